@@ -1,0 +1,1 @@
+"""What every layer shares: errors, warnings, limits, units and tables of columns."""

@@ -1,0 +1,119 @@
+"""Tables of named NumPy columns, and the few array idioms that recur."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+NEVER = 1 << 62  # later than any frame, order or time
+ALWAYS = -1  # earlier than any
+
+
+class Table:
+    """Base of dataclasses whose fields are all columns of one length."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def __getitem__(self, rows: Array | slice) -> Self:
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)
+        return type(self)(**{name: column[rows] for name, column in vars(self).items()})
+
+    @classmethod
+    def empty(cls) -> Self:
+        names = cls.__dataclass_fields__  # type: ignore[attr-defined]
+        return cls(**{name: np.empty(0, np.int64) for name in names})
+
+    @classmethod
+    def concat(cls, tables: Sequence[Self]) -> Self:
+        filled = [table for table in tables if len(table)]
+        if len(filled) < 2:
+            return filled[0] if filled else tables[-1] if tables else cls.empty()
+        columns = [vars(table) for table in filled]
+        return cls(**{name: np.concatenate([c[name] for c in columns]) for name in columns[0]})
+
+    def sorted_by(self, key: Array) -> Self:
+        """Stable."""
+        return self if np.all(key[1:] >= key[:-1]) else self[np.argsort(key, kind="stable")]
+
+
+def changes(*keys: Array) -> Array:
+    """True at the first row and wherever a key differs from the row before."""
+    changed = np.zeros(len(keys[0]), bool)
+    changed[:1] = True
+    for key in keys:
+        changed[1:] |= key[1:] != key[:-1]
+    return changed
+
+
+def previous(values: Array, first: int) -> Array:
+    shifted = np.empty_like(values)
+    shifted[:1] = first
+    shifted[1:] = values[:-1]
+    return shifted
+
+
+def following(values: Array, last: int) -> Array:
+    return previous(values[::-1], last)[::-1]
+
+
+def running_max(values: Array) -> Array:
+    return np.maximum.accumulate(values)
+
+
+def min_from_here(values: Array) -> Array:
+    """The least of each value and all that follow it."""
+    return np.minimum.accumulate(values[::-1])[::-1]
+
+
+def distinct(*columns: Array) -> Array:
+    """The sorted distinct values of columns that are mostly in order already."""
+    values = np.sort(np.concatenate(columns), kind="stable")
+    return np.compress(changes(values), values)
+
+
+def lookup(values: Array, index: Array, outside: int) -> Array:
+    """`values[index]`, where -1 and `len(values)` give `outside`."""
+    return np.append(values, outside).take(index)
+
+
+def expand(first: Array, stop: Array) -> tuple[Array, Array]:
+    """Enumerate the ranges `first[i]:stop[i]` as two columns: i, and the member."""
+    counts = stop - first
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]
+
+
+def range_max(values: Array, first: Array, stop: Array) -> Array:
+    """The greatest of each `values[first[i]:stop[i]]`, or ALWAYS; for ascending ranges."""
+    if not len(first):
+        return np.empty(0, np.int64)
+    bounds = np.stack([first, stop], axis=1).ravel()
+    greatest = np.maximum.reduceat(np.append(values, ALWAYS), bounds)[::2]
+    return np.where(stop > first, greatest, ALWAYS)
+
+
+def first_cover(cells: int, first: Array, stop: Array) -> Array:
+    """For each of `cells` cells, the first i whose `first[i]:stop[i]` holds it, or -1."""
+    owner = np.full(cells, -1)
+    rows = np.flatnonzero(stop > first)[::-1]
+    for row, low, high in zip(*(c.tolist() for c in (rows, first[rows], stop[rows])), strict=True):
+        owner[low:high] = row
+    return owner
+
+
+def records(buffer: Array, offsets: Array, layout: np.dtype[Any]) -> Array:
+    """Read one record of `layout` at each byte offset."""
+    size = layout.itemsize
+    windows: Array = np.ndarray((max(0, len(buffer) - size + 1),), f"V{size}", buffer, 0, (1,))
+    return windows[offsets].view(layout)
+
+
+def layout(size: int, **fields: tuple[int, str]) -> np.dtype[Any]:
+    """A record of `size` bytes whose fields are given as name=(offset, format)."""
+    offsets, formats = zip(*fields.values(), strict=True)
+    return np.dtype({"names": list(fields), "offsets": offsets, "formats": formats, "itemsize": size})

@@ -1,0 +1,41 @@
+"""Every cap on what a capture can make us hold, and what happens there (see docs/limits.md)."""
+
+MIB = 1 << 20
+
+# Past these the file is taken to be damaged: reading stops and the result is partial.
+RECORD_BYTES = 16 * MIB
+PCAPNG_BLOCK_BYTES = 32 * MIB
+PCAPNG_INTERFACES = 65_536
+
+# Past these the file is refused.
+COMPRESSION_DEPTH = 3
+SPOOL_BYTES = 4096 * MIB  # formats that need seeking, copied out of a pipe or a decompressor
+
+# Past these a packet is skipped and counted.
+ENCAPSULATIONS = 16  # VLAN tags, labels, tunnels and IP headers together
+IPV6_EXTENSION_HEADERS = 16
+
+# Past these the oldest datagram is dropped and counted.
+FRAGMENTS = 16_384
+FRAGMENT_BYTES = 32 * MIB
+
+# Past these the oldest is forgotten; that is counted unless it had closed or was not iSCSI.
+CONNECTIONS = 100_000
+IDLE_FLOWS = 200_000  # handshakes that carried no data yet, and flows known not to be iSCSI
+
+# Past these a hole is given up on and counted, and its bytes are missing.
+HELD_BYTES = 256 * MIB  # behind holes, all streams together
+HELD_BYTES_WITHOUT_ACKS = 64 * MIB  # in a stream whose receiver is not in the capture
+HELD_PIECES = 65_536  # in one stream
+
+# Past this, segments are scored without waiting for their holes to close, with a warning.
+UNSETTLED_SEGMENTS = 1_000_000
+
+# Past this, PDUs are framed without waiting for their data, whose digests go unchecked.
+FRAMER_BYTES = 256 * MIB
+
+# Past this the rest of a direction's login text is ignored, with a warning.
+LOGIN_TEXT_BYTES = 64 * 1024
+
+# Past this the oldest commands are reported as cut off.
+OPEN_TASK_PDUS = 500_000

@@ -1,0 +1,78 @@
+"""The value in the middle: a stream's PDUs and arrivals, with no payload.
+
+Offsets count the bytes of PDUs from the stream's first byte; markers on the wire are left out.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from iscsisync.base.columns import ALWAYS, Array, Table, lookup, range_max
+
+
+@dataclass
+class PduSpans(Table):
+    """Ascending and adjacent. An unframed stretch stands as one row, to carry the length chain."""
+
+    start: Array
+    body: Array  # where the header ends
+    end: Array
+    framed: Array
+
+
+@dataclass
+class Arrivals(Table):
+    """Each byte's first arrival; ascending and disjoint. Missing bytes have no row."""
+
+    start: Array
+    end: Array
+    order: Array  # of reaching the receiver; the parts of one segment share it
+    time_ns: Array
+
+    def order_at(self, offsets: Array) -> Array:
+        """When each byte arrived. A missing one counts as always there, so it holds nothing up."""
+        row = np.searchsorted(self.end, offsets, "right")
+        present = lookup(self.start, row, np.iinfo(np.int64).max) <= offsets
+        return np.where(present, lookup(self.order, row, ALWAYS), ALWAYS)
+
+    def order_of_last(self, start: Array, end: Array) -> Array:
+        """When each of some ascending ranges was complete."""
+        first = np.searchsorted(self.end, start, "right")
+        return range_max(self.order, first, np.searchsorted(self.start, end))
+
+    def bytes_below(self, offsets: Array) -> Array:
+        """How many bytes arrived that lie before each offset."""
+        row = np.searchsorted(self.end, offsets, "right")
+        whole = np.append(0, np.cumsum(self.end - self.start))[row]
+        return np.asarray(whole + (offsets - lookup(self.start, row, 1 << 62)).clip(min=0))
+
+
+@dataclass
+class Announcements(Table):
+    """Each names the first PDU that starts at or after `offset`."""
+
+    offset: Array
+    order: Array
+
+
+@dataclass
+class Trace:
+    """A stream, or a part of one that begins with nothing buffered."""
+
+    pdus: PduSpans
+    arrivals: Arrivals
+    login_end: int
+    markers: Announcements | None = None  # those on the wire, if the stream has any
+    pointers: Announcements = field(default_factory=Announcements.empty)  # urgent, as really sent
+
+
+@dataclass(frozen=True)
+class StreamSize:
+    """What the cost of a scheme depends on."""
+
+    bytes: int
+    pdus: int
+    login_end: int
+    wire_markers: int | None = None
+    inspected_bytes: int = 0  # searched for the bytes that `marker-byte` would escape
+    escapes: int = 0  # found among them

@@ -1,0 +1,1 @@
+"""Files or a pipe -> batches of frames."""

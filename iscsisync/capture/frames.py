@@ -1,0 +1,53 @@
+"""A batch of frames, as every file format hands it on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from iscsisync.base.columns import Array, Table
+
+# A buffer runs on this far past its last frame, so that a fixed-size header can be read at any
+# offset inside a frame first and checked against the frame's length afterwards.
+SLACK_BYTES = 128
+UNKNOWN_LINK = -1  # a medium that has no pcap link type
+
+
+@dataclass
+class Frames(Table):
+    number: Array  # as Wireshark counts, from 1
+    time_ns: Array
+    link_type: Array
+    interface: Array
+    offset: Array  # in the batch's buffer
+    captured_bytes: Array
+    wire_bytes: Array
+
+
+@dataclass
+class Batch:
+    buffer: Array
+    frames: Frames
+
+
+class DamageError(Exception):
+    """A file cannot be read past `offset`; all that came before it has been handed on."""
+
+    def __init__(self, offset: int, cause: str, *, truncated: bool = False) -> None:
+        super().__init__(cause)
+        self.offset = offset
+        self.truncated = truncated
+
+
+def join_batches(batches: Sequence[Batch]) -> Batch:
+    """One batch with the frames of several, which must each have some."""
+    if len(batches) == 1:
+        return batches[0]
+    spans, tables, size = [], [], 0
+    for batch in batches:
+        frames = batch.frames
+        first = int(frames.offset.min())
+        spans.append(batch.buffer[first : (frames.offset + frames.captured_bytes).max()])
+        tables.append(replace(frames, offset=frames.offset - first + size))
+        size += len(spans[-1])
+    return Batch(np.concatenate([*spans, np.zeros(SLACK_BYTES, np.uint8)]), Frames.concat(tables))

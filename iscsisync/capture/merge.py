@@ -1,0 +1,71 @@
+"""Several files as one capture, in order of time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from iscsisync.base.columns import NEVER, Array, running_max
+from iscsisync.capture.frames import Batch, join_batches
+from iscsisync.capture.source import BLOCK_BYTES
+
+
+@dataclass
+class _Lane:
+    batches: Iterator[Batch]
+    batch: Batch | None = None
+    clock: Array | None = None  # never runs backwards, so a file keeps its own order
+    reached_ns: int = 0
+
+    def refill(self) -> bool:
+        if self.batch is None or not len(self.batch.frames):
+            self.batch = next(self.batches, None)
+            if self.batch is None:
+                return False
+            self.clock = running_max(self.batch.frames.time_ns).clip(min=self.reached_ns)
+            self.reached_ns = int(self.clock[-1])
+        return True
+
+    def take(self, until_ns: int) -> tuple[Batch, Array]:
+        assert self.batch is not None and self.clock is not None
+        count = int(np.searchsorted(self.clock, until_ns, "right"))
+        taken = Batch(self.batch.buffer, self.batch.frames[:count]), self.clock[:count]
+        self.batch = Batch(self.batch.buffer, self.batch.frames[count:])
+        self.clock = self.clock[count:]
+        return taken
+
+
+def merge(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
+    """Merge (first time, batches) pairs, sorted by that time, and number the frames anew.
+
+    A file is only read from once the merge reaches its first packet, so thousands of ring-buffer
+    files need no more than one or two open at a time.
+    """
+    count, size, gathered = 0, 0, []
+    for batch in _in_order(files):
+        number = np.arange(count + 1, count + 1 + len(batch.frames))
+        gathered.append(Batch(batch.buffer, replace(batch.frames, number=number)))
+        count += len(number)
+        size += int(batch.frames.captured_bytes.sum())
+        if size >= BLOCK_BYTES // 2 or len(gathered) >= 64:
+            yield join_batches(gathered)
+            size, gathered = 0, []
+    if gathered:
+        yield join_batches(gathered)
+
+
+def _in_order(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
+    waiting, lanes = list(reversed(files)), list[_Lane]()
+    while True:
+        lanes = [lane for lane in lanes if lane.refill()]
+        until_ns = min((lane.reached_ns for lane in lanes), default=NEVER)
+        if waiting and waiting[-1][0] < until_ns:
+            lanes.append(_Lane(waiting.pop()[1]))
+            continue
+        if not lanes:
+            return
+        # Among equal times the earlier file goes first, even if it has more of them to read.
+        slowest = next(i for i, lane in enumerate(lanes) if lane.reached_ns == until_ns)
+        parts = [lane.take(until_ns - (i > slowest)) for i, lane in enumerate(lanes)]
+        batch = join_batches([part for part, clock in parts if len(clock)])
+        yield Batch(batch.buffer, batch.frames.sorted_by(np.concatenate([c for _, c in parts])))

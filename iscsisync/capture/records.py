@@ -1,0 +1,123 @@
+"""pcap and snoop: a file header, then records that each state their own length."""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from iscsisync.base import limits
+from iscsisync.base.columns import Array, layout, records
+from iscsisync.capture.frames import UNKNOWN_LINK, Batch, DamageError, Frames
+from iscsisync.capture.source import Source
+
+# magic -> byte order, nanoseconds a tick, bytes of record header
+PCAP_MAGICS = {
+    struct.pack(order + "I", magic): (order, tick_ns, header_bytes)
+    for order in "<>"
+    for magic, tick_ns, header_bytes in (
+        (0xA1B2C3D4, 1000, 16),
+        (0xA1B23C4D, 1, 16),
+        (0xA1B2CD34, 1000, 24),  # "modified": adds the interface, protocol and packet type
+    )
+}
+SNOOP_MAGIC = b"snoop\0\0\0"
+_SNOOP_LINK_TYPES = {0: 1, 4: 1, 0x80000001: 228, 0x80000002: 229}
+
+
+@dataclass(frozen=True)
+class _Format:
+    header: np.dtype[Any]  # seconds, ticks, captured, wire
+    length: struct.Struct  # reads the field that leads to the next record
+    uncounted_bytes: int  # of a record, those that the field leaves out
+    tick_ns: int
+    link_type: int
+
+
+def read_pcap(source: Source) -> Iterator[Batch]:
+    head = _file_header(source, 24)
+    order, tick_ns, size = PCAP_MAGICS[head[:4]]
+    word = order + "u4"
+    header = layout(size, seconds=(0, word), ticks=(4, word), captured=(8, word), wire=(12, word))
+    link_type = struct.unpack_from(order + "I", head, 20)[0] & 0xFFFF  # the rest describes the FCS
+    yield from _read(source, _Format(header, struct.Struct(order + "8xI"), size, tick_ns, link_type))
+
+
+def read_snoop(source: Source) -> Iterator[Batch]:
+    """RFC 1761."""
+    medium = int.from_bytes(_file_header(source, 16)[12:])
+    word = ">u4"
+    header = layout(24, wire=(0, word), captured=(4, word), seconds=(16, word), ticks=(20, word))
+    link_type = _SNOOP_LINK_TYPES.get(medium, UNKNOWN_LINK)
+    yield from _read(source, _Format(header, struct.Struct(">8xI"), 0, 1000, link_type))
+
+
+def _file_header(source: Source, size: int) -> bytes:
+    head = source.peek(size)
+    if len(head) < size:
+        raise DamageError(0, "the file ends inside its header")
+    source.consume(size)
+    return head
+
+
+def _read(source: Source, form: _Format) -> Iterator[Batch]:
+    needed, count = form.header.itemsize, 0
+    while True:
+        buffer, size = source.block(needed)
+        if size < needed:
+            return source.finish("packet")
+        starts, end = _hop(buffer, size, form)
+        ends = np.append(starts[1:], end)
+        heads = records(buffer, starts, form.header)
+        faults = np.flatnonzero(_impossible(heads, ends - starts, form))
+        whole = int(faults[0]) if len(faults) else len(starts) - (end > size)
+        if whole:
+            yield Batch(buffer, _frames(heads[:whole], starts[:whole], count, form))
+            source.consume(int(ends[whole - 1]))
+            count += whole
+        if len(faults):
+            claim = f"{int(heads['captured'][whole]):,} bytes"
+            raise DamageError(source.offset, f"an impossible packet record, which claims {claim}")
+        needed = int(end - starts[-1]) if end > size else form.header.itemsize
+
+
+def _hop(buffer: Array, size: int, form: _Format) -> tuple[Array, int]:
+    """Where each record starts whose header is whole, and where the last of them ends."""
+    view, length_at, extra = buffer.data, form.length.unpack_from, form.uncounted_bytes
+    last = size - form.header.itemsize
+    starts: list[int] = []
+    position, add = 0, starts.append
+    while position <= last:
+        add(position)
+        (length,) = length_at(view, position)
+        position += length + extra
+        if length < 16 and position < starts[-1] + 16:
+            break  # shorter than its own header: damage, from which there is no way on
+    return np.array(starts), position
+
+
+def _impossible(heads: Array, record_bytes: Array, form: _Format) -> Array:
+    captured, wire = heads["captured"].astype(np.int64), heads["wire"]
+    return np.asarray(
+        (record_bytes > limits.RECORD_BYTES)
+        | (record_bytes < captured + form.header.itemsize)
+        | (wire > limits.RECORD_BYTES)
+        | ((captured == 0) & (wire == 0))
+        # Some writers leave out a link header that they made up, so allow a little.
+        | ((captured > wire + 256) & (wire > 0))
+    )
+
+
+def _frames(heads: Array, starts: Array, count: int, form: _Format) -> Frames:
+    captured = heads["captured"].astype(np.int64)
+    return Frames(
+        number=np.arange(count + 1, count + 1 + len(starts)),
+        time_ns=heads["seconds"].astype(np.int64) * 10**9
+        + heads["ticks"].astype(np.int64) * form.tick_ns,
+        link_type=np.full(len(starts), form.link_type),
+        interface=np.zeros(len(starts), np.int64),
+        offset=starts + form.header.itemsize,
+        captured_bytes=captured,
+        wire_bytes=np.maximum(heads["wire"], captured),
+    )

@@ -1,0 +1,1 @@
+"""Frames -> TCP segments, as columns."""

@@ -1,0 +1,150 @@
+"""Peel a batch of frames down to TCP, a layer of all of them at a time."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from iscsisync.base import limits
+from iscsisync.base.columns import Array, layout, records
+from iscsisync.capture.frames import SLACK_BYTES, Batch, Frames
+from iscsisync.packets import layers
+from iscsisync.packets.layers import Packets, Special
+from iscsisync.packets.segments import HEADER, Segments, unusual_option_bytes
+
+if TYPE_CHECKING:
+    from iscsisync.packets.fragments import Defragmenter
+
+TOO_DEEP = "tunnelled too deep"
+UNFINISHED_FRAGMENTS = "unfinished IP fragments"
+_IPV4 = layout(20, first=(0, "u1"), id=(4, ">u2"), ttl=(8, "u1"), src=(12, ">u4"), dst=(16, ">u4"))
+_IPV6_ADDRESSES = np.dtype("V32")
+IPV4_MAPPED = 0xFFFF << 32
+
+
+class Decoder:
+    def __init__(self) -> None:
+        self._defragmenter: Defragmenter | None = None
+        self._skipped: Counter[str] = Counter()
+        self.tcp_segments = 0
+
+    def skipped(self) -> dict[str, int]:
+        """Packets that gave no TCP segment, by what they were; the commonest first."""
+        skipped = self._skipped.copy()
+        if self._defragmenter:
+            skipped[UNFINISHED_FRAGMENTS] = self._defragmenter.unfinished()
+        return dict((+skipped).most_common())
+
+    def decode(self, batch: Batch) -> tuple[Array, Segments]:
+        """The segments in frame order, and the buffer that their offsets refer to."""
+        buffer, frames = batch.buffer, batch.frames
+        start = frames.offset
+        ends = start + frames.captured_bytes, start + frames.wire_bytes
+        packets = Packets(np.arange(len(frames)), layers.LINK + frames.link_type, start, *ends, start)
+        tcp = []
+        for _ in range(limits.ENCAPSULATIONS + 1):
+            inner = []
+            for kind, group in _by_kind(packets):
+                if kind == layers.TCP:
+                    tcp.append(group)
+                elif kind in layers.LAYERS:
+                    inner.append(layers.LAYERS[kind](buffer, group))
+                elif kind in (Special.IPV4_FRAGMENT, Special.IPV6_EXTENSIONS):
+                    buffer, whole = self._irregular(buffer, group, frames)
+                    inner.append(whole)
+                else:
+                    self._skipped[layers.name_of(kind)] += len(group)
+            packets = Packets.concat(inner)
+            if not len(packets):
+                break
+        self._skipped[TOO_DEEP] += len(packets)
+        return buffer, self._segments(buffer, _in_frame_order(Packets.concat(tcp)), frames)
+
+    def _irregular(self, buffer: Array, packets: Packets, frames: Frames) -> tuple[Array, Packets]:
+        """Append each whole datagram to the buffer, where decoding goes on."""
+        from iscsisync.packets.fragments import Defragmenter  # dpkt is slow to import
+
+        self._defragmenter = self._defragmenter or Defragmenter()
+        is_ipv4 = packets.kind[0] == Special.IPV4_FRAGMENT
+        complete = self._defragmenter.ipv4 if is_ipv4 else self._defragmenter.ipv6
+        packets, extra, rows = _in_frame_order(packets), bytearray(), []
+        columns = packets.row, packets.ip_at, packets.captured_end, packets.wire_end
+        for row, ip_at, captured_end, wire_end in zip(*(c.tolist() for c in columns), strict=True):
+            packet = buffer[ip_at:captured_end].tobytes()
+            try:
+                datagram = complete(packet, wire_end - ip_at, int(frames.time_ns[row]))
+            except ValueError:
+                fault = Special.CUT_SHORT if captured_end < wire_end else Special.MALFORMED
+                self._skipped[layers.name_of(fault)] += 1
+                continue
+            if datagram is not None:
+                ip_at = len(buffer) + len(extra)
+                at = ip_at + len(datagram.header)
+                extra += datagram.header + datagram.payload
+                kind = layers.PROTOCOL + datagram.protocol
+                rows.append((row, kind, at, at + len(datagram.payload), at + datagram.length, ip_at))
+        if not rows:
+            return buffer, Packets.empty()
+        grown = np.concatenate([buffer, np.frombuffer(extra + bytes(SLACK_BYTES), np.uint8)])
+        return grown, Packets(*np.array(rows).T)
+
+    def _segments(self, buffer: Array, packets: Packets, frames: Frames) -> Segments:
+        header = records(buffer, packets.at, HEADER)
+        payload_at = packets.at + 4 * (header["words"] >> 4).astype(np.int64)
+        cut = packets.at + 20 > packets.captured_end
+        malformed = ~cut & ((payload_at < packets.at + 20) | (payload_at > packets.wire_end))
+        if cut.any() or malformed.any():
+            self._skipped[layers.name_of(Special.CUT_SHORT)] += int(cut.sum())
+            self._skipped[layers.name_of(Special.MALFORMED)] += int(malformed.sum())
+            return self._segments(buffer, packets[~(cut | malformed)], frames)
+        self.tcp_segments += len(packets)
+        addresses, ip_id, ttl = _ip_fields(buffer, packets.ip_at)
+        header_bytes = np.minimum(payload_at, packets.captured_end) - packets.at
+        stamp = np.where(header_bytes >= 28, header["stamp"], 0)
+        # Bytes 4 to 12 of a frame hold Ethernet's and SLL's source address, and SLL2's interface.
+        link = records(buffer, frames.offset[packets.row] + 4, np.dtype(np.int64))
+        return Segments(
+            frame=frames.number[packets.row],
+            time_ns=frames.time_ns[packets.row],
+            addresses=addresses,
+            ports=header["ports"].astype(np.int64),
+            seq=header["seq"].astype(np.uint32),
+            ack=header["ack"].astype(np.uint32),
+            flags=header["flags"].copy(),
+            window=header["window"].astype(np.uint16),
+            urgent=header["urgent"].astype(np.uint16),
+            payload_at=payload_at,
+            length=packets.wire_end - payload_at,
+            captured=np.maximum(packets.captured_end - payload_at, 0),
+            options_at=packets.at + 20,
+            option_bytes=unusual_option_bytes(header, header_bytes),
+            ident=ip_id << 32 | stamp,
+            hop=link * 65_599 + frames.interface[packets.row] * 256 + ttl,
+        )
+
+
+def _in_frame_order(packets: Packets) -> Packets:
+    return packets.sorted_by(packets.row)
+
+
+def _by_kind(packets: Packets) -> list[tuple[int, Packets]]:
+    kind = packets.kind
+    if np.all(kind == kind[0]):
+        return [(int(kind[0]), packets)]
+    packets = packets.sorted_by(kind)
+    kinds, first = np.unique(packets.kind, return_index=True)
+    bounds = zip(kinds.tolist(), first, [*first[1:], len(packets)], strict=True)
+    return [(kind, packets[low:high]) for kind, low, high in bounds]
+
+
+def _ip_fields(buffer: Array, ip_at: Array) -> tuple[Array, Array, Array]:
+    ipv4 = records(buffer, ip_at, _IPV4)
+    addresses = np.zeros((len(ip_at), 4), np.uint64)
+    addresses[:, 1] = ipv4["src"].astype(np.uint64) | IPV4_MAPPED
+    addresses[:, 3] = ipv4["dst"].astype(np.uint64) | IPV4_MAPPED
+    ip_id, ttl = ipv4["id"].astype(np.int64), ipv4["ttl"].astype(np.int64)
+    six = np.flatnonzero(ipv4["first"] >> 4 == 6)
+    if len(six):
+        addresses[six] = records(buffer, ip_at[six] + 8, _IPV6_ADDRESSES).view(">u8").reshape(-1, 4)
+        ip_id[six], ttl[six] = 0, buffer[ip_at[six] + 7]
+    return addresses, ip_id, ttl

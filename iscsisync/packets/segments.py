@@ -1,0 +1,77 @@
+"""The TCP segments of a batch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.base.columns import Array, Table, layout, records
+
+FIN, SYN, RST, PSH, ACK, URG = 0x01, 0x02, 0x04, 0x08, 0x10, 0x20
+HEADER = layout(
+    32,
+    ports=(0, ">u4"),
+    seq=(4, ">u4"),
+    ack=(8, ">u4"),
+    words=(12, "u1"),
+    flags=(13, "u1"),
+    window=(14, ">u2"),
+    urgent=(18, ">u2"),
+    first_options=(20, ">u4"),
+    stamp=(24, ">u4"),
+)
+_ONLY_TIMESTAMPS = 0x0101080A
+_OPTION = layout(4, kind=(0, "u1"), length=(1, "u1"), byte=(2, "u1"), short=(2, ">u2"))
+MSS, WINDOW_SCALE, SACK, TIMESTAMPS = 2, 3, 5, 8
+
+
+@dataclass
+class Segments(Table):
+    frame: Array
+    time_ns: Array
+    addresses: Array  # four 64-bit words: source, destination; IPv4 as ::ffff:a.b.c.d
+    ports: Array  # source << 16 | destination
+    seq: Array
+    ack: Array
+    flags: Array
+    window: Array
+    urgent: Array
+    payload_at: Array  # in the batch's buffer
+    length: Array  # of the payload on the wire
+    captured: Array  # of the payload in the file
+    options_at: Array
+    option_bytes: Array  # 0 where there is nothing but a timestamp
+    ident: Array  # the IP identification << 32 | the TCP timestamp; equal in two recordings of one packet
+    hop: Array  # a hash of where it was recorded: interface, link addresses, TTL
+
+
+@dataclass
+class Options(Table):
+    row: Array  # the segment
+    kind: Array
+    value_at: Array
+    value_bytes: Array
+    value: Array  # of an option with one or two bytes
+
+
+def read_options(buffer: Array, segments: Segments) -> Options:
+    """The options of all segments at once, a step along the option list at a time."""
+    row = np.flatnonzero(segments.option_bytes)
+    at = segments.options_at[row]
+    end = at + segments.option_bytes[row]
+    found = []
+    while len(row):
+        option = records(buffer, at, _OPTION)
+        kind, length = option["kind"], option["length"].astype(np.int64)
+        whole = (kind > 1) & (length >= 2) & (at + length <= end)
+        value = np.where(length == 3, option["byte"], option["short"])
+        found.append(Options(row, kind, at + 2, length - 2, value)[whole])
+        at = at + np.where(whole, length, 1)
+        more = (whole | (kind == 1)) & (at < end)
+        row, at, end = row[more], at[more], end[more]
+    options = Options.concat(found)
+    return options.sorted_by(options.row)
+
+
+def unusual_option_bytes(header: Array, captured_header_bytes: Array) -> Array:
+    usual = (header["words"] >> 4 == 8) & (header["first_options"] == _ONLY_TIMESTAMPS)
+    return np.where(usual, 0, captured_header_bytes - 20)

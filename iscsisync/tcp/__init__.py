@@ -1,0 +1,1 @@
+"""Segments -> per stream: ordered bytes, gaps, and arrivals at the receiver."""

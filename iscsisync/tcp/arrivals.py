@@ -1,0 +1,186 @@
+"""Work out which copies reached the receiver, and in what order, wherever the capture was taken.
+
+A copy is taken to have arrived, in the order seen, unless the receiver's ACKs say otherwise. So a
+capture at the receiver reads as it stands, and nothing has to know where the capture was taken.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.base.columns import (
+    ALWAYS,
+    NEVER,
+    Array,
+    changes,
+    distinct,
+    expand,
+    first_cover,
+    following,
+    lookup,
+    min_from_here,
+    previous,
+    running_max,
+)
+from iscsisync.base.trace import Arrivals
+from iscsisync.tcp.duplicates import find_duplicates
+from iscsisync.tcp.feedback import Feedback
+from iscsisync.tcp.positions import on_clock, slot_of
+from iscsisync.tcp.sightings import Copies, Sacks
+from iscsisync.tcp.tallies import Tallies
+
+TIMEOUT_NS = 195 * 10**6  # the least retransmission timeout in common use, less clock error
+_PROBE_NS = 2 * 10**6  # the least wait before a tail loss probe
+_MAX_OVERLAPS = 4_000_000  # past this tangle of overlapping copies, the first copy is believed
+
+
+@dataclass
+class SeenArrivals(Arrivals):
+    """`order` is twice a frame number, on the stream's clock; odd for one just after that frame."""
+
+    frame: Array  # where the capture first shows these bytes
+    seen_ns: Array
+
+    @property
+    def seen_order(self) -> Array:
+        return order_of_frames(self.start, self.frame)
+
+    @property
+    def filling(self) -> Array:
+        """First seen after later data."""
+        seen = self.seen_order
+        return np.asarray(seen > min_from_here(seen))
+
+
+@dataclass
+class Inference:
+    arrivals: SeenArrivals
+    duplicate: Array  # this and the rest are masks of the copies
+    repeated: Array
+    lost: Array
+
+
+def order_of_frames(position: Array, frame: Array) -> Array:
+    return on_clock(position, 2 * frame)
+
+
+def infer_arrivals(copies: Copies, sacks: Sacks, feedback: Feedback, tallies: Tallies) -> Inference:
+    duplicate, repeated, lost = np.zeros((3, len(copies)), bool)
+    reach = previous(running_max(copies.end), ALWAYS)
+    if np.all(copies.start >= reach):
+        arrivals = _as_seen(copies, copies)
+        return Inference(_delay_overtaken(arrivals, sacks), duplicate, repeated, lost)
+
+    slot = slot_of(copies.start)
+    rows = np.flatnonzero(_overlapping(copies))
+    duplicate[rows] = find_duplicates(copies[rows], feedback, np.bincount(slot))
+    rows = rows[~duplicate[rows]]
+    rows = rows[_overlapping(copies[rows])]
+    alone = ~duplicate
+    alone[rows] = False
+
+    # Where most holes show only as retransmissions, the capture point lies before the loss.
+    behind = copies.start < reach
+    fills = tallies["filling_segments"] + np.bincount(slot[alone & behind], minlength=len(tallies))
+    repeats = tallies["repeated_segments"] + np.bincount(slot[rows], behind[rows], len(tallies))
+    before_loss = fills <= repeats
+    unheard = (before_loss & (tallies["acked"] == 0))[slot[rows]]
+    chosen, repeated[rows], lost[rows] = _choose(copies[rows], reach[rows], unheard, feedback)
+
+    single = copies[alone]
+    arrivals = SeenArrivals.concat([_as_seen(single, single), chosen])
+    arrivals = arrivals.sorted_by(arrivals.start)
+    _advance_unrecorded(arrivals, feedback)
+    arrivals = _delay_overtaken(arrivals, sacks[before_loss[slot_of(sacks.acked)]])
+    return Inference(arrivals, duplicate, repeated, lost)
+
+
+def _as_seen(first: Copies, arrived: Copies) -> SeenArrivals:
+    order = order_of_frames(first.start, arrived.frame)
+    return SeenArrivals(first.start, first.end, order, arrived.time_ns.copy(), first.frame, first.time_ns)
+
+
+def _overlapping(copies: Copies) -> Array:
+    order = np.argsort(copies.start, kind="stable")
+    overlaps = copies.start[order] < previous(running_max(copies.end[order]), ALWAYS)
+    mask = np.empty(len(copies), bool)
+    mask[order] = overlaps | following(overlaps, False)
+    return mask
+
+
+def _choose(
+    copies: Copies, reach: Array, unheard: Array, feedback: Feedback
+) -> tuple[SeenArrivals, Array, Array]:
+    """Cut overlapping copies into cells at every edge, and pick each cell's first copy to arrive."""
+    edges = distinct(copies.start, copies.end)
+    first, stop = np.searchsorted(edges, copies.start), np.searchsorted(edges, copies.end)
+    if (stop - first).sum() <= _MAX_OVERLAPS:
+        copy, cell = expand(first, stop)
+        order = np.argsort(cell, kind="stable")
+        copy, cell = copy[order], cell[order]
+    else:
+        owner = first_cover(len(edges), first, stop)
+        cell = np.flatnonzero(owner >= 0)
+        copy = owner[cell]
+    leads = changes(cell)
+    lead, group = np.flatnonzero(leads), np.cumsum(leads) - 1
+    start, end = edges[cell[lead]], edges[cell[lead] + 1]
+
+    # Each row is a copy of a cell; it was lost if the receiver shows a need for the next copy.
+    this, next_copy = copies[copy], following(copy, 0)
+    again = copies[next_copy]
+    covered = feedback.first_covering(start, end)[group]
+    acked, _ = feedback.last_between(this.start, this.frame, again.frame)
+    asked = (acked >= again.start) | feedback.sacked_between(this.start, this.frame, again.frame)
+    is_tail = reach[next_copy] == this.end
+    timed_out = again.time_ns - this.time_ns >= np.where(is_tail, _PROBE_NS, TIMEOUT_NS)
+    gone = ~following(leads, True) & (covered > again.frame) & (asked | timed_out | unheard[copy])
+
+    rows = np.arange(len(copy))
+    winner = min_from_here(np.where(gone, NEVER, rows))[lead]
+    spare = feedback.duplicates_reported(start, end)  # this many copies came after the winner
+    winner = np.minimum(winner, following(lead, len(copy)) - 1 - spare).clip(min=lead)
+
+    cells = this[lead]
+    cells.start, cells.end = start, end
+    shown_before = np.bincount(copy, (end - start)[group] * ~leads, len(copies))
+    lost_cells = np.bincount(copy, rows < winner[group], len(copies))
+    # A window probe's one byte is sent again as a matter of course.
+    return _as_seen(cells, this[winner]), shown_before > 1, lost_cells == stop - first
+
+
+def _advance_unrecorded(arrivals: SeenArrivals, feedback: Feedback) -> None:
+    """A hole that the receiver never had is the capture's, though a needless copy fills it later."""
+    filling = arrivals.filling
+    rows = np.flatnonzero(filling)
+    late = arrivals[rows]
+    hole_start = running_max(np.where(late.start == previous(late.end, 0), 0, late.start))
+    acked_first = feedback.first_covering(late.start, late.end) < late.frame
+    rows = rows[acked_first & ~feedback.insisted_on(hole_start, late.end)]
+    neighbour = min_from_here(np.where(filling, NEVER, np.arange(len(arrivals))))[rows]
+    arrivals.order[rows] = arrivals.seen_order[neighbour]
+    arrivals.time_ns[rows] = arrivals.seen_ns[neighbour]
+
+
+def _delay_overtaken(arrivals: SeenArrivals, sacks: Sacks) -> SeenArrivals:
+    """Bytes that were still lacking when later ones were SACKed arrived after those."""
+    sacks = sacks[(sacks.is_dsack == 0) & (sacks.left > sacks.acked)]
+    if not len(sacks):
+        return arrivals
+    head = np.flatnonzero(changes(sacks.frame))
+    acked, blocks = sacks.acked[head], np.diff(head, append=len(sacks))
+    newest = np.searchsorted(arrivals.end, sacks.right[head])
+    shown = lookup(arrivals.start, newest, NEVER) < sacks.right[head]
+    overtaker = np.where(shown, lookup(arrivals.order, newest, ALWAYS), ALWAYS)
+    # With three blocks the list may be cut short, and only the hole's first byte is certain.
+    hole_end = np.where(blocks < 3, np.minimum.reduceat(sacks.left, head), acked + 1)
+    lacking = arrivals.order_at(acked)
+    for row in np.flatnonzero((lacking != ALWAYS) & (lacking < overtaker)).tolist():
+        hole = slice(
+            np.searchsorted(arrivals.end, acked[row], "right"),
+            np.searchsorted(arrivals.start, hole_end[row]),
+        )
+        early = arrivals.order[hole] < overtaker[row]
+        arrivals.order[hole][early] = overtaker[row] | 1
+        arrivals.time_ns[hole][early] = arrivals.time_ns[newest[row]]
+    return arrivals

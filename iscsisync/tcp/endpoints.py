@@ -1,0 +1,99 @@
+"""Endpoints, and the user's choice among connections."""
+
+import ipaddress
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+from iscsisync.base.errors import ParameterError
+from iscsisync.packets.decoder import IPV4_MAPPED
+
+ISCSI_PORT = 3260
+FLOW_KEY = struct.Struct("=5Q")  # a row of `Segments.addresses`, then the ports
+
+
+class Endpoint(NamedTuple):
+    address: int  # 128 bits
+    port: int
+
+    def __str__(self) -> str:
+        return f"{_host(self.address)}:{self.port}"
+
+
+@lru_cache(maxsize=4096)
+def _host(address: int) -> str:
+    full = ipaddress.IPv6Address(address)
+    return str(full.ipv4_mapped) if full.ipv4_mapped else f"[{full}]"
+
+
+def endpoints_of(key: bytes) -> tuple[Endpoint, Endpoint]:
+    src_high, src_low, dst_high, dst_low, ports = FLOW_KEY.unpack(key)
+    return Endpoint(src_high << 64 | src_low, ports >> 16), Endpoint(
+        dst_high << 64 | dst_low, ports & 0xFFFF
+    )
+
+
+def reverse_key(key: bytes) -> bytes:
+    src_high, src_low, dst_high, dst_low, ports = FLOW_KEY.unpack(key)
+    return FLOW_KEY.pack(dst_high, dst_low, src_high, src_low, (ports & 0xFFFF) << 16 | ports >> 16)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A connection is chosen if it matches one value of each kind that was given."""
+
+    hosts: frozenset[int] = frozenset()
+    ports: frozenset[int] = frozenset()
+    connections: frozenset[frozenset[Endpoint]] = frozenset()
+
+    @classmethod
+    def parse(
+        cls, hosts: Iterable[str], ports: Iterable[int], connections: Iterable[str]
+    ) -> "Selection":
+        return cls(
+            frozenset(map(_parse_address, hosts)),
+            frozenset(map(_checked_port, ports)),
+            frozenset(map(_parse_connection, connections)),
+        )
+
+    def chooses(self, one: Endpoint, other: Endpoint) -> bool:
+        return (
+            (not self.hosts or one.address in self.hosts or other.address in self.hosts)
+            and (not self.ports or one.port in self.ports or other.port in self.ports)
+            and (not self.connections or any(ends <= {one, other} for ends in self.connections))
+        )
+
+    def expects_iscsi(self, one: Endpoint, other: Endpoint) -> bool:
+        """For a chosen connection: naming its port, or itself, says that it is iSCSI."""
+        return bool(self.ports or self.connections) or ISCSI_PORT in (one.port, other.port)
+
+
+def _parse_address(text: str) -> int:
+    try:
+        address = ipaddress.ip_address(text.strip().removeprefix("[").removesuffix("]"))
+    except ValueError:
+        raise ParameterError(
+            f"{text!r} is not an IP address: write it like 192.0.2.2 or 2001:db8::2"
+        ) from None
+    return int(address) | (IPV4_MAPPED if address.version == 4 else 0)
+
+
+def _checked_port(port: int) -> int:
+    if not isinstance(port, int) or not 0 < port < 65536:
+        raise ParameterError(f"{port!r} is not a TCP port: give a number from 1 to 65535")
+    return port
+
+
+def _parse_connection(text: str) -> frozenset[Endpoint]:
+    ends = set()
+    for end in text.replace("->", "-").replace(",", "-").split("-"):
+        host, _, port = end.strip().rpartition(":")
+        if not (host and port.isdecimal()) or len(ends) == 2:
+            raise ParameterError(
+                f"{text!r} is not a connection: give one end or both, like 192.0.2.2:49298 "
+                "or 192.0.2.2:49298-198.51.100.2:3260"
+            )
+        ends.add(Endpoint(_parse_address(host), _checked_port(int(port))))
+    return frozenset(ends)

@@ -1,0 +1,52 @@
+"""What the receivers said, arranged to answer questions about many ranges at once."""
+
+import numpy as np
+
+from iscsisync.base.columns import NEVER, Array, first_cover, lookup, running_max
+from iscsisync.tcp.positions import on_clock, slot_of
+from iscsisync.tcp.sightings import Acks, Sacks
+
+
+class Feedback:
+    """Ranges given as `start` and `end` must be ascending and disjoint."""
+
+    def __init__(self, acks: Acks, sacks: Sacks) -> None:
+        self._acks, self._sacks = acks, sacks
+        self._clock = on_clock(acks.position, acks.frame)
+        self._sack_clock = on_clock(sacks.acked, sacks.frame)
+        self._reach = running_max(acks.position)
+
+    def first_covering(self, start: Array, end: Array) -> Array:
+        """The frame that first acknowledged each range, cumulatively or selectively; or NEVER."""
+        row = np.searchsorted(self._reach, end)
+        own = slot_of(lookup(self._reach, row, -1)) == slot_of(start)
+        cumulative = np.where(own, lookup(self._acks.frame, row, NEVER), NEVER)
+        block = first_cover(len(start), *_covered(self._sacks, start, end))
+        return np.asarray(np.minimum(cumulative, lookup(self._sacks.frame, block, NEVER)))
+
+    def duplicates_reported(self, start: Array, end: Array) -> Array:
+        """How many D-SACKs name each range."""
+        first, stop = _covered(self._sacks[self._sacks.is_dsack.astype(bool)], start, end)
+        steps = np.zeros(len(start) + 1, np.int64)
+        np.add.at(steps, first[stop > first], 1)
+        np.add.at(steps, stop[stop > first], -1)
+        return np.cumsum(steps)[:-1]
+
+    def last_between(self, position: Array, after: Array, before: Array) -> tuple[Array, Array]:
+        """The last ACK of each position's stream between two frames: where, and if it insisted."""
+        row = np.searchsorted(self._clock, on_clock(position, before)) - 1
+        row[lookup(self._clock, row, -1) <= on_clock(position, after)] = -1
+        return lookup(self._reach, row, 0), lookup(self._acks.insistent, row, False).astype(bool)
+
+    def sacked_between(self, position: Array, after: Array, before: Array) -> Array:
+        rows = [np.searchsorted(self._sack_clock, on_clock(position, f)) for f in (after, before)]
+        return np.asarray(rows[1] > rows[0])
+
+    def insisted_on(self, start: Array, end: Array) -> Array:
+        """Whether the receiver ever insisted on a byte of each range."""
+        asked = np.sort(self._acks.position[self._acks.insistent.astype(bool)])
+        return np.asarray(np.searchsorted(asked, end) > np.searchsorted(asked, start))
+
+
+def _covered(sacks: Sacks, start: Array, end: Array) -> tuple[Array, Array]:
+    return np.searchsorted(start, sacks.left), np.searchsorted(end, sacks.right, "right")

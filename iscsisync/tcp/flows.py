@@ -1,0 +1,142 @@
+"""The table of connections: which one a packet belongs to, and when one ends and another begins."""
+
+from collections import Counter, OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+from iscsisync.base import limits
+from iscsisync.base.findings import Findings
+from iscsisync.tcp.endpoints import Endpoint, Selection, endpoints_of, reverse_key
+from iscsisync.tcp.positions import SLOT_SIZE
+from iscsisync.tcp.reassembly import Sink
+from iscsisync.tcp.stream import Stream, Syn
+
+
+class Listener(Protocol):
+    """The layer above, for one connection."""
+
+    def sink(self, direction: int) -> Sink: ...
+
+
+L = TypeVar("L", bound=Listener)
+
+
+@dataclass(slots=True, eq=False)
+class Connection(Generic[L]):
+    key: bytes  # of the first stream's flow
+    streams: tuple[Stream, Stream]
+    listener: L
+    findings: Findings
+    first_frame: int
+
+
+class Flows(Generic[L]):
+    def __init__(self, selection: Selection, listen: Callable[[int, bool], L]) -> None:
+        """`listen` is given a new connection's first slot, and whether iSCSI is expected there."""
+        self._selection, self._listen = selection, listen
+        self._open: OrderedDict[int, Connection[L]] = OrderedDict()  # by first slot, oldest first
+        self._syns: OrderedDict[bytes, Syn] = OrderedDict()
+        self._free_slots: list[int] = []
+        self.streams: dict[bytes, Stream] = {}
+        self.ignored: OrderedDict[bytes, None] = OrderedDict()
+        self.by_slot: list[Connection[L]] = []  # entry k has the slots 2k and 2k + 1
+        self.ended: list[Connection[L]] = []  # they get no more packets, but still hold their slots
+        self.counts: Counter[str] = Counter()
+
+    def stream_at(self, slot: int) -> Stream:
+        return self.by_slot[slot >> 1].streams[slot & 1]
+
+    def live(self) -> list[Connection[L]]:
+        return list(self._open.values())
+
+    def saw_syn(self, key: bytes, syn: Syn, is_answer: bool) -> None:
+        stream, back = self.streams.get(key), reverse_key(key)
+        if stream is not None:
+            over = not is_answer and (stream.closed or stream.peer.closed)
+            if stream.syn and stream.syn.seq == syn.seq and not over:
+                return  # a repeated SYN
+            if not (stream.syn or over or stream.data_end or stream.is_far(syn.seq)):
+                return stream.open(syn)
+            if not (stream.syn or over) and 0 <= stream.data_end - stream.position_of(syn.seq) < 1 << 16:
+                return None if stream.start else stream.open(syn)  # recorded after its data
+            self.end(self.by_slot[stream.slot >> 1])
+        if not is_answer:
+            self.ignored.pop(key, None)
+            self.ignored.pop(back, None)
+            if key not in self._syns or self._syns[key].seq != syn.seq:
+                self._syns.pop(back, None)
+        self.heard(key, syn.time_ns)
+        self._syns[key] = syn
+        if len(self._syns) > limits.IDLE_FLOWS:
+            self._syns.popitem(last=False)
+            self.counts["handshakes-forgotten"] += 1
+
+    def heard(self, key: bytes, time_ns: int) -> None:
+        """A packet of a flow that has no connection yet answers the other side's SYN."""
+        syn = self._syns.get(reverse_key(key)) if self._syns else None
+        if syn and syn.answered_ns is None:
+            syn.answered_ns = time_ns - syn.time_ns
+
+    def has_syn(self, key: bytes) -> bool:
+        return key in self._syns
+
+    def open(self, key: bytes, seq: int, frame: int) -> Stream | None:
+        """Start a connection at its first data, unless the user has not chosen it."""
+        src, dst = endpoints_of(key)
+        back = reverse_key(key)
+        syn, peer_syn = self._syns.pop(key, None), self._syns.pop(back, None)
+        if not self._selection.chooses(src, dst):
+            self.counts["filtered"] += 1
+            return self._ignore(key, back)
+        if len(self._open) >= limits.CONNECTIONS:
+            oldest = next(iter(self._open.values()))
+            self.counts["evicted"] += not any(stream.closed for stream in oldest.streams)
+            self.end(oldest)
+        stream, peer = self._connect(key, src, dst, frame).streams
+        self.streams[key], self.streams[back] = stream, peer
+        if syn and not 0 <= seq - syn.seq & 0xFFFF_FFFF < 1 << 26:
+            syn = peer_syn = None  # a stray SYN, or that of an earlier connection
+        for one, its_syn in ((stream, syn), (peer, peer_syn)):
+            if its_syn:
+                one.open(its_syn)
+        return stream
+
+    def reopen(self, key: bytes, stream: Stream, seq: int, ack: int, frame: int) -> Stream | None:
+        """For data far from `stream`: ports used again with no SYN seen show in both numbers."""
+        room = SLOT_SIZE - stream.highest % SLOT_SIZE > 1 << 33
+        if room and not stream.peer.is_far(ack):
+            return stream
+        stream.findings.add("unannounced-reuse", frame)
+        self.end(self.by_slot[stream.slot >> 1])
+        return self.open(key, seq, frame)
+
+    def end(self, connection: Connection[L], *, ignore: bool = False) -> None:
+        if self._open.pop(connection.streams[0].slot, None) is None:
+            return
+        keys = connection.key, reverse_key(connection.key)
+        for key in keys:
+            self.streams.pop(key, None)
+        if ignore:
+            self._ignore(*keys)
+        self.ended.append(connection)
+
+    def release(self) -> None:
+        """The ended connections' rows are gone from every table, so their slots are free."""
+        self._free_slots += [connection.streams[0].slot for connection in self.ended]
+        self.ended = []
+
+    def _connect(self, key: bytes, src: Endpoint, dst: Endpoint, frame: int) -> Connection[L]:
+        slot = self._free_slots.pop() if self._free_slots else 2 * len(self.by_slot)
+        listener, findings = self._listen(slot, self._selection.expects_iscsi(src, dst)), Findings()
+        stream = Stream(slot, src, dst, listener.sink(0), findings)
+        peer = Stream(slot + 1, dst, src, listener.sink(1), findings)
+        stream.peer, peer.peer = peer, stream
+        connection = self._open[slot] = Connection(key, (stream, peer), listener, findings, frame)
+        self.by_slot[slot >> 1 : (slot >> 1) + 1] = [connection]
+        return connection
+
+    def _ignore(self, *keys: bytes) -> None:
+        self.ignored.update(dict.fromkeys(keys))
+        while len(self.ignored) > limits.IDLE_FLOWS:
+            self.ignored.popitem(last=False)

@@ -1,0 +1,120 @@
+"""Put one stream's bytes in order.
+
+Invariants: `pieces` is ascending and disjoint. Those before `cursor` have gone to the sink, and are
+kept a while to compare retransmissions with; the rest wait behind a hole. The first copy of a byte
+wins. No filler is ever made up: the sink sees a gap as a jump in position.
+"""
+
+from bisect import bisect_right
+from operator import itemgetter
+from typing import Protocol
+
+# start, end, and the bytes from the start as far as the snap length let them through
+Piece = tuple[int, int, bytes]
+
+
+class Sink(Protocol):
+    def begin(self, position: int, is_first_byte: bool) -> None:
+        """The stream's bytes start here; with its very first byte, if the SYN was seen."""
+
+    def feed(self, position: int, data: bytes) -> None:
+        """Bytes in ascending order."""
+
+    def point(self, position: int) -> None:
+        """An urgent pointer was seen."""
+
+
+class Reassembler:
+    __slots__ = (
+        "_aged",
+        "_cursor",
+        "_forgotten",
+        "_pieces",
+        "delivered",
+        "gaps",
+        "held_bytes",
+        "late_bytes",
+        "sink",
+        "start",
+    )
+
+    def __init__(self, sink: Sink) -> None:
+        self.sink = sink
+        self._pieces: list[Piece] = []
+        self._cursor = self._aged = self._forgotten = 0
+        self.start = self.delivered = 0  # 0 until it is known where the stream starts
+        self.held_bytes = 0
+        self.gaps = 0
+        self.late_bytes = 0  # turned up after their hole had been given up on
+
+    def begin(self, position: int, is_first_byte: bool) -> None:
+        self.start = self.delivered = self._forgotten = position
+        self.sink.begin(position, is_first_byte)
+        self._drain()
+
+    def add(self, start: int, end: int, data: bytes) -> int | None:
+        """Take bytes in. If they contradict an earlier copy, return where."""
+        if start == self.delivered and not self.held_bytes:
+            self._pieces.append((start, end, data))
+            self._cursor += 1
+            self.delivered = end
+            self.sink.feed(start, data)
+            return None
+        conflict = self._insert(start, end, data)
+        self._drain()
+        return conflict
+
+    @property
+    def held_pieces(self) -> int:
+        return len(self._pieces) - self._cursor
+
+    @property
+    def hole_end(self) -> int:
+        """Where the held bytes begin."""
+        return self._pieces[self._cursor][0]
+
+    def skip_hole(self) -> None:
+        """Stop waiting for the bytes before `hole_end`."""
+        if not self.start:
+            return self.begin(self.hole_end, is_first_byte=False)
+        self.gaps += 1
+        self.delivered = self.hole_end
+        self._drain()
+
+    def forget(self) -> None:
+        """Let go of the bytes that had been delivered by the previous call."""
+        if self._aged:
+            self._forgotten = self._pieces[self._aged - 1][1]
+            del self._pieces[: self._aged]
+            self._cursor -= self._aged
+        self._aged = self._cursor
+
+    def _insert(self, start: int, end: int, data: bytes) -> int | None:
+        pieces, at, conflict = self._pieces, start, None
+        index = bisect_right(pieces, start, key=itemgetter(1))
+        while at < end:
+            old_start, old_end, old = pieces[index] if index < len(pieces) else (end, end, b"")
+            if at < old_start:
+                stop = min(old_start, end)
+                self.late_bytes += max(0, min(stop, self.delivered) - max(at, self._forgotten))
+                at = max(at, self.delivered)
+                if at < stop:
+                    pieces.insert(index, (at, stop, data[at - start : stop - start]))
+                    self.held_bytes += stop - at
+                    index += 1
+                at = stop
+                continue
+            seen_end = max(at, min(start + len(data), old_start + len(old)))
+            new, first = data[at - start : seen_end - start], old[at - old_start : seen_end - old_start]
+            if new != first and conflict is None:
+                conflict = at + next(i for i, byte in enumerate(new) if byte != first[i])
+            at = old_end
+            index += 1
+        return conflict
+
+    def _drain(self) -> None:
+        while self.held_bytes and self.hole_end == self.delivered:
+            start, self.delivered, data = self._pieces[self._cursor]
+            self._cursor += 1
+            self.held_bytes -= self.delivered - start
+            self.sink.feed(start, data)

@@ -1,0 +1,76 @@
+"""Cut a batch into runs: segments of one flow that follow one another with no surprise.
+
+Python then works once a run, which on clean traffic is once a flow and batch.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.base.columns import Array, changes, previous
+from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Segments
+from iscsisync.tcp.endpoints import FLOW_KEY
+
+# Beside the TCP flags that matter, a run's `flags` has these.
+SHUT_WINDOW, ONE_BYTE = 0x100, 0x200
+_MIXERS = np.array(
+    [0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0xD6E8FEB86659FD93, 0xFF51AFD7ED558CCD],
+    np.uint64,
+)
+
+
+@dataclass
+class Runs:
+    segments: Segments  # by flow and then by frame; `seq` is that of the data, past any SYN
+    first: Array  # each run's first row, and then the number of rows
+    flags: Array
+    size: Array  # bytes of payload on the wire
+    parts: Array  # each run's first entry in `part_rows`, and then the number of entries
+    part_rows: Array  # the rows whose payload makes up the runs
+    keys: list[bytes]
+
+
+def cut_runs(buffer: Array, segments: Segments) -> Runs:
+    flows = np.column_stack([segments.addresses, segments.ports.astype(np.uint64)])
+    # The hash only groups rows. Runs end wherever the full key changes, so a collision is harmless.
+    order = np.argsort(flows @ _MIXERS >> np.uint64(32), kind="stable")
+    segments, flows = segments[order], flows[order]
+    segments.seq += (segments.flags & SYN > 0).astype(np.uint32)
+    seq, length = segments.seq, segments.length
+    length[segments.flags & RST > 0] = 0  # a reset's payload is a diagnostic, not data
+
+    flags = (segments.flags & (FIN | SYN | RST | ACK)).astype(np.int64)
+    flags[(segments.window == 0) & (flags == ACK)] |= SHUT_WINDOW
+    flags[(length == 1) & (segments.flags & URG == 0)] |= ONE_BYTE
+    same_flow = ~changes(*flows.T, flags) & (flags & ~SHUT_WINDOW == ACK)
+    snapped = segments.captured < length
+    follows = (seq == previous(seq + length.astype(np.uint32), 0)) & ~previous(snapped, False)
+    repeats = _exact_repeats(buffer, segments, same_flow)
+
+    first = np.flatnonzero(~(same_flow & follows | repeats))
+    fresh = np.where(repeats, 0, length)
+    part_rows = np.flatnonzero(fresh)
+    bounds = np.append(first, len(seq))
+    return Runs(
+        segments=segments,
+        first=bounds,
+        flags=flags[first],
+        size=np.add.reduceat(fresh, first),
+        parts=np.searchsorted(part_rows, bounds),
+        part_rows=part_rows,
+        keys=flows[first].view(f"V{FLOW_KEY.size}").ravel().tolist(),
+    )
+
+
+def _exact_repeats(buffer: Array, segments: Segments, same_flow: Array) -> Array:
+    """Segments that repeat the one before, as a mirror's copies do; they need not end a run."""
+    repeats = same_flow & ~changes(segments.seq, segments.length, segments.captured)
+    repeats &= segments.length > 0
+    rows = np.flatnonzero(repeats)
+    view = buffer.data
+    spans = segments.payload_at[rows], segments.payload_at[rows - 1], segments.captured[rows]
+    repeats[rows] = [
+        bytes(view[this : this + size]) == bytes(view[before : before + size])
+        for this, before, size in zip(*(span.tolist() for span in spans), strict=True)
+    ]
+    return repeats

@@ -1,0 +1,150 @@
+"""One direction of one connection: its sequence numbers, its oddities, and when a hole is final."""
+
+from dataclasses import dataclass
+
+from iscsisync.base import limits
+from iscsisync.base.findings import Findings
+from iscsisync.tcp.endpoints import Endpoint
+from iscsisync.tcp.positions import ORIGIN, SLOT_BITS, serial_difference
+from iscsisync.tcp.reassembly import Reassembler, Sink
+
+FAR_BYTES = 64 << 20  # a lone segment further ahead than this is a stray
+_MAX_WINDOW_BYTES = 1 << 30  # RFC 7323: nothing in flight is further behind
+# A mirror may record an ACK before its data, so an acknowledged hole stays open for a while.
+_GRACE_BYTES = 16 << 20
+_GRACE_NS = 2 * 10**9
+_START_GRACE_BYTES = 1 << 20
+
+
+@dataclass(slots=True)
+class Syn:
+    """What one direction's SYN said."""
+
+    seq: int  # of the first byte of data
+    time_ns: int
+    mss: int | None
+    window_scale: int | None
+    timestamps: bool
+    answered_ns: int | None = None  # how long until the other side was heard
+
+
+class Stream(Reassembler):
+    __slots__ = (
+        "_acked_at_ns",
+        "_acked_then",
+        "_probe",
+        "_ripe",
+        "_stray",
+        "closed",
+        "data_end",
+        "dst",
+        "fin",
+        "findings",
+        "highest",
+        "peer",
+        "shift",
+        "slot",
+        "src",
+        "syn",
+        "window_shut",
+    )
+    peer: "Stream"
+
+    def __init__(self, slot: int, src: Endpoint, dst: Endpoint, sink: Sink, findings: Findings):
+        super().__init__(sink)
+        self.slot, self.src, self.dst, self.findings = slot, src, dst, findings
+        self.syn: Syn | None = None
+        self.shift: int | None = None  # position + shift = sequence number, modulo 2**32
+        self.highest = (slot << SLOT_BITS) + ORIGIN  # the sender has sent this far
+        self.data_end = 0
+        self.fin: int | None = None
+        self.closed = False
+        self.window_shut = False  # the last window that this stream's sender offered was zero
+        self._probe: tuple[int, bytes] | None = None
+        self._stray = self._ripe = self._acked_then = 0
+        self._acked_at_ns: int | None = None
+
+    def open(self, syn: Syn) -> None:
+        self.syn = syn
+        if not self.start:
+            self.begin(self.position_of(syn.seq), is_first_byte=True)
+
+    def position_of(self, seq: int) -> int:
+        if self.shift is None:
+            self.shift = seq - self.highest
+        distance = serial_difference(seq, self.highest + self.shift)
+        return self.highest + (distance if distance > -_MAX_WINDOW_BYTES else distance + (1 << 32))
+
+    def is_far(self, seq: int) -> bool:
+        """Whether `seq` cannot be this stream's, short of a huge gap in the capture."""
+        if self.shift is None:
+            return False
+        first = self.start or self.highest
+        return not first - FAR_BYTES <= self.position_of(seq) <= self.highest + FAR_BYTES
+
+    def believes(self, position: int, end: int, segments: int, frame: int) -> bool:
+        """Judge data that lies far ahead: it is a real jump once more data follows it."""
+        confirmed = segments > 1 or 0 < position - self._stray < FAR_BYTES
+        if not confirmed:
+            self.findings.add("stray-segment", frame)
+            self._stray = position
+            return False
+        self.findings.add("sequence-jump", frame)
+        self.highest = end
+        return True
+
+    def is_keep_alive(self, position: int) -> bool:
+        """For one byte of data: a keep-alive repeats the last byte sent, often with garbage."""
+        return position + 1 == self.highest or not (self.start or self.data_end)
+
+    def hold_probe(self, position: int, data: bytes) -> None:
+        """A byte sent into a shut window is dropped, unless the sender goes on after it."""
+        self._probe = position, data
+
+    def take_probe(self, next_position: int) -> None:
+        if self._probe and self._probe[0] + 1 == next_position:
+            self.add(self._probe[0], next_position, self._probe[1])
+        self._probe = None
+
+    def expire(self, acked: int, now_ns: int) -> None:
+        """Give up on the holes that will not be filled. `acked` is 0 if no ACK was ever seen."""
+        if self._acked_at_ns is None or now_ns - self._acked_at_ns >= _GRACE_NS:
+            if self._acked_at_ns is not None:
+                self._ripe = self._acked_then if acked or self.start else self.highest
+            self._acked_then, self._acked_at_ns = acked, now_ns
+        while self.held_bytes:
+            hole_end = self.hole_end
+            behind = self.highest - hole_end
+            if not self.start:
+                final = hole_end <= acked if acked else behind > _START_GRACE_BYTES
+            elif acked:
+                final = hole_end <= acked and behind > _GRACE_BYTES
+            else:
+                final = self.held_bytes > limits.HELD_BYTES_WITHOUT_ACKS
+            if final or hole_end <= self._ripe:
+                self.skip_hole()
+            else:
+                return
+
+    def force_hole(self, acked: int) -> None:
+        """Give up on the first hole because a limit was reached."""
+        if self.start and self.hole_end > acked:
+            self.findings.add("hole-limit", count=1)
+        self.skip_hole()
+
+    def finish(self, acked: int) -> int:
+        """Deliver what is held, and return where the stream ends."""
+        while self.held_bytes:
+            if self.start and acked and self.hole_end > acked:
+                self.findings.add("open-hole", count=1)
+            self.skip_hole()
+        if not self.data_end:
+            return self.start
+        end = max(self.highest, acked) if self.fin is None else max(self.fin, self.data_end)
+        tail = end - self.data_end
+        # A FIN takes up a sequence number, and PDUs end on a multiple of 4.
+        odd = tail == 1 or (end - (self.start if self.syn else self.data_end)) % 4 == 1
+        if self.fin is None and tail > 0 and odd:
+            end -= 1
+        self.gaps += end > self.data_end
+        return max(end, self.data_end)
