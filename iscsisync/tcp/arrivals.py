@@ -124,6 +124,7 @@ def _choose(
         copy = owner[cell]
     leads = changes(cell)
     lead, group = np.flatnonzero(leads), np.cumsum(leads) - 1
+    last = following(lead, len(copy)) - 1
     start, end = edges[cell[lead]], edges[cell[lead] + 1]
 
     # Each row is a copy of a cell; it was lost if the receiver shows a need for the next copy.
@@ -133,13 +134,16 @@ def _choose(
     acked, _ = feedback.last_between(this.start, this.frame, again.frame)
     asked = (acked >= again.start) | feedback.sacked_between(this.start, this.frame, again.frame)
     is_tail = reach[next_copy] == this.end
-    timed_out = again.time_ns - this.time_ns >= np.where(is_tail, _PROBE_NS, TIMEOUT_NS)
+    silence_ns = again.time_ns - this.time_ns
+    # A timer shows a loss only if the ACK then comes in answer, and not just late.
+    answer_ns = feedback.time_of(this.start, covered) - this.time_ns[last][group]
+    timed_out = (silence_ns >= np.where(is_tail, _PROBE_NS, TIMEOUT_NS)) & (answer_ns < silence_ns)
     gone = ~following(leads, True) & (covered > again.frame) & (asked | timed_out | unheard[copy])
 
     rows = np.arange(len(copy))
     winner = min_from_here(np.where(gone, NEVER, rows))[lead]
     spare = feedback.duplicates_reported(start, end)  # this many copies came after the winner
-    winner = np.minimum(winner, following(lead, len(copy)) - 1 - spare).clip(min=lead)
+    winner = np.minimum(winner, last - spare).clip(min=lead)
 
     cells = this[lead]
     cells.start, cells.end = start, end

@@ -24,6 +24,11 @@ class Feedback:
         block = first_cover(len(start), *_covered(self._sacks, start, end))
         return np.asarray(np.minimum(cumulative, lookup(self._sacks.frame, block, NEVER)))
 
+    def time_of(self, position: Array, frame: Array) -> Array:
+        """When the ACK in each frame was seen; NEVER stays NEVER."""
+        row = np.searchsorted(self._clock, on_clock(position, frame))
+        return np.where(frame < NEVER, lookup(self._acks.time_ns, row, NEVER), NEVER)
+
     def duplicates_reported(self, start: Array, end: Array) -> Array:
         """How many D-SACKs name each range."""
         first, stop = _covered(self._sacks[self._sacks.is_dsack.astype(bool)], start, end)

@@ -1,5 +1,6 @@
 """Sightings wait here until nothing later in the capture can change what they mean."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,17 +38,23 @@ class Ledger:
     def open_rows(self) -> int:
         return len(self._open)
 
+    @property
+    def slots(self) -> int:
+        return len(self._tallies)
+
     def add(self, sightings: Sightings) -> None:
         self._new.append(sightings)
         self.new_rows += len(sightings)
 
-    def review(self, starts: Array) -> SeenArrivals:
-        """All unsettled arrivals as they now appear. `starts` has, by slot, where streams begin."""
+    def review(self, start_of: Callable[[int], int]) -> SeenArrivals:
+        """All unsettled arrivals as they now appear. `start_of` tells where a slot's stream begins."""
         tallies = self._tallies
-        np.maximum(tallies["settled"], starts, out=tallies["settled"])
         self._open = seen = Sightings.concat([self._open, *self._new])
         self._new, self.new_rows = [], 0
-        floor = tallies["settled"][slot_of(seen.copies.start)]
+        slot = slot_of(seen.copies.start)
+        fresh = slot[changes(slot) & (tallies["settled"][slot] == 0)]
+        tallies["settled"][fresh] = [start_of(one) for one in fresh.tolist()]
+        floor = tallies["settled"][slot]
         stale = seen.copies.end <= floor
         if stale.any():
             for name in ("segments", "repeated_segments"):
@@ -110,7 +117,6 @@ class Ledger:
 
     def _tally_arrivals(self, arrivals: SeenArrivals, cut: Array) -> None:
         slot, size = slot_of(arrivals.start), (np.minimum(arrivals.end, cut) - arrivals.start).clip(0)
-        self._tallies.add("present_bytes", slot, size)
         seen = arrivals.seen_order
         filling, inferred = arrivals.filling & (arrivals.order >= seen), arrivals.order > seen
         late = np.flatnonzero((filling | inferred) & (size > 0))

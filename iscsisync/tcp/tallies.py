@@ -20,7 +20,6 @@ class Tally(NamedTuple):
     filling_segments: int  # first seen after later data: lost or overtaken before the capture point
     inferred_segments: int  # first seen in order, but lost or overtaken after it
     late_bytes: int  # of those two kinds
-    present_bytes: int
     snapped_bytes: int
     largest_segment: int
     largest_window: int  # offered to this stream, unscaled

@@ -1,0 +1,1 @@
+"""Bytes and gaps -> PDUs: login, digests, markers, urgent pointers, resync, commands."""

@@ -1,0 +1,174 @@
+"""Scan bytes for plausible headers, and link them into chains by their lengths."""
+
+from collections.abc import Set
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from iscsisync.base.columns import ALWAYS, Array, lookup, previous, records, running_max
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.header import Digests
+from iscsisync.iscsi.numbers import Numbers, summarise
+from iscsisync.iscsi.plausible import OPENINGS, plausible
+from iscsisync.iscsi.view import View
+from iscsisync.tcp.positions import serial_difference
+
+_MAX_CANDIDATES = 32_768  # more than can be true in a search window
+_SAME_FAMILY = 1 << 16
+_REFUTED = 1 / 65_536  # what is left of such a chain's weight
+_OPEN_END_BYTES = 32 << 10  # the most credit for a length that nothing confirms
+# Credit in bytes for each header, so that breaking a chain into pieces never gains any.
+_FOR_HEADER, _FOR_DIGEST, _FOR_LINK, _FOR_OPENING_A_RUN = 64, 128, 128, 1024
+
+
+class FoundBy(IntEnum):
+    LENGTH = 0  # the length of the PDU before it
+    START = 1  # it opens the connection
+    MARKER = 2
+    URGENT = 3
+    DIGEST = 4
+    SEARCH = 5
+
+
+@dataclass(slots=True)
+class Chain:
+    """Candidates that each lead to the next."""
+
+    start: int
+    end: int
+    first: Numbers
+    last: Numbers
+    found_by: FoundBy
+    count: int
+    linked_bytes: int  # in PDUs whose length leads to a header
+    points: int  # of evidence; a link counts 2
+    weight: float  # roughly, the bytes that it explains
+    refuted: bool  # its last length leads to bytes that are no header of this sender
+    like_stored: bool = False  # its numbers are close to those of headers found inside PDUs
+
+
+@dataclass(frozen=True)
+class Hints:
+    markers: Set[int]  # positions that they point at
+    urgent: Set[int]
+    end: int | None  # where the stream's bytes end for now, if that is in the view
+
+
+class Candidates:
+    """The plausible headers in a view, at positions equal to `phase` modulo 4 if that is known."""
+
+    def __init__(self, view: View, phase: int | None) -> None:
+        self._view = view
+        first, step = (0, 1) if phase is None else (phase, 4)
+        count = (len(view.buffer) - h.BHS_BYTES - first) // step
+        openings: Array = np.ndarray((count,), "<u2", view.buffer, first, (step,))
+        offsets = first + step * np.flatnonzero(OPENINGS.take(openings))
+        headers = records(view.buffer, offsets, h.FIELDS)
+        positions, seen = view.locate(offsets)
+        rows = np.flatnonzero(plausible(headers, seen))[:_MAX_CANDIDATES]
+        self._headers, self._positions, self._seen = headers[rows], positions[rows], seen[rows]
+        self._digest_verdicts: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def chains(self, digests: Digests, hints: Hints) -> list[Chain]:
+        """In order of their starts, leaving out what lies inside a PDU of confirmed length."""
+        verdicts = self._verdicts() if digests.header else np.zeros(len(self), np.int64)
+        rows = np.flatnonzero(verdicts >= 0)
+        headers, start, seen = self._headers[rows], self._positions[rows], self._seen[rows]
+        end = start + _sizes(headers, digests)
+        link = _links(headers, start, end, seen)
+
+        # A true header never lies inside a confirmed PDU, so whatever does is data from a disk.
+        nested = start < previous(running_max(np.where(link >= 0, end, ALWAYS)), ALWAYS)
+        stored = np.sort(_family(headers[nested & (link >= 0)]))
+        nearest = lookup(stored, np.searchsorted(stored, _family(headers) - _SAME_FAMILY), 1 << 62)
+        like_stored = (nearest < _family(headers) + _SAME_FAMILY).tolist()
+
+        opens_run = np.isin(start, self._view.starts)
+        credits = (_FOR_HEADER + _FOR_DIGEST * verdicts[rows] + _FOR_OPENING_A_RUN * opens_run).tolist()
+        starts, ends, links, verified = start.tolist(), end.tolist(), link.tolist(), verdicts[rows].tolist()
+        taken, chains = nested.tolist(), []
+        for row in np.flatnonzero(~nested).tolist():
+            members = []
+            while row >= 0 and not taken[row]:
+                members.append(row)
+                taken[row], row = True, links[row]
+            if members:
+                positions = [starts[member] for member in members]
+                chain = self._chain(positions, ends[members[-1]], verified[members[0]], hints)
+                chain.weight += sum(credits[member] for member in members)
+                chain.weight *= _REFUTED if chain.refuted else 1
+                chain.like_stored = like_stored[members[0]]
+                chains.append(chain)
+        return chains
+
+    def _verdicts(self) -> Array:
+        """Of each header digest: 1 good, -1 bad, 0 not there to check."""
+        if self._digest_verdicts is None:
+            size = h.BHS_BYTES + 4 * (self._headers["lengths"] >> 24).astype(np.int64) + 4
+            rows = np.flatnonzero((size <= self._seen) & ~_is_login(self._headers))
+            spans = zip(self._positions[rows].tolist(), size[rows].tolist(), strict=True)
+            self._digest_verdicts = np.zeros(len(self), np.int64)
+            self._digest_verdicts[rows] = [2 * h.digest_matches(self._view.read(*s)) - 1 for s in spans]
+        return self._digest_verdicts
+
+    def _chain(self, starts: list[int], end: int, verified: int, hints: Hints) -> Chain:
+        view, start = self._view, starts[0]
+        head = [view.read(position, h.BHS_BYTES) for position in starts[:4]]
+        tail = head if len(starts) <= 4 else [view.read(p, h.BHS_BYTES) for p in starts[-4:]]
+        first, last = summarise(reversed(head)), summarise(tail)
+        assert first is not None and last is not None
+        landing = view.read(end, 32)
+        lands = len(landing) >= 8
+        refuted = lands and not h.can_follow(landing, last.sender, last.expected)
+
+        found_by = FoundBy.SEARCH
+        if start in hints.markers:
+            found_by = FoundBy.MARKER
+        elif start in hints.urgent or start + 1 in hints.urgent:
+            found_by = FoundBy.URGENT
+        elif verified:
+            found_by = FoundBy.DIGEST
+        links = len(starts) - 1 if len(set(head)) > 1 else 0  # a repeating pattern proves nothing
+        points = 2 * links + 4 * verified + 2 * (found_by in (FoundBy.MARKER, FoundBy.URGENT))
+        points += (not view.read(start - 1, 1)) + (end == hints.end)
+        confirmed = (lands and not refuted) or end == hints.end
+        linked_bytes = (end if confirmed else starts[-1]) - start
+        open_bytes = 0 if confirmed else min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32)
+        weight = linked_bytes + open_bytes + _FOR_LINK * (len(starts) - 1 + confirmed)
+        return Chain(start, end, first, last, found_by, len(starts), linked_bytes, points, weight, refuted)
+
+
+def _is_login(headers: Array) -> Array:
+    return np.asarray(headers["first"] & 0x1F == h.LOGIN_REQUEST)
+
+
+def _sizes(headers: Array, digests: Digests) -> Array:
+    lengths = headers["lengths"].astype(np.int64)
+    data = (lengths & 0xFF_FFFF) + 3 & ~3
+    extra = (digests.header + digests.data * (data > 0)) * ~_is_login(headers)
+    return np.asarray(h.BHS_BYTES + 4 * (lengths >> 24) + data + extra)
+
+
+def _family(headers: Array) -> Array:
+    """A number that is close for headers of one sender and session."""
+    from_target = headers["first"] & 0x20 > 0
+    return np.where(from_target, headers["expected_sn"].astype(np.int64) + (1 << 33), headers["tag"])
+
+
+def _links(headers: Array, start: Array, end: Array, seen: Array) -> Array:
+    """The row that each candidate's length leads to, if the two can be one sender's; or -1."""
+    row = np.searchsorted(start, end).clip(max=len(start) - 1)
+    first, opcode = headers["first"], headers["first"] & 0x3F
+    own, expected = headers["own_sn"].astype(np.int64), headers["expected_sn"].astype(np.int64)
+    has_status = (opcode == h.RESPONSE) | (opcode == h.DATA_IN) & (headers["flags"] & h.HAS_STATUS > 0)
+    numbered = has_status | (first == h.COMMAND)
+    uncounted = (seen < 32) | (opcode == h.LOGIN_REQUEST)
+    step = serial_difference(own[row], own)
+    linked = (start[row] == end) & (first[row] & 0x20 == first & 0x20)
+    linked &= ~(numbered & numbered[row]) | (step >= 0) & (step < _SAME_FAMILY)
+    near = np.abs(serial_difference(expected[row], expected)) < _SAME_FAMILY
+    return np.where(linked & (near | uncounted | uncounted[row]), row, -1)

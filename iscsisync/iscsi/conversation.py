@@ -1,0 +1,88 @@
+"""The iSCSI side of one connection, and the judgement whether it is iSCSI at all."""
+
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.chains import FoundBy
+from iscsisync.iscsi.log import Log
+from iscsisync.iscsi.login import Login
+from iscsisync.iscsi.navigator import Navigator
+from iscsisync.iscsi.plausible import is_login, is_plausible
+
+_PROBATION_BYTES = 4 << 20  # of a connection on an unusual port, before it is judged
+_CONVINCING_PDUS = 3
+
+
+class Conversation:
+    __slots__ = ("expected", "is_iscsi", "login", "navigators")
+
+    def __init__(self, log: Log, waiting: set[int], slot: int, expected: bool) -> None:
+        self.login = Login()
+        one, other = (Navigator(log, self.login, waiting, slot) for _ in range(2))
+        one.peer, other.peer = other, one
+        one.on_probation = other.on_probation = not expected
+        self.navigators = one, other
+        self.expected = expected
+        self.is_iscsi: bool | None = True if expected else None
+
+    def sink(self, direction: int) -> Navigator:
+        return self.navigators[direction]
+
+    @property
+    def pdus(self) -> int:
+        return sum(navigator.framer.pdus for navigator in self.navigators)
+
+    @property
+    def fed_bytes(self) -> int:
+        return sum(navigator.fed_bytes for navigator in self.navigators)
+
+    def sender(self, direction: int) -> int | None:
+        own, peer = (self.navigators[d].framer.sender for d in (direction, 1 - direction))
+        return own if own is not None or peer is None else 1 - peer
+
+    def recover(self, *, hurry: bool = False, final: bool = False) -> bool:
+        """Let both directions find their way; True if neither is left waiting."""
+        if self.is_iscsi is None and self._opens_otherwise():
+            self.is_iscsi = False
+            return True
+        self._start_at_login()
+        due = final or (self.is_iscsi is None and self.fed_bytes >= _PROBATION_BYTES)
+        # The quiet direction holds no disk data to be fooled by, so it goes first and guides the other.
+        quiet, busy = sorted(self.navigators, key=lambda navigator: navigator.framer.window.size)
+        guides = not (quiet.framer.pdus or busy.framer.pdus) and busy.has_full_window
+        quiet.recover(hurry=hurry or due or guides, final=final)
+        busy.recover(hurry=hurry or due, final=final)
+        if self.is_iscsi is None and (self._convincing() or due):
+            self.is_iscsi = self._convincing()
+            quiet.on_probation = busy.on_probation = False
+        lost = any(not n.framer.in_step and n.framer.window.size for n in self.navigators)
+        return self.is_iscsi is not None and not lost
+
+    def _opens_otherwise(self) -> bool:
+        """A stream's very first bytes are in the capture, and are no header."""
+        for navigator in self.navigators:
+            framer = navigator.framer
+            if framer.on_boundary and not framer.pdus:
+                opening = framer.window.read(framer.at, framer.at + h.BHS_BYTES)
+                if not is_plausible(opening):
+                    return True
+        return False
+
+    def _start_at_login(self) -> None:
+        """With no SYN to go by, a login request and its response still show where to begin."""
+        framers = [navigator.framer for navigator in self.navigators]
+        if any(framer.pdus or framer.in_step or framer.at != framer.origin for framer in framers):
+            return
+        one, other = (framer.window.read(framer.at, framer.at + h.BHS_BYTES) for framer in framers)
+        if is_login(one) and is_login(other) and one[16:20] == other[16:20] and (one[0] ^ other[0]) & 0x20:
+            for framer in framers:
+                framer.resume(framer.at, FoundBy.START)
+
+    def _convincing(self) -> bool:
+        """Another protocol may carry a disk image or a capture, but not as all that it says."""
+        framers = [navigator.framer for navigator in self.navigators]
+        if all(self.login.seen):
+            return True
+        enough = self.pdus >= _CONVINCING_PDUS or all(f.pdus for f in framers) or self.login.keys()
+        return bool(enough) and all(
+            2 * n.framer.pdu_bytes >= n.fed_bytes - h.BHS_BYTES and 16 * n.framer.faults <= n.framer.pdus
+            for n in self.navigators
+        )

@@ -1,0 +1,95 @@
+"""Follow the login (RFC 7143 sections 6 and 13) for what the two sides agreed."""
+
+import re
+
+from iscsisync.base import limits
+from iscsisync.base.text import printable
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.header import INITIATOR, TARGET
+
+# The keys of CHAP and the other authentication methods. Their values are never kept.
+_SECRET = re.compile(r"CHAP|SRP_|KRB_|SPKM|secret|password", re.I)
+_PAIR = re.compile(r"([^=]{1,63})=(?!=+$)(.+)", re.S)
+_CONTINUES = 0x40
+_TO_FULL_FEATURE = 0x83  # T=1, NSG=3
+_MARKER_KEYS = {INITIATOR: ("OFMarker", "OFMarkInt"), TARGET: ("IFMarker", "IFMarkInt")}
+_DEFAULT_MARKER_WORDS = 2048
+_DECLARED_BY_EACH = "MaxRecvDataSegmentLength"
+
+
+class Login:
+    """Each side's PDUs must come in order; the two sides may come in any order."""
+
+    __slots__ = ("_said", "_text_bytes", "_unended", "seen", "succeeded", "too_long", "whole")
+
+    def __init__(self) -> None:
+        self._said: tuple[dict[str, str], dict[str, str]] = ({}, {})
+        self._unended = [b"", b""]  # a pair that goes on in the next PDU
+        self._text_bytes = [0, 0]
+        self.seen = [False, False]
+        self.whole = [True, True]  # none of that side's text was lost
+        self.succeeded = self.too_long = False
+
+    def add(self, header: bytes, text: bytes, *, intact: bool) -> None:
+        """`text` may be cut short; `intact` says that nothing was lost before this PDU."""
+        sender = h.sender_of(header[0])
+        self.seen[sender] = True
+        if sender == TARGET and header[1] & _TO_FULL_FEATURE == _TO_FULL_FEATURE:
+            self.succeeded = not any(header[36:37])
+        declared = int.from_bytes(header[5:8])
+        room = max(0, limits.LOGIN_TEXT_BYTES - self._text_bytes[sender])
+        self._text_bytes[sender] += declared
+        self.too_long |= declared > room
+        text, unended = text[:room], self._unended[sender] if intact else b""
+        complete = len(text) == declared
+        self.whole[sender] &= intact and complete
+        *pairs, rest = (unended + text).split(b"\0")
+        continues = header[1] & _CONTINUES
+        self._unended[sender] = rest if complete and continues else b""
+        for pair in [*pairs, rest] if complete and not continues else pairs:
+            # After a loss the text may begin inside a secret value, which is then no pair.
+            match = _PAIR.fullmatch(pair.decode(errors="backslashreplace"))
+            if match and not _SECRET.search(match[1]):
+                self._said[sender][match[1]] = match[2]
+
+    def digest_bytes(self, key: str) -> int | None:
+        """4 or 0 for HeaderDigest or DataDigest; None if the capture does not show it."""
+        offers = [said[key].split(",") for said in self._said if key in said]
+        if any("CRC32C" not in offer for offer in offers) or self._left_unsaid(key):
+            return 0
+        answered = len(offers) == 2 or key in self._said[TARGET]
+        return 4 if answered and ["CRC32C"] in offers else None
+
+    def marker_interval(self, sender: int) -> int | None:
+        """The bytes between that sender's markers; 0 for none, None if the capture does not show it."""
+        switch, interval = _MARKER_KEYS[sender]
+        answers = [said[switch] for said in self._said if switch in said]
+        values = [said[interval] for said in reversed(self._said) if interval in said]
+        if any(a != "Yes" for a in answers) or "Reject" in values or self._left_unsaid(switch):
+            return 0
+        if switch not in self._said[TARGET]:
+            return None
+        numbers = (_number(value) for value in values)
+        return 4 * next((n for n in numbers if 0 < n < 65536), _DEFAULT_MARKER_WORDS)
+
+    def keys(self) -> dict[str, str]:
+        """Each key's outcome, safe to print. A list stands where the answer was not seen."""
+        keys = {}
+        for sender, said in enumerate(self._said):
+            for key, value in said.items():
+                if key == _DECLARED_BY_EACH:
+                    keys[f"{h.SENDERS[sender].title()}{key}"] = value
+                elif key not in keys or not re.search("[,~]", value):
+                    keys[key] = value
+        return {printable(key): printable(value) for key, value in keys.items()}
+
+    def _left_unsaid(self, key: str) -> bool:
+        """The target's whole login is there and never names the key, so it has its default."""
+        return self.succeeded and self.whole[TARGET] and key not in self._said[TARGET]
+
+
+def _number(text: str) -> int:
+    try:
+        return int(text, 16 if text[:2].lower() == "0x" else 10)
+    except ValueError:
+        return 0

@@ -1,0 +1,91 @@
+"""Sequence numbers and task tags: what tells this connection's headers from look-alikes."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from iscsisync.iscsi import header as h
+from iscsisync.tcp.positions import serial_difference
+
+_UNSEEN_COMMANDS = 4096  # may be outstanding, or have gone over the session's other connections
+_STALE = 256  # a queued PDU may carry an `expected_sn` this much older than the one before it
+_DISTINCTIVE = 1 << 16  # counters and tags below this are too common to identify anything
+_PEER_LAG = 1 << 20
+_UNNUMBERED = (h.DATA_OUT, h.SNACK)
+_NOT_ADVANCING = (h.R2T, h.NOP_IN, h.NOP_OUT)
+
+
+class Numbers(NamedTuple):
+    """None where the headers do not say."""
+
+    sender: int
+    own: int | None = None
+    expected: int | None = None
+    tag: int | None = None
+    advances: bool = False  # whether the next header must have a greater `own`
+
+    @classmethod
+    def of(cls, header: bytes) -> "Numbers":
+        opcode = header[0] & 0x3F
+        tag, own, expected = (
+            int.from_bytes(header[at : at + 4]) if len(header) >= at + 4 else None
+            for at in (16, 24, 28)
+        )
+        # An immediate request shows a CmdSN without taking it, perhaps ahead of queued commands.
+        unnumbered = opcode in _UNNUMBERED or (opcode < h.NOP_IN and header[0] & h.IMMEDIATE)
+        if unnumbered or (opcode == h.DATA_IN and not header[1] & h.HAS_STATUS):
+            own = None
+        if opcode == h.LOGIN_REQUEST:  # it has heard no StatSN yet
+            expected = None
+        tag = None if tag == h.NO_TAG else tag
+        return cls(h.sender_of(opcode), own, expected, tag, opcode not in _NOT_ADVANCING)
+
+    def then(self, later: "Numbers") -> "Numbers":
+        """What is known after both."""
+        return Numbers(
+            later.sender,
+            self.own if later.own is None else later.own,
+            self.expected if later.expected is None else later.expected,
+            self.tag if later.tag is None else later.tag,
+            self.advances if later.own is None else later.advances,
+        )
+
+    def admits(self, later: "Numbers", distance: int, *, counting: bool, known_tag: bool) -> bool:
+        """Whether `later` can come from the same sender after `distance` unseen bytes.
+
+        `counting` says that this sender has been seen to advance its own number.
+        """
+        if later.sender != self.sender:
+            return False
+        most = distance // h.BHS_BYTES + _UNSEEN_COMMANDS
+        fits = 0  # 2 will do: one distinctive counter, or both
+        if self.own is not None and later.own is not None:
+            if not (counting and self.advances) <= serial_difference(later.own, self.own) <= most:
+                return False
+            fits += 1 + (self.own >= _DISTINCTIVE)
+        if self.expected is not None and later.expected is not None:
+            stale = min(_STALE, self.expected // 4)
+            if not -stale <= serial_difference(later.expected, self.expected) <= most:
+                return False
+            fits += 1 + (self.expected >= _DISTINCTIVE)
+        if fits >= 2 or known_tag:
+            return True
+        if self.tag is None or later.tag is None:
+            return fits > 0
+        return abs(serial_difference(later.tag, self.tag)) < _DISTINCTIVE
+
+    def answers(self, peer: "Numbers") -> bool:
+        """Whether these can belong to the other direction of the peer's connection."""
+        pairs = ((self.own, peer.expected), (self.expected, peer.own))
+        return self.sender != peer.sender and all(
+            one is None or other is None or abs(serial_difference(one, other)) < _PEER_LAG
+            for one, other in pairs
+        )
+
+
+def summarise(headers: Iterable[bytes]) -> Numbers | None:
+    """What is known after these headers, in this order."""
+    known = None
+    for header in headers:
+        numbers = Numbers.of(header)
+        known = numbers if known is None else known.then(numbers)
+    return known

@@ -1,0 +1,102 @@
+"""The accounting of docs/model.md: which bytes wait, and for how long.
+
+Only a byte that overtook an earlier one can be buffered under any scheme, so only those are looked at.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.base.columns import ALWAYS, Array, distinct, expand, min_from_here, previous, running_max
+from iscsisync.base.trace import Trace
+from iscsisync.placement.scheme import Scheme, Settings
+
+
+@dataclass
+class Placement:
+    buffered_bytes: int
+    levels: Array  # the bytes held after each of the receiver's `moments`
+    episode_peaks: Array
+    wait_byte_ns: float  # each buffered byte's wait, added up
+    longest_wait_ns: int
+
+    @property
+    def peak_buffer_bytes(self) -> int:
+        return int(self.levels.max(initial=0))
+
+
+class Receiver:
+    """One trace, prepared once for all schemes."""
+
+    def __init__(self, trace: Trace) -> None:
+        self._trace = trace
+        pdus, arrivals = trace.pdus, trace.arrivals
+        self._header_order = arrivals.order_of_last(pdus.start, pdus.body)
+        in_order = running_max(arrivals.order)
+        early = np.flatnonzero(arrivals.order < in_order)
+
+        # Cut the early arrivals at header edges: even parts are headers, odd ones bodies.
+        edges = np.append(np.stack([pdus.start, pdus.body], axis=1).ravel(), pdus.end[-1:])
+        first = (np.searchsorted(edges, arrivals.start[early], "right") - 1).clip(min=0)
+        stop = np.searchsorted(edges, arrivals.end[early]).clip(max=len(edges) - 1)
+        row, part = expand(first, np.maximum(first, stop))
+        row = early[row]
+        size = np.minimum(arrivals.end[row], edges[part + 1]) - np.maximum(arrivals.start[row], edges[part])
+        counted = (size > 0) & pdus.framed[part >> 1].astype(bool)
+        row, self._part, self._size = row[counted], part[counted], size[counted]
+        self._arrived, self._in_order = arrivals.order[row], in_order[row]
+
+        # The buffer changes only when an early or a late segment arrives.
+        late = np.flatnonzero(arrivals.order > min_from_here(arrivals.order))
+        moments = arrivals[distinct(early, late)]
+        moments = moments.sorted_by(moments.order)
+        self._moment_order, self.moments_ns = moments.order, running_max(moments.time_ns)
+        self._arrived_at = np.searchsorted(self._moment_order, self._arrived)
+        # An episode lasts as long as ordinary TCP has anything buffered.
+        waiting = self._levels(self._in_order) > 0
+        self.episode_starts = np.flatnonzero(waiting & ~previous(waiting, False))
+
+    def place(self, scheme: Scheme, settings: Settings) -> Placement:
+        ready = self._in_order
+        if scheme.announced is not None:
+            located, parsed = _locate(scheme.announced(self._trace, settings), self._header_order)
+            ready = np.where(self._part & 1, parsed[self._part >> 1], located[self._part >> 1])
+        levels = self._levels(ready)
+        buffered = ready > self._arrived
+        wait_ns = (self.moments_ns[self._moment_of(ready)] - self.moments_ns[self._arrived_at])[buffered]
+        size = self._size[buffered]
+        return Placement(
+            buffered_bytes=int(size.sum()),
+            levels=levels,
+            episode_peaks=np.maximum.reduceat(levels, self.episode_starts),
+            wait_byte_ns=float(np.sum(size * wait_ns.astype(float))),
+            longest_wait_ns=int(wait_ns.max(initial=0)),
+        )
+
+    def _moment_of(self, order: Array) -> Array:
+        return np.searchsorted(self._moment_order, order)
+
+    def _levels(self, ready: Array) -> Array:
+        buffered = ready > self._arrived
+        steps = np.zeros(len(self._moment_order), np.int64)
+        np.add.at(steps, self._arrived_at[buffered], self._size[buffered])
+        np.subtract.at(steps, self._moment_of(ready[buffered]), self._size[buffered])
+        return np.cumsum(steps)
+
+
+def _locate(announced: Array, header_order: Array) -> tuple[Array, Array]:
+    """located[p] = min(parsed[p-1], announced[p]); parsed[p] = max(located[p], header_order[p]).
+
+    Each step clamps parsed[p-1] to a range, and two clamps make one. So the recurrence is solved by
+    composing neighbours 1, 2, 4... apart, until every range has shrunk to a point.
+    """
+    low, high = header_order.copy(), np.maximum(announced, header_order)
+    high[:1] = low[:1]  # the first PDU is located from the start
+    # Where a header is the latest so far, nothing before it matters.
+    high = np.where(low == running_max(low), low, high)
+    open_rows, step = np.flatnonzero(low < high), 1
+    while len(open_rows):
+        before, bounds = open_rows - step, (low[open_rows], high[open_rows])
+        low[open_rows], high[open_rows] = low[before].clip(*bounds), high[before].clip(*bounds)
+        open_rows, step = open_rows[low[open_rows] < high[open_rows]], 2 * step
+    return np.minimum(previous(low, ALWAYS), announced), low

@@ -1,0 +1,31 @@
+"""The schemes, in the order in which reports show them."""
+
+from collections.abc import Iterable
+
+from iscsisync.base.errors import ParameterError
+from iscsisync.placement.scheme import Scheme
+from iscsisync.placement.schemes import bounds, fixed_size, length_only, marker_byte, markers, urgent
+
+SCHEMES: dict[str, Scheme] = {
+    scheme.name: scheme
+    for scheme in (
+        bounds.IN_ORDER,
+        length_only.SCHEME,
+        markers.SCHEME,
+        urgent.SCHEME,
+        urgent.COALESCED,
+        marker_byte.SCHEME,
+        fixed_size.SCHEME,
+        bounds.IDEAL,
+    )
+}
+DEFAULT_SCHEMES = ("in-order", "length-only", "markers", "urgent", "ideal")
+BOUNDS = ("in-order", "ideal")
+
+
+def scheme_names(given: Iterable[str] | str) -> list[str]:
+    """The names, which may be comma-separated or `all`, checked and in the reports' order."""
+    names = {name.strip() for item in ([given] if isinstance(given, str) else given) for name in item.split(",")}
+    if unknown := sorted(names - {*SCHEMES, "all"}):
+        raise ParameterError(f"{unknown[0]!r} is not a scheme: choose from {', '.join(SCHEMES)} or all")
+    return [name for name in SCHEMES if name in names or "all" in names]

@@ -1,0 +1,15 @@
+"""The worst and the best that a receiver can do."""
+
+import numpy as np
+
+from iscsisync.base.columns import ALWAYS, Array
+from iscsisync.base.trace import Trace
+from iscsisync.placement.scheme import Scheme, Settings
+
+
+def always(trace: Trace, _settings: Settings) -> Array:
+    return np.full(len(trace.pdus), ALWAYS)
+
+
+IN_ORDER = Scheme("in-order", None)
+IDEAL = Scheme("ideal", always)

@@ -1,0 +1,14 @@
+"""iSCSI as it is: only the length in the previous header locates a PDU."""
+
+import numpy as np
+
+from iscsisync.base.columns import NEVER, Array
+from iscsisync.base.trace import Trace
+from iscsisync.placement.scheme import Scheme, Settings
+
+
+def never(trace: Trace, _settings: Settings) -> Array:
+    return np.full(len(trace.pdus), NEVER)
+
+
+SCHEME = Scheme("length-only", never)

@@ -1,0 +1,32 @@
+"""Fixed interval markers: those on the wire, or else where they would have stood."""
+
+from iscsisync.base.columns import Array, distinct
+from iscsisync.base.trace import Announcements, StreamSize, Trace
+from iscsisync.iscsi.markers import MARKER_BYTES, first_marker
+from iscsisync.placement.scheme import Scheme, Settings, earliest
+from iscsisync.tcp.positions import Number
+
+
+def _markers_below(offset: Number, login_end: int, interval: int) -> Number:
+    first = first_marker(interval, login_end)
+    return (offset - first + interval - 1) // interval * (offset > first)
+
+
+def announced(trace: Trace, settings: Settings) -> Array:
+    if trace.markers is not None:
+        return earliest(trace, trace.markers)
+    # Markers that ride in one segment and point at one PDU act as one, however short the interval.
+    arrivals = trace.arrivals
+    edges = distinct(arrivals.start, arrivals.end, trace.pdus.start + 1)
+    below = _markers_below(edges, trace.login_end, settings.marker_interval)
+    marked = edges[:-1][below[1:] > below[:-1]]
+    return earliest(trace, Announcements(marked, arrivals.order_at(marked)))
+
+
+def overhead_bytes(size: StreamSize, settings: Settings) -> int:
+    if size.wire_markers is not None:
+        return MARKER_BYTES * size.wire_markers
+    return MARKER_BYTES * _markers_below(size.bytes, size.login_end, settings.marker_interval)
+
+
+SCHEME = Scheme("markers", announced, overhead_bytes)

@@ -1,0 +1,1 @@
+"""Whole jobs, from a capture to typed results: each joins the layers before it."""
