@@ -1,5 +1,9 @@
 """Errors are for unusable input. Oddities that work can go on from are warnings (`notices`)."""
 
+from collections.abc import Sequence
+
+from iscsisync.base.notices import Notice
+
 
 class IscsisyncError(Exception):
     """The root of every error; its text is one line with the cause and the remedy."""
@@ -15,3 +19,7 @@ class ParameterError(IscsisyncError, ValueError):
 
 class NoIscsiError(IscsisyncError):
     """A readable capture holds no iSCSI to work on."""
+
+    def __init__(self, message: str, warnings: Sequence[Notice] = ()) -> None:
+        super().__init__(message)
+        self.warnings = list(warnings)

@@ -40,6 +40,7 @@ class StreamRecord:
     src: Endpoint
     dst: Endpoint
     sender: int
+    origin: int  # the position of offset 0
     size: StreamSize
     account: Account
     tally: Tally

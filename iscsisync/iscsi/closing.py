@@ -70,6 +70,7 @@ def _stream_record(
         src=stream.src,
         dst=stream.dst,
         sender=sender,
+        origin=navigator.origin,
         size=size,
         account=account,
         tally=tally,

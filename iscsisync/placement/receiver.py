@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import ALWAYS, Array, distinct, expand, min_from_here, previous, running_max
+from iscsisync.base.columns import ALWAYS, NEVER, Array, distinct, expand, lookup, min_from_here, previous, running_max
 from iscsisync.base.trace import Trace
 from iscsisync.placement.scheme import Scheme, Settings
 
@@ -55,6 +55,12 @@ class Receiver:
         # An episode lasts as long as ordinary TCP has anything buffered.
         waiting = self._levels(self._in_order) > 0
         self.episode_starts = np.flatnonzero(waiting & ~previous(waiting, False))
+
+    def late_headers(self) -> int:
+        """How many headers were overtaken by bytes after them."""
+        arrivals = self._trace.arrivals
+        after = np.searchsorted(arrivals.end, self._trace.pdus.body, "right")
+        return int(np.sum(self._header_order > lookup(min_from_here(arrivals.order), after, NEVER)))
 
     def place(self, scheme: Scheme, settings: Settings) -> Placement:
         ready = self._in_order

@@ -88,9 +88,9 @@ def other_traffic(capture: Capture, most: int = 4) -> list[str]:
     return phrases
 
 
-def no_iscsi(name: str, capture: Capture) -> NoIscsiError:
+def no_iscsi(name: str, capture: Capture, warnings: list[Notice]) -> NoIscsiError:
     held = f"{count(capture.packets, 'packet')}, {count(capture.tcp_segments, 'TCP segment')}"
-    return NoIscsiError(f"no iSCSI in {name}: it holds {'; '.join([held, *other_traffic(capture)])}")
+    return NoIscsiError(f"no iSCSI in {name}: it holds {'; '.join([held, *other_traffic(capture)])}", warnings)
 
 
 def warnings_of(dissector: Dissector, connections: list[ConnectionRecord]) -> list[Notice]:

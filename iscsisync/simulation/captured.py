@@ -1,0 +1,199 @@
+"""Workloads and paths, as a capture shows them."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.base.columns import Array, Table, changes, lookup, running_max
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.accounts import ConnectionRecord, StreamRecord
+from iscsisync.iscsi.commands import CommandMatcher
+from iscsisync.iscsi.dissector import Excerpt
+from iscsisync.simulation.network import PACKET_OVERHEAD_BYTES
+from iscsisync.simulation.workload import Load, Workload, feasible_gates, gates_for_depth
+from iscsisync.tcp.positions import serial_difference, slot_of
+
+_COMMON_MSS = (1448, 1460, 1428, 1440, 8948, 8960, 8928, 8940)
+_TIMESTAMP_BYTES = 12
+_RATE_SPAN_BYTES = 1 << 20
+
+
+@dataclass
+class _Seen(Table):
+    start: Array
+    end: Array
+    header: Array
+    data: Array
+    opcode: Array
+    has_status: Array
+    number: Array  # a status's StatSN, a command's ExpStatSN; -1 where the capture lacks it
+    frame: Array
+    ready_ns: Array
+
+
+@dataclass
+class _Members(Table):
+    start: Array
+    task: Array  # the position of the PDU's command
+
+
+@dataclass
+class CapturedStream:
+    """None where the capture does not show it."""
+
+    workload: Workload
+    paced: bool  # by the commands outstanding; otherwise only by the window
+    rtt_s: float | None
+    bandwidth_bps: float | None
+    window_bytes: int | None
+    mss: int | None
+
+
+class Collector:
+    """Keeps what simulation needs of each excerpt."""
+
+    def __init__(self, queue_depth: int | None) -> None:
+        self._queue_depth = queue_depth
+        self._matcher = CommandMatcher()
+        self._seen: defaultdict[int, list[_Seen]] = defaultdict(list)  # by slot
+        self._members: defaultdict[int, list[_Members]] = defaultdict(list)
+        self._done: list[tuple[ConnectionRecord, list[CapturedStream]]] = []
+
+    def add(self, excerpt: Excerpt) -> None:
+        pdus, tasks = excerpt.pdus, self._matcher.match(excerpt)
+        opcode, fields = pdus.opcode, pdus.fields
+        number = np.where(opcode == h.COMMAND, fields["expected_sn"], fields["own_sn"]).astype(np.int64)
+        data = pdus.data_length * np.isin(opcode, h.CARRY_DISK_DATA)
+        known = np.where(pdus.shows(32), number, -1)
+        seen = _Seen(pdus.start, pdus.end, pdus.body - pdus.start, data, opcode, pdus.has_status, known, pdus.frame, pdus.ready_ns)
+        starts = tasks.pdus.start[tasks.rows]
+        members = _Members(starts, starts[changes(tasks.owner)][tasks.owner]).sorted_by(starts)
+        for slot, rows in _by_slot(seen.start):
+            self._seen[slot].append(seen[rows])
+        for slot, rows in _by_slot(members.start):
+            self._members[slot].append(members[rows])
+        self._done += [(record, self._finish(record)) for record in excerpt.ended]
+
+    def result(self) -> tuple[list[ConnectionRecord], list[CapturedStream]]:
+        done = sorted(self._done, key=lambda entry: entry[0].first_frame)
+        return [record for record, _ in done], [stream for _, streams in done for stream in streams]
+
+    def _finish(self, record: ConnectionRecord) -> list[CapturedStream]:
+        streams = [stream for stream in record.streams if stream.size.pdus]
+        seen = [_Seen.concat(self._seen.pop(stream.slot)) for stream in streams]
+        tasks = []
+        for stream, pdus in zip(streams, seen, strict=True):
+            members, task = _Members.concat(self._members.pop(stream.slot, [])), np.full(len(pdus), -1)
+            task[np.searchsorted(pdus.start, members.start)] = members.task
+            tasks.append(task)
+        if self._queue_depth:
+            gates = [gates_for_depth(_completes(pdus), self._queue_depth) for pdus in seen]
+        elif len(streams) == 2:
+            gates = _causal_gates(seen, tasks)
+        else:
+            gates = [np.zeros(len(pdus), np.int64) for pdus in seen]
+        rate = max((_rate_bps(pdus, _mss(stream)) or 0 for stream, pdus in zip(streams, seen, strict=True)), default=0)
+        return [
+            CapturedStream(
+                workload=_workload(stream, pdus, gate),
+                paced=bool(self._queue_depth) or len(streams) == 2,
+                rtt_s=record.round_trip_ns / 10**9 if record.round_trip_ns else None,
+                bandwidth_bps=rate or None,
+                window_bytes=_window_bytes(stream),
+                mss=_mss(stream),
+            )
+            for stream, pdus, gate in zip(streams, seen, gates, strict=True)
+        ]
+
+
+def _by_slot(positions: Array) -> list[tuple[int, slice]]:
+    first = np.flatnonzero(changes(slot_of(positions)))
+    bounds = zip(first.tolist(), [*first[1:].tolist(), len(positions)], strict=False)
+    return list(zip(slot_of(positions[first]).tolist(), (slice(*pair) for pair in bounds), strict=True))
+
+
+def _completes(pdus: _Seen) -> Array:
+    """With no regard to tags: a status ends a command's PDUs, and so does the next command."""
+    return np.asarray(pdus.has_status | np.append(pdus.opcode[1:] == h.COMMAND, False))
+
+
+def _causal_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
+    """A command waits for the commands that the initiator had seen finish when it issued it."""
+    initiator, target = seen
+    commands, statuses = initiator[initiator.opcode == h.COMMAND], np.flatnonzero(target.has_status)
+    finished = _statuses_heard(commands, target[statuses])
+    gates = []
+    for direction, (pdus, task) in enumerate(zip(seen, tasks, strict=True)):
+        command = np.where(task >= 0, np.searchsorted(commands.start, task), -1)
+        last_pdu = np.zeros(len(commands) + 1, np.int64)
+        np.maximum.at(last_pdu, command[task >= 0], np.flatnonzero(task >= 0) + 1)
+        answered = np.where(tasks[1][statuses] >= 0, np.searchsorted(commands.start, tasks[1][statuses]), -1)
+        needed = running_max(statuses + 1 if direction else last_pdu[answered])
+        gates.append(lookup(lookup(needed, finished - 1, 0), command, 0))
+    return [np.maximum(*pair) for pair in zip(gates, _turn_gates(seen, tasks), strict=True)]
+
+
+def _statuses_heard(commands: _Seen, statuses: _Seen) -> Array:
+    """ExpStatSN says so wherever the capture was taken; failing that, the order of frames must do."""
+    if len(commands) > 1 and len(statuses) > 1 and min(commands.number.min(), statuses.number.min()) >= 0:
+        issued, expected = (serial_difference(pdus.number, statuses.number[0]) for pdus in (statuses, commands))
+        if np.all(np.diff(issued) > 0) and expected[-1] > expected[0]:
+            return np.searchsorted(issued, expected)
+    return np.searchsorted(running_max(statuses.frame), commands.frame)
+
+
+def _turn_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
+    """Within a command the two sides take turns (R2T, data, R2T): each turn waits for its last."""
+    task, frame = np.concatenate(tasks), np.concatenate([pdus.frame for pdus in seen])
+    index = np.concatenate([np.arange(len(pdus)) for pdus in seen])
+    order = np.flatnonzero(task >= 0)
+    order = order[np.lexsort((frame[order], task[order]))]
+    begins = changes(task[order], order < len(seen[0]))
+    first, turn = np.flatnonzero(begins), np.cumsum(begins) - 1
+    earlier = (turn - 2).clip(min=-1)
+    same_task = lookup(task[order][first], earlier, -1) == task[order]
+    gates = np.zeros(len(task), np.int64)
+    gates[order] = lookup(np.maximum.reduceat(index[order], first) + 1, earlier, 0) * same_task
+    return np.split(gates, [len(seen[0])])
+
+
+def _workload(stream: StreamRecord, pdus: _Seen, gates: Array) -> Workload:
+    """The known PDUs, closed up; each keeps the distance in bytes to the one that it waits for."""
+    size = np.minimum(pdus.end, stream.origin + stream.size.bytes) - pdus.start
+    start = np.cumsum(size) - size
+    allowance = pdus.start - lookup(pdus.end, gates - 1, 0)
+    gates = np.searchsorted(start + size, start - allowance, "right")
+    login_pdus = int(np.argmin(np.append(np.isin(pdus.opcode, h.LOGINS), False)))
+    data = np.where(size == pdus.end - pdus.start, pdus.data, 0)
+    load = Load(size, np.minimum(pdus.header, size), data, feasible_gates(gates, login_pdus))
+    return Workload(load, login_pdus, stream.size.inspected_bytes, stream.size.escapes)
+
+
+def _mss(stream: StreamRecord) -> int | None:
+    syns = [syn for syn in (stream.syn, stream.peer_syn) if syn]
+    if offers := [syn.mss for syn in syns if syn.mss and syn.mss >= 128]:
+        return min(offers) - _TIMESTAMP_BYTES * all(syn.timestamps for syn in syns)
+    largest = stream.tally.largest_segment
+    offloaded = (mss for mss in _COMMON_MSS if largest and largest % mss == 0)
+    return next(offloaded, largest if 1200 <= largest <= 1460 or 8800 <= largest <= 9200 else None)
+
+
+def _window_bytes(stream: StreamRecord) -> int | None:
+    if not (stream.syn and stream.peer_syn and stream.tally.largest_window):
+        return None
+    scaled = stream.syn.window_scale is not None
+    return stream.tally.largest_window << min(14, (stream.peer_syn.window_scale or 0) * scaled)
+
+
+def _rate_bps(pdus: _Seen, mss: int | None) -> float | None:
+    """What the link carried when busy: the upper quartile over stretches too long to be one burst."""
+    total = int(pdus.end[-1] - pdus.start[0])
+    if total < _RATE_SPAN_BYTES // 8:
+        return None
+    marks = np.arange(pdus.start[0], pdus.end[-1], min(_RATE_SPAN_BYTES, total // 8))
+    rows = np.unique(np.searchsorted(pdus.end, marks))
+    sizes, times_ns = np.diff(pdus.end[rows]), np.diff(pdus.ready_ns[rows])
+    rates = np.sort(8e9 * sizes[times_ns > 0] / times_ns[times_ns > 0])
+    overhead = 1 + PACKET_OVERHEAD_BYTES / (mss or _COMMON_MSS[0])
+    return float(f"{rates[3 * len(rates) // 4] * overhead:.3g}") if len(rates) else None

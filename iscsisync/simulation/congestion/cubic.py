@@ -1,0 +1,74 @@
+"""CUBIC (RFC 9438), with the rounding and the lazy updates of Linux.
+
+Those matter. On a LAN a loss comes every few clock ticks, the curve has no time to rise, and Linux
+reconsiders its rate of growth only when the window has changed or 1/32 s has passed.
+"""
+
+from math import sqrt
+
+from iscsisync.simulation.congestion.control import Control
+
+_TICKS_PER_S = 250  # the kernel's HZ
+_SCALE = 1024  # the curve's time unit is 1/1024 s, and its constants are in 1024ths
+_BETA, _C = 717, 410
+_RENO_ACKS_IN_EIGHTHS = 8 * (_SCALE + _BETA) // 3 // (_SCALE - _BETA)
+
+
+def _cube_root(value: int) -> int:
+    """Rounded down, and exact, so the same on every machine."""
+    root = round(float(value) ** (1 / 3))
+    return root - (root**3 > value)
+
+
+class Cubic(Control):
+    def __init__(self, rtt_s: float) -> None:
+        super().__init__(rtt_s)
+        self._rtt_ticks = int(rtt_s * _TICKS_PER_S) + 1
+        self._forget()
+
+    def _forget(self) -> None:
+        self._epoch: int | None = None  # the tick at which growth began after the last loss
+        self._last_max = self._origin = self._time_to_origin = 0
+        self._reno_window = self._reno_acks = 0
+        self._judged_window = self._judged_at = self._answer = 0
+
+    def steady_window(self, event_rate: float) -> float:
+        root = sqrt(sqrt(self.rtt_s / event_rate))
+        return max(super().steady_window(event_rate), 1.054 * root * root * root)
+
+    def acks_per_increase(self, window: int, acked: int, now_s: float) -> int:
+        tick = int(now_s * _TICKS_PER_S)
+        self._reno_acks += acked
+        if window == self._judged_window and tick - self._judged_at <= _TICKS_PER_S // 32:
+            return self._answer
+        if self._epoch is None or tick != self._judged_at:
+            self._judged_window, self._judged_at = window, tick
+            self._answer = self._by_the_curve(window, acked, tick)
+        # Never grow more slowly than Reno would with the same gentle reduction.
+        step = window * _RENO_ACKS_IN_EIGHTHS >> 3
+        if self._reno_acks > step:
+            grown = (self._reno_acks - 1) // step
+            self._reno_acks -= grown * step
+            self._reno_window += grown
+        if self._reno_window > window:
+            self._answer = min(self._answer, window // (self._reno_window - window))
+        self._answer = max(self._answer, 2)
+        return self._answer
+
+    def _by_the_curve(self, window: int, acked: int, tick: int) -> int:
+        if self._epoch is None:
+            self._epoch, self._reno_acks, self._reno_window = tick, acked, window
+            self._origin = max(self._last_max, window)
+            self._time_to_origin = _cube_root((1 << 40) // _C * (self._origin - window))
+        past_origin = (tick - self._epoch + self._rtt_ticks) * _SCALE // _TICKS_PER_S - self._time_to_origin
+        distance = _C * abs(past_origin) ** 3 >> 40
+        target = self._origin + (distance if past_origin >= 0 else -distance)
+        answer = window // (target - window) if target > window else 100 * window
+        return answer if self._last_max else min(answer, 20)
+
+    def reduced(self, window: int, *, timeout: bool) -> int:
+        shrinking = window < self._last_max  # fast convergence: yield to a newcomer
+        self._epoch, self._last_max = None, window * (_SCALE + _BETA) // (2 * _SCALE) if shrinking else window
+        if timeout:
+            self._forget()
+        return max(window * _BETA // _SCALE, 2)

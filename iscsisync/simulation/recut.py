@@ -1,0 +1,40 @@
+"""The draft's two ways of bounding what a lost header costs: smaller PDUs, and equal ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from iscsisync.base.columns import Array, expand
+from iscsisync.simulation.workload import Load, Workload
+
+
+def limit_pdus(workload: Workload, max_data_bytes: int) -> Workload:
+    """Cut each PDU with more disk data than that; every part gets the header and the digests."""
+    pdus = workload.pdus
+    owner, part, rebuilt = _parts(workload, -(-pdus.data // max_data_bytes))
+    data = np.minimum(pdus.data[owner] - part * max_data_bytes, max_data_bytes)
+    around = (pdus.size - _padded(pdus.data))[owner]
+    return replace(rebuilt, pdus=replace(rebuilt.pdus, size=around + _padded(data), data=data))
+
+
+def fixed_size(workload: Workload, message_bytes: int) -> Workload:
+    """Spread each PDU after the login over messages of one size, each with a header."""
+    pdus = workload.pdus
+    room = np.maximum(message_bytes - pdus.header, 4)
+    after_login = np.arange(len(pdus)) >= workload.login_pdus
+    owner, _, rebuilt = _parts(workload, -(-(pdus.size - pdus.header) // room) * after_login)
+    size = np.where(after_login[owner], message_bytes, pdus.size[owner])
+    return replace(rebuilt, pdus=replace(rebuilt.pdus, size=size))
+
+
+def _padded(data: Array) -> Array:
+    return np.asarray(data + -data % 4)
+
+
+def _parts(workload: Workload, counts: Array) -> tuple[Array, Array, Workload]:
+    counts = counts.clip(min=1)
+    owner, part = expand(np.zeros(len(counts), np.int64), counts)
+    parts_before = np.append(0, np.cumsum(counts))
+    pdus: Load = workload.pdus[owner]
+    pdus.gate = parts_before[pdus.gate]
+    return owner, part, replace(workload, pdus=pdus)

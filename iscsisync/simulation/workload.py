@@ -1,0 +1,64 @@
+"""What a sender has to send, and what it must wait for before it may."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from iscsisync.base.columns import Array, Table, changes, lookup, previous, running_max
+from iscsisync.base.trace import PduSpans, StreamSize
+
+
+@dataclass
+class Load(Table):
+    """A row a PDU, in the order sent."""
+
+    size: Array
+    header: Array  # bytes
+    data: Array  # bytes of disk data, which can be cut again; 0 for any other PDU
+    gate: Array  # it can be sent once the receiver has this many PDUs in order
+
+
+@dataclass
+class Workload:
+    pdus: Load
+    login_pdus: int
+    inspected_bytes: int = 0  # this and the next as in `StreamSize`
+    escapes: int = 0
+
+    @cached_property
+    def edges(self) -> Array:
+        """Each PDU's start, and then the stream's end."""
+        return np.append(0, np.cumsum(self.pdus.size))
+
+    @cached_property
+    def spans(self) -> PduSpans:
+        start, end = self.edges[:-1], self.edges[1:]
+        return PduSpans(start, np.minimum(start + self.pdus.header, end), end, np.ones(len(end), bool))
+
+    @cached_property
+    def size(self) -> StreamSize:
+        total, login_end = int(self.edges[-1]), int(self.edges[self.login_pdus])
+        return StreamSize(total, len(self.pdus), login_end, None, self.inspected_bytes, self.escapes)
+
+    @cached_property
+    def releases(self) -> tuple[list[int], list[int]]:
+        """Once the receiver has the first list's bytes, the sender has the second list's to send."""
+        first = np.flatnonzero(changes(self.pdus.gate))
+        return self.edges[self.pdus.gate[first]].tolist(), self.edges[np.append(first[1:], len(self.pdus))].tolist()
+
+    @cached_property
+    def most_in_flight(self) -> int:
+        return int(np.max(self.edges[1:] - self.edges[self.pdus.gate]))
+
+
+def gates_for_depth(completes: Array, queue_depth: int) -> Array:
+    """Keep so many commands outstanding; `completes` marks the last PDU of each."""
+    command = np.cumsum(previous(completes, False))
+    return lookup(np.flatnonzero(completes) + 1, (command - queue_depth).clip(min=-1), 0)
+
+
+def feasible_gates(gates: Array, login_pdus: int) -> Array:
+    """The login goes a PDU at a time, and no PDU overtakes another or waits for itself."""
+    rows = np.arange(len(gates))
+    return running_max(np.where(rows <= login_pdus, rows, np.minimum(gates, rows)))
