@@ -116,4 +116,6 @@ def records(buffer: Array, offsets: Array, layout: np.dtype[Any]) -> Array:
 def layout(size: int, **fields: tuple[int, str]) -> np.dtype[Any]:
     """A record of `size` bytes whose fields are given as name=(offset, format)."""
     offsets, formats = zip(*fields.values(), strict=True)
-    return np.dtype({"names": list(fields), "offsets": offsets, "formats": formats, "itemsize": size})
+    return np.dtype(
+        {"names": list(fields), "offsets": offsets, "formats": formats, "itemsize": size}
+    )

@@ -19,7 +19,7 @@ _BANDWIDTHS = {
     for power, prefix in enumerate(_PREFIXES)
     for suffix in ("", "bit", "bit/s", "bps", "bits")
 }
-_TIMES = {"": 1, "s": 1, "ms": "1e-3", "us": "1e-6", "µs": "1e-6", "ns": "1e-9"}
+_TIMES = {"": "1", "s": "1", "ms": "1e-3", "us": "1e-6", "µs": "1e-6", "ns": "1e-9"}
 
 
 def _quantity(text: str, units: Mapping[str, Decimal], expected: str) -> Decimal:

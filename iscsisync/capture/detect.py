@@ -79,7 +79,9 @@ def unwrap(name: str, source: Source, stack: ExitStack, file: IO[bytes] | None) 
     if head.startswith(_ZIP_MAGICS):
         return _zip_members(name, file or _spool(name, source, stack), stack)
     if head.startswith(netmon.MAGIC):
-        return [Member(name, partial(netmon.read_netmon, file or _spool(name, source, stack)), False)]
+        return [
+            Member(name, partial(netmon.read_netmon, file or _spool(name, source, stack)), False)
+        ]
     if head[:4] in records.PCAP_MAGICS:
         return [Member(name, partial(records.read_pcap, source), False)]
     if head.startswith(pcapng.MAGIC):

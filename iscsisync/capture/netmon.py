@@ -25,7 +25,9 @@ def read_netmon(file: IO[bytes]) -> Iterator[Batch]:
     damage = None
     try:
         for number, (time_ns, medium, frame, wire_bytes) in enumerate(_records(file), 1):
-            link_type = medium - 0xE000 if medium in _PCAP_MEDIA else _LINK_TYPES.get(medium, UNKNOWN_LINK)
+            link_type = (
+                medium - 0xE000 if medium in _PCAP_MEDIA else _LINK_TYPES.get(medium, UNKNOWN_LINK)
+            )
             rows.append((number, time_ns, link_type, 0, len(data), len(frame), wire_bytes))
             data += frame
             if len(data) + 64 * len(rows) >= BLOCK_BYTES:

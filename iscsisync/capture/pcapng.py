@@ -116,7 +116,9 @@ class _Reader:
         snap = (self._interfaces[0].snap_bytes if self._interfaces else 0) or limits.RECORD_BYTES
         captured = np.where(simple, np.minimum(wire, snap).clip(max=room), heads["captured"])
 
-        faulty = (length % 4 != 0) | (records(buffer, starts + length - 4, np.dtype(word)) != length)
+        faulty = (length % 4 != 0) | (
+            records(buffer, starts + length - 4, np.dtype(word)) != length
+        )
         faulty |= packet & ((captured > room) | (room < 0) | (wire > limits.RECORD_BYTES))
         faulty |= packet & (interface >= len(self._interfaces))
         whole = int(np.argmax(faulty)) if faulty.any() else len(starts)
@@ -128,7 +130,9 @@ class _Reader:
             link_type, time_ns = self._links_and_times(heads[rows], interface)
             offset = starts[rows] + np.where(simple[rows], 12, 28)
             wire = np.maximum(wire, captured)[rows]
-            frames = Frames(number[rows], time_ns, link_type, interface, offset, captured[rows], wire)
+            frames = Frames(
+                number[rows], time_ns, link_type, interface, offset, captured[rows], wire
+            )
             yield Batch(buffer, frames)
         if whole < len(starts):
             cause = "a block whose lengths or interface make no sense"

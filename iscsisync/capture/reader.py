@@ -72,7 +72,7 @@ class CaptureReader:
             yield from unwrap(path, source, stack, seekable)[0].read()
 
     def _by_time(self, members: list[tuple[str, Member]]) -> list[tuple[int, Iterator[Batch]]]:
-        files, strangers, refusals = [], [], []
+        files, strangers, refusals = [], list[CaptureError](), list[CaptureError]()
         progress, self._progress = self._progress, _unreported
         for path, member in sorted(members, key=lambda pair: _natural_order(pair[1].name)):
             batches = self._guarded(member)

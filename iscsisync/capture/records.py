@@ -41,7 +41,9 @@ def read_pcap(source: Source) -> Iterator[Batch]:
     word = order + "u4"
     header = layout(size, seconds=(0, word), ticks=(4, word), captured=(8, word), wire=(12, word))
     link_type = struct.unpack_from(order + "I", head, 20)[0] & 0xFFFF  # the rest describes the FCS
-    yield from _read(source, _Format(header, struct.Struct(order + "8xI"), size, tick_ns, link_type))
+    yield from _read(
+        source, _Format(header, struct.Struct(order + "8xI"), size, tick_ns, link_type)
+    )
 
 
 def read_snoop(source: Source) -> Iterator[Batch]:

@@ -46,7 +46,10 @@ def true_pointers(
     account.after_first_byte += len(after_first)
     account.announced += len(distinct(row[true]))
     # The draft reads bit 0x80 of the byte pointed at: clear means the first, set the second.
-    wrong = at_first[pdus.fields["first"][at_first] >= 0x80], after_first[pdus.fields["flags"][after_first] < 0x80]
+    wrong = (
+        at_first[pdus.fields["first"][at_first] >= 0x80],
+        after_first[pdus.fields["flags"][after_first] < 0x80],
+    )
     account.misjudged += len(distinct(*wrong))
     false_rows = np.flatnonzero(false)[np.unique(pointers.offset[false], return_index=True)[1]]
     account.false += len(false_rows)

@@ -88,8 +88,15 @@ class Candidates:
         like_stored = (nearest < _family(headers) + _SAME_FAMILY).tolist()
 
         opens_run = np.isin(start, self._view.starts)
-        credits = (_FOR_HEADER + _FOR_DIGEST * verdicts[rows] + _FOR_OPENING_A_RUN * opens_run).tolist()
-        starts, ends, links, verified = start.tolist(), end.tolist(), link.tolist(), verdicts[rows].tolist()
+        credits = (
+            _FOR_HEADER + _FOR_DIGEST * verdicts[rows] + _FOR_OPENING_A_RUN * opens_run
+        ).tolist()
+        starts, ends, links, verified = (
+            start.tolist(),
+            end.tolist(),
+            link.tolist(),
+            verdicts[rows].tolist(),
+        )
         taken, chains = nested.tolist(), []
         for row in np.flatnonzero(~nested).tolist():
             members = []
@@ -112,7 +119,9 @@ class Candidates:
             rows = np.flatnonzero((size <= self._seen) & ~_is_login(self._headers))
             spans = zip(self._positions[rows].tolist(), size[rows].tolist(), strict=True)
             self._digest_verdicts = np.zeros(len(self), np.int64)
-            self._digest_verdicts[rows] = [2 * h.digest_matches(self._view.read(*s)) - 1 for s in spans]
+            self._digest_verdicts[rows] = [
+                2 * h.digest_matches(self._view.read(*s)) - 1 for s in spans
+            ]
         return self._digest_verdicts
 
     def _chain(self, starts: list[int], end: int, verified: int, hints: Hints) -> Chain:
@@ -139,7 +148,9 @@ class Candidates:
         linked_bytes = (end if confirmed else starts[-1]) - start
         open_bytes = 0 if confirmed else min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32)
         weight = linked_bytes + open_bytes + _FOR_LINK * (len(starts) - 1 + confirmed)
-        return Chain(start, end, first, last, found_by, len(starts), linked_bytes, points, weight, refuted)
+        return Chain(
+            start, end, first, last, found_by, len(starts), linked_bytes, points, weight, refuted
+        )
 
 
 def _is_login(headers: Array) -> Array:
@@ -156,7 +167,9 @@ def _sizes(headers: Array, digests: Digests) -> Array:
 def _family(headers: Array) -> Array:
     """A number that is close for headers of one sender and session."""
     from_target = headers["first"] & 0x20 > 0
-    return np.where(from_target, headers["expected_sn"].astype(np.int64) + (1 << 33), headers["tag"])
+    return np.where(
+        from_target, headers["expected_sn"].astype(np.int64) + (1 << 33), headers["tag"]
+    )
 
 
 def _links(headers: Array, start: Array, end: Array, seen: Array) -> Array:
@@ -164,7 +177,9 @@ def _links(headers: Array, start: Array, end: Array, seen: Array) -> Array:
     row = np.searchsorted(start, end).clip(max=len(start) - 1)
     first, opcode = headers["first"], headers["first"] & 0x3F
     own, expected = headers["own_sn"].astype(np.int64), headers["expected_sn"].astype(np.int64)
-    has_status = (opcode == h.RESPONSE) | (opcode == h.DATA_IN) & (headers["flags"] & h.HAS_STATUS > 0)
+    has_status = (opcode == h.RESPONSE) | (opcode == h.DATA_IN) & (
+        headers["flags"] & h.HAS_STATUS > 0
+    )
     numbered = has_status | (first == h.COMMAND)
     uncounted = (seen < 32) | (opcode == h.LOGIN_REQUEST)
     step = serial_difference(own[row], own)

@@ -9,7 +9,9 @@ from iscsisync.tcp.stream import Stream
 from iscsisync.tcp.tallies import Tally
 
 
-def note_leftover(connection: Connection[Conversation], tallies: list[Tally], into: Leftovers) -> None:
+def note_leftover(
+    connection: Connection[Conversation], tallies: list[Tally], into: Leftovers
+) -> None:
     stream, conversation = connection.streams[0], connection.listener
     port = min(stream.src.port, stream.dst.port)
     if conversation.expected:
@@ -23,10 +25,15 @@ def note_leftover(connection: Connection[Conversation], tallies: list[Tally], in
 
 
 def connection_record(
-    connection: Connection[Conversation], ends: list[int], accounts: list[Account], tallies: list[Tally]
+    connection: Connection[Conversation],
+    ends: list[int],
+    accounts: list[Account],
+    tallies: list[Tally],
 ) -> ConnectionRecord:
     streams = [
-        _stream_record(connection, direction, ends[direction], accounts[direction], tallies[direction])
+        _stream_record(
+            connection, direction, ends[direction], accounts[direction], tallies[direction]
+        )
         for direction in (0, 1)
         if connection.streams[direction].data_end
     ]
@@ -83,5 +90,8 @@ def _stream_record(
         data_digest=bool(digests.data) if navigator.data_digest_known else None,
         marker_interval=grid.interval_bytes if grid else None,
         markers_not_sent=bool(agreed and not grid and end > agreed.first),
-        markers_not_as_agreed=bool(grid and connection.listener.login.marker_interval(sender) not in (None, grid.interval_bytes)),
+        markers_not_as_agreed=bool(
+            grid
+            and connection.listener.login.marker_interval(sender) not in (None, grid.interval_bytes)
+        ),
     )

@@ -16,6 +16,7 @@ from iscsisync.base.columns import (
     previous,
 )
 from iscsisync.iscsi import header as h
+from iscsisync.iscsi import scsi
 from iscsisync.iscsi.chains import FoundBy
 from iscsisync.iscsi.dissector import Excerpt
 from iscsisync.iscsi.stamps import StampedPdus
@@ -60,6 +61,20 @@ class Commands(Table):
         """The CDB's first byte, or -1 where the capture lacks it."""
         return np.where(self.unseen < 16, self.fields["max_cmd_sn"].astype(np.int64) >> 24, -1)
 
+    @property
+    def failed(self) -> Array:
+        """It is known that they did not succeed."""
+        good = np.isin(self.status, (scsi.GOOD, scsi.CONDITION_MET)) & (self.response == 0)
+        given_up = np.isin(self.outcome, (Outcome.NO_ANSWER, Outcome.ABORTED))
+        return np.where(self.outcome == Outcome.ANSWERED, ~good, given_up)
+
+    def cdbs(self) -> list[bytes | None]:
+        """None where the capture lacks part of it."""
+        pairs = zip(self.raw.tolist(), self.unseen.tolist(), strict=True)
+        return [
+            raw[32:] if 16 - unseen >= scsi.cdb_bytes(raw[32]) else None for raw, unseen in pairs
+        ]
+
 
 @dataclass
 class Tasks:
@@ -90,7 +105,9 @@ class CommandMatcher:
     def match(self, excerpt: Excerpt) -> Tasks:
         self._note_breaks(excerpt)
         new = excerpt.pdus
-        aborts = (new.opcode == h.TASK_REQUEST) & (new.fields["flags"] == _ABORT_TASK) & new.shows(24)
+        aborts = (
+            (new.opcode == h.TASK_REQUEST) & (new.fields["flags"] == _ABORT_TASK) & new.shows(24)
+        )
         wanted = np.flatnonzero(_OF_TASKS[new.opcode] & new.shows(20) | aborts) + len(self._open)
         pdus = StampedPdus.concat([self._open, new])
         rows = np.append(np.arange(len(self._open)), wanted)
@@ -109,7 +126,9 @@ class CommandMatcher:
         answer[group[statuses]] = rows[statuses]
         horizons = np.minimum(excerpt.horizon[0::2], excerpt.horizon[1::2])
         horizon = horizons[connection]
-        reused_at = np.where(following(key[lead], -1) == key[lead], following(frame[lead], 0), NEVER)
+        reused_at = np.where(
+            following(key[lead], -1) == key[lead], following(frame[lead], 0), NEVER
+        )
         ended = np.isin(connection, [record.slot >> 1 for record in excerpt.ended])
         over = np.where(answer >= 0, lookup(pdus.frame, answer, 0) < horizon, reused_at < horizon)
         over = np.where(is_command, over, frame[following(lead, len(rows)) - 1] < horizon) | ended
@@ -176,7 +195,9 @@ class CommandMatcher:
         command_hidden_since, _ = self._next_break(commands.slot, commands.frame)
         _, answer_hidden_until = self._next_break(commands.slot ^ 1, commands.frame)
         # With gaps both ways, the answer seen may be that to a later command with the same tag.
-        doubtful = (answer_hidden_until <= commands.end_frame) & (command_hidden_since < commands.end_frame)
+        doubtful = (answer_hidden_until <= commands.end_frame) & (
+            command_hidden_since < commands.end_frame
+        )
         doubtful &= answered & (self._reuses_tags[connection] > 0)
         answered &= ~doubtful
         np.maximum.at(self._slowest_ns, connection[answered], commands.latency_ns[answered])
@@ -185,7 +206,9 @@ class CommandMatcher:
         waited_ns = excerpt.last_ns - commands.time_ns
         passed_over = self._last_answered[connection] > commands.frame
         overdue = passed_over & (waited_ns > _OVERDUE_FACTOR * self._slowest_ns[connection])
-        closed = np.isin(connection, [record.slot >> 1 for record in excerpt.ended if record.closed])
+        closed = np.isin(
+            connection, [record.slot >> 1 for record in excerpt.ended if record.closed]
+        )
         given_up = closed | (reused_at < NEVER) | overdue | (waited_ns > _OVERDUE_NS)
         # An answer that the capture's end cuts in two is no gap.
         at_end = (answer_hidden_until > excerpt.last_frame) & (self._last_answered[connection] > 0)

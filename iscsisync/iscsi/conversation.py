@@ -72,7 +72,12 @@ class Conversation:
         if any(framer.pdus or framer.in_step or framer.at != framer.origin for framer in framers):
             return
         one, other = (framer.window.read(framer.at, framer.at + h.BHS_BYTES) for framer in framers)
-        if is_login(one) and is_login(other) and one[16:20] == other[16:20] and (one[0] ^ other[0]) & 0x20:
+        if (
+            is_login(one)
+            and is_login(other)
+            and one[16:20] == other[16:20]
+            and (one[0] ^ other[0]) & 0x20
+        ):
             for framer in framers:
                 framer.resume(framer.at, FoundBy.START)
 
@@ -83,6 +88,7 @@ class Conversation:
             return True
         enough = self.pdus >= _CONVINCING_PDUS or all(f.pdus for f in framers) or self.login.keys()
         return bool(enough) and all(
-            2 * n.framer.pdu_bytes >= n.fed_bytes - h.BHS_BYTES and 16 * n.framer.faults <= n.framer.pdus
+            2 * n.framer.pdu_bytes >= n.fed_bytes - h.BHS_BYTES
+            and 16 * n.framer.faults <= n.framer.pdus
             for n in self.navigators
         )

@@ -36,7 +36,11 @@ class Dissector:
     """Iterate for the excerpts; afterwards the attributes describe the capture as a whole."""
 
     def __init__(
-        self, reader: CaptureReader, selection: Selection, log: Log | None = None, pace: Pace = Pace.PATIENT
+        self,
+        reader: CaptureReader,
+        selection: Selection,
+        log: Log | None = None,
+        pace: Pace = Pace.PATIENT,
     ) -> None:
         self.reader, self.decoder = reader, Decoder()
         self.flows = Flows(selection, self._listen)
@@ -72,7 +76,10 @@ class Dissector:
     def _recover(self) -> None:
         overdue = set()
         for slot, (read_bytes, time_ns) in self._stalled.items():
-            if self._read_bytes - read_bytes < _PATIENCE_BYTES and self._last_ns - time_ns < _PATIENCE_NS:
+            if (
+                self._read_bytes - read_bytes < _PATIENCE_BYTES
+                and self._last_ns - time_ns < _PATIENCE_NS
+            ):
                 break
             overdue.add(slot)
         for slot in sorted(self._stirred | overdue):
@@ -104,7 +111,7 @@ class Dissector:
         return Pace.FORCED if rows else self._pace
 
     def _excerpt(self, pace: Pace) -> Iterator[Excerpt]:
-        ended, acked, ends = self.flows.ended, self._tallies["acked"], {}
+        ended, acked, ends = self.flows.ended, self._tallies["acked"], dict[int, int]()
         for connection in ended:
             stream_ends = {s.slot: s.finish(int(acked[s.slot])) for s in connection.streams}
             if connection.listener.is_iscsi is not False:
@@ -118,11 +125,16 @@ class Dissector:
             slots = [stream.slot for stream in connection.streams]
             self._stirred.discard(slots[0])
             self._stalled.pop(slots[0], None)
-            accounts = [self.tracer.accounts.pop(slot, None) or Account() for slot in slots]
-            own_ends, own_tallies = [ends[slot] for slot in slots], tallies[2 * index : 2 * index + 2]
+            accounts = [self.tracer.accounts.pop(slot, Account()) for slot in slots]
+            own_ends, own_tallies = (
+                [ends[slot] for slot in slots],
+                tallies[2 * index : 2 * index + 2],
+            )
             if any(own_ends):
                 records.append(connection_record(connection, own_ends, accounts, own_tallies))
             else:
                 note_leftover(connection, own_tallies, self.leftovers)
-        yield Excerpt(**vars(traced), ended=records, last_frame=self._last_frame, last_ns=self._last_ns)
+        yield Excerpt(
+            **vars(traced), ended=records, last_frame=self._last_frame, last_ns=self._last_ns
+        )
         self.flows.release()

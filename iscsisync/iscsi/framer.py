@@ -44,7 +44,6 @@ class Framer:
         "_log",
         "_login",
         "_needed",
-        "previous_end",
         "at",
         "data_trusted_until",
         "digests",
@@ -58,6 +57,7 @@ class Framer:
         "origin",
         "pdu_bytes",
         "pdus",
+        "previous_end",
         "reach",
         "recent",
         "sender",
@@ -113,14 +113,27 @@ class Framer:
     def _hop(self, base: int, data: bytes) -> None:
         """The quick way through ordinary PDUs in one span. It leaves the rest to `_frame_one`."""
         offset, expected_sn = self.at - base, self._expected_sn
-        if offset < 0 or self.in_login or self._log.on_data or self.sender is None or expected_sn is None:
+        if (
+            offset < 0
+            or self.in_login
+            or self._log.on_data
+            or self.sender is None
+            or expected_sn is None
+        ):
             return
         header_digest, data_digest = self.digests
         head = BHS_BYTES + header_digest
         last = min(len(data) - head, self.header_trusted_until - base - 1)
         data_trusted = self.data_trusted_until - base
-        ordinary, records, pack, remember = _ORDINARY[self.sender], self._log.records, RECORD.pack, self.recent.append
-        plain = notes(FoundBy.LENGTH, 0, Verdict.GOOD if header_digest else Verdict.NONE, Verdict.NONE)
+        ordinary, records, pack, remember = (
+            _ORDINARY[self.sender],
+            self._log.records,
+            RECORD.pack,
+            self.recent.append,
+        )
+        plain = notes(
+            FoundBy.LENGTH, 0, Verdict.GOOD if header_digest else Verdict.NONE, Verdict.NONE
+        )
         checked = plain | notes(0, 0, 0, Verdict.GOOD)
         near, count = h.NEAR_SN, 0
         while offset <= last:
@@ -136,7 +149,9 @@ class Framer:
                 size += length + 3 & ~3
                 if data_digest:
                     size, note = size + 4, checked
-                    if offset + size > len(data) or not digest_matches(data[offset + head : offset + size]):
+                    if offset + size > len(data) or not digest_matches(
+                        data[offset + head : offset + size]
+                    ):
                         break
             header = data[offset : offset + BHS_BYTES]
             records += pack(base + offset, size, note, 0, header)
@@ -158,7 +173,9 @@ class Framer:
         header = self.window.read(at, at + BHS_BYTES)
         if len(header) < 8:
             return self._lose_step(at)
-        logs_in = self.in_login and header[0] & 0x3F in h.LOGINS and (self.pdus > 0 or is_login(header))
+        logs_in = (
+            self.in_login and header[0] & 0x3F in h.LOGINS and (self.pdus > 0 or is_login(header))
+        )
         if not logs_in and not self._layout_known(header):
             self.on_boundary = True
             return self._lose_step(at)
@@ -184,13 +201,21 @@ class Framer:
         if self._must_wait(body + wanted, wait):
             return False
         if logs_in:
-            self._login.add(header, self.window.read(body, body + wanted), intact=at == self.previous_end)
+            self._login.add(
+                header, self.window.read(body, body + wanted), intact=at == self.previous_end
+            )
         if self._log.on_data and for_disk and data_bytes:
             spans = self.window.spans(body, body + data_bytes)
             self._log.on_data(at, [(position - body, data) for position, data in spans])
         has_sense = opcode == h.RESPONSE and data_bytes
-        sense = pack_sense(self.window.read(body, body + min(data_bytes, _SENSE_BYTES))) if has_sense else 0
-        data_digest = self._verdict(body, at + size) if digests.data and data_bytes else Verdict.NONE
+        sense = (
+            pack_sense(self.window.read(body, body + min(data_bytes, _SENSE_BYTES)))
+            if has_sense
+            else 0
+        )
+        data_digest = (
+            self._verdict(body, at + size) if digests.data and data_bytes else Verdict.NONE
+        )
         note = notes(self.found_by, BHS_BYTES - len(header), header_digest, data_digest)
         self._log.records += RECORD.pack(at, size, note, sense, header)
         self._step_over(header, size, logs_in)

@@ -41,11 +41,12 @@ class Grid:
         past = (wire - self.first) * (wire > self.first)
         within = past % self.period
         within -= (within - MARKER_BYTES) * (within > MARKER_BYTES)
-        return wire - past // self.period * MARKER_BYTES - within
+        removed: Number = past // self.period * MARKER_BYTES + within
+        return wire - removed
 
     def to_wire(self, plain: Number) -> Number:
         """The position of that byte, which is after any marker that stands before it."""
-        markers = ((plain - self.first) // self.interval_bytes + 1) * (plain >= self.first)
+        markers: Number = ((plain - self.first) // self.interval_bytes + 1) * (plain >= self.first)
         return plain + markers * MARKER_BYTES
 
     def slots(self, start: int, end: int) -> range:
@@ -101,7 +102,8 @@ def discover_grids(view: View, start: int, peer_interval: int | None = None) -> 
         guesses += [(period, position % period) for position in pairs[:8]]
     earliest = start - MARKER_BYTES + 1
     grids = {
-        Grid(earliest + (phase - earliest) % period, period - MARKER_BYTES): 0 for period, phase in guesses
+        Grid(earliest + (phase - earliest) % period, period - MARKER_BYTES): 0
+        for period, phase in guesses
     }
     support = {grid: _support(view, grid) for grid in grids}
     return sorted((grid for grid in grids if support[grid]), key=lambda grid: -support[grid])[:3]
@@ -121,7 +123,9 @@ def _doubled_words(view: View) -> list[int]:
 
 def _support(view: View, grid: Grid) -> int:
     """How many slots hold a marker that is not all zeros; 0 unless nearly all hold a marker."""
-    first, stop = ((edge - grid.first + grid.period - 1) // grid.period for edge in (view.starts, view.ends))
+    first, stop = (
+        (edge - grid.first + grid.period - 1) // grid.period for edge in (view.starts, view.ends)
+    )
     slots: Array = grid.first + grid.period * expand(first.clip(min=0), stop.clip(min=0))[1]
     pair = records(view.buffer, view.offsets_of(slots, MARKER_BYTES), _PAIR)
     pointer = pair["first"] & POINTER_BITS

@@ -3,7 +3,7 @@
 from collections import deque
 from itertools import pairwise
 
-from iscsisync.iscsi.chains import Chain, FoundBy
+from iscsisync.iscsi.chains import Chain
 from iscsisync.iscsi.framer import ENDLESS, Framer
 from iscsisync.iscsi.header import Digests
 from iscsisync.iscsi.log import Log
@@ -170,7 +170,9 @@ class Navigator:
         if answer.chains or framer.on_boundary:
             self._accept_layout(answer)
         self._plan = chains[::-1]
-        self._planned_until = max(framer.at + 1, answer.grid.to_plain(until) if answer.grid and full else until)
+        self._planned_until = max(
+            framer.at + 1, answer.grid.to_plain(until) if answer.grid and full else until
+        )
         self._trust(self._planned_until)
         if framer.on_boundary:
             framer.resume(framer.at, framer.found_by)
@@ -180,7 +182,11 @@ class Navigator:
         framer, grid = self.framer, self.agreed_grid
         if self.has_full_window:
             return True
-        if grid and not self.markers_known and framer.reach < grid.first + _MARKERS_TO_JUDGE * grid.period:
+        if (
+            grid
+            and not self.markers_known
+            and framer.reach < grid.first + _MARKERS_TO_JUDGE * grid.period
+        ):
             return False
         return hurry and framer.reach != self._searched_reach
 
@@ -203,7 +209,9 @@ class Navigator:
         return Question(
             runs=runs,
             is_all=not full,
-            phase=(framer.at if framer.on_boundary else framer.previous_end) % 4 if aligned else None,
+            phase=(framer.at if framer.on_boundary else framer.previous_end) % 4
+            if aligned
+            else None,
             clues=self._clues(),
             digests=[Digests(header, data) for header in headers for data in datas],
             grids=list(dict.fromkeys(grids)),
@@ -242,14 +250,21 @@ class Navigator:
         self.data_digest_known |= answer.data_digest_known
         self.markers_known |= any(chain.linked_bytes > 1 << 18 for chain in answer.chains)
         self.markers_known |= bool(answer.grid or self.agreed_grid)
-        if answer.chains and answer.chains[0].first.sender != framer.sender and not framer.on_boundary:
+        if (
+            answer.chains
+            and answer.chains[0].first.sender != framer.sender
+            and not framer.on_boundary
+        ):
             framer.sender = None
         if answer.grid:
             self.unmarker = Unmarker(answer.grid)
             spans, framer.window = framer.window.spans(framer.at, ENDLESS), Window()
             for span in spans:
                 framer.window.append(*self.unmarker.strip(*span))
-            framer.at, framer.reach = answer.grid.to_plain(framer.at), answer.grid.to_plain(framer.reach)
+            framer.at, framer.reach = (
+                answer.grid.to_plain(framer.at),
+                answer.grid.to_plain(framer.reach),
+            )
 
 
 def _middle(runs: list[Span]) -> int:

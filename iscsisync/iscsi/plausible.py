@@ -76,7 +76,7 @@ def plausible(headers: Array, seen: Array) -> Array:
     require(opcode & 0x1F == h.LOGIN_REQUEST, (headers["response"] < 16) & (headers["status"] < 16))
     require((opcode == h.R2T) & (seen >= 48), headers["last_word"] > 0)
     require((opcode == h.REJECT) | (opcode == h.ASYNC), tag == h.NO_TAG)
-    return good
+    return np.asarray(good)
 
 
 def is_plausible(header: bytes) -> bool:

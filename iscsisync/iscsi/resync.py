@@ -48,11 +48,21 @@ def resynchronise(question: Question) -> Answer:
         for digests, chains in by_digests.items()
     }
     results = {key: best_series(chains, question.clues) for key, chains in options.items()}
-    if not question.is_all and (question.clues.own or question.clues.peer) and not any(results.values()):
+    if (
+        not question.is_all
+        and (question.clues.own or question.clues.peer)
+        and not any(results.values())
+    ):
         # The earlier PDUs may have been wrong themselves. A window full of others overrules them.
         unbound = Clues(question.clues.start)
-        results = {key: _if_dominant(best_series(chains, unbound), question) for key, chains in options.items()}
-    weights = {key: sum(c.weight for c in series.chains()) if series else 0 for key, series in results.items()}
+        results = {
+            key: _if_dominant(best_series(chains, unbound), question)
+            for key, chains in options.items()
+        }
+    weights = {
+        key: sum(c.weight for c in series.chains()) if series else 0
+        for key, series in results.items()
+    }
     grid, digests = winner = max(weights, key=weights.__getitem__)
     tied = [key[1] for key, weight in weights.items() if weight == weights[winner]]
     series = results[winner]

@@ -5,10 +5,10 @@ from iscsisync.iscsi.log import HAS_SENSE
 READS, WRITES = (0x08, 0x28, 0xA8, 0x88), (0x0A, 0x2A, 0xAA, 0x8A)
 READ_CAPACITY_10, SERVICE_ACTION_IN, READ_CAPACITY_16 = 0x25, 0x9E, 0x10
 # These change a stated range of blocks, but their data is not simply those blocks.
-OTHER_WRITES = (0x2E, 0xAE, 0x8E, 0x41, 0x93, 0x8B)
-COMPARE_AND_WRITE = 0x89
+OTHER_WRITES = (0x2E, 0xAE, 0x8E, 0x41, 0x93, 0x8B, 0x89)
 UNMAP, EXTENDED_COPY = 0x42, 0x83
-_ADDRESSED = {*READS, *WRITES, *OTHER_WRITES, COMPARE_AND_WRITE, 0x2F, 0xAF, 0x8F, 0x35, 0x91}
+_ADDRESSED = {*READS, *WRITES, *OTHER_WRITES, 0x2F, 0xAF, 0x8F, 0x35, 0x91}
+_TAPE_OPERATIONS = (0x01, 0x05, 0x10, 0x11)
 GOOD, CHECK_CONDITION, CONDITION_MET = 0, 2, 4
 
 _OPERATIONS = {
@@ -150,14 +150,17 @@ def operation_name(cdb: bytes) -> str:
 
 
 def is_read_capacity(cdb: bytes) -> bool:
-    return cdb[0] == READ_CAPACITY_10 or (cdb[0], cdb[1] & 0x1F) == (SERVICE_ACTION_IN, READ_CAPACITY_16)
+    return cdb[0] == READ_CAPACITY_10 or (cdb[0], cdb[1] & 0x1F) == (
+        SERVICE_ACTION_IN,
+        READ_CAPACITY_16,
+    )
 
 
 def cdb_bytes(operation: int) -> int:
     return (6, 10, 10, 16, 16, 12, 16, 16)[operation >> 5]
 
 
-def block_range(cdb: bytes) -> tuple[int, int] | None:
+def _block_range(cdb: bytes) -> tuple[int, int] | None:
     """The LBA and the number of blocks, for a disk command that has them."""
     if cdb[0] not in _ADDRESSED:
         return None
@@ -194,3 +197,20 @@ def sense_words(packed: int) -> tuple[str, str]:
     code = f"{packed >> 8 & 0xFF:02X}/{packed & 0xFF:02X}"
     words = _ADDITIONAL_SENSE.get(packed & 0xFFFF)
     return _SENSE_KEYS[packed >> 16 & 15], f"{words} ({code})" if words else f"ASC/ASCQ {code}"
+
+
+class Addressing:
+    """Block ranges, but none for tapes, whose READ(6) and WRITE(6) hold only a length."""
+
+    def __init__(self) -> None:
+        self._tapes: set[object] = set()
+
+    def block_range(self, unit: object, cdb: bytes, transfer_bytes: int) -> tuple[int, int] | None:
+        """`unit` is anything that tells logical units apart; commands must come in order."""
+        if cdb[0] in _TAPE_OPERATIONS:
+            self._tapes.add(unit)
+        if cdb_bytes(cdb[0]) == 6 and (
+            unit in self._tapes or int.from_bytes(cdb[2:5]) == transfer_bytes
+        ):
+            return None
+        return _block_range(cdb)

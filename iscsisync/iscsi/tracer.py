@@ -154,7 +154,9 @@ class Tracer:
     def _account(self, pdus: StampedPdus, arrivals: Arrivals) -> None:
         accounts, slot = self.accounts, slot_of(pdus.start)
         framed = arrivals.bytes_below(pdus.end) - arrivals.bytes_below(pdus.start)
-        unchecked = (pdus.header_digest == Verdict.UNCHECKED) | (pdus.data_digest == Verdict.UNCHECKED)
+        unchecked = (pdus.header_digest == Verdict.UNCHECKED) | (
+            pdus.data_digest == Verdict.UNCHECKED
+        )
         for one, total in _sums(slot_of(arrivals.start), arrivals.end - arrivals.start):
             accounts[one].present_bytes += total
         for one, total in _sums(slot, framed):
@@ -199,8 +201,12 @@ def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool
     good = places <= limit[slot_of(places)]
     good &= lookup(pdus.wire_end, np.searchsorted(pdus.wire_start, places) - 1, 0) <= places
     if quiet:
-        before = lookup(running_max(arrivals.order), np.searchsorted(arrivals.start, places) - 1, ALWAYS)
-        after = lookup(min_from_here(arrivals.order), np.searchsorted(arrivals.end, places, "right"), NEVER)
+        before = lookup(
+            running_max(arrivals.order), np.searchsorted(arrivals.start, places) - 1, ALWAYS
+        )
+        after = lookup(
+            min_from_here(arrivals.order), np.searchsorted(arrivals.end, places, "right"), NEVER
+        )
         good &= before <= after
     cut = np.zeros_like(limit)
     np.maximum.at(cut, slot_of(places[good]), places[good])
@@ -217,7 +223,10 @@ def _without_markers(wire: SeenArrivals, grids: dict[int, Grid]) -> Arrivals:
     plain = Arrivals(wire.start.copy(), wire.end.copy(), wire.order, wire.time_ns)
     for slot, grid in grids.items():
         rows = rows_of(slot, wire.start)
-        plain.start[rows], plain.end[rows] = grid.to_plain(wire.start[rows]), grid.to_plain(wire.end[rows])
+        plain.start[rows], plain.end[rows] = (
+            grid.to_plain(wire.start[rows]),
+            grid.to_plain(wire.end[rows]),
+        )
     return plain[plain.end > plain.start]
 
 
@@ -229,7 +238,9 @@ def _sums(keys: Array, values: Array) -> Iterator[tuple[int, int]]:
 
 
 def _spans(pdus: StampedPdus, origin: int) -> PduSpans:
-    known = PduSpans(pdus.start - origin, pdus.body - origin, pdus.end - origin, np.ones(len(pdus), bool))
+    known = PduSpans(
+        pdus.start - origin, pdus.body - origin, pdus.end - origin, np.ones(len(pdus), bool)
+    )
     before = np.flatnonzero(known.end[:-1] < known.start[1:])
     start, end = known.end[before], known.start[before + 1]
     unframed = PduSpans(start, np.minimum(start + BHS_BYTES, end), end, np.zeros(len(start), bool))

@@ -15,7 +15,8 @@ class View:
     def __init__(self, runs: list[Span]) -> None:
         self._runs = runs
         self._positions = [position for position, _ in runs]
-        parts, offsets, size = [], [], 0
+        parts: list[bytes] = []
+        offsets, size = [], 0
         for position, data in runs:
             padding = BHS_BYTES + (position - size) % 4
             parts += (bytes(padding), data)

@@ -40,7 +40,9 @@ class Decoder:
         buffer, frames = batch.buffer, batch.frames
         start = frames.offset
         ends = start + frames.captured_bytes, start + frames.wire_bytes
-        packets = Packets(np.arange(len(frames)), layers.LINK + frames.link_type, start, *ends, start)
+        packets = Packets(
+            np.arange(len(frames)), layers.LINK + frames.link_type, start, *ends, start
+        )
         tcp = []
         for _ in range(limits.ENCAPSULATIONS + 1):
             inner = []
@@ -82,7 +84,9 @@ class Decoder:
                 at = ip_at + len(datagram.header)
                 extra += datagram.header + datagram.payload
                 kind = layers.PROTOCOL + datagram.protocol
-                rows.append((row, kind, at, at + len(datagram.payload), at + datagram.length, ip_at))
+                rows.append(
+                    (row, kind, at, at + len(datagram.payload), at + datagram.length, ip_at)
+                )
         if not rows:
             return buffer, Packets.empty()
         grown = np.concatenate([buffer, np.frombuffer(extra + bytes(SLACK_BYTES), np.uint8)])

@@ -29,9 +29,7 @@ class Special(IntEnum):
 IPV6_EXTENSION_HEADERS = (0, 43, 44, 51, 60)
 _VXLAN_PORTS = (4789, 8472)  # IANA's, and the Linux default
 _U16 = np.dtype(">u2")
-_IPV4 = layout(
-    10, first=(0, "u1"), length=(2, ">u2"), fragment=(6, ">u2"), protocol=(9, "u1")
-)
+_IPV4 = layout(10, first=(0, "u1"), length=(2, ">u2"), fragment=(6, ">u2"), protocol=(9, "u1"))
 _IPV6 = layout(8, first=(0, "u1"), length=(4, ">u2"), protocol=(6, "u1"))
 
 
@@ -49,7 +47,9 @@ class Packets(Table):
 
 def _advance(packets: Packets, size: int | Array, kind: int | Array) -> Packets:
     at = packets.at + size
-    return replace(packets, at=at, kind=np.where(at > packets.captured_end, Special.CUT_SHORT, kind))
+    return replace(
+        packets, at=at, kind=np.where(at > packets.captured_end, Special.CUT_SHORT, kind)
+    )
 
 
 def _typed(size: int, type_at: int) -> Callable[[Array, Packets], Packets]:
@@ -76,11 +76,15 @@ def _mpls(buffer: Array, packets: Packets) -> Packets:
     return _advance(packets, 4, np.where(buffer[packets.at + 2] & 1, RAW_IP, packets.kind))
 
 
-def _ip(packets: Packets, size: Array | int, length: Array, unstated: Array, kind: Array) -> Packets:
+def _ip(
+    packets: Packets, size: Array | int, length: Array, unstated: Array, kind: Array
+) -> Packets:
     # The stated length drops link padding and the FCS. Offloaded packets state none, or have
     # outgrown the field; then the frame's own length is all there is.
     left = packets.wire_end - packets.at
-    wire_end = np.where(unstated | (left >= length + 0x1_0000), packets.wire_end, packets.at + length)
+    wire_end = np.where(
+        unstated | (left >= length + 0x1_0000), packets.wire_end, packets.at + length
+    )
     kind = np.where(wire_end < packets.at + size, Special.MALFORMED, kind)
     inner = _advance(packets, size, kind)
     captured_end = np.minimum(packets.captured_end, wire_end)

@@ -7,7 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import ALWAYS, NEVER, Array, distinct, expand, lookup, min_from_here, previous, running_max
+from iscsisync.base.columns import (
+    ALWAYS,
+    NEVER,
+    Array,
+    distinct,
+    expand,
+    lookup,
+    min_from_here,
+    previous,
+    running_max,
+)
 from iscsisync.base.trace import Trace
 from iscsisync.placement.scheme import Scheme, Settings
 
@@ -41,7 +51,9 @@ class Receiver:
         stop = np.searchsorted(edges, arrivals.end[early]).clip(max=len(edges) - 1)
         row, part = expand(first, np.maximum(first, stop))
         row = early[row]
-        size = np.minimum(arrivals.end[row], edges[part + 1]) - np.maximum(arrivals.start[row], edges[part])
+        size = np.minimum(arrivals.end[row], edges[part + 1]) - np.maximum(
+            arrivals.start[row], edges[part]
+        )
         counted = (size > 0) & pdus.framed[part >> 1].astype(bool)
         row, self._part, self._size = row[counted], part[counted], size[counted]
         self._arrived, self._in_order = arrivals.order[row], in_order[row]
@@ -57,10 +69,11 @@ class Receiver:
         self.episode_starts = np.flatnonzero(waiting & ~previous(waiting, False))
 
     def late_headers(self) -> int:
-        """How many headers were overtaken by bytes after them."""
+        """How many segments with a header in them were overtaken by bytes after it."""
         arrivals = self._trace.arrivals
         after = np.searchsorted(arrivals.end, self._trace.pdus.body, "right")
-        return int(np.sum(self._header_order > lookup(min_from_here(arrivals.order), after, NEVER)))
+        late = self._header_order > lookup(min_from_here(arrivals.order), after, NEVER)
+        return len(distinct(self._header_order[late]))
 
     def place(self, scheme: Scheme, settings: Settings) -> Placement:
         ready = self._in_order
@@ -69,7 +82,9 @@ class Receiver:
             ready = np.where(self._part & 1, parsed[self._part >> 1], located[self._part >> 1])
         levels = self._levels(ready)
         buffered = ready > self._arrived
-        wait_ns = (self.moments_ns[self._moment_of(ready)] - self.moments_ns[self._arrived_at])[buffered]
+        wait_ns = (self.moments_ns[self._moment_of(ready)] - self.moments_ns[self._arrived_at])[
+            buffered
+        ]
         size = self._size[buffered]
         return Placement(
             buffered_bytes=int(size.sum()),

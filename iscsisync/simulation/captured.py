@@ -63,10 +63,22 @@ class Collector:
     def add(self, excerpt: Excerpt) -> None:
         pdus, tasks = excerpt.pdus, self._matcher.match(excerpt)
         opcode, fields = pdus.opcode, pdus.fields
-        number = np.where(opcode == h.COMMAND, fields["expected_sn"], fields["own_sn"]).astype(np.int64)
+        number = np.where(opcode == h.COMMAND, fields["expected_sn"], fields["own_sn"]).astype(
+            np.int64
+        )
         data = pdus.data_length * np.isin(opcode, h.CARRY_DISK_DATA)
         known = np.where(pdus.shows(32), number, -1)
-        seen = _Seen(pdus.start, pdus.end, pdus.body - pdus.start, data, opcode, pdus.has_status, known, pdus.frame, pdus.ready_ns)
+        seen = _Seen(
+            pdus.start,
+            pdus.end,
+            pdus.body - pdus.start,
+            data,
+            opcode,
+            pdus.has_status,
+            known,
+            pdus.frame,
+            pdus.ready_ns,
+        )
         starts = tasks.pdus.start[tasks.rows]
         members = _Members(starts, starts[changes(tasks.owner)][tasks.owner]).sorted_by(starts)
         for slot, rows in _by_slot(seen.start):
@@ -84,7 +96,10 @@ class Collector:
         seen = [_Seen.concat(self._seen.pop(stream.slot)) for stream in streams]
         tasks = []
         for stream, pdus in zip(streams, seen, strict=True):
-            members, task = _Members.concat(self._members.pop(stream.slot, [])), np.full(len(pdus), -1)
+            members, task = (
+                _Members.concat(self._members.pop(stream.slot, [])),
+                np.full(len(pdus), -1),
+            )
             task[np.searchsorted(pdus.start, members.start)] = members.task
             tasks.append(task)
         if self._queue_depth:
@@ -93,7 +108,13 @@ class Collector:
             gates = _causal_gates(seen, tasks)
         else:
             gates = [np.zeros(len(pdus), np.int64) for pdus in seen]
-        rate = max((_rate_bps(pdus, _mss(stream)) or 0 for stream, pdus in zip(streams, seen, strict=True)), default=0)
+        rate = max(
+            (
+                _rate_bps(pdus, _mss(stream)) or 0
+                for stream, pdus in zip(streams, seen, strict=True)
+            ),
+            default=0,
+        )
         return [
             CapturedStream(
                 workload=_workload(stream, pdus, gate),
@@ -110,7 +131,9 @@ class Collector:
 def _by_slot(positions: Array) -> list[tuple[int, slice]]:
     first = np.flatnonzero(changes(slot_of(positions)))
     bounds = zip(first.tolist(), [*first[1:].tolist(), len(positions)], strict=False)
-    return list(zip(slot_of(positions[first]).tolist(), (slice(*pair) for pair in bounds), strict=True))
+    return list(
+        zip(slot_of(positions[first]).tolist(), (slice(*pair) for pair in bounds), strict=True)
+    )
 
 
 def _completes(pdus: _Seen) -> Array:
@@ -128,7 +151,9 @@ def _causal_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
         command = np.where(task >= 0, np.searchsorted(commands.start, task), -1)
         last_pdu = np.zeros(len(commands) + 1, np.int64)
         np.maximum.at(last_pdu, command[task >= 0], np.flatnonzero(task >= 0) + 1)
-        answered = np.where(tasks[1][statuses] >= 0, np.searchsorted(commands.start, tasks[1][statuses]), -1)
+        answered = np.where(
+            tasks[1][statuses] >= 0, np.searchsorted(commands.start, tasks[1][statuses]), -1
+        )
         needed = running_max(statuses + 1 if direction else last_pdu[answered])
         gates.append(lookup(lookup(needed, finished - 1, 0), command, 0))
     return [np.maximum(*pair) for pair in zip(gates, _turn_gates(seen, tasks), strict=True)]
@@ -136,8 +161,14 @@ def _causal_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
 
 def _statuses_heard(commands: _Seen, statuses: _Seen) -> Array:
     """ExpStatSN says so wherever the capture was taken; failing that, the order of frames must do."""
-    if len(commands) > 1 and len(statuses) > 1 and min(commands.number.min(), statuses.number.min()) >= 0:
-        issued, expected = (serial_difference(pdus.number, statuses.number[0]) for pdus in (statuses, commands))
+    if (
+        len(commands) > 1
+        and len(statuses) > 1
+        and min(commands.number.min(), statuses.number.min()) >= 0
+    ):
+        issued, expected = (
+            serial_difference(pdus.number, statuses.number[0]) for pdus in (statuses, commands)
+        )
         if np.all(np.diff(issued) > 0) and expected[-1] > expected[0]:
             return np.searchsorted(issued, expected)
     return np.searchsorted(running_max(statuses.frame), commands.frame)

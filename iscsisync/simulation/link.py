@@ -31,8 +31,13 @@ class Link:
     def __init__(self, path: Path, faults: Faults, seed: tuple[int, ...], segments: int) -> None:
         """`segments` bounds the number of first transmissions."""
         self._rtt_s, self._s_per_byte = path.rtt_s, path.seconds_per_byte
-        self._delay_s = (faults.reorder_distance + 0.5) * (path.mss + PACKET_OVERHEAD_BYTES) * self._s_per_byte
-        self._drops, self._delays = faults.drops(seed, 4 * segments), faults.delays(seed, 4 * segments)
+        self._delay_s = (
+            (faults.reorder_distance + 0.5) * (path.mss + PACKET_OVERHEAD_BYTES) * self._s_per_byte
+        )
+        self._drops, self._delays = (
+            faults.drops(seed, 4 * segments),
+            faults.delays(seed, 4 * segments),
+        )
         self._next_drop, self._next_delay = next(self._drops), next(self._delays)
         self._named = [NEVER, *(number - 1 for number in reversed(faults.drop_segments))]
         self._free_s = 0.0
@@ -42,7 +47,9 @@ class Link:
         self.next_fault = 0  # no transmission before this serial number meets one
         self._look_ahead()
 
-    def send(self, now_s: float, start: int, end: int, segments: int, written: int, *, fresh: bool) -> bool:
+    def send(
+        self, now_s: float, start: int, end: int, segments: int, written: int, *, fresh: bool
+    ) -> bool:
         """Several segments may go together only if no fault is due. False if one struck."""
         serial, late_s, unharmed = self.serial, 0.0, True
         self.serial += segments
@@ -54,8 +61,13 @@ class Link:
                 return False
             late_s, unharmed = self._delay_s * delayed, not delayed
         wire_bytes = end - start + segments * PACKET_OVERHEAD_BYTES
-        self._free_s = free_s = (now_s if now_s > self._free_s else self._free_s) + wire_bytes * self._s_per_byte
-        heappush(self.flights, (free_s + self._rtt_s + late_s, serial, start, end, segments, now_s, written))
+        self._free_s = free_s = (
+            now_s if now_s > self._free_s else self._free_s
+        ) + wire_bytes * self._s_per_byte
+        heappush(
+            self.flights,
+            (free_s + self._rtt_s + late_s, serial, start, end, segments, now_s, written),
+        )
         return unharmed
 
     def _strike(self, serial: int, fresh: bool) -> tuple[bool, bool]:
@@ -72,4 +84,6 @@ class Link:
         return dropped, delayed
 
     def _look_ahead(self) -> None:
-        self.next_fault = min(self._next_drop, self._next_delay, self._named[-1] - self._fresh + self.serial)
+        self.next_fault = min(
+            self._next_drop, self._next_delay, self._named[-1] - self._fresh + self.serial
+        )

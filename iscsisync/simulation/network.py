@@ -8,7 +8,9 @@ import numpy as np
 from iscsisync.base.columns import NEVER
 
 PACKET_OVERHEAD_BYTES = 66  # Ethernet, IPv4, and TCP with timestamps
-QUEUE_BYTES = 16 << 20  # at the bottleneck; when it is full the sender waits, and nothing is dropped
+QUEUE_BYTES = (
+    16 << 20
+)  # at the bottleneck; when it is full the sender waits, and nothing is dropped
 _DRAWS = 1 << 15
 
 
@@ -26,7 +28,9 @@ class Path:
     @property
     def capacity_segments(self) -> int:
         """What the wire and the bottleneck's queue hold together."""
-        return int(self.rtt_s * self.bandwidth_bps / 8 + QUEUE_BYTES) // (self.mss + PACKET_OVERHEAD_BYTES)
+        return int(self.rtt_s * self.bandwidth_bps / 8 + QUEUE_BYTES) // (
+            self.mss + PACKET_OVERHEAD_BYTES
+        )
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,9 @@ class _Side:
         workload = script.workload(sender)
         self.sender, self.edges = sender, workload.edges
         interval = script.marker_interval
-        self._grid = Grid(first_marker(interval, workload.size.login_end), interval) if interval else None
+        self._grid = (
+            Grid(first_marker(interval, workload.size.login_end), interval) if interval else None
+        )
         self._pdus, self._held, self._held_from = script.pdus(sender), bytearray(), 0
         self.next_seq = self.packets = 0  # on the wire, from the first byte of data
 
@@ -85,7 +87,10 @@ class _Recording:
         self._path, self._urgent = path, urgent
         self._wire_mss = path.mss + marker_room(path.mss, script.marker_interval)
         self._sides = _Side(script, INITIATOR), _Side(script, TARGET)
-        self._data, self._other = self._sides[script.data_sender], self._sides[1 - script.data_sender]
+        self._data, self._other = (
+            self._sides[script.data_sender],
+            self._sides[1 - script.data_sender],
+        )
         self._cues = self._data.edges[script.cues()].tolist()
         self._answered = 0  # PDUs sent against the data
         self._scale = min(14, max(0, path.window_bytes.bit_length() - 16))
@@ -100,8 +105,17 @@ class _Recording:
         began_ns = self._now_ns + self._rtt_ns // 2 * (self._data.sender == TARGET)
         began_ns -= self._rtt_ns // 2 * (self._data.sender == INITIATOR)
         pointers = first_pdu_starts(segments, self._data.edges[:-1])
-        columns = segments.start, segments.end, segments.time_ns, segments.repeated, pointers, min_from_here(segments.start)
-        for start, end, time_ns, repeated, pointer, keep_from in zip(*(c.tolist() for c in columns), strict=True):
+        columns = (
+            segments.start,
+            segments.end,
+            segments.time_ns,
+            segments.repeated,
+            pointers,
+            min_from_here(segments.start),
+        )
+        for start, end, time_ns, repeated, pointer, keep_from in zip(
+            *(c.tolist() for c in columns), strict=True
+        ):
             if self._unacked and start != self._in_order:
                 yield self._ack()
             self._now_ns = max(self._now_ns, began_ns + time_ns)
@@ -110,7 +124,9 @@ class _Recording:
             newest = (start, end) if repeated else self._receive(start, end)
             self._unacked += 1
             if irregular or self._unacked == 2:
-                yield self._ack(newest if irregular and (repeated or newest[0] > self._in_order) else None)
+                yield self._ack(
+                    newest if irregular and (repeated or newest[0] > self._in_order) else None
+                )
             yield from self._answers()
         yield from self._goodbye()
 
@@ -133,7 +149,13 @@ class _Recording:
         while self._answered < len(self._cues) and self._cues[self._answered] <= self._in_order:
             first, end = side.edges[self._answered : self._answered + 2].tolist()
             for start in range(first, end, self._path.mss):
-                yield self._segment(side, start, min(end, start + self._path.mss), first if start == first else -1, start)
+                yield self._segment(
+                    side,
+                    start,
+                    min(end, start + self._path.mss),
+                    first if start == first else -1,
+                    start,
+                )
             self._answered += 1
             self._unacked = 0
 
@@ -156,10 +178,16 @@ class _Recording:
 
     def _ack(self, first_block: tuple[int, int] | None = None) -> bytes:
         self._unacked = 0
-        others = [island for island in self._islands[: -_MAX_SACK_BLOCKS - 1 : -1] if island != first_block]
+        others = [
+            island
+            for island in self._islands[: -_MAX_SACK_BLOCKS - 1 : -1]
+            if island != first_block
+        ]
         blocks = ([first_block, *others] if first_block else others)[:_MAX_SACK_BLOCKS]
         edges = [_seq(self._data, self._data.wire(edge)) for block in blocks for edge in block]
-        options = struct.pack(f">4B{len(edges)}I", 1, 1, 5, 2 + 4 * len(edges), *edges) if edges else b""
+        options = (
+            struct.pack(f">4B{len(edges)}I", 1, 1, 5, 2 + 4 * len(edges), *edges) if edges else b""
+        )
         return self._packet(self._other, TH_ACK, self._other.next_seq, options=options)
 
     def _segment(self, side: _Side, start: int, end: int, pdu_start: int, keep_from: int) -> bytes:
@@ -167,10 +195,20 @@ class _Recording:
         side.next_seq = max(side.next_seq, seq + len(data))
         # As BSD and Linux do, point at the byte after the urgent one.
         pointer = pdu_start - start + 1 if self._urgent and pdu_start >= 0 else 0
-        return self._packet(side, TH_ACK | TH_PUSH | TH_URG * bool(pointer), seq, data, pointer=pointer)
+        return self._packet(
+            side, TH_ACK | TH_PUSH | TH_URG * bool(pointer), seq, data, pointer=pointer
+        )
 
     def _packet(
-        self, side: _Side, flags: int, seq: int, data: bytes = b"", *, options: bytes = b"", pointer: int = 0, past_fin: bool = False
+        self,
+        side: _Side,
+        flags: int,
+        seq: int,
+        data: bytes = b"",
+        *,
+        options: bytes = b"",
+        pointer: int = 0,
+        past_fin: bool = False,
     ) -> bytes:
         peer = self._sides[1 - side.sender]
         (src_mac, src, sport, _), (dst_mac, dst, dport, _) = _ENDS[side.sender], _ENDS[peer.sender]
@@ -188,7 +226,9 @@ class _Recording:
             data=data,
         )
         side.packets += 1
-        ip = dpkt.ip.IP(src=src, dst=dst, p=dpkt.ip.IP_PROTO_TCP, id=side.packets & 0xFFFF, df=1, data=tcp)
+        ip = dpkt.ip.IP(
+            src=src, dst=dst, p=dpkt.ip.IP_PROTO_TCP, id=side.packets & 0xFFFF, df=1, data=tcp
+        )
         frame = bytes(dpkt.ethernet.Ethernet(src=src_mac, dst=dst_mac, data=ip))
         seconds, micros = divmod((_EPOCH_NS + self._now_ns) // 1000, 10**6)
         return struct.pack("<IIII", seconds, micros, len(frame), len(frame)) + frame

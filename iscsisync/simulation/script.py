@@ -96,7 +96,9 @@ class Script:
         else:
             fields = (h.LOGIN_RESPONSE, 0, 1, self.queue_depth.to_bytes(4))
         opcode, own, expected, tail = fields
-        header = _HEADER.pack(opcode, _LOGIN_DONE, 0, 0, len(text), session, 0, 0, own, expected, tail)
+        header = _HEADER.pack(
+            opcode, _LOGIN_DONE, 0, 0, len(text), session, 0, 0, own, expected, tail
+        )
         return header + text + bytes(-len(text) % 4)
 
     def _command(self, command: int) -> bytes:
@@ -109,7 +111,9 @@ class Script:
         flags = _SIMPLE_TASK | (h.WRITES if self.writes else h.READS)
         flags |= h.FINAL * (not self.writes or len(self._parts) == 1)
         data = disk_bytes(command * self.io_bytes, self._parts[0]) if self.writes else b""
-        return self._pdu(h.COMMAND, flags, command, self.io_bytes, (command + 1, self._heard(command), cdb), data)
+        return self._pdu(
+            h.COMMAND, flags, command, self.io_bytes, (command + 1, self._heard(command), cdb), data
+        )
 
     def _heard(self, command: int) -> int:
         """The initiator's ExpStatSN while it sends that command."""
@@ -129,15 +133,27 @@ class Script:
             else:
                 stat_sn, *rest = self._target_numbers(command, place)
                 numbers = (stat_sn * last, *rest)  # type: ignore[assignment]
-                yield self._pdu(h.DATA_IN, (h.FINAL | h.HAS_STATUS) * last, command, h.NO_TAG, numbers, data)
+                yield self._pdu(
+                    h.DATA_IN, (h.FINAL | h.HAS_STATUS) * last, command, h.NO_TAG, numbers, data
+                )
 
     def _pdu(
-        self, opcode: int, flags: int, command: int, transfer: int, numbers: tuple[int, int, bytes], data: bytes = b""
+        self,
+        opcode: int,
+        flags: int,
+        command: int,
+        transfer: int,
+        numbers: tuple[int, int, bytes],
+        data: bytes = b"",
     ) -> bytes:
         lun = _LUN if opcode == h.COMMAND else b""
         header = _HEADER.pack(opcode, flags, 0, 0, len(data), lun, command + 1, transfer, *numbers)
         parts = ((header, self.digests.header), (data, self.digests.data))
-        return b"".join(part + crc32c(part).to_bytes(4, "little")[:size] if size else part for part, size in parts if part)
+        return b"".join(
+            part + crc32c(part).to_bytes(4, "little")[:size] if size else part
+            for part, size in parts
+            if part
+        )
 
 
 @cache

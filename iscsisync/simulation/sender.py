@@ -44,7 +44,9 @@ class Transfer:
     timeouts: int
 
 
-def transfer(workload: Workload, path: Path, faults: Faults, congestion: str, seed: tuple[int, ...]) -> Transfer:
+def transfer(
+    workload: Workload, path: Path, faults: Faults, congestion: str, seed: tuple[int, ...]
+) -> Transfer:
     sender = _Sender(workload, path, faults, congestion, seed)
     sender.run()
     heard_s, _, start, end, _, _, written = zip(*sender.delivered, strict=True)
@@ -56,7 +58,9 @@ def transfer(workload: Workload, path: Path, faults: Faults, congestion: str, se
 
 
 class _Sender:
-    def __init__(self, workload: Workload, path: Path, faults: Faults, congestion: str, seed: tuple[int, ...]) -> None:
+    def __init__(
+        self, workload: Workload, path: Path, faults: Faults, congestion: str, seed: tuple[int, ...]
+    ) -> None:
         self.path, self.total = path, workload.size.bytes
         self.link = Link(path, faults, seed, self.total // path.mss + len(workload.pdus))
         self.window = _initial_window(workload, path, faults, congestion)
@@ -92,7 +96,9 @@ class _Sender:
         flights = self.link.flights
         self._send()
         while self.acked < self.total:
-            if self.harmed and (due_s := self._reorder_timer()) < (flights[0][0] if flights else NEVER):
+            if self.harmed and (due_s := self._reorder_timer()) < (
+                flights[0][0] if flights else NEVER
+            ):
                 self.now_s = max(self.now_s, due_s)
                 self._recover(0, advanced=False, expired=True)
             elif not flights:
@@ -107,14 +113,19 @@ class _Sender:
             start = min(self.to_resend)
             self._transmit(start, self.to_resend.pop(start), fresh=False)
         size, offered = window.size, self.acked + self.path.window_bytes
-        calm = link.next_fault - link.serial > 3 * min(size, self.in_flight + (self.written - self.sent) // mss + 1)
+        calm = link.next_fault - link.serial > 3 * min(
+            size, self.in_flight + (self.written - self.sent) // mss + 1
+        )
         calm = calm and not self.harmed and self.recovering_until is None
         self.stride = max(2, min(size // 2, _MAX_TRAIN), size // _MAX_TRAIN) if calm else 2
         # A window with room for only part of a segment is left unused, as silly window avoidance does.
         limit = self.written if self.written <= offered else offered - (offered - self.sent) % mss
         # Rather than trickle, Linux waits until a third of the window is free (tcp_tso_should_defer).
         room_bytes = (size - self.in_flight) * mss
-        if room_bytes < min(limit - self.sent, size * mss // 3, _MAX_OFFLOAD_BYTES) and self.recovering_until is None:
+        if (
+            room_bytes < min(limit - self.sent, size * mss // 3, _MAX_OFFLOAD_BYTES)
+            and self.recovering_until is None
+        ):
             self.limited_until = self.sent
             return
         while self.sent < limit and (room := size - self.in_flight) > 0:
@@ -152,7 +163,9 @@ class _Sender:
         while self.acked >= self.next_gate:  # the next command travels with this ACK
             self.release += 1
             self.written = self.releases[self.release]
-            self.next_gate = self.gates[self.release + 1] if self.release + 1 < len(self.gates) else NEVER
+            self.next_gate = (
+                self.gates[self.release + 1] if self.release + 1 < len(self.gates) else NEVER
+            )
         return True
 
     def _arrive_amid_loss(self, flight: Flight) -> None:
@@ -188,7 +201,11 @@ class _Sender:
             if not self.unexplained:
                 self.window.undo()
             return False
-        if self.harmed and self.harmed[0][0] <= serial and (serial, sent_s, start, end) in self.harmed:
+        if (
+            self.harmed
+            and self.harmed[0][0] <= serial
+            and (serial, sent_s, start, end) in self.harmed
+        ):
             self.harmed.remove((serial, sent_s, start, end))
             self.reordering_seen |= self.newest is not None and self.newest[1] > serial
         return True
@@ -220,7 +237,9 @@ class _Sender:
             self.unexplained -= from_earlier
             self.window.begin_reduction()
         if self.window.reducing:
-            self.window.reduce(delivered, self.in_flight, recovering_well=advanced and not newly_lost)
+            self.window.reduce(
+                delivered, self.in_flight, recovering_well=advanced and not newly_lost
+            )
 
     def _mark_lost(self) -> None:
         serial, _, start, end = self.harmed.popleft()
@@ -250,11 +269,15 @@ class _Sender:
         self.recovering_until = self.sent
 
 
-def _initial_window(workload: Workload, path: Path, faults: Faults, congestion: str) -> CongestionWindow:
+def _initial_window(
+    workload: Workload, path: Path, faults: Faults, congestion: str
+) -> CongestionWindow:
     """The connection is taken to be long-lived, so a short capture is not mostly slow start."""
     kind = CONTROLS[congestion]
     control = kind(path.rtt_s) if kind else None
-    size = min(path.capacity_segments, min(workload.most_in_flight, path.window_bytes) // path.mss + 2)
+    size = min(
+        path.capacity_segments, min(workload.most_in_flight, path.window_bytes) // path.mss + 2
+    )
     if control and faults.event_rate:
         size = min(size, int(control.steady_window(faults.event_rate)) + 1)
     return CongestionWindow(control, size, path.capacity_segments)

@@ -4,7 +4,17 @@ from iscsisync.simulation.congestion.control import Control
 
 
 class CongestionWindow:
-    __slots__ = ("_before", "_control", "_credit", "_delivered", "_most", "reducing", "sent", "size", "threshold")
+    __slots__ = (
+        "_before",
+        "_control",
+        "_credit",
+        "_delivered",
+        "_most",
+        "reducing",
+        "sent",
+        "size",
+        "threshold",
+    )
 
     def __init__(self, control: Control | None, size: int, most: int) -> None:
         self._control, self._most = control, most
@@ -28,7 +38,10 @@ class CongestionWindow:
 
     def begin_reduction(self) -> None:
         if self._control:
-            self._before, self.threshold = self.size, self._control.reduced(self.size, timeout=False)
+            self._before, self.threshold = (
+                self.size,
+                self._control.reduced(self.size, timeout=False),
+            )
             self.reducing = True
             self.sent = self._delivered = self._credit = 0
 
@@ -49,7 +62,10 @@ class CongestionWindow:
         """On a timeout; `first` if the threshold has not been cut for this loss yet."""
         if self._control:
             if first:
-                self._before, self.threshold = self.size, self._control.reduced(self.size, timeout=True)
+                self._before, self.threshold = (
+                    self.size,
+                    self._control.reduced(self.size, timeout=True),
+                )
             self.size, self._credit, self.reducing = 1, 0, False
 
     def undo(self) -> None:

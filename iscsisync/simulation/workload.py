@@ -34,18 +34,24 @@ class Workload:
     @cached_property
     def spans(self) -> PduSpans:
         start, end = self.edges[:-1], self.edges[1:]
-        return PduSpans(start, np.minimum(start + self.pdus.header, end), end, np.ones(len(end), bool))
+        return PduSpans(
+            start, np.minimum(start + self.pdus.header, end), end, np.ones(len(end), bool)
+        )
 
     @cached_property
     def size(self) -> StreamSize:
         total, login_end = int(self.edges[-1]), int(self.edges[self.login_pdus])
-        return StreamSize(total, len(self.pdus), login_end, None, self.inspected_bytes, self.escapes)
+        return StreamSize(
+            total, len(self.pdus), login_end, None, self.inspected_bytes, self.escapes
+        )
 
     @cached_property
     def releases(self) -> tuple[list[int], list[int]]:
         """Once the receiver has the first list's bytes, the sender has the second list's to send."""
         first = np.flatnonzero(changes(self.pdus.gate))
-        return self.edges[self.pdus.gate[first]].tolist(), self.edges[np.append(first[1:], len(self.pdus))].tolist()
+        return self.edges[self.pdus.gate[first]].tolist(), self.edges[
+            np.append(first[1:], len(self.pdus))
+        ].tolist()
 
     @cached_property
     def most_in_flight(self) -> int:

@@ -19,7 +19,15 @@ from iscsisync.placement.schemes import DEFAULT_SCHEMES, SCHEMES, scheme_names
 from iscsisync.study import observations
 from iscsisync.study.inputs import Input, checked_marker_interval
 from iscsisync.study.latency import CommandMeter
-from iscsisync.study.results import Analysis, Connection, Stream, Totals, UrgentPointers, figures, total_figures
+from iscsisync.study.results import (
+    Analysis,
+    Connection,
+    Stream,
+    Totals,
+    UrgentPointers,
+    figures,
+    total_figures,
+)
 
 _AS_SENT = "urgent-coalesced"
 _FOUND_BY = {way.value: way.name.lower() for way in FoundBy}
@@ -53,7 +61,9 @@ class Analyser:
         self._chosen = scheme_names(schemes) if schemes else []
         if "fixed-size" in self._chosen:
             if len(self._chosen) < len(SCHEMES):
-                raise ParameterError("fixed-size changes the stream, so it has no real arrivals: use simulate")
+                raise ParameterError(
+                    "fixed-size changes the stream, so it has no real arrivals: use simulate"
+                )
             self._chosen.remove("fixed-size")
         self._scored = self._chosen or scheme_names([*DEFAULT_SCHEMES, _AS_SENT])
         self._settings = Settings(checked_marker_interval(marker_interval))
@@ -85,9 +95,15 @@ class Analyser:
         self._keep_timeline(scored)
         streams = [stream for stream, _ in scored]
         connections = [_connection(record, depth) for record, depth, _ in ended]
-        warnings = [*observations.warnings_of(dissector, records), *observations.arrival_warnings(records)]
+        warnings = [
+            *observations.warnings_of(dissector, records),
+            *observations.arrival_warnings(records),
+        ]
         if streams and _AS_SENT in names and not has_pointers:
-            message = f"the capture has no urgent pointers, so {_AS_SENT} equals length-only; simulate models them"
+            message = (
+                f"the capture has no urgent pointers, so {_AS_SENT} equals length-only; "
+                "simulate models them"
+            )
             warnings.append(Notice("no-urgent-pointers", message))
         if "marker-byte" in names:
             warnings += observations.escape_warnings(s.size for r in records for s in r.streams)
@@ -116,19 +132,25 @@ class Analyser:
                 score.timeline.levels[name].append(placement.levels)
 
     def _keep_timeline(self, scored: list[tuple[Stream, _Score | None]]) -> None:
-        peaks = [(max(score.peak.values()), stream, score.timeline) for stream, score in scored if score]
+        peaks = [
+            (max(score.peak.values()), stream, score.timeline) for stream, score in scored if score
+        ]
         if peaks:
             _, stream, self.timeline = max(peaks, key=lambda entry: entry[0])
             if self.timeline:
                 self.timeline.title = f"{stream.src} to {stream.dst}"
 
-    def _stream(self, record: StreamRecord, connection: int, score: _Score, names: list[str]) -> Stream:
+    def _stream(
+        self, record: StreamRecord, connection: int, score: _Score, names: list[str]
+    ) -> Stream:
         account, tally = record.account, record.tally
         schemes = {}
         for name in names:
             buffered = score.buffered.get(name, 0)
             overhead = SCHEMES[name].overhead_bytes(record.size, self._settings)
-            schemes[name] = figures(account.framed_bytes - buffered, buffered, score.peak.get(name, 0), overhead)
+            schemes[name] = figures(
+                account.framed_bytes - buffered, buffered, score.peak.get(name, 0), overhead
+            )
         return Stream(
             src=str(record.src),
             dst=str(record.dst),
@@ -148,7 +170,9 @@ class Analyser:
             late_segments=tally.filling_segments + tally.inferred_segments,
             late_bytes=tally.late_bytes,
             capture_gaps=record.gaps,
-            arrivals=("inferred" if tally.acked else "assumed") if tally.inferred_segments else "observed",
+            arrivals=("inferred" if tally.acked else "assumed")
+            if tally.inferred_segments
+            else "observed",
             header_digest=record.header_digest,
             data_digest=record.data_digest,
             marker_interval=record.marker_interval,

@@ -25,11 +25,21 @@ _RANGES: dict[str, tuple[float, float, int, str]] = {
     "reorder_rate": (0, 0.5, 0, "a reorder rate from 0 to 50%"),
     "reorder_distance": (1, 1000, 1, "a reorder distance of 1 to 1,000 segments"),
     "rtt_s": (1e-7, 10, 0, "a round-trip time above 0 and up to 10s, with its unit, such as 200us"),
-    "bandwidth_bps": (1e4, 1e13, 0, "a bandwidth from 10kbit to 10Tbit, with its unit, such as 10G"),
+    "bandwidth_bps": (
+        1e4,
+        1e13,
+        0,
+        "a bandwidth from 10kbit to 10Tbit, with its unit, such as 10G",
+    ),
     "window_bytes": (512, _GIB, 1, "a window from 512 bytes to 1G"),
     "mss": (64, 65_000, 1, "an MSS from 64 to 65,000 bytes"),
     "message_bytes": (64, 1 << 24, 4, "a message size from 64 bytes to 16M, in multiples of 4"),
-    "io_bytes": (BLOCK_BYTES, _GIB, BLOCK_BYTES, "an I/O size from 512 bytes to 1G, in multiples of 512"),
+    "io_bytes": (
+        BLOCK_BYTES,
+        _GIB,
+        BLOCK_BYTES,
+        "an I/O size from 512 bytes to 1G, in multiples of 512",
+    ),
     "queue_depth": (1, 1 << 20, 1, "a queue depth from 1 to 1,048,576"),
     "total_bytes": (BLOCK_BYTES, 1 << 40, 1, "a total size from 512 bytes to 1T"),
     "seed": (0, 2**64, 1, "a seed from 0 to 2**64"),
@@ -71,21 +81,34 @@ class Experiment:
             checked_marker_interval(interval)
         object.__setattr__(self, "schemes", tuple(scheme_names(self.schemes)))
         if not (self.drop_rates and self.marker_intervals and self.schemes):
-            raise ParameterError("a list is empty: give at least one drop rate, marker interval and scheme")
-        if len(self.drop_rates) * len(self.marker_intervals) * max(1, len(self.max_pdus)) > _MAX_SWEEP:
+            raise ParameterError(
+                "a list is empty: give at least one drop rate, marker interval and scheme"
+            )
+        if (
+            len(self.drop_rates) * len(self.marker_intervals) * max(1, len(self.max_pdus))
+            > _MAX_SWEEP
+        ):
             raise ParameterError(f"the sweep has over {_MAX_SWEEP:,} points: give shorter lists")
         if self.congestion not in CONTROLS:
-            raise ParameterError(f"{self.congestion!r} is not a congestion control: choose from {', '.join(CONTROLS)}")
+            raise ParameterError(
+                f"{self.congestion!r} is not a congestion control: "
+                f"choose from {', '.join(CONTROLS)}"
+            )
         if self.workload not in (None, "read", "write"):
             raise ParameterError(f"{self.workload!r} is not a workload: choose read or write")
         worst = max(self.drop_rates)
         if self.burst is not None and worst / (1 - worst) > self.burst:
             raise ParameterError(
-                f"bursts of {self.burst:g} cannot add up to {units.percent(worst)} loss: give a longer burst"
+                f"bursts of {self.burst:g} cannot add up to {units.percent(worst)} loss: "
+                "give a longer burst"
             )
 
 
 def _check(value: Any, least: float, most: float, multiple: int, wanted: str) -> None:
     kinds = int if multiple else int | float
-    if not isinstance(value, kinds) or not least <= value <= most or (multiple and value % multiple):
+    if (
+        not isinstance(value, kinds)
+        or not least <= value <= most
+        or (multiple and value % multiple)
+    ):
         raise ParameterError(f"{value!r} is out of range: give {wanted}")

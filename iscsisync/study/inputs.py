@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from iscsisync.base.errors import ParameterError
 from iscsisync.capture.reader import CaptureReader, Progress
@@ -21,7 +21,9 @@ def listed(value: T | Iterable[T] | None) -> list[T]:
     """One value, several or none."""
     if value is None:
         return []
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]  # type: ignore[list-item]
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return list(value)
+    return [cast(T, value)]
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Input:
         port: int | Iterable[int] | None = None,
         connection: str | Iterable[str] | None = None,
     ) -> "Input":
-        paths = [os.fsdecode(path) for given in captures for path in listed(given)]
+        groups: list[list[Path]] = [listed(given) for given in captures]
+        paths = [os.fsdecode(path) for group in groups for path in group]
         return cls(paths, Selection.parse(listed(host), listed(port), listed(connection)))
 
     @property

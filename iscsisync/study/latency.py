@@ -48,7 +48,9 @@ class CommandMeter:
         begin = np.sort(spells.begin)
         depth = np.arange(1, len(begin) + 1) - np.searchsorted(np.sort(spells.end), begin)
         first = np.flatnonzero(changes(slot_of(begin)))
-        for connection, most in zip(slot_of(begin[first]).tolist(), np.maximum.reduceat(depth, first).tolist(), strict=True):
+        for connection, most in zip(
+            slot_of(begin[first]).tolist(), np.maximum.reduceat(depth, first).tolist(), strict=True
+        ):
             self.depths[connection] = max(most, self.depths.get(connection, 0))
         connections = slot_of(spells.end)
         overlapping = spells.end - (connections << SLOT_BITS) >= tasks.open_since[connections]
@@ -58,7 +60,9 @@ class CommandMeter:
         trips = [c.round_trip_s for c in connections if c.round_trip_s is not None]
         return CommandSummary(
             count=self._outcomes.total(),
-            outcomes={outcome_name(outcome): n for outcome, n in sorted(self._outcomes.items()) if n},
+            outcomes={
+                outcome_name(outcome): n for outcome, n in sorted(self._outcomes.items()) if n
+            },
             reads=_percentiles(self._latencies_s[scsi.READS]),
             writes=_percentiles(self._latencies_s[scsi.WRITES]),
             round_trip_s=median(trips) if trips else None,

@@ -39,11 +39,30 @@ _FINDINGS: dict[str, tuple[str, str]] = {
         "sequence break",
         "both directions jump, so what follows is taken for a new connection",
     ),
-    "open-hole": ("open hole", "never filled nor acknowledged, so what waited there is not counted"),
+    "open-hole": (
+        "open hole",
+        "never filled nor acknowledged, so what waited there is not counted",
+    ),
     "hole-limit": ("abandoned hole", "the limit on what is held behind a hole was reached"),
 }
-FAULTS = ("bad-header-digest", "bad-data-digest", "framing-fault", "bad-marker", "bad-urgent-pointer")
-_MAY_HIDE_ISCSI = ("headers cut short", "malformed", "link type", "IPsec", TOO_DEEP, UNFINISHED_FRAGMENTS)
+FAULTS = (
+    "bad-header-digest",
+    "bad-data-digest",
+    "framing-fault",
+    "bad-marker",
+    "bad-urgent-pointer",
+    "markers-not-sent",
+    "markers-not-as-agreed",
+    "retransmission-conflict",
+)
+_MAY_HIDE_ISCSI = (
+    "headers cut short",
+    "malformed",
+    "link type",
+    "IPsec",
+    TOO_DEEP,
+    UNFINISHED_FRAGMENTS,
+)
 _FRAMES_SHOWN = 5
 
 
@@ -52,7 +71,9 @@ def findings_of(connections: list[ConnectionRecord]) -> list[Finding]:
     for code, (noun, _) in _FINDINGS.items():
         if number := merged.counts.get(code):
             frames = merged.frames[code]
-            shown = ", ".join(map(str, frames[:_FRAMES_SHOWN])) + ", ..." * (len(frames) > _FRAMES_SHOWN)
+            shown = ", ".join(map(str, frames[:_FRAMES_SHOWN])) + ", ..." * (
+                len(frames) > _FRAMES_SHOWN
+            )
             where = f" (frame{'s' * (len(frames) > 1)} {shown})" if frames else ""
             findings.append(Finding(code, count(number, noun) + where, number, frames))
     return findings
@@ -82,22 +103,30 @@ def other_traffic(capture: Capture, most: int = 4) -> list[str]:
     if ports := capture.other_connections:
         phrases.append(f"other TCP on port{'s' * (len(ports) > 1)} {some(list(ports))}")
     if capture.filtered_connections:
-        phrases.append(f"{count(capture.filtered_connections, 'connection')} left out by the filters")
+        phrases.append(
+            f"{count(capture.filtered_connections, 'connection')} left out by the filters"
+        )
     if capture.skipped_packets:
-        phrases.append(f"skipped {some([f'{n:,} {kind}' for kind, n in capture.skipped_packets.items()])}")
+        phrases.append(
+            f"skipped {some([f'{n:,} {kind}' for kind, n in capture.skipped_packets.items()])}"
+        )
     return phrases
 
 
 def no_iscsi(name: str, capture: Capture, warnings: list[Notice]) -> NoIscsiError:
     held = f"{count(capture.packets, 'packet')}, {count(capture.tcp_segments, 'TCP segment')}"
-    return NoIscsiError(f"no iSCSI in {name}: it holds {'; '.join([held, *other_traffic(capture)])}", warnings)
+    return NoIscsiError(
+        f"no iSCSI in {name}: it holds {'; '.join([held, *other_traffic(capture)])}", warnings
+    )
 
 
 def warnings_of(dissector: Dissector, connections: list[ConnectionRecord]) -> list[Notice]:
     streams = [stream for record in connections for stream in record.streams]
     notices = [*dissector.reader.notices, *_of_reading(dissector), *_of_bytes(streams)]
     if number := sum(len(record.streams) == 1 for record in connections):
-        notices.append(Notice("one-direction", f"{count(number, 'connection')} with data one way only"))
+        notices.append(
+            Notice("one-direction", f"{count(number, 'connection')} with data one way only")
+        )
     if any(record.login.too_long for record in connections):
         message = f"login text past {units.size(limits.LOGIN_TEXT_BYTES)} is ignored"
         notices.append(Notice("login-text-limit", message))
@@ -135,9 +164,15 @@ def escape_warnings(sizes: Iterable[StreamSize]) -> list[Notice]:
 
 def _of_reading(dissector: Dissector) -> Iterator[Notice]:
     left, counts = dissector.leftovers, dissector.flows.counts
-    skipped = [f"{n:,} {kind}" for kind, n in dissector.decoder.skipped().items() if kind.startswith(_MAY_HIDE_ISCSI)]
+    skipped = [
+        f"{n:,} {kind}"
+        for kind, n in dissector.decoder.skipped().items()
+        if kind.startswith(_MAY_HIDE_ISCSI)
+    ]
     if skipped:
-        yield Notice("packets-skipped", f"skipped packets that may hold iSCSI: {', '.join(skipped[:8])}")
+        yield Notice(
+            "packets-skipped", f"skipped packets that may hold iSCSI: {', '.join(skipped[:8])}"
+        )
     if left.unrecognised:
         hint = "; the snap length is too short, capture whole packets" * left.unrecognised_snapped
         yield Notice(
@@ -147,19 +182,27 @@ def _of_reading(dissector: Dissector) -> Iterator[Notice]:
         )
     if left.doubtful_ports:
         port = min(left.doubtful_ports)
-        yield Notice("doubtful-port", f"parts of the traffic on port {port} look like iSCSI; if it is, give --port {port}")
+        yield Notice(
+            "doubtful-port",
+            f"parts of the traffic on port {port} look like iSCSI; if it is, give --port {port}",
+        )
     if counts["evicted"]:
         yield Notice(
             "connection-limit",
-            f"over {limits.CONNECTIONS:,} connections at once: {counts['evicted']:,} were ended early",
+            f"over {limits.CONNECTIONS:,} connections at once: "
+            f"{counts['evicted']:,} were ended early",
         )
     if counts["handshakes-forgotten"]:
         yield Notice(
             "handshake-limit",
-            f"over {limits.IDLE_FLOWS:,} SYNs with no data: {counts['handshakes-forgotten']:,} were forgotten",
+            f"over {limits.IDLE_FLOWS:,} SYNs with no data: "
+            f"{counts['handshakes-forgotten']:,} were forgotten",
         )
     if dissector.forced:
-        yield Notice("settled-early", "a memory limit was reached, and some bytes were scored early; figures may be low")
+        yield Notice(
+            "settled-early",
+            "a memory limit was reached, and some bytes were scored early; figures may be low",
+        )
 
 
 def _of_bytes(streams: list[StreamRecord]) -> Iterator[Notice]:
@@ -172,24 +215,48 @@ def _of_bytes(streams: list[StreamRecord]) -> Iterator[Notice]:
 
     if total > present:
         gaps = count(max(1, sum(s.gaps for s in streams)), "gap")
-        yield Notice("capture-loss", f"{part(total - present)} are missing from the capture, in {gaps}; no scheme is charged for them")
+        yield Notice(
+            "capture-loss",
+            f"{part(total - present)} are missing from the capture, in {gaps}; "
+            "no scheme is charged for them",
+        )
     if unframed:
-        yield Notice("unframed-bytes", f"{part(unframed)} belong to no known PDU and are not scored")
+        yield Notice(
+            "unframed-bytes", f"{part(unframed)} belong to no known PDU and are not scored"
+        )
     if any(s.tally.snapped_bytes for s in streams):
         needed = max(s.tally.largest_segment for s in streams) + 128
-        effect = f"{part(unframed)} could not be framed" if unframed else "every header was still there"
+        effect = (
+            f"{part(unframed)} could not be framed" if unframed else "every header was still there"
+        )
         yield Notice(
             "snap-length",
-            f"the snap length cut packets short and {effect}; a header may lie anywhere in a packet, "
+            f"the snap length cut packets short and {effect}; "
+            "a header may lie anywhere in a packet, "
             f"so capture with a snap length of {needed} or more (tcpdump -s 0)",
         )
     if number := sum(s.account.unchecked_digests for s in streams):
-        yield Notice("digests-unchecked", f"the digests of {count(number, 'PDU')} cover bytes that the capture lacks")
+        yield Notice(
+            "digests-unchecked",
+            f"the digests of {count(number, 'PDU')} cover bytes that the capture lacks",
+        )
     if number := sum(s.tally.duplicate_segments for s in streams):
-        yield Notice("capture-duplicates", f"{count(number, 'data packet')} recorded more than once; the duplicates are ignored")
+        yield Notice(
+            "capture-duplicates",
+            f"{count(number, 'data packet')} recorded more than once; the duplicates are ignored",
+        )
     if number := sum(s.late_data_bytes for s in streams):
-        yield Notice("late-data", f"{units.size(number)} turned up after their hole was given up on, and were not framed")
+        yield Notice(
+            "late-data",
+            f"{units.size(number)} turned up after their hole was given up on, and were not framed",
+        )
     if number := sum(s.markers_not_sent for s in streams):
-        yield Notice("markers-not-sent", f"markers were agreed but not sent on {count(number, 'stream')}")
+        yield Notice(
+            "markers-not-sent", f"markers were agreed but not sent on {count(number, 'stream')}"
+        )
     if number := sum(s.markers_not_as_agreed for s in streams):
-        yield Notice("markers-not-as-agreed", f"the markers on {count(number, 'stream')} are not those of the login; the wire is believed")
+        yield Notice(
+            "markers-not-as-agreed",
+            f"the markers on {count(number, 'stream')} are not those of the login; "
+            "the wire is believed",
+        )

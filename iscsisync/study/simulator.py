@@ -24,22 +24,36 @@ _benches: dict[int | None, Bench] = {}  # in a worker process
 
 
 def simulate(
-    subject: Subject, experiment: Experiment, jobs: int = 1, on_trial: Callable[[int], None] | None = None
+    subject: Subject,
+    experiment: Experiment,
+    jobs: int = 1,
+    on_trial: Callable[[int], None] | None = None,
 ) -> Simulation:
-    """`on_trial` is told the number of trials in all, after each."""
-    if not isinstance(jobs, int) or not 1 <= jobs <= 1024:
-        raise ParameterError(f"{jobs!r} is out of range: give from 1 to 1,024 jobs")
-    sizes: tuple[int | None, ...] = experiment.max_pdus or (None,)
-    tasks = list(dict.fromkeys(product(sizes, experiment.drop_rates, range(experiment.trials))))
+    """`on_trial` is called with 1 as each of `tasks_of(experiment)` is done."""
+    check_jobs(jobs)
+    tasks = tasks_of(experiment)
     segments = check_effort(subject.flows, experiment, len(tasks))
-    benches = {size: Bench(experiment, subject.flows, size) for size in sizes}
+    benches = {
+        size: Bench(experiment, subject.flows, size) for size in experiment.max_pdus or (None,)
+    }
     outcomes: dict[tuple[int | None, float], list[Outcome]] = {}
     jobs = min(jobs, len(tasks)) if segments >= _SEGMENTS_WORTH_A_POOL else 1
     for task, outcome in zip(tasks, _run(benches, tasks, jobs), strict=True):
         outcomes.setdefault(task[:2], []).append(outcome)
         if on_trial:
-            on_trial(len(tasks))
+            on_trial(1)
     return conclude(subject, experiment, benches, outcomes)
+
+
+def tasks_of(experiment: Experiment) -> list[Task]:
+    """Marker intervals need no trials of their own: they are scored on the same arrivals."""
+    sizes: tuple[int | None, ...] = experiment.max_pdus or (None,)
+    return list(dict.fromkeys(product(sizes, experiment.drop_rates, range(experiment.trials))))
+
+
+def check_jobs(jobs: int) -> None:
+    if not isinstance(jobs, int) or not 1 <= jobs <= 1024:
+        raise ParameterError(f"{jobs!r} is out of range: give from 1 to 1,024 jobs")
 
 
 def check_effort(flows: list[Flow], experiment: Experiment, trials: int) -> int:
@@ -56,11 +70,15 @@ def check_effort(flows: list[Flow], experiment: Experiment, trials: int) -> int:
             "give less data, or larger segments, PDUs or messages"
         )
     if segments * trials > _MAX_SEGMENTS:
-        raise ParameterError(f"{segments * trials:,} segments in all would take hours: give fewer trials or less data")
+        raise ParameterError(
+            f"{segments * trials:,} segments in all would take hours: "
+            "give fewer trials or less data"
+        )
     busiest = max(flows, key=lambda flow: flow.workload.size.bytes)
     if max(experiment.drop_segments, default=0) > busiest.segments + len(busiest.workload.pdus):
         raise ParameterError(
-            f"there is no segment {max(experiment.drop_segments):,}: the busiest stream has about {busiest.segments:,}"
+            f"there is no segment {max(experiment.drop_segments):,}: "
+            f"the busiest stream has about {busiest.segments:,}"
         )
     return segments * trials
 
@@ -91,18 +109,33 @@ def conclude(
     benches: dict[int | None, Bench],
     outcomes: dict[tuple[int | None, float], list[Outcome]],
 ) -> Simulation:
-    points = product(*map(dict.fromkeys, (experiment.drop_rates, experiment.marker_intervals)), benches)
+    rates, intervals = experiment.drop_rates, experiment.marker_intervals
+    points = dict.fromkeys(product(rates, intervals, benches))
     results = [
-        _result(subject, benches[size], _parameters(subject, benches[size], rate, interval, size), outcomes[size, rate])
+        _result(
+            subject,
+            benches[size],
+            _parameters(subject, benches[size], rate, interval, size),
+            outcomes[size, rate],
+        )
         for rate, interval, size in points
     ]
     warnings = [*subject.warnings, *_warnings(experiment, results)]
     if "marker-byte" in experiment.schemes:
         warnings += escape_warnings(flow.workload.size for flow in subject.flows)
-    return Simulation(experiment.seed, len(subject.flows), subject.left_out_bytes, subject.sources, results, warnings)
+    return Simulation(
+        experiment.seed,
+        len(subject.flows),
+        subject.left_out_bytes,
+        subject.sources,
+        results,
+        warnings,
+    )
 
 
-def _parameters(subject: Subject, bench: Bench, rate: float, interval: int, max_pdu: int | None) -> Parameters:
+def _parameters(
+    subject: Subject, bench: Bench, rate: float, interval: int, max_pdu: int | None
+) -> Parameters:
     experiment, script = bench.experiment, subject.script
     return Parameters(
         drop_rate=rate,
@@ -123,7 +156,9 @@ def _parameters(subject: Subject, bench: Bench, rate: float, interval: int, max_
     )
 
 
-def _result(subject: Subject, bench: Bench, parameters: Parameters, outcomes: list[Outcome]) -> Result:
+def _result(
+    subject: Subject, bench: Bench, parameters: Parameters, outcomes: list[Outcome]
+) -> Result:
     def bytes_of(flows: list[Flow]) -> int:
         return sum(flow.workload.size.bytes for flow in flows)
 
@@ -132,7 +167,9 @@ def _result(subject: Subject, bench: Bench, parameters: Parameters, outcomes: li
         flows = bench.fixed_flows if name == UNPAIRED else bench.flows
         overhead = sum(SCHEMES[name].overhead_bytes(flow.workload.size, settings) for flow in flows)
         scores = [outcome.scores[score_key(name, settings.marker_interval)] for outcome in outcomes]
-        schemes[name] = sum_up(scores, bytes_of(flows), overhead + bytes_of(flows) - bytes_of(subject.flows))
+        schemes[name] = sum_up(
+            scores, bytes_of(flows), overhead + bytes_of(flows) - bytes_of(subject.flows)
+        )
     return Result(
         parameters=parameters,
         bytes=bytes_of(bench.flows),
@@ -153,11 +190,21 @@ def _warnings(experiment: Experiment, results: list[Result]) -> Iterator[Notice]
         yield Notice(
             "few-headers-lost",
             f"only {count(fewest.lost_headers, 'header')} lost in all trials at a drop rate of "
-            f"{100 * fewest.parameters.drop_rate:g}%, too few to tell the schemes apart; give more trials or more data",
+            f"{100 * fewest.parameters.drop_rate:g}%, too few to tell the schemes apart; "
+            "give more trials or more data",
         )
-    if not random and results[0].dropped_segments < len(set(experiment.drop_segments)) * experiment.trials:
+    if (
+        not random
+        and results[0].dropped_segments < len(set(experiment.drop_segments)) * experiment.trials
+    ):
         yield Notice("segment-not-sent", "a segment named to be dropped lies past the stream's end")
     if UNPAIRED in experiment.schemes:
-        yield Notice("losses-not-paired", f"{UNPAIRED} changes the stream, so its losses are not paired with the other schemes'")
+        yield Notice(
+            "losses-not-paired",
+            f"{UNPAIRED} changes the stream, so its losses are not paired with the other schemes'",
+        )
     if max(experiment.marker_intervals) > MAX_INTERVAL_BYTES:
-        yield Notice("interval-not-negotiable", f"iSCSI cannot negotiate a marker interval above {MAX_INTERVAL_BYTES:,} bytes")
+        yield Notice(
+            "interval-not-negotiable",
+            f"iSCSI cannot negotiate a marker interval above {MAX_INTERVAL_BYTES:,} bytes",
+        )

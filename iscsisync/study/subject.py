@@ -33,32 +33,50 @@ class Subject:
 
 
 def built_in_script(experiment: Experiment) -> Script:
-    io_bytes, depth = experiment.io_bytes or _DEFAULT_IO_BYTES, experiment.queue_depth or _DEFAULT_DEPTH
+    io_bytes, depth = (
+        experiment.io_bytes or _DEFAULT_IO_BYTES,
+        experiment.queue_depth or _DEFAULT_DEPTH,
+    )
     total = experiment.total_bytes or max(_DEFAULT_TOTAL_BYTES, min(4 * depth * io_bytes, 4 << 30))
     if total < io_bytes:
-        raise ParameterError(f"a total of {units.size(total)} is less than one I/O of {units.size(io_bytes)}: give more")
+        raise ParameterError(
+            f"a total of {units.size(total)} is less than one I/O of {units.size(io_bytes)}: "
+            "give more"
+        )
     if total // min(io_bytes, MAX_PDU_DATA_BYTES) > MAX_TRIAL_PDUS:
-        raise ParameterError(f"that is over {MAX_TRIAL_PDUS:,} PDUs a trial: give a smaller total size and more trials")
+        raise ParameterError(
+            f"that is over {MAX_TRIAL_PDUS:,} PDUs a trial: "
+            "give a smaller total size and more trials"
+        )
     return Script(experiment.workload == "write", io_bytes, -(-total // io_bytes), depth)
 
 
 def from_script(script: Script, experiment: Experiment) -> Subject:
     """Losses fall on the direction that carries the data."""
     path, sources = _path(experiment, None)
-    flows = [Flow(script.workload(s), path, lossy=s == script.data_sender) for s in (INITIATOR, TARGET)]
+    flows = [
+        Flow(script.workload(s), path, lossy=s == script.data_sender) for s in (INITIATOR, TARGET)
+    ]
     return Subject(flows, sources, script)
 
 
 def from_capture(source: Input, experiment: Experiment) -> Subject:
     if experiment.workload or experiment.io_bytes or experiment.total_bytes:
-        raise ParameterError("the workload, I/O size and total size describe the built-in workload: leave them out, or the capture")
+        raise ParameterError(
+            "the workload, I/O size and total size describe the built-in workload: "
+            "leave them out, or the capture"
+        )
     dissector = source.dissect(Log(counts_escapes="marker-byte" in experiment.schemes))
     collector = Collector(experiment.queue_depth)
     for excerpt in dissector:
         collector.add(excerpt)
     records, streams = collector.result()
     if not streams:
-        raise observations.no_iscsi(source.name, observations.capture_summary(dissector), observations.warnings_of(dissector, []))
+        raise observations.no_iscsi(
+            source.name,
+            observations.capture_summary(dissector),
+            observations.warnings_of(dissector, []),
+        )
     paths = [_path(experiment, stream) for stream in streams]
     busiest = max(range(len(streams)), key=lambda index: streams[index].workload.size.bytes)
     flows = [Flow(stream.workload, path) for stream, (path, _) in zip(streams, paths, strict=True)]
@@ -67,10 +85,16 @@ def from_capture(source: Input, experiment: Experiment) -> Subject:
     warnings = observations.warnings_of(dissector, records)
     if left_out:
         share = units.percent(left_out / total)
-        message = f"{units.size(left_out)} ({share}) lie in no known PDU and are left out of the simulation"
+        message = (
+            f"{units.size(left_out)} ({share}) lie in no known PDU and are left out of the "
+            "simulation"
+        )
         warnings.append(Notice("left-out", message))
     if unpaced := sum(not stream.paced for stream in streams):
-        message = f"the queue depth of {count(unpaced, 'stream')} is unknown, so only the window limits what is in flight; give --queue-depth"
+        message = (
+            f"the queue depth of {count(unpaced, 'stream')} is unknown, "
+            "so only the window limits what is in flight; give --queue-depth"
+        )
         warnings.append(Notice("queue-depth-unknown", message))
     return Subject(flows, paths[busiest][1], None, left_out, warnings)
 
@@ -79,11 +103,18 @@ def _path(experiment: Experiment, stream: CapturedStream | None) -> tuple[Path, 
     defaults = vars(_DEFAULT_PATH) | ({} if stream else {"window_bytes": _BUILT_IN_WINDOW_BYTES})
     values, sources = {}, {}
     for name, default in defaults.items():
-        choices = {"given": getattr(experiment, name), "capture": getattr(stream, name, None), "default": default}
+        choices = {
+            "given": getattr(experiment, name),
+            "capture": getattr(stream, name, None),
+            "default": default,
+        }
         sources[name] = next(source for source, value in choices.items() if value)
         values[name] = choices[sources[name]]
     if values["window_bytes"] < values["mss"]:
         if sources["window_bytes"] == "given":
-            raise ParameterError(f"a window of {values['window_bytes']} bytes holds no segment of {values['mss']}: give a larger one")
+            raise ParameterError(
+                f"a window of {values['window_bytes']} bytes holds no segment of "
+                f"{values['mss']}: give a larger one"
+            )
         values["window_bytes"] = values["mss"]
     return Path(**values), sources

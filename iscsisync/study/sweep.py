@@ -97,7 +97,8 @@ def sum_up(scores: list[Score], stream_bytes: int, overhead_bytes: int) -> Simul
         episodes=len(episodes),
         buffer_p99_bytes=p99,
         buffer_p999_bytes=p999,
-        mean_wait_s=round(fsum(score.wait_byte_ns for score in scores) / max(1, all_buffered)) / 10**9,
+        mean_wait_s=round(fsum(score.wait_byte_ns for score in scores) / max(1, all_buffered))
+        / 10**9,
         max_wait_s=max(score.longest_wait_ns for score in scores) / 10**9,
     )
 

@@ -59,7 +59,11 @@ class Bench:
 
     def __init__(self, experiment: Experiment, flows: list[Flow], max_pdu: int | None) -> None:
         self.experiment = experiment
-        self.flows = [replace(f, workload=limit_pdus(f.workload, max_pdu)) for f in flows] if max_pdu else flows
+        self.flows = (
+            [replace(f, workload=limit_pdus(f.workload, max_pdu)) for f in flows]
+            if max_pdu
+            else flows
+        )
         self.fixed_flows = [
             replace(flow, workload=fixed_size(flow.workload, experiment.message_bytes))
             for flow in self.flows
@@ -77,16 +81,31 @@ class Bench:
         for index, flow in enumerate(self.fixed_flows):
             if flow.lossy:
                 own = Outcome(outcome.scores)
-                self.score(own, flow, self.send(flow, index, drop_rate, trial), [UNPAIRED], Announcements.empty())
+                self.score(
+                    own,
+                    flow,
+                    self.send(flow, index, drop_rate, trial),
+                    [UNPAIRED],
+                    Announcements.empty(),
+                )
         return outcome
 
     def send(self, flow: Flow, index: int, drop_rate: float, trial: int) -> Transfer:
         given = self.experiment
         named = tuple(sorted(set(given.drop_segments))) if index == self.busiest else ()
         faults = Faults(drop_rate, given.burst, given.reorder_rate, given.reorder_distance, named)
-        return transfer(flow.workload, flow.path, faults, given.congestion, (given.seed, trial, index))
+        return transfer(
+            flow.workload, flow.path, faults, given.congestion, (given.seed, trial, index)
+        )
 
-    def score(self, outcome: Outcome, flow: Flow, sent: Transfer, schemes: list[str], pointers: Announcements) -> None:
+    def score(
+        self,
+        outcome: Outcome,
+        flow: Flow,
+        sent: Transfer,
+        schemes: list[str],
+        pointers: Announcements,
+    ) -> None:
         outcome.sent_segments += sent.sent_segments
         outcome.dropped_segments += sent.dropped_segments
         outcome.timeouts += sent.timeouts
@@ -95,10 +114,16 @@ class Bench:
             return
         arrivals = Arrivals(got.start, got.end, np.arange(len(got)), got.time_ns)[~got.repeated]
         arrivals = arrivals.sorted_by(arrivals.start)
-        receiver = Receiver(Trace(flow.workload.spans, arrivals, flow.workload.size.login_end, None, pointers))
+        receiver = Receiver(
+            Trace(flow.workload.spans, arrivals, flow.workload.size.login_end, None, pointers)
+        )
         outcome.late_headers += receiver.late_headers()
-        for name, interval in {score_key(n, i): 0 for n in schemes for i in self.experiment.marker_intervals}:
-            placement = receiver.place(SCHEMES[name], Settings(interval) if interval else Settings())
+        for name, interval in {
+            score_key(n, i): 0 for n in schemes for i in self.experiment.marker_intervals
+        }:
+            placement = receiver.place(
+                SCHEMES[name], Settings(interval) if interval else Settings()
+            )
             score = outcome.scores[name, interval]
             score.buffered_bytes += placement.buffered_bytes
             score.episode_peaks.append(placement.episode_peaks)

@@ -97,7 +97,9 @@ def infer_arrivals(copies: Copies, sacks: Sacks, feedback: Feedback, tallies: Ta
 
 def _as_seen(first: Copies, arrived: Copies) -> SeenArrivals:
     order = order_of_frames(first.start, arrived.frame)
-    return SeenArrivals(first.start, first.end, order, arrived.time_ns.copy(), first.frame, first.time_ns)
+    return SeenArrivals(
+        first.start, first.end, order, arrived.time_ns.copy(), first.frame, first.time_ns
+    )
 
 
 def _overlapping(copies: Copies) -> Array:

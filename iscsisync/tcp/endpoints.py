@@ -87,7 +87,7 @@ def _checked_port(port: int) -> int:
 
 
 def _parse_connection(text: str) -> frozenset[Endpoint]:
-    ends = set()
+    ends: set[Endpoint] = set()
     for end in text.replace("->", "-").replace(",", "-").split("-"):
         host, _, port = end.strip().rpartition(":")
         if not (host and port.isdecimal()) or len(ends) == 2:

@@ -58,7 +58,10 @@ class Flows(Generic[L]):
                 return  # a repeated SYN
             if not (stream.syn or over or stream.data_end or stream.is_far(syn.seq)):
                 return stream.open(syn)
-            if not (stream.syn or over) and 0 <= stream.data_end - stream.position_of(syn.seq) < 1 << 16:
+            if (
+                not (stream.syn or over)
+                and 0 <= stream.data_end - stream.position_of(syn.seq) < 1 << 16
+            ):
                 return None if stream.start else stream.open(syn)  # recorded after its data
             self.end(self.by_slot[stream.slot >> 1])
         if not is_answer:
@@ -88,7 +91,8 @@ class Flows(Generic[L]):
         syn, peer_syn = self._syns.pop(key, None), self._syns.pop(back, None)
         if not self._selection.chooses(src, dst):
             self.counts["filtered"] += 1
-            return self._ignore(key, back)
+            self._ignore(key, back)
+            return None
         if len(self._open) >= limits.CONNECTIONS:
             oldest = next(iter(self._open.values()))
             self.counts["evicted"] += not any(stream.closed for stream in oldest.streams)

@@ -116,7 +116,10 @@ class Ledger:
         return Settled(arrivals, pointers.sorted_by(pointers.offset), timeouts), horizon
 
     def _tally_arrivals(self, arrivals: SeenArrivals, cut: Array) -> None:
-        slot, size = slot_of(arrivals.start), (np.minimum(arrivals.end, cut) - arrivals.start).clip(0)
+        slot, size = (
+            slot_of(arrivals.start),
+            (np.minimum(arrivals.end, cut) - arrivals.start).clip(0),
+        )
         seen = arrivals.seen_order
         filling, inferred = arrivals.filling & (arrivals.order >= seen), arrivals.order > seen
         late = np.flatnonzero((filling | inferred) & (size > 0))

@@ -30,4 +30,5 @@ def on_clock(position: Array, tick: Array) -> Array:
 
 def serial_difference(later: Number, earlier: Number) -> Number:
     """How far one 32-bit counter is ahead of another, from -2**31 (RFC 1982)."""
-    return (later - earlier + 0x8000_0000 & 0xFFFF_FFFF) - 0x8000_0000
+    shifted: Number = later - earlier + 0x8000_0000 & 0xFFFF_FFFF
+    return shifted - 0x8000_0000

@@ -14,7 +14,13 @@ from iscsisync.tcp.endpoints import FLOW_KEY
 # Beside the TCP flags that matter, a run's `flags` has these.
 SHUT_WINDOW, ONE_BYTE = 0x100, 0x200
 _MIXERS = np.array(
-    [0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9, 0xD6E8FEB86659FD93, 0xFF51AFD7ED558CCD],
+    [
+        0x9E3779B97F4A7C15,
+        0xC2B2AE3D27D4EB4F,
+        0x165667B19E3779F9,
+        0xD6E8FEB86659FD93,
+        0xFF51AFD7ED558CCD,
+    ],
     np.uint64,
 )
 

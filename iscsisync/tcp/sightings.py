@@ -78,7 +78,8 @@ def read_sacks(buffer: Array, options: Options, ack: Array, acked: Array, frame:
     option, block = expand(np.zeros(len(options), np.int64), options.value_bytes // 8)
     row, at = options.row[option], options.value_at[option] + 8 * block
     left, right = (
-        acked[row] + serial_difference(records(buffer, edge, np.dtype(">u4")).astype(np.int64), ack[row])
+        acked[row]
+        + serial_difference(records(buffer, edge, np.dtype(">u4")).astype(np.int64), ack[row])
         for edge in (at, at + 4)
     )
     # RFC 2883: a first block that lies below the ACK, or inside the second, reports a duplicate.

@@ -52,7 +52,9 @@ class Tracker(Generic[L]):
         frame, time_ns, length = segments.frame, segments.time_ns, segments.length
 
         rows = np.flatnonzero(placed & (length > 0))
-        copies = Copies(start, start + length, frame, time_ns, segments.ack, segments.ident, segments.hop)
+        copies = Copies(
+            start, start + length, frame, time_ns, segments.ack, segments.ident, segments.hop
+        )
         tallies.raise_to("largest_segment", slot[rows], length[rows])
         tallies.add("snapped_bytes", slot[rows], (length - segments.captured)[rows])
 
@@ -70,7 +72,9 @@ class Tracker(Generic[L]):
         insistent[options.row[options.kind == tcp.SACK]] = True
         acks = Acks(acked, frame, time_ns, insistent)[(acked > 0) & (advances | insistent)]
 
-        urgent = np.flatnonzero(placed & (segments.flags & URG > 0) & (segments.urgent != NO_BOUNDARY))
+        urgent = np.flatnonzero(
+            placed & (segments.flags & URG > 0) & (segments.urgent != NO_BOUNDARY)
+        )
         pointers = Pointers(start[urgent] + segments.urgent[urgent], frame[urgent])
         return Sightings(copies[rows], acks, sacks, pointers)
 
@@ -90,7 +94,9 @@ class Tracker(Generic[L]):
                 stream.force_hole(int(acked[stream.slot]))
         self._holding -= {stream for stream in self._holding if not stream.held_bytes}
         excess = sum(stream.held_bytes for stream in self._holding) - limits.HELD_BYTES
-        for stream in sorted(self._holding, key=lambda s: (-s.held_bytes, s.slot)) if excess > 0 else ():
+        for stream in (
+            sorted(self._holding, key=lambda s: (-s.held_bytes, s.slot)) if excess > 0 else ()
+        ):
             target = max(0, stream.held_bytes - excess)
             excess -= stream.held_bytes - target
             while stream.held_bytes > target:
@@ -119,7 +125,11 @@ class _Visit(Generic[L]):
         """Each run's slot and position, or _UNTRACKED and _NO_DATA."""
         runs, streams, ignored = self._runs, self._flows.streams, self._flows.ignored
         first = runs.first[:-1]
-        seqs, flags, sizes = runs.segments.seq[first].tolist(), runs.flags.tolist(), runs.size.tolist()
+        seqs, flags, sizes = (
+            runs.segments.seq[first].tolist(),
+            runs.flags.tolist(),
+            runs.size.tolist(),
+        )
         slots, positions = [_UNTRACKED] * len(first), [_NO_DATA] * len(first)
         early = []
         for run in np.argsort(runs.segments.frame[first]).tolist():
@@ -158,7 +168,9 @@ class _Visit(Generic[L]):
     def _frame(self, run: int) -> int:
         return int(self._runs.segments.frame[self._runs.first[run]])
 
-    def _find(self, run: int, stream: Stream | None, seq: int, flags: int, size: int) -> Stream | None:
+    def _find(
+        self, run: int, stream: Stream | None, seq: int, flags: int, size: int
+    ) -> Stream | None:
         flows, key, segments = self._flows, self._runs.keys[run], self._runs.segments
         if flags & SYN:
             flows.saw_syn(key, self._syn(run, seq), is_answer=bool(flags & ACK))
@@ -179,9 +191,13 @@ class _Visit(Generic[L]):
         said = {}
         if self._runs.segments.option_bytes[row]:
             low, high = options.row.searchsorted((row, row + 1)).tolist()
-            said = dict(zip(options.kind[low:high].tolist(), options.value[low:high].tolist(), strict=True))
+            said = dict(
+                zip(options.kind[low:high].tolist(), options.value[low:high].tolist(), strict=True)
+            )
         time_ns = int(self._runs.segments.time_ns[row])
-        return Syn(seq, time_ns, said.get(tcp.MSS), said.get(tcp.WINDOW_SCALE), tcp.TIMESTAMPS in said)
+        return Syn(
+            seq, time_ns, said.get(tcp.MSS), said.get(tcp.WINDOW_SCALE), tcp.TIMESTAMPS in said
+        )
 
     def _take(self, run: int, stream: Stream, seq: int, flags: int, size: int) -> int:
         if flags & RST:  # its sequence number is often meaningless
@@ -217,8 +233,13 @@ class _Visit(Generic[L]):
         stream.data_end = max(stream.data_end, end)
         conflict = stream.add(position, end, self._payload(run))
         if conflict is not None:
-            segments, rows = self._runs.segments, self._runs.part_rows[slice(*self._parts[run : run + 2])]
-            row = rows[np.searchsorted(np.cumsum(segments.length[rows]), conflict - position, "right")]
+            segments, rows = (
+                self._runs.segments,
+                self._runs.part_rows[slice(*self._parts[run : run + 2])],
+            )
+            row = rows[
+                np.searchsorted(np.cumsum(segments.length[rows]), conflict - position, "right")
+            ]
             stream.findings.add("retransmission-conflict", int(segments.frame[row]))
         if stream.held_bytes:
             self._holding.add(stream)

@@ -4,7 +4,14 @@ from collections.abc import Iterable
 
 from iscsisync.base.errors import ParameterError
 from iscsisync.placement.scheme import Scheme
-from iscsisync.placement.schemes import bounds, fixed_size, length_only, marker_byte, markers, urgent
+from iscsisync.placement.schemes import (
+    bounds,
+    fixed_size,
+    length_only,
+    marker_byte,
+    markers,
+    urgent,
+)
 
 SCHEMES: dict[str, Scheme] = {
     scheme.name: scheme
@@ -25,7 +32,13 @@ BOUNDS = ("in-order", "ideal")
 
 def scheme_names(given: Iterable[str] | str) -> list[str]:
     """The names, which may be comma-separated or `all`, checked and in the reports' order."""
-    names = {name.strip() for item in ([given] if isinstance(given, str) else given) for name in item.split(",")}
+    names = {
+        name.strip()
+        for item in ([given] if isinstance(given, str) else given)
+        for name in item.split(",")
+    }
     if unknown := sorted(names - {*SCHEMES, "all"}):
-        raise ParameterError(f"{unknown[0]!r} is not a scheme: choose from {', '.join(SCHEMES)} or all")
+        raise ParameterError(
+            f"{unknown[0]!r} is not a scheme: choose from {', '.join(SCHEMES)} or all"
+        )
     return [name for name in SCHEMES if name in names or "all" in names]

@@ -9,7 +9,8 @@ from iscsisync.tcp.positions import Number
 
 def _markers_below(offset: Number, login_end: int, interval: int) -> Number:
     first = first_marker(interval, login_end)
-    return (offset - first + interval - 1) // interval * (offset > first)
+    markers: Number = (offset - first + interval - 1) // interval
+    return markers * (offset > first)
 
 
 def announced(trace: Trace, settings: Settings) -> Array:

@@ -4,7 +4,7 @@ Those matter. On a LAN a loss comes every few clock ticks, the curve has no time
 reconsiders its rate of growth only when the window has changed or 1/32 s has passed.
 """
 
-from math import sqrt
+from math import cbrt, sqrt
 
 from iscsisync.simulation.congestion.control import Control
 
@@ -16,7 +16,7 @@ _RENO_ACKS_IN_EIGHTHS = 8 * (_SCALE + _BETA) // 3 // (_SCALE - _BETA)
 
 def _cube_root(value: int) -> int:
     """Rounded down, and exact, so the same on every machine."""
-    root = round(float(value) ** (1 / 3))
+    root = round(cbrt(value))
     return root - (root**3 > value)
 
 
@@ -60,7 +60,9 @@ class Cubic(Control):
             self._epoch, self._reno_acks, self._reno_window = tick, acked, window
             self._origin = max(self._last_max, window)
             self._time_to_origin = _cube_root((1 << 40) // _C * (self._origin - window))
-        past_origin = (tick - self._epoch + self._rtt_ticks) * _SCALE // _TICKS_PER_S - self._time_to_origin
+        past_origin = (
+            tick - self._epoch + self._rtt_ticks
+        ) * _SCALE // _TICKS_PER_S - self._time_to_origin
         distance = _C * abs(past_origin) ** 3 >> 40
         target = self._origin + (distance if past_origin >= 0 else -distance)
         answer = window // (target - window) if target > window else 100 * window
@@ -68,7 +70,10 @@ class Cubic(Control):
 
     def reduced(self, window: int, *, timeout: bool) -> int:
         shrinking = window < self._last_max  # fast convergence: yield to a newcomer
-        self._epoch, self._last_max = None, window * (_SCALE + _BETA) // (2 * _SCALE) if shrinking else window
+        self._epoch, self._last_max = (
+            None,
+            window * (_SCALE + _BETA) // (2 * _SCALE) if shrinking else window,
+        )
         if timeout:
             self._forget()
         return max(window * _BETA // _SCALE, 2)

@@ -1,0 +1,99 @@
+"""The two functions of the library. docs/library.md describes them."""
+
+from collections.abc import Iterable
+
+from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
+from iscsisync.placement.schemes import DEFAULT_SCHEMES
+from iscsisync.study import simulator, subject
+from iscsisync.study.analysis import Analyser
+from iscsisync.study.experiment import (
+    DEFAULT_MESSAGE_BYTES,
+    DEFAULT_SEED,
+    DEFAULT_TRIALS,
+    Experiment,
+)
+from iscsisync.study.inputs import Input, Path, listed
+from iscsisync.study.results import Analysis
+from iscsisync.study.sweep import Simulation
+
+__all__ = ["Analysis", "Simulation", "analyze", "simulate"]
+
+
+def analyze(
+    *captures: Path | Iterable[Path],
+    schemes: str | Iterable[str] | None = None,
+    marker_interval: int = DEFAULT_MARKER_INTERVAL,
+    host: str | Iterable[str] | None = None,
+    port: int | Iterable[int] | None = None,
+    connection: str | Iterable[str] | None = None,
+) -> Analysis:
+    """Score the schemes on the arrivals that a capture shows. Several files are one capture.
+
+    A capture with no iSCSI gives a result with no streams.
+    Raises CaptureError for an unreadable file, and ParameterError for a bad argument.
+    """
+    return Analyser(listed(schemes), marker_interval).run(
+        Input.of(captures, host, port, connection)
+    )
+
+
+def simulate(
+    *captures: Path | Iterable[Path],
+    drop_rate: float | Iterable[float] = 0.0,
+    burst: float | None = None,
+    reorder_rate: float = 0.0,
+    reorder_distance: int = 3,
+    drop_segments: int | Iterable[int] = (),
+    schemes: str | Iterable[str] = DEFAULT_SCHEMES,
+    marker_interval: int | Iterable[int] = DEFAULT_MARKER_INTERVAL,
+    max_pdu: int | Iterable[int] | None = None,
+    message_size: int = DEFAULT_MESSAGE_BYTES,
+    congestion: str = "cubic",
+    rtt_s: float | None = None,
+    bandwidth_bps: float | None = None,
+    window_bytes: int | None = None,
+    mss: int | None = None,
+    queue_depth: int | None = None,
+    workload: str | None = None,
+    io_size: int | None = None,
+    total_size: int | None = None,
+    seed: int = DEFAULT_SEED,
+    trials: int = DEFAULT_TRIALS,
+    jobs: int = 1,
+    host: str | Iterable[str] | None = None,
+    port: int | Iterable[int] | None = None,
+    connection: str | Iterable[str] | None = None,
+) -> Simulation:
+    """Score the schemes under simulated loss, on a capture's PDUs or on the built-in workload.
+
+    Sizes are in bytes. None takes a value from the capture, or else the command line's default.
+    Raises as `analyze` does, and NoIscsiError if the capture has nothing to simulate.
+    """
+    experiment = Experiment(
+        drop_rates=tuple(listed(drop_rate)),
+        marker_intervals=tuple(listed(marker_interval)),
+        max_pdus=tuple(listed(max_pdu)),
+        schemes=tuple(listed(schemes)),
+        congestion=congestion,
+        burst=burst,
+        reorder_rate=reorder_rate,
+        reorder_distance=reorder_distance,
+        drop_segments=tuple(listed(drop_segments)),
+        rtt_s=rtt_s,
+        bandwidth_bps=bandwidth_bps,
+        window_bytes=window_bytes,
+        mss=mss,
+        message_bytes=message_size,
+        queue_depth=queue_depth,
+        workload=workload,
+        io_bytes=io_size,
+        total_bytes=total_size,
+        seed=seed,
+        trials=trials,
+    )
+    given = [capture for capture in captures if capture is not None]
+    if given:
+        chosen = subject.from_capture(Input.of(given, host, port, connection), experiment)
+    else:
+        chosen = subject.from_script(subject.built_in_script(experiment), experiment)
+    return simulator.simulate(chosen, experiment, jobs)

@@ -1,0 +1,94 @@
+"""The group of commands, and how every failure becomes one line and an exit code."""
+
+import gc
+import io
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from iscsisync import __version__
+from iscsisync.base.errors import IscsisyncError, NoIscsiError
+from iscsisync.cli import analyze, check, extract, listings, simulate, terminal
+
+EXIT_CODES = """\b
+Exit status:
+  0  done, perhaps with warnings
+  1  check found a regression
+  2  wrong usage or unreadable input
+  3  a readable capture with no iSCSI"""
+_EXAMPLES = """
+iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
+iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 1%
+"""
+
+
+def _epilog(examples: str) -> str:
+    lines = "".join(f"\n  {line}" for line in examples.strip().splitlines())
+    return f"\b\nExamples:{lines}\n\n{EXIT_CODES}"
+
+
+@click.group(
+    "iscsisync", epilog=_epilog(_EXAMPLES), context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(__version__, prog_name="iscsisync")
+def cli() -> None:
+    """Forensics for iSCSI captures.
+
+    Reassembles TCP, finds the PDUs, and measures how much a receiver must buffer behind a lost
+    segment under each way of recovering PDU boundaries. Sizes take units (8192, 8K, 8KiB), and rates
+    are written 0.01 or 1%.
+    """
+
+
+for _command, _examples in (
+    (analyze.analyze, analyze.EXAMPLES),
+    (simulate.simulate, simulate.EXAMPLES),
+    (check.check, check.EXAMPLES),
+    (listings.pdus, listings.PDUS_EXAMPLES),
+    (listings.commands, listings.COMMANDS_EXAMPLES),
+    (extract.extract, extract.EXAMPLES),
+):
+    _command.epilog = _epilog(_examples)
+    cli.add_command(_command)
+
+
+def invoke(arguments: list[str]) -> int:
+    """Run a command line, and give its exit code."""
+    try:
+        return int(cli.main(arguments, "iscsisync", standalone_mode=False) or terminal.DONE)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message(), err=True)
+    except click.ClickException as error:
+        context = getattr(error, "ctx", None)
+        complete = isinstance(error, click.BadParameter) and ": " in error.message
+        hint = f" See {context.command_path} --help." if context and not complete else ""
+        terminal.say("error", " ".join(error.format_message().split()) + hint)
+    except click.Abort:
+        return 128 + signal.SIGINT
+    except NoIscsiError as error:
+        terminal.warn(error.warnings)
+        terminal.say("error", str(error))
+        return terminal.NO_ISCSI
+    except IscsisyncError as error:
+        terminal.say("error", str(error))
+    except MemoryError:
+        terminal.say(
+            "error", "out of memory; narrow the work with --host or --connection, or allow more"
+        )
+    except OSError as error:
+        terminal.say("error", f"{error}; check the paths, and that the disk has room")
+    return terminal.BAD_INPUT
+
+
+def _terminate(number: int, _frame: object) -> NoReturn:
+    sys.exit(128 + number)  # unwinds, so that unfinished files are removed
+
+
+def main() -> NoReturn:
+    signal.signal(signal.SIGTERM, _terminate)
+    gc.set_threshold(50_000, 20, 100)  # we make many objects and few cycles
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    sys.exit(invoke(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Results -> tables, JSON, CSV, JUnit, plots."""

@@ -1,0 +1,170 @@
+"""`analyze` as one screen of text, or as CSV."""
+
+import shlex
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from iscsisync.base import units
+from iscsisync.base.text import count, printable
+from iscsisync.report.comparison import comparison_table, conclusion
+from iscsisync.report.formats import WIDTH, labelled, paragraph, records_csv
+from iscsisync.study.observations import other_traffic
+from iscsisync.study.results import Analysis, Connection, SchemeFigures, Stream
+
+_CONNECTIONS_SHOWN = 3
+_CSV_STREAM_FIELDS = ("src", "dst", "sender", "bytes", "missing_bytes", "unframed_bytes", "pdus")
+_OUTCOME_WORDS = {
+    "no-answer": "got no answer",
+    "aborted": "aborted",
+    "gap": "cut off by a gap",
+    "capture-end": "cut off by the end",
+}
+
+
+def analysis_csv(analysis: Analysis) -> str:
+    """A row for each stream and scheme."""
+    records = [
+        {**vars(stream), "scheme": name, **vars(figures)}
+        for stream in analysis.streams
+        for name, figures in stream.schemes.items()
+    ]
+    return records_csv(
+        records, (*_CSV_STREAM_FIELDS, "scheme", *SchemeFigures.__dataclass_fields__)
+    )
+
+
+def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
+    """`arguments` name the capture and its filters, for the command to run next."""
+    by_connection: defaultdict[int, list[Stream]] = defaultdict(list)
+    for stream in analysis.streams:
+        by_connection[stream.connection].append(stream)
+    busiest = sorted(by_connection.values(), key=lambda streams: -sum(s.bytes for s in streams))
+    lines = [
+        *_holdings(analysis, busiest),
+        labelled("Login", _negotiated(analysis.connections[busiest[0][0].connection], busiest)),
+        *_pointers(analysis.streams),
+        labelled("Loss", _losses(analysis)),
+        *_commands(analysis),
+    ]
+    if analysis.findings:
+        lines.append(
+            labelled("Findings", "; ".join(finding.message for finding in analysis.findings))
+        )
+    schemes = analysis.totals.schemes
+    ending = conclusion(schemes) if analysis.totals.late_segments else _no_loss(arguments)
+    return "\n".join([*lines, "", comparison_table(schemes), "", ending]) + "\n"
+
+
+def _holdings(analysis: Analysis, busiest: list[list[Stream]]) -> Iterator[str]:
+    capture, totals = analysis.capture, analysis.totals
+    held = f"{count(capture.packets, 'packet')} in {units.duration(capture.duration_s)}"
+    yield labelled(
+        "Capture", "; ".join([held + " (partial)" * capture.partial, *other_traffic(capture)])
+    )
+    yield labelled(
+        "iSCSI",
+        f"{count(len(busiest), 'connection')}, {count(totals.pdus, 'PDU')}, "
+        f"{units.size(totals.bytes)}",
+    )
+    for streams in busiest[:_CONNECTIONS_SHOWN]:
+        connection = analysis.connections[streams[0].connection]
+        sizes = ", ".join(
+            f"{units.size(s.bytes)} {'out' if s.sender == 'initiator' else 'in'}" for s in streams
+        )
+        yield labelled("", f"{connection.initiator} to {connection.target}: {sizes}")
+    if len(busiest) > _CONNECTIONS_SHOWN:
+        yield labelled(
+            "", f"and {len(busiest) - _CONNECTIONS_SHOWN:,} more; --format csv lists them all"
+        )
+
+
+def _negotiated(connection: Connection, busiest: list[list[Stream]]) -> str:
+    streams, keys = busiest[0], connection.login or {}
+    parts = []
+    for kind in ("header", "data"):
+        known = {getattr(stream, f"{kind}_digest") for stream in streams} - {None}
+        parts.append(
+            f"{kind} digest {'CRC32C' if True in known else 'off' if known else 'unknown'}"
+        )
+    intervals = sorted({stream.marker_interval for stream in streams if stream.marker_interval})
+    parts.append(
+        f"markers every {' and '.join(map(str, intervals))} bytes" if intervals else "no markers"
+    )
+    if burst := keys.get("MaxBurstLength", ""):
+        parts.append(f"MaxBurstLength {_clipped(burst, 10)}")
+    name = (
+        "not in the capture"
+        if connection.login is None
+        else keys.get("TargetName") or keys.get("SessionType", "seen")
+    )
+    return (
+        f"{_clipped(name, WIDTH - 12)}{' (the busiest)' * (len(busiest) > 1)}: {', '.join(parts)}"
+    )
+
+
+def _clipped(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def _pointers(streams: list[Stream]) -> Iterator[str]:
+    using = [(stream, stream.urgent_pointers) for stream in streams if stream.urgent_pointers]
+    if using:
+        stream, urgent = max(using, key=lambda pair: pair[0].bytes)
+        convention = {"bsd": "BSD", "rfc1122": "RFC 1122"}.get(
+            urgent.convention or "", urgent.convention or "unknown"
+        )
+        yield labelled(
+            "Urgent",
+            f"the {stream.sender} announces {urgent.announced_pdus:,} of "
+            f"{count(stream.pdus, 'PDU')} "
+            f"({units.percent(urgent.announced_share)}), {convention} convention; "
+            f"the draft's bit test would misjudge {urgent.draft_test_misjudged:,}",
+        )
+
+
+def _losses(analysis: Analysis) -> str:
+    totals = analysis.totals
+    network = "none"
+    if totals.late_segments:
+        share = units.percent(min(1, totals.late_segments / max(1, totals.segments)))
+        inferred = ", inferred" * any(stream.arrivals != "observed" for stream in analysis.streams)
+        network = f"{count(totals.late_segments, 'segment')} lost or reordered ({share}{inferred})"
+    missing = f"{units.size(totals.missing_bytes)} missing" if totals.missing_bytes else "none"
+    parts = [f"network: {network}", f"capture: {missing}"]
+    parts += [f"snap length: {units.size(totals.snapped_bytes)} cut off"] * bool(
+        totals.snapped_bytes
+    )
+    parts += [f"unframed: {units.size(totals.unframed_bytes)}"] * bool(totals.unframed_bytes)
+    return "; ".join(parts)
+
+
+def _commands(analysis: Analysis) -> Iterator[str]:
+    summary = analysis.commands
+    if not summary.count:
+        return
+    odd = ", ".join(
+        f"{n:,} {_OUTCOME_WORDS[name]}"
+        for name, n in summary.outcomes.items()
+        if name in _OUTCOME_WORDS
+    )
+    depth = f"up to {summary.max_queue_depth}" if summary.max_queue_depth else "unknown"
+    trip = "unknown" if summary.round_trip_s is None else units.duration(summary.round_trip_s)
+    yield labelled(
+        "Commands",
+        f"{summary.count:,}{f' ({odd})' * bool(odd)}; queue depth {depth}; round trip {trip}",
+    )
+    for label, latencies in (("Reads", summary.reads), ("Writes", summary.writes)):
+        if latencies:
+            p50, p90, p99, most = map(units.duration, list(vars(latencies).values())[1:])
+            yield labelled(
+                label, f"{latencies.count:,}; median {p50}, p90 {p90}, p99 {p99}, max {most}"
+            )
+
+
+def _no_loss(arguments: Sequence[str]) -> str:
+    words = arguments if len(arguments) <= 8 else ["CAPTURE..."]
+    advice = paragraph(
+        "The capture shows no loss or reordering, so nothing was buffered. "
+        "To see what loss would do:"
+    )
+    return f"{advice}\n  iscsisync simulate {printable(shlex.join(words))} --drop-rate 1%"
