@@ -88,7 +88,9 @@ def _terminate(number: int, _frame: object) -> NoReturn:
 
 def main() -> NoReturn:
     signal.signal(signal.SIGTERM, _terminate)
-    gc.set_threshold(50_000, 20, 100)  # we make many objects and few cycles
+    gc.set_threshold(200_000, 20, 100)  # we make many objects and few cycles
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.exit(invoke(sys.argv[1:]))
+    code = invoke(sys.argv[1:])
+    gc.freeze()  # spares a last pass over everything
+    sys.exit(code)

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from iscsisync.base import limits
+from iscsisync.capture.frames import Batch, join_batches
 from iscsisync.capture.reader import CaptureReader
 from iscsisync.iscsi.accounts import Account, ConnectionRecord, Leftovers
 from iscsisync.iscsi.closing import connection_record, note_leftover
 from iscsisync.iscsi.conversation import Conversation
 from iscsisync.iscsi.log import Log
 from iscsisync.iscsi.tracer import Pace, Traced, Tracer
+from iscsisync.iscsi.window import Window
 from iscsisync.packets.decoder import Decoder
 from iscsisync.tcp.endpoints import Selection
 from iscsisync.tcp.flows import Flows
@@ -18,6 +20,7 @@ from iscsisync.tcp.tallies import Tallies
 from iscsisync.tcp.tracker import Tracker
 
 EXCERPT_ROWS = 48_000  # sightings and PDUs to gather before settling
+_BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 32 << 20
 # A search waits for a full window, but not while this much of the capture goes by.
 _PATIENCE_BYTES = 32 << 20
 _PATIENCE_NS = 5 * 10**9
@@ -55,7 +58,7 @@ class Dissector:
         self._read_bytes = self._last_frame = self._last_ns = 0
 
     def __iter__(self) -> Iterator[Excerpt]:
-        for batch in self.reader:
+        for batch in self._batches():
             frames = batch.frames
             self._read_bytes += int(frames.captured_bytes.sum())
             self._last_frame, self._last_ns = int(frames.number[-1]), int(frames.time_ns[-1])
@@ -69,6 +72,19 @@ class Dissector:
         for connection in self.flows.live():
             self.flows.end(connection)
         yield from self._excerpt(self._pace)
+
+    def _batches(self) -> Iterator[Batch]:
+        """Python works once a flow and batch, so with thousands of flows the batches must grow."""
+        gathered, size = [], 0
+        for batch in self.reader:
+            gathered.append(batch)
+            size += len(batch.buffer)
+            wanted = min(_BYTES_A_FLOW * len(self.flows.streams), _MAX_BATCH_BYTES)
+            if size >= wanted or self._pace is Pace.PROMPT:
+                batch, gathered, size = join_batches(gathered), [], 0
+                yield batch
+        if gathered:
+            yield join_batches(gathered)
 
     def _listen(self, slot: int, expected: bool) -> Conversation:
         return Conversation(self._log, self._stirred, slot, expected)
@@ -116,6 +132,8 @@ class Dissector:
             stream_ends = {s.slot: s.finish(int(acked[s.slot])) for s in connection.streams}
             if connection.listener.is_iscsi is not False:
                 connection.listener.recover(final=True)
+            for navigator in connection.listener.navigators:
+                navigator.framer.window = Window()
             kept = connection.listener.is_iscsi and connection.listener.pdus
             ends |= stream_ends if kept else dict.fromkeys(stream_ends, 0)
         traced = self.tracer.trace(pace, self._last_frame, ends)

@@ -87,6 +87,8 @@ class Framer:
 
     def feed(self, position: int, data: bytes) -> None:
         self.reach = position + len(data)
+        if self.reach > self.at and self.in_step and not self.window.size:
+            self._hop(position, data)
         if self.reach > self.at:
             self.window.append(position, data)
             if self.in_step and self.reach >= self._needed:
@@ -94,7 +96,7 @@ class Framer:
 
     def resume(self, position: int, found_by: FoundBy) -> None:
         self.at, self.found_by, self.in_step, self.on_boundary = position, found_by, True, False
-        if position != self.previous_end:
+        if found_by != FoundBy.LENGTH:
             self._expected_sn = None
         self.follow()
 
@@ -102,24 +104,18 @@ class Framer:
         """Frame what can be framed; without `wait`, even PDUs whose wanted bytes are yet to come."""
         self._needed = 0
         while self.in_step and (span := self.window.advance(self.at)):
-            if self.found_by == FoundBy.LENGTH and self._expected_sn is not None:
-                at = self.at
-                self._hop(*span)
-                if self.at != at:
-                    continue
-            if not self._frame_one(wait):
+            at = self.at
+            self._hop(*span)
+            if self.at == at and not self._frame_one(wait):
                 return
 
     def _hop(self, base: int, data: bytes) -> None:
         """The quick way through ordinary PDUs in one span. It leaves the rest to `_frame_one`."""
         offset, expected_sn = self.at - base, self._expected_sn
-        if (
-            offset < 0
-            or self.in_login
-            or self._log.on_data
-            or self.sender is None
-            or expected_sn is None
-        ):
+        # `_expected_sn` is known only where the PDU before led here.
+        if offset < 0 or expected_sn is None or self.sender is None:
+            return
+        if self.in_login or self._log.on_data:
             return
         header_digest, data_digest = self.digests
         head = BHS_BYTES + header_digest

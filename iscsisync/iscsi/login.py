@@ -1,6 +1,7 @@
 """Follow the login (RFC 7143 sections 6 and 13) for what the two sides agreed."""
 
 import re
+from functools import lru_cache
 
 from iscsisync.base import limits
 from iscsisync.base.text import printable
@@ -47,10 +48,8 @@ class Login:
         continues = header[1] & _CONTINUES
         self._unended[sender] = rest if complete and continues else b""
         for pair in [*pairs, rest] if complete and not continues else pairs:
-            # After a loss the text may begin inside a secret value, which is then no pair.
-            match = _PAIR.fullmatch(pair.decode(errors="backslashreplace"))
-            if match and not _SECRET.search(match[1]):
-                self._said[sender][match[1]] = match[2]
+            if parsed := _parse_pair(pair):
+                self._said[sender][parsed[0]] = parsed[1]
 
     def digest_bytes(self, key: str) -> int | None:
         """4 or 0 for HeaderDigest or DataDigest; None if the capture does not show it."""
@@ -79,13 +78,20 @@ class Login:
             for key, value in said.items():
                 if key == _DECLARED_BY_EACH:
                     keys[f"{h.SENDERS[sender].title()}{key}"] = value
-                elif key not in keys or not re.search("[,~]", value):
+                elif key not in keys or not ("," in value or "~" in value):
                     keys[key] = value
-        return {printable(key): printable(value) for key, value in keys.items()}
+        return keys
 
     def _left_unsaid(self, key: str) -> bool:
         """The target's whole login is there and never names the key, so it has its default."""
         return self.succeeded and self.whole[TARGET] and key not in self._said[TARGET]
+
+
+@lru_cache(maxsize=256)
+def _parse_pair(pair: bytes) -> tuple[str, str] | None:
+    """After a loss the text may begin inside a secret value, which is then no pair."""
+    match = _PAIR.fullmatch(pair.decode(errors="backslashreplace"))
+    return (printable(match[1]), printable(match[2])) if match and not _SECRET.search(match[1]) else None
 
 
 def _number(text: str) -> int:

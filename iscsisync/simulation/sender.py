@@ -8,6 +8,7 @@ arrive in order, and so change no figure.
 from collections import deque
 from dataclasses import dataclass
 from heapq import heappop
+from itertools import chain
 
 import numpy as np
 
@@ -49,11 +50,12 @@ def transfer(
 ) -> Transfer:
     sender = _Sender(workload, path, faults, congestion, seed)
     sender.run()
-    heard_s, _, start, end, _, _, written = zip(*sender.delivered, strict=True)
+    flights = np.fromiter(chain.from_iterable(sender.delivered), float).reshape(-1, 7)
+    _, _, start, end, _, _, written = flights.T.astype(np.int64)
     repeated = np.zeros(len(start), bool)
     repeated[sender.repeats] = True
-    time_ns = ((np.array(heard_s) - path.rtt_s / 2) * 1e9).astype(np.int64)
-    deliveries = Deliveries(np.array(start), np.array(end), time_ns, np.array(written), repeated)
+    time_ns = ((flights[:, 0] - path.rtt_s / 2) * 1e9).astype(np.int64)
+    deliveries = Deliveries(start, end, time_ns, written, repeated)
     return Transfer(deliveries, sender.link.serial, sender.link.dropped, sender.timeouts)
 
 
@@ -108,31 +110,27 @@ class _Sender:
             self._send()
 
     def _send(self) -> None:
-        link, window, mss = self.link, self.window, self.path.mss
+        window, mss = self.window, self.path.mss
         while self.to_resend and self.in_flight < window.size:
             start = min(self.to_resend)
             self._transmit(start, self.to_resend.pop(start), fresh=False)
-        size, offered = window.size, self.acked + self.path.window_bytes
-        calm = link.next_fault - link.serial > 3 * min(
-            size, self.in_flight + (self.written - self.sent) // mss + 1
-        )
-        calm = calm and not self.harmed and self.recovering_until is None
-        self.stride = max(2, min(size // 2, _MAX_TRAIN), size // _MAX_TRAIN) if calm else 2
-        # A window with room for only part of a segment is left unused, as silly window avoidance does.
-        limit = self.written if self.written <= offered else offered - (offered - self.sent) % mss
-        # Rather than trickle, Linux waits until a third of the window is free (tcp_tso_should_defer).
-        room_bytes = (size - self.in_flight) * mss
-        if (
-            room_bytes < min(limit - self.sent, size * mss // 3, _MAX_OFFLOAD_BYTES)
-            and self.recovering_until is None
-        ):
-            self.limited_until = self.sent
-            return
-        while self.sent < limit and (room := size - self.in_flight) > 0:
-            start = self.sent
-            self.sent = end = min(limit, start + (min(room, self.stride) * mss if calm else mss))
-            self._transmit(start, end, fresh=True)
-        if self.in_flight >= size:
+        size, sent, limit = window.size, self.sent, self.written
+        room, offered = size - self.in_flight, self.acked + self.path.window_bytes
+        if limit > offered:  # silly window avoidance: leave room for part of a segment unused
+            limit = offered - (offered - sent) % mss
+        is_open = self.recovering_until is None
+        # Linux does not trickle, but waits for a third of the window (tcp_tso_should_defer).
+        defers = is_open and 3 * room < size and room * mss < min(limit - sent, _MAX_OFFLOAD_BYTES)
+        if room > 0 and not defers:
+            link = self.link
+            flight = min(size, self.in_flight + (limit - sent) // mss + 1)
+            calm = is_open and not self.harmed and link.next_fault - link.serial > 2 * flight
+            self.stride = max(2, min(size * 2 // 3, _MAX_TRAIN), size // _MAX_TRAIN) if calm else 2
+            step, end = self.stride * mss if calm else mss, min(limit, sent + room * mss)
+            for start in range(sent, end, step):
+                self._transmit(start, min(start + step, end), fresh=True)
+            self.sent = max(sent, end)
+        if defers or self.in_flight >= size:
             self.limited_until = self.sent
 
     def _transmit(self, start: int, end: int, *, fresh: bool) -> None:

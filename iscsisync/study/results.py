@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, is_dataclass
+from functools import lru_cache
 from typing import Any
 
 from iscsisync.base.notices import Notice
@@ -36,6 +37,7 @@ def shares(direct_bytes: int, buffered_bytes: int) -> tuple[float, float]:
     return (direct_bytes / scored, buffered_bytes / scored) if scored else (0.0, 0.0)
 
 
+@lru_cache(maxsize=16)  # on a stream without loss most schemes have the same
 def figures(direct: int, buffered: int, peak: int, overhead: int) -> SchemeFigures:
     return SchemeFigures(direct, buffered, peak, overhead, *shares(direct, buffered))
 

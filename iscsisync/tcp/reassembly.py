@@ -89,6 +89,10 @@ class Reassembler:
             self._cursor -= self._aged
         self._aged = self._cursor
 
+    def forget_all(self) -> None:
+        """For a stream that is over."""
+        self._pieces, self._cursor, self._aged = [], 0, 0
+
     def _insert(self, start: int, end: int, data: bytes) -> int | None:
         pieces, at, conflict = self._pieces, start, None
         index = bisect_right(pieces, start, key=itemgetter(1))

@@ -138,6 +138,7 @@ class Stream(Reassembler):
             if self.start and acked and self.hole_end > acked:
                 self.findings.add("open-hole", count=1)
             self.skip_hole()
+        self.forget_all()
         if not self.data_end:
             return self.start
         end = max(self.highest, acked) if self.fin is None else max(self.fin, self.data_end)

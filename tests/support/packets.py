@@ -1,0 +1,77 @@
+"""Look into Ethernet frames with TCP in them, and wrap them in other layers."""
+
+import struct
+from typing import NamedTuple
+
+
+class Tcp(NamedTuple):
+    sport: int
+    dport: int
+    seq: int
+    ack: int
+    flags: int
+    at: int  # of the TCP header in the frame
+    payload_at: int
+
+
+def tcp_of(frame):
+    at = 14 + (40 if frame.data[14] >> 4 == 6 else 20)
+    sport, dport, seq, ack, words, flags = struct.unpack_from(">HHIIBB", frame.data, at)
+    return Tcp(sport, dport, seq, ack, flags, at, at + 4 * (words >> 4))
+
+
+def payload_of(frame):
+    return frame.data[tcp_of(frame).payload_at :]
+
+
+def patched(frame, at, replacement):
+    return frame.carrying(frame.data[:at] + replacement + frame.data[at + len(replacement) :])
+
+
+def with_ports(frame, mapping):
+    tcp = tcp_of(frame)
+    return patched(frame, tcp.at, struct.pack(">HH", *(mapping.get(port, port) for port in tcp[:2])))
+
+
+def tagged(frame, *ethertypes):
+    tags = b"".join(struct.pack(">HH", ethertype, 100) for ethertype in ethertypes)
+    return frame.carrying(frame.data[:12] + tags + frame.data[12:])
+
+
+def ipv4(protocol, payload, src=b"\xcb\0\x71\x01", dst=b"\xcb\0\x71\x02", ident=0):
+    length = 20 + len(payload)
+    return struct.pack(">BxHHxxBBxx4s4s", 0x45, length * (length < 65536), ident, 64, protocol, src, dst) + payload
+
+
+def ethernet(packet):
+    return bytes(12) + (b"\x86\xdd" if packet[0] >> 4 == 6 else b"\x08\x00") + packet
+
+
+def in_gre(frame, flags, kind, shim=b"", skip=0):
+    options = bytes(4 * bin(flags).count("1"))
+    return frame.carrying(ethernet(ipv4(47, struct.pack(">BxH", flags, kind) + options + shim + frame.data[skip:])))
+
+
+def in_vxlan(frame):
+    udp = struct.pack(">HHHxxBxxxI", 50000, 4789, 16 + len(frame.data), 8, 0x100)
+    return frame.carrying(ethernet(ipv4(17, udp + frame.data)))
+
+
+def with_ipv6_headers(frame, *headers):
+    """Each header is its type, and its bytes after the one that names the next."""
+    kinds = [kind for kind, _ in headers] + [6]
+    chain = b"".join(bytes([following]) + body for (_, body), following in zip(headers, kinds[1:], strict=True))
+    payload = chain + frame.data[54:]
+    return frame.carrying(frame.data[:18] + struct.pack(">HB", len(payload), kinds[0]) + frame.data[21:54] + payload)
+
+
+def fragments(frame, size, ident):
+    six = frame.data[14] >> 4 == 6
+    head, payload = frame.data[: 54 if six else 34], frame.data[54 if six else 34 :]
+    for offset in range(0, len(payload), size):
+        part, more = payload[offset : offset + size], offset + size < len(payload)
+        if six:
+            yield with_ipv6_headers(frame.carrying(head + part), (44, struct.pack(">xHI", offset | more, ident)))
+        else:
+            fields = struct.pack(">HHH", 20 + len(part), ident & 0xFFFF, offset // 8 | more << 13)
+            yield patched(frame.carrying(head + part), 16, fields)
