@@ -79,11 +79,11 @@ class Candidates:
         rows = np.flatnonzero(verdicts >= 0)
         headers, start, seen = self._headers[rows], self._positions[rows], self._seen[rows]
         end = start + _sizes(headers, digests)
-        link = _links(headers, start, end, seen)
+        link, telling = _links(headers, start, end, seen)
 
         # A true header never lies inside a confirmed PDU, so whatever does is data from a disk.
-        nested = start < previous(running_max(np.where(link >= 0, end, ALWAYS)), ALWAYS)
-        stored = np.sort(_family(headers[nested & (link >= 0)]))
+        nested = start < previous(running_max(np.where(telling, end, ALWAYS)), ALWAYS)
+        stored = np.sort(_family(headers[nested & telling]))
         nearest = lookup(stored, np.searchsorted(stored, _family(headers) - _SAME_FAMILY), 1 << 62)
         like_stored = (nearest < _family(headers) + _SAME_FAMILY).tolist()
 
@@ -131,8 +131,7 @@ class Candidates:
         first, last = summarise(reversed(head)), summarise(tail)
         assert first is not None and last is not None
         landing = view.read(end, 32)
-        lands = len(landing) >= 8
-        refuted = lands and not h.can_follow(landing, last.sender, last.expected)
+        refuted = len(landing) >= 8 and not h.can_follow(landing, last.sender, last.expected)
 
         found_by = FoundBy.SEARCH
         if start in hints.markers:
@@ -144,9 +143,10 @@ class Candidates:
         links = len(starts) - 1 if len(set(head)) > 1 else 0  # a repeating pattern proves nothing
         points = 2 * links + 4 * verified + 2 * (found_by in (FoundBy.MARKER, FoundBy.URGENT))
         points += (not view.read(start - 1, 1)) + (end == hints.end)
-        confirmed = (lands and not refuted) or end == hints.end
+        confirmed = end == hints.end
         linked_bytes = (end if confirmed else starts[-1]) - start
-        open_bytes = 0 if confirmed else min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32)
+        # A length that nothing confirms counts for half, and only if something speaks for the chain.
+        open_bytes = min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32) if points and not confirmed else 0
         weight = linked_bytes + open_bytes + _FOR_LINK * (len(starts) - 1 + confirmed)
         return Chain(
             start, end, first, last, found_by, len(starts), linked_bytes, points, weight, refuted
@@ -172,8 +172,11 @@ def _family(headers: Array) -> Array:
     )
 
 
-def _links(headers: Array, start: Array, end: Array, seen: Array) -> Array:
-    """The row that each candidate's length leads to, if the two can be one sender's; or -1."""
+def _links(headers: Array, start: Array, end: Array, seen: Array) -> tuple[Array, Array]:
+    """The row that each candidate's length leads to, if the two can be one sender's; or -1.
+
+    And whether that is telling: sparse data links by chance, but does not count or continue.
+    """
     row = np.searchsorted(start, end).clip(max=len(start) - 1)
     first, opcode = headers["first"], headers["first"] & 0x3F
     own, expected = headers["own_sn"].astype(np.int64), headers["expected_sn"].astype(np.int64)
@@ -186,4 +189,9 @@ def _links(headers: Array, start: Array, end: Array, seen: Array) -> Array:
     linked = (start[row] == end) & (first[row] & 0x20 == first & 0x20)
     linked &= ~(numbered & numbered[row]) | (step >= 0) & (step < _SAME_FAMILY)
     near = np.abs(serial_difference(expected[row], expected)) < _SAME_FAMILY
-    return np.where(linked & (near | uncounted | uncounted[row]), row, -1)
+    linked &= near | uncounted | uncounted[row]
+    counts = numbered & numbered[row] & (step == 1) & (headers["tag"] != headers["tag"][row])
+    data_end = headers["buffer_offset"] * (opcode != h.COMMAND) + (headers["lengths"] & 0xFF_FFFF)
+    continues = (headers["tag"] == headers["tag"][row]) & (headers["buffer_offset"][row] == data_end)
+    continues &= headers["data_sn"][row] == (headers["data_sn"] + 1) * (opcode != h.COMMAND)
+    return np.where(linked, row, -1), linked & (counts | continues & (expected > 0))

@@ -234,7 +234,7 @@ class Navigator:
     def _clues(self) -> Clues:
         recent, peer = self.framer.recent, self.peer.framer.recent
         numbers = [Numbers.of(header) for header in recent]
-        counted = [n.own for n in numbers if n.own is not None and n.advances]
+        counted = [n.own for n in numbers if n.own is not None]
         return Clues(
             start=self.framer.at,
             own=summarise(recent),

@@ -10,8 +10,7 @@ _UNSEEN_COMMANDS = 4096  # may be outstanding, or have gone over the session's o
 _STALE = 256  # a queued PDU may carry an `expected_sn` this much older than the one before it
 _DISTINCTIVE = 1 << 16  # counters and tags below this are too common to identify anything
 _PEER_LAG = 1 << 20
-_UNNUMBERED = (h.DATA_OUT, h.SNACK)
-_NOT_ADVANCING = (h.R2T, h.NOP_IN, h.NOP_OUT)
+_UNNUMBERED = (h.DATA_OUT, h.SNACK, h.NOP_OUT, h.NOP_IN, h.R2T)  # they need not take a number
 
 
 class Numbers(NamedTuple):
@@ -21,7 +20,6 @@ class Numbers(NamedTuple):
     own: int | None = None
     expected: int | None = None
     tag: int | None = None
-    advances: bool = False  # whether the next header must have a greater `own`
 
     @classmethod
     def of(cls, header: bytes) -> "Numbers":
@@ -34,10 +32,10 @@ class Numbers(NamedTuple):
         unnumbered = opcode in _UNNUMBERED or (opcode < h.NOP_IN and header[0] & h.IMMEDIATE)
         if unnumbered or (opcode == h.DATA_IN and not header[1] & h.HAS_STATUS):
             own = None
-        if opcode == h.LOGIN_REQUEST:  # it has heard no StatSN yet
-            expected = None
+        if opcode == h.LOGIN_REQUEST:  # it shows the first CmdSN, and has heard no StatSN yet
+            own, expected = int.from_bytes(header[24:28]) - 1 if len(header) >= 28 else None, None
         tag = None if tag == h.NO_TAG else tag
-        return cls(h.sender_of(opcode), own, expected, tag, opcode not in _NOT_ADVANCING)
+        return cls(h.sender_of(opcode), own, expected, tag)
 
     def then(self, later: "Numbers") -> "Numbers":
         """What is known after both."""
@@ -46,7 +44,6 @@ class Numbers(NamedTuple):
             self.own if later.own is None else later.own,
             self.expected if later.expected is None else later.expected,
             self.tag if later.tag is None else later.tag,
-            self.advances if later.own is None else later.advances,
         )
 
     def admits(self, later: "Numbers", distance: int, *, counting: bool, known_tag: bool) -> bool:
@@ -59,11 +56,11 @@ class Numbers(NamedTuple):
         most = distance // h.BHS_BYTES + _UNSEEN_COMMANDS
         fits = 0  # 2 will do: one distinctive counter, or both
         if self.own is not None and later.own is not None:
-            if not (counting and self.advances) <= serial_difference(later.own, self.own) <= most:
+            if not counting <= serial_difference(later.own, self.own) <= most:
                 return False
             fits += 1 + (self.own >= _DISTINCTIVE)
         if self.expected is not None and later.expected is not None:
-            stale = min(_STALE, self.expected // 4)
+            stale = _STALE if fits else 0
             if not -stale <= serial_difference(later.expected, self.expected) <= most:
                 return False
             fits += 1 + (self.expected >= _DISTINCTIVE)

@@ -83,7 +83,7 @@ def _ways_to(chain: Chain, earlier: list[Series], clues: Clues) -> Iterator[Seri
         distance = chain.start - since
         return numbers.admits(chain.first, distance, counting=clues.counting, known_tag=known_tag)
 
-    rank = chain.weight / 16 if chain.like_stored else chain.weight
+    rank = chain.weight / 16 if chain.like_stored and not clues.own else chain.weight
     if clues.own is not None:
         if admitted(clues.own, clues.start):
             yield Series(chain, None, clues.own.then(chain.last), rank, chain.points)

@@ -1,0 +1,62 @@
+"""Run the command line in this process, and find the captures that the tests use."""
+
+import io
+import json
+import shutil
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+from iscsisync.cli.main import invoke
+
+ROOT = Path(__file__).parents[2]
+SHARED = ROOT.parent / "shared" / "captures"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/captures is absent")
+needs_tshark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
+
+
+def sample(name):
+    return ROOT / "sample_pcaps" / f"{name}.pcap.gz"
+
+
+def lab(name):
+    return SHARED / "lab" / f"{name}.pcap.gz"
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+def run(*arguments):
+    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+        code = invoke([str(argument) for argument in arguments])
+    return Run(code, out.getvalue(), err.getvalue())
+
+
+def report(*arguments):
+    """The JSON of a command that must succeed."""
+    result = run(*arguments, "--format", "json")
+    assert result.code == 0, result.err
+    return json.loads(result.out)
+
+
+def codes(document):
+    return {warning["code"] for warning in document["warnings"]}
+
+
+def findings(document):
+    return {finding["code"]: finding["frames"] for finding in document["findings"]}
+
+
+def figures(document):
+    """What must not depend on the form in which the traffic was captured."""
+    keys = ("src", "dst", "sender", "bytes", "missing_bytes", "unframed_bytes", "pdus", "opcodes", "schemes")
+    return [{key: stream[key] for key in keys} for stream in document["streams"]]
+
+
+def buffered(document):
+    return {name: held["buffered_bytes"] for name, held in document["totals"]["schemes"].items()}
