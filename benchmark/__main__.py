@@ -20,7 +20,9 @@ RUNS = 3
 OURS = shlex.join([sys.executable, "-m", "iscsisync"])
 ANALYZE = OURS + " analyze {}"
 RIVALS = ("tshark -n -q -z scsi,srt,0 -r {}", "tcptrace -n -l {}", "cat {}")
-TEN_TIMES = "(cat {0}; for i in 1 2 3 4 5 6 7 8 9; do tail -c +25 {0}; done) | " + ANALYZE.format("-")
+TEN_TIMES = "(cat {0}; for i in 1 2 3 4 5 6 7 8 9; do tail -c +25 {0}; done) | " + ANALYZE.format(
+    "-"
+)
 SAMPLE = Path(__file__).parent.parent / "sample_pcaps" / "markers-loss.pcap.gz"
 ROWS = {  # name -> file, our command
     "reference, pcap": ("reference.pcap", ANALYZE),
@@ -33,7 +35,10 @@ ROWS = {  # name -> file, our command
     "512-byte reads": ("small-io.pcap", ANALYZE),
     "5,000 connections": ("connections.pcap", ANALYZE),
     "ten references, piped": ("reference.pcap", TEN_TIMES),
-    "simulate, 1% loss, 10 trials": ("reference.pcap", OURS + " simulate {} --drop-rate 1% --trials 10"),
+    "simulate, 1% loss, 10 trials": (
+        "reference.pcap",
+        OURS + " simulate {} --drop-rate 1% --trials 10",
+    ),
     "small sample": (SAMPLE.resolve(), ANALYZE),
 }
 
@@ -54,12 +59,23 @@ def row(name, path, ours):
     commands = [template.format(shlex.quote(str(path))) for template in (ours, *RIVALS)]
     measure(commands[-1])  # into the page cache
     runs = zip(*([measure(command) for command in commands] for _ in range(RUNS)), strict=True)
-    results = [None if None in each else [statistics.median(v) for v in zip(*each, strict=True)] for each in runs]
+    results = [
+        None if None in each else [statistics.median(v) for v in zip(*each, strict=True)]
+        for each in runs
+    ]
     if results[0] is None or results[1] is None:
         sys.exit(f"this failed: {commands[results.index(None)]}")
     (seconds, megabytes), (tshark_s, tshark_mb) = results[:2]
     others = [f"{result[0]:.2f} s" if result else "fails" for result in results[2:]]
-    return name, f"{seconds:.2f} s", f"{megabytes:.0f} MB", f"{tshark_s:.2f} s", f"{tshark_mb:.0f} MB", f"{tshark_s / seconds:.1f}x", *others
+    return (
+        name,
+        f"{seconds:.2f} s",
+        f"{megabytes:.0f} MB",
+        f"{tshark_s:.2f} s",
+        f"{tshark_mb:.0f} MB",
+        f"{tshark_s / seconds:.1f}x",
+        *others,
+    )
 
 
 def main(folder, *wanted):

@@ -6,7 +6,13 @@ from hypothesis import HealthCheck, settings
 from tests.support.files import pcap, read_pcap
 from tests.support.running import figures, report, sample
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
 settings.load_profile("seeded")
 
 

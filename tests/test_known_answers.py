@@ -7,7 +7,17 @@ import subprocess
 
 import pytest
 
-from tests.support.running import SHARED, buffered, codes, lab, needs_shared, needs_tshark, report, run, sample
+from tests.support.running import (
+    SHARED,
+    buffered,
+    codes,
+    lab,
+    needs_shared,
+    needs_tshark,
+    report,
+    run,
+    sample,
+)
 
 PUBLIC = SHARED / "public"
 
@@ -15,7 +25,10 @@ PUBLIC = SHARED / "public"
 def test_a_sample_has_its_independently_calculated_figures():
     stream = report("analyze", sample("reads-loss-at-initiator"))["streams"][1]
     assert (stream["sender"], stream["bytes"], stream["pdus"]) == ("target", 8241432, 1013)
-    assert {name: (s["buffered_bytes"], s["peak_buffer_bytes"], s["overhead_bytes"]) for name, s in stream["schemes"].items()} == {
+    assert {
+        name: (s["buffered_bytes"], s["peak_buffer_bytes"], s["overhead_bytes"])
+        for name, s in stream["schemes"].items()
+    } == {
         "in-order": (796504, 53576, 0),
         "length-only": (256296, 53576, 0),
         "markers": (98560, 8176, 8048),
@@ -25,22 +38,35 @@ def test_a_sample_has_its_independently_calculated_figures():
 
 
 def pruned(actual, like):
-    return {key: pruned(actual[key], value) for key, value in like.items()} if isinstance(like, dict) else actual
+    return (
+        {key: pruned(actual[key], value) for key, value in like.items()}
+        if isinstance(like, dict)
+        else actual
+    )
 
 
 @needs_shared
 def test_every_expected_figure_matches_to_the_byte():
     for name, expected in json.loads((SHARED / "lab" / "expected.json").read_text()).items():
         document = report("analyze", SHARED / "lab" / name)
-        assert [pruned(*pair) for pair in zip(document["streams"], expected, strict=True)] == expected, name
+        assert [
+            pruned(*pair) for pair in zip(document["streams"], expected, strict=True)
+        ] == expected, name
         assert document["warnings"] == [], name
 
 
 @needs_shared
-@pytest.mark.parametrize(("name", "pdus"), [("scsi-osd-example-001.pcap", 159), ("iscsi-tapel.gz", 168), ("jscsi-iet.pcap", 200)])
+@pytest.mark.parametrize(
+    ("name", "pdus"),
+    [("scsi-osd-example-001.pcap", 159), ("iscsi-tapel.gz", 168), ("jscsi-iet.pcap", 200)],
+)
 def test_public_captures_have_their_pdu_counts(name, pdus):
     document = report("analyze", PUBLIC / "iscsi" / name)
-    assert (document["totals"]["pdus"], document["totals"]["unframed_bytes"], document["warnings"]) == (pdus, 0, [])
+    assert (
+        document["totals"]["pdus"],
+        document["totals"]["unframed_bytes"],
+        document["warnings"],
+    ) == (pdus, 0, [])
 
 
 @needs_shared
@@ -57,17 +83,30 @@ def test_public_formats_are_counted_as_tshark_counts_them():
         for row in csv.DictReader(file):
             result = run("analyze", PUBLIC / "formats" / row["file"], "--format", "json")
             capture = json.loads(result.out)["capture"]
-            assert (result.code, capture["packets"], capture["tcp_segments"]) == (3, int(row["packets"]), int(row["tcp_segments"])), row
+            assert (result.code, capture["packets"], capture["tcp_segments"]) == (
+                3,
+                int(row["packets"]),
+                int(row["tcp_segments"]),
+            ), row
 
 
 @needs_shared
 def test_a_router_records_duplicates_and_no_retransmissions():
-    router, twin = (report("analyze", lab(name))["totals"] for name in ("router-any", "router-any-at-initiator"))
+    router, twin = (
+        report("analyze", lab(name))["totals"] for name in ("router-any", "router-any-at-initiator")
+    )
     assert router == twin | {"duplicate_segments": twin["segments"]}
 
 
 @needs_shared
-@pytest.mark.parametrize(("traffic", "sender", "receiver"), [("reads-loss", "target", "initiator"), ("reads-loss-bbr", "target", "initiator"), ("write-loss", "initiator", "target")])
+@pytest.mark.parametrize(
+    ("traffic", "sender", "receiver"),
+    [
+        ("reads-loss", "target", "initiator"),
+        ("reads-loss-bbr", "target", "initiator"),
+        ("write-loss", "initiator", "target"),
+    ],
+)
 def test_the_senders_capture_gives_the_receivers_figures(traffic, sender, receiver):
     there, here = (report("analyze", lab(f"{traffic}-at-{end}")) for end in (sender, receiver))
     assert buffered(there) == buffered(here)
@@ -95,7 +134,9 @@ def test_the_written_image_is_recovered(name, tmp_path):
 @pytest.mark.parametrize("name", ["reads", "reads-shallow", "offload", "ipv6"])
 def test_latencies_agree_with_tshark(name):
     fields = ["-Y", "scsi.time", "-T", "fields", "-e", "scsi.time"]
-    text = subprocess.run(["tshark", "-n", "-r", lab(name), *fields], capture_output=True, text=True, check=True).stdout
+    text = subprocess.run(
+        ["tshark", "-n", "-r", lab(name), *fields], capture_output=True, text=True, check=True
+    ).stdout
     theirs = sorted(round(float(value) * 1e6) for value in text.replace(",", "\n").split())
     ours = [round(row["latency_s"] * 1e6) for row in report("commands", lab(name))]
     # tshark gives no time for four answers to INQUIRY.

@@ -78,7 +78,7 @@ def distinct(*columns: Array) -> Array:
 
 def lookup(values: Array, index: Array, outside: int) -> Array:
     """`values[index]`, where -1 and `len(values)` give `outside`."""
-    return np.append(values, outside).take(index)
+    return np.concatenate((values, (outside,))).take(index)
 
 
 def expand(first: Array, stop: Array) -> tuple[Array, Array]:

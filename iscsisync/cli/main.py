@@ -50,6 +50,7 @@ for _command, _examples in (
     (listings.commands, listings.COMMANDS_EXAMPLES),
     (extract.extract, extract.EXAMPLES),
 ):
+    _command.short_help = (_command.help or "").partition("\n")[0]
     _command.epilog = _epilog(_examples)
     cli.add_command(_command)
 

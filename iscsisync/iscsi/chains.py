@@ -15,6 +15,7 @@ from iscsisync.iscsi.view import View
 from iscsisync.tcp.positions import serial_difference
 
 _MAX_CANDIDATES = 32_768  # more than can be true in a search window
+_MAX_LONE = 2048
 _SAME_FAMILY = 1 << 16
 _REFUTED = 1 / 65_536  # what is left of such a chain's weight
 _OPEN_END_BYTES = 32 << 10  # the most credit for a length that nothing confirms
@@ -58,8 +59,9 @@ class Hints:
 class Candidates:
     """The plausible headers in a view, at positions equal to `phase` modulo 4 if that is known."""
 
-    def __init__(self, view: View, phase: int | None) -> None:
-        self._view = view
+    def __init__(self, view: View, phase: int | None, hints: Hints) -> None:
+        self._view, self._hints = view, hints
+        self._chains: dict[Digests, list[Chain]] = {}
         first, step = (0, 1) if phase is None else (phase, 4)
         count = (len(view.buffer) - h.BHS_BYTES - first) // step
         openings: Array = np.ndarray((count,), "<u2", view.buffer, first, (step,))
@@ -73,8 +75,17 @@ class Candidates:
     def __len__(self) -> int:
         return len(self._positions)
 
-    def chains(self, digests: Digests, hints: Hints) -> list[Chain]:
+    def chains(self, digests: Digests) -> list[Chain]:
         """In order of their starts, leaving out what lies inside a PDU of confirmed length."""
+        if not len(self) or (digests.header and np.all(self._verdicts() < 0)):
+            return []
+        if not np.any(self._headers["lengths"] & 0xFF_FFFF):  # no data, so no data digests
+            digests = Digests(digests.header, 0)
+        if digests not in self._chains:
+            self._chains[digests] = self._link(digests)
+        return self._chains[digests]
+
+    def _link(self, digests: Digests) -> list[Chain]:
         verdicts = self._verdicts() if digests.header else np.zeros(len(self), np.int64)
         rows = np.flatnonzero(verdicts >= 0)
         headers, start, seen = self._headers[rows], self._positions[rows], self._seen[rows]
@@ -87,7 +98,7 @@ class Candidates:
         nearest = lookup(stored, np.searchsorted(stored, _family(headers) - _SAME_FAMILY), 1 << 62)
         like_stored = (nearest < _family(headers) + _SAME_FAMILY).tolist()
 
-        opens_run = np.isin(start, self._view.starts)
+        opens_run = lookup(self._view.starts, np.searchsorted(self._view.starts, start), 0) == start
         credits = (
             _FOR_HEADER + _FOR_DIGEST * verdicts[rows] + _FOR_OPENING_A_RUN * opens_run
         ).tolist()
@@ -98,14 +109,17 @@ class Candidates:
             verdicts[rows].tolist(),
         )
         taken, chains = nested.tolist(), []
-        for row in np.flatnonzero(~nested).tolist():
+        # Under a wrong layout nothing links, and each of thousands of headers would be a chain.
+        lone = ~nested & (link < 0) & ~opens_run
+        surplus = lone & (np.cumsum(lone) > _MAX_LONE)
+        for row in np.flatnonzero(~nested & ~surplus).tolist():
             members = []
             while row >= 0 and not taken[row]:
                 members.append(row)
                 taken[row], row = True, links[row]
             if members:
                 positions = [starts[member] for member in members]
-                chain = self._chain(positions, ends[members[-1]], verified[members[0]], hints)
+                chain = self._chain(positions, ends[members[-1]], verified[members[0]])
                 chain.weight += sum(credits[member] for member in members)
                 chain.weight *= _REFUTED if chain.refuted else 1
                 chain.like_stored = like_stored[members[0]]
@@ -124,8 +138,8 @@ class Candidates:
             ]
         return self._digest_verdicts
 
-    def _chain(self, starts: list[int], end: int, verified: int, hints: Hints) -> Chain:
-        view, start = self._view, starts[0]
+    def _chain(self, starts: list[int], end: int, verified: int) -> Chain:
+        view, hints, start = self._view, self._hints, starts[0]
         head = [view.read(position, h.BHS_BYTES) for position in starts[:4]]
         tail = head if len(starts) <= 4 else [view.read(p, h.BHS_BYTES) for p in starts[-4:]]
         first, last = summarise(reversed(head)), summarise(tail)
@@ -146,7 +160,9 @@ class Candidates:
         confirmed = end == hints.end
         linked_bytes = (end if confirmed else starts[-1]) - start
         # A length that nothing confirms counts for half, and only if something speaks for the chain.
-        open_bytes = min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32) if points and not confirmed else 0
+        open_bytes = (
+            min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32) if points and not confirmed else 0
+        )
         weight = linked_bytes + open_bytes + _FOR_LINK * (len(starts) - 1 + confirmed)
         return Chain(
             start, end, first, last, found_by, len(starts), linked_bytes, points, weight, refuted
@@ -192,6 +208,8 @@ def _links(headers: Array, start: Array, end: Array, seen: Array) -> tuple[Array
     linked &= near | uncounted | uncounted[row]
     counts = numbered & numbered[row] & (step == 1) & (headers["tag"] != headers["tag"][row])
     data_end = headers["buffer_offset"] * (opcode != h.COMMAND) + (headers["lengths"] & 0xFF_FFFF)
-    continues = (headers["tag"] == headers["tag"][row]) & (headers["buffer_offset"][row] == data_end)
+    continues = (headers["tag"] == headers["tag"][row]) & (
+        headers["buffer_offset"][row] == data_end
+    )
     continues &= headers["data_sn"][row] == (headers["data_sn"] + 1) * (opcode != h.COMMAND)
     return np.where(linked, row, -1), linked & (counts | continues & (expected > 0))

@@ -6,6 +6,7 @@ from iscsisync.iscsi.log import Log
 from iscsisync.iscsi.login import Login
 from iscsisync.iscsi.navigator import Navigator
 from iscsisync.iscsi.plausible import is_login, is_plausible
+from iscsisync.iscsi.window import Window
 
 _PROBATION_BYTES = 4 << 20  # of a connection on an unusual port, before it is judged
 _CONVINCING_PDUS = 3
@@ -25,6 +26,11 @@ class Conversation:
 
     def sink(self, direction: int) -> Navigator:
         return self.navigators[direction]
+
+    def release(self) -> None:
+        for navigator in self.navigators:
+            navigator.framer.window = Window()
+            del navigator.peer
 
     @property
     def pdus(self) -> int:

@@ -11,7 +11,6 @@ from iscsisync.iscsi.closing import connection_record, note_leftover
 from iscsisync.iscsi.conversation import Conversation
 from iscsisync.iscsi.log import Log
 from iscsisync.iscsi.tracer import Pace, Traced, Tracer
-from iscsisync.iscsi.window import Window
 from iscsisync.packets.decoder import Decoder
 from iscsisync.tcp.endpoints import Selection
 from iscsisync.tcp.flows import Flows
@@ -22,7 +21,7 @@ from iscsisync.tcp.tracker import Tracker
 EXCERPT_ROWS = 48_000  # sightings and PDUs to gather before settling
 _BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 32 << 20
 # A search waits for a full window, but not while this much of the capture goes by.
-_PATIENCE_BYTES = 32 << 20
+_PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
 _PATIENCE_NS = 5 * 10**9
 
 
@@ -91,9 +90,12 @@ class Dissector:
 
     def _recover(self) -> None:
         overdue = set()
+        patience_bytes = min(
+            _PATIENCE_BYTES + _PATIENCE_A_CONNECTION * len(self._stalled), limits.FRAMER_BYTES // 2
+        )
         for slot, (read_bytes, time_ns) in self._stalled.items():
             if (
-                self._read_bytes - read_bytes < _PATIENCE_BYTES
+                self._read_bytes - read_bytes < patience_bytes
                 and self._last_ns - time_ns < _PATIENCE_NS
             ):
                 break
@@ -132,8 +134,6 @@ class Dissector:
             stream_ends = {s.slot: s.finish(int(acked[s.slot])) for s in connection.streams}
             if connection.listener.is_iscsi is not False:
                 connection.listener.recover(final=True)
-            for navigator in connection.listener.navigators:
-                navigator.framer.window = Window()
             kept = connection.listener.is_iscsi and connection.listener.pdus
             ends |= stream_ends if kept else dict.fromkeys(stream_ends, 0)
         traced = self.tracer.trace(pace, self._last_frame, ends)
@@ -152,6 +152,7 @@ class Dissector:
                 records.append(connection_record(connection, own_ends, accounts, own_tallies))
             else:
                 note_leftover(connection, own_tallies, self.leftovers)
+        self.flows.reported += len(records)
         yield Excerpt(
             **vars(traced), ended=records, last_frame=self._last_frame, last_ns=self._last_ns
         )

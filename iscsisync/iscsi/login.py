@@ -91,7 +91,11 @@ class Login:
 def _parse_pair(pair: bytes) -> tuple[str, str] | None:
     """After a loss the text may begin inside a secret value, which is then no pair."""
     match = _PAIR.fullmatch(pair.decode(errors="backslashreplace"))
-    return (printable(match[1]), printable(match[2])) if match and not _SECRET.search(match[1]) else None
+    return (
+        (printable(match[1]), printable(match[2]))
+        if match and not _SECRET.search(match[1])
+        else None
+    )
 
 
 def _number(text: str) -> int:

@@ -1,6 +1,7 @@
 """Keep a framer going: settle its layout after the login, and find it a boundary when it is lost."""
 
 from collections import deque
+from functools import partial
 from itertools import pairwise
 
 from iscsisync.iscsi.chains import Chain
@@ -198,10 +199,9 @@ class Navigator:
         headers = (header,) if self.header_digest_known and not in_doubt else (header, 4 - header)
         datas = (data,) if self.data_digest_known and not in_doubt else (data, 4 - data)
         grids: list[Grid | None] = [None]
-        if not self.unmarker and (in_doubt or not self.markers_known):
-            grids += self._discover(runs)
-            if self.agreed_grid and not self.markers_known and self.agreed_grid.first >= framer.at:
-                grids.insert(0, self.agreed_grid)
+        if self.agreed_grid and not self.markers_known and self.agreed_grid.first >= framer.at:
+            grids.insert(0, self.agreed_grid)
+        may_have_markers = not self.unmarker and (in_doubt or not self.markers_known)
         grid, end = self.grid, runs[-1][0] + len(runs[-1][1])
         copies = self.unmarker.copies if self.unmarker else []
         urgent = (grid.to_plain(position) if grid else position for position in self._urgent or ())
@@ -214,7 +214,8 @@ class Navigator:
             else None,
             clues=self._clues(),
             digests=[Digests(header, data) for header in headers for data in datas],
-            grids=list(dict.fromkeys(grids)),
+            grids=grids,
+            discover=partial(self._discover, runs) if may_have_markers else None,
             marked={grid.to_plain(at) + pointer for at, pointer in copies} if grid else set(),
             urgent={position for position in urgent if framer.at <= position <= end},
         )
@@ -269,9 +270,7 @@ class Navigator:
 
 def _middle(runs: list[Span]) -> int:
     """The position with half of the bytes before it."""
-    left = sum(len(data) for _, data in runs) // 2
-    for position, data in runs:
-        if left < len(data):
-            break
-        left -= len(data)
-    return position + left
+    left, index = sum(len(data) for _, data in runs) // 2, 0
+    while left >= len(runs[index][1]):
+        left, index = left - len(runs[index][1]), index + 1
+    return runs[index][0] + left

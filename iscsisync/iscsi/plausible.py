@@ -35,7 +35,7 @@ _RULES: dict[int, tuple[Iterable[int], Iterable[int]]] = {
     h.ASYNC: ([0x80], [2, 3, 4, 5, *range(44, 48)]),
     h.REJECT: ([0x80], [3, 4, 5, *range(40, 48)]),
 }
-_SCSI_STATUSES = (0x00, 0x02, 0x04, 0x08, 0x10, 0x14, 0x18, 0x22, 0x28, 0x30, 0x40)
+_IS_STATUS = np.isin(range(256), (0x00, 0x02, 0x04, 0x08, 0x10, 0x14, 0x18, 0x22, 0x28, 0x30, 0x40))
 _MAX_COMMAND_WINDOW = 1 << 20
 
 
@@ -60,6 +60,9 @@ def plausible(headers: Array, seen: Array) -> Array:
     words = headers.view(np.uint64).reshape(-1, h.BHS_BYTES // 8)
     good = (seen >= MIN_SEEN_BYTES) & ~(words & _RESERVED[opcode]).any(axis=1)
 
+    if not good.any():  # as in most data
+        return np.asarray(good)
+
     def require(where: Array, condition: Array) -> None:
         good[where & ~condition] = False
 
@@ -67,7 +70,7 @@ def plausible(headers: Array, seen: Array) -> Array:
     has_status = (opcode == h.RESPONSE) | (opcode == h.DATA_IN) & (flags & h.HAS_STATUS > 0)
     window = serial_difference(headers["max_cmd_sn"].astype(np.int64), headers["expected_sn"])
     require((opcode >= h.NOP_IN) & (seen >= 36), (window >= -1) & (window < _MAX_COMMAND_WINDOW))
-    require(has_status, np.isin(headers["status"], _SCSI_STATUSES))
+    require(has_status, _IS_STATUS[headers["status"]])
     require(is_data | has_status | (opcode == h.COMMAND) | (opcode == h.R2T), tag != h.NO_TAG)
     require(is_data, (data > 0) | has_status)
     require(is_data, (headers["buffer_offset"] % 4 == 0) & (headers["data_sn"] < 1 << 20))

@@ -3,13 +3,13 @@
 Every layout that is still possible gets a search of its own, and the one that explains most wins.
 """
 
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
 
 from iscsisync.iscsi.chains import Candidates, Chain, Hints
 from iscsisync.iscsi.header import Digests
 from iscsisync.iscsi.markers import Grid, Unmarker
-from iscsisync.iscsi.search import Clues, Series, best_series
+from iscsisync.iscsi.search import Clues, best_series
 from iscsisync.iscsi.view import View
 from iscsisync.iscsi.window import Span
 
@@ -17,6 +17,8 @@ from iscsisync.iscsi.window import Span
 WINDOW_BYTES = 1 << 20
 WINDOW_RUNS = 2048
 _OVERRULING_PDUS = 8
+
+Layout = tuple[Grid | None, Digests]  # None: take no markers out
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,8 @@ class Question:
     phase: int | None
     clues: Clues
     digests: Sequence[Digests]  # this and the next: the likeliest first, which wins a tie
-    grids: Sequence[Grid | None]  # None: take nothing out
+    grids: Sequence[Grid | None]
+    discover: Callable[[], Sequence[Grid]] | None  # more grids, in case those explain too little
     marked: Set[int]  # positions that markers already taken out point at
     urgent: Set[int]
 
@@ -41,33 +44,23 @@ class Answer:
 
 
 def resynchronise(question: Question) -> Answer:
-    found = [_chains_under(grid, question) for grid in question.grids]
-    options = {
-        (grid, digests): chains
-        for grid, by_digests in zip(question.grids, found, strict=True)
-        for digests, chains in by_digests.items()
-    }
-    results = {key: best_series(chains, question.clues) for key, chains in options.items()}
-    if (
-        not question.is_all
-        and (question.clues.own or question.clues.peer)
-        and not any(results.values())
+    found = _chains_under(question.grids, question)
+    series = {layout: best_series(chains, question.clues) for layout, chains in found.items()}
+    unbroken = any(len(chains) == 1 and _covers(chains[0], question) for chains in series.values())
+    if question.discover and any(found.values()) and not unbroken:
+        more = _chains_under([g for g in question.discover() if g not in question.grids], question)
+        series |= {layout: best_series(chains, question.clues) for layout, chains in more.items()}
+        found |= more
+    if not (question.is_all or any(series.values())) and (
+        question.clues.own or question.clues.peer
     ):
         # The earlier PDUs may have been wrong themselves. A window full of others overrules them.
-        unbound = Clues(question.clues.start)
-        results = {
-            key: _if_dominant(best_series(chains, unbound), question)
-            for key, chains in options.items()
-        }
-    weights = {
-        key: sum(c.weight for c in series.chains()) if series else 0
-        for key, series in results.items()
-    }
+        series = {layout: _if_dominant(chains, question) for layout, chains in found.items()}
+    weights = {layout: _weight(chains) for layout, chains in series.items()}
     grid, digests = winner = max(weights, key=weights.__getitem__)
-    tied = [key[1] for key, weight in weights.items() if weight == weights[winner]]
-    series = results[winner]
+    tied = [layout[1] for layout, weight in weights.items() if weight == weights[winner]]
     return Answer(
-        series.chains() if series else [],
+        series[winner],
         digests,
         grid,
         all(other.header == digests.header for other in tied),
@@ -75,20 +68,41 @@ def resynchronise(question: Question) -> Answer:
     )
 
 
-def _chains_under(grid: Grid | None, question: Question) -> dict[Digests, list[Chain]]:
-    runs, marked, urgent = question.runs, question.marked, question.urgent
-    if grid:
-        unmarker = Unmarker(grid)
-        runs = [span for span in (unmarker.strip(*run) for run in runs) if span[1]] or [(0, b"")]
-        marked = {grid.to_plain(position) + pointer for position, pointer in unmarker.copies}
-        urgent = {grid.to_plain(position) for position in urgent}
-    hints = Hints(marked, urgent, runs[-1][0] + len(runs[-1][1]) if question.is_all else None)
-    candidates = Candidates(View(runs), question.phase)
-    return {d: candidates.chains(d, hints) if len(candidates) else [] for d in question.digests}
+def _covers(chain: Chain, question: Question) -> bool:
+    start, end = question.runs[0][0], question.runs[-1][0] + len(question.runs[-1][1])
+    return (
+        len(question.runs) == 1 and chain.end >= end and 4 * chain.linked_bytes > 3 * (end - start)
+    )
 
 
-def _if_dominant(series: Series | None, question: Question) -> Series | None:
-    chains = series.chains() if series else []
+def _weight(chains: list[Chain]) -> float:
+    return sum(chain.weight for chain in chains)
+
+
+def _linked_bytes(chains: list[Chain]) -> int:
+    return sum(chain.linked_bytes for chain in chains)
+
+
+def _chains_under(grids: Sequence[Grid | None], question: Question) -> dict[Layout, list[Chain]]:
+    found = {}
+    for grid in grids:
+        runs, marked, urgent = question.runs, question.marked, question.urgent
+        if grid:
+            unmarker = Unmarker(grid)
+            runs = [span for span in (unmarker.strip(*run) for run in runs) if span[1]] or [
+                (0, b"")
+            ]
+            marked = {grid.to_plain(position) + pointer for position, pointer in unmarker.copies}
+            urgent = {grid.to_plain(position) for position in urgent}
+        end = runs[-1][0] + len(runs[-1][1]) if question.is_all else None
+        candidates = Candidates(View(runs), question.phase, Hints(marked, urgent, end))
+        for digests in question.digests:
+            found[grid, digests] = candidates.chains(digests)
+    return found
+
+
+def _if_dominant(chains: list[Chain], question: Question) -> list[Chain]:
+    series = best_series(chains, Clues(question.clues.start))
     span = question.runs[-1][0] + len(question.runs[-1][1]) - question.runs[0][0]
-    dominant = 2 * sum(chain.linked_bytes for chain in chains) > span
-    return series if dominant and sum(chain.count for chain in chains) >= _OVERRULING_PDUS else None
+    many = sum(chain.count for chain in series) >= _OVERRULING_PDUS
+    return series if many and 2 * _linked_bytes(series) > span else []

@@ -44,18 +44,18 @@ class Series:
         return chains[::-1]
 
 
-def best_series(chains: list[Chain], clues: Clues) -> Series | None:
+def best_series(chains: list[Chain], clues: Clues) -> list[Chain]:
     """Linear in the number of chains, which must be in order of their starts."""
     best = _heaviest(chains, clues)
-    if best and not (clues.own or clues.peer or any(chain.linked_bytes for chain in best.chains())):
+    if best and not (clues.own or clues.peer or any(chain.linked_bytes for chain in best)):
         # Scattered headers and nothing to hold them against: with two series, either may be stored.
-        chosen = {chain.start for chain in best.chains()}
+        chosen = {chain.start for chain in best}
         if _heaviest([chain for chain in chains if chain.start not in chosen], clues):
-            return None
+            return []
     return best
 
 
-def _heaviest(chains: list[Chain], clues: Clues) -> Series | None:
+def _heaviest(chains: list[Chain], clues: Clues) -> list[Chain]:
     unfinished: list[tuple[int, int, Series]] = []  # by where they end
     heaviest: list[Series] = []
     latest: deque[Series] = deque(maxlen=_RIVALS)
@@ -74,7 +74,7 @@ def _heaviest(chains: list[Chain], clues: Clues) -> Series | None:
         believed = not chain.refuted and (clues.own or series.points >= _POINTS_TO_BELIEVE)
         if believed and (best is None or series.rank > best.rank):
             best = series
-    return best
+    return best.chains() if best else []
 
 
 def _ways_to(chain: Chain, earlier: list[Series], clues: Clues) -> Iterator[Series]:

@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 from iscsisync.base import units
 from iscsisync.base.text import count, printable
 from iscsisync.report.comparison import comparison_table, conclusion
-from iscsisync.report.formats import WIDTH, labelled, paragraph, records_csv
+from iscsisync.report.formats import labelled, records_csv
 from iscsisync.study.observations import other_traffic
 from iscsisync.study.results import Analysis, Connection, SchemeFigures, Stream
 
-_CONNECTIONS_SHOWN = 3
+_CONNECTION_LINES = 3
+_NAME_WIDTH = 64
 _CSV_STREAM_FIELDS = ("src", "dst", "sender", "bytes", "missing_bytes", "unframed_bytes", "pdus")
 _OUTCOME_WORDS = {
     "no-answer": "got no answer",
@@ -41,7 +42,7 @@ def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
     busiest = sorted(by_connection.values(), key=lambda streams: -sum(s.bytes for s in streams))
     lines = [
         *_holdings(analysis, busiest),
-        labelled("Login", _negotiated(analysis.connections[busiest[0][0].connection], busiest)),
+        labelled("Login", _negotiated(analysis.connections[busiest[0][0].connection], busiest[0])),
         *_pointers(analysis.streams),
         labelled("Loss", _losses(analysis)),
         *_commands(analysis),
@@ -66,44 +67,31 @@ def _holdings(analysis: Analysis, busiest: list[list[Stream]]) -> Iterator[str]:
         f"{count(len(busiest), 'connection')}, {count(totals.pdus, 'PDU')}, "
         f"{units.size(totals.bytes)}",
     )
-    for streams in busiest[:_CONNECTIONS_SHOWN]:
+    shown = busiest if len(busiest) <= _CONNECTION_LINES else busiest[: _CONNECTION_LINES - 1]
+    for streams in shown:
         connection = analysis.connections[streams[0].connection]
         sizes = ", ".join(
             f"{units.size(s.bytes)} {'out' if s.sender == 'initiator' else 'in'}" for s in streams
         )
         yield labelled("", f"{connection.initiator} to {connection.target}: {sizes}")
-    if len(busiest) > _CONNECTIONS_SHOWN:
-        yield labelled(
-            "", f"and {len(busiest) - _CONNECTIONS_SHOWN:,} more; --format csv lists them all"
-        )
+    if more := len(busiest) - len(shown):
+        yield labelled("", f"and {more:,} more; --format csv lists them all")
 
 
-def _negotiated(connection: Connection, busiest: list[list[Stream]]) -> str:
-    streams, keys = busiest[0], connection.login or {}
-    parts = []
+def _negotiated(connection: Connection, streams: list[Stream]) -> str:
+    keys, digests = connection.login or {}, []
     for kind in ("header", "data"):
         known = {getattr(stream, f"{kind}_digest") for stream in streams} - {None}
-        parts.append(
-            f"{kind} digest {'CRC32C' if True in known else 'off' if known else 'unknown'}"
-        )
-    intervals = sorted({stream.marker_interval for stream in streams if stream.marker_interval})
-    parts.append(
-        f"markers every {' and '.join(map(str, intervals))} bytes" if intervals else "no markers"
+        if known != {False}:
+            digests.append(f"{kind} digest{'' if known else ' unknown'}")
+    intervals = " and ".join(
+        map(str, sorted({s.marker_interval for s in streams if s.marker_interval}))
     )
-    if burst := keys.get("MaxBurstLength", ""):
-        parts.append(f"MaxBurstLength {_clipped(burst, 10)}")
-    name = (
-        "not in the capture"
-        if connection.login is None
-        else keys.get("TargetName") or keys.get("SessionType", "seen")
-    )
-    return (
-        f"{_clipped(name, WIDTH - 12)}{' (the busiest)' * (len(busiest) > 1)}: {', '.join(parts)}"
-    )
-
-
-def _clipped(text: str, most: int) -> str:
-    return text if len(text) <= most else text[: most - 3] + "..."
+    markers = f"markers every {intervals} bytes" if intervals else "no markers"
+    name = keys.get("TargetName") or keys.get("SessionType") or "seen"
+    name = name if len(name) <= _NAME_WIDTH else name[: _NAME_WIDTH - 3] + "..."
+    name = "not in the capture" if connection.login is None else name
+    return f"{name}; {', '.join(digests) or 'no digests'}, {markers}"
 
 
 def _pointers(streams: list[Stream]) -> Iterator[str]:
@@ -163,8 +151,5 @@ def _commands(analysis: Analysis) -> Iterator[str]:
 
 def _no_loss(arguments: Sequence[str]) -> str:
     words = arguments if len(arguments) <= 8 else ["CAPTURE..."]
-    advice = paragraph(
-        "The capture shows no loss or reordering, so nothing was buffered. "
-        "To see what loss would do:"
-    )
+    advice = "No loss or reordering, so nothing was buffered. To see what loss would do:"
     return f"{advice}\n  iscsisync simulate {printable(shlex.join(words))} --drop-rate 1%"

@@ -187,9 +187,7 @@ class Gate:
         schemes = None if budgeted <= {*DEFAULT_SCHEMES} else [*DEFAULT_SCHEMES, *budgeted]
         analysis = Analyser(schemes, marker_interval).run(source)
         if analysis.capture.partial:
-            cause = next(
-                w.message for w in analysis.warnings if w.code in ("truncated-file", "damaged-file")
-            )
+            cause = next(w.message for w in analysis.warnings if "partial" in w.message)
             raise CaptureError(f"{cause}; a partial read never passes, so record or copy it again")
         if not analysis.streams:
             raise observations.no_iscsi(source.name, analysis.capture, analysis.warnings)

@@ -86,7 +86,7 @@ def capture_summary(dissector: Dissector) -> Capture:
         tcp_segments=dissector.decoder.tcp_segments,
         start_time=None if reader.first_ns is None else reader.first_ns / 10**9,
         duration_s=((reader.last_ns or 0) - (reader.first_ns or 0)) / 10**9,
-        partial=reader.partial,
+        partial=reader.partial or bool(dissector.flows.counts["skipped"]),
         skipped_packets=dissector.decoder.skipped(),
         other_connections={str(p): n for p, n in dissector.leftovers.other_ports.most_common(100)},
         filtered_connections=dissector.flows.counts["filtered"],
@@ -191,6 +191,12 @@ def _of_reading(dissector: Dissector) -> Iterator[Notice]:
             "connection-limit",
             f"over {limits.CONNECTIONS:,} connections at once: "
             f"{counts['evicted']:,} were ended early",
+        )
+    if counts["skipped"]:
+        yield Notice(
+            "report-limit",
+            f"over {limits.REPORTED_CONNECTIONS:,} connections: the result is partial, "
+            f"without {counts['skipped']:,} later ones; narrow it with --host",
         )
     if counts["handshakes-forgotten"]:
         yield Notice(

@@ -139,7 +139,9 @@ def _choose(
     silence_ns = again.time_ns - this.time_ns
     # A timer shows a loss only if the ACK then comes in answer, and not just late.
     answer_ns = feedback.time_of(this.start, covered) - this.time_ns[last][group]
-    timed_out = (silence_ns >= np.where(is_tail, _PROBE_NS, TIMEOUT_NS)) & (answer_ns < silence_ns // 2)
+    timed_out = (silence_ns >= np.where(is_tail, _PROBE_NS, TIMEOUT_NS)) & (
+        answer_ns < silence_ns // 2
+    )
     gone = ~following(leads, True) & (covered > again.frame) & (asked | timed_out | unheard[copy])
     size = this.end - this.start
     gone &= (size > 1) | (size[last][group] == 1)  # a window probe is refused, not lost

@@ -18,6 +18,9 @@ class Listener(Protocol):
 
     def sink(self, direction: int) -> Sink: ...
 
+    def release(self) -> None:
+        """Let go of what is held; nothing more will be asked."""
+
 
 L = TypeVar("L", bound=Listener)
 
@@ -43,6 +46,7 @@ class Flows(Generic[L]):
         self.by_slot: list[Connection[L]] = []  # entry k has the slots 2k and 2k + 1
         self.ended: list[Connection[L]] = []  # they get no more packets, but still hold their slots
         self.counts: Counter[str] = Counter()
+        self.reported = 0  # released connections whose results the layers above keep
 
     def stream_at(self, slot: int) -> Stream:
         return self.by_slot[slot >> 1].streams[slot & 1]
@@ -89,8 +93,10 @@ class Flows(Generic[L]):
         src, dst = endpoints_of(key)
         back = reverse_key(key)
         syn, peer_syn = self._syns.pop(key, None), self._syns.pop(back, None)
-        if not self._selection.chooses(src, dst):
-            self.counts["filtered"] += 1
+        chosen = self._selection.chooses(src, dst)
+        kept = self.reported + len(self.ended) + len(self._open)
+        if kept >= limits.REPORTED_CONNECTIONS or not chosen:
+            self.counts["skipped" if chosen else "filtered"] += 1
             self._ignore(key, back)
             return None
         if len(self._open) >= limits.CONNECTIONS:
@@ -127,7 +133,11 @@ class Flows(Generic[L]):
 
     def release(self) -> None:
         """The ended connections' rows are gone from every table, so their slots are free."""
-        self._free_slots += [connection.streams[0].slot for connection in self.ended]
+        for connection in self.ended:
+            self._free_slots.append(connection.streams[0].slot)
+            connection.listener.release()
+            for stream in connection.streams:
+                del stream.peer  # with no cycle, the memory is freed at once
         self.ended = []
 
     def _connect(self, key: bytes, src: Endpoint, dst: Endpoint, frame: int) -> Connection[L]:

@@ -19,7 +19,10 @@ from tests.support.running import codes, figures, run
         (files.pcap([]) + struct.pack("<4I", 1, 1, 1 << 31, 1 << 31), "claims 2,147,483,648 bytes"),
         (gzip.compress(files.pcap([]) + bytes(1 << 22)), "impossible packet record"),
         (files.section() + struct.pack("<3I", 6, 1 << 31, 0), "impossible block"),
-        (gzip.compress(gzip.compress(gzip.compress(gzip.compress(files.pcap([]))))), "too many times"),
+        (
+            gzip.compress(gzip.compress(gzip.compress(gzip.compress(files.pcap([]))))),
+            "too many times",
+        ),
         (struct.pack("<I", 65536) + bytes(68) + b"\x02\0\x02\xc0" + bytes(500), "pktmon etl2pcap"),
         (b"TRSNIFF data    \x1a", "editcap -F pcapng"),
         (b"name" + bytes(253) + b"ustar", "tar -xf"),
@@ -55,7 +58,9 @@ def test_damage_in_the_middle_is_located(write, filler, lossy, analyze):
     assert f"at byte {offset:,}; the result is partial" in document["warnings"][0]["message"]
 
 
-@pytest.mark.parametrize("spoil", [lambda data: data[: len(data) // 2], lambda data: data[:-8] + bytes(8)])
+@pytest.mark.parametrize(
+    "spoil", [lambda data: data[: len(data) // 2], lambda data: data[:-8] + bytes(8)]
+)
 def test_spoiled_compression_gives_a_partial_result(spoil, lossy, analyze):
     capture = analyze(spoil(gzip.compress(files.pcap(lossy), 1)))["capture"]
     assert capture["partial"]

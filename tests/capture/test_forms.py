@@ -34,11 +34,17 @@ def mixed_pcapng(frames):
     """Two sections of either byte order; interfaces with their own links and clocks."""
     parts = []
     for order, half in (("<", frames[:700]), (">", frames[700:])):
-        parts += [files.section(order), files.interface(1, 9, order), files.block(0x7777, b"unknown", order)]
+        parts += [
+            files.section(order),
+            files.interface(1, 9, order),
+            files.block(0x7777, b"unknown", order),
+        ]
         parts.append(files.interface(101, 0x80 | 30, order))
         for index, frame in enumerate(half):
             if index % 3 == 2:
-                parts.append(files.block(3, struct.pack(order + "I", frame.wire) + frame.data, order))
+                parts.append(
+                    files.block(3, struct.pack(order + "I", frame.wire) + frame.data, order)
+                )
             elif index % 3:
                 parts.append(files.enhanced(frame.carrying(frame.data[14:]), 1, 1 << 30, order))
             else:
@@ -56,13 +62,17 @@ FORMS = {
     "snoop": files.snoop,
     "netmon 2.0": files.netmon,
     "netmon 2.3": lambda frames: files.netmon(frames, minor=3),
-    "gzip in two members": lambda frames: b"".join(gzip.compress(part, 1) for part in (files.pcap(frames)[:999], files.pcap(frames)[999:])),
+    "gzip in two members": lambda frames: b"".join(
+        gzip.compress(part, 1) for part in (files.pcap(frames)[:999], files.pcap(frames)[999:])
+    ),
     "gzip of netmon": lambda frames: gzip.compress(files.netmon(frames), 1),
     "zstd": lambda frames: zstd.compress(files.pcapng(frames)),
     "lz4": lambda frames: lz4.frame.compress(files.pcap(frames)),
     "xz": lambda frames: lzma.compress(files.snoop(frames), preset=0),
     "bzip2": lambda frames: bz2.compress(files.pcap(frames), 1),
-    "zip": lambda frames: zipped(files.pcapng(frames[900:]), gzip.compress(files.pcap(frames[:900]), 1)),
+    "zip": lambda frames: zipped(
+        files.pcapng(frames[900:]), gzip.compress(files.pcap(frames[:900]), 1)
+    ),
 }
 
 
@@ -71,7 +81,9 @@ def test_a_file_in_each_form(form, lossy, lossy_figures, analyze):
     document = analyze(FORMS[form](lossy))
     assert (figures(document), document["warnings"]) == (lossy_figures, [])
     assert document["capture"]["packets"] == len(lossy)
-    assert document["capture"]["duration_s"] == pytest.approx((lossy[-1].time_ns - lossy[0].time_ns) / 1e9, abs=1e-3)
+    assert document["capture"]["duration_s"] == pytest.approx(
+        (lossy[-1].time_ns - lossy[0].time_ns) / 1e9, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("form", ["big-endian", "mixed pcapng", "netmon 2.0", "zstd", "zip"])
@@ -96,9 +108,14 @@ def test_more_ring_files_than_may_be_open_in_any_order(lossy, lossy_figures, sav
 
 
 def test_a_file_a_direction(lossy, lossy_figures, save):
-    paths = [save([f for f in lossy if (tcp_of(f).sport == 3260) == target]) for target in (True, False)]
+    paths = [
+        save([f for f in lossy if (tcp_of(f).sport == 3260) == target]) for target in (True, False)
+    ]
     document = report("analyze", *paths)
-    assert (figures(document), document["commands"]["outcomes"]) == (lossy_figures, {"answered": 311})
+    assert (figures(document), document["commands"]["outcomes"]) == (
+        lossy_figures,
+        {"answered": 311},
+    )
 
 
 def test_other_files_in_a_zip_are_named_and_skipped(lossy, lossy_figures, analyze):

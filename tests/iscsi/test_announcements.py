@@ -20,8 +20,14 @@ def test_the_appendix_example():
     stream = bytes(1004 + 1072 + 48)
     wire, places = with_markers(stream, [0, 1004, 2076], 512, 1004)
     unmarker = Unmarker(Grid(1032, 512))
-    assert b"".join(unmarker.strip(at, wire[at : at + 3])[1] for at in range(0, len(wire), 3)) == stream
-    assert (places, unmarker.copies[::2]) == ([1032, 1552, 2072], [(1032, 1044), (1552, 532), (2072, 20)])
+    assert (
+        b"".join(unmarker.strip(at, wire[at : at + 3])[1] for at in range(0, len(wire), 3))
+        == stream
+    )
+    assert (places, unmarker.copies[::2]) == (
+        [1032, 1552, 2072],
+        [(1032, 1044), (1552, 532), (2072, 20)],
+    )
     assert unmarker.grid.to_wire(2076) == 2100
 
 
@@ -31,11 +37,19 @@ def test_the_grid_maps_both_ways():
     assert [grid.to_plain(wire) for wire in (39, 40, 44, 48, 49)] == [39, 40, 40, 40, 41]
 
 
-def marked(offered=AGREED, answered=AGREED, spoil=lambda marker, index: marker, interval=512, digests=(True, True)):
+def marked(
+    offered=AGREED,
+    answered=AGREED,
+    spoil=lambda marker, index: marker,
+    interval=512,
+    digests=(True, True),
+):
     """A wire with the login and the commands on it; the target's bytes, and its markers' places."""
     session = Session(digests).login(offered, answered).reads(8, size=1024)
     pdus = session.sent_by(target=True)
-    stream, places = with_markers(b"".join(pdus), [0, *accumulate(map(len, pdus))], interval, len(pdus[0]))
+    stream, places = with_markers(
+        b"".join(pdus), [0, *accumulate(map(len, pdus))], interval, len(pdus[0])
+    )
     stream = bytearray(stream)
     for index, place in enumerate(places):
         stream[place : place + 8] = spoil(stream[place : place + 8], index)
@@ -49,7 +63,11 @@ def analyze_marked(analyze, mss=1460, **how):
     wire.send(TARGET, stream, mss)
     document = analyze(wire.frames)
     target = document["streams"][1]
-    assert (target["pdus"], target["unframed_bytes"], target["bytes"]) == (9, 0, len(stream) - 8 * len(places))
+    assert (target["pdus"], target["unframed_bytes"], target["bytes"]) == (
+        9,
+        0,
+        len(stream) - 8 * len(places),
+    )
     return document, target, places
 
 
@@ -58,13 +76,20 @@ def test_markers_are_taken_out_before_framing_and_digests(mss, analyze):
     def with_reserved_bits(marker, _):
         return bytes(byte | 3 * (at % 4 == 3) for at, byte in enumerate(marker))
 
-    document, target, places = analyze_marked(analyze, mss, offered=AGREED | {"IFMarkInt": "64~256"}, spoil=with_reserved_bits)
-    assert (document["warnings"], [s["marker_interval"] for s in document["streams"]]) == ([], [None, 512])
+    document, target, places = analyze_marked(
+        analyze, mss, offered=AGREED | {"IFMarkInt": "64~256"}, spoil=with_reserved_bits
+    )
+    assert (document["warnings"], [s["marker_interval"] for s in document["streams"]]) == (
+        [],
+        [None, 512],
+    )
     assert target["schemes"]["markers"]["overhead_bytes"] == 8 * len(places)
 
 
 def test_a_forged_marker_is_reported_and_changes_nothing(analyze):
-    document, _, _ = analyze_marked(analyze, spoil=lambda marker, index: struct.pack(">II", 64, 64) if index == 5 else marker)
+    document, _, _ = analyze_marked(
+        analyze, spoil=lambda marker, index: struct.pack(">II", 64, 64) if index == 5 else marker
+    )
     assert (findings(document), codes(document)) == ({"bad-marker": [7]}, {"bad-marker"})
 
 
@@ -84,7 +109,9 @@ def test_markers_at_another_interval_than_agreed(analyze):
     assert (codes(document), target["marker_interval"]) == ({"markers-not-as-agreed"}, 256)
 
 
-@pytest.mark.parametrize("answer", [{"IFMarker": "No"}, {"IFMarker": "Reject"}, {"IFMarkInt": "Reject"}])
+@pytest.mark.parametrize(
+    "answer", [{"IFMarker": "No"}, {"IFMarker": "Reject"}, {"IFMarkInt": "Reject"}]
+)
 def test_refused_markers(answer, analyze):
     document, _, _ = analyze_marked(analyze, answered=AGREED | answer, interval=1 << 20)
     assert document["warnings"] == []
@@ -94,7 +121,12 @@ def test_refused_markers(answer, analyze):
 def test_either_copy_of_a_cut_marker_will_do(into, usable, analyze):
     wire, stream, places = marked(digests=(False, False))
     hole_start, hole_end = places[0] - 480, places[1] + into  # takes the first Data-In's header
-    for start, end in ((0, hole_start), (hole_end, places[2]), (hole_start, hole_end), (places[2], len(stream))):
+    for start, end in (
+        (0, hole_start),
+        (hole_end, places[2]),
+        (hole_start, hole_end),
+        (places[2], len(stream)),
+    ):
         wire.packet(TARGET, start, stream[start:end])
     held = buffered(analyze(wire.frames))
     assert held["ideal"] < held["length-only"]
@@ -104,7 +136,9 @@ def test_either_copy_of_a_cut_marker_will_do(into, usable, analyze):
 def test_the_grid_is_discovered_without_a_login(analyze):
     frames = read_pcap(sample("markers-loss"))
     document = analyze(frames[len(frames) // 3 :])
-    assert [(s["marker_interval"], s["header_digest"]) for s in document["streams"]] == [(2048, True)] * 2
+    assert [(s["marker_interval"], s["header_digest"]) for s in document["streams"]] == [
+        (2048, True)
+    ] * 2
     assert codes(document) == {"unframed-bytes"} and document["totals"]["unframed_bytes"] < 8248
 
 
@@ -135,7 +169,10 @@ def test_both_conventions_and_the_drafts_bit_test(past, convention, misjudged, a
 
 def test_a_forged_pointer_is_reported_and_changes_nothing(analyze):
     document = analyze(pointed(1, forged=201))
-    assert (findings(document), document["totals"]["pdus"]) == ({"bad-urgent-pointer": [8, 10, 12]}, 6)
+    assert (findings(document), document["totals"]["pdus"]) == (
+        {"bad-urgent-pointer": [8, 10, 12]},
+        6,
+    )
 
 
 def test_real_pointers_get_a_row_of_their_own():

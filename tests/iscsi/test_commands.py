@@ -27,17 +27,31 @@ def commands(save, frames, *options):
     ],
 )
 def test_operations_and_addresses(cdb, operation, lba, save):
-    (row,) = commands(save, Wire().play(Session().login().read(0, bytes(4096), cdb, lun=0x4123).pdus).frames)
-    assert (row["operation"], row["lba"], row["lun"], row["bytes"], row["status"]) == (operation, lba, 0x123, 4096, "GOOD")
+    (row,) = commands(
+        save, Wire().play(Session().login().read(0, bytes(4096), cdb, lun=0x4123).pdus).frames
+    )
+    assert (row["operation"], row["lba"], row["lun"], row["bytes"], row["status"]) == (
+        operation,
+        lba,
+        0x123,
+        4096,
+        "GOOD",
+    )
     assert (row["latency_s"], row["hole_s"]) == (3e-5, 0)
 
 
-@pytest.mark.parametrize("sense", [b"\xf0\0\x03" + bytes(9) + b"\x11\0" + bytes(4), b"\x72\x03\x11\0" + bytes(4)])
+@pytest.mark.parametrize(
+    "sense", [b"\xf0\0\x03" + bytes(9) + b"\x11\0" + bytes(4), b"\x72\x03\x11\0" + bytes(4)]
+)
 def test_sense_in_words(sense, save):
     session = Session().login().reads(2)
     session.respond(session.command(READ), 2, sense)
     (row,) = commands(save, Wire().play(session.pdus).frames, "--failed")
-    assert (row["status"], row["sense_key"], row["additional_sense"]) == ("CHECK CONDITION", "MEDIUM ERROR", "unrecovered read error (11/00)")
+    assert (row["status"], row["sense_key"], row["additional_sense"]) == (
+        "CHECK CONDITION",
+        "MEDIUM ERROR",
+        "unrecovered read error (11/00)",
+    )
 
 
 def test_no_answer_is_told_apart_from_a_gap_and_from_the_end(save):
@@ -52,7 +66,11 @@ def test_no_answer_is_told_apart_from_a_gap_and_from_the_end(save):
     frames = Wire().play(Session().login().reads(5).pdus).frames
     del frames[10]
     rows = commands(save, frames)
-    assert [(row["outcome"], row["latency_s"] is None) for row in rows[:3]] == [("answered", False), ("gap", True), ("answered", False)]
+    assert [(row["outcome"], row["latency_s"] is None) for row in rows[:3]] == [
+        ("answered", False),
+        ("gap", True),
+        ("answered", False),
+    ]
     assert commands(save, frames, "--failed") == []
 
 
@@ -62,7 +80,11 @@ def test_a_reused_tag_is_not_matched_across_gaps_in_both_directions(save):
         session.read(0, bytes(512), tag=0x7A000005)
     frames = Wire().play(session.pdus).frames
     del frames[8:10]  # an answer, and the next command
-    assert [row["outcome"] for row in commands(save, frames)] == ["answered", "gap", *["answered"] * 3]
+    assert [row["outcome"] for row in commands(save, frames)] == [
+        "answered",
+        "gap",
+        *["answered"] * 3,
+    ]
 
 
 def test_time_behind_a_hole_belongs_to_the_commands_that_waited(save):
@@ -86,8 +108,17 @@ def test_time_behind_a_hole_belongs_to_the_commands_that_waited(save):
 def test_the_slowest_and_the_summary_agree_with_the_rows():
     path = sample("reads-loss-at-initiator")
     rows, summary = report("commands", path), report("analyze", path)["commands"]
-    assert report("commands", path, "--slowest", 4) == sorted(rows, key=lambda row: -row["latency_s"])[:4]
+    assert (
+        report("commands", path, "--slowest", 4)
+        == sorted(rows, key=lambda row: -row["latency_s"])[:4]
+    )
     reads = sorted(row["latency_s"] for row in rows if row["operation"] == "READ(10)")
-    assert list(summary["reads"].values()) == pytest.approx([1000, reads[499], reads[899], reads[989], reads[999]])
-    assert (summary["count"], summary["max_queue_depth"], summary["writes"]) == (len(rows), 32, None)
+    assert list(summary["reads"].values()) == pytest.approx(
+        [1000, reads[499], reads[899], reads[989], reads[999]]
+    )
+    assert (summary["count"], summary["max_queue_depth"], summary["writes"]) == (
+        len(rows),
+        32,
+        None,
+    )
     assert all(0 <= row["hole_s"] <= row["latency_s"] for row in rows)

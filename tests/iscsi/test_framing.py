@@ -26,18 +26,28 @@ def test_digests_are_little_endian_crc32c():
 @pytest.mark.parametrize("mss", [1, 7, 50, 9000])
 def test_how_the_bytes_are_cut_changes_nothing(digests, mss, save):
     session = Session(digests).login().reads(2, size=512).write(0, bytes(1024), immediate=256)
-    session.respond(session.command(b"\x7f", 5, 0xA1, ahs=bytes(12), data=b"12345"), 2, b"\x70" + bytes(17))
+    session.respond(
+        session.command(b"\x7f", 5, 0xA1, ahs=bytes(12), data=b"12345"), 2, b"\x70" + bytes(17)
+    )
     rows = report("pdus", save(Wire().play(session.pdus, mss).frames))
-    assert [(row["opcode"], row["length"]) for row in rows] == [(f"0x{p[0] & 63:02x}", len(p)) for p in session.pdus]
+    assert [(row["opcode"], row["length"]) for row in rows] == [
+        (f"0x{p[0] & 63:02x}", len(p)) for p in session.pdus
+    ]
     assert {row["found_by"] for row in rows[2:]} == {"length"}
     assert {row["header_digest"] for row in rows[2:]} == {"good" if digests[0] else None}
-    assert {row["data_digest"] for row in rows[2:] if row["data_length"]} == {"good" if digests[1] else None}
+    assert {row["data_digest"] for row in rows[2:] if row["data_length"]} == {
+        "good" if digests[1] else None
+    }
 
 
 def test_rows_have_the_frame_and_sequence_number_of_the_first_byte(save):
     session = Session().login().reads(1)
     row = report("pdus", save(Wire().play(session.pdus).frames))[3]
-    assert (row["frame"], row["last_frame"], row["tcp_seq"]) == (7, 9, 900_001 + len(session.pdus[1]))
+    assert (row["frame"], row["last_frame"], row["tcp_seq"]) == (
+        7,
+        9,
+        900_001 + len(session.pdus[1]),
+    )
 
 
 def test_a_bad_data_digest_is_reported(analyze):
@@ -55,7 +65,10 @@ def test_after_bad_header_digests_the_next_boundaries_are_found(at, analyze):
         pdus[index] = flipped(pdus[index], at)
     document = analyze(Wire().play(pdus).frames)
     assert findings(document) == {"bad-header-digest": [11, 27]}
-    assert (document["totals"]["pdus"], document["totals"]["unframed_bytes"]) == (len(pdus) - 2, 2 * len(pdus[5]))
+    assert (document["totals"]["pdus"], document["totals"]["unframed_bytes"]) == (
+        len(pdus) - 2,
+        2 * len(pdus[5]),
+    )
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -63,7 +76,10 @@ def test_a_wrong_length_invents_no_pdu(seed, analyze):
     pdus = Session().login().reads(8, seed=seed).pdus
     pdus[5] = pdus[5][:6] + b"\x08" + pdus[5][7:]
     document = analyze(Wire().play(pdus).frames)
-    assert (document["streams"][1]["opcodes"], list(findings(document))) == ({"0x23": 1, "0x25": 8}, ["framing-fault"])
+    assert (document["streams"][1]["opcodes"], list(findings(document))) == (
+        {"0x23": 1, "0x25": 8},
+        ["framing-fault"],
+    )
 
 
 def test_the_length_chain_ignores_reserved_bits(analyze):
@@ -74,7 +90,13 @@ def test_the_length_chain_ignores_reserved_bits(analyze):
 
 
 def test_a_login_in_steps_with_chap_continued_text_and_the_targets_offer(save):
-    text = login_text({"CHAP_N": "alice", "CHAP_R": "0x5ec2e75ec2e7", "TargetName": "iqn.2026-01.test.example:\x1b[2Jx"})
+    text = login_text(
+        {
+            "CHAP_N": "alice",
+            "CHAP_R": "0x5ec2e75ec2e7",
+            "TargetName": "iqn.2026-01.test.example:\x1b[2Jx",
+        }
+    )
     session = Session(BOTH)
     session.pdus = [
         pdu(0x43, 0x40, data=text[:20]),

@@ -27,10 +27,17 @@ def in_small_steps(monkeypatch):
 
 
 @pytest.mark.parametrize("damage", ["", "cut+drop-1%", "snap-128"])
-@pytest.mark.parametrize("name", ["reads-loss-at-target", "write-loss-at-target", "markers-loss", "urgent-backlog"])
+@pytest.mark.parametrize(
+    "name", ["reads-loss-at-target", "write-loss-at-target", "markers-loss", "urgent-backlog"]
+)
 def test_small_steps_give_the_same_results(name, damage, save, in_small_steps):
     path = save(damaged(read_pcap(sample(name)), damage)) if damage else sample(name)
-    commands = (["analyze", "--scheme", "all"], ["pdus"], ["commands"], ["simulate", "--drop-rate", "1%", "--trials", 1])
+    commands = (
+        ["analyze", "--scheme", "all"],
+        ["pdus"],
+        ["commands"],
+        ["simulate", "--drop-rate", "1%", "--trials", 1],
+    )
     expected = [report(*command, path) for command in commands]
     in_small_steps()
     for command, before in zip(commands, expected, strict=True):
@@ -57,14 +64,21 @@ def never_filled(mss=1460):
 
 @pytest.mark.parametrize(
     ("limit", "value", "code"),
-    [("HELD_BYTES", 50_000, "hole-limit"), ("UNSETTLED_SEGMENTS", 40, "settled-early"), ("HELD_BYTES", 1 << 28, "open-hole")],
+    [
+        ("HELD_BYTES", 50_000, "hole-limit"),
+        ("UNSETTLED_SEGMENTS", 40, "settled-early"),
+        ("HELD_BYTES", 1 << 28, "open-hole"),
+    ],
 )
 def test_a_hole_that_is_never_filled(limit, value, code, analyze, monkeypatch, in_small_steps):
     in_small_steps()
     monkeypatch.setattr(limits, limit, value)
     document = analyze(never_filled())
     assert code in codes(document)
-    assert (document["totals"]["missing_bytes"], document["streams"][1]["pdus"]) == (len(PDUS[3]), 60)
+    assert (document["totals"]["missing_bytes"], document["streams"][1]["pdus"]) == (
+        len(PDUS[3]),
+        60,
+    )
 
 
 def test_one_byte_segments_in_reverse_order(analyze, monkeypatch):
@@ -72,7 +86,10 @@ def test_one_byte_segments_in_reverse_order(analyze, monkeypatch):
     for at in reversed(range(len(data))):
         wire.packet(TARGET, wire.sent[TARGET] + at, data[at : at + 1])
     document = analyze(wire.frames)
-    assert (document["totals"]["pdus"], document["totals"]["schemes"]["in-order"]["peak_buffer_bytes"]) == (6, len(data) - 1)
+    assert (
+        document["totals"]["pdus"],
+        document["totals"]["schemes"]["in-order"]["peak_buffer_bytes"],
+    ) == (6, len(data) - 1)
     monkeypatch.setattr(limits, "HELD_PIECES", 100)
     assert {"hole-limit", "late-data"} <= codes(analyze(wire.frames))
 
@@ -83,9 +100,21 @@ def test_floods_of_syns_connections_and_fragments_are_counted(analyze, monkeypat
     frames = Wire().play(PDUS[:4]).frames
     syns = [with_ports(frames[0], {50000: port}) for port in range(1, 51)]
     logins = [with_ports(frame, {50000: port}) for port in range(100, 130) for frame in frames]
-    document = analyze(syns + logins + [next(fragments(frames[-1], 64, ident)) for ident in range(40)])
+    document = analyze(
+        syns + logins + [next(fragments(frames[-1], 64, ident)) for ident in range(40)]
+    )
     assert codes(document) == {"handshake-limit", "connection-limit", "packets-skipped"}
-    assert (document["totals"]["pdus"], document["capture"]["skipped_packets"]) == (120, {"unfinished IP fragments": 40})
+    assert (document["totals"]["pdus"], document["capture"]["skipped_packets"]) == (
+        120,
+        {"unfinished IP fragments": 40},
+    )
+
+
+def test_past_the_last_connection_the_result_is_partial(analyze, monkeypatch):
+    monkeypatch.setattr(limits, "REPORTED_CONNECTIONS", 3)
+    document = analyze([f for port in range(1, 6) for f in Wire((port, 3260)).play(PDUS[:4]).frames])
+    assert (len(document["connections"]), codes(document)) == (3, {"report-limit"})
+    assert document["capture"]["partial"]
 
 
 def test_commands_that_stay_open_have_a_limit(analyze, monkeypatch, in_small_steps):

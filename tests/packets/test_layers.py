@@ -36,7 +36,10 @@ FORMS = {  # link type, and what becomes of a frame
     "ERSPAN I": (1, lambda f: in_gre(f, 0, 0x88BE)),
     "ERSPAN II": (1, lambda f: in_gre(f, 0x10, 0x88BE, b"\x10" + bytes(7))),
     "ERSPAN III": (1, lambda f: in_gre(f, 0x10, 0x22EB, b"\x20" + bytes(11))),
-    "ERSPAN III, long": (1, lambda f: in_gre(f, 0x10, 0x22EB, b"\x20" + bytes(10) + b"\1" + bytes(8))),
+    "ERSPAN III, long": (
+        1,
+        lambda f: in_gre(f, 0x10, 0x22EB, b"\x20" + bytes(10) + b"\1" + bytes(8)),
+    ),
     "VXLAN in ERSPAN": (1, lambda f: in_gre(tagged(in_vxlan(f), 0x8100), 0, 0x88BE)),
     "IP length of 0": (1, lambda f: patched(f, 16, bytes(2))),
     "wrong checksums": (1, lambda f: patched(patched(f, 24, bytes(2)), 50, bytes(2))),
@@ -52,7 +55,11 @@ def test_each_encapsulation(form, lossy, lossy_figures, save):
 
 @pytest.mark.parametrize("tunnel", [lambda frame: frame, in_vxlan])
 def test_fragments_in_reverse_order(tunnel, lossy, lossy_figures, analyze):
-    parts = [part for n, frame in enumerate(lossy) for part in reversed(list(fragments(tunnel(frame), 600, n)))]
+    parts = [
+        part
+        for n, frame in enumerate(lossy)
+        for part in reversed(list(fragments(tunnel(frame), 600, n)))
+    ]
     document = analyze(parts)
     assert (figures(document), document["capture"]["tcp_segments"]) == (lossy_figures, len(lossy))
 
@@ -64,21 +71,35 @@ def test_ipv6_in_all_its_forms(analyze, save):
     padding = bytes([0, 1, 4, 0, 0, 0, 0])
     extended = [with_ipv6_headers(f, (0, padding), (43, bytes(7)), (60, padding)) for f in frames]
     assert figures(analyze(extended)) == clean
-    assert figures(analyze([part for n, f in enumerate(frames) for part in fragments(f, 512, n)])) == clean
-    assert figures(report("analyze", save([f.carrying(f.data[14:]) for f in frames], link=229))) == clean
+    assert (
+        figures(analyze([part for n, f in enumerate(frames) for part in fragments(f, 512, n)]))
+        == clean
+    )
+    assert (
+        figures(report("analyze", save([f.carrying(f.data[14:]) for f in frames], link=229)))
+        == clean
+    )
 
 
 @pytest.mark.parametrize("mss", [8960, 200_000])
 def test_jumbo_and_offloaded_segments(mss, analyze):
     pdus = Session().login().reads(3, size=256 << 10).pdus
-    assert figures(analyze(Wire().play(pdus, mss).frames)) == figures(analyze(Wire().play(pdus).frames))
+    assert figures(analyze(Wire().play(pdus, mss).frames)) == figures(
+        analyze(Wire().play(pdus).frames)
+    )
 
 
 def test_what_is_skipped_is_counted_and_named(lossy, save):
     frame = deep = lossy[3]
     for _ in range(20):
         deep = in_vxlan(deep)
-    others = [patched(frame, 12, b"\x08\x06"), patched(frame, 23, b"\x01"), frame.snapped(40), deep, next(fragments(frame, 64, 1))]
+    others = [
+        patched(frame, 12, b"\x08\x06"),
+        patched(frame, 23, b"\x01"),
+        frame.snapped(40),
+        deep,
+        next(fragments(frame, 64, 1)),
+    ]
     result = run("analyze", save(others), "--format", "json")
     document = json.loads(result.out)
     names = ("ARP", "ICMP", "headers cut short", "tunnelled too deep", "unfinished IP fragments")
@@ -92,7 +113,12 @@ def test_the_columns_agree_with_dpkt(lossy):
     decoder, ours = Decoder(), []
     for batch in CaptureReader([str(sample("header-digest-loss"))]):
         buffer, s = decoder.decode(batch)
-        payloads = [buffer[at : at + size].tobytes() for at, size in zip(s.payload_at, s.captured, strict=True)]
+        payloads = [
+            buffer[at : at + size].tobytes()
+            for at, size in zip(s.payload_at, s.captured, strict=True)
+        ]
         ours += zip(s.ports, s.seq, s.ack, s.flags, s.window, payloads, strict=True)
     theirs = [dpkt.ethernet.Ethernet(frame.data).data.data for frame in lossy]
-    assert ours == [(*struct.unpack(">I", bytes(t)[:4]), t.seq, t.ack, t.flags, t.win, t.data) for t in theirs]
+    assert ours == [
+        (*struct.unpack(">I", bytes(t)[:4]), t.seq, t.ack, t.flags, t.win, t.data) for t in theirs
+    ]

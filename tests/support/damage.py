@@ -8,7 +8,9 @@ from tests.support.packets import payload_of, tcp_of
 
 
 def _dropping(rate):
-    return lambda frames, chance: [f for f in frames if not payload_of(f) or chance.random() >= rate]
+    return lambda frames, chance: [
+        f for f in frames if not payload_of(f) or chance.random() >= rate
+    ]
 
 
 def _busier_direction(frames, _chance):
@@ -43,7 +45,9 @@ def identity(row):
 def whole_headers(frames, truth):
     """Those of the true PDUs whose 48 bytes are all in these frames."""
     runs = []
-    for port, start, size in sorted((tcp_of(f).sport, tcp_of(f).seq, len(payload_of(f))) for f in frames):
+    for port, start, size in sorted(
+        (tcp_of(f).sport, tcp_of(f).seq, len(payload_of(f))) for f in frames
+    ):
         if runs and runs[-1][0] == port and start <= runs[-1][2]:
             runs[-1] = (port, runs[-1][1], max(runs[-1][2], start + size))
         elif size:

@@ -18,7 +18,9 @@ class Frame(NamedTuple):
         return self._replace(data=data)
 
     def snapped(self, length):
-        return self._replace(data=self.data[:length], cut=self.cut + max(0, len(self.data) - length))
+        return self._replace(
+            data=self.data[:length], cut=self.cut + max(0, len(self.data) - length)
+        )
 
 
 def iter_pcap(path):
@@ -38,7 +40,9 @@ def pcap_parts(frames, link=1, order="<", nano=False, modified=False):
     yield struct.pack(order + "IHHiIII", magic, 2, 4, 0, 0, 262144, link)
     for frame in frames:
         seconds, nanos = divmod(frame.time_ns, 10**9)
-        head = struct.pack(order + "4I", seconds, nanos if nano else nanos // 1000, len(frame.data), frame.wire)
+        head = struct.pack(
+            order + "4I", seconds, nanos if nano else nanos // 1000, len(frame.data), frame.wire
+        )
         yield head + bytes(8 * modified) + frame.data
 
 
@@ -62,7 +66,11 @@ def interface(link=1, resolution=6, order="<", snap=0):
 
 def enhanced(frame, index=0, ticks_per_s=10**6, order="<"):
     high, low = divmod(frame.time_ns * ticks_per_s // 10**9, 1 << 32)
-    return block(6, struct.pack(order + "5I", index, high, low, len(frame.data), frame.wire) + frame.data, order)
+    return block(
+        6,
+        struct.pack(order + "5I", index, high, low, len(frame.data), frame.wire) + frame.data,
+        order,
+    )
 
 
 def pcapng_parts(frames):
@@ -79,7 +87,9 @@ def snoop(frames):
     for frame in frames:
         padded = frame.data + bytes(-len(frame.data) % 4)
         times = divmod(frame.time_ns // 1000, 10**6)
-        parts.append(struct.pack(">6I", frame.wire, len(frame.data), 24 + len(padded), 0, *times) + padded)
+        parts.append(
+            struct.pack(">6I", frame.wire, len(frame.data), 24 + len(padded), 0, *times) + padded
+        )
     return b"".join(parts)
 
 

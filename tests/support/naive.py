@@ -25,7 +25,10 @@ class NaiveReceiver:
                 self._ready.add(self._next)
                 self._next += 1
         else:
-            while any(self._parse(start, header_bytes.get(start, 0), data_digest(start)) for start in sorted(self._unparsed)):
+            while any(
+                self._parse(start, header_bytes.get(start, 0), data_digest(start))
+                for start in sorted(self._unparsed)
+            ):
                 pass
         self.buffered_bytes += len(new - self._ready)
         self._held = (self._held | new) - self._ready

@@ -30,7 +30,9 @@ def patched(frame, at, replacement):
 
 def with_ports(frame, mapping):
     tcp = tcp_of(frame)
-    return patched(frame, tcp.at, struct.pack(">HH", *(mapping.get(port, port) for port in tcp[:2])))
+    return patched(
+        frame, tcp.at, struct.pack(">HH", *(mapping.get(port, port) for port in tcp[:2]))
+    )
 
 
 def tagged(frame, *ethertypes):
@@ -40,7 +42,12 @@ def tagged(frame, *ethertypes):
 
 def ipv4(protocol, payload, src=b"\xcb\0\x71\x01", dst=b"\xcb\0\x71\x02", ident=0):
     length = 20 + len(payload)
-    return struct.pack(">BxHHxxBBxx4s4s", 0x45, length * (length < 65536), ident, 64, protocol, src, dst) + payload
+    return (
+        struct.pack(
+            ">BxHHxxBBxx4s4s", 0x45, length * (length < 65536), ident, 64, protocol, src, dst
+        )
+        + payload
+    )
 
 
 def ethernet(packet):
@@ -49,7 +56,9 @@ def ethernet(packet):
 
 def in_gre(frame, flags, kind, shim=b"", skip=0):
     options = bytes(4 * bin(flags).count("1"))
-    return frame.carrying(ethernet(ipv4(47, struct.pack(">BxH", flags, kind) + options + shim + frame.data[skip:])))
+    return frame.carrying(
+        ethernet(ipv4(47, struct.pack(">BxH", flags, kind) + options + shim + frame.data[skip:]))
+    )
 
 
 def in_vxlan(frame):
@@ -60,9 +69,13 @@ def in_vxlan(frame):
 def with_ipv6_headers(frame, *headers):
     """Each header is its type, and its bytes after the one that names the next."""
     kinds = [kind for kind, _ in headers] + [6]
-    chain = b"".join(bytes([following]) + body for (_, body), following in zip(headers, kinds[1:], strict=True))
+    chain = b"".join(
+        bytes([following]) + body for (_, body), following in zip(headers, kinds[1:], strict=True)
+    )
     payload = chain + frame.data[54:]
-    return frame.carrying(frame.data[:18] + struct.pack(">HB", len(payload), kinds[0]) + frame.data[21:54] + payload)
+    return frame.carrying(
+        frame.data[:18] + struct.pack(">HB", len(payload), kinds[0]) + frame.data[21:54] + payload
+    )
 
 
 def fragments(frame, size, ident):
@@ -71,7 +84,9 @@ def fragments(frame, size, ident):
     for offset in range(0, len(payload), size):
         part, more = payload[offset : offset + size], offset + size < len(payload)
         if six:
-            yield with_ipv6_headers(frame.carrying(head + part), (44, struct.pack(">xHI", offset | more, ident)))
+            yield with_ipv6_headers(
+                frame.carrying(head + part), (44, struct.pack(">xHI", offset | more, ident))
+            )
         else:
             fields = struct.pack(">HHH", 20 + len(part), ident & 0xFFFF, offset // 8 | more << 13)
             yield patched(frame.carrying(head + part), 16, fields)

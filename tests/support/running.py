@@ -54,7 +54,17 @@ def findings(document):
 
 def figures(document):
     """What must not depend on the form in which the traffic was captured."""
-    keys = ("src", "dst", "sender", "bytes", "missing_bytes", "unframed_bytes", "pdus", "opcodes", "schemes")
+    keys = (
+        "src",
+        "dst",
+        "sender",
+        "bytes",
+        "missing_bytes",
+        "unframed_bytes",
+        "pdus",
+        "opcodes",
+        "schemes",
+    )
     return [{key: stream[key] for key in keys} for stream in document["streams"]]
 
 

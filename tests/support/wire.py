@@ -13,7 +13,9 @@ _ADDRESSES = bytes([192, 0, 2, 2]), bytes([198, 51, 100, 2])
 class Wire:
     """Offsets count from a side's first byte of data."""
 
-    def __init__(self, ports=(50000, 3260), isn=(1000, 900_000), handshake=True, time_ns=10**18, ipv6=False):
+    def __init__(
+        self, ports=(50000, 3260), isn=(1000, 900_000), handshake=True, time_ns=10**18, ipv6=False
+    ):
         self.ports, self.isn, self.time_ns, self.ipv6 = ports, isn, time_ns, ipv6
         self.frames = []
         self.sent = [0, 0]
@@ -23,7 +25,20 @@ class Wire:
             self.packet(TARGET, -1, flags=SYN | ACK, options=options)
             self.packet(INITIATOR, 0)
 
-    def packet(self, side, offset, data=b"", *, flags=ACK, ack=None, sacks=(), window=60000, urgent=None, options=b"", after_s=1e-5):
+    def packet(
+        self,
+        side,
+        offset,
+        data=b"",
+        *,
+        flags=ACK,
+        ack=None,
+        sacks=(),
+        window=60000,
+        urgent=None,
+        options=b"",
+        after_s=1e-5,
+    ):
         def number(whose, at):
             return (self.isn[whose] + 1 + at) % 2**32
 
@@ -38,7 +53,11 @@ class Wire:
         )
         src, dst, segment = _ADDRESSES[side], _ADDRESSES[1 - side], header + options + data
         if self.ipv6:
-            packet = struct.pack(">IHBB", 6 << 28, len(segment), 6, 64) + (b"\x20" * 12).join([b"", src, dst]) + segment
+            packet = (
+                struct.pack(">IHBB", 6 << 28, len(segment), 6, 64)
+                + (b"\x20" * 12).join([b"", src, dst])
+                + segment
+            )
         else:
             packet = ipv4(6, segment, src, dst, len(self.frames) % 65535 + 1)
         self.time_ns += round(after_s * 10**6) * 1000

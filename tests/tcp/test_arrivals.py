@@ -20,7 +20,9 @@ class Scene:
 
     def data(self, *numbers, **how):
         for n in numbers:
-            self.wire.packet(TARGET, self.base + 1000 * n, SESSION.pdus[3][1000 * n : 1000 * (n + 1)], **how)
+            self.wire.packet(
+                TARGET, self.base + 1000 * n, SESSION.pdus[3][1000 * n : 1000 * (n + 1)], **how
+            )
         return self
 
     def ack(self, through, *blocks):
@@ -30,16 +32,60 @@ class Scene:
 
 
 SCENES = {  # the bytes that ordinary TCP buffers, and whether that had to be inferred
-    "loss, at the receiver": (lambda s: s.data(0, 2, 3, 4).ack(1, (2, 5)).data(1).ack(5), 3000, False),
-    "loss, at the sender": (lambda s: s.data(0, 1, 2, 3, 4).ack(1, (2, 5)).data(1).ack(5), 3000, True),
-    "loss without SACK": (lambda s: s.data(0, 1, 2, 3, 4).ack(1).ack(1).ack(1).data(1).ack(5), 3000, True),
-    "a lost retransmission": (lambda s: s.data(0, 1, 2).ack(1, (2, 3)).data(1, 3, 4).ack(1, (2, 5)).data(1).ack(5), 3000, True),
-    "a needless retransmission after the ACK": (lambda s: s.data(0, 1, 2, 3, 4).ack(5).data(1), 0, False),
+    "loss, at the receiver": (
+        lambda s: s.data(0, 2, 3, 4).ack(1, (2, 5)).data(1).ack(5),
+        3000,
+        False,
+    ),
+    "loss, at the sender": (
+        lambda s: s.data(0, 1, 2, 3, 4).ack(1, (2, 5)).data(1).ack(5),
+        3000,
+        True,
+    ),
+    "loss without SACK": (
+        lambda s: s.data(0, 1, 2, 3, 4).ack(1).ack(1).ack(1).data(1).ack(5),
+        3000,
+        True,
+    ),
+    "a lost retransmission": (
+        lambda s: s.data(0, 1, 2).ack(1, (2, 3)).data(1, 3, 4).ack(1, (2, 5)).data(1).ack(5),
+        3000,
+        True,
+    ),
+    "a needless retransmission after the ACK": (
+        lambda s: s.data(0, 1, 2, 3, 4).ack(5).data(1),
+        0,
+        False,
+    ),
     "a needless one before any ACK": (lambda s: s.data(0, 1, 2, 3, 4, 1).ack(5), 0, False),
-    "a needless one, shown by a D-SACK": (lambda s: s.data(0, 1, 2, 3, 4).ack(1).data(1).ack(5).ack(5, (1, 2)), 0, False),
-    "a real and a needless one": (lambda s: s.data(0, 1, 2).ack(1, (2, 3)).data(1, 3, 4).ack(1, (2, 3)).data(1).ack(5).ack(5, (1, 2)), 1000, True),
-    "reordering, at the sender": (lambda s: s.data(0, 1, 2, 3, 4).ack(1, (2, 3)).ack(1, (2, 4)).ack(5), 2000, True),
-    "capture loss, filled by a needless copy": (lambda s: s.data(0, 2, 3, 4).ack(5).data(1), 0, False),
+    "a needless one, shown by a D-SACK": (
+        lambda s: s.data(0, 1, 2, 3, 4).ack(1).data(1).ack(5).ack(5, (1, 2)),
+        0,
+        False,
+    ),
+    "a real and a needless one": (
+        lambda s: (
+            s.data(0, 1, 2)
+            .ack(1, (2, 3))
+            .data(1, 3, 4)
+            .ack(1, (2, 3))
+            .data(1)
+            .ack(5)
+            .ack(5, (1, 2))
+        ),
+        1000,
+        True,
+    ),
+    "reordering, at the sender": (
+        lambda s: s.data(0, 1, 2, 3, 4).ack(1, (2, 3)).ack(1, (2, 4)).ack(5),
+        2000,
+        True,
+    ),
+    "capture loss, filled by a needless copy": (
+        lambda s: s.data(0, 2, 3, 4).ack(5).data(1),
+        0,
+        False,
+    ),
 }
 
 
@@ -48,7 +94,10 @@ SCENES = {  # the bytes that ordinary TCP buffers, and whether that had to be in
 def test_scenes(name, ipv6, analyze):
     play, expected, inferred = SCENES[name]
     document = analyze(play(Scene(ipv6=ipv6)).wire.frames)
-    assert (buffered(document)["in-order"], "arrivals-inferred" in codes(document)) == (expected, inferred)
+    assert (buffered(document)["in-order"], "arrivals-inferred" in codes(document)) == (
+        expected,
+        inferred,
+    )
 
 
 def test_part_of_an_offloaded_segment_is_lost(analyze):
@@ -59,7 +108,9 @@ def test_part_of_an_offloaded_segment_is_lost(analyze):
 
 def test_a_timeout_is_found(analyze):
     scene = Scene().data(0, 1, 2, 3, 4).ack(4).data(4, after_s=0.25).ack(5)
-    assert findings(analyze(scene.wire.frames)) == {"retransmission-timeout": [len(scene.wire.frames) - 1]}
+    assert findings(analyze(scene.wire.frames)) == {
+        "retransmission-timeout": [len(scene.wire.frames) - 1]
+    }
 
 
 def test_a_real_senders_capture_with_and_without_its_acks(analyze):
@@ -68,30 +119,52 @@ def test_a_real_senders_capture_with_and_without_its_acks(analyze):
     assert buffered(analyze(frames)) == buffered(receiver)
     alone = analyze([frame for frame in frames if tcp_of(frame).sport == 3260])
     assert buffered(alone) == pytest.approx(buffered(receiver), rel=0.05)
-    assert (alone["streams"][0]["arrivals"], codes(alone)) == ("assumed", {"arrivals-assumed", "one-direction"})
+    assert (alone["streams"][0]["arrivals"], codes(alone)) == (
+        "assumed",
+        {"arrivals-assumed", "one-direction"},
+    )
 
 
 @pytest.mark.parametrize("name", ["reads-loss-at-initiator", "reads-loss-at-target"])
-@pytest.mark.parametrize(("copies", "lag", "routed"), [(2, 0, False), (3, 0, False), (2, 7, False), (2, 7, True)])
+@pytest.mark.parametrize(
+    ("copies", "lag", "routed"), [(2, 0, False), (3, 0, False), (2, 7, False), (2, 7, True)]
+)
 def test_capture_duplicates_are_not_retransmissions(name, copies, lag, routed, analyze):
     frames = read_pcap(sample(name))
     again = [patched(frame, 22, b"\x11") if routed else frame for frame in frames]
-    places = [(n, frame) for n, frame in enumerate(frames)] + [(n + lag + 0.5, f) for n, f in enumerate(again)] * (copies - 1)
-    document, clean = analyze([frame for _, frame in sorted(places, key=lambda p: p[0])]), analyze(frames)
+    places = [(n, frame) for n, frame in enumerate(frames)] + [
+        (n + lag + 0.5, f) for n, f in enumerate(again)
+    ] * (copies - 1)
+    document, clean = (
+        analyze([frame for _, frame in sorted(places, key=lambda p: p[0])]),
+        analyze(frames),
+    )
     assert figures(document) == figures(clean)
-    assert document["totals"] == clean["totals"] | {"duplicate_segments": (copies - 1) * clean["totals"]["segments"]}
+    assert document["totals"] == clean["totals"] | {
+        "duplicate_segments": (copies - 1) * clean["totals"]["segments"]
+    }
 
 
-@pytest.mark.parametrize("name", ["reads-loss-at-initiator", "reads-loss-at-target", "markers-loss", "urgent-backlog"])
+@pytest.mark.parametrize(
+    "name", ["reads-loss-at-initiator", "reads-loss-at-target", "markers-loss", "urgent-backlog"]
+)
 @pytest.mark.parametrize("rate", [0.01, 0.1])
 def test_capture_loss_never_makes_a_scheme_look_worse(name, rate, analyze):
     frames, chance = read_pcap(sample(name)), random.Random(2)
     whole = analyze(frames)["totals"]["schemes"]
-    kept = frames[:20] + [frame for frame in frames[20:] if not payload_of(frame) or chance.random() > rate]
+    kept = frames[:20] + [
+        frame for frame in frames[20:] if not payload_of(frame) or chance.random() > rate
+    ]
     document = analyze(kept)
     for scheme, held in document["totals"]["schemes"].items():
         assert held["buffered_bytes"] <= whole[scheme]["buffered_bytes"], scheme
         assert held["peak_buffer_bytes"] <= whole[scheme]["peak_buffer_bytes"], scheme
     for stream in document["streams"]:
         for held in stream["schemes"].values():
-            assert held["direct_bytes"] + held["buffered_bytes"] + stream["unframed_bytes"] + stream["missing_bytes"] == stream["bytes"]
+            assert (
+                held["direct_bytes"]
+                + held["buffered_bytes"]
+                + stream["unframed_bytes"]
+                + stream["missing_bytes"]
+                == stream["bytes"]
+            )

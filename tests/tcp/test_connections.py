@@ -17,7 +17,11 @@ TOTAL = sum(map(len, PDUS))
 def is_clean(document, connections=1):
     totals = document["totals"]
     assert (totals["bytes"], totals["pdus"]) == (connections * TOTAL, connections * len(PDUS))
-    assert (totals["late_segments"], totals["retransmitted_segments"], document["warnings"]) == (0, 0, [])
+    assert (totals["late_segments"], totals["retransmitted_segments"], document["warnings"]) == (
+        0,
+        0,
+        [],
+    )
     return True
 
 
@@ -25,7 +29,9 @@ def test_sequence_numbers_wrap(analyze):
     assert is_clean(analyze(Wire(isn=(2**32 - 300, 2**32 - 9000)).play(PDUS).frames))
 
 
-@pytest.mark.parametrize(("isn", "closes"), [((5, 6), True), ((5, 6), False), ((1000, 900_000), True)])
+@pytest.mark.parametrize(
+    ("isn", "closes"), [((5, 6), True), ((5, 6), False), ((1000, 900_000), True)]
+)
 def test_ports_are_used_again(isn, closes, analyze):
     first = Wire().play(PDUS)
     second = Wire(isn=isn, time_ns=first.time_ns + 10**6).play(PDUS)
@@ -33,7 +39,11 @@ def test_ports_are_used_again(isn, closes, analyze):
 
 
 def test_ports_are_used_again_with_no_syn_in_the_capture(analyze):
-    frames = [f for isn in ((1, 2), (2**31, 2**30)) for f in Wire(isn=isn, handshake=False).play(PDUS).frames]
+    frames = [
+        f
+        for isn in ((1, 2), (2**31, 2**30))
+        for f in Wire(isn=isn, handshake=False).play(PDUS).frames
+    ]
     document = analyze(frames)
     assert (document["totals"]["bytes"], len(document["connections"])) == (2 * TOTAL, 2)
     assert codes(document) == {"unannounced-reuse"}
@@ -46,7 +56,9 @@ def test_a_repeated_syn(analyze):
 
 def test_many_interleaved_connections(analyze):
     frames = Wire().play(PDUS).close().frames
-    assert is_clean(analyze([with_ports(f, {50000: 40000 + n}) for f in frames for n in range(300)]), 300)
+    assert is_clean(
+        analyze([with_ports(f, {50000: 40000 + n}) for f in frames for n in range(300)]), 300
+    )
 
 
 @pytest.mark.parametrize("data", [b"", b"\xee"])
@@ -91,7 +103,10 @@ def test_data_from_the_peer_does_not_end_a_hole(analyze):
     for _ in range(3000):
         wire.send(INITIATOR, PDUS[4], ack=hole, after_s=0.01)
     document = analyze([*wire.frames, late._replace(time_ns=wire.time_ns)])
-    assert (document["totals"]["missing_bytes"], buffered(document)["length-only"]) == (0, 48 + 4096 - 1460)
+    assert (document["totals"]["missing_bytes"], buffered(document)["length-only"]) == (
+        0,
+        48 + 4096 - 1460,
+    )
 
 
 def test_an_acknowledged_hole_is_capture_loss_and_costs_no_scheme_anything(analyze):
@@ -108,7 +123,11 @@ def test_a_stream_of_over_4_gib(analyze):
     size = 15 << 20
     for _ in range(300):
         session.data_in(1, b"half")
-        wire.packet(TARGET, wire.sent[TARGET], session.pdus[-1][:5] + size.to_bytes(3) + session.pdus[-1][8:48])
+        wire.packet(
+            TARGET,
+            wire.sent[TARGET],
+            session.pdus[-1][:5] + size.to_bytes(3) + session.pdus[-1][8:48],
+        )
         wire.frames[-1] = patched(wire.frames[-1], 16, bytes(2))._replace(cut=size)
         wire.sent[TARGET] += 48 + size
         wire.ack(INITIATOR)
@@ -123,7 +142,10 @@ def test_a_retransmission_that_disagrees_is_reported_and_the_first_copy_wins(sav
     forged = wire.packet(TARGET, wire.sent[TARGET] - len(PDUS[3]), b"\x21" + PDUS[3][1:100])
     path = save(wire.play(PDUS[4:]).frames)
     document = report("analyze", path)
-    assert (findings(document), document["streams"][1]["opcodes"]) == ({"retransmission-conflict": [forged]}, {"0x23": 1, "0x25": 10})
+    assert (findings(document), document["streams"][1]["opcodes"]) == (
+        {"retransmission-conflict": [forged]},
+        {"0x23": 1, "0x25": 10},
+    )
 
 
 def test_a_stray_segment_is_left_out_and_a_real_jump_is_missing(analyze):
@@ -140,13 +162,25 @@ def test_a_stray_segment_is_left_out_and_a_real_jump_is_missing(analyze):
 
 @pytest.mark.parametrize("start", [0, 500])
 def test_iscsi_is_recognised_on_any_port(start, lossy, analyze):
-    usual, moved = analyze(lossy[start:]), analyze([with_ports(f, {3260: 8080}) for f in lossy[start:]])
+    usual, moved = (
+        analyze(lossy[start:]),
+        analyze([with_ports(f, {3260: 8080}) for f in lossy[start:]]),
+    )
     assert moved["totals"] == usual["totals"]
     assert [stream["sender"] for stream in moved["streams"]] == ["initiator", "target"]
 
 
 @pytest.mark.parametrize("handshake", [True, False])
-@pytest.mark.parametrize("cargo", [bytes(50_000), random.Random(1).randbytes(50_000), b"".join(PDUS[1::2]), pcap(Wire().play(PDUS).frames)], ids=["zeros", "noise", "pdus", "pcap"])
+@pytest.mark.parametrize(
+    "cargo",
+    [
+        bytes(50_000),
+        random.Random(1).randbytes(50_000),
+        b"".join(PDUS[1::2]),
+        pcap(Wire().play(PDUS).frames),
+    ],
+    ids=["zeros", "noise", "pdus", "pcap"],
+)
 def test_other_traffic_is_never_taken_for_iscsi(cargo, handshake, save):
     wire = Wire(ports=(50000, 80), handshake=handshake)
     wire.send(0, b"GET /disk.img HTTP/1.1\r\nHost: files.test.example\r\nAccept: */*\r\n\r\n")
@@ -167,14 +201,24 @@ def test_port_settles_a_doubt(save):
     ("options", "ports"),
     [
         (["--port", 40001], [40001]),
-        (["--connection", "192.0.2.2:40000", "--connection", "198.51.100.2:3260-192.0.2.2:40002"], [40000, 40002]),
+        (
+            [
+                "--connection",
+                "192.0.2.2:40000",
+                "--connection",
+                "198.51.100.2:3260-192.0.2.2:40002",
+            ],
+            [40000, 40002],
+        ),
         (["--host", "198.51.100.2"], [40000, 40001, 40002]),
     ],
 )
 def test_filters(options, ports, analyze):
     frames = [f for n in range(3) for f in Wire(ports=(40000 + n, 3260)).play(PDUS).frames]
     document = analyze(frames, *options)
-    assert [c["initiator"] for c in document["connections"]] == [f"192.0.2.2:{port}" for port in ports]
+    assert [c["initiator"] for c in document["connections"]] == [
+        f"192.0.2.2:{port}" for port in ports
+    ]
     assert document["capture"]["filtered_connections"] == 3 - len(ports)
 
 

@@ -21,7 +21,9 @@ def test_it_agrees_with_a_plain_map_of_first_copies(segments):
     reassembler = Reassembler(sink)
     reassembler.begin(100, is_first_byte=True)
     for start, data in segments:
-        conflicts = [at for at, byte in enumerate(data, start) if first_copies.setdefault(at, byte) != byte]
+        conflicts = [
+            at for at, byte in enumerate(data, start) if first_copies.setdefault(at, byte) != byte
+        ]
         assert reassembler.add(start, start + len(data), data) == min(conflicts, default=None)
         assert reassembler.delivered == min(set(range(100, 200)) - first_copies.keys())
     while reassembler.held_bytes:

@@ -1,0 +1,94 @@
+"""The layers keep their order, and the manuals say what the program does."""
+
+import ast
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from iscsisync.cli.main import cli
+from tests.support.running import ROOT, run
+from tools.make_man import man_pages
+
+LAYERS = [
+    "base",
+    "capture",
+    "packets",
+    "tcp",
+    "iscsi",
+    "simulation",
+    "placement",
+    "study",
+    "report",
+    "cli",
+]
+PAGES = [ROOT / "README.md", ROOT / "sample_pcaps/README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from re.findall(
+                r"\biscsisync\.(\w+)", " ".join(prefix + alias.name for alias in node.names)
+            )
+
+
+def test_no_layer_imports_a_later_one():
+    assert {path.parent.name for path in ROOT.glob("iscsisync/*/__init__.py")} == set(LAYERS)
+    for rank, layer in enumerate(LAYERS):
+        for path in (ROOT / "iscsisync" / layer).rglob("*.py"):
+            assert set(imported_layers(path)) <= {*LAYERS[: rank + 1], "__version__"}, path
+
+
+def test_the_man_pages_are_fresh():
+    assert {path.name: path.read_text() for path in ROOT.glob("man/*")} == man_pages(), (
+        "run: make man"
+    )
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "sample_pcaps", tmp_path / "sample_pcaps")
+    monkeypatch.chdir(tmp_path)
+
+
+def shell(line):
+    script = f'set -o pipefail; iscsisync() {{ "{sys.executable}" -m iscsisync "$@"; }}; {line}'
+    result = subprocess.run(["bash", "-c", script], capture_output=True, text=True)
+    assert result.returncode == 0, f"{line}\n{result.stderr}"
+    return result.stdout
+
+
+@pytest.mark.parametrize("name", cli.commands)
+def test_the_examples_in_the_help_run(name, checkout):
+    examples = re.findall(
+        r"^    (.*iscsisync .*)$", run(name, "--help").out.partition("Examples:")[2], re.M
+    )
+    assert examples and all(shell(line) is not None for line in examples)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_pages_show_real_output_and_their_links_lead_somewhere(page, checkout):
+    text = page.read_text()
+    for block in re.findall(r"```console\n(.*?)```", text, re.S):
+        for command, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", block, re.M):
+            if shutil.which(command.split()[0]) or command.startswith("iscsisync"):
+                assert shell(command) == shown, command
+    for code in re.findall(r"```python\n(.*?)```", text, re.S):
+        subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / Path(target)).exists(), target
+
+
+def test_every_warning_is_documented():
+    source = "".join(path.read_text() for path in ROOT.glob("iscsisync/**/*.py"))
+    found = set(
+        re.findall(r'(?:Notice|findings\.add|_fault|_add_findings)\(\s*"([a-z-]+)"', source)
+    )
+    assert len(found) > 30
+    assert found - set(re.findall(r"`([a-z-]+)`", (ROOT / "docs/warnings.md").read_text())) == set()
