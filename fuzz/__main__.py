@@ -21,5 +21,7 @@ target, seconds = TARGETS[sys.argv[1]], (*sys.argv[2:], "180")[0]
 with tempfile.TemporaryDirectory() as corpus:
     for number, seed in enumerate(seeds(target)):
         Path(corpus, str(number)).write_bytes(seed)
-    atheris.Setup([sys.argv[0], corpus, f"-max_total_time={seconds}", "-timeout=20", "-max_len=8192"], target)
+    atheris.Setup(
+        [sys.argv[0], corpus, f"-max_total_time={seconds}", "-timeout=20", "-max_len=8192"], target
+    )
     atheris.Fuzz()

@@ -38,8 +38,19 @@ def decoder(data):
     """The first byte picks the link type; the frames follow, split at a separator."""
     parts = data[1:].split(b"\xfe\xed")
     sizes = np.array([len(part) for part in parts])
-    link, zeros = np.full(len(parts), _LINKS[sum(data[:1]) % len(_LINKS)]), np.zeros(len(parts), np.int64)
-    frames = Frames(np.arange(len(parts)), zeros, link, zeros, np.cumsum(sizes) - sizes, sizes, sizes + sum(data[:1]) // 128)
+    link, zeros = (
+        np.full(len(parts), _LINKS[sum(data[:1]) % len(_LINKS)]),
+        np.zeros(len(parts), np.int64),
+    )
+    frames = Frames(
+        np.arange(len(parts)),
+        zeros,
+        link,
+        zeros,
+        np.cumsum(sizes) - sizes,
+        sizes,
+        sizes + sum(data[:1]) // 128,
+    )
     batch = Batch(np.frombuffer(b"".join(parts) + bytes(SLACK_BYTES), np.uint8), frames)
     buffer, segments = Decoder().decode(batch)
     assert ((segments.captured >= 0) & (segments.captured <= segments.length)).all()
@@ -66,8 +77,20 @@ def whole(data):
         analysis = iscsisync.analyze(path, schemes="all", marker_interval=64)
         for stream in analysis.streams:
             held = {name: figures.buffered_bytes for name, figures in stream.schemes.items()}
-            assert min(stream.missing_bytes, stream.unframed_bytes, stream.schemes["in-order"].direct_bytes) >= 0
-            assert held["in-order"] >= held["length-only"] >= max(held["markers"], held["urgent"]) >= held["ideal"]
+            assert (
+                min(
+                    stream.missing_bytes,
+                    stream.unframed_bytes,
+                    stream.schemes["in-order"].direct_bytes,
+                )
+                >= 0
+            )
+            assert (
+                held["in-order"]
+                >= held["length-only"]
+                >= max(held["markers"], held["urgent"])
+                >= held["ideal"]
+            )
         source = Input([str(path)])
         assert sum(map(len, Lister(source).pdus())) == analysis.totals.pdus
         assert sum(map(len, Lister(source).commands())) == analysis.commands.count
@@ -83,25 +106,48 @@ def baselines(data):
 
 def seeds(target):
     """Small well-formed inputs to start from."""
-    sessions = [Session((on, on)).login().reads(2, size=64).write(0, bytes(512), immediate=128) for on in (False, True)]
+    sessions = [
+        Session((on, on)).login().reads(2, size=64).write(0, bytes(512), immediate=128)
+        for on in (False, True)
+    ]
     wire = Wire().play(sessions[0].pdus, mss=200)
     wire.ack(0, 100, sacks=[(200, 300)])
     frames, six = wire.close().frames, Wire(ipv6=True).play(sessions[1].pdus).frames
     if target is readers:
-        return [write(frames[:4]) for write in (files.pcap, files.pcapng, files.snoop, files.netmon)] + [gzip.compress(files.pcap(frames[:4]))]
+        return [
+            write(frames[:4]) for write in (files.pcap, files.pcapng, files.snoop, files.netmon)
+        ] + [gzip.compress(files.pcap(frames[:4]))]
     if target is decoder:
-        wrapped = [packets.in_vxlan(frames[0]), packets.in_gre(packets.tagged(frames[6], 0x8100), 0x10, 0x22EB, bytes(12))]
-        groups = frames[:1], wrapped, packets.fragments(frames[3], 96, 1), packets.fragments(six[3], 96, 1)
+        wrapped = [
+            packets.in_vxlan(frames[0]),
+            packets.in_gre(packets.tagged(frames[6], 0x8100), 0x10, 0x22EB, bytes(12)),
+        ]
+        groups = (
+            frames[:1],
+            wrapped,
+            packets.fragments(frames[3], 96, 1),
+            packets.fragments(six[3], 96, 1),
+        )
         return [b"\0" + b"\xfe\xed".join(frame.data for frame in group) for group in groups]
     if target is framer:
         agreed = {"IFMarker": "Yes", "IFMarkInt": 16}
         marked = Session().login(agreed, agreed).reads(4, size=128)
-        streams = [[b"".join(s.sent_by(target)) for target in (False, True)] for s in (*sessions, marked)]
+        streams = [
+            [b"".join(s.sent_by(target)) for target in (False, True)] for s in (*sessions, marked)
+        ]
         starts = np.cumsum([0, *map(len, marked.sent_by(True))]).tolist()
         streams[2][1], _ = with_markers(streams[2][1], starts, 64, starts[1])
-        return [struct.pack("4B", flags, 20, 9, 12) + b"\xfe\xed".join(pair) for pair in streams for flags in (0, 7)]
+        return [
+            struct.pack("4B", flags, 20, 9, 12) + b"\xfe\xed".join(pair)
+            for pair in streams
+            for flags in (0, 7)
+        ]
     if target is whole:
-        return [files.pcap(frames), files.pcap(frames[:9] + frames[10:14] + frames[9:]), files.pcapng(six[5:])]
+        return [
+            files.pcap(frames),
+            files.pcap(frames[:9] + frames[10:14] + frames[9:]),
+            files.pcapng(six[5:]),
+        ]
     return [(Path(__file__).parent.parent / "tests/study/baseline-v1.json").read_bytes()]
 
 

@@ -6,7 +6,9 @@ from hypothesis import strategies as st
 
 from fuzz.targets import TARGETS, seeds
 
-EDITS = st.lists(st.tuples(st.integers(0, 1 << 16), st.integers(0, 4), st.binary(max_size=4)), max_size=4)
+EDITS = st.lists(
+    st.tuples(st.integers(0, 1 << 16), st.integers(0, 4), st.binary(max_size=4)), max_size=4
+)
 
 
 @pytest.mark.parametrize("name", TARGETS)

@@ -11,7 +11,7 @@ from iscsisync.base.errors import IscsisyncError
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """Write beside `path` and rename at the end, so that a failure leaves the old file as it was."""
+    """Write beside `path` and rename at the end, so a failure leaves the old file as it was."""
     try:
         if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
             with path.open("wb") as file:

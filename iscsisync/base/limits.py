@@ -20,11 +20,11 @@ FRAGMENTS = 16_384
 FRAGMENT_BYTES = 32 * MIB
 
 # Past these the oldest is forgotten; that is counted unless it had closed or was not iSCSI.
-CONNECTIONS = 25_000  # at once
+CONNECTIONS = 20_000  # at once
 IDLE_FLOWS = 200_000  # handshakes that carried no data yet, and flows known not to be iSCSI
 
 # Past this further connections are skipped and counted, and the result is partial.
-REPORTED_CONNECTIONS = 50_000
+REPORTED_CONNECTIONS = 30_000
 
 # Past these a hole is given up on and counted, and its bytes are missing.
 HELD_BYTES = 256 * MIB  # behind holes, all streams together

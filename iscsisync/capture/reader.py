@@ -40,7 +40,7 @@ class CaptureReader:
 
     def __iter__(self) -> Iterator[Batch]:
         with ExitStack() as stack:
-            members = [(path, m) for path in self._paths for m in self._members(path, stack)]
+            members = [(path, m) for path in self._filled() for m in self._members(path, stack)]
             one = len(members) == 1
             for batch in self._guarded(members[0][1]) if one else merge(self._by_time(members)):
                 first, last = int(batch.frames.time_ns.min()), int(batch.frames.time_ns.max())
@@ -50,6 +50,15 @@ class CaptureReader:
                 yield batch
         if self._damage and not self.packets:
             raise self._damage
+
+    def _filled(self) -> Sequence[str]:
+        """A ring buffer's newest file may still be empty, which is no reason to refuse the rest."""
+        empty = {path for path in self._paths if os.path.isfile(path) and not os.path.getsize(path)}
+        if not empty or empty == set(self._paths):
+            return self._paths
+        message = f"skipped {count(len(empty), 'empty file')}, such as {min(empty)}"
+        self.notices.append(Notice("empty-file", message))
+        return [path for path in self._paths if path not in empty]
 
     def _members(self, path: str, stack: ExitStack) -> list[Member]:
         """A pipe or an archive stays open; a plain file is opened again when its turn comes."""
@@ -86,7 +95,7 @@ class CaptureReader:
                 continue
             if first is not None:
                 rest = self._guarded(member) if member.rereadable else chain([first], batches)
-                files.append((int(first.frames.time_ns[0]), rest))
+                files.append((first.frames.time_ns[[0, -1]].tolist(), rest))
         self._progress = progress
         if len(strangers) + len(refusals) == len(members):
             raise (refusals + strangers)[0]
@@ -96,7 +105,7 @@ class CaptureReader:
         for refusal in refusals:
             self.partial = True
             self.notices.append(Notice("damaged-file", f"the result is partial: {refusal}"))
-        return sorted(files, key=lambda file: file[0])
+        return [(times[0], rest) for times, rest in sorted(files, key=lambda file: file[0])]
 
     def _guarded(self, member: Member) -> Iterator[Batch]:
         try:

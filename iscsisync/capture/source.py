@@ -110,8 +110,10 @@ def file_source(file: io.FileIO, on_read: Callable[[int], None]) -> Source:
         return Source(read_some)
     import fcntl
 
-    with suppress(OSError, AttributeError):  # Linux only; its default costs a read per 64 KiB
-        fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, 1 << 20)
+    # Linux only. A larger pipe lets the writer run ahead; the second size needs privileges.
+    with suppress(OSError, AttributeError):
+        for size in (1 << 20, BLOCK_BYTES):
+            fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, size)
     return Source(read_some, lambda: not select.select([file], [], [], _PIPE_PATIENCE_S)[0])
 
 

@@ -30,8 +30,8 @@ def analyze(
     """What happened, and what each scheme would have buffered.
 
     Finds the iSCSI PDUs, works out the order in which the segments reached the receiver, and counts
-    the bytes placed directly and those buffered. Several files are one capture; - is standard input.
-    The picture shows each scheme's buffer over time, for the stream that buffers most.
+    the bytes placed directly and those buffered. Several files are one capture; - is standard
+    input. The picture shows each scheme's buffer over time, for the stream that buffers most.
     """
     from iscsisync.report.analysis import analysis_csv, analysis_text
     from iscsisync.report.formats import json_text

@@ -37,8 +37,8 @@ def cli() -> None:
     """Forensics for iSCSI captures.
 
     Reassembles TCP, finds the PDUs, and measures how much a receiver must buffer behind a lost
-    segment under each way of recovering PDU boundaries. Sizes take units (8192, 8K, 8KiB), and rates
-    are written 0.01 or 1%.
+    segment under each way of recovering PDU boundaries. Sizes take units (8192, 8K, 8KiB), and
+    rates are written 0.01 or 1%.
     """
 
 

@@ -159,7 +159,7 @@ class Candidates:
         points += (not view.read(start - 1, 1)) + (end == hints.end)
         confirmed = end == hints.end
         linked_bytes = (end if confirmed else starts[-1]) - start
-        # A length that nothing confirms counts for half, and only if something speaks for the chain.
+        # A length that nothing confirms counts for half, if anything speaks for the chain.
         open_bytes = (
             min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32) if points and not confirmed else 0
         )

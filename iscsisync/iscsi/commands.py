@@ -13,14 +13,16 @@ from iscsisync.base.columns import (
     changes,
     following,
     lookup,
+    min_from_here,
     previous,
+    running_max,
 )
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi import scsi
 from iscsisync.iscsi.chains import FoundBy
 from iscsisync.iscsi.dissector import Excerpt
 from iscsisync.iscsi.stamps import StampedPdus
-from iscsisync.tcp.positions import SLOT_BITS, on_clock, slot_of
+from iscsisync.tcp.positions import SLOT_BITS, on_clock, serial_difference, slot_of
 
 _OF_TASKS = np.isin(np.arange(64), (h.COMMAND, h.DATA_OUT, h.DATA_IN, h.R2T, h.RESPONSE))
 _ABORT_TASK = 0x81
@@ -50,7 +52,7 @@ class Commands(Table):
     end_frame: Array
     latency_ns: Array
     hole_ns: Array
-    whole: Array  # False if the capture lacks the answer's end, so the latency is a lower bound
+    whole: Array  # False if the latency is only a lower bound, as when the answer's end is missing
 
     @property
     def fields(self) -> Array:
@@ -115,6 +117,7 @@ class CommandMatcher:
         tags = np.where(opcodes == h.TASK_REQUEST, fields["transfer"], fields["tag"])
         keys = slot_of(pdus.start) >> 1 << 32 | tags
         rows = rows[np.lexsort((pdus.frame[rows], keys[rows]))]
+        rows = _commands_first(rows, keys[rows], pdus)
         key, opcode, frame = keys[rows], opcodes[rows], pdus.frame[rows]
 
         # A group is a command and what follows under its tag; or PDUs whose command is not known.
@@ -227,6 +230,23 @@ class CommandMatcher:
         self._slowest_ns[ended] = self._last_answered[ended] = self._reuses_tags[ended] = 0
 
 
+def _commands_first(rows: Array, key: Array, pdus: StampedPdus) -> Array:
+    """A mirror may record an answer before its command; its ExpCmdSN shows which came first."""
+    fields, index = pdus.fields, np.arange(len(rows))
+    first = running_max(np.where(changes(key), index, 0))
+    is_command = pdus.opcode[rows] == h.COMMAND
+    command = min_from_here(np.where(is_command, index, len(rows) - 1))[first]
+    suspects = np.flatnonzero((index < command) & is_command[command] & (key[command] == key))
+    heard = fields["expected_sn"][rows[suspects]].astype(np.int64)
+    has_seen = serial_difference(heard, fields["own_sn"][rows[command[suspects]]]) > 0
+    early = suspects[has_seen & (pdus.opcode[rows[suspects]] >= h.NOP_IN)]
+    if not len(early):
+        return rows
+    place = 2 * index
+    place[early] = 2 * command[early] + 1
+    return np.asarray(rows[np.argsort(place, kind="stable")])
+
+
 def _oldest(frame: Array, is_open: Array, sizes: Array) -> Array:
     """The groups to give up on, so that the open ones stay within the limit."""
     if sizes[is_open].sum() <= limits.OPEN_TASK_PDUS:
@@ -235,7 +255,7 @@ def _oldest(frame: Array, is_open: Array, sizes: Array) -> Array:
 
 
 def _commands(pdus: StampedPdus, command: Array, answer: Array) -> Commands:
-    status = pdus.fields[answer]
+    status, latency_ns = pdus.fields[answer], pdus.ready_ns[answer] - pdus.last_ns[command]
     return Commands(
         slot=slot_of(pdus.start[command]),
         frame=pdus.frame[command],
@@ -246,10 +266,10 @@ def _commands(pdus: StampedPdus, command: Array, answer: Array) -> Commands:
         status=status["status"],
         response=np.where(status["first"] & 0x3F == h.RESPONSE, status["response"], 0),
         sense=pdus.sense[answer],
-        end_frame=pdus.last_frame[answer],
-        latency_ns=pdus.ready_ns[answer] - pdus.last_ns[command],
+        end_frame=np.maximum(pdus.last_frame[answer], pdus.frame[command]),
+        latency_ns=latency_ns.clip(min=0),
         hole_ns=np.zeros(len(command), np.int64),
-        whole=pdus.whole[answer],
+        whole=pdus.whole[answer] & (latency_ns >= 0),
     )
 
 

@@ -51,7 +51,7 @@ class Conversation:
             return True
         self._start_at_login()
         due = final or (self.is_iscsi is None and self.fed_bytes >= _PROBATION_BYTES)
-        # The quiet direction holds no disk data to be fooled by, so it goes first and guides the other.
+        # The quiet direction has no disk data to be fooled by, so it goes first, as a guide.
         quiet, busy = sorted(self.navigators, key=lambda navigator: navigator.framer.window.size)
         guides = not (quiet.framer.pdus or busy.framer.pdus) and busy.has_full_window
         quiet.recover(hurry=hurry or due or guides, final=final)

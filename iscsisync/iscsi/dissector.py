@@ -79,7 +79,8 @@ class Dissector:
             gathered.append(batch)
             size += len(batch.buffer)
             wanted = min(_BYTES_A_FLOW * len(self.flows.streams), _MAX_BATCH_BYTES)
-            if size >= wanted or self._pace is Pace.PROMPT:
+            frames = sum(len(part.frames) for part in gathered)
+            if size >= wanted or frames >= EXCERPT_ROWS or self._pace is Pace.PROMPT:
                 batch, gathered, size = join_batches(gathered), [], 0
                 yield batch
         if gathered:

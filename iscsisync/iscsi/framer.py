@@ -101,7 +101,7 @@ class Framer:
         self.follow()
 
     def follow(self, *, wait: bool = True) -> None:
-        """Frame what can be framed; without `wait`, even PDUs whose wanted bytes are yet to come."""
+        """Frame what there is; without `wait`, even PDUs whose wanted bytes are yet to come."""
         self._needed = 0
         while self.in_step and (span := self.window.advance(self.at)):
             at = self.at

@@ -60,7 +60,7 @@ class Login:
         return 4 if answered and ["CRC32C"] in offers else None
 
     def marker_interval(self, sender: int) -> int | None:
-        """The bytes between that sender's markers; 0 for none, None if the capture does not show it."""
+        """The bytes between that sender's markers; 0 for none, None if that is not known."""
         switch, interval = _MARKER_KEYS[sender]
         answers = [said[switch] for said in self._said if switch in said]
         values = [said[interval] for said in reversed(self._said) if interval in said]

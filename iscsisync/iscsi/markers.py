@@ -47,7 +47,8 @@ class Grid:
     def to_wire(self, plain: Number) -> Number:
         """The position of that byte, which is after any marker that stands before it."""
         markers: Number = ((plain - self.first) // self.interval_bytes + 1) * (plain >= self.first)
-        return plain + markers * MARKER_BYTES
+        wire: Number = plain + markers * MARKER_BYTES
+        return wire
 
     def slots(self, start: int, end: int) -> range:
         """Where the markers begin that overlap a range on the wire."""

@@ -1,4 +1,4 @@
-"""Keep a framer going: settle its layout after the login, and find it a boundary when it is lost."""
+"""Keep a framer going: settle its layout after the login, and find a boundary when it is lost."""
 
 from collections import deque
 from functools import partial

@@ -1,7 +1,7 @@
 """Choose among chains: the heaviest series that one sender could have sent.
 
-Disks store real PDUs, so no test of a single header is enough. But stored headers do not fit between
-the sequence numbers of the true ones on either side, and the true series explains more of the bytes.
+Disks store real PDUs, so no test of a single header is enough. But stored headers do not fit
+between the sequence numbers of the true ones on either side, and the true series explains more.
 """
 
 import heapq

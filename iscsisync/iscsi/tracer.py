@@ -196,7 +196,7 @@ class Tracer:
 
 
 def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool) -> Array:
-    """By slot, the last place up to `limit` that is in no PDU and, if asked, has nothing buffered."""
+    """By slot, the last place up to `limit` in no PDU and, if `quiet`, with nothing buffered."""
     places = np.concatenate([pdus.wire_start, limit[limit > 0]])
     good = places <= limit[slot_of(places)]
     good &= lookup(pdus.wire_end, np.searchsorted(pdus.wire_start, places) - 1, 0) <= places

@@ -40,7 +40,7 @@ class Segments(Table):
     captured: Array  # of the payload in the file
     options_at: Array
     option_bytes: Array  # 0 where there is nothing but a timestamp
-    ident: Array  # the IP identification << 32 | the TCP timestamp; equal in two recordings of one packet
+    ident: Array  # IP identification << 32 | TCP timestamp: equal in two recordings of one packet
     hop: Array  # a hash of where it was recorded: interface, link addresses, TTL
 
 

@@ -1,6 +1,6 @@
 """The accounting of docs/model.md: which bytes wait, and for how long.
 
-Only a byte that overtook an earlier one can be buffered under any scheme, so only those are looked at.
+Only a byte that overtook an earlier one can be buffered, so only those are looked at.
 """
 
 from dataclasses import dataclass

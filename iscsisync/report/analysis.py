@@ -53,6 +53,10 @@ def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
         )
     schemes = analysis.totals.schemes
     ending = conclusion(schemes) if analysis.totals.late_segments else _no_loss(arguments)
+    unscored = analysis.totals.missing_bytes + analysis.totals.unframed_bytes
+    if 10 * unscored > analysis.totals.bytes:
+        scored = units.percent(1 - unscored / analysis.totals.bytes)
+        ending = f"Only {scored} of the bytes could be scored.\n{ending}"
     return "\n".join([*lines, "", comparison_table(schemes), "", ending]) + "\n"
 
 
@@ -151,5 +155,5 @@ def _commands(analysis: Analysis) -> Iterator[str]:
 
 def _no_loss(arguments: Sequence[str]) -> str:
     words = arguments if len(arguments) <= 8 else ["CAPTURE..."]
-    advice = "No loss or reordering, so nothing was buffered. To see what loss would do:"
+    advice = "No loss or reordering on the network, so nothing was buffered. To simulate some:"
     return f"{advice}\n  iscsisync simulate {printable(shlex.join(words))} --drop-rate 1%"

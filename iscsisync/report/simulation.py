@@ -97,7 +97,8 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
         )
     work += f", queue depth {given.queue_depth}" if given.queue_depth else ""
     if given.max_pdu and "max_pdu" not in varied:
-        work += f"; PDUs cut to {units.size(given.max_pdu)}, which adds {units.size(first.extra_header_bytes)} of headers"
+        extra = units.size(first.extra_header_bytes)
+        work += f"; PDUs cut to {units.size(given.max_pdu)}, which adds {extra} of headers"
     yield labelled("Workload", work)
     by_source: dict[str, list[str]] = {}
     for name, (label, show) in _PATH.items():
@@ -118,7 +119,7 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
     )
     runs = f"{count(given.trials, 'trial')}, seed {simulation.seed}"
     if not varied:
-        runs += f": {count(first.dropped_segments, 'segment')} lost, {first.lost_headers:,} with headers"
+        runs += f": {first.dropped_segments:,} lost, {first.lost_headers:,} with headers"
     yield labelled("Loss", "; ".join(filter(None, (", ".join(faults), runs))))
 
 

@@ -147,7 +147,7 @@ def _causal_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
     commands, statuses = initiator[initiator.opcode == h.COMMAND], np.flatnonzero(target.has_status)
     finished = _statuses_heard(commands, target[statuses])
     gates = []
-    for direction, (pdus, task) in enumerate(zip(seen, tasks, strict=True)):
+    for direction, task in enumerate(tasks):
         command = np.where(task >= 0, np.searchsorted(commands.start, task), -1)
         last_pdu = np.zeros(len(commands) + 1, np.int64)
         np.maximum.at(last_pdu, command[task >= 0], np.flatnonzero(task >= 0) + 1)
@@ -160,7 +160,7 @@ def _causal_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
 
 
 def _statuses_heard(commands: _Seen, statuses: _Seen) -> Array:
-    """ExpStatSN says so wherever the capture was taken; failing that, the order of frames must do."""
+    """ExpStatSN says so wherever the capture was taken; failing that, the order of frames does."""
     if (
         len(commands) > 1
         and len(statuses) > 1
@@ -218,7 +218,7 @@ def _window_bytes(stream: StreamRecord) -> int | None:
 
 
 def _rate_bps(pdus: _Seen, mss: int | None) -> float | None:
-    """What the link carried when busy: the upper quartile over stretches too long to be one burst."""
+    """The link's rate when busy: the upper quartile over stretches too long to be one burst."""
     total = int(pdus.end[-1] - pdus.start[0])
     if total < _RATE_SPAN_BYTES // 8:
         return None

@@ -47,7 +47,7 @@ class Faults:
         return self.drop_rate / (self.burst or 1)
 
     def drops(self, seed: tuple[int, ...], limit: int) -> Iterator[int]:
-        """Which transmissions are dropped, from 0: a Gilbert-Elliott chain whose bad state drops all."""
+        """The transmissions dropped, from 0: a Gilbert-Elliott chain whose bad state drops all."""
         rate = self.drop_rate
         if self.burst is None:
             return _hits((*seed, 0), rate, rate, limit)

@@ -47,7 +47,7 @@ class Workload:
 
     @cached_property
     def releases(self) -> tuple[list[int], list[int]]:
-        """Once the receiver has the first list's bytes, the sender has the second list's to send."""
+        """Once the receiver has the first list's bytes, the sender may send the second list's."""
         first = np.flatnonzero(changes(self.pdus.gate))
         return self.edges[self.pdus.gate[first]].tolist(), self.edges[
             np.append(first[1:], len(self.pdus))

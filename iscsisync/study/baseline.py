@@ -162,6 +162,8 @@ def _typed(kind: Any, value: Any, where: str) -> Any:
         items = _typed(dict, value, where).items()
         return {key: _typed(get_args(kind)[1], item, f"{where}: {key}") for key, item in items}
     numeric = kind in (int, float)
+    if kind is int and type(value) is float and value.is_integer():  # as some JSON tools write it
+        value = int(value)
     if type(value) not in ((int, float) if kind is float else (kind,)) or (
         numeric and not 0 <= value <= 2**64
     ):

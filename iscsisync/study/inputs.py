@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TypeVar, cast
+from typing import TypeVar
 
 from iscsisync.base.errors import ParameterError
 from iscsisync.capture.reader import CaptureReader, Progress
@@ -23,7 +23,7 @@ def listed(value: T | Iterable[T] | None) -> list[T]:
         return []
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):
         return list(value)
-    return [cast(T, value)]
+    return [value]
 
 
 @dataclass(frozen=True)

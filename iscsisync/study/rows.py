@@ -199,7 +199,7 @@ class Lister:
 
 
 def _in_order(parts: Iterable[tuple[list[Row], int, int]]) -> Iterator[list[Row]]:
-    """Each part is some rows, the earliest frame of those yet to come, and the latest frame read."""
+    """Each part is some rows, the earliest frame of those yet to come, and the last frame read."""
     held: list[Row] = []
     frame_of = itemgetter("frame")
     for rows, horizon, last_frame in parts:

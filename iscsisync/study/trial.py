@@ -77,7 +77,7 @@ class Bench:
         for index, flow in enumerate(self.flows):
             if flow.lossy:
                 sent = self.send(flow, index, drop_rate, trial)
-                self.score(outcome, flow, sent, paired, _coalesced(sent.deliveries, flow))
+                self.score(outcome, flow, sent, paired, coalesced_pointers(sent.deliveries, flow))
         for index, flow in enumerate(self.fixed_flows):
             if flow.lossy:
                 own = Outcome(outcome.scores)
@@ -131,7 +131,7 @@ class Bench:
             score.longest_wait_ns = max(score.longest_wait_ns, placement.longest_wait_ns)
 
 
-def _coalesced(deliveries: Deliveries, flow: Flow) -> Announcements:
+def coalesced_pointers(deliveries: Deliveries, flow: Flow) -> Announcements:
     """A real stack has one pointer, at the newest PDU written, and stamps it on each segment."""
     starts = flow.workload.spans.start
     newest = starts[np.searchsorted(starts, deliveries.written) - 1]

@@ -113,7 +113,7 @@ def _overlapping(copies: Copies) -> Array:
 def _choose(
     copies: Copies, reach: Array, unheard: Array, feedback: Feedback
 ) -> tuple[SeenArrivals, Array, Array]:
-    """Cut overlapping copies into cells at every edge, and pick each cell's first copy to arrive."""
+    """Cut overlapping copies into cells at every edge; pick each cell's first copy to arrive."""
     edges = distinct(copies.start, copies.end)
     first, stop = np.searchsorted(edges, copies.start), np.searchsorted(edges, copies.end)
     if (stop - first).sum() <= _MAX_OVERLAPS:
@@ -160,7 +160,7 @@ def _choose(
 
 
 def _advance_unrecorded(arrivals: SeenArrivals, feedback: Feedback) -> None:
-    """A hole that the receiver never had is the capture's, though a needless copy fills it later."""
+    """A hole that the receiver never had is the capture's, though a needless copy fills it."""
     filling = arrivals.filling
     rows = np.flatnonzero(filling)
     late = arrivals[rows]

@@ -16,7 +16,7 @@ def find_duplicates(copies: Copies, feedback: Feedback, segments_by_slot: Array)
 
     A retransmission nearly always differs from the original in its IP identification, timestamp or
     ACK. Over IPv6, within one tick of the timestamp clock, it may not; but then it takes the same
-    path as the original, and the receiver has asked for it in between.
+    path as the original, and either the receiver has asked for it in between, or it is one of few.
     """
     order = np.lexsort((copies.frame, copies.ident, copies.ack, copies.end, copies.start))
     copies = copies[order]
@@ -31,6 +31,7 @@ def find_duplicates(copies: Copies, feedback: Feedback, segments_by_slot: Array)
     slot = slot_of(copies.start)
     habitual = 4 * np.bincount(slot, twin)[slot] > segments_by_slot[slot]
     numbered = copies.ident >> 32 != 0
+    same = elsewhere | (habitual & numbered) | (unasked & (habitual | numbered))
     duplicate = np.empty(len(copies), bool)
-    duplicate[order] = twin & (wait_ns < _QUEUE_NS) & (elsewhere | habitual & numbered | unasked)
+    duplicate[order] = twin & (wait_ns < _QUEUE_NS) & same
     return duplicate

@@ -47,7 +47,7 @@ class Ledger:
         self.new_rows += len(sightings)
 
     def review(self, start_of: Callable[[int], int]) -> SeenArrivals:
-        """All unsettled arrivals as they now appear. `start_of` tells where a slot's stream begins."""
+        """All unsettled arrivals as they now appear. `start_of` gives a slot's first byte."""
         tallies = self._tallies
         self._open = seen = Sightings.concat([self._open, *self._new])
         self._new, self.new_rows = [], 0

@@ -107,6 +107,11 @@ def test_more_ring_files_than_may_be_open_in_any_order(lossy, lossy_figures, sav
     assert (figures(document), document["warnings"]) == (lossy_figures, [])
 
 
+def test_an_empty_file_among_others_is_skipped(lossy, lossy_figures, save):
+    document = report("analyze", save(lossy), save(b""))
+    assert (figures(document), codes(document)) == (lossy_figures, {"empty-file"})
+
+
 def test_a_file_a_direction(lossy, lossy_figures, save):
     paths = [
         save([f for f in lossy if (tcp_of(f).sport == 3260) == target]) for target in (True, False)

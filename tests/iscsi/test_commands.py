@@ -87,6 +87,17 @@ def test_a_reused_tag_is_not_matched_across_gaps_in_both_directions(save):
     ]
 
 
+def test_an_answer_recorded_before_its_command(save):
+    frames = Wire().play(Session().login().reads(3, size=512).pdus).frames
+    frames[7:9] = frames[7].carrying(frames[8].data), frames[8].carrying(frames[7].data)
+    rows = commands(save, frames)
+    assert [(row["status"], row["latency_exact"]) for row in rows] == [
+        ("GOOD", True),
+        ("GOOD", False),
+        ("GOOD", True),
+    ]
+
+
 def test_time_behind_a_hole_belongs_to_the_commands_that_waited(save):
     session, wire = Session().login(), Wire()
     for tag in [session.command(READ, 512, 0xC1) for _ in range(3)]:

@@ -112,7 +112,9 @@ def test_floods_of_syns_connections_and_fragments_are_counted(analyze, monkeypat
 
 def test_past_the_last_connection_the_result_is_partial(analyze, monkeypatch):
     monkeypatch.setattr(limits, "REPORTED_CONNECTIONS", 3)
-    document = analyze([f for port in range(1, 6) for f in Wire((port, 3260)).play(PDUS[:4]).frames])
+    document = analyze(
+        [f for port in range(1, 6) for f in Wire((port, 3260)).play(PDUS[:4]).frames]
+    )
     assert (len(document["connections"]), codes(document)) == (3, {"report-limit"})
     assert document["capture"]["partial"]
 

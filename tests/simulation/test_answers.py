@@ -104,8 +104,10 @@ def test_escapes_are_counted_on_real_payload_and_estimated_without(save):
     "options",
     [
         "--drop-rate 2%",
-        "--drop-rate 5% --workload write --io-size 64K --max-pdu 8K --congestion none --marker-interval 512",
-        "--drop-rate 20% --burst 3 --reorder 10% --io-size 512 --total-size 128K --rtt 50ms --seed 5",
+        "--drop-rate 5% --workload write --io-size 64K --max-pdu 8K --congestion none "
+        "--marker-interval 512",
+        "--drop-rate 20% --burst 3 --reorder 10% --io-size 512 --total-size 128K --rtt 50ms "
+        "--seed 5",
         "--drop-segment 1,2,9 --queue-depth 1 --mss 8960 --io-size 512K",
     ],
 )

@@ -154,6 +154,13 @@ def test_an_unusable_baseline_is_refused_and_never_overwritten(spoil, said, gate
     assert Path("base.json").read_text() == spoiled
 
 
+def test_whole_numbers_may_have_a_point(gate):
+    Path("base.json").write_text(
+        json.dumps(json.loads(Path("base.json").read_text(), parse_int=float))
+    )
+    assert gate("--exact").code == 0
+
+
 def test_what_cannot_be_checked_never_passes(gate):
     before = Path("base.json").read_text()
     assert "--update" in gate("--seed", 7).err and gate("--seed", 7).code == 2

@@ -1,6 +1,7 @@
 """A receiver as plain as can be, to hold the fast accounting against.
 
-It is handed real bytes, a segment at a time, and knows no boundary that it has not parsed or been told.
+It is handed real bytes, a segment at a time, and knows no boundary that it has not parsed or
+been told.
 """
 
 
@@ -35,8 +36,8 @@ class NaiveReceiver:
         self.peak_buffer_bytes = max(self.peak_buffer_bytes, len(self._held))
 
     def _parse(self, start, header_size, data_digest):
-        # Header bytes go to the header's own buffer, whose place is known once the PDU's is. The model
-        # grants that to an AHS byte too, even if it comes before the byte with the AHS length.
+        # A header byte is ready once its PDU is located. The model grants that to an AHS byte
+        # too, even if it comes before the byte with the AHS length.
         header = range(start, start + header_size)
         self._ready.update(header)
         if not header or any(at not in self._bytes for at in header):

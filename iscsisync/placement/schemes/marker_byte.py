@@ -1,4 +1,4 @@
-"""A delimiter before each PDU; a payload byte that looks like it, or like the escape, is escaped."""
+"""A delimiter before each PDU; a byte that looks like it, or like the escape, is escaped."""
 
 from iscsisync.base.trace import StreamSize
 from iscsisync.iscsi.navigator import ESCAPED_BYTES
