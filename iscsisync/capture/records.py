@@ -23,6 +23,7 @@ PCAP_MAGICS = {
     )
 }
 SNOOP_MAGIC = b"snoop\0\0\0"
+_TOO_LONG = limits.RECORD_BYTES + 1
 _SNOOP_LINK_TYPES = {0: 1, 4: 1, 0x80000001: 228, 0x80000002: 229}
 
 
@@ -92,10 +93,7 @@ def _hop(buffer: Array, size: int, form: _Format) -> tuple[Array, int]:
     position, add = 0, starts.append
     while position <= last:
         add(position)
-        (length,) = length_at(view, position)
-        position += length + extra
-        if length < 16 and position < starts[-1] + 16:
-            break  # shorter than its own header: damage, from which there is no way on
+        position += length_at(view, position)[0] + extra or _TOO_LONG  # 0 is damage too
     return np.array(starts), position
 
 

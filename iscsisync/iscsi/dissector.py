@@ -19,6 +19,7 @@ from iscsisync.tcp.tallies import Tallies
 from iscsisync.tcp.tracker import Tracker
 
 EXCERPT_ROWS = 48_000  # sightings and PDUs to gather before settling
+_ROWS_A_FLOW = 12
 _BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 32 << 20
 # A search waits for a full window, but not while this much of the capture goes by.
 _PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
@@ -65,7 +66,11 @@ class Dissector:
                 self._ledger.add(sightings)
             self._recover()
             gathered = self._ledger.new_rows + len(self._log) + 16 * len(self.flows.ended)
-            least = 0 if self._pace is Pace.PROMPT else EXCERPT_ROWS
+            least = (
+                0
+                if self._pace is Pace.PROMPT
+                else EXCERPT_ROWS + _ROWS_A_FLOW * len(self.flows.streams)
+            )
             if gathered >= max(least, self._ledger.open_rows // 2):
                 yield from self._excerpt(self._relieve())
         for connection in self.flows.live():

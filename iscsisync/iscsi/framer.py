@@ -16,9 +16,11 @@ from iscsisync.iscsi.login import Login
 from iscsisync.iscsi.plausible import is_login, is_plausible
 from iscsisync.iscsi.scsi import pack_sense
 from iscsisync.iscsi.window import Window
+from iscsisync.tcp.payload import Payload
 
 ENDLESS = 1 << 62
 _ESSENTIALS = struct.Struct(">HxxI20xI").unpack_from  # opcode and flags, lengths, expected_sn
+_SMALL_PDU_BYTES = 2048
 _SENSE_BYTES = 2 + 18
 
 
@@ -85,12 +87,16 @@ class Framer:
         self.origin = self.at = self.reach = self.login_end = self.previous_end = position
         self.in_step = on_boundary
 
-    def feed(self, position: int, data: bytes) -> None:
+    def feed(self, position: int, data: Payload) -> None:
         self.reach = position + len(data)
         if self.reach > self.at and self.in_step and not self.window.size:
+            # Where PDUs are small or have digests to check, nearly every byte is needed.
+            if self.digests.data or self.pdu_bytes < _SMALL_PDU_BYTES * self.pdus:
+                data = data[:]
             self._hop(position, data)
         if self.reach > self.at:
-            self.window.append(position, data)
+            start = max(position, self.at)
+            self.window.append(start, data[start - position :])
             if self.in_step and self.reach >= self._needed:
                 self.follow()
 
@@ -109,7 +115,7 @@ class Framer:
             if self.at == at and not self._frame_one(wait):
                 return
 
-    def _hop(self, base: int, data: bytes) -> None:
+    def _hop(self, base: int, data: Payload) -> None:
         """The quick way through ordinary PDUs in one span. It leaves the rest to `_frame_one`."""
         offset, expected_sn = self.at - base, self._expected_sn
         # `_expected_sn` is known only where the PDU before led here.
@@ -131,13 +137,14 @@ class Framer:
             FoundBy.LENGTH, 0, Verdict.GOOD if header_digest else Verdict.NONE, Verdict.NONE
         )
         checked = plain | notes(0, 0, 0, Verdict.GOOD)
-        near, count = h.NEAR_SN, 0
+        near, count, available = h.NEAR_SN, 0, len(data)
         while offset <= last:
-            opening, length, sn = _ESSENTIALS(data, offset)
+            header = data[offset : offset + head]
+            opening, length, sn = _ESSENTIALS(header)
             kind, size, note = ordinary[opening], head, plain
             if not (kind and -near < sn - expected_sn < near):
                 break
-            if header_digest and not digest_matches(data[offset : offset + head]):
+            if header_digest and not digest_matches(header):
                 break
             if length:
                 if kind == 2 or length > 0xFF_FFFF or offset >= data_trusted:
@@ -145,11 +152,10 @@ class Framer:
                 size += length + 3 & ~3
                 if data_digest:
                     size, note = size + 4, checked
-                    if offset + size > len(data) or not digest_matches(
+                    if offset + size > available or not digest_matches(
                         data[offset + head : offset + size]
                     ):
                         break
-            header = data[offset : offset + BHS_BYTES]
             records += pack(base + offset, size, note, 0, header)
             remember(header)
             expected_sn = sn

@@ -15,6 +15,7 @@ from iscsisync.iscsi.resync import WINDOW_BYTES, WINDOW_RUNS, Answer, Question, 
 from iscsisync.iscsi.search import Clues
 from iscsisync.iscsi.view import View
 from iscsisync.iscsi.window import Span, Window
+from iscsisync.tcp.payload import Payload
 
 ESCAPED_BYTES = (0x7E, 0x7D)  # the delimiter and the escape of `marker-byte`, as in HDLC
 _MARKERS_TO_JUDGE = 3  # slots to wait for, before deciding whether agreed markers are sent
@@ -88,12 +89,12 @@ class Navigator:
     def begin(self, position: int, is_first_byte: bool) -> None:
         self.framer.begin(position, on_boundary=is_first_byte)
 
-    def feed(self, position: int, data: bytes) -> None:
+    def feed(self, position: int, data: Payload) -> None:
         if self.unmarker:
-            position, data = self.unmarker.strip(position, data)
+            position, data = self.unmarker.strip(position, data[:])
         self.fed_bytes += len(data)
         if self._log.counts_escapes:
-            self.escapes += sum(map(data.count, ESCAPED_BYTES))
+            self.escapes += sum(map(data[:].count, ESCAPED_BYTES))
         self.framer.feed(position, data)
         if self.on_probation or not self.framer.in_step:
             self._waiting[0].add(self._waiting[1])

@@ -9,15 +9,17 @@ from bisect import bisect_right
 from operator import itemgetter
 from typing import Protocol
 
+from iscsisync.tcp.payload import Payload
+
 # start, end, and the bytes from the start as far as the snap length let them through
-Piece = tuple[int, int, bytes]
+Piece = tuple[int, int, Payload]
 
 
 class Sink(Protocol):
     def begin(self, position: int, is_first_byte: bool) -> None:
         """The stream's bytes start here; with its very first byte, if the SYN was seen."""
 
-    def feed(self, position: int, data: bytes) -> None:
+    def feed(self, position: int, data: Payload) -> None:
         """Bytes in ascending order."""
 
     def point(self, position: int) -> None:
@@ -52,7 +54,7 @@ class Reassembler:
         self.sink.begin(position, is_first_byte)
         self._drain()
 
-    def add(self, start: int, end: int, data: bytes) -> int | None:
+    def add(self, start: int, end: int, data: Payload) -> int | None:
         """Take bytes in. If they contradict an earlier copy, return where."""
         if start == self.delivered and not self.held_bytes:
             self._pieces.append((start, end, data))
@@ -93,7 +95,7 @@ class Reassembler:
         """For a stream that is over."""
         self._pieces, self._cursor, self._aged = [], 0, 0
 
-    def _insert(self, start: int, end: int, data: bytes) -> int | None:
+    def _insert(self, start: int, end: int, data: Payload) -> int | None:
         pieces, at, conflict = self._pieces, start, None
         index = bisect_right(pieces, start, key=itemgetter(1))
         while at < end:

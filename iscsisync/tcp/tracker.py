@@ -9,6 +9,7 @@ from iscsisync.base.columns import Array, changes
 from iscsisync.packets import segments as tcp
 from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Options, Segments, read_options
 from iscsisync.tcp.flows import Flows, L
+from iscsisync.tcp.payload import Payload, Scattered, join
 from iscsisync.tcp.positions import serial_difference, slot_of
 from iscsisync.tcp.runs import ONE_BYTE, SHUT_WINDOW, Runs, cut_runs
 from iscsisync.tcp.sightings import NO_BOUNDARY, Acks, Copies, Pointers, Sightings, read_sacks
@@ -17,6 +18,7 @@ from iscsisync.tcp.tallies import Tallies
 
 _BATCH_SPAN_BYTES = 256 << 20  # so that sequence numbers are unambiguous within a batch
 _MEMORY_BYTES = 8 << 20  # retransmissions are compared with first copies one to two of these old
+_LONG_RUN = 16  # segments
 _UNTRACKED, _NO_DATA = -1, -2  # in place of a run's position
 
 
@@ -158,12 +160,12 @@ class _Visit(Generic[L]):
                 slots[run] = stream.slot
         return np.array(slots), np.array(positions)
 
-    def _payload(self, run: int) -> bytes:
+    def _payload(self, run: int) -> Payload:
         low, high, view = self._parts[run], self._parts[run + 1], self._view
         if high - low == 1:
             return view[self._part_starts[low] : self._part_ends[low]].tobytes()
-        spans = zip(self._part_starts[low:high], self._part_ends[low:high], strict=True)
-        return b"".join([view[start:end] for start, end in spans])
+        gather = Scattered if high - low >= _LONG_RUN else join
+        return gather(view, self._part_starts[low:high], self._part_ends[low:high])
 
     def _frame(self, run: int) -> int:
         return int(self._runs.segments.frame[self._runs.first[run]])
@@ -180,7 +182,8 @@ class _Visit(Generic[L]):
                 flows.heard(key, int(segments.time_ns[self._runs.first[run]]))
             is_data = size > 1 or (size and (not flags & ONE_BYTE or flows.has_syn(key)))
             if is_data and key not in flows.ignored:
-                return flows.open(key, seq, self._frame(run))
+                frame = int(segments.frame[self._runs.part_rows[self._parts[run]]])
+                return flows.open(key, seq, frame)
         elif size and stream.is_far(seq):
             ack = int(segments.ack[self._runs.first[run]])
             return flows.reopen(key, stream, seq, ack, self._frame(run))
@@ -222,7 +225,7 @@ class _Visit(Generic[L]):
             stream.highest = max(stream.highest, end)
             return _NO_DATA
         if flags & ONE_BYTE and stream.peer.window_shut and position == stream.highest:
-            stream.hold_probe(position, self._payload(run))
+            stream.hold_probe(position, self._payload(run)[:])
         elif size:
             stream.take_probe(position)
             self._add(run, stream, position, end)
