@@ -34,6 +34,7 @@ ROWS = {  # name -> file, our command
     "both digests": ("digests.pcap", ANALYZE),
     "512-byte reads": ("small-io.pcap", ANALYZE),
     "5,000 connections": ("connections.pcap", ANALYZE),
+    "reference, piped": ("reference.pcap", "cat {} | " + ANALYZE.format("-")),
     "ten references, piped": ("reference.pcap", TEN_TIMES),
     "simulate, 1% loss, 10 trials": (
         "reference.pcap",

@@ -6,6 +6,7 @@ import select
 import stat
 from collections.abc import Callable
 from contextlib import suppress
+from threading import Thread
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,33 @@ from iscsisync.capture.frames import SLACK_BYTES, DamageError
 
 BLOCK_BYTES = 8 << 20
 _FIRST_BLOCK_BYTES = 64 << 10  # blocks grow from here, so the first rows come at once
+_HEADROOM_BYTES = 64 << 10
 _PIPE_PATIENCE_S = 0.1
+
+ReadSome = Callable[[memoryview], int | None]
+
+
+class _Block:
+    """One read, with room before it for what was left of the last. It may run in a thread."""
+
+    def __init__(self, size: int) -> None:
+        self.buffer = np.empty(_HEADROOM_BYTES + size + SLACK_BYTES, np.uint8)
+        self.end = _HEADROOM_BYTES
+        self.is_last = False
+        self.failure: Exception | None = None
+        self.thread: Thread | None = None
+
+    def read(self, read_some: ReadSome, stalled: Callable[[], bool]) -> None:
+        view = self.buffer.data[:-SLACK_BYTES]
+        while not self.is_last and self.end < len(view):
+            if self.end > _HEADROOM_BYTES and stalled():
+                break
+            try:
+                got = read_some(view[self.end :])
+            except Exception as error:  # each decompressor has error types of its own
+                self.failure, got = error, 0
+            self.end, self.is_last = self.end + (got or 0), not got
+        self.buffer[self.end : self.end + SLACK_BYTES] = 0
 
 
 class Source:
@@ -23,11 +50,14 @@ class Source:
 
     def __init__(
         self,
-        read_some: Callable[[memoryview], int | None],
+        read_some: ReadSome,
         stalled: Callable[[], bool] = lambda: False,
+        *,
+        is_pipe: bool = False,
     ) -> None:
-        self._read_some = read_some
+        self._read_some, self._is_pipe = read_some, is_pipe
         self._block_bytes = _FIRST_BLOCK_BYTES
+        self._ahead: _Block | None = None
         self._buffer = np.zeros(SLACK_BYTES, np.uint8)
         self._start = self._end = 0
         self._ended = False
@@ -37,13 +67,20 @@ class Source:
 
     def peek(self, size: int) -> bytes:
         """The next `size` bytes, or fewer at the end."""
-        self._fill(size, size)
-        return self._buffer[self._start : min(self._end, self._start + size)].tobytes()
+        buffer, available = self.block(size)
+        return buffer[: min(size, available)].tobytes()
 
     def block(self, at_least: int) -> tuple[Array, int]:
         """A buffer of what comes next and how much of it is data; under `at_least` at the end."""
-        self._fill(at_least, at_least + self._block_bytes)
-        self._block_bytes = min(4 * self._block_bytes, BLOCK_BYTES)
+        while self._end - self._start < at_least and not self._ended:
+            rest, block = self._buffer[self._start : self._end], self._next_block()
+            if len(rest) <= _HEADROOM_BYTES:
+                self._buffer, self._start = block.buffer, _HEADROOM_BYTES - len(rest)
+                self._buffer[self._start : _HEADROOM_BYTES] = rest
+            else:
+                new = block.buffer[_HEADROOM_BYTES : block.end + SLACK_BYTES]
+                self._buffer, self._start = np.concatenate([rest, new]), 0
+            self._end = self._start + len(rest) + block.end - _HEADROOM_BYTES
         return self._buffer[self._start :], self._end - self._start
 
     def consume(self, size: int) -> None:
@@ -59,26 +96,25 @@ class Source:
         if self.failure is not None:
             raise DamageError(self.offset, "the compressed data is cut short", truncated=True)
 
-    def _fill(self, needed: int, wanted: int) -> None:
-        have = self._end - self._start
-        if have >= needed or self._ended:
-            return
-        buffer = np.empty(wanted + SLACK_BYTES, np.uint8)
-        buffer[:have] = self._buffer[self._start : self._end]
-        view = buffer.data
-        while have < needed or (have < wanted and not self.stalled()):
-            try:
-                got = self._read_some(view[have:wanted])
-            except MemoryError:
-                raise
-            except Exception as error:  # each decompressor has error types of its own
-                self.failure, got = error, 0
-            if not got:
-                self._ended = True
-                break
-            have += got
-        buffer[have : have + SLACK_BYTES] = 0
-        self._buffer, self._start, self._end = buffer, 0, have
+    def _next_block(self) -> _Block:
+        block, self._ahead = self._ahead or _Block(self._block_bytes), None
+        if block.thread:
+            block.thread.join()
+        else:
+            block.read(self._read_some, self.stalled)
+        if isinstance(block.failure, MemoryError):
+            raise block.failure
+        self._ended, self.failure = block.is_last, block.failure
+        if self._is_pipe and block.end - _HEADROOM_BYTES == BLOCK_BYTES and not block.is_last:
+            # A pipe is dear to read, so read on while this block is worked on. The thread is a
+            # daemon, since it may still be waiting when the program ends.
+            ahead = self._ahead = _Block(BLOCK_BYTES)
+            ahead.thread = Thread(
+                target=ahead.read, args=(self._read_some, self.stalled), daemon=True
+            )
+            ahead.thread.start()
+        self._block_bytes = min(4 * self._block_bytes, BLOCK_BYTES)
+        return block
 
 
 class SourceFile(io.RawIOBase):
@@ -114,7 +150,9 @@ def file_source(file: io.FileIO, on_read: Callable[[int], None]) -> Source:
     with suppress(OSError, AttributeError):
         for size in (1 << 20, BLOCK_BYTES):
             fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, size)
-    return Source(read_some, lambda: not select.select([file], [], [], _PIPE_PATIENCE_S)[0])
+    return Source(
+        read_some, lambda: not select.select([file], [], [], _PIPE_PATIENCE_S)[0], is_pipe=True
+    )
 
 
 def stream_source(stream: Any, stalled: Callable[[], bool] = lambda: False) -> Source:

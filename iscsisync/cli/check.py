@@ -11,7 +11,7 @@ from iscsisync.cli.options import NUMBER, RATE, SIZE
 EXAMPLES = """
 iscsisync check sample_pcaps --baseline base.json --update
 iscsisync check sample_pcaps --baseline base.json --exact --junit check.xml
-iscsisync check sample_pcaps --max-peak markers=64K --max-buffered length-only=5%
+iscsisync check sample_pcaps --max-peak markers=64K --max-buffered length-only=8%
 """
 _BUDGET: dict[str, Any] = {"multiple": True, "callback": options.flattened}
 _CHOICES = ("marker_interval", "drop_rate", "congestion", "seed", "trials")

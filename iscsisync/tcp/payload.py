@@ -9,7 +9,7 @@ from operator import sub
 
 
 class Scattered:
-    """Like bytes as far as `len` and slices go. It keeps the whole buffer alive; a slice does not."""
+    """Like bytes as far as `len` and slices go. It keeps the buffer alive; a slice does not."""
 
     __slots__ = ("_ends", "_offsets", "_starts", "_view")
 

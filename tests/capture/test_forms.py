@@ -16,8 +16,9 @@ import lz4.frame
 import pytest
 
 from tests.support import files
+from tests.support.files import read_pcap
 from tests.support.packets import tcp_of
-from tests.support.running import codes, figures, report
+from tests.support.running import codes, figures, report, sample
 
 zstd = import_module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
 
@@ -91,6 +92,13 @@ def test_a_pipe_in_each_form(form, lossy, lossy_figures):
     command = [sys.executable, "-m", "iscsisync", "analyze", "-", "--format", "json"]
     result = subprocess.run(command, input=FORMS[form](lossy), capture_output=True, check=True)
     assert figures(json.loads(result.stdout)) == lossy_figures
+
+
+def test_a_long_pipe_is_read_ahead_without_losing_a_byte():
+    frames = read_pcap(sample("reads"))
+    command = [sys.executable, "-m", "iscsisync", "analyze", "-", "--format", "json"]
+    result = subprocess.run(command, input=files.pcap(frames * 5), capture_output=True, check=True)
+    assert figures(json.loads(result.stdout)) == figures(report("analyze", sample("reads"))) * 5
 
 
 def test_more_ring_files_than_may_be_open_in_any_order(lossy, lossy_figures, save):

@@ -38,4 +38,8 @@ def test_scattered_payload_slices_like_bytes(sizes, low, high):
     ends = [start + size for start, size in zip(starts, sizes, strict=True)]
     whole = b"".join(buffer[start:end] for start, end in zip(starts, ends, strict=True))
     scattered = Scattered(memoryview(buffer), starts, ends)
-    assert (len(scattered), scattered[low:high], scattered[low:]) == (len(whole), whole[low:high], whole[low:])
+    assert (len(scattered), scattered[low:high], scattered[low:]) == (
+        len(whole),
+        whole[low:high],
+        whole[low:],
+    )
