@@ -106,7 +106,8 @@ class Decoder:
         header_bytes = np.minimum(payload_at, packets.captured_end) - packets.at
         stamp = np.where(header_bytes >= 28, header["stamp"], 0)
         # Bytes 4 to 12 of a frame hold Ethernet's and SLL's source address, and SLL2's interface.
-        link = records(buffer, frames.offset[packets.row] + 4, np.dtype(np.int64))
+        start = frames.offset[packets.row]
+        link = records(buffer, start + 4, np.dtype(np.int64)) * (packets.ip_at >= start + 12)
         return Segments(
             frame=frames.number[packets.row],
             time_ns=frames.time_ns[packets.row],

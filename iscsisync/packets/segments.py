@@ -6,7 +6,7 @@ import numpy as np
 
 from iscsisync.base.columns import Array, Table, layout, records
 
-FIN, SYN, RST, PSH, ACK, URG = 0x01, 0x02, 0x04, 0x08, 0x10, 0x20
+FIN, SYN, RST, ACK, URG = 0x01, 0x02, 0x04, 0x10, 0x20
 HEADER = layout(
     32,
     ports=(0, ">u4"),

@@ -25,7 +25,7 @@ from iscsisync.base.columns import (
 from iscsisync.base.trace import Arrivals
 from iscsisync.tcp.duplicates import find_duplicates
 from iscsisync.tcp.feedback import Feedback
-from iscsisync.tcp.positions import on_clock, slot_of
+from iscsisync.tcp.positions import SLOT_SIZE, on_clock, slot_of
 from iscsisync.tcp.sightings import Copies, Sacks
 from iscsisync.tcp.tallies import Tallies
 
@@ -142,6 +142,9 @@ def _choose(
     timed_out = (silence_ns >= np.where(is_tail, _PROBE_NS, TIMEOUT_NS)) & (
         answer_ns < silence_ns // 2
     )
+    # Without SACK a timeout resends what arrived too; the ACK then jumps over that.
+    uses_sack = feedback.sacked_between(this.start, np.zeros_like(this.frame), covered % SLOT_SIZE)
+    timed_out &= is_tail | uses_sack | feedback.stood_at(again.start, again.end, insisting=False)
     gone = ~following(leads, True) & (covered > again.frame) & (asked | timed_out | unheard[copy])
     size = this.end - this.start
     gone &= (size > 1) | (size[last][group] == 1)  # a window probe is refused, not lost
@@ -166,7 +169,7 @@ def _advance_unrecorded(arrivals: SeenArrivals, feedback: Feedback) -> None:
     late = arrivals[rows]
     hole_start = running_max(np.where(late.start == previous(late.end, 0), 0, late.start))
     acked_first = feedback.first_covering(late.start, late.end) < late.frame
-    rows = rows[acked_first & ~feedback.insisted_on(hole_start, late.end)]
+    rows = rows[acked_first & ~feedback.stood_at(hole_start, late.end, insisting=True)]
     neighbour = min_from_here(np.where(filling, NEVER, np.arange(len(arrivals))))[rows]
     arrivals.order[rows] = arrivals.seen_order[neighbour]
     arrivals.time_ns[rows] = arrivals.seen_ns[neighbour]

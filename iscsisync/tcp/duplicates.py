@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes, previous, running_max
+from iscsisync.base.columns import NEVER, Array, changes, lookup, previous, running_max
 from iscsisync.tcp.feedback import Feedback
 from iscsisync.tcp.positions import slot_of
 from iscsisync.tcp.sightings import Copies
@@ -12,7 +12,36 @@ _TIMER_NS = 10**8  # a sender that was not asked does not repeat itself sooner, 
 
 
 def find_duplicates(copies: Copies, feedback: Feedback, segments_by_slot: Array) -> Array:
-    """A mask of the capture duplicates among `copies`.
+    """A mask of the capture duplicates among `copies`, which each overlap another."""
+    duplicate = _echoes(copies, segments_by_slot)
+    rest = np.flatnonzero(~duplicate)
+    duplicate[rest] = _twins(copies[rest], feedback, segments_by_slot)
+    return duplicate
+
+
+def _habitual(copies: Copies, mask: Array, segments_by_slot: Array) -> Array:
+    """For each copy, whether the mask holds a large part of its stream."""
+    slot = slot_of(copies.start)
+    return np.asarray(4 * np.bincount(slot, mask)[slot] > segments_by_slot[slot])
+
+
+def _echoes(copies: Copies, segments_by_slot: Array) -> Array:
+    """A stream that passes two capture points is read at the first.
+
+    Offload may cut its segments up or merge them in between, so the copies need not be alike.
+    """
+    first = running_max(np.where(changes(slot_of(copies.start)), np.arange(len(copies)), 0))
+    at_first_hop = copies.hop == copies.hop[first]
+    seen = copies[at_first_hop].sorted_by(copies.start[at_first_hop])
+    reach = running_max(seen.end)
+    since = running_max(np.where(seen.start > previous(reach, 0), seen.start, 0))
+    row = np.searchsorted(reach, copies.end)
+    echo = ~at_first_hop & (lookup(since, row, NEVER) <= copies.start)
+    return np.asarray(echo & _habitual(copies, echo, segments_by_slot))
+
+
+def _twins(copies: Copies, feedback: Feedback, segments_by_slot: Array) -> Array:
+    """Copies that are alike to the letter.
 
     A retransmission nearly always differs from the original in its IP identification, timestamp or
     ACK. Over IPv6, within one tick of the timestamp clock, it may not; but then it takes the same
@@ -28,8 +57,7 @@ def find_duplicates(copies: Copies, feedback: Feedback, segments_by_slot: Array)
 
     acked, insistent = feedback.last_between(copies.start, copies.frame[before], copies.frame)
     unasked = ~(insistent & (acked < copies.end)) & (wait_ns < _TIMER_NS)
-    slot = slot_of(copies.start)
-    habitual = 4 * np.bincount(slot, twin)[slot] > segments_by_slot[slot]
+    habitual = _habitual(copies, twin, segments_by_slot)
     numbered = copies.ident >> 32 != 0
     same = elsewhere | (habitual & numbered) | (unasked & (habitual | numbered))
     duplicate = np.empty(len(copies), bool)

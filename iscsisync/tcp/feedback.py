@@ -47,9 +47,9 @@ class Feedback:
         rows = [np.searchsorted(self._sack_clock, on_clock(position, f)) for f in (after, before)]
         return np.asarray(rows[1] > rows[0])
 
-    def insisted_on(self, start: Array, end: Array) -> Array:
-        """Whether the receiver ever insisted on a byte of each range."""
-        asked = np.sort(self._acks.position[self._acks.insistent.astype(bool)])
+    def stood_at(self, start: Array, end: Array, *, insisting: bool) -> Array:
+        """Whether an ACK ever asked for a byte of each range; these need not be in order."""
+        asked = np.sort(self._acks.position[(self._acks.insistent > 0) | (not insisting)])
         return np.asarray(np.searchsorted(asked, end) > np.searchsorted(asked, start))
 
 

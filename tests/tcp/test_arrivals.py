@@ -106,6 +106,27 @@ def test_part_of_an_offloaded_segment_is_lost(analyze):
     assert buffered(analyze(scene.ack(1, (2, 5)).data(1).ack(5).wire.frames))["in-order"] == 3000
 
 
+def test_a_timeout_without_sack_resends_what_had_arrived(analyze):
+    scene = (
+        Scene().data(0, 1, 2, 3).ack(1).ack(1).data(1, after_s=0.25).data(2).ack(4).data(4).ack(5)
+    )
+    assert buffered(analyze(scene.wire.frames))["in-order"] == 2000
+
+
+def test_a_router_that_shows_offloaded_segments_and_then_their_parts(analyze):
+    scene = Scene()
+    scene.wire.packet(TARGET, scene.base, SESSION.pdus[3])
+    scene.data(0, 2).ack(1, (2, 3)).data(3, 4).ack(1, (2, 5)).data(1, 1).ack(5)
+    frames = scene.wire.frames
+    for egress in (-9, -8, -6, -5, -2):
+        frames[egress] = patched(frames[egress], 22, b"\x3f")
+    totals = analyze(frames)["totals"]
+    assert (totals["retransmitted_segments"], totals["schemes"]["in-order"]["buffered_bytes"]) == (
+        1,
+        3000,
+    )
+
+
 def test_a_timeout_is_found(analyze):
     scene = Scene().data(0, 1, 2, 3, 4).ack(4).data(4, after_s=0.25).ack(5)
     assert findings(analyze(scene.wire.frames)) == {
