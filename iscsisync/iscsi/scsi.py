@@ -65,10 +65,12 @@ _OPERATIONS = {
     0xA0: "REPORT LUNS",
     0xA3: "MAINTENANCE IN",
     0xA4: "MAINTENANCE OUT",
+    0xA5: "MOVE MEDIUM",
     0xA8: "READ(12)",
     0xAA: "WRITE(12)",
     0xAE: "WRITE AND VERIFY(12)",
     0xAF: "VERIFY(12)",
+    0xB8: "READ ELEMENT STATUS",
 }
 _STATUSES = {
     0x00: "GOOD",

@@ -52,12 +52,19 @@ def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
             labelled("Findings", "; ".join(finding.message for finding in analysis.findings))
         )
     schemes = analysis.totals.schemes
-    ending = conclusion(schemes) if analysis.totals.late_segments else _no_loss(arguments)
     unscored = analysis.totals.missing_bytes + analysis.totals.unframed_bytes
-    if 10 * unscored > analysis.totals.bytes:
+    patchy = 10 * unscored > analysis.totals.bytes
+    ending = []
+    if patchy:
         scored = units.percent(1 - unscored / analysis.totals.bytes)
-        ending = f"Only {scored} of the bytes could be scored.\n{ending}"
-    return "\n".join([*lines, "", comparison_table(schemes), "", ending]) + "\n"
+        ending.append(
+            f"Only {scored} of the bytes could be scored, so these figures are lower bounds."
+        )
+    if not analysis.totals.late_segments:
+        ending.append(_no_loss(arguments))
+    elif not patchy:
+        ending.append(conclusion(schemes))
+    return "\n".join([*lines, "", comparison_table(schemes), "", *ending]) + "\n"
 
 
 def _holdings(analysis: Analysis, busiest: list[list[Stream]]) -> Iterator[str]:
@@ -139,7 +146,8 @@ def _commands(analysis: Analysis) -> Iterator[str]:
         for name, n in summary.outcomes.items()
         if name in _OUTCOME_WORDS
     )
-    depth = f"up to {summary.max_queue_depth}" if summary.max_queue_depth else "unknown"
+    bound = "at least" if "gap" in summary.outcomes else "up to"
+    depth = f"{bound} {summary.max_queue_depth}" if summary.max_queue_depth else "unknown"
     trip = "unknown" if summary.round_trip_s is None else units.duration(summary.round_trip_s)
     yield labelled(
         "Commands",

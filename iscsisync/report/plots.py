@@ -35,10 +35,7 @@ def check_plot(path: Path) -> None:
             f"cannot tell what kind of picture {path} is: end its name in .png or .svg"
         )
     if find_spec("matplotlib") is None:
-        raise ParameterError(
-            "--plot needs matplotlib: install it with pip install matplotlib, "
-            "or install the extra iscsisync[plot]"
-        )
+        raise ParameterError("--plot needs matplotlib, the extra [plot]: pip install matplotlib")
 
 
 def _style(name: str) -> tuple[str, str]:

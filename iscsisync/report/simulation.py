@@ -109,7 +109,9 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
         f"{', '.join(values)} ({_SOURCES[source]})" for source, values in by_source.items()
     )
     yield labelled("Path", f"{path}; congestion control {given.congestion}")
-    faults = [f"{SWEEPS['drop_rate'][1](given.drop_rate)} dropped"] * ("drop_rate" not in varied)
+    faults = [f"{SWEEPS['drop_rate'][1](given.drop_rate)} dropped"] * (
+        "drop_rate" not in varied and bool(given.drop_rate or not given.drop_segments)
+    )
     faults += [f"bursts of {given.burst:g}"] if given.burst else []
     faults += [f"{100 * given.reorder_rate:g}% reordered by {given.reorder_distance}"] * bool(
         given.reorder_rate

@@ -116,7 +116,8 @@ def other_traffic(capture: Capture, most: int = 4) -> list[str]:
 def no_iscsi(name: str, capture: Capture, warnings: list[Notice]) -> NoIscsiError:
     held = f"{count(capture.packets, 'packet')}, {count(capture.tcp_segments, 'TCP segment')}"
     return NoIscsiError(
-        f"no iSCSI in {name}: it holds {'; '.join([held, *other_traffic(capture)])}", warnings
+        f"no iSCSI in {name}: it holds {'; '.join([held, *other_traffic(capture, most=12)])}",
+        warnings,
     )
 
 

@@ -6,7 +6,7 @@ import pytest
 from tests.support.damage import DAMAGES, damaged, identity, whole_headers
 from tests.support.files import read_pcap
 from tests.support.pdus import Session
-from tests.support.running import codes, lab, needs_shared, report, sample
+from tests.support.running import codes, lab, needs_shared, report, run, sample
 from tests.support.wire import Wire
 
 
@@ -104,3 +104,4 @@ def test_what_a_snap_length_hides_is_stated(lossy, save):
     assert "snap length of 1576 or more" in str(document["warnings"])
     assert simulation["left_out_bytes"] == document["totals"]["unframed_bytes"] > 0
     assert "left-out" in codes(simulation)
+    assert run("analyze", path).out.endswith("so these figures are lower bounds.\n")
