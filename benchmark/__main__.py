@@ -20,9 +20,8 @@ RUNS = 3
 OURS = shlex.join([sys.executable, "-m", "iscsisync"])
 ANALYZE = OURS + " analyze {}"
 RIVALS = ("tshark -n -q -z scsi,srt,0 -r {}", "tcptrace -n -l {}", "cat {}")
-TEN_TIMES = "(cat {0}; for i in 1 2 3 4 5 6 7 8 9; do tail -c +25 {0}; done) | " + ANALYZE.format(
-    "-"
-)
+PIPED = " | " + ANALYZE.format("-")
+AGAIN = "; (dd bs=24 skip=1 count=0 status=none; cat) < {0}"  # without the file's header
 SAMPLE = Path(__file__).parent.parent / "sample_pcaps" / "markers-loss.pcap.gz"
 ROWS = {  # name -> file, our command
     "reference, pcap": ("reference.pcap", ANALYZE),
@@ -34,8 +33,8 @@ ROWS = {  # name -> file, our command
     "both digests": ("digests.pcap", ANALYZE),
     "512-byte reads": ("small-io.pcap", ANALYZE),
     "5,000 connections": ("connections.pcap", ANALYZE),
-    "reference, piped": ("reference.pcap", "cat {} | " + ANALYZE.format("-")),
-    "ten references, piped": ("reference.pcap", TEN_TIMES),
+    "reference, piped": ("reference.pcap", "cat {}" + PIPED),
+    "ten references, piped": ("reference.pcap", "(cat {0}" + 9 * AGAIN + ")" + PIPED),
     "simulate, 1% loss, 10 trials": (
         "reference.pcap",
         OURS + " simulate {} --drop-rate 1% --trials 10",
@@ -67,16 +66,12 @@ def row(name, path, ours):
     if results[0] is None or results[1] is None:
         sys.exit(f"this failed: {commands[results.index(None)]}")
     (seconds, megabytes), (tshark_s, tshark_mb) = results[:2]
+    ours_cells = name, f"{seconds:.2f} s", f"{megabytes:.0f} MB"
+    if AGAIN in ours:  # the others read a tenth of that
+        return ours_cells
     others = [f"{result[0]:.2f} s" if result else "fails" for result in results[2:]]
-    return (
-        name,
-        f"{seconds:.2f} s",
-        f"{megabytes:.0f} MB",
-        f"{tshark_s:.2f} s",
-        f"{tshark_mb:.0f} MB",
-        f"{tshark_s / seconds:.1f}x",
-        *others,
-    )
+    tshark_cells = f"{tshark_s:.2f} s", f"{tshark_mb:.0f} MB", f"{tshark_s / seconds:.1f}x"
+    return *ours_cells, *tshark_cells, *others
 
 
 def main(folder, *wanted):

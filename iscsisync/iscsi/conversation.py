@@ -1,5 +1,7 @@
 """The iSCSI side of one connection, and the judgement whether it is iSCSI at all."""
 
+from collections.abc import Callable
+
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.chains import FoundBy
 from iscsisync.iscsi.log import Log
@@ -15,9 +17,9 @@ _CONVINCING_PDUS = 3
 class Conversation:
     __slots__ = ("expected", "is_iscsi", "login", "navigators")
 
-    def __init__(self, log: Log, waiting: set[int], slot: int, expected: bool) -> None:
+    def __init__(self, log: Log, call_for_help: Callable[[], None], expected: bool) -> None:
         self.login = Login()
-        one, other = (Navigator(log, self.login, waiting, slot) for _ in range(2))
+        one, other = (Navigator(log, self.login, call_for_help) for _ in range(2))
         one.peer, other.peer = other, one
         one.on_probation = other.on_probation = not expected
         self.navigators = one, other

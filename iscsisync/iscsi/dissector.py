@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from iscsisync.base import limits
 from iscsisync.capture.frames import Batch, join_batches
@@ -20,6 +21,7 @@ from iscsisync.tcp.tracker import Tracker
 
 EXCERPT_ROWS = 48_000  # sightings and PDUs to gather before settling
 _ROWS_A_FLOW = 12
+_EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
 _BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 32 << 20
 # A search waits for a full window, but not while this much of the capture goes by.
 _PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
@@ -65,13 +67,14 @@ class Dissector:
             for sightings in self._tracker.track(*self.decoder.decode(batch)):
                 self._ledger.add(sightings)
             self._recover()
-            gathered = self._ledger.new_rows + len(self._log) + 16 * len(self.flows.ended)
+            gathered = self._ledger.new_rows + len(self._log)
             least = (
                 0
                 if self._pace is Pace.PROMPT
                 else EXCERPT_ROWS + _ROWS_A_FLOW * len(self.flows.streams)
             )
-            if gathered >= max(least, self._ledger.open_rows // 2):
+            due = gathered >= max(least, self._ledger.open_rows // 2)
+            if due or len(self.flows.ended) >= _EXCERPT_ENDINGS:
                 yield from self._excerpt(self._relieve())
         for connection in self.flows.live():
             self.flows.end(connection)
@@ -92,7 +95,7 @@ class Dissector:
             yield join_batches(gathered)
 
     def _listen(self, slot: int, expected: bool) -> Conversation:
-        return Conversation(self._log, self._stirred, slot, expected)
+        return Conversation(self._log, partial(self._stirred.add, slot), expected)
 
     def _recover(self) -> None:
         overdue = set()

@@ -1,6 +1,7 @@
 """Keep a framer going: settle its layout after the login, and find a boundary when it is lost."""
 
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
@@ -27,6 +28,7 @@ class Navigator:
 
     __slots__ = (
         "_aligned",
+        "_call_for_help",
         "_doubted_faults",
         "_log",
         "_login",
@@ -34,7 +36,6 @@ class Navigator:
         "_planned_until",
         "_searched_reach",
         "_urgent",
-        "_waiting",
         "agreed_grid",
         "data_digest_known",
         "escapes",
@@ -48,10 +49,10 @@ class Navigator:
     )
     peer: "Navigator"
 
-    def __init__(self, log: Log, login: Login, waiting: set[int], slot: int) -> None:
-        """Bytes that come out of step, or on probation, put `slot` into `waiting`."""
+    def __init__(self, log: Log, login: Login, call_for_help: Callable[[], None]) -> None:
+        """`call_for_help` asks for `recover`: bytes have come out of step, or on probation."""
         self._log, self._login = log, login
-        self._waiting = waiting, slot
+        self._call_for_help = call_for_help
         self.on_probation = False
         self.framer = Framer(log, login)
         self.unmarker: Unmarker | None = None
@@ -97,7 +98,7 @@ class Navigator:
             self.escapes += sum(map(data[:].count, ESCAPED_BYTES))
         self.framer.feed(position, data)
         if self.on_probation or not self.framer.in_step:
-            self._waiting[0].add(self._waiting[1])
+            self._call_for_help()
 
     def point(self, position: int) -> None:
         if self._urgent is None:
@@ -207,12 +208,11 @@ class Navigator:
         copies = self.unmarker.copies if self.unmarker else []
         urgent = (grid.to_plain(position) if grid else position for position in self._urgent or ())
         aligned = framer.on_boundary or (framer.pdus > 0 and self._aligned)
+        boundary = framer.at if framer.on_boundary else framer.previous_end
         return Question(
             runs=runs,
             is_all=not full,
-            phase=(framer.at if framer.on_boundary else framer.previous_end) % 4
-            if aligned
-            else None,
+            phase=boundary % 4 if aligned else None,
             clues=self._clues(),
             digests=[Digests(header, data) for header in headers for data in datas],
             grids=grids,

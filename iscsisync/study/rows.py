@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from operator import itemgetter
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -154,48 +155,52 @@ class Lister:
             )
 
     def _command_rows(self, commands: Commands, addressing: scsi.Addressing) -> Iterator[Row]:
-        names = (
-            "slot",
-            "frame",
-            "end_frame",
-            "time_ns",
-            "unseen",
-            "outcome",
-            "status",
-            "response",
-            "sense",
-        )
-        columns = [
-            getattr(commands, name).tolist() for name in (*names, "latency_ns", "hole_ns", "whole")
-        ]
-        headers = [commands.fields[name].tolist() for name in ("tag", "lun", "transfer")]
-        for cdb, operation, tag, lun, length, *values in zip(
-            commands.cdbs(), commands.operation.tolist(), *headers, *columns, strict=True
-        ):
-            slot, frame, end_frame, time_ns, unseen, outcome, status, response, sense, *timing = (
-                values
+        columns = {name: column.tolist() for name, column in vars(commands).items()}
+        columns |= {name: commands.fields[name].tolist() for name in ("tag", "lun", "transfer")}
+        columns |= {"cdb": commands.cdbs(), "operation": commands.operation.tolist()}
+        for values in zip(*columns.values(), strict=True):
+            command = SimpleNamespace(**dict(zip(columns, values, strict=True)))
+            ends = self._ends(command.slot)
+            yield (
+                dict.fromkeys(COMMAND_FIELDS)
+                | _request(command, ends, addressing)
+                | _answer(command)
             )
-            ends, answered = self._ends(slot), outcome == Outcome.ANSWERED
-            blocks = addressing.block_range((ends, lun), cdb, length) if cdb else None
-            name = scsi.operation_name(cdb or bytes([operation, 0])) if operation >= 0 else None
-            words = "TARGET FAILURE" if response else scsi.status_name(status)
-            row = (
-                *(frame, end_frame if answered else None, time_ns / 10**9, *ends, f"0x{tag:08x}"),
-                *(
-                    scsi.lun_number(lun),
-                    name,
-                    blocks[0] if blocks else None,
-                    length if unseen <= 24 else None,
-                ),
-                *(outcome_name(outcome), words if answered else _WITHOUT_STATUS[outcome]),
-                *(scsi.sense_words(sense) if answered and sense else (None, None)),
-                *(
-                    (timing[0] / 10**9, timing[1] / 10**9, bool(timing[2]))
-                    if answered
-                    else (None,) * 3
-                ),
-            )
-            yield dict(zip(COMMAND_FIELDS, row, strict=True))
+
+
+def _request(command: SimpleNamespace, ends: tuple[str, str], addressing: scsi.Addressing) -> Row:
+    """What the capture lacks of the header is left out."""
+    row: Row = {
+        "frame": command.frame,
+        "time": command.time_ns / 10**9,
+        "initiator": ends[0],
+        "target": ends[1],
+        "task_tag": f"0x{command.tag:08x}",
+        "lun": scsi.lun_number(command.lun),
+    }
+    if command.unseen <= h.BHS_BYTES - 24:
+        row["bytes"] = command.transfer
+    if command.operation >= 0:
+        row["operation"] = scsi.operation_name(command.cdb or bytes([command.operation, 0]))
+    if command.cdb:
+        blocks = addressing.block_range((ends, command.lun), command.cdb, command.transfer)
+        row["lba"] = blocks[0] if blocks else None
+    return row
+
+
+def _answer(command: SimpleNamespace) -> Row:
+    row: Row = {"outcome": outcome_name(command.outcome)}
+    if command.outcome != Outcome.ANSWERED:
+        return row | {"status": _WITHOUT_STATUS[command.outcome]}
+    if command.sense:
+        row["sense_key"], row["additional_sense"] = scsi.sense_words(command.sense)
+    return row | {
+        "end_frame": command.end_frame,
+        "status": "TARGET FAILURE" if command.response else scsi.status_name(command.status),
+        "latency_s": command.latency_ns / 10**9,
+        "hole_s": command.hole_ns / 10**9,
+        "latency_exact": bool(command.whole),
+    }
 
 
 def _in_order(parts: Iterable[tuple[list[Row], int, int]]) -> Iterator[list[Row]]:

@@ -16,6 +16,8 @@ from iscsisync.tcp.stream import Stream, Syn
 class Listener(Protocol):
     """The layer above, for one connection."""
 
+    is_iscsi: bool | None  # None until it has been judged
+
     def sink(self, direction: int) -> Sink: ...
 
     def release(self) -> None:
@@ -39,6 +41,7 @@ class Flows(Generic[L]):
         """`listen` is given a new connection's first slot, and whether iSCSI is expected there."""
         self._selection, self._listen = selection, listen
         self._open: OrderedDict[int, Connection[L]] = OrderedDict()  # by first slot, oldest first
+        self._unproven: OrderedDict[int, Connection[L]] = OrderedDict()  # some of those
         self._syns: OrderedDict[bytes, Syn] = OrderedDict()
         self._free_slots: list[int] = []
         self.streams: dict[bytes, Stream] = {}
@@ -100,9 +103,7 @@ class Flows(Generic[L]):
             self._ignore(key, back)
             return None
         if len(self._open) >= limits.CONNECTIONS:
-            oldest = next(iter(self._open.values()))
-            self.counts["evicted"] += not any(stream.closed for stream in oldest.streams)
-            self.end(oldest)
+            self._evict()
         stream, peer = self._connect(key, src, dst, frame).streams
         self.streams[key], self.streams[back] = stream, peer
         if syn and not 0 <= seq - syn.seq & 0xFFFF_FFFF < 1 << 26:
@@ -124,6 +125,7 @@ class Flows(Generic[L]):
     def end(self, connection: Connection[L], *, ignore: bool = False) -> None:
         if self._open.pop(connection.streams[0].slot, None) is None:
             return
+        self._unproven.pop(connection.streams[0].slot, None)
         keys = connection.key, reverse_key(connection.key)
         for key in keys:
             self.streams.pop(key, None)
@@ -140,6 +142,16 @@ class Flows(Generic[L]):
                 del stream.peer  # with no cycle, the memory is freed at once
         self.ended = []
 
+    def _evict(self) -> None:
+        """Make room at the cost of other traffic, as long as there is any."""
+        while self._unproven:
+            connection = self._unproven.popitem(last=False)[1]
+            if not connection.listener.is_iscsi:
+                return self.end(connection)
+        oldest = next(iter(self._open.values()))
+        self.counts["evicted"] += not any(stream.closed for stream in oldest.streams)
+        self.end(oldest)
+
     def _connect(self, key: bytes, src: Endpoint, dst: Endpoint, frame: int) -> Connection[L]:
         slot = self._free_slots.pop() if self._free_slots else 2 * len(self.by_slot)
         listener, findings = self._listen(slot, self._selection.expects_iscsi(src, dst)), Findings()
@@ -147,6 +159,8 @@ class Flows(Generic[L]):
         peer = Stream(slot + 1, dst, src, listener.sink(1), findings)
         stream.peer, peer.peer = peer, stream
         connection = self._open[slot] = Connection(key, (stream, peer), listener, findings, frame)
+        if not listener.is_iscsi:
+            self._unproven[slot] = connection
         self.by_slot[slot >> 1 : (slot >> 1) + 1] = [connection]
         return connection
 

@@ -110,6 +110,22 @@ def test_floods_of_syns_connections_and_fragments_are_counted(analyze, monkeypat
     )
 
 
+def test_other_traffic_does_not_crowd_iscsi_out(analyze, monkeypatch):
+    monkeypatch.setattr(limits, "CONNECTIONS", 5)
+    others = [Wire((port, 80), handshake=False) for port in range(2000, 2020)]
+    for other in others:
+        other.send(0, b"chatter")
+    wire = Wire().play(PDUS[:4])
+    wire.ack(INITIATOR, window=0)  # ends the run, so that the rest comes after the chatter
+    wire.frames += [frame for other in others for frame in other.frames]
+    document = analyze(wire.play(PDUS[4:]).frames)
+    assert (len(document["connections"]), document["totals"]["pdus"], document["warnings"]) == (
+        1,
+        len(PDUS),
+        [],
+    )
+
+
 def test_past_the_last_connection_the_result_is_partial(analyze, monkeypatch):
     monkeypatch.setattr(limits, "REPORTED_CONNECTIONS", 3)
     document = analyze(
