@@ -13,7 +13,7 @@ _DATE = "2026-12-20"  # fixed, so that the pages change only when the help does
 
 def _page(context, others):
     text = generate_man_page(context, __version__, _DATE).splitlines()
-    # click-man leaves out the epilog, and would cut the summary short.
+    # click-man leaves out the epilog, and writes the summary as a sentence.
     summary = context.command.help.partition("\n")[0].rstrip(".")
     text[2] = rf"{context.command_path.replace(' ', '-')} \- {summary[0].lower()}{summary[1:]}"
     for section in context.command.epilog.split("\n\n"):

@@ -30,7 +30,10 @@ def _epilog(examples: str) -> str:
 
 
 @click.group(
-    "iscsisync", epilog=_epilog(_EXAMPLES), context_settings={"help_option_names": ["-h", "--help"]}
+    "iscsisync",
+    short_help="Forensics for iSCSI captures.",
+    epilog=_epilog(_EXAMPLES),
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="iscsisync")
 def cli() -> None:

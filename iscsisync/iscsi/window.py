@@ -17,8 +17,9 @@ class Window:
         return len(self._spans) - self._first
 
     def append(self, position: int, data: bytes) -> None:
-        self._spans.append((position, data))
-        self.size += len(data)
+        if data:  # nothing is left of a segment that held only a marker
+            self._spans.append((position, data))
+            self.size += len(data)
 
     def advance(self, position: int) -> Span | None:
         """Drop the spans that end by `position`, and return the next."""

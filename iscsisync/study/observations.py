@@ -255,7 +255,8 @@ def _of_bytes(streams: list[StreamRecord]) -> Iterator[Notice]:
     if number := sum(s.late_data_bytes for s in streams):
         yield Notice(
             "late-data",
-            f"{units.size(number)} turned up after their hole was given up on, and were not framed",
+            f"{units.size(number)} came after their hole was given up on, or lie before "
+            "the SYN, and were not framed",
         )
     if number := sum(s.markers_not_sent for s in streams):
         yield Notice(

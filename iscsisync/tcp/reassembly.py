@@ -47,10 +47,12 @@ class Reassembler:
         self.start = self.delivered = 0  # 0 until it is known where the stream starts
         self.held_bytes = 0
         self.gaps = 0
-        self.late_bytes = 0  # turned up after their hole had been given up on
+        self.late_bytes = 0  # turned up behind what had been delivered, and were left out
 
     def begin(self, position: int, is_first_byte: bool) -> None:
-        self.start = self.delivered = self._forgotten = position
+        self.start = self.delivered = position
+        # Bytes from before a capture began may well come again; none lie before a true SYN.
+        self._forgotten = 0 if is_first_byte else position
         self.sink.begin(position, is_first_byte)
         self._drain()
 

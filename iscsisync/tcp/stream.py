@@ -148,4 +148,4 @@ class Stream(Reassembler):
         if self.fin is None and tail > 0 and odd:
             end -= 1
         self.gaps += end > self.data_end
-        return max(end, self.data_end)
+        return max(end, self.data_end, self.start)

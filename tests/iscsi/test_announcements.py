@@ -6,6 +6,7 @@ from itertools import accumulate
 import numpy as np
 import pytest
 
+from iscsisync.iscsi import navigator
 from iscsisync.iscsi.markers import Grid, Unmarker, first_marker
 from tests.support.files import read_pcap
 from tests.support.pdus import Session, with_markers
@@ -131,6 +132,15 @@ def test_either_copy_of_a_cut_marker_will_do(into, usable, analyze):
     held = buffered(analyze(wire.frames))
     assert held["ideal"] < held["length-only"]
     assert held["markers"] == held["ideal" if usable else "length-only"]
+
+
+def test_nothing_but_a_marker_after_a_gap(analyze, monkeypatch):
+    monkeypatch.setattr(navigator, "WINDOW_BYTES", 3000)  # so that the grid is settled early
+    wire, stream, places = marked()
+    wire.send(TARGET, stream[: places[9]])
+    wire.packet(TARGET, places[12], stream[places[12] : places[12] + 8])
+    target = analyze(wire.frames)["streams"][1]
+    assert (target["pdus"], target["missing_bytes"], target["unframed_bytes"]) == (6, 3 * 512, 0)
 
 
 def test_the_grid_is_discovered_without_a_login(analyze):

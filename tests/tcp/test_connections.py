@@ -54,6 +54,13 @@ def test_a_repeated_syn(analyze):
     assert is_clean(analyze([frames[0], *frames[:9], *frames[:2], *frames[9:]]))
 
 
+def test_data_before_its_syn_is_reported_and_no_count_is_negative(analyze):
+    frames = Wire(isn=(1000, 990_000)).frames[:2] + Wire().play(PDUS).frames[2:]
+    document = analyze(frames)
+    assert (document["streams"][1]["bytes"], document["streams"][1]["missing_bytes"]) == (0, 0)
+    assert "late-data" in codes(document)
+
+
 def test_many_interleaved_connections(analyze):
     frames = Wire().play(PDUS).close().frames
     assert is_clean(
