@@ -6,14 +6,13 @@ import click
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.files import atomic_write
 from iscsisync.cli import options, terminal
-from iscsisync.cli.options import NUMBER, RATE, SIZE
+from iscsisync.cli.options import LIST, NUMBER, RATE, SIZE
 
 EXAMPLES = """
 iscsisync check sample_pcaps --baseline base.json --update
 iscsisync check sample_pcaps --baseline base.json --exact --junit check.xml
 iscsisync check sample_pcaps --max-peak markers=64K --max-buffered length-only=8%
 """
-_BUDGET: dict[str, Any] = {"multiple": True, "callback": options.flattened}
 _CHOICES = ("marker_interval", "drop_rate", "congestion", "seed", "trials")
 _EXITS = {
     "error": terminal.BAD_INPUT,
@@ -41,12 +40,12 @@ _EXITS = {
     "--exact", is_flag=True, help="Any change at all is a regression: for files that never change."
 )
 @click.option(
-    "--max-peak", type=SIZE.per_scheme(), **_BUDGET, help="A budget for a scheme's peak buffer."
+    "--max-peak", type=SIZE.per_scheme(), **LIST, help="A budget for a scheme's peak buffer."
 )
 @click.option(
     "--max-buffered",
     type=RATE.per_scheme(),
-    **_BUDGET,
+    **LIST,
     help="A budget for a scheme's buffered share.",
 )
 @click.option(
@@ -73,7 +72,7 @@ def check(
     exact: bool,
     max_peak: tuple[tuple[str, int], ...],
     max_buffered: tuple[tuple[str, float], ...],
-    jobs: int | None,
+    jobs: int,
     junit: Path | None,
     form: str,
     **given: Any,
@@ -85,7 +84,6 @@ def check(
     digest errors and framing faults are regressions. The baseline stores the simulation's options.
     """
     from iscsisync.report.check import check_csv, check_junit, check_text
-    from iscsisync.report.formats import json_text
     from iscsisync.study.comparison import Budgets
     from iscsisync.study.gate import DEFAULT_TOLERANCE, Gate
 
@@ -98,20 +96,14 @@ def check(
         None if exact else DEFAULT_TOLERANCE if tolerance is None else tolerance,
         Budgets(dict(max_peak), dict(max_buffered)),
         {name: given[name] for name in _CHOICES if given[name] is not None},
-        options.cores() if jobs is None else jobs,
+        jobs,
     )
     with options.source(given) as source:
         result = gate.run(source)
     if junit:
         with atomic_write(junit) as file:
             file.write(check_junit(result))
-    terminal.show(
-        json_text(result.to_dict())
-        if form == "json"
-        else check_csv(result)
-        if form == "csv"
-        else check_text(result)
-    )
+    terminal.show_result(result, form, check_csv, check_text)
     terminal.warn(result.warnings)
     for verdict in result.traces:
         if verdict.message:

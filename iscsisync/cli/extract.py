@@ -55,11 +55,5 @@ def extract(
         if form == "json":
             terminal.show(json_text(extraction.Extraction([], error.warnings).to_dict()))
         raise
-    terminal.show(
-        json_text(result.to_dict())
-        if form == "json"
-        else extraction_csv(result)
-        if form == "csv"
-        else extraction_text(result)
-    )
+    terminal.show_result(result, form, extraction_csv, extraction_text)
     terminal.warn(result.warnings)

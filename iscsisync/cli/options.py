@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from iscsisync.study.inputs import Input
 
 F = TypeVar("F", bound=Callable[..., Any])
+CAPTURE_ARGUMENTS = ("capture", "host", "port", "connection")
 
 
 class Quantity(click.ParamType):  # type: ignore[type-arg, unused-ignore]
@@ -54,11 +55,14 @@ NUMBER = Quantity("n", _whole_number)
 CONGESTION = click.Choice(["cubic", "reno", "none"], case_sensitive=False)
 
 
-def flattened(
+def _flattened(
     _ctx: click.Context, _param: click.Parameter, lists: tuple[tuple[Any, ...], ...]
 ) -> tuple[Any, ...]:
     """For options that take a comma-separated list and may also be repeated."""
     return tuple(value for values in lists for value in values)
+
+
+LIST: dict[str, Any] = {"multiple": True, "callback": _flattened}
 
 
 def output_file(_ctx: click.Context, param: click.Parameter, name: str | None) -> Path | None:
@@ -72,7 +76,7 @@ def output_file(_ctx: click.Context, param: click.Parameter, name: str | None) -
     return path
 
 
-def cores() -> int:
+def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -133,6 +137,7 @@ plot = click.option(
 jobs = click.option(
     "--jobs",
     type=NUMBER,
+    default=_cores,
     help="Processes to run trials in (default: one a core). The results are the same.",
 )
 
@@ -142,7 +147,7 @@ def source(given: dict[str, Any], *, bar: bool = True) -> Iterator["Input"]:
     """Takes the arguments of `captures` out of `given`, and shows progress while it is read."""
     from iscsisync.study.inputs import Input
 
-    chosen = Input.of(*(given.pop(name) for name in ("capture", "host", "port", "connection")))
+    chosen = Input.of(*(given.pop(name) for name in CAPTURE_ARGUMENTS))
     with terminal.progress("Reading", terminal.total_bytes(chosen.paths), wanted=bar) as advance:
         yield replace(chosen, progress=advance)
 

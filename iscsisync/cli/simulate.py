@@ -5,7 +5,7 @@ import click
 
 from iscsisync.base.errors import NoIscsiError, ParameterError
 from iscsisync.cli import options, terminal
-from iscsisync.cli.options import BANDWIDTH, NUMBER, RATE, SIZE, TIME
+from iscsisync.cli.options import BANDWIDTH, LIST, NUMBER, RATE, SIZE, TIME
 
 if TYPE_CHECKING:
     from iscsisync.study.experiment import Experiment
@@ -18,8 +18,6 @@ iscsisync simulate --drop-rate 1% --io-size 64K --max-pdu 8K --scheme all
 iscsisync simulate --drop-segment 7 --total-size 256K --congestion none
 iscsisync simulate --drop-rate 1% --total-size 1M --write m.pcap --framing markers
 """
-_LIST: dict[str, Any] = {"multiple": True, "callback": options.flattened}
-_CAPTURE_ARGUMENTS = ("capture", "host", "port", "connection")
 
 
 @click.command()
@@ -28,7 +26,7 @@ _CAPTURE_ARGUMENTS = ("capture", "host", "port", "connection")
     "--drop-rate",
     "drop_rates",
     type=RATE.many(),
-    **_LIST,
+    **LIST,
     help="The share of data segments to drop, as 0.01 or 1%.",
 )
 @click.option(
@@ -43,7 +41,7 @@ _CAPTURE_ARGUMENTS = ("capture", "host", "port", "connection")
     "--drop-segment",
     "drop_segments",
     type=NUMBER.many(),
-    **_LIST,
+    **LIST,
     help="Drop these segments of the busiest stream once; the first is 1.",
 )
 @options.scheme
@@ -51,14 +49,14 @@ _CAPTURE_ARGUMENTS = ("capture", "host", "port", "connection")
     "--marker-interval",
     "marker_intervals",
     type=SIZE.many(),
-    **_LIST,
+    **LIST,
     help="Bytes between markers (default: 8192).",
 )
 @click.option(
     "--max-pdu",
     "max_pdus",
     type=SIZE.many(),
-    **_LIST,
+    **LIST,
     help="Cut data PDUs again, to this many bytes of data.",
 )
 @click.option(
@@ -127,7 +125,7 @@ def simulate(
     plot: Path | None,
     write: Path | None,
     framing: str | None,
-    jobs: int | None,
+    jobs: int,
     **given: Any,
 ) -> None:
     """The same comparison under simulated loss.
@@ -136,30 +134,26 @@ def simulate(
     lossy path. Every scheme meets the same losses. Lists of drop rates, marker intervals and PDU
     sizes make a sweep, and the picture shows the buffered share and the peak along it.
     """
-    from iscsisync.report import plots
     from iscsisync.report.formats import json_text
     from iscsisync.report.simulation import simulation_csv, simulation_text
     from iscsisync.study.sweep import Simulation
 
-    inputs = {name: given.pop(name) for name in _CAPTURE_ARGUMENTS}
+    inputs = {name: given.pop(name) for name in options.CAPTURE_ARGUMENTS}
     experiment = _experiment(given, inputs, write, framing)
     if plot:
+        from iscsisync.report import plots
+
         plots.check_plot(plot)
     options.refuse_overwriting(plot, inputs["capture"])
     try:
-        simulation = _run(
-            experiment, inputs, write, framing or "none", options.cores() if jobs is None else jobs
-        )
+        simulation = _run(experiment, inputs, write, framing or "none", jobs)
     except NoIscsiError as error:
         if form == "json":
             terminal.show(
                 json_text(Simulation(experiment.seed, 0, 0, {}, [], error.warnings).to_dict())
             )
         raise
-    if form == "json":
-        terminal.show(json_text(simulation.to_dict()))
-    else:
-        terminal.show(simulation_csv(simulation) if form == "csv" else simulation_text(simulation))
+    terminal.show_result(simulation, form, simulation_csv, simulation_text)
     terminal.warn(simulation.warnings)
     if plot:
         plots.plot_simulation(simulation, plot)

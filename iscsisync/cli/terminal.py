@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Any, Protocol, TypeVar
 
 import click
 
@@ -12,6 +13,24 @@ from iscsisync.base.notices import Notice
 from iscsisync.base.text import printable
 
 DONE, REGRESSION, BAD_INPUT, NO_ISCSI = range(4)
+
+
+class Result(Protocol):
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+R = TypeVar("R", bound=Result)
+
+
+def show_result(
+    result: R, form: str, as_csv: Callable[[R], str], as_table: Callable[[R], str]
+) -> None:
+    from iscsisync.report.formats import json_text
+
+    if form == "json":
+        show(json_text(result.to_dict()))
+    else:
+        show(as_csv(result) if form == "csv" else as_table(result))
 
 
 def show(text: str) -> bool:

@@ -196,10 +196,7 @@ def _links(headers: Array, start: Array, end: Array, seen: Array) -> tuple[Array
     row = np.searchsorted(start, end).clip(max=len(start) - 1)
     first, opcode = headers["first"], headers["first"] & 0x3F
     own, expected = headers["own_sn"].astype(np.int64), headers["expected_sn"].astype(np.int64)
-    has_status = (opcode == h.RESPONSE) | (opcode == h.DATA_IN) & (
-        headers["flags"] & h.HAS_STATUS > 0
-    )
-    numbered = has_status | (first == h.COMMAND)
+    numbered = h.has_status(headers) | (first == h.COMMAND)
     uncounted = (seen < 32) | (opcode == h.LOGIN_REQUEST)
     step = serial_difference(own[row], own)
     linked = (start[row] == end) & (first[row] & 0x20 == first & 0x20)

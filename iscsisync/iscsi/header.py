@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from google_crc32c import value as crc32c
 
-from iscsisync.base.columns import layout
+from iscsisync.base.columns import Array, layout
 from iscsisync.tcp.positions import serial_difference
 
 BHS_BYTES = 48
@@ -78,6 +79,13 @@ NO_DIGESTS = Digests(0, 0)
 
 def sender_of(opcode: int) -> int:
     return opcode >> 5 & 1
+
+
+def has_status(headers: Array) -> Array:
+    """Which of these `FIELDS` records end a SCSI command."""
+    opcode = headers["first"] & 0x3F
+    with_data = (opcode == DATA_IN) & (headers["flags"] & HAS_STATUS > 0)
+    return np.asarray((opcode == RESPONSE) | with_data)
 
 
 def sizes(header: bytes, digests: Digests) -> tuple[int, int, int]:

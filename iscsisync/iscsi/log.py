@@ -73,10 +73,7 @@ class Pdus(Table):
 
     @property
     def has_status(self) -> Array:
-        opcode, flags = self.opcode, self.fields["flags"]
-        return np.asarray(
-            (opcode == h.RESPONSE) | (opcode == h.DATA_IN) & (flags & h.HAS_STATUS > 0)
-        )
+        return h.has_status(self.fields)
 
     def shows(self, byte_count: int) -> Array:
         """Whether the capture has that many bytes of the header."""

@@ -67,7 +67,7 @@ def plausible(headers: Array, seen: Array) -> Array:
         good[where & ~condition] = False
 
     is_data = (opcode == h.DATA_IN) | (opcode == h.DATA_OUT)
-    has_status = (opcode == h.RESPONSE) | (opcode == h.DATA_IN) & (flags & h.HAS_STATUS > 0)
+    has_status = h.has_status(headers)
     window = serial_difference(headers["max_cmd_sn"].astype(np.int64), headers["expected_sn"])
     require((opcode >= h.NOP_IN) & (seen >= 36), (window >= -1) & (window < _MAX_COMMAND_WINDOW))
     require(has_status, _IS_STATUS[headers["status"]])

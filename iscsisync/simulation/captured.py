@@ -10,6 +10,7 @@ from iscsisync.iscsi import header as h
 from iscsisync.iscsi.accounts import ConnectionRecord, StreamRecord
 from iscsisync.iscsi.commands import CommandMatcher
 from iscsisync.iscsi.dissector import Excerpt
+from iscsisync.iscsi.tracer import rows_of
 from iscsisync.simulation.network import PACKET_OVERHEAD_BYTES
 from iscsisync.simulation.workload import Load, Workload, feasible_gates, gates_for_depth
 from iscsisync.tcp.positions import serial_difference, slot_of
@@ -129,11 +130,8 @@ class Collector:
 
 
 def _by_slot(positions: Array) -> list[tuple[int, slice]]:
-    first = np.flatnonzero(changes(slot_of(positions)))
-    bounds = zip(first.tolist(), [*first[1:].tolist(), len(positions)], strict=False)
-    return list(
-        zip(slot_of(positions[first]).tolist(), (slice(*pair) for pair in bounds), strict=True)
-    )
+    slots = slot_of(positions)
+    return [(slot, rows_of(slot, positions)) for slot in slots[changes(slots)].tolist()]
 
 
 def _completes(pdus: _Seen) -> Array:
@@ -146,16 +144,15 @@ def _causal_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
     initiator, target = seen
     commands, statuses = initiator[initiator.opcode == h.COMMAND], np.flatnonzero(target.has_status)
     finished = _statuses_heard(commands, target[statuses])
-    gates = []
-    for direction, task in enumerate(tasks):
-        command = np.where(task >= 0, np.searchsorted(commands.start, task), -1)
-        last_pdu = np.zeros(len(commands) + 1, np.int64)
-        np.maximum.at(last_pdu, command[task >= 0], np.flatnonzero(task >= 0) + 1)
-        answered = np.where(
-            tasks[1][statuses] >= 0, np.searchsorted(commands.start, tasks[1][statuses]), -1
-        )
-        needed = running_max(statuses + 1 if direction else last_pdu[answered])
-        gates.append(lookup(lookup(needed, finished - 1, 0), command, 0))
+    own, answered = (
+        np.where(task >= 0, np.searchsorted(commands.start, task), -1) for task in tasks
+    )
+    last_pdu = np.zeros(len(commands) + 1, np.int64)
+    np.maximum.at(last_pdu, own[own >= 0], np.flatnonzero(own >= 0) + 1)
+    gates = [
+        lookup(lookup(running_max(needed), finished - 1, 0), command, 0)
+        for command, needed in ((own, last_pdu[answered[statuses]]), (answered, statuses + 1))
+    ]
     return [np.maximum(*pair) for pair in zip(gates, _turn_gates(seen, tasks), strict=True)]
 
 

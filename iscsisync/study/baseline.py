@@ -57,12 +57,12 @@ class Recipe:
     mss: int
 
     def experiment(self) -> Experiment:
-        rest = {
-            key: value
-            for key, value in vars(self).items()
-            if key not in ("drop_rate", "marker_interval")
-        }
-        return Experiment((self.drop_rate,), (self.marker_interval,), **rest)
+        return experiment_of(**vars(self))
+
+
+def experiment_of(drop_rate: float, marker_interval: int, **rest: Any) -> Experiment:
+    """From a recipe's fields, all or some: the path is not known until a trace is read."""
+    return Experiment((drop_rate,), (marker_interval,), **rest)
 
 
 @dataclass(frozen=True)

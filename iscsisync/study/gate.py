@@ -16,12 +16,13 @@ from iscsisync.study import baseline, observations
 from iscsisync.study.analysis import Analyser
 from iscsisync.study.baseline import BaselineError, Entry, Held, Observed, Recipe, SimulatedHeld
 from iscsisync.study.comparison import Budgets, Change, exact_changes, new_faults, tolerant_changes
-from iscsisync.study.experiment import DEFAULT_SEED, DEFAULT_TRIALS, Experiment
+from iscsisync.study.experiment import DEFAULT_SEED, DEFAULT_TRIALS
 from iscsisync.study.inputs import Input
 from iscsisync.study.results import SCHEMA, plain
 from iscsisync.study.simulator import simulate
 from iscsisync.study.subject import from_capture
 from iscsisync.study.sweep import SimulatedFigures
+from iscsisync.study.trial import busiest
 
 DEFAULT_TOLERANCE = 0.1
 DEFAULT_CHOICES: dict[str, Any] = {
@@ -98,7 +99,7 @@ class Gate:
             raise ParameterError(
                 f"{name!r} cannot have a budget: choose from {', '.join(DEFAULT_SCHEMES)}"
             )
-        _experiment(DEFAULT_CHOICES | self.choices)
+        baseline.experiment_of(**DEFAULT_CHOICES | self.choices)
 
     def _key(self, path: Path) -> str:
         return baseline.trace_key(path, self.baseline) if self.baseline else str(path)
@@ -212,8 +213,8 @@ class Gate:
         self, source: Input, choices: dict[str, Any], recipe: Recipe | None
     ) -> tuple[Recipe, dict[str, SimulatedHeld]]:
         """The path is measured once and stored, so that one night's timing moves no figure."""
-        subject = from_capture(source, _experiment(choices))
-        path = max(subject.flows, key=lambda flow: flow.workload.size.bytes).path
+        subject = from_capture(source, baseline.experiment_of(**choices))
+        path = subject.flows[busiest(subject.flows)].path
         recipe = recipe or Recipe(**choices, **vars(path))
         pinned = replace(path, **{name: getattr(recipe, name) for name in vars(path)})
         subject.flows = [replace(flow, path=pinned) for flow in subject.flows]
@@ -221,11 +222,6 @@ class Gate:
         return recipe, {
             name: _simulated(figures, result.bytes) for name, figures in result.schemes.items()
         }
-
-
-def _experiment(choices: dict[str, Any]) -> Experiment:
-    rest = {name: choices[name] for name in ("congestion", "seed", "trials")}
-    return Experiment((choices["drop_rate"],), (choices["marker_interval"],), **rest)
 
 
 def _simulated(figures: SimulatedFigures, stream_bytes: int) -> SimulatedHeld:

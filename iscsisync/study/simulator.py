@@ -14,7 +14,7 @@ from iscsisync.study.experiment import Experiment
 from iscsisync.study.observations import escape_warnings
 from iscsisync.study.subject import MAX_TRIAL_PDUS, Subject
 from iscsisync.study.sweep import Parameters, Result, Simulation, sum_up
-from iscsisync.study.trial import UNPAIRED, Bench, Flow, Outcome, score_key
+from iscsisync.study.trial import UNPAIRED, Bench, Flow, Outcome, busiest, score_key
 
 Task = tuple[int | None, float, int]  # maximum PDU size, drop rate, trial
 _MAX_TRIAL_SEGMENTS, _MAX_SEGMENTS = 100_000_000, 5_000_000_000
@@ -74,11 +74,11 @@ def check_effort(flows: list[Flow], experiment: Experiment, trials: int) -> int:
             f"{segments * trials:,} segments in all would take hours: "
             "give fewer trials or less data"
         )
-    busiest = max(flows, key=lambda flow: flow.workload.size.bytes)
-    if max(experiment.drop_segments, default=0) > busiest.segments + len(busiest.workload.pdus):
+    flow = flows[busiest(flows)]
+    if max(experiment.drop_segments, default=0) > flow.segments + len(flow.workload.pdus):
         raise ParameterError(
             f"there is no segment {max(experiment.drop_segments):,}: "
-            f"the busiest stream has about {busiest.segments:,}"
+            f"the busiest stream has about {flow.segments:,}"
         )
     return segments * trials
 

@@ -14,7 +14,7 @@ from iscsisync.simulation.script import MAX_PDU_DATA_BYTES, Script
 from iscsisync.study import observations
 from iscsisync.study.experiment import Experiment
 from iscsisync.study.inputs import Input
-from iscsisync.study.trial import Flow
+from iscsisync.study.trial import Flow, busiest
 
 # Where neither the user nor the capture says. The window is the most that Linux will send into.
 _DEFAULT_PATH = Path(rtt_s=200e-6, bandwidth_bps=10e9, window_bytes=4 << 20, mss=1448)
@@ -78,7 +78,6 @@ def from_capture(source: Input, experiment: Experiment) -> Subject:
             observations.warnings_of(dissector, []),
         )
     paths = [_path(experiment, stream) for stream in streams]
-    busiest = max(range(len(streams)), key=lambda index: streams[index].workload.size.bytes)
     flows = [Flow(stream.workload, path) for stream, (path, _) in zip(streams, paths, strict=True)]
     total = sum(stream.size.bytes for record in records for stream in record.streams)
     left_out = total - sum(flow.workload.size.bytes for flow in flows)
@@ -96,7 +95,7 @@ def from_capture(source: Input, experiment: Experiment) -> Subject:
             "so only the window limits what is in flight; give --queue-depth"
         )
         warnings.append(Notice("queue-depth-unknown", message))
-    return Subject(flows, paths[busiest][1], None, left_out, warnings)
+    return Subject(flows, paths[busiest(flows)][1], None, left_out, warnings)
 
 
 def _path(experiment: Experiment, stream: CapturedStream | None) -> tuple[Path, dict[str, str]]:

@@ -33,6 +33,11 @@ class Flow:
         return -(-self.workload.size.bytes // self.path.mss)
 
 
+def busiest(flows: list[Flow]) -> int:
+    """The index of the flow with the most bytes."""
+    return max(range(len(flows)), key=lambda index: flows[index].workload.size.bytes)
+
+
 @dataclass
 class Score:
     buffered_bytes: int = 0
@@ -69,7 +74,7 @@ class Bench:
             for flow in self.flows
             if UNPAIRED in experiment.schemes
         ]
-        self.busiest = max(range(len(flows)), key=lambda index: flows[index].workload.size.bytes)
+        self.busiest = busiest(flows)
 
     def run(self, drop_rate: float, trial: int) -> Outcome:
         outcome = Outcome()
