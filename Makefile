@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterable
 
+from iscsisync.dissection.inputs import Input, Path, listed
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import DEFAULT_SCHEMES
-from iscsisync.study import simulator, subject
-from iscsisync.study.analysis import Analyser
-from iscsisync.study.experiment import (
+from iscsisync.subcommands.analyze.analyser import Analyser
+from iscsisync.subcommands.analyze.result import Analysis
+from iscsisync.subcommands.simulate import simulator, traffic
+from iscsisync.subcommands.simulate.experiment import (
     DEFAULT_MESSAGE_BYTES,
     DEFAULT_SEED,
     DEFAULT_TRIALS,
     Experiment,
 )
-from iscsisync.study.inputs import Input, Path, listed
-from iscsisync.study.results import Analysis
-from iscsisync.study.sweep import Simulation
+from iscsisync.subcommands.simulate.result import Simulation
 
 __all__ = ["Analysis", "Simulation", "analyze", "simulate"]
 
@@ -93,7 +93,7 @@ def simulate(
     )
     given = [capture for capture in captures if capture is not None]
     if given:
-        chosen = subject.from_capture(Input.of(given, host, port, connection), experiment)
+        chosen = traffic.from_capture(Input.of(given, host, port, connection), experiment)
     else:
-        chosen = subject.from_script(subject.built_in_script(experiment), experiment)
+        chosen = traffic.from_built_in(traffic.built_in_workload(experiment), experiment)
     return simulator.simulate(chosen, experiment, jobs)

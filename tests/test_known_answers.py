@@ -8,18 +8,18 @@ import subprocess
 import pytest
 
 from tests.support.running import (
-    SHARED,
+    PUBLIC,
+    RECORDINGS,
+    ROOT,
     buffered,
     codes,
     lab,
-    needs_shared,
+    needs_public,
     needs_tshark,
     report,
     run,
     sample,
 )
-
-PUBLIC = SHARED / "public"
 
 
 def test_a_sample_has_its_independently_calculated_figures():
@@ -45,17 +45,16 @@ def pruned(actual, like):
     )
 
 
-@needs_shared
 def test_every_expected_figure_matches_to_the_byte():
-    for name, expected in json.loads((SHARED / "lab" / "expected.json").read_text()).items():
-        document = report("analyze", SHARED / "lab" / name)
+    for name, expected in json.loads((RECORDINGS / "lab" / "expected.json").read_text()).items():
+        document = report("analyze", lab(name.removesuffix(".pcap.gz")))
         assert [
             pruned(*pair) for pair in zip(document["streams"], expected, strict=True)
         ] == expected, name
         assert document["warnings"] == [], name
 
 
-@needs_shared
+@needs_public
 @pytest.mark.parametrize(
     ("name", "pdus"),
     [("scsi-osd-example-001.pcap", 159), ("iscsi-tapel.gz", 168), ("jscsi-iet.pcap", 200)],
@@ -69,7 +68,7 @@ def test_public_captures_have_their_pdu_counts(name, pdus):
     ) == (pdus, 0, [])
 
 
-@needs_shared
+@needs_public
 def test_the_cdrom_capture_is_framed_across_its_gaps():
     document = report("analyze", PUBLIC / "iscsi" / "iscsi-scsi-data-cdrom.zip")
     assert sum(stream["opcodes"].get("0x25", 0) for stream in document["streams"]) >= 844
@@ -77,7 +76,7 @@ def test_the_cdrom_capture_is_framed_across_its_gaps():
     assert codes(document) == {"capture-loss"}
 
 
-@needs_shared
+@needs_public
 def test_public_formats_are_counted_as_tshark_counts_them():
     with (PUBLIC / "formats" / "expected.csv").open() as file:
         for row in csv.DictReader(file):
@@ -90,7 +89,6 @@ def test_public_formats_are_counted_as_tshark_counts_them():
             ), row
 
 
-@needs_shared
 def test_a_router_records_duplicates_and_no_retransmissions():
     router, twin = (
         report("analyze", lab(name))["totals"] for name in ("router-any", "router-any-at-initiator")
@@ -98,7 +96,6 @@ def test_a_router_records_duplicates_and_no_retransmissions():
     assert router == twin | {"duplicate_segments": twin["segments"]}
 
 
-@needs_shared
 @pytest.mark.parametrize(
     ("traffic", "sender", "receiver"),
     [
@@ -113,7 +110,6 @@ def test_the_senders_capture_gives_the_receivers_figures(traffic, sender, receiv
     assert (codes(there), codes(here)) == ({"arrivals-inferred"}, set())
 
 
-@needs_shared
 @pytest.mark.parametrize("name", ["markers-loss", "urgent-paced", "urgent-backlog"])
 def test_replays_have_the_pdus_of_the_original(name):
     replay, short = (report("analyze", lab(n)) for n in (name, "short"))
@@ -121,15 +117,13 @@ def test_replays_have_the_pdus_of_the_original(name):
     assert (replay["totals"]["pdus"], replay["warnings"]) == (266, [])
 
 
-@needs_shared
 @pytest.mark.parametrize("name", ["write-loss-at-initiator", "write-loss-at-target", "offload"])
 def test_the_written_image_is_recovered(name, tmp_path):
     (image,) = report("extract", lab(name), "--output", tmp_path)["images"]
     digest = hashlib.sha256((tmp_path / image["image"]).read_bytes()).hexdigest()
-    assert digest == (SHARED / "lab" / "written.sha256").read_text().strip()
+    assert digest == (ROOT / "sample_pcaps" / "written.sha256").read_text().strip()
 
 
-@needs_shared
 @needs_tshark
 @pytest.mark.parametrize("name", ["reads", "reads-shallow", "offload", "ipv6"])
 def test_latencies_agree_with_tshark(name):

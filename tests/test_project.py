@@ -13,18 +13,10 @@ from iscsisync.cli.main import cli
 from tests.support.running import ROOT, run
 from tools.make_man import man_pages
 
-LAYERS = [
-    "base",
-    "capture",
-    "packets",
-    "tcp",
-    "iscsi",
-    "simulation",
-    "placement",
-    "study",
-    "report",
-    "cli",
-]
+LAYERS = """
+    base capture packets tcp iscsi framing dissection scsi placement simulation synthetic
+    report console subcommands cli
+""".split()  # noqa: SIM905
 PAGES = [ROOT / "README.md", ROOT / "sample_pcaps/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

@@ -1,32 +1,24 @@
-"""Print the tables of docs/simulation.md: python -m tools.compare_linux CAPTURES
-
-CAPTURES is the folder with linux-loss.csv and the lab captures under lab/.
-"""
+"""Print the tables of docs/simulation.md: python -m tools.compare_linux"""
 
 import csv
-import sys
-from pathlib import Path
 
 from tabulate import tabulate
 
 import iscsisync
+from iscsisync.dissection.inputs import Input
 from iscsisync.placement.schemes import DEFAULT_SCHEMES
-from iscsisync.study.experiment import Experiment
-from iscsisync.study.inputs import Input
-from iscsisync.study.subject import from_capture
-from iscsisync.study.trial import Bench, coalesced_pointers
+from iscsisync.subcommands.simulate.experiment import Experiment
+from iscsisync.subcommands.simulate.traffic import from_capture
+from iscsisync.subcommands.simulate.trial import TrialRunner, coalesced_pointers
+from tests.support.running import RECORDINGS, lab
 
 TRIALS = 500
 
 
-def loss_rows(folder):
-    with (folder / "linux-loss.csv").open() as file:
+def loss_rows():
+    with (RECORDINGS / "lab" / "linux-loss.csv").open() as file:
         for row in csv.DictReader(file):
-            clean = (
-                folder
-                / "lab"
-                / ("reads.pcap.gz" if row["queue_depth"] == "32" else "reads-shallow.pcap.gz")
-            )
+            clean = lab("reads" if row["queue_depth"] == "32" else "reads-shallow")
             rate, real = float(row["drop_rate"]), row["congestion"]
             for model in ("cubic", "none") if real == "bbr" else (real,):
                 held = (
@@ -48,19 +40,19 @@ def loss_rows(folder):
                 )
 
 
-def pointer_rows(folder):
+def pointer_rows():
     """The paced sender wrote a PDU only when the last had gone, as a queue depth of 1 does."""
     for name, rate, depth in (
         ("urgent-paced", 0.0, 1),
         ("urgent-backlog", 0.02, 8),
         ("urgent-backlog", 0.02, 16),
     ):
-        path = folder / "lab" / f"{name}.pcap.gz"
+        path = lab(name)
         real = iscsisync.analyze(path).streams[1]
         experiment = Experiment(queue_depth=depth)
-        bench = Bench(experiment, from_capture(Input([str(path)]), experiment).flows, None)
-        flow = bench.flows[1]
-        sent = (bench.send(flow, 1, rate, trial).deliveries for trial in range(TRIALS))
+        runner = TrialRunner(experiment, from_capture(Input([str(path)]), experiment).flows, None)
+        flow = runner.flows[1]
+        sent = (runner.send(flow, 1, rate, trial).deliveries for trial in range(TRIALS))
         announced = sum(len(set(coalesced_pointers(each, flow).offset.tolist())) for each in sent)
         yield (
             f"`{name}`",
@@ -72,12 +64,11 @@ def pointer_rows(folder):
 
 
 if __name__ == "__main__":
-    captures = Path(sys.argv[1]) if len(sys.argv) == 2 else sys.exit(__doc__)
     headers = ("depth", "loss", "model / Linux", *DEFAULT_SCHEMES, "worst factor")
-    print(tabulate(list(loss_rows(captures)), headers, "github", disable_numparse=True), end="\n\n")
+    print(tabulate(list(loss_rows()), headers, "github", disable_numparse=True), end="\n\n")
     print(
         tabulate(
-            list(pointer_rows(captures)),
+            list(pointer_rows()),
             (
                 "capture",
                 "PDUs",

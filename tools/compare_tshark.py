@@ -12,8 +12,8 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from iscsisync.study.inputs import Input
-from iscsisync.study.rows import Lister
+from iscsisync.dissection.inputs import Input
+from iscsisync.subcommands.pdus.rows import PduLister
 from tests.support.damage import damaged, identity, whole_headers
 from tests.support.files import pcap, read_pcap
 
@@ -29,7 +29,7 @@ DAMAGES = (
 
 
 def our_pdus(path):
-    return {identity(row) for rows in Lister(Input([str(path)])).pdus() for row in rows}
+    return {identity(row) for rows in PduLister(Input([str(path)])).rows() for row in rows}
 
 
 def tshark_pdus(path):

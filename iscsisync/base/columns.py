@@ -119,3 +119,8 @@ def layout(size: int, **fields: tuple[int, str]) -> np.dtype[Any]:
     return np.dtype(
         {"names": list(fields), "offsets": offsets, "formats": formats, "itemsize": size}
     )
+
+
+def nearest_rank(ascending: Array, per_mille: int) -> Array:
+    """The least value that so many in a thousand do not exceed."""
+    return np.asarray(ascending[-(-len(ascending) * per_mille // 1000) - 1])

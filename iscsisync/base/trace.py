@@ -76,3 +76,6 @@ class StreamSize:
     wire_markers: int | None = None
     inspected_bytes: int = 0  # searched for the bytes that `marker-byte` would escape
     escapes: int = 0  # found among them
+
+
+ESCAPED_BYTES = (0x7E, 0x7D)  # the delimiter and the escape of `marker-byte`, as in HDLC

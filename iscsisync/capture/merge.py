@@ -11,7 +11,7 @@ from iscsisync.capture.source import BLOCK_BYTES
 
 
 @dataclass
-class _Lane:
+class _OpenFile:
     batches: Iterator[Batch]
     batch: Batch | None = None
     clock: Array | None = None  # never runs backwards, so a file keeps its own order
@@ -55,17 +55,17 @@ def merge(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
 
 
 def _in_order(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
-    waiting, lanes = list(reversed(files)), list[_Lane]()
+    waiting, opened = list(reversed(files)), list[_OpenFile]()
     while True:
-        lanes = [lane for lane in lanes if lane.refill()]
-        until_ns = min((lane.reached_ns for lane in lanes), default=NEVER)
+        opened = [file for file in opened if file.refill()]
+        until_ns = min((file.reached_ns for file in opened), default=NEVER)
         if waiting and waiting[-1][0] < until_ns:
-            lanes.append(_Lane(waiting.pop()[1]))
+            opened.append(_OpenFile(waiting.pop()[1]))
             continue
-        if not lanes:
+        if not opened:
             return
         # Among equal times the earlier file goes first, even if it has more of them to read.
-        slowest = next(i for i, lane in enumerate(lanes) if lane.reached_ns == until_ns)
-        parts = [lane.take(until_ns - (i > slowest)) for i, lane in enumerate(lanes)]
+        slowest = next(i for i, file in enumerate(opened) if file.reached_ns == until_ns)
+        parts = [file.take(until_ns - (i > slowest)) for i, file in enumerate(opened)]
         batch = join_batches([part for part, clock in parts if len(clock)])
         yield Batch(batch.buffer, batch.frames.sorted_by(np.concatenate([c for _, c in parts])))

@@ -81,7 +81,7 @@ class CaptureReader:
             yield from unwrap(path, source, stack, seekable)[0].read()
 
     def _by_time(self, members: list[tuple[str, Member]]) -> list[tuple[int, Iterator[Batch]]]:
-        files, strangers, refusals = [], list[CaptureError](), list[CaptureError]()
+        files, others, refusals = [], list[CaptureError](), list[CaptureError]()
         progress, self._progress = self._progress, _unreported
         for path, member in sorted(members, key=lambda pair: _natural_order(pair[1].name)):
             batches = self._guarded(member)
@@ -91,16 +91,16 @@ class CaptureReader:
                 if member.name == path:
                     raise
                 # An archive may hold other things beside its captures.
-                (strangers if isinstance(error, NotCaptureError) else refusals).append(error)
+                (others if isinstance(error, NotCaptureError) else refusals).append(error)
                 continue
             if first is not None:
                 rest = self._guarded(member) if member.rereadable else chain([first], batches)
                 files.append((first.frames.time_ns[[0, -1]].tolist(), rest))
         self._progress = progress
-        if len(strangers) + len(refusals) == len(members):
-            raise (refusals + strangers)[0]
-        if strangers:
-            message = f"skipped {count(len(strangers), 'file')} in the zip: {strangers[0]}"
+        if len(others) + len(refusals) == len(members):
+            raise (refusals + others)[0]
+        if others:
+            message = f"skipped {count(len(others), 'file')} in the zip: {others[0]}"
             self.notices.append(Notice("zip-member-skipped", message))
         for refusal in refusals:
             self.partial = True

@@ -10,7 +10,13 @@ import click
 
 from iscsisync import __version__
 from iscsisync.base.errors import IscsisyncError, NoIscsiError
-from iscsisync.cli import analyze, check, extract, listings, simulate, terminal
+from iscsisync.console import terminal
+from iscsisync.subcommands.analyze import cli as analyze
+from iscsisync.subcommands.check import cli as check
+from iscsisync.subcommands.commands import cli as commands
+from iscsisync.subcommands.extract import cli as extract
+from iscsisync.subcommands.pdus import cli as pdus
+from iscsisync.subcommands.simulate import cli as simulate
 
 EXIT_CODES = """\b
 Exit status:
@@ -49,8 +55,8 @@ for _command, _examples in (
     (analyze.analyze, analyze.EXAMPLES),
     (simulate.simulate, simulate.EXAMPLES),
     (check.check, check.EXAMPLES),
-    (listings.pdus, listings.PDUS_EXAMPLES),
-    (listings.commands, listings.COMMANDS_EXAMPLES),
+    (pdus.pdus, pdus.EXAMPLES),
+    (commands.commands, commands.EXAMPLES),
     (extract.extract, extract.EXAMPLES),
 ):
     _command.short_help = (_command.help or "").partition("\n")[0]

@@ -1,1 +1,1 @@
-"""Bytes and gaps -> PDUs: login, digests, markers, urgent pointers, resync, commands."""
+"""The wire format alone: header fields, login, digests, markers."""

@@ -45,23 +45,31 @@ IMMEDIATE = 0x40  # in the first byte
 FINAL, READS, WRITES, HAS_STATUS = 0x80, 0x40, 0x20, 0x01  # in the second
 NO_TAG = 0xFFFF_FFFF
 
+# Fields of different opcodes overlap; each has its own name.
 FIELDS = layout(
     BHS_BYTES,
-    first=(0, "u1"),
+    first=(0, "u1"),  # the opcode and the immediate bit
     flags=(1, "u1"),
-    response=(2, "u1"),
+    response=(2, "u1"),  # also a Reject's reason
     status=(3, "u1"),
-    lengths=(4, ">u4"),  # AHS words << 24 | data bytes
+    ahs_words=(4, "u1"),
+    lengths=(4, ">u4"),  # the AHS's and the data's: see `data_length`
     lun=(8, ">u8"),
     tag=(16, ">u4"),
-    transfer=(20, ">u4"),  # the target's tag, a command's length, or the task to abort
+    target_tag=(20, ">u4"),
+    transfer_length=(20, ">u4"),
+    referenced_tag=(20, ">u4"),
     own_sn=(24, ">u4"),  # CmdSN from the initiator, StatSN from the target
     expected_sn=(28, ">u4"),  # ExpStatSN from the initiator, ExpCmdSN from the target
     max_cmd_sn=(32, ">u4"),
+    cdb_operation=(32, "u1"),
     data_sn=(36, ">u4"),
+    status_class=(36, "u1"),
     buffer_offset=(40, ">u4"),
-    last_word=(44, ">u4"),
+    desired_length=(44, ">u4"),
+    residual=(44, ">u4"),
 )
+CHECK_CONDITION = 2
 
 # Successive headers' `expected_sn` differ by less than this, whatever their reserved bits hold.
 NEAR_SN = 1 << 24
@@ -81,9 +89,17 @@ def sender_of(opcode: int) -> int:
     return opcode >> 5 & 1
 
 
+def opcode_of(headers: Array) -> Array:
+    return np.asarray(headers["first"] & 0x3F)
+
+
+def data_length(headers: Array) -> Array:
+    return np.asarray(headers["lengths"] & 0xFF_FFFF, np.int64)
+
+
 def has_status(headers: Array) -> Array:
     """Which of these `FIELDS` records end a SCSI command."""
-    opcode = headers["first"] & 0x3F
+    opcode = opcode_of(headers)
     with_data = (opcode == DATA_IN) & (headers["flags"] & HAS_STATUS > 0)
     return np.asarray((opcode == RESPONSE) | with_data)
 

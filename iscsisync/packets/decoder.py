@@ -104,7 +104,7 @@ class Decoder:
         self.tcp_segments += len(packets)
         addresses, ip_id, ttl = _ip_fields(buffer, packets.ip_at)
         header_bytes = np.minimum(payload_at, packets.captured_end) - packets.at
-        stamp = np.where(header_bytes >= 28, header["stamp"], 0)
+        tsval = np.where(header_bytes >= 28, header["tsval"], 0)
         # Bytes 4 to 12 of a frame hold Ethernet's and SLL's source address, and SLL2's interface.
         start = frames.offset[packets.row]
         link = records(buffer, start + 4, np.dtype(np.int64)) * (packets.ip_at >= start + 12)
@@ -123,7 +123,8 @@ class Decoder:
             captured=np.maximum(packets.captured_end - payload_at, 0),
             options_at=packets.at + 20,
             option_bytes=unusual_option_bytes(header, header_bytes),
-            ident=ip_id << 32 | stamp,
+            ip_id=ip_id.astype(np.uint16),
+            tsval=tsval.astype(np.uint32),
             hop=link * 65_599 + frames.interface[packets.row] * 256 + ttl,
         )
 

@@ -17,7 +17,7 @@ HEADER = layout(
     window=(14, ">u2"),
     urgent=(18, ">u2"),
     first_options=(20, ">u4"),
-    stamp=(24, ">u4"),
+    tsval=(24, ">u4"),
 )
 _ONLY_TIMESTAMPS = 0x0101080A
 _OPTION = layout(4, kind=(0, "u1"), length=(1, "u1"), byte=(2, "u1"), short=(2, ">u2"))
@@ -40,7 +40,8 @@ class Segments(Table):
     captured: Array  # of the payload in the file
     options_at: Array
     option_bytes: Array  # 0 where there is nothing but a timestamp
-    ident: Array  # IP identification << 32 | TCP timestamp: equal in two recordings of one packet
+    ip_id: Array  # 0 over IPv6
+    tsval: Array  # the TCP timestamp; with `ip_id`, equal in two recordings of one packet
     hop: Array  # a hash of where it was recorded: interface, link addresses, TTL
 
 

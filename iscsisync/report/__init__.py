@@ -1,1 +1,1 @@
-"""Results -> tables, JSON, CSV, JUnit, plots."""
+"""What the subcommands share for showing results: tables, JSON, CSV, rows and pictures."""

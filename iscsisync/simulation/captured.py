@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from iscsisync.base.columns import Array, Table, changes, lookup, running_max
+from iscsisync.dissection.dissector import Excerpt
+from iscsisync.dissection.records import ConnectionRecord, StreamRecord
 from iscsisync.iscsi import header as h
-from iscsisync.iscsi.accounts import ConnectionRecord, StreamRecord
-from iscsisync.iscsi.commands import CommandMatcher
-from iscsisync.iscsi.dissector import Excerpt
-from iscsisync.iscsi.tracer import rows_of
+from iscsisync.scsi.commands import CommandMatcher
 from iscsisync.simulation.network import PACKET_OVERHEAD_BYTES
-from iscsisync.simulation.workload import Load, Workload, feasible_gates, gates_for_depth
-from iscsisync.tcp.positions import serial_difference, slot_of
+from iscsisync.simulation.workload import Workload, WorkloadPdus, feasible_gates, gates_for_depth
+from iscsisync.tcp.positions import rows_of, serial_difference, slot_of
 
 _COMMON_MSS = (1448, 1460, 1428, 1440, 8948, 8960, 8928, 8940)
 _TIMESTAMP_BYTES = 12
@@ -194,7 +193,9 @@ def _workload(stream: StreamRecord, pdus: _Seen, gates: Array) -> Workload:
     gates = np.searchsorted(start + size, start - allowance, "right")
     login_pdus = int(np.argmin(np.append(np.isin(pdus.opcode, h.LOGINS), False)))
     data = np.where(size == pdus.end - pdus.start, pdus.data, 0)
-    load = Load(size, np.minimum(pdus.header, size), data, feasible_gates(gates, login_pdus))
+    load = WorkloadPdus(
+        size, np.minimum(pdus.header, size), data, feasible_gates(gates, login_pdus)
+    )
     return Workload(load, login_pdus, stream.size.inspected_bytes, stream.size.escapes)
 
 
@@ -202,16 +203,16 @@ def _mss(stream: StreamRecord) -> int | None:
     syns = [syn for syn in (stream.syn, stream.peer_syn) if syn]
     if offers := [syn.mss for syn in syns if syn.mss and syn.mss >= 128]:
         return min(offers) - _TIMESTAMP_BYTES * all(syn.timestamps for syn in syns)
-    largest = stream.tally.largest_segment
+    largest = stream.counters.largest_segment
     offloaded = (mss for mss in _COMMON_MSS if largest and largest % mss == 0)
     return next(offloaded, largest if 1200 <= largest <= 1460 or 8800 <= largest <= 9200 else None)
 
 
 def _window_bytes(stream: StreamRecord) -> int | None:
-    if not (stream.syn and stream.peer_syn and stream.tally.largest_window):
+    if not (stream.syn and stream.peer_syn and stream.counters.largest_window):
         return None
     scaled = stream.syn.window_scale is not None
-    return stream.tally.largest_window << min(14, (stream.peer_syn.window_scale or 0) * scaled)
+    return stream.counters.largest_window << min(14, (stream.peer_syn.window_scale or 0) * scaled)
 
 
 def _rate_bps(pdus: _Seen, mss: int | None) -> float | None:

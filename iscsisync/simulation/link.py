@@ -51,15 +51,15 @@ class Link:
         self, now_s: float, start: int, end: int, segments: int, written: int, *, fresh: bool
     ) -> bool:
         """Several segments may go together only if no fault is due. False if one struck."""
-        serial, late_s, unharmed = self.serial, 0.0, True
+        serial, late_s, untouched = self.serial, 0.0, True
         self.serial += segments
         if fresh:
             self._fresh += segments
         if serial >= self.next_fault:
-            dropped, delayed = self._strike(serial, fresh)
+            dropped, delayed = self._apply_faults(serial, fresh)
             if dropped:
                 return False
-            late_s, unharmed = self._delay_s * delayed, not delayed
+            late_s, untouched = self._delay_s * delayed, not delayed
         wire_bytes = end - start + segments * PACKET_OVERHEAD_BYTES
         self._free_s = free_s = (
             now_s if now_s > self._free_s else self._free_s
@@ -68,9 +68,9 @@ class Link:
             self.flights,
             (free_s + self._rtt_s + late_s, serial, start, end, segments, now_s, written),
         )
-        return unharmed
+        return untouched
 
-    def _strike(self, serial: int, fresh: bool) -> tuple[bool, bool]:
+    def _apply_faults(self, serial: int, fresh: bool) -> tuple[bool, bool]:
         dropped, delayed = serial == self._next_drop, serial == self._next_delay
         if dropped:
             self._next_drop = next(self._drops)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from iscsisync.base.columns import Array, expand
-from iscsisync.simulation.workload import Load, Workload
+from iscsisync.simulation.workload import Workload, WorkloadPdus
 
 
 def limit_pdus(workload: Workload, max_data_bytes: int) -> Workload:
@@ -35,6 +35,6 @@ def _parts(workload: Workload, counts: Array) -> tuple[Array, Array, Workload]:
     counts = counts.clip(min=1)
     owner, part = expand(np.zeros(len(counts), np.int64), counts)
     parts_before = np.append(0, np.cumsum(counts))
-    pdus: Load = workload.pdus[owner]
+    pdus: WorkloadPdus = workload.pdus[owner]
     pdus.gate = parts_before[pdus.gate]
     return owner, part, replace(workload, pdus=pdus)

@@ -80,7 +80,7 @@ class _Sender:
         self.limited_until = 0  # the window grows only if it was full while these bytes were sent
         self.sacked: dict[int, tuple[int, int]] = {}  # start -> end, segments
 
-        self.harmed: deque[tuple[int, float, int, int]] = deque()  # serial, sent at, start, end
+        self.faulted: deque[tuple[int, float, int, int]] = deque()  # serial, sent at, start, end
         self.marked: set[int] = set()  # the serial numbers marked lost
         self.unexplained = 0  # how many of this recovery's have not turned up after all
         self.to_resend: dict[int, int] = {}  # start -> end
@@ -98,7 +98,7 @@ class _Sender:
         flights = self.link.flights
         self._send()
         while self.acked < self.total:
-            if self.harmed and (due_s := self._reorder_timer()) < (
+            if self.faulted and (due_s := self._reorder_timer()) < (
                 flights[0][0] if flights else NEVER
             ):
                 self.now_s = max(self.now_s, due_s)
@@ -124,7 +124,7 @@ class _Sender:
         if room > 0 and not defers:
             link = self.link
             flight = min(size, self.in_flight + (limit - sent) // mss + 1)
-            calm = is_open and not self.harmed and link.next_fault - link.serial > 2 * flight
+            calm = is_open and not self.faulted and link.next_fault - link.serial > 2 * flight
             self.stride = max(2, min(size * 2 // 3, _MAX_TRAIN), size // _MAX_TRAIN) if calm else 2
             step, end = self.stride * mss if calm else mss, min(limit, sent + room * mss)
             for start in range(sent, end, step):
@@ -138,14 +138,14 @@ class _Sender:
         self.in_flight += segments
         self.window.sent += segments
         if not self.link.send(self.now_s, start, end, segments, self.written, fresh=fresh):
-            self.harmed.append((self.link.serial - 1, self.now_s, start, end))
+            self.faulted.append((self.link.serial - 1, self.now_s, start, end))
 
     def _arrive(self, flight: Flight) -> bool:
         """Deliver a flight; False if the receiver delays its ACK."""
         self.now_s, serial, start, end, segments, sent_s, _ = flight
         self.delivered.append(flight)
         was_limited = self.acked < self.limited_until
-        overtook = self.harmed and self.harmed[0][0] <= serial
+        overtook = self.faulted and self.faulted[0][0] <= serial
         if start != self.acked or overtook or self.sacked or self.recovering_until is not None:
             self._arrive_amid_loss(flight)
         else:
@@ -200,17 +200,17 @@ class _Sender:
                 self.window.undo()
             return False
         if (
-            self.harmed
-            and self.harmed[0][0] <= serial
-            and (serial, sent_s, start, end) in self.harmed
+            self.faulted
+            and self.faulted[0][0] <= serial
+            and (serial, sent_s, start, end) in self.faulted
         ):
-            self.harmed.remove((serial, sent_s, start, end))
+            self.faulted.remove((serial, sent_s, start, end))
             self.reordering_seen |= self.newest is not None and self.newest[1] > serial
         return True
 
     def _reorder_timer(self) -> float:
         """When the oldest transmission that a later one overtook has had its time."""
-        serial, sent_s, _, _ = self.harmed[0]
+        serial, sent_s, _, _ = self.faulted[0]
         if self.newest is None or serial > self.newest[1]:
             return NEVER
         return sent_s + self.newest[0] - self.newest[5] + self._reorder_window_s() + _TIMER_SLACK_S
@@ -223,10 +223,10 @@ class _Sender:
 
     def _recover(self, delivered: int, *, advanced: bool, expired: bool = False) -> None:
         """RACK: lost is what was sent a reordering window before something that has arrived."""
-        harmed, newest, newly_lost = self.harmed, self.newest, False
+        faulted, newest, newly_lost = self.faulted, self.newest, False
         from_earlier = self.unexplained
-        while harmed and newest and harmed[0][0] < newest[1]:
-            if harmed[0][1] + self._reorder_window_s() > newest[5] and not expired:
+        while faulted and newest and faulted[0][0] < newest[1]:
+            if faulted[0][1] + self._reorder_window_s() > newest[5] and not expired:
                 break
             self._mark_lost()
             newly_lost = True
@@ -240,7 +240,7 @@ class _Sender:
             )
 
     def _mark_lost(self) -> None:
-        serial, _, start, end = self.harmed.popleft()
+        serial, _, start, end = self.faulted.popleft()
         self.in_flight -= 1
         self.marked.add(serial)
         self.unexplained += 1
@@ -257,11 +257,11 @@ class _Sender:
             if start < end <= self.acked + self.path.window_bytes:
                 self.sent = end
                 return self._transmit(start, end, fresh=True)
-            return self._transmit(*self.harmed[-1][2:], fresh=False)
+            return self._transmit(*self.faulted[-1][2:], fresh=False)
         self.timeouts += 1
         self.now_s += min((self.smoothed_rtt_s + _MIN_RTO_S) * 2**self.backoff, _MAX_RTO_S)
         self.backoff = min(self.backoff + 1, 10)
-        while self.harmed:
+        while self.faulted:
             self._mark_lost()
         self.window.collapse(first=self.recovering_until is None)
         self.recovering_until = self.sent

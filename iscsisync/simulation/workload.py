@@ -10,7 +10,7 @@ from iscsisync.base.trace import PduSpans, StreamSize
 
 
 @dataclass
-class Load(Table):
+class WorkloadPdus(Table):
     """A row a PDU, in the order sent."""
 
     size: Array
@@ -21,7 +21,7 @@ class Load(Table):
 
 @dataclass
 class Workload:
-    pdus: Load
+    pdus: WorkloadPdus
     login_pdus: int
     inspected_bytes: int = 0  # this and the next as in `StreamSize`
     escapes: int = 0

@@ -23,11 +23,11 @@ from iscsisync.base.columns import (
     running_max,
 )
 from iscsisync.base.trace import Arrivals
+from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.duplicates import find_duplicates
 from iscsisync.tcp.feedback import Feedback
-from iscsisync.tcp.positions import SLOT_SIZE, on_clock, slot_of
-from iscsisync.tcp.sightings import Copies, Sacks
-from iscsisync.tcp.tallies import Tallies
+from iscsisync.tcp.history import Copies, Sacks
+from iscsisync.tcp.positions import offset_of, on_clock, slot_of
 
 TIMEOUT_NS = 195 * 10**6  # the least retransmission timeout in common use, less clock error
 _PROBE_NS = 2 * 10**6  # the least wait before a tail loss probe
@@ -64,7 +64,13 @@ def order_of_frames(position: Array, frame: Array) -> Array:
     return on_clock(position, 2 * frame)
 
 
-def infer_arrivals(copies: Copies, sacks: Sacks, feedback: Feedback, tallies: Tallies) -> Inference:
+def frame_of(order: Array) -> Array:
+    return offset_of(order) // 2
+
+
+def infer_arrivals(
+    copies: Copies, sacks: Sacks, feedback: Feedback, counters: Counters
+) -> Inference:
     duplicate, repeated, lost = np.zeros((3, len(copies)), bool)
     reach = previous(running_max(copies.end), ALWAYS)
     if np.all(copies.start >= reach):
@@ -81,10 +87,10 @@ def infer_arrivals(copies: Copies, sacks: Sacks, feedback: Feedback, tallies: Ta
 
     # Where most holes show only as retransmissions, the capture point lies before the loss.
     behind = copies.start < reach
-    fills = tallies["filling_segments"] + np.bincount(slot[alone & behind], minlength=len(tallies))
-    repeats = tallies["repeated_segments"] + np.bincount(slot[rows], behind[rows], len(tallies))
+    fills = counters.filling_segments + np.bincount(slot[alone & behind], minlength=len(counters))
+    repeats = counters.repeated_segments + np.bincount(slot[rows], behind[rows], len(counters))
     before_loss = fills <= repeats
-    unheard = (before_loss & (tallies["acked"] == 0))[slot[rows]]
+    unheard = (before_loss & (counters.acked == 0))[slot[rows]]
     chosen, repeated[rows], lost[rows] = _choose(copies[rows], reach[rows], unheard, feedback)
 
     single = copies[alone]
@@ -143,7 +149,7 @@ def _choose(
         answer_ns < silence_ns // 2
     )
     # Without SACK a timeout resends what arrived too; the ACK then jumps over that.
-    uses_sack = feedback.sacked_between(this.start, np.zeros_like(this.frame), covered % SLOT_SIZE)
+    uses_sack = feedback.sacked_between(this.start, np.zeros_like(this.frame), offset_of(covered))
     timed_out &= is_tail | uses_sack | feedback.stood_at(again.start, again.end, insisting=False)
     gone = ~following(leads, True) & (covered > again.frame) & (asked | timed_out | unheard[copy])
     size = this.end - this.start

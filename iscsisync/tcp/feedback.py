@@ -3,8 +3,8 @@
 import numpy as np
 
 from iscsisync.base.columns import NEVER, Array, first_cover, lookup, running_max
+from iscsisync.tcp.history import Acks, Sacks
 from iscsisync.tcp.positions import on_clock, slot_of
-from iscsisync.tcp.sightings import Acks, Sacks
 
 
 class Feedback:

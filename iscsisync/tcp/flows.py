@@ -1,6 +1,6 @@
 """The table of connections: which one a packet belongs to, and when one ends and another begins."""
 
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
@@ -8,12 +8,12 @@ from typing import Generic, Protocol, TypeVar
 from iscsisync.base import limits
 from iscsisync.base.findings import Findings
 from iscsisync.tcp.endpoints import Endpoint, Selection, endpoints_of, reverse_key
-from iscsisync.tcp.positions import SLOT_SIZE
+from iscsisync.tcp.positions import SLOT_SIZE, connection_of, direction_of, offset_of
 from iscsisync.tcp.reassembly import Sink
 from iscsisync.tcp.stream import Stream, Syn
 
 
-class Listener(Protocol):
+class UpperLayer(Protocol):
     """The layer above, for one connection."""
 
     is_iscsi: bool | None  # None until it has been judged
@@ -24,22 +24,32 @@ class Listener(Protocol):
         """Let go of what is held; nothing more will be asked."""
 
 
-L = TypeVar("L", bound=Listener)
+L = TypeVar("L", bound=UpperLayer)
 
 
 @dataclass(slots=True, eq=False)
 class Connection(Generic[L]):
     key: bytes  # of the first stream's flow
     streams: tuple[Stream, Stream]
-    listener: L
+    framing: L
     findings: Findings
     first_frame: int
 
 
+@dataclass
+class FlowCounts:
+    """Connections that were not followed to their end."""
+
+    filtered: int = 0  # by the user's choice
+    skipped: int = 0  # this and the rest: because of a limit
+    evicted: int = 0
+    handshakes_forgotten: int = 0
+
+
 class Flows(Generic[L]):
-    def __init__(self, selection: Selection, listen: Callable[[int, bool], L]) -> None:
-        """`listen` is given a new connection's first slot, and whether iSCSI is expected there."""
-        self._selection, self._listen = selection, listen
+    def __init__(self, selection: Selection, new_framing: Callable[[int, bool], L]) -> None:
+        """`new_framing` gets a connection's first slot, and whether iSCSI is expected there."""
+        self._selection, self._new_framing = selection, new_framing
         self._open: OrderedDict[int, Connection[L]] = OrderedDict()  # by first slot, oldest first
         self._unproven: OrderedDict[int, Connection[L]] = OrderedDict()  # some of those
         self._syns: OrderedDict[bytes, Syn] = OrderedDict()
@@ -48,11 +58,14 @@ class Flows(Generic[L]):
         self.ignored: OrderedDict[bytes, None] = OrderedDict()
         self.by_slot: list[Connection[L]] = []  # entry k has the slots 2k and 2k + 1
         self.ended: list[Connection[L]] = []  # they get no more packets, but still hold their slots
-        self.counts: Counter[str] = Counter()
+        self.counts = FlowCounts()
         self.reported = 0  # released connections whose results the layers above keep
 
     def stream_at(self, slot: int) -> Stream:
-        return self.by_slot[slot >> 1].streams[slot & 1]
+        return self.connection_at(slot).streams[direction_of(slot)]
+
+    def connection_at(self, slot: int) -> Connection[L]:
+        return self.by_slot[connection_of(slot)]
 
     def live(self) -> list[Connection[L]]:
         return list(self._open.values())
@@ -70,7 +83,7 @@ class Flows(Generic[L]):
                 and 0 <= stream.data_end - stream.position_of(syn.seq) < 1 << 16
             ):
                 return None if stream.start else stream.open(syn)  # recorded after its data
-            self.end(self.by_slot[stream.slot >> 1])
+            self.end(self.connection_at(stream.slot))
         if not is_answer:
             self.ignored.pop(key, None)
             self.ignored.pop(back, None)
@@ -80,7 +93,7 @@ class Flows(Generic[L]):
         self._syns[key] = syn
         if len(self._syns) > limits.IDLE_FLOWS:
             self._syns.popitem(last=False)
-            self.counts["handshakes-forgotten"] += 1
+            self.counts.handshakes_forgotten += 1
 
     def heard(self, key: bytes, time_ns: int) -> None:
         """A packet of a flow that has no connection yet answers the other side's SYN."""
@@ -99,7 +112,8 @@ class Flows(Generic[L]):
         chosen = self._selection.chooses(src, dst)
         kept = self.reported + len(self.ended) + len(self._open)
         if kept >= limits.REPORTED_CONNECTIONS or not chosen:
-            self.counts["skipped" if chosen else "filtered"] += 1
+            self.counts.skipped += chosen
+            self.counts.filtered += not chosen
             self._ignore(key, back)
             return None
         if len(self._open) >= limits.CONNECTIONS:
@@ -115,11 +129,11 @@ class Flows(Generic[L]):
 
     def reopen(self, key: bytes, stream: Stream, seq: int, ack: int, frame: int) -> Stream | None:
         """For data far from `stream`: ports used again with no SYN seen show in both numbers."""
-        room = SLOT_SIZE - stream.highest % SLOT_SIZE > 1 << 33
+        room = SLOT_SIZE - offset_of(stream.highest) > 1 << 33
         if room and not stream.peer.is_far(ack):
             return stream
         stream.findings.add("unannounced-reuse", frame)
-        self.end(self.by_slot[stream.slot >> 1])
+        self.end(self.connection_at(stream.slot))
         return self.open(key, seq, frame)
 
     def end(self, connection: Connection[L], *, ignore: bool = False) -> None:
@@ -137,7 +151,7 @@ class Flows(Generic[L]):
         """The ended connections' rows are gone from every table, so their slots are free."""
         for connection in self.ended:
             self._free_slots.append(connection.streams[0].slot)
-            connection.listener.release()
+            connection.framing.release()
             for stream in connection.streams:
                 del stream.peer  # with no cycle, the memory is freed at once
         self.ended = []
@@ -146,22 +160,26 @@ class Flows(Generic[L]):
         """Make room at the cost of other traffic, as long as there is any."""
         while self._unproven:
             connection = self._unproven.popitem(last=False)[1]
-            if not connection.listener.is_iscsi:
+            if not connection.framing.is_iscsi:
                 return self.end(connection)
         oldest = next(iter(self._open.values()))
-        self.counts["evicted"] += not any(stream.closed for stream in oldest.streams)
+        self.counts.evicted += not any(stream.closed for stream in oldest.streams)
         self.end(oldest)
 
     def _connect(self, key: bytes, src: Endpoint, dst: Endpoint, frame: int) -> Connection[L]:
         slot = self._free_slots.pop() if self._free_slots else 2 * len(self.by_slot)
-        listener, findings = self._listen(slot, self._selection.expects_iscsi(src, dst)), Findings()
-        stream = Stream(slot, src, dst, listener.sink(0), findings)
-        peer = Stream(slot + 1, dst, src, listener.sink(1), findings)
+        framing, findings = (
+            self._new_framing(slot, self._selection.expects_iscsi(src, dst)),
+            Findings(),
+        )
+        stream = Stream(slot, src, dst, framing.sink(0), findings)
+        peer = Stream(slot + 1, dst, src, framing.sink(1), findings)
         stream.peer, peer.peer = peer, stream
-        connection = self._open[slot] = Connection(key, (stream, peer), listener, findings, frame)
-        if not listener.is_iscsi:
+        connection = self._open[slot] = Connection(key, (stream, peer), framing, findings, frame)
+        if not framing.is_iscsi:
             self._unproven[slot] = connection
-        self.by_slot[slot >> 1 : (slot >> 1) + 1] = [connection]
+        index = connection_of(slot)
+        self.by_slot[index : index + 1] = [connection]
         return connection
 
     def _ignore(self, *keys: bytes) -> None:

@@ -36,6 +36,7 @@ class Scattered:
 
 
 Payload = bytes | Scattered
+Span = tuple[int, bytes]  # a position, and the bytes from there
 
 
 def join(view: memoryview, starts: list[int], ends: list[int]) -> bytes:

@@ -23,6 +23,36 @@ def slot_of(position: Number) -> Number:
     return position >> SLOT_BITS
 
 
+def position_in(slot: Number, offset: Number | int = 0) -> Number:
+    """The position that lies so far into a slot."""
+    position: Number = slot << SLOT_BITS | offset
+    return position
+
+
+def offset_of(position: Number) -> Number:
+    """How far into its slot a position lies; for a key of `on_clock`, the tick."""
+    return position & SLOT_SIZE - 1
+
+
+def connection_of(slot: Number) -> Number:
+    """The index that both directions of a connection share."""
+    return slot >> 1
+
+
+def direction_of(slot: Number) -> Number:
+    return slot & 1
+
+
+def peer_of(slot: Number) -> Number:
+    """The slot of the other direction."""
+    return slot ^ 1
+
+
+def rows_of(slot: int, positions: Array) -> slice:
+    """One stream's rows in a column that is sorted by stream."""
+    return slice(*np.searchsorted(positions, (position_in(slot), position_in(slot + 1))).tolist())
+
+
 def on_clock(position: Array, tick: Array) -> Array:
     """A key that sorts by the stream of `position`, and then by `tick`."""
     return np.asarray(position & -SLOT_SIZE | tick)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from iscsisync.base import limits
 from iscsisync.base.findings import Findings
 from iscsisync.tcp.endpoints import Endpoint
-from iscsisync.tcp.positions import ORIGIN, SLOT_BITS, serial_difference
+from iscsisync.tcp.positions import ORIGIN, position_in, serial_difference
 from iscsisync.tcp.reassembly import Reassembler, Sink
 
 FAR_BYTES = 64 << 20  # a lone segment further ahead than this is a stray
@@ -32,8 +32,8 @@ class Stream(Reassembler):
     __slots__ = (
         "_acked_at_ns",
         "_acked_then",
+        "_final_until",
         "_probe",
-        "_ripe",
         "_stray",
         "closed",
         "data_end",
@@ -55,13 +55,13 @@ class Stream(Reassembler):
         self.slot, self.src, self.dst, self.findings = slot, src, dst, findings
         self.syn: Syn | None = None
         self.shift: int | None = None  # position + shift = sequence number, modulo 2**32
-        self.highest = (slot << SLOT_BITS) + ORIGIN  # the sender has sent this far
+        self.highest = position_in(slot, ORIGIN)  # the sender has sent this far
         self.data_end = 0
         self.fin: int | None = None
         self.closed = False
         self.window_shut = False  # the last window that this stream's sender offered was zero
         self._probe: tuple[int, bytes] | None = None
-        self._stray = self._ripe = self._acked_then = 0
+        self._stray = self._final_until = self._acked_then = 0
         self._acked_at_ns: int | None = None
 
     def open(self, syn: Syn) -> None:
@@ -110,7 +110,7 @@ class Stream(Reassembler):
         """Give up on the holes that will not be filled. `acked` is 0 if no ACK was ever seen."""
         if self._acked_at_ns is None or now_ns - self._acked_at_ns >= _GRACE_NS:
             if self._acked_at_ns is not None:
-                self._ripe = self._acked_then if acked or self.start else self.highest
+                self._final_until = self._acked_then if acked or self.start else self.highest
             self._acked_then, self._acked_at_ns = acked, now_ns
         while self.held_bytes:
             hole_end = self.hole_end
@@ -121,7 +121,7 @@ class Stream(Reassembler):
                 final = hole_end <= acked and behind > _GRACE_BYTES
             else:
                 final = self.held_bytes > limits.HELD_BYTES_WITHOUT_ACKS
-            if final or hole_end <= self._ripe:
+            if final or hole_end <= self._final_until:
                 self.skip_hole()
             else:
                 return

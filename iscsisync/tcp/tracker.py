@@ -1,4 +1,4 @@
-"""Send each batch's bytes to their streams, and note what was seen for the ledger."""
+"""Send each batch's bytes to their streams, and note what was seen for the scoreboard."""
 
 from typing import Generic
 
@@ -8,13 +8,13 @@ from iscsisync.base import limits
 from iscsisync.base.columns import Array, changes
 from iscsisync.packets import segments as tcp
 from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Options, Segments, read_options
+from iscsisync.tcp.counters import Counters, add_to, raise_to
 from iscsisync.tcp.flows import Flows, L
+from iscsisync.tcp.history import NO_BOUNDARY, Acks, Copies, History, Pointers, read_sacks
 from iscsisync.tcp.payload import Payload, Scattered, join
-from iscsisync.tcp.positions import serial_difference, slot_of
+from iscsisync.tcp.positions import peer_of, serial_difference, slot_of
 from iscsisync.tcp.runs import ONE_BYTE, SHUT_WINDOW, Runs, cut_runs
-from iscsisync.tcp.sightings import NO_BOUNDARY, Acks, Copies, Pointers, Sightings, read_sacks
 from iscsisync.tcp.stream import FAR_BYTES, Stream, Syn
-from iscsisync.tcp.tallies import Tallies
 
 _BATCH_SPAN_BYTES = 256 << 20  # so that sequence numbers are unambiguous within a batch
 _MEMORY_BYTES = 8 << 20  # retransmissions are compared with first copies one to two of these old
@@ -23,12 +23,12 @@ _UNTRACKED, _NO_DATA = -1, -2  # in place of a run's position
 
 
 class Tracker(Generic[L]):
-    def __init__(self, flows: Flows[L], tallies: Tallies) -> None:
-        self._flows, self._tallies = flows, tallies
+    def __init__(self, flows: Flows[L], counters: Counters) -> None:
+        self._flows, self._counters = flows, counters
         self._holding: set[Stream] = set()
         self._remembered_bytes = 0
 
-    def track(self, buffer: Array, segments: Segments) -> list[Sightings]:
+    def track(self, buffer: Array, segments: Segments) -> list[History]:
         if not len(segments):
             return []
         if segments.length.sum() > _BATCH_SPAN_BYTES:
@@ -36,17 +36,17 @@ class Tracker(Generic[L]):
             return self.track(buffer, segments[:half]) + self.track(buffer, segments[half:])
         runs = cut_runs(buffer, segments)
         options = read_options(buffer, runs.segments)
-        visit = _Visit(self._flows, self._holding, buffer, runs, options)
-        sightings = self._sight(buffer, runs, options, *visit.all())
-        for position in sightings.pointers.target.tolist():
+        router = _RunRouter(self._flows, self._holding, buffer, runs, options)
+        history = self._history(buffer, runs, options, *router.all())
+        for position in history.pointers.target.tolist():
             self._flows.stream_at(slot_of(position)).sink.point(position)
         self._expire(int(segments.time_ns[-1]), int(segments.captured.sum()))
-        return [sightings]
+        return [history]
 
-    def _sight(
+    def _history(
         self, buffer: Array, runs: Runs, options: Options, slots: Array, positions: Array
-    ) -> Sightings:
-        segments, tallies = runs.segments, self._tallies
+    ) -> History:
+        segments, counters = runs.segments, self._counters
         self._note_streams(slots)
         run = np.repeat(np.arange(len(slots)), np.diff(runs.first))
         slot, placed = slots[run], positions[run] > 0
@@ -55,19 +55,26 @@ class Tracker(Generic[L]):
 
         rows = np.flatnonzero(placed & (length > 0))
         copies = Copies(
-            start, start + length, frame, time_ns, segments.ack, segments.ident, segments.hop
+            start=start,
+            end=start + length,
+            frame=frame,
+            time_ns=time_ns,
+            ack=segments.ack,
+            ip_id=segments.ip_id,
+            tsval=segments.tsval,
+            hop=segments.hop,
         )
-        tallies.raise_to("largest_segment", slot[rows], length[rows])
-        tallies.add("snapped_bytes", slot[rows], (length - segments.captured)[rows])
+        raise_to(counters.largest_segment, slot[rows], length[rows])
+        add_to(counters.snapped_bytes, slot[rows], (length - segments.captured)[rows])
 
-        # An ACK speaks of the other direction, whose slot differs in the last bit.
-        ack, peer = segments.ack.astype(np.int64), slot.clip(min=0) ^ 1
-        highest = tallies["highest"][peer]
-        ahead = serial_difference(ack, highest + tallies["shift"][peer])
+        # An ACK speaks of the other direction.
+        ack, peer = segments.ack.astype(np.int64), peer_of(slot.clip(min=0))
+        highest = counters.highest[peer]
+        ahead = serial_difference(ack, highest + counters.shift[peer])
         usable = (slot >= 0) & (segments.flags & (ACK | RST | SYN) == ACK) & (highest > 0)
         acked = np.where(usable & (ahead < FAR_BYTES), highest + ahead, 0)
-        tallies.raise_to("acked", peer, acked)
-        tallies.raise_to("largest_window", peer, segments.window * usable)
+        raise_to(counters.acked, peer, acked)
+        raise_to(counters.largest_window, peer, segments.window * usable)
         sacks = read_sacks(buffer, options, ack, acked, frame)
         advances = changes(acked)
         insistent = ~advances & (length == 0)
@@ -78,18 +85,18 @@ class Tracker(Generic[L]):
             placed & (segments.flags & URG > 0) & (segments.urgent != NO_BOUNDARY)
         )
         pointers = Pointers(start[urgent] + segments.urgent[urgent], frame[urgent])
-        return Sightings(copies[rows], acks, sacks, pointers)
+        return History(copies[rows], acks, sacks, pointers)
 
     def _note_streams(self, slots: Array) -> None:
-        self._tallies.ensure(2 * len(self._flows.by_slot))
+        self._counters.ensure(2 * len(self._flows.by_slot))
         streams = [self._flows.stream_at(slot) for slot in set(slots[slots >= 0].tolist())]
         known = [(s.slot, s.shift, s.highest) for s in streams if s.shift is not None]
         if known:
             slot, shift, highest = np.array(known).T
-            self._tallies["shift"][slot], self._tallies["highest"][slot] = shift, highest
+            self._counters.shift[slot], self._counters.highest[slot] = shift, highest
 
     def _expire(self, now_ns: int, new_bytes: int) -> None:
-        acked = self._tallies["acked"]
+        acked = self._counters.acked
         for stream in sorted(self._holding, key=lambda stream: stream.slot):
             stream.expire(int(acked[stream.slot]), now_ns)
             while stream.held_pieces > limits.HELD_PIECES:
@@ -110,7 +117,7 @@ class Tracker(Generic[L]):
                 stream.forget()
 
 
-class _Visit(Generic[L]):
+class _RunRouter(Generic[L]):
     """One batch's runs, taken in the order in which they began."""
 
     def __init__(

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import iscsisync
 from iscsisync.simulation.network import Faults
 from tests.support.files import read_pcap
-from tests.support.running import SHARED, lab, needs_shared, sample
+from tests.support.running import RECORDINGS, lab, sample
 
 PDU_BYTES, MSS = 48 + 8192, 1448
 
@@ -58,9 +58,8 @@ def test_rfc_3347s_250_megabytes(window):
     assert held["markers"].peak_buffer_bytes < 1 << 19
 
 
-@needs_shared
 def test_linux_is_predicted_from_clean_captures():
-    with (SHARED / "linux-loss.csv").open() as file:
+    with (RECORDINGS / "lab" / "linux-loss.csv").open() as file:
         rows = list(csv.DictReader(file))
     for row in rows:
         capture = lab("reads" if row["queue_depth"] == "32" else "reads-shallow")
@@ -165,7 +164,6 @@ def test_the_path_comes_from_the_capture(save):
     }
 
 
-@needs_shared
 def test_offloaded_segments_are_cut_to_the_mss():
     result = simulate(lab("offload"), drop_rate=0, trials=1)
     assert result.parameters.mss == 1448

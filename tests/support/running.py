@@ -12,8 +12,9 @@ import pytest
 from iscsisync.cli.main import invoke
 
 ROOT = Path(__file__).parents[2]
-SHARED = ROOT.parent / "shared" / "captures"
-needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/captures is absent")
+RECORDINGS = ROOT / "tests" / "recordings"
+PUBLIC = ROOT.parent / "shared" / "captures" / "public"
+needs_public = pytest.mark.skipif(not PUBLIC.is_dir(), reason="other people's captures are absent")
 needs_tshark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
 
 
@@ -22,7 +23,8 @@ def sample(name):
 
 
 def lab(name):
-    return SHARED / "lab" / f"{name}.pcap.gz"
+    """Those that are also samples are kept only there."""
+    return sample(name) if sample(name).exists() else RECORDINGS / "lab" / f"{name}.pcap.gz"
 
 
 class Run(NamedTuple):

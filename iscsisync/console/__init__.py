@@ -1,0 +1,1 @@
+"""What the subcommands share on the command line: option types and terminal output."""

@@ -1,0 +1,161 @@
+"""Option types, and the options that several commands share."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from iscsisync.base import units
+from iscsisync.base.errors import ParameterError
+from iscsisync.console import terminal
+
+if TYPE_CHECKING:
+    from iscsisync.dissection.inputs import Input
+
+F = TypeVar("F", bound=Callable[..., Any])
+CAPTURE_ARGUMENTS = ("capture", "host", "port", "connection")
+
+
+class Quantity(click.ParamType):  # type: ignore[type-arg, unused-ignore]
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except ParameterError as error:
+            self.fail(str(error), param, ctx)
+
+    def many(self) -> "Quantity":
+        return Quantity(f"{self.name},...", lambda text: tuple(map(self._parse, text.split(","))))
+
+    def per_scheme(self) -> "Quantity":
+        def parse(text: str) -> tuple[str, Any]:
+            scheme, equals, value = text.partition("=")
+            if not equals:
+                raise ParameterError(f"{text!r} names no scheme: write it like markers={text}")
+            return scheme.strip(), self._parse(value)
+
+        return Quantity(f"scheme={self.name}", parse).many()
+
+
+def _whole_number(text: str) -> int:
+    if not (text.strip().isdecimal() and len(text) < 30):
+        raise ParameterError(f"{text!r} is not a whole number: write it like 100")
+    return int(text)
+
+
+SIZE, RATE = Quantity("size", units.parse_size), Quantity("rate", units.parse_rate)
+TIME, BANDWIDTH = Quantity("time", units.parse_seconds), Quantity("bits/s", units.parse_bandwidth)
+NUMBER = Quantity("n", _whole_number)
+CONGESTION = click.Choice(["cubic", "reno", "none"], case_sensitive=False)
+
+
+def _flattened(
+    _ctx: click.Context, _param: click.Parameter, lists: tuple[tuple[Any, ...], ...]
+) -> tuple[Any, ...]:
+    """For options that take a comma-separated list and may also be repeated."""
+    return tuple(value for values in lists for value in values)
+
+
+LIST: dict[str, Any] = {"multiple": True, "callback": _flattened}
+
+
+def output_file(_ctx: click.Context, param: click.Parameter, name: str | None) -> Path | None:
+    """Fail now, rather than after the work."""
+    if name is None:
+        return None
+    path = Path(name)
+    if path.is_dir() or not path.parent.is_dir():
+        cause = "is a folder" if path.is_dir() else "lies in a folder that does not exist"
+        raise click.BadParameter(f"{name} {cause}: name a file in an existing folder", param=param)
+    return path
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def captures(*, required: bool = True) -> Callable[[F], F]:
+    """The CAPTURE arguments and the filters; `source` turns them into one value."""
+
+    def decorate(command: F) -> F:
+        for option in (
+            click.option(
+                "--connection",
+                multiple=True,
+                metavar="ADDR:PORT[-ADDR:PORT]",
+                help="Only the connections with this end, or with these two.",
+            ),
+            click.option(
+                "--port",
+                multiple=True,
+                type=int,
+                metavar="PORT",
+                help="Only connections with this TCP port, which is then taken to be iSCSI.",
+            ),
+            click.option(
+                "--host",
+                multiple=True,
+                metavar="ADDR",
+                help="Only connections with this IP address. Filters can be repeated.",
+            ),
+            click.argument("capture", nargs=-1, required=required),
+        ):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def formats(*extra: str) -> Callable[[F], F]:
+    choice = click.Choice(["table", "json", "csv", *extra], case_sensitive=False)
+    return click.option(
+        "--format",
+        "form",
+        type=choice,
+        default="table",
+        help="How to print the results (default: table).",
+    )
+
+
+scheme = click.option(
+    "--scheme",
+    "schemes",
+    multiple=True,
+    metavar="NAME,...",
+    help="The schemes to score: in-order, length-only, markers, urgent, ideal (the default five), "
+    "urgent-coalesced, marker-byte, fixed-size (simulate only), or all.",
+)
+plot = click.option(
+    "--plot", metavar="FILE", callback=output_file, help="Draw a picture too, as PNG or SVG."
+)
+jobs = click.option(
+    "--jobs",
+    type=NUMBER,
+    default=_cores,
+    help="Processes to run trials in (default: one a core). The results are the same.",
+)
+
+
+@contextmanager
+def source(given: dict[str, Any], *, bar: bool = True) -> Iterator["Input"]:
+    """Takes the arguments of `captures` out of `given`, and shows progress while it is read."""
+    from iscsisync.dissection.inputs import Input
+
+    chosen = Input.of(*(given.pop(name) for name in CAPTURE_ARGUMENTS))
+    with terminal.progress("Reading", terminal.total_bytes(chosen.paths), wanted=bar) as advance:
+        yield replace(chosen, progress=advance)
+
+
+def refuse_overwriting(output: Path | None, inputs: tuple[str, ...]) -> None:
+    if (
+        output
+        and output.exists()
+        and any(os.path.exists(name) and output.samefile(name) for name in inputs)
+    ):
+        raise ParameterError(f"{output} is also an input: choose another name for the output")

@@ -1,0 +1,104 @@
+"""Sum up a connection that has ended."""
+
+from iscsisync.base.trace import StreamSize
+from iscsisync.dissection.records import ConnectionRecord, PduCounts, StreamRecord, Unreported
+from iscsisync.framing.connection import ConnectionFramer
+from iscsisync.iscsi import header as h
+from iscsisync.tcp.counters import StreamCounters
+from iscsisync.tcp.flows import Connection
+from iscsisync.tcp.stream import Stream
+
+
+def note_unreported(
+    connection: Connection[ConnectionFramer], counters: list[StreamCounters], into: Unreported
+) -> None:
+    stream, framing = connection.streams[0], connection.framing
+    port = min(stream.src.port, stream.dst.port)
+    if framing.expected:
+        into.unrecognised += 1
+        into.unrecognised_example = into.unrecognised_example or f"{stream.src} and {stream.dst}"
+        into.unrecognised_snapped |= any(counters.snapped_bytes for counters in counters)
+    else:
+        into.other_ports[port] += 1
+        if framing.pdus:
+            into.doubtful_ports.add(port)
+
+
+def connection_record(
+    connection: Connection[ConnectionFramer],
+    ends: list[int],
+    pdu_counts: list[PduCounts],
+    counters: list[StreamCounters],
+) -> ConnectionRecord:
+    streams = [
+        _stream_record(
+            connection, direction, ends[direction], pdu_counts[direction], counters[direction]
+        )
+        for direction in (0, 1)
+        if connection.streams[direction].data_end
+    ]
+    if any(h.LOGOUT_RESPONSE in counts.opcodes for counts in pdu_counts):
+        connection.findings.discard("reset")  # a common way to close after a logout
+    halves = [_half_round_trip_ns(*pair) for pair in zip(connection.streams, counters, strict=True)]
+    return ConnectionRecord(
+        slot=connection.streams[0].slot,
+        first_frame=connection.first_frame,
+        streams=sorted(streams, key=lambda stream: stream.sender),
+        login=connection.framing.login,
+        findings=connection.findings,
+        round_trip_ns=None if None in halves else sum(half or 0 for half in halves),
+        closed=any(stream.closed for stream in connection.streams),
+    )
+
+
+def _half_round_trip_ns(stream: Stream, counters: StreamCounters) -> int | None:
+    """From the capture point to the stream's receiver and back, at the quickest."""
+    samples = (counters.quickest_ack_ns - 1, stream.syn.answered_ns if stream.syn else None)
+    return min((sample for sample in samples if sample is not None and sample >= 0), default=None)
+
+
+def _stream_record(
+    connection: Connection[ConnectionFramer],
+    direction: int,
+    end: int,
+    counts: PduCounts,
+    counters: StreamCounters,
+) -> StreamRecord:
+    stream, synchroniser = (
+        connection.streams[direction],
+        connection.framing.synchronisers[direction],
+    )
+    grid, agreed, digests = synchroniser.grid, synchroniser.agreed_grid, synchroniser.framer.digests
+    sender = connection.framing.sender(direction) or h.INITIATOR
+    plain_end = grid.to_plain(end) if grid else end
+    size = StreamSize(
+        bytes=plain_end - synchroniser.origin,
+        pdus=sum(counts.opcodes.values()),
+        login_end=synchroniser.login_bytes,
+        wire_markers=len(grid.slots(stream.start, end)) if grid else None,
+        inspected_bytes=synchroniser.inspected_bytes,
+        escapes=synchroniser.escapes,
+    )
+    return StreamRecord(
+        slot=stream.slot,
+        src=stream.src,
+        dst=stream.dst,
+        sender=sender,
+        origin=synchroniser.origin,
+        size=size,
+        counts=counts,
+        counters=counters,
+        syn=stream.syn,
+        peer_syn=stream.peer.syn,
+        ends_framed=synchroniser.framer.previous_end >= plain_end,
+        gaps=stream.gaps,
+        late_data_bytes=stream.late_bytes,
+        header_digest=bool(digests.header) if synchroniser.header_digest_known else None,
+        data_digest=bool(digests.data) if synchroniser.data_digest_known else None,
+        marker_interval=grid.interval_bytes if grid else None,
+        markers_not_sent=bool(agreed and not grid and end > agreed.first),
+        markers_not_as_agreed=bool(
+            grid
+            and connection.framing.login.marker_interval(sender) not in (None, grid.interval_bytes)
+        ),
+    )

@@ -1,0 +1,171 @@
+"""Drive a capture through the layers up to here, and hand on what has settled."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+from iscsisync.base import limits
+from iscsisync.capture.frames import Batch, join_batches
+from iscsisync.capture.reader import CaptureReader
+from iscsisync.dissection.closing import connection_record, note_unreported
+from iscsisync.dissection.records import ConnectionRecord, PduCounts, Unreported
+from iscsisync.dissection.tracer import Pace, Traced, Tracer
+from iscsisync.framing.connection import ConnectionFramer
+from iscsisync.framing.log import PduLog
+from iscsisync.packets.decoder import Decoder
+from iscsisync.tcp.counters import Counters
+from iscsisync.tcp.endpoints import Selection
+from iscsisync.tcp.flows import Flows
+from iscsisync.tcp.scoreboard import Scoreboard
+from iscsisync.tcp.tracker import Tracker
+
+EXCERPT_ROWS = 48_000  # segments, ACKs and PDUs to gather before settling
+_ROWS_A_FLOW = 12
+_EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
+_BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 32 << 20
+# A search waits for a full window, but not while this much of the capture goes by.
+_PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
+_PATIENCE_NS = 5 * 10**9
+
+
+@dataclass
+class Excerpt(Traced):
+    """Slots name the same streams until their connection has been listed in `ended`."""
+
+    ended: list[ConnectionRecord]
+    last_frame: int
+    last_ns: int
+
+
+class Dissector:
+    """Iterate for the excerpts; afterwards the attributes describe the capture as a whole."""
+
+    def __init__(
+        self,
+        reader: CaptureReader,
+        selection: Selection,
+        log: PduLog | None = None,
+        pace: Pace = Pace.PATIENT,
+    ) -> None:
+        self.reader, self.decoder = reader, Decoder()
+        self.flows = Flows(selection, self._new_framing)
+        self.unreported = Unreported()
+        self.forced = False  # a limit made bytes settle early
+        self._log, self._pace = PduLog() if log is None else log, pace
+        self._counters = Counters()
+        self._tracker, self._scoreboard = (
+            Tracker(self.flows, self._counters),
+            Scoreboard(self._counters),
+        )
+        self.tracer = Tracer(self.flows, self._scoreboard, self._log)
+        self._to_search: set[int] = set()  # connections, by first slot, that got bytes while lost
+        self._stalled: dict[int, tuple[int, int]] = {}  # and since when: bytes read, time
+        self._read_bytes = self._last_frame = self._last_ns = 0
+
+    def __iter__(self) -> Iterator[Excerpt]:
+        for batch in self._batches():
+            frames = batch.frames
+            self._read_bytes += int(frames.captured_bytes.sum())
+            self._last_frame, self._last_ns = int(frames.number[-1]), int(frames.time_ns[-1])
+            for history in self._tracker.track(*self.decoder.decode(batch)):
+                self._scoreboard.add(history)
+            self._recover()
+            gathered = self._scoreboard.new_rows + len(self._log)
+            least = (
+                0
+                if self._pace is Pace.PROMPT
+                else EXCERPT_ROWS + _ROWS_A_FLOW * len(self.flows.streams)
+            )
+            due = gathered >= max(least, self._scoreboard.open_rows // 2)
+            if due or len(self.flows.ended) >= _EXCERPT_ENDINGS:
+                yield from self._excerpt(self._enforce_limits())
+        for connection in self.flows.live():
+            self.flows.end(connection)
+        yield from self._excerpt(self._pace)
+
+    def _batches(self) -> Iterator[Batch]:
+        """Python works once a flow and batch, so with thousands of flows the batches must grow."""
+        gathered, size = [], 0
+        for batch in self.reader:
+            gathered.append(batch)
+            size += len(batch.buffer)
+            wanted = min(_BYTES_A_FLOW * len(self.flows.streams), _MAX_BATCH_BYTES)
+            frames = sum(len(part.frames) for part in gathered)
+            if size >= wanted or frames >= EXCERPT_ROWS or self._pace is Pace.PROMPT:
+                batch, gathered, size = join_batches(gathered), [], 0
+                yield batch
+        if gathered:
+            yield join_batches(gathered)
+
+    def _new_framing(self, slot: int, expected: bool) -> ConnectionFramer:
+        return ConnectionFramer(self._log, partial(self._to_search.add, slot), expected)
+
+    def _recover(self) -> None:
+        overdue = set()
+        patience_bytes = min(
+            _PATIENCE_BYTES + _PATIENCE_A_CONNECTION * len(self._stalled), limits.FRAMER_BYTES // 2
+        )
+        for slot, (read_bytes, time_ns) in self._stalled.items():
+            if (
+                self._read_bytes - read_bytes < patience_bytes
+                and self._last_ns - time_ns < _PATIENCE_NS
+            ):
+                break
+            overdue.add(slot)
+        for slot in sorted(self._to_search | overdue):
+            connection = self.flows.connection_at(slot)
+            if connection.framing.recover(hurry=slot in overdue) or slot in overdue:
+                self._stalled.pop(slot, None)
+            else:
+                self._stalled.setdefault(slot, (self._read_bytes, self._last_ns))
+            verdict = connection.framing.is_iscsi
+            if verdict is False or (verdict is None and all(s.closed for s in connection.streams)):
+                self.flows.end(connection, ignore=verdict is False)
+        self._to_search.clear()
+
+    def _enforce_limits(self) -> Pace:
+        """Where too much is waiting, stop waiting."""
+        rows = self._scoreboard.open_rows > limits.UNSETTLED_SEGMENTS
+        live = self.flows.live()
+        held = sum(n.framer.window.size for c in live for n in c.framing.synchronisers)
+        if not rows and held <= limits.FRAMER_BYTES:
+            return self._pace
+        for connection in live:
+            for stream in connection.streams:
+                while rows and stream.held_bytes:
+                    stream.force_hole(int(self._counters.acked[stream.slot]))
+            connection.framing.recover(final=True)
+            self.forced |= bool(connection.framing.is_iscsi)
+            if not connection.framing.is_iscsi:
+                self.flows.end(connection, ignore=True)
+        return Pace.FORCED if rows else self._pace
+
+    def _excerpt(self, pace: Pace) -> Iterator[Excerpt]:
+        ended, acked, ends = self.flows.ended, self._counters.acked, dict[int, int]()
+        for connection in ended:
+            stream_ends = {s.slot: s.finish(int(acked[s.slot])) for s in connection.streams}
+            if connection.framing.is_iscsi is not False:
+                connection.framing.recover(final=True)
+            kept = connection.framing.is_iscsi and connection.framing.pdus
+            ends |= stream_ends if kept else dict.fromkeys(stream_ends, 0)
+        traced = self.tracer.trace(pace, self._last_frame, ends)
+
+        records, counters = [], self._counters.take(list(ends))
+        for index, connection in enumerate(ended):
+            slots = [stream.slot for stream in connection.streams]
+            self._to_search.discard(slots[0])
+            self._stalled.pop(slots[0], None)
+            pdu_counts = [self.tracer.pdu_counts.pop(slot, PduCounts()) for slot in slots]
+            own_ends, own_counters = (
+                [ends[slot] for slot in slots],
+                counters[2 * index : 2 * index + 2],
+            )
+            if any(own_ends):
+                records.append(connection_record(connection, own_ends, pdu_counts, own_counters))
+            else:
+                note_unreported(connection, own_counters, self.unreported)
+        self.flows.reported += len(records)
+        yield Excerpt(
+            **vars(traced), ended=records, last_frame=self._last_frame, last_ns=self._last_ns
+        )
+        self.flows.release()

@@ -1,0 +1,63 @@
+"""The arguments that every job shares, checked."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from iscsisync.base.errors import ParameterError
+from iscsisync.capture.reader import CaptureReader, Progress
+from iscsisync.dissection.dissector import Dissector
+from iscsisync.dissection.tracer import Pace
+from iscsisync.framing.log import PduLog
+from iscsisync.tcp.endpoints import Selection
+
+Path = str | os.PathLike[str]
+T = TypeVar("T")
+_MAX_MARKER_INTERVAL = 16 << 20
+
+
+def listed(value: T | Iterable[T] | None) -> list[T]:
+    """One value, several or none."""
+    if value is None:
+        return []
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return list(value)
+    return [value]
+
+
+@dataclass(frozen=True)
+class Input:
+    """A capture, and the connections in it to look at."""
+
+    paths: list[str]
+    selection: Selection = field(default_factory=Selection)
+    progress: Progress | None = None
+
+    @classmethod
+    def of(
+        cls,
+        captures: Iterable[Path | Iterable[Path]],
+        host: str | Iterable[str] | None = None,
+        port: int | Iterable[int] | None = None,
+        connection: str | Iterable[str] | None = None,
+    ) -> "Input":
+        groups: list[list[Path]] = [listed(given) for given in captures]
+        paths = [os.fsdecode(path) for group in groups for path in group]
+        return cls(paths, Selection.parse(listed(host), listed(port), listed(connection)))
+
+    @property
+    def name(self) -> str:
+        return "the capture" if len(self.paths) != 1 or self.paths == ["-"] else self.paths[0]
+
+    def dissect(self, log: PduLog | None = None, pace: Pace = Pace.PATIENT) -> Dissector:
+        return Dissector(CaptureReader(self.paths, self.progress), self.selection, log, pace)
+
+
+def checked_marker_interval(interval: int) -> int:
+    if not isinstance(interval, int) or interval % 4 or not 4 <= interval <= _MAX_MARKER_INTERVAL:
+        raise ParameterError(
+            f"a marker interval of {interval} bytes is impossible: "
+            "give a multiple of 4 up to 16M, such as 8192"
+        )
+    return interval

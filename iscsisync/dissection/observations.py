@@ -1,0 +1,291 @@
+"""Put what was odd about a capture into words: findings with their frames, and warnings."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from iscsisync.base import limits, units
+from iscsisync.base.errors import NoIscsiError
+from iscsisync.base.findings import Findings
+from iscsisync.base.notices import Notice
+from iscsisync.base.text import count
+from iscsisync.base.trace import StreamSize
+from iscsisync.dissection.dissector import Dissector
+from iscsisync.dissection.records import ConnectionRecord, StreamRecord
+from iscsisync.packets.decoder import TOO_DEEP, UNFINISHED_FRAGMENTS
+
+# code -> noun, and for those that bear on the figures, what follows from it
+_FINDINGS: dict[str, tuple[str, str]] = {
+    "retransmission-timeout": ("retransmission timeout", ""),
+    "zero-window": ("zero window", ""),
+    "command-window-shut": ("shut CmdSN window", ""),
+    "failed-login": ("failed login", ""),
+    "login-redirect": ("redirected login", ""),
+    "reject": ("Reject", ""),
+    "abort": ("abort request", ""),
+    "check-condition": ("check condition", ""),
+    "reset": ("TCP reset", ""),
+    "bad-header-digest": ("bad header digest", "such a PDU is left unframed"),
+    "bad-data-digest": ("bad data digest", "that data cannot be trusted"),
+    "framing-fault": ("framing fault", "a length led to no header, so the PDU before may be wrong"),
+    "bad-marker": ("bad marker", "they disagree with the length chain, which is believed"),
+    "bad-urgent-pointer": ("false urgent pointer", "they name no PDU start and are ignored"),
+    "retransmission-conflict": (
+        "conflicting retransmission",
+        "the bytes differ from the first copy, which is believed",
+    ),
+    "stray-segment": ("stray segment", "their sequence numbers jump far ahead; they are left out"),
+    "sequence-jump": ("sequence jump", "the bytes skipped count as missing, modulo 4 GiB"),
+    "unannounced-reuse": (
+        "sequence break",
+        "both directions jump, so what follows is taken for a new connection",
+    ),
+    "open-hole": (
+        "open hole",
+        "never filled nor acknowledged, so what waited there is not counted",
+    ),
+    "hole-limit": ("abandoned hole", "the limit on what is held behind a hole was reached"),
+}
+FAULTS = (
+    "bad-header-digest",
+    "bad-data-digest",
+    "framing-fault",
+    "bad-marker",
+    "bad-urgent-pointer",
+    "markers-not-sent",
+    "markers-not-as-agreed",
+    "retransmission-conflict",
+)
+_MAY_HIDE_ISCSI = (
+    "headers cut short",
+    "malformed",
+    "link type",
+    "IPsec",
+    TOO_DEEP,
+    UNFINISHED_FRAGMENTS,
+)
+_FRAMES_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Capture:
+    packets: int
+    tcp_segments: int
+    start_time: float | None
+    duration_s: float
+    partial: bool
+    skipped_packets: dict[str, int]
+    other_connections: dict[str, int]  # TCP that is not iSCSI, by port
+    filtered_connections: int
+
+
+@dataclass(frozen=True)
+class Finding:
+    code: str
+    message: str
+    count: int
+    frames: list[int]  # the first few
+
+
+def findings_of(connections: list[ConnectionRecord]) -> list[Finding]:
+    merged, findings = Findings.merged(record.findings for record in connections), []
+    for code, (noun, _) in _FINDINGS.items():
+        if number := merged.counts.get(code):
+            frames = merged.frames[code]
+            shown = ", ".join(map(str, frames[:_FRAMES_SHOWN])) + ", ..." * (
+                len(frames) > _FRAMES_SHOWN
+            )
+            where = f" (frame{'s' * (len(frames) > 1)} {shown})" if frames else ""
+            findings.append(Finding(code, count(number, noun) + where, number, frames))
+    return findings
+
+
+def capture_summary(dissector: Dissector) -> Capture:
+    reader = dissector.reader
+    return Capture(
+        packets=reader.packets,
+        tcp_segments=dissector.decoder.tcp_segments,
+        start_time=None if reader.first_ns is None else reader.first_ns / 10**9,
+        duration_s=((reader.last_ns or 0) - (reader.first_ns or 0)) / 10**9,
+        partial=reader.partial or bool(dissector.flows.counts.skipped),
+        skipped_packets=dissector.decoder.skipped(),
+        other_connections={str(p): n for p, n in dissector.unreported.other_ports.most_common(100)},
+        filtered_connections=dissector.flows.counts.filtered,
+    )
+
+
+def other_traffic(capture: Capture, most: int = 4) -> list[str]:
+    """What the capture holds beside iSCSI, in a few phrases."""
+
+    def some(counts: list[str]) -> str:
+        return ", ".join(counts[:most]) + ", ..." * (len(counts) > most)
+
+    phrases = []
+    if ports := capture.other_connections:
+        phrases.append(f"other TCP on port{'s' * (len(ports) > 1)} {some(list(ports))}")
+    if capture.filtered_connections:
+        phrases.append(
+            f"{count(capture.filtered_connections, 'connection')} left out by the filters"
+        )
+    if capture.skipped_packets:
+        phrases.append(
+            f"skipped {some([f'{n:,} {kind}' for kind, n in capture.skipped_packets.items()])}"
+        )
+    return phrases
+
+
+def no_iscsi(name: str, capture: Capture, warnings: list[Notice]) -> NoIscsiError:
+    held = f"{count(capture.packets, 'packet')}, {count(capture.tcp_segments, 'TCP segment')}"
+    return NoIscsiError(
+        f"no iSCSI in {name}: it holds {'; '.join([held, *other_traffic(capture, most=12)])}",
+        warnings,
+    )
+
+
+def warnings_of(dissector: Dissector, connections: list[ConnectionRecord]) -> list[Notice]:
+    streams = [stream for record in connections for stream in record.streams]
+    notices = [*dissector.reader.notices, *_of_reading(dissector), *_of_bytes(streams)]
+    if number := sum(len(record.streams) == 1 for record in connections):
+        notices.append(
+            Notice("one-direction", f"{count(number, 'connection')} with data one way only")
+        )
+    if any(record.login.too_long for record in connections):
+        message = f"login text past {units.size(limits.LOGIN_TEXT_BYTES)} is ignored"
+        notices.append(Notice("login-text-limit", message))
+    for finding in findings_of(connections):
+        if consequence := _FINDINGS[finding.code][1]:
+            notices.append(Notice(finding.code, f"{finding.message}: {consequence}"))
+    return notices
+
+
+def arrival_warnings(connections: list[ConnectionRecord]) -> Iterator[Notice]:
+    """For results that rest on the capture's own arrivals."""
+    inferring = [
+        s for record in connections for s in record.streams if s.counters.inferred_segments
+    ]
+    if segments := sum(s.counters.inferred_segments for s in inferring if s.counters.acked):
+        yield Notice(
+            "arrivals-inferred",
+            f"{count(segments, 'segment')} got lost or delayed after passing the capture point; "
+            "the receiver's arrivals are inferred from its ACKs",
+        )
+    if segments := sum(s.counters.inferred_segments for s in inferring if not s.counters.acked):
+        yield Notice(
+            "arrivals-assumed",
+            f"{count(segments, 'segment')} sent again with no ACKs in the capture; "
+            "arrivals are inferred by assuming that only the last copy got through",
+        )
+
+
+def escape_warnings(sizes: Iterable[StreamSize]) -> list[Notice]:
+    uninspected = sum(max(0, size.bytes - size.inspected_bytes) for size in sizes)
+    message = (
+        f"marker-byte's overhead is an estimate for {units.size(uninspected)} whose payload is "
+        "not at hand; it is taken to be random"
+    )
+    return [Notice("overhead-estimated", message)] if uninspected else []
+
+
+def _of_reading(dissector: Dissector) -> Iterator[Notice]:
+    left, counts = dissector.unreported, dissector.flows.counts
+    skipped = [
+        f"{n:,} {kind}"
+        for kind, n in dissector.decoder.skipped().items()
+        if kind.startswith(_MAY_HIDE_ISCSI)
+    ]
+    if skipped:
+        yield Notice(
+            "packets-skipped", f"skipped packets that may hold iSCSI: {', '.join(skipped[:8])}"
+        )
+    if left.unrecognised:
+        hint = "; the snap length is too short, capture whole packets" * left.unrecognised_snapped
+        yield Notice(
+            "unrecognised-connection",
+            f"no PDU found on {count(left.unrecognised, 'connection')} where iSCSI was expected, "
+            f"such as between {left.unrecognised_example}{hint}",
+        )
+    if left.doubtful_ports:
+        port = min(left.doubtful_ports)
+        yield Notice(
+            "doubtful-port",
+            f"parts of the traffic on port {port} look like iSCSI; if it is, give --port {port}",
+        )
+    if counts.evicted:
+        yield Notice(
+            "connection-limit",
+            f"over {limits.CONNECTIONS:,} connections at once: {counts.evicted:,} were ended early",
+        )
+    if counts.skipped:
+        yield Notice(
+            "report-limit",
+            f"over {limits.REPORTED_CONNECTIONS:,} connections: the result is partial, "
+            f"without {counts.skipped:,} later ones; narrow it with --host",
+        )
+    if counts.handshakes_forgotten:
+        yield Notice(
+            "handshake-limit",
+            f"over {limits.IDLE_FLOWS:,} SYNs with no data: "
+            f"{counts.handshakes_forgotten:,} were forgotten",
+        )
+    if dissector.forced:
+        yield Notice(
+            "settled-early",
+            "a memory limit was reached, and some bytes were scored early; figures may be low",
+        )
+
+
+def _of_bytes(streams: list[StreamRecord]) -> Iterator[Notice]:
+    total = sum(s.size.bytes for s in streams)
+    present = sum(s.counts.present_bytes for s in streams)
+    unframed = present - sum(s.counts.framed_bytes for s in streams)
+
+    def part(byte_count: int) -> str:
+        return f"{units.size(byte_count)} ({units.percent(byte_count / total)})"
+
+    if total > present:
+        gaps = count(max(1, sum(s.gaps for s in streams)), "gap")
+        yield Notice(
+            "capture-loss",
+            f"{part(total - present)} are missing from the capture, in {gaps}; "
+            "no scheme is charged for them",
+        )
+    if unframed:
+        yield Notice(
+            "unframed-bytes", f"{part(unframed)} belong to no known PDU and are not scored"
+        )
+    if any(s.counters.snapped_bytes for s in streams):
+        needed = max(s.counters.largest_segment for s in streams) + 128
+        effect = (
+            f"{part(unframed)} could not be framed" if unframed else "every header was still there"
+        )
+        yield Notice(
+            "snap-length",
+            f"the snap length cut packets short and {effect}; "
+            "a header may lie anywhere in a packet, "
+            f"so capture with a snap length of {needed} or more (tcpdump -s 0)",
+        )
+    if number := sum(s.counts.unchecked_digests for s in streams):
+        yield Notice(
+            "digests-unchecked",
+            f"the digests of {count(number, 'PDU')} cover bytes that the capture lacks",
+        )
+    if number := sum(s.counters.duplicate_segments for s in streams):
+        yield Notice(
+            "capture-duplicates",
+            f"{count(number, 'data packet')} recorded more than once; the duplicates are ignored",
+        )
+    if number := sum(s.late_data_bytes for s in streams):
+        yield Notice(
+            "late-data",
+            f"{units.size(number)} came after their hole was given up on, or lie before "
+            "the SYN, and were not framed",
+        )
+    if number := sum(s.markers_not_sent for s in streams):
+        yield Notice(
+            "markers-not-sent", f"markers were agreed but not sent on {count(number, 'stream')}"
+        )
+    if number := sum(s.markers_not_as_agreed for s in streams):
+        yield Notice(
+            "markers-not-as-agreed",
+            f"the markers on {count(number, 'stream')} are not those of the login; "
+            "the wire is believed",
+        )

@@ -1,0 +1,84 @@
+"""What is known of a stream and a connection once their bytes are counted."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+from iscsisync.base.findings import Findings
+from iscsisync.base.trace import StreamSize
+from iscsisync.iscsi.header import INITIATOR
+from iscsisync.iscsi.login import Login
+from iscsisync.tcp.counters import StreamCounters
+from iscsisync.tcp.endpoints import Endpoint
+from iscsisync.tcp.stream import Syn
+
+
+@dataclass(slots=True)
+class UrgentCounts:
+    at_first_byte: int = 0  # PDUs announced as RFC 1122 has it
+    after_first_byte: int = 0  # as BSD and Linux have it
+    announced: int = 0  # either way
+    misjudged: int = 0  # of those, by the draft's bit test
+    false: int = 0  # pointers into a PDU
+
+
+@dataclass(slots=True)
+class PduCounts:
+    """Sums over a stream's excerpts."""
+
+    present_bytes: int = 0
+    framed_bytes: int = 0
+    partial_headers: int = 0
+    unchecked_digests: int = 0
+    opcodes: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
+    found_by: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
+    urgent: UrgentCounts | None = None
+
+
+@dataclass(slots=True)
+class StreamRecord:
+    slot: int
+    src: Endpoint
+    dst: Endpoint
+    sender: int
+    origin: int  # the position of offset 0
+    size: StreamSize
+    counts: PduCounts
+    counters: StreamCounters
+    syn: Syn | None
+    peer_syn: Syn | None
+    ends_framed: bool  # no PDU can hide after the last known one
+    gaps: int
+    late_data_bytes: int
+    header_digest: bool | None  # None: the capture does not show
+    data_digest: bool | None
+    marker_interval: int | None  # of markers on the wire
+    markers_not_sent: bool
+    markers_not_as_agreed: bool
+
+
+@dataclass(slots=True)
+class ConnectionRecord:
+    slot: int
+    first_frame: int
+    streams: list[StreamRecord]  # those with data, the initiator's first
+    login: Login
+    findings: Findings
+    round_trip_ns: int | None
+    closed: bool
+
+    @property
+    def endpoints(self) -> tuple[Endpoint, Endpoint]:
+        """The initiator's and the target's."""
+        stream = self.streams[0]
+        return (stream.src, stream.dst) if stream.sender == INITIATOR else (stream.dst, stream.src)
+
+
+@dataclass
+class Unreported:
+    """Connections that were looked at and not reported."""
+
+    other_ports: Counter[int] = field(default_factory=Counter)  # by the lower port
+    unrecognised: int = 0  # on an iSCSI port, but no PDU was found
+    unrecognised_example: str = ""
+    unrecognised_snapped: bool = False
+    doubtful_ports: set[int] = field(default_factory=set)  # some PDUs, but not convincing

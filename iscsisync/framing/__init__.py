@@ -1,0 +1,1 @@
+"""Bytes and gaps -> PDUs: the length chain, and in `search` the way back to it."""

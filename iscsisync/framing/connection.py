@@ -1,0 +1,104 @@
+"""The iSCSI side of one connection, and the judgement whether it is iSCSI at all."""
+
+from collections.abc import Callable
+
+from iscsisync.framing.log import PduLog
+from iscsisync.framing.search.chains import FoundBy
+from iscsisync.framing.search.plausible import is_login, is_plausible
+from iscsisync.framing.synchroniser import Synchroniser
+from iscsisync.framing.window import Window
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.login import Login
+
+_DECISION_BYTES = 4 << 20  # of a connection on an unusual port, before it is judged
+_CONVINCING_PDUS = 3
+
+
+class ConnectionFramer:
+    __slots__ = ("expected", "is_iscsi", "login", "synchronisers")
+
+    def __init__(self, log: PduLog, request_search: Callable[[], None], expected: bool) -> None:
+        self.login = Login()
+        one, other = (Synchroniser(log, self.login, request_search) for _ in range(2))
+        one.peer, other.peer = other, one
+        one.undecided = other.undecided = not expected
+        self.synchronisers = one, other
+        self.expected = expected
+        self.is_iscsi: bool | None = True if expected else None
+
+    def sink(self, direction: int) -> Synchroniser:
+        return self.synchronisers[direction]
+
+    def release(self) -> None:
+        for synchroniser in self.synchronisers:
+            synchroniser.framer.window = Window()
+            del synchroniser.peer
+
+    @property
+    def pdus(self) -> int:
+        return sum(synchroniser.framer.pdus for synchroniser in self.synchronisers)
+
+    @property
+    def fed_bytes(self) -> int:
+        return sum(synchroniser.fed_bytes for synchroniser in self.synchronisers)
+
+    def sender(self, direction: int) -> int | None:
+        own, peer = (self.synchronisers[d].framer.sender for d in (direction, 1 - direction))
+        return own if own is not None or peer is None else 1 - peer
+
+    def recover(self, *, hurry: bool = False, final: bool = False) -> bool:
+        """Let both directions find their way; True if neither is left waiting."""
+        if self.is_iscsi is None and self._opens_otherwise():
+            self.is_iscsi = False
+            return True
+        self._start_at_login()
+        due = final or (self.is_iscsi is None and self.fed_bytes >= _DECISION_BYTES)
+        # The quiet direction has no disk data to be fooled by, so it goes first, as a guide.
+        quiet, busy = sorted(
+            self.synchronisers, key=lambda synchroniser: synchroniser.framer.window.size
+        )
+        guides = not (quiet.framer.pdus or busy.framer.pdus) and busy.has_full_window
+        quiet.recover(hurry=hurry or due or guides, final=final)
+        busy.recover(hurry=hurry or due, final=final)
+        if self.is_iscsi is None and (self._convincing() or due):
+            self.is_iscsi = self._convincing()
+            quiet.undecided = busy.undecided = False
+        lost = any(not n.framer.in_step and n.framer.window.size for n in self.synchronisers)
+        return self.is_iscsi is not None and not lost
+
+    def _opens_otherwise(self) -> bool:
+        """A stream's very first bytes are in the capture, and are no header."""
+        for synchroniser in self.synchronisers:
+            framer = synchroniser.framer
+            if framer.on_boundary and not framer.pdus:
+                opening = framer.window.read(framer.at, framer.at + h.BHS_BYTES)
+                if not is_plausible(opening):
+                    return True
+        return False
+
+    def _start_at_login(self) -> None:
+        """With no SYN to go by, a login request and its response still show where to begin."""
+        framers = [synchroniser.framer for synchroniser in self.synchronisers]
+        if any(framer.pdus or framer.in_step or framer.at != framer.origin for framer in framers):
+            return
+        one, other = (framer.window.read(framer.at, framer.at + h.BHS_BYTES) for framer in framers)
+        if (
+            is_login(one)
+            and is_login(other)
+            and one[16:20] == other[16:20]
+            and (one[0] ^ other[0]) & 0x20
+        ):
+            for framer in framers:
+                framer.resume(framer.at, FoundBy.START)
+
+    def _convincing(self) -> bool:
+        """Another protocol may carry a disk image or a capture, but not as all that it says."""
+        framers = [synchroniser.framer for synchroniser in self.synchronisers]
+        if all(self.login.seen):
+            return True
+        enough = self.pdus >= _CONVINCING_PDUS or all(f.pdus for f in framers) or self.login.keys()
+        return bool(enough) and all(
+            2 * n.framer.pdu_bytes >= n.fed_bytes - h.BHS_BYTES
+            and 16 * n.framer.faults <= n.framer.pdus
+            for n in self.synchronisers
+        )

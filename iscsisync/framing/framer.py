@@ -1,0 +1,268 @@
+"""Follow one stream's chain of lengths: bytes in, PDU records out.
+
+The framer knows nothing of files or packets, and how its input is cut never changes its output.
+When the chain breaks it stops, and `synchroniser` finds it the way back.
+"""
+
+import struct
+from collections import deque
+
+from iscsisync.base import limits
+from iscsisync.framing.log import RECORD, PduLog, Verdict, notes, pack_sense
+from iscsisync.framing.search.chains import FoundBy
+from iscsisync.framing.search.plausible import is_login, is_plausible
+from iscsisync.framing.window import Window
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.header import BHS_BYTES, NO_DIGESTS, digest_matches
+from iscsisync.iscsi.login import Login
+from iscsisync.tcp.payload import Payload
+
+ENDLESS = 1 << 62
+_ESSENTIALS = struct.Struct(">HxxI20xI").unpack_from  # opcode and flags, lengths, expected_sn
+_SMALL_PDU_BYTES = 2048
+_SENSE_BYTES = 2 + 18
+
+
+def _ordinary(sender: int) -> bytes:
+    """By a header's first two bytes: 1 for an ordinary PDU, 2 if only so without data, else 0."""
+    table = bytearray(1 << 16)
+    for first in range(256):
+        opcode = first & 0x3F
+        if opcode in h.NAMES and h.sender_of(opcode) == sender:
+            table[first << 8 : first + 1 << 8] = bytes([1 + (opcode == h.RESPONSE)]) * 256
+    table[0] = 0
+    return bytes(table)
+
+
+_ORDINARY = _ordinary(h.INITIATOR), _ordinary(h.TARGET)
+
+
+class Framer:
+    """While `in_step`, a header is due at `at`. Otherwise a search must go on from there."""
+
+    __slots__ = (
+        "_expected_sn",
+        "_log",
+        "_login",
+        "_needed",
+        "at",
+        "data_trusted_until",
+        "digests",
+        "faults",
+        "found_by",
+        "header_trusted_until",
+        "in_login",
+        "in_step",
+        "login_end",
+        "on_boundary",
+        "origin",
+        "pdu_bytes",
+        "pdus",
+        "previous_end",
+        "reach",
+        "recent",
+        "sender",
+        "window",
+    )
+
+    def __init__(self, log: PduLog, login: Login) -> None:
+        self._log, self._login = log, login
+        self.window = Window()
+        self.origin = self.at = self.reach = self._needed = self.previous_end = 0
+        self.in_step = False
+        self.on_boundary = False  # out of step only because the layout from `at` on is not known
+        self.found_by = FoundBy.START  # of the PDU at `at`
+        self.sender: int | None = None
+        self.in_login = True
+        self.login_end = 0
+        self.digests = NO_DIGESTS
+        # `digests` is known to be right for headers, and for data, up to these positions.
+        self.header_trusted_until = self.data_trusted_until = 0
+        self.recent: deque[bytes] = deque(maxlen=16)  # headers
+        self._expected_sn: int | None = None
+        self.pdus = self.pdu_bytes = self.faults = 0
+
+    def begin(self, position: int, *, on_boundary: bool) -> None:
+        self.origin = self.at = self.reach = self.login_end = self.previous_end = position
+        self.in_step = on_boundary
+
+    def feed(self, position: int, data: Payload) -> None:
+        self.reach = position + len(data)
+        if self.reach > self.at and self.in_step and not self.window.size:
+            # Where PDUs are small or have digests to check, nearly every byte is needed.
+            if self.digests.data or self.pdu_bytes < _SMALL_PDU_BYTES * self.pdus:
+                data = data[:]
+            self._hop(position, data)
+        if self.reach > self.at:
+            start = max(position, self.at)
+            self.window.append(start, data[start - position :])
+            if self.in_step and self.reach >= self._needed:
+                self.follow()
+
+    def resume(self, position: int, found_by: FoundBy) -> None:
+        self.at, self.found_by, self.in_step, self.on_boundary = position, found_by, True, False
+        if found_by != FoundBy.LENGTH:
+            self._expected_sn = None
+        self.follow()
+
+    def follow(self, *, wait: bool = True) -> None:
+        """Frame what there is; without `wait`, even PDUs whose wanted bytes are yet to come."""
+        self._needed = 0
+        while self.in_step and (span := self.window.advance(self.at)):
+            at = self.at
+            self._hop(*span)
+            if self.at == at and not self._frame_one(wait):
+                return
+
+    def _hop(self, base: int, data: Payload) -> None:
+        """The quick way through ordinary PDUs in one span. It leaves the rest to `_frame_one`."""
+        offset, expected_sn = self.at - base, self._expected_sn
+        # `_expected_sn` is known only where the PDU before led here.
+        if offset < 0 or expected_sn is None or self.sender is None:
+            return
+        if self.in_login or self._log.on_data:
+            return
+        header_digest, data_digest = self.digests
+        head = BHS_BYTES + header_digest
+        last = min(len(data) - head, self.header_trusted_until - base - 1)
+        data_trusted = self.data_trusted_until - base
+        ordinary, records, pack, remember = (
+            _ORDINARY[self.sender],
+            self._log.records,
+            RECORD.pack,
+            self.recent.append,
+        )
+        plain = notes(
+            FoundBy.LENGTH, 0, Verdict.GOOD if header_digest else Verdict.NONE, Verdict.NONE
+        )
+        checked = plain | notes(0, 0, 0, Verdict.GOOD)
+        near, count, available = h.NEAR_SN, 0, len(data)
+        while offset <= last:
+            header = data[offset : offset + head]
+            opening, length, sn = _ESSENTIALS(header)
+            kind, size, note = ordinary[opening], head, plain
+            if not (kind and -near < sn - expected_sn < near):
+                break
+            if header_digest and not digest_matches(header):
+                break
+            if length:
+                if kind == 2 or length > 0xFF_FFFF or offset >= data_trusted:
+                    break
+                size += length + 3 & ~3
+                if data_digest:
+                    size, note = size + 4, checked
+                    if offset + size > available or not digest_matches(
+                        data[offset + head : offset + size]
+                    ):
+                        break
+            records += pack(base + offset, size, note, 0, header)
+            remember(header)
+            expected_sn = sn
+            offset += size
+            count += 1
+        if count:
+            self.pdus += count
+            self.pdu_bytes += base + offset - self.at
+            self.at = self.previous_end = base + offset
+            self._expected_sn = expected_sn
+
+    def _frame_one(self, wait: bool) -> bool:
+        """Frame the PDU at `at`, or lose step there. False means that more bytes are needed."""
+        at = self.at
+        if self._must_wait(at + BHS_BYTES, wait):
+            return False
+        header = self.window.read(at, at + BHS_BYTES)
+        if len(header) < 8:
+            return self._lose_step(at)
+        logs_in = (
+            self.in_login and header[0] & 0x3F in h.LOGINS and (self.pdus > 0 or is_login(header))
+        )
+        if not logs_in and not self._layout_known(header):
+            self.on_boundary = True
+            return self._lose_step(at)
+        digests = NO_DIGESTS if logs_in else self.digests
+        head, data_bytes, size = h.sizes(header, digests)
+        body = at + head + digests.header
+        if self._must_wait(body, wait):
+            return False
+        header_digest = self._verdict(at, body) if digests.header else Verdict.NONE
+        if header_digest == Verdict.BAD:
+            return self._fault("bad-header-digest")
+        if not self._acceptable(header):
+            return self._fault("framing-fault")
+
+        opcode = header[0] & 0x3F
+        for_disk = self._log.on_data is not None and opcode in h.CARRY_DISK_DATA
+        if logs_in:
+            wanted = min(data_bytes, limits.LOGIN_TEXT_BYTES)
+        elif digests.data or for_disk:
+            wanted = at + size - body
+        else:
+            wanted = min(data_bytes, _SENSE_BYTES) if opcode == h.RESPONSE else 0
+        if self._must_wait(body + wanted, wait):
+            return False
+        if logs_in:
+            self._login.add(
+                header, self.window.read(body, body + wanted), intact=at == self.previous_end
+            )
+        if self._log.on_data and for_disk and data_bytes:
+            spans = self.window.spans(body, body + data_bytes)
+            self._log.on_data(at, [(position - body, data) for position, data in spans])
+        has_sense = opcode == h.RESPONSE and data_bytes
+        sense = (
+            pack_sense(self.window.read(body, body + min(data_bytes, _SENSE_BYTES)))
+            if has_sense
+            else 0
+        )
+        data_digest = (
+            self._verdict(body, at + size) if digests.data and data_bytes else Verdict.NONE
+        )
+        note = notes(self.found_by, BHS_BYTES - len(header), header_digest, data_digest)
+        self._log.records += RECORD.pack(at, size, note, sense, header)
+        self._step_over(header, size, logs_in)
+        return True
+
+    def _must_wait(self, position: int, wait: bool) -> bool:
+        self._needed = position if wait and self.reach < position else 0
+        return bool(self._needed)
+
+    def _layout_known(self, header: bytes) -> bool:
+        trusted_until = self.data_trusted_until if any(header[5:8]) else self.header_trusted_until
+        return self.at < min(trusted_until, self.header_trusted_until)
+
+    def _verdict(self, start: int, end: int) -> Verdict:
+        covered = self.window.read(start, end)
+        if len(covered) < end - start:
+            return Verdict.UNCHECKED
+        return Verdict.GOOD if digest_matches(covered) else Verdict.BAD
+
+    def _acceptable(self, header: bytes) -> bool:
+        sender = h.sender_of(header[0]) if self.sender is None else self.sender
+        if not self.pdus and self.found_by == FoundBy.START:
+            return is_login(header) or is_plausible(header)
+        if h.can_follow(header, sender, self._expected_sn):
+            return True
+        return h.can_follow(header, sender, None) and is_plausible(header)
+
+    def _step_over(self, header: bytes, size: int, logs_in: bool) -> None:
+        if self.in_login:
+            self.in_login, self.login_end = logs_in, self.at + size * logs_in
+        self.sender = h.sender_of(header[0])
+        self.recent.append(header)
+        numbered = len(header) >= 32 and header[0] & 0x3F != h.LOGIN_REQUEST
+        self._expected_sn = int.from_bytes(header[28:32]) if numbered else None
+        self.pdus += 1
+        self.pdu_bytes += size
+        self.at = self.previous_end = self.at + size
+        self.found_by = FoundBy.LENGTH
+
+    def _fault(self, kind: str) -> bool:
+        # Under a layout that is only a guess, it is the guess that failed.
+        if self.header_trusted_until == ENDLESS:
+            self._log.faults.append((self.at, kind))
+        self.faults += 1
+        return self._lose_step(self.at + 1)
+
+    def _lose_step(self, search_from: int) -> bool:
+        self.at, self.in_step = search_from, False
+        return True

@@ -1,0 +1,1 @@
+"""Find PDU boundaries again where the length chain is lost."""

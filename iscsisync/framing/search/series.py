@@ -1,0 +1,97 @@
+"""Choose among chains: the heaviest series that one sender could have sent.
+
+Disks store real PDUs, so no test of a single header is enough. But stored headers do not fit
+between the sequence numbers of the true ones on either side, and the true series explains more.
+"""
+
+import heapq
+from collections import deque
+from collections.abc import Iterator, Set
+from dataclasses import dataclass
+
+from iscsisync.framing.search.chains import Chain
+from iscsisync.framing.search.numbers import Numbers
+
+_RIVALS = 4  # a chain is tried after this many of the heaviest series, and of the latest
+_POINTS_TO_BELIEVE = 2  # with no earlier PDU to go by
+
+
+@dataclass(frozen=True)
+class KnownNumbers:
+    """What the connection's known PDUs say about those to come."""
+
+    start: int
+    own: Numbers | None = None
+    counting: bool = False
+    peer: Numbers | None = None
+    tags: Set[int | None] = frozenset()
+
+
+@dataclass(slots=True)
+class Series:
+    chain: Chain
+    before: "Series | None"
+    numbers: Numbers
+    rank: float  # the weight, but little for chains that look like stored ones
+    points: int
+
+    def chains(self) -> list[Chain]:
+        series: Series | None = self
+        chains = []
+        while series:
+            chains.append(series.chain)
+            series = series.before
+        return chains[::-1]
+
+
+def best_series(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
+    """Linear in the number of chains, which must be in order of their starts."""
+    best = _heaviest(chains, known)
+    if best and not (known.own or known.peer or any(chain.linked_bytes for chain in best)):
+        # Scattered headers and nothing to hold them against: with two series, either may be stored.
+        chosen = {chain.start for chain in best}
+        if _heaviest([chain for chain in chains if chain.start not in chosen], known):
+            return []
+    return best
+
+
+def _heaviest(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
+    unfinished: list[tuple[int, int, Series]] = []  # by where they end
+    heaviest: list[Series] = []
+    latest: deque[Series] = deque(maxlen=_RIVALS)
+    best = None
+    for index, chain in enumerate(chains):
+        while unfinished and unfinished[0][0] <= chain.start:
+            latest.append(heapq.heappop(unfinished)[2])
+            heaviest = sorted([*heaviest, latest[-1]], key=lambda series: -series.rank)[:_RIVALS]
+        ways = _ways_to(chain, [*heaviest, *latest], known)
+        series = max(ways, key=lambda series: series.rank, default=None)
+        if series is None:
+            continue
+        heapq.heappush(unfinished, (chain.end, index, series))
+        # A refuted chain is either data, or true and followed by damage. Only a true one fits
+        # between two others, so it can neither begin nor end a series.
+        believed = not chain.refuted and (known.own or series.points >= _POINTS_TO_BELIEVE)
+        if believed and (best is None or series.rank > best.rank):
+            best = series
+    return best.chains() if best else []
+
+
+def _ways_to(chain: Chain, earlier: list[Series], known: KnownNumbers) -> Iterator[Series]:
+    def admitted(numbers: Numbers, since: int) -> bool:
+        known_tag = chain.first.tag in known.tags
+        distance = chain.start - since
+        return numbers.admits(chain.first, distance, counting=known.counting, known_tag=known_tag)
+
+    rank = chain.weight / 16 if chain.like_stored and not known.own else chain.weight
+    if known.own is not None:
+        if admitted(known.own, known.start):
+            yield Series(chain, None, known.own.then(chain.last), rank, chain.points)
+    elif not chain.refuted and (known.peer is None or chain.first.answers(known.peer)):
+        points = chain.points + (known.peer is not None) + (chain.first.tag in known.tags)
+        yield Series(chain, None, chain.last, rank, points)
+    for before in earlier:
+        if admitted(before.numbers, before.chain.end):
+            numbers = before.numbers.then(chain.last)
+            points = before.points + chain.points + (numbers != before.numbers)
+            yield Series(chain, before, numbers, before.rank + rank, points)

@@ -1,0 +1,284 @@
+"""Keep a framer going: settle its layout after the login, and find a boundary when it is lost."""
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+from iscsisync.base.trace import ESCAPED_BYTES
+from iscsisync.framing.framer import ENDLESS, Framer
+from iscsisync.framing.log import PduLog
+from iscsisync.framing.search.chains import Chain
+from iscsisync.framing.search.grids import discover_grids
+from iscsisync.framing.search.numbers import Numbers, summarise
+from iscsisync.framing.search.resync import (
+    WINDOW_BYTES,
+    WINDOW_RUNS,
+    SearchInput,
+    SearchResult,
+    resynchronise,
+)
+from iscsisync.framing.search.series import KnownNumbers
+from iscsisync.framing.search.view import View
+from iscsisync.framing.window import Window
+from iscsisync.iscsi.header import Digests
+from iscsisync.iscsi.login import Login
+from iscsisync.iscsi.markers import Grid, Unmarker, first_marker
+from iscsisync.tcp.payload import Payload, Span
+
+_MARKERS_TO_JUDGE = 3  # slots to wait for, before deciding whether agreed markers are sent
+_MAX_HINTS = 65_536
+
+
+class Synchroniser:
+    """One direction of a connection, as a `tcp.reassembly.Sink`."""
+
+    __slots__ = (
+        "_aligned",
+        "_doubted_faults",
+        "_log",
+        "_login",
+        "_plan",
+        "_planned_until",
+        "_request_search",
+        "_searched_reach",
+        "_urgent",
+        "agreed_grid",
+        "data_digest_known",
+        "escapes",
+        "fed_bytes",
+        "framer",
+        "header_digest_known",
+        "markers_known",
+        "peer",
+        "undecided",
+        "unmarker",
+    )
+    peer: "Synchroniser"
+
+    def __init__(self, log: PduLog, login: Login, request_search: Callable[[], None]) -> None:
+        """`request_search` asks for `recover`: bytes have come out of step, or may not be iSCSI."""
+        self._log, self._login = log, login
+        self._request_search = request_search
+        self.undecided = False
+        self.framer = Framer(log, login)
+        self.unmarker: Unmarker | None = None
+        self.agreed_grid: Grid | None = None
+        self.header_digest_known = self.data_digest_known = self.markers_known = False
+        self.fed_bytes = self.escapes = 0
+        self._plan: list[Chain] = []  # the last first
+        self._planned_until = self._searched_reach = self._doubted_faults = 0
+        self._aligned = True
+        self._urgent: deque[int] | None = None
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.unmarker.grid if self.unmarker else None
+
+    @property
+    def origin(self) -> int:
+        """The plain position of the stream's offset 0."""
+        return self.grid.to_plain(self.framer.origin) if self.grid else self.framer.origin
+
+    @property
+    def login_bytes(self) -> int:
+        return max(0, self.framer.login_end - self.origin)
+
+    @property
+    def inspected_bytes(self) -> int:
+        """Those among which `escapes` were counted."""
+        return self.fed_bytes if self._log.counts_escapes else 0
+
+    @property
+    def has_full_window(self) -> bool:
+        window = self.framer.window
+        return window.size >= WINDOW_BYTES or len(window) >= WINDOW_RUNS
+
+    def begin(self, position: int, is_first_byte: bool) -> None:
+        self.framer.begin(position, on_boundary=is_first_byte)
+
+    def feed(self, position: int, data: Payload) -> None:
+        if self.unmarker:
+            position, data = self.unmarker.strip(position, data[:])
+        self.fed_bytes += len(data)
+        if self._log.counts_escapes:
+            self.escapes += sum(map(data[:].count, ESCAPED_BYTES))
+        self.framer.feed(position, data)
+        if self.undecided or not self.framer.in_step:
+            self._request_search()
+
+    def point(self, position: int) -> None:
+        if self._urgent is None:
+            self._urgent = deque(maxlen=_MAX_HINTS)
+        self._urgent.append(position)
+
+    def recover(self, *, hurry: bool, final: bool = False) -> None:
+        """Get back in step if the bytes so far allow. In a hurry, less than a window will do."""
+        framer = self.framer
+        while True:
+            if final:
+                framer.follow(wait=False)
+            if framer.in_step or not framer.window.advance(framer.at):
+                return
+            if framer.on_boundary and not self._planned_until and self._adopt_login():
+                framer.resume(framer.at, framer.found_by)
+            elif framer.at < self._planned_until and not framer.on_boundary:
+                self._follow_plan()
+            elif not self._search(hurry, final):
+                return
+
+    def _adopt_login(self) -> bool:
+        """Take the layout from the login. True if that leaves nothing to find out."""
+        framer = self.framer
+        if framer.sender is None or not framer.in_login:
+            return False
+        header, data = (self._login.digest_bytes(key) for key in ("HeaderDigest", "DataDigest"))
+        interval = self._login.marker_interval(framer.sender)
+        framer.digests = Digests(header or 0, data or 0)
+        self.header_digest_known, self.data_digest_known = header is not None, data is not None
+        self.markers_known = interval == 0
+        if interval:
+            first = first_marker(interval, framer.login_end - framer.origin)
+            self.agreed_grid = Grid(framer.origin + first, interval)
+        if self.header_digest_known and self.data_digest_known and self.markers_known:
+            self._trust(until=0)
+            return True
+        return False
+
+    def _trust(self, until: int) -> None:
+        """What is known holds for good; a guess holds as far as a search has tried it."""
+        self.framer.header_trusted_until = ENDLESS if self.header_digest_known else until
+        self.framer.data_trusted_until = ENDLESS if self.data_digest_known else until
+
+    def _follow_plan(self) -> None:
+        framer, plan = self.framer, self._plan
+        while plan and plan[-1].start < framer.at:
+            plan.pop()
+        if plan:
+            chain = plan.pop()
+            framer.resume(chain.start, chain.found_by)
+        else:
+            framer.at = self._planned_until
+
+    def _search(self, hurry: bool, final: bool) -> bool:
+        """Plan the next stretch; False if that has to wait for more bytes."""
+        framer = self.framer
+        if not final and not self._worth_searching(hurry):
+            return False
+        runs, full = framer.window.runs(framer.at, WINDOW_BYTES, WINDOW_RUNS)
+        if not (full or hurry):
+            return False
+        self._searched_reach = 0 if full else framer.reach
+        until = _middle(runs) if full else framer.reach
+        answer = resynchronise(self._search_input(runs, full))
+        chains = [chain for chain in answer.chains if chain.start < until]
+        if not (full or final):  # keep the bytes after the last find, for a later search
+            if not (chains or framer.on_boundary):
+                return False
+            until = max(framer.at + 1, min(until, chains[-1].end) if chains else 0)
+        self._aligned = bool(answer.chains) or len(runs) > 1
+        if answer.chains or framer.on_boundary:
+            self._accept_layout(answer)
+        self._plan = chains[::-1]
+        self._planned_until = max(
+            framer.at + 1, answer.grid.to_plain(until) if answer.grid and full else until
+        )
+        self._trust(self._planned_until)
+        if framer.on_boundary:
+            framer.resume(framer.at, framer.found_by)
+        return True
+
+    def _worth_searching(self, hurry: bool) -> bool:
+        framer, grid = self.framer, self.agreed_grid
+        if self.has_full_window:
+            return True
+        if (
+            grid
+            and not self.markers_known
+            and framer.reach < grid.first + _MARKERS_TO_JUDGE * grid.period
+        ):
+            return False
+        return hurry and framer.reach != self._searched_reach
+
+    def _search_input(self, runs: list[Span], full: bool) -> SearchInput:
+        framer = self.framer
+        in_doubt = framer.faults > self._doubted_faults  # so believe the wire, not the login
+        self._doubted_faults = framer.faults
+        header, data = framer.digests
+        headers = (header,) if self.header_digest_known and not in_doubt else (header, 4 - header)
+        datas = (data,) if self.data_digest_known and not in_doubt else (data, 4 - data)
+        grids: list[Grid | None] = [None]
+        if self.agreed_grid and not self.markers_known and self.agreed_grid.first >= framer.at:
+            grids.insert(0, self.agreed_grid)
+        may_have_markers = not self.unmarker and (in_doubt or not self.markers_known)
+        grid, end = self.grid, runs[-1][0] + len(runs[-1][1])
+        copies = self.unmarker.copies if self.unmarker else []
+        urgent = (grid.to_plain(position) if grid else position for position in self._urgent or ())
+        aligned = framer.on_boundary or (framer.pdus > 0 and self._aligned)
+        boundary = framer.at if framer.on_boundary else framer.previous_end
+        return SearchInput(
+            runs=runs,
+            is_all=not full,
+            phase=boundary % 4 if aligned else None,
+            known=self._known_numbers(),
+            digests=[Digests(header, data) for header in headers for data in datas],
+            grids=grids,
+            discover=partial(self._discover, runs) if may_have_markers else None,
+            marked={grid.to_plain(at) + pointer for at, pointer in copies} if grid else set(),
+            urgent={position for position in urgent if framer.at <= position <= end},
+        )
+
+    def _discover(self, runs: list[Span]) -> list[Grid]:
+        """A quiet direction may show a single marker; the busy one then suggests the interval."""
+        peer, interval = self.peer, None
+        if peer.grid:
+            interval = peer.grid.interval_bytes
+        elif peer.framer.window.size > self.framer.window.size:
+            peer_runs, _ = peer.framer.window.runs(peer.framer.at, WINDOW_BYTES // 4, WINDOW_RUNS)
+            peer_grids = discover_grids(View(peer_runs), peer.framer.at) if peer_runs else []
+            interval = peer_grids[0].interval_bytes if peer_grids else None
+        framer = self.framer
+        return discover_grids(View(runs), framer.at + 7 * (framer.pdus > 0), interval)
+
+    def _known_numbers(self) -> KnownNumbers:
+        recent, peer = self.framer.recent, self.peer.framer.recent
+        numbers = [Numbers.of(header) for header in recent]
+        counted = [n.own for n in numbers if n.own is not None]
+        return KnownNumbers(
+            start=self.framer.at,
+            own=summarise(recent),
+            counting=len(counted) > 1 and all(one != other for one, other in pairwise(counted)),
+            peer=summarise(peer),
+            tags={Numbers.of(header).tag for header in (*recent, *peer)} - {None},
+        )
+
+    def _accept_layout(self, answer: SearchResult) -> None:
+        framer = self.framer
+        framer.digests = answer.digests
+        self.header_digest_known |= answer.header_digest_known
+        self.data_digest_known |= answer.data_digest_known
+        self.markers_known |= any(chain.linked_bytes > 1 << 18 for chain in answer.chains)
+        self.markers_known |= bool(answer.grid or self.agreed_grid)
+        if (
+            answer.chains
+            and answer.chains[0].first.sender != framer.sender
+            and not framer.on_boundary
+        ):
+            framer.sender = None
+        if answer.grid:
+            self.unmarker = Unmarker(answer.grid)
+            spans, framer.window = framer.window.spans(framer.at, ENDLESS), Window()
+            for span in spans:
+                framer.window.append(*self.unmarker.strip(*span))
+            framer.at, framer.reach = (
+                answer.grid.to_plain(framer.at),
+                answer.grid.to_plain(framer.reach),
+            )
+
+
+def _middle(runs: list[Span]) -> int:
+    """The position with half of the bytes before it."""
+    left, index = sum(len(data) for _, data in runs) // 2, 0
+    while left >= len(runs[index][1]):
+        left, index = left - len(runs[index][1]), index + 1
+    return runs[index][0] + left

@@ -1,0 +1,47 @@
+"""The table of schemes and its conclusion, the same for real and simulated loss."""
+
+from collections.abc import Mapping
+
+from iscsisync.base import units
+from iscsisync.placement.schemes import BOUNDS
+from iscsisync.report.formats import bar, paragraph, table
+from iscsisync.report.results import SchemeFigures
+
+_STATUS_QUO = "length-only"
+
+
+def comparison_table(schemes: Mapping[str, SchemeFigures]) -> str:
+    largest = max(figures.buffered_share for figures in schemes.values())
+    rows = [
+        (
+            name,
+            units.size(figures.direct_bytes),
+            units.size(figures.buffered_bytes),
+            units.percent(figures.buffered_share),
+            bar(figures.buffered_share, largest),
+            units.size(figures.peak_buffer_bytes),
+            units.size(figures.overhead_bytes),
+        )
+        for name, figures in schemes.items()
+    ]
+    return table(rows, ("scheme", "direct", "buffered", "share", "", "peak", "overhead"), "lrrrlrr")
+
+
+def conclusion(schemes: Mapping[str, SchemeFigures]) -> str:
+    name = _STATUS_QUO if _STATUS_QUO in schemes else next(iter(schemes))
+    base = schemes[name]
+    opening = f"{name.capitalize()} buffers {units.percent(base.buffered_share)} of the bytes"
+    opening += f" and peaks at {units.size(base.peak_buffer_bytes)}" if base.buffered_bytes else ""
+    rivals = {n: s for n, s in schemes.items() if n != name and n not in BOUNDS}
+    best = min(rivals.values(), key=lambda figures: figures.buffered_share, default=None)
+    if best is None:
+        return paragraph(opening + ".")
+    if best.buffered_share >= base.buffered_share:
+        return paragraph(opening + "; no other scheme does better on these losses.")
+    winners = {n: s for n, s in rivals.items() if s.buffered_share == best.buffered_share}
+    peak = max(figures.peak_buffer_bytes for figures in winners.values())
+    cost = min(figures.overhead_bytes for figures in winners.values())
+    return paragraph(
+        f"{opening}; {' or '.join(winners)} would cut that to {units.percent(best.buffered_share)} "
+        f"and {units.size(peak)}{f', for {units.size(cost)} of overhead' * bool(cost)}."
+    )

@@ -1,0 +1,1 @@
+"""PDUs -> SCSI commands; CDBs and sense data."""

@@ -1,0 +1,1 @@
+"""`analyze`: what happened, and what each scheme would have buffered."""

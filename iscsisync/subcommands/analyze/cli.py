@@ -1,0 +1,65 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from iscsisync.console import options, terminal
+
+EXAMPLES = """
+iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
+iscsisync analyze sample_pcaps/markers-loss.pcap.gz --scheme all --format json
+iscsisync analyze sample_pcaps/write-loss-at-target.pcap.gz --plot buffer.png
+cat sample_pcaps/reads.pcap.gz | iscsisync analyze - --host 192.0.2.2
+"""
+
+
+@click.command()
+@options.captures()
+@options.scheme
+@click.option(
+    "--marker-interval",
+    type=options.SIZE,
+    default=8192,
+    help="Bytes between markers, where the wire has none (default: 8192).",
+)
+@options.formats()
+@options.plot
+def analyze(
+    schemes: tuple[str, ...], marker_interval: int, form: str, plot: Path | None, **given: Any
+) -> None:
+    """What happened, and what each scheme would have buffered.
+
+    Finds the iSCSI PDUs, works out the order in which the segments reached the receiver, and counts
+    the bytes placed directly and those buffered. Several files are one capture; - is standard
+    input. The picture shows each scheme's buffer over time, for the stream that buffers most.
+    """
+    from iscsisync.dissection.observations import no_iscsi
+    from iscsisync.report.formats import json_text
+    from iscsisync.subcommands.analyze.analyser import Analyser
+    from iscsisync.subcommands.analyze.render import analysis_csv, analysis_text
+
+    if plot:
+        from iscsisync.report import plots
+
+        plots.check_plot(plot)
+    options.refuse_overwriting(plot, given["capture"])
+    filters = [
+        word
+        for name in ("host", "port", "connection")
+        for value in given[name]
+        for word in (f"--{name}", str(value))
+    ]
+    analyser = Analyser(schemes, marker_interval, with_timeline=bool(plot))
+    with options.source(given) as source:
+        analysis = analyser.run(source)
+    if form != "table":
+        terminal.show(json_text(analysis.to_dict()) if form == "json" else analysis_csv(analysis))
+    elif analysis.streams:
+        terminal.show(analysis_text(analysis, [*source.paths, *filters]))
+    if not analysis.streams:
+        raise no_iscsi(source.name, analysis.capture, analysis.warnings)
+    terminal.warn(analysis.warnings)
+    if plot:
+        from iscsisync.subcommands.analyze.plot import plot_analysis
+
+        plot_analysis(analysis, analyser.timeline, plot)

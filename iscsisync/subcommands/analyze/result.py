@@ -1,0 +1,105 @@
+"""What `analyze` returns. Field names are the JSON keys of docs/json.md."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from iscsisync.base.notices import Notice
+from iscsisync.dissection.observations import Capture, Finding
+from iscsisync.report.results import SCHEMA, SchemeFigures, plain
+
+
+@dataclass(frozen=True)
+class UrgentPointers:
+    convention: str | None  # "rfc1122", "bsd" or "mixed"
+    announced_pdus: int
+    announced_share: float
+    draft_test_misjudged: int
+    false_pointers: int
+
+
+@dataclass(frozen=True)
+class Stream:
+    src: str
+    dst: str
+    sender: str
+    connection: int  # an index into `Analysis.connections`
+    bytes: int
+    missing_bytes: int
+    unframed_bytes: int
+    snapped_bytes: int
+    pdus: int
+    partial_headers: int
+    opcodes: dict[str, int]
+    found_by: dict[str, int]
+    segments: int
+    duplicate_segments: int
+    retransmitted_segments: int
+    late_segments: int
+    late_bytes: int
+    capture_gaps: int
+    arrivals: str  # "observed", "inferred" from ACKs, or "assumed" without any
+    header_digest: bool | None
+    data_digest: bool | None
+    marker_interval: int | None
+    urgent_pointers: UrgentPointers | None
+    schemes: dict[str, SchemeFigures]
+
+
+@dataclass(frozen=True)
+class Connection:
+    initiator: str
+    target: str
+    first_frame: int
+    login: dict[str, str] | None
+    round_trip_s: float | None
+    max_queue_depth: int
+
+
+@dataclass(frozen=True)
+class Totals:
+    bytes: int
+    pdus: int
+    missing_bytes: int
+    unframed_bytes: int
+    snapped_bytes: int
+    segments: int
+    duplicate_segments: int
+    retransmitted_segments: int
+    late_segments: int
+    capture_gaps: int
+    schemes: dict[str, SchemeFigures]
+
+
+@dataclass(frozen=True)
+class Latencies:
+    count: int
+    p50_s: float
+    p90_s: float
+    p99_s: float
+    max_s: float
+
+
+@dataclass(frozen=True)
+class CommandSummary:
+    count: int
+    outcomes: dict[str, int]
+    reads: Latencies | None
+    writes: Latencies | None
+    round_trip_s: float | None  # the median over connections
+    max_queue_depth: int
+
+
+@dataclass(frozen=True)
+class Analysis:
+    marker_interval: int
+    capture: Capture
+    connections: list[Connection]
+    streams: list[Stream]
+    totals: Totals
+    commands: CommandSummary
+    findings: list[Finding]
+    warnings: list[Notice]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same as `iscsisync analyze --format json` prints."""
+        return {"schema": SCHEMA, **plain(self)}

@@ -1,0 +1,1 @@
+"""`check`: the regression gate."""

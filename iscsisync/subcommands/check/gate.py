@@ -1,0 +1,257 @@
+"""`check`: hold each trace against its baseline and the budgets."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from iscsisync.base.errors import CaptureError, IscsisyncError, NoIscsiError, ParameterError
+from iscsisync.base.notices import Notice
+from iscsisync.capture.detect import is_known
+from iscsisync.dissection import observations
+from iscsisync.dissection.inputs import Input
+from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
+from iscsisync.placement.schemes import DEFAULT_SCHEMES
+from iscsisync.report.results import SCHEMA, plain
+from iscsisync.subcommands.analyze.analyser import Analyser
+from iscsisync.subcommands.check import baseline
+from iscsisync.subcommands.check.baseline import (
+    BaselineError,
+    Entry,
+    Observed,
+    StoredFigures,
+    StoredParameters,
+    StoredSimulatedFigures,
+)
+from iscsisync.subcommands.check.comparison import (
+    Budgets,
+    Change,
+    exact_changes,
+    new_faults,
+    tolerant_changes,
+)
+from iscsisync.subcommands.simulate.experiment import DEFAULT_SEED, DEFAULT_TRIALS
+from iscsisync.subcommands.simulate.result import SimulatedFigures
+from iscsisync.subcommands.simulate.simulator import simulate
+from iscsisync.subcommands.simulate.traffic import from_capture
+from iscsisync.subcommands.simulate.trial import busiest
+
+DEFAULT_TOLERANCE = 0.1
+DEFAULT_CHOICES: dict[str, Any] = {
+    "marker_interval": DEFAULT_MARKER_INTERVAL,
+    "drop_rate": 0.01,
+    "congestion": "cubic",
+    "seed": DEFAULT_SEED,
+    "trials": DEFAULT_TRIALS,
+}
+_CAPTURE_NAME = re.compile(r"\.(pcap|pcapng|cap|snoop|etl)(\.(gz|zst|lz4|xz|bz2))?$", re.I)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    trace: str
+    status: str  # "pass", "regression", "updated", "no-iscsi" or "error"
+    changes: list[Change] = field(default_factory=list)
+    message: str | None = None
+
+
+@dataclass(frozen=True)
+class Check:
+    traces: list[Verdict]
+    warnings: list[Notice]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"schema": SCHEMA, "passed": self.passed, **plain(self)}
+
+    @property
+    def passed(self) -> bool:
+        return all(verdict.status in ("pass", "updated") for verdict in self.traces)
+
+
+@dataclass
+class Gate:
+    baseline: Path | None
+    update: bool = False
+    tolerance: float | None = DEFAULT_TOLERANCE  # None: exact
+    budgets: Budgets = field(default_factory=Budgets)
+    choices: dict[str, Any] = field(
+        default_factory=dict
+    )  # of DEFAULT_CHOICES, those that were given
+    jobs: int = 1
+
+    def run(self, source: Input) -> Check:
+        self._refuse_nonsense()
+        starts_afresh = self.update and self.baseline and not self.baseline.exists()
+        self._entries = baseline.load(self.baseline) if self.baseline and not starts_afresh else {}
+        self._warnings: list[Notice] = []
+        verdicts = [
+            self._verdict(key, replace(source, paths=[path]))
+            for key, path in self._traces(source.paths).items()
+        ]
+        if self.baseline and self.update:
+            if any(verdict.message for verdict in verdicts):
+                self._warnings.append(
+                    Notice("baseline-kept", f"{self.baseline} was left as it was")
+                )
+                verdicts = [verdict for verdict in verdicts if verdict.status != "updated"]
+            else:
+                baseline.save(self.baseline, self._entries)
+        return Check(verdicts, self._warnings)
+
+    def _refuse_nonsense(self) -> None:
+        if self.baseline is None and (self.update or not self.budgets):
+            raise ParameterError(
+                "there is nothing to check against: give --baseline FILE, "
+                "or a budget such as --max-peak markers=64K"
+            )
+        for name in {*self.budgets.peaks, *self.budgets.shares} - {
+            *DEFAULT_SCHEMES,
+            "urgent-coalesced",
+        }:
+            raise ParameterError(
+                f"{name!r} cannot have a budget: choose from {', '.join(DEFAULT_SCHEMES)}"
+            )
+        baseline.experiment_of(**DEFAULT_CHOICES | self.choices)
+
+    def _key(self, path: Path) -> str:
+        return baseline.trace_key(path, self.baseline) if self.baseline else str(path)
+
+    def _traces(self, names: list[str]) -> dict[str, str]:
+        traces: dict[str, str] = {}
+        for name in names:
+            if name == "-" and (self.baseline or "drop_rate" in self.choices):
+                raise ParameterError(
+                    "standard input can only be held against budgets: save the trace to a file"
+                )
+            paths = (
+                list(self._in_folder(Path(name)))
+                if name != "-" and Path(name).is_dir()
+                else [Path(name)]
+            )
+            if not paths:
+                raise CaptureError(f"the folder {name} holds no capture; check the path")
+            traces |= {self._key(path): str(path) for path in paths}
+        return traces
+
+    def _in_folder(self, folder: Path) -> Iterator[Path]:
+        for path in sorted(folder.rglob("*")):
+            hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
+            # What should be a capture is checked even if it is empty or garbled, and so fails.
+            named = self._key(path) in self._entries or _CAPTURE_NAME.search(path.name)
+            if path.is_file() and not hidden and (named or _looks_like_capture(path)):
+                yield path
+        prefix = self._key(folder / "x")[:-1]
+        for key in self._entries:
+            inside = key.startswith(prefix) and not key.removeprefix(prefix).startswith("../")
+            if inside and self.baseline and not (self.baseline.parent / key).exists():
+                self._warnings.append(
+                    Notice("trace-gone", f"{key} is in the baseline but no longer in {folder}")
+                )
+
+    def _verdict(self, key: str, source: Input) -> Verdict:
+        try:
+            changes = self._changes(key, source)
+        except IscsisyncError as error:
+            return Verdict(
+                key, "no-iscsi" if isinstance(error, NoIscsiError) else "error", message=str(error)
+            )
+        status = "updated" if self.update else "pass"
+        return Verdict(
+            key, "regression" if any(change.fails for change in changes) else status, changes
+        )
+
+    def _changes(self, key: str, source: Input) -> list[Change]:
+        old = self._entries.get(key)
+        stored = {name: getattr(old.parameters, name) for name in DEFAULT_CHOICES} if old else {}
+        if self.baseline and not self.update:
+            if old is None and Path(source.paths[0]).exists():
+                raise BaselineError(f"the baseline does not know {key}; add it with --update")
+            if old and (
+                name := next((n for n, value in self.choices.items() if value != stored[n]), None)
+            ):
+                raise BaselineError(
+                    f"the baseline has {key} with {name} {stored[name]}; change that with --update"
+                )
+        choices = DEFAULT_CHOICES | stored | self.choices
+        observed = self._observe(key, source, choices["marker_interval"])
+        changes = list(self.budgets.broken(observed.schemes))
+        if self.baseline is None:
+            changes += new_faults({}, observed.faults)
+        if self.baseline is None and "drop_rate" not in self.choices:
+            return changes
+        new = Entry(
+            observed,
+            *self._simulate(source, choices, None if self.update or not old else old.parameters),
+        )
+        if "drop_rate" in self.choices:
+            changes += self.budgets.broken(new.simulated, "simulated ")
+        if self.update:
+            self._entries[key] = new
+        elif old:
+            changes += (
+                exact_changes(old, new)
+                if self.tolerance is None
+                else tolerant_changes(old, new, self.tolerance)
+            )
+        return changes
+
+    def _observe(self, key: str, source: Input, marker_interval: int) -> Observed:
+        budgeted = {*self.budgets.peaks, *self.budgets.shares}
+        schemes = None if budgeted <= {*DEFAULT_SCHEMES} else [*DEFAULT_SCHEMES, *budgeted]
+        analysis = Analyser(schemes, marker_interval).run(source)
+        if analysis.capture.partial:
+            cause = next(w.message for w in analysis.warnings if "partial" in w.message)
+            raise CaptureError(f"{cause}; a partial read never passes, so record or copy it again")
+        if not analysis.streams:
+            raise observations.no_iscsi(source.name, analysis.capture, analysis.warnings)
+        self._warnings += [Notice(w.code, f"{key}: {w.message}") for w in analysis.warnings]
+        totals, opcodes = analysis.totals, Counter[str]()
+        for stream in analysis.streams:
+            opcodes.update(stream.opcodes)
+        faults = {f.code: f.count for f in analysis.findings if f.code in observations.FAULTS}
+        faults |= {
+            w.code: 1
+            for w in analysis.warnings
+            if w.code in observations.FAULTS and w.code not in faults
+        }
+        held = {
+            name: StoredFigures(*(getattr(s, f) for f in StoredFigures.__dataclass_fields__))
+            for name, s in totals.schemes.items()
+        }
+        counts = totals.bytes, totals.pdus, totals.missing_bytes, totals.unframed_bytes
+        return Observed(*counts, dict(sorted(opcodes.items())), faults, held)
+
+    def _simulate(
+        self, source: Input, choices: dict[str, Any], parameters: StoredParameters | None
+    ) -> tuple[StoredParameters, dict[str, StoredSimulatedFigures]]:
+        """The path is measured once and stored, so that one night's timing moves no figure."""
+        traffic = from_capture(source, baseline.experiment_of(**choices))
+        path = traffic.flows[busiest(traffic.flows)].path
+        parameters = parameters or StoredParameters(**choices, **vars(path))
+        pinned = replace(path, **{name: getattr(parameters, name) for name in vars(path)})
+        traffic.flows = [replace(flow, path=pinned) for flow in traffic.flows]
+        result = simulate(traffic, parameters.experiment(), self.jobs).results[0]
+        return parameters, {
+            name: _simulated(figures, result.bytes) for name, figures in result.schemes.items()
+        }
+
+
+def _simulated(figures: SimulatedFigures, stream_bytes: int) -> StoredSimulatedFigures:
+    share_high = figures.buffered_share_ci95[1] if figures.buffered_share_ci95 else 0
+    peak_high = figures.mean_peak_ci95[1] if figures.mean_peak_ci95 else 0
+    return StoredSimulatedFigures(
+        *(getattr(figures, name) for name in StoredFigures.__dataclass_fields__),
+        figures.mean_peak_bytes,  # type: ignore[call-arg]
+        max(0, round(share_high * stream_bytes) - figures.buffered_bytes),
+        max(0, round(peak_high) - figures.mean_peak_bytes),
+    )
+
+
+def _looks_like_capture(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return is_known(file.read(8))
+    except OSError:
+        return True  # so that it is reported

@@ -1,0 +1,1 @@
+"""`commands`: a row a SCSI command."""

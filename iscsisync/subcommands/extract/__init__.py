@@ -1,0 +1,1 @@
+"""`extract`: the disk blocks that crossed the wire."""

@@ -1,0 +1,59 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from iscsisync.base.errors import NoIscsiError
+from iscsisync.console import options, terminal
+
+EXAMPLES = """
+iscsisync extract sample_pcaps/write-loss-at-target.pcap.gz --output disks
+"""
+
+
+@click.command()
+@options.captures()
+@click.option(
+    "--output",
+    required=True,
+    metavar="DIR",
+    type=Path,
+    help="The folder for the images; it is made if need be.",
+)
+@click.option("--force", is_flag=True, help="Overwrite images that are already there.")
+@click.option(
+    "--block-size",
+    type=options.SIZE,
+    help="For when neither READ CAPACITY nor the transfer lengths show it.",
+)
+@click.option(
+    "--max-size",
+    type=options.SIZE,
+    default="8T",
+    help="Leave out blocks that lie further in than this (default: 8T).",
+)
+@options.formats()
+def extract(
+    output: Path, force: bool, block_size: int | None, max_size: int, form: str, **given: Any
+) -> None:
+    """The disk blocks that crossed the wire.
+
+    Puts the data of READs and WRITEs at its place in a sparse image, one for each target and LUN.
+    The later command wins. Beside each image goes a manifest of the ranges that are known, with
+    their SHA-256; all other bytes read as zeros but are unknown.
+    """
+    from iscsisync.report.formats import json_text
+    from iscsisync.subcommands.extract import images
+    from iscsisync.subcommands.extract.render import extraction_csv, extraction_text
+
+    try:
+        with options.source(given) as source:
+            result = images.extract(
+                source, output, force=force, block_size=block_size, max_bytes=max_size
+            )
+    except NoIscsiError as error:
+        if form == "json":
+            terminal.show(json_text(images.Extraction([], error.warnings).to_dict()))
+        raise
+    terminal.show_result(result, form, extraction_csv, extraction_text)
+    terminal.warn(result.warnings)

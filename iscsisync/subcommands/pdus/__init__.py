@@ -1,0 +1,1 @@
+"""`pdus`: a row a PDU."""

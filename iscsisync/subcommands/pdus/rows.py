@@ -1,0 +1,85 @@
+"""The rows, streamed in the order of their frames, and their table."""
+
+from collections.abc import Iterator, Sequence
+
+from iscsisync.dissection.dissector import Excerpt
+from iscsisync.dissection.tracer import Pace
+from iscsisync.framing.log import Verdict
+from iscsisync.framing.search.chains import FoundBy
+from iscsisync.iscsi import header as h
+from iscsisync.report.rows import Layout, Row, in_order
+from iscsisync.subcommands.listing import Lister
+from iscsisync.tcp.positions import slot_of
+
+PDU_FIELDS = (
+    *("frame", "last_frame", "time", "src", "dst", "tcp_seq", "opcode", "name", "task_tag"),
+    *("length", "data_length", "header_digest", "data_digest", "header_complete", "found_by"),
+)
+_VERDICTS = [None if verdict == Verdict.NONE else verdict.name.lower() for verdict in Verdict]
+_FOUND_BY = [way.name.lower() for way in FoundBy]
+
+
+class PduLister(Lister):
+    def rows(self) -> Iterator[list[Row]]:
+        excerpts = self._excerpts(Pace.PROMPT)
+        yield from in_order(
+            (self._pdu_rows(e), int(e.horizon.min()), e.last_frame) for e in excerpts
+        )
+        self._finish()
+
+    def _pdu_rows(self, excerpt: Excerpt) -> list[Row]:
+        pdus, stream_at = excerpt.pdus, self._dissector.flows.stream_at
+        slots, opcodes = slot_of(pdus.start).tolist(), pdus.opcode.tolist()
+        ends = [self._ends(slot) for slot in slots]
+        starts, tags = (
+            zip(pdus.wire_start.tolist(), slots, strict=True),
+            pdus.fields["tag"].tolist(),
+        )
+        columns = (
+            pdus.frame.tolist(),
+            pdus.last_frame.tolist(),
+            [time_ns / 10**9 for time_ns in pdus.time_ns.tolist()],
+            [src for src, _ in ends],
+            [dst for _, dst in ends],
+            [start + (stream_at(slot).shift or 0) & 0xFFFF_FFFF for start, slot in starts],
+            [f"0x{opcode:02x}" for opcode in opcodes],
+            [h.NAMES[opcode] for opcode in opcodes],
+            [
+                f"0x{tag:08x}" if shown else None
+                for tag, shown in zip(tags, pdus.shows(20), strict=True)
+            ],
+            (pdus.end - pdus.start).tolist(),
+            pdus.data_length.tolist(),
+            [_VERDICTS[verdict] for verdict in pdus.header_digest.tolist()],
+            [_VERDICTS[verdict] for verdict in pdus.data_digest.tolist()],
+            (pdus.unseen == 0).tolist(),
+            [_FOUND_BY[way] for way in pdus.found_by.tolist()],
+        )
+        return [dict(zip(PDU_FIELDS, values, strict=True)) for values in zip(*columns, strict=True)]
+
+
+def _pdu_cells(row: Row) -> Sequence[object]:
+    notes = [
+        f"{kind} digest {row[f'{kind}_digest']}"
+        for kind in ("header", "data")
+        if row[f"{kind}_digest"] not in (None, "good")
+    ]
+    notes += ["header cut short"] * (not row["header_complete"])
+    found = ", ".join([row["found_by"], *notes])
+    return (
+        row["src"],
+        row["dst"],
+        row["tcp_seq"],
+        row["name"],
+        row["task_tag"],
+        row["data_length"],
+        found,
+    )
+
+
+PDUS = Layout(
+    PDU_FIELDS,
+    "{:>8} {:>10}  {:<21} {:<21} {:>10}  {:<15} {:<10} {:>7}  {}",
+    ("frame", "time", "source", "destination", "TCP seq", "PDU", "task tag", "data", "found by"),
+    _pdu_cells,
+)

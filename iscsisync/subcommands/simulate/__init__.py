@@ -1,0 +1,1 @@
+"""`simulate`: the schemes under simulated loss."""

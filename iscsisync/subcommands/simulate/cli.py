@@ -1,0 +1,205 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from iscsisync.base.errors import NoIscsiError, ParameterError
+from iscsisync.console import options, terminal
+from iscsisync.console.options import BANDWIDTH, LIST, NUMBER, RATE, SIZE, TIME
+
+if TYPE_CHECKING:
+    from iscsisync.subcommands.simulate.experiment import Experiment
+    from iscsisync.subcommands.simulate.result import Simulation
+
+EXAMPLES = """
+iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 1%
+iscsisync simulate --drop-rate 0.1%,1% --marker-interval 2K,32K --format csv
+iscsisync simulate --drop-rate 1% --io-size 64K --max-pdu 8K --scheme all
+iscsisync simulate --drop-segment 7 --total-size 256K --congestion none
+iscsisync simulate --drop-rate 1% --total-size 1M --write m.pcap --framing markers
+"""
+
+
+@click.command()
+@options.captures(required=False)
+@click.option(
+    "--drop-rate",
+    "drop_rates",
+    type=RATE.many(),
+    **LIST,
+    help="The share of data segments to drop, as 0.01 or 1%.",
+)
+@click.option(
+    "--burst",
+    type=float,
+    metavar="LENGTH",
+    help="Drop in runs of this mean length (Gilbert-Elliott), not independently.",
+)
+@click.option("--reorder", "reorder_rate", type=RATE, help="The share of data segments to delay.")
+@click.option("--reorder-distance", type=NUMBER, help="By how many segments' time (default: 3).")
+@click.option(
+    "--drop-segment",
+    "drop_segments",
+    type=NUMBER.many(),
+    **LIST,
+    help="Drop these segments of the busiest stream once; the first is 1.",
+)
+@options.scheme
+@click.option(
+    "--marker-interval",
+    "marker_intervals",
+    type=SIZE.many(),
+    **LIST,
+    help="Bytes between markers (default: 8192).",
+)
+@click.option(
+    "--max-pdu",
+    "max_pdus",
+    type=SIZE.many(),
+    **LIST,
+    help="Cut data PDUs again, to this many bytes of data.",
+)
+@click.option(
+    "--message-size",
+    "message_bytes",
+    type=SIZE,
+    help="For fixed-size: each message, header included (default: 2K).",
+)
+@click.option(
+    "--congestion",
+    type=options.CONGESTION,
+    help="The sender's congestion control (default: cubic).",
+)
+@click.option(
+    "--rtt",
+    "rtt_s",
+    type=TIME,
+    help="Round-trip time with no queue (default: the capture's, or 200us).",
+)
+@click.option(
+    "--bandwidth",
+    "bandwidth_bps",
+    type=BANDWIDTH,
+    help="Of the bottleneck (default: the capture's, or 10G).",
+)
+@click.option(
+    "--window",
+    "window_bytes",
+    type=SIZE,
+    help="The receive window (default: the capture's, or 4M; built-in workload: 1G).",
+)
+@click.option("--mss", type=SIZE, help="Bytes in a full segment (default: the capture's, or 1448).")
+@click.option(
+    "--queue-depth", type=NUMBER, help="Commands outstanding (default: the capture's, or 32)."
+)
+@click.option(
+    "--workload",
+    type=click.Choice(["read", "write"]),
+    help="What the built-in workload does (default: read).",
+)
+@click.option("--io-size", "io_bytes", type=SIZE, help="Of each of its commands (default: 8K).")
+@click.option(
+    "--total-size",
+    "total_bytes",
+    type=SIZE,
+    help="Of its data (default: 64M, or four full queues if that is more).",
+)
+@click.option("--seed", type=NUMBER, help="The same seed gives the same figures (default: 1).")
+@click.option("--trials", type=NUMBER, help="Runs to average over (default: 10).")
+@options.jobs
+@options.formats()
+@options.plot
+@click.option(
+    "--write",
+    metavar="FILE",
+    callback=options.output_file,
+    help="Run one trial of the built-in workload and save it as the receiver's pcap.",
+)
+@click.option(
+    "--framing",
+    type=click.Choice(["none", "markers", "urgent"]),
+    help="What that file has on the wire (default: none).",
+)
+def simulate(
+    form: str,
+    plot: Path | None,
+    write: Path | None,
+    framing: str | None,
+    jobs: int,
+    **given: Any,
+) -> None:
+    """The same comparison under simulated loss.
+
+    Sends a capture's PDUs, or with no capture a built-in workload, from a model of Linux TCP over a
+    lossy path. Every scheme meets the same losses. Lists of drop rates, marker intervals and PDU
+    sizes make a sweep, and the picture shows the buffered share and the peak along it.
+    """
+    from iscsisync.report.formats import json_text
+    from iscsisync.subcommands.simulate.render import simulation_csv, simulation_text
+    from iscsisync.subcommands.simulate.result import Simulation
+
+    inputs = {name: given.pop(name) for name in options.CAPTURE_ARGUMENTS}
+    experiment = _experiment(given, inputs, write, framing)
+    if plot:
+        from iscsisync.report import plots
+
+        plots.check_plot(plot)
+    options.refuse_overwriting(plot, inputs["capture"])
+    try:
+        simulation = _run(experiment, inputs, write, framing or "none", jobs)
+    except NoIscsiError as error:
+        if form == "json":
+            terminal.show(
+                json_text(Simulation(experiment.seed, 0, 0, {}, [], error.warnings).to_dict())
+            )
+        raise
+    terminal.show_result(simulation, form, simulation_csv, simulation_text)
+    terminal.warn(simulation.warnings)
+    if plot:
+        from iscsisync.subcommands.simulate.plot import plot_simulation
+
+        plot_simulation(simulation, plot)
+
+
+def _experiment(
+    given: dict[str, Any], inputs: dict[str, Any], write: Path | None, framing: str | None
+) -> "Experiment":
+    from iscsisync.subcommands.simulate.experiment import Experiment
+
+    chosen = {name: value for name, value in given.items() if value not in (None, ())}
+    if write:
+        chosen.setdefault("trials", 1)
+    experiment = Experiment(**chosen)
+    if not chosen.keys() & {"drop_rates", "drop_segments", "reorder_rate"} and not write:
+        raise ParameterError(
+            "say what to lose: give --drop-rate 1%, --drop-segment N or --reorder 1%"
+        )
+    if framing and not write:
+        raise ParameterError("--framing describes the file of --write: give that too")
+    if write and inputs["capture"]:
+        raise ParameterError(
+            "--write is for the built-in workload, since a trace has no payload: "
+            "leave the capture out"
+        )
+    if any(inputs.values()) and not inputs["capture"]:
+        raise ParameterError("the filters choose from a capture: name one")
+    return experiment
+
+
+def _run(
+    experiment: "Experiment", inputs: dict[str, Any], write: Path | None, framing: str, jobs: int
+) -> "Simulation":
+    from iscsisync.subcommands.simulate import simulator, traffic
+
+    simulator.check_jobs(jobs)
+    if write:
+        from iscsisync.subcommands.simulate.write import write_trial
+
+        return write_trial(experiment, framing, write)
+    if inputs["capture"]:
+        with options.source(inputs) as source:
+            chosen = traffic.from_capture(source, experiment)
+    else:
+        chosen = traffic.from_built_in(traffic.built_in_workload(experiment), experiment)
+    with terminal.progress("Simulating", len(simulator.tasks_of(experiment))) as advance:
+        return simulator.simulate(chosen, experiment, jobs, advance)

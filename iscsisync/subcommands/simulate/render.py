@@ -1,0 +1,156 @@
+"""`simulate` as text, or as tidy CSV."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from iscsisync.base import units
+from iscsisync.base.text import count
+from iscsisync.report.formats import labelled, paragraph, records_csv, table
+from iscsisync.report.schemes import comparison_table, conclusion
+from iscsisync.subcommands.simulate.result import Result, SimulatedFigures, Simulation
+
+# parameter -> what to call it, and how to show a value
+SWEEPS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "drop_rate": ("drop rate", lambda rate: f"{100 * rate:g}%"),
+    "marker_interval": ("marker interval", units.size),
+    "max_pdu": ("max PDU", units.size),
+}
+_PATH: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "rtt_s": ("RTT", units.duration),
+    "bandwidth_bps": ("bandwidth", units.bandwidth),
+    "window_bytes": ("window", units.size),
+    "mss": ("MSS", str),
+}
+_SOURCES = {"given": "given", "capture": "from the capture", "default": "default"}
+
+
+def swept(simulation: Simulation) -> list[str]:
+    """The parameters that take several values."""
+    return [
+        name
+        for name in SWEEPS
+        if len({getattr(r.parameters, name) for r in simulation.results}) > 1
+    ]
+
+
+def simulation_csv(simulation: Simulation) -> str:
+    """A row for each point of the sweep and scheme."""
+    records = []
+    for result in simulation.results:
+        point = {
+            **vars(result.parameters),
+            "drop_segments": " ".join(map(str, result.parameters.drop_segments)),
+        }
+        for name, figures in result.schemes.items():
+            record = {**point, "seed": simulation.seed, "bytes": result.bytes, "scheme": name}
+            for key, value in vars(figures).items():
+                bounds = (
+                    zip((f"{key}_low", f"{key}_high"), value or (None, None), strict=True)
+                    if key.endswith("_ci95")
+                    else ()
+                )
+                record |= dict(bounds) or {key: value}
+            records.append(record)
+    return records_csv(records)
+
+
+def simulation_text(simulation: Simulation) -> str:
+    results, varied = simulation.results, swept(simulation)
+    parts = ["\n".join(_setup(simulation, varied))]
+    if varied:
+        parts.append(_sweep_table(results, varied))
+    else:
+        parts.append(comparison_table(results[0].schemes))
+    episodes = min(
+        max(figures.episodes for figures in result.schemes.values()) for result in results
+    )
+    if episodes and not varied:
+        rows = [
+            (name, _interval(figures), *_sizing(figures))
+            for name, figures in results[0].schemes.items()
+        ]
+        headers = ("scheme", "share, 95%", "99% fit", "99.9% fit", "mean wait", "max wait")
+        parts.append(table(rows, headers, "lrrrrr"))
+    if 0 < episodes < 1000:
+        unsure = "99% fit and 99.9% fit are" if episodes < 100 else "99.9% fit is"
+        parts[-1] += "\n" + paragraph(
+            f"With only {count(episodes, 'loss episode')}, {unsure} simply the peak."
+        )
+    if not varied:
+        parts.append(
+            conclusion(results[0].schemes)
+            if episodes
+            else "No segment overtook another, so nothing was buffered."
+        )
+    return "\n\n".join(parts) + "\n"
+
+
+def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
+    first = simulation.results[0]
+    given = first.parameters
+    if given.io_size and given.total_size:
+        work = f"{units.size(given.total_size)} in {given.workload}s of {units.size(given.io_size)}"
+    else:
+        work = (
+            f"{count(simulation.streams, 'stream')} of the capture, "
+            f"{units.size(first.bytes - first.extra_header_bytes)}"
+        )
+    work += f", queue depth {given.queue_depth}" if given.queue_depth else ""
+    if given.max_pdu and "max_pdu" not in varied:
+        extra = units.size(first.extra_header_bytes)
+        work += f"; PDUs cut to {units.size(given.max_pdu)}, which adds {extra} of headers"
+    yield labelled("Workload", work)
+    by_source: dict[str, list[str]] = {}
+    for name, (label, show) in _PATH.items():
+        by_source.setdefault(simulation.sources[name], []).append(
+            f"{label} {show(getattr(given, name))}"
+        )
+    path = "; ".join(
+        f"{', '.join(values)} ({_SOURCES[source]})" for source, values in by_source.items()
+    )
+    yield labelled("Path", f"{path}; congestion control {given.congestion}")
+    faults = [f"{SWEEPS['drop_rate'][1](given.drop_rate)} dropped"] * (
+        "drop_rate" not in varied and bool(given.drop_rate or not given.drop_segments)
+    )
+    faults += [f"bursts of {given.burst:g}"] if given.burst else []
+    faults += [f"{100 * given.reorder_rate:g}% reordered by {given.reorder_distance}"] * bool(
+        given.reorder_rate
+    )
+    faults += [f"segment {', '.join(map(str, given.drop_segments))} dropped"] * bool(
+        given.drop_segments
+    )
+    runs = f"{count(given.trials, 'trial')}, seed {simulation.seed}"
+    if not varied:
+        runs += f": {first.dropped_segments:,} lost, {first.lost_headers:,} with headers"
+    yield labelled("Loss", "; ".join(filter(None, (", ".join(faults), runs))))
+
+
+def _interval(figures: SimulatedFigures) -> str:
+    if figures.buffered_share_ci95 is None:
+        return "unknown"
+    return "-".join(map(units.percent, figures.buffered_share_ci95)).replace("%-", "-")
+
+
+def _sizing(figures: SimulatedFigures) -> tuple[str, ...]:
+    buffers = map(units.size, (figures.buffer_p99_bytes, figures.buffer_p999_bytes))
+    return (*buffers, *map(units.duration, (figures.mean_wait_s, figures.max_wait_s)))
+
+
+def _sweep_table(results: list[Result], varied: list[str]) -> str:
+    rows = [
+        (
+            *(SWEEPS[key][1](getattr(result.parameters, key)) for key in varied),
+            *(name, units.percent(figures.buffered_share), _interval(figures)),
+            *(
+                units.size(figures.peak_buffer_bytes),
+                *_sizing(figures)[:3],
+                units.size(figures.overhead_bytes),
+            ),
+        )
+        for result in results
+        for name, figures in result.schemes.items()
+    ]
+    headers = ("scheme", "buffered", "95%", "peak", "99% fit", "99.9% fit", "mean wait", "overhead")
+    return table(
+        rows, [*(SWEEPS[key][0] for key in varied), *headers], "r" * len(varied) + "lrrrrrrr"
+    )

@@ -1,0 +1,120 @@
+"""What is simulated: a capture's streams, or the built-in workload."""
+
+from dataclasses import dataclass, field
+
+from iscsisync.base import units
+from iscsisync.base.errors import ParameterError
+from iscsisync.base.notices import Notice
+from iscsisync.base.text import count
+from iscsisync.dissection import observations
+from iscsisync.dissection.inputs import Input
+from iscsisync.framing.log import PduLog
+from iscsisync.iscsi.header import INITIATOR, TARGET
+from iscsisync.simulation.captured import CapturedStream, Collector
+from iscsisync.simulation.network import Path
+from iscsisync.subcommands.simulate.experiment import Experiment
+from iscsisync.subcommands.simulate.trial import Flow, busiest
+from iscsisync.synthetic.workload import MAX_PDU_DATA_BYTES, BuiltInWorkload
+
+# Where neither the user nor the capture says. The window is the most that Linux will send into.
+_DEFAULT_PATH = Path(rtt_s=200e-6, bandwidth_bps=10e9, window_bytes=4 << 20, mss=1448)
+_BUILT_IN_WINDOW_BYTES = 1 << 30  # only the queue depth limits it
+_DEFAULT_IO_BYTES, _DEFAULT_DEPTH, _DEFAULT_TOTAL_BYTES = 8 << 10, 32, 64 << 20
+MAX_TRIAL_PDUS = 20_000_000
+
+
+@dataclass
+class Traffic:
+    flows: list[Flow]
+    sources: dict[str, str]  # of the busiest flow's path
+    built_in: BuiltInWorkload | None = None
+    left_out_bytes: int = 0
+    warnings: list[Notice] = field(default_factory=list)
+
+
+def built_in_workload(experiment: Experiment) -> BuiltInWorkload:
+    io_bytes, depth = (
+        experiment.io_bytes or _DEFAULT_IO_BYTES,
+        experiment.queue_depth or _DEFAULT_DEPTH,
+    )
+    total = experiment.total_bytes or max(_DEFAULT_TOTAL_BYTES, min(4 * depth * io_bytes, 4 << 30))
+    if total < io_bytes:
+        raise ParameterError(
+            f"a total of {units.size(total)} is less than one I/O of {units.size(io_bytes)}: "
+            "give more"
+        )
+    if total // min(io_bytes, MAX_PDU_DATA_BYTES) > MAX_TRIAL_PDUS:
+        raise ParameterError(
+            f"that is over {MAX_TRIAL_PDUS:,} PDUs a trial: "
+            "give a smaller total size and more trials"
+        )
+    return BuiltInWorkload(experiment.workload == "write", io_bytes, -(-total // io_bytes), depth)
+
+
+def from_built_in(built_in: BuiltInWorkload, experiment: Experiment) -> Traffic:
+    """Losses fall on the direction that carries the data."""
+    path, sources = _path(experiment, None)
+    flows = [
+        Flow(built_in.workload(s), path, lossy=s == built_in.data_sender)
+        for s in (INITIATOR, TARGET)
+    ]
+    return Traffic(flows, sources, built_in)
+
+
+def from_capture(source: Input, experiment: Experiment) -> Traffic:
+    if experiment.workload or experiment.io_bytes or experiment.total_bytes:
+        raise ParameterError(
+            "the workload, I/O size and total size describe the built-in workload: "
+            "leave them out, or the capture"
+        )
+    dissector = source.dissect(PduLog(counts_escapes="marker-byte" in experiment.schemes))
+    collector = Collector(experiment.queue_depth)
+    for excerpt in dissector:
+        collector.add(excerpt)
+    records, streams = collector.result()
+    if not streams:
+        raise observations.no_iscsi(
+            source.name,
+            observations.capture_summary(dissector),
+            observations.warnings_of(dissector, []),
+        )
+    paths = [_path(experiment, stream) for stream in streams]
+    flows = [Flow(stream.workload, path) for stream, (path, _) in zip(streams, paths, strict=True)]
+    total = sum(stream.size.bytes for record in records for stream in record.streams)
+    left_out = total - sum(flow.workload.size.bytes for flow in flows)
+    warnings = observations.warnings_of(dissector, records)
+    if left_out:
+        share = units.percent(left_out / total)
+        message = (
+            f"{units.size(left_out)} ({share}) lie in no known PDU and are left out of the "
+            "simulation"
+        )
+        warnings.append(Notice("left-out", message))
+    if unpaced := sum(not stream.paced for stream in streams):
+        message = (
+            f"the queue depth of {count(unpaced, 'stream')} is unknown, "
+            "so only the window limits what is in flight; give --queue-depth"
+        )
+        warnings.append(Notice("queue-depth-unknown", message))
+    return Traffic(flows, paths[busiest(flows)][1], None, left_out, warnings)
+
+
+def _path(experiment: Experiment, stream: CapturedStream | None) -> tuple[Path, dict[str, str]]:
+    defaults = vars(_DEFAULT_PATH) | ({} if stream else {"window_bytes": _BUILT_IN_WINDOW_BYTES})
+    values, sources = {}, {}
+    for name, default in defaults.items():
+        choices = {
+            "given": getattr(experiment, name),
+            "capture": getattr(stream, name, None),
+            "default": default,
+        }
+        sources[name] = next(source for source, value in choices.items() if value)
+        values[name] = choices[sources[name]]
+    if values["window_bytes"] < values["mss"]:
+        if sources["window_bytes"] == "given":
+            raise ParameterError(
+                f"a window of {values['window_bytes']} bytes holds no segment of "
+                f"{values['mss']}: give a larger one"
+            )
+        values["window_bytes"] = values["mss"]
+    return Path(**values), sources

@@ -1,0 +1,107 @@
+"""`simulate --write`: one trial of the built-in workload, scored and saved as a capture."""
+
+import gzip
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from iscsisync.base import units
+from iscsisync.base.errors import ParameterError
+from iscsisync.base.files import atomic_write
+from iscsisync.base.notices import Notice
+from iscsisync.base.trace import ESCAPED_BYTES, Announcements
+from iscsisync.iscsi.markers import MAX_INTERVAL_BYTES
+from iscsisync.subcommands.simulate.experiment import Experiment
+from iscsisync.subcommands.simulate.result import Simulation
+from iscsisync.subcommands.simulate.simulator import check_effort, conclude
+from iscsisync.subcommands.simulate.traffic import Traffic, built_in_workload, from_built_in
+from iscsisync.subcommands.simulate.trial import UNPAIRED, Outcome, TrialRunner
+from iscsisync.synthetic.pcap import first_pdu_starts, marker_room, record, single_segments
+from iscsisync.synthetic.workload import MAX_BURST_BYTES, BuiltInWorkload
+
+_MAX_FILE_BYTES = 16 << 30
+
+
+def write_trial(
+    experiment: Experiment, framing: str, path: Path, built_in: BuiltInWorkload | None = None
+) -> Simulation:
+    built_in = _fitted(built_in or built_in_workload(experiment), experiment, framing)
+    traffic = _traffic(built_in, experiment)
+    experiment = replace(experiment, schemes=tuple(n for n in experiment.schemes if n != UNPAIRED))
+    check_effort(traffic.flows, experiment, 1)
+    runner, outcome, rate = (
+        TrialRunner(experiment, traffic.flows, None),
+        Outcome(),
+        experiment.drop_rates[0],
+    )
+    flow = runner.flows[built_in.data_sender]
+    with atomic_write(path) as file:
+        sent = runner.send(flow, built_in.data_sender, rate, 0)
+        sent.deliveries = segments = single_segments(sent.deliveries, flow.path.mss)
+        with (
+            gzip.GzipFile("", "wb", 6, file, mtime=0)
+            if path.suffix == ".gz"
+            else nullcontext(file) as sink
+        ):
+            sink.writelines(record(built_in, segments, flow.path, urgent=framing == "urgent"))
+    named = first_pdu_starts(segments, flow.workload.spans.start)
+    pointers = Announcements(named, np.arange(len(named)))[(named >= 0) & (framing == "urgent")]
+    runner.score(outcome, flow, sent, list(experiment.schemes), pointers)
+    if "urgent-coalesced" in experiment.schemes:
+        message = (
+            "urgent-coalesced scores the pointers in the written file, "
+            "not those that a real stack would send"
+        )
+        traffic.warnings.append(Notice("pointers-as-written", message))
+    size = next(iter(experiment.max_pdus), None)
+    return conclude(traffic, experiment, {size: runner}, {(size, rate): [outcome]})
+
+
+def _fitted(built_in: BuiltInWorkload, experiment: Experiment, framing: str) -> BuiltInWorkload:
+    if (
+        experiment.trials > 1
+        or max(map(len, (experiment.drop_rates, experiment.marker_intervals, experiment.max_pdus)))
+        > 1
+    ):
+        raise ParameterError(
+            "--write saves a single trial: give --trials 1, and one value for each list"
+        )
+    if experiment.schemes == (UNPAIRED,):
+        raise ParameterError(f"--write cannot save {UNPAIRED} messages: choose another scheme")
+    if (
+        built_in.io_bytes * built_in.commands > _MAX_FILE_BYTES
+        or built_in.io_bytes > MAX_BURST_BYTES
+    ):
+        raise ParameterError(
+            f"--write takes I/Os under 16M and up to {units.size(_MAX_FILE_BYTES)} in all: "
+            "give less"
+        )
+    interval = experiment.marker_intervals[0] if framing == "markers" else None
+    if interval and not 32 <= interval <= MAX_INTERVAL_BYTES:
+        raise ParameterError(
+            f"markers on the wire need an interval from 32 to {MAX_INTERVAL_BYTES:,} bytes"
+        )
+    return replace(
+        built_in,
+        marker_interval=interval,
+        pdu_data_bytes=min([built_in.pdu_data_bytes, *experiment.max_pdus]),
+    )
+
+
+def _traffic(built_in: BuiltInWorkload, experiment: Experiment) -> Traffic:
+    traffic = from_built_in(built_in, experiment)
+    for sender, flow in enumerate(traffic.flows):
+        # Markers must fit into the segments too.
+        flow.path = replace(
+            flow.path, mss=flow.path.mss - marker_room(flow.path.mss, built_in.marker_interval)
+        )
+        if "marker-byte" in experiment.schemes:
+            escapes = sum(
+                pdu.count(byte) for pdu in built_in.pdus(sender) for byte in ESCAPED_BYTES
+            )
+            flow.workload = replace(
+                flow.workload, escapes=escapes, inspected_bytes=flow.workload.size.bytes
+            )
+    return traffic

@@ -1,0 +1,92 @@
+"""What the capture point saw of the tracked streams. Each table is by stream, then by frame."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from iscsisync.base.columns import Array, Table, changes, expand, following, lookup, records
+from iscsisync.packets.segments import SACK, Options
+from iscsisync.tcp.positions import serial_difference, slot_of
+
+NO_BOUNDARY = 0xFFFF  # an urgent pointer that says only "further still"
+
+
+@dataclass
+class Copies(Table):
+    """Segments with data. Whether one reached the receiver is yet to be worked out."""
+
+    start: Array
+    end: Array
+    frame: Array
+    time_ns: Array
+    ack: Array  # this and the next three as in `Segments`, to tell capture duplicates by
+    ip_id: Array
+    tsval: Array
+    hop: Array
+
+
+@dataclass
+class Acks(Table):
+    """Acknowledgements that say something new, filed under the stream that they acknowledge."""
+
+    position: Array
+    frame: Array
+    time_ns: Array
+    insistent: Array  # a duplicate ACK, or one with SACK blocks
+
+
+@dataclass
+class Sacks(Table):
+    left: Array
+    right: Array
+    acked: Array  # the cumulative ACK beside it
+    frame: Array
+    is_dsack: Array
+
+
+@dataclass
+class Pointers(Table):
+    target: Array  # the sequence number plus the urgent pointer
+    frame: Array
+
+
+@dataclass
+class History:
+    """Some streams' segments and the answers to them."""
+
+    copies: Copies = field(default_factory=Copies.empty)
+    acks: Acks = field(default_factory=Acks.empty)
+    sacks: Sacks = field(default_factory=Sacks.empty)
+    pointers: Pointers = field(default_factory=Pointers.empty)
+
+    def __len__(self) -> int:
+        return len(self.copies) + len(self.acks) + len(self.sacks) + len(self.pointers)
+
+    @classmethod
+    def concat(cls, parts: list["History"]) -> "History":
+        copies = Copies.concat([part.copies for part in parts])
+        acks = Acks.concat([part.acks for part in parts])
+        sacks = Sacks.concat([part.sacks for part in parts])
+        return cls(
+            copies.sorted_by(slot_of(copies.start)),
+            acks.sorted_by(slot_of(acks.position)),
+            sacks.sorted_by(slot_of(sacks.acked)),
+            Pointers.concat([part.pointers for part in parts]),
+        )
+
+
+def read_sacks(buffer: Array, options: Options, ack: Array, acked: Array, frame: Array) -> Sacks:
+    """`ack` is each segment's raw number, and `acked` its position, or 0 where it is of no use."""
+    options = options[(options.kind == SACK) & (acked[options.row] > 0)]
+    option, block = expand(np.zeros(len(options), np.int64), options.value_bytes // 8)
+    row, at = options.row[option], options.value_at[option] + 8 * block
+    left, right = (
+        acked[row]
+        + serial_difference(records(buffer, edge, np.dtype(">u4")).astype(np.int64), ack[row])
+        for edge in (at, at + 4)
+    )
+    # RFC 2883: a first block that lies below the ACK, or inside the second, reports a duplicate.
+    second = np.where(following(~changes(row), False), np.arange(len(row)) + 1, -1)
+    inside = (lookup(left, second, 0) <= left) & (right <= lookup(right, second, 0))
+    is_dsack = (block == 0) & ((right <= acked[row]) | inside)
+    return Sacks(left, right, acked[row], frame[row], is_dsack)[left < right]

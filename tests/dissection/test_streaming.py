@@ -1,0 +1,149 @@
+"""Where a capture is cut into batches and excerpts changes nothing; and the limits hold."""
+
+import pytest
+
+from iscsisync.base import limits
+from iscsisync.capture import source
+from iscsisync.dissection import dissector
+from iscsisync.tcp import scoreboard
+from tests.support.damage import damaged
+from tests.support.files import read_pcap
+from tests.support.packets import fragments, with_ports
+from tests.support.pdus import Session
+from tests.support.running import codes, report, sample
+from tests.support.wire import INITIATOR, TARGET, Wire
+
+PDUS = Session().login().reads(60).pdus
+
+
+@pytest.fixture
+def in_small_steps(monkeypatch):
+    def shrink():
+        monkeypatch.setattr(source, "BLOCK_BYTES", 40_000)
+        monkeypatch.setattr(dissector, "EXCERPT_ROWS", 50)
+        monkeypatch.setattr(scoreboard, "_GRACE_FRAMES", 200)
+
+    return shrink
+
+
+@pytest.mark.parametrize("damage", ["", "cut+drop-1%", "snap-128"])
+@pytest.mark.parametrize(
+    "name", ["reads-loss-at-target", "write-loss-at-target", "markers-loss", "urgent-backlog"]
+)
+def test_small_steps_give_the_same_results(name, damage, save, in_small_steps):
+    path = save(damaged(read_pcap(sample(name)), damage)) if damage else sample(name)
+    commands = (
+        ["analyze", "--scheme", "all"],
+        ["pdus"],
+        ["commands"],
+        ["simulate", "--drop-rate", "1%", "--trials", 1],
+    )
+    expected = [report(*command, path) for command in commands]
+    in_small_steps()
+    for command, before in zip(commands, expected, strict=True):
+        assert report(*command, path) == before, command
+
+
+def test_slots_are_used_again(analyze, in_small_steps):
+    frames = read_pcap(sample("markers-loss"))
+    once = analyze(frames)["streams"]
+    in_small_steps()
+    streams = analyze(frames * 4)["streams"]
+    assert [stream | {"connection": 0} for stream in streams] == once * 4
+
+
+def never_filled(mss=1460):
+    wire = Wire().play(PDUS[:3])
+    hole = wire.sent[TARGET]
+    wire.sent[TARGET] += len(PDUS[3])
+    for data in PDUS[5::2]:
+        wire.send(TARGET, data, mss)
+        wire.ack(INITIATOR, hole)
+    return wire.frames
+
+
+@pytest.mark.parametrize(
+    ("limit", "value", "code"),
+    [
+        ("HELD_BYTES", 50_000, "hole-limit"),
+        ("UNSETTLED_SEGMENTS", 40, "settled-early"),
+        ("HELD_BYTES", 1 << 28, "open-hole"),
+    ],
+)
+def test_a_hole_that_is_never_filled(limit, value, code, analyze, monkeypatch, in_small_steps):
+    in_small_steps()
+    monkeypatch.setattr(limits, limit, value)
+    document = analyze(never_filled())
+    assert code in codes(document)
+    assert (document["totals"]["missing_bytes"], document["streams"][1]["pdus"]) == (
+        len(PDUS[3]),
+        60,
+    )
+
+
+def test_one_byte_segments_in_reverse_order(analyze, monkeypatch):
+    wire, data = Wire().play(PDUS[:3]), b"".join(PDUS[3:9:2])
+    for at in reversed(range(len(data))):
+        wire.packet(TARGET, wire.sent[TARGET] + at, data[at : at + 1])
+    document = analyze(wire.frames)
+    assert (
+        document["totals"]["pdus"],
+        document["totals"]["schemes"]["in-order"]["peak_buffer_bytes"],
+    ) == (6, len(data) - 1)
+    monkeypatch.setattr(limits, "HELD_PIECES", 100)
+    assert {"hole-limit", "late-data"} <= codes(analyze(wire.frames))
+
+
+def test_floods_of_syns_connections_and_fragments_are_counted(analyze, monkeypatch):
+    for limit in ("IDLE_FLOWS", "CONNECTIONS", "FRAGMENTS"):
+        monkeypatch.setattr(limits, limit, 10)
+    frames = Wire().play(PDUS[:4]).frames
+    syns = [with_ports(frames[0], {50000: port}) for port in range(1, 51)]
+    logins = [with_ports(frame, {50000: port}) for port in range(100, 130) for frame in frames]
+    document = analyze(
+        syns + logins + [next(fragments(frames[-1], 64, ident)) for ident in range(40)]
+    )
+    assert codes(document) == {"handshake-limit", "connection-limit", "packets-skipped"}
+    assert (document["totals"]["pdus"], document["capture"]["skipped_packets"]) == (
+        120,
+        {"unfinished IP fragments": 40},
+    )
+
+
+def test_other_traffic_does_not_crowd_iscsi_out(analyze, monkeypatch):
+    monkeypatch.setattr(limits, "CONNECTIONS", 5)
+    others = [Wire((port, 80), handshake=False) for port in range(2000, 2020)]
+    for other in others:
+        other.send(0, b"chatter")
+    wire = Wire().play(PDUS[:4])
+    wire.ack(INITIATOR, window=0)  # ends the run, so that the rest comes after the chatter
+    wire.frames += [frame for other in others for frame in other.frames]
+    document = analyze(wire.play(PDUS[4:]).frames)
+    assert (len(document["connections"]), document["totals"]["pdus"], document["warnings"]) == (
+        1,
+        len(PDUS),
+        [],
+    )
+
+
+def test_past_the_last_connection_the_result_is_partial(analyze, monkeypatch):
+    monkeypatch.setattr(limits, "REPORTED_CONNECTIONS", 3)
+    document = analyze(
+        [f for port in range(1, 6) for f in Wire((port, 3260)).play(PDUS[:4]).frames]
+    )
+    assert (len(document["connections"]), codes(document)) == (3, {"report-limit"})
+    assert document["capture"]["partial"]
+
+
+def test_commands_that_stay_open_have_a_limit(analyze, monkeypatch, in_small_steps):
+    in_small_steps()
+    monkeypatch.setattr(limits, "OPEN_TASK_PDUS", 100)
+    session = Session().login()
+    for _ in range(3000):
+        session.command(b"\0")
+    wire = Wire().play(session.pdus[:2])
+    for data in session.pdus[2:]:
+        wire.send(INITIATOR, data)
+        wire.ack(TARGET)
+    outcomes = analyze(wire.frames)["commands"]["outcomes"]
+    assert sum(outcomes.values()) == 3000 and outcomes["gap"] > 2000

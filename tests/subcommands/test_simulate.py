@@ -1,0 +1,181 @@
+import csv
+import io
+import subprocess
+from xml.etree import ElementTree
+
+import dpkt
+import pytest
+
+from iscsisync.subcommands.simulate import simulator
+from tests.support.files import read_pcap
+from tests.support.packets import payload_of
+from tests.support.pdus import Session
+from tests.support.running import codes, needs_tshark, report, run, sample
+from tests.support.wire import Wire
+
+SMALL = ("simulate", "--total-size", "1M")
+FOUR = ("direct_bytes", "buffered_bytes", "peak_buffer_bytes", "overhead_bytes")
+
+
+def test_a_sweep_is_tidy_and_intervals_share_their_losses():
+    options = (
+        *SMALL,
+        "--drop-rate",
+        "1%,0.03",
+        "--marker-interval",
+        "2K",
+        "--marker-interval",
+        "32KiB",
+    )
+    results = report(*options)["results"]
+    assert [
+        (r["parameters"]["drop_rate"], r["parameters"]["marker_interval"]) for r in results
+    ] == [(0.01, 2048), (0.01, 32768), (0.03, 2048), (0.03, 32768)]
+    assert results[0]["schemes"]["length-only"] == results[1]["schemes"]["length-only"]
+    assert (
+        results[0]["schemes"]["markers"]["buffered_bytes"]
+        < results[1]["schemes"]["markers"]["buffered_bytes"]
+    )
+    assert (
+        results[3] == report(*SMALL, "--drop-rate", "3%", "--marker-interval", "32K")["results"][0]
+    )
+    rows = list(csv.DictReader(io.StringIO(run(*options, "--format", "csv").out)))
+    assert [int(row["buffered_bytes"]) for row in rows] == [
+        s["buffered_bytes"] for r in results for s in r["schemes"].values()
+    ]
+    assert run(*options).out.count("length-only") == 4
+
+
+def test_jobs_change_nothing_and_the_seed_does(monkeypatch):
+    monkeypatch.setattr(simulator, "_SEGMENTS_WORTH_A_POOL", 0)
+    one, three = (report(*SMALL, "--drop-rate", "2%", "--jobs", jobs) for jobs in (1, 3))
+    assert one == three
+    assert report(*SMALL, "--drop-rate", "2%", "--seed", 2)["results"] != one["results"]
+
+
+def test_intervals_percentiles_and_waits():
+    held = report("simulate", "--total-size", "16M", "--drop-rate", "2%")["results"][0]["schemes"][
+        "in-order"
+    ]
+    low, high = held["buffered_share_ci95"]
+    assert low < held["buffered_share"] < high < 1.1 * low
+    assert held["episodes"] > 1000
+    assert 0 < held["buffer_p99_bytes"] < held["buffer_p999_bytes"] <= held["peak_buffer_bytes"]
+    assert 100e-6 < held["mean_wait_s"] < held["max_wait_s"]
+
+
+def test_too_few_lost_headers_get_a_warning():
+    assert codes(report(*SMALL, "--drop-rate", "0.1%")) == {"few-headers-lost"}
+    assert codes(report(*SMALL, "--drop-rate", "5%")) == set()
+
+
+def test_the_cost_of_smaller_and_of_equal_pdus():
+    options = (*SMALL, "--drop-rate", "2%", "--scheme", "all", "--io-size", "64K")
+    whole, cut = report(*options)["results"][0], report(*options, "--max-pdu", "4K")["results"][0]
+    assert (
+        cut["bytes"] - whole["bytes"] == cut["schemes"]["urgent"]["overhead_bytes"] == 16 * 15 * 48
+    )
+    assert (
+        cut["schemes"]["urgent"]["peak_buffer_bytes"]
+        < whole["schemes"]["urgent"]["peak_buffer_bytes"]
+    )
+    fixed = report(*options, "--message-size", "4144")
+    # Each read is 16 full messages, and each command one that is all but empty.
+    assert fixed["results"][0]["schemes"]["fixed-size"]["overhead_bytes"] == 16 * (15 * 48 + 4096)
+    assert {"losses-not-paired", "overhead-estimated"} <= codes(fixed)
+
+
+def test_escapes_are_counted_on_real_payload_and_estimated_without(save):
+    pdus = Session().login().read(0, b"\x7e\x7d" * 2048).pdus
+    frames = Wire().play(pdus).frames
+    for command in (["analyze"], ["simulate", "--drop-rate", "0"]):
+        document = report(*command, save(frames), "--scheme", "marker-byte")
+        schemes = document.get("totals", document.get("results", [0])[0])["schemes"]
+        assert (schemes["marker-byte"]["overhead_bytes"], codes(document)) == (
+            4096 + len(pdus),
+            set(),
+        )
+        snapped = save([frame.snapped(400) for frame in frames])
+        assert "overhead-estimated" in codes(report(*command, snapped, "--scheme", "marker-byte"))
+
+
+@pytest.mark.parametrize("framing", ["none", "markers", "urgent"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--drop-rate 2%",
+        "--drop-rate 5% --workload write --io-size 64K --max-pdu 8K --congestion none "
+        "--marker-interval 512",
+        "--drop-rate 20% --burst 3 --reorder 10% --io-size 512 --total-size 128K --rtt 50ms "
+        "--seed 5",
+        "--drop-segment 1,2,9 --queue-depth 1 --mss 8960 --io-size 512K",
+    ],
+)
+def test_a_written_trial_is_analysed_to_the_same_figures(framing, options, tmp_path):
+    path, options = tmp_path / "trial.pcap", options.split()
+    (result,) = report(*SMALL, *options, "--scheme", "all", "--write", path, "--framing", framing)[
+        "results"
+    ]
+    given = result["parameters"]
+    analysis = report(
+        "analyze", path, "--scheme", "all", "--marker-interval", given["marker_interval"]
+    )
+    assert {n: [s[k] for k in FOUR] for n, s in analysis["totals"]["schemes"].items()} == {
+        n: [s[k] for k in FOUR] for n, s in result["schemes"].items()
+    }
+    assert (analysis["totals"]["bytes"], analysis["totals"]["pdus"]) == (
+        result["bytes"],
+        result["pdus"],
+    )
+    assert codes(analysis) <= {"no-urgent-pointers"}
+    assert list(analysis["commands"]["outcomes"]) == ["answered"]
+    assert {s["marker_interval"] for s in analysis["streams"] if s["bytes"] > 9000} == {
+        given["marker_interval"] if framing == "markers" else None
+    }
+    assert all(bool(s["urgent_pointers"]) == (framing == "urgent") for s in analysis["streams"])
+    assert max(len(payload_of(frame)) for frame in read_pcap(path)) <= (
+        8960 if "--mss" in options else 1448
+    )
+
+
+def test_a_written_trial_has_valid_checksums(tmp_path):
+    report(*SMALL, "--drop-rate", "1%", "--write", tmp_path / "trial.pcap.gz")
+    for frame in read_pcap(tmp_path / "trial.pcap.gz"):
+        packet = frame.data[14 : 14 + int.from_bytes(frame.data[16:18])]
+        pseudo_header = packet[12:20] + b"\0\6" + (len(packet) - 20).to_bytes(2)
+        assert dpkt.in_cksum(packet[:20]) == dpkt.in_cksum(pseudo_header + packet[20:]) == 0
+
+
+@needs_tshark
+@pytest.mark.parametrize("workload", ["read", "write"])
+def test_tshark_decodes_a_written_trial(workload, tmp_path):
+    path = tmp_path / "trial.pcap"
+    result = report(
+        *SMALL, "--workload", workload, "--io-size", "32K", "--max-pdu", "8K", "--write", path
+    )
+    fields = ["-e", "iscsi.opcode", "-e", "_ws.malformed", "-e", "tcp.analysis.flags"]
+    text = subprocess.run(
+        ["tshark", "-r", path, "-T", "fields", *fields], capture_output=True, text=True, check=True
+    ).stdout
+    assert text.count("0x") == result["results"][0]["pdus"]
+    assert all(line.endswith("\t\t") for line in text.splitlines())
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("analyze", sample("urgent-backlog")),
+        ("analyze", sample("reads")),
+        (*SMALL, "--drop-rate", "0,1%", "--max-pdu", "2K,8K"),
+        (*SMALL, "--drop-rate", "1%", "--trials", 1),
+    ],
+)
+def test_plots_name_every_scheme(command, tmp_path):
+    pytest.importorskip("matplotlib")
+    for name in ("plot.svg", "plot.png"):
+        assert run(*command, "--plot", tmp_path / name).code == 0
+    svg = (tmp_path / "plot.svg").read_text()
+    assert ElementTree.fromstring(svg).tag.endswith("svg") and all(
+        name in svg for name in ("length-only", "markers", "urgent")
+    )
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,86 @@
+"""Time whole processes side by side, and print the table of docs/performance.md.
+
+Usage: python -m tools.benchmark FOLDER [ROW...]   (FOLDER needs 10 GB; recording needs root)
+"""
+
+import os
+import shlex
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tabulate import tabulate
+
+from tools.benchmark.captures import make_captures
+
+RUNS = 3
+OURS = shlex.join([sys.executable, "-m", "iscsisync"])
+ANALYZE = OURS + " analyze {}"
+RIVALS = ("tshark -n -q -z scsi,srt,0 -r {}", "tcptrace -n -l {}", "cat {}")
+PIPED = " | " + ANALYZE.format("-")
+AGAIN = "; (dd bs=24 skip=1 count=0 status=none; cat) < {0}"  # without the file's header
+SAMPLE = Path(__file__).parents[2] / "sample_pcaps" / "markers-loss.pcap.gz"
+ROWS = {  # name -> file, our command
+    "reference, pcap": ("reference.pcap", ANALYZE),
+    "reference, pcapng": ("reference.pcapng", ANALYZE),
+    "1% loss": ("loss.pcap", ANALYZE),
+    "VLAN tags": ("vlan.pcap", ANALYZE),
+    "IPv6": ("ipv6.pcap", ANALYZE),
+    "mid-stream, 1% capture loss": ("mid-stream.pcap", ANALYZE),
+    "both digests": ("digests.pcap", ANALYZE),
+    "512-byte reads": ("small-io.pcap", ANALYZE),
+    "5,000 connections": ("connections.pcap", ANALYZE),
+    "reference, piped": ("reference.pcap", "cat {}" + PIPED),
+    "ten references, piped": ("reference.pcap", "(cat {0}" + 9 * AGAIN + ")" + PIPED),
+    "simulate, 1% loss, 10 trials": (
+        "reference.pcap",
+        OURS + " simulate {} --drop-rate 1% --trials 10",
+    ),
+    "small sample": (SAMPLE.resolve(), ANALYZE),
+}
+
+
+def measure(command):
+    """Seconds, and the peak resident MB of its largest process; None if it fails."""
+    # A child of ours would start out with our own peak, so GNU time stands in between.
+    with tempfile.NamedTemporaryFile("r") as peak, open(os.devnull, "wb") as nowhere:
+        began = time.perf_counter()
+        timed = ["/usr/bin/time", "-f", "%M", "-o", peak.name, "sh", "-c", command]
+        if subprocess.run(timed, stdout=nowhere, stderr=nowhere).returncode:
+            return None
+        return time.perf_counter() - began, int(peak.read()) * 1024 / 1e6
+
+
+def row(name, path, ours):
+    """The median of some runs, taken in turn so that all commands meet the same machine."""
+    commands = [template.format(shlex.quote(str(path))) for template in (ours, *RIVALS)]
+    measure(commands[-1])  # into the page cache
+    runs = zip(*([measure(command) for command in commands] for _ in range(RUNS)), strict=True)
+    results = [
+        None if None in each else [statistics.median(v) for v in zip(*each, strict=True)]
+        for each in runs
+    ]
+    if results[0] is None or results[1] is None:
+        sys.exit(f"this failed: {commands[results.index(None)]}")
+    (seconds, megabytes), (tshark_s, tshark_mb) = results[:2]
+    ours_cells = name, f"{seconds:.2f} s", f"{megabytes:.0f} MB"
+    if AGAIN in ours:  # the others read a tenth of that
+        return ours_cells
+    others = [f"{result[0]:.2f} s" if result else "fails" for result in results[2:]]
+    tshark_cells = f"{tshark_s:.2f} s", f"{tshark_mb:.0f} MB", f"{tshark_s / seconds:.1f}x"
+    return *ours_cells, *tshark_cells, *others
+
+
+def main(folder, *wanted):
+    make_captures(Path(folder))
+    chosen = [name for name in ROWS if not wanted or any(word in name for word in wanted)]
+    rows = [row(name, Path(folder) / ROWS[name][0], ROWS[name][1]) for name in chosen]
+    headers = ("work", "iscsisync", "memory", "tshark", "memory", "speed", "tcptrace", "cat")
+    print(tabulate(rows, headers, "github"))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:]) if len(sys.argv) > 1 else sys.exit(__doc__)

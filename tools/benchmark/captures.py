@@ -1,0 +1,67 @@
+"""Make the benchmark's captures: real ones from the test bed, and others derived from those."""
+
+import random
+import subprocess
+from itertools import islice
+from pathlib import Path
+
+from iscsisync.iscsi.header import Digests
+from iscsisync.subcommands.simulate.experiment import Experiment
+from iscsisync.subcommands.simulate.write import write_trial
+from iscsisync.synthetic.workload import BuiltInWorkload
+from tests.support.files import iter_pcap, pcap_parts, pcapng_parts, read_pcap
+from tests.support.packets import payload_of, tagged, tcp_of, with_ports
+
+CONNECTIONS = 5000
+
+
+def make_captures(folder: Path) -> None:
+    """Those that are already there are kept."""
+    if not (folder / "loss.pcap").exists():
+        subprocess.run([Path(__file__).with_name("record.sh"), folder], check=True)
+    reference = folder / "reference.pcap"
+    for name, parts in {
+        "reference.pcapng": pcapng_parts(iter_pcap(reference)),
+        "vlan.pcap": pcap_parts(tagged(frame, 0x8100) for frame in iter_pcap(reference)),
+        "mid-stream.pcap": pcap_parts(_mid_stream(reference)),
+        "connections.pcap": pcap_parts(_interleaved(folder / "one-connection.pcap")),
+        "digests.pcap": pcap_parts(_with_digests(folder / "part.pcap")),
+    }.items():
+        if not (folder / name).exists():
+            with (folder / "draft").open("wb") as file:
+                file.writelines(parts)
+            (folder / "draft").rename(folder / name)
+
+
+def _mid_stream(path):
+    chance = random.Random(1)
+    frames = islice(iter_pcap(path), 1000, None)
+    return (frame for frame in frames if not payload_of(frame) or chance.random() >= 0.01)
+
+
+def _interleaved(path):
+    """Every connection's first packet, then every connection's second, and so on."""
+    frames = read_pcap(path)
+    port, time_ns = tcp_of(frames[0]).sport, frames[0].time_ns
+    for frame in frames:
+        for index in range(CONNECTIONS):
+            time_ns += 1000
+            yield with_ports(frame, {port: 10_000 + index})._replace(time_ns=time_ns)
+
+
+def _with_digests(scratch):
+    """libiscsi sends no data digests, so the reference's three phases are acted out."""
+    both, last_ns = Digests(4, 4), 0
+    for index, built_in in enumerate(
+        (
+            BuiltInWorkload(True, 2 << 20, 192, 1, pdu_data_bytes=8 << 10, digests=both),
+            BuiltInWorkload(False, 128 << 10, 3072, 8, digests=both),
+            BuiltInWorkload(False, 4 << 10, 30_000, 32, digests=both),
+        )
+    ):
+        write_trial(Experiment(trials=1), "none", scratch, built_in)
+        shift_ns = last_ns and last_ns - next(iter_pcap(scratch)).time_ns
+        for frame in iter_pcap(scratch):
+            last_ns = frame.time_ns + shift_ns
+            yield with_ports(frame, {49152: 49152 + index})._replace(time_ns=last_ns)
+    scratch.unlink()
