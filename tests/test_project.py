@@ -10,11 +10,12 @@ from pathlib import Path
 import pytest
 
 from iscsisync.cli.main import cli
+from iscsisync.diagnosis.findings import CODES
 from tests.support.running import ROOT, run
 from tools.make_man import man_pages
 
 LAYERS = """
-    base capture packets tcp iscsi framing dissection scsi placement simulation synthetic
+    base capture packets tcp iscsi framing dissection scsi diagnosis placement simulation synthetic
     report console subcommands cli
 """.split()  # noqa: SIM905
 PAGES = [ROOT / "README.md", ROOT / "sample_pcaps/README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -47,6 +48,7 @@ def test_the_man_pages_are_fresh():
 def checkout(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "sample_pcaps", tmp_path / "sample_pcaps")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TZ", "UTC")
 
 
 def shell(line):
@@ -79,8 +81,8 @@ def test_the_pages_show_real_output_and_their_links_lead_somewhere(page, checkou
 
 def test_every_warning_is_documented():
     source = "".join(path.read_text() for path in ROOT.glob("iscsisync/**/*.py"))
-    found = set(
-        re.findall(r'(?:Notice|findings\.add|_fault|_add_findings)\(\s*"([a-z-]+)"', source)
+    found = set(re.findall(r'(?:Notice|Kind|note|_fault|_note_at)\(\s*"([a-z-]+)"', source)) | set(
+        CODES
     )
     assert len(found) > 30
     assert found - set(re.findall(r"`([a-z-]+)`", (ROOT / "docs/warnings.md").read_text())) == set()

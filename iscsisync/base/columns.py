@@ -124,3 +124,19 @@ def layout(size: int, **fields: tuple[int, str]) -> np.dtype[Any]:
 def nearest_rank(ascending: Array, per_mille: int) -> Array:
     """The least value that so many in a thousand do not exceed."""
     return np.asarray(ascending[-(-len(ascending) * per_mille // 1000) - 1])
+
+
+def grown(column: Array, size: int) -> Array:
+    """With zeros added, to at least that size."""
+    return column if len(column) >= size else np.pad(column, (0, size - len(column)))
+
+
+def groups(*keys: Array) -> tuple[Array, Array]:
+    """The first row of each distinct combination of keys, and each row's index among those."""
+    starts = changes(*keys)
+    heads = np.flatnonzero(starts)
+    order = np.lexsort([key[heads] for key in reversed(keys)])
+    new = changes(*(key[heads[order]] for key in keys))
+    index = np.empty(len(heads), np.int64)
+    index[order] = np.cumsum(new) - 1
+    return heads[order[new]], index[np.cumsum(starts) - 1]

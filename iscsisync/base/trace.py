@@ -64,6 +64,7 @@ class Trace:
     login_end: int
     markers: Announcements | None = None  # those on the wire, if the stream has any
     pointers: Announcements = field(default_factory=Announcements.empty)  # urgent, as really sent
+    scored: Array | None = None  # a mask of the arrivals that count, if not all do
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,7 @@ class StreamSize:
     wire_markers: int | None = None
     inspected_bytes: int = 0  # searched for the bytes that `marker-byte` would escape
     escapes: int = 0  # found among them
+    segments: int = 0  # first transmissions
 
 
 ESCAPED_BYTES = (0x7E, 0x7D)  # the delimiter and the escape of `marker-byte`, as in HDLC

@@ -28,6 +28,7 @@ class Frames(Table):
 class Batch:
     buffer: Array
     frames: Frames
+    has_times: bool = True  # else some frames only borrow the time of the one before
 
 
 class DamageError(Exception):

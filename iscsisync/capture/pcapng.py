@@ -133,7 +133,7 @@ class _Reader:
             frames = Frames(
                 number[rows], time_ns, link_type, interface, offset, captured[rows], wire
             )
-            yield Batch(buffer, frames)
+            yield Batch(buffer, frames, has_times=not simple[rows].any())
         if whole < len(starts):
             cause = "a block whose lengths or interface make no sense"
             raise DamageError(self._source.offset + int(starts[whole]), cause)

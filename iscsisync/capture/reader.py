@@ -34,6 +34,7 @@ class CaptureReader:
         self._damage: CaptureError | None = None
         self.notices: list[Notice] = []
         self.partial = False
+        self.has_times = True
         self.packets = 0
         self.first_ns: int | None = None
         self.last_ns: int | None = None
@@ -109,7 +110,12 @@ class CaptureReader:
 
     def _guarded(self, member: Member) -> Iterator[Batch]:
         try:
-            yield from member.read()
+            for batch in member.read():
+                if self.has_times and not batch.has_times:
+                    self.has_times = False
+                    message = f"{member.name} has packets with no time, so no latency is known"
+                    self.notices.append(Notice("no-times", message))
+                yield batch
         except DamageError as damage:
             where = f"{member.name}: {damage}, at byte {damage.offset:,}"
             code = "truncated-file" if damage.truncated else "damaged-file"

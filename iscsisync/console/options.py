@@ -11,6 +11,7 @@ import click
 
 from iscsisync.base import units
 from iscsisync.base.errors import ParameterError
+from iscsisync.base.period import Period, parse_bound
 from iscsisync.console import terminal
 
 if TYPE_CHECKING:
@@ -112,6 +113,20 @@ def captures(*, required: bool = True) -> Callable[[F], F]:
     return decorate
 
 
+def period(command: F) -> F:
+    """`source` takes these two as well."""
+    moment = Quantity("time", parse_bound)
+    until = click.option("--to", "until", type=moment, help="Only up to this time.")
+    since = click.option(
+        "--from",
+        "since",
+        type=moment,
+        help="Only from this time on: seconds into the capture, or a local clock time such as "
+        "14:03:05. The login before it is still followed.",
+    )
+    return since(until(command))
+
+
 def formats(*extra: str) -> Callable[[F], F]:
     choice = click.Choice(["table", "json", "csv", *extra], case_sensitive=False)
     return click.option(
@@ -149,7 +164,11 @@ def source(given: dict[str, Any], *, bar: bool = True) -> Iterator["Input"]:
 
     chosen = Input.of(*(given.pop(name) for name in CAPTURE_ARGUMENTS))
     with terminal.progress("Reading", terminal.total_bytes(chosen.paths), wanted=bar) as advance:
-        yield replace(chosen, progress=advance)
+        yield replace(
+            chosen,
+            progress=advance,
+            period=Period(given.pop("since", None), given.pop("until", None)),
+        )
 
 
 def refuse_overwriting(output: Path | None, inputs: tuple[str, ...]) -> None:

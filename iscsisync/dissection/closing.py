@@ -1,9 +1,11 @@
 """Sum up a connection that has ended."""
 
+from iscsisync.base.period import Period
 from iscsisync.base.trace import StreamSize
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, StreamRecord, Unreported
 from iscsisync.framing.connection import ConnectionFramer
 from iscsisync.iscsi import header as h
+from iscsisync.iscsi.markers import Grid
 from iscsisync.tcp.counters import StreamCounters
 from iscsisync.tcp.flows import Connection
 from iscsisync.tcp.stream import Stream
@@ -29,23 +31,27 @@ def connection_record(
     ends: list[int],
     pdu_counts: list[PduCounts],
     counters: list[StreamCounters],
+    period: Period,
 ) -> ConnectionRecord:
     streams = [
         _stream_record(
-            connection, direction, ends[direction], pdu_counts[direction], counters[direction]
+            connection,
+            direction,
+            ends[direction],
+            pdu_counts[direction],
+            counters[direction],
+            period,
         )
         for direction in (0, 1)
         if connection.streams[direction].data_end
     ]
-    if any(h.LOGOUT_RESPONSE in counts.opcodes for counts in pdu_counts):
-        connection.findings.discard("reset")  # a common way to close after a logout
     halves = [_half_round_trip_ns(*pair) for pair in zip(connection.streams, counters, strict=True)]
     return ConnectionRecord(
         slot=connection.streams[0].slot,
         first_frame=connection.first_frame,
         streams=sorted(streams, key=lambda stream: stream.sender),
         login=connection.framing.login,
-        findings=connection.findings,
+        events=connection.events,
         round_trip_ns=None if None in halves else sum(half or 0 for half in halves),
         closed=any(stream.closed for stream in connection.streams),
     )
@@ -63,6 +69,7 @@ def _stream_record(
     end: int,
     counts: PduCounts,
     counters: StreamCounters,
+    period: Period,
 ) -> StreamRecord:
     stream, synchroniser = (
         connection.streams[direction],
@@ -71,13 +78,22 @@ def _stream_record(
     grid, agreed, digests = synchroniser.grid, synchroniser.agreed_grid, synchroniser.framer.digests
     sender = connection.framing.sender(direction) or h.INITIATOR
     plain_end = grid.to_plain(end) if grid else end
+    mss = stream.peer.syn and stream.peer.syn.mss  # offloaded segments are several
+    framed_until = synchroniser.framer.previous_end
+    total, gaps, lost_bytes = plain_end - synchroniser.origin, stream.gaps, stream.lost_bytes
+    if period.is_narrowed:
+        tail = (plain_end - counts.reach) * bool(counts.ends_in_period)
+        total, gaps = counts.present_bytes + counts.hole_bytes + tail, counts.holes + bool(tail)
     size = StreamSize(
-        bytes=plain_end - synchroniser.origin,
+        bytes=total,
         pdus=sum(counts.opcodes.values()),
         login_end=synchroniser.login_bytes,
-        wire_markers=len(grid.slots(stream.start, end)) if grid else None,
+        wire_markers=_markers(grid, stream.start, end, total, period) if grid else None,
         inspected_bytes=synchroniser.inspected_bytes,
         escapes=synchroniser.escapes,
+        segments=max(
+            counters.segments - counters.repeated_segments, -(-total // mss) if mss else 0
+        ),
     )
     return StreamRecord(
         slot=stream.slot,
@@ -90,8 +106,11 @@ def _stream_record(
         counters=counters,
         syn=stream.syn,
         peer_syn=stream.peer.syn,
-        ends_framed=synchroniser.framer.previous_end >= plain_end,
-        gaps=stream.gaps,
+        end=end,
+        framed_until=grid.to_wire(framed_until - 1) + 1 if grid else framed_until,
+        undelivered_from=stream.undelivered_from,
+        gaps=gaps,
+        lost_bytes=min(lost_bytes, total - counts.present_bytes),
         late_data_bytes=stream.late_bytes,
         header_digest=bool(digests.header) if synchroniser.header_digest_known else None,
         data_digest=bool(digests.data) if synchroniser.data_digest_known else None,
@@ -101,4 +120,10 @@ def _stream_record(
             grid
             and connection.framing.login.marker_interval(sender) not in (None, grid.interval_bytes)
         ),
+    )
+
+
+def _markers(grid: Grid, start: int, end: int, counted_bytes: int, period: Period) -> int:
+    return (
+        counted_bytes // grid.interval_bytes if period.is_narrowed else len(grid.slots(start, end))
     )

@@ -4,8 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from iscsisync.base import limits
-from iscsisync.capture.frames import Batch, join_batches
+from iscsisync.base.columns import previous
+from iscsisync.base.events import EventLog, Kind, Moment
+from iscsisync.base.period import Period
+from iscsisync.capture.frames import Batch, Frames, join_batches
 from iscsisync.capture.reader import CaptureReader
 from iscsisync.dissection.closing import connection_record, note_unreported
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, Unreported
@@ -15,7 +20,7 @@ from iscsisync.framing.log import PduLog
 from iscsisync.packets.decoder import Decoder
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.endpoints import Selection
-from iscsisync.tcp.flows import Flows
+from iscsisync.tcp.flows import Connection, Flows
 from iscsisync.tcp.scoreboard import Scoreboard
 from iscsisync.tcp.tracker import Tracker
 
@@ -26,15 +31,19 @@ _BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 32 << 20
 # A search waits for a full window, but not while this much of the capture goes by.
 _PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
 _PATIENCE_NS = 5 * 10**9
+_CLOCK_STEP_NS = 50 * 10**6  # a card with several queues records packets out of order by less
 
 
 @dataclass
 class Excerpt(Traced):
     """Slots name the same streams until their connection has been listed in `ended`."""
 
+    connections: list[Connection[ConnectionFramer]]  # by `connection_of` a slot
     ended: list[ConnectionRecord]
     last_frame: int
     last_ns: int
+    has_times: bool
+    clock_steps: list[int]  # the frames so far at which the clock went back
 
 
 class Dissector:
@@ -44,27 +53,37 @@ class Dissector:
         self,
         reader: CaptureReader,
         selection: Selection,
+        period: Period,
         log: PduLog | None = None,
         pace: Pace = Pace.PATIENT,
     ) -> None:
-        self.reader, self.decoder = reader, Decoder()
-        self.flows = Flows(selection, self._new_framing)
+        self.reader, self.decoder, self.period = reader, Decoder(), period
+        self.flows = Flows(selection, period, self._new_framing)
         self.unreported = Unreported()
+        self.events = EventLog(period)  # of the capture as a whole
+        self._clock_steps: list[int] = []  # their frames
         self.forced = False  # a limit made bytes settle early
         self._log, self._pace = PduLog() if log is None else log, pace
         self._counters = Counters()
-        self._tracker, self._scoreboard = (
-            Tracker(self.flows, self._counters),
-            Scoreboard(self._counters),
-        )
-        self.tracer = Tracer(self.flows, self._scoreboard, self._log)
+        self._tracker = Tracker(self.flows, self._counters, period)
+        self._scoreboard = Scoreboard(self._counters, self.flows.stream_at, period)
+        self.tracer = Tracer(self.flows, self._scoreboard, self._log, self._counters, period)
         self._to_search: set[int] = set()  # connections, by first slot, that got bytes while lost
         self._stalled: dict[int, tuple[int, int]] = {}  # and since when: bytes read, time
         self._read_bytes = self._last_frame = self._last_ns = 0
 
+    @property
+    def period_ns(self) -> int:
+        """How much of the period the capture spans."""
+        first_ns, last_ns = self.reader.first_ns or 0, self.reader.last_ns or 0
+        return max(0, min(last_ns, self.period.last_ns) - max(first_ns, self.period.first_ns))
+
     def __iter__(self) -> Iterator[Excerpt]:
         for batch in self._batches():
             frames = batch.frames
+            if not self._last_frame:
+                self.period.begin_at(int(frames.time_ns[0]))
+            self._note_clock_steps(frames)
             self._read_bytes += int(frames.captured_bytes.sum())
             self._last_frame, self._last_ns = int(frames.number[-1]), int(frames.time_ns[-1])
             for history in self._tracker.track(*self.decoder.decode(batch)):
@@ -82,6 +101,13 @@ class Dissector:
         for connection in self.flows.live():
             self.flows.end(connection)
         yield from self._excerpt(self._pace)
+
+    def _note_clock_steps(self, frames: Frames) -> None:
+        before_ns = previous(frames.time_ns, self._last_ns)
+        for row in np.flatnonzero(before_ns - frames.time_ns > _CLOCK_STEP_NS).tolist():
+            at = Moment(int(frames.number[row]), int(frames.time_ns[row]))
+            self.events.add(Kind("clock-step"), at, duration_ns=int(before_ns[row]) - at.time_ns)
+            self._clock_steps.append(at.frame)
 
     def _batches(self) -> Iterator[Batch]:
         """Python works once a flow and batch, so with thousands of flows the batches must grow."""
@@ -142,13 +168,16 @@ class Dissector:
 
     def _excerpt(self, pace: Pace) -> Iterator[Excerpt]:
         ended, acked, ends = self.flows.ended, self._counters.acked, dict[int, int]()
+        last = Moment(self._last_frame, self._last_ns)
         for connection in ended:
+            for stream in connection.streams:
+                stream.note_shut_window(connection.close.at if connection.close else last)
             stream_ends = {s.slot: s.finish(int(acked[s.slot])) for s in connection.streams}
             if connection.framing.is_iscsi is not False:
                 connection.framing.recover(final=True)
             kept = connection.framing.is_iscsi and connection.framing.pdus
             ends |= stream_ends if kept else dict.fromkeys(stream_ends, 0)
-        traced = self.tracer.trace(pace, self._last_frame, ends)
+        traced = self.tracer.trace(pace, last, ends)
 
         records, counters = [], self._counters.take(list(ends))
         for index, connection in enumerate(ended):
@@ -161,11 +190,19 @@ class Dissector:
                 counters[2 * index : 2 * index + 2],
             )
             if any(own_ends):
-                records.append(connection_record(connection, own_ends, pdu_counts, own_counters))
+                records.append(
+                    connection_record(connection, own_ends, pdu_counts, own_counters, self.period)
+                )
             else:
                 note_unreported(connection, own_counters, self.unreported)
         self.flows.reported += len(records)
         yield Excerpt(
-            **vars(traced), ended=records, last_frame=self._last_frame, last_ns=self._last_ns
+            **vars(traced),
+            connections=self.flows.by_slot,
+            ended=records,
+            last_frame=self._last_frame,
+            last_ns=self._last_ns,
+            has_times=self.reader.has_times,
+            clock_steps=self._clock_steps,
         )
         self.flows.release()

@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from iscsisync.base.errors import ParameterError
+from iscsisync.base.period import Period
 from iscsisync.capture.reader import CaptureReader, Progress
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.tracer import Pace
@@ -33,6 +34,7 @@ class Input:
     paths: list[str]
     selection: Selection = field(default_factory=Selection)
     progress: Progress | None = None
+    period: Period = field(default_factory=Period)
 
     @classmethod
     def of(
@@ -51,7 +53,13 @@ class Input:
         return "the capture" if len(self.paths) != 1 or self.paths == ["-"] else self.paths[0]
 
     def dissect(self, log: PduLog | None = None, pace: Pace = Pace.PATIENT) -> Dissector:
-        return Dissector(CaptureReader(self.paths, self.progress), self.selection, log, pace)
+        return Dissector(
+            CaptureReader(self.paths, self.progress),
+            self.selection,
+            replace(self.period),
+            log,
+            pace,
+        )
 
 
 def checked_marker_interval(interval: int) -> int:

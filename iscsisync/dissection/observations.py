@@ -1,29 +1,20 @@
-"""Put what was odd about a capture into words: findings with their frames, and warnings."""
+"""Put what was odd about a capture into words, as warnings."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from iscsisync.base import limits, units
 from iscsisync.base.errors import NoIscsiError
-from iscsisync.base.findings import Findings
 from iscsisync.base.notices import Notice
-from iscsisync.base.text import count
+from iscsisync.base.period import clock
+from iscsisync.base.text import count, frame_list
 from iscsisync.base.trace import StreamSize
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
 from iscsisync.packets.decoder import TOO_DEEP, UNFINISHED_FRAGMENTS
 
-# code -> noun, and for those that bear on the figures, what follows from it
-_FINDINGS: dict[str, tuple[str, str]] = {
-    "retransmission-timeout": ("retransmission timeout", ""),
-    "zero-window": ("zero window", ""),
-    "command-window-shut": ("shut CmdSN window", ""),
-    "failed-login": ("failed login", ""),
-    "login-redirect": ("redirected login", ""),
-    "reject": ("Reject", ""),
-    "abort": ("abort request", ""),
-    "check-condition": ("check condition", ""),
-    "reset": ("TCP reset", ""),
+# Events that bear on the figures: code -> noun, and what follows from it
+ODDITIES: dict[str, tuple[str, str]] = {
     "bad-header-digest": ("bad header digest", "such a PDU is left unframed"),
     "bad-data-digest": ("bad data digest", "that data cannot be trusted"),
     "framing-fault": ("framing fault", "a length led to no header, so the PDU before may be wrong"),
@@ -63,7 +54,6 @@ _MAY_HIDE_ISCSI = (
     TOO_DEEP,
     UNFINISHED_FRAGMENTS,
 )
-_FRAMES_SHOWN = 5
 
 
 @dataclass(frozen=True)
@@ -76,27 +66,6 @@ class Capture:
     skipped_packets: dict[str, int]
     other_connections: dict[str, int]  # TCP that is not iSCSI, by port
     filtered_connections: int
-
-
-@dataclass(frozen=True)
-class Finding:
-    code: str
-    message: str
-    count: int
-    frames: list[int]  # the first few
-
-
-def findings_of(connections: list[ConnectionRecord]) -> list[Finding]:
-    merged, findings = Findings.merged(record.findings for record in connections), []
-    for code, (noun, _) in _FINDINGS.items():
-        if number := merged.counts.get(code):
-            frames = merged.frames[code]
-            shown = ", ".join(map(str, frames[:_FRAMES_SHOWN])) + ", ..." * (
-                len(frames) > _FRAMES_SHOWN
-            )
-            where = f" (frame{'s' * (len(frames) > 1)} {shown})" if frames else ""
-            findings.append(Finding(code, count(number, noun) + where, number, frames))
-    return findings
 
 
 def capture_summary(dissector: Dissector) -> Capture:
@@ -151,10 +120,29 @@ def warnings_of(dissector: Dissector, connections: list[ConnectionRecord]) -> li
     if any(record.login.too_long for record in connections):
         message = f"login text past {units.size(limits.LOGIN_TEXT_BYTES)} is ignored"
         notices.append(Notice("login-text-limit", message))
-    for finding in findings_of(connections):
-        if consequence := _FINDINGS[finding.code][1]:
-            notices.append(Notice(finding.code, f"{finding.message}: {consequence}"))
-    return notices
+    return [*notices, *_of_events(connections), *_of_period(dissector, streams)]
+
+
+def _of_events(connections: list[ConnectionRecord]) -> Iterator[Notice]:
+    odd = [
+        event for record in connections for event in record.events if event.kind.code in ODDITIES
+    ]
+    for code, (noun, consequence) in ODDITIES.items():
+        if events := [event for event in odd if event.kind.code == code]:
+            where = frame_list(sorted({frame for event in events for frame in event.frames}), 5)
+            number = count(sum(event.count for event in events), noun)
+            yield Notice(code, f"{number}{f' ({where})' * bool(where)}: {consequence}")
+
+
+def _of_period(dissector: Dissector, streams: list[StreamRecord]) -> Iterator[Notice]:
+    if streams and dissector.period.is_narrowed and not any(s.size.bytes for s in streams):
+        first_ns, last_ns = dissector.reader.first_ns or 0, dissector.reader.last_ns or 0
+        yield Notice(
+            "empty-period",
+            f"no iSCSI was sent between --from and --to; the capture starts at "
+            f"{clock(first_ns):%Y-%m-%d %H:%M:%S %z} and lasts "
+            f"{units.duration((last_ns - first_ns) / 1e9)}",
+        )
 
 
 def arrival_warnings(connections: list[ConnectionRecord]) -> Iterator[Notice]:
@@ -241,11 +229,17 @@ def _of_bytes(streams: list[StreamRecord]) -> Iterator[Notice]:
     def part(byte_count: int) -> str:
         return f"{units.size(byte_count)} ({units.percent(byte_count / total)})"
 
-    if total > present:
-        gaps = count(max(1, sum(s.gaps for s in streams)), "gap")
+    lost = sum(s.lost_bytes for s in streams)
+    if lost:
+        yield Notice(
+            "never-delivered",
+            f"{part(lost)} were sent, but the network never delivered them; they count as missing",
+        )
+    if total > present + lost:
+        gaps = count(max(1, sum(s.gaps for s in streams if not s.lost_bytes)), "gap")
         yield Notice(
             "capture-loss",
-            f"{part(total - present)} are missing from the capture, in {gaps}; "
+            f"{part(total - present - lost)} are missing from the capture, in {gaps}; "
             "no scheme is charged for them",
         )
     if unframed:

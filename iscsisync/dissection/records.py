@@ -3,12 +3,13 @@
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
-from iscsisync.base.findings import Findings
+from iscsisync.base.events import EventLog
 from iscsisync.base.trace import StreamSize
 from iscsisync.iscsi.header import INITIATOR
 from iscsisync.iscsi.login import Login
 from iscsisync.tcp.counters import StreamCounters
 from iscsisync.tcp.endpoints import Endpoint
+from iscsisync.tcp.positions import direction_of
 from iscsisync.tcp.stream import Syn
 
 
@@ -32,6 +33,11 @@ class PduCounts:
     opcodes: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
     found_by: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
     urgent: UrgentCounts | None = None
+    # These are kept only when the period is narrowed.
+    reach: int = 0
+    holes: int = 0
+    hole_bytes: int = 0
+    ends_in_period: bool = False
 
 
 @dataclass(slots=True)
@@ -46,8 +52,11 @@ class StreamRecord:
     counters: StreamCounters
     syn: Syn | None
     peer_syn: Syn | None
-    ends_framed: bool  # no PDU can hide after the last known one
+    end: int  # this and the next two are positions on the wire
+    framed_until: int  # the end of the last known PDU
+    undelivered_from: int  # or NEVER
     gaps: int
+    lost_bytes: int  # of the missing bytes, those that the network never delivered
     late_data_bytes: int
     header_digest: bool | None  # None: the capture does not show
     data_digest: bool | None
@@ -62,9 +71,13 @@ class ConnectionRecord:
     first_frame: int
     streams: list[StreamRecord]  # those with data, the initiator's first
     login: Login
-    findings: Findings
+    events: EventLog
     round_trip_ns: int | None
     closed: bool
+
+    def sender_of(self, direction: int) -> int:
+        stream = self.streams[0]
+        return stream.sender if direction_of(stream.slot) == direction else 1 - stream.sender
 
     @property
     def endpoints(self) -> tuple[Endpoint, Endpoint]:

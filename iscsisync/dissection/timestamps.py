@@ -4,9 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import Array, min_from_here, running_max
+from iscsisync.base.columns import (
+    Array,
+    changes,
+    following,
+    grown,
+    min_from_here,
+    previous,
+    running_max,
+)
 from iscsisync.framing.log import Pdus
+from iscsisync.iscsi import header as h
 from iscsisync.tcp.arrivals import SeenArrivals
+from iscsisync.tcp.counters import Counters
+from iscsisync.tcp.feedback import Feedback
+from iscsisync.tcp.positions import peer_of, slot_of
+from iscsisync.tcp.scoreboard import Settled
+from iscsisync.tcp.stalls import ACK_TIMER_NS
+
+_ACK_CLOCK_NS = 100_000
+_PAUSE_NS = 20_000  # beyond the time that a segment takes
 
 
 @dataclass
@@ -24,21 +41,127 @@ class TimedPdus(WirePdus):
     whole: Array  # that byte is the PDU's last
     due_ns: Array  # when the receiver would have had it, but for holes
     ready_ns: Array  # when it and all before it had arrived
+    busy_ns: Array  # since when its sender had been sending without a pause
+    # The earliest that an answer to it could be seen: at least the first, and likeliest the second.
+    travelling_ns: Array
+    heard_ns: Array
+    acked: Array
 
 
-def with_times(pdus: WirePdus, arrivals: SeenArrivals) -> TimedPdus:
-    first = np.searchsorted(arrivals.start, pdus.wire_start, "right") - 1
-    last = np.searchsorted(arrivals.start, pdus.wire_end) - 1
+class PduTimer:
+    def __init__(self, counters: Counters) -> None:
+        self._counters = counters
+        self._last_ns = self._busy_ns = self._spacing_ns = np.zeros(0, np.int64)  # by slot
+
+    def with_times(self, pdus: WirePdus, settled: Settled) -> TimedPdus:
+        arrivals = settled.arrivals
+        first = np.searchsorted(arrivals.start, pdus.wire_start, "right") - 1
+        last = np.searchsorted(arrivals.start, pdus.wire_end) - 1
+        latest, earliest = _extremes(arrivals)
+        ready_ns = arrivals.time_ns[latest[last]]
+        timed = TimedPdus(
+            **vars(pdus),
+            frame=arrivals.frame[first],
+            time_ns=arrivals.seen_ns[first],
+            last_frame=arrivals.frame[last],
+            last_ns=arrivals.seen_ns[last],
+            whole=arrivals.end[last] >= pdus.wire_end,
+            due_ns=arrivals.seen_ns[earliest[last]],
+            ready_ns=ready_ns,
+            busy_ns=arrivals.seen_ns[earliest[first]],  # for now, when it began to show
+            travelling_ns=ready_ns.copy(),
+            heard_ns=ready_ns.copy(),
+            acked=np.ones(len(pdus), bool),
+        )
+        timed.busy_ns = self._busy_since(timed, settled.feedback, segments=last - first + 1)
+        self._add_heard(timed, settled.feedback)
+        return timed
+
+    def idle_since(self, last_ns: int) -> Array:
+        """By slot: `busy_ns` of a PDU that has not been sent by then; 0 if none ever was."""
+        paused = last_ns - self._last_ns > 4 * self._spacing_ns.clip(max=10**7) + _PAUSE_NS
+        return np.asarray(np.where(paused, last_ns, self._busy_ns) * (self._last_ns > 0))
+
+    def forget(self, slots: list[int]) -> None:
+        self._last_ns[slots] = self._busy_ns[slots] = self._spacing_ns[slots] = 0
+
+    def _busy_since(self, pdus: TimedPdus, feedback: Feedback, segments: Array) -> Array:
+        """A sender pauses between two PDUs if they lie further apart than the segments in them."""
+        self._last_ns, self._busy_ns, self._spacing_ns = (
+            grown(column, len(self._counters))
+            for column in (self._last_ns, self._busy_ns, self._spacing_ns)
+        )
+        slot = slot_of(pdus.start)
+        first = np.flatnonzero(changes(slot))
+        last, own = following(first, len(slot)) - 1, slot[first]
+        began_ns = pdus.busy_ns
+        spacing_ns = (pdus.due_ns - began_ns) // (segments - 1).clip(min=1)
+
+        ended_ns, before_ns = previous(pdus.due_ns, 0), previous(spacing_ns, 0)
+        ended_ns[first], before_ns[first] = self._last_ns[own], self._spacing_ns[own]
+        usual_ns = np.where(
+            (spacing_ns > 0) & (before_ns > 0),
+            np.minimum(spacing_ns, before_ns),
+            spacing_ns + before_ns,
+        )
+        # Where its first segment is late, that one's turn lies in between too.
+        usual_ns *= 1 + (pdus.time_ns > began_ns)
+        paused = began_ns - ended_ns > usual_ns + usual_ns // 2 + _PAUSE_NS
+        rows = np.flatnonzero(paused)
+        paused[rows] = ~self._waited_for_ack(
+            pdus.wire_start[rows], pdus.frame[rows], ended_ns[rows], began_ns[rows], feedback
+        )
+
+        began_ns[first] = np.where(paused[first], began_ns[first], self._busy_ns[own])
+        paused[first] = True
+        busy_ns: Array = began_ns[running_max(np.arange(len(slot)) * paused)]
+        self._last_ns[own], self._busy_ns[own] = pdus.due_ns[last], busy_ns[last]
+        self._spacing_ns[own] = spacing_ns[last]
+        return busy_ns
+
+    def _waited_for_ack(
+        self, start: Array, frame: Array, since_ns: Array, until_ns: Array, feedback: Feedback
+    ) -> Array:
+        """With data in flight, a sender that goes on as soon as an ACK comes was only held back."""
+        ack, there = feedback.last_before(start, frame)
+        back_ns = self._counters.trip_ns[peer_of(slot_of(start))]
+        prompt = np.abs(until_ns - ack.time_ns - back_ns) <= _ACK_CLOCK_NS
+        return np.asarray(
+            there & (ack.bare > 0) & (ack.position < start) & (ack.time_ns > since_ns) & prompt
+        )
+
+    def _add_heard(self, pdus: TimedPdus, feedback: Feedback) -> None:
+        """From the receiver's ACKs, for the PDUs that call for an answer."""
+        opcode, counters = pdus.opcode, self._counters
+        rows = np.flatnonzero((opcode < h.NOP_IN) | (opcode == h.R2T) | (opcode == h.NOP_IN))
+        end, ready_ns = pdus.wire_end[rows], pdus.ready_ns[rows]
+        slot = slot_of(end)
+        short, is_short, reaching, acked = feedback.around(end)
+
+        # An ACK that falls short of the PDU left before the PDU had come.
+        travelling_ns = np.maximum(ready_ns, short.time_ns * is_short)
+        heard_ns = np.maximum(travelling_ns, ready_ns + counters.trip_ns[slot])
+        # One that answers its very last segment, and waited for no timer, says when it came.
+        taken = reaching.position - np.where(is_short, short.position, pdus.wire_start[rows])
+        several = taken > counters.largest_segment[slot].clip(min=1200)
+        quick = (taken <= end - pdus.wire_start[rows]) & (
+            reaching.time_ns - heard_ns < ACK_TIMER_NS
+        )
+        prompt = acked & (reaching.bare > 0) & (reaching.position == end) & (several | quick)
+        heard_ns = np.where(
+            prompt | acked & (reaching.time_ns < heard_ns), reaching.time_ns, heard_ns
+        )
+
+        certain = prompt | counters.knows_trip[slot]
+        pdus.travelling_ns[rows] = np.where(certain, heard_ns, travelling_ns)
+        pdus.heard_ns[rows], pdus.acked[rows] = heard_ns, acked
+
+
+def _extremes(arrivals: SeenArrivals) -> tuple[Array, Array]:
+    """For each row: which of those up to each arrived last; which from it on was seen first."""
     rows, order, seen = np.arange(len(arrivals)), arrivals.order, arrivals.seen_order
-    latest = running_max(np.where(order == running_max(order), rows, 0))[last]
-    earliest = min_from_here(np.where(seen == min_from_here(seen), rows, len(rows)))[last]
-    return TimedPdus(
-        **vars(pdus),
-        frame=arrivals.frame[first],
-        time_ns=arrivals.seen_ns[first],
-        last_frame=arrivals.frame[last],
-        last_ns=arrivals.seen_ns[last],
-        whole=arrivals.end[last] >= pdus.wire_end,
-        due_ns=arrivals.seen_ns[earliest],
-        ready_ns=arrivals.time_ns[latest],
-    )
+    if np.all(order[1:] >= order[:-1]) and np.all(seen[1:] >= seen[:-1]):
+        return rows, rows
+    latest = running_max(np.where(order == running_max(order), rows, 0))
+    earliest = min_from_here(np.where(seen == min_from_here(seen), rows, len(rows)))
+    return latest, earliest

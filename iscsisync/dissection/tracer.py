@@ -20,22 +20,32 @@ from iscsisync.base.columns import (
     distinct,
     lookup,
     min_from_here,
+    previous,
     running_max,
 )
+from iscsisync.base.events import Moment
+from iscsisync.base.period import Period
 from iscsisync.base.trace import Announcements, Arrivals, PduSpans, Trace
 from iscsisync.dissection.announcements import false_marker_copies, marker_arrivals, true_pointers
-from iscsisync.dissection.incidents import incidents
 from iscsisync.dissection.records import PduCounts, UrgentCounts
-from iscsisync.dissection.timestamps import TimedPdus, WirePdus, with_times
+from iscsisync.dissection.timestamps import PduTimer, TimedPdus, WirePdus
 from iscsisync.framing.connection import ConnectionFramer
 from iscsisync.framing.log import PduLog, Verdict
 from iscsisync.framing.synchroniser import Synchroniser
 from iscsisync.iscsi.header import BHS_BYTES
 from iscsisync.iscsi.markers import Grid
 from iscsisync.tcp.arrivals import SeenArrivals, frame_of
+from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.flows import Flows
 from iscsisync.tcp.positions import direction_of, offset_of, position_in, rows_of, slot_of
 from iscsisync.tcp.scoreboard import Scoreboard, Settled
+from iscsisync.tcp.stalls import Stalls, Timer
+
+_TIMER_CODES = {
+    Timer.PROBE: "loss-probe",
+    Timer.TIMEOUT: "retransmission-timeout",
+    Timer.UNSEEN: "tail-loss",
+}
 
 
 class Pace(Enum):
@@ -49,44 +59,67 @@ class Traced:
     pdus: TimedPdus  # by stream, then by offset
     traces: list[tuple[int, Trace]]  # by slot, for the streams that arrived out of order
     horizon: Array  # by slot: PDUs that are yet to come begin at this frame or later
+    stalls: Stalls
+    bad_headers: list[int]  # the positions of PDUs with a bad header digest
+    idle_ns: Array  # by slot: `busy_ns` of a PDU that is yet to be sent
+    counts_ids: Array  # by slot
 
 
 class Tracer:
-    def __init__(self, flows: Flows[ConnectionFramer], scoreboard: Scoreboard, log: PduLog) -> None:
+    def __init__(
+        self,
+        flows: Flows[ConnectionFramer],
+        scoreboard: Scoreboard,
+        log: PduLog,
+        counters: Counters,
+        period: Period,
+    ) -> None:
         self._flows, self._scoreboard, self._log = flows, scoreboard, log
+        self._counters, self._period, self._timer = counters, period, PduTimer(counters)
         self._waiting = WirePdus.empty()
         self.pdu_counts: defaultdict[int, PduCounts] = defaultdict(PduCounts)  # by slot
 
     def synchroniser(self, slot: int) -> Synchroniser:
         return self._flows.connection_at(slot).framing.synchronisers[direction_of(slot)]
 
-    def trace(self, pace: Pace, last_frame: int, ends: dict[int, int]) -> Traced:
+    def trace(self, pace: Pace, last: Moment, ends: dict[int, int]) -> Traced:
         """`ends` has the end of each stream that is over, and 0 for one that is to be dropped."""
-        arrivals = self._scoreboard.review(lambda slot: self._flows.stream_at(slot).start)
+        arrivals = self._scoreboard.review()
         slots = distinct(slot_of(arrivals.start))
         grids = {slot: grid for slot in slots.tolist() if (grid := self.synchroniser(slot).grid)}
         pdus = self._framed(grids)
         cut = np.zeros(self._scoreboard.slots, np.int64)
         cut[slots] = [self._framed_until(slot, pace) for slot in slots.tolist()]
         if pace is Pace.PATIENT:
-            cut = np.minimum(cut, self._scoreboard.final_until(last_frame))
+            cut = np.minimum(cut, self._scoreboard.final_until(last.frame))
         if pace is not Pace.FORCED:
             cut = _clean_cuts(cut, pdus, arrivals, quiet=pace is Pace.PATIENT)
         ended = np.zeros(len(cut), bool)
         ended[list(ends)], cut[list(ends)] = True, list(ends.values())
 
-        settled, horizon = self._scoreboard.settle(cut, ended)
+        settled = self._scoreboard.settle(cut, ended, last.time_ns)
         slot = slot_of(pdus.start)
         done = pdus.wire_start < cut[slot]
         self._waiting = pdus[~done & ~ended[slot]]
-        timed = with_times(pdus[done], settled.arrivals)
-        self._report(timed, settled, cut, ended)
+        timed = self._timer.with_times(pdus[done], settled)
+        bad_headers = self._note_faults(settled, cut, ended)
+        self._note_oddities(timed, settled.stalls)
         false_copies = {slot: self._check_markers(slot, timed, settled, cut) for slot in grids}
         plain = _without_markers(settled.arrivals, grids)
-        pointers = self._check_pointers(timed, settled.pointers, grids)
+        pointers = self._check_pointers(timed, settled, grids)
         self._count(timed, plain)
         traces = self._traces(timed, settled.arrivals, plain, pointers, false_copies)
-        return Traced(timed, list(traces), horizon)
+        idle_ns = self._timer.idle_since(last.time_ns)
+        self._timer.forget(list(ends))
+        return Traced(
+            pdus=timed,
+            traces=list(traces),
+            horizon=settled.horizon,
+            stalls=settled.stalls,
+            bad_headers=bad_headers,
+            idle_ns=idle_ns,
+            counts_ids=self._counters.counts_ids,
+        )
 
     def _framed(self, grids: dict[int, Grid]) -> WirePdus:
         new = self._log.take()
@@ -106,23 +139,38 @@ class Tracer:
         at = grid.to_wire(at) if grid else at
         return delivered if pace is Pace.FORCED else min(delivered, at)
 
-    def _add_findings(self, kind: str, positions: Array, frames: Array) -> None:
-        for slot, frame in zip(slot_of(positions).tolist(), frames.tolist(), strict=True):
-            self._flows.connection_at(slot).findings.add(kind, frame)
+    def _note(self, code: str, positions: Array, frames: Array, times_ns: Array) -> None:
+        columns = slot_of(positions).tolist(), frames.tolist(), times_ns.tolist()
+        for slot, frame, time_ns in zip(*columns, strict=True):
+            self._flows.stream_at(slot).note(code, Moment(frame, time_ns))
 
-    def _report(self, pdus: TimedPdus, settled: Settled, cut: Array, ended: Array) -> None:
-        for kind, mask in incidents(pdus).items():
-            self._add_findings(kind, pdus.start[mask], pdus.frame[mask])
-        self._add_findings("retransmission-timeout", settled.timeouts.start, settled.timeouts.frame)
-        faults, self._log.faults = self._log.faults, []
-        for position, kind in faults:
+    def _note_at(self, code: str, positions: Array, arrivals: SeenArrivals) -> None:
+        self._note(code, positions, *_moments_at(positions, arrivals))
+
+    def _note_oddities(self, pdus: TimedPdus, stalls: Stalls) -> None:
+        bad = np.flatnonzero(pdus.data_digest == Verdict.BAD)
+        self._note("bad-data-digest", pdus.start[bad], pdus.frame[bad], pdus.time_ns[bad])
+        timed = stalls[stalls.timer != Timer.NONE]
+        columns = slot_of(timed.position), timed.timer, timed.frame, timed.start_ns, timed.end_ns
+        for slot, timer, frame, start_ns, end_ns in zip(
+            *(c.tolist() for c in columns), strict=True
+        ):
+            at = Moment(frame, start_ns)
+            self._flows.stream_at(slot).note(_TIMER_CODES[timer], at, end_ns - start_ns)
+
+    def _note_faults(self, settled: Settled, cut: Array, ended: Array) -> list[int]:
+        """Those of the framers' faults that have settled; gives the bad header digests."""
+        faults, self._log.faults, bad_headers = self._log.faults, [], []
+        for position, code in faults:
             slot = slot_of(position)
             grid = self.synchroniser(slot).grid
             wire = np.array([grid.to_wire(position) if grid else position])
             if wire[0] < cut[slot]:
-                self._add_findings(kind, wire, _frames_at(wire, settled.arrivals))
+                self._note_at(code, wire, settled.arrivals)
+                bad_headers += [position] * (code == "bad-header-digest")
             elif not ended[slot]:
-                self._log.faults.append((position, kind))
+                self._log.faults.append((position, code))
+        return bad_headers
 
     def _check_markers(self, slot: int, pdus: TimedPdus, settled: Settled, cut: Array) -> Array:
         unmarker = self.synchroniser(slot).unmarker
@@ -131,32 +179,38 @@ class Tracer:
         false = false_marker_copies(unmarker.copies[:count], grid, pdus[rows_of(slot, pdus.start)])
         del unmarker.copies[:count]
         markers = false[changes(grid.to_plain(false))]
-        self._add_findings("bad-marker", markers, _frames_at(markers, settled.arrivals))
+        self._note_at("bad-marker", markers, settled.arrivals)
         return false
 
     def _check_pointers(
-        self, pdus: TimedPdus, pointers: Announcements, grids: dict[int, Grid]
+        self, pdus: TimedPdus, settled: Settled, grids: dict[int, Grid]
     ) -> dict[int, Announcements]:
-        true = {}
+        true, pointers = {}, settled.pointers
         for slot in distinct(slot_of(pointers.offset)).tolist():
             own, counts = pointers[rows_of(slot, pointers.offset)], self.pdu_counts[slot]
             if slot in grids:
                 own.offset = grids[slot].to_plain(own.offset)
             counts.urgent = counts.urgent or UrgentCounts()
             true[slot], false = true_pointers(own, pdus[rows_of(slot, pdus.start)], counts.urgent)
-            self._add_findings("bad-urgent-pointer", false.offset, frame_of(false.order))
+            times_ns = _moments_at(false.offset, settled.arrivals)[1]
+            self._note("bad-urgent-pointer", false.offset, frame_of(false.order), times_ns)
         return true
 
     def _count(self, pdus: TimedPdus, arrivals: Arrivals) -> None:
-        pdu_counts, slot = self.pdu_counts, slot_of(pdus.start)
+        pdu_counts = self.pdu_counts
+        if self._period.is_narrowed:
+            arrivals = self._within_period(arrivals)
         framed = arrivals.bytes_below(pdus.end) - arrivals.bytes_below(pdus.start)
+        for one, total in _sums(slot_of(pdus.start), framed):
+            pdu_counts[one].framed_bytes += total
+        if self._period.is_narrowed:
+            pdus = pdus[self._period.holds(pdus.time_ns)]
+        slot = slot_of(pdus.start)
         unchecked = (pdus.header_digest == Verdict.UNCHECKED) | (
             pdus.data_digest == Verdict.UNCHECKED
         )
         for one, total in _sums(slot_of(arrivals.start), arrivals.end - arrivals.start):
             pdu_counts[one].present_bytes += total
-        for one, total in _sums(slot, framed):
-            pdu_counts[one].framed_bytes += total
         for one, total in _sums(slot, pdus.unseen > 0):
             pdu_counts[one].partial_headers += total
         for one, total in _sums(slot, unchecked):
@@ -165,6 +219,19 @@ class Tracer:
             pdu_counts[one].opcodes[opcode] += total
         for one, way, total in _histogram(slot, pdus.found_by):
             pdu_counts[one].found_by[way] += total
+
+    def _within_period(self, arrivals: Arrivals) -> Arrivals:
+        """Those that count. So do the holes before them, and this adds those up."""
+        slot, within = slot_of(arrivals.start), self._period.holds(arrivals.time_ns)
+        before = previous(arrivals.end, 0)
+        for one in distinct(slot).tolist():
+            rows, counts = rows_of(one, arrivals.start), self.pdu_counts[one]
+            before[rows.start] = counts.reach or arrivals.start[rows.start]
+            holes = (arrivals.start[rows] - before[rows])[within[rows]]
+            counts.reach, counts.ends_in_period = int(arrivals.end[rows][-1]), within[rows][-1]
+            counts.holes += int(np.count_nonzero(holes))
+            counts.hole_bytes += int(holes.sum())
+        return arrivals[within]
 
     def _traces(
         self,
@@ -183,6 +250,8 @@ class Tracer:
             arrivals = plain[rows_of(slot, plain.start)]
             arrivals = replace(arrivals, start=arrivals.start - origin, end=arrivals.end - origin)
             trace = Trace(_spans(own, origin), arrivals, synchroniser.login_bytes)
+            if self._period.is_narrowed:
+                trace.scored = self._period.holds(arrivals.time_ns)
             if grid:
                 markers = marker_arrivals(grid, wire[rows_of(slot, wire.start)], false_copies[slot])
                 trace.markers = replace(markers, offset=markers.offset - origin)
@@ -209,8 +278,10 @@ def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool
     return cut
 
 
-def _frames_at(positions: Array, arrivals: SeenArrivals) -> Array:
-    return lookup(arrivals.frame, np.searchsorted(arrivals.start, positions, "right") - 1, 0)
+def _moments_at(positions: Array, arrivals: SeenArrivals) -> tuple[Array, Array]:
+    """The frames that first show some bytes, and their times."""
+    row = np.searchsorted(arrivals.start, positions, "right") - 1
+    return lookup(arrivals.frame, row, 0), lookup(arrivals.seen_ns, row, 0)
 
 
 def _without_markers(wire: SeenArrivals, grids: dict[int, Grid]) -> Arrivals:

@@ -8,7 +8,7 @@ import struct
 from collections import deque
 
 from iscsisync.base import limits
-from iscsisync.framing.log import RECORD, PduLog, Verdict, notes, pack_sense
+from iscsisync.framing.log import RECORD, PduLog, Verdict, notes
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.framing.search.plausible import is_login, is_plausible
 from iscsisync.framing.window import Window
@@ -20,21 +20,27 @@ from iscsisync.tcp.payload import Payload
 ENDLESS = 1 << 62
 _ESSENTIALS = struct.Struct(">HxxI20xI").unpack_from  # opcode and flags, lengths, expected_sn
 _SMALL_PDU_BYTES = 2048
-_SENSE_BYTES = 2 + 18
+_DETAIL_BYTES = 64
+_MAX_VENDOR_BYTES = 1 << 18  # of a PDU that only the next header vouches for
+# With less data than this, and some, a PDU's first bytes of data are kept. A disk block has more.
+_DETAILED_BELOW = {h.RESPONSE: ENDLESS, h.REJECT: ENDLESS, h.ASYNC: ENDLESS, h.DATA_IN: 512}
 
 
-def _ordinary(sender: int) -> bytes:
-    """By a header's first two bytes: 1 for an ordinary PDU, 2 if only so without data, else 0."""
-    table = bytearray(1 << 16)
-    for first in range(256):
-        opcode = first & 0x3F
-        if opcode in h.NAMES and h.sender_of(opcode) == sender:
-            table[first << 8 : first + 1 << 8] = bytes([1 + (opcode == h.RESPONSE)]) * 256
-    table[0] = 0
-    return bytes(table)
+def _ordinary(sender: int) -> list[int]:
+    """By a header's first byte: the least data of an ordinary PDU that has any; 0 if it is none."""
+    opcodes = (first & 0x3F for first in range(256))
+    known = h.NAMES.keys() - h.VENDOR_OPCODES
+    return [
+        _DETAILED_BELOW.get(opcode, 1) * (opcode in known and h.sender_of(opcode) == sender)
+        for opcode in opcodes
+    ]
 
 
 _ORDINARY = _ordinary(h.INITIATOR), _ordinary(h.TARGET)
+
+
+def _detail_bytes(opcode: int, data_bytes: int) -> int:
+    return min(data_bytes, _DETAIL_BYTES) if data_bytes < _DETAILED_BELOW.get(opcode, 0) else 0
 
 
 class Framer:
@@ -140,13 +146,13 @@ class Framer:
         while offset <= last:
             header = data[offset : offset + head]
             opening, length, sn = _ESSENTIALS(header)
-            kind, size, note = ordinary[opening], head, plain
-            if not (kind and -near < sn - expected_sn < near):
+            least, size, note = ordinary[opening >> 8], head, plain
+            if not (least and opening and -near < sn - expected_sn < near):
                 break
             if header_digest and not digest_matches(header):
                 break
             if length:
-                if kind == 2 or length > 0xFF_FFFF or offset >= data_trusted:
+                if not least <= length <= 0xFF_FFFF or offset >= data_trusted:
                     break
                 size += length + 3 & ~3
                 if data_digest:
@@ -155,7 +161,7 @@ class Framer:
                         data[offset + head : offset + size]
                     ):
                         break
-            records += pack(base + offset, size, note, 0, header)
+            records += pack(base + offset, size, note, header)
             remember(header)
             expected_sn = sn
             offset += size
@@ -174,53 +180,67 @@ class Framer:
         header = self.window.read(at, at + BHS_BYTES)
         if len(header) < 8:
             return self._lose_step(at)
-        logs_in = (
-            self.in_login and header[0] & 0x3F in h.LOGINS and (self.pdus > 0 or is_login(header))
-        )
+        opcode = header[0] & 0x3F
+        logs_in = self.in_login and opcode in h.LOGINS and (self.pdus > 0 or is_login(header))
         if not logs_in and not self._layout_known(header):
             self.on_boundary = True
             return self._lose_step(at)
         digests = NO_DIGESTS if logs_in else self.digests
         head, data_bytes, size = h.sizes(header, digests)
-        body = at + head + digests.header
+        body, end = at + head + digests.header, at + size
         if self._must_wait(body, wait):
             return False
+
         header_digest = self._verdict(at, body) if digests.header else Verdict.NONE
         if header_digest == Verdict.BAD:
             return self._fault("bad-header-digest")
         if not self._acceptable(header):
-            return self._fault("framing-fault")
+            if opcode not in h.VENDOR_OPCODES or size > _MAX_VENDOR_BYTES:
+                return self._fault("framing-fault")
+            if self._must_wait(end + BHS_BYTES, wait):
+                return False
+            if not self._leads_on(header, end):
+                return self._fault("framing-fault")
 
-        opcode = header[0] & 0x3F
-        for_disk = self._log.on_data is not None and opcode in h.CARRY_DISK_DATA
-        if logs_in:
-            wanted = min(data_bytes, limits.LOGIN_TEXT_BYTES)
-        elif digests.data or for_disk:
-            wanted = at + size - body
-        else:
-            wanted = min(data_bytes, _SENSE_BYTES) if opcode == h.RESPONSE else 0
-        if self._must_wait(body + wanted, wait):
+        if self._must_wait(self._wanted_until(opcode, body, end, data_bytes, logs_in), wait):
             return False
-        if logs_in:
-            self._login.add(
-                header, self.window.read(body, body + wanted), intact=at == self.previous_end
-            )
-        if self._log.on_data and for_disk and data_bytes:
-            spans = self.window.spans(body, body + data_bytes)
-            self._log.on_data(at, [(position - body, data) for position, data in spans])
-        has_sense = opcode == h.RESPONSE and data_bytes
-        sense = (
-            pack_sense(self.window.read(body, body + min(data_bytes, _SENSE_BYTES)))
-            if has_sense
-            else 0
-        )
-        data_digest = (
-            self._verdict(body, at + size) if digests.data and data_bytes else Verdict.NONE
-        )
+        self._read_data(header, body, data_bytes, logs_in)
+        data_digest = self._verdict(body, end) if digests.data and data_bytes else Verdict.NONE
         note = notes(self.found_by, BHS_BYTES - len(header), header_digest, data_digest)
-        self._log.records += RECORD.pack(at, size, note, sense, header)
+        self._log.records += RECORD.pack(at, size, note, header)
         self._step_over(header, size, logs_in)
         return True
+
+    def _wanted_until(
+        self, opcode: int, body: int, end: int, data_bytes: int, logs_in: bool
+    ) -> int:
+        if logs_in:
+            return body + min(data_bytes, limits.LOGIN_TEXT_BYTES)
+        if self.digests.data or (self._log.on_data and opcode in h.CARRY_DISK_DATA):
+            return end
+        return body + _detail_bytes(opcode, data_bytes)
+
+    def _read_data(self, header: bytes, body: int, data_bytes: int, logs_in: bool) -> None:
+        """Pass on whatever somebody wants of the AHS and the data."""
+        at, opcode, log, window = self.at, header[0] & 0x3F, self._log, self.window
+        if logs_in:
+            text = window.read(body, body + min(data_bytes, limits.LOGIN_TEXT_BYTES))
+            self._login.add(header, text, intact=at == self.previous_end)
+        elif opcode == h.COMMAND and header[4]:
+            log.details[at] = window.read(at + BHS_BYTES, at + BHS_BYTES + 4 * header[4])
+        elif wanted := _detail_bytes(opcode, data_bytes):
+            log.details[at] = window.read(body, body + wanted)
+        if log.on_data and data_bytes and opcode in h.CARRY_DISK_DATA:
+            spans = window.spans(body, body + data_bytes)
+            log.on_data(at, [(position - body, data) for position, data in spans])
+
+    def _leads_on(self, header: bytes, end: int) -> bool:
+        """A vendor's header may hold anything, so only what follows it can vouch for it."""
+        sender, following = h.sender_of(header[0]), self.window.read(end, end + BHS_BYTES)
+        if sender != self.sender or len(following) < 8:
+            return sender == self.sender and self.reach == end
+        is_vendors = following[0] & 0x3F in h.VENDOR_OPCODES
+        return h.can_follow(following, sender, None if is_vendors else self._expected_sn)
 
     def _must_wait(self, position: int, wait: bool) -> bool:
         self._needed = position if wait and self.reach < position else 0
@@ -248,9 +268,10 @@ class Framer:
         if self.in_login:
             self.in_login, self.login_end = logs_in, self.at + size * logs_in
         self.sender = h.sender_of(header[0])
-        self.recent.append(header)
-        numbered = len(header) >= 32 and header[0] & 0x3F != h.LOGIN_REQUEST
-        self._expected_sn = int.from_bytes(header[28:32]) if numbered else None
+        if header[0] & 0x3F not in h.VENDOR_OPCODES:
+            self.recent.append(header)
+            numbered = len(header) >= 32 and header[0] & 0x3F != h.LOGIN_REQUEST
+            self._expected_sn = int.from_bytes(header[28:32]) if numbered else None
         self.pdus += 1
         self.pdu_bytes += size
         self.at = self.previous_end = self.at + size

@@ -21,8 +21,8 @@ class Verdict(IntEnum):
     UNCHECKED = 3  # not all of the bytes are in the capture
 
 
-# start, size, notes, sense, header. The notes are four bytes: see `notes`.
-RECORD = struct.Struct("<qIII48s")
+# start, size, notes, header. The notes are four bytes: see `notes`.
+RECORD = struct.Struct("<qII48s")
 _COLUMNS = np.dtype(
     [
         ("start", "<i8"),
@@ -31,11 +31,9 @@ _COLUMNS = np.dtype(
         ("unseen", "u1"),
         ("header_digest", "u1"),
         ("data_digest", "u1"),
-        ("sense", "<u4"),
-        ("header", "V48"),
+        ("raw", "V48"),
     ]
 )
-HAS_SENSE = 1 << 24  # plus key << 16 | ASC << 8 | ASCQ
 
 
 def notes(found_by: int, unseen: int, header_digest: int, data_digest: int) -> int:
@@ -50,12 +48,14 @@ class Pdus(Table):
     unseen: Array  # bytes of the BHS that are not in the capture; they read as zeros
     header_digest: Array
     data_digest: Array
-    sense: Array
     raw: Array  # the BHS
+    # A command's AHS, or the first bytes of data that is no disk's: sense data, the header that a
+    # Reject quotes, an answer to INQUIRY. Else None.
+    detail: Array
 
     @property
     def fields(self) -> Array:
-        return self.raw.view(h.FIELDS) if len(self.raw) else np.empty(0, h.FIELDS)
+        return h.fields_of(self.raw)
 
     @property
     def opcode(self) -> Array:
@@ -83,6 +83,7 @@ class Pdus(Table):
 @dataclass
 class PduLog:
     records: bytearray = field(default_factory=bytearray)
+    details: dict[int, bytes] = field(default_factory=dict)  # by position
     faults: list[tuple[int, str]] = field(default_factory=list)  # position, kind of finding
     # Given a PDU's start and its data, with offsets counted from the data's first byte.
     on_data: Callable[[int, list[Span]], None] | None = None
@@ -96,15 +97,11 @@ class PduLog:
         self.records.clear()
         rows = rows[np.argsort(rows["start"], kind="stable")]
         start = rows["start"].copy()
-        rest = (rows[name].copy() for name in _COLUMNS.names[2:])  # type: ignore[index]
-        return Pdus(start, start + rows["size"], *rest)
-
-
-def pack_sense(data: bytes) -> int:
-    """From a SCSI Response's data, which is a length and then sense data in either format."""
-    sense = data[2 : 2 + int.from_bytes(data[:2])]
-    if len(sense) >= 4 and sense[0] & 0x7E == 0x72:
-        return HAS_SENSE | (sense[1] & 15) << 16 | sense[2] << 8 | sense[3]
-    if len(sense) >= 14 and sense[0] & 0x7E == 0x70:
-        return HAS_SENSE | (sense[2] & 15) << 16 | sense[12] << 8 | sense[13]
-    return 0
+        rest = {name: rows[name].copy() for name in _COLUMNS.names[2:]}  # type: ignore[index]
+        details = np.empty(len(start), object)
+        for row, detail in zip(
+            np.searchsorted(start, list(self.details)), self.details.values(), strict=True
+        ):
+            details[row] = detail
+        self.details.clear()
+        return Pdus(start=start, end=start + rows["size"], detail=details, **rest)

@@ -17,6 +17,7 @@ NOP_IN, RESPONSE, TASK_RESPONSE, LOGIN_RESPONSE, TEXT_RESPONSE, DATA_IN, LOGOUT_
     0x20, 0x27
 )
 SNACK, R2T, ASYNC, REJECT = 0x10, 0x31, 0x32, 0x3F
+VENDOR_OPCODES = frozenset((0x1C, 0x1D, 0x1E, 0x3C, 0x3D, 0x3E))
 NAMES = {
     NOP_OUT: "NOP-Out",
     COMMAND: "SCSI Command",
@@ -36,13 +37,14 @@ NAMES = {
     R2T: "R2T",
     ASYNC: "Async Message",
     REJECT: "Reject",
-    **dict.fromkeys((0x1C, 0x1D, 0x1E, 0x3C, 0x3D, 0x3E), "Vendor specific"),
+    **dict.fromkeys(VENDOR_OPCODES, "Vendor specific"),
 }
 LOGINS = (LOGIN_REQUEST, LOGIN_RESPONSE)
 CARRY_DISK_DATA = (COMMAND, DATA_OUT, DATA_IN)
 
 IMMEDIATE = 0x40  # in the first byte
 FINAL, READS, WRITES, HAS_STATUS = 0x80, 0x40, 0x20, 0x01  # in the second
+UNDERFLOW, OVERFLOW = 0x02, 0x04  # likewise, beside a status
 NO_TAG = 0xFFFF_FFFF
 
 # Fields of different opcodes overlap; each has its own name.
@@ -65,11 +67,12 @@ FIELDS = layout(
     cdb_operation=(32, "u1"),
     data_sn=(36, ">u4"),
     status_class=(36, "u1"),
+    login_status=(36, ">u2"),  # the class and the detail
+    async_event=(36, "u1"),
     buffer_offset=(40, ">u4"),
     desired_length=(44, ">u4"),
     residual=(44, ">u4"),
 )
-CHECK_CONDITION = 2
 
 # Successive headers' `expected_sn` differ by less than this, whatever their reserved bits hold.
 NEAR_SN = 1 << 24
@@ -87,6 +90,10 @@ NO_DIGESTS = Digests(0, 0)
 
 def sender_of(opcode: int) -> int:
     return opcode >> 5 & 1
+
+
+def fields_of(raw: Array) -> Array:
+    return raw.view(FIELDS) if len(raw) else np.empty(0, FIELDS)
 
 
 def opcode_of(headers: Array) -> Array:

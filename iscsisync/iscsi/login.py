@@ -16,15 +16,41 @@ _TO_FULL_FEATURE = 0x83  # T=1, NSG=3
 _MARKER_KEYS = {INITIATOR: ("OFMarker", "OFMarkInt"), TARGET: ("IFMarker", "IFMarkInt")}
 _DEFAULT_MARKER_WORDS = 2048
 _DECLARED_BY_EACH = "MaxRecvDataSegmentLength"
+# The result functions of section 13. "No" sorts before "Yes", so AND is the least and OR the most.
+_LEAST = {
+    *("MaxBurstLength", "FirstBurstLength", "MaxOutstandingR2T", "MaxConnections"),
+    *("ErrorRecoveryLevel", "DefaultTime2Retain", "iSCSIProtocolLevel"),
+    *("ImmediateData", "OFMarker", "IFMarker"),
+}
+_MOST = {"DefaultTime2Wait", "InitialR2T", "DataPDUInOrder", "DataSequenceInOrder"}
 
 
 class Login:
     """Each side's PDUs must come in order; the two sides may come in any order."""
 
-    __slots__ = ("_said", "_text_bytes", "_unended", "seen", "succeeded", "too_long", "whole")
+    __slots__ = (
+        "_said",
+        "_text_bytes",
+        "_turn",
+        "_turns",
+        "_unended",
+        "cid",
+        "isid",
+        "joins",
+        "seen",
+        "succeeded",
+        "too_long",
+        "tsih",
+        "whole",
+    )
 
     def __init__(self) -> None:
         self._said: tuple[dict[str, str], dict[str, str]] = ({}, {})
+        self._turn: tuple[dict[str, int], dict[str, int]] = ({}, {})  # in which each key was said
+        self._turns = [0, 1]  # of each side's next PDU
+        self.isid, self.cid = b"", b""
+        self.tsih = b""  # as the target confirms it
+        self.joins = False  # the session, rather than starts it
         self._unended = [b"", b""]  # a pair that goes on in the next PDU
         self._text_bytes = [0, 0]
         self.seen = [False, False]
@@ -35,6 +61,11 @@ class Login:
         """`text` may be cut short; `intact` says that nothing was lost before this PDU."""
         sender = h.sender_of(header[0])
         self.seen[sender] = True
+        self.isid = header[8:14]
+        if sender == TARGET:
+            self.tsih = header[14:16]
+        else:
+            self.joins, self.cid = any(header[14:16]), header[20:22]
         if sender == TARGET and header[1] & _TO_FULL_FEATURE == _TO_FULL_FEATURE:
             self.succeeded = not any(header[36:37])
         declared = int.from_bytes(header[5:8])
@@ -49,7 +80,9 @@ class Login:
         self._unended[sender] = rest if complete and continues else b""
         for pair in [*pairs, rest] if complete and not continues else pairs:
             if parsed := _parse_pair(pair):
-                self._said[sender][parsed[0]] = parsed[1]
+                key, value = parsed
+                self._said[sender][key], self._turn[sender][key] = value, self._turns[sender]
+        self._turns[sender] += 2
 
     def digest_bytes(self, key: str) -> int | None:
         """4 or 0 for HeaderDigest or DataDigest; None if the capture does not show it."""
@@ -78,9 +111,29 @@ class Login:
             for key, value in said.items():
                 if key == _DECLARED_BY_EACH:
                     keys[f"{h.SENDERS[sender].title()}{key}"] = value
-                elif key not in keys or not ("," in value or "~" in value):
-                    keys[key] = value
+                else:
+                    keys[key] = self._agreed(key) if key in keys else value
         return keys
+
+    @property
+    def is_discovery(self) -> bool:
+        return self.said("SessionType") == "Discovery"
+
+    def said(self, key: str) -> str | None:
+        """The value of a key that only one side declares, such as a name."""
+        return self._said[INITIATOR].get(key) or self._said[TARGET].get(key)
+
+    def _agreed(self, key: str) -> str:
+        """Both sides have said it."""
+        sides = sorted((INITIATOR, TARGET), key=lambda side: self._turn[side][key])
+        offer, answer = (self._said[side][key] for side in sides)
+        if key in _LEAST or key in _MOST:
+            choose = min if key in _LEAST else max
+            if {offer, answer} <= {"Yes", "No"}:
+                return choose(offer, answer)
+            if offer[0].isdecimal() and answer[0].isdecimal():
+                return choose(answer, offer, key=_number)
+        return offer if "," in answer or "~" in answer else answer
 
     def _left_unsaid(self, key: str) -> bool:
         """The target's whole login is there and never names the key, so it has its default."""

@@ -10,6 +10,9 @@ from iscsisync.packets.layers import IPV6_EXTENSION_HEADERS
 
 _TIMEOUT_NS = 30 * 10**9
 _FRAGMENT_HEADER = 44
+# IDs wrap (RFC 4963), so a fragment that was left over could complete a later datagram. Fragments
+# travel together: those with more datagrams between them are taken not to belong together.
+_MOST_BETWEEN, _MOST_BEFORE_THE_FIRST = 16, 4
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Datagram:
 @dataclass
 class _Assembly:
     time_ns: int
+    serial: int  # of datagrams between these two addresses
     parts: dict[int, Datagram] = field(default_factory=dict)
     covered: int = 0
     length: int | None = None
@@ -51,6 +55,7 @@ class Defragmenter:
         self._done: OrderedDict[tuple[bytes, int], int] = OrderedDict()
         self._fragments = self._bytes = 0
         self._dropped = 0
+        self._serials: dict[bytes, int] = {}  # by the two addresses
 
     def unfinished(self) -> int:
         """How many fragments belong to no whole datagram."""
@@ -98,7 +103,7 @@ class Defragmenter:
         ):
             oldest = next(iter(self._open))
             self._dropped += self._orphans(oldest, self._remove(oldest))
-        assembly = self._open.setdefault(key, _Assembly(time_ns))
+        assembly = self._assembly_for(key, part, offset, time_ns)
         if offset in assembly.parts:
             return None
         assembly.parts[offset] = part
@@ -114,6 +119,23 @@ class Defragmenter:
             if len(self._done) > limits.FRAGMENTS:
                 self._done.popitem(last=False)
         return whole
+
+    def _assembly_for(
+        self, key: tuple[bytes, int], part: Datagram, offset: int, time_ns: int
+    ) -> _Assembly:
+        addresses, assembly = key[0], self._open.get(key)
+        serial = self._serials.get(addresses, 0)
+        if assembly:
+            most = _MOST_BETWEEN if offset else _MOST_BEFORE_THE_FIRST
+            earlier = assembly.parts.get(offset, part)
+            if 0 <= serial - assembly.serial <= most and earlier.payload == part.payload:
+                return assembly
+            self._dropped += self._orphans(key, self._remove(key))
+        if len(self._serials) > limits.FRAGMENTS:
+            self._serials.clear()
+        self._serials[addresses] = serial + 1
+        self._open[key] = _Assembly(time_ns, serial + 1)
+        return self._open[key]
 
     def _orphans(self, key: tuple[bytes, int], assembly: _Assembly) -> int:
         """A mirror's second copy of a datagram's last fragment is no loss."""

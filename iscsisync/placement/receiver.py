@@ -44,6 +44,7 @@ class Receiver:
         self._header_order = arrivals.order_of_last(pdus.start, pdus.body)
         in_order = running_max(arrivals.order)
         early = np.flatnonzero(arrivals.order < in_order)
+        early = early if trace.scored is None else early[trace.scored[early]]
 
         # Cut the early arrivals at header edges: even parts are headers, odd ones bodies.
         edges = np.append(np.stack([pdus.start, pdus.body], axis=1).ravel(), pdus.end[-1:])
@@ -62,8 +63,8 @@ class Receiver:
         late = np.flatnonzero(arrivals.order > min_from_here(arrivals.order))
         moments = arrivals[distinct(early, late)]
         moments = moments.sorted_by(moments.order)
-        self._moment_order, self.moments_ns = moments.order, running_max(moments.time_ns)
-        self._arrived_at = np.searchsorted(self._moment_order, self._arrived)
+        self.moments, self.moments_ns = moments.order, running_max(moments.time_ns)
+        self._arrived_at = np.searchsorted(self.moments, self._arrived)
         # An episode lasts as long as ordinary TCP has anything buffered.
         waiting = self._levels(self._in_order) > 0
         self.episode_starts = np.flatnonzero(waiting & ~previous(waiting, False))
@@ -77,7 +78,9 @@ class Receiver:
 
     def place(self, scheme: Scheme, settings: Settings) -> Placement:
         ready = self._in_order
-        if scheme.announced is not None:
+        if not scheme.needs_header:
+            ready = self._arrived
+        elif scheme.announced is not None:
             located, parsed = _locate(scheme.announced(self._trace, settings), self._header_order)
             ready = np.where(self._part & 1, parsed[self._part >> 1], located[self._part >> 1])
         levels = self._levels(ready)
@@ -95,11 +98,11 @@ class Receiver:
         )
 
     def _moment_of(self, order: Array) -> Array:
-        return np.searchsorted(self._moment_order, order)
+        return np.searchsorted(self.moments, order)
 
     def _levels(self, ready: Array) -> Array:
         buffered = ready > self._arrived
-        steps = np.zeros(len(self._moment_order), np.int64)
+        steps = np.zeros(len(self.moments), np.int64)
         np.add.at(steps, self._arrived_at[buffered], self._size[buffered])
         np.subtract.at(steps, self._moment_of(ready[buffered]), self._size[buffered])
         return np.cumsum(steps)

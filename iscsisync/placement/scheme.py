@@ -27,6 +27,7 @@ class Scheme:
     # length before it. None stands for ordinary TCP, which looks at no PDU.
     announced: Callable[[Trace, Settings], Array] | None
     overhead_bytes: Callable[[StreamSize, Settings], int] = no_cost
+    needs_header: bool = True  # a PDU's body can be placed only once its header has arrived
 
 
 def earliest(trace: Trace, announcements: Announcements) -> Array:

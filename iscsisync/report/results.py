@@ -30,6 +30,11 @@ class SchemeFigures:
     buffered_share: float
 
 
+@dataclass(frozen=True)
+class TotalFigures(SchemeFigures):
+    shared_peak_bytes: int  # of all the streams into one address together
+
+
 def shares(direct_bytes: int, buffered_bytes: int) -> tuple[float, float]:
     scored = direct_bytes + buffered_bytes
     return (direct_bytes / scored, buffered_bytes / scored) if scored else (0.0, 0.0)
@@ -40,9 +45,9 @@ def figures(direct: int, buffered: int, peak: int, overhead: int) -> SchemeFigur
     return SchemeFigures(direct, buffered, peak, overhead, *shares(direct, buffered))
 
 
-def total_figures(parts: Iterable[SchemeFigures]) -> SchemeFigures:
+def total_figures(parts: Iterable[SchemeFigures], shared_peak: int) -> TotalFigures:
     direct = buffered = peak = overhead = 0
     for part in parts:
         direct, buffered = direct + part.direct_bytes, buffered + part.buffered_bytes
         peak, overhead = max(peak, part.peak_buffer_bytes), overhead + part.overhead_bytes
-    return figures(direct, buffered, peak, overhead)
+    return TotalFigures(direct, buffered, peak, overhead, *shares(direct, buffered), shared_peak)

@@ -5,12 +5,18 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 from iscsisync.report.formats import csv_text
 
 Row = dict[str, Any]
 _ORDERED_FRAMES = 100_000  # a row waits this long for earlier ones that are held up
+
+
+class Part(NamedTuple):
+    rows: list[Row]
+    horizon: int  # the earliest frame of the rows that are yet to come
+    last_frame: int  # that has been read
 
 
 @dataclass(frozen=True)
@@ -51,11 +57,10 @@ def _opening(layout: Layout, form: str) -> str:
 
 def _line(layout: Layout, row: Row, start_time: float) -> str:
     cells = ["-" if cell is None else cell for cell in layout.cells(row)]
-    return layout.line.format(row["frame"], f"{row['time'] - start_time:.6f}", *cells) + "\n"
+    return layout.line.format(row["frame"] or "-", f"{row['time'] - start_time:.6f}", *cells) + "\n"
 
 
-def in_order(parts: Iterable[tuple[list[Row], int, int]]) -> Iterator[list[Row]]:
-    """Each part is some rows, the earliest frame of those yet to come, and the last frame read."""
+def in_order(parts: Iterable[Part]) -> Iterator[list[Row]]:
     held: list[Row] = []
     frame_of = itemgetter("frame")
     for rows, horizon, last_frame in parts:

@@ -5,33 +5,39 @@ from collections.abc import Mapping
 from iscsisync.base import units
 from iscsisync.placement.schemes import BOUNDS
 from iscsisync.report.formats import bar, paragraph, table
-from iscsisync.report.results import SchemeFigures
+from iscsisync.report.results import TotalFigures
 
 _STATUS_QUO = "length-only"
 
 
-def comparison_table(schemes: Mapping[str, SchemeFigures]) -> str:
+def comparison_table(schemes: Mapping[str, TotalFigures]) -> str:
+    """Where several streams meet in one receiver, the bars give way to the shared peak."""
     largest = max(figures.buffered_share for figures in schemes.values())
+    shares = any(one.shared_peak_bytes != one.peak_buffer_bytes for one in schemes.values())
     rows = [
         (
             name,
             units.size(figures.direct_bytes),
             units.size(figures.buffered_bytes),
             units.percent(figures.buffered_share),
-            bar(figures.buffered_share, largest),
-            units.size(figures.peak_buffer_bytes),
+            units.size(figures.peak_buffer_bytes)
+            if shares
+            else bar(figures.buffered_share, largest),
+            units.size(figures.shared_peak_bytes),
             units.size(figures.overhead_bytes),
         )
         for name, figures in schemes.items()
     ]
-    return table(rows, ("scheme", "direct", "buffered", "share", "", "peak", "overhead"), "lrrrlrr")
+    peaks = ("peak", "shared peak") if shares else ("", "peak")
+    headers = ("scheme", "direct", "buffered", "share", *peaks, "overhead")
+    return table(rows, headers, "lrrrrrr" if shares else "lrrrlrr")
 
 
-def conclusion(schemes: Mapping[str, SchemeFigures]) -> str:
+def conclusion(schemes: Mapping[str, TotalFigures]) -> str:
     name = _STATUS_QUO if _STATUS_QUO in schemes else next(iter(schemes))
     base = schemes[name]
     opening = f"{name.capitalize()} buffers {units.percent(base.buffered_share)} of the bytes"
-    opening += f" and peaks at {units.size(base.peak_buffer_bytes)}" if base.buffered_bytes else ""
+    opening += f" and peaks at {units.size(base.shared_peak_bytes)}" if base.buffered_bytes else ""
     rivals = {n: s for n, s in schemes.items() if n != name and n not in BOUNDS}
     best = min(rivals.values(), key=lambda figures: figures.buffered_share, default=None)
     if best is None:
@@ -39,7 +45,7 @@ def conclusion(schemes: Mapping[str, SchemeFigures]) -> str:
     if best.buffered_share >= base.buffered_share:
         return paragraph(opening + "; no other scheme does better on these losses.")
     winners = {n: s for n, s in rivals.items() if s.buffered_share == best.buffered_share}
-    peak = max(figures.peak_buffer_bytes for figures in winners.values())
+    peak = max(figures.shared_peak_bytes for figures in winners.values())
     cost = min(figures.overhead_bytes for figures in winners.values())
     return paragraph(
         f"{opening}; {' or '.join(winners)} would cut that to {units.percent(best.buffered_share)} "

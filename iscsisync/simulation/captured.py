@@ -9,7 +9,7 @@ from iscsisync.base.columns import Array, Table, changes, lookup, running_max
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
 from iscsisync.iscsi import header as h
-from iscsisync.scsi.commands import CommandMatcher
+from iscsisync.scsi.tracker import TaskTracker
 from iscsisync.simulation.network import PACKET_OVERHEAD_BYTES
 from iscsisync.simulation.workload import Workload, WorkloadPdus, feasible_gates, gates_for_depth
 from iscsisync.tcp.positions import rows_of, serial_difference, slot_of
@@ -55,13 +55,13 @@ class Collector:
 
     def __init__(self, queue_depth: int | None) -> None:
         self._queue_depth = queue_depth
-        self._matcher = CommandMatcher()
+        self._tracker = TaskTracker()
         self._seen: defaultdict[int, list[_Seen]] = defaultdict(list)  # by slot
         self._members: defaultdict[int, list[_Members]] = defaultdict(list)
         self._done: list[tuple[ConnectionRecord, list[CapturedStream]]] = []
 
     def add(self, excerpt: Excerpt) -> None:
-        pdus, tasks = excerpt.pdus, self._matcher.match(excerpt)
+        pdus, tasks = excerpt.pdus, self._tracker.follow(excerpt)
         opcode, fields = pdus.opcode, pdus.fields
         number = np.where(opcode == h.COMMAND, fields["expected_sn"], fields["own_sn"]).astype(
             np.int64

@@ -27,10 +27,10 @@ from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.duplicates import find_duplicates
 from iscsisync.tcp.feedback import Feedback
 from iscsisync.tcp.history import Copies, Sacks
-from iscsisync.tcp.positions import offset_of, on_clock, slot_of
+from iscsisync.tcp.positions import Number, offset_of, on_clock, slot_of
 
 TIMEOUT_NS = 195 * 10**6  # the least retransmission timeout in common use, less clock error
-_PROBE_NS = 2 * 10**6  # the least wait before a tail loss probe
+PROBE_NS = 2 * 10**6  # the least wait before a tail loss probe
 _MAX_OVERLAPS = 4_000_000  # past this tangle of overlapping copies, the first copy is believed
 
 
@@ -61,11 +61,21 @@ class Inference:
 
 
 def order_of_frames(position: Array, frame: Array) -> Array:
-    return on_clock(position, 2 * frame)
+    return on_clock(position, order_in_frames(frame))
+
+
+def order_in_frames(frame: Number) -> Number:
+    """An order that all streams share."""
+    return 2 * frame
 
 
 def frame_of(order: Array) -> Array:
     return offset_of(order) // 2
+
+
+def is_between_frames(order: Array) -> Array:
+    """No frame shows such an arrival: the copy that was seen got overtaken further on."""
+    return np.asarray(order & 1 > 0)
 
 
 def infer_arrivals(
@@ -145,7 +155,7 @@ def _choose(
     silence_ns = again.time_ns - this.time_ns
     # A timer shows a loss only if the ACK then comes in answer, and not just late.
     answer_ns = feedback.time_of(this.start, covered) - this.time_ns[last][group]
-    timed_out = (silence_ns >= np.where(is_tail, _PROBE_NS, TIMEOUT_NS)) & (
+    timed_out = (silence_ns >= np.where(is_tail, PROBE_NS, TIMEOUT_NS)) & (
         answer_ns < silence_ns // 2
     )
     # Without SACK a timeout resends what arrived too; the ACK then jumps over that.

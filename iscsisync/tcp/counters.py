@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from iscsisync.base.columns import Array
+from iscsisync.base.columns import NEVER, Array
 
 Value = TypeVar("Value", int, Array)
 
@@ -22,10 +22,21 @@ class _Counters(Generic[Value]):
     filling_segments: Value  # first seen after later data: lost or overtaken before the capture
     inferred_segments: Value  # first seen in order, but lost or overtaken after it
     late_bytes: Value  # of those two kinds
+    lost_segments: Value  # this and the next: those of them that can be told to be so
+    reordered_segments: Value
     snapped_bytes: Value
     largest_segment: Value
     largest_window: Value  # offered to this stream, unscaled
     quickest_ack_ns: Value  # plus 1; 0 until there is a sample
+    quickest_prompt_ack_ns: Value  # likewise, of ACKs that waited for no timer and no answer
+    last_ack_ns: Value  # when the receiver was last heard
+    largest_acked: Value  # the longest segment known to have arrived
+    last_sent_ns: Value  # this and the next: of the last settled segment
+    last_ids_skipped: Value
+    ip_id: Value  # of the latest packet, plus 1
+    ids_skipped: Value
+    id_steps: Value  # from one packet to the next
+    odd_id_steps: Value  # that did not go to the next ID
 
 
 StreamCounters = _Counters[int]  # one stream's final values
@@ -38,6 +49,22 @@ class Counters(_Counters[Array]):
 
     def __len__(self) -> int:
         return int(self._columns.shape[1])
+
+    @property
+    def counts_ids(self) -> Array:
+        """Whether each sender numbers this stream's packets one by one, as Linux does."""
+        return np.asarray((self.id_steps >= 8) & (5 * self.odd_id_steps <= self.id_steps))
+
+    @property
+    def trip_ns(self) -> Array:
+        """From the capture point to each stream's receiver and back, at the quickest; or 0."""
+        return np.asarray((self.quickest_ack_ns - 1).clip(min=0))
+
+    @property
+    def knows_trip(self) -> Array:
+        """Whether `trip_ns` is the path's alone. An ACK beside an answer may have waited."""
+        prompt_ns = self.quickest_prompt_ack_ns
+        return np.asarray((prompt_ns > 0) & (prompt_ns <= 2 * self.quickest_ack_ns + 10**6))
 
     def ensure(self, slots: int) -> None:
         if slots > len(self):
@@ -61,3 +88,9 @@ def add_to(column: Array, slots: Array, amounts: Array | int = 1) -> None:
 
 def raise_to(column: Array, slots: Array, values: Array) -> None:
     np.maximum.at(column, slots, values.astype(np.int64, copy=False))
+
+
+def lower_to(column: Array, slots: Array, samples_ns: Array) -> None:
+    """For the columns that hold their least sample plus 1."""
+    column[slots[column[slots] == 0]] = NEVER
+    np.minimum.at(column, slots, samples_ns + 1)

@@ -19,11 +19,11 @@ class Endpoint(NamedTuple):
     port: int
 
     def __str__(self) -> str:
-        return f"{_host(self.address)}:{self.port}"
+        return f"{host_name(self.address)}:{self.port}"
 
 
 @lru_cache(maxsize=4096)
-def _host(address: int) -> str:
+def host_name(address: int) -> str:
     full = ipaddress.IPv6Address(address)
     return str(full.ipv4_mapped) if full.ipv4_mapped else f"[{full}]"
 

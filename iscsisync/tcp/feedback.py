@@ -4,7 +4,7 @@ import numpy as np
 
 from iscsisync.base.columns import NEVER, Array, first_cover, lookup, running_max
 from iscsisync.tcp.history import Acks, Sacks
-from iscsisync.tcp.positions import on_clock, slot_of
+from iscsisync.tcp.positions import on_clock, rows_of, slot_of
 
 
 class Feedback:
@@ -28,6 +28,32 @@ class Feedback:
         """When the ACK in each frame was seen; NEVER stays NEVER."""
         row = np.searchsorted(self._clock, on_clock(position, frame))
         return np.where(frame < NEVER, lookup(self._acks.time_ns, row, NEVER), NEVER)
+
+    def last_before(self, position: Array, frame: Array) -> tuple[Acks, Array]:
+        """The last ACK of each position's stream before a frame, and whether there is one."""
+        row = np.searchsorted(self._clock, on_clock(position, frame)) - 1
+        return self._at(row, position)
+
+    def around(self, end: Array) -> tuple[Acks, Array, Acks, Array]:
+        """The last ACK short of each position and the first to reach it; each with its mask."""
+        row = np.searchsorted(self._reach, end)
+        return *self._at(row - 1, end), *self._at(row, end)
+
+    def _at(self, row: Array, position: Array) -> tuple[Acks, Array]:
+        there = slot_of(lookup(self._reach, row, -1)) == slot_of(position)
+        if not len(self._acks):
+            return Acks(*np.zeros((len(vars(self._acks)), len(row)), np.int64)), there
+        return self._acks[row.clip(0, len(self._acks) - 1)], there
+
+    def shut_between(self, position: Array, after: Array, before: Array) -> Array:
+        """Whether the window offered to each position's stream was shut at some time."""
+        at_start, there = self.last_before(position, after)
+        shut = self._clock[self._acks.shut > 0]
+        rows = [np.searchsorted(shut, on_clock(position, frame)) for frame in (after, before)]
+        return np.asarray((rows[1] > rows[0]) | there & (at_start.shut > 0))
+
+    def sacks_of(self, slot: int) -> Sacks:
+        return self._sacks[rows_of(slot, self._sack_clock)]
 
     def duplicates_reported(self, start: Array, end: Array) -> Array:
         """How many D-SACKs name each range."""

@@ -1,16 +1,17 @@
 """The table of connections: which one a packet belongs to, and when one ends and another begins."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from iscsisync.base import limits
-from iscsisync.base.findings import Findings
+from iscsisync.base.events import FRAMES_KEPT, EventLog, Moment
+from iscsisync.base.period import Period
 from iscsisync.tcp.endpoints import Endpoint, Selection, endpoints_of, reverse_key
 from iscsisync.tcp.positions import SLOT_SIZE, connection_of, direction_of, offset_of
 from iscsisync.tcp.reassembly import Sink
-from iscsisync.tcp.stream import Stream, Syn
+from iscsisync.tcp.stream import Close, Stream, Syn
 
 
 class UpperLayer(Protocol):
@@ -32,8 +33,14 @@ class Connection(Generic[L]):
     key: bytes  # of the first stream's flow
     streams: tuple[Stream, Stream]
     framing: L
-    findings: Findings
+    events: EventLog
     first_frame: int
+
+    @property
+    def close(self) -> Close | None:
+        """The first FIN or RST of either side."""
+        closes = (stream.close for stream in self.streams if stream.close)
+        return min(closes, key=lambda close: close.at, default=None)
 
 
 @dataclass
@@ -47,9 +54,12 @@ class FlowCounts:
 
 
 class Flows(Generic[L]):
-    def __init__(self, selection: Selection, new_framing: Callable[[int, bool], L]) -> None:
+    def __init__(
+        self, selection: Selection, period: Period, new_framing: Callable[[int, bool], L]
+    ) -> None:
         """`new_framing` gets a connection's first slot, and whether iSCSI is expected there."""
         self._selection, self._new_framing = selection, new_framing
+        self._period = period
         self._open: OrderedDict[int, Connection[L]] = OrderedDict()  # by first slot, oldest first
         self._unproven: OrderedDict[int, Connection[L]] = OrderedDict()  # some of those
         self._syns: OrderedDict[bytes, Syn] = OrderedDict()
@@ -70,8 +80,8 @@ class Flows(Generic[L]):
     def live(self) -> list[Connection[L]]:
         return list(self._open.values())
 
-    def saw_syn(self, key: bytes, syn: Syn, is_answer: bool) -> None:
-        stream, back = self.streams.get(key), reverse_key(key)
+    def saw_syn(self, key: bytes, syn: Syn) -> None:
+        stream, back, is_answer = self.streams.get(key), reverse_key(key), syn.is_answer
         if stream is not None:
             over = not is_answer and (stream.closed or stream.peer.closed)
             if stream.syn and stream.syn.seq == syn.seq and not over:
@@ -90,16 +100,27 @@ class Flows(Generic[L]):
             if key not in self._syns or self._syns[key].seq != syn.seq:
                 self._syns.pop(back, None)
         self.heard(key, syn.time_ns)
+        if before := self._syns.get(key):
+            syn.earlier = (*before.earlier, Moment(before.frame, before.time_ns))[:FRAMES_KEPT]
+            syn.tries, syn.refused = before.tries + 1, before.refused
         self._syns[key] = syn
         if len(self._syns) > limits.IDLE_FLOWS:
             self._syns.popitem(last=False)
             self.counts.handshakes_forgotten += 1
 
-    def heard(self, key: bytes, time_ns: int) -> None:
+    def heard(self, key: bytes, time_ns: int, *, is_reset: bool = False) -> None:
         """A packet of a flow that has no connection yet answers the other side's SYN."""
         syn = self._syns.get(reverse_key(key)) if self._syns else None
         if syn and syn.answered_ns is None:
-            syn.answered_ns = time_ns - syn.time_ns
+            syn.answered_ns, syn.refused = time_ns - syn.time_ns, is_reset
+
+    def failed_handshakes(self) -> Iterator[tuple[Endpoint, Endpoint, Syn]]:
+        """SYNs to a chosen iSCSI port that were refused, or never answered."""
+        for key, syn in self._syns.items():
+            if not syn.is_answer and (syn.refused or syn.answered_ns is None):
+                src, dst = endpoints_of(key)
+                if self._selection.chooses(src, dst) and self._selection.expects_iscsi(dst, dst):
+                    yield src, dst, syn
 
     def has_syn(self, key: bytes) -> bool:
         return key in self._syns
@@ -127,14 +148,14 @@ class Flows(Generic[L]):
                 one.open(its_syn)
         return stream
 
-    def reopen(self, key: bytes, stream: Stream, seq: int, ack: int, frame: int) -> Stream | None:
+    def reopen(self, key: bytes, stream: Stream, seq: int, ack: int, at: Moment) -> Stream | None:
         """For data far from `stream`: ports used again with no SYN seen show in both numbers."""
         room = SLOT_SIZE - offset_of(stream.highest) > 1 << 33
         if room and not stream.peer.is_far(ack):
             return stream
-        stream.findings.add("unannounced-reuse", frame)
+        stream.note("unannounced-reuse", at)
         self.end(self.connection_at(stream.slot))
-        return self.open(key, seq, frame)
+        return self.open(key, seq, at.frame)
 
     def end(self, connection: Connection[L], *, ignore: bool = False) -> None:
         if self._open.pop(connection.streams[0].slot, None) is None:
@@ -168,14 +189,14 @@ class Flows(Generic[L]):
 
     def _connect(self, key: bytes, src: Endpoint, dst: Endpoint, frame: int) -> Connection[L]:
         slot = self._free_slots.pop() if self._free_slots else 2 * len(self.by_slot)
-        framing, findings = (
+        framing, events = (
             self._new_framing(slot, self._selection.expects_iscsi(src, dst)),
-            Findings(),
+            EventLog(self._period),
         )
-        stream = Stream(slot, src, dst, framing.sink(0), findings)
-        peer = Stream(slot + 1, dst, src, framing.sink(1), findings)
+        stream = Stream(slot, src, dst, framing.sink(0), events)
+        peer = Stream(slot + 1, dst, src, framing.sink(1), events)
         stream.peer, peer.peer = peer, stream
-        connection = self._open[slot] = Connection(key, (stream, peer), framing, findings, frame)
+        connection = self._open[slot] = Connection(key, (stream, peer), framing, events, frame)
         if not framing.is_iscsi:
             self._unproven[slot] = connection
         index = connection_of(slot)

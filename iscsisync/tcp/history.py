@@ -23,6 +23,8 @@ class Copies(Table):
     ip_id: Array
     tsval: Array
     hop: Array
+    behind: Array  # an earlier packet had shown that these bytes were sent
+    ids_skipped: Array  # IP IDs that the sender has used on packets that are not here, so far
 
 
 @dataclass
@@ -33,6 +35,8 @@ class Acks(Table):
     frame: Array
     time_ns: Array
     insistent: Array  # a duplicate ACK, or one with SACK blocks
+    bare: Array  # it came with no data
+    shut: Array  # it offers no window
 
 
 @dataclass

@@ -33,6 +33,7 @@ class Runs:
     size: Array  # bytes of payload on the wire
     parts: Array  # each run's first entry in `part_rows`, and then the number of entries
     part_rows: Array  # the rows whose payload makes up the runs
+    repeats: Array  # by row: it repeats the row before, as a mirror's copy does
     keys: list[bytes]
 
 
@@ -64,6 +65,7 @@ def cut_runs(buffer: Array, segments: Segments) -> Runs:
         size=np.add.reduceat(fresh, first),
         parts=np.searchsorted(part_rows, bounds),
         part_rows=part_rows,
+        repeats=repeats,
         keys=flows[first].view(f"V{FLOW_KEY.size}").ravel().tolist(),
     )
 

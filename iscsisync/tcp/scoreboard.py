@@ -5,31 +5,53 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iscsisync.base.columns import ALWAYS, NEVER, Array, changes, lookup, previous, running_max
+from iscsisync.base.columns import (
+    NEVER,
+    Array,
+    changes,
+    following,
+    lookup,
+    previous,
+    running_max,
+)
+from iscsisync.base.period import Period
 from iscsisync.base.trace import Announcements
-from iscsisync.tcp.arrivals import TIMEOUT_NS, SeenArrivals, infer_arrivals, order_of_frames
-from iscsisync.tcp.counters import Counters, add_to
+from iscsisync.tcp.arrivals import (
+    SeenArrivals,
+    infer_arrivals,
+    is_between_frames,
+    order_of_frames,
+)
+from iscsisync.tcp.counters import Counters, add_to, lower_to, raise_to
 from iscsisync.tcp.feedback import Feedback
-from iscsisync.tcp.history import Copies, History
+from iscsisync.tcp.history import History
+from iscsisync.tcp.outages import OutageFinder
 from iscsisync.tcp.positions import slot_of
+from iscsisync.tcp.stalls import ACK_TIMER_NS, Stalls, find_stalls
+from iscsisync.tcp.stream import Stream
 
 # After their ACK, bytes wait this many frames for a D-SACK or a capture duplicate.
 _GRACE_FRAMES = 4096
 _GRACE_BYTES_WITHOUT_ACKS = 16 << 20
+_NEAR_IDS = 8192
 
 
 @dataclass
 class Settled:
     arrivals: SeenArrivals
     pointers: Announcements  # `offset` is the position pointed at
-    timeouts: Copies  # retransmissions that ended a long silence
+    stalls: Stalls
+    feedback: Feedback
+    horizon: Array  # by slot: the earliest frame whose bytes are still unsettled, or NEVER
 
 
 class Scoreboard:
     """Call `review`, choose a cut for each stream, and call `settle`; again and again."""
 
-    def __init__(self, counters: Counters) -> None:
-        self._counters = counters
+    def __init__(
+        self, counters: Counters, stream_at: Callable[[int], Stream], period: Period
+    ) -> None:
+        self._counters, self._stream_at, self._period = counters, stream_at, period
         self._open = History()
         self._new: list[History] = []
         self.new_rows = 0
@@ -46,14 +68,14 @@ class Scoreboard:
         self._new.append(history)
         self.new_rows += len(history)
 
-    def review(self, start_of: Callable[[int], int]) -> SeenArrivals:
-        """All unsettled arrivals as they now appear. `start_of` gives a slot's first byte."""
+    def review(self) -> SeenArrivals:
+        """All unsettled arrivals as they now appear."""
         counters = self._counters
         self._open = seen = History.concat([self._open, *self._new])
         self._new, self.new_rows = [], 0
         slot = slot_of(seen.copies.start)
         fresh = slot[changes(slot) & (counters.settled[slot] == 0)]
-        counters.settled[fresh] = [start_of(one) for one in fresh.tolist()]
+        self._begin(fresh)
         floor = counters.settled[slot]
         stale = seen.copies.end <= floor
         if stale.any():
@@ -61,9 +83,23 @@ class Scoreboard:
             add_to(counters.repeated_segments, slot_of(floor[stale]))
             seen.copies, floor = seen.copies[~stale], floor[~stale]
         copies = replace(seen.copies, start=np.maximum(seen.copies.start, floor))
-        feedback = Feedback(seen.acks, seen.sacks)
-        self._inference = infer_arrivals(copies, seen.sacks, feedback, counters)
+        self._feedback = Feedback(seen.acks, seen.sacks)
+        self._inference = infer_arrivals(copies, seen.sacks, self._feedback, counters)
         return self._inference.arrivals
+
+    def _begin(self, slots: Array) -> None:
+        counters, streams = self._counters, [self._stream_at(slot) for slot in slots.tolist()]
+        counters.settled[slots] = [stream.start for stream in streams]
+        # The answer to a SYN never waits.
+        answers = [
+            (one.slot, one.syn.answered_ns)
+            for stream in streams
+            for one in (stream, stream.peer)
+            if one.syn and one.syn.answered_ns is not None and one.syn.answered_ns >= 0
+        ]
+        slots, trips_ns = np.array(answers, np.int64).reshape(-1, 2).T
+        lower_to(counters.quickest_ack_ns, slots, trips_ns)
+        lower_to(counters.quickest_prompt_ack_ns, slots, trips_ns)
 
     def final_until(self, last_frame: int) -> Array:
         """By slot, the position before which the review is final."""
@@ -74,14 +110,12 @@ class Scoreboard:
         np.maximum.at(final_until, slot_of(old), old)
         return final_until
 
-    def settle(self, cut: Array, ended: Array) -> tuple[Settled, Array]:
-        """Hand on what lies below `cut`, and on ended slots for good.
-
-        Also gives, by slot, the earliest frame whose bytes are still unsettled, or NEVER.
-        """
+    def settle(self, cut: Array, ended: Array, last_ns: int) -> Settled:
+        """Hand on what lies below `cut`, and all of the ended slots."""
         counters, seen, inference = self._counters, self._open, self._inference
         floor = counters.settled.copy()
-        cut = counters.settled[:] = np.maximum(cut, floor)
+        cut = np.maximum(cut, floor)
+
         arrivals = inference.arrivals
         slot = slot_of(arrivals.start)
         horizon = np.full(len(cut), NEVER)
@@ -94,10 +128,9 @@ class Scoreboard:
 
         slot = slot_of(seen.copies.start)
         done = (seen.copies.end <= cut[slot]) | ended[slot]
-        add_to(counters.segments, slot[done & ~inference.duplicate])
-        add_to(counters.duplicate_segments, slot[done & inference.duplicate])
-        add_to(counters.repeated_segments, slot[done & inference.repeated])
-        timeouts = seen.copies[done & self._after_silence()]
+        self._count_copies(done)
+        stalls = self._stalls(done, arrivals, ended, last_ns)
+        counters.settled[:] = cut
 
         target = seen.pointers.target
         passed = (target < cut[slot_of(target)]) | ended[slot_of(target)]
@@ -106,14 +139,56 @@ class Scoreboard:
         pointers = pointers[passed & arrived & (target >= floor[slot_of(target)])]
 
         keep_from = np.where(ended, NEVER, cut + (horizon == NEVER))
+        # The ACK that shut a window explains the silence that follows.
+        reach = seen.acks.position + (seen.acks.shut > 0)
         self._open = History(
             seen.copies[~done],
-            seen.acks[seen.acks.position >= keep_from[slot_of(seen.acks.position)]],
+            seen.acks[reach >= keep_from[slot_of(reach)]],
             seen.sacks[seen.sacks.right > keep_from[slot_of(seen.sacks.acked)]],
             seen.pointers[~passed],
         )
-        del self._inference
-        return Settled(arrivals, pointers.sorted_by(pointers.offset), timeouts), horizon
+        feedback = self._feedback
+        del self._inference, self._feedback
+        return Settled(arrivals, pointers.sorted_by(pointers.offset), stalls, feedback, horizon)
+
+    def _stalls(self, done: Array, arrivals: SeenArrivals, ended: Array, last_ns: int) -> Stalls:
+        counters, copies, duplicate = self._counters, self._open.copies, self._inference.duplicate
+        if duplicate.any():
+            copies, done = copies[~duplicate], done[~duplicate]
+        stalls = find_stalls(copies, done, self._feedback, counters)
+
+        rows = np.flatnonzero(done)
+        slot = slot_of(copies.start[rows])
+        first = np.flatnonzero(changes(slot))
+        last, own = rows[following(first, len(rows)) - 1], slot[first]
+        counters.last_sent_ns[own] = copies.time_ns[last]
+        counters.last_ids_skipped[own] = copies.ids_skipped[last]
+        sizes = (copies.end - copies.start)[rows] * (copies.end[rows] <= counters.acked[slot])
+        raise_to(counters.largest_acked, own, np.maximum.reduceat(sizes, first))
+
+        finder = OutageFinder(copies, self._feedback, counters, self._stream_at)
+        last = finder.close(ended, last_ns)
+        finder.note_passed(arrivals, stalls)
+        return Stalls.concat([stalls, last])
+
+    def _count_copies(self, done: Array) -> None:
+        counters, copies, inference = self._counters, self._open.copies, self._inference
+        slot, done = slot_of(copies.start), done & self._period.holds(copies.time_ns)
+        add_to(counters.segments, slot[done & ~inference.duplicate])
+        add_to(counters.duplicate_segments, slot[done & inference.duplicate])
+        add_to(counters.repeated_segments, slot[done & inference.repeated])
+
+        # A segment that fills a hole was sent before the one that overtook it, or again after it.
+        behind = copies.behind > 0
+        fills = np.flatnonzero(done & behind & ~inference.duplicate & ~inference.repeated)
+        if len(fills):
+            overtaker = running_max(np.where(behind, 0, np.arange(len(copies))))[fills]
+            by_id = (copies.ip_id[fills] - copies.ip_id[overtaker]).astype(np.int16)
+            by_clock = (copies.tsval[fills] - copies.tsval[overtaker]).astype(np.int32)
+            near = (np.abs(by_id) < _NEAR_IDS) & (slot[overtaker] == slot[fills])
+            later = np.where(by_clock != 0, by_clock, by_id * near)
+            add_to(counters.lost_segments, slot[fills[later > 0]])
+            add_to(counters.reordered_segments, slot[fills[later < 0]])
 
     def _count_arrivals(self, arrivals: SeenArrivals, cut: Array) -> None:
         slot, size = (
@@ -123,10 +198,15 @@ class Scoreboard:
         seen = arrivals.seen_order
         filling, inferred = arrivals.filling & (arrivals.order >= seen), arrivals.order > seen
         late = np.flatnonzero((filling | inferred) & (size > 0))
+        late = late[self._period.holds(arrivals.seen_ns[late])]
         add_to(self._counters.late_bytes, slot[late], size[late])
         late = late[changes(arrivals.order[late]) & (arrivals.end[late] <= cut[late])]
         add_to(self._counters.filling_segments, slot[late[~inferred[late]]])
-        add_to(self._counters.inferred_segments, slot[late[inferred[late]]])
+        late = late[inferred[late]]
+        add_to(self._counters.inferred_segments, slot[late])
+        only_overtaken = is_between_frames(arrivals.order[late])
+        add_to(self._counters.reordered_segments, slot[late[only_overtaken]])
+        add_to(self._counters.lost_segments, slot[late[~only_overtaken]])
 
     def _time_acks(self, arrivals: SeenArrivals) -> None:
         """The quickest ACK gives the round trip between the capture point and the receiver."""
@@ -135,13 +215,9 @@ class Scoreboard:
         once = np.where(arrivals.time_ns == arrivals.seen_ns, arrivals.end, 0)
         wait_ns = acks.time_ns - lookup(arrivals.seen_ns, row, 0)
         sample = (lookup(once, row, 0) == acks.position) & (wait_ns >= 0)
-        quickest = self._counters.quickest_ack_ns
-        slot = slot_of(acks.position[sample])
-        quickest[slot[quickest[slot] == 0]] = NEVER
-        np.minimum.at(quickest, slot, wait_ns[sample] + 1)
-
-    def _after_silence(self) -> Array:
-        copies = self._open.copies
-        resent = copies.start + 1 < previous(running_max(copies.end), ALWAYS)
-        silence_ns = np.diff(copies.time_ns, prepend=0)
-        return np.asarray(resent & ~self._inference.duplicate & (silence_ns >= TIMEOUT_NS))
+        slot = slot_of(acks.position)
+        lower_to(self._counters.quickest_ack_ns, slot[sample], wait_ns[sample])
+        # A bare ACK waits for nothing if it is quicker than any timer, or answers two segments.
+        several = (row - previous(row, 0) > 1) & ~changes(slot)
+        sample &= (acks.bare > 0) & ((wait_ns < ACK_TIMER_NS) | several)
+        lower_to(self._counters.quickest_prompt_ack_ns, slot[sample], wait_ns[sample])

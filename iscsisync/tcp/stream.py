@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from iscsisync.base import limits
-from iscsisync.base.findings import Findings
+from iscsisync.base.columns import NEVER
+from iscsisync.base.events import EventLog, Kind, Moment
 from iscsisync.tcp.endpoints import Endpoint
-from iscsisync.tcp.positions import ORIGIN, position_in, serial_difference
+from iscsisync.tcp.positions import ORIGIN, direction_of, position_in, serial_difference
 from iscsisync.tcp.reassembly import Reassembler, Sink
 
 FAR_BYTES = 64 << 20  # a lone segment further ahead than this is a stray
@@ -22,10 +23,25 @@ class Syn:
 
     seq: int  # of the first byte of data
     time_ns: int
+    frame: int
     mss: int | None
     window_scale: int | None
     timestamps: bool
     answered_ns: int | None = None  # how long until the other side was heard
+    is_answer: bool = False
+    refused: bool = False
+    earlier: tuple[Moment, ...] = ()  # the first few tries from the same port
+    tries: int = 1
+
+
+@dataclass(slots=True)
+class Close:
+    """A direction's first FIN or RST."""
+
+    at: Moment
+    is_reset: bool
+    position: int  # of a reset, how far this sender had got; 0 if that is not credible
+    acked: int | None  # the position in the other stream up to which this sender had its bytes
 
 
 class Stream(Reassembler):
@@ -35,34 +51,66 @@ class Stream(Reassembler):
         "_final_until",
         "_probe",
         "_stray",
-        "closed",
+        "ahead",
+        "close",
         "data_end",
         "dst",
+        "events",
         "fin",
-        "findings",
         "highest",
+        "is_stuck",
+        "last_seen",
+        "lost_bytes",
         "peer",
         "shift",
         "slot",
         "src",
         "syn",
-        "window_shut",
+        "undelivered_from",
+        "window_shut_at",
     )
     peer: "Stream"
 
-    def __init__(self, slot: int, src: Endpoint, dst: Endpoint, sink: Sink, findings: Findings):
+    def __init__(self, slot: int, src: Endpoint, dst: Endpoint, sink: Sink, events: EventLog):
         super().__init__(sink)
-        self.slot, self.src, self.dst, self.findings = slot, src, dst, findings
+        self.slot, self.src, self.dst, self.events = slot, src, dst, events
         self.syn: Syn | None = None
         self.shift: int | None = None  # position + shift = sequence number, modulo 2**32
         self.highest = position_in(slot, ORIGIN)  # the sender has sent this far
         self.data_end = 0
         self.fin: int | None = None
-        self.closed = False
-        self.window_shut = False  # the last window that this stream's sender offered was zero
+        self.close: Close | None = None
+        self.window_shut_at: Moment | None = None  # since when this sender has offered none
+        self.ahead: Moment | None = None  # when a bare segment showed data that has not come
+        self.last_seen = Moment(0, 0)  # the latest segment that was out of the ordinary
+        # These three are known once the stream has ended.
+        self.undelivered_from = NEVER  # the receiver never took the bytes from here on
+        self.is_stuck = False  # and that was the network's doing
+        self.lost_bytes = 0  # of the missing bytes, those that the network never delivered
         self._probe: tuple[int, bytes] | None = None
         self._stray = self._final_until = self._acked_then = 0
         self._acked_at_ns: int | None = None
+
+    @property
+    def closed(self) -> bool:
+        return self.close is not None
+
+    @property
+    def sent_until(self) -> int:
+        return max(self.highest, self.close.position if self.close else 0)
+
+    def note(self, code: str, at: Moment, duration_ns: int = 0, detail: str = "") -> None:
+        """Log something that this stream's sender did."""
+        self.events.add(Kind(code, detail, direction_of(self.slot)), at, duration_ns=duration_ns)
+
+    def offer_window(self, at: Moment, *, is_shut: bool) -> None:
+        if not is_shut:
+            self.note_shut_window(at)
+        self.window_shut_at = (self.window_shut_at or at) if is_shut else None
+
+    def note_shut_window(self, until: Moment) -> None:
+        if since := self.window_shut_at:
+            self.note("zero-window", since, max(0, until.time_ns - since.time_ns))
 
     def open(self, syn: Syn) -> None:
         self.syn = syn
@@ -82,14 +130,14 @@ class Stream(Reassembler):
         first = self.start or self.highest
         return not first - FAR_BYTES <= self.position_of(seq) <= self.highest + FAR_BYTES
 
-    def believes(self, position: int, end: int, segments: int, frame: int) -> bool:
+    def believes(self, position: int, end: int, segments: int, at: Moment) -> bool:
         """Judge data that lies far ahead: it is a real jump once more data follows it."""
         confirmed = segments > 1 or 0 < position - self._stray < FAR_BYTES
         if not confirmed:
-            self.findings.add("stray-segment", frame)
+            self.note("stray-segment", at)
             self._stray = position
             return False
-        self.findings.add("sequence-jump", frame)
+        self.note("sequence-jump", at)
         self.highest = end
         return True
 
@@ -129,14 +177,16 @@ class Stream(Reassembler):
     def force_hole(self, acked: int) -> None:
         """Give up on the first hole because a limit was reached."""
         if self.start and self.hole_end > acked:
-            self.findings.add("hole-limit", count=1)
+            self.note("hole-limit", self.last_seen._replace(frame=0))
+            self.lost_bytes += self.hole_end - self.delivered
         self.skip_hole()
 
     def finish(self, acked: int) -> int:
         """Deliver what is held, and return where the stream ends."""
         while self.held_bytes:
             if self.start and acked and self.hole_end > acked:
-                self.findings.add("open-hole", count=1)
+                self.note("open-hole", self.last_seen._replace(frame=0))
+                self.lost_bytes += self.hole_end - max(acked, self.delivered)
             self.skip_hole()
         self.forget_all()
         if not self.data_end:
@@ -148,4 +198,5 @@ class Stream(Reassembler):
         if self.fin is None and tail > 0 and odd:
             end -= 1
         self.gaps += end > self.data_end
+        self.lost_bytes += max(0, end - max(acked, self.data_end))
         return max(end, self.data_end, self.start)

@@ -6,25 +6,25 @@ import numpy as np
 
 from iscsisync.base import limits
 from iscsisync.base.columns import Array, changes
+from iscsisync.base.period import Period
 from iscsisync.packets import segments as tcp
-from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Options, Segments, read_options
+from iscsisync.packets.segments import ACK, RST, SYN, URG, Options, Segments, read_options
 from iscsisync.tcp.counters import Counters, add_to, raise_to
 from iscsisync.tcp.flows import Flows, L
-from iscsisync.tcp.history import NO_BOUNDARY, Acks, Copies, History, Pointers, read_sacks
-from iscsisync.tcp.payload import Payload, Scattered, join
+from iscsisync.tcp.history import NO_BOUNDARY, Acks, Copies, History, Pointers, Sacks, read_sacks
+from iscsisync.tcp.ip_ids import count_skipped_ids
 from iscsisync.tcp.positions import peer_of, serial_difference, slot_of
-from iscsisync.tcp.runs import ONE_BYTE, SHUT_WINDOW, Runs, cut_runs
-from iscsisync.tcp.stream import FAR_BYTES, Stream, Syn
+from iscsisync.tcp.router import Routes, RunRouter
+from iscsisync.tcp.runs import Runs, cut_runs
+from iscsisync.tcp.stream import FAR_BYTES, Stream
 
 _BATCH_SPAN_BYTES = 256 << 20  # so that sequence numbers are unambiguous within a batch
 _MEMORY_BYTES = 8 << 20  # retransmissions are compared with first copies one to two of these old
-_LONG_RUN = 16  # segments
-_UNTRACKED, _NO_DATA = -1, -2  # in place of a run's position
 
 
 class Tracker(Generic[L]):
-    def __init__(self, flows: Flows[L], counters: Counters) -> None:
-        self._flows, self._counters = flows, counters
+    def __init__(self, flows: Flows[L], counters: Counters, period: Period) -> None:
+        self._flows, self._counters, self._period = flows, counters, period
         self._holding: set[Stream] = set()
         self._remembered_bytes = 0
 
@@ -36,56 +36,73 @@ class Tracker(Generic[L]):
             return self.track(buffer, segments[:half]) + self.track(buffer, segments[half:])
         runs = cut_runs(buffer, segments)
         options = read_options(buffer, runs.segments)
-        router = _RunRouter(self._flows, self._holding, buffer, runs, options)
-        history = self._history(buffer, runs, options, *router.all())
+        router = RunRouter(self._flows, self._holding, buffer, runs, options)
+        history = self._history(buffer, runs, options, router.route())
         for position in history.pointers.target.tolist():
             self._flows.stream_at(slot_of(position)).sink.point(position)
         self._expire(int(segments.time_ns[-1]), int(segments.captured.sum()))
         return [history]
 
-    def _history(
-        self, buffer: Array, runs: Runs, options: Options, slots: Array, positions: Array
-    ) -> History:
-        segments, counters = runs.segments, self._counters
-        self._note_streams(slots)
-        run = np.repeat(np.arange(len(slots)), np.diff(runs.first))
-        slot, placed = slots[run], positions[run] > 0
-        start = positions[run] + (segments.seq - segments.seq[runs.first[:-1]][run])
-        frame, time_ns, length = segments.frame, segments.time_ns, segments.length
+    def _history(self, buffer: Array, runs: Runs, options: Options, routes: Routes) -> History:
+        segments = runs.segments
+        self._note_streams(routes.slot)
+        run = np.repeat(np.arange(len(routes.slot)), np.diff(runs.first))
+        slot, placed = routes.slot[run], (routes.position > 0)[run]
+        start = routes.position[run] + (segments.seq - segments.seq[runs.first[:-1]][run])
 
-        rows = np.flatnonzero(placed & (length > 0))
+        rows = np.flatnonzero(placed & (segments.length > 0))
         copies = Copies(
             start=start,
-            end=start + length,
-            frame=frame,
-            time_ns=time_ns,
+            end=start + segments.length,
+            frame=segments.frame,
+            time_ns=segments.time_ns,
             ack=segments.ack,
             ip_id=segments.ip_id,
             tsval=segments.tsval,
             hop=segments.hop,
+            behind=(start + 1 < routes.sent_before[run]) | runs.repeats,
+            ids_skipped=count_skipped_ids(segments, slot, self._counters),
+        )[rows]
+        raise_to(self._counters.largest_segment, slot[rows], segments.length[rows])
+        snapped = rows[(segments.captured < segments.length)[rows]]
+        snapped = snapped[self._period.holds(segments.time_ns[snapped])]
+        # A capture duplicate's bytes are not cut off a second time.
+        snapped = snapped[~runs.repeats[snapped]]
+        add_to(
+            self._counters.snapped_bytes,
+            slot[snapped],
+            segments.length[snapped] - segments.captured[snapped],
         )
-        raise_to(counters.largest_segment, slot[rows], length[rows])
-        add_to(counters.snapped_bytes, slot[rows], (length - segments.captured)[rows])
-
-        # An ACK speaks of the other direction.
-        ack, peer = segments.ack.astype(np.int64), peer_of(slot.clip(min=0))
-        highest = counters.highest[peer]
-        ahead = serial_difference(ack, highest + counters.shift[peer])
-        usable = (slot >= 0) & (segments.flags & (ACK | RST | SYN) == ACK) & (highest > 0)
-        acked = np.where(usable & (ahead < FAR_BYTES), highest + ahead, 0)
-        raise_to(counters.acked, peer, acked)
-        raise_to(counters.largest_window, peer, segments.window * usable)
-        sacks = read_sacks(buffer, options, ack, acked, frame)
-        advances = changes(acked)
-        insistent = ~advances & (length == 0)
-        insistent[options.row[options.kind == tcp.SACK]] = True
-        acks = Acks(acked, frame, time_ns, insistent)[(acked > 0) & (advances | insistent)]
 
         urgent = np.flatnonzero(
             placed & (segments.flags & URG > 0) & (segments.urgent != NO_BOUNDARY)
         )
-        pointers = Pointers(start[urgent] + segments.urgent[urgent], frame[urgent])
-        return History(copies[rows], acks, sacks, pointers)
+        pointers = Pointers(start[urgent] + segments.urgent[urgent], segments.frame[urgent])
+        return History(copies, *self._answers(buffer, segments, options, slot), pointers)
+
+    def _answers(
+        self, buffer: Array, segments: Segments, options: Options, slot: Array
+    ) -> tuple[Acks, Sacks]:
+        """An ACK speaks of the other direction."""
+        counters, peer = self._counters, peer_of(slot.clip(min=0))
+        ack, highest = segments.ack.astype(np.int64), counters.highest[peer]
+        ahead = serial_difference(ack, highest + counters.shift[peer])
+        usable = (slot >= 0) & (segments.flags & (ACK | RST | SYN) == ACK) & (highest > 0)
+        acked = np.where(usable & (ahead < FAR_BYTES), highest + ahead, 0)
+        first = np.flatnonzero(changes(peer))
+        for column, values in (
+            (counters.acked, acked),
+            (counters.largest_window, segments.window * usable),
+            (counters.last_ack_ns, segments.time_ns * usable),
+        ):
+            raise_to(column, peer[first], np.maximum.reduceat(values, first))
+
+        advances, bare = changes(acked), segments.length == 0
+        insistent = ~advances & bare
+        insistent[options.row[options.kind == tcp.SACK]] = True
+        acks = Acks(acked, segments.frame, segments.time_ns, insistent, bare, segments.window == 0)
+        sacks = read_sacks(buffer, options, ack, acked, segments.frame)
+        return acks[(acked > 0) & (advances | insistent)], sacks
 
     def _note_streams(self, slots: Array) -> None:
         self._counters.ensure(2 * len(self._flows.by_slot))
@@ -115,141 +132,3 @@ class Tracker(Generic[L]):
             self._remembered_bytes = 0
             for stream in self._flows.streams.values():
                 stream.forget()
-
-
-class _RunRouter(Generic[L]):
-    """One batch's runs, taken in the order in which they began."""
-
-    def __init__(
-        self, flows: Flows[L], holding: set[Stream], buffer: Array, runs: Runs, options: Options
-    ) -> None:
-        self._flows, self._holding, self._runs, self._options = flows, holding, runs, options
-        self._view = buffer.data
-        part_at = runs.segments.payload_at[runs.part_rows]
-        self._part_starts = part_at.tolist()
-        self._part_ends = (part_at + runs.segments.captured[runs.part_rows]).tolist()
-        self._parts = runs.parts.tolist()
-
-    def all(self) -> tuple[Array, Array]:
-        """Each run's slot and position, or _UNTRACKED and _NO_DATA."""
-        runs, streams, ignored = self._runs, self._flows.streams, self._flows.ignored
-        first = runs.first[:-1]
-        seqs, flags, sizes = (
-            runs.segments.seq[first].tolist(),
-            runs.flags.tolist(),
-            runs.size.tolist(),
-        )
-        slots, positions = [_UNTRACKED] * len(first), [_NO_DATA] * len(first)
-        early = []
-        for run in np.argsort(runs.segments.frame[first]).tolist():
-            key, size = runs.keys[run], sizes[run]
-            stream = streams.get(key)
-            if (  # the next bytes of a stream with nothing unusual about it
-                stream is not None
-                and flags[run] == ACK
-                and (position := stream.highest) == stream.delivered
-                and not (position + stream.shift - seqs[run]) & 0xFFFF_FFFF  # type: ignore[operator]
-                and not stream.window_shut
-            ):
-                if size:
-                    stream.highest = stream.data_end = position + size
-                    stream.add(position, position + size, self._payload(run))
-                slots[run], positions[run] = stream.slot, position
-            elif stream is not None or flags[run] & SYN or key not in ignored:
-                stream = self._find(run, stream, seqs[run], flags[run], size)
-                if stream is not None:
-                    slots[run] = stream.slot
-                    positions[run] = self._take(run, stream, seqs[run], flags[run], size)
-                elif flags[run] == ACK:
-                    early.append(run)
-        for run in early:  # bare ACKs that began before the data that opened their connection
-            if stream := streams.get(runs.keys[run]):
-                slots[run] = stream.slot
-        return np.array(slots), np.array(positions)
-
-    def _payload(self, run: int) -> Payload:
-        low, high, view = self._parts[run], self._parts[run + 1], self._view
-        if high - low == 1:
-            return view[self._part_starts[low] : self._part_ends[low]].tobytes()
-        gather = Scattered if high - low >= _LONG_RUN else join
-        return gather(view, self._part_starts[low:high], self._part_ends[low:high])
-
-    def _frame(self, run: int) -> int:
-        return int(self._runs.segments.frame[self._runs.first[run]])
-
-    def _find(
-        self, run: int, stream: Stream | None, seq: int, flags: int, size: int
-    ) -> Stream | None:
-        flows, key, segments = self._flows, self._runs.keys[run], self._runs.segments
-        if flags & SYN:
-            flows.saw_syn(key, self._syn(run, seq), is_answer=bool(flags & ACK))
-            stream = flows.streams.get(key)
-        if stream is None:
-            if not flags & SYN:
-                flows.heard(key, int(segments.time_ns[self._runs.first[run]]))
-            is_data = size > 1 or (size and (not flags & ONE_BYTE or flows.has_syn(key)))
-            if is_data and key not in flows.ignored:
-                frame = int(segments.frame[self._runs.part_rows[self._parts[run]]])
-                return flows.open(key, seq, frame)
-        elif size and stream.is_far(seq):
-            ack = int(segments.ack[self._runs.first[run]])
-            return flows.reopen(key, stream, seq, ack, self._frame(run))
-        return stream
-
-    def _syn(self, run: int, seq: int) -> Syn:
-        row, options = self._runs.first[run], self._options
-        said = {}
-        if self._runs.segments.option_bytes[row]:
-            low, high = options.row.searchsorted((row, row + 1)).tolist()
-            said = dict(
-                zip(options.kind[low:high].tolist(), options.value[low:high].tolist(), strict=True)
-            )
-        time_ns = int(self._runs.segments.time_ns[row])
-        return Syn(
-            seq, time_ns, said.get(tcp.MSS), said.get(tcp.WINDOW_SCALE), tcp.TIMESTAMPS in said
-        )
-
-    def _take(self, run: int, stream: Stream, seq: int, flags: int, size: int) -> int:
-        if flags & RST:  # its sequence number is often meaningless
-            if not (stream.closed or stream.peer.closed):
-                stream.findings.add("reset", self._frame(run))
-            stream.closed = True
-            return _NO_DATA
-        if flags & SHUT_WINDOW and not stream.window_shut:
-            stream.findings.add("zero-window", self._frame(run))
-        stream.window_shut = bool(flags & SHUT_WINDOW)
-        position = stream.position_of(seq)
-        end = position + size
-        if position > stream.highest + FAR_BYTES:
-            segments = self._parts[run + 1] - self._parts[run]
-            if not size:
-                return _NO_DATA
-            if not stream.believes(position, end, segments, self._frame(run)):
-                return _NO_DATA
-        if flags & FIN:
-            stream.fin, stream.closed = end, True
-        if flags & ONE_BYTE and not flags & FIN and stream.is_keep_alive(position):
-            stream.highest = max(stream.highest, end)
-            return _NO_DATA
-        if flags & ONE_BYTE and stream.peer.window_shut and position == stream.highest:
-            stream.hold_probe(position, self._payload(run)[:])
-        elif size:
-            stream.take_probe(position)
-            self._add(run, stream, position, end)
-        stream.highest = max(stream.highest, end)
-        return position
-
-    def _add(self, run: int, stream: Stream, position: int, end: int) -> None:
-        stream.data_end = max(stream.data_end, end)
-        conflict = stream.add(position, end, self._payload(run))
-        if conflict is not None:
-            segments, rows = (
-                self._runs.segments,
-                self._runs.part_rows[slice(*self._parts[run : run + 2])],
-            )
-            row = rows[
-                np.searchsorted(np.cumsum(segments.length[rows]), conflict - position, "right")
-            ]
-            stream.findings.add("retransmission-conflict", int(segments.frame[row]))
-        if stream.held_bytes:
-            self._holding.add(stream)

@@ -80,7 +80,8 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_a_file_in_each_form(form, lossy, lossy_figures, analyze):
     document = analyze(FORMS[form](lossy))
-    assert (figures(document), document["warnings"]) == (lossy_figures, [])
+    assert figures(document) == lossy_figures
+    assert codes(document) == ({"no-times"} if form == "mixed pcapng" else set())
     assert document["capture"]["packets"] == len(lossy)
     assert document["capture"]["duration_s"] == pytest.approx(
         (lossy[-1].time_ns - lossy[0].time_ns) / 1e9, abs=1e-3

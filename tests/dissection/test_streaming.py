@@ -16,6 +16,16 @@ from tests.support.wire import INITIATOR, TARGET, Wire
 PDUS = Session().login().reads(60).pdus
 
 
+def without_split(value):
+    """Path and array time meet at the quickest round trip that has been read so far."""
+    if isinstance(value, list):
+        return [without_split(item) for item in value]
+    if isinstance(value, dict):
+        split = ("time_shares", "verdict", "path_s", "array_s", "host_s", "unknown_s")
+        return {key: without_split(item) for key, item in value.items() if key not in split}
+    return value
+
+
 @pytest.fixture
 def in_small_steps(monkeypatch):
     def shrink():
@@ -38,10 +48,10 @@ def test_small_steps_give_the_same_results(name, damage, save, in_small_steps):
         ["commands"],
         ["simulate", "--drop-rate", "1%", "--trials", 1],
     )
-    expected = [report(*command, path) for command in commands]
+    expected = [without_split(report(*command, path)) for command in commands]
     in_small_steps()
     for command, before in zip(commands, expected, strict=True):
-        assert report(*command, path) == before, command
+        assert without_split(report(*command, path)) == before, command
 
 
 def test_slots_are_used_again(analyze, in_small_steps):

@@ -61,7 +61,7 @@ def test_no_answer_is_told_apart_from_a_gap_and_from_the_end(save):
     session.reads(30).command(READ)
     outcomes = [row["outcome"] for row in commands(save, Wire().play(session.pdus).frames)]
     assert outcomes == ["no-answer", "aborted", *["answered"] * 30, "capture-end"]
-    assert commands(save, Wire().play(session.pdus).close().frames)[-1]["outcome"] == "no-answer"
+    assert commands(save, Wire().play(session.pdus).close().frames)[-1]["outcome"] == "interrupted"
 
     frames = Wire().play(Session().login().reads(5).pdus).frames
     del frames[10]
@@ -121,11 +121,11 @@ def test_the_slowest_and_the_summary_agree_with_the_rows():
     rows, summary = report("commands", path), report("analyze", path)["commands"]
     assert (
         report("commands", path, "--slowest", 4)
-        == sorted(rows, key=lambda row: -row["latency_s"])[:4]
+        == sorted(rows, key=lambda row: -row["total_s"])[:4]
     )
-    reads = sorted(row["latency_s"] for row in rows if row["operation"] == "READ(10)")
+    reads = sorted(row["total_s"] for row in rows if row["operation"] == "READ(10)")
     assert list(summary["reads"].values()) == pytest.approx(
-        [1000, reads[499], reads[899], reads[989], reads[999]]
+        [1000, reads[499], reads[899], reads[989], reads[999], 0]
     )
     assert (summary["count"], summary["max_queue_depth"], summary["writes"]) == (
         len(rows),

@@ -65,7 +65,7 @@ def test_a_failed_write_is_left_out(extract):
     document, known = extract(
         Session().login().read(0, block("a")).write(0, block("b", 2), status=2)
     )
-    assert (known, codes(document)) == ({0: block("a")}, {"failed-write"})
+    assert (known, codes(document)) == ({0: block("a")}, {"failed-write", "writes-unconfirmed"})
 
 
 def test_what_a_later_write_changed_unseen_becomes_unknown(extract):
@@ -78,7 +78,7 @@ def test_what_a_later_write_changed_unseen_becomes_unknown(extract):
     session.pdus[5] = session.pdus[5][:100] + b"!" + session.pdus[5][101:]
     session.write(0, block("z"), cdb=cdb10(0x41, 10, 2))  # WRITE SAME
     document, known = extract(session)
-    assert known == {0: block("b", 2), 1536: block("b") + block("a", 6)}
+    assert known == {0: block("b", 2), 1536: block("b") + block("a", 6) + block("z", 2)}
     assert "bad-digest" in codes(document)
 
 

@@ -21,13 +21,15 @@ def pdu(
     data=b"",
     ahs=b"",
     status=0,
+    response=0,
     lun=0,
     digests=(False, False),
 ):
     header = struct.pack(
-        ">BBxBIH6xIIII16s",
+        ">BBBBIH6xIIII16s",
         opcode,
         flags,
+        response,
         status,
         len(ahs) // 4 << 24 | len(data),
         lun,
@@ -184,3 +186,7 @@ class Session:
 
 def cdb10(operation, lba, blocks):
     return struct.pack(">BxIxH", operation, lba, blocks)
+
+
+def sense(key, code=0, deferred=False):
+    return struct.pack(">BxB4xB4xH4x", 0x70 + deferred, key, 10, code)

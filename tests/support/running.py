@@ -72,3 +72,21 @@ def figures(document):
 
 def buffered(document):
     return {name: held["buffered_bytes"] for name, held in document["totals"]["schemes"].items()}
+
+
+def kernel(name):
+    if name == "blackout.at-initiator":
+        return sample("outage")
+    return RECORDINGS / "kernel" / f"{name}.pcap.gz"
+
+
+def known_ranges(capture, folder, *options):
+    """The report of `extract`, and for each image its (offset, bytes, confirmed)."""
+    document, images = report("extract", capture, "--output", folder, "--force", *options), []
+    for image in document["images"]:
+        with (folder / image["image"]).open("rb") as file:
+            images.append([])
+            for entry in json.loads((folder / image["manifest"]).read_text())["ranges"]:
+                file.seek(entry["offset"])
+                images[-1].append((entry["offset"], file.read(entry["length"]), entry["confirmed"]))
+    return document, images

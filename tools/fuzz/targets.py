@@ -16,7 +16,7 @@ from iscsisync.packets.decoder import Decoder
 from iscsisync.packets.segments import read_options
 from iscsisync.subcommands.check import baseline
 from iscsisync.subcommands.commands.rows import CommandLister
-from iscsisync.subcommands.extract.images import extract
+from iscsisync.subcommands.extract.extractor import Extractor
 from iscsisync.subcommands.pdus.rows import PduLister
 from tests.support import files, packets
 from tests.support.pdus import Session, with_markers
@@ -97,7 +97,7 @@ def whole(data):
         assert sum(map(len, CommandLister(source).rows())) == analysis.commands.count
         if analysis.totals.bytes < 1 << 20:
             iscsisync.simulate(path, drop_rate=0.1, trials=1, schemes="all", max_pdu=512)
-        extract(source, Path(folder, "out"))
+        Extractor(Path(folder, "out")).run(source)
 
 
 def baselines(data):

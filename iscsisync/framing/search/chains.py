@@ -8,7 +8,7 @@ import numpy as np
 
 from iscsisync.base.columns import ALWAYS, Array, lookup, previous, records, running_max
 from iscsisync.framing.search.numbers import Numbers, summarise
-from iscsisync.framing.search.plausible import OPENINGS, plausible
+from iscsisync.framing.search.plausible import OPENINGS, is_plausible, plausible, rare
 from iscsisync.framing.search.view import View
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.header import Digests
@@ -108,6 +108,9 @@ class Candidates:
             link.tolist(),
             verdicts[rows].tolist(),
         )
+        # A rare header counts only in a chain, or at the start of a run.
+        alone = (link < 0) & ~np.isin(np.arange(len(link)), link) & ~opens_run
+        nested |= alone & (verdicts[rows] == 0) & rare(headers, seen)
         taken, chains = nested.tolist(), []
         # Under a wrong layout nothing links, and each of thousands of headers would be a chain.
         lone = ~nested & (link < 0) & ~opens_run
@@ -138,13 +141,23 @@ class Candidates:
             ]
         return self._digest_verdicts
 
+    def _past_vendor_pdus(self, position: int) -> bytes:
+        """The next header that can be judged. A vendor's may hold anything."""
+        header = self._view.read(position, 32)
+        if len(header) >= 8 and header[0] & 0x3F in h.VENDOR_OPCODES:
+            for digests in (Digests(0, 0), Digests(4, 0), Digests(0, 4), Digests(4, 4)):
+                after = self._view.read(position + h.sizes(header, digests)[2], h.BHS_BYTES)
+                if len(after) == h.BHS_BYTES and is_plausible(after):
+                    return after
+        return header
+
     def _chain(self, starts: list[int], end: int, verified: int) -> Chain:
         view, hints, start = self._view, self._hints, starts[0]
         head = [view.read(position, h.BHS_BYTES) for position in starts[:4]]
         tail = head if len(starts) <= 4 else [view.read(p, h.BHS_BYTES) for p in starts[-4:]]
         first, last = summarise(reversed(head)), summarise(tail)
         assert first is not None and last is not None
-        landing = view.read(end, 32)
+        landing = self._past_vendor_pdus(end)
         refuted = len(landing) >= 8 and not h.can_follow(landing, last.sender, last.expected)
 
         found_by = FoundBy.SEARCH

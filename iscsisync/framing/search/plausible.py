@@ -17,7 +17,7 @@ _FROM_32, _FROM_36 = range(32, 48), range(36, 48)
 # opcode -> the flags that it can have, and its reserved bytes (with the lengths that must be 0)
 _RULES: dict[int, tuple[Iterable[int], Iterable[int]]] = {
     h.NOP_OUT: ([0x80], [2, 3, 4, *_FROM_32]),
-    h.COMMAND: (_COMMAND_FLAGS, [2, 3]),
+    h.COMMAND: (_COMMAND_FLAGS, [3]),
     h.TASK_REQUEST: (range(0x81, 0x8F), [*range(2, 8), *range(40, 48)]),
     h.LOGIN_REQUEST: (_LOGIN_FLAGS, [4, 5, *_FROM_32]),
     h.TEXT_REQUEST: ([0, 0x40, 0x80], [2, 3, 4, 5, *_FROM_32]),
@@ -36,7 +36,6 @@ _RULES: dict[int, tuple[Iterable[int], Iterable[int]]] = {
     h.REJECT: ([0x80], [3, 4, 5, *range(40, 48)]),
 }
 _IS_STATUS = np.isin(range(256), (0x00, 0x02, 0x04, 0x08, 0x10, 0x14, 0x18, 0x22, 0x28, 0x30, 0x40))
-_MAX_COMMAND_WINDOW = 1 << 20
 
 
 def _tables() -> tuple[Array, Array]:
@@ -69,11 +68,14 @@ def plausible(headers: Array, seen: Array) -> Array:
     is_data = (opcode == h.DATA_IN) | (opcode == h.DATA_OUT)
     has_status = h.has_status(headers)
     window = serial_difference(headers["max_cmd_sn"].astype(np.int64), headers["expected_sn"])
-    require((opcode >= h.NOP_IN) & (seen >= 36), (window >= -1) & (window < _MAX_COMMAND_WINDOW))
-    require(has_status, _IS_STATUS[headers["status"]])
+    require((opcode >= h.NOP_IN) & (seen >= 36), window >= -1)
+    require(opcode == h.COMMAND, headers["response"] < 16)  # its priority (RFC 7144)
+    require(has_status & (headers["response"] == 0), _IS_STATUS[headers["status"]])
     require(is_data | has_status | (opcode == h.COMMAND) | (opcode == h.R2T), tag != h.NO_TAG)
-    require(is_data, (data > 0) | has_status)
-    require(is_data, (headers["buffer_offset"] % 4 == 0) & (headers["data_sn"] < 1 << 20))
+    require(is_data, (data > 0) | has_status | (flags & h.FINAL > 0))
+    require(
+        is_data, (headers["data_sn"] < 1 << 20) | (headers["data_sn"] <= headers["buffer_offset"])
+    )
     require(
         opcode == h.COMMAND,
         (data == 0) | (flags & h.WRITES > 0) & (data <= headers["transfer_length"]),
@@ -83,6 +85,18 @@ def plausible(headers: Array, seen: Array) -> Array:
     require((opcode == h.R2T) & (seen >= 48), headers["desired_length"] > 0)
     require((opcode == h.REJECT) | (opcode == h.ASYNC), tag == h.NO_TAG)
     return np.asarray(good)
+
+
+def rare(headers: Array, seen: Array) -> Array:
+    """Of plausible headers: legal, but far commoner in a disk's data than on the wire."""
+    opcode = h.opcode_of(headers)
+    window = serial_difference(headers["max_cmd_sn"].astype(np.int64), headers["expected_sn"])
+    is_data = (opcode == h.DATA_IN) | (opcode == h.DATA_OUT)
+    is_empty = (h.data_length(headers) == 0) & ~h.has_status(headers)
+    odd_data = is_empty | (headers["buffer_offset"] % 4 > 0) | (headers["data_sn"] >= 1 << 20)
+    has_priority = (opcode == h.COMMAND) & (headers["response"] > 0)
+    is_wide = (opcode >= h.NOP_IN) & (seen >= 36) & (window >= 1 << 20)
+    return np.asarray(is_wide | has_priority | is_data & odd_data)
 
 
 def is_plausible(header: bytes) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from iscsisync.base.errors import ParameterError
 from iscsisync.placement.scheme import Scheme
 from iscsisync.placement.schemes import (
+    aligned,
     bounds,
     fixed_size,
     length_only,
@@ -24,6 +25,7 @@ SCHEMES: dict[str, Scheme] = {
         marker_byte.SCHEME,
         fixed_size.SCHEME,
         bounds.IDEAL,
+        aligned.SCHEME,
     )
 }
 DEFAULT_SCHEMES = ("in-order", "length-only", "markers", "urgent", "ideal")

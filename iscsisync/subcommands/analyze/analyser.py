@@ -1,25 +1,24 @@
 """`analyze`: what happened, and what each scheme would have buffered."""
 
-from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
-from iscsisync.base.columns import Array
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.notices import Notice
-from iscsisync.base.trace import Trace
+from iscsisync.diagnosis.examination import Examination
+from iscsisync.diagnosis.findings import Incident, findings_of
+from iscsisync.diagnosis.verdict import Evidence, verdict_of
 from iscsisync.dissection import observations
+from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.inputs import Input, checked_marker_interval
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
 from iscsisync.framing.log import PduLog
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
-from iscsisync.placement.receiver import Receiver
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL, Settings
 from iscsisync.placement.schemes import DEFAULT_SCHEMES, SCHEMES, scheme_names
 from iscsisync.report.results import figures, total_figures
-from iscsisync.scsi.commands import CommandMatcher
-from iscsisync.subcommands.analyze.latency import CommandMeter
+from iscsisync.subcommands.analyze.page.data import PageData
 from iscsisync.subcommands.analyze.result import (
     Analysis,
     Connection,
@@ -27,27 +26,21 @@ from iscsisync.subcommands.analyze.result import (
     Totals,
     UrgentPointers,
 )
+from iscsisync.subcommands.analyze.scores import BufferHistory, Score, Scorer
+from iscsisync.subcommands.analyze.summary import CommandMeter
 from iscsisync.tcp.positions import connection_of
 
 _AS_SENT = "urgent-coalesced"
+_NOTHING = Score()
+_OF_A_SESSION = {h.COMMAND, h.DATA_OUT, h.NOP_OUT, h.RESPONSE, h.DATA_IN, h.R2T, h.NOP_IN}
 _FOUND_BY = {way.value: way.name.lower() for way in FoundBy}
 
 
 @dataclass
-class Timeline:
-    """One stream's buffer over time, an array an excerpt."""
-
-    title: str = ""
-    moments_ns: list[Array] = field(default_factory=list)
-    losses_ns: list[Array] = field(default_factory=list)
-    levels: defaultdict[str, list[Array]] = field(default_factory=lambda: defaultdict(list))
-
-
-@dataclass
-class _Score:
-    buffered: dict[str, int] = field(default_factory=dict)
-    peak: dict[str, int] = field(default_factory=dict)
-    timeline: Timeline | None = None
+class _Ended:
+    record: ConnectionRecord
+    queue_depth: int
+    scores: list[Score]  # of its streams
 
 
 class Analyser:
@@ -56,7 +49,8 @@ class Analyser:
         schemes: Iterable[str] | str | None = None,
         marker_interval: int = DEFAULT_MARKER_INTERVAL,
         *,
-        with_timeline: bool = False,
+        with_history: bool = False,
+        page: PageData | None = None,
     ) -> None:
         self._chosen = scheme_names(schemes) if schemes else []
         if "fixed-size" in self._chosen:
@@ -67,81 +61,74 @@ class Analyser:
             self._chosen.remove("fixed-size")
         self._scored = self._chosen or scheme_names([*DEFAULT_SCHEMES, _AS_SENT])
         self._settings = Settings(checked_marker_interval(marker_interval))
-        self._with_timeline = with_timeline
-        self.timeline: Timeline | None = None  # of the stream that buffers most, after `run`
+        self._with_history, self._page = with_history, page
+        self.history: BufferHistory | None = None  # of the stream that buffers most, after `run`
 
     def run(self, source: Input) -> Analysis:
         dissector = source.dissect(PduLog(counts_escapes="marker-byte" in self._scored))
-        matcher, meter = CommandMatcher(), CommandMeter()
-        scores: defaultdict[int, _Score] = defaultdict(_Score)  # by slot
-        ended: list[tuple[ConnectionRecord, int, list[_Score | None]]] = []
-        for excerpt in dissector:
-            for slot, trace in excerpt.traces:
-                self._score(trace, scores[slot])
-            meter.add(matcher.match(excerpt))
-            for record in excerpt.ended:
-                depth = meter.depths.pop(connection_of(record.slot), 0)
-                ended.append((record, depth, [scores.pop(s.slot, None) for s in record.streams]))
+        examination, timeline = Examination(dissector), self._page.timeline if self._page else None
+        scorer = Scorer(self._scored, self._settings, timeline, with_history=self._with_history)
+        meter = CommandMeter(timeline)
+        ended = self._read(examination, scorer, meter)
 
-        ended.sort(key=lambda entry: entry[0].first_frame)
-        records = [record for record, _, _ in ended]
+        records = [one.record for one in ended]
         has_pointers = any(_pointers(s) for record in records for s in record.streams)
         names = [n for n in self._scored if n != _AS_SENT or has_pointers or self._chosen]
         scored = [
-            (self._stream(stream, index, score or _Score(), names), score)
-            for index, (record, _, own) in enumerate(ended)
-            for stream, score in zip(record.streams, own, strict=True)
+            (self._stream(stream, index, score, names), score)
+            for index, one in enumerate(ended)
+            for stream, score in zip(one.record.streams, one.scores, strict=True)
         ]
-        self._keep_timeline(scored)
-        streams = [stream for stream, _ in scored]
-        connections = [_connection(record, depth) for record, depth, _ in ended]
-        warnings = [
-            *observations.warnings_of(dissector, records),
-            *observations.arrival_warnings(records),
-        ]
-        if streams and _AS_SENT in names and not has_pointers:
-            message = (
-                f"the capture has no urgent pointers, so {_AS_SENT} equals length-only; "
-                "simulate models them"
-            )
-            warnings.append(Notice("no-urgent-pointers", message))
-        if "marker-byte" in names:
-            warnings += observations.escape_warnings(s.size for r in records for s in r.streams)
+        self._keep_history(scored)
+        streams, has_times = [stream for stream, _ in scored], dissector.reader.has_times
+        connections = [_connection(one.record, one.queue_depth, has_times) for one in ended]
+        commands = meter.summary(connections, has_times=has_times)
+        incidents = examination.incidents()
+        findings = findings_of(incidents)
+        if self._page:
+            self._page.finish(incidents, dissector)
+        has_session = _has_session(records, incidents)
         return Analysis(
             marker_interval=self._settings.marker_interval,
             capture=observations.capture_summary(dissector),
             connections=connections,
             streams=streams,
-            totals=_totals(streams, names),
-            commands=meter.summary(connections),
-            findings=observations.findings_of(records),
-            warnings=warnings,
+            totals=_totals(streams, names, scorer.shared_peaks),
+            commands=commands,
+            findings=findings,
+            warnings=_warnings(dissector, records, names),
+            verdict=verdict_of(
+                Evidence(incidents, findings, has_session, commands.time_shares, meter.worst)
+            ),
+            volumes=meter.volumes(dissector.period_ns / 10**9 * has_times),
         )
 
-    def _score(self, trace: Trace, score: _Score) -> None:
-        receiver = Receiver(trace)
-        if self._with_timeline:
-            score.timeline = score.timeline or Timeline()
-            score.timeline.moments_ns.append(receiver.moments_ns)
-            score.timeline.losses_ns.append(receiver.moments_ns[receiver.episode_starts])
-        for name in self._scored:
-            placement = receiver.place(SCHEMES[name], self._settings)
-            score.buffered[name] = score.buffered.get(name, 0) + placement.buffered_bytes
-            score.peak[name] = max(score.peak.get(name, 0), placement.peak_buffer_bytes)
-            if score.timeline:
-                score.timeline.levels[name].append(placement.levels)
+    def _read(self, examination: Examination, scorer: Scorer, meter: CommandMeter) -> list[_Ended]:
+        ended = []
+        for examined in examination:
+            if self._page:
+                self._page.add(examined, examination.dissector)
+            scorer.add(examined.excerpt)
+            meter.add(examined)
+            for record in examined.excerpt.ended:
+                scores = [scorer.scores.pop(stream.slot, _NOTHING) for stream in record.streams]
+                ended.append(
+                    _Ended(record, meter.depths.pop(connection_of(record.slot), 0), scores)
+                )
+        # Those that were silent in the period are left out, unless all were.
+        active = [one for one in ended if any(stream.size.bytes for stream in one.record.streams)]
+        return sorted(active or ended, key=lambda one: one.record.first_frame)
 
-    def _keep_timeline(self, scored: list[tuple[Stream, _Score | None]]) -> None:
-        peaks = [
-            (max(score.peak.values()), stream, score.timeline) for stream, score in scored if score
-        ]
-        if peaks:
-            _, stream, self.timeline = max(peaks, key=lambda entry: entry[0])
-            if self.timeline:
-                self.timeline.title = f"{stream.src} to {stream.dst}"
+    def _keep_history(self, scored: list[tuple[Stream, Score]]) -> None:
+        buffering = [(stream, score) for stream, score in scored if score.history]
+        if buffering:
+            stream, score = max(buffering, key=lambda pair: max(pair[1].peak.values()))
+            self.history = score.history and replace(
+                score.history, title=f"{stream.src} to {stream.dst}"
+            )
 
     def _stream(
-        self, record: StreamRecord, connection: int, score: _Score, names: list[str]
+        self, record: StreamRecord, connection: int, score: Score, names: list[str]
     ) -> Stream:
         counts, counters = record.counts, record.counters
         schemes = {}
@@ -178,6 +165,9 @@ class Analyser:
             marker_interval=record.marker_interval,
             urgent_pointers=_pointers(record),
             schemes=schemes,
+            undelivered_bytes=record.lost_bytes,
+            lost_segments=counters.lost_segments,
+            reordered_segments=counters.reordered_segments,
         )
 
 
@@ -191,21 +181,54 @@ def _pointers(record: StreamRecord) -> UrgentPointers | None:
     return UrgentPointers(convention, urgent.announced, share, urgent.misjudged, urgent.false)
 
 
-def _connection(record: ConnectionRecord, depth: int) -> Connection:
+def _connection(record: ConnectionRecord, depth: int, has_times: bool) -> Connection:
     initiator, target = record.endpoints
     return Connection(
         initiator=str(initiator),
         target=str(target),
         first_frame=record.first_frame,
         login=record.login.keys() if any(record.login.seen) else None,
-        round_trip_s=None if record.round_trip_ns is None else record.round_trip_ns / 10**9,
+        round_trip_s=None
+        if record.round_trip_ns is None or not has_times
+        else record.round_trip_ns / 10**9,
         max_queue_depth=depth,
     )
 
 
-def _totals(streams: list[Stream], names: list[str]) -> Totals:
+def _totals(streams: list[Stream], names: list[str], shared_peaks: dict[str, int]) -> Totals:
     summed = [name for name in Totals.__dataclass_fields__ if name != "schemes"]
     return Totals(
         **{name: sum(getattr(stream, name) for stream in streams) for name in summed},
-        schemes={name: total_figures(stream.schemes[name] for stream in streams) for name in names},
+        schemes={
+            name: total_figures((stream.schemes[name] for stream in streams), shared_peaks[name])
+            for name in names
+        },
     )
+
+
+def _has_session(records: list[ConnectionRecord], incidents: list[Incident]) -> bool:
+    return any(one.code == "login" for one in incidents) or any(
+        _OF_A_SESSION & stream.counts.opcodes.keys()
+        for record in records
+        if not record.login.is_discovery
+        for stream in record.streams
+    )
+
+
+def _warnings(
+    dissector: Dissector, records: list[ConnectionRecord], names: list[str]
+) -> list[Notice]:
+    streams = [stream for record in records for stream in record.streams]
+    warnings = [
+        *observations.warnings_of(dissector, records),
+        *observations.arrival_warnings(records),
+    ]
+    if streams and _AS_SENT in names and not any(map(_pointers, streams)):
+        message = (
+            f"the capture has no urgent pointers, so {_AS_SENT} equals length-only; "
+            "simulate models them"
+        )
+        warnings.append(Notice("no-urgent-pointers", message))
+    if "marker-byte" in names:
+        warnings += observations.escape_warnings(stream.size for stream in streams)
+    return warnings

@@ -7,6 +7,7 @@ from iscsisync.console import options, terminal
 
 EXAMPLES = """
 iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
+iscsisync analyze sample_pcaps/outage.pcap.gz --from 0.5 --to 20 --html outage.html
 iscsisync analyze sample_pcaps/markers-loss.pcap.gz --scheme all --format json
 iscsisync analyze sample_pcaps/write-loss-at-target.pcap.gz --plot buffer.png
 cat sample_pcaps/reads.pcap.gz | iscsisync analyze - --host 192.0.2.2
@@ -15,6 +16,7 @@ cat sample_pcaps/reads.pcap.gz | iscsisync analyze - --host 192.0.2.2
 
 @click.command()
 @options.captures()
+@options.period
 @options.scheme
 @click.option(
     "--marker-interval",
@@ -24,42 +26,63 @@ cat sample_pcaps/reads.pcap.gz | iscsisync analyze - --host 192.0.2.2
 )
 @options.formats()
 @options.plot
+@click.option(
+    "--html",
+    metavar="FILE",
+    callback=options.output_file,
+    help="Write a page too: one file with the verdict and charts, which needs no network.",
+)
 def analyze(
-    schemes: tuple[str, ...], marker_interval: int, form: str, plot: Path | None, **given: Any
+    schemes: tuple[str, ...],
+    marker_interval: int,
+    form: str,
+    plot: Path | None,
+    html: Path | None,
+    **given: Any,
 ) -> None:
     """What happened, and what each scheme would have buffered.
 
-    Finds the iSCSI PDUs, works out the order in which the segments reached the receiver, and counts
-    the bytes placed directly and those buffered. Several files are one capture; - is standard
-    input. The picture shows each scheme's buffer over time, for the stream that buffers most.
+    Gives a verdict on what went wrong and where the commands' time went. Works out the order in
+    which the segments reached the receiver, and counts the bytes placed directly and those
+    buffered. Several files are one capture; - is standard input. The picture shows each scheme's
+    buffer over time, for the stream that buffers most.
     """
     from iscsisync.dissection.observations import no_iscsi
     from iscsisync.report.formats import json_text
     from iscsisync.subcommands.analyze.analyser import Analyser
+    from iscsisync.subcommands.analyze.page.data import PageData
     from iscsisync.subcommands.analyze.render import analysis_csv, analysis_text
 
     if plot:
         from iscsisync.report import plots
 
         plots.check_plot(plot)
-    options.refuse_overwriting(plot, given["capture"])
+    if html:
+        from iscsisync.subcommands.analyze.page import document
+
+        document.check_library()
+    for output in (plot, html):
+        options.refuse_overwriting(output, given["capture"])
     filters = [
         word
         for name in ("host", "port", "connection")
         for value in given[name]
         for word in (f"--{name}", str(value))
     ]
-    analyser = Analyser(schemes, marker_interval, with_timeline=bool(plot))
+    page = PageData() if html else None
+    analyser = Analyser(schemes, marker_interval, with_history=bool(plot), page=page)
     with options.source(given) as source:
         analysis = analyser.run(source)
     if form != "table":
         terminal.show(json_text(analysis.to_dict()) if form == "json" else analysis_csv(analysis))
-    elif analysis.streams:
+    elif analysis.streams or analysis.verdict.cause == "login":
         terminal.show(analysis_text(analysis, [*source.paths, *filters]))
+    if html and page and (analysis.streams or analysis.findings):
+        document.write_page(analysis, page, source.name, html)
     if not analysis.streams:
         raise no_iscsi(source.name, analysis.capture, analysis.warnings)
     terminal.warn(analysis.warnings)
     if plot:
         from iscsisync.subcommands.analyze.plot import plot_analysis
 
-        plot_analysis(analysis, analyser.timeline, plot)
+        plot_analysis(analysis, analyser.history, plot)

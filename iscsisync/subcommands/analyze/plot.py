@@ -6,13 +6,13 @@ import numpy as np
 
 from iscsisync.base.columns import Array
 from iscsisync.report.plots import KIB, new_figure, save_figure, style_of
-from iscsisync.subcommands.analyze.analyser import Timeline
 from iscsisync.subcommands.analyze.result import Analysis
+from iscsisync.subcommands.analyze.scores import BufferHistory
 
 _MAX_POINTS = 4000  # along the time axis
 
 
-def plot_analysis(analysis: Analysis, timeline: Timeline | None, path: Path) -> None:
+def plot_analysis(analysis: Analysis, history: BufferHistory | None, path: Path) -> None:
     names, start_ns = (
         list(analysis.totals.schemes),
         round((analysis.capture.start_time or 0) * 10**9),
@@ -22,12 +22,12 @@ def plot_analysis(analysis: Analysis, timeline: Timeline | None, path: Path) -> 
     for axes, name in zip(panels, names, strict=True):
         axes.set_ylabel(name, rotation=0, ha="right", va="center")
         axes.grid(axis="y", alpha=0.3)
-        if timeline:
-            seconds = (np.concatenate(timeline.moments_ns) - start_ns) / 1e9
-            seconds, levels = _thinned(seconds, np.concatenate(timeline.levels[name]) / KIB)
+        if history:
+            seconds = (np.concatenate(history.moments_ns) - start_ns) / 1e9
+            seconds, levels = _thinned(seconds, np.concatenate(history.levels[name]) / KIB)
             axes.fill_between(seconds, levels, step="post", color=style_of(name)[0], linewidth=0.7)
-    if timeline:
-        losses = (np.concatenate(timeline.losses_ns) - start_ns) / 1e9
+    if history:
+        losses = (np.concatenate(history.losses_ns) - start_ns) / 1e9
         losses = losses[:: len(losses) // _MAX_POINTS + 1]
         on_top = panels[0].get_xaxis_transform()
         panels[0].plot(
@@ -41,11 +41,11 @@ def plot_analysis(analysis: Analysis, timeline: Timeline | None, path: Path) -> 
             label="loss",
         )
         figure.legend(loc="outside upper right", frameon=False)
-    panels[-1].set(xlabel="seconds into the capture", ylim=(0, None if timeline else 1))
+    panels[-1].set(xlabel="seconds into the capture", ylim=(0, None if history else 1))
     panels[-1].set_xlim(0, analysis.capture.duration_s or None)
     figure.suptitle(
-        f"KiB buffered, {timeline.title}"
-        if timeline
+        f"KiB buffered, {history.title}"
+        if history
         else "No loss or reordering: nothing was buffered"
     )
     save_figure(figure, path)

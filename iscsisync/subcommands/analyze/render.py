@@ -1,23 +1,44 @@
 """`analyze` as one screen of text, or as CSV."""
 
-import shlex
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from iscsisync.base import units
-from iscsisync.base.text import count, printable
+from iscsisync.base.text import count, printable, shell_words
 from iscsisync.dissection.observations import other_traffic
 from iscsisync.report.formats import labelled, records_csv
 from iscsisync.report.results import SchemeFigures
 from iscsisync.report.schemes import comparison_table, conclusion
-from iscsisync.subcommands.analyze.result import Analysis, Connection, Stream
+from iscsisync.subcommands.analyze.result import Analysis, Connection, Stream, Totals
 
-_CONNECTION_LINES = 3
+
+class _Detail(NamedTuple):
+    """How many of each to show."""
+
+    connections: int
+    volumes: int
+    findings: int
+    advice: bool
+
+
+_SCREEN_LINES = 24
+_DETAILS = (  # the first that fits a screen is taken
+    _Detail(3, 4, 4, advice=True),
+    _Detail(0, 4, 4, advice=True),
+    _Detail(0, 3, 3, advice=True),
+    _Detail(0, 3, 3, advice=False),
+    _Detail(0, 2, 2, advice=False),
+    _Detail(0, 2, 1, advice=False),
+    _Detail(0, 2, 0, advice=False),
+)
 _NAME_WIDTH = 64
 _CSV_STREAM_FIELDS = ("src", "dst", "sender", "bytes", "missing_bytes", "unframed_bytes", "pdus")
 _OUTCOME_WORDS = {
     "no-answer": "got no answer",
     "aborted": "aborted",
+    "rejected": "rejected",
+    "interrupted": "interrupted",
     "gap": "cut off by a gap",
     "capture-end": "cut off by the end",
 }
@@ -37,38 +58,92 @@ def analysis_csv(analysis: Analysis) -> str:
 
 def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
     """`arguments` name the capture and its filters, for the command to run next."""
+    verdict = labelled("Verdict", f"{analysis.verdict.message} [{analysis.verdict.cause}]")
+    if not analysis.streams:
+        return verdict + "\n"
     by_connection: defaultdict[int, list[Stream]] = defaultdict(list)
     for stream in analysis.streams:
         by_connection[stream.connection].append(stream)
     busiest = sorted(by_connection.values(), key=lambda streams: -sum(s.bytes for s in streams))
-    lines = [
-        *_holdings(analysis, busiest),
-        labelled("Login", _negotiated(analysis.connections[busiest[0][0].connection], busiest[0])),
-        *_pointers(analysis.streams),
-        labelled("Loss", _losses(analysis)),
-        *_commands(analysis),
+    for detail in _DETAILS:
+        lines = [
+            verdict,
+            *_holdings(analysis, busiest, detail.connections),
+            labelled(
+                "Login", _negotiated(analysis.connections[busiest[0][0].connection], busiest[0])
+            ),
+            *_pointers(analysis.streams),
+            labelled("Loss", _losses(analysis)),
+            *_commands(analysis),
+            *_volumes(analysis, detail.volumes),
+            *_findings(analysis, detail.findings),
+        ]
+        ending = "\n".join(_ending(analysis, arguments, with_advice=detail.advice))
+        text = "\n\n".join(
+            filter(None, ["\n".join(lines), comparison_table(analysis.totals.schemes), ending])
+        )
+        if text.count("\n") < _SCREEN_LINES:
+            break
+    return text + "\n"
+
+
+def _ending(analysis: Analysis, arguments: Sequence[str], *, with_advice: bool) -> Iterator[str]:
+    totals = analysis.totals
+    unscored = totals.missing_bytes + totals.unframed_bytes
+    if 10 * unscored > totals.bytes:
+        scored = units.percent(1 - unscored / totals.bytes)
+        yield f"Only {scored} of the bytes could be scored, so these figures are lower bounds."
+    elif with_advice and any(figures.buffered_bytes for figures in totals.schemes.values()):
+        yield conclusion(totals.schemes)
+    is_healthy = all(finding.severity == "note" for finding in analysis.findings)
+    if with_advice and is_healthy and analysis.commands.count and not totals.late_segments:
+        words = arguments if len(arguments) <= 8 else ["CAPTURE..."]
+        yield "To see it under loss:"
+        yield f"  iscsisync simulate {printable(shell_words(words))} --drop-rate 1%"
+
+
+def _findings(analysis: Analysis, most: int) -> Iterator[str]:
+    """Notes only get a word, and what the verdict has said is not said again."""
+    others = [
+        one
+        for one in analysis.findings
+        if one.message.split(": ", 1)[-1] not in analysis.verdict.message
     ]
-    if analysis.findings:
-        lines.append(
-            labelled("Findings", "; ".join(finding.message for finding in analysis.findings))
+    shown = [one for one in others if one.severity != "note"][:most]
+    for index, finding in enumerate(shown):
+        yield labelled("" if index else "Findings", f"{finding.severity}: {finding.message}")
+    if rest := [one for one in others if one not in shown]:
+        names = ", ".join(one.code for one in rest[:2]) + f", {len(rest) - 2} more" * (
+            len(rest) > 2
         )
-    schemes = analysis.totals.schemes
-    unscored = analysis.totals.missing_bytes + analysis.totals.unframed_bytes
-    patchy = 10 * unscored > analysis.totals.bytes
-    ending = []
-    if patchy:
-        scored = units.percent(1 - unscored / analysis.totals.bytes)
-        ending.append(
-            f"Only {scored} of the bytes could be scored, so these figures are lower bounds."
-        )
-    if not analysis.totals.late_segments:
-        ending.append(_no_loss(arguments))
-    elif not patchy:
-        ending.append(conclusion(schemes))
-    return "\n".join([*lines, "", comparison_table(schemes), "", *ending]) + "\n"
+        lead = "routine" if all(one.severity == "note" for one in rest) else "also"
+        yield labelled("" if shown else "Findings", f"{lead}: {names}; see `events`")
 
 
-def _holdings(analysis: Analysis, busiest: list[list[Stream]]) -> Iterator[str]:
+def _volumes(analysis: Analysis, most: int) -> Iterator[str]:
+    """A LUN that was only probed is left out."""
+    volumes = [one for one in analysis.volumes if one.bytes or 2 * one.failed > one.commands]
+    several_targets = len({one.target for one in volumes}) > 1
+    for index, one in enumerate(volumes[:most] if len(volumes) > 1 else ()):
+        target = f" {one.target.rpartition('iqn.')[2][-18:]}" * several_targets
+        figures = [f"{one.failed:,} failed"]
+        if one.commands_per_s is not None and one.bytes_per_s is not None:
+            rate = (
+                f"{one.commands_per_s:,.0f}"
+                if one.commands_per_s >= 10
+                else f"{one.commands_per_s:.2g}"
+            )
+            median = [f"median {units.duration(one.p50_s)}"] if one.p50_s is not None else []
+            figures = [f"{rate} cmd/s", f"{units.size(one.bytes_per_s)}/s", *median, *figures]
+        label = (
+            "Volumes"
+            if not index
+            else f"(of {len(volumes):,})" * (index == 1 and len(volumes) > most)
+        )
+        yield labelled(label, f"{one.initiator}{target} LUN {one.lun}: {', '.join(figures)}")
+
+
+def _holdings(analysis: Analysis, busiest: list[list[Stream]], most: int) -> Iterator[str]:
     capture, totals = analysis.capture, analysis.totals
     held = f"{count(capture.packets, 'packet')} in {units.duration(capture.duration_s)}"
     yield labelled(
@@ -79,14 +154,14 @@ def _holdings(analysis: Analysis, busiest: list[list[Stream]]) -> Iterator[str]:
         f"{count(len(busiest), 'connection')}, {count(totals.pdus, 'PDU')}, "
         f"{units.size(totals.bytes)}",
     )
-    shown = busiest if len(busiest) <= _CONNECTION_LINES else busiest[: _CONNECTION_LINES - 1]
+    shown = busiest if len(busiest) <= most else busiest[: max(0, most - 1)]
     for streams in shown:
         connection = analysis.connections[streams[0].connection]
         sizes = ", ".join(
             f"{units.size(s.bytes)} {'out' if s.sender == 'initiator' else 'in'}" for s in streams
         )
         yield labelled("", f"{connection.initiator} to {connection.target}: {sizes}")
-    if more := len(busiest) - len(shown):
+    if shown and (more := len(busiest) - len(shown)):
         yield labelled("", f"and {more:,} more; --format csv lists them all")
 
 
@@ -123,14 +198,23 @@ def _pointers(streams: list[Stream]) -> Iterator[str]:
 
 
 def _losses(analysis: Analysis) -> str:
-    totals = analysis.totals
-    network = "none"
+    totals, codes = analysis.totals, {finding.code: finding.count for finding in analysis.findings}
+    network = []
     if totals.late_segments:
         share = units.percent(min(1, totals.late_segments / max(1, totals.segments)))
         inferred = ", inferred" * any(stream.arrivals != "observed" for stream in analysis.streams)
-        network = f"{count(totals.late_segments, 'segment')} lost or reordered ({share}{inferred})"
-    missing = f"{units.size(totals.missing_bytes)} missing" if totals.missing_bytes else "none"
-    parts = [f"network: {network}", f"capture: {missing}"]
+        network.append(f"{_late_segments(totals)} ({share}{inferred})")
+    elif resent := totals.retransmitted_segments:
+        network.append(f"{count(resent, 'segment')} sent again")
+    if totals.undelivered_bytes:
+        network.append(f"{units.size(totals.undelivered_bytes)} never delivered")
+    if "tail-loss" in codes:
+        network.append(count(codes["tail-loss"], "tail loss", "tail losses"))
+    missing = totals.missing_bytes - totals.undelivered_bytes
+    parts = [
+        f"network: {', '.join(network) or 'none seen'}",
+        f"capture: {f'{units.size(missing)} missing' if missing else 'none'}",
+    ]
     parts += [f"snap length: {units.size(totals.snapped_bytes)} cut off"] * bool(
         totals.snapped_bytes
     )
@@ -138,31 +222,49 @@ def _losses(analysis: Analysis) -> str:
     return "; ".join(parts)
 
 
+def _late_segments(totals: Totals) -> str:
+    lost, reordered = totals.lost_segments, totals.reordered_segments
+    numbers = {"lost": lost, "reordered": reordered}
+    numbers["lost or reordered"] = totals.late_segments - lost - reordered
+    if numbers["lost or reordered"] < 0:  # a segment that fills a hole may be counted in parts
+        numbers = {
+            "lost or reordered"
+            if lost and reordered
+            else "lost"
+            if lost
+            else "reordered": totals.late_segments
+        }
+    (kind, number), *rest = ((kind, number) for kind, number in numbers.items() if number)
+    return ", ".join([f"{count(number, 'segment')} {kind}", *(f"{n:,} {kind}" for kind, n in rest)])
+
+
 def _commands(analysis: Analysis) -> Iterator[str]:
     summary = analysis.commands
     if not summary.count:
         return
-    odd = ", ".join(
+    odd = [f"{summary.failed:,} failed"] * bool(summary.failed)
+    odd += [
         f"{n:,} {_OUTCOME_WORDS[name]}"
         for name, n in summary.outcomes.items()
         if name in _OUTCOME_WORDS
-    )
+    ]
     bound = "at least" if "gap" in summary.outcomes else "up to"
     depth = f"{bound} {summary.max_queue_depth}" if summary.max_queue_depth else "unknown"
     trip = "unknown" if summary.round_trip_s is None else units.duration(summary.round_trip_s)
+    details = f" ({', '.join(odd)})" * bool(odd)
     yield labelled(
-        "Commands",
-        f"{summary.count:,}{f' ({odd})' * bool(odd)}; queue depth {depth}; round trip {trip}",
+        "Commands", f"{summary.count:,}{details}; queue depth {depth}; round trip {trip}"
     )
-    for label, latencies in (("Reads", summary.reads), ("Writes", summary.writes)):
-        if latencies:
-            p50, p90, p99, most = map(units.duration, list(vars(latencies).values())[1:])
-            yield labelled(
-                label, f"{latencies.count:,}; median {p50}, p90 {p90}, p99 {p99}, max {most}"
+    for label, times in (("Reads", summary.reads), ("Writes", summary.writes)):
+        if times:
+            p50, p90, p99, most = map(
+                units.duration, (times.p50_s, times.p90_s, times.p99_s, times.max_s)
             )
-
-
-def _no_loss(arguments: Sequence[str]) -> str:
-    words = arguments if len(arguments) <= 8 else ["CAPTURE..."]
-    advice = "No loss or reordering on the network, so nothing was buffered. To simulate some:"
-    return f"{advice}\n  iscsisync simulate {printable(shlex.join(words))} --drop-rate 1%"
+            bounds = f"; {times.lower_bounds:,} are lower bounds" * bool(times.lower_bounds)
+            yield labelled(
+                label,
+                f"{times.count:,} served; median {p50}, p90 {p90}, p99 {p99}, max {most}{bounds}",
+            )
+    shares = sorted(summary.time_shares.items(), key=lambda pair: -pair[1])
+    if shown := [f"{part} {share:.0%}" for part, share in shares if share >= 0.005]:
+        yield labelled("Time", ", ".join(shown))

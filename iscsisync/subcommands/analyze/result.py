@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from iscsisync.base.notices import Notice
-from iscsisync.dissection.observations import Capture, Finding
-from iscsisync.report.results import SCHEMA, SchemeFigures, plain
+from iscsisync.diagnosis.findings import Finding
+from iscsisync.diagnosis.verdict import Verdict
+from iscsisync.dissection.observations import Capture
+from iscsisync.report.results import SCHEMA, SchemeFigures, TotalFigures, plain
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,9 @@ class Stream:
     marker_interval: int | None
     urgent_pointers: UrgentPointers | None
     schemes: dict[str, SchemeFigures]
+    undelivered_bytes: int  # of the missing ones
+    lost_segments: int  # this and the next: those of the late ones that can be told to be so
+    reordered_segments: int
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,10 @@ class Totals:
     retransmitted_segments: int
     late_segments: int
     capture_gaps: int
-    schemes: dict[str, SchemeFigures]
+    schemes: dict[str, TotalFigures]
+    undelivered_bytes: int
+    lost_segments: int
+    reordered_segments: int
 
 
 @dataclass(frozen=True)
@@ -77,6 +85,7 @@ class Latencies:
     p90_s: float
     p99_s: float
     max_s: float
+    lower_bounds: int  # so many of the times are only that
 
 
 @dataclass(frozen=True)
@@ -87,6 +96,24 @@ class CommandSummary:
     writes: Latencies | None
     round_trip_s: float | None  # the median over connections
     max_queue_depth: int
+    failed: int
+    time_shares: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Volume:
+    """One LUN, as one host uses it."""
+
+    initiator: str
+    target: str
+    lun: int
+    commands: int
+    failed: int
+    bytes: int
+    commands_per_s: float | None
+    bytes_per_s: float | None
+    p50_s: float | None
+    p99_s: float | None
 
 
 @dataclass(frozen=True)
@@ -99,6 +126,8 @@ class Analysis:
     commands: CommandSummary
     findings: list[Finding]
     warnings: list[Notice]
+    verdict: Verdict
+    volumes: list[Volume]
 
     def to_dict(self) -> dict[str, Any]:
         """The same as `iscsisync analyze --format json` prints."""

@@ -14,27 +14,33 @@ iscsisync commands sample_pcaps/reads.pcap.gz --failed --format jsonl
 
 @click.command()
 @options.captures()
+@options.period
 @click.option(
     "--slowest",
     type=click.IntRange(1),
     metavar="N",
-    help="Only the N with the greatest latency, the slowest first.",
+    help="Only the N that took longest in all, the slowest first.",
 )
 @click.option(
-    "--failed", is_flag=True, help="Only those with a bad status, or known to have got no answer."
+    "--failed", is_flag=True, help="Only those with a bad status, or that never got a whole answer."
+)
+@click.option(
+    "--lun", "luns", type=options.NUMBER.many(), **options.LIST, help="Only those to these LUNs."
 )
 @options.formats("jsonl")
-def commands(slowest: int | None, failed: bool, form: str, **given: Any) -> None:
+def commands(
+    slowest: int | None, failed: bool, luns: tuple[int, ...], form: str, **given: Any
+) -> None:
     """A row a SCSI command.
 
-    Each row has the command's status and latency, and how much of that it spent behind a TCP hole:
-    that part was the network, not the array. A command that got no answer is told apart from one
-    that a gap or the capture's end cut off.
+    Each row has the command's status, whether it failed, and its time in all: split into loss,
+    path, array, host and unknown. A command that got no answer is told apart from one that a gap or
+    the capture's end cut off.
     """
-    from iscsisync.subcommands.commands.rows import COMMANDS, CommandLister
+    from iscsisync.subcommands.commands.rows import COMMANDS, Choice, CommandLister
 
     with options.source(given, bar=not sys.stdout.isatty()) as source:
         lister = CommandLister(source)
-        finished = show_rows(COMMANDS, lister.rows(slowest=slowest, failed=failed), form, lister)
+        finished = show_rows(COMMANDS, lister.rows(Choice(slowest, failed, luns)), form, lister)
     if finished:
         terminal.warn(lister.warnings)

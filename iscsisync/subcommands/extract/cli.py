@@ -32,28 +32,38 @@ iscsisync extract sample_pcaps/write-loss-at-target.pcap.gz --output disks
     default="8T",
     help="Leave out blocks that lie further in than this (default: 8T).",
 )
+@click.option(
+    "--one-target",
+    is_flag=True,
+    help="All paths lead to one target: merge their LUNs, though the capture lacks the logins.",
+)
 @options.formats()
 def extract(
-    output: Path, force: bool, block_size: int | None, max_size: int, form: str, **given: Any
+    output: Path,
+    force: bool,
+    block_size: int | None,
+    max_size: int,
+    one_target: bool,
+    form: str,
+    **given: Any,
 ) -> None:
     """The disk blocks that crossed the wire.
 
-    Puts the data of READs and WRITEs at its place in a sparse image, one for each target and LUN.
-    The later command wins. Beside each image goes a manifest of the ranges that are known, with
-    their SHA-256; all other bytes read as zeros but are unknown.
+    Puts the data of READs and WRITEs at its place in a sparse image, one for each volume.
+    Beside each image goes a manifest of the ranges that are known, with their SHA-256, and whether
+    they are confirmed as its final contents. All other bytes read as zeros but are unknown.
     """
     from iscsisync.report.formats import json_text
-    from iscsisync.subcommands.extract import images
+    from iscsisync.subcommands.extract.extractor import Extractor
     from iscsisync.subcommands.extract.render import extraction_csv, extraction_text
+    from iscsisync.subcommands.extract.result import Extraction
 
     try:
         with options.source(given) as source:
-            result = images.extract(
-                source, output, force=force, block_size=block_size, max_bytes=max_size
-            )
+            result = Extractor(output, force, block_size, max_size, one_target).run(source)
     except NoIscsiError as error:
         if form == "json":
-            terminal.show(json_text(images.Extraction([], error.warnings).to_dict()))
+            terminal.show(json_text(Extraction([], error.warnings).to_dict()))
         raise
     terminal.show_result(result, form, extraction_csv, extraction_text)
     terminal.warn(result.warnings)

@@ -2,7 +2,7 @@
 
 from iscsisync.base import units
 from iscsisync.report.formats import records_csv, table
-from iscsisync.subcommands.extract.images import Extraction, Image
+from iscsisync.subcommands.extract.result import Extraction, Image
 
 
 def extraction_text(extraction: Extraction) -> str:

@@ -1,172 +1,253 @@
-"""`extract`, first half: spool the disk data of a capture, and note whose it is."""
+"""`extract`, first step: spool the disk data of a capture, and note what each command did."""
 
-from collections import Counter
-from dataclasses import dataclass, field
-from typing import IO
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
 
+from iscsisync.base.events import Moment
 from iscsisync.base.notices import Notice
+from iscsisync.base.text import count
 from iscsisync.dissection import observations
+from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.inputs import Input
 from iscsisync.dissection.records import ConnectionRecord
-from iscsisync.framing.log import PduLog, Verdict
+from iscsisync.framing.log import PduLog
 from iscsisync.iscsi import header as h
-from iscsisync.scsi import codes as scsi
-from iscsisync.scsi.commands import CommandMatcher, Outcome, Tasks
-from iscsisync.tcp.payload import Span
+from iscsisync.scsi import cdb, data
+from iscsisync.scsi.cdb import Access, Effect
+from iscsisync.scsi.commands import Tasks
+from iscsisync.scsi.gaps import Gap
+from iscsisync.scsi.outcomes import NOT_KNOWN, Outcome
+from iscsisync.scsi.status import MISCOMPARE, Status
+from iscsisync.scsi.task import Pdu, as_records
+from iscsisync.scsi.tracker import TaskTracker
+from iscsisync.subcommands.extract.operations import (
+    Capacity,
+    LeftOut,
+    Numbers,
+    Operation,
+    Part,
+    Path,
+    Result,
+)
+from iscsisync.subcommands.extract.spool import Spool
+from iscsisync.tcp.positions import connection_of, direction_of, slot_of
 
-Part = tuple[int, int, int]  # offset in the command's data, offset in the spool, size
-_DEALLOCATING = (scsi.UNMAP, scsi.EXTENDED_COPY)
+_ANYWHERE = Access(Effect.MAY_CHANGE)
+_PARAMETER_BYTES = 1 << 16
+_HEADER_ONLY_BYTES = h.BHS_BYTES + 4
 
 
 @dataclass(slots=True)
-class Transfer:
-    """A command that read or changed a range of blocks."""
-
-    frame: int
-    lba: int
-    blocks: int
-    length: int  # the bytes that it meant to move; 0 if they are not the blocks' own
-    writes: bool
-    confirmed: bool  # False if the capture lacks its status
-    parts: list[Part]
-
-
-@dataclass
-class Unit:
-    """One LUN of one target."""
-
-    transfers: list[Transfer] = field(default_factory=list)
-    capacity: tuple[int, int] | None = None  # blocks, and bytes in each; from READ CAPACITY
-    left_out: list[tuple[str, int, int]] = field(default_factory=list)  # reason, frame, bytes
+class _Command:
+    pdus: list[Pdu]  # the command first
+    cdb: bytes | None
+    access: Access
+    outcome: int
+    status: Status | None
+    over: Moment
 
 
 class Transfers:
-    def __init__(self, source: Input, spool: IO[bytes]) -> None:
+    def __init__(self, source: Input, spool: Spool) -> None:
         self._spool = spool
-        self._spooled: dict[int, list[Part]] = {}  # by the position of the PDU
-        self._size = 0
-        self._open: dict[int, dict[int, Unit]] = {}  # by connection, then by LUN
-        self._addressing = scsi.Addressing()
-        self._unreadable: Counter[str] = Counter()
-        self.units: dict[tuple[str, int], Unit] = {}  # by target and LUN
+        # These two are by connection, until it has ended.
+        self._open: defaultdict[int, dict[int, Path]] = defaultdict(dict)
+        self._unplaced: defaultdict[int, dict[int, Operation]] = defaultdict(dict)  # and by tag
+        self._unfollowed: Counter[str] = Counter()
+        self._orphaned_bytes = self._missing_commands = 0
+        self.paths: list[Path] = []
+        self.copies: list[Operation] = []  # they may have changed any volume
+        self.skew_ns = 0  # how far the capture is seen to record answers ahead of their commands
         self.warnings: list[Notice] = []
         self._read(source)
 
     def _read(self, source: Input) -> None:
-        dissector, matcher, records = (
-            source.dissect(PduLog(on_data=self._keep)),
-            CommandMatcher(),
-            [],
-        )
+        dissector, tracker = source.dissect(PduLog(on_data=self._spool.keep)), TaskTracker()
+        records = []
         for excerpt in dissector:
-            self._add(matcher.match(excerpt))
+            self._add(tracker.follow(excerpt), excerpt)
             records += excerpt.ended
             for record in excerpt.ended:
                 self._file(record)
-        self._spool.flush()
         self.warnings = observations.warnings_of(dissector, records)
         if not records:
-            raise observations.no_iscsi(
-                source.name, observations.capture_summary(dissector), self.warnings
-            )
-        if orphaned := sum(size for parts in self._spooled.values() for _, _, size in parts):
+            capture = observations.capture_summary(dissector)
+            raise observations.no_iscsi(source.name, capture, self.warnings)
+        if self._orphaned_bytes:
             message = (
-                f"{orphaned:,} bytes of data belong to commands that the capture lacks, "
+                f"{self._orphaned_bytes:,} bytes of data belong to commands that the capture "
+                "lacks, "
                 "and have no address"
             )
             self.warnings.append(Notice("data-without-command", message))
+        if self._missing_commands:
+            message = (
+                f"the capture lacks {count(self._missing_commands, 'command')}; "
+                "blocks are confirmed only as far as it shows the others"
+            )
+            self.warnings.append(Notice("commands-missing", message))
         self.warnings += [
-            Notice("commands-not-followed", f"{n:,} commands {why}")
-            for why, n in self._unreadable.items()
+            Notice("commands-not-followed", f"{count(number, 'command')} {why}")
+            for why, number in self._unfollowed.items()
         ]
 
-    def _keep(self, position: int, spans: list[Span]) -> None:
-        parts = self._spooled[position] = []
-        for offset, data in spans:
-            parts.append((offset, self._size, len(data)))
-            self._size += self._spool.write(data)
-
-    def _add(self, tasks: Tasks) -> None:
-        commands, (parts, spoiled) = tasks.commands, self._parts(tasks)
-        columns = (
-            commands.slot,
-            commands.frame,
-            commands.fields["lun"],
-            commands.fields["transfer_length"],
-        )
-        rows = zip(
-            commands.cdbs(),
-            commands.failed,
-            commands.outcome,
-            *(c.tolist() for c in columns),
-            strict=True,
-        )
-        for index, (cdb, failed, outcome, slot, frame, lun, length) in sorted(
-            enumerate(rows), key=lambda r: r[1][4]
+    def _add(self, tasks: Tasks, excerpt: Excerpt) -> None:
+        commands = tasks.commands
+        members: list[list[Pdu]] = [[] for _ in range(len(commands))]
+        for owner, pdu in zip(
+            tasks.owner.tolist(), as_records(tasks.pdus, tasks.rows), strict=True
         ):
-            if cdb is None:
-                self._unreadable["are cut short in the capture, and what they did is unknown"] += 1
-                continue
-            unit = self._open.setdefault(slot >> 1, {}).setdefault(scsi.lun_number(lun), Unit())
-            span = self._addressing.block_range((slot, lun), cdb, length)
-            plain = cdb[0] in scsi.READS or cdb[0] in scsi.WRITES
-            writes = cdb[0] in scsi.WRITES or cdb[0] in scsi.OTHER_WRITES
-            if scsi.is_read_capacity(cdb) and not failed:
-                unit.capacity = self._capacity(cdb, parts[index]) or unit.capacity
-            elif cdb[0] in _DEALLOCATING and not failed:
-                self._unreadable["unmap or copy blocks, which the images do not reflect"] += 1
-            elif span and failed and (writes or (plain and parts[index])):
-                unit.left_out.append(("failed-write" if writes else "failed-read", frame, length))
-            elif span and not failed and (plain or writes):
-                unit.left_out += [("bad-digest", *entry) for entry in spoiled[index]]
-                confirmed = not writes or outcome == Outcome.ANSWERED
-                unit.transfers.append(
-                    Transfer(frame, *span, length * plain, writes, confirmed, parts[index] * plain)
-                )
+            members[owner].append(pdu)
+        over = map(Moment, commands.over_frame.tolist(), commands.over_ns.tolist())
+        facts = commands.cdbs(), commands.accesses(), commands.outcome.tolist(), commands.statuses()
+        for command in sorted(map(_Command, members, *facts, over), key=lambda c: c.pdus[0].frame):
+            self._add_command(command, excerpt.connections[command.pdus[0].connection].first_frame)
+        for pdu in sorted(as_records(tasks.pdus, tasks.orphans), key=lambda pdu: pdu.frame):
+            self._add_orphan(pdu)
+        for gap in tasks.gaps:
+            slot = slot_of(gap.position)
+            framing = excerpt.connections[connection_of(slot)].framing
+            if framing.sender(direction_of(slot)) == h.INITIATOR and gap.hidden:
+                self._add_hidden(gap, gap.hidden)
 
-    def _parts(self, tasks: Tasks) -> tuple[list[list[Part]], list[list[tuple[int, int]]]]:
-        """For each command: its data, and the frame and size of each PDU with a bad digest."""
-        parts: list[list[Part]] = [[] for _ in range(len(tasks.commands))]
-        spoiled: list[list[tuple[int, int]]] = [[] for _ in parts]
-        pdus = tasks.pdus[tasks.rows]
-        immediate = pdus.opcode == h.COMMAND
-        columns = (
-            tasks.owner,
-            pdus.start,
-            pdus.frame,
-            pdus.data_length,
-            pdus.fields["buffer_offset"] * ~immediate,
-            pdus.data_digest == Verdict.BAD,
-        )
-        for owner, start, frame, length, base, bad in zip(
-            *(c.tolist() for c in columns), strict=True
-        ):
-            spooled = self._spooled.pop(start, []) if length else []
-            if bad:
-                spoiled[owner].append((frame, length))
+    def _add_command(self, command: _Command, connection: int) -> None:
+        head, access, status = command.pdus[0], command.access, command.status
+        lun = cdb.lun_number(head.lun)
+        path = self._open[head.connection].setdefault(lun, Path(lun))
+        parts, spoiled = self._parts(command.pdus)
+        operation = _operation(command, connection, parts)
+        answers = [pdu.time_ns for pdu in command.pdus if pdu.has_status]
+        sent_ns = max(pdu.time_ns for pdu in command.pdus if pdu.opcode < h.NOP_IN)
+        if answers and status and status.is_success:
+            self.skew_ns = max(self.skew_ns, sent_ns - min(answers))
+
+        if status and status.sense and status.sense.deferred:  # some earlier write has failed
+            path.operations.append(replace(operation, access=_ANYWHERE, result=Result.UNCERTAIN))
+        has_failed = command.outcome == Outcome.REJECTED or bool(status and not status.is_success)
+        if access.effect is Effect.NONE:
+            if command.cdb and operation.result is Result.DONE:
+                self._describe(path, command.cdb, parts)
+        elif access.effect is Effect.READ and has_failed:
+            path.left_out += [LeftOut("failed-read", head.frame, head.transfer_length)] * bool(
+                parts
+            )
+        elif access.effect is Effect.READ:
+            path.left_out += spoiled
+            path.operations.append(operation)
+        else:
+            if operation.result is Result.UNCERTAIN:
+                path.left_out.append(LeftOut("failed-write", head.frame, head.transfer_length))
             else:
-                parts[owner] += [(base + offset, at, size) for offset, at, size in spooled]
+                path.left_out += spoiled
+            if not _was_refused(command):
+                self._add_change(path, operation)
+
+    def _add_change(self, path: Path, operation: Operation) -> None:
+        effect = operation.access.effect
+        if effect is Effect.UNMAP:
+            listed = self._spool.joined(operation.parts, 0, _PARAMETER_BYTES + 8)
+            ranges = [Access(Effect.MAY_CHANGE, *span) for span in data.unmapped_ranges(listed)]
+            is_whole = len(listed) >= operation.length
+            path.operations += [
+                replace(operation, access=access)
+                for access in (ranges if is_whole else [_ANYWHERE])
+            ]
+        elif effect is Effect.COPY:
+            self.copies.append(replace(operation, access=_ANYWHERE))
+        else:
+            path.operations.append(operation)
+        if effect in (Effect.UNMAP, Effect.COPY, Effect.MAY_CHANGE):
+            self._unfollowed["may have changed blocks in a way that the images cannot show"] += 1
+
+    def _parts(self, pdus: list[Pdu]) -> tuple[list[Part], list[LeftOut]]:
+        """A command's data, and those of its PDUs that have a bad digest."""
+        parts, spoiled = [], []
+        for pdu in pdus:
+            own = self._spool.take(pdu.start, pdu.buffer_offset * (pdu.opcode != h.COMMAND))
+            if pdu.is_spoiled:
+                spoiled.append(LeftOut("bad-digest", pdu.frame, pdu.data_length))
+            elif pdu.opcode == h.COMMAND or pdu.is_complete:
+                parts += own
         return parts, spoiled
 
-    def _capacity(self, cdb: bytes, parts: list[Part]) -> tuple[int, int] | None:
-        width = 4 if cdb[0] == scsi.READ_CAPACITY_10 else 8
-        if not parts or parts[0][0] or parts[0][2] < width + 4:
-            return None
-        self._spool.seek(parts[0][1])
-        data = self._spool.read(width + 4)
-        self._spool.seek(self._size)
-        last, block_bytes = int.from_bytes(data[:width]), int.from_bytes(data[width:])
-        # All ones in the short form means: too large to say here.
-        return (
-            (1 << 64 if last == 256**width - 1 else last + 1, block_bytes) if block_bytes else None
-        )
+    def _describe(self, path: Path, whole_cdb: bytes, parts: list[Part]) -> None:
+        if cdb.is_read_capacity(whole_cdb):
+            if said := data.read_capacity(whole_cdb, self._spool.joined(parts, 0, 32)):
+                path.capacity = max(Capacity(*said), path.capacity or Capacity(0, 0, False))
+        elif cdb.vpd_page(whole_cdb) == data.DEVICE_IDENTIFICATION:
+            page = self._spool.joined(parts, 0, _PARAMETER_BYTES)
+            path.identifier = data.volume_identifier(page) or path.identifier
+
+    def _add_orphan(self, pdu: Pdu) -> None:
+        """Data on its way to the target shows a write, to we know not where."""
+        self._orphaned_bytes += sum(part.size for part in self._spool.take(pdu.start))
+        writes = self._unplaced[pdu.connection]
+        if pdu.opcode in (h.DATA_OUT, h.R2T):
+            writes[pdu.tag] = Operation(_ANYWHERE, Result.UNCERTAIN, pdu.at, NOT_KNOWN)
+        elif pdu.has_status:
+            for tag in {pdu.tag, h.NO_TAG} & writes.keys():
+                writes[tag].over = pdu.at
+
+    def _add_hidden(self, gap: Gap, commands: int) -> None:
+        self._missing_commands += commands
+        if gap.size > commands * _HEADER_ONLY_BYTES:  # so they came with data
+            at = Moment(gap.frame, gap.time_ns)
+            writes = self._unplaced[connection_of(slot_of(gap.position))]
+            over = max(at, writes[h.NO_TAG].over) if h.NO_TAG in writes else at
+            writes[h.NO_TAG] = Operation(_ANYWHERE, Result.UNCERTAIN, at, over)
 
     def _file(self, record: ConnectionRecord) -> None:
-        """One portal may serve many targets, so a connection with no login stands alone."""
-        initiator, target = record.endpoints
-        name = record.login.keys().get("TargetName") or f"{target} as seen from {initiator}"
-        for lun, unit in sorted(self._open.pop(record.slot >> 1, {}).items()):
-            whole = self.units.setdefault((name, lun), Unit())
-            whole.transfers += unit.transfers
-            whole.left_out += unit.left_out
-            whole.capacity = max(filter(None, (unit.capacity, whole.capacity)), default=None)
+        index, (initiator, target) = connection_of(record.slot), record.endpoints
+        name = record.login.said("TargetName")
+        unplaced = sorted(self._unplaced.pop(index, {}).values(), key=lambda write: write.over)[-1:]
+        for _, path in sorted(self._open.pop(index, {}).items()):
+            path.name = name or f"{target} as seen from {initiator}"
+            path.initiator = (record.login.said("InitiatorName") or "") if name else None
+            path.operations += unplaced
+            self.paths.append(path)
+
+
+def _operation(command: _Command, connection: int, parts: list[Part]) -> Operation:
+    head, status = command.pdus[0], command.status
+    last = next((pdu for pdu in reversed(command.pdus) if pdu.has_status), None) if status else None
+    result = Result.NOT_YET if command.outcome == Outcome.CAPTURE_END else Result.UNCERTAIN
+    if status:
+        result = Result.DONE if status.is_success else Result.UNCERTAIN
+    length = moved = head.transfer_length
+    if last and last.is_complete and last.flags & h.UNDERFLOW:
+        length = moved = max(0, length - last.residual)
+    elif last and last.is_complete and last.flags & h.OVERFLOW:
+        length += last.residual
+    return Operation(
+        access=command.access,
+        result=result,
+        began=head.at,
+        over=command.over,
+        numbers=_numbers(command.pdus, last, connection),
+        length=length,
+        moved=moved,
+        parts=parts,
+    )
+
+
+def _numbers(pdus: list[Pdu], status: Pdu | None, connection: int) -> Numbers | None:
+    head = pdus[0]
+    if head.is_immediate or not all(
+        p.is_numbered and p.connection == head.connection for p in pdus
+    ):
+        return None
+    waited = head.flags & h.FINAL and not head.data_length
+    asked_at = min((pdu.start for pdu in pdus if pdu.opcode == h.R2T and waited), default=0)
+    numbers = Numbers(connection, head.flags & 7, head.own_sn, head.expected_sn, asked_at)
+    if status is None:
+        return numbers
+    return replace(
+        numbers, stat_sn=status.own_sn, exp_cmd_sn=status.expected_sn, status_at=status.start
+    )
+
+
+def _was_refused(command: _Command) -> bool:
+    status = command.status
+    if status and command.access.effect is Effect.COMPARE_AND_WRITE and status.key == MISCOMPARE:
+        return True
+    return command.outcome == Outcome.REJECTED or bool(status and status.is_refusal)

@@ -14,6 +14,7 @@ iscsisync pdus sample_pcaps/markers-loss.pcap.gz --format csv > pdus.csv
 
 @click.command()
 @options.captures()
+@options.period
 @options.formats("jsonl")
 def pdus(form: str, **given: Any) -> None:
     """A row a PDU.

@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 
 from iscsisync.dissection.dissector import Excerpt
+from iscsisync.dissection.inputs import Input
 from iscsisync.dissection.tracer import Pace
 from iscsisync.framing.log import Verdict
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
-from iscsisync.report.rows import Layout, Row, in_order
+from iscsisync.report.rows import Layout, Part, Row, in_order
 from iscsisync.subcommands.listing import Lister
 from iscsisync.tcp.positions import slot_of
 
@@ -20,17 +21,30 @@ _FOUND_BY = [way.name.lower() for way in FoundBy]
 
 
 class PduLister(Lister):
+    def __init__(self, source: Input) -> None:
+        super().__init__(source, Pace.PROMPT)
+
     def rows(self) -> Iterator[list[Row]]:
-        excerpts = self._excerpts(Pace.PROMPT)
-        yield from in_order(
-            (self._pdu_rows(e), int(e.horizon.min()), e.last_frame) for e in excerpts
-        )
-        self._finish()
+        return in_order(self._parts())
+
+    def _parts(self) -> Iterator[Part]:
+        records = []
+        for excerpt in self._dissector:
+            yield Part(self._pdu_rows(excerpt), int(excerpt.horizon.min()), excerpt.last_frame)
+            records += excerpt.ended
+        self._finish(records)
+
+    def _ends(self, slots: list[int]) -> list[tuple[str, str]]:
+        streams = {slot: self._dissector.flows.stream_at(slot) for slot in set(slots)}
+        names = {slot: (str(stream.src), str(stream.dst)) for slot, stream in streams.items()}
+        return [names[slot] for slot in slots]
 
     def _pdu_rows(self, excerpt: Excerpt) -> list[Row]:
         pdus, stream_at = excerpt.pdus, self._dissector.flows.stream_at
+        if self._dissector.period.is_narrowed:
+            pdus = pdus[self._dissector.period.holds(pdus.time_ns)]
         slots, opcodes = slot_of(pdus.start).tolist(), pdus.opcode.tolist()
-        ends = [self._ends(slot) for slot in slots]
+        ends = self._ends(slots)
         starts, tags = (
             zip(pdus.wire_start.tolist(), slots, strict=True),
             pdus.fields["tag"].tolist(),

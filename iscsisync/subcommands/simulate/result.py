@@ -8,7 +8,7 @@ import numpy as np
 
 from iscsisync.base.columns import nearest_rank
 from iscsisync.base.notices import Notice
-from iscsisync.report.results import SCHEMA, SchemeFigures, plain, shares
+from iscsisync.report.results import SCHEMA, TotalFigures, plain, shares
 from iscsisync.subcommands.simulate.trial import Score
 
 # Student's t at 97.5%, for 1 to 10 degrees of freedom
@@ -16,7 +16,7 @@ _T_QUANTILES = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 
 
 
 @dataclass(frozen=True)
-class SimulatedFigures(SchemeFigures):
+class SimulatedFigures(TotalFigures):
     buffered_share_ci95: tuple[float, float] | None  # None with a single trial
     mean_peak_bytes: int  # of the trials' own peaks
     mean_peak_ci95: tuple[float, float] | None
@@ -91,6 +91,7 @@ def sum_up(scores: list[Score], stream_bytes: int, overhead_bytes: int) -> Simul
         max(peaks),
         overhead_bytes,
         *shares(direct, buffered),
+        max(peaks),
         buffered_share_ci95=_interval([score.buffered_bytes / stream_bytes for score in scores], 1),
         mean_peak_bytes=round(sum(peaks) / len(peaks)),
         mean_peak_ci95=_interval([float(peak) for peak in peaks], stream_bytes),

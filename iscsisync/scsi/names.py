@@ -1,13 +1,6 @@
-"""SCSI in words: operations, addresses, statuses and sense data."""
+"""SCSI in words: operations, statuses and sense data."""
 
-READS, WRITES = (0x08, 0x28, 0xA8, 0x88), (0x0A, 0x2A, 0xAA, 0x8A)
-READ_CAPACITY_10, SERVICE_ACTION_IN, READ_CAPACITY_16 = 0x25, 0x9E, 0x10
-# These change a stated range of blocks, but their data is not simply those blocks.
-OTHER_WRITES = (0x2E, 0xAE, 0x8E, 0x41, 0x93, 0x8B, 0x89)
-UNMAP, EXTENDED_COPY = 0x42, 0x83
-_ADDRESSED = {*READS, *WRITES, *OTHER_WRITES, 0x2F, 0xAF, 0x8F, 0x35, 0x91}
-_TAPE_OPERATIONS = (0x01, 0x05, 0x10, 0x11)
-GOOD, CHECK_CONDITION, CONDITION_MET = 0, 2, 4
+from iscsisync.scsi.cdb import Device, service_action
 
 _OPERATIONS = {
     0x00: "TEST UNIT READY",
@@ -69,6 +62,70 @@ _OPERATIONS = {
     0xAE: "WRITE AND VERIFY(12)",
     0xAF: "VERIFY(12)",
     0xB8: "READ ELEMENT STATUS",
+    0x07: "REASSIGN BLOCKS",
+    0x37: "READ DEFECT DATA(10)",
+    0x3F: "WRITE LONG(10)",
+    0x48: "SANITIZE",
+    0x4C: "LOG SELECT",
+    0x53: "XDWRITEREAD(10)",
+    0x56: "RESERVE(10)",
+    0x57: "RELEASE(10)",
+    0x90: "PRE-FETCH(16)",
+    0x9A: "WRITE STREAM(16)",
+    0x9C: "WRITE ATOMIC(16)",
+    0xA2: "SECURITY PROTOCOL IN",
+    0xB5: "SECURITY PROTOCOL OUT",
+}
+_BY_DEVICE: dict[int, dict[int, str]] = {
+    Device.DISK: {0x01: "REZERO UNIT", 0x0B: "SEEK(6)", 0x2B: "SEEK(10)", 0x34: "PRE-FETCH(10)"},
+    Device.TAPE: {
+        0x04: "FORMAT MEDIUM",
+        0x0B: "SET CAPACITY",
+        0x0F: "READ REVERSE(6)",
+        0x13: "VERIFY(6)",
+        0x19: "ERASE(6)",
+        0x1B: "LOAD UNLOAD",
+        0x2B: "LOCATE(10)",
+        0x44: "REPORT DENSITY SUPPORT",
+        0x91: "SPACE(16)",
+        0x92: "LOCATE(16)",
+        0x93: "ERASE(16)",
+    },
+    Device.OPTICAL: {
+        0x23: "READ FORMAT CAPACITIES",
+        0x2B: "SEEK(10)",
+        0x42: "READ SUB-CHANNEL",
+        0x51: "READ DISC INFORMATION",
+        0x52: "READ TRACK INFORMATION",
+        0xA3: "SEND KEY",
+        0xA4: "REPORT KEY",
+        0xAD: "READ DISC STRUCTURE",
+        0xBB: "SET CD SPEED",
+        0xBE: "READ CD",
+    },
+    Device.CHANGER: {
+        0x07: "INITIALIZE ELEMENT STATUS",
+        0x1B: "OPEN/CLOSE IMPORT/EXPORT ELEMENT",
+        0x2B: "POSITION TO ELEMENT",
+        0x37: "INITIALIZE ELEMENT STATUS WITH RANGE",
+    },
+}
+_BY_ACTION: dict[tuple[int, int | None], str] = {
+    (0x9E, 0x10): "READ CAPACITY(16)",
+    (0x9E, 0x12): "GET LBA STATUS",
+    (0x83, 0x10): "POPULATE TOKEN",
+    (0x83, 0x11): "WRITE USING TOKEN",
+    (0x9F, 0x11): "WRITE LONG(16)",
+    (0x9F, 0x12): "WRITE SCATTERED(16)",
+    (0x7F, 0x09): "READ(32)",
+    (0x7F, 0x0A): "VERIFY(32)",
+    (0x7F, 0x0B): "WRITE(32)",
+    (0x7F, 0x0C): "WRITE AND VERIFY(32)",
+    (0x7F, 0x0D): "WRITE SAME(32)",
+    (0x7F, 0x0E): "ORWRITE(32)",
+    (0x7F, 0x0F): "WRITE ATOMIC(32)",
+    (0x7F, 0x10): "WRITE STREAM(32)",
+    (0x7F, 0x11): "WRITE SCATTERED(32)",
 }
 _STATUSES = {
     0x00: "GOOD",
@@ -143,64 +200,23 @@ _ADDITIONAL_SENSE = {  # ASC << 8 | ASCQ
 }
 
 
-def operation_name(cdb: bytes) -> str:
-    if is_read_capacity(cdb) and cdb[0] == SERVICE_ACTION_IN:
-        return "READ CAPACITY(16)"
-    return _OPERATIONS.get(cdb[0], f"0x{cdb[0]:02x}")
-
-
-def is_read_capacity(cdb: bytes) -> bool:
-    return cdb[0] == READ_CAPACITY_10 or (cdb[0], cdb[1] & 0x1F) == (
-        SERVICE_ACTION_IN,
-        READ_CAPACITY_16,
-    )
-
-
-def cdb_bytes(operation: int) -> int:
-    return (6, 10, 10, 16, 16, 12, 16, 16)[operation >> 5]
-
-
-def _block_range(cdb: bytes) -> tuple[int, int] | None:
-    """The LBA and the number of blocks, for a disk command that has them."""
-    if cdb[0] not in _ADDRESSED:
-        return None
-    size = cdb_bytes(cdb[0])
-    if size == 6:
-        return int.from_bytes(cdb[1:4]) & 0x1F_FFFF, cdb[4] or 256
-    if size == 16:
-        return int.from_bytes(cdb[2:10]), int.from_bytes(cdb[10:14])
-    return int.from_bytes(cdb[2:6]), int.from_bytes(cdb[7:9] if size == 10 else cdb[6:10])
-
-
-def lun_number(field: int) -> int:
-    """The usual number for single-level addressing (SAM-5), else all 64 bits."""
-    single_level = field & 0xFFFF_FFFF_FFFF == 0 and field >> 62 < 2
-    return field >> 48 & 0x3FFF if single_level else field
+def operation_name(cdb: bytes, device: int) -> str:
+    """The same code means another operation on another type of device."""
+    own = _BY_DEVICE.get(device, {})
+    if device == Device.UNKNOWN and cdb[0] == 0x34 and len(cdb) > 8 and any(cdb[2:9]):
+        own = _BY_DEVICE[Device.DISK]
+    by_action = _BY_ACTION.get((cdb[0], service_action(cdb))) if device != Device.OBJECTS else None
+    return by_action or own.get(cdb[0]) or _OPERATIONS.get(cdb[0], f"0x{cdb[0]:02x}")
 
 
 def status_name(status: int) -> str:
     return _STATUSES.get(status, f"0x{status:02x}")
 
 
-def sense_words(packed: int) -> tuple[str, str]:
-    """The sense key, and the additional sense."""
-    code = f"{packed >> 8 & 0xFF:02X}/{packed & 0xFF:02X}"
-    words = _ADDITIONAL_SENSE.get(packed & 0xFFFF)
-    return _SENSE_KEYS[packed >> 16 & 15], f"{words} ({code})" if words else f"ASC/ASCQ {code}"
+def sense_key_name(key: int) -> str:
+    return _SENSE_KEYS[key]
 
 
-class Addressing:
-    """Block ranges, but none for tapes, whose READ(6) and WRITE(6) hold only a length."""
-
-    def __init__(self) -> None:
-        self._tapes: set[object] = set()
-
-    def block_range(self, unit: object, cdb: bytes, transfer_bytes: int) -> tuple[int, int] | None:
-        """`unit` is anything that tells logical units apart; commands must come in order."""
-        if cdb[0] in _TAPE_OPERATIONS:
-            self._tapes.add(unit)
-        if cdb_bytes(cdb[0]) == 6 and (
-            unit in self._tapes or int.from_bytes(cdb[2:5]) == transfer_bytes
-        ):
-            return None
-        return _block_range(cdb)
+def additional_sense_words(code: int) -> str:
+    digits, words = f"{code >> 8:02X}/{code & 0xFF:02X}", _ADDITIONAL_SENSE.get(code)
+    return f"{words} ({digits})" if words else f"ASC/ASCQ {digits}"

@@ -1,0 +1,83 @@
+"""The part of a capture's time that the user asked about: `--from` and `--to`."""
+
+import re
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from typing import TYPE_CHECKING, Any
+
+from iscsisync.base import units
+from iscsisync.base.errors import ParameterError
+
+if TYPE_CHECKING:
+    from iscsisync.base.columns import Array
+
+Bound = float | time | datetime | None  # seconds into the capture, a time of day, or a full date
+_ENDLESS = 1 << 62
+
+
+def parse_bound(text: str) -> Bound:
+    """Clock times are local unless they name their offset, as Wireshark shows them."""
+    try:
+        if ":" not in text and not re.match(r"\s*\d{4}-", text):
+            seconds = units.parse_seconds(text)
+            if 0 <= seconds < 4e9:
+                return seconds
+        elif re.match(r"\s*\d{4}-", text):
+            return datetime.fromisoformat(text.strip().upper()).astimezone()
+        else:
+            return time.fromisoformat(re.sub(r"^(\d):", r"0\1:", text.strip().upper()))
+    except (ValueError, OverflowError, OSError):
+        pass
+    raise ParameterError(
+        f"{text!r} is not a time: give seconds into the capture like 12.5, "
+        "or a clock time like 14:03:05 or 2026-03-01T14:03:05"
+    )
+
+
+@dataclass
+class Period:
+    """It holds every moment until `begin_at` has been told when the capture starts."""
+
+    since: Bound = None
+    until: Bound = None
+    first_ns: int = -_ENDLESS
+    last_ns: int = _ENDLESS
+
+    @property
+    def is_narrowed(self) -> bool:
+        return self.since is not None or self.until is not None
+
+    def begin_at(self, start_ns: int) -> None:
+        if self.since is not None:
+            self.first_ns = _resolved(self.since, start_ns)
+        if self.until is not None:
+            self.last_ns = _resolved(self.until, start_ns)
+        if self.first_ns > self.last_ns:
+            raise ParameterError("--from lies after --to: swap them")
+
+    def holds(self, time_ns: "int | Array", until_ns: "int | Array | None" = None) -> Any:
+        """Whether a moment lies in it, or a span overlaps it."""
+        return ((time_ns if until_ns is None else until_ns) >= self.first_ns) & (
+            time_ns <= self.last_ns
+        )
+
+
+def _resolved(bound: float | time | datetime, start_ns: int) -> int:
+    if isinstance(bound, time):
+        start = datetime.fromtimestamp(start_ns // 10**9, bound.tzinfo)
+        bound = datetime.combine(start.date(), bound)
+        # Far before the start, a time of day means the next day's.
+        bound += timedelta(days=start - bound > timedelta(hours=12))
+    if isinstance(bound, datetime):
+        return max(-_ENDLESS, min(round(bound.timestamp() * 10**6) * 1000, _ENDLESS))
+    since_1970 = bound >= 10**9  # as the `time` of our own rows is
+    return round(bound * 10**6) * 1000 if since_1970 else start_ns + round(bound * 10**9)
+
+
+def clock(time_ns: int) -> datetime:
+    """The local time."""
+    return (
+        datetime.fromtimestamp(time_ns // 10**9)
+        .astimezone()
+        .replace(microsecond=time_ns % 10**9 // 1000)
+    )

@@ -1,0 +1,47 @@
+"""The most that all the streams into one receiver hold at one moment."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.base.columns import Array, Table, changes, following
+
+_MOST_WAITING = 2_000_000  # past this, all but the latest half are added up at once
+
+
+@dataclass
+class _Steps(Table):
+    receiver: Array
+    moment: Array
+    change: Array  # a column a scheme
+
+
+class SharedPeaks:
+    def __init__(self, schemes: int) -> None:
+        self._waiting: list[_Steps] = []
+        self.peaks = np.zeros(schemes, np.int64)
+
+    def add(self, receiver: int, moments: Array, levels: list[Array]) -> None:
+        """One stream's levels under each scheme, after each moment; they start and end at 0."""
+        change = np.diff(np.stack(levels, axis=1), axis=0, prepend=0)
+        self._waiting.append(_Steps(np.full(len(moments), receiver), moments, change))
+
+    def settle(self, horizon: int) -> None:
+        """No moment before the horizon is yet to come."""
+        steps = _Steps.concat(self._waiting)
+        if not len(steps):
+            return
+        if len(steps) > _MOST_WAITING:
+            horizon = max(horizon, int(np.median(steps.moment)))
+        past = steps[steps.moment < horizon]
+        past = past[np.lexsort((past.moment, past.receiver))]
+        first = np.flatnonzero(changes(past.receiver))
+        total = np.cumsum(past.change, axis=0)
+        levels = total - (total - past.change)[first][np.cumsum(changes(past.receiver)) - 1]
+        whole = following(changes(past.receiver, past.moment), True)
+        self.peaks = np.maximum(self.peaks, levels[whole].max(axis=0, initial=0))
+
+        # What each receiver still holds goes on as one step.
+        last = following(first, len(past)) - 1
+        held = _Steps(past.receiver[last], past.moment[last], levels[last])
+        self._waiting = [held[np.asarray(held.change.any(axis=1))], steps[steps.moment >= horizon]]

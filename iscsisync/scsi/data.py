@@ -1,0 +1,42 @@
+"""The data of the few commands that describe a volume, or name blocks in it."""
+
+from collections.abc import Iterator
+
+from iscsisync.scsi.cdb import READ_CAPACITY_10
+
+DEVICE_IDENTIFICATION = 0x83
+_NAMING_TYPES = {3: "naa", 2: "eui", 10: "uuid", 8: "name", 1: "t10", 0: "vendor"}  # the best first
+_ENDLESS_BLOCKS = 1 << 64
+
+
+def read_capacity(cdb: bytes, data: bytes) -> tuple[int, int, bool] | None:
+    """The blocks, the bytes in each, and whether unmapped ones read as zeros."""
+    width = 4 if cdb[0] == READ_CAPACITY_10 else 8
+    last, block_bytes = int.from_bytes(data[:width]), int.from_bytes(data[width : width + 4])
+    if len(data) < width + 4 or not block_bytes:
+        return None
+    # All ones in the short form means: too large to say here.
+    blocks = _ENDLESS_BLOCKS if last == 256**width - 1 else last + 1
+    return blocks, block_bytes, width == 8 and len(data) > 14 and bool(data[14] & 0x40)
+
+
+def volume_identifier(page: bytes) -> str | None:
+    """All that VPD page 0x83 names the logical unit by; None unless the page is whole."""
+    end = 4 + int.from_bytes(page[2:4])
+    if len(page) < max(end, 8) or page[1] != DEVICE_IDENTIFICATION:
+        return None
+    names, at = [], 4
+    while at + 4 <= end:
+        association, kind = page[at + 1] >> 4 & 3, page[at + 1] & 15
+        value = page[at + 4 : at + 4 + page[at + 3]]
+        if association == 0 and kind in _NAMING_TYPES and any(value):
+            names.append((list(_NAMING_TYPES).index(kind), f"{_NAMING_TYPES[kind]}.{value.hex()}"))
+        at += 4 + len(value)
+    return " ".join(name for _, name in sorted(names)) or None
+
+
+def unmapped_ranges(parameters: bytes) -> Iterator[tuple[int, int]]:
+    """Each LBA and number of blocks in UNMAP's list."""
+    end = min(len(parameters), 8 + int.from_bytes(parameters[2:4]))
+    for at in range(8, end - 15, 16):
+        yield int.from_bytes(parameters[at : at + 8]), int.from_bytes(parameters[at + 8 : at + 12])

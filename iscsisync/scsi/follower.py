@@ -1,0 +1,271 @@
+"""Give each PDU to its task, by the protocol's own order (RFC 7143 sections 4.2, 7 and 11).
+
+The initiator's PDUs come first, in the order of their streams. A target's PDU then belongs to the
+last command with its tag that its ExpCmdSN acknowledges. So neither tags that are used again at
+once nor a mirror that records one direction late can mislead. Frame order decides only where the
+numbers are silent. A PDU that may as well belong to a command which the capture lacks is given to
+none.
+"""
+
+from collections import defaultdict, deque
+from dataclasses import dataclass
+
+from iscsisync.iscsi import header as h
+from iscsisync.scsi.cdb import lun_number
+from iscsisync.scsi.gaps import Gap, Gaps
+from iscsisync.scsi.sessions import Link, same_hosts, same_session
+from iscsisync.scsi.task import Input, Pdu, State, Task, is_after
+from iscsisync.tcp.positions import peer_of
+
+ABORT_TASK, ABORT_TASK_SET, CLEAR_TASK_SET, LUN_RESET, WARM_RESET, COLD_RESET = 1, 2, 4, 5, 6, 7
+TASK_REASSIGN, NEXUS_RESET = 8, 11
+FUNCTION_COMPLETE, NO_SUCH_TASK = 0, 1
+_OF_A_LUN = (ABORT_TASK_SET, CLEAR_TASK_SET, LUN_RESET)
+_OF_ALL_LUNS = (WARM_RESET, COLD_RESET, NEXUS_RESET)
+ABORTING_FUNCTIONS = (ABORT_TASK, *_OF_A_LUN, *_OF_ALL_LUNS)
+_CDB = slice(32, 48)
+
+
+@dataclass
+class _Request:
+    pdu: Pdu
+    tasks: list[Task]  # those that it covers
+
+
+class Follower:
+    """Afterwards `tasks` has them all, and `orphans` the PDUs that belong to none."""
+
+    def __init__(
+        self,
+        pdus: list[Pdu],
+        gaps: Gaps,
+        connections: list[Link],
+        ignoring_cmd_sn: set[int],
+    ) -> None:
+        """The last has the connections whose target is known not to keep ExpCmdSN, and may grow."""
+        self._gaps, self._connections, self._ignoring = gaps, connections, ignoring_cmd_sn
+        # These are by connection, and then by tag.
+        self._latest: defaultdict[int, dict[int, Task]] = defaultdict(dict)
+        self._queues: defaultdict[tuple[int, int], deque[Task]] = defaultdict(deque)
+        self._requests: defaultdict[tuple[int, int], deque[_Request]] = defaultdict(deque)
+        self.tasks: list[Task] = []
+        self.orphans: list[Pdu] = []
+
+        handlers = {
+            h.COMMAND: self._command,
+            h.DATA_OUT: self._data_out,
+            h.SNACK: self._snack,
+            h.TASK_REQUEST: self._task_request,
+            h.DATA_IN: self._answer,
+            h.R2T: self._answer,
+            h.RESPONSE: self._answer,
+            h.REJECT: self._reject,
+            h.TASK_RESPONSE: self._task_response,
+        }
+        for pdu in sorted(pdus, key=lambda pdu: h.sender_of(pdu.opcode)):
+            handlers[pdu.opcode](pdu)
+        for task in self.tasks:
+            self._disown_doubtful_data(task)
+
+    # From the initiator
+
+    def _command(self, pdu: Pdu) -> None:
+        earlier = self._latest[pdu.connection].get(pdu.tag)
+        if earlier and _is_retry(earlier.command, pdu):
+            earlier.sent.append(pdu)
+            return earlier.take(Input.RETRY, pdu)
+        if earlier:
+            earlier.given_up = earlier.given_up or pdu
+        self.tasks.append(Task(pdu, allegiance=pdu.slot))
+        self._claim(pdu.connection, self.tasks[-1])
+
+    def _claim(self, connection: int, task: Task) -> None:
+        self._latest[connection][task.command.tag] = task
+        self._queues[connection, task.command.tag].append(task)
+
+    def _data_out(self, pdu: Pdu) -> None:
+        task = self._latest[pdu.connection].get(pdu.tag)
+        (task.sent if task and task.command.flags & h.WRITES else self.orphans).append(pdu)
+
+    def _snack(self, pdu: Pdu) -> None:
+        if task := self._latest[pdu.connection].get(pdu.tag):
+            task.resends_asked = True
+            task.related.append(pdu)
+
+    def _task_request(self, pdu: Pdu) -> None:
+        tasks = self._covered_by(pdu)
+        for task in tasks:
+            task.related.append(pdu)
+            if pdu.function == ABORT_TASK:
+                task.abort_asked = pdu
+            elif pdu.function == TASK_REASSIGN:
+                task.resends_asked = True
+                self._claim(pdu.connection, task)
+        self._requests[pdu.connection, pdu.tag].append(_Request(pdu, tasks))
+
+    def _covered_by(self, request: Pdu) -> list[Task]:
+        """Section 11.5.1: a function acts on the session's commands with a lower CmdSN."""
+        # A target that agrees to a reassignment proves that the session is the same.
+        related = same_hosts if request.function == TASK_REASSIGN else same_session
+        own, links = request.connection, self._connections
+        session = [one for one in self._latest if one == own or related(links[one], links[own])]
+        if request.function in (ABORT_TASK, TASK_REASSIGN):
+            named = (self._latest[one].get(request.referenced_tag) for one in session)
+            return sorted(filter(None, named), key=lambda task: task.command.frame)[-1:]
+        return [
+            task
+            for connection in session
+            for task in self._latest[connection].values()
+            if not is_after(task.command.own_sn, request.own_sn)
+            and (
+                request.function in _OF_ALL_LUNS
+                or (
+                    request.function in _OF_A_LUN
+                    and lun_number(task.command.lun) == lun_number(request.lun)
+                )
+            )
+        ]
+
+    # From the target
+
+    def _answer(self, pdu: Pdu) -> None:
+        task = self._owner(pdu)
+        if task and task.status and pdu.has_status and pdu.own_sn == task.status.own_sn:
+            task.received.append(pdu)  # sent again, after a SNACK
+        elif not task or (task.status and not task.resends_asked) or self._is_doubtful(task, pdu):
+            self.orphans.append(pdu)
+        else:
+            task.received.append(pdu)
+            if pdu.has_status:
+                task.take(Input.STATUS, pdu)
+
+    def _owner(self, pdu: Pdu) -> Task | None:
+        queue = self._queues.get((pdu.connection, pdu.tag))
+        if not queue:
+            return None
+        while len(queue) > 1 and self._had_reached(queue[1].command, pdu):
+            queue.popleft()
+        command = queue[0].command
+        if self._had_reached(command, pdu):
+            return queue[0]
+        # A status that the initiator had not seen when it sent the command is no earlier one's.
+        unseen = pdu.has_status and not is_after(command.expected_sn, pdu.own_sn)
+        first_gap = self._gaps.by_slot.get(pdu.slot, [])[:1]
+        near_start = any(gap.expected_before is None for gap in first_gap)
+        lost_before = self._gaps.by_slot.get(command.slot) or near_start
+        if unseen and command.frame < pdu.frame and not lost_before:
+            self._ignoring.add(pdu.connection)
+            return queue[0]
+        return None
+
+    def _had_reached(self, command: Pdu, pdu: Pdu) -> bool:
+        """Whether the target had the command when it sent the PDU."""
+        numbered = command.is_numbered and pdu.is_numbered
+        if numbered and not command.is_immediate and pdu.connection not in self._ignoring:
+            return is_after(pdu.expected_sn, command.own_sn)
+        heard = numbered and pdu.has_status and is_after(command.expected_sn, pdu.own_sn)
+        return command.frame < pdu.frame and not heard
+
+    def _reject(self, pdu: Pdu) -> None:
+        """A rejected Data-Out ends nothing: the target asks again, or sends a status."""
+        quoted = pdu.detail or b""
+        if len(quoted) < 28 or quoted[0] & 0x3F != h.COMMAND:
+            return
+        for task in self._queues.get((pdu.connection, int.from_bytes(quoted[16:20])), ()):
+            if task.state is State.OPEN and task.command.raw[24:28] == quoted[24:28]:
+                task.related.append(pdu)
+                rejects = sum(one.opcode == h.REJECT for one in task.related)
+                if rejects > sum(one.opcode == h.COMMAND for one in task.sent):
+                    task.take(Input.REJECT, pdu)
+                return
+
+    def _task_response(self, pdu: Pdu) -> None:
+        requests = self._requests.get((pdu.connection, pdu.tag))
+        if not requests:
+            return
+        request = requests.popleft()
+        function = request.pdu.function
+        for task in request.tasks:
+            task.related.append(pdu)
+            task.abort_asked = None
+            if pdu.response == FUNCTION_COMPLETE and function == TASK_REASSIGN:
+                task.allegiance = request.pdu.slot
+                task.take(Input.REASSIGN, pdu)
+            elif pdu.response == FUNCTION_COMPLETE:
+                task.take(Input.ABORT, pdu)
+            elif pdu.response == NO_SUCH_TASK:
+                task.given_up = task.given_up or pdu
+
+    # What the capture lacks
+
+    def _is_doubtful(self, task: Task, pdu: Pdu) -> bool:
+        """Its status may lie in a gap, and a later command with its tag in another."""
+        if pdu.slot not in self._gaps.by_slot or not self._gaps.reuses_tags(task.command.slot):
+            return False
+        ended_in = next(iter(gaps_with_its_status(task, self._gaps, pdu.slot)), None)
+        if ended_in is None or ended_in.position > pdu.start:
+            return False
+        slot = peer_of(pdu.slot)
+        gaps = [gap for gap in self._gaps.after(slot, task.command.start) if gap.hidden != 0]
+        due_sn = int(self._gaps.due_sn(slot))
+        if not pdu.is_numbered or due_sn < 0:
+            return any(gap.frame > task.command.frame for gap in gaps)
+        # The commands after the last one seen may be missing too.
+        hidden = [*((gap.first_sn, gap.next_sn) for gap in gaps), (due_sn, None)]
+        since = ended_in.expected_before
+        return any(
+            (first_sn is None or is_after(pdu.expected_sn, first_sn))
+            and (since is None or next_sn is None or is_after(next_sn, since))
+            for first_sn, next_sn in hidden
+        )
+
+    def _disown_doubtful_data(self, task: Task) -> None:
+        """Data-Outs after a gap may be those of a later command with its tag."""
+        slot = task.command.slot
+        if not task.sent or slot not in self._gaps.by_slot or not self._gaps.reuses_tags(slot):
+            return
+        end = task.ended_by
+        if not (end or gaps_with_its_status(task, self._gaps, peer_of(slot))):
+            return
+
+        def is_doubtful(pdu: Pdu, gap: Gap) -> bool:
+            if gap.hidden == 0 or gap.position > pdu.start or pdu.slot != slot:
+                return False
+            if not (end and end.is_numbered and pdu.is_numbered):
+                return True
+            came_after_end = gap.next_sn is not None and is_after(gap.next_sn, end.expected_sn)
+            return came_after_end or is_after(pdu.expected_sn, end.own_sn)
+
+        gaps = self._gaps.after(slot, task.command.start)
+        doubtful = (i for i, pdu in enumerate(task.sent) if any(is_doubtful(pdu, g) for g in gaps))
+        first = next(doubtful, len(task.sent))
+        self.orphans += task.sent[first:]
+        del task.sent[first:]
+
+
+def gaps_with_its_status(task: Task, gaps: Gaps, slot: int) -> list[Gap]:
+    """Those of the target's stream in `slot` that may hold it."""
+    last = task.received[-1].start if task.received and task.received[-1].slot == slot else 0
+    return [
+        gap for gap in gaps_in_its_time(task, gaps, slot) if gap.hidden != 0 and gap.position > last
+    ]
+
+
+def gaps_in_its_time(task: Task, gaps: Gaps, slot: int) -> list[Gap]:
+    """Those of the target's stream in `slot` that end after the target had the command."""
+    command = task.command
+    by_number = command.is_numbered and not command.is_immediate
+    return [
+        gap
+        for gap in gaps.by_slot.get(slot, ())
+        if (
+            is_after(gap.expected_after, command.own_sn)
+            if by_number and gap.expected_after is not None
+            else gap.frame > command.frame
+        )
+    ]
+
+
+def _is_retry(first: Pdu, again: Pdu) -> bool:
+    same = (first.own_sn, first.lun, first.raw[_CDB]) == (again.own_sn, again.lun, again.raw[_CDB])
+    return same and again.is_numbered and not again.is_immediate

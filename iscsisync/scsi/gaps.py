@@ -1,0 +1,174 @@
+"""Stretches of a stream that may hide PDUs, and what the sequence numbers say was in them."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from dataclasses import dataclass
+from operator import attrgetter
+
+import numpy as np
+
+from iscsisync.base.columns import (
+    Array,
+    changes,
+    following,
+    grown,
+    lookup,
+    previous,
+)
+from iscsisync.dissection.timestamps import TimedPdus
+from iscsisync.framing.search.chains import FoundBy
+from iscsisync.iscsi import header as h
+from iscsisync.tcp.positions import serial_difference, slot_of
+
+_TAKE_A_NUMBER = np.isin(
+    np.arange(64),
+    (
+        *(h.NOP_OUT, h.COMMAND, h.TASK_REQUEST, h.TEXT_REQUEST, h.LOGOUT_REQUEST),
+        *(h.RESPONSE, h.TASK_RESPONSE, h.LOGIN_RESPONSE, h.TEXT_RESPONSE, h.LOGOUT_RESPONSE),
+        *(h.ASYNC, h.REJECT),
+    ),
+)
+_COUNTING_TAGS = 16  # so many in a row that rise show an initiator that never uses one twice
+_SKEW_FRAMES = 4096
+_position = attrgetter("position")
+
+
+@dataclass(slots=True)
+class Gap:
+    """Numbers are None where the capture does not show them."""
+
+    position: int  # of its end
+    frame: int
+    time_ns: int
+    size: int
+    first_sn: int | None  # the CmdSN or StatSN that was due when it began
+    next_sn: int | None  # and the one that was due after it
+    expected_before: int | None  # the ExpStatSN or ExpCmdSN on either side
+    expected_after: int | None
+
+    @property
+    def hidden(self) -> int | None:
+        """How many commands or statuses it holds."""
+        if self.first_sn is None or self.next_sn is None:
+            return None
+        return max(0, serial_difference(self.next_sn, self.first_sn))
+
+
+class Gaps:
+    def __init__(self) -> None:
+        self.by_slot: defaultdict[int, list[Gap]] = defaultdict(list)
+        # By slot, each plus 1 so that 0 is for none:
+        self._due_sn = self._expected_sn = self._last_tag = np.zeros(0, np.int64)
+        self._end = self._rising_tags = np.zeros(0, np.int64)  # the latter is -1 once one fell
+
+    def add(self, pdus: TimedPdus, slots: int) -> list[Gap]:
+        """Gives the new ones."""
+        self._due_sn, self._expected_sn, self._last_tag, self._end, self._rising_tags = (
+            grown(column, slots)
+            for column in (
+                self._due_sn,
+                self._expected_sn,
+                self._last_tag,
+                self._end,
+                self._rising_tags,
+            )
+        )
+        slot, fields, opcode = slot_of(pdus.start), pdus.fields, pdus.opcode
+        ping_answer = (opcode == h.NOP_IN) & (fields["tag"] != h.NO_TAG)
+        takes = _TAKE_A_NUMBER[opcode] & (fields["first"] & h.IMMEDIATE == 0)
+        takes |= pdus.has_status | ping_answer
+        numbered = np.flatnonzero((takes | (opcode == h.LOGIN_REQUEST)) & pdus.shows(28))
+        due_sn = fields["own_sn"][numbered].astype(np.int64) + takes[numbered]
+        # A header that is cut short of its tag is as good as hidden.
+        after_gap = (pdus.found_by > FoundBy.START) | ~pdus.shows(20)
+        new = (
+            self._gaps(pdus, np.flatnonzero(after_gap), numbered, due_sn) if after_gap.any() else []
+        )
+
+        last = np.flatnonzero(following(changes(slot), True))
+        self._end[slot[last]] = pdus.end[last]
+        self._expected_sn[slot[last]] = (fields["expected_sn"][last] + np.int64(1)) * pdus.shows(
+            32
+        )[last]
+        last = following(changes(slot[numbered]), True)
+        self._due_sn[slot[numbered[last]]] = due_sn[last] + 1
+        commands = np.flatnonzero(opcode == h.COMMAND)
+        self._follow_tags(slot[commands], fields["tag"][commands].astype(np.int64))
+        return new
+
+    def due_sn(self, slot: Array | int) -> Array:
+        """The next CmdSN or StatSN of each stream, or -1."""
+        return np.asarray(self._due_sn[slot] - 1)
+
+    def expected_sn(self, slot: int) -> int | None:
+        return _known(int(self._expected_sn[slot]) - 1)
+
+    def reuses_tags(self, slot: Array | int) -> Array:
+        """Unless it is plain that an initiator does not."""
+        return np.asarray(self._rising_tags[slot] < _COUNTING_TAGS)
+
+    def after(self, slot: int, position: int) -> list[Gap]:
+        gaps = self.by_slot.get(slot, [])
+        return gaps[bisect_right(gaps, position, key=_position) :]
+
+    def forget(self, open_since: Array, ended_slots: list[int]) -> None:
+        """`open_since` is by slot: no command that is still open is older than that frame."""
+        for slot, gaps in list(self.by_slot.items()):
+            since = int(open_since[slot]) - _SKEW_FRAMES
+            gaps[:] = [gap for gap in gaps if gap.frame >= since]
+            if not gaps:
+                del self.by_slot[slot]
+        for slot in ended_slots:
+            self.by_slot.pop(slot, None)
+        for column in (
+            self._due_sn,
+            self._expected_sn,
+            self._last_tag,
+            self._end,
+            self._rising_tags,
+        ):
+            column[ended_slots] = 0
+
+    def _gaps(self, pdus: TimedPdus, rows: Array, numbered: Array, due_sn: Array) -> list[Gap]:
+        slots, fields = slot_of(pdus.start), pdus.fields
+        slot, numbered_slot = slots[rows], slots[numbered]
+        later = np.searchsorted(numbered, rows)
+        first_sn = np.where(
+            lookup(numbered_slot, later - 1, -1) == slot,
+            lookup(due_sn, later - 1, 0),
+            self._due_sn[slot] - 1,
+        )
+        own_sn = fields["own_sn"][numbered].astype(np.int64)
+        next_sn = np.where(lookup(numbered_slot, later, -1) == slot, lookup(own_sn, later, 0), -1)
+        expected = np.where(pdus.shows(32), fields["expected_sn"].astype(np.int64), -1)
+        follows = lookup(slots, rows - 1, -1) == slot
+        before = np.where(follows, expected[rows - 1], self._expected_sn[slot] - 1)
+        began = np.where(follows, pdus.end[rows - 1], self._end[slot])
+        size = (pdus.start[rows] - began) * (began > 0)
+
+        places = pdus.start[rows], pdus.frame[rows], pdus.time_ns[rows], size
+        numbers = first_sn, next_sn, before, expected[rows]
+        gaps = [
+            Gap(*place, *map(_known, sns))
+            for place, sns in zip(
+                zip(*(column.tolist() for column in places), strict=True),
+                zip(*(column.tolist() for column in numbers), strict=True),
+                strict=True,
+            )
+        ]
+        for gap in gaps:
+            self.by_slot[slot_of(gap.position)].append(gap)
+        return gaps
+
+    def _follow_tags(self, slot: Array, tag: Array) -> None:
+        first = np.flatnonzero(changes(slot))
+        stop, own = following(first, len(slot)), slot[first]
+        before = previous(tag, 0)
+        before[first] = self._last_tag[own] - 1
+        fell = np.logical_or.reduceat(tag <= before, first) | (self._rising_tags[own] < 0)
+        self._rising_tags[own] = np.where(fell, -1, self._rising_tags[own] + stop - first)
+        self._last_tag[own] = tag[stop - 1] + 1
+
+
+def _known(number: int) -> int | None:
+    return None if number < 0 else number

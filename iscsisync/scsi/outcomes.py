@@ -1,0 +1,163 @@
+"""Say how a task ended, or that it is too soon to."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from iscsisync.base.columns import NEVER
+from iscsisync.base.events import Moment
+from iscsisync.iscsi import header as h
+from iscsisync.scsi.cdb import READS
+from iscsisync.scsi.follower import gaps_in_its_time, gaps_with_its_status
+from iscsisync.scsi.gaps import Gaps
+from iscsisync.scsi.task import Pdu, State, Task, is_after
+from iscsisync.tcp.arrivals import TIMEOUT_NS
+from iscsisync.tcp.positions import peer_of
+
+# At the capture's end, a command is overdue after this long, or this many times the slowest answer.
+OVERDUE_NS, _OVERDUE_FACTOR = 5 * 10**9, 4
+NOT_KNOWN = Moment(NEVER, NEVER)
+
+
+class Outcome(IntEnum):
+    ANSWERED = 0
+    NO_ANSWER = 1
+    ABORTED = 2
+    GAP = 3  # the answer may lie in bytes that the capture lacks
+    CAPTURE_END = 4
+    REJECTED = 5
+    INTERRUPTED = 6  # the initiator never got its data and status whole
+
+    @property
+    def word(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+
+@dataclass(slots=True)
+class Ending:
+    outcome: Outcome
+    waited_until: Moment | None  # None: until its last PDU
+    over_at: Moment = NOT_KNOWN  # from when the target is certain to be done with it
+
+
+@dataclass(slots=True)
+class Circumstances:
+    """What is known of the connection that a task belongs to."""
+
+    horizon: int  # every PDU before this frame has been seen
+    slowest_ns: int
+    last_answered_frame: int
+    bad_digests: list[int]  # their positions in the target's stream
+    expected_stat_sn: int | None  # the initiator's latest
+    ignores_cmd_sn: bool
+    # The rest is known only once it has ended.
+    end: Moment | None = None  # of the capture, or of our following it
+    dropped_at: Moment | None = None  # it was closed, or a login replaced it
+    replaced_at: Moment | None = None
+    undelivered_from: int = NEVER  # in the target's stream
+    is_stuck: bool = False  # in either direction
+    hides_tail: bool = False  # the target's last bytes are missing or unframed
+
+
+def ending_of(task: Task, around: Circumstances, gaps: Gaps) -> Ending | None:
+    """None while the capture may yet show more of it."""
+    last = task.ended_by or task.given_up
+    if around.end is None and not (last and last.frame < around.horizon):
+        return None
+    if task.status:
+        return _answered(task, task.status, around, gaps)
+    if task.ended_by:
+        outcome = Outcome.REJECTED if task.state is State.REJECTED else Outcome.ABORTED
+        may_be_retried = task.state is State.REJECTED and not (around.end or task.given_up)
+        return None if may_be_retried else Ending(outcome, task.ended_by.at, task.ended_by.at)
+    return _unanswered(task, around, gaps)
+
+
+def _answered(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> Ending | None:
+    end, dropped_at = around.end, around.dropped_at
+    if (
+        end
+        and status.slot == peer_of(task.allegiance)
+        and status.wire_end > around.undelivered_from
+    ):
+        too_soon = not dropped_at and end.time_ns - status.time_ns < TIMEOUT_NS
+        outcome = Outcome.CAPTURE_END if too_soon else Outcome.INTERRUPTED
+        return Ending(outcome, dropped_at or end, status.at)
+
+    # After a bad digest an initiator may ask for the PDU again, or drop all that follows it.
+    taken = around.expected_stat_sn is not None and is_after(around.expected_stat_sn, status.own_sn)
+    in_doubt = not taken and any(position <= status.start for position in around.bad_digests)
+    if in_doubt and not (end or task.given_up):
+        return None
+    whole = _came_whole(task, status, around, gaps)
+    if in_doubt and dropped_at and not task.given_up and not (whole and task.resends_asked):
+        return Ending(Outcome.INTERRUPTED, max(dropped_at, status.at), status.at)
+    return Ending(Outcome.ANSWERED if whole else Outcome.INTERRUPTED, None, status.at)
+
+
+def _came_whole(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> bool:
+    """Unless the capture shows that the initiator lacked some of the data, or the sense data."""
+    good = [pdu for pdu in task.received if not pdu.is_spoiled]
+    if status.opcode == h.RESPONSE and not any(pdu.has_status for pdu in good):
+        return False
+    data = [pdu for pdu in good if pdu.opcode == h.DATA_IN]
+    spoiled = [pdu for pdu in task.received if pdu.is_spoiled and pdu.opcode == h.DATA_IN]
+    if any(not _covers(data, pdu.buffer_offset, pdu.data_length) for pdu in spoiled):
+        return False
+
+    command = task.command
+    if status.status or status.response or command.raw[32] not in READS or around.ignores_cmd_sn:
+        return True
+    unseen = [
+        gap for gap in gaps_in_its_time(task, gaps, status.slot) if gap.position <= status.start
+    ]
+    by_the_capture = any(
+        not any(gap.position - gap.size <= bad < gap.position for bad in around.bad_digests)
+        for gap in unseen
+    )
+    if by_the_capture or not all(pdu.is_complete for pdu in task.members):
+        return True
+    short = status.residual if status.flags & h.UNDERFLOW else 0
+    return _covers(data, 0, command.transfer_length - short)
+
+
+def _covers(data: list[Pdu], offset: int, size: int) -> bool:
+    reach = offset
+    for pdu in sorted(data, key=lambda pdu: pdu.buffer_offset):
+        if pdu.buffer_offset <= reach:
+            reach = max(reach, pdu.buffer_offset + pdu.data_length)
+    return reach >= offset + size
+
+
+def _unanswered(task: Task, around: Circumstances, gaps: Gaps) -> Ending:
+    given_up = task.given_up.at if task.given_up else None
+    over_at = given_up or around.replaced_at or NOT_KNOWN
+    until = min(filter(None, (given_up, around.dropped_at, around.end)))
+    if task.abort_asked:
+        return Ending(Outcome.ABORTED, until, over_at)
+
+    hiding = [
+        gap
+        for gap in gaps_with_its_status(task, gaps, peer_of(task.allegiance))
+        if gap.position - gap.size < around.undelivered_from
+    ]
+    spoiled = any(
+        gap.position - gap.size <= bad < gap.position
+        for gap in hiding
+        for bad in around.bad_digests
+    )
+    if hiding and not (spoiled and around.dropped_at):
+        return Ending(Outcome.GAP, None, over_at)
+
+    waited_ns = until.time_ns - task.command.time_ns
+    passed_over = around.last_answered_frame > task.command.frame
+    overdue = waited_ns > OVERDUE_NS or (
+        passed_over and waited_ns > _OVERDUE_FACTOR * around.slowest_ns
+    )
+    hidden = around.hides_tail and not (around.is_stuck or around.bad_digests)
+    if hidden and (overdue or given_up or around.dropped_at or not around.last_answered_frame):
+        return Ending(Outcome.GAP, None, over_at)
+    if given_up or (overdue and not around.is_stuck):
+        return Ending(Outcome.NO_ANSWER, until, over_at)
+    if around.dropped_at or overdue:
+        return Ending(Outcome.INTERRUPTED, until, over_at)
+    return Ending(Outcome.CAPTURE_END, until, over_at)

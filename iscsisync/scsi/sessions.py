@@ -1,0 +1,93 @@
+"""Which connections share a session, and which a login has replaced (RFC 7143 section 6.3)."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.base.events import Moment
+from iscsisync.dissection.dissector import Excerpt
+from iscsisync.framing.connection import ConnectionFramer
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.login import Login
+from iscsisync.tcp.endpoints import Endpoint
+from iscsisync.tcp.flows import Connection
+from iscsisync.tcp.positions import connection_of, slot_of
+
+Link = Connection[ConnectionFramer]
+
+
+def endpoints(connection: Link) -> tuple[Endpoint, Endpoint]:
+    """The initiator's and the target's."""
+    stream = connection.streams[0]
+    from_target = connection.framing.sender(0) == h.TARGET
+    return (stream.dst, stream.src) if from_target else (stream.src, stream.dst)
+
+
+def same_hosts(one: Link, other: Link) -> bool:
+    names = {link.framing.login.said("InitiatorName") for link in (one, other)}
+    same_name = len(names) == 1 and None not in names
+    return same_name or [e.address for e in endpoints(one)] == [e.address for e in endpoints(other)]
+
+
+def same_session(one: Link, other: Link) -> bool:
+    """Where one has no login to go by, it is enough that the other joins a session."""
+    first, second = one.framing.login, other.framing.login
+    differ = first.isid and second.isid and (first.isid, first.tsih) != (second.isid, second.tsih)
+    return (first.joins or second.joins) and not differ and same_hosts(one, other)
+
+
+@dataclass(slots=True)
+class _Entry:
+    at: Moment
+    login: Login
+    portal: Endpoint
+    first_frame: int
+
+
+class Logins:
+    """Those that succeeded."""
+
+    def __init__(self) -> None:
+        self._by_session: defaultdict[object, list[_Entry]] = defaultdict(list)
+
+    def add(self, excerpt: Excerpt) -> None:
+        pdus = excerpt.pdus
+        done = (pdus.opcode == h.LOGIN_RESPONSE) & (pdus.fields["flags"] & 0x83 == 0x83)
+        rows = np.flatnonzero(done & (pdus.fields["status_class"] == 0))
+        columns = connection_of(slot_of(pdus.start[rows])), pdus.frame[rows], pdus.time_ns[rows]
+        for index, frame, time_ns in zip(*(column.tolist() for column in columns), strict=True):
+            connection = excerpt.connections[index]
+            login = connection.framing.login
+            entry = _Entry(
+                Moment(frame, time_ns), login, endpoints(connection)[1], connection.first_frame
+            )
+            self._by_session[_identity(login)].append(entry)
+
+    def replaced_at(self, connection: Link, last: Moment) -> Moment | None:
+        """When a login reinstated its session, or it, after its last PDU. Its tasks end there."""
+        login = connection.framing.login
+        if not login.isid:
+            return None
+        portal, group = endpoints(connection)[1], login.said("TargetPortalGroupTag")
+        moments = (
+            entry.at
+            for entry in self._by_session.get(_identity(login), ())
+            if entry.first_frame > max(connection.first_frame, last.frame)
+            and entry.at.time_ns >= last.time_ns
+            and (
+                entry.portal == portal
+                or (group and group == entry.login.said("TargetPortalGroupTag"))
+            )
+            and (not entry.login.joins or (entry.login.cid == login.cid and not keeps_tasks(login)))
+        )
+        return min(moments, default=None)
+
+
+def keeps_tasks(login: Login) -> bool:
+    """Only at error recovery level 2 does a task outlive its connection."""
+    return login.keys().get("ErrorRecoveryLevel") == "2"
+
+
+def _identity(login: Login) -> object:
+    return login.isid, login.said("InitiatorName"), login.said("TargetName")

@@ -1,0 +1,79 @@
+"""Statuses and sense data (SPC-5 section 4.4), and what they say about the command."""
+
+from dataclasses import dataclass
+
+from iscsisync.scsi.names import additional_sense_words, sense_key_name, status_name
+
+GOOD, CHECK_CONDITION, CONDITION_MET = 0x00, 0x02, 0x04
+BUSY, RESERVATION_CONFLICT, TASK_SET_FULL, ACA_ACTIVE = 0x08, 0x18, 0x28, 0x30
+NO_SENSE, RECOVERED_ERROR, NOT_READY, ILLEGAL_REQUEST, UNIT_ATTENTION = 0, 1, 2, 5, 6
+DATA_PROTECT, BLANK_CHECK, MISCOMPARE = 7, 8, 14
+_OUT_OF_SPACE = 0x2707  # may strike in the middle of a write
+
+
+@dataclass(frozen=True, slots=True)
+class Sense:
+    key: int
+    code: int | None  # the ASC and the ASCQ
+    deferred: bool  # it is about an earlier command
+
+    @classmethod
+    def parse(cls, data: bytes | None) -> "Sense | None":
+        """From a PDU's data, which is a length and then sense data in either format."""
+        sense = data[2 : 2 + int.from_bytes(data[:2])] if data else b""
+        if len(sense) < 2 or not 0x70 <= sense[0] & 0x7F <= 0x73:
+            return None
+        if sense[0] & 2:
+            key, code = sense[1:2], sense[2:4]
+        else:
+            key, code = sense[2:3], sense[12:14]
+        code_known = int.from_bytes(code) if len(code) == 2 else None
+        return cls(key[0] & 15, code_known, bool(sense[0] & 1)) if key else None
+
+    @property
+    def key_name(self) -> str:
+        return sense_key_name(self.key)
+
+    @property
+    def additional(self) -> str | None:
+        words = None if self.code is None else additional_sense_words(self.code)
+        if not self.deferred:
+            return words
+        return f"deferred: {words}" if words else "deferred"
+
+    def __str__(self) -> str:
+        return ", ".join(filter(None, (self.key_name, self.additional)))
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    code: int
+    target_failed: bool  # then there is no SCSI status
+    sense: Sense | None
+
+    @property
+    def name(self) -> str:
+        return "TARGET FAILURE" if self.target_failed else status_name(self.code)
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.sense}" if self.sense else self.name
+
+    @property
+    def key(self) -> int | None:
+        """Of sense data that is about this very command."""
+        current = self.code == CHECK_CONDITION and not self.target_failed
+        return self.sense.key if current and self.sense and not self.sense.deferred else None
+
+    @property
+    def is_success(self) -> bool:
+        good = self.code in (GOOD, CONDITION_MET) and not self.target_failed
+        return good or self.key == RECOVERED_ERROR
+
+    @property
+    def is_refusal(self) -> bool:
+        """The command was turned down before it began."""
+        if self.target_failed:
+            return False
+        if self.key in (NOT_READY, ILLEGAL_REQUEST, UNIT_ATTENTION, DATA_PROTECT):
+            return self.sense is not None and self.sense.code != _OUT_OF_SPACE
+        return self.code in (BUSY, RESERVATION_CONFLICT, TASK_SET_FULL, ACA_ACTIVE)

@@ -1,0 +1,144 @@
+"""One SCSI task as iSCSI carries it: its states, and the PDUs that move it between them."""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from iscsisync.base.columns import Array, min_from_here
+from iscsisync.base.events import Moment
+from iscsisync.dissection.timestamps import TimedPdus
+from iscsisync.framing.log import Verdict
+from iscsisync.iscsi import header as h
+from iscsisync.tcp.positions import connection_of, offset_of, on_clock, serial_difference, slot_of
+
+
+class Pdu(NamedTuple):
+    """A row of `TimedPdus`, for code that takes one at a time."""
+
+    row: int
+    slot: int
+    connection: int
+    start: int
+    wire_end: int
+    frame: int
+    time_ns: int
+    ready_ns: int
+    opcode: int
+    is_immediate: bool
+    has_status: bool
+    is_numbered: bool  # the capture has its two sequence numbers
+    is_complete: bool  # and all the rest of its header
+    is_spoiled: bool  # by a bad data digest
+    flags: int
+    response: int
+    status: int
+    lun: int
+    tag: int
+    referenced_tag: int
+    transfer_length: int
+    own_sn: int
+    expected_sn: int
+    buffer_offset: int
+    residual: int
+    data_length: int
+    raw: bytes
+    detail: bytes | None
+
+    @property
+    def at(self) -> Moment:
+        return Moment(self.frame, self.time_ns)
+
+    @property
+    def function(self) -> int:
+        """Of a task management request; the reason, of a logout request."""
+        return self.flags & 0x7F
+
+
+def in_sending_order(pdus: TimedPdus, rows: Array) -> list[Pdu]:
+    """Each stream's in its own order; and between streams, by the frame at which they were due."""
+    rows = rows[np.argsort(pdus.start[rows], kind="stable")]
+    due = offset_of(min_from_here(on_clock(pdus.start[rows], pdus.frame[rows])))
+    return as_records(pdus, rows[np.argsort(due, kind="stable")])
+
+
+def as_records(pdus: TimedPdus, rows: Array) -> list[Pdu]:
+    own = pdus[rows]
+    fields, slot = own.fields, slot_of(own.start)
+    derived = {
+        "row": rows,
+        "slot": slot,
+        "connection": connection_of(slot),
+        "is_immediate": fields["first"] & h.IMMEDIATE > 0,
+        "is_numbered": own.shows(32),
+        "is_complete": own.unseen == 0,
+        "is_spoiled": own.data_digest == Verdict.BAD,
+    }
+    columns = (
+        derived[name]
+        if name in derived
+        else getattr(own, name)
+        if hasattr(own, name)
+        else fields[name]
+        for name in Pdu._fields
+    )
+    return list(map(Pdu._make, zip(*(column.tolist() for column in columns), strict=True)))
+
+
+def is_after(later_sn: int, earlier_sn: int) -> bool:
+    return serial_difference(later_sn, earlier_sn) > 0
+
+
+class State(Enum):
+    OPEN = auto()
+    ANSWERED = auto()
+    REJECTED = auto()
+    ABORTED = auto()
+
+
+class Input(Enum):
+    RETRY = auto()  # the command again, with its tag and CmdSN (RFC 7143 section 7.2.1)
+    STATUS = auto()
+    REJECT = auto()  # of every copy of the command (11.17)
+    ABORT = auto()  # a task management function that covers it is complete (11.6.1)
+    REASSIGN = auto()  # to another connection, where the target may send its status again (7.2.2)
+
+
+# What is not listed leaves the state as it is.
+_TRANSITIONS = {
+    (State.OPEN, Input.STATUS): State.ANSWERED,
+    (State.OPEN, Input.REJECT): State.REJECTED,
+    (State.OPEN, Input.ABORT): State.ABORTED,
+    (State.REJECTED, Input.RETRY): State.OPEN,
+    (State.REJECTED, Input.STATUS): State.ANSWERED,
+    (State.ABORTED, Input.STATUS): State.ANSWERED,  # it had finished first, on another connection
+    (State.ANSWERED, Input.REASSIGN): State.OPEN,
+}
+
+
+@dataclass(slots=True, eq=False)
+class Task:
+    command: Pdu
+    allegiance: int  # the slot of the initiator's stream on the connection that it belongs to
+    state: State = State.OPEN
+    ended_by: Pdu | None = None  # the status, the Reject or the task management response
+    sent: list[Pdu] = field(default_factory=list)  # retries and Data-Outs
+    received: list[Pdu] = field(default_factory=list)  # Data-Ins, R2Ts and the status
+    related: list[Pdu] = field(default_factory=list)  # Rejects, SNACKs and task management
+    abort_asked: Pdu | None = None  # a request by its tag that has no answer
+    given_up: Pdu | None = None  # a PDU which shows that one side has forgotten it
+    resends_asked: bool = False
+
+    def take(self, event: Input, pdu: Pdu) -> None:
+        state = _TRANSITIONS.get((self.state, event), self.state)
+        if state is not self.state:
+            self.state, self.ended_by = state, None if state is State.OPEN else pdu
+
+    @property
+    def status(self) -> Pdu | None:
+        return self.ended_by if self.state is State.ANSWERED else None
+
+    @property
+    def members(self) -> list[Pdu]:
+        return [self.command, *self.sent, *self.received]

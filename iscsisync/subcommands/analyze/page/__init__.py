@@ -1,0 +1,1 @@
+"""`analyze --html`: one file with the verdict and the charts."""

@@ -1,0 +1,76 @@
+"""Score each excerpt's traces under the schemes, and keep the sums."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from iscsisync.base.columns import Array
+from iscsisync.dissection.dissector import Excerpt
+from iscsisync.placement.receiver import Receiver
+from iscsisync.placement.scheme import Settings
+from iscsisync.placement.schemes import SCHEMES
+from iscsisync.placement.shared import SharedPeaks
+from iscsisync.subcommands.analyze.timeline import Timeline
+from iscsisync.tcp.arrivals import order_in_frames
+from iscsisync.tcp.positions import connection_of, direction_of, offset_of
+
+
+@dataclass
+class BufferHistory:
+    """One stream's buffer over time, an array an excerpt."""
+
+    title: str = ""
+    moments_ns: list[Array] = field(default_factory=list)
+    losses_ns: list[Array] = field(default_factory=list)
+    levels: defaultdict[str, list[Array]] = field(default_factory=lambda: defaultdict(list))
+
+
+@dataclass
+class Score:
+    buffered: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
+    peak: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
+    history: BufferHistory | None = None
+
+
+class Scorer:
+    def __init__(
+        self, names: list[str], settings: Settings, timeline: Timeline | None, *, with_history: bool
+    ) -> None:
+        self._names, self._settings = names, settings
+        self._timeline, self._with_history = timeline, with_history
+        self._receivers: dict[int, int] = {}  # a number for each address
+        self._shared = SharedPeaks(len(names))
+        self.scores: defaultdict[int, Score] = defaultdict(Score)  # by slot
+
+    @property
+    def shared_peaks(self) -> dict[str, int]:
+        return dict(zip(self._names, self._shared.peaks.tolist(), strict=True))
+
+    def add(self, excerpt: Excerpt) -> None:
+        for slot, trace in excerpt.traces:
+            receiver = Receiver(trace)
+            levels = self._score(receiver, self.scores[slot])
+            address = (
+                excerpt.connections[connection_of(slot)].streams[direction_of(slot)].dst.address
+            )
+            number = self._receivers.setdefault(address, len(self._receivers))
+            self._shared.add(number, offset_of(receiver.moments), levels)
+        self._shared.settle(
+            order_in_frames(min(int(excerpt.horizon.min()), excerpt.last_frame + 1))
+        )
+
+    def _score(self, receiver: Receiver, score: Score) -> list[Array]:
+        if self._with_history:
+            score.history = score.history or BufferHistory()
+            score.history.moments_ns.append(receiver.moments_ns)
+            score.history.losses_ns.append(receiver.moments_ns[receiver.episode_starts])
+        levels = []
+        for name in self._names:
+            placement = receiver.place(SCHEMES[name], self._settings)
+            score.buffered[name] += placement.buffered_bytes
+            score.peak[name] = max(score.peak[name], placement.peak_buffer_bytes)
+            levels.append(placement.levels)
+            if score.history:
+                score.history.levels[name].append(placement.levels)
+            if self._timeline:
+                self._timeline.add_buffer(name, receiver.moments_ns, placement.levels)
+        return levels

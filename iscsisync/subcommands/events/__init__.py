@@ -1,0 +1,1 @@
+"""`events`: a row an event, the story of the sessions."""

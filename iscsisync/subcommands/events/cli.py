@@ -1,0 +1,31 @@
+import sys
+from typing import Any
+
+import click
+
+from iscsisync.console import options, terminal
+from iscsisync.console.rows import show_rows
+
+EXAMPLES = """
+iscsisync events sample_pcaps/outage.pcap.gz
+iscsisync events sample_pcaps/outage.pcap.gz --from 1 --to 12 --format jsonl
+"""
+
+
+@click.command()
+@options.captures()
+@options.period
+@options.formats("jsonl")
+def events(form: str, **given: Any) -> None:
+    """A row an event: the story of the sessions.
+
+    Connections, logins, stalls, unanswered pings, closes, commands sent again and errors, in order
+    of time, each with its local clock time, frame and connection. Repeats are folded into one row.
+    """
+    from iscsisync.subcommands.events.rows import EVENTS, EventLister
+
+    with options.source(given, bar=not sys.stdout.isatty()) as source:
+        lister = EventLister(source)
+        finished = show_rows(EVENTS, lister.rows(), form, lister)
+    if finished:
+        terminal.warn(lister.warnings)

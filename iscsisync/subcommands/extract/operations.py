@@ -1,0 +1,91 @@
+"""Commands that read or changed blocks, and what is certain about the order of two of them."""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+from iscsisync.base.events import Moment
+from iscsisync.scsi.cdb import Access
+from iscsisync.scsi.task import is_after
+
+ORDERED, HEAD_OF_QUEUE = 2, 3  # task attributes
+
+
+class Part(NamedTuple):
+    offset: int
+    spooled: int  # where its bytes are in the spool
+    size: int
+
+
+class Result(Enum):
+    DONE = auto()
+    NOT_YET = auto()  # the capture ends before its status
+    UNCERTAIN = auto()  # it may have been done in whole, in part or not at all
+
+
+@dataclass(frozen=True, slots=True)
+class Numbers:
+    """What its connection's own sequence numbers and positions say of a command."""
+
+    connection: int  # its first frame
+    attribute: int
+    cmd_sn: int
+    exp_stat_sn: int
+    asked_at: int  # the position of its first R2T if it had sent no data by then; else 0
+    stat_sn: int | None = None  # this and the next two: of its status
+    exp_cmd_sn: int = 0
+    status_at: int = 0
+
+
+@dataclass(slots=True, eq=False)
+class Operation:
+    access: Access
+    result: Result
+    began: Moment
+    over: Moment  # from when the target is certain to be done with it
+    numbers: Numbers | None = None
+    length: int = 0  # the bytes that the target needed or had for it
+    moved: int = 0  # of those, the ones that it took or sent
+    parts: list[Part] = field(default_factory=list)
+
+    def precedes(self, later: "Operation", skew_ns: int) -> bool:
+        """Whether it certainly took effect before the other did."""
+        own, other = self.numbers, later.numbers
+        if not (own and other and own.connection == other.connection and own.stat_sn is not None):
+            clear = not skew_ns or later.began.time_ns - self.over.time_ns >= skew_ns
+            return self.over.frame < later.began.frame and clear
+        in_turn = ORDERED in (own.attribute, other.attribute) and other.attribute != HEAD_OF_QUEUE
+        not_yet_sent = is_after(own.exp_cmd_sn, own.cmd_sn) and not is_after(
+            own.exp_cmd_sn, other.cmd_sn
+        )
+        return (
+            not_yet_sent
+            or is_after(other.exp_stat_sn, own.stat_sn)
+            or other.asked_at > own.status_at
+            or (in_turn and is_after(other.cmd_sn, own.cmd_sn))
+        )
+
+
+class LeftOut(NamedTuple):
+    reason: str
+    frame: int
+    bytes: int
+
+
+class Capacity(NamedTuple):
+    blocks: int
+    block_bytes: int
+    unmapped_reads_zero: bool
+
+
+@dataclass
+class Path:
+    """One LUN, as one connection reaches it."""
+
+    lun: int = 0
+    name: str = ""  # the target's; with no login, the two ends
+    initiator: str | None = None  # its name; None if the capture lacks the login
+    operations: list[Operation] = field(default_factory=list)
+    left_out: list[LeftOut] = field(default_factory=list)
+    capacity: Capacity | None = None
+    identifier: str | None = None  # from VPD page 0x83

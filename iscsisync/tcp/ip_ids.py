@@ -1,0 +1,37 @@
+"""Follow each stream's IP identification, which shows packets that were sent and never seen."""
+
+import numpy as np
+
+from iscsisync.base.columns import Array, changes, following, previous
+from iscsisync.packets.segments import Segments
+from iscsisync.tcp.counters import Counters, add_to
+
+_OFFLOAD_PIECE_BYTES = 1400  # an offloaded segment takes an ID for each piece
+_MOST_SKIPPED = 4096
+
+
+def count_skipped_ids(segments: Segments, slot: Array, counters: Counters) -> Array:
+    """For each segment, how many IDs its stream has skipped so far. Slot -1 is no stream."""
+    first = np.flatnonzero(changes(slot))
+    last, own = following(first, len(slot)) - 1, slot[first]
+    step = segments.ip_id - previous(segments.ip_id, 0)
+    before = counters.ip_id[own]
+    step[first] = np.where(before > 0, segments.ip_id[first] - (before - 1), 1).astype(np.uint16)
+
+    odd = np.flatnonzero(step != 1)
+    odd = odd[slot[odd] >= 0]
+    pieces = (-(-segments.length[odd - 1] // _OFFLOAD_PIECE_BYTES)).clip(min=1)
+    extra = step[odd] - pieces
+    # A mirror's second copy repeats its ID; where all are 0, there are none.
+    add_to(counters.odd_id_steps, slot[odd[(extra > 0) | (segments.ip_id[odd] == 0)]])
+    skipped = np.zeros(len(slot), np.int32)
+    skipped[odd] = np.where(extra < _MOST_SKIPPED, extra.clip(min=0), 0)
+
+    total = np.cumsum(skipped, dtype=np.int32)
+    base = counters.ids_skipped[own] - total[first] + skipped[first]
+    total += np.repeat(base.astype(np.int32), last - first + 1)
+    first, last, own = first[own >= 0], last[own >= 0], own[own >= 0]
+    counters.ids_skipped[own] = total[last]
+    counters.ip_id[own] = segments.ip_id[last].astype(np.int64) + 1
+    add_to(counters.id_steps, own, last - first + 1)
+    return total

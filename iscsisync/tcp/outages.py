@@ -1,0 +1,246 @@
+"""Bytes that did not get through for seconds, or ever; and whether only large segments failed."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.base.columns import Array, changes, following, min_from_here
+from iscsisync.base.events import Moment
+from iscsisync.tcp.arrivals import TIMEOUT_NS, SeenArrivals
+from iscsisync.tcp.counters import Counters
+from iscsisync.tcp.feedback import Feedback
+from iscsisync.tcp.history import Copies
+from iscsisync.tcp.positions import peer_of, position_in, rows_of, slot_of
+from iscsisync.tcp.stalls import Cause, Stalls, Timer
+from iscsisync.tcp.stream import Stream
+
+OUTAGE_NS = 2 * 10**9
+_EDGE_NS = 5 * 10**8  # what gets through this near either end of an outage says nothing about it
+_LARGE_BYTES = 1200  # every path carries less
+_JUMBO_BYTES = 4000
+
+
+@dataclass
+class _Blockage:
+    position: int  # of the first byte that did not get through
+    since: Moment
+    until_ns: int
+
+
+class OutageFinder:
+    """Logs them with their streams. There must be no capture duplicates among the copies."""
+
+    def __init__(
+        self,
+        copies: Copies,
+        feedback: Feedback,
+        counters: Counters,
+        stream_at: Callable[[int], Stream],
+    ) -> None:
+        self._copies, self._feedback = copies, feedback
+        self._counters, self._stream_at = counters, stream_at
+        self._noted: defaultdict[int, list[_Blockage]] = defaultdict(list)  # by slot
+
+    def note_passed(self, arrivals: SeenArrivals, stalls: Stalls) -> None:
+        """Those that came to an end."""
+        blockages = [*_long_waits(arrivals), *_long_silences(stalls), *_long_retries(stalls)]
+        for blockage in sorted(
+            blockages, key=lambda one: (one.since.time_ns // _EDGE_NS, -one.until_ns)
+        ):
+            self._note(blockage)
+
+    def close(self, ended: Array, last_ns: int) -> Stalls:
+        """Tell ended streams what they never delivered; gives the stalls that never ended."""
+        counters, copies, rows = self._counters, self._copies, list[tuple[int, int, Cause]]()
+        streams = [self._stream_at(slot) for slot in np.flatnonzero(ended).tolist()]
+        acked = self._acked_while_open(streams)
+        edge = acked[slot_of(copies.start)]
+        at_edge = copies.start[(copies.start <= edge) & (edge < copies.end)]
+        tries = np.bincount(slot_of(at_edge), minlength=len(ended)).tolist()
+        for stream, reach in zip(streams, acked[ended].tolist(), strict=True):
+            slot, blockage = stream.slot, None
+            _note_close(stream, int(counters.acked[slot]))
+            if reach and tries[slot] != 1 and stream.sent_until > reach + 1:
+                blockage = self._blockage(stream, reach, last_ns)
+            if stream.peer.window_shut_at:
+                rows.append((slot, stream.peer.window_shut_at.time_ns, Cause.WINDOW))
+            elif blockage:
+                stream.is_stuck = True
+                stream.undelivered_from = min(stream.undelivered_from, int(counters.acked[slot]))
+                rows.append((slot, blockage.since.time_ns, Cause.LOSS))
+                if tries[slot]:  # nothing comes back either
+                    rows.append((peer_of(slot), blockage.since.time_ns, Cause.LOSS))
+                if blockage.until_ns - blockage.since.time_ns >= OUTAGE_NS:
+                    self._note(blockage)
+            # Past where the receiver stopped, a hole is no fault of the capture's.
+            stream.lost_bytes *= stream.undelivered_from <= stream.data_end or stream.is_stuck
+        return _last_stalls(rows, counters, last_ns)
+
+    def _acked_while_open(self, streams: list[Stream]) -> Array:
+        """By slot. An ACK that comes after a side has given up is too late."""
+        acked = self._counters.acked.copy()
+        closes = [(one.slot, at.frame) for one in streams if (at := _closed_at(one))]
+        slot, frame = np.array(closes, np.int64).reshape(-1, 2).T
+        ack, there = self._feedback.last_before(position_in(slot), frame + 1)
+        acked[slot[there]] = ack.position[there]
+        return acked
+
+    def _own(self, slot: int) -> Copies:
+        return self._copies[rows_of(slot, self._copies.start)]
+
+    def _blockage(self, stream: Stream, acked: int, last_ns: int) -> _Blockage | None:
+        """Bytes that were sent again and again in vain, or a hole that the receiver stood at."""
+        slot, counters, own = stream.slot, self._counters, self._own(stream.slot)
+        closed_at, heard_ns = _closed_at(stream), int(counters.last_ack_ns[slot])
+        tries = own[(own.start <= acked) & (acked < own.end)]
+        if len(tries):
+            began, again_ns = _first(tries), int(tries.time_ns[-1])
+            waited_ns = (closed_at.time_ns if closed_at else last_ns) - again_ns
+            if again_ns - began.time_ns < TIMEOUT_NS or (
+                len(tries) == 2 and waited_ns < TIMEOUT_NS
+            ):
+                return None
+            return _Blockage(acked, began, closed_at.time_ns if closed_at else again_ns)
+        if acked < counters.acked[slot]:
+            return None
+        beyond = own[own.start > acked]
+        signs = (
+            stream.ahead,
+            _first(beyond) if len(beyond) else None,
+            stream.close.at if stream.close else None,
+        )
+        since = min(filter(None, signs), default=None)
+        if since and stream.close and since == stream.close.at:  # only its last word shows them
+            since = since._replace(time_ns=int(counters.last_sent_ns[slot]) or since.time_ns)
+            if stream.close.at.time_ns - since.time_ns < OUTAGE_NS:
+                return None
+        if since is None or heard_ns < since.time_ns + counters.trip_ns[slot]:
+            return None
+        return _Blockage(acked, since, closed_at.time_ns if closed_at else heard_ns)
+
+    def _note(self, blockage: _Blockage) -> None:
+        stream = self._stream_at(slot_of(blockage.position))
+        noted = self._noted[stream.slot]
+        if not any(
+            one.since.time_ns < blockage.until_ns and blockage.since.time_ns < one.until_ns
+            for one in noted
+        ):
+            noted.append(blockage)
+            code = "mtu-black-hole" if self._only_large_failed(stream, blockage) else "outage"
+            stream.note(code, blockage.since, blockage.until_ns - blockage.since.time_ns)
+
+    def _only_large_failed(self, stream: Stream, blockage: _Blockage) -> bool:
+        own, position = self._own(stream.slot), blockage.position
+        late_ns = blockage.until_ns - _EDGE_NS
+        tries = own[(own.start <= position) & (position < own.end)]
+        beyond = own[(own.start > position) & (own.time_ns < late_ns)]
+        if len(tries) and tries.time_ns[0] < late_ns:  # seen before the place where it was lost
+            size, sacks = int(tries.end[0] - tries.start[0]), self._feedback.sacks_of(stream.slot)
+            sacks = sacks[(sacks.acked == position) & (sacks.left > position)]
+            left, right = np.unique(np.stack([sacks.left, sacks.right]), axis=1)[:, :64]
+            passed = beyond[
+                ((beyond.start[:, None] >= left) & (beyond.end[:, None] <= right)).any(axis=1)
+            ]
+            small_passed = self._bare_acks_passed(stream.slot, blockage, size)
+        else:
+            size, passed = int(beyond.start.min(initial=stream.sent_until)) - position, beyond
+            small_passed = _shown_ahead(stream, tries, blockage) or (
+                not len(tries) and self._never_passed(stream.slot, size)
+            )
+        sizes = passed.end - passed.start
+        small_passed |= bool(np.any(passed.time_ns > blockage.since.time_ns + _EDGE_NS))
+        small_passed |= len(passed) > 0 and self._heard_during(stream.slot, blockage)
+        return size >= _LARGE_BYTES and small_passed and sizes.max(initial=0) < min(size, 1440)
+
+    def _heard_during(self, slot: int, blockage: _Blockage) -> bool:
+        """The other direction went on, and did not have to repeat itself."""
+        peer = self._own(peer_of(slot))
+        peer = peer[
+            (peer.time_ns > blockage.since.time_ns + _EDGE_NS)
+            & (peer.time_ns < blockage.until_ns - _EDGE_NS)
+        ]
+        return len(peer) > 0 and not peer.behind.any()
+
+    def _bare_acks_passed(self, slot: int, blockage: _Blockage, size: int) -> bool:
+        """Failing that: the peer is alive, and nothing so large has ever got through."""
+        alive = self._counters.last_ack_ns[slot] > blockage.since.time_ns + _EDGE_NS
+        is_stuck = self._stream_at(slot).is_stuck and not self._own(peer_of(slot)).behind.any()
+        never = bool(alive) and is_stuck and self._never_passed(slot, size)
+        return never or self._heard_during(slot, blockage)
+
+    def _never_passed(self, slot: int, size: int) -> bool:
+        """No segment of the size that the stream would use for so many bytes has arrived."""
+        syn = self._stream_at(slot).peer.syn
+        is_jumbo = min(size, (syn and syn.mss) or size) > _JUMBO_BYTES
+        return bool(
+            self._counters.largest_acked[slot] < (_JUMBO_BYTES if is_jumbo else _LARGE_BYTES)
+        )
+
+
+def _first(copies: Copies) -> Moment:
+    return Moment(int(copies.frame[0]), int(copies.time_ns[0]))
+
+
+def _shown_ahead(stream: Stream, tries: Copies, blockage: _Blockage) -> bool:
+    """A bare segment came through, long before the data that lay before it."""
+    return not len(tries) and bool(
+        stream.ahead and stream.ahead.time_ns < blockage.until_ns - _EDGE_NS
+    )
+
+
+def _closed_at(stream: Stream) -> Moment | None:
+    return min((one.close.at for one in (stream, stream.peer) if one.close), default=None)
+
+
+def _note_close(stream: Stream, acked: int) -> None:
+    """A receiver that closes first says how much it had taken."""
+    own, peers = stream.close, stream.peer.close
+    if peers and peers.acked is not None and not (own and own.at < peers.at):
+        stream.undelivered_from = peers.acked
+    elif own or peers:
+        stream.undelivered_from = max(acked, stream.highest)
+
+
+def _long_waits(arrivals: SeenArrivals) -> Iterator[_Blockage]:
+    late = np.flatnonzero((arrivals.time_ns != arrivals.seen_ns) | arrivals.filling)
+    if not len(late):
+        return
+    seen = arrivals.seen_order
+    due = min_from_here(np.where(seen == min_from_here(seen), np.arange(len(seen)), len(seen)))[
+        late
+    ]
+    long = arrivals.time_ns[late] - arrivals.seen_ns[due] >= OUTAGE_NS
+    for row, first in zip(late[long].tolist(), due[long].tolist(), strict=True):
+        since = Moment(int(arrivals.frame[first]), int(arrivals.seen_ns[first]))
+        yield _Blockage(int(arrivals.start[row]), since, int(arrivals.time_ns[row]))
+
+
+def _long_silences(stalls: Stalls) -> Iterator[_Blockage]:
+    """Past the place of the loss, the tries that failed show only in the IP IDs."""
+    long = stalls[(stalls.timer == Timer.UNSEEN) & (stalls.end_ns - stalls.start_ns >= OUTAGE_NS)]
+    columns = long.position, long.frame, long.start_ns, long.end_ns
+    for position, frame, start_ns, end_ns in zip(*(c.tolist() for c in columns), strict=True):
+        yield _Blockage(position, Moment(frame, start_ns), end_ns)
+
+
+def _long_retries(stalls: Stalls) -> Iterator[_Blockage]:
+    """The sender timed out on the same bytes for seconds, whether they or their ACKs were lost."""
+    timeouts = stalls[stalls.timer == Timer.TIMEOUT]
+    first = np.flatnonzero(changes(timeouts.position))
+    last = following(first, len(timeouts)) - 1
+    long = (timeouts.end_ns[last] - timeouts.start_ns[first] >= OUTAGE_NS) & (last > first)
+    for one, other in zip(first[long].tolist(), last[long].tolist(), strict=True):
+        since = Moment(int(timeouts.frame[one]), int(timeouts.start_ns[one]))
+        yield _Blockage(int(timeouts.position[one]), since, int(timeouts.end_ns[other]))
+
+
+def _last_stalls(rows: list[tuple[int, int, Cause]], counters: Counters, last_ns: int) -> Stalls:
+    """Each row is a slot, a time and a cause; the stall starts there, or at its last segment."""
+    slot, start_ns, cause = np.array(rows, np.int64).reshape(-1, 3).T
+    slot, first = np.unique(slot, return_index=True)
+    sent_ns = counters.last_sent_ns[slot]
+    start_ns = np.minimum(start_ns[first], np.where(sent_ns > 0, sent_ns, last_ns))
+    nothing = np.zeros(len(slot), np.int64)
+    return Stalls(position_in(slot), nothing, start_ns, nothing + last_ns, cause[first], nothing)

@@ -1,0 +1,190 @@
+"""Give each run of segments to its stream."""
+
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+
+from iscsisync.base.columns import Array
+from iscsisync.base.events import Moment
+from iscsisync.packets import segments as tcp
+from iscsisync.packets.segments import ACK, FIN, RST, SYN, Options
+from iscsisync.tcp.flows import Flows, L
+from iscsisync.tcp.payload import Payload, Scattered, join
+from iscsisync.tcp.runs import ONE_BYTE, SHUT_WINDOW, Runs
+from iscsisync.tcp.stream import FAR_BYTES, Close, Stream, Syn
+
+_LONG_RUN = 16  # segments
+_UNTRACKED, _NO_DATA = -1, -2  # in place of a run's position
+
+
+@dataclass
+class Routes:
+    """A row a run."""
+
+    slot: Array  # or -1
+    position: Array  # negative if it has no data that counts
+    sent_before: (
+        Array  # how far the sender had been seen to get; 0 where the run goes on from there
+    )
+
+
+class RunRouter(Generic[L]):
+    """One batch's runs, taken in the order in which they began."""
+
+    def __init__(
+        self, flows: Flows[L], holding: set[Stream], buffer: Array, runs: Runs, options: Options
+    ) -> None:
+        self._flows, self._holding, self._runs, self._options = flows, holding, runs, options
+        self._view = buffer.data
+        part_at = runs.segments.payload_at[runs.part_rows]
+        self._part_starts = part_at.tolist()
+        self._part_ends = (part_at + runs.segments.captured[runs.part_rows]).tolist()
+        self._parts = runs.parts.tolist()
+        self._frames = runs.segments.frame[runs.first[:-1]].tolist()
+        self._times_ns = runs.segments.time_ns[runs.first[:-1]].tolist()
+
+    def route(self) -> Routes:
+        runs, streams, ignored = self._runs, self._flows.streams, self._flows.ignored
+        first = runs.first[:-1]
+        seqs, flags, sizes = (
+            runs.segments.seq[first].tolist(),
+            runs.flags.tolist(),
+            runs.size.tolist(),
+        )
+        slots, positions = [_UNTRACKED] * len(first), [_NO_DATA] * len(first)
+        sent_before, early = [0] * len(first), []
+        for run in np.argsort(runs.segments.frame[first]).tolist():
+            key, size = runs.keys[run], sizes[run]
+            stream = streams.get(key)
+            if (  # the next bytes of a stream with nothing unusual about it
+                stream is not None
+                and flags[run] == ACK
+                and (position := stream.highest) == stream.delivered
+                and not (position + stream.shift - seqs[run]) & 0xFFFF_FFFF  # type: ignore[operator]
+                and not (stream.window_shut_at or stream.ahead)
+            ):
+                if size:
+                    stream.highest = stream.data_end = position + size
+                    stream.add(position, position + size, self._payload(run))
+                slots[run], positions[run] = stream.slot, position
+            elif stream is not None or flags[run] & SYN or key not in ignored:
+                stream = self._find(run, stream, seqs[run], flags[run], size)
+                if stream is not None:
+                    slots[run], sent_before[run] = (
+                        stream.slot,
+                        stream.highest * bool(stream.data_end),
+                    )
+                    positions[run] = self._take(run, stream, seqs[run], flags[run], size)
+                elif flags[run] == ACK:
+                    early.append(run)
+        for run in early:  # bare ACKs that began before the data that opened their connection
+            if stream := streams.get(runs.keys[run]):
+                slots[run] = stream.slot
+        return Routes(*(np.array(column, np.int64) for column in (slots, positions, sent_before)))
+
+    def _payload(self, run: int) -> Payload:
+        low, high, view = self._parts[run], self._parts[run + 1], self._view
+        if high - low == 1:
+            return view[self._part_starts[low] : self._part_ends[low]].tobytes()
+        gather = Scattered if high - low >= _LONG_RUN else join
+        return gather(view, self._part_starts[low:high], self._part_ends[low:high])
+
+    def _moment(self, run: int) -> Moment:
+        return Moment(self._frames[run], self._times_ns[run])
+
+    def _find(
+        self, run: int, stream: Stream | None, seq: int, flags: int, size: int
+    ) -> Stream | None:
+        flows, key, segments = self._flows, self._runs.keys[run], self._runs.segments
+        if flags & SYN:
+            flows.saw_syn(key, self._syn(run, seq, flags))
+            stream = flows.streams.get(key)
+        if stream is None:
+            if not flags & SYN:
+                flows.heard(key, self._times_ns[run], is_reset=bool(flags & RST))
+            is_data = size > 1 or (size and (not flags & ONE_BYTE or flows.has_syn(key)))
+            if is_data and key not in flows.ignored:
+                frame = int(segments.frame[self._runs.part_rows[self._parts[run]]])
+                return flows.open(key, seq, frame)
+        elif size and stream.is_far(seq):
+            ack = int(segments.ack[self._runs.first[run]])
+            return flows.reopen(key, stream, seq, ack, self._moment(run))
+        return stream
+
+    def _syn(self, run: int, seq: int, flags: int) -> Syn:
+        row, options = self._runs.first[run], self._options
+        said = {}
+        if self._runs.segments.option_bytes[row]:
+            low, high = options.row.searchsorted((row, row + 1)).tolist()
+            said = dict(
+                zip(options.kind[low:high].tolist(), options.value[low:high].tolist(), strict=True)
+            )
+        return Syn(
+            seq=seq,
+            time_ns=self._times_ns[run],
+            frame=self._frames[run],
+            mss=said.get(tcp.MSS),
+            window_scale=said.get(tcp.WINDOW_SCALE),
+            timestamps=tcp.TIMESTAMPS in said,
+            is_answer=bool(flags & ACK),
+        )
+
+    def _close(self, run: int, stream: Stream, seq: int, flags: int) -> None:
+        if stream.close:
+            return
+        ack, peer = int(self._runs.segments.ack[self._runs.first[run]]), stream.peer
+        usable = flags & ACK and peer.shift is not None and not peer.is_far(ack)
+        stream.close = Close(
+            self._moment(run),
+            bool(flags & RST),
+            stream.position_of(seq) if usable and stream.data_end and not stream.is_far(seq) else 0,
+            peer.position_of(ack) if usable else None,
+        )
+
+    def _take(self, run: int, stream: Stream, seq: int, flags: int, size: int) -> int:
+        if flags & RST:  # its sequence number is often meaningless
+            self._close(run, stream, seq, flags)
+            return _NO_DATA
+        at = stream.last_seen = self._moment(run)
+        if flags & SHUT_WINDOW or stream.window_shut_at:
+            stream.offer_window(at, is_shut=bool(flags & SHUT_WINDOW))
+        position = stream.position_of(seq)
+        end = position + size
+        if position > stream.highest + FAR_BYTES:
+            segments = self._parts[run + 1] - self._parts[run]
+            if not size:
+                return _NO_DATA
+            if not stream.believes(position, end, segments, self._moment(run)):
+                return _NO_DATA
+        if flags & FIN:
+            stream.fin = end
+            self._close(run, stream, seq, flags)
+        if flags & ONE_BYTE and not flags & FIN and stream.is_keep_alive(position):
+            stream.highest = max(stream.highest, end)
+            return _NO_DATA
+        if flags & ONE_BYTE and stream.peer.window_shut_at and position == stream.highest:
+            stream.hold_probe(position, self._payload(run)[:])
+        elif size:
+            stream.take_probe(position)
+            self._add(run, stream, position, end)
+        stream.highest = max(stream.highest, end)
+        lacks_tail = stream.data_end and stream.highest > stream.data_end + 1  # 1 for a FIN
+        stream.ahead = (stream.ahead or at) if lacks_tail else None
+        return position
+
+    def _add(self, run: int, stream: Stream, position: int, end: int) -> None:
+        stream.data_end = max(stream.data_end, end)
+        conflict = stream.add(position, end, self._payload(run))
+        if conflict is not None:
+            segments, rows = (
+                self._runs.segments,
+                self._runs.part_rows[slice(*self._parts[run : run + 2])],
+            )
+            row = rows[
+                np.searchsorted(np.cumsum(segments.length[rows]), conflict - position, "right")
+            ]
+            at = Moment(int(segments.frame[row]), int(segments.time_ns[row]))
+            stream.note("retransmission-conflict", at)
+        if stream.held_bytes:
+            self._holding.add(stream)
