@@ -1,6 +1,7 @@
 """The two functions of the library. docs/library.md describes them."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from iscsisync.dissection.inputs import Input, Path, listed
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
@@ -11,7 +12,6 @@ from iscsisync.subcommands.simulate import simulator, traffic
 from iscsisync.subcommands.simulate.experiment import (
     DEFAULT_MESSAGE_BYTES,
     DEFAULT_SEED,
-    DEFAULT_TRIALS,
     Experiment,
 )
 from iscsisync.subcommands.simulate.result import Simulation
@@ -58,17 +58,20 @@ def simulate(
     io_size: int | None = None,
     total_size: int | None = None,
     seed: int = DEFAULT_SEED,
-    trials: int = DEFAULT_TRIALS,
+    trials: int | None = None,
     jobs: int = 1,
     host: str | Iterable[str] | None = None,
     port: int | Iterable[int] | None = None,
     connection: str | Iterable[str] | None = None,
+    buffer: int | str | Iterable[int | str] | None = None,
+    connections: int = 1,
 ) -> Simulation:
     """Score the schemes under simulated loss, on a capture's PDUs or on the built-in workload.
 
     Sizes are in bytes. None takes a value from the capture, or else the command line's default.
     Raises as `analyze` does, and NoIscsiError if the capture has nothing to simulate.
     """
+    buffers: list[Any] = listed(buffer)
     experiment = Experiment(
         drop_rates=tuple(listed(drop_rate)),
         marker_intervals=tuple(listed(marker_interval)),
@@ -90,6 +93,8 @@ def simulate(
         total_bytes=total_size,
         seed=seed,
         trials=trials,
+        buffers=tuple(buffers),
+        connections=connections,
     )
     given = [capture for capture in captures if capture is not None]
     if given:

@@ -1,43 +1,45 @@
 """Print the tables of docs/simulation.md: python -m tools.compare_linux"""
 
-import csv
-
 from tabulate import tabulate
 
 import iscsisync
 from iscsisync.dissection.inputs import Input
-from iscsisync.placement.schemes import DEFAULT_SCHEMES
 from iscsisync.subcommands.simulate.experiment import Experiment
 from iscsisync.subcommands.simulate.traffic import from_capture
-from iscsisync.subcommands.simulate.trial import TrialRunner, coalesced_pointers
-from tests.support.running import RECORDINGS, lab
+from iscsisync.subcommands.simulate.trial import Run, Scored, TrialRunner, coalesced_pointers
+from tests.support.linux import LAN_ROWS, SMALL_BUFFER_ROWS, WAN_ROWS, predict
+from tests.support.running import lab
 
 TRIALS = 500
+COMPARED = ("in-order", "length-only")
+
+
+def beside(ours, theirs, scale=1, digits=3):
+    return f"{ours * scale:.{digits}g} / {float(theirs) * scale:.{digits}g}" if theirs else ""
 
 
 def loss_rows():
-    with (RECORDINGS / "lab" / "linux-loss.csv").open() as file:
-        for row in csv.DictReader(file):
-            clean = lab("reads" if row["queue_depth"] == "32" else "reads-shallow")
-            rate, real = float(row["drop_rate"]), row["congestion"]
-            for model in ("cubic", "none") if real == "bbr" else (real,):
-                held = (
-                    iscsisync.simulate(
-                        clean, drop_rate=rate, congestion=model, trials=TRIALS, jobs=2
-                    )
-                    .results[0]
-                    .schemes
-                )
-                pairs = [(held[name].buffered_share, float(row[name])) for name in DEFAULT_SCHEMES]
-                cells = [f"{100 * ours:.2f} / {100 * theirs:.2f}" for ours, theirs in pairs]
-                worst = max(max(ours / theirs, theirs / ours) for ours, theirs in pairs)
-                yield (
-                    row["queue_depth"],
-                    f"{100 * rate:g}%",
-                    f"{model} / {real}",
-                    *cells,
-                    f"{worst:.2f}",
-                )
+    for row in [*LAN_ROWS, *WAN_ROWS, *SMALL_BUFFER_ROWS]:
+        held = predict(row, jobs=2)
+        names = [name for name in COMPARED if name in held]
+        shares = [
+            beside(held[n].buffered_share, row.get(n), 100) if n in held else "" for n in COMPARED
+        ]
+        peaks = [
+            beside(held[n].peak_buffer_bytes, row.get(f"{n}_peak_bytes"), 1 / 1024)
+            if n in held
+            else ""
+            for n in COMPARED
+        ]
+        goodput = beside(held[names[0]].goodput_bps / 1e6, row.get("goodput_mbit"))
+        yield (
+            row["label"],
+            row["congestion"],
+            f"{100 * float(row['drop_rate']):g}%",
+            *shares,
+            *peaks,
+            goodput,
+        )
 
 
 def pointer_rows():
@@ -47,13 +49,14 @@ def pointer_rows():
         ("urgent-backlog", 0.02, 8),
         ("urgent-backlog", 0.02, 16),
     ):
-        path = lab(name)
-        real = iscsisync.analyze(path).streams[1]
-        experiment = Experiment(queue_depth=depth)
-        runner = TrialRunner(experiment, from_capture(Input([str(path)]), experiment).flows, None)
-        flow = runner.flows[1]
-        sent = (runner.send(flow, 1, rate, trial).deliveries for trial in range(TRIALS))
-        announced = sum(len(set(coalesced_pointers(each, flow).offset.tolist())) for each in sent)
+        real, experiment = iscsisync.analyze(lab(name)).streams[1], Experiment(queue_depth=depth)
+        flows = from_capture(Input([str(lab(name))]), experiment).flows
+        runner = TrialRunner(experiment, flows)
+        connections = runner.connections(Run(None, rate, (Scored("urgent"),)), flows[1].group)
+        sent = (runner.send(connections, trial)[0][1].deliveries for trial in range(TRIALS))
+        announced = sum(
+            len(set(coalesced_pointers(each, flows[1]).offset.tolist())) for each in sent
+        )
         yield (
             f"`{name}`",
             real.pdus,
@@ -64,18 +67,15 @@ def pointer_rows():
 
 
 if __name__ == "__main__":
-    headers = ("depth", "loss", "model / Linux", *DEFAULT_SCHEMES, "worst factor")
-    print(tabulate(list(loss_rows()), headers, "github", disable_numparse=True), end="\n\n")
-    print(
-        tabulate(
-            list(pointer_rows()),
-            (
-                "capture",
-                "PDUs",
-                "announced by Linux",
-                "model's queue depth",
-                "announced in the model",
-            ),
-            "github",
-        )
+    headers = (
+        "workload",
+        "control",
+        "loss",
+        *(f"{name}, %" for name in COMPARED),
+        "their peaks, KiB",
+        "",
+        "Mbit/s",
     )
+    print(tabulate(list(loss_rows()), headers, "github", disable_numparse=True), end="\n\n")
+    headers = ("capture", "PDUs", "announced by Linux", "model's queue depth", "in the model")
+    print(tabulate(list(pointer_rows()), headers, "github"))

@@ -53,7 +53,7 @@ def _whole_number(text: str) -> int:
 SIZE, RATE = Quantity("size", units.parse_size), Quantity("rate", units.parse_rate)
 TIME, BANDWIDTH = Quantity("time", units.parse_seconds), Quantity("bits/s", units.parse_bandwidth)
 NUMBER = Quantity("n", _whole_number)
-CONGESTION = click.Choice(["cubic", "reno", "none"], case_sensitive=False)
+CONGESTION = click.Choice(["cubic", "reno", "bbr", "none"], case_sensitive=False)
 
 
 def _flattened(
@@ -144,7 +144,7 @@ scheme = click.option(
     multiple=True,
     metavar="NAME,...",
     help="The schemes to score: in-order, length-only, markers, urgent, ideal (the default five), "
-    "urgent-coalesced, marker-byte, fixed-size (simulate only), or all.",
+    "urgent-coalesced, marker-byte, aligned, fixed-size (simulate only), or all.",
 )
 plot = click.option(
     "--plot", metavar="FILE", callback=output_file, help="Draw a picture too, as PNG or SVG."

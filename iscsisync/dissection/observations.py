@@ -46,6 +46,11 @@ FAULTS = (
     "markers-not-as-agreed",
     "retransmission-conflict",
 )
+PARTIAL = (
+    "truncated-file",
+    "damaged-file",
+    "report-limit",
+)  # warnings that some input was not read
 _MAY_HIDE_ISCSI = (
     "headers cut short",
     "malformed",

@@ -27,6 +27,7 @@ class Placement:
     buffered_bytes: int
     levels: Array  # the bytes held after each of the receiver's `moments`
     episode_peaks: Array
+    episode_bytes: Array  # buffered in each
     wait_byte_ns: float  # each buffered byte's wait, added up
     longest_wait_ns: int
 
@@ -93,6 +94,9 @@ class Receiver:
             buffered_bytes=int(size.sum()),
             levels=levels,
             episode_peaks=np.maximum.reduceat(levels, self.episode_starts),
+            episode_bytes=np.add.reduceat(
+                np.bincount(self._arrived_at[buffered], size, len(levels)), self.episode_starts
+            ),
             wait_byte_ns=float(np.sum(size * wait_ns.astype(float))),
             longest_wait_ns=int(wait_ns.max(initial=0)),
         )

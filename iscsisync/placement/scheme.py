@@ -16,6 +16,26 @@ class Settings:
     marker_interval: int = DEFAULT_MARKER_INTERVAL
 
 
+@dataclass(frozen=True)
+class StreamLayout:
+    """A stream's PDUs as lists, for a receiver that takes one segment at a time."""
+
+    starts: list[int]  # and then the stream's end
+    bodies: list[int]
+    login_end: int
+
+
+@dataclass(frozen=True, slots=True)
+class Receiving:
+    layout: StreamLayout
+    settings: Settings
+    pointers: list[int]  # the urgent pointers that have come, as real stacks send them; ascending
+
+
+def nothing_announced(_stream: Receiving, _start: int, _end: int) -> int:
+    return NEVER
+
+
 def no_cost(_size: StreamSize, _settings: Settings) -> int:
     return 0
 
@@ -27,6 +47,9 @@ class Scheme:
     # length before it. None stands for ordinary TCP, which looks at no PDU.
     announced: Callable[[Trace, Settings], Array] | None
     overhead_bytes: Callable[[StreamSize, Settings], int] = no_cost
+    # The same for limited memory: given a range of bytes that have arrived, an offset in it or past
+    # it such that the first PDU from there on is announced; or NEVER.
+    announces: Callable[[Receiving, int, int], int] = nothing_announced
     needs_header: bool = True  # a PDU's body can be placed only once its header has arrived
 
 

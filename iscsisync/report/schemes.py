@@ -1,16 +1,33 @@
 """The table of schemes and its conclusion, the same for real and simulated loss."""
 
 from collections.abc import Mapping
+from typing import Protocol
 
 from iscsisync.base import units
 from iscsisync.placement.schemes import BOUNDS
 from iscsisync.report.formats import bar, paragraph, table
-from iscsisync.report.results import TotalFigures
 
 _STATUS_QUO = "length-only"
 
 
-def comparison_table(schemes: Mapping[str, TotalFigures]) -> str:
+class Figures(Protocol):
+    """A scheme's, over all streams."""
+
+    @property
+    def direct_bytes(self) -> int: ...
+    @property
+    def buffered_bytes(self) -> int: ...
+    @property
+    def buffered_share(self) -> float: ...
+    @property
+    def peak_buffer_bytes(self) -> int: ...
+    @property
+    def shared_peak_bytes(self) -> int: ...
+    @property
+    def overhead_bytes(self) -> int: ...
+
+
+def comparison_table(schemes: Mapping[str, Figures]) -> str:
     """Where several streams meet in one receiver, the bars give way to the shared peak."""
     largest = max(figures.buffered_share for figures in schemes.values())
     shares = any(one.shared_peak_bytes != one.peak_buffer_bytes for one in schemes.values())
@@ -33,7 +50,7 @@ def comparison_table(schemes: Mapping[str, TotalFigures]) -> str:
     return table(rows, headers, "lrrrrrr" if shares else "lrrrlrr")
 
 
-def conclusion(schemes: Mapping[str, TotalFigures]) -> str:
+def conclusion(schemes: Mapping[str, Figures]) -> str:
     name = _STATUS_QUO if _STATUS_QUO in schemes else next(iter(schemes))
     base = schemes[name]
     opening = f"{name.capitalize()} buffers {units.percent(base.buffered_share)} of the bytes"

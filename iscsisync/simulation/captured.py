@@ -1,4 +1,4 @@
-"""Workloads and paths, as a capture shows them."""
+"""Workloads, as a capture shows them."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -9,14 +9,16 @@ from iscsisync.base.columns import Array, Table, changes, lookup, running_max
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
 from iscsisync.iscsi import header as h
-from iscsisync.scsi.tracker import TaskTracker
-from iscsisync.simulation.network import PACKET_OVERHEAD_BYTES
+from iscsisync.scsi.commands import Tasks
+from iscsisync.simulation.measured import (
+    CapturedStream,
+    Progress,
+    segment_sizes,
+    share_links,
+    window_bytes,
+)
 from iscsisync.simulation.workload import Workload, WorkloadPdus, feasible_gates, gates_for_depth
 from iscsisync.tcp.positions import rows_of, serial_difference, slot_of
-
-_COMMON_MSS = (1448, 1460, 1428, 1440, 8948, 8960, 8928, 8940)
-_TIMESTAMP_BYTES = 12
-_RATE_SPAN_BYTES = 1 << 20
 
 
 @dataclass
@@ -30,6 +32,7 @@ class _Seen(Table):
     number: Array  # a status's StatSN, a command's ExpStatSN; -1 where the capture lacks it
     frame: Array
     ready_ns: Array
+    spread_ns: Array  # from its first byte to its last
 
 
 @dataclass
@@ -38,30 +41,17 @@ class _Members(Table):
     task: Array  # the position of the PDU's command
 
 
-@dataclass
-class CapturedStream:
-    """None where the capture does not show it."""
-
-    workload: Workload
-    paced: bool  # by the commands outstanding; otherwise only by the window
-    rtt_s: float | None
-    bandwidth_bps: float | None
-    window_bytes: int | None
-    mss: int | None
-
-
 class Collector:
     """Keeps what simulation needs of each excerpt."""
 
     def __init__(self, queue_depth: int | None) -> None:
         self._queue_depth = queue_depth
-        self._tracker = TaskTracker()
         self._seen: defaultdict[int, list[_Seen]] = defaultdict(list)  # by slot
         self._members: defaultdict[int, list[_Members]] = defaultdict(list)
-        self._done: list[tuple[ConnectionRecord, list[CapturedStream]]] = []
+        self._done: list[tuple[ConnectionRecord, list[tuple[CapturedStream, Progress]]]] = []
 
-    def add(self, excerpt: Excerpt) -> None:
-        pdus, tasks = excerpt.pdus, self._tracker.follow(excerpt)
+    def add(self, excerpt: Excerpt, tasks: Tasks) -> None:
+        pdus = excerpt.pdus
         opcode, fields = pdus.opcode, pdus.fields
         number = np.where(opcode == h.COMMAND, fields["expected_sn"], fields["own_sn"]).astype(
             np.int64
@@ -69,15 +59,16 @@ class Collector:
         data = pdus.data_length * np.isin(opcode, h.CARRY_DISK_DATA)
         known = np.where(pdus.shows(32), number, -1)
         seen = _Seen(
-            pdus.start,
-            pdus.end,
-            pdus.body - pdus.start,
-            data,
-            opcode,
-            pdus.has_status,
-            known,
-            pdus.frame,
-            pdus.ready_ns,
+            start=pdus.start,
+            end=pdus.end,
+            header=pdus.body - pdus.start,
+            data=data,
+            opcode=opcode,
+            has_status=pdus.has_status,
+            number=known,
+            frame=pdus.frame,
+            ready_ns=pdus.ready_ns,
+            spread_ns=pdus.last_ns - pdus.time_ns,
         )
         starts = tasks.pdus.start[tasks.rows]
         members = _Members(starts, starts[changes(tasks.owner)][tasks.owner]).sorted_by(starts)
@@ -89,9 +80,19 @@ class Collector:
 
     def result(self) -> tuple[list[ConnectionRecord], list[CapturedStream]]:
         done = sorted(self._done, key=lambda entry: entry[0].first_frame)
-        return [record for record, _ in done], [stream for _, streams in done for stream in streams]
+        streams = [stream for _, own in done for stream, _ in own]
+        share_links(streams, [progress for _, own in done for _, progress in own])
+        # A quiet direction shows no rate, but its link is taken to be as fast as the busy one's.
+        for _, own in done:
+            busy = max(
+                (stream for stream, _ in own), key=lambda s: s.bandwidth_bps or 0, default=None
+            )
+            for stream, _ in own:
+                if busy and busy is not stream:
+                    stream.bandwidth_bps, stream.fills_link = busy.bandwidth_bps, busy.fills_link
+        return [record for record, _ in done], streams
 
-    def _finish(self, record: ConnectionRecord) -> list[CapturedStream]:
+    def _finish(self, record: ConnectionRecord) -> list[tuple[CapturedStream, Progress]]:
         streams = [stream for stream in record.streams if stream.size.pdus]
         seen = [_Seen.concat(self._seen.pop(stream.slot)) for stream in streams]
         tasks = []
@@ -108,23 +109,27 @@ class Collector:
             gates = _causal_gates(seen, tasks)
         else:
             gates = [np.zeros(len(pdus), np.int64) for pdus in seen]
-        rate = max(
-            (
-                _rate_bps(pdus, _mss(stream)) or 0
-                for stream, pdus in zip(streams, seen, strict=True)
-            ),
-            default=0,
-        )
+        paced = bool(self._queue_depth) or len(streams) == 2
+        rtt_s = record.round_trip_ns / 10**9 if record.round_trip_ns else None
         return [
-            CapturedStream(
-                workload=_workload(stream, pdus, gate),
-                paced=bool(self._queue_depth) or len(streams) == 2,
-                rtt_s=record.round_trip_ns / 10**9 if record.round_trip_ns else None,
-                bandwidth_bps=rate or None,
-                window_bytes=_window_bytes(stream),
-                mss=_mss(stream),
+            (
+                CapturedStream(
+                    _workload(stream, pdus, gate),
+                    paced,
+                    rtt_s,
+                    window_bytes(stream),
+                    mss,
+                    stream.dst.address,
+                ),
+                Progress(pdus.end - pdus.start, running_max(pdus.ready_ns), pdus.spread_ns),
             )
-            for stream, pdus, gate in zip(streams, seen, gates, strict=True)
+            for stream, pdus, gate, mss in zip(
+                streams,
+                seen,
+                gates,
+                segment_sizes(streams, [int(pdus.data.max()) for pdus in seen]),
+                strict=True,
+            )
         ]
 
 
@@ -197,32 +202,3 @@ def _workload(stream: StreamRecord, pdus: _Seen, gates: Array) -> Workload:
         size, np.minimum(pdus.header, size), data, feasible_gates(gates, login_pdus)
     )
     return Workload(load, login_pdus, stream.size.inspected_bytes, stream.size.escapes)
-
-
-def _mss(stream: StreamRecord) -> int | None:
-    syns = [syn for syn in (stream.syn, stream.peer_syn) if syn]
-    if offers := [syn.mss for syn in syns if syn.mss and syn.mss >= 128]:
-        return min(offers) - _TIMESTAMP_BYTES * all(syn.timestamps for syn in syns)
-    largest = stream.counters.largest_segment
-    offloaded = (mss for mss in _COMMON_MSS if largest and largest % mss == 0)
-    return next(offloaded, largest if 1200 <= largest <= 1460 or 8800 <= largest <= 9200 else None)
-
-
-def _window_bytes(stream: StreamRecord) -> int | None:
-    if not (stream.syn and stream.peer_syn and stream.counters.largest_window):
-        return None
-    scaled = stream.syn.window_scale is not None
-    return stream.counters.largest_window << min(14, (stream.peer_syn.window_scale or 0) * scaled)
-
-
-def _rate_bps(pdus: _Seen, mss: int | None) -> float | None:
-    """The link's rate when busy: the upper quartile over stretches too long to be one burst."""
-    total = int(pdus.end[-1] - pdus.start[0])
-    if total < _RATE_SPAN_BYTES // 8:
-        return None
-    marks = np.arange(pdus.start[0], pdus.end[-1], min(_RATE_SPAN_BYTES, total // 8))
-    rows = np.unique(np.searchsorted(pdus.end, marks))
-    sizes, times_ns = np.diff(pdus.end[rows]), np.diff(pdus.ready_ns[rows])
-    rates = np.sort(8e9 * sizes[times_ns > 0] / times_ns[times_ns > 0])
-    overhead = 1 + PACKET_OVERHEAD_BYTES / (mss or _COMMON_MSS[0])
-    return float(f"{rates[3 * len(rates) // 4] * overhead:.3g}") if len(rates) else None

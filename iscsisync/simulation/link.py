@@ -1,89 +1,104 @@
-"""A bottleneck with a queue, behind which transmissions are dropped or delayed."""
+"""The bottleneck that some senders share, and the clock that they all run on."""
 
-from heapq import heappush
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from typing import Any, Protocol
 
 from iscsisync.base.columns import NEVER
 from iscsisync.simulation.network import PACKET_OVERHEAD_BYTES, Faults, Path
 
-# When the sender hears of its arrival, serial number, start, end, segments, when it was sent,
-# and how much the application had written by then.
-Flight = tuple[float, int, int, int, int, float, int]
+
+@dataclass(slots=True, eq=False)
+class Flight:
+    """One transmission: a segment, or a train of them."""
+
+    serial: int  # of its first segment, among the sender's transmissions
+    start: int
+    end: int
+    segments: int
+    sent_s: float
+    written: int  # how much the application had handed to TCP by then
+    stamp: Any = None  # what the congestion control wants to know again when it is acknowledged
 
 
-class Link:
+class Endpoint(Protocol):
+    def arrive(self, now_s: float, flight: Flight) -> None: ...
+
+    def wake(self, now_s: float) -> None: ...
+
+
+class Bottleneck:
+    """ACKs are never lost and take a fixed time, so an arrival and its ACK are one event."""
+
+    __slots__ = ("_events", "_free_s", "_pushed", "_s_per_byte", "arrivals")
+
+    def __init__(self, path: Path) -> None:
+        self._s_per_byte = path.seconds_per_byte
+        self._free_s = 0.0
+        self._events: list[tuple[float, int, Endpoint, Flight | None]] = []  # a heap
+        self._pushed = 0
+        self.arrivals = 0  # so far, at all the receivers
+
+    def carry(self, sender: Endpoint, flight: Flight, delay_s: float) -> None:
+        wire_bytes = flight.end - flight.start + flight.segments * PACKET_OVERHEAD_BYTES
+        now_s, free_s = flight.sent_s, self._free_s
+        self._free_s = free_s = (
+            now_s if now_s > free_s else free_s
+        ) + wire_bytes * self._s_per_byte
+        self._pushed += 1
+        heappush(self._events, (free_s + delay_s, self._pushed, sender, flight))
+
+    def wake_at(self, sender: Endpoint, time_s: float) -> None:
+        self._pushed += 1
+        heappush(self._events, (time_s, self._pushed, sender, None))
+
+    def run(self) -> None:
+        events = self._events
+        while events:
+            now_s, _, sender, flight = heappop(events)
+            if flight is None:
+                sender.wake(now_s)
+            else:
+                self.arrivals += 1
+                sender.arrive(now_s, flight)
+
+
+class Fate:
+    """Which of one sender's transmissions are dropped or delayed."""
+
     __slots__ = (
         "_delay_s",
         "_delays",
         "_drops",
-        "_free_s",
-        "_fresh",
         "_named",
         "_next_delay",
         "_next_drop",
-        "_rtt_s",
-        "_s_per_byte",
         "dropped",
-        "flights",
         "next_fault",
-        "serial",
     )
 
     def __init__(self, path: Path, faults: Faults, seed: tuple[int, ...], segments: int) -> None:
         """`segments` bounds the number of first transmissions."""
-        self._rtt_s, self._s_per_byte = path.rtt_s, path.seconds_per_byte
-        self._delay_s = (
-            (faults.reorder_distance + 0.5) * (path.mss + PACKET_OVERHEAD_BYTES) * self._s_per_byte
-        )
-        self._drops, self._delays = (
-            faults.drops(seed, 4 * segments),
-            faults.delays(seed, 4 * segments),
-        )
+        segment_s = (path.mss + PACKET_OVERHEAD_BYTES) * path.seconds_per_byte
+        self._delay_s = (faults.reorder_distance + 0.5) * segment_s
+        self._drops = faults.drops(seed, 4 * segments)
+        self._delays = faults.delays(seed, 4 * segments)
         self._next_drop, self._next_delay = next(self._drops), next(self._delays)
         self._named = [NEVER, *(number - 1 for number in reversed(faults.drop_segments))]
-        self._free_s = 0.0
-        self.serial = self._fresh = 0  # transmissions so far, and first ones among them
         self.dropped = 0
-        self.flights: list[Flight] = []  # a heap
-        self.next_fault = 0  # no transmission before this serial number meets one
-        self._look_ahead()
+        # No transmission before this serial number meets one.
+        self.next_fault = min(self._next_drop, self._next_delay, self._named[-1])
 
-    def send(
-        self, now_s: float, start: int, end: int, segments: int, written: int, *, fresh: bool
-    ) -> bool:
-        """Several segments may go together only if no fault is due. False if one struck."""
-        serial, late_s, untouched = self.serial, 0.0, True
-        self.serial += segments
-        if fresh:
-            self._fresh += segments
-        if serial >= self.next_fault:
-            dropped, delayed = self._apply_faults(serial, fresh)
-            if dropped:
-                return False
-            late_s, untouched = self._delay_s * delayed, not delayed
-        wire_bytes = end - start + segments * PACKET_OVERHEAD_BYTES
-        self._free_s = free_s = (
-            now_s if now_s > self._free_s else self._free_s
-        ) + wire_bytes * self._s_per_byte
-        heappush(
-            self.flights,
-            (free_s + self._rtt_s + late_s, serial, start, end, segments, now_s, written),
-        )
-        return untouched
-
-    def _apply_faults(self, serial: int, fresh: bool) -> tuple[bool, bool]:
+    def delay_s(self, serial: int, resent: int, *, fresh: bool) -> float | None:
+        """For a single segment, after so many retransmissions; None if it is dropped."""
         dropped, delayed = serial == self._next_drop, serial == self._next_delay
         if dropped:
             self._next_drop = next(self._drops)
         if delayed:
             self._next_delay = next(self._delays)
-        if fresh and self._fresh - 1 == self._named[-1]:
+        if fresh and serial - resent == self._named[-1]:
             self._named.pop()
             dropped = True
         self.dropped += dropped
-        self._look_ahead()
-        return dropped, delayed
-
-    def _look_ahead(self) -> None:
-        self.next_fault = min(
-            self._next_drop, self._next_delay, self._named[-1] - self._fresh + self.serial
-        )
+        self.next_fault = min(self._next_drop, self._next_delay, self._named[-1] + resent)
+        return None if dropped else self._delay_s * delayed

@@ -26,6 +26,11 @@ class Path:
         return 8 / self.bandwidth_bps
 
     @property
+    def pipe_segments(self) -> int:
+        """What the wire holds."""
+        return int(self.rtt_s / self.seconds_per_byte) // (self.mss + PACKET_OVERHEAD_BYTES)
+
+    @property
     def capacity_segments(self) -> int:
         """What the wire and the bottleneck's queue hold together."""
         return int(self.rtt_s * self.bandwidth_bps / 8 + QUEUE_BYTES) // (

@@ -1,219 +1,281 @@
 """A closed-loop TCP sender after Linux: SACK, RACK and tail loss probes (RFC 8985), timeouts.
 
-ACKs are never lost and take a fixed time, so a segment's arrival and its ACK are one event, on the
-sender's clock. While no fault is near, segments travel in trains, which are one event each; they
-arrive in order, and so change no figure.
+While no fault is near, segments travel in trains, which are one event each. They arrive in order,
+and are kept short enough not to slow the ACK clock, so they change no figure.
 """
 
+from bisect import insort
 from collections import deque
-from dataclasses import dataclass
-from heapq import heappop
-from itertools import chain
+from operator import attrgetter
 
-import numpy as np
-
-from iscsisync.base.columns import NEVER, Array, Table
-from iscsisync.simulation.congestion import CONTROLS
-from iscsisync.simulation.link import Flight, Link
-from iscsisync.simulation.network import Faults, Path
-from iscsisync.simulation.window import CongestionWindow
+from iscsisync.base.columns import NEVER
+from iscsisync.placement.memory import StreamMemory
+from iscsisync.simulation.congestion.window import Window
+from iscsisync.simulation.link import Bottleneck, Fate, Flight
+from iscsisync.simulation.network import Path
 from iscsisync.simulation.workload import Workload
 
 _MIN_RTO_S, _MAX_RTO_S = 0.2, 120.0
 _TIMER_SLACK_S = 0.002  # Linux adds this to its probe and reordering timers
 _DUPLICATE_THRESHOLD = 3
 _MAX_TRAIN = 16
-_MAX_OFFLOAD_BYTES = 64 << 10
+MAX_OFFLOAD_BYTES = 64 << 10
+_serial = attrgetter("serial")
 
 
-@dataclass
-class Deliveries(Table):
-    """What reached the receiver, in that order. A row may be a train of full segments."""
+class Sender:
+    """Afterwards `delivered` has five numbers an arrival: start, end, order, time, written."""
 
-    start: Array
-    end: Array
-    time_ns: Array
-    written: Array  # how much the application had handed to TCP when it was sent
-    repeated: Array  # these bytes had arrived before
-
-
-@dataclass
-class Transfer:
-    deliveries: Deliveries
-    sent_segments: int
-    dropped_segments: int
-    timeouts: int
-
-
-def transfer(
-    workload: Workload, path: Path, faults: Faults, congestion: str, seed: tuple[int, ...]
-) -> Transfer:
-    sender = _Sender(workload, path, faults, congestion, seed)
-    sender.run()
-    flights = np.fromiter(chain.from_iterable(sender.delivered), float).reshape(-1, 7)
-    _, _, start, end, _, _, written = flights.T.astype(np.int64)
-    repeated = np.zeros(len(start), bool)
-    repeated[sender.repeats] = True
-    time_ns = ((flights[:, 0] - path.rtt_s / 2) * 1e9).astype(np.int64)
-    deliveries = Deliveries(start, end, time_ns, written, repeated)
-    return Transfer(deliveries, sender.link.serial, sender.link.dropped, sender.timeouts)
-
-
-class _Sender:
     def __init__(
-        self, workload: Workload, path: Path, faults: Faults, congestion: str, seed: tuple[int, ...]
+        self,
+        workload: Workload,
+        path: Path,
+        link: Bottleneck,
+        fate: Fate,
+        window: Window,
+        memory: StreamMemory | None,
     ) -> None:
-        self.path, self.total = path, workload.size.bytes
-        self.link = Link(path, faults, seed, self.total // path.mss + len(workload.pdus))
-        self.window = _initial_window(workload, path, faults, congestion)
+        self.path, self.link, self.fate, self.window, self.memory = path, link, fate, window, memory
+        self.total, self.pipe = workload.size.bytes, path.pipe_segments
         self.gates, self.releases = workload.releases
         self.release = 0  # the index of the one in force
         self.next_gate = self.gates[1] if len(self.gates) > 1 else NEVER
         self.written = self.releases[0]
-        self.now_s = 0.0
-        self.smoothed_rtt_s = path.rtt_s
 
+        self.now_s = self.active_s = 0.0  # the latter: of the last transmission or ACK
+        self.wake_s: float = NEVER
+        self.smoothed_rtt_s = path.rtt_s
         self.acked = self.sent = 0  # offsets: snd_una and snd_nxt
+        self.serial = self.resent = 0  # segments sent so far, and the retransmissions among them
         self.in_flight = 0  # segments neither delivered nor marked lost
+        self.travelling = 0  # flights that will reach the receiver
         self.unreported = 0  # segments that the receiver has, but has not acknowledged
         self.stride = 2  # it acknowledges this many at a time
         self.limited_until = 0  # the window grows only if it was full while these bytes were sent
-        self.sacked: dict[int, tuple[int, int]] = {}  # start -> end, segments
 
-        self.faulted: deque[tuple[int, float, int, int]] = deque()  # serial, sent at, start, end
+        self.sacked: dict[int, Flight] = {}  # by start
+        self.faulted: deque[Flight] = deque()  # dropped, delayed or discarded; not yet marked lost
         self.marked: set[int] = set()  # the serial numbers marked lost
         self.unexplained = 0  # how many of this recovery's have not turned up after all
         self.to_resend: dict[int, int] = {}  # start -> end
         self.newest: Flight | None = None  # the last sent of those delivered out of order
+        self.newest_rtt_s = 0.0
         self.recovering_until: int | None = None
         self.reorder_steps = 0  # how often a segment was marked lost too soon
         self.reordering_seen = self.probed = False
-        self.backoff = 0
+        self.backoff = 0  # timeouts in a row
+        self.timed_out = False  # this recovery began with, or has had, a timeout
+        self.doubts_timeout = self.tries_new_data = False  # the two steps of F-RTO (RFC 5682)
 
-        self.delivered: list[Flight] = []
-        self.repeats: list[int] = []
-        self.timeouts = 0
+        self.delivered: list[float] = []
+        self.repeats: list[int] = []  # the orders of arrivals whose bytes had come before
+        self.timeouts = self.discarded = 0
 
-    def run(self) -> None:
-        flights = self.link.flights
+    def begin(self, now_s: float) -> None:
+        self.now_s = now_s
+        self.window.restart_rounds()
         self._send()
-        while self.acked < self.total:
-            if self.faulted and (due_s := self._reorder_timer()) < (
-                flights[0][0] if flights else NEVER
-            ):
-                self.now_s = max(self.now_s, due_s)
-                self._recover(0, advanced=False, expired=True)
-            elif not flights:
-                self._time_out()
-            elif not self._arrive(heappop(flights)):
-                continue
+        self._set_timer()
+
+    # Events
+
+    def arrive(self, now_s: float, flight: Flight) -> None:
+        self.travelling -= 1
+        if self.acked >= self.total:
+            return
+        self.now_s = now_s
+        if self.memory and not self.memory.admits(flight.start, flight.end, flight.written):
+            self._discard(flight)
+        else:
+            self.delivered += (flight.start, flight.end, self.link.arrivals, now_s, flight.written)
+            if not self._deliver(flight):
+                return
             self._send()
+        if self.faulted or self.wake_s < NEVER:
+            self._set_timer()
+
+    def wake(self, now_s: float) -> None:
+        if now_s != self.wake_s or self.acked >= self.total:
+            return  # the timer has been set anew
+        self.now_s, self.wake_s = now_s, NEVER
+        if self.faulted and self._reorder_timer() <= now_s:
+            self._recover(0, advanced=False, expired=True)
+        elif self._loss_timer() <= now_s:
+            self._time_out()
+        self._send()
+        self._set_timer()
+
+    def _set_timer(self) -> None:
+        due_s = max(self.now_s, self._next_timer())
+        if due_s != self.wake_s:
+            self.wake_s = due_s
+            if due_s < NEVER:
+                self.link.wake_at(self, due_s)
+
+    def _next_timer(self) -> float:
+        return min(self._reorder_timer(), self._loss_timer()) if self.faulted else NEVER
+
+    # Sending
 
     def _send(self) -> None:
-        window, mss = self.window, self.path.mss
-        while self.to_resend and self.in_flight < window.size:
-            start = min(self.to_resend)
-            self._transmit(start, self.to_resend.pop(start), fresh=False)
-        size, sent, limit = window.size, self.sent, self.written
-        room, offered = size - self.in_flight, self.acked + self.path.window_bytes
-        if limit > offered:  # silly window avoidance: leave room for part of a segment unused
-            limit = offered - (offered - sent) % mss
+        size, mss = self.window.size, self.path.mss
+        while self.to_resend and self.in_flight < size and not self.tries_new_data:
+            self._resend()
+        sent, limit, room = self.sent, self._limit(), size - self.in_flight
         is_open = self.recovering_until is None
         # Linux does not trickle, but waits for a third of the window (tcp_tso_should_defer).
-        defers = is_open and 3 * room < size and room * mss < min(limit - sent, _MAX_OFFLOAD_BYTES)
-        if room > 0 and not defers:
-            link = self.link
+        defers = is_open and 3 * room < size and room * mss < min(limit - sent, MAX_OFFLOAD_BYTES)
+        if room > 0 and not defers and sent < limit:
             flight = min(size, self.in_flight + (limit - sent) // mss + 1)
-            calm = is_open and not self.faulted and link.next_fault - link.serial > 2 * flight
-            self.stride = max(2, min(size * 2 // 3, _MAX_TRAIN), size // _MAX_TRAIN) if calm else 2
+            calm = is_open and not self.faulted and self.fate.next_fault - self.serial > 2 * flight
+            self.stride = self._train(flight) if calm else 2
             step, end = self.stride * mss if calm else mss, min(limit, sent + room * mss)
             for start in range(sent, end, step):
                 self._transmit(start, min(start + step, end), fresh=True)
-            self.sent = max(sent, end)
+            self.sent = end
         if defers or self.in_flight >= size:
             self.limited_until = self.sent
 
-    def _transmit(self, start: int, end: int, *, fresh: bool) -> None:
-        segments = (end - start - 1) // self.path.mss + 1
+    def _limit(self) -> int:
+        """How far the application and the receiver's window let it go."""
+        offered = self.acked + self.path.window_bytes
+        if self.written <= offered:
+            return self.written
+        # Silly window avoidance: leave room for part of a segment unused.
+        return offered - (offered - self.sent) % self.path.mss
+
+    def _train(self, flight: int) -> int:
+        """As long as leaves the link busy, or is little beside the round trip."""
+        if self.window.is_starting:
+            return 2
+        harmless = max(2, flight - self.pipe - 2, self.pipe // _MAX_TRAIN)
+        return min(harmless, max(2, min(flight * 2 // 3, _MAX_TRAIN), flight // _MAX_TRAIN))
+
+    def _resend(self) -> None:
+        start = min(self.to_resend)
+        self._transmit(start, self.to_resend.pop(start), fresh=False)
+
+    def _transmit(self, start: int, end: int, *, fresh: bool) -> Flight:
+        """Several segments may go together only if no fault is due."""
+        segments, serial = (end - start - 1) // self.path.mss + 1, self.serial
+        flight = Flight(serial, start, end, segments, self.now_s, self.written)
+        self.serial += segments
         self.in_flight += segments
         self.window.sent += segments
-        if not self.link.send(self.now_s, start, end, segments, self.written, fresh=fresh):
-            self.faulted.append((self.link.serial - 1, self.now_s, start, end))
+        self.active_s = self.now_s
+        delay_s: float | None = 0.0
+        if serial >= self.fate.next_fault:
+            delay_s = self.fate.delay_s(serial, self.resent, fresh=fresh)
+            if delay_s != 0:
+                self.faulted.append(flight)
+        self.resent += not fresh
+        if delay_s is not None:
+            self.travelling += 1
+            self.link.carry(self, flight, self.path.rtt_s + delay_s)
+        return flight
 
-    def _arrive(self, flight: Flight) -> bool:
-        """Deliver a flight; False if the receiver delays its ACK."""
-        self.now_s, serial, start, end, segments, sent_s, _ = flight
-        self.delivered.append(flight)
-        was_limited = self.acked < self.limited_until
-        overtook = self.faulted and self.faulted[0][0] <= serial
-        if start != self.acked or overtook or self.sacked or self.recovering_until is not None:
-            self._arrive_amid_loss(flight)
+    # Acknowledgements
+
+    def _deliver(self, flight: Flight) -> bool:
+        """False if the receiver delays its ACK."""
+        overtook = self.faulted and self.faulted[0].serial <= flight.serial
+        if (
+            flight.start != self.acked
+            or overtook
+            or self.sacked
+            or self.recovering_until is not None
+        ):
+            self._deliver_amid_loss(flight)
         else:
-            self.acked = end
-            self.unreported += segments
-            if self.unreported < self.stride and end < self.next_gate and self.link.flights:
+            was_limited = self.acked < self.limited_until
+            self.acked = flight.end
+            self.unreported += flight.segments
+            if self.unreported < self.stride and flight.end < self.next_gate and self.travelling:
                 return False
             self.in_flight -= self.unreported
+            self.probed = False
             if was_limited:
                 self.window.grow(self.unreported, self.now_s)
-        self.smoothed_rtt_s += (self.now_s - sent_s - self.smoothed_rtt_s) / 8
-        self.unreported = 0
+        self._sample(flight, self.unreported)
+        self.unreported, self.active_s = 0, self.now_s
         while self.acked >= self.next_gate:  # the next command travels with this ACK
             self.release += 1
             self.written = self.releases[self.release]
-            self.next_gate = (
-                self.gates[self.release + 1] if self.release + 1 < len(self.gates) else NEVER
-            )
+            is_last = self.release + 1 == len(self.gates)
+            self.next_gate = NEVER if is_last else self.gates[self.release + 1]
         return True
 
-    def _arrive_amid_loss(self, flight: Flight) -> None:
-        _, serial, start, end, segments, _, _ = flight
+    def _sample(self, flight: Flight, delivered: int) -> None:
+        """Learn from an ACK that reports so many segments, this flight the last."""
+        rtt_s = self.now_s - flight.sent_s
+        self.smoothed_rtt_s += (rtt_s - self.smoothed_rtt_s) / 8
+        if self.window.is_starting and self.recovering_until is None:
+            self.window.watch_start(self.now_s, rtt_s, self.acked, self.sent)
+
+    def _deliver_amid_loss(self, flight: Flight) -> None:
         before, acked_segments = self.acked, self.unreported
-        self.in_flight -= self.unreported + self._explain(flight) * segments
-        if start < self.acked or start in self.sacked:
-            self.repeats.append(len(self.delivered) - 1)
+        self.in_flight -= self.unreported + self._explain(flight) * flight.segments
+        self.unreported += flight.segments
+        if flight.start < self.acked or flight.start in self.sacked:
+            self.repeats.append(self.link.arrivals)
         else:
-            self.sacked[start] = end, segments
-            self.to_resend.pop(start, None)
+            self.sacked[flight.start] = flight
+            self.to_resend.pop(flight.start, None)
         while self.acked in self.sacked:
-            self.acked, count = self.sacked.pop(self.acked)
-            acked_segments += count
-        if self.newest is None or serial > self.newest[1]:
-            self.newest = flight
-        if self.acked > before:
+            filled = self.sacked.pop(self.acked)
+            self.acked, acked_segments = filled.end, acked_segments + filled.segments
+        if self.newest is None or flight.serial > self.newest.serial:
+            self.newest, self.newest_rtt_s = flight, self.now_s - flight.sent_s
+
+        advanced = self.acked > before
+        if advanced:
             self.probed, self.backoff = False, 0
         if self.recovering_until is not None and self.acked >= self.recovering_until:
             self.window.end_reduction()
-            self.recovering_until = None
-        self._recover(self.unreported + segments, advanced=self.acked > before)
+            self.recovering_until, self.timed_out = None, False
+        # The first ACK after a timeout is answered with new data, in case nothing was lost.
+        self.tries_new_data = (
+            self.doubts_timeout and self.timed_out and advanced and self.sent < self._limit()
+        )
+        if self.tries_new_data:
+            self.recovering_until = self.sent
+        self.doubts_timeout = False
+        self._recover(self.unreported, advanced=advanced)
         if acked_segments and not self.window.reducing and before < self.limited_until:
             self.window.grow(acked_segments, self.now_s)
 
+    def _discard(self, flight: Flight) -> None:
+        """The receiver has no room. To the sender that is a loss like any other."""
+        self.discarded += flight.segments
+        if flight.serial not in self.marked and flight not in self.faulted:
+            insort(self.faulted, flight, key=_serial)
+        if self.unreported and not self.travelling:  # no later segment brings the delayed ACK
+            self.in_flight -= self.unreported
+            self.unreported = 0
+            self._send()
+
     def _explain(self, flight: Flight) -> bool:
         """Learn from a flight that was delayed. True if it still counts as in flight."""
-        _, serial, start, end, _, sent_s, _ = flight
-        if serial in self.marked:
-            self.marked.remove(serial)
+        if flight.serial in self.marked:
+            self.marked.remove(flight.serial)
             self.reordering_seen, self.reorder_steps = True, self.reorder_steps + 1
             self.unexplained -= 1
             if not self.unexplained:
                 self.window.undo()
             return False
-        if (
-            self.faulted
-            and self.faulted[0][0] <= serial
-            and (serial, sent_s, start, end) in self.faulted
-        ):
-            self.faulted.remove((serial, sent_s, start, end))
-            self.reordering_seen |= self.newest is not None and self.newest[1] > serial
+        if self.faulted and self.faulted[0].serial <= flight.serial and flight in self.faulted:
+            self.faulted.remove(flight)
+            self.reordering_seen |= self.newest is not None and self.newest.serial > flight.serial
         return True
+
+    # Finding losses
 
     def _reorder_timer(self) -> float:
         """When the oldest transmission that a later one overtook has had its time."""
-        serial, sent_s, _, _ = self.faulted[0]
-        if self.newest is None or serial > self.newest[1]:
+        oldest = self.faulted[0]
+        if self.newest is None or oldest.serial > self.newest.serial:
             return NEVER
-        return sent_s + self.newest[0] - self.newest[5] + self._reorder_window_s() + _TIMER_SLACK_S
+        return oldest.sent_s + self.newest_rtt_s + self._reorder_window_s() + _TIMER_SLACK_S
 
     def _reorder_window_s(self) -> float:
         sure = self.recovering_until is not None or len(self.sacked) >= _DUPLICATE_THRESHOLD
@@ -225,8 +287,8 @@ class _Sender:
         """RACK: lost is what was sent a reordering window before something that has arrived."""
         faulted, newest, newly_lost = self.faulted, self.newest, False
         from_earlier = self.unexplained
-        while faulted and newest and faulted[0][0] < newest[1]:
-            if faulted[0][1] + self._reorder_window_s() > newest[5] and not expired:
+        while faulted and newest and faulted[0].serial < newest.serial:
+            if faulted[0].sent_s + self._reorder_window_s() > newest.sent_s and not expired:
                 break
             self._mark_lost()
             newly_lost = True
@@ -240,42 +302,44 @@ class _Sender:
             )
 
     def _mark_lost(self) -> None:
-        serial, _, start, end = self.faulted.popleft()
-        self.in_flight -= 1
-        self.marked.add(serial)
+        flight = self.faulted.popleft()
+        self.in_flight -= flight.segments
+        self.window.lost += flight.segments
+        self.marked.add(flight.serial)
         self.unexplained += 1
-        if start >= self.acked and start not in self.sacked:
-            self.to_resend[start] = end
+        if flight.start >= self.acked and flight.start not in self.sacked:
+            self.to_resend[flight.start] = flight.end
+
+    def _may_probe(self) -> bool:
+        return not self.probed and self.recovering_until is None
+
+    def _loss_timer(self) -> float:
+        """It is only needed when no ACK is on its way."""
+        if self.travelling or not self.faulted or self._reorder_timer() < NEVER:
+            return NEVER
+        if self._may_probe():
+            alone = self.in_flight == 1  # its ACK may merely be delayed
+            return (
+                self.active_s + 2 * self.smoothed_rtt_s + (_MIN_RTO_S if alone else _TIMER_SLACK_S)
+            )
+        rto_s: float = (self.smoothed_rtt_s + _MIN_RTO_S) * 2**self.backoff
+        return self.active_s + min(rto_s, _MAX_RTO_S)
 
     def _time_out(self) -> None:
-        """Nothing is on its way: probe the tail once, and after that start over."""
-        if not self.probed and self.recovering_until is None:
+        """Probe the tail once, and after that start over."""
+        if self._may_probe():
             self.probed = True
-            alone = self.in_flight == 1  # its ACK may merely be delayed
-            self.now_s += 2 * self.smoothed_rtt_s + (_MIN_RTO_S if alone else _TIMER_SLACK_S)
             start, end = self.sent, min(self.written, self.sent + self.path.mss)
-            if start < end <= self.acked + self.path.window_bytes:
-                self.sent = end
-                return self._transmit(start, end, fresh=True)
-            return self._transmit(*self.faulted[-1][2:], fresh=False)
+            is_new = start < end <= self.acked + self.path.window_bytes
+            last = self.faulted[-1]
+            self._transmit(*((start, end) if is_new else (last.start, last.end)), fresh=is_new)
+            self.sent = end if is_new else start
+            return
         self.timeouts += 1
-        self.now_s += min((self.smoothed_rtt_s + _MIN_RTO_S) * 2**self.backoff, _MAX_RTO_S)
-        self.backoff = min(self.backoff + 1, 10)
         while self.faulted:
             self._mark_lost()
-        self.window.collapse(first=self.recovering_until is None)
-        self.recovering_until = self.sent
-
-
-def _initial_window(
-    workload: Workload, path: Path, faults: Faults, congestion: str
-) -> CongestionWindow:
-    """The connection is taken to be long-lived, so a short capture is not mostly slow start."""
-    kind = CONTROLS[congestion]
-    control = kind(path.rtt_s) if kind else None
-    size = min(
-        path.capacity_segments, min(workload.most_in_flight, path.window_bytes) // path.mss + 2
-    )
-    if control and faults.event_rate:
-        size = min(size, int(control.steady_window(faults.event_rate)) + 1)
-    return CongestionWindow(control, size, path.capacity_segments)
+        is_new_recovery = self.recovering_until is None
+        self.window.collapse(first=is_new_recovery or (self.timed_out and not self.backoff))
+        self.doubts_timeout, self.tries_new_data = is_new_recovery or self.backoff > 0, False
+        self.backoff = min(self.backoff + 1, 10)
+        self.recovering_until, self.timed_out = self.sent, True

@@ -7,6 +7,7 @@ import numpy as np
 
 from iscsisync.base.columns import Array, Table, changes, lookup, previous, running_max
 from iscsisync.base.trace import PduSpans, StreamSize
+from iscsisync.placement.scheme import StreamLayout
 
 
 @dataclass
@@ -52,6 +53,19 @@ class Workload:
         return self.edges[self.pdus.gate[first]].tolist(), self.edges[
             np.append(first[1:], len(self.pdus))
         ].tolist()
+
+    @cached_property
+    def layout(self) -> StreamLayout:
+        return StreamLayout(self.edges.tolist(), self.spans.body.tolist(), self.size.login_end)
+
+    def head(self, byte_count: int) -> "Workload":
+        """The PDUs that begin within so many bytes."""
+        count = int(np.searchsorted(self.edges, byte_count))
+        return (
+            self
+            if count >= len(self.pdus)
+            else Workload(self.pdus[:count], min(count, self.login_pdus))
+        )
 
     @cached_property
     def most_in_flight(self) -> int:

@@ -13,8 +13,8 @@ from dpkt.tcp import TH_ACK, TH_FIN, TH_PUSH, TH_SYN, TH_URG
 from iscsisync.base.columns import Array, expand, lookup, min_from_here
 from iscsisync.iscsi.header import INITIATOR, TARGET
 from iscsisync.iscsi.markers import MARKER_BYTES, Grid, first_marker
+from iscsisync.simulation.connections import Deliveries
 from iscsisync.simulation.network import Path
-from iscsisync.simulation.sender import Deliveries
 from iscsisync.synthetic.workload import BuiltInWorkload
 
 
@@ -45,7 +45,9 @@ def single_segments(deliveries: Deliveries, mss: int) -> Deliveries:
     row, index = expand(np.zeros(len(counts), np.int64), counts)
     single = deliveries[row]
     start = single.start + index * mss
-    return replace(single, start=start, end=np.minimum(start + mss, single.end))
+    return replace(
+        single, order=np.arange(len(start)), start=start, end=np.minimum(start + mss, single.end)
+    )
 
 
 def first_pdu_starts(segments: Deliveries, pdu_starts: Array) -> Array:

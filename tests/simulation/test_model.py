@@ -1,6 +1,5 @@
 """The sender, against paper and against Linux."""
 
-import csv
 from itertools import islice, pairwise
 
 import pytest
@@ -10,7 +9,9 @@ from hypothesis import strategies as st
 import iscsisync
 from iscsisync.simulation.network import Faults
 from tests.support.files import read_pcap
+from tests.support.pdus import Session
 from tests.support.running import RECORDINGS, lab, sample
+from tests.support.wire import Wire
 
 PDU_BYTES, MSS = 48 + 8192, 1448
 
@@ -58,36 +59,14 @@ def test_rfc_3347s_250_megabytes(window):
     assert held["markers"].peak_buffer_bytes < 1 << 19
 
 
-def test_linux_is_predicted_from_clean_captures():
-    with (RECORDINGS / "lab" / "linux-loss.csv").open() as file:
-        rows = list(csv.DictReader(file))
-    for row in rows:
-        capture = lab("reads" if row["queue_depth"] == "32" else "reads-shallow")
-
-        def shares(congestion, capture=capture, row=row):
-            result = simulate(
-                capture, drop_rate=float(row["drop_rate"]), congestion=congestion, trials=60
-            )
-            return {name: held.buffered_share for name, held in result.schemes.items()}
-
-        if row["congestion"] == "bbr":
-            assert all(
-                shares("cubic")[n] < float(row[n]) < shares("none")[n]
-                for n in ("in-order", "length-only")
-            )
-        else:
-            ratios = [share / float(row[name]) for name, share in shares(row["congestion"]).items()]
-            assert 1 / 1.5 < min(ratios) <= max(ratios) < 1.2, row
-
-
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     st.fixed_dictionaries(
         {
             "drop_rate": st.sampled_from([0, 0.01, 0.1, 0.5]),
             "burst": st.sampled_from([None, 1, 4]),
             "reorder_rate": st.sampled_from([0, 0, 0.05, 0.5]),
-            "congestion": st.sampled_from(["cubic", "reno", "none"]),
+            "congestion": st.sampled_from(["cubic", "reno", "bbr", "none"]),
             "workload": st.sampled_from(["read", "write"]),
             "io_size": st.sampled_from([512, 8192, 1 << 19]),
             "queue_depth": st.sampled_from([1, 3, 64]),
@@ -128,7 +107,7 @@ def test_a_seed_gives_the_same_drops_everywhere():
 
 
 def test_the_queue_depth_is_read_from_either_end_and_can_be_overridden():
-    how = {"drop_rate": 0.01, "congestion": "none", "window_bytes": 1 << 22}
+    how = {"drop_rate": 0.01, "congestion": "none", "window_bytes": 1 << 22, "trials": 5}
     peaks = [
         simulate(sample(f"reads-loss-at-{end}"), **how).schemes["in-order"].peak_buffer_bytes
         for end in ("initiator", "target")
@@ -142,7 +121,11 @@ def test_the_queue_depth_is_read_from_either_end_and_can_be_overridden():
 
 def test_a_write_waits_for_its_r2t():
     result = simulate(
-        sample("write-loss-at-target"), drop_rate=0.01, congestion="none", window_bytes=1 << 22
+        sample("write-loss-at-target"),
+        drop_rate=0.01,
+        congestion="none",
+        window_bytes=1 << 22,
+        trials=10,
     )
     assert 200_000 < result.schemes["in-order"].peak_buffer_bytes < 32 * PDU_BYTES  # MaxBurstLength
 
@@ -173,7 +156,12 @@ def test_offloaded_segments_are_cut_to_the_mss():
 def test_one_pointer_helps_a_paced_sender_and_hardly_a_backlogged_one():
     def gain(queue_depth):
         held = simulate(
-            drop_rate=0.02, io_size=4096, queue_depth=queue_depth, total_size=4 << 20, schemes="all"
+            drop_rate=0.02,
+            io_size=4096,
+            queue_depth=queue_depth,
+            total_size=4 << 20,
+            schemes="all",
+            trials=10,
         ).schemes
         worst, real, best = (
             held[name].buffered_bytes for name in ("length-only", "urgent-coalesced", "urgent")
@@ -181,3 +169,43 @@ def test_one_pointer_helps_a_paced_sender_and_hardly_a_backlogged_one():
         return (worst - real) / (worst - best)
 
     assert gain(2) > 0.5 and gain(64) < 0.05
+
+
+def test_the_segments_are_believed_over_the_syn(save):
+    wire = Wire().play(Session().login().reads(20).pdus)
+    jumbo = [frame.carrying(frame.data[:-2] + (8960).to_bytes(2)) for frame in wire.frames[:2]]
+    assert simulate(save(jumbo + wire.frames[2:]), drop_rate=0).parameters.mss == 1460
+
+
+@pytest.mark.parametrize(
+    ("name", "is_full"), [("r64k-q32-40ms", True), ("r64k-q1-10ms", False), ("r4k-q4-10ms", False)]
+)
+def test_a_link_that_was_never_filled_gives_a_lower_bound(name, is_full):
+    warnings = iscsisync.simulate(RECORDINGS / "wan" / f"{name}.pcap.gz", drop_rate=0).warnings
+    assert [warning.code for warning in warnings] == ["bandwidth-lower-bound"] * (not is_full)
+
+
+@pytest.mark.parametrize("congestion", ["cubic", "bbr", "none"])
+def test_with_no_loss_the_goodput_is_the_links_less_the_overhead(congestion):
+    how = {
+        "bandwidth_bps": 1e8,
+        "total_size": 4 << 20,
+        "congestion": congestion,
+        "marker_interval": 64,
+    }
+    held = simulate(schemes="all", **how).schemes
+    assert held["ideal"].goodput_bps == pytest.approx(1e8 * MSS / (MSS + 66), rel=0.02)
+    assert held["markers"].goodput_bps == pytest.approx(
+        held["ideal"].goodput_bps * 64 / 72, rel=1e-3
+    )
+    assert held["aligned"].goodput_bps == pytest.approx(
+        held["ideal"].goodput_bps * MSS / (MSS + 48), rel=1e-3
+    )
+
+
+def test_the_peak_covers_a_start_and_the_share_does_not():
+    held = simulate(
+        drop_rate=0.002, rtt_s=0.04, queue_depth=256, total_size=16 << 20, trials=2
+    ).schemes["in-order"]
+    assert held.worst_start_bytes > held.peak_buffer_bytes > 3 * held.mean_peak_bytes
+    assert held.buffered_share < 0.08

@@ -7,7 +7,9 @@ import pytest
 
 from tests.support.files import pcap, read_pcap
 from tests.support.packets import patched, tcp_of, with_ports
+from tests.support.pdus import Session
 from tests.support.running import report, run, sample
+from tests.support.wire import Wire
 
 
 @pytest.fixture
@@ -48,7 +50,9 @@ def test_a_version_1_baseline_opens_whole(tmp_path):
     shutil.copy(stored, tmp_path / "base.json")
     shutil.copy(sample("markers-loss"), tmp_path / "old.pcap.gz")
     shutil.copy(sample("urgent-backlog"), tmp_path / "new.pcap.gz")
-    assert run("check", tmp_path / "old.pcap.gz", "--baseline", tmp_path / "base.json").code == 0
+    for mode in ((), ("--exact",)):
+        result = run("check", tmp_path / "old.pcap.gz", "--baseline", tmp_path / "base.json", *mode)
+        assert result.code == 0 and "run with --update [baseline-outdated]" in result.err
     assert (
         run(
             "check", tmp_path / "new.pcap.gz", "--baseline", tmp_path / "base.json", "--update"
@@ -180,3 +184,23 @@ def test_a_trace_that_is_gone_is_pointed_out(gate):
     assert [
         w["code"] for w in report("check", "traces", "--baseline", "base.json")["warnings"]
     ] == ["trace-gone"]
+
+
+def test_an_error_finding_that_the_baseline_lacks_is_a_regression(tmp_path):
+    def record(status):
+        session = Session().login().reads(50).write(0, bytes(512), status=status)
+        trace.write_bytes(pcap(Wire().play(session.pdus).frames))
+
+    trace, stored = tmp_path / "trace", tmp_path / "base.json"
+    check = ("check", trace, "--baseline", stored)
+    record(0)
+    run(*check, "--update")
+    record(0x28)
+    assert run(*check).code == 1 and "bad-status" in run(*check).out
+
+    document = json.loads(stored.read_text())
+    entry = document["traces"]["trace"]
+    del entry["observed"]["errors"], entry["parameters"]["model"]  # as the first release wrote it
+    stored.write_text(json.dumps(document))
+    assert run(*check, "--exact").code == 0
+    assert run(*check, "--update").code == run(*check, "--exact").code == 0

@@ -35,7 +35,7 @@ BOUNDS = ("in-order", "ideal")
 def scheme_names(given: Iterable[str] | str) -> list[str]:
     """The names, which may be comma-separated or `all`, checked and in the reports' order."""
     names = {
-        name.strip()
+        name.strip().lower()
         for item in ([given] if isinstance(given, str) else given)
         for name in item.split(",")
     }

@@ -4,12 +4,16 @@ import numpy as np
 
 from iscsisync.base.columns import ALWAYS, Array
 from iscsisync.base.trace import Trace
-from iscsisync.placement.scheme import Scheme, Settings
+from iscsisync.placement.scheme import Receiving, Scheme, Settings
 
 
 def always(trace: Trace, _settings: Settings) -> Array:
     return np.full(len(trace.pdus), ALWAYS)
 
 
+def every_start(_stream: Receiving, start: int, _end: int) -> int:
+    return start
+
+
 IN_ORDER = Scheme("in-order", None)
-IDEAL = Scheme("ideal", always)
+IDEAL = Scheme("ideal", always, announces=every_start)

@@ -4,6 +4,6 @@ It is scored on a stream of its own (`simulation.recut.fixed_size`), whose growt
 """
 
 from iscsisync.placement.scheme import Scheme
-from iscsisync.placement.schemes.bounds import always
+from iscsisync.placement.schemes.bounds import always, every_start
 
-SCHEME = Scheme("fixed-size", always)
+SCHEME = Scheme("fixed-size", always, announces=every_start)

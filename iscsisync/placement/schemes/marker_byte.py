@@ -2,7 +2,7 @@
 
 from iscsisync.base.trace import ESCAPED_BYTES, StreamSize
 from iscsisync.placement.scheme import Scheme, Settings
-from iscsisync.placement.schemes.urgent import with_first_byte
+from iscsisync.placement.schemes.urgent import first_start, with_first_byte
 
 
 def overhead_bytes(size: StreamSize, _settings: Settings) -> int:
@@ -11,4 +11,4 @@ def overhead_bytes(size: StreamSize, _settings: Settings) -> int:
     return size.pdus + size.escapes + uninspected * len(ESCAPED_BYTES) // 256
 
 
-SCHEME = Scheme("marker-byte", with_first_byte, overhead_bytes)
+SCHEME = Scheme("marker-byte", with_first_byte, overhead_bytes, first_start)

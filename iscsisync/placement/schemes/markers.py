@@ -1,9 +1,9 @@
 """Fixed interval markers: those on the wire, or else where they would have stood."""
 
-from iscsisync.base.columns import Array, distinct
+from iscsisync.base.columns import NEVER, Array, distinct
 from iscsisync.base.trace import Announcements, StreamSize, Trace
 from iscsisync.iscsi.markers import MARKER_BYTES, first_marker
-from iscsisync.placement.scheme import Scheme, Settings, earliest
+from iscsisync.placement.scheme import Receiving, Scheme, Settings, earliest
 from iscsisync.tcp.positions import Number
 
 
@@ -30,4 +30,12 @@ def overhead_bytes(size: StreamSize, settings: Settings) -> int:
     return MARKER_BYTES * _markers_below(size.bytes, size.login_end, settings.marker_interval)
 
 
-SCHEME = Scheme("markers", announced, overhead_bytes)
+def first_marked(stream: Receiving, start: int, end: int) -> int:
+    login_end, interval = stream.layout.login_end, stream.settings.marker_interval
+    marked = first_marker(interval, login_end) + interval * _markers_below(
+        start, login_end, interval
+    )
+    return marked if marked < end else NEVER
+
+
+SCHEME = Scheme("markers", announced, overhead_bytes, first_marked)

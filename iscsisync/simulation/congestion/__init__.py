@@ -1,8 +1,29 @@
 """Congestion controls, as Linux has them. Windows count segments."""
 
+from iscsisync.simulation.congestion.bbr import Bbr
 from iscsisync.simulation.congestion.control import Control
 from iscsisync.simulation.congestion.cubic import Cubic
 from iscsisync.simulation.congestion.reno import Reno
+from iscsisync.simulation.congestion.window import LossWindow, Window
+from iscsisync.simulation.network import Path
 
-# `none` has no control: the sender keeps its window full whatever happens.
-CONTROLS: dict[str, type[Control] | None] = {"cubic": Cubic, "reno": Reno, "none": None}
+_FOLLOWING_LOSS: dict[str, type[Control]] = {"cubic": Cubic, "reno": Reno}
+CONTROLS = (*_FOLLOWING_LOSS, "bbr", "none")
+
+
+def starting_window(name: str, path: Path, most: int) -> Window:
+    """That of a new connection."""
+    if name in _FOLLOWING_LOSS:
+        return LossWindow(_FOLLOWING_LOSS[name](path.rtt_s), most, None)
+    return Bbr(path.rtt_s, path.mss, most) if name == "bbr" else Window(most)
+
+
+def steady_window(
+    name: str, path: Path, most: int, needed: int, event_rate: float
+) -> Window | None:
+    """About that of a long-lived one that has use for so many segments; None if no formula says."""
+    if name not in _FOLLOWING_LOSS:
+        return None
+    control = _FOLLOWING_LOSS[name](path.rtt_s)
+    steady = int(control.steady_window(event_rate)) + 1 if event_rate else most
+    return LossWindow(control, most, min(most, needed, steady))

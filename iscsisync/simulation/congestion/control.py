@@ -1,4 +1,4 @@
-"""What the sender asks of a congestion control."""
+"""What a window that follows losses asks of its congestion control."""
 
 from abc import ABC, abstractmethod
 from math import sqrt
@@ -9,8 +9,17 @@ class Control(ABC):
         self.rtt_s = rtt_s
 
     def steady_window(self, event_rate: float) -> float:
-        """Where a long-lived connection stands at this rate of loss; a trial starts there."""
+        """Where a long-lived connection stands at this rate of loss."""
         return sqrt(1.5 / event_rate)
+
+    def restart_rounds(self) -> None:  # noqa: B027
+        """The stream's offsets begin anew."""
+
+    def leaves_slow_start(
+        self, window: int, now_s: float, rtt_s: float, acked: int, sent: int
+    ) -> bool:
+        """Before any loss; asked at each ACK. The last two are offsets."""
+        return False
 
     @abstractmethod
     def acks_per_increase(self, window: int, acked: int, now_s: float) -> int:

@@ -4,12 +4,14 @@ Those matter. On a LAN a loss comes every few clock ticks, the curve has no time
 reconsiders its rate of growth only when the window has changed or 1/32 s has passed.
 """
 
-from math import cbrt, sqrt
+from math import cbrt, inf, sqrt
 
 from iscsisync.simulation.congestion.control import Control
 
 _TICKS_PER_S = 250  # the kernel's HZ
 _SCALE = 1024  # the curve's time unit is 1/1024 s, and its constants are in 1024ths
+_HYSTART_WINDOW, _ROUND_SAMPLES = 16, 8
+_TRAIN_GAP_S, _ACK_DELAY_S, _GROWTH_S = 0.002, 0.001, (0.004, 0.016)
 _BETA, _C = 717, 410
 _RENO_ACKS_IN_EIGHTHS = 8 * (_SCALE + _BETA) // 3 // (_SCALE - _BETA)
 
@@ -25,6 +27,31 @@ class Cubic(Control):
         super().__init__(rtt_s)
         self._rtt_ticks = int(rtt_s * _TICKS_PER_S) + 1
         self._forget()
+        self._least_rtt_s = self._round_rtt_s = inf
+        self._round_began_s = self._train_s = 0.0
+        self._round_end = self._round_samples = 0
+
+    def restart_rounds(self) -> None:
+        self._round_end = 0
+
+    def leaves_slow_start(
+        self, window: int, now_s: float, rtt_s: float, acked: int, sent: int
+    ) -> bool:
+        """HyStart: a train of ACKs lasts half a round trip, or the round trip has grown."""
+        self._least_rtt_s = least_s = min(self._least_rtt_s, rtt_s)
+        if window < _HYSTART_WINDOW:
+            return False
+        if acked > self._round_end:
+            self._round_began_s = self._train_s = now_s
+            self._round_end, self._round_rtt_s, self._round_samples = sent, inf, 0
+        if now_s - self._train_s <= _TRAIN_GAP_S:
+            self._train_s = now_s
+            if now_s - self._round_began_s > (least_s + _ACK_DELAY_S) / 2:
+                return True
+        self._round_rtt_s = min(self._round_rtt_s, rtt_s)
+        self._round_samples += 1
+        growth_s = min(max(least_s / 8, _GROWTH_S[0]), _GROWTH_S[1])
+        return self._round_samples > _ROUND_SAMPLES and self._round_rtt_s > least_s + growth_s
 
     def _forget(self) -> None:
         self._epoch: int | None = None  # the tick at which growth began after the last loss

@@ -18,6 +18,7 @@ from iscsisync.iscsi import header as h
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL, Settings
 from iscsisync.placement.schemes import DEFAULT_SCHEMES, SCHEMES, scheme_names
 from iscsisync.report.results import figures, total_figures
+from iscsisync.simulation.captured import Collector
 from iscsisync.subcommands.analyze.page.data import PageData
 from iscsisync.subcommands.analyze.result import (
     Analysis,
@@ -51,6 +52,7 @@ class Analyser:
         *,
         with_history: bool = False,
         page: PageData | None = None,
+        collector: Collector | None = None,
     ) -> None:
         self._chosen = scheme_names(schemes) if schemes else []
         if "fixed-size" in self._chosen:
@@ -61,11 +63,13 @@ class Analyser:
             self._chosen.remove("fixed-size")
         self._scored = self._chosen or scheme_names([*DEFAULT_SCHEMES, _AS_SENT])
         self._settings = Settings(checked_marker_interval(marker_interval))
-        self._with_history, self._page = with_history, page
+        self._with_history, self._page, self._collector = with_history, page, collector
         self.history: BufferHistory | None = None  # of the stream that buffers most, after `run`
 
     def run(self, source: Input) -> Analysis:
-        dissector = source.dissect(PduLog(counts_escapes="marker-byte" in self._scored))
+        dissector = self.dissector = source.dissect(
+            PduLog(counts_escapes="marker-byte" in self._scored)
+        )
         examination, timeline = Examination(dissector), self._page.timeline if self._page else None
         scorer = Scorer(self._scored, self._settings, timeline, with_history=self._with_history)
         meter = CommandMeter(timeline)
@@ -108,6 +112,8 @@ class Analyser:
         for examined in examination:
             if self._page:
                 self._page.add(examined, examination.dissector)
+            if self._collector:
+                self._collector.add(examined.excerpt, examined.tasks)
             scorer.add(examined.excerpt)
             meter.add(examined)
             for record in examined.excerpt.ended:

@@ -5,7 +5,7 @@ import os
 import unicodedata
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
-from types import GenericAlias
+from types import GenericAlias, UnionType
 from typing import Any, get_args
 
 from iscsisync.base.errors import IscsisyncError, ParameterError
@@ -16,6 +16,7 @@ from iscsisync.report.results import plain
 from iscsisync.subcommands.simulate.experiment import Experiment
 
 FORMAT_VERSION = 1
+MODEL = 2  # raise it with any change that moves a simulated figure
 _MAX_FILE_BYTES = 256 << 20
 
 
@@ -55,9 +56,12 @@ class StoredParameters:
     bandwidth_bps: float
     window_bytes: int
     mss: int
+    model: int | None = None  # of the simulator; the first did not say
 
     def experiment(self) -> Experiment:
-        return experiment_of(**vars(self))
+        return experiment_of(
+            **{name: value for name, value in vars(self).items() if name != "model"}
+        )
 
 
 def experiment_of(drop_rate: float, marker_interval: int, **rest: Any) -> Experiment:
@@ -74,6 +78,9 @@ class Observed:
     opcodes: dict[str, int]
     faults: dict[str, int]
     schemes: dict[str, StoredFigures]
+    errors: dict[str, int] | None = (
+        None  # findings, by code; None if the baseline did not record any
+    )
 
 
 @dataclass(frozen=True)
@@ -86,9 +93,13 @@ class Entry:
 def trace_key(trace: Path, baseline: Path) -> str:
     """The same on every system, and wherever the checkout lies."""
     place = os.path.join(os.path.realpath(trace.parent), trace.name)
-    return unicodedata.normalize(
-        "NFC", Path(os.path.relpath(place, os.path.realpath(baseline.parent))).as_posix()
-    )
+    try:
+        place = os.path.relpath(place, os.path.realpath(baseline.parent))
+    except ValueError:  # on Windows, no relative path leads to another drive
+        raise BaselineError(
+            f"{trace} and the baseline {baseline} lie on different drives; put them on one"
+        ) from None
+    return unicodedata.normalize("NFC", Path(place).as_posix())
 
 
 def load(path: Path) -> dict[str, Entry]:
@@ -137,9 +148,19 @@ def parse(content: bytes, name: str) -> dict[str, Entry]:
 
 
 def save(path: Path, entries: dict[str, Entry]) -> None:
-    document = {"format_version": FORMAT_VERSION, "traces": plain(dict(sorted(entries.items())))}
+    document = {
+        "format_version": FORMAT_VERSION,
+        "traces": _without_unknowns(plain(dict(sorted(entries.items())))),
+    }
     with atomic_write(path) as file:
         file.write(json.dumps(document, indent=2).encode() + b"\n")
+
+
+def _without_unknowns(values: Any) -> Any:
+    """So an entry from an earlier release is written again just as it was."""
+    if not isinstance(values, dict):
+        return values
+    return {key: _without_unknowns(value) for key, value in values.items() if value is not None}
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -150,6 +171,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _typed(kind: Any, value: Any, where: str) -> Any:
     """Build a value of the annotated type from JSON."""
+    if isinstance(kind, UnionType):
+        return None if value is None else _typed(get_args(kind)[0], value, where)
     if is_dataclass(kind) and isinstance(kind, type):
         given = _typed(dict, value, where)
         return kind(

@@ -81,7 +81,8 @@ def check(
 
     Each file is a trace of its own, and a folder stands for the captures in it. Compares each
     trace's figures, and those of a seeded simulation, with the baseline and with any budgets. New
-    digest errors and framing faults are regressions. The baseline stores the simulation's options.
+    digest errors, framing faults and kinds of error finding are regressions. The baseline stores
+    the simulation's options.
     """
     from iscsisync.subcommands.check.comparison import Budgets
     from iscsisync.subcommands.check.gate import DEFAULT_TOLERANCE, Gate

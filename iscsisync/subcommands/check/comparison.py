@@ -1,7 +1,7 @@
 """What moved between a baseline and a run, and whether that is a regression."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import sqrt
 from typing import Any
 
@@ -57,9 +57,18 @@ def new_faults(old: Mapping[str, int], new: Mapping[str, int]) -> Iterator[Chang
             yield Change(code, "count", before, now, "worse" if now > before else "better")
 
 
+def new_errors(old: Entry, new: Entry) -> Iterator[Change]:
+    """Error findings that the baseline lacks. One that recorded none cannot have known them."""
+    if old.observed.errors is not None:
+        for code, number in (new.observed.errors or {}).items():
+            if code not in old.observed.errors and code not in new.observed.faults:
+                yield Change(code, "count", 0, number, "worse")
+
+
 def exact_changes(old: Entry, new: Entry) -> Iterator[Change]:
     before, now = (
-        dict(_flattened(plain(e.observed))) | dict(_flattened(plain(e.simulated), "simulated "))
+        dict(_flattened(plain(replace(e.observed, errors={}))))
+        | dict(_flattened(plain(e.simulated), "simulated "))
         for e in (old, new)
     )
     for figure in before | now:

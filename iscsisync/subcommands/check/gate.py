@@ -15,6 +15,7 @@ from iscsisync.dissection.inputs import Input
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import DEFAULT_SCHEMES
 from iscsisync.report.results import SCHEMA, plain
+from iscsisync.simulation.captured import Collector
 from iscsisync.subcommands.analyze.analyser import Analyser
 from iscsisync.subcommands.check import baseline
 from iscsisync.subcommands.check.baseline import (
@@ -29,13 +30,14 @@ from iscsisync.subcommands.check.comparison import (
     Budgets,
     Change,
     exact_changes,
+    new_errors,
     new_faults,
     tolerant_changes,
 )
-from iscsisync.subcommands.simulate.experiment import DEFAULT_SEED, DEFAULT_TRIALS
+from iscsisync.subcommands.simulate.experiment import DEFAULT_SEED
 from iscsisync.subcommands.simulate.result import SimulatedFigures
 from iscsisync.subcommands.simulate.simulator import simulate
-from iscsisync.subcommands.simulate.traffic import from_capture
+from iscsisync.subcommands.simulate.traffic import Traffic, from_collected
 from iscsisync.subcommands.simulate.trial import busiest
 
 DEFAULT_TOLERANCE = 0.1
@@ -44,7 +46,7 @@ DEFAULT_CHOICES: dict[str, Any] = {
     "drop_rate": 0.01,
     "congestion": "cubic",
     "seed": DEFAULT_SEED,
-    "trials": DEFAULT_TRIALS,
+    "trials": 10,
 }
 _CAPTURE_NAME = re.compile(r"\.(pcap|pcapng|cap|snoop|etl)(\.(gz|zst|lz4|xz|bz2))?$", re.I)
 
@@ -164,45 +166,67 @@ class Gate:
 
     def _changes(self, key: str, source: Input) -> list[Change]:
         old = self._entries.get(key)
+        choices = self._choices(key, old, source)
+        is_outdated = bool(old and old.parameters.model != baseline.MODEL and not self.update)
+        simulates = "drop_rate" in self.choices or bool(self.baseline and not is_outdated)
+        collector = Collector(None) if simulates else None
+        analyser = Analyser(self._schemes(), choices["marker_interval"], collector=collector)
+        observed = self._observe(key, source, analyser)
+        changes = list(self.budgets.broken(observed.schemes))
+        if self.baseline is None:
+            changes += new_faults({}, observed.faults)
+
+        new = old and replace(old, observed=observed)
+        if collector:
+            experiment = baseline.experiment_of(**choices)
+            traffic = from_collected(collector, analyser.dissector, source.name, experiment)
+            pinned = old.parameters if old and not self.update else None
+            new = Entry(observed, *self._simulate(traffic, choices, pinned))
+            if "drop_rate" in self.choices:
+                changes += self.budgets.broken(new.simulated, "simulated ")
+        if new and self.update:
+            self._entries[key] = new
+        elif old and new:
+            changes += self._compare(
+                key, old, replace(new, simulated=old.simulated) if is_outdated else new
+            )
+        return changes
+
+    def _choices(self, key: str, old: Entry | None, source: Input) -> dict[str, Any]:
         stored = {name: getattr(old.parameters, name) for name in DEFAULT_CHOICES} if old else {}
         if self.baseline and not self.update:
             if old is None and Path(source.paths[0]).exists():
                 raise BaselineError(f"the baseline does not know {key}; add it with --update")
-            if old and (
-                name := next((n for n, value in self.choices.items() if value != stored[n]), None)
+            for name in (
+                name for name in stored if self.choices.get(name, stored[name]) != stored[name]
             ):
                 raise BaselineError(
                     f"the baseline has {key} with {name} {stored[name]}; change that with --update"
                 )
-        choices = DEFAULT_CHOICES | stored | self.choices
-        observed = self._observe(key, source, choices["marker_interval"])
-        changes = list(self.budgets.broken(observed.schemes))
-        if self.baseline is None:
-            changes += new_faults({}, observed.faults)
-        if self.baseline is None and "drop_rate" not in self.choices:
-            return changes
-        new = Entry(
-            observed,
-            *self._simulate(source, choices, None if self.update or not old else old.parameters),
-        )
-        if "drop_rate" in self.choices:
-            changes += self.budgets.broken(new.simulated, "simulated ")
-        if self.update:
-            self._entries[key] = new
-        elif old:
-            changes += (
-                exact_changes(old, new)
-                if self.tolerance is None
-                else tolerant_changes(old, new, self.tolerance)
-            )
-        return changes
+        return DEFAULT_CHOICES | stored | self.choices
 
-    def _observe(self, key: str, source: Input, marker_interval: int) -> Observed:
+    def _compare(self, key: str, old: Entry, new: Entry) -> list[Change]:
+        if old.parameters.model != baseline.MODEL:
+            message = (
+                f"{key}: another model made the baseline's simulated figures, so they are not "
+                f"compared{', nor are error findings' * (old.observed.errors is None)}; run with "
+                "--update"
+            )
+            self._warnings.append(Notice("baseline-outdated", message))
+        exact = self.tolerance is None
+        moved = (
+            exact_changes(old, new) if exact else tolerant_changes(old, new, self.tolerance or 0)
+        )
+        return [*new_errors(old, new), *moved]
+
+    def _schemes(self) -> list[str] | None:
         budgeted = {*self.budgets.peaks, *self.budgets.shares}
-        schemes = None if budgeted <= {*DEFAULT_SCHEMES} else [*DEFAULT_SCHEMES, *budgeted]
-        analysis = Analyser(schemes, marker_interval).run(source)
+        return None if budgeted <= {*DEFAULT_SCHEMES} else [*DEFAULT_SCHEMES, *budgeted]
+
+    def _observe(self, key: str, source: Input, analyser: Analyser) -> Observed:
+        analysis = analyser.run(source)
         if analysis.capture.partial:
-            cause = next(w.message for w in analysis.warnings if "partial" in w.message)
+            cause = next(w.message for w in analysis.warnings if w.code in observations.PARTIAL)
             raise CaptureError(f"{cause}; a partial read never passes, so record or copy it again")
         if not analysis.streams:
             raise observations.no_iscsi(source.name, analysis.capture, analysis.warnings)
@@ -220,16 +244,23 @@ class Gate:
             name: StoredFigures(*(getattr(s, f) for f in StoredFigures.__dataclass_fields__))
             for name, s in totals.schemes.items()
         }
-        counts = totals.bytes, totals.pdus, totals.missing_bytes, totals.unframed_bytes
-        return Observed(*counts, dict(sorted(opcodes.items())), faults, held)
+        return Observed(
+            bytes=totals.bytes,
+            pdus=totals.pdus,
+            missing_bytes=totals.missing_bytes,
+            unframed_bytes=totals.unframed_bytes,
+            opcodes=dict(sorted(opcodes.items())),
+            faults=faults,
+            schemes=held,
+            errors={f.code: f.count for f in analysis.findings if f.severity == "error"},
+        )
 
     def _simulate(
-        self, source: Input, choices: dict[str, Any], parameters: StoredParameters | None
+        self, traffic: Traffic, choices: dict[str, Any], parameters: StoredParameters | None
     ) -> tuple[StoredParameters, dict[str, StoredSimulatedFigures]]:
         """The path is measured once and stored, so that one night's timing moves no figure."""
-        traffic = from_capture(source, baseline.experiment_of(**choices))
         path = traffic.flows[busiest(traffic.flows)].path
-        parameters = parameters or StoredParameters(**choices, **vars(path))
+        parameters = parameters or StoredParameters(**choices, **vars(path), model=baseline.MODEL)
         pinned = replace(path, **{name: getattr(parameters, name) for name in vars(path)})
         traffic.flows = [replace(flow, path=pinned) for flow in traffic.flows]
         result = simulate(traffic, parameters.experiment(), self.jobs).results[0]

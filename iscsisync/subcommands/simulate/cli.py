@@ -3,6 +3,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from iscsisync.base import units
 from iscsisync.base.errors import NoIscsiError, ParameterError
 from iscsisync.console import options, terminal
 from iscsisync.console.options import BANDWIDTH, LIST, NUMBER, RATE, SIZE, TIME
@@ -13,11 +14,16 @@ if TYPE_CHECKING:
 
 EXAMPLES = """
 iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 1%
-iscsisync simulate --drop-rate 0.1%,1% --marker-interval 2K,32K --format csv
-iscsisync simulate --drop-rate 1% --io-size 64K --max-pdu 8K --scheme all
+iscsisync simulate --drop-rate 1%,2% --marker-interval 2K,32K --format csv
+iscsisync simulate --drop-rate 1% --io-size 64K --max-pdu 8K --scheme all --trials 2
+iscsisync simulate --drop-rate 1% --total-size 4M --trials 4 --buffer 0,8K,64K
 iscsisync simulate --drop-segment 7 --total-size 256K --congestion none
 iscsisync simulate --drop-rate 1% --total-size 1M --write m.pcap --framing markers
 """
+
+
+def _parse_buffer(text: str) -> int | str:
+    return "auto" if text.strip().lower() == "auto" else units.parse_size(text)
 
 
 @click.command()
@@ -66,6 +72,14 @@ iscsisync simulate --drop-rate 1% --total-size 1M --write m.pcap --framing marke
     help="For fixed-size: each message, header included (default: 2K).",
 )
 @click.option(
+    "--buffer",
+    "buffers",
+    type=options.Quantity("size", _parse_buffer).many(),
+    **LIST,
+    help="Limit the receiver's reassembly memory; or with auto, find for each scheme "
+    "the least that keeps 95% of its goodput.",
+)
+@click.option(
     "--congestion",
     type=options.CONGESTION,
     help="The sender's congestion control (default: cubic).",
@@ -94,18 +108,28 @@ iscsisync simulate --drop-rate 1% --total-size 1M --write m.pcap --framing marke
 )
 @click.option(
     "--workload",
-    type=click.Choice(["read", "write"]),
+    type=click.Choice(["read", "write"], case_sensitive=False),
     help="What the built-in workload does (default: read).",
 )
 @click.option("--io-size", "io_bytes", type=SIZE, help="Of each of its commands (default: 8K).")
 @click.option(
+    "--connections",
+    type=NUMBER,
+    help="That run it, and share the bottleneck and the memory (default: 1).",
+)
+@click.option(
     "--total-size",
     "total_bytes",
     type=SIZE,
-    help="Of its data (default: 64M, or four full queues if that is more).",
+    help="Of its data, over all connections "
+    "(default: 64M, or four full queues each if that is more).",
 )
 @click.option("--seed", type=NUMBER, help="The same seed gives the same figures (default: 1).")
-@click.option("--trials", type=NUMBER, help="Runs to average over (default: 10).")
+@click.option(
+    "--trials",
+    type=NUMBER,
+    help="Runs to average over (default: until the intervals are within 10%, up to a cap).",
+)
 @options.jobs
 @options.formats()
 @options.plot
@@ -117,7 +141,7 @@ iscsisync simulate --drop-rate 1% --total-size 1M --write m.pcap --framing marke
 )
 @click.option(
     "--framing",
-    type=click.Choice(["none", "markers", "urgent"]),
+    type=click.Choice(["none", "markers", "urgent"], case_sensitive=False),
     help="What that file has on the wire (default: none).",
 )
 def simulate(
@@ -131,8 +155,9 @@ def simulate(
     """The same comparison under simulated loss.
 
     Sends a capture's PDUs, or with no capture a built-in workload, from a model of Linux TCP over a
-    lossy path. Every scheme meets the same losses. Lists of drop rates, marker intervals and PDU
-    sizes make a sweep, and the picture shows the buffered share and the peak along it.
+    lossy path. Every scheme meets the same losses. Lists of drop rates, marker intervals, PDU
+    sizes and buffers make a sweep. The picture shows the buffered share and the peak along it, or
+    the goodput against the buffer.
     """
     from iscsisync.report.formats import json_text
     from iscsisync.subcommands.simulate.render import simulation_csv, simulation_text
@@ -167,8 +192,6 @@ def _experiment(
     from iscsisync.subcommands.simulate.experiment import Experiment
 
     chosen = {name: value for name, value in given.items() if value not in (None, ())}
-    if write:
-        chosen.setdefault("trials", 1)
     experiment = Experiment(**chosen)
     if not chosen.keys() & {"drop_rates", "drop_segments", "reorder_rate"} and not write:
         raise ParameterError(
@@ -189,9 +212,9 @@ def _experiment(
 def _run(
     experiment: "Experiment", inputs: dict[str, Any], write: Path | None, framing: str, jobs: int
 ) -> "Simulation":
-    from iscsisync.subcommands.simulate import simulator, traffic
+    from iscsisync.subcommands.simulate import simulator, traffic, workers
 
-    simulator.check_jobs(jobs)
+    workers.check_jobs(jobs)
     if write:
         from iscsisync.subcommands.simulate.write import write_trial
 
@@ -201,5 +224,5 @@ def _run(
             chosen = traffic.from_capture(source, experiment)
     else:
         chosen = traffic.from_built_in(traffic.built_in_workload(experiment), experiment)
-    with terminal.progress("Simulating", len(simulator.tasks_of(experiment))) as advance:
+    with terminal.progress("Simulating", 0) as advance:
         return simulator.simulate(chosen, experiment, jobs, advance)

@@ -11,7 +11,8 @@ from iscsisync.placement.schemes import DEFAULT_SCHEMES, scheme_names
 from iscsisync.simulation.congestion import CONTROLS
 from iscsisync.synthetic.workload import BLOCK_BYTES
 
-DEFAULT_SEED, DEFAULT_TRIALS = 1, 10
+DEFAULT_SEED = 1
+AUTO = "auto"  # as a buffer: search for the least that will do
 DEFAULT_MESSAGE_BYTES = 2048
 MAX_DROP_RATE = 0.9  # beyond it a transfer all but never ends
 _MAX_SWEEP = 1000
@@ -42,6 +43,8 @@ _RANGES: dict[str, tuple[float, float, int, str]] = {
     ),
     "queue_depth": (1, 1 << 20, 1, "a queue depth from 1 to 1,048,576"),
     "total_bytes": (BLOCK_BYTES, 1 << 40, 1, "a total size from 512 bytes to 1T"),
+    "buffers": (0, 1 << 40, 1, "a buffer from 0 to 1T, or auto"),
+    "connections": (1, 10_000, 1, "from 1 to 10,000 connections"),
     "seed": (0, 2**64, 1, "a seed from 0 to 2**64"),
     "trials": (1, 10_000, 1, "from 1 to 10,000 trials"),
 }
@@ -70,22 +73,31 @@ class Experiment:
     io_bytes: int | None = None
     total_bytes: int | None = None
     seed: int = DEFAULT_SEED
-    trials: int = DEFAULT_TRIALS
+    trials: int | None = None  # None: until the intervals are narrow
+    buffers: tuple[int | str, ...] = ()
+    connections: int = 1  # of the built-in workload
 
     def __post_init__(self) -> None:
         for name, rule in _RANGES.items():
             given = getattr(self, name)
             for value in given if isinstance(given, tuple) else () if given is None else (given,):
-                _check(value, *rule)
+                if (name, value) != ("buffers", AUTO):
+                    _check(value, *rule)
         for interval in self.marker_intervals:
             checked_marker_interval(interval)
+        for name in ("congestion", "workload"):
+            if isinstance(value := getattr(self, name), str):
+                object.__setattr__(self, name, value.lower())
         object.__setattr__(self, "schemes", tuple(scheme_names(self.schemes)))
         if not (self.drop_rates and self.marker_intervals and self.schemes):
             raise ParameterError(
                 "a list is empty: give at least one drop rate, marker interval and scheme"
             )
         if (
-            len(self.drop_rates) * len(self.marker_intervals) * max(1, len(self.max_pdus))
+            len(self.drop_rates)
+            * len(self.marker_intervals)
+            * max(1, len(self.max_pdus))
+            * max(1, len(self.buffers))
             > _MAX_SWEEP
         ):
             raise ParameterError(f"the sweep has over {_MAX_SWEEP:,} points: give shorter lists")

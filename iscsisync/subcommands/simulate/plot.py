@@ -1,14 +1,16 @@
 """A sweep, as a picture."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from iscsisync.base import units
 from iscsisync.placement.schemes import BOUNDS
 from iscsisync.report.plots import KIB, new_figure, save_figure, style_of
-from iscsisync.subcommands.simulate.render import SWEEPS, swept
+from iscsisync.subcommands.simulate.advice import is_about_memory, is_searched
+from iscsisync.subcommands.simulate.render import SWEEPS, swept, trial_counts
 from iscsisync.subcommands.simulate.result import Result, Simulation
 
 if TYPE_CHECKING:
@@ -19,13 +21,10 @@ _MAX_PANEL_ROWS = 12
 
 def plot_simulation(simulation: Simulation, path: Path) -> None:
     """The first swept parameter runs along the axis; any others get a row of panels a value."""
+    if any(map(is_about_memory, simulation.results)):
+        return _plot_goodput(simulation, path)
     along, *others = swept(simulation) or ["drop_rate"]
-    groups: dict[str, list[Result]] = {}
-    for result in simulation.results:
-        title = ", ".join(
-            f"{SWEEPS[key][0]} {SWEEPS[key][1](getattr(result.parameters, key))}" for key in others
-        )
-        groups.setdefault(title, []).append(result)
+    groups = _grouped(simulation, others)
     shown = list(groups.items())[:_MAX_PANEL_ROWS]
     figure = new_figure(0.9 + 3.4 * len(shown))
     rows = figure.subplots(len(shown), 2, squeeze=False, sharey="col")
@@ -37,13 +36,15 @@ def plot_simulation(simulation: Simulation, path: Path) -> None:
             along,
         )
         share_axes.set_title(title, loc="left", fontsize="medium")
+    for column in rows.T:
+        _choose_scale(column)
     figure.legend(
         *rows[0][0].get_legend_handles_labels(), loc="outside lower center", ncols=8, frameon=False
     )
     given = simulation.results[0].parameters
     omitted = f"; the first {len(shown)} of {len(groups)} settings" * (len(groups) > len(shown))
     figure.suptitle(
-        f"Simulated loss, congestion control {given.congestion}: {given.trials} trials, "
+        f"Simulated loss, congestion control {given.congestion}: {trial_counts(simulation)}, "
         f"95% intervals{omitted}"
     )
     save_figure(figure, path)
@@ -86,5 +87,78 @@ def _plot_sweep(
             range(len(results)), [show(getattr(result.parameters, along)) for result in results]
         )
         axes.set(xlabel=label, ylabel=quantity, xlim=(-0.4, len(results) - 0.6))
-        axes.axhline(0, color="black", linewidth=0.5)
         axes.grid(alpha=0.3)
+
+
+def _grouped(simulation: Simulation, others: list[str]) -> dict[str, list[Result]]:
+    groups: dict[str, list[Result]] = {}
+    for result in simulation.results:
+        title = ", ".join(
+            f"{SWEEPS[key][0]} {SWEEPS[key][1](getattr(result.parameters, key))}" for key in others
+        )
+        groups.setdefault(title, []).append(result)
+    return groups
+
+
+def _choose_scale(panels: Iterable["Axes"]) -> None:
+    """Logarithmic where values differ tenfold, or the small ones would lie on top of each other."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    for axes in panels:
+        lines = [bars[0] for bars in axes.containers]
+        values = np.concatenate([np.array(line.get_ydata()) for line in lines])
+        values = values[values > 0]
+        if len(values) and values.max() >= 10 * values.min():
+            axes.set_yscale("log")
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axes.yaxis.set_minor_formatter(NullFormatter())
+        else:
+            axes.axhline(0, color="black", linewidth=0.5)
+
+
+def _plot_goodput(simulation: Simulation, path: Path) -> None:
+    """Against the buffer; any other swept parameter gets a panel a value."""
+    others = [key for key in swept(simulation) if key != "buffer_bytes"]
+    shown = list(_grouped(simulation, others).items())[:_MAX_PANEL_ROWS]
+    figure = new_figure(0.9 + 3.6 * len(shown))
+    panels = figure.subplots(len(shown), squeeze=False, sharex=True)[:, 0]
+    for axes, (title, results) in zip(panels, shown, strict=True):
+        for name in results[0].schemes:
+            _plot_scheme(axes, name, results)
+        axes.set_xscale("symlog", base=2, linthresh=1, linscale=1)
+        axes.xaxis.set_major_formatter(lambda kib, _: units.size(kib * KIB))
+        axes.set(
+            xlabel="reassembly memory", ylabel="goodput, Mbit/s", ylim=(0, None), xlim=(-0.1, None)
+        )
+        axes.set_title(title, loc="left", fontsize="medium")
+        axes.grid(alpha=0.3)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=9, frameon=False
+    )
+    given = simulation.results[0].parameters
+    loss = f"{SWEEPS['drop_rate'][1](given.drop_rate)} loss, " * ("drop_rate" not in others)
+    rings = "; a ring marks what a scheme needs" * any(map(is_searched, simulation.results))
+    figure.suptitle(f"Goodput at {loss}congestion control {given.congestion}{rings}")
+    save_figure(figure, path)
+
+
+def _plot_scheme(axes: "Axes", name: str, results: list[Result]) -> None:
+    (colour, marker), goodputs = style_of(name), dict[int, int]()
+    for result in results:
+        figures, size = result.schemes[name], result.parameters.buffer_bytes
+        goodputs |= (
+            dict(figures.goodput_by_buffer or ()) if size is None else {size: figures.goodput_bps}
+        )
+        if (needed := figures.needed_buffer_bytes) is not None:
+            axes.plot(
+                needed / KIB,
+                goodputs[needed] / 1e6,
+                "o",
+                color=colour,
+                markersize=13,
+                fillstyle="none",
+            )
+    sizes, rates = np.array(sorted(goodputs.items())).T
+    line = "--" if name in BOUNDS else "-"
+    axes.plot(sizes / KIB, rates / 1e6, line, color=colour, marker=marker, markersize=4, label=name)

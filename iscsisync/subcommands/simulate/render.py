@@ -7,6 +7,7 @@ from iscsisync.base import units
 from iscsisync.base.text import count
 from iscsisync.report.formats import labelled, paragraph, records_csv, table
 from iscsisync.report.schemes import comparison_table, conclusion
+from iscsisync.subcommands.simulate.advice import is_about_memory, memory_text
 from iscsisync.subcommands.simulate.result import Result, SimulatedFigures, Simulation
 
 # parameter -> what to call it, and how to show a value
@@ -14,6 +15,7 @@ SWEEPS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "drop_rate": ("drop rate", lambda rate: f"{100 * rate:g}%"),
     "marker_interval": ("marker interval", units.size),
     "max_pdu": ("max PDU", units.size),
+    "buffer_bytes": ("buffer", lambda size: "no limit" if size is None else units.size(size)),
 }
 _PATH: dict[str, tuple[str, Callable[[Any], str]]] = {
     "rtt_s": ("RTT", units.duration),
@@ -21,6 +23,7 @@ _PATH: dict[str, tuple[str, Callable[[Any], str]]] = {
     "window_bytes": ("window", units.size),
     "mss": ("MSS", str),
 }
+_LATER_PARAMETERS = ("buffer_bytes", "connections")  # columns of the CSV that go at its end
 _SOURCES = {"given": "given", "capture": "from the capture", "default": "default"}
 
 
@@ -43,6 +46,7 @@ def simulation_csv(simulation: Simulation) -> str:
         }
         for name, figures in result.schemes.items():
             record = {**point, "seed": simulation.seed, "bytes": result.bytes, "scheme": name}
+            later = {key: record.pop(key) for key in _LATER_PARAMETERS}
             for key, value in vars(figures).items():
                 bounds = (
                     zip((f"{key}_low", f"{key}_high"), value or (None, None), strict=True)
@@ -50,39 +54,53 @@ def simulation_csv(simulation: Simulation) -> str:
                     else ()
                 )
                 record |= dict(bounds) or {key: value}
-            records.append(record)
+            del record["goodput_by_buffer"]
+            records.append(record | later)
     return records_csv(records)
+
+
+def trial_counts(simulation: Simulation) -> str:
+    counts = [result.parameters.trials for result in simulation.results]
+    return f"{min(counts):,} to " * (min(counts) < max(counts)) + count(max(counts), "trial")
 
 
 def simulation_text(simulation: Simulation) -> str:
     results, varied = simulation.results, swept(simulation)
     parts = ["\n".join(_setup(simulation, varied))]
-    if varied:
-        parts.append(_sweep_table(results, varied))
+    if any(map(is_about_memory, results)):
+        parts += memory_text(results, varied, SWEEPS)
     else:
-        parts.append(comparison_table(results[0].schemes))
-    episodes = min(
-        max(figures.episodes for figures in result.schemes.values()) for result in results
-    )
+        parts += _unlimited(results, varied)
+    return "\n\n".join(parts) + "\n"
+
+
+def _unlimited(results: list[Result], varied: list[str]) -> list[str]:
+    schemes = results[0].schemes
+    parts = [_sweep_table(results, varied) if varied else comparison_table(schemes)]
+    episodes = min(max(one.episodes for one in result.schemes.values()) for result in results)
     if episodes and not varied:
         rows = [
-            (name, _interval(figures), *_sizing(figures))
-            for name, figures in results[0].schemes.items()
+            (
+                name,
+                _interval(figures),
+                *_sizing(figures),
+                units.size(figures.worst_start_bytes),
+                units.bandwidth(figures.goodput_bps),
+            )
+            for name, figures in schemes.items()
         ]
-        headers = ("scheme", "share, 95%", "99% fit", "99.9% fit", "mean wait", "max wait")
-        parts.append(table(rows, headers, "lrrrrr"))
+        headers = ("scheme", "share, 95%", "99% fit", "99.9% fit", "wait", "at a start", "goodput")
+        parts.append(table(rows, headers, "lrrrrrr"))
     if 0 < episodes < 1000:
         unsure = "99% fit and 99.9% fit are" if episodes < 100 else "99.9% fit is"
         parts[-1] += "\n" + paragraph(
-            f"With only {count(episodes, 'loss episode')}, {unsure} simply the peak."
+            f"With only {count(episodes, 'loss episode')}, {unsure} simply the largest."
         )
     if not varied:
-        parts.append(
-            conclusion(results[0].schemes)
-            if episodes
-            else "No segment overtook another, so nothing was buffered."
-        )
-    return "\n\n".join(parts) + "\n"
+        fastest = units.bandwidth(max(figures.goodput_bps for figures in schemes.values()))
+        calm = f"No segment overtook another, so nothing was buffered; goodput {fastest}."
+        parts.append(conclusion(schemes) if episodes else calm)
+    return parts
 
 
 def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
@@ -95,6 +113,7 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
             f"{count(simulation.streams, 'stream')} of the capture, "
             f"{units.size(first.bytes - first.extra_header_bytes)}"
         )
+    work += f" on {given.connections:,} connections" if (given.connections or 1) > 1 else ""
     work += f", queue depth {given.queue_depth}" if given.queue_depth else ""
     if given.max_pdu and "max_pdu" not in varied:
         extra = units.size(first.extra_header_bytes)
@@ -119,10 +138,12 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
     faults += [f"segment {', '.join(map(str, given.drop_segments))} dropped"] * bool(
         given.drop_segments
     )
-    runs = f"{count(given.trials, 'trial')}, seed {simulation.seed}"
+    runs = f"{trial_counts(simulation)}, seed {simulation.seed}"
     if not varied:
         runs += f": {first.dropped_segments:,} lost, {first.lost_headers:,} with headers"
     yield labelled("Loss", "; ".join(filter(None, (", ".join(faults), runs))))
+    if given.buffer_bytes is not None and "buffer_bytes" not in varied:
+        yield labelled("Buffer", units.size(given.buffer_bytes))
 
 
 def _interval(figures: SimulatedFigures) -> str:
@@ -133,7 +154,7 @@ def _interval(figures: SimulatedFigures) -> str:
 
 def _sizing(figures: SimulatedFigures) -> tuple[str, ...]:
     buffers = map(units.size, (figures.buffer_p99_bytes, figures.buffer_p999_bytes))
-    return (*buffers, *map(units.duration, (figures.mean_wait_s, figures.max_wait_s)))
+    return (*buffers, units.duration(figures.mean_wait_s))
 
 
 def _sweep_table(results: list[Result], varied: list[str]) -> str:
@@ -142,15 +163,26 @@ def _sweep_table(results: list[Result], varied: list[str]) -> str:
             *(SWEEPS[key][1](getattr(result.parameters, key)) for key in varied),
             *(name, units.percent(figures.buffered_share), _interval(figures)),
             *(
-                units.size(figures.peak_buffer_bytes),
-                *_sizing(figures)[:3],
+                units.size(figures.shared_peak_bytes),
+                *_sizing(figures),
                 units.size(figures.overhead_bytes),
+                units.bandwidth(figures.goodput_bps),
             ),
         )
         for result in results
         for name, figures in result.schemes.items()
     ]
-    headers = ("scheme", "buffered", "95%", "peak", "99% fit", "99.9% fit", "mean wait", "overhead")
+    headers = (
+        "scheme",
+        "buffered",
+        "95%",
+        "peak",
+        "99% fit",
+        "99.9% fit",
+        "wait",
+        "overhead",
+        "goodput",
+    )
     return table(
-        rows, [*(SWEEPS[key][0] for key in varied), *headers], "r" * len(varied) + "lrrrrrrr"
+        rows, [*(SWEEPS[key][0] for key in varied), *headers], "r" * len(varied) + "lrrrrrrrr"
     )

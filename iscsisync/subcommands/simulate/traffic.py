@@ -7,13 +7,17 @@ from iscsisync.base.errors import ParameterError
 from iscsisync.base.notices import Notice
 from iscsisync.base.text import count
 from iscsisync.dissection import observations
+from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.inputs import Input
 from iscsisync.framing.log import PduLog
 from iscsisync.iscsi.header import INITIATOR, TARGET
-from iscsisync.simulation.captured import CapturedStream, Collector
+from iscsisync.scsi.tracker import TaskTracker
+from iscsisync.simulation.captured import Collector
+from iscsisync.simulation.connections import Flow
+from iscsisync.simulation.measured import CapturedStream
 from iscsisync.simulation.network import Path
 from iscsisync.subcommands.simulate.experiment import Experiment
-from iscsisync.subcommands.simulate.trial import Flow, busiest
+from iscsisync.subcommands.simulate.trial import busiest
 from iscsisync.synthetic.workload import MAX_PDU_DATA_BYTES, BuiltInWorkload
 
 # Where neither the user nor the capture says. The window is the most that Linux will send into.
@@ -37,7 +41,10 @@ def built_in_workload(experiment: Experiment) -> BuiltInWorkload:
         experiment.io_bytes or _DEFAULT_IO_BYTES,
         experiment.queue_depth or _DEFAULT_DEPTH,
     )
-    total = experiment.total_bytes or max(_DEFAULT_TOTAL_BYTES, min(4 * depth * io_bytes, 4 << 30))
+    queues = experiment.connections * depth * io_bytes
+    total = experiment.total_bytes or max(_DEFAULT_TOTAL_BYTES, min(4 * queues, 4 << 30))
+    if experiment.connections > 1:  # each gets its share, and at least one I/O
+        total = max(total, experiment.connections * io_bytes)
     if total < io_bytes:
         raise ParameterError(
             f"a total of {units.size(total)} is less than one I/O of {units.size(io_bytes)}: "
@@ -48,38 +55,60 @@ def built_in_workload(experiment: Experiment) -> BuiltInWorkload:
             f"that is over {MAX_TRIAL_PDUS:,} PDUs a trial: "
             "give a smaller total size and more trials"
         )
-    return BuiltInWorkload(experiment.workload == "write", io_bytes, -(-total // io_bytes), depth)
+    return BuiltInWorkload(
+        experiment.workload == "write",
+        io_bytes,
+        -(-total // (io_bytes * experiment.connections)),
+        depth,
+    )
 
 
 def from_built_in(built_in: BuiltInWorkload, experiment: Experiment) -> Traffic:
     """Losses fall on the direction that carries the data."""
     path, sources = _path(experiment, None)
+    workloads = [built_in.workload(sender) for sender in (INITIATOR, TARGET)]
     flows = [
-        Flow(built_in.workload(s), path, lossy=s == built_in.data_sender)
-        for s in (INITIATOR, TARGET)
+        Flow(workload, path, lossy=sender == built_in.data_sender, receiver=sender, group=sender)
+        for _ in range(experiment.connections)
+        for sender, workload in enumerate(workloads)
     ]
     return Traffic(flows, sources, built_in)
 
 
 def from_capture(source: Input, experiment: Experiment) -> Traffic:
-    if experiment.workload or experiment.io_bytes or experiment.total_bytes:
+    if (
+        experiment.workload
+        or experiment.io_bytes
+        or experiment.total_bytes
+        or experiment.connections > 1
+    ):
         raise ParameterError(
-            "the workload, I/O size and total size describe the built-in workload: "
+            "the workload, I/O size, total size and connections describe the built-in workload: "
             "leave them out, or the capture"
         )
     dissector = source.dissect(PduLog(counts_escapes="marker-byte" in experiment.schemes))
     collector = Collector(experiment.queue_depth)
+    tracker = TaskTracker()
     for excerpt in dissector:
-        collector.add(excerpt)
+        collector.add(excerpt, tracker.follow(excerpt))
+    return from_collected(collector, dissector, source.name, experiment)
+
+
+def from_collected(
+    collector: Collector, dissector: Dissector, name: str, experiment: Experiment
+) -> Traffic:
     records, streams = collector.result()
     if not streams:
         raise observations.no_iscsi(
-            source.name,
+            name,
             observations.capture_summary(dissector),
             observations.warnings_of(dissector, []),
         )
     paths = [_path(experiment, stream) for stream in streams]
-    flows = [Flow(stream.workload, path) for stream, (path, _) in zip(streams, paths, strict=True)]
+    flows = [
+        Flow(stream.workload, path, receiver=stream.receiver, group=stream.group)
+        for stream, (path, _) in zip(streams, paths, strict=True)
+    ]
     total = sum(stream.size.bytes for record in records for stream in record.streams)
     left_out = total - sum(flow.workload.size.bytes for flow in flows)
     warnings = observations.warnings_of(dissector, records)
@@ -96,7 +125,15 @@ def from_capture(source: Input, experiment: Experiment) -> Traffic:
             "so only the window limits what is in flight; give --queue-depth"
         )
         warnings.append(Notice("queue-depth-unknown", message))
-    return Traffic(flows, paths[busiest(flows)][1], None, left_out, warnings)
+    index = busiest(flows)
+    path, sources = paths[index]
+    if sources["bandwidth_bps"] == "capture" and not streams[index].fills_link:
+        message = (
+            f"the capture does not show a full link, so {units.bandwidth(path.bandwidth_bps)} is "
+            "only a lower bound; give the link's rate with --bandwidth"
+        )
+        warnings.append(Notice("bandwidth-lower-bound", message))
+    return Traffic(flows, sources, None, left_out, warnings)
 
 
 def _path(experiment: Experiment, stream: CapturedStream | None) -> tuple[Path, dict[str, str]]:

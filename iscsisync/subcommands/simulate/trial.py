@@ -1,36 +1,100 @@
-"""One trial: send every stream through the lossy path, and score the schemes on what arrives."""
+"""Trials: send some flows through the lossy path, and score the schemes on what arrives."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from math import fsum
+from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.columns import Array
+from iscsisync.base.columns import Array, running_max
 from iscsisync.base.trace import Announcements, Arrivals, Trace
-from iscsisync.placement.receiver import Receiver
-from iscsisync.placement.scheme import Settings
-from iscsisync.placement.schemes import SCHEMES
-from iscsisync.simulation.network import Faults, Path
+from iscsisync.placement.memory import Memory
+from iscsisync.placement.receiver import Placement, Receiver
+from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL, Settings
+from iscsisync.placement.schemes import SCHEMES, urgent
+from iscsisync.placement.shared import SharedPeaks
+from iscsisync.simulation.connections import Connections, Deliveries, Flow, Transfer
+from iscsisync.simulation.network import Faults
 from iscsisync.simulation.recut import fixed_size, limit_pdus
-from iscsisync.simulation.sender import Deliveries, Transfer, transfer
-from iscsisync.simulation.workload import Workload
 from iscsisync.subcommands.simulate.experiment import Experiment
 
 UNPAIRED = "fixed-size"  # scored on a stream of its own
-_POINTER_REACH = 0xFFFF
-Key = tuple[str, int | None]  # a scheme, and for `markers` the interval
+_START_LOSSES, _MOST_START_SEGMENTS = 3, 50_000  # a start is followed for so long
+_EDGE_SHARE = 0.02  # of a trial's bytes at either end, where it logs in and where its queue drains
+
+
+class Scored(NamedTuple):
+    """A scheme, with its interval if that matters."""
+
+    name: str
+    marker_interval: int = DEFAULT_MARKER_INTERVAL
+
+    @classmethod
+    def of(cls, name: str, marker_interval: int) -> "Scored":
+        return cls(name, marker_interval) if name == "markers" else cls(name)
+
+
+@dataclass(frozen=True)
+class Run:
+    """One set of arrivals. With limited memory, or `fixed-size`, it serves a single scheme."""
+
+    max_pdu: int | None
+    drop_rate: float
+    schemes: tuple[Scored, ...]
+    buffer_bytes: int | None = None
+
+
+@dataclass(frozen=True)
+class Task:
+    """Consecutive trials on one group's connections; or, as starts, each on new connections."""
+
+    run: Run
+    group: int
+    trials: range
+    as_starts: bool = False
 
 
 @dataclass
-class Flow:
-    workload: Workload
-    path: Path
-    lossy: bool = True
+class Score:
+    buffered_bytes: int = 0
+    squares: float = 0  # of the bytes that each episode buffered
+    episode_peaks: list[Array] = field(default_factory=list)
+    shared_peak_bytes: int = 0
+    wait_byte_ns: float = 0
+    longest_wait_ns: int = 0
 
-    @cached_property
-    def segments(self) -> int:
-        return -(-self.workload.size.bytes // self.path.mss)
+    @property
+    def peak_bytes(self) -> int:
+        return max((int(peaks.max(initial=0)) for peaks in self.episode_peaks), default=0)
+
+    def absorb(self, other: "Score") -> None:
+        self.buffered_bytes += other.buffered_bytes
+        self.squares += other.squares
+        self.episode_peaks += other.episode_peaks
+        self.shared_peak_bytes = max(self.shared_peak_bytes, other.shared_peak_bytes)
+        self.wait_byte_ns += other.wait_byte_ns
+        self.longest_wait_ns = max(self.longest_wait_ns, other.longest_wait_ns)
+
+
+@dataclass
+class Outcome:
+    """Of one trial."""
+
+    scores: defaultdict[Scored, Score] = field(default_factory=lambda: defaultdict(Score))
+    sent_segments: int = 0
+    dropped_segments: int = 0
+    discarded_segments: int = 0
+    timeouts: int = 0
+    late_headers: int = 0
+    timed_bytes: int = 0  # this and the next: into the busiest receiver
+    time_ns: int = 0
+
+    def absorb(self, other: "Outcome") -> None:
+        for scored, score in other.scores.items():
+            self.scores[scored].absorb(score)
+        for name in vars(self).keys() - {"scores"}:
+            setattr(self, name, getattr(self, name) + getattr(other, name))
 
 
 def busiest(flows: list[Flow]) -> int:
@@ -38,102 +102,130 @@ def busiest(flows: list[Flow]) -> int:
     return max(range(len(flows)), key=lambda index: flows[index].workload.size.bytes)
 
 
-@dataclass
-class Score:
-    buffered_bytes: int = 0
-    episode_peaks: list[Array] = field(default_factory=list)
-    wait_byte_ns: float = 0
-    longest_wait_ns: int = 0
-
-
-@dataclass
-class Outcome:
-    scores: defaultdict[Key, Score] = field(default_factory=lambda: defaultdict(Score))
-    sent_segments: int = 0
-    dropped_segments: int = 0
-    timeouts: int = 0
-    late_headers: int = 0
-
-
-def score_key(scheme: str, marker_interval: int) -> Key:
-    return scheme, marker_interval if scheme == "markers" else None
-
-
 class TrialRunner:
-    """An experiment's streams, cut for one maximum PDU size."""
-
-    def __init__(self, experiment: Experiment, flows: list[Flow], max_pdu: int | None) -> None:
-        self.experiment = experiment
-        self.flows = (
-            [replace(f, workload=limit_pdus(f.workload, max_pdu)) for f in flows]
-            if max_pdu
-            else flows
-        )
-        self.fixed_flows = [
-            replace(flow, workload=fixed_size(flow.workload, experiment.message_bytes))
-            for flow in self.flows
-            if UNPAIRED in experiment.schemes
-        ]
-        self.busiest = busiest(flows)
-
-    def run(self, drop_rate: float, trial: int) -> Outcome:
-        outcome = Outcome()
-        paired = [name for name in self.experiment.schemes if name != UNPAIRED]
-        for index, flow in enumerate(self.flows):
+    def __init__(self, experiment: Experiment, flows: list[Flow]) -> None:
+        self.experiment, self._uncut, self.busiest = experiment, flows, busiest(flows)
+        self._flows: dict[tuple[int | None, bool], list[Flow]] = {}
+        self.groups: defaultdict[int, list[int]] = defaultdict(list)  # the flows' indexes
+        received = defaultdict[int, int](int)
+        for index, flow in enumerate(flows):
+            received[flow.receiver] += flow.workload.size.bytes
             if flow.lossy:
-                sent = self.send(flow, index, drop_rate, trial)
-                self.score(outcome, flow, sent, paired, coalesced_pointers(sent.deliveries, flow))
-        for index, flow in enumerate(self.fixed_flows):
-            if flow.lossy:
-                own = Outcome(outcome.scores)
-                self.score(
-                    own,
-                    flow,
-                    self.send(flow, index, drop_rate, trial),
-                    [UNPAIRED],
-                    Announcements.empty(),
+                self.groups[flow.group].append(index)
+        self.receiver = max(received, key=received.__getitem__)  # the one whose goodput is given
+
+    def flows(self, max_pdu: int | None, scheme: str = "") -> list[Flow]:
+        """Cut again for a maximum PDU size, and for `fixed-size`."""
+        key = max_pdu, scheme == UNPAIRED
+        if key not in self._flows:
+            workloads = {id(flow.workload): flow.workload for flow in self._uncut}
+            for identity, workload in workloads.items():
+                cut = limit_pdus(workload, max_pdu) if max_pdu else workload
+                workloads[identity] = (
+                    fixed_size(cut, self.experiment.message_bytes) if key[1] else cut
                 )
+            self._flows[key] = [replace(f, workload=workloads[id(f.workload)]) for f in self._uncut]
+        return self._flows[key]
+
+    def connections(self, run: Run, group: int) -> Connections:
+        given, scored = self.experiment, run.schemes[0]
+        flows = self.flows(run.max_pdu, scored.name)
+        faults = Faults(run.drop_rate, given.burst, given.reorder_rate, given.reorder_distance)
+        memory = None
+        if run.buffer_bytes is not None:
+            memory = Memory(
+                run.buffer_bytes, SCHEMES[scored.name], Settings(scored.marker_interval)
+            )
+        return Connections(
+            {i: flows[i] for i in self.groups[group]}, faults, given.congestion, memory
+        )
+
+    def send(self, connections: Connections, trial: int) -> list[tuple[Flow, Transfer]]:
+        named = {self.busiest: tuple(sorted(set(self.experiment.drop_segments)))}
+        return connections.send((self.experiment.seed, trial), named)
+
+    def perform(self, task: Task) -> list[Outcome]:
+        if task.as_starts:
+            return [self._start(task, trial) for trial in task.trials]
+        connections = self.connections(task.run, task.group)
+        connections.warm_up((self.experiment.seed, task.trials[0], 1))
+        return [self.score(task.run, self.send(connections, trial)) for trial in task.trials]
+
+    def _start(self, task: Task, trial: int) -> Outcome:
+        connections, outcome = self.connections(task.run, task.group), Outcome()
+        if connections.can_outgrow_start:
+            most = _MOST_START_SEGMENTS // len(self.groups[task.group])
+            segments = min(
+                most, int(_START_LOSSES * (self.experiment.burst or 1) / task.run.drop_rate)
+            )
+            for sent in connections.opening((self.experiment.seed, trial, 2), max(segments, 200)):
+                outcome.absorb(self.score(task.run, sent))
         return outcome
 
-    def send(self, flow: Flow, index: int, drop_rate: float, trial: int) -> Transfer:
-        given = self.experiment
-        named = tuple(sorted(set(given.drop_segments))) if index == self.busiest else ()
-        faults = Faults(drop_rate, given.burst, given.reorder_rate, given.reorder_distance, named)
-        return transfer(
-            flow.workload, flow.path, faults, given.congestion, (given.seed, trial, index)
-        )
-
     def score(
-        self,
-        outcome: Outcome,
-        flow: Flow,
-        sent: Transfer,
-        schemes: list[str],
-        pointers: Announcements,
-    ) -> None:
-        outcome.sent_segments += sent.sent_segments
-        outcome.dropped_segments += sent.dropped_segments
-        outcome.timeouts += sent.timeouts
-        got = sent.deliveries
-        if np.all(got.start[1:] > got.start[:-1]):
-            return
-        arrivals = Arrivals(got.start, got.end, np.arange(len(got)), got.time_ns)[~got.repeated]
-        arrivals = arrivals.sorted_by(arrivals.start)
-        receiver = Receiver(
-            Trace(flow.workload.spans, arrivals, flow.workload.size.login_end, None, pointers)
-        )
-        outcome.late_headers += receiver.late_headers()
-        for name, interval in {
-            score_key(n, i): 0 for n in schemes for i in self.experiment.marker_intervals
-        }:
-            placement = receiver.place(
-                SCHEMES[name], Settings(interval) if interval else Settings()
-            )
-            score = outcome.scores[name, interval]
-            score.buffered_bytes += placement.buffered_bytes
-            score.episode_peaks.append(placement.episode_peaks)
-            score.wait_byte_ns += placement.wait_byte_ns
-            score.longest_wait_ns = max(score.longest_wait_ns, placement.longest_wait_ns)
+        self, run: Run, sent: list[tuple[Flow, Transfer]], pointers: Announcements | None = None
+    ) -> Outcome:
+        """With no `pointers`, those of a real stack are taken."""
+        outcome, shared = Outcome(), SharedPeaks(len(run.schemes))
+        for flow, transfer in sent:
+            outcome.sent_segments += transfer.sent_segments
+            outcome.dropped_segments += transfer.dropped_segments
+            outcome.discarded_segments += transfer.discarded_segments
+            outcome.timeouts += transfer.timeouts
+            got = transfer.deliveries
+            if np.all(got.start[1:] > got.start[:-1]):
+                continue
+            receiver = Receiver(_trace(run, flow, got, pointers))
+            outcome.late_headers += receiver.late_headers()
+            placements = [
+                receiver.place(SCHEMES[name], Settings(interval)) for name, interval in run.schemes
+            ]
+            for scored, placement in zip(run.schemes, placements, strict=True):
+                outcome.scores[scored].absorb(_score(placement))
+            if len(sent) > 1:
+                shared.add(0, receiver.moments, [placement.levels for placement in placements])
+        shared.settle(1 << 62)
+        for scored, peak in zip(run.schemes, shared.peaks.tolist(), strict=True):
+            outcome.scores[scored].absorb(Score(shared_peak_bytes=peak))
+        if sent[0][0].receiver == self.receiver:
+            is_steady = bool(run.drop_rate or not self.experiment.drop_segments)
+            outcome.timed_bytes, outcome.time_ns = _timed(sent, _EDGE_SHARE * is_steady)
+        return outcome
+
+
+def _trace(run: Run, flow: Flow, got: Deliveries, pointers: Announcements | None) -> Trace:
+    if pointers is None:
+        is_wanted = any(scored.name == urgent.COALESCED.name for scored in run.schemes)
+        pointers = coalesced_pointers(got, flow) if is_wanted else Announcements.empty()
+    arrivals = Arrivals(got.start, got.end, got.order, got.time_ns)[~got.repeated]
+    workload = flow.workload
+    return Trace(
+        workload.spans, arrivals.sorted_by(arrivals.start), workload.size.login_end, None, pointers
+    )
+
+
+def _score(placement: Placement) -> Score:
+    return Score(
+        buffered_bytes=placement.buffered_bytes,
+        squares=fsum((placement.episode_bytes * placement.episode_bytes).tolist()),
+        episode_peaks=[placement.episode_peaks],
+        shared_peak_bytes=placement.peak_buffer_bytes,
+        wait_byte_ns=placement.wait_byte_ns,
+        longest_wait_ns=placement.longest_wait_ns,
+    )
+
+
+def _timed(sent: list[tuple[Flow, Transfer]], edge_share: float) -> tuple[int, int]:
+    """Bytes that arrived, and the time that they took, leaving out a share at either end."""
+    got = Deliveries.concat([transfer.deliveries for _, transfer in sent])
+    got = got[~got.repeated]
+    got = got.sorted_by(got.order)
+    arrived, time_ns = np.cumsum(got.end - got.start), running_max(got.time_ns)
+    edge = int(arrived[-1] * edge_share)
+    first, last = np.searchsorted(arrived, (edge, arrived[-1] - edge))
+    if not edge or time_ns[last] == time_ns[first]:
+        return int(arrived[-1]), max(1, int(time_ns[-1]))
+    return int(arrived[last] - arrived[first]), int(time_ns[last] - time_ns[first])
 
 
 def coalesced_pointers(deliveries: Deliveries, flow: Flow) -> Announcements:
@@ -141,5 +233,5 @@ def coalesced_pointers(deliveries: Deliveries, flow: Flow) -> Announcements:
     starts = flow.workload.spans.start
     newest = starts[np.searchsorted(starts, deliveries.written) - 1]
     last_segment = np.maximum(deliveries.start, deliveries.end - flow.path.mss)
-    fits = (newest >= deliveries.start) & (newest + 1 - last_segment < _POINTER_REACH)
-    return Announcements(newest, np.arange(len(deliveries)))[fits]
+    fits = (newest >= deliveries.start) & (newest + 1 - last_segment < urgent.POINTER_REACH)
+    return Announcements(newest, deliveries.order)[fits]

@@ -5,8 +5,6 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from iscsisync.base import units
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.files import atomic_write
@@ -15,9 +13,9 @@ from iscsisync.base.trace import ESCAPED_BYTES, Announcements
 from iscsisync.iscsi.markers import MAX_INTERVAL_BYTES
 from iscsisync.subcommands.simulate.experiment import Experiment
 from iscsisync.subcommands.simulate.result import Simulation
-from iscsisync.subcommands.simulate.simulator import check_effort, conclude
+from iscsisync.subcommands.simulate.simulator import check_effort, conclude, plan
 from iscsisync.subcommands.simulate.traffic import Traffic, built_in_workload, from_built_in
-from iscsisync.subcommands.simulate.trial import UNPAIRED, Outcome, TrialRunner
+from iscsisync.subcommands.simulate.trial import UNPAIRED, TrialRunner
 from iscsisync.synthetic.pcap import first_pdu_starts, marker_room, record, single_segments
 from iscsisync.synthetic.workload import MAX_BURST_BYTES, BuiltInWorkload
 
@@ -29,44 +27,48 @@ def write_trial(
 ) -> Simulation:
     built_in = _fitted(built_in or built_in_workload(experiment), experiment, framing)
     traffic = _traffic(built_in, experiment)
-    experiment = replace(experiment, schemes=tuple(n for n in experiment.schemes if n != UNPAIRED))
-    check_effort(traffic.flows, experiment, 1)
-    runner, outcome, rate = (
-        TrialRunner(experiment, traffic.flows, None),
-        Outcome(),
-        experiment.drop_rates[0],
+    experiment = replace(
+        experiment, trials=1, schemes=tuple(n for n in experiment.schemes if n != UNPAIRED)
     )
-    flow = runner.flows[built_in.data_sender]
+    check_effort(traffic.flows, experiment, 1)
+    runner, ([point], series) = TrialRunner(experiment, traffic.flows), plan(experiment)
+    (only,) = series.values()
     with atomic_write(path) as file:
-        sent = runner.send(flow, built_in.data_sender, rate, 0)
+        connections = runner.connections(only.run, built_in.data_sender)
+        connections.warm_up((experiment.seed, 0, 1))
+        ((flow, sent),) = runner.send(connections, 0)
         sent.deliveries = segments = single_segments(sent.deliveries, flow.path.mss)
+        is_compressed = path.suffix.lower() == ".gz"
         with (
             gzip.GzipFile("", "wb", 6, file, mtime=0)
-            if path.suffix == ".gz"
+            if is_compressed
             else nullcontext(file) as sink
         ):
             sink.writelines(record(built_in, segments, flow.path, urgent=framing == "urgent"))
+
     named = first_pdu_starts(segments, flow.workload.spans.start)
-    pointers = Announcements(named, np.arange(len(named)))[(named >= 0) & (framing == "urgent")]
-    runner.score(outcome, flow, sent, list(experiment.schemes), pointers)
+    pointers = Announcements(named, segments.order)[(named >= 0) & (framing == "urgent")]
+    only.outcomes.append(runner.score(only.run, [(flow, sent)], pointers))
     if "urgent-coalesced" in experiment.schemes:
         message = (
             "urgent-coalesced scores the pointers in the written file, "
             "not those that a real stack would send"
         )
         traffic.warnings.append(Notice("pointers-as-written", message))
-    size = next(iter(experiment.max_pdus), None)
-    return conclude(traffic, experiment, {size: runner}, {(size, rate): [outcome]})
+    return conclude(traffic, runner, [point])
 
 
 def _fitted(built_in: BuiltInWorkload, experiment: Experiment, framing: str) -> BuiltInWorkload:
-    if (
-        experiment.trials > 1
-        or max(map(len, (experiment.drop_rates, experiment.marker_intervals, experiment.max_pdus)))
-        > 1
-    ):
+    if (experiment.trials or 1) > 1 or max(
+        map(len, (experiment.drop_rates, experiment.marker_intervals, experiment.max_pdus))
+    ) > 1:
         raise ParameterError(
             "--write saves a single trial: give --trials 1, and one value for each list"
+        )
+    if experiment.buffers or experiment.connections > 1:
+        raise ParameterError(
+            "--write saves one connection with no limit on memory: leave out --buffer and "
+            "--connections"
         )
     if experiment.schemes == (UNPAIRED,):
         raise ParameterError(f"--write cannot save {UNPAIRED} messages: choose another scheme")

@@ -1,0 +1,155 @@
+"""Connections that share a bottleneck, and send their workloads again and again.
+
+Each pass is a trial. The congestion windows live on from one to the next, so that after a warm-up
+the trials are stretches of long-lived connections, however short the workload.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from iscsisync.base.columns import Array, Table
+from iscsisync.placement.memory import Memory
+from iscsisync.simulation.congestion import starting_window, steady_window
+from iscsisync.simulation.congestion.bbr import Bbr
+from iscsisync.simulation.congestion.window import INITIAL_SEGMENTS
+from iscsisync.simulation.link import Bottleneck, Fate
+from iscsisync.simulation.network import Faults, Path
+from iscsisync.simulation.paced import PacedSender
+from iscsisync.simulation.sender import Sender
+from iscsisync.simulation.workload import Workload
+
+_WARM_UP_LOSSES, _WARM_UP_PIPES = 12, 40
+_MOST_WARM_UP_SEGMENTS, _MOST_WARM_UP_PASSES = 200_000, 40
+
+
+@dataclass
+class Flow:
+    workload: Workload
+    path: Path
+    lossy: bool = True
+    receiver: int = 0  # its address
+    group: int = 0  # those of one group go to one receiver at the same time
+
+    @cached_property
+    def segments(self) -> int:
+        return -(-self.workload.size.bytes // self.path.mss)
+
+    @cached_property
+    def most_in_flight(self) -> int:
+        """In segments."""
+        return min(self.workload.most_in_flight, self.path.window_bytes) // self.path.mss + 2
+
+
+@dataclass
+class Deliveries(Table):
+    """What reached the receiver and was kept, in that order. A row may be a train of segments."""
+
+    start: Array
+    end: Array
+    order: Array  # among the arrivals of all the connections
+    time_ns: Array  # since the pass began
+    written: Array  # how much the application had handed to TCP when it was sent
+    repeated: Array  # these bytes had arrived before
+
+
+@dataclass
+class Transfer:
+    deliveries: Deliveries
+    sent_segments: int
+    dropped_segments: int
+    discarded_segments: int
+    timeouts: int
+
+
+class Connections:
+    def __init__(
+        self, flows: dict[int, Flow], faults: Faults, congestion: str, memory: Memory | None
+    ) -> None:
+        """The flows are by their numbers, which go into their seeds. They begin in slow start."""
+        self._flows, self._faults, self._congestion, self._memory = (
+            flows,
+            faults,
+            congestion,
+            memory,
+        )
+        self._link_path = max(flows.values(), key=lambda flow: flow.segments).path
+        self._most = max(2, self._link_path.capacity_segments // len(flows))
+        self._windows = [starting_window(congestion, f.path, self._most) for f in flows.values()]
+        self._now_s = 0.0
+
+    @property
+    def can_outgrow_start(self) -> bool:
+        """Whether a window may ever need to be larger than a new connection's."""
+        needs = (flow.most_in_flight for flow in self._flows.values())
+        return self._congestion != "none" and max(needs) > INITIAL_SEGMENTS
+
+    def warm_up(self, seed: tuple[int, ...]) -> None:
+        """Begin where a formula puts long-lived ones, and go on until that is forgotten."""
+        rate, flows = self._faults.event_rate, self._flows.values()
+        steady = [
+            steady_window(self._congestion, f.path, self._most, f.most_in_flight, rate)
+            for f in flows
+        ]
+        affordable = _MOST_WARM_UP_SEGMENTS // len(flows)
+        if all(steady):
+            self._windows = [window for window in steady if window]
+            is_worth_it = rate * affordable >= _WARM_UP_LOSSES and self.can_outgrow_start
+            segments = int(_WARM_UP_LOSSES / rate) if is_worth_it else 0
+        else:  # BBR has to find the rate for itself
+            pipe = self._link_path.pipe_segments // len(flows) + INITIAL_SEGMENTS
+            segments = min(_WARM_UP_PIPES * pipe, affordable) * (self._congestion != "none")
+        deque(self.opening(seed, segments), maxlen=0)
+
+    def opening(
+        self, seed: tuple[int, ...], segments: int
+    ) -> Iterator[list[tuple[Flow, Transfer]]]:
+        """Passes that add up to about so many segments of the busiest flow."""
+        busiest = max(flow.segments for flow in self._flows.values())
+        for number in range(min(-(-segments // busiest), _MOST_WARM_UP_PASSES)):
+            left = segments - number * busiest
+            flows = {
+                index: replace(flow, workload=flow.workload.head(left * flow.path.mss))
+                for index, flow in self._flows.items()
+            }
+            yield list(zip(flows.values(), self._send(flows, (*seed, number), {}), strict=True))
+
+    def send(
+        self, seed: tuple[int, ...], named: dict[int, tuple[int, ...]]
+    ) -> list[tuple[Flow, Transfer]]:
+        """One pass. `named` has the segments to drop for some of the flows."""
+        return list(zip(self._flows.values(), self._send(self._flows, seed, named), strict=True))
+
+    def _send(
+        self, flows: dict[int, Flow], seed: tuple[int, ...], named: dict[int, tuple[int, ...]]
+    ) -> list[Transfer]:
+        link, senders, began_s = Bottleneck(self._link_path), [], self._now_s
+        for (index, flow), window in zip(flows.items(), self._windows, strict=True):
+            faults = replace(self._faults, drop_segments=named.get(index, ()))
+            fate = Fate(flow.path, faults, (*seed, index), flow.segments + len(flow.workload.pdus))
+            memory = (
+                self._memory.for_stream(flow.workload.layout, flow.path.mss)
+                if self._memory
+                else None
+            )
+            kind = PacedSender if isinstance(window, Bbr) else Sender
+            senders.append(kind(flow.workload, flow.path, link, fate, window, memory))
+            senders[-1].begin(began_s)
+        link.run()
+        self._now_s = max(sender.now_s for sender in senders)
+        return [_transfer(sender, began_s) for sender in senders]
+
+
+def _transfer(sender: Sender, began_s: float) -> Transfer:
+    assert sender.acked >= sender.total, "the simulated sender has stalled"
+    sender.window.end_reduction()
+    start, end, order, acked_s, written = np.array(sender.delivered).reshape(-1, 5).T
+    time_ns = (acked_s - began_s - sender.path.rtt_s / 2) * 1e9
+    columns = (column.astype(np.int64) for column in (start, end, order, time_ns, written))
+    deliveries = Deliveries(*columns, np.isin(order, sender.repeats))  # type: ignore[call-arg]
+    return Transfer(
+        deliveries, sender.serial, sender.fate.dropped, sender.discarded, sender.timeouts
+    )

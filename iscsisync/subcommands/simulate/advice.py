@@ -1,0 +1,116 @@
+"""Runs with limited memory as text: what each scheme needs, and what happens with less."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from iscsisync.base import units
+from iscsisync.report.formats import paragraph, table
+from iscsisync.subcommands.simulate.result import Result
+from iscsisync.subcommands.simulate.sizing import KEPT_SHARE
+
+Sweeps = Mapping[str, tuple[str, Callable[[Any], str]]]
+
+
+def is_searched(result: Result) -> bool:
+    return any(one.needed_buffer_bytes is not None for one in result.schemes.values())
+
+
+def is_about_memory(result: Result) -> bool:
+    return result.parameters.buffer_bytes is not None or is_searched(result)
+
+
+def memory_text(results: list[Result], varied: list[str], sweeps: Sweeps) -> list[str]:
+    others = [key for key in varied if key != "buffer_bytes"]
+    limited = [result for result in results if result.parameters.buffer_bytes is not None]
+    searched = [result for result in results if is_searched(result)]
+    parts = [_limited_table(limited, varied, sweeps)] if limited else []
+    if searched:
+        parts.append(_searched_table(searched, others, sweeps))
+    if not others:
+        parts.append(paragraph(_needs(searched[0]) if searched else _of_sizes_tried(limited)))
+    return parts
+
+
+def _labels(result: Result, keys: list[str], sweeps: Sweeps) -> list[str]:
+    return [sweeps[key][1](getattr(result.parameters, key)) for key in keys]
+
+
+def _limited_table(results: list[Result], keys: list[str], sweeps: Sweeps) -> str:
+    rows = [
+        (
+            *_labels(result, keys, sweeps),
+            *(name, units.bandwidth(one.goodput_bps), f"{one.discarded_segments:,}"),
+            *(units.percent(one.buffered_share), units.size(one.shared_peak_bytes)),
+        )
+        for result in results
+        for name, one in result.schemes.items()
+    ]
+    headers = [
+        *(sweeps[key][0] for key in keys),
+        "scheme",
+        "goodput",
+        "discarded",
+        "buffered",
+        "peak",
+    ]
+    return table(rows, headers, "r" * len(keys) + "lrrrr")
+
+
+def _searched_table(results: list[Result], keys: list[str], sweeps: Sweeps) -> str:
+    rows = [
+        (
+            *_labels(result, keys, sweeps),
+            *(name, units.size(one.needed_buffer_bytes or 0), units.size(one.shared_peak_bytes)),
+            units.bandwidth(one.goodput_bps),
+            units.bandwidth(dict(one.goodput_by_buffer or ())[0]),
+            units.size(one.overhead_bytes),
+        )
+        for result in results
+        for name, one in result.schemes.items()
+    ]
+    headers = ("scheme", "needs", "peak", "goodput", "with no buffer", "overhead")
+    return table(rows, [*(sweeps[key][0] for key in keys), *headers], "r" * len(keys) + "lrrrrr")
+
+
+def _who_needs(sizes: Mapping[str, int]) -> str:
+    by_size: defaultdict[int, list[str]] = defaultdict(list)
+    for name, size in sizes.items():
+        by_size[size].append(name)
+    return "; ".join(
+        f"{_listed(names)} need{'s' * (len(names) == 1)} {units.size(size) if size else 'none'}"
+        for size, names in sorted(by_size.items(), reverse=True)
+    )
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+
+
+def _needs(result: Result) -> str:
+    sizes = {name: one.needed_buffer_bytes or 0 for name, one in result.schemes.items()}
+    return f"Reassembly memory to keep {KEPT_SHARE:.0%} of the goodput: {_who_needs(sizes)}."
+
+
+def _of_sizes_tried(results: list[Result]) -> str:
+    """Each scheme is held against itself with the largest buffer, if it lost nothing there."""
+    results = sorted(results, key=lambda result: result.parameters.buffer_bytes or 0)
+    most = results[-1].schemes
+    if len(results) == 1 or all(one.discarded_segments for one in most.values()):
+        by_speed = sorted(most, key=lambda name: most[name].goodput_bps)
+        speeds = (
+            f"{name} gets {units.bandwidth(most[name].goodput_bps)}"
+            for name in dict.fromkeys((by_speed[0], by_speed[-1]))
+        )
+        size = units.size(results[-1].parameters.buffer_bytes or 0)
+        return f"With {size}, {' and '.join(speeds)}. --buffer auto finds what each scheme needs."
+    sizes = {
+        name: next(
+            result.parameters.buffer_bytes or 0
+            for result in results
+            if result.schemes[name].goodput_bps >= KEPT_SHARE * best.goodput_bps
+        )
+        for name, best in most.items()
+    }
+    aim = f"to keep {KEPT_SHARE:.0%} of the goodput with the largest"
+    return f"Of these sizes, {aim}: {_who_needs(sizes)}."

@@ -1,0 +1,78 @@
+"""Perform tasks in this process or in several. Their outcomes come in order either way."""
+
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Self
+
+from iscsisync.base.errors import IscsisyncError, ParameterError
+from iscsisync.subcommands.simulate.trial import Outcome, Task, TrialRunner
+
+if TYPE_CHECKING:
+    from concurrent.futures import ProcessPoolExecutor
+
+_SEGMENTS_WORTH_A_POOL = 150_000
+_MOST_ON_WINDOWS = 61  # it cannot wait for more processes at once
+_runners: list[TrialRunner] = []  # in a worker process: its one
+
+
+def check_jobs(jobs: int) -> None:
+    if not isinstance(jobs, int) or not 1 <= jobs <= 1024:
+        raise ParameterError(f"{jobs!r} is out of range: give from 1 to 1,024 jobs")
+
+
+class Workers:
+    def __init__(
+        self, runner: TrialRunner, jobs: int, on_task: Callable[[int], None] | None
+    ) -> None:
+        check_jobs(jobs)
+        self._runner, self._on_task = runner, on_task
+        self._jobs = min(jobs, _MOST_ON_WINDOWS) if sys.platform == "win32" else jobs
+        self._pool: ProcessPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        if self._pool:
+            from multiprocessing import active_children
+
+            # The pool would wait for the tasks that are under way.
+            for process in set(active_children()) - self._others:
+                process.terminate()
+            self._pool.shutdown(cancel_futures=True)
+
+    def perform(self, tasks: list[Task], segments: int) -> Iterator[list[Outcome]]:
+        """`segments` is about how many they send in all."""
+        is_worth_it = self._jobs > 1 and len(tasks) > 1 and segments >= _SEGMENTS_WORTH_A_POOL
+        for outcomes in self._in_pool(tasks) if is_worth_it else map(self._runner.perform, tasks):
+            if self._on_task:
+                self._on_task(1)
+            yield outcomes
+
+    def _in_pool(self, tasks: list[Task]) -> Iterator[list[Outcome]]:
+        from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+        from multiprocessing import active_children
+
+        if not self._pool:
+            self._others = set(active_children())
+            jobs = min(self._jobs, max(len(tasks), 8))
+            self._pool = ProcessPoolExecutor(jobs, initializer=_start, initargs=(self._runner,))
+        try:
+            yield from self._pool.map(
+                _perform, tasks, chunksize=len(tasks) // (64 * self._jobs) + 1
+            )
+        except BrokenProcessPool as error:
+            raise IscsisyncError(
+                "a worker process died, perhaps for lack of memory; try fewer --jobs, or less data"
+            ) from error
+
+
+def _start(runner: TrialRunner) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends the pool
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    _runners.append(runner)
+
+
+def _perform(task: Task) -> list[Outcome]:
+    return _runners[0].perform(task)

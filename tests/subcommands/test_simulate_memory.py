@@ -1,0 +1,67 @@
+"""`--buffer`, `--connections`, the number of trials, and the worker processes."""
+
+import os
+from xml.etree import ElementTree
+
+import pytest
+
+import iscsisync
+from iscsisync.subcommands.simulate import series, workers
+from iscsisync.subcommands.simulate.trial import TrialRunner
+from tests.support.files import read_pcap
+from tests.support.packets import with_ports
+from tests.support.running import codes, report, run, sample
+
+CARD = (
+    "simulate",
+    "--drop-rate",
+    "1%",
+    "--rtt",
+    "4ms",
+    "--bandwidth",
+    "50M",
+    "--total-size",
+    "4M",
+    "--trials",
+    1,
+)
+
+
+def test_less_memory_costs_goodput_and_enough_costs_nothing():
+    (free,) = report(*CARD, "--scheme", "all")["results"]
+    none, some, plenty = report(*CARD, "--scheme", "all", "--buffer", "0,8K,1G")["results"]
+    assert [r["parameters"]["buffer_bytes"] for r in (free, none, some)] == [None, 0, 8192]
+    for name, held in some["schemes"].items():
+        assert held["shared_peak_bytes"] <= 8192 and none["schemes"][name]["buffered_bytes"] == 0
+        assert (none["schemes"][name]["discarded_segments"] > 0) == (name != "aligned")
+        for key in ("buffered_bytes", "goodput_bps", "discarded_segments"):
+            assert plenty["schemes"][name][key] == free["schemes"][name][key]
+    speeds = [
+        none["schemes"][name]["goodput_bps"] for name in ("in-order", "length-only", "aligned")
+    ]
+    assert 4 * speeds[0] < 2 * speeds[1] < 2 * speeds[2]
+
+
+def test_auto_finds_a_size_that_will_do_and_says_so(tmp_path):
+    options = (*CARD, "--scheme", "in-order,aligned", "--buffer")
+    held = report(*options, "AUTO")["results"][0]["schemes"]
+    needed, unlimited = held["in-order"]["needed_buffer_bytes"], held["in-order"]["goodput_bps"]
+    half, whole = (
+        r["schemes"]["in-order"]["goodput_bps"]
+        for r in report(*options, f"{needed // 4},{needed}")["results"]
+    )
+    assert half < 0.95 * unlimited <= whole and held["aligned"]["needed_buffer_bytes"] == 0
+    assert "aligned needs none" in " ".join(
+        run(*options, "auto", "--plot", tmp_path / "a.svg").out.split()
+    )
+    assert ElementTree.parse(tmp_path / "a.svg").getroot().tag.endswith("svg")
+
+
+def test_connections_share_the_bottleneck_and_the_memory():
+    options = (*CARD, "--connections", 8, "--scheme", "in-order")
+    held = report(*options)["results"][0]["schemes"]["in-order"]
+    assert 40e6 < held["goodput_bps"] < 50e6
+    assert held["shared_peak_bytes"] > 1.3 * held["peak_buffer_bytes"]
+    size = held["peak_buffer_bytes"] // 4
+    limited = report(*options, "--buffer", size)["results"][0]["schemes"]["in-order"]
+    assert limited["discarded_segments"] and limited["shared_peak_bytes"] <= size
