@@ -13,6 +13,7 @@ from tests.support.running import (
     ROOT,
     buffered,
     codes,
+    known_ranges,
     lab,
     needs_public,
     needs_tshark,
@@ -137,3 +138,39 @@ def test_latencies_agree_with_tshark(name):
     assert len(theirs) >= len(ours) - 4
     for latency in theirs:
         ours.remove(latency)
+
+
+INPUTS = PUBLIC.with_name("cases") / "inputs"
+needs_inputs = pytest.mark.skipif(not INPUTS.is_dir(), reason="the shared cases are absent")
+PDUS_OF_INPUTS = {
+    **dict.fromkeys(["geneve.pcap", "vntag.pcap", "pppoe.pcap", "nflog.pcap"], 22),
+    **dict.fromkeys(["concatenated.pcap", "length-0-padded.pcap"], 22),
+    **dict.fromkeys(["xz-padded", "zst-long28", "zst-skip-first-e", "lz4-legacy", "old-syn"], 42),
+    **dict.fromkeys(["zip-with-xlsx", "pcap-empty-packet", "nm-medium-0", "gz-garbage"], 42),
+    "two-vlans.pcap": 44,
+    "skew-*": 64,
+}
+
+
+@needs_inputs
+@pytest.mark.parametrize(("name", "pdus"), PDUS_OF_INPUTS.items())
+def test_ordinary_inputs(name, pdus):
+    document = report("analyze", INPUTS / name)
+    assert (document["totals"]["pdus"], document["capture"]["partial"]) == (pdus, False)
+    assert codes(document) <= {"zip-member-skipped", "stray-bytes", "overlapping-captures"}
+    assert {finding["code"] for finding in document["findings"]} <= {"connection-closed"}
+
+
+@needs_inputs
+def test_what_inputs_say_beside_their_packets(tmp_path):
+    assert {row["latency_s"] for row in report("commands", INPUTS / "ng-simple")} == {None}
+    assert report("analyze", INPUTS / "ng-isb")["capture"]["dropped_packets"] == 5000
+    assert report("pdus", INPUTS / "ng-sysdig")[0]["frame"] == 5
+    assert report("pdus", INPUTS / "nm-dns-cache")[0]["frame"] == 4
+    assert int(report("analyze", INPUTS / "nm-utc-plus-9")["capture"]["start_time"]) == 10**9
+    assert "38.4 KiB" in run("analyze", INPUTS / "snapped-four-copies.pcap").out
+    assert "MSS 1460" in run("simulate", INPUTS / "mss-jumbo-offer", "--drop-segment", 3).out
+    assert "ERF" in run("analyze", INPUTS / "dag.erf").err
+    disk = (INPUTS / "one-fragment-lost.img").read_bytes()
+    _, (ranges,) = known_ranges(INPUTS / "one-fragment-lost.pcap", tmp_path)
+    assert ranges and all(disk[at : at + len(data)] == data for at, data, _ in ranges)

@@ -17,7 +17,7 @@ _SIZES = {
 _BANDWIDTHS = {
     prefix + suffix: Decimal(1000**power)
     for power, prefix in enumerate(_PREFIXES)
-    for suffix in ("", "bit", "bit/s", "bps", "bits")
+    for suffix in ("", "bit", "bit/s", "bps", "bits", "b/s", "bits/s", "be", "b")
 }
 _TIMES = {"": "1", "s": "1", "ms": "1e-3", "us": "1e-6", "µs": "1e-6", "ns": "1e-9"}
 
@@ -51,6 +51,8 @@ def parse_seconds(text: str) -> float:
 
 def parse_bandwidth(text: str) -> float:
     """Bits a second; K, M and G are powers of 1000."""
+    if re.search(r"\d\s*[KMGTk]?B(/s|ps)\s*$", text) and not text.isupper():
+        raise ParameterError(f"{text!r} reads as bytes a second: give bits, like 200Mbit or 10Gb/s")
     return float(_quantity(text, _BANDWIDTHS, "a bandwidth: write it like 200Mbit or 10G"))
 
 

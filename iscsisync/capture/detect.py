@@ -1,53 +1,27 @@
 """Tell what a file is from its content, and unwrap it down to its frames."""
 
-import shlex
-import sys
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from importlib import import_module
 from typing import IO, Any
 
 from iscsisync.base import limits, units
 from iscsisync.base.errors import CaptureError
-from iscsisync.capture import netmon, pcapng, records
-from iscsisync.capture.frames import Batch
-from iscsisync.capture.source import Source, SourceFile, stream_source
+from iscsisync.capture import compression, netmon, pcapng, records
+from iscsisync.capture.frames import Batch, DamageError
+from iscsisync.capture.refusals import NotCaptureError, refusal
+from iscsisync.capture.source import MESSAGE_BYTES, TEXT, Remarks, Source
 
-_ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
-_DECOMPRESSORS = {
-    b"\x1f\x8b": "gzip",
-    b"\x28\xb5\x2f\xfd": _ZSTD,
-    b"\x50\x2a\x4d\x18": _ZSTD,  # pzstd begins with a skippable frame
-    b"\x04\x22\x4d\x18": "lz4.frame",
-    b"\xfd7zXZ\0": "lzma",
-    b"BZh": "bz2",
+_READERS: dict[bytes, Callable[[Source], Iterator[Batch]]] = {
+    **dict.fromkeys(records.PCAP_MAGICS, records.read_pcap),
+    pcapng.MAGIC: pcapng.read_pcapng,
+    records.SNOOP_MAGIC: records.read_snoop,
 }
+CAPTURE_NAME = re.compile(r"\.(pcap|pcapng|cap|snoop|etl)\d*(\.(gz|zst|lz4|xz|bz2))?$", re.I)
 _ZIP_MAGICS = (b"PK\x03\x04", b"PK\x05\x06")
-_EDITCAP = "convert it with: editcap -F pcapng {} converted.pcapng"
-_UNREAD = (  # offset, magic, what it is, remedy
-    (0, b"RTSS", "a Network Monitor 1 capture", _EDITCAP),
-    (0, b"TRSNIFF data", "a Sniffer capture", _EDITCAP),
-    (0, b"XCP\0", "a NetXray capture", _EDITCAP),
-    (0, b"iptrace ", "an AIX iptrace capture", _EDITCAP),
-    (0, b"\x7fver", "an OmniPeek capture", _EDITCAP),
-    (0, b"ObserverPktBuffer", "an Observer capture", _EDITCAP),
-    (0, b"\x05VNF", "a Visual Networks capture", _EDITCAP),
-    (0, b"TR\0d\0", "an HP-UX nettl capture", _EDITCAP),
-    (0, b"MSCF", "a Windows cabinet", "unpack it with: expand {} -F:* ."),
-    (0, b"7z\xbc\xaf\x27\x1c", "a 7-Zip archive", "unpack it with: 7z x {}"),
-    (0, b"Rar!", "a RAR archive", "unpack it with: unrar x {}"),
-    (257, b"ustar", "a tar archive", "unpack it with: tar -xf {}"),
-)
-_ETL_REMEDY = (
-    "convert it with: pktmon etl2pcap {0} --out converted.pcapng "
-    "(if netsh trace made it: etl2pcapng {0} converted.pcapng)"
-)
-
-
-class NotCaptureError(CaptureError):
-    """Neither a capture that we read nor one that we know how to convert."""
+_MAGICS = (*_READERS, netmon.MAGIC, *compression.MAGICS, *_ZIP_MAGICS)
 
 
 @dataclass(frozen=True)
@@ -61,58 +35,59 @@ class Member:
 
 def is_known(head: bytes) -> bool:
     """Whether a file that begins so is a capture, or may hold one."""
-    magics = (*records.PCAP_MAGICS, pcapng.MAGIC, records.SNOOP_MAGIC, netmon.MAGIC)
-    return head.startswith((*magics, *_DECOMPRESSORS, *_ZIP_MAGICS))
+    return head.startswith(_MAGICS) or bool(_message_bytes(head))
 
 
 def unwrap(name: str, source: Source, stack: ExitStack, file: IO[bytes] | None) -> list[Member]:
     """The capture in `source`, or those in it if it is a zip. `file` is the same, seekable."""
     for _ in range(limits.COMPRESSION_DEPTH + 1):
+        if not source.peek(8).startswith(_MAGICS) and (
+            size := _message_bytes(source.peek(MESSAGE_BYTES))
+        ):
+            source.skip_stray(size)
         head = source.peek(8)
-        module = next((m for magic, m in _DECOMPRESSORS.items() if head.startswith(magic)), None)
-        if module is None:
+        if not head.startswith(compression.MAGICS):
             break
-        stream = stack.enter_context(import_module(module).open(SourceFile(source), "rb"))
-        source, file = stream_source(stream, source.stalled), None
+        source, file = source.above(compression.unpacked(source)), None
     else:
         raise CaptureError(f"{name} is compressed too many times over; unpack it first")
     if head.startswith(_ZIP_MAGICS):
-        return _zip_members(name, file or _spool(name, source, stack), stack)
+        return _zip_members(name, file or _spool(name, source, stack), stack, source)
     if head.startswith(netmon.MAGIC):
         return [
             Member(name, partial(netmon.read_netmon, file or _spool(name, source, stack)), False)
         ]
-    if head[:4] in records.PCAP_MAGICS:
-        return [Member(name, partial(records.read_pcap, source), False)]
-    if head.startswith(pcapng.MAGIC):
-        return [Member(name, partial(pcapng.read_pcapng, source), False)]
-    if head == records.SNOOP_MAGIC:
-        return [Member(name, partial(records.read_snoop, source), False)]
-    raise _refusal(name, source)
+    if _reader_for(head):
+        return [Member(name, partial(_read_joined, source), False)]
+    raise refusal(name, source)
 
 
-def _refusal(name: str, source: Source) -> CaptureError:
-    head, quoted = source.peek(512), shlex.quote(name)
-    if source.failure is not None and len(head) < 8:
-        return CaptureError(f"{name} cannot be read ({source.failure}); copy it again")
-    if not head:
-        return NotCaptureError(f"{name} is empty; check that the capture ran and was copied whole")
-    for offset, magic, kind, remedy in _UNREAD:
-        if head.startswith(magic, offset):
-            return CaptureError(f"{name} is {kind}; {remedy.format(quoted)}")
-    if _is_etl(head) or name.lower().endswith(".etl"):
-        return CaptureError(f"{name} is a Windows ETL trace; {_ETL_REMEDY.format(quoted)}")
-    return NotCaptureError(
-        f"{name} is not a capture; give a pcap, pcapng, snoop or Network Monitor file, "
-        "such as tcpdump -w writes"
-    )
+def _reader_for(head: bytes) -> Callable[[Source], Iterator[Batch]] | None:
+    return next((read for magic, read in _READERS.items() if head.startswith(magic)), None)
 
 
-def _is_etl(head: bytes) -> bool:
-    """ETL has no magic: it opens with a buffer's size, and a system trace header at byte 72."""
-    buffer_bytes = int.from_bytes(head[:4], "little")
-    marker = head[74:76] in (b"\x01\xc0", b"\x02\xc0")
-    return marker and 0 < buffer_bytes <= 1 << 26 and buffer_bytes % 1024 == 0
+def _message_bytes(head: bytes) -> int:
+    """How much text stands before a capture, as when tcpdump's standard error went with it."""
+    found = (head.find(b"\n" + magic) + 1 for magic in (*_READERS, b"\x1f\x8b\x08"))
+    size = min(filter(None, found), default=0)
+    return size if TEXT.fullmatch(head, 0, size) else 0
+
+
+def _read_joined(source: Source) -> Iterator[Batch]:
+    """Where a reader can go no further, another capture may begin, as after `cat`."""
+    before = last = 0
+    while read := _reader_for(source.peek(8)):
+        began = source.offset
+        try:
+            for batch in read(source):
+                batch.frames = replace(batch.frames, number=batch.frames.number + before)
+                last = int(batch.frames.number[-1])
+                yield batch
+        except DamageError as damage:
+            goes_on = _reader_for(source.peek(8)) or source.skip_trailer()
+            if damage.offset == began or source.failure or not goes_on:
+                raise
+        before = last
 
 
 def _spool(name: str, source: Source, stack: ExitStack) -> IO[bytes]:
@@ -132,7 +107,7 @@ def _spool(name: str, source: Source, stack: ExitStack) -> IO[bytes]:
         source.consume(size)
 
 
-def _zip_members(name: str, file: IO[bytes], stack: ExitStack) -> list[Member]:
+def _zip_members(name: str, file: IO[bytes], stack: ExitStack, outer: Source) -> list[Member]:
     import zipfile
 
     try:
@@ -144,12 +119,17 @@ def _zip_members(name: str, file: IO[bytes], stack: ExitStack) -> list[Member]:
         inner = f"{name}:{entry.filename}"
         with ExitStack() as own:
             try:
-                source = stream_source(own.enter_context(archive.open(entry)))
+                stream: Any = own.enter_context(archive.open(entry))
             except (zipfile.BadZipFile, RuntimeError, ValueError, OSError) as error:
                 cause = "it is encrypted" if entry.flag_bits & 1 else error
                 raise CaptureError(f"{inner} cannot be opened ({cause}); unzip it first") from error
+            # read1 returns what it has before it meets damage, where read would lose it.
+            source = outer.above(iter(partial(stream.read1, 256 << 10), b""))
+            source.remarks = outer.remarks.members.setdefault(entry.filename, Remarks())
             members = unwrap(inner, source, own, None)
             if len(members) != 1 or members[0].rereadable:
+                if not any(CAPTURE_NAME.search(member.name) for member in members):
+                    raise NotCaptureError(f"{inner} is not a capture")
                 raise CaptureError(f"{inner} is a zip inside a zip; unzip the outer one first")
             yield from members[0].read()
 

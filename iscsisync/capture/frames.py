@@ -10,6 +10,7 @@ from iscsisync.base.columns import Array, Table
 # A buffer runs on this far past its last frame, so that a fixed-size header can be read at any
 # offset inside a frame first and checked against the frame's length afterwards.
 SLACK_BYTES = 128
+POINT = 1 << 16
 UNKNOWN_LINK = -1  # a medium that has no pcap link type
 
 
@@ -18,10 +19,14 @@ class Frames(Table):
     number: Array  # as Wireshark counts, from 1
     time_ns: Array
     link_type: Array
-    interface: Array
+    interface: Array  # plus POINT times the capture point, where there are several
     offset: Array  # in the batch's buffer
     captured_bytes: Array
     wire_bytes: Array
+
+    def without_fcs(self, fcs_bytes: Array | int) -> "Frames":
+        wire = np.maximum(self.wire_bytes - fcs_bytes, 0)
+        return replace(self, wire_bytes=wire, captured_bytes=np.minimum(self.captured_bytes, wire))
 
 
 @dataclass

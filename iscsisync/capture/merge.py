@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array, running_max
+from iscsisync.base.columns import NEVER, Array, changes, running_max
 from iscsisync.capture.frames import Batch, join_batches
 from iscsisync.capture.source import BLOCK_BYTES
 
@@ -16,6 +16,7 @@ class _OpenFile:
     batch: Batch | None = None
     clock: Array | None = None  # never runs backwards, so a file keeps its own order
     reached_ns: int = 0
+    next_ns: int = 0
 
     def refill(self) -> bool:
         if self.batch is None or not len(self.batch.frames):
@@ -23,7 +24,7 @@ class _OpenFile:
             if self.batch is None:
                 return False
             self.clock = running_max(self.batch.frames.time_ns).clip(min=self.reached_ns)
-            self.reached_ns = int(self.clock[-1])
+            self.next_ns, self.reached_ns = self.clock[[0, -1]].tolist()
         return True
 
     def take(self, until_ns: int) -> tuple[Batch, Array]:
@@ -32,6 +33,7 @@ class _OpenFile:
         taken = Batch(self.batch.buffer, self.batch.frames[:count]), self.clock[:count]
         self.batch = Batch(self.batch.buffer, self.batch.frames[count:])
         self.clock = self.clock[count:]
+        self.next_ns = int(self.clock[0]) if len(self.clock) else NEVER
         return taken
 
 
@@ -48,8 +50,15 @@ def merge(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
         count += len(number)
         size += int(batch.frames.captured_bytes.sum())
         if size >= BLOCK_BYTES // 2 or len(gathered) >= 64:
-            yield join_batches(gathered)
-            size, gathered = 0, []
+            joined = join_batches(gathered)
+            frames = joined.frames
+            # A tick of the clock is kept whole, so that its packets can still be put in order.
+            cut = int(np.flatnonzero(changes(frames.time_ns))[-1])
+            cut = cut or len(frames) * (size >= 4 * BLOCK_BYTES)
+            if cut:
+                yield Batch(joined.buffer, frames[:cut])
+            size = int(frames.captured_bytes[cut:].sum())
+            gathered = [Batch(joined.buffer, frames[cut:])] if cut < len(frames) else []
     if gathered:
         yield join_batches(gathered)
 
@@ -66,6 +75,7 @@ def _in_order(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
             return
         # Among equal times the earlier file goes first, even if it has more of them to read.
         slowest = next(i for i, file in enumerate(opened) if file.reached_ns == until_ns)
-        parts = [file.take(until_ns - (i > slowest)) for i, file in enumerate(opened)]
-        batch = join_batches([part for part, clock in parts if len(clock)])
+        due = ((file, until_ns - (i > slowest)) for i, file in enumerate(opened))
+        parts = [file.take(end_ns) for file, end_ns in due if file.next_ns <= end_ns]
+        batch = join_batches([part for part, _ in parts])
         yield Batch(batch.buffer, batch.frames.sorted_by(np.concatenate([c for _, c in parts])))

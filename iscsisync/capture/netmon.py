@@ -15,7 +15,10 @@ from iscsisync.capture.source import BLOCK_BYTES
 MAGIC = b"GMBU"
 _HEADER = struct.Struct("<4xBBH8HII")
 _RECORD = struct.Struct("<qII")
-_LINK_TYPES = {1: 1, 8: 101, 9: 101}
+_TRAILER = struct.Struct("<H4xQx")  # medium and UTC time; earlier versions have less of it
+_FILETIME_1970 = 116_444_736 * 10**9
+_UNNUMBERED_NOTES, _NUMBERED_NOTES = (0xFFFC, 0xFFFD, 0xFFFE), (0xFFFB, 0xFFFF)  # as in Wireshark
+_LINK_TYPES = {0: 1, 1: 1, 8: 101, 9: 101}
 _PCAP_MEDIA = range(0xE000, 0xF000)  # a pcap link type, plus 0xE000
 
 
@@ -24,7 +27,10 @@ def read_netmon(file: IO[bytes]) -> Iterator[Batch]:
     data = bytearray()
     damage = None
     try:
-        for number, (time_ns, medium, frame, wire_bytes) in enumerate(_records(file), 1):
+        numbered = (record for record in _records(file) if record[1] not in _UNNUMBERED_NOTES)
+        for number, (time_ns, medium, frame, wire_bytes) in enumerate(numbered, 1):
+            if medium in _NUMBERED_NOTES:
+                continue
             link_type = (
                 medium - 0xE000 if medium in _PCAP_MEDIA else _LINK_TYPES.get(medium, UNKNOWN_LINK)
             )
@@ -67,11 +73,14 @@ def _records(file: IO[bytes]) -> Iterator[tuple[int, int, bytes, int]]:
         micros, wire_bytes, captured = _RECORD.unpack(fields)
         if at + _RECORD.size + captured > size and captured <= limits.RECORD_BYTES:
             raise DamageError(at, "the file ends before its table of frames", truncated=True)
-        if not 0 < max(captured, wire_bytes) <= limits.RECORD_BYTES:
+        if max(captured, wire_bytes) > limits.RECORD_BYTES or not (has_table or any(fields)):
             raise DamageError(at, f"an impossible packet record, which claims {captured:,} bytes")
         frame = file.read(captured)
-        own_medium = int.from_bytes(file.read(2), "little") if trailer_bytes else medium
-        return (start_ns + 1000 * micros) % 2**62, own_medium, frame, max(wire_bytes, captured)
+        own_medium, utc = _TRAILER.unpack(file.read(trailer_bytes).ljust(_TRAILER.size, b"\0"))
+        # The header's time is local, with no zone.
+        time_ns = 100 * (utc - _FILETIME_1970) if utc > _FILETIME_1970 else start_ns + 1000 * micros
+        own_medium = own_medium if trailer_bytes else medium
+        return time_ns % 2**62, own_medium, frame, max(wire_bytes, captured)
 
     if has_table:
         yield from (read_record(int(at)) for at in table)

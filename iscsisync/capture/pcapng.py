@@ -1,6 +1,7 @@
 """pcapng: sections of blocks, each section with its own byte order and interfaces."""
 
 import struct
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -13,10 +14,13 @@ from iscsisync.capture.source import Source
 
 MAGIC = b"\x0a\x0d\x0d\x0a"
 _BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
-_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE, _ENHANCED = 0x0A0D0D0A, 1, 2, 3, 6
-# Journal entries and custom blocks hold no packet, but Wireshark gives them frame numbers.
-_NUMBERED = (9, 0xBAD, 0x40000BAD)
+_SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE, _STATISTICS, _ENHANCED = 0x0A0D0D0A, 1, 2, 3, 5, 6
+# Journal entries, sysdig events and custom blocks hold no packet, but Wireshark numbers them.
+_NUMBERED = (9, 0x204, 0x216, 0x221, 0xBAD, 0x40000BAD)
 _MIN_BLOCK_BYTES = 12
+_FLAGS, _DROPPED_BEFORE = 2, 4  # options of a packet
+_DROPPED_BY_INTERFACE, _DROPPED_BY_SYSTEM = 5, 7  # options of statistics
+_MOST_OPTIONS = 32  # that are looked at, in a block
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class _Interface:
     snap_bytes: int
     ticks_per_s: int
     offset_s: int
+    fcs_bytes: int
 
     def time_ns(self, ticks: Array) -> Array:
         if 10**9 % self.ticks_per_s == 0:
@@ -43,7 +48,8 @@ class _Reader:
         self._source = source
         self._order = "<"
         self._interfaces: list[_Interface] = []
-        self._count = 0
+        self._count = self._section_at = 0
+        self._dropped = Counter[int]()  # by interface, as the packets of this section say
         self._time_ns = 0
 
     def batches(self) -> Iterator[Batch]:
@@ -57,6 +63,7 @@ class _Reader:
                 if head[8:] not in _BYTE_ORDERS:
                     raise DamageError(source.offset, "a section with no byte-order mark")
                 self._order, self._interfaces = _BYTE_ORDERS[head[8:]], []
+                self._section_at, self._dropped = source.offset, Counter()
             kind, needed = struct.unpack_from(self._order + "II", head)
             if needed % 4 or not _MIN_BLOCK_BYTES <= needed <= limits.PCAPNG_BLOCK_BYTES:
                 raise DamageError(source.offset, f"an impossible block of {needed:,} bytes")
@@ -74,7 +81,7 @@ class _Reader:
         if len(body) < 8 or len(self._interfaces) == limits.PCAPNG_INTERFACES:
             raise DamageError(self._source.offset, "an impossible interface description")
         link_type, snap_bytes = struct.unpack_from(self._order + "H2xI", body)
-        ticks_per_s, offset_s, at = 10**6, 0, 8
+        ticks_per_s, offset_s, fcs_bytes, at = 10**6, 0, 0, 8
         while at + 4 <= len(body):
             code, length = struct.unpack_from(self._order + "HH", body, at)
             value = body[at + 4 : at + 4 + length]
@@ -82,10 +89,12 @@ class _Reader:
                 break
             if code == 9 and value:  # if_tsresol
                 ticks_per_s = (2 if value[0] & 0x80 else 10) ** (value[0] & 0x7F)
+            elif code == 13 and value:  # if_fcslen: in bits, but some write bytes
+                fcs_bytes = value[0] if value[0] < 8 else value[0] // 8
             elif code == 14 and len(value) == 8:  # if_tsoffset
                 (offset_s,) = struct.unpack(self._order + "q", value)
             at += 4 + length + -length % 4
-        self._interfaces.append(_Interface(link_type, snap_bytes, ticks_per_s, offset_s))
+        self._interfaces.append(_Interface(link_type, snap_bytes, ticks_per_s, offset_s, fcs_bytes))
 
     def _hop(self, buffer: Array, size: int) -> Array:
         """The starts of the whole blocks before the next one that changes how to read."""
@@ -124,6 +133,10 @@ class _Reader:
         whole = int(np.argmax(faulty)) if faulty.any() else len(starts)
 
         number = self._count + np.cumsum(packet | np.isin(kind, _NUMBERED))
+        options_at = starts + np.where(packet, 28 + (captured + 3 & ~3), 20)
+        options_end = np.where(np.isin(kind, (_ENHANCED, _STATISTICS)), starts + length - 4, 0)
+        flags, dropped = self._options(buffer, options_at[:whole], options_end[:whole], packet)
+        self._note_drops(dropped, interface, packet)
         rows = np.flatnonzero(packet[:whole])
         if len(rows):
             interface = interface[rows].astype(np.int64)
@@ -133,12 +146,50 @@ class _Reader:
             frames = Frames(
                 number[rows], time_ns, link_type, interface, offset, captured[rows], wire
             )
+            declared = np.array([one.fcs_bytes for one in self._interfaces])[interface]
+            own = flags[rows] >> 5 & 15
+            frames = frames.without_fcs(np.where(own, own, declared))
             yield Batch(buffer, frames, has_times=not simple[rows].any())
         if whole < len(starts):
             cause = "a block whose lengths or interface make no sense"
-            raise DamageError(self._source.offset + int(starts[whole]), cause)
+            self._source.consume(int(starts[whole]))
+            raise DamageError(self._source.offset, cause)
         self._count = int(number[-1])
         self._source.consume(int(starts[-1] + length[-1]))
+
+    def _options(self, buffer: Array, at: Array, end: Array, packet: Array) -> tuple[Array, Array]:
+        """Each block's flags, and the drops that it records."""
+        flags, dropped = np.zeros((2, len(at)), np.int64)
+        order, rows = self._order, np.arange(len(at))
+        form = layout(
+            12,
+            code=(0, order + "u2"),
+            length=(2, order + "u2"),
+            word=(4, order + "u4"),
+            long=(4, order + "i8"),
+        )
+        for _ in range(_MOST_OPTIONS):
+            more = at + 8 <= end
+            rows, at, end = rows[more], at[more], end[more]
+            if not len(rows):
+                break
+            option = records(buffer, at, form)
+            code, size = option["code"], option["length"].astype(np.int64)
+            flags[rows] |= option["word"] * (code == _FLAGS)
+            totals = np.isin(code, (_DROPPED_BY_INTERFACE, _DROPPED_BY_SYSTEM))
+            counts = np.where(packet[rows], code == _DROPPED_BEFORE, totals) & (size == 8)
+            dropped[rows] += option["long"].clip(0, 1 << 48) * counts  # all ones means unknown
+            at = np.where(code == 0, end, at + 4 + (size + 3 & ~3))
+        return flags, dropped
+
+    def _note_drops(self, dropped: Array, interface: Array, packet: Array) -> None:
+        """Packets count the drops since the last one, and statistics the same drops in all."""
+        drops = self._source.remarks.drops
+        for row in np.flatnonzero(dropped).tolist():
+            index, number = int(interface[row]) % limits.PCAPNG_INTERFACES, int(dropped[row])
+            self._dropped[index] += number * bool(packet[row])
+            key = self._section_at, index
+            drops[key] = max(drops.get(key, 0), self._dropped[index], number)
 
     def _links_and_times(self, heads: Array, interface: Array) -> tuple[Array, Array]:
         ticks = heads["high"].astype(np.uint64) << np.uint64(32) | heads["low"]

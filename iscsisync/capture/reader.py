@@ -1,22 +1,25 @@
-"""Open what the user named, and read it as one capture."""
+"""Read what the user named as one capture."""
 
 import io
 import os
-import re
 import stat
-import sys
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import chain
+from typing import IO
 
 from iscsisync.base.errors import CaptureError
 from iscsisync.base.notices import Notice
 from iscsisync.base.text import count
-from iscsisync.capture.detect import Member, NotCaptureError, unwrap
+from iscsisync.capture.detect import Member, is_known, unwrap
 from iscsisync.capture.frames import Batch, DamageError
 from iscsisync.capture.merge import merge
-from iscsisync.capture.source import file_source
+from iscsisync.capture.opening import Reopening, open_file
+from iscsisync.capture.points import File, Point, order_of, points_of
+from iscsisync.capture.refusals import ArchiveError, NotCaptureError
+from iscsisync.capture.source import BLOCK_BYTES, MESSAGE_BYTES, Remarks, file_source
 
 Progress = Callable[[int], None]  # told of each read's size in bytes
 
@@ -35,7 +38,10 @@ class CaptureReader:
         self.notices: list[Notice] = []
         self.partial = False
         self.has_times = True
-        self.packets = 0
+        self.packets = self.dropped_packets = self._files_in_use = 0
+        self._remarks = defaultdict[str, Remarks](Remarks)
+        self.points: list[Point] = []
+        self.set_clocks: Callable[[list[Point]], None] = lambda _points: None  # before they merge
         self.first_ns: int | None = None
         self.last_ns: int | None = None
 
@@ -43,7 +49,7 @@ class CaptureReader:
         with ExitStack() as stack:
             members = [(path, m) for path in self._filled() for m in self._members(path, stack)]
             one = len(members) == 1
-            for batch in self._guarded(members[0][1]) if one else merge(self._by_time(members)):
+            for batch in self._guarded(members[0][1]) if one else self._merged(members):
                 first, last = int(batch.frames.time_ns.min()), int(batch.frames.time_ns.max())
                 self.first_ns = first if self.first_ns is None else min(first, self.first_ns)
                 self.last_ns = max(last, self.last_ns or 0)
@@ -51,6 +57,7 @@ class CaptureReader:
                 yield batch
         if self._damage and not self.packets:
             raise self._damage
+        self._note_remarks()
 
     def _filled(self) -> Sequence[str]:
         """A ring buffer's newest file may still be empty, which is no reason to refuse the rest."""
@@ -62,29 +69,54 @@ class CaptureReader:
         return [path for path in self._paths if path not in empty]
 
     def _members(self, path: str, stack: ExitStack) -> list[Member]:
-        """A pipe or an archive stays open; a plain file is opened again when its turn comes."""
+        """A pipe or an archive stays in use; a plain file is read again when its turn comes."""
         with ExitStack() as own:
-            file = own.enter_context(_open(path))
+            file: io.RawIOBase = own.enter_context(open_file(path))
             regular = path != "-" and stat.S_ISREG(os.fstat(file.fileno()).st_mode)
-            source = file_source(file, _unreported if regular else self._progress)
+            if regular:
+                own.close()
+                file = Reopening(path)
             name = "standard input" if path == "-" else path
-            members = unwrap(name, source, own, file if regular else None)
+            source = file_source(
+                file, _unreported if regular else self._progress, self._remarks[name]
+            )
+            members = unwrap(name, source, own, _seekable(path) if regular else None)
             if regular and not members[0].rereadable:
                 return [Member(path, partial(self._read_file, path), True)]
             stack.push(own.pop_all())
             return members
 
     def _read_file(self, path: str) -> Iterator[Batch]:
-        with ExitStack() as stack:
-            file = stack.enter_context(_open(path))
-            source = file_source(file, lambda size: self._progress(size))
-            seekable = stack.enter_context(io.BufferedReader(_open(path)))
-            yield from unwrap(path, source, stack, seekable)[0].read()
+        """The more files are being read at once, the smaller their blocks."""
+        block_bytes = BLOCK_BYTES >> self._files_in_use // 4
+        self._files_in_use += 1
+        try:
+            with ExitStack() as stack:
+                file = (
+                    Reopening(path)
+                    if len(self._paths) > 1
+                    else stack.enter_context(open_file(path))
+                )
+                source = file_source(
+                    file, lambda size: self._progress(size), self._remarks[path], block_bytes
+                )
+                yield from unwrap(path, source, stack, _seekable(path))[0].read()
+        finally:
+            self._files_in_use -= 1
 
-    def _by_time(self, members: list[tuple[str, Member]]) -> list[tuple[int, Iterator[Batch]]]:
-        files, others, refusals = [], list[CaptureError](), list[CaptureError]()
+    def _merged(self, members: list[tuple[str, Member]]) -> Iterator[Batch]:
         progress, self._progress = self._progress, _unreported
-        for path, member in sorted(members, key=lambda pair: _natural_order(pair[1].name)):
+        self.points = points_of(self._files(members))
+        if len(self.points) > 1:
+            self.set_clocks(self.points)
+        self._progress = progress
+        pairs = [(file, point) for point in self.points for file in point.files]
+        pairs.sort(key=lambda pair: (pair[0].first_ns + pair[1].shift_ns, order_of(pair[0])))
+        return merge([(file.first_ns + point.shift_ns, point.read(file)) for file, point in pairs])
+
+    def _files(self, members: list[tuple[str, Member]]) -> list[File]:
+        files, others, refusals = [], list[CaptureError](), list[CaptureError]()
+        for path, member in members:
             batches = self._guarded(member)
             try:
                 first = next(batches, None)
@@ -94,10 +126,14 @@ class CaptureReader:
                 # An archive may hold other things beside its captures.
                 (others if isinstance(error, NotCaptureError) else refusals).append(error)
                 continue
-            if first is not None:
-                rest = self._guarded(member) if member.rereadable else chain([first], batches)
-                files.append((first.frames.time_ns[[0, -1]].tolist(), rest))
-        self._progress = progress
+            if first is None:
+                continue
+            ways: tuple[Callable[[], Iterator[Batch]], Callable[[], Iterator[Batch]]] = (
+                (partial(self._guarded, member), partial(_quietly, member))
+                if member.rereadable
+                else (partial(chain, [first], batches), partial(chain, [first]))
+            )
+            files.append(File(member.name, int(first.frames.time_ns[0]), *ways))
         if len(others) + len(refusals) == len(members):
             raise (refusals + others)[0]
         if others:
@@ -106,7 +142,25 @@ class CaptureReader:
         for refusal in refusals:
             self.partial = True
             self.notices.append(Notice("damaged-file", f"the result is partial: {refusal}"))
-        return [(times[0], rest) for times, rest in sorted(files, key=lambda file: file[0])]
+        return files
+
+    def _note_remarks(self) -> None:
+        totals = {name: remarks.totals() for name, remarks in self._remarks.items()}
+        self.dropped_packets = sum(dropped for dropped, _ in totals.values())
+        if self.dropped_packets:
+            message = (
+                f"the capture tool recorded that it dropped "
+                f"{count(self.dropped_packets, 'packet')}; "
+                "give it a larger buffer (tcpdump -B)"
+            )
+            self.notices.append(Notice("capture-drops", message))
+        if strays := [(name, size) for name, (_, size) in totals.items() if size]:
+            name, size = strays[0]
+            message = (
+                f"{name}: ignored {count(size, 'leading or trailing byte')} of something else"
+                f"{f'; likewise {len(strays) - 1:,} more' * (len(strays) > 1)}"
+            )
+            self.notices.append(Notice("stray-bytes", message))
 
     def _guarded(self, member: Member) -> Iterator[Batch]:
         try:
@@ -125,27 +179,28 @@ class CaptureReader:
                 self._damage = CaptureError(f"{where}; copy or record the file again")
 
 
+def _seekable(path: str) -> IO[bytes]:
+    return io.BufferedReader(Reopening(path), 64 << 10)
+
+
+def _quietly(member: Member) -> Iterator[Batch]:
+    with suppress(DamageError):
+        yield from member.read()
+
+
 def _unreported(_size: int) -> None:
     """Progress that nobody watches."""
 
 
-def _natural_order(name: str) -> list[str]:
-    """Orders ring-buffer files that begin in the same clock tick: trace9 before trace10."""
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
-
-
-def _open(path: str) -> io.FileIO:
+def holds_capture(path: str) -> bool:
+    """By content. A capture that is damaged counts; ArchiveError says that we cannot tell."""
     try:
-        if path != "-":
-            return io.FileIO(path)
-        if sys.stdin is None or sys.stdin.isatty():
-            raise CaptureError("nothing is piped to standard input; pipe a capture or name a file")
-        return io.FileIO(sys.stdin.fileno(), closefd=False)
-    except FileNotFoundError as error:
-        raise CaptureError(f"{path}: no such file; check the path") from error
-    except IsADirectoryError as error:
-        hint = os.path.join(path, "*")
-        raise CaptureError(f"{path} is a folder; name the files in it, as in {hint}") from error
-    except OSError as error:
-        cause = error.strerror or error
-        raise CaptureError(f"{path}: {cause}; check the path and its permissions") from error
+        with open_file(path) as file:
+            if not is_known(file.read(MESSAGE_BYTES)):
+                return False
+        next(iter(CaptureReader([path])), None)
+    except ArchiveError:
+        raise
+    except CaptureError as error:
+        return not isinstance(error, NotCaptureError)
+    return True

@@ -22,6 +22,7 @@ PCAP_MAGICS = {
         (0xA1B2CD34, 1000, 24),  # "modified": adds the interface, protocol and packet type
     )
 }
+_NO_TIMES = [0, *(int.from_bytes(magic) for magic in PCAP_MAGICS)]
 SNOOP_MAGIC = b"snoop\0\0\0"
 _TOO_LONG = limits.RECORD_BYTES + 1
 _SNOOP_LINK_TYPES = {0: 1, 4: 1, 0x80000001: 228, 0x80000002: 229}
@@ -34,6 +35,7 @@ class _Format:
     uncounted_bytes: int  # of a record, those that the field leaves out
     tick_ns: int
     link_type: int
+    fcs_bytes: int = 0
 
 
 def read_pcap(source: Source) -> Iterator[Batch]:
@@ -41,17 +43,24 @@ def read_pcap(source: Source) -> Iterator[Batch]:
     order, tick_ns, size = PCAP_MAGICS[head[:4]]
     word = order + "u4"
     header = layout(size, seconds=(0, word), ticks=(4, word), captured=(8, word), wire=(12, word))
-    link_type = struct.unpack_from(order + "I", head, 20)[0] & 0xFFFF  # the rest describes the FCS
-    yield from _read(
-        source, _Format(header, struct.Struct(order + "8xI"), size, tick_ns, link_type)
-    )
+    (link,) = struct.unpack_from(order + "I", head, 20)
+    fcs_bytes = 2 * (link >> 28) * (link >> 26 & 1)
+    length = struct.Struct(order + "8xI")
+    yield from _read(source, _Format(header, length, size, tick_ns, link & 0xFFFF, fcs_bytes))
 
 
 def read_snoop(source: Source) -> Iterator[Batch]:
     """RFC 1761."""
     medium = int.from_bytes(_file_header(source, 16)[12:])
     word = ">u4"
-    header = layout(24, wire=(0, word), captured=(4, word), seconds=(16, word), ticks=(20, word))
+    header = layout(
+        24,
+        wire=(0, word),
+        captured=(4, word),
+        drops=(12, word),
+        seconds=(16, word),
+        ticks=(20, word),
+    )
     link_type = _SNOOP_LINK_TYPES.get(medium, UNKNOWN_LINK)
     yield from _read(source, _Format(header, struct.Struct(">8xI"), 0, 1000, link_type))
 
@@ -65,7 +74,7 @@ def _file_header(source: Source, size: int) -> bytes:
 
 
 def _read(source: Source, form: _Format) -> Iterator[Batch]:
-    needed, count = form.header.itemsize, 0
+    needed, count, began = form.header.itemsize, 0, source.offset
     while True:
         buffer, size = source.block(needed)
         if size < needed:
@@ -77,6 +86,8 @@ def _read(source: Source, form: _Format) -> Iterator[Batch]:
         whole = int(faults[0]) if len(faults) else len(starts) - (end > size)
         if whole:
             yield Batch(buffer, _frames(heads[:whole], starts[:whole], count, form))
+            if "drops" in (form.header.names or ()):  # so far
+                source.remarks.drops[began, 0] = int(heads["drops"][whole - 1])
             source.consume(int(ends[whole - 1]))
             count += whole
         if len(faults):
@@ -103,7 +114,8 @@ def _impossible(heads: Array, record_bytes: Array, form: _Format) -> Array:
         (record_bytes > limits.RECORD_BYTES)
         | (record_bytes < captured + form.header.itemsize)
         | (wire > limits.RECORD_BYTES)
-        | ((captured == 0) & (wire == 0))
+        # An empty record has a time, unlike a file's zero-filled end or the next file's header.
+        | ((captured == 0) & (wire == 0) & np.isin(heads["seconds"], _NO_TIMES))
         # Some writers leave out a link header that they made up, so allow a little.
         | ((captured > wire + 256) & (wire > 0))
     )
@@ -120,4 +132,4 @@ def _frames(heads: Array, starts: Array, count: int, form: _Format) -> Frames:
         offset=starts + form.header.itemsize,
         captured_bytes=captured,
         wire_bytes=np.maximum(heads["wire"], captured),
-    )
+    ).without_fcs(form.fcs_bytes)

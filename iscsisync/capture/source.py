@@ -1,13 +1,13 @@
 """A file, a pipe or a decompressor, read forward in large blocks."""
 
 import io
-import os
+import re
 import select
-import stat
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from threading import Thread
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,27 @@ _FIRST_BLOCK_BYTES = 64 << 10  # blocks grow from here, so the first rows come a
 _HEADROOM_BYTES = 64 << 10
 _PIPE_PATIENCE_S = 0.1
 
+TEXT = re.compile(rb"[\t\n\r -~]*")
+MESSAGE_BYTES = 4096  # the most that a capture tool says before or after its output
+
 ReadSome = Callable[[memoryview], int | None]
+
+
+@dataclass
+class Remarks:
+    """What a file holds beside packets. Reading it again leaves these as they are."""
+
+    drops: dict[tuple[int, int], int] = field(default_factory=dict)  # by offset and interface
+    stray_bytes: dict[int, int] = field(default_factory=dict)  # by offset
+    members: "dict[str, Remarks]" = field(default_factory=dict)  # of a zip
+
+    def totals(self) -> tuple[int, int]:
+        """Packets dropped, and stray bytes."""
+        every = (self, *self.members.values())
+        return (
+            sum(sum(one.drops.values()) for one in every),
+            sum(sum(one.stray_bytes.values()) for one in every),
+        )
 
 
 class _Block:
@@ -52,10 +72,11 @@ class Source:
         self,
         read_some: ReadSome,
         stalled: Callable[[], bool] = lambda: False,
-        *,
-        is_pipe: bool = False,
+        remarks: Remarks | None = None,
+        most_block_bytes: int = BLOCK_BYTES,
     ) -> None:
-        self._read_some, self._is_pipe = read_some, is_pipe
+        self._read_some, self.remarks = read_some, remarks or Remarks()
+        self.most_block_bytes = max(most_block_bytes, _FIRST_BLOCK_BYTES)
         self._block_bytes = _FIRST_BLOCK_BYTES
         self._ahead: _Block | None = None
         self._buffer = np.zeros(SLACK_BYTES, np.uint8)
@@ -87,6 +108,37 @@ class Source:
         self._start += size
         self.offset += size
 
+    def skip_stray(self, size: int) -> None:
+        """Pass over bytes that are no part of the capture."""
+        self.remarks.stray_bytes[self.offset] = size
+        self.consume(size)
+
+    def skip_trailer(self, too_short_bytes: int = 0) -> bool:
+        """Pass over the rest, if it is a message, or too short to hold anything."""
+        rest = self.peek(MESSAGE_BYTES)
+        is_message = TEXT.fullmatch(rest) and rest.endswith(b"\n")
+        if len(rest) == MESSAGE_BYTES or not (is_message or len(rest) < too_short_bytes):
+            return False
+        if dropped := re.findall(rb"(\d{1,18}) packets? dropped by", rest):
+            self.remarks.drops[self.offset, 0] = sum(map(int, dropped))
+        self.skip_stray(len(rest))
+        return True
+
+    def above(self, chunks: Iterator[bytes]) -> "Source":
+        """A source of what a decompressor makes of this one."""
+        left = memoryview(b"")
+
+        def read_some(target: memoryview) -> int:
+            nonlocal left
+            left = left or memoryview(next(filter(None, chunks), b""))
+            size = min(len(left), len(target))
+            # NumPy lets other threads run while it copies.
+            np.frombuffer(target, np.uint8)[:size] = np.frombuffer(left, np.uint8)[:size]
+            left = left[size:]
+            return size
+
+        return Source(read_some, self.stalled, self.remarks, self.most_block_bytes)
+
     def finish(self, unit: str) -> None:
         """At the end of the data, raise if that was not a proper end."""
         if self.failure is not None and not isinstance(self.failure, EOFError):
@@ -105,45 +157,31 @@ class Source:
         if isinstance(block.failure, MemoryError):
             raise block.failure
         self._ended, self.failure = block.is_last, block.failure
-        if self._is_pipe and block.end - _HEADROOM_BYTES == BLOCK_BYTES and not block.is_last:
-            # A pipe is dear to read, so read on while this block is worked on. The thread is a
-            # daemon, since it may still be waiting when the program ends.
+        if block.end - _HEADROOM_BYTES == BLOCK_BYTES and not block.is_last:
+            # Read on while this block is worked on. The thread is a daemon, since it may still be
+            # waiting for a pipe when the program ends.
             ahead = self._ahead = _Block(BLOCK_BYTES)
             ahead.thread = Thread(
                 target=ahead.read, args=(self._read_some, self.stalled), daemon=True
             )
             ahead.thread.start()
-        self._block_bytes = min(4 * self._block_bytes, BLOCK_BYTES)
+        self._block_bytes = min(4 * self._block_bytes, self.most_block_bytes)
         return block
 
 
-class SourceFile(io.RawIOBase):
-    """A source as a file object, for a decompressor to read from."""
-
-    def __init__(self, source: Source) -> None:
-        self._source = source
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, target: Any) -> int:
-        buffer, size = self._source.block(1)
-        if not size and self._source.failure is not None:
-            raise self._source.failure
-        size = min(size, len(target))
-        target[:size] = buffer[:size].data
-        self._source.consume(size)
-        return size
-
-
-def file_source(file: io.FileIO, on_read: Callable[[int], None]) -> Source:
+def file_source(
+    file: io.RawIOBase,
+    on_read: Callable[[int], None],
+    remarks: Remarks,
+    most_block_bytes: int = BLOCK_BYTES,
+) -> Source:
     def read_some(target: memoryview) -> int | None:
         got = file.readinto(target)
         on_read(got or 0)
         return got
 
-    if stat.S_ISREG(os.fstat(file.fileno()).st_mode) or os.name != "posix":
-        return Source(read_some)
+    if file.seekable() or sys.platform == "win32":
+        return Source(read_some, lambda: False, remarks, most_block_bytes)
     import fcntl
 
     # Linux only. A larger pipe lets the writer run ahead; the second size needs privileges.
@@ -151,17 +189,5 @@ def file_source(file: io.FileIO, on_read: Callable[[int], None]) -> Source:
         for size in (1 << 20, BLOCK_BYTES):
             fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, size)
     return Source(
-        read_some, lambda: not select.select([file], [], [], _PIPE_PATIENCE_S)[0], is_pipe=True
+        read_some, lambda: not select.select([file], [], [], _PIPE_PATIENCE_S)[0], remarks
     )
-
-
-def stream_source(stream: Any, stalled: Callable[[], bool] = lambda: False) -> Source:
-    """A source over a decompressor's file object."""
-
-    def read_some(target: memoryview) -> int:
-        # read1 returns what it has before it meets damage, where read would lose it.
-        data = stream.read1(min(len(target), 256 << 10))
-        target[: len(data)] = data
-        return len(data)
-
-    return Source(read_some, stalled)

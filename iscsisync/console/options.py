@@ -1,5 +1,6 @@
 """Option types, and the options that several commands share."""
 
+import glob
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ import click
 
 from iscsisync.base import units
 from iscsisync.base.errors import ParameterError
+from iscsisync.base.notices import Notice
 from iscsisync.base.period import Period, parse_bound
 from iscsisync.console import terminal
 
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from iscsisync.dissection.inputs import Input
 
 F = TypeVar("F", bound=Callable[..., Any])
+_FILE_NAME = click.Path(readable=False)  # checks nothing, but lets the shell complete it
 CAPTURE_ARGUMENTS = ("capture", "host", "port", "connection")
 
 
@@ -39,7 +42,7 @@ class Quantity(click.ParamType):  # type: ignore[type-arg, unused-ignore]
             scheme, equals, value = text.partition("=")
             if not equals:
                 raise ParameterError(f"{text!r} names no scheme: write it like markers={text}")
-            return scheme.strip(), self._parse(value)
+            return scheme.strip().lower(), self._parse(value)
 
         return Quantity(f"scheme={self.name}", parse).many()
 
@@ -50,8 +53,17 @@ def _whole_number(text: str) -> int:
     return int(text)
 
 
+def _round_trip(text: str) -> float:
+    seconds = units.parse_seconds(text)
+    if seconds >= 1 and not text.rstrip()[-1].isalpha():
+        message = f"--rtt {text} is {units.duration(seconds)}; for milliseconds write {text}ms"
+        terminal.warn([Notice("rtt-in-seconds", message)])
+    return seconds
+
+
 SIZE, RATE = Quantity("size", units.parse_size), Quantity("rate", units.parse_rate)
-TIME, BANDWIDTH = Quantity("time", units.parse_seconds), Quantity("bits/s", units.parse_bandwidth)
+BANDWIDTH = Quantity("bits/s", units.parse_bandwidth)
+ROUND_TRIP = Quantity("time", _round_trip)
 NUMBER = Quantity("n", _whole_number)
 CONGESTION = click.Choice(["cubic", "reno", "bbr", "none"], case_sensitive=False)
 
@@ -75,6 +87,17 @@ def output_file(_ctx: click.Context, param: click.Parameter, name: str | None) -
         cause = "is a folder" if path.is_dir() else "lies in a folder that does not exist"
         raise click.BadParameter(f"{name} {cause}: name a file in an existing folder", param=param)
     return path
+
+
+def _expanded(
+    _ctx: click.Context, _param: click.Parameter, names: tuple[str, ...]
+) -> tuple[str, ...]:
+    """Windows shells leave wildcards to the program."""
+    return tuple(
+        match
+        for name in names
+        for match in ([] if os.path.lexists(name) else sorted(glob.glob(name))) or [name]
+    )
 
 
 def _cores() -> int:
@@ -105,7 +128,9 @@ def captures(*, required: bool = True) -> Callable[[F], F]:
                 metavar="ADDR",
                 help="Only connections with this IP address. Filters can be repeated.",
             ),
-            click.argument("capture", nargs=-1, required=required),
+            click.argument(
+                "capture", nargs=-1, required=required, type=_FILE_NAME, callback=_expanded
+            ),
         ):
             command = option(command)
         return command

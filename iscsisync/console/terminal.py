@@ -1,5 +1,6 @@
 """Results go to standard output; warnings, errors and progress to standard error."""
 
+import errno
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -42,7 +43,8 @@ def show(text: str) -> bool:
         # Python would try the unwritten rest once more as it exits.
         with suppress(OSError, ValueError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if isinstance(error, BrokenPipeError):
+        # Windows reports a closed pipe as an invalid argument.
+        if error.errno in (errno.EPIPE, errno.EINVAL):
             return False
         raise IscsisyncError(
             f"cannot write the output: {error.strerror}; make room and run it again"

@@ -3,12 +3,14 @@
 from iscsisync.base.period import Period
 from iscsisync.base.trace import StreamSize
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, StreamRecord, Unreported
-from iscsisync.framing.connection import ConnectionFramer
+from iscsisync.framing.connection import NVME_TCP, ConnectionFramer
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.markers import Grid
 from iscsisync.tcp.counters import StreamCounters
 from iscsisync.tcp.flows import Connection
 from iscsisync.tcp.stream import Stream
+
+_PROTOCOLS_BY_PORT = {4420: NVME_TCP}
 
 
 def note_unreported(
@@ -16,7 +18,10 @@ def note_unreported(
 ) -> None:
     stream, framing = connection.streams[0], connection.framing
     port = min(stream.src.port, stream.dst.port)
-    if framing.expected:
+    protocol = framing.other_protocol or _PROTOCOLS_BY_PORT.get(port)
+    if protocol:
+        into.other_protocols[protocol] += 1
+    if framing.expected and not framing.other_protocol:
         into.unrecognised += 1
         into.unrecognised_example = into.unrecognised_example or f"{stream.src} and {stream.dst}"
         into.unrecognised_snapped |= any(counters.snapped_bytes for counters in counters)

@@ -15,6 +15,7 @@ from iscsisync.capture.reader import CaptureReader
 from iscsisync.dissection.closing import connection_record, note_unreported
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, Unreported
 from iscsisync.dissection.tracer import Pace, Traced, Tracer
+from iscsisync.dissection.vantage import Vantage
 from iscsisync.framing.connection import ConnectionFramer
 from iscsisync.framing.log import PduLog
 from iscsisync.packets.decoder import Decoder
@@ -59,6 +60,8 @@ class Dissector:
     ) -> None:
         self.reader, self.decoder, self.period = reader, Decoder(), period
         self.flows = Flows(selection, period, self._new_framing)
+        self.vantage = Vantage()
+        reader.set_clocks = self.vantage.set_clocks
         self.unreported = Unreported()
         self.events = EventLog(period)  # of the capture as a whole
         self._clock_steps: list[int] = []  # their frames
@@ -86,7 +89,8 @@ class Dissector:
             self._note_clock_steps(frames)
             self._read_bytes += int(frames.captured_bytes.sum())
             self._last_frame, self._last_ns = int(frames.number[-1]), int(frames.time_ns[-1])
-            for history in self._tracker.track(*self.decoder.decode(batch)):
+            buffer, segments = self.decoder.decode(batch)
+            for history in self._tracker.track(buffer, self.vantage.once(segments, frames)):
                 self._scoreboard.add(history)
             self._recover()
             gathered = self._scoreboard.new_rows + len(self._log)

@@ -11,7 +11,7 @@ from iscsisync.base.text import count, frame_list
 from iscsisync.base.trace import StreamSize
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
-from iscsisync.packets.decoder import TOO_DEEP, UNFINISHED_FRAGMENTS
+from iscsisync.packets.kinds import HARMLESS
 
 # Events that bear on the figures: code -> noun, and what follows from it
 ODDITIES: dict[str, tuple[str, str]] = {
@@ -51,14 +51,6 @@ PARTIAL = (
     "damaged-file",
     "report-limit",
 )  # warnings that some input was not read
-_MAY_HIDE_ISCSI = (
-    "headers cut short",
-    "malformed",
-    "link type",
-    "IPsec",
-    TOO_DEEP,
-    UNFINISHED_FRAGMENTS,
-)
 
 
 @dataclass(frozen=True)
@@ -71,6 +63,7 @@ class Capture:
     skipped_packets: dict[str, int]
     other_connections: dict[str, int]  # TCP that is not iSCSI, by port
     filtered_connections: int
+    dropped_packets: int = 0  # as the capture tool recorded
 
 
 def capture_summary(dissector: Dissector) -> Capture:
@@ -84,6 +77,7 @@ def capture_summary(dissector: Dissector) -> Capture:
         skipped_packets=dissector.decoder.skipped(),
         other_connections={str(p): n for p, n in dissector.unreported.other_ports.most_common(100)},
         filtered_connections=dissector.flows.counts.filtered,
+        dropped_packets=reader.dropped_packets,
     )
 
 
@@ -109,8 +103,10 @@ def other_traffic(capture: Capture, most: int = 4) -> list[str]:
 
 def no_iscsi(name: str, capture: Capture, warnings: list[Notice]) -> NoIscsiError:
     held = f"{count(capture.packets, 'packet')}, {count(capture.tcp_segments, 'TCP segment')}"
+    named = [warning.message for warning in warnings if warning.code == "other-protocol"]
     return NoIscsiError(
-        f"no iSCSI in {name}: it holds {'; '.join([held, *other_traffic(capture, most=12)])}",
+        f"no iSCSI in {name}: it holds "
+        f"{'; '.join([held, *named, *other_traffic(capture, most=12)])}",
         warnings,
     )
 
@@ -180,10 +176,13 @@ def escape_warnings(sizes: Iterable[StreamSize]) -> list[Notice]:
 
 def _of_reading(dissector: Dissector) -> Iterator[Notice]:
     left, counts = dissector.unreported, dissector.flows.counts
+    yield from dissector.vantage.warnings()
+    for protocol, number in left.other_protocols.items():
+        yield Notice(
+            "other-protocol", f"{count(number, 'connection')} of {protocol}, which is not read"
+        )
     skipped = [
-        f"{n:,} {kind}"
-        for kind, n in dissector.decoder.skipped().items()
-        if kind.startswith(_MAY_HIDE_ISCSI)
+        f"{n:,} {kind}" for kind, n in dissector.decoder.skipped().items() if kind not in HARMLESS
     ]
     if skipped:
         yield Notice(

@@ -91,6 +91,7 @@ class Unreported:
     """Connections that were looked at and not reported."""
 
     other_ports: Counter[int] = field(default_factory=Counter)  # by the lower port
+    other_protocols: Counter[str] = field(default_factory=Counter)
     unrecognised: int = 0  # on an iSCSI port, but no PDU was found
     unrecognised_example: str = ""
     unrecognised_snapped: bool = False

@@ -12,6 +12,12 @@ from iscsisync.iscsi.login import Login
 
 _DECISION_BYTES = 4 << 20  # of a connection on an unusual port, before it is judged
 _CONVINCING_PDUS = 3
+NVME_TCP = "NVMe/TCP"
+_OTHER_OPENINGS = {  # of storage protocols that are taken for iSCSI
+    b"MPA ID Re": "iSER or another protocol over iWARP (RDMA)",
+    b"\0\0\x80\0\x80\0\0\0": NVME_TCP,  # ICReq
+    b"\1\0\x80\0\x80\0\0\0": NVME_TCP,  # ICResp
+}
 
 
 class ConnectionFramer:
@@ -42,13 +48,20 @@ class ConnectionFramer:
     def fed_bytes(self) -> int:
         return sum(synchroniser.fed_bytes for synchroniser in self.synchronisers)
 
+    @property
+    def other_protocol(self) -> str | None:
+        for opening, name in _OTHER_OPENINGS.items():
+            if any(one.opening.startswith(opening) for one in self.synchronisers):
+                return name
+        return None
+
     def sender(self, direction: int) -> int | None:
         own, peer = (self.synchronisers[d].framer.sender for d in (direction, 1 - direction))
         return own if own is not None or peer is None else 1 - peer
 
     def recover(self, *, hurry: bool = False, final: bool = False) -> bool:
         """Let both directions find their way; True if neither is left waiting."""
-        if self.is_iscsi is None and self._opens_otherwise():
+        if (self.is_iscsi is None and self._opens_otherwise()) or self.other_protocol:
             self.is_iscsi = False
             return True
         self._start_at_login()

@@ -50,6 +50,7 @@ class Synchroniser:
         "framer",
         "header_digest_known",
         "markers_known",
+        "opening",
         "peer",
         "undecided",
         "unmarker",
@@ -61,6 +62,7 @@ class Synchroniser:
         self._log, self._login = log, login
         self._request_search = request_search
         self.undecided = False
+        self.opening = b""  # the stream's very first bytes
         self.framer = Framer(log, login)
         self.unmarker: Unmarker | None = None
         self.agreed_grid: Grid | None = None
@@ -100,6 +102,8 @@ class Synchroniser:
     def feed(self, position: int, data: Payload) -> None:
         if self.unmarker:
             position, data = self.unmarker.strip(position, data[:])
+        if not self.fed_bytes and self.framer.in_step:
+            self.opening = data[:16]
         self.fed_bytes += len(data)
         if self._log.counts_escapes:
             self.escapes += sum(map(data[:].count, ESCAPED_BYTES))

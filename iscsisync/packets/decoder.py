@@ -8,8 +8,9 @@ import numpy as np
 from iscsisync.base import limits
 from iscsisync.base.columns import Array, layout, records
 from iscsisync.capture.frames import SLACK_BYTES, Batch, Frames
-from iscsisync.packets import layers
-from iscsisync.packets.layers import Packets, Special
+from iscsisync.packets import kinds, layers
+from iscsisync.packets.kinds import Special
+from iscsisync.packets.layers import Packets
 from iscsisync.packets.segments import HEADER, Segments, unusual_option_bytes
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ TOO_DEEP = "tunnelled too deep"
 UNFINISHED_FRAGMENTS = "unfinished IP fragments"
 _IPV4 = layout(20, first=(0, "u1"), id=(4, ">u2"), ttl=(8, "u1"), src=(12, ">u4"), dst=(16, ">u4"))
 _IPV6_ADDRESSES = np.dtype("V32")
+_LEAST_FRAME_BYTES, _LEAST_PAYLOAD_BYTES = 60, 46  # of Ethernet
 IPV4_MAPPED = 0xFFFF << 32
 
 
@@ -40,14 +42,13 @@ class Decoder:
         buffer, frames = batch.buffer, batch.frames
         start = frames.offset
         ends = start + frames.captured_bytes, start + frames.wire_bytes
-        packets = Packets(
-            np.arange(len(frames)), layers.LINK + frames.link_type, start, *ends, start
-        )
+        link = np.where(frames.wire_bytes, kinds.LINK + frames.link_type, Special.EMPTY)
+        packets = Packets(np.arange(len(frames)), link, start, *ends, start, np.zeros_like(start))
         tcp = []
         for _ in range(limits.ENCAPSULATIONS + 1):
             inner = []
             for kind, group in _by_kind(packets):
-                if kind == layers.TCP:
+                if kind == kinds.TCP:
                     tcp.append(group)
                 elif kind in layers.LAYERS:
                     inner.append(layers.LAYERS[kind](buffer, group))
@@ -55,7 +56,7 @@ class Decoder:
                     buffer, whole = self._irregular(buffer, group, frames)
                     inner.append(whole)
                 else:
-                    self._skipped[layers.name_of(kind)] += len(group)
+                    self._skipped[kinds.name_of(kind)] += len(group)
             packets = Packets.concat(inner)
             if not len(packets):
                 break
@@ -70,22 +71,38 @@ class Decoder:
         is_ipv4 = packets.kind[0] == Special.IPV4_FRAGMENT
         complete = self._defragmenter.ipv4 if is_ipv4 else self._defragmenter.ipv6
         packets, extra, rows = _in_frame_order(packets), bytearray(), []
-        columns = packets.row, packets.ip_at, packets.captured_end, packets.wire_end
-        for row, ip_at, captured_end, wire_end in zip(*(c.tolist() for c in columns), strict=True):
+        columns = (
+            packets.row,
+            packets.ip_at,
+            packets.captured_end,
+            packets.wire_end,
+            packets.network,
+        )
+        for row, ip_at, captured_end, wire_end, network in zip(
+            *(c.tolist() for c in columns), strict=True
+        ):
             packet = buffer[ip_at:captured_end].tobytes()
             try:
                 datagram = complete(packet, wire_end - ip_at, int(frames.time_ns[row]))
             except ValueError:
                 fault = Special.CUT_SHORT if captured_end < wire_end else Special.MALFORMED
-                self._skipped[layers.name_of(fault)] += 1
+                self._skipped[kinds.name_of(fault)] += 1
                 continue
             if datagram is not None:
                 ip_at = len(buffer) + len(extra)
                 at = ip_at + len(datagram.header)
                 extra += datagram.header + datagram.payload
-                kind = layers.PROTOCOL + datagram.protocol
+                kind = kinds.PROTOCOL + datagram.protocol
                 rows.append(
-                    (row, kind, at, at + len(datagram.payload), at + datagram.length, ip_at)
+                    (
+                        row,
+                        kind,
+                        at,
+                        at + len(datagram.payload),
+                        at + datagram.length,
+                        ip_at,
+                        network,
+                    )
                 )
         if not rows:
             return buffer, Packets.empty()
@@ -98,8 +115,8 @@ class Decoder:
         cut = packets.at + 20 > packets.captured_end
         malformed = ~cut & ((payload_at < packets.at + 20) | (payload_at > packets.wire_end))
         if cut.any() or malformed.any():
-            self._skipped[layers.name_of(Special.CUT_SHORT)] += int(cut.sum())
-            self._skipped[layers.name_of(Special.MALFORMED)] += int(malformed.sum())
+            self._skipped[kinds.name_of(Special.CUT_SHORT)] += int(cut.sum())
+            self._skipped[kinds.name_of(Special.MALFORMED)] += int(malformed.sum())
             return self._segments(buffer, packets[~(cut | malformed)], frames)
         self.tcp_segments += len(packets)
         addresses, ip_id, ttl = _ip_fields(buffer, packets.ip_at)
@@ -108,6 +125,7 @@ class Decoder:
         # Bytes 4 to 12 of a frame hold Ethernet's and SLL's source address, and SLL2's interface.
         start = frames.offset[packets.row]
         link = records(buffer, start + 4, np.dtype(np.int64)) * (packets.ip_at >= start + 12)
+        end = np.where(_is_padded(buffer, packets, frames), payload_at, packets.wire_end)
         return Segments(
             frame=frames.number[packets.row],
             time_ns=frames.time_ns[packets.row],
@@ -119,14 +137,24 @@ class Decoder:
             window=header["window"].astype(np.uint16),
             urgent=header["urgent"].astype(np.uint16),
             payload_at=payload_at,
-            length=packets.wire_end - payload_at,
-            captured=np.maximum(packets.captured_end - payload_at, 0),
+            length=end - payload_at,
+            captured=np.maximum(np.minimum(packets.captured_end, end) - payload_at, 0),
             options_at=packets.at + 20,
             option_bytes=unusual_option_bytes(header, header_bytes),
             ip_id=ip_id.astype(np.uint16),
             tsval=tsval.astype(np.uint32),
             hop=link * 65_599 + frames.interface[packets.row] * 256 + ttl,
+            network=packets.network,
         )
+
+
+def _is_padded(buffer: Array, packets: Packets, frames: Frames) -> Array:
+    """With no IP length, what follows the headers of a frame of the least size is padding."""
+    padded = packets.wire_end - packets.ip_at <= _LEAST_PAYLOAD_BYTES
+    rows = np.flatnonzero(padded)
+    unstated = records(buffer, packets.ip_at[rows] + 2, np.dtype(">u2")) == 0
+    padded[rows] = unstated & (frames.wire_bytes[packets.row[rows]] >= _LEAST_FRAME_BYTES)
+    return np.asarray(padded)
 
 
 def _in_frame_order(packets: Packets) -> Packets:
@@ -138,8 +166,8 @@ def _by_kind(packets: Packets) -> list[tuple[int, Packets]]:
     if np.all(kind == kind[0]):
         return [(int(kind[0]), packets)]
     packets = packets.sorted_by(kind)
-    kinds, first = np.unique(packets.kind, return_index=True)
-    bounds = zip(kinds.tolist(), first, [*first[1:], len(packets)], strict=True)
+    present, first = np.unique(packets.kind, return_index=True)
+    bounds = zip(present.tolist(), first, [*first[1:], len(packets)], strict=True)
     return [(kind, packets[low:high]) for kind, low, high in bounds]
 
 

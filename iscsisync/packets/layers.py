@@ -2,33 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import IntEnum
 
 import numpy as np
 
 from iscsisync.base.columns import Array, Table, layout, records
-
-# What lies at a packet's cursor is one number. EtherTypes stand for themselves.
-IPV4, IPV6 = 0x0800, 0x86DD
-ETHERNET = 0x6558
-PROTOCOL = 0x1_0000  # plus an IP protocol number
-LINK = 0x10_0000  # plus a link type
-TCP = PROTOCOL + 6
-RAW_IP = LINK + 101
-
-
-class Special(IntEnum):
-    IPV4_FRAGMENT = 0x2_0000
-    IPV6_EXTENSIONS = 0x2_0001
-    VXLAN = 0x2_0002
-    CUT_SHORT = 0x2_0003
-    MALFORMED = 0x2_0004
-    UDP_DATA = 0x2_0005
-
+from iscsisync.packets.kinds import ETHERNET, IPV4, IPV6, LINK, LLC, PROTOCOL, RAW_IP, Special
 
 IPV6_EXTENSION_HEADERS = (0, 43, 44, 51, 60)
-_VXLAN_PORTS = (4789, 8472)  # IANA's, and the Linux default
-_U16 = np.dtype(">u2")
+_BY_UDP_PORT = np.full(1 << 16, Special.UDP_DATA, np.int64)
+_BY_UDP_PORT[[4789, 8472]] = Special.VXLAN  # IANA's, and the Linux default
+_BY_UDP_PORT[[6081, 37008, 4791]] = Special.GENEVE, Special.TZSP, Special.ROCE
+# OpenVPN, L2TP, GTP, IPsec, GRE, VXLAN-GPE, CAPWAP, GUE, MPLS, WireGuard
+_BY_UDP_PORT[[1194, 1701, 2152, 4500, 4754, 4790, 5247, 6080, 6635, 51820]] = Special.UDP_TUNNEL
+_MOST_FIELDS = 32  # that are passed over before a TZSP or NFLOG payload
+_U16, _U32 = np.dtype(">u2"), np.dtype(">u4")
 _IPV4 = layout(10, first=(0, "u1"), length=(2, ">u2"), fragment=(6, ">u2"), protocol=(9, "u1"))
 _IPV6 = layout(8, first=(0, "u1"), length=(4, ">u2"), protocol=(6, "u1"))
 
@@ -43,6 +30,10 @@ class Packets(Table):
     captured_end: Array
     wire_end: Array
     ip_at: Array  # the innermost IP header so far
+    network: Array  # a hash of the VLANs and tunnels so far
+
+
+Layer = Callable[[Array, Packets], Packets]
 
 
 def _advance(packets: Packets, size: int | Array, kind: int | Array) -> Packets:
@@ -52,16 +43,21 @@ def _advance(packets: Packets, size: int | Array, kind: int | Array) -> Packets:
     )
 
 
-def _typed(size: int, type_at: int) -> Callable[[Array, Packets], Packets]:
+def _inside(packets: Packets, identifier: Array) -> Packets:
+    return replace(packets, network=packets.network * 1_000_003 + identifier)
+
+
+def _typed(size: int, type_at: int) -> Layer:
     """A header of fixed size with an EtherType in it."""
 
     def peel(buffer: Array, packets: Packets) -> Packets:
-        return _advance(packets, size, records(buffer, packets.at + type_at, _U16).astype(np.int64))
+        kind = records(buffer, packets.at + type_at, _U16).astype(np.int64)
+        return _advance(packets, size, np.where(kind < 0x0600, LLC, kind))
 
     return peel
 
 
-def _before_ip(size: int) -> Callable[[Array, Packets], Packets]:
+def _before_ip(size: int) -> Layer:
     """BSD loopback's address family differs between systems; the IP version does not."""
 
     def peel(buffer: Array, packets: Packets) -> Packets:
@@ -72,7 +68,77 @@ def _before_ip(size: int) -> Callable[[Array, Packets], Packets]:
     return peel
 
 
+def _vlan(buffer: Array, packets: Packets) -> Packets:
+    return _typed(4, 2)(buffer, _inside(packets, records(buffer, packets.at, _U16) & 0xFFF))
+
+
+def _llc(buffer: Array, packets: Packets) -> Packets:
+    """Only SNAP with an EtherType goes on; 1 is another length, at which decoding stops."""
+    is_snap = records(buffer, packets.at, np.dtype(">u8")) >> np.uint64(16) == 0xAAAA03 << 24
+    kind = records(buffer, packets.at + 6, _U16).astype(np.int64)
+    return _advance(packets, 8 * is_snap, np.where(is_snap, kind, 1))
+
+
+def _pppoe(buffer: Array, packets: Packets) -> Packets:
+    protocol = records(buffer, packets.at + 6, _U16)
+    return _advance(
+        packets, 8, np.select([protocol == 0x21, protocol == 0x57], [IPV4, IPV6], Special.PPP)
+    )
+
+
+def _past_fields(
+    packets: Packets, at: Array, field: Callable[[Array], tuple[Array, Array]], kind: Array | int
+) -> Packets:
+    """`field` gives the size of the fields at some offsets, and whether the payload follows."""
+    done = np.zeros(len(at), bool)
+    for _ in range(_MOST_FIELDS):
+        size, is_last = field(np.minimum(at, packets.captured_end))
+        at, done = at + size * ~done, done | is_last
+        if done.all():
+            break
+    return _advance(packets, at - packets.at, np.where(done, kind, Special.MALFORMED))
+
+
+def _nflog(buffer: Array, packets: Packets) -> Packets:
+    def field(at: Array) -> tuple[Array, Array]:
+        """Length and type, in the recording host's byte order. The type is small."""
+        one, two, three, four = (buffer[at + n].astype(np.int64) for n in range(4))
+        is_little = four & 0x3F == 0
+        size = np.where(is_little, one | two << 8, one << 8 | two)
+        is_payload = np.where(is_little, three, four) == 9
+        return np.where(is_payload, 4, size + 3 & ~3), is_payload
+
+    return _past_fields(packets, packets.at + 4, field, RAW_IP)
+
+
+def _tzsp(buffer: Array, packets: Packets) -> Packets:
+    def field(at: Array) -> tuple[Array, Array]:
+        tag = buffer[at]
+        return np.where(tag < 2, 1, 2 + buffer[at + 1].astype(np.int64)), tag == 1
+
+    is_ethernet = records(buffer, packets.at + 2, _U16) == 1
+    return _past_fields(
+        packets, packets.at + 4, field, np.where(is_ethernet, ETHERNET, Special.UDP_TUNNEL)
+    )
+
+
+def _authentication(buffer: Array, packets: Packets) -> Packets:
+    protocol, words = (buffer[packets.at + n].astype(np.int64) for n in range(2))
+    return _advance(packets, 4 * (words + 2), PROTOCOL + protocol)
+
+
+def _vxlan(buffer: Array, packets: Packets) -> Packets:
+    return _advance(_inside(packets, records(buffer, packets.at + 4, _U32) >> 8), 8, ETHERNET)
+
+
+def _geneve(buffer: Array, packets: Packets) -> Packets:
+    size = 8 + 4 * (buffer[packets.at] & 63).astype(np.int64)
+    kind = records(buffer, packets.at + 2, _U16).astype(np.int64)
+    return _advance(_inside(packets, records(buffer, packets.at + 4, _U32) >> 8), size, kind)
+
+
 def _mpls(buffer: Array, packets: Packets) -> Packets:
+    packets = _inside(packets, records(buffer, packets.at, _U32) >> 12)
     return _advance(packets, 4, np.where(buffer[packets.at + 2] & 1, RAW_IP, packets.kind))
 
 
@@ -110,8 +176,25 @@ def _ipv6(buffer: Array, packets: Packets) -> Packets:
 
 
 def _udp(buffer: Array, packets: Packets) -> Packets:
-    tunnel = np.isin(records(buffer, packets.at + 2, _U16), _VXLAN_PORTS)
-    return _advance(packets, 8, np.where(tunnel, Special.VXLAN, Special.UDP_DATA))
+    kind = _BY_UDP_PORT[records(buffer, packets.at + 2, _U16)]
+    # VXLAN on another port shows in its flags, and in the EtherType after them.
+    flagged = (records(buffer, packets.at + 8, _U32) == 0x0800_0000) & (kind == Special.UDP_DATA)
+    carries_ip = np.isin(records(buffer, packets.at + 28, _U16), (IPV4, IPV6, 0x8100))
+    return _advance(packets, 8, np.where(flagged & carries_ip, Special.VXLAN, kind))
+
+
+def _tunnel(peel: Layer) -> Layer:
+    """The ends of a tunnel tell it from others."""
+
+    def peel_inside(buffer: Array, packets: Packets) -> Packets:
+        is_ipv6 = buffer[packets.ip_at] >> 4 == 6
+        src, dst = (
+            records(buffer, packets.ip_at + np.where(is_ipv6, six, four), _U32)
+            for four, six in ((12, 20), (16, 36))
+        )
+        return peel(buffer, _inside(packets, src ^ dst))
+
+    return peel_inside
 
 
 def _gre(buffer: Array, packets: Packets) -> Packets:
@@ -119,6 +202,7 @@ def _gre(buffer: Array, packets: Packets) -> Packets:
     kind = records(buffer, packets.at + 2, _U16).astype(np.int64)
     checksum, key, sequence = flags >> 7 & 1, flags >> 5 & 1, flags >> 4 & 1
     kind[(kind == 0x88BE) & (sequence == 0)] = ETHERNET  # ERSPAN I has no header of its own
+    packets = _inside(packets, records(buffer, packets.at + 4 + 4 * checksum, _U32) * key)
     return _advance(packets, 4 + 4 * (checksum + key + sequence), kind)
 
 
@@ -132,48 +216,29 @@ def _before_ethernet(_buffer: Array, packets: Packets) -> Packets:
     return _advance(packets, 8, ETHERNET)
 
 
-LAYERS: dict[int, Callable[[Array, Packets], Packets]] = {
+LAYERS: dict[int, Layer] = {
     **dict.fromkeys((LINK + 1, ETHERNET), _typed(14, 12)),
     LINK + 113: _typed(16, 14),  # SLL
     LINK + 276: _typed(20, 0),  # SLL2
     **dict.fromkeys((LINK + 0, LINK + 108), _before_ip(4)),
     **dict.fromkeys((LINK + number for number in (12, 14, 101, 228, 229)), _before_ip(0)),
-    **dict.fromkeys((0x8100, 0x88A8, 0x9100), _typed(4, 2)),  # VLAN tags
+    **dict.fromkeys((0x8100, 0x88A8, 0x9100), _vlan),
+    0x8926: _typed(6, 4),  # VN-Tag
+    0x893F: _typed(8, 6),  # 802.1BR, its standard form
+    0x8864: _pppoe,
+    LLC: _llc,
+    LINK + 239: _nflog,
     0x8847: _mpls,
-    **dict.fromkeys((IPV4, PROTOCOL + 4), _ipv4),
-    **dict.fromkeys((IPV6, PROTOCOL + 41), _ipv6),
-    PROTOCOL + 17: _udp,
-    PROTOCOL + 47: _gre,
+    IPV4: _ipv4,
+    IPV6: _ipv6,
+    PROTOCOL + 4: _tunnel(_ipv4),
+    PROTOCOL + 41: _tunnel(_ipv6),
+    PROTOCOL + 17: _tunnel(_udp),
+    PROTOCOL + 47: _tunnel(_gre),
+    PROTOCOL + 51: _authentication,
     0x88BE: _before_ethernet,  # ERSPAN II
     0x22EB: _erspan3,
-    Special.VXLAN: _before_ethernet,
+    Special.VXLAN: _vxlan,
+    Special.GENEVE: _geneve,
+    Special.TZSP: _tzsp,
 }
-_NAMES = {
-    0x0806: "ARP",
-    0x88CC: "LLDP",
-    0x8809: "LACP",
-    0x8808: "Ethernet flow control",
-    0x8906: "FCoE",
-    0x8137: "IPX",
-    PROTOCOL + 1: "ICMP",
-    PROTOCOL + 2: "IGMP",
-    PROTOCOL + 50: "IPsec ESP",
-    PROTOCOL + 58: "ICMPv6",
-    PROTOCOL + 132: "SCTP",
-    Special.UDP_DATA: "UDP",
-    Special.CUT_SHORT: "headers cut short",
-    Special.MALFORMED: "malformed",
-}
-
-
-def name_of(kind: int) -> str:
-    """What to call a packet that decoding stopped at."""
-    if kind in _NAMES:
-        return _NAMES[kind]
-    if 0 <= kind < 0x0600:
-        return "LLC"
-    if 0 <= kind < PROTOCOL:
-        return f"EtherType 0x{kind:04x}"
-    if PROTOCOL <= kind < PROTOCOL + 256:
-        return f"IP protocol {kind - PROTOCOL}"
-    return f"link type {kind - LINK}" if kind >= LINK else "link type unknown to pcap"

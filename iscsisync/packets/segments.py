@@ -43,6 +43,22 @@ class Segments(Table):
     ip_id: Array  # 0 over IPv6
     tsval: Array  # the TCP timestamp; with `ip_id`, equal in two recordings of one packet
     hop: Array  # a hash of where it was recorded: interface, link addresses, TTL
+    network: Array  # a hash of the VLANs and tunnels that it came through
+
+    def connection_hash(self) -> Array:
+        """The same in both directions."""
+        src_high, src_low, dst_high, dst_low = self.addresses.T
+        one = hashed(src_high, src_low, self.ports >> 16)
+        other = hashed(dst_high, dst_low, self.ports & 0xFFFF)
+        return hashed(np.minimum(one, other), np.maximum(one, other))
+
+
+def hashed(*columns: Array) -> Array:
+    mixed = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        mixed = (mixed ^ column.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(29)
+    return mixed
 
 
 @dataclass

@@ -7,8 +7,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
+from iscsisync.base.columns import Array
 from iscsisync.base.errors import ParameterError
 from iscsisync.packets.decoder import IPV4_MAPPED
+from iscsisync.packets.segments import Segments
 
 ISCSI_PORT = 3260
 FLOW_KEY = struct.Struct("=5Q")  # a row of `Segments.addresses`, then the ports
@@ -28,16 +32,23 @@ def host_name(address: int) -> str:
     return str(full.ipv4_mapped) if full.ipv4_mapped else f"[{full}]"
 
 
+def flow_keys(segments: Segments, rows: Array | slice = slice(None)) -> list[bytes]:
+    words = np.column_stack([segments.addresses[rows], segments.ports[rows].astype(np.uint64)])
+    keys: list[bytes] = words.view(f"V{FLOW_KEY.size}").ravel().tolist()
+    return keys
+
+
 def endpoints_of(key: bytes) -> tuple[Endpoint, Endpoint]:
     src_high, src_low, dst_high, dst_low, ports = FLOW_KEY.unpack(key)
-    return Endpoint(src_high << 64 | src_low, ports >> 16), Endpoint(
+    return Endpoint(src_high << 64 | src_low, ports >> 16 & 0xFFFF), Endpoint(
         dst_high << 64 | dst_low, ports & 0xFFFF
     )
 
 
 def reverse_key(key: bytes) -> bytes:
     src_high, src_low, dst_high, dst_low, ports = FLOW_KEY.unpack(key)
-    return FLOW_KEY.pack(dst_high, dst_low, src_high, src_low, (ports & 0xFFFF) << 16 | ports >> 16)
+    swapped = ports >> 32 << 32 | (ports & 0xFFFF) << 16 | ports >> 16 & 0xFFFF
+    return FLOW_KEY.pack(dst_high, dst_low, src_high, src_low, swapped)
 
 
 @dataclass(frozen=True)

@@ -93,6 +93,11 @@ class Flows(Generic[L]):
                 and 0 <= stream.data_end - stream.position_of(syn.seq) < 1 << 16
             ):
                 return None if stream.start else stream.open(syn)  # recorded after its data
+            if not over:
+                stream.syn_in_doubt = syn
+                if is_answer and stream.peer.syn_in_doubt:
+                    self.start_over(key, stream)
+                return
             self.end(self.connection_at(stream.slot))
         if not is_answer:
             self.ignored.pop(key, None)
@@ -107,6 +112,14 @@ class Flows(Generic[L]):
         if len(self._syns) > limits.IDLE_FLOWS:
             self._syns.popitem(last=False)
             self.counts.handshakes_forgotten += 1
+
+    def start_over(self, key: bytes, stream: Stream) -> None:
+        """A SYN in mid-connection was answered, or data follows it: it was no stray."""
+        self.end(self.connection_at(stream.slot))
+        doubted = (key, stream.syn_in_doubt), (reverse_key(key), stream.peer.syn_in_doubt)
+        syns = [(its_key, syn) for its_key, syn in doubted if syn]
+        for its_key, syn in sorted(syns, key=lambda pair: pair[1].frame):
+            self.saw_syn(its_key, syn)
 
     def heard(self, key: bytes, time_ns: int, *, is_reset: bool = False) -> None:
         """A packet of a flow that has no connection yet answers the other side's SYN."""

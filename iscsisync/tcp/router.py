@@ -98,8 +98,14 @@ class RunRouter(Generic[L]):
     ) -> Stream | None:
         flows, key, segments = self._flows, self._runs.keys[run], self._runs.segments
         if flags & SYN:
-            flows.saw_syn(key, self._syn(run, seq, flags))
+            syn = self._syn(run, seq, flags)
+            flows.saw_syn(key, syn)
             stream = flows.streams.get(key)
+            if stream and stream.syn_in_doubt is syn:
+                return None
+        elif stream and stream.syn_in_doubt and not flags & RST and stream.follows_syn(seq):
+            flows.start_over(key, stream)
+            stream = None
         if stream is None:
             if not flags & SYN:
                 flows.heard(key, self._times_ns[run], is_reset=bool(flags & RST))

@@ -9,7 +9,7 @@ import numpy as np
 
 from iscsisync.base.columns import Array, changes, previous
 from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Segments
-from iscsisync.tcp.endpoints import FLOW_KEY
+from iscsisync.tcp.endpoints import flow_keys
 
 # Beside the TCP flags that matter, a run's `flags` has these.
 SHUT_WINDOW, ONE_BYTE = 0x100, 0x200
@@ -66,7 +66,7 @@ def cut_runs(buffer: Array, segments: Segments) -> Runs:
         parts=np.searchsorted(part_rows, bounds),
         part_rows=part_rows,
         repeats=repeats,
-        keys=flows[first].view(f"V{FLOW_KEY.size}").ravel().tolist(),
+        keys=flow_keys(segments, first),
     )
 
 

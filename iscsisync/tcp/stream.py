@@ -66,6 +66,7 @@ class Stream(Reassembler):
         "slot",
         "src",
         "syn",
+        "syn_in_doubt",
         "undelivered_from",
         "window_shut_at",
     )
@@ -75,6 +76,7 @@ class Stream(Reassembler):
         super().__init__(sink)
         self.slot, self.src, self.dst, self.events = slot, src, dst, events
         self.syn: Syn | None = None
+        self.syn_in_doubt: Syn | None = None  # came while the connection was in use
         self.shift: int | None = None  # position + shift = sequence number, modulo 2**32
         self.highest = position_in(slot, ORIGIN)  # the sender has sent this far
         self.data_end = 0
@@ -129,6 +131,12 @@ class Stream(Reassembler):
             return False
         first = self.start or self.highest
         return not first - FAR_BYTES <= self.position_of(seq) <= self.highest + FAR_BYTES
+
+    def follows_syn(self, seq: int) -> bool:
+        """Whether `seq` belongs to the SYN in doubt rather than to this stream."""
+        assert self.syn_in_doubt
+        after = serial_difference(seq, self.syn_in_doubt.seq)
+        return 0 <= after < abs(self.position_of(seq) - self.highest) and after < 1 << 16
 
     def believes(self, position: int, end: int, segments: int, at: Moment) -> bool:
         """Judge data that lies far ahead: it is a real jump once more data follows it."""

@@ -13,6 +13,7 @@ from iscsisync.tcp.counters import Counters, add_to, raise_to
 from iscsisync.tcp.flows import Flows, L
 from iscsisync.tcp.history import NO_BOUNDARY, Acks, Copies, History, Pointers, Sacks, read_sacks
 from iscsisync.tcp.ip_ids import count_skipped_ids
+from iscsisync.tcp.networks import Networks
 from iscsisync.tcp.positions import peer_of, serial_difference, slot_of
 from iscsisync.tcp.router import Routes, RunRouter
 from iscsisync.tcp.runs import Runs, cut_runs
@@ -26,6 +27,7 @@ class Tracker(Generic[L]):
     def __init__(self, flows: Flows[L], counters: Counters, period: Period) -> None:
         self._flows, self._counters, self._period = flows, counters, period
         self._holding: set[Stream] = set()
+        self._networks = Networks(flows.streams)
         self._remembered_bytes = 0
 
     def track(self, buffer: Array, segments: Segments) -> list[History]:
@@ -34,7 +36,7 @@ class Tracker(Generic[L]):
         if segments.length.sum() > _BATCH_SPAN_BYTES:
             half = len(segments) // 2
             return self.track(buffer, segments[:half]) + self.track(buffer, segments[half:])
-        runs = cut_runs(buffer, segments)
+        runs = cut_runs(buffer, self._networks.told_apart(segments))
         options = read_options(buffer, runs.segments)
         router = RunRouter(self._flows, self._holding, buffer, runs, options)
         history = self._history(buffer, runs, options, router.route())

@@ -9,14 +9,30 @@ import pytest
 from iscsisync.capture.reader import CaptureReader
 from iscsisync.packets.decoder import Decoder
 from tests.support import packets
-from tests.support.packets import fragments, in_gre, in_vxlan, patched, tagged, with_ipv6_headers
+from tests.support.packets import (
+    fragments,
+    in_gre,
+    in_udp,
+    in_vxlan,
+    patched,
+    tagged,
+    with_ipv6_headers,
+)
 from tests.support.pdus import Session
-from tests.support.running import codes, figures, report, run, sample
+from tests.support.running import codes, figures, kernel, report, run, sample
 from tests.support.wire import Wire
 
 
 def relinked(header):
     return lambda frame: frame.carrying(header + frame.data[14:])
+
+
+def authenticated(frame):
+    payload = b"\6\4" + bytes(22) + frame.data[34:]
+    ident = int.from_bytes(frame.data[18:20])
+    return frame.carrying(
+        packets.ethernet(packets.ipv4(51, payload, frame.data[26:30], frame.data[30:34], ident))
+    )
 
 
 FORMS = {  # link type, and what becomes of a frame
@@ -41,6 +57,19 @@ FORMS = {  # link type, and what becomes of a frame
         lambda f: in_gre(f, 0x10, 0x22EB, b"\x20" + bytes(10) + b"\1" + bytes(8)),
     ),
     "VXLAN in ERSPAN": (1, lambda f: in_gre(tagged(in_vxlan(f), 0x8100), 0, 0x88BE)),
+    "VN-Tag": (1, relinked(bytes(12) + b"\x89\x26" + bytes(4) + b"\x08\0")),
+    "SNAP": (1, relinked(bytes(12) + b"\5\0\xaa\xaa\3\0\0\0\x08\0")),
+    "PPPoE": (1, relinked(bytes(12) + b"\x88\x64\x11\0\0\1\0\0\0\x21")),
+    "NFLOG": (239, relinked(b"\2\0\0\1" + b"\5\0\x0a\0x\0\0\0" + b"\0\0\x09\0")),
+    "NFLOG, big-endian": (239, relinked(b"\2\0\0\1" + b"\0\5\0\x0ax\0\0\0" + b"\0\0\0\x09")),
+    "Geneve": (1, lambda f: in_udp(f, 6081, b"\2\0\x65\x58\0\0\7\0" + bytes(8))),
+    "TZSP": (1, lambda f: in_udp(f, 37008, b"\1\0\0\1" + b"\0\x0a\1\1" + b"\1")),
+    "VXLAN on another port": (1, lambda f: in_udp(f, 9999, b"\x08" + bytes(7))),
+    "AH": (1, authenticated),
+    "IP length of 0, padded": (
+        1,
+        lambda f: f.carrying(patched(f, 16, bytes(2)).data.ljust(60, b"\0")),
+    ),
     "IP length of 0": (1, lambda f: patched(f, 16, bytes(2))),
     "wrong checksums": (1, lambda f: patched(patched(f, 24, bytes(2)), 50, bytes(2))),
 }
@@ -107,6 +136,50 @@ def test_what_is_skipped_is_counted_and_named(lossy, save):
     assert codes(document) == {"packets-skipped"}
     assert "no iSCSI" in result.err and "1 ARP" in result.err
     assert "1 link type 147" in run("analyze", save([frame], link=147)).err
+
+
+def test_whatever_may_hide_iscsi_is_warned_of(lossy, analyze):
+    frame = lossy[3]
+    for hidden in (
+        patched(frame, 12, b"\x88\xe5"),
+        patched(frame, 23, b"\x73"),
+        in_udp(frame, 51820, b""),
+    ):
+        assert codes(analyze([*lossy, hidden._replace(time_ns=lossy[-1].time_ns)])) == {
+            "packets-skipped"
+        }
+    harmless = [patched(lossy[-1], 12, b"\0\x26"), in_udp(lossy[-1], 53, b"")]
+    assert not codes(analyze([*lossy, *harmless]))
+
+
+NETWORKS = {
+    "VLAN": lambda frame, n: patched(tagged(frame, 0x8100), 14, n.to_bytes(2)),
+    "VXLAN": lambda frame, n: in_udp(frame, 4789, b"\x08\0\0\0" + n.to_bytes(3) + b"\0"),
+    "GRE key": lambda frame, n: patched(in_gre(frame, 0x20, 0x6558), 38, n.to_bytes(4)),
+}
+
+
+@pytest.mark.parametrize("inside", NETWORKS.values(), ids=NETWORKS)
+@pytest.mark.parametrize("skipped", [0, 20], ids=["from the SYN", "mid-stream"])
+def test_the_same_addresses_in_two_networks(analyze, inside, skipped):
+    pdus = Session().login().reads(20, size=4096).pdus
+    one, other = (Wire(isn=isn).play(pdus).frames[skipped:] for isn in ((1, 9), (1 << 30, 1 << 31)))
+    alone = figures(analyze(one))
+    two = [f for pair in zip(one, other, strict=True) for f in map(inside, pair, (10, 20))]
+    assert figures(analyze(two)) == 2 * alone
+    routed = [inside(frame, n) for frame in one for n in (10, 20)]
+    assert figures(analyze(routed)) == alone
+    asymmetric = [inside(frame, packets.tcp_of(frame).sport % 7) for frame in one]
+    assert figures(analyze(asymmetric)) == alone
+
+
+@pytest.mark.parametrize(
+    ("name", "protocol"),
+    [("nvme-errors.at-initiator", "NVMe/TCP"), ("iwarp-iser.on-loopback", "iSER")],
+)
+def test_other_storage_protocols_are_named(name, protocol):
+    result = run("analyze", kernel(name))
+    assert result.code == 3 and protocol in result.err.splitlines()[-1]
 
 
 def test_the_columns_agree_with_dpkt(lossy):

@@ -1,16 +1,8 @@
 """`--buffer`, `--connections`, the number of trials, and the worker processes."""
 
-import os
 from xml.etree import ElementTree
 
-import pytest
-
-import iscsisync
-from iscsisync.subcommands.simulate import series, workers
-from iscsisync.subcommands.simulate.trial import TrialRunner
-from tests.support.files import read_pcap
-from tests.support.packets import with_ports
-from tests.support.running import codes, report, run, sample
+from tests.support.running import report, run
 
 CARD = (
     "simulate",

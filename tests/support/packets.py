@@ -61,9 +61,13 @@ def in_gre(frame, flags, kind, shim=b"", skip=0):
     )
 
 
+def in_udp(frame, port, shim):
+    udp = struct.pack(">HHHxx", 50000, port, 8 + len(shim + frame.data))
+    return frame.carrying(ethernet(ipv4(17, udp + shim + frame.data)))
+
+
 def in_vxlan(frame):
-    udp = struct.pack(">HHHxxBxxxI", 50000, 4789, 16 + len(frame.data), 8, 0x100)
-    return frame.carrying(ethernet(ipv4(17, udp + frame.data)))
+    return in_udp(frame, 4789, struct.pack(">BxxxI", 8, 0x100))
 
 
 def with_ipv6_headers(frame, *headers):

@@ -238,3 +238,13 @@ def test_a_mirror_that_records_acks_before_their_data(lossy, lossy_figures, anal
     order = sorted(range(len(lossy)), key=lambda n: n - 5.5 * (n > 10 and not payload_of(lossy[n])))
     document = analyze([lossy[n] for n in order])
     assert (figures(document), document["warnings"]) == (lossy_figures, [])
+
+
+@pytest.mark.parametrize("flags", [2, 18], ids=["SYN", "SYN-ACK"])
+@pytest.mark.parametrize("offset", [-5000, 300_000, 1 << 31])
+def test_a_stray_syn_does_not_end_a_connection(analyze, flags, offset):
+    pdus = Session().login().reads(6).pdus
+    wire = Wire().play(pdus[:6])
+    wire.packet(flags // 16, offset, flags=flags)
+    document = analyze(wire.play(pdus[6:]).frames)
+    assert figures(document) == figures(analyze(Wire().play(pdus).frames)) and not codes(document)

@@ -33,12 +33,12 @@ ROWS = {  # name -> file, our command
     "both digests": ("digests.pcap", ANALYZE),
     "512-byte reads": ("small-io.pcap", ANALYZE),
     "5,000 connections": ("connections.pcap", ANALYZE),
+    "4,000 mid-stream connections": ("mirror.pcap", ANALYZE),
+    "reference and 4,000 other flows": ("other-traffic.pcap", ANALYZE),
+    "reference, gzipped": ("reference.pcap.gz", ANALYZE),
     "reference, piped": ("reference.pcap", "cat {}" + PIPED),
     "ten references, piped": ("reference.pcap", "(cat {0}" + 9 * AGAIN + ")" + PIPED),
-    "simulate, 1% loss, 10 trials": (
-        "reference.pcap",
-        OURS + " simulate {} --drop-rate 1% --trials 10",
-    ),
+    "simulate, 1% loss": ("reference.pcap", OURS + " simulate {} --drop-rate 1%"),
     "small sample": (SAMPLE.resolve(), ANALYZE),
 }
 

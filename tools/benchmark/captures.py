@@ -1,7 +1,9 @@
 """Make the benchmark's captures: real ones from the test bed, and others derived from those."""
 
+import heapq
 import random
 import subprocess
+import zlib
 from itertools import islice
 from pathlib import Path
 
@@ -10,9 +12,10 @@ from iscsisync.subcommands.simulate.experiment import Experiment
 from iscsisync.subcommands.simulate.write import write_trial
 from iscsisync.synthetic.workload import BuiltInWorkload
 from tests.support.files import iter_pcap, pcap_parts, pcapng_parts, read_pcap
-from tests.support.packets import payload_of, tagged, tcp_of, with_ports
+from tests.support.packets import patched, payload_of, tagged, tcp_of, with_ports
 
 CONNECTIONS = 5000
+MIRRORED_FLOWS, PACKETS_A_FLOW = 4000, 60
 
 
 def make_captures(folder: Path) -> None:
@@ -25,6 +28,9 @@ def make_captures(folder: Path) -> None:
         "vlan.pcap": pcap_parts(tagged(frame, 0x8100) for frame in iter_pcap(reference)),
         "mid-stream.pcap": pcap_parts(_mid_stream(reference)),
         "connections.pcap": pcap_parts(_interleaved(folder / "one-connection.pcap")),
+        "mirror.pcap": pcap_parts(_mirrored(reference, 3260)),
+        "other-traffic.pcap": pcap_parts(_beside_other_traffic(reference)),
+        "reference.pcap.gz": _gzipped(reference),
         "digests.pcap": pcap_parts(_with_digests(folder / "part.pcap")),
     }.items():
         if not (folder / name).exists():
@@ -47,6 +53,36 @@ def _interleaved(path):
         for index in range(CONNECTIONS):
             time_ns += 1000
             yield with_ports(frame, {port: 10_000 + index})._replace(time_ns=time_ns)
+
+
+def _mirrored(path, server_port, span_ns=10**9):
+    """Stretches from all over a capture, each as a connection of its own, interleaved."""
+    frames = iter_pcap(path)
+    time_ns = next(islice(frames, 1000, None)).time_ns
+    flows = [list(islice(frames, 3 * PACKETS_A_FLOW)) for _ in range(MIRRORED_FLOWS)]
+    for step in range(PACKETS_A_FLOW):
+        for index, flow in enumerate(flows):
+            ports = dict.fromkeys(tcp_of(flow[step])[:2], 10_000 + index) | {3260: server_port}
+            time_ns += span_ns // (MIRRORED_FLOWS * PACKETS_A_FLOW)
+            yield with_ports(flow[step], ports)._replace(time_ns=time_ns)
+
+
+def _beside_other_traffic(path):
+    times_ns = [frame.time_ns for frame in iter_pcap(path)]
+    chance = random.Random(1)
+    others = (
+        patched(frame, tcp_of(frame).payload_at, chance.randbytes(len(payload_of(frame))))
+        for frame in _mirrored(path, 443, times_ns[-1] - times_ns[0])
+    )
+    yield from heapq.merge(iter_pcap(path), others, key=lambda frame: frame.time_ns)
+
+
+def _gzipped(path):
+    packer = zlib.compressobj(6, wbits=31)
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            yield packer.compress(block)
+    yield packer.flush()
 
 
 def _with_digests(scratch):

@@ -1,6 +1,9 @@
 """What the fuzzers run. Each target takes bytes, and may raise only the package's own errors."""
 
+import bz2
 import gzip
+import lzma
+import random
 import struct
 import tempfile
 from contextlib import suppress
@@ -16,13 +19,26 @@ from iscsisync.packets.decoder import Decoder
 from iscsisync.packets.segments import read_options
 from iscsisync.subcommands.check import baseline
 from iscsisync.subcommands.commands.rows import CommandLister
+from iscsisync.subcommands.events.rows import EventLister
 from iscsisync.subcommands.extract.extractor import Extractor
 from iscsisync.subcommands.pdus.rows import PduLister
 from tests.support import files, packets
 from tests.support.pdus import Session, with_markers
 from tests.support.wire import Wire
 
-_LINKS = (1, 0, 101, 113, 276)
+_LINKS = (1, 0, 101, 113, 239, 276)
+_TASK_PDUS = (  # opcode, and its flags
+    (0x01, (0xC1, 0xA1, 0x21, 0x81)),
+    (0x02, range(0x81, 0x89)),
+    (0x05, (0, 0x80)),
+    (0x06, (0x80, 0x82)),
+    (0x21, (0x80, 0x82, 0x84)),
+    (0x22, (0x80,)),
+    (0x25, (0, 0x80, 0x81, 0x83)),
+    (0x31, (0x80,)),
+    (0x3F, (0x80,)),
+)
+_OPERATIONS = (0x28, 0x2A, 0x00, 0x12, 0x25, 0x41, 0x42, 0x89)
 
 
 def readers(data):
@@ -70,7 +86,7 @@ def framer(data):
     whole(files.pcap(frame.snapped(110 if flags & 8 else 9999) for frame in frames))
 
 
-def whole(data):
+def whole(data, simulates=True):
     """A capture through every command, with the accounting's invariants."""
     with tempfile.TemporaryDirectory() as folder, suppress(iscsisync.IscsisyncError):
         path = Path(folder, "capture")
@@ -94,10 +110,45 @@ def whole(data):
             )
         source = Input([str(path)])
         assert sum(map(len, PduLister(source).rows())) == analysis.totals.pdus
+        list(EventLister(source).rows())
         assert sum(map(len, CommandLister(source).rows())) == analysis.commands.count
-        if analysis.totals.bytes < 1 << 20:
+        if simulates and analysis.totals.bytes < 1 << 20:
             iscsisync.simulate(path, drop_rate=0.1, trials=1, schemes="all", max_pdu=512)
         Extractor(Path(folder, "out")).run(source)
+
+
+def tasks(data):
+    """Every eight bytes become one well-framed PDU, on one of a session's two connections."""
+    wires = [Wire((port, 3260)).play(Session().login().pdus) for port in (50000, 50001)]
+    for at in range(0, min(len(data) - 7, 800), 8):
+        kind, flags, code, tag, number, size, offset, how = data[at : at + 8]
+        opcode, flag_choices = _TASK_PDUS[kind % len(_TASK_PDUS)]
+        payload = (
+            bytes([0, 18, 0x70, 0, code & 15]).ljust(256 * (size % 3), b"\1") if size % 3 else b""
+        )
+        payload *= opcode in (0x01, 0x05, 0x21, 0x25, 0x3F)
+        head = struct.pack(
+            ">4BI8x5I",
+            opcode,
+            flag_choices[flags % len(flag_choices)],
+            code >> 6,
+            code & 2,
+            len(payload),
+            tag % 4,
+            tag // 4 % 4 * (512 if opcode == 0x01 else 1),
+            number % 16,
+            number // 16,
+            0,
+        )
+        cdb = bytes([_OPERATIONS[code % len(_OPERATIONS)], 0, 0, 0, 0, offset % 4, 0, 0, size % 4])
+        rest = struct.pack(">3I", offset // 4 % 4, 256 * (offset % 4), 256 * (size // 3 % 3))
+        head = head[:32] + cdb.ljust(16, b"\0") if opcode == 0x01 else head + rest
+        wire = wires[how & 1]
+        wire.time_ns = max(one.time_ns for one in wires)
+        wire.send(opcode >> 5, head + payload, after_s=2 if how & 2 else 1e-5)
+        if how > 240:
+            wire.frames.pop()
+    whole(files.pcap(sorted(wires[0].frames + wires[1].frames)), simulates=False)
 
 
 def baselines(data):
@@ -117,10 +168,26 @@ def seeds(target):
     if target is readers:
         return [
             write(frames[:4]) for write in (files.pcap, files.pcapng, files.snoop, files.netmon)
-        ] + [gzip.compress(files.pcap(frames[:4]))]
+        ] + [
+            *(
+                pack(files.pcap(frames[:4])) * 2
+                for pack in (gzip.compress, lzma.compress, bz2.compress)
+            ),
+            b"listening\n"
+            + files.pcap(frames[:2])
+            + files.pcapng(frames[:2])
+            + b"2 packets dropped by\n",
+            files.pcapng(frames[:1]) + files.block(5, struct.pack("<3IHHq", 0, 0, 0, 5, 8, 9)),
+            files.netmon(frames[:2], minor=3),
+            b"\x02\x21\x4c\x18\x1a\0\0\0\xf0\x09" + files.pcap([]),
+        ]
     if target is decoder:
         wrapped = [
             packets.in_vxlan(frames[0]),
+            packets.in_udp(frames[0], 6081, b"\1\0\x65\x58" + bytes(8)),
+            packets.in_udp(frames[0], 37008, b"\1\0\0\1\0\x0a\1\1\1"),
+            packets.patched(frames[3], 23, b"\x33"),
+            frames[0].carrying(bytes(12) + b"\x88\x64" + bytes(7) + b"\x21" + frames[0].data[14:]),
             packets.in_gre(packets.tagged(frames[6], 0x8100), 0x10, 0x22EB, bytes(12)),
         ]
         groups = (
@@ -129,7 +196,11 @@ def seeds(target):
             packets.fragments(frames[3], 96, 1),
             packets.fragments(six[3], 96, 1),
         )
-        return [b"\0" + b"\xfe\xed".join(frame.data for frame in group) for group in groups]
+        nflog = b"\4" + b"\2\0\0\1\4\0\1\0\0\0\x09\0" + frames[0].data[14:]
+        return [
+            nflog,
+            *(b"\0" + b"\xfe\xed".join(frame.data for frame in group) for group in groups),
+        ]
     if target is framer:
         agreed = {"IFMarker": "Yes", "IFMarkInt": 16}
         marked = Session().login(agreed, agreed).reads(4, size=128)
@@ -143,6 +214,8 @@ def seeds(target):
             for pair in streams
             for flags in (0, 7)
         ]
+    if target is tasks:
+        return [random.Random(seed).randbytes(400) for seed in range(8)]
     if target is whole:
         return [
             files.pcap(frames),
@@ -152,4 +225,6 @@ def seeds(target):
     return [(Path(__file__).parents[2] / "tests/subcommands/baseline-v1.json").read_bytes()]
 
 
-TARGETS = {target.__name__: target for target in (readers, decoder, framer, whole, baselines)}
+TARGETS = {
+    target.__name__: target for target in (readers, decoder, framer, tasks, whole, baselines)
+}

@@ -1,6 +1,5 @@
 """`check`: hold each trace against its baseline and the budgets."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -9,7 +8,9 @@ from typing import Any
 
 from iscsisync.base.errors import CaptureError, IscsisyncError, NoIscsiError, ParameterError
 from iscsisync.base.notices import Notice
-from iscsisync.capture.detect import is_known
+from iscsisync.capture.detect import CAPTURE_NAME
+from iscsisync.capture.reader import holds_capture
+from iscsisync.capture.refusals import ArchiveError
 from iscsisync.dissection import observations
 from iscsisync.dissection.inputs import Input
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
@@ -48,7 +49,6 @@ DEFAULT_CHOICES: dict[str, Any] = {
     "seed": DEFAULT_SEED,
     "trials": 10,
 }
-_CAPTURE_NAME = re.compile(r"\.(pcap|pcapng|cap|snoop|etl)(\.(gz|zst|lz4|xz|bz2))?$", re.I)
 
 
 @dataclass(frozen=True)
@@ -138,12 +138,14 @@ class Gate:
         return traces
 
     def _in_folder(self, folder: Path) -> Iterator[Path]:
-        for path in sorted(folder.rglob("*")):
-            hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
+        for path in _files_under(folder):
             # What should be a capture is checked even if it is empty or garbled, and so fails.
-            named = self._key(path) in self._entries or _CAPTURE_NAME.search(path.name)
-            if path.is_file() and not hidden and (named or _looks_like_capture(path)):
-                yield path
+            named = self._key(path) in self._entries or CAPTURE_NAME.search(path.name)
+            try:
+                if named or holds_capture(str(path)):
+                    yield path
+            except ArchiveError as error:
+                self._warnings.append(Notice("archive-skipped", f"not checked: {error}"))
         prefix = self._key(folder / "x")[:-1]
         for key in self._entries:
             inside = key.startswith(prefix) and not key.removeprefix(prefix).startswith("../")
@@ -280,9 +282,11 @@ def _simulated(figures: SimulatedFigures, stream_bytes: int) -> StoredSimulatedF
     )
 
 
-def _looks_like_capture(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return is_known(file.read(8))
-    except OSError:
-        return True  # so that it is reported
+def _files_under(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    """Links are followed, but not round in a circle; hidden names are passed over."""
+    if folder.resolve() not in above:
+        for path in sorted(path for path in folder.iterdir() if not path.name.startswith(".")):
+            if path.is_dir():
+                yield from _files_under(path, above | {folder.resolve()})
+            elif path.is_file():
+                yield path

@@ -6,7 +6,7 @@ import click
 from iscsisync.base import units
 from iscsisync.base.errors import NoIscsiError, ParameterError
 from iscsisync.console import options, terminal
-from iscsisync.console.options import BANDWIDTH, LIST, NUMBER, RATE, SIZE, TIME
+from iscsisync.console.options import BANDWIDTH, LIST, NUMBER, RATE, ROUND_TRIP, SIZE
 
 if TYPE_CHECKING:
     from iscsisync.subcommands.simulate.experiment import Experiment
@@ -87,7 +87,7 @@ def _parse_buffer(text: str) -> int | str:
 @click.option(
     "--rtt",
     "rtt_s",
-    type=TIME,
+    type=ROUND_TRIP,
     help="Round-trip time with no queue (default: the capture's, or 200us).",
 )
 @click.option(

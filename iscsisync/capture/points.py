@@ -1,0 +1,63 @@
+"""Files by the place where they were recorded, which each has a clock of its own."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+from iscsisync.base.columns import NEVER
+from iscsisync.capture.frames import POINT, Batch
+
+# What tcpdump -C or -G, or dumpcap -b, varies in the names of a ring buffer's files.
+_SERIAL = re.compile(r"(?<=cap)\d+|\d{5,}|\d{4}-\d\d-\d\d[-\d_:T]*")
+
+
+@dataclass
+class File:
+    name: str
+    first_ns: int
+    read: Callable[[], Iterator[Batch]]
+    preview: Callable[[], Iterator[Batch]]  # leaves no mark; of a pipe, only the start
+
+
+@dataclass
+class Point:
+    """One file, or those of one ring buffer in order of time."""
+
+    index: int
+    files: list[File] = field(default_factory=list)
+    shift_ns: int = 0  # is added to its times
+    last_ns: int = NEVER  # until its last file has been read
+
+    @property
+    def first_ns(self) -> int:
+        return self.files[0].first_ns + self.shift_ns
+
+    def preview(self) -> Iterator[Batch]:
+        return (batch for file in self.files for batch in file.preview())
+
+    def read(self, file: File) -> Iterator[Batch]:
+        last_ns = 0
+        for batch in file.read():
+            frames = batch.frames
+            time_ns = (frames.time_ns + self.shift_ns).clip(0, NEVER - 1)
+            interface = frames.interface + self.index * POINT
+            last_ns = max(last_ns, int(time_ns.max()))
+            yield Batch(batch.buffer, replace(frames, time_ns=time_ns, interface=interface))
+        if file is self.files[-1]:
+            self.last_ns = last_ns
+
+
+def points_of(files: list[File]) -> list[Point]:
+    """In the order in which they were named."""
+    points: dict[str, Point] = {}
+    for file in files:
+        points.setdefault(_SERIAL.sub("", file.name), Point(len(points))).files.append(file)
+    for point in points.values():
+        point.files.sort(key=order_of)
+    return list(points.values())
+
+
+def order_of(file: File) -> tuple[int, list[str]]:
+    """Of ring-buffer files that begin in the same clock tick, trace9 comes before trace10."""
+    parts = re.split(r"(\d+)", file.name)
+    return file.first_ns, [part.zfill(20) if part.isdigit() else part for part in parts]

@@ -1,0 +1,76 @@
+"""What a packet may hold, and what to call it if it is skipped."""
+
+from enum import IntEnum
+
+# What lies at a packet's cursor is one number. EtherTypes stand for themselves.
+IPV4, IPV6 = 0x0800, 0x86DD
+ETHERNET = 0x6558
+LLC = 0  # stands for every length in place of an EtherType
+PROTOCOL = 0x1_0000  # plus an IP protocol number
+LINK = 0x10_0000  # plus a link type
+TCP = PROTOCOL + 6
+RAW_IP = LINK + 101
+
+
+class Special(IntEnum):
+    IPV4_FRAGMENT = 0x2_0000
+    IPV6_EXTENSIONS = 0x2_0001
+    VXLAN = 0x2_0002
+    CUT_SHORT = 0x2_0003
+    MALFORMED = 0x2_0004
+    UDP_DATA = 0x2_0005
+    GENEVE = 0x2_0006
+    TZSP = 0x2_0007
+    UDP_TUNNEL = 0x2_0008
+    ROCE = 0x2_0009
+    EMPTY = 0x2_000A
+    PPP = 0x2_000B
+
+
+_NAMES = {
+    0x0806: "ARP",
+    0x88CC: "LLDP",
+    0x8809: "LACP",
+    0x8808: "Ethernet flow control",
+    0x8906: "FCoE",
+    0x8137: "IPX",
+    PROTOCOL + 1: "ICMP",
+    PROTOCOL + 2: "IGMP",
+    PROTOCOL + 50: "IPsec ESP",
+    PROTOCOL + 58: "ICMPv6",
+    PROTOCOL + 132: "SCTP",
+    Special.UDP_DATA: "UDP",
+    Special.UDP_TUNNEL: "UDP tunnel",
+    Special.ROCE: "RoCE (RDMA, such as iSER)",
+    0x8915: "RoCE (RDMA, such as iSER)",
+    LINK + 247: "InfiniBand (RDMA, such as iSER)",
+    Special.EMPTY: "empty",
+    Special.PPP: "PPP",
+    Special.CUT_SHORT: "headers cut short",
+    Special.MALFORMED: "malformed",
+}
+
+
+def name_of(kind: int) -> str:
+    """What to call a packet that decoding stopped at."""
+    if kind in _NAMES:
+        return _NAMES[kind]
+    if 0 <= kind < 0x0600:
+        return "LLC"
+    if 0 <= kind < PROTOCOL:
+        return f"EtherType 0x{kind:04x}"
+    if PROTOCOL <= kind < PROTOCOL + 256:
+        return f"IP protocol {kind - PROTOCOL}"
+    return f"link type {kind - LINK}" if kind >= LINK else "link type unknown to pcap"
+
+
+# These cannot hide iSCSI. Whatever else is skipped gives a warning.
+_HARMLESS_ETHERTYPES = (
+    *(LLC, 0x0806, 0x8035, 0x8137, 0x8808, 0x8809, 0x88CC, 0x8906, 0x8914),
+    *(0x0842, 0x8863, 0x888E, 0x88F7, 0x8902, 0x9000),  # wake-up, PPPoE set-up, EAPOL, PTP, tests
+)
+_HARMLESS_PROTOCOLS = (1, 2, 58, 59, 88, 89, 103, 112, 132)  # the middle ones are routers' own
+HARMLESS = {
+    *map(name_of, (*_HARMLESS_ETHERTYPES, Special.UDP_DATA, Special.EMPTY)),
+    *(name_of(PROTOCOL + number) for number in _HARMLESS_PROTOCOLS),
+}
