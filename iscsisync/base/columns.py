@@ -19,9 +19,10 @@ class Table:
         return len(next(iter(vars(self).values())))
 
     def __getitem__(self, rows: Array | slice) -> Self:
-        if isinstance(rows, np.ndarray) and rows.dtype == bool:
-            rows = np.flatnonzero(rows)
-        return type(self)(**{name: column[rows] for name, column in vars(self).items()})
+        if isinstance(rows, slice):
+            return type(self)(**{name: column[rows] for name, column in vars(self).items()})
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return type(self)(**{name: taken(column, rows) for name, column in vars(self).items()})
 
     @classmethod
     def empty(cls) -> Self:
@@ -39,6 +40,11 @@ class Table:
     def sorted_by(self, key: Array) -> Self:
         """Stable."""
         return self if np.all(key[1:] >= key[:-1]) else self[np.argsort(key, kind="stable")]
+
+
+def taken(column: Array, rows: Array) -> Array:
+    """`column[rows]`, but quicker for wide rows. `take` would first copy a column that has gaps."""
+    return column.take(rows, axis=0) if column.flags.c_contiguous else column[rows]
 
 
 def changes(*keys: Array) -> Array:
@@ -84,8 +90,10 @@ def lookup(values: Array, index: Array, outside: int) -> Array:
 def expand(first: Array, stop: Array) -> tuple[Array, Array]:
     """Enumerate the ranges `first[i]:stop[i]` as two columns: i, and the member."""
     counts = stop - first
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) + (first - np.cumsum(counts) + counts)[owner]
+    owner = np.repeat(np.arange(len(counts), dtype=np.int64), counts)
+    return owner, np.arange(len(owner), dtype=np.int64) + (first - np.cumsum(counts) + counts)[
+        owner
+    ]
 
 
 def range_max(values: Array, first: Array, stop: Array) -> Array:
@@ -99,7 +107,7 @@ def range_max(values: Array, first: Array, stop: Array) -> Array:
 
 def first_cover(cells: int, first: Array, stop: Array) -> Array:
     """For each of `cells` cells, the first i whose `first[i]:stop[i]` holds it, or -1."""
-    owner = np.full(cells, -1)
+    owner = np.full(cells, -1, np.int64)
     rows = np.flatnonzero(stop > first)[::-1]
     for row, low, high in zip(*(c.tolist() for c in (rows, first[rows], stop[rows])), strict=True):
         owner[low:high] = row

@@ -23,6 +23,9 @@ FRAGMENT_BYTES = 32 * MIB
 CONNECTIONS = 20_000  # at once
 IDLE_FLOWS = 200_000  # handshakes that carried no data yet, and flows known not to be iSCSI
 
+# Past this the oldest packets are let go, of connections that have shown no iSCSI header.
+SCREENED_BYTES = 32 * MIB
+
 # Past this further connections are skipped and counted, and the result is partial.
 REPORTED_CONNECTIONS = 30_000
 

@@ -10,7 +10,7 @@ from iscsisync.capture.source import Source
 
 _SKIPPABLE = tuple(bytes([first]) + b"\x2a\x4d\x18" for first in range(0x50, 0x60))  # zstd, lz4
 _LZ4_LEGACY, _LZ4_LEGACY_BLOCK_BYTES = b"\x02\x21\x4c\x18", 8 << 20
-_LEAST_STEP_BYTES, _MOST_STEP_BYTES = 8 << 10, 2 << 20
+_LEAST_STEP_BYTES, _MOST_STEP_BYTES = 8 << 10, 1 << 20
 _SHORTEST_STREAM_BYTES = 20
 
 
@@ -86,7 +86,7 @@ def _stream(source: Source, decompressor: Any) -> Iterator[bytes]:
             fed = min(size, step)
             data = buffer[:fed].data
         starved = decompressor.needs_input and not fed
-        plain = decompressor.decompress(data, _MOST_STEP_BYTES)
+        plain = decompressor.decompress(data, 2 * _MOST_STEP_BYTES)
         if starved and not (plain or decompressor.eof):
             raise source.failure or EOFError
         yield plain

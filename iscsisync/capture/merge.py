@@ -45,7 +45,7 @@ def merge(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
     """
     count, size, gathered = 0, 0, []
     for batch in _in_order(files):
-        number = np.arange(count + 1, count + 1 + len(batch.frames))
+        number = np.arange(count + 1, count + 1 + len(batch.frames), dtype=np.int64)
         gathered.append(Batch(batch.buffer, replace(batch.frames, number=number)))
         count += len(number)
         size += int(batch.frames.captured_bytes.sum())

@@ -48,7 +48,9 @@ def read_netmon(file: IO[bytes]) -> Iterator[Batch]:
 
 
 def _batch(data: bytearray, rows: list[tuple[int, ...]]) -> Batch:
-    return Batch(np.frombuffer(data + bytes(SLACK_BYTES), np.uint8), Frames(*np.array(rows).T))
+    return Batch(
+        np.frombuffer(data + bytes(SLACK_BYTES), np.uint8), Frames(*np.array(rows, np.int64).T)
+    )
 
 
 def _records(file: IO[bytes]) -> Iterator[tuple[int, int, bytes, int]]:

@@ -11,6 +11,7 @@ from iscsisync.base import limits
 from iscsisync.base.columns import Array, layout, lookup, records, running_max
 from iscsisync.capture.frames import Batch, DamageError, Frames
 from iscsisync.capture.source import Source
+from iscsisync.capture.walk import Lengths
 
 MAGIC = b"\x0a\x0d\x0d\x0a"
 _BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
@@ -98,18 +99,12 @@ class _Reader:
 
     def _hop(self, buffer: Array, size: int) -> Array:
         """The starts of the whole blocks before the next one that changes how to read."""
-        view, head_at = buffer.data, struct.Struct(self._order + "II").unpack_from
-        starts: list[int] = []
-        position, add = 0, starts.append
-        while True:
-            kind, length = head_at(view, position)
-            if kind != _ENHANCED and kind in (_SECTION, _INTERFACE):
-                break
-            if length < _MIN_BLOCK_BYTES or position + length > size:
-                break
-            add(position)
-            position += length
-        return np.array(starts)
+        order = self._order
+        starts, _ = Lengths(order, 4, 0, slice(0, 4)).starts(buffer, size - _MIN_BLOCK_BYTES)
+        kind, length = records(buffer, starts, np.dtype("V8")).view(order + "u4").reshape(-1, 2).T
+        stops = (kind == _SECTION) | (kind == _INTERFACE) | (length < _MIN_BLOCK_BYTES)
+        stops |= starts + length > size
+        return starts[: stops.argmax()] if stops.any() else starts
 
     def _packets(self, buffer: Array, size: int) -> Iterator[Batch]:
         starts, word = self._hop(buffer, size), self._order + "u4"
@@ -132,7 +127,7 @@ class _Reader:
         faulty |= packet & (interface >= len(self._interfaces))
         whole = int(np.argmax(faulty)) if faulty.any() else len(starts)
 
-        number = self._count + np.cumsum(packet | np.isin(kind, _NUMBERED))
+        number = self._count + np.cumsum(packet | np.isin(kind, _NUMBERED), dtype=np.int64)
         options_at = starts + np.where(packet, 28 + (captured + 3 & ~3), 20)
         options_end = np.where(np.isin(kind, (_ENHANCED, _STATISTICS)), starts + length - 4, 0)
         flags, dropped = self._options(buffer, options_at[:whole], options_end[:whole], packet)

@@ -38,6 +38,7 @@ class CaptureReader:
         self.notices: list[Notice] = []
         self.partial = False
         self.has_times = True
+        self.block_bytes = BLOCK_BYTES  # may be raised while reading
         self.packets = self.dropped_packets = self._files_in_use = 0
         self._remarks = defaultdict[str, Remarks](Remarks)
         self.points: list[Point] = []
@@ -87,8 +88,6 @@ class CaptureReader:
             return members
 
     def _read_file(self, path: str) -> Iterator[Batch]:
-        """The more files are being read at once, the smaller their blocks."""
-        block_bytes = BLOCK_BYTES >> self._files_in_use // 4
         self._files_in_use += 1
         try:
             with ExitStack() as stack:
@@ -98,11 +97,15 @@ class CaptureReader:
                     else stack.enter_context(open_file(path))
                 )
                 source = file_source(
-                    file, lambda size: self._progress(size), self._remarks[path], block_bytes
+                    file, lambda size: self._progress(size), self._remarks[path], self._block_share
                 )
                 yield from unwrap(path, source, stack, _seekable(path))[0].read()
         finally:
             self._files_in_use -= 1
+
+    def _block_share(self) -> int:
+        """The more files are being read at once, the smaller their blocks."""
+        return self.block_bytes // (1 + self._files_in_use // 4)
 
     def _merged(self, members: list[tuple[str, Member]]) -> Iterator[Batch]:
         progress, self._progress = self._progress, _unreported

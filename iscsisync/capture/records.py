@@ -11,6 +11,7 @@ from iscsisync.base import limits
 from iscsisync.base.columns import Array, layout, records
 from iscsisync.capture.frames import UNKNOWN_LINK, Batch, DamageError, Frames
 from iscsisync.capture.source import Source
+from iscsisync.capture.walk import Lengths
 
 # magic -> byte order, nanoseconds a tick, bytes of record header
 PCAP_MAGICS = {
@@ -24,15 +25,13 @@ PCAP_MAGICS = {
 }
 _NO_TIMES = [0, *(int.from_bytes(magic) for magic in PCAP_MAGICS)]
 SNOOP_MAGIC = b"snoop\0\0\0"
-_TOO_LONG = limits.RECORD_BYTES + 1
 _SNOOP_LINK_TYPES = {0: 1, 4: 1, 0x80000001: 228, 0x80000002: 229}
 
 
 @dataclass(frozen=True)
 class _Format:
     header: np.dtype[Any]  # seconds, ticks, captured, wire
-    length: struct.Struct  # reads the field that leads to the next record
-    uncounted_bytes: int  # of a record, those that the field leaves out
+    lengths: Lengths
     tick_ns: int
     link_type: int
     fcs_bytes: int = 0
@@ -45,8 +44,8 @@ def read_pcap(source: Source) -> Iterator[Batch]:
     header = layout(size, seconds=(0, word), ticks=(4, word), captured=(8, word), wire=(12, word))
     (link,) = struct.unpack_from(order + "I", head, 20)
     fcs_bytes = 2 * (link >> 28) * (link >> 26 & 1)
-    length = struct.Struct(order + "8xI")
-    yield from _read(source, _Format(header, length, size, tick_ns, link & 0xFFFF, fcs_bytes))
+    lengths = Lengths(order, 8, size, slice(1, 4) if order == "<" else slice(0, 3))  # the time
+    yield from _read(source, _Format(header, lengths, tick_ns, link & 0xFFFF, fcs_bytes))
 
 
 def read_snoop(source: Source) -> Iterator[Batch]:
@@ -62,7 +61,7 @@ def read_snoop(source: Source) -> Iterator[Batch]:
         ticks=(20, word),
     )
     link_type = _SNOOP_LINK_TYPES.get(medium, UNKNOWN_LINK)
-    yield from _read(source, _Format(header, struct.Struct(">8xI"), 0, 1000, link_type))
+    yield from _read(source, _Format(header, Lengths(">", 8, 0, slice(16, 19)), 1000, link_type))
 
 
 def _file_header(source: Source, size: int) -> bytes:
@@ -79,7 +78,7 @@ def _read(source: Source, form: _Format) -> Iterator[Batch]:
         buffer, size = source.block(needed)
         if size < needed:
             return source.finish("packet")
-        starts, end = _hop(buffer, size, form)
+        starts, end = form.lengths.starts(buffer, size - form.header.itemsize)
         ends = np.append(starts[1:], end)
         heads = records(buffer, starts, form.header)
         faults = np.flatnonzero(_impossible(heads, ends - starts, form))
@@ -96,26 +95,17 @@ def _read(source: Source, form: _Format) -> Iterator[Batch]:
         needed = int(end - starts[-1]) if end > size else form.header.itemsize
 
 
-def _hop(buffer: Array, size: int, form: _Format) -> tuple[Array, int]:
-    """Where each record starts whose header is whole, and where the last of them ends."""
-    view, length_at, extra = buffer.data, form.length.unpack_from, form.uncounted_bytes
-    last = size - form.header.itemsize
-    starts: list[int] = []
-    position, add = 0, starts.append
-    while position <= last:
-        add(position)
-        position += length_at(view, position)[0] + extra or _TOO_LONG  # 0 is damage too
-    return np.array(starts), position
-
-
 def _impossible(heads: Array, record_bytes: Array, form: _Format) -> Array:
     captured, wire = heads["captured"].astype(np.int64), heads["wire"]
+    # An empty record has a time, unlike a file's zero-filled end or the next file's header.
+    is_void = (captured == 0) & (wire == 0)
+    if is_void.any():
+        is_void &= np.isin(heads["seconds"], _NO_TIMES)
     return np.asarray(
         (record_bytes > limits.RECORD_BYTES)
         | (record_bytes < captured + form.header.itemsize)
         | (wire > limits.RECORD_BYTES)
-        # An empty record has a time, unlike a file's zero-filled end or the next file's header.
-        | ((captured == 0) & (wire == 0) & np.isin(heads["seconds"], _NO_TIMES))
+        | is_void
         # Some writers leave out a link header that they made up, so allow a little.
         | ((captured > wire + 256) & (wire > 0))
     )
@@ -124,7 +114,7 @@ def _impossible(heads: Array, record_bytes: Array, form: _Format) -> Array:
 def _frames(heads: Array, starts: Array, count: int, form: _Format) -> Frames:
     captured = heads["captured"].astype(np.int64)
     return Frames(
-        number=np.arange(count + 1, count + 1 + len(starts)),
+        number=np.arange(count + 1, count + 1 + len(starts), dtype=np.int64),
         time_ns=heads["seconds"].astype(np.int64) * 10**9
         + heads["ticks"].astype(np.int64) * form.tick_ns,
         link_type=np.full(len(starts), form.link_type),

@@ -73,10 +73,10 @@ class Source:
         read_some: ReadSome,
         stalled: Callable[[], bool] = lambda: False,
         remarks: Remarks | None = None,
-        most_block_bytes: int = BLOCK_BYTES,
+        most_block_bytes: Callable[[], int] = lambda: BLOCK_BYTES,
     ) -> None:
         self._read_some, self.remarks = read_some, remarks or Remarks()
-        self.most_block_bytes = max(most_block_bytes, _FIRST_BLOCK_BYTES)
+        self.most_block_bytes = most_block_bytes
         self._block_bytes = _FIRST_BLOCK_BYTES
         self._ahead: _Block | None = None
         self._buffer = np.zeros(SLACK_BYTES, np.uint8)
@@ -157,15 +157,18 @@ class Source:
         if isinstance(block.failure, MemoryError):
             raise block.failure
         self._ended, self.failure = block.is_last, block.failure
-        if block.end - _HEADROOM_BYTES == BLOCK_BYTES and not block.is_last:
+        is_full = block.end + SLACK_BYTES == len(block.buffer)
+        self._block_bytes = max(
+            _FIRST_BLOCK_BYTES, min(4 * self._block_bytes, self.most_block_bytes())
+        )
+        if is_full and self._block_bytes >= BLOCK_BYTES and not block.is_last:
             # Read on while this block is worked on. The thread is a daemon, since it may still be
             # waiting for a pipe when the program ends.
-            ahead = self._ahead = _Block(BLOCK_BYTES)
+            ahead = self._ahead = _Block(self._block_bytes)
             ahead.thread = Thread(
                 target=ahead.read, args=(self._read_some, self.stalled), daemon=True
             )
             ahead.thread.start()
-        self._block_bytes = min(4 * self._block_bytes, self.most_block_bytes)
         return block
 
 
@@ -173,7 +176,7 @@ def file_source(
     file: io.RawIOBase,
     on_read: Callable[[int], None],
     remarks: Remarks,
-    most_block_bytes: int = BLOCK_BYTES,
+    most_block_bytes: Callable[[], int] = lambda: BLOCK_BYTES,
 ) -> Source:
     def read_some(target: memoryview) -> int | None:
         got = file.readinto(target)

@@ -25,7 +25,9 @@ def false_marker_copies(copies: list[tuple[int, int]], grid: Grid, pdus: Pdus) -
 def marker_arrivals(grid: Grid, arrivals: Arrivals, false_copies: Array) -> Announcements:
     """A marker can be used once either copy is whole. `arrivals` are positions on the wire."""
     slots = grid.slots(int(arrivals.start[0]), int(arrivals.end[-1]))
-    copies = np.add.outer(np.arange(slots.start, slots.stop, slots.step), (0, 4)).ravel()
+    copies = np.add.outer(
+        np.arange(slots.start, slots.stop, slots.step, dtype=np.int64), (0, 4)
+    ).ravel()
     copies = copies[~np.isin(copies, false_copies)]
     return Announcements(grid.to_plain(copies), arrivals.order_of_last(copies, copies + 4))
 

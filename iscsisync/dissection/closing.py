@@ -1,5 +1,7 @@
 """Sum up a connection that has ended."""
 
+from collections import Counter
+
 from iscsisync.base.period import Period
 from iscsisync.base.trace import StreamSize
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, StreamRecord, Unreported
@@ -7,7 +9,7 @@ from iscsisync.framing.connection import NVME_TCP, ConnectionFramer
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.markers import Grid
 from iscsisync.tcp.counters import StreamCounters
-from iscsisync.tcp.flows import Connection
+from iscsisync.tcp.flows import Connection, FlowCounts
 from iscsisync.tcp.stream import Stream
 
 _PROTOCOLS_BY_PORT = {4420: NVME_TCP}
@@ -29,6 +31,16 @@ def note_unreported(
         into.other_ports[port] += 1
         if framing.pdus:
             into.doubtful_ports.add(port)
+
+
+def note_kept_out(by_port: Counter[int | None], into: Unreported, counts: FlowCounts) -> None:
+    for port, number in by_port.items():
+        if port is None:
+            counts.filtered += number
+            continue
+        into.other_ports[port] += number
+        if port in _PROTOCOLS_BY_PORT:
+            into.other_protocols[_PROTOCOLS_BY_PORT[port]] += number
 
 
 def connection_record(

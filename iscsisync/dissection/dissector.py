@@ -12,8 +12,10 @@ from iscsisync.base.events import EventLog, Kind, Moment
 from iscsisync.base.period import Period
 from iscsisync.capture.frames import Batch, Frames, join_batches
 from iscsisync.capture.reader import CaptureReader
-from iscsisync.dissection.closing import connection_record, note_unreported
+from iscsisync.capture.source import BLOCK_BYTES
+from iscsisync.dissection.closing import connection_record, note_kept_out, note_unreported
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, Unreported
+from iscsisync.dissection.screen import Screen
 from iscsisync.dissection.tracer import Pace, Traced, Tracer
 from iscsisync.dissection.vantage import Vantage
 from iscsisync.framing.connection import ConnectionFramer
@@ -28,7 +30,7 @@ from iscsisync.tcp.tracker import Tracker
 EXCERPT_ROWS = 48_000  # segments, ACKs and PDUs to gather before settling
 _ROWS_A_FLOW = 12
 _EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
-_BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 32 << 20
+_BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 30 << 20
 # A search waits for a full window, but not while this much of the capture goes by.
 _PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
 _PATIENCE_NS = 5 * 10**9
@@ -60,7 +62,7 @@ class Dissector:
     ) -> None:
         self.reader, self.decoder, self.period = reader, Decoder(), period
         self.flows = Flows(selection, period, self._new_framing)
-        self.vantage = Vantage()
+        self.vantage, self._screen = Vantage(), Screen(selection)
         reader.set_clocks = self.vantage.set_clocks
         self.unreported = Unreported()
         self.events = EventLog(period)  # of the capture as a whole
@@ -90,8 +92,9 @@ class Dissector:
             self._read_bytes += int(frames.captured_bytes.sum())
             self._last_frame, self._last_ns = int(frames.number[-1]), int(frames.time_ns[-1])
             buffer, segments = self.decoder.decode(batch)
-            for history in self._tracker.track(buffer, self.vantage.once(segments, frames)):
-                self._scoreboard.add(history)
+            for admitted in self._screen.admit(buffer, self.vantage.once(segments, frames)):
+                for history in self._tracker.track(*admitted):
+                    self._scoreboard.add(history)
             self._recover()
             gathered = self._scoreboard.new_rows + len(self._log)
             least = (
@@ -102,6 +105,7 @@ class Dissector:
             due = gathered >= max(least, self._scoreboard.open_rows // 2)
             if due or len(self.flows.ended) >= _EXCERPT_ENDINGS:
                 yield from self._excerpt(self._enforce_limits())
+        note_kept_out(self._screen.kept_out(), self.unreported, self.flows.counts)
         for connection in self.flows.live():
             self.flows.end(connection)
         yield from self._excerpt(self._pace)
@@ -120,8 +124,9 @@ class Dissector:
             gathered.append(batch)
             size += len(batch.buffer)
             wanted = min(_BYTES_A_FLOW * len(self.flows.streams), _MAX_BATCH_BYTES)
+            self.reader.block_bytes = max(wanted, BLOCK_BYTES)  # to spare the joining
             frames = sum(len(part.frames) for part in gathered)
-            if size >= wanted or frames >= EXCERPT_ROWS or self._pace is Pace.PROMPT:
+            if 2 * size >= wanted or frames >= EXCERPT_ROWS or self._pace is Pace.PROMPT:
                 batch, gathered, size = join_batches(gathered), [], 0
                 yield batch
         if gathered:

@@ -14,7 +14,7 @@ _DECISION_BYTES = 4 << 20  # of a connection on an unusual port, before it is ju
 _CONVINCING_PDUS = 3
 NVME_TCP = "NVMe/TCP"
 _OTHER_OPENINGS = {  # of storage protocols that are taken for iSCSI
-    b"MPA ID Re": "iSER or another protocol over iWARP (RDMA)",
+    b"MPA ID R": "iSER or another protocol over iWARP (RDMA)",
     b"\0\0\x80\0\x80\0\0\0": NVME_TCP,  # ICReq
     b"\1\0\x80\0\x80\0\0\0": NVME_TCP,  # ICResp
 }
@@ -42,7 +42,8 @@ class ConnectionFramer:
 
     @property
     def pdus(self) -> int:
-        return sum(synchroniser.framer.pdus for synchroniser in self.synchronisers)
+        one, other = self.synchronisers
+        return one.framer.pdus + other.framer.pdus
 
     @property
     def fed_bytes(self) -> int:
@@ -50,10 +51,8 @@ class ConnectionFramer:
 
     @property
     def other_protocol(self) -> str | None:
-        for opening, name in _OTHER_OPENINGS.items():
-            if any(one.opening.startswith(opening) for one in self.synchronisers):
-                return name
-        return None
+        one, other = self.synchronisers
+        return _OTHER_OPENINGS.get(one.opening) or _OTHER_OPENINGS.get(other.opening)
 
     def sender(self, direction: int) -> int | None:
         own, peer = (self.synchronisers[d].framer.sender for d in (direction, 1 - direction))
@@ -64,7 +63,8 @@ class ConnectionFramer:
         if (self.is_iscsi is None and self._opens_otherwise()) or self.other_protocol:
             self.is_iscsi = False
             return True
-        self._start_at_login()
+        if not self.pdus:
+            self._start_at_login()
         due = final or (self.is_iscsi is None and self.fed_bytes >= _DECISION_BYTES)
         # The quiet direction has no disk data to be fooled by, so it goes first, as a guide.
         quiet, busy = sorted(
@@ -92,7 +92,9 @@ class ConnectionFramer:
     def _start_at_login(self) -> None:
         """With no SYN to go by, a login request and its response still show where to begin."""
         framers = [synchroniser.framer for synchroniser in self.synchronisers]
-        if any(framer.pdus or framer.in_step or framer.at != framer.origin for framer in framers):
+        if any(framer.in_step or framer.at != framer.origin for framer in framers):
+            return
+        if not all(framer.window.size for framer in framers):
             return
         one, other = (framer.window.read(framer.at, framer.at + h.BHS_BYTES) for framer in framers)
         if (

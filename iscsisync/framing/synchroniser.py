@@ -21,7 +21,7 @@ from iscsisync.framing.search.resync import (
 from iscsisync.framing.search.series import KnownNumbers
 from iscsisync.framing.search.view import View
 from iscsisync.framing.window import Window
-from iscsisync.iscsi.header import Digests
+from iscsisync.iscsi.header import NO_TAG, Digests
 from iscsisync.iscsi.login import Login
 from iscsisync.iscsi.markers import Grid, Unmarker, first_marker
 from iscsisync.tcp.payload import Payload, Span
@@ -103,7 +103,7 @@ class Synchroniser:
         if self.unmarker:
             position, data = self.unmarker.strip(position, data[:])
         if not self.fed_bytes and self.framer.in_step:
-            self.opening = data[:16]
+            self.opening = data[:8]
         self.fed_bytes += len(data)
         if self._log.counts_escapes:
             self.escapes += sum(map(data[:].count, ESCAPED_BYTES))
@@ -253,7 +253,8 @@ class Synchroniser:
             own=summarise(recent),
             counting=len(counted) > 1 and all(one != other for one, other in pairwise(counted)),
             peer=summarise(peer),
-            tags={Numbers.of(header).tag for header in (*recent, *peer)} - {None},
+            tags={int.from_bytes(one[16:20]) for one in (*recent, *peer) if len(one) >= 20}
+            - {NO_TAG},
         )
 
     def _accept_layout(self, answer: SearchResult) -> None:

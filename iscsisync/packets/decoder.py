@@ -107,7 +107,7 @@ class Decoder:
         if not rows:
             return buffer, Packets.empty()
         grown = np.concatenate([buffer, np.frombuffer(extra + bytes(SLACK_BYTES), np.uint8)])
-        return grown, Packets(*np.array(rows).T)
+        return grown, Packets(*np.array(rows, np.int64).T)
 
     def _segments(self, buffer: Array, packets: Packets, frames: Frames) -> Segments:
         header = records(buffer, packets.at, HEADER)

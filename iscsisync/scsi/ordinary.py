@@ -36,14 +36,14 @@ def find_ordinary(
     key = position_in(connection_of(slot_of(pdus.start[rows])), pdus.fields["tag"][rows])
     order = np.lexsort((pdus.frame[rows], key))
     rows, key = rows[order], key[order]
-    fields, start, frame = pdus.fields[rows], pdus.start[rows], pdus.frame[rows]
+    fields, start, frame = pdus.fields.take(rows), pdus.start[rows], pdus.frame[rows]
     opcode, has_status = h.opcode_of(fields), h.has_status(fields)
 
     # A group is a command and what follows under its tag; or PDUs whose command is not known.
     leads = changes(key) | (opcode == h.COMMAND)
     lead, group = np.flatnonzero(leads), np.cumsum(leads) - 1
     last = following(lead, len(rows)) - 1
-    command, status = fields[lead], fields[last]
+    command, status = fields.take(lead), fields.take(last)
     tag_is_reused = following(key[lead], -1) == key[lead]
 
     # Each of the target's PDUs acknowledges this command, and not the next with its tag.

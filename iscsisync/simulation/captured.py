@@ -99,7 +99,7 @@ class Collector:
         for stream, pdus in zip(streams, seen, strict=True):
             members, task = (
                 _Members.concat(self._members.pop(stream.slot, [])),
-                np.full(len(pdus), -1),
+                np.full(len(pdus), -1, np.int64),
             )
             task[np.searchsorted(pdus.start, members.start)] = members.task
             tasks.append(task)

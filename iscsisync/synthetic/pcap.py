@@ -46,7 +46,10 @@ def single_segments(deliveries: Deliveries, mss: int) -> Deliveries:
     single = deliveries[row]
     start = single.start + index * mss
     return replace(
-        single, order=np.arange(len(start)), start=start, end=np.minimum(start + mss, single.end)
+        single,
+        order=np.arange(len(start), dtype=np.int64),
+        start=start,
+        end=np.minimum(start + mss, single.end),
     )
 
 

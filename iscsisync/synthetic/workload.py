@@ -43,9 +43,9 @@ class BuiltInWorkload:
         return [self.pdu_data_bytes] * whole + [rest] * bool(rest)
 
     def workload(self, sender: int) -> Workload:
-        parts = np.array(self._parts if sender == self.data_sender else [0])
+        parts = np.array(self._parts if sender == self.data_sender else [0], np.int64)
         data = np.append(0, np.tile(parts, self.commands))
-        header = np.full(len(data), h.BHS_BYTES + self.digests.header)
+        header = np.full(len(data), h.BHS_BYTES + self.digests.header, np.int64)
         size = header + data + self.digests.data * (data > 0)
         size[0], header[0] = len(self._login(sender)), h.BHS_BYTES
         rows = np.arange(len(data))

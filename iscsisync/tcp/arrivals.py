@@ -186,7 +186,9 @@ def _advance_unrecorded(arrivals: SeenArrivals, feedback: Feedback) -> None:
     hole_start = running_max(np.where(late.start == previous(late.end, 0), 0, late.start))
     acked_first = feedback.first_covering(late.start, late.end) < late.frame
     rows = rows[acked_first & ~feedback.stood_at(hole_start, late.end, insisting=True)]
-    neighbour = min_from_here(np.where(filling, NEVER, np.arange(len(arrivals))))[rows]
+    neighbour = min_from_here(np.where(filling, NEVER, np.arange(len(arrivals), dtype=np.int64)))[
+        rows
+    ]
     arrivals.order[rows] = arrivals.seen_order[neighbour]
     arrivals.time_ns[rows] = arrivals.seen_ns[neighbour]
 

@@ -25,7 +25,8 @@ def slot_of(position: Number) -> Number:
 
 def position_in(slot: Number, offset: Number | int = 0) -> Number:
     """The position that lies so far into a slot."""
-    position: Number = slot << SLOT_BITS | offset
+    wide = slot.astype(np.int64, copy=False) if isinstance(slot, np.ndarray) else slot
+    position: Number = wide << SLOT_BITS | offset
     return position
 
 

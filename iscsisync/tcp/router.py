@@ -24,9 +24,8 @@ class Routes:
 
     slot: Array  # or -1
     position: Array  # negative if it has no data that counts
-    sent_before: (
-        Array  # how far the sender had been seen to get; 0 where the run goes on from there
-    )
+    sent_before: Array  # how far the sender had been seen to get; 0 if the run goes on from there
+    streams: set[Stream]  # those that the runs went to
 
 
 class RunRouter(Generic[L]):
@@ -52,7 +51,8 @@ class RunRouter(Generic[L]):
             runs.flags.tolist(),
             runs.size.tolist(),
         )
-        slots, positions = [_UNTRACKED] * len(first), [_NO_DATA] * len(first)
+        owners: list[Stream | None] = [None] * len(first)
+        positions = [_NO_DATA] * len(first)
         sent_before, early = [0] * len(first), []
         for run in np.argsort(runs.segments.frame[first]).tolist():
             key, size = runs.keys[run], sizes[run]
@@ -63,25 +63,24 @@ class RunRouter(Generic[L]):
                 and (position := stream.highest) == stream.delivered
                 and not (position + stream.shift - seqs[run]) & 0xFFFF_FFFF  # type: ignore[operator]
                 and not (stream.window_shut_at or stream.ahead)
+                and stream.data_end
             ):
                 if size:
                     stream.highest = stream.data_end = position + size
                     stream.add(position, position + size, self._payload(run))
-                slots[run], positions[run] = stream.slot, position
+                owners[run], positions[run] = stream, position
             elif stream is not None or flags[run] & SYN or key not in ignored:
                 stream = self._find(run, stream, seqs[run], flags[run], size)
                 if stream is not None:
-                    slots[run], sent_before[run] = (
-                        stream.slot,
-                        stream.highest * bool(stream.data_end),
-                    )
+                    owners[run], sent_before[run] = stream, stream.highest * bool(stream.data_end)
                     positions[run] = self._take(run, stream, seqs[run], flags[run], size)
                 elif flags[run] == ACK:
                     early.append(run)
         for run in early:  # bare ACKs that began before the data that opened their connection
-            if stream := streams.get(runs.keys[run]):
-                slots[run] = stream.slot
-        return Routes(*(np.array(column, np.int64) for column in (slots, positions, sent_before)))
+            owners[run] = streams.get(runs.keys[run])
+        slots = [_UNTRACKED if owner is None else owner.slot for owner in owners]
+        slot, start, before = (np.array(c, np.int64) for c in (slots, positions, sent_before))
+        return Routes(slot, start, before, {owner for owner in owners if owner is not None})
 
     def _payload(self, run: int) -> Payload:
         low, high, view = self._parts[run], self._parts[run + 1], self._view
@@ -89,6 +88,9 @@ class RunRouter(Generic[L]):
             return view[self._part_starts[low] : self._part_ends[low]].tobytes()
         gather = Scattered if high - low >= _LONG_RUN else join
         return gather(view, self._part_starts[low:high], self._part_ends[low:high])
+
+    def _first_data_frame(self, run: int) -> int:
+        return int(self._runs.segments.frame[self._runs.part_rows[self._parts[run]]])
 
     def _moment(self, run: int) -> Moment:
         return Moment(self._frames[run], self._times_ns[run])
@@ -111,8 +113,7 @@ class RunRouter(Generic[L]):
                 flows.heard(key, self._times_ns[run], is_reset=bool(flags & RST))
             is_data = size > 1 or (size and (not flags & ONE_BYTE or flows.has_syn(key)))
             if is_data and key not in flows.ignored:
-                frame = int(segments.frame[self._runs.part_rows[self._parts[run]]])
-                return flows.open(key, seq, frame)
+                return flows.open(key, seq, self._first_data_frame(run))
         elif size and stream.is_far(seq):
             ack = int(segments.ack[self._runs.first[run]])
             return flows.reopen(key, stream, seq, ack, self._moment(run))
@@ -180,6 +181,9 @@ class RunRouter(Generic[L]):
         return position
 
     def _add(self, run: int, stream: Stream, position: int, end: int) -> None:
+        if not stream.data_end:  # the run that opened the connection may have begun with ACKs
+            connection = self._flows.connection_at(stream.slot)
+            connection.first_frame = min(connection.first_frame, self._first_data_frame(run))
         stream.data_end = max(stream.data_end, end)
         conflict = stream.add(position, end, self._payload(run))
         if conflict is not None:

@@ -41,7 +41,7 @@ def cut_runs(buffer: Array, segments: Segments) -> Runs:
     flows = np.column_stack([segments.addresses, segments.ports.astype(np.uint64)])
     # The hash only groups rows. Runs end wherever the full key changes, so a collision is harmless.
     order = np.argsort(flows @ _MIXERS >> np.uint64(32), kind="stable")
-    segments, flows = segments[order], flows[order]
+    segments, flows = segments[order], flows.take(order, axis=0)
     segments.seq += (segments.flags & SYN > 0).astype(np.uint32)
     seq, length = segments.seq, segments.length
     length[segments.flags & RST > 0] = 0  # a reset's payload is a diagnostic, not data

@@ -47,7 +47,7 @@ class Tracker(Generic[L]):
 
     def _history(self, buffer: Array, runs: Runs, options: Options, routes: Routes) -> History:
         segments = runs.segments
-        self._note_streams(routes.slot)
+        self._note_streams(routes.streams)
         run = np.repeat(np.arange(len(routes.slot)), np.diff(runs.first))
         slot, placed = routes.slot[run], (routes.position > 0)[run]
         start = routes.position[run] + (segments.seq - segments.seq[runs.first[:-1]][run])
@@ -106,13 +106,12 @@ class Tracker(Generic[L]):
         sacks = read_sacks(buffer, options, ack, acked, segments.frame)
         return acks[(acked > 0) & (advances | insistent)], sacks
 
-    def _note_streams(self, slots: Array) -> None:
+    def _note_streams(self, streams: set[Stream]) -> None:
         self._counters.ensure(2 * len(self._flows.by_slot))
-        streams = [self._flows.stream_at(slot) for slot in set(slots[slots >= 0].tolist())]
-        known = [(s.slot, s.shift, s.highest) for s in streams if s.shift is not None]
-        if known:
-            slot, shift, highest = np.array(known).T
-            self._counters.shift[slot], self._counters.highest[slot] = shift, highest
+        known = [stream for stream in streams if stream.shift is not None]
+        slot = np.array([stream.slot for stream in known], np.int64)
+        self._counters.shift[slot] = [stream.shift for stream in known]
+        self._counters.highest[slot] = [stream.highest for stream in known]
 
     def _expire(self, now_ns: int, new_bytes: int) -> None:
         acked = self._counters.acked

@@ -1,14 +1,14 @@
 """Scan bytes for plausible headers, and link them into chains by their lengths."""
 
+from bisect import bisect_left
 from collections.abc import Set
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
+from itertools import islice
 
-import numpy as np
-
-from iscsisync.base.columns import ALWAYS, Array, lookup, previous, records, running_max
 from iscsisync.framing.search.numbers import Numbers, summarise
-from iscsisync.framing.search.plausible import OPENINGS, is_plausible, plausible, rare
+from iscsisync.framing.search.plausible import Candidate, candidate, is_plausible, scan
 from iscsisync.framing.search.view import View
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.header import Digests
@@ -62,84 +62,78 @@ class Candidates:
     def __init__(self, view: View, phase: int | None, hints: Hints) -> None:
         self._view, self._hints = view, hints
         self._chains: dict[Digests, list[Chain]] = {}
-        first, step = (0, 1) if phase is None else (phase, 4)
-        count = (len(view.buffer) - h.BHS_BYTES - first) // step
-        openings: Array = np.ndarray((count,), "<u2", view.buffer, first, (step,))
-        offsets = first + step * np.flatnonzero(OPENINGS.take(openings))
-        headers = records(view.buffer, offsets, h.FIELDS)
-        positions, seen = view.locate(offsets)
-        rows = np.flatnonzero(plausible(headers, seen))[:_MAX_CANDIDATES]
-        self._headers, self._positions, self._seen = headers[rows], positions[rows], seen[rows]
-        self._digest_verdicts: Array | None = None
-
-    def __len__(self) -> int:
-        return len(self._positions)
+        offsets = scan(view.buffer) if phase is None else scan(view.buffer, phase, 4)
+        found = ((position, candidate(raw)) for position, raw in view.headers_at(offsets))
+        self._headers = dict(islice(((at, one) for at, one in found if one), _MAX_CANDIDATES))
+        self._has_data = any(header.data_bytes for header in self._headers.values())
 
     def chains(self, digests: Digests) -> list[Chain]:
         """In order of their starts, leaving out what lies inside a PDU of confirmed length."""
-        if not len(self) or (digests.header and np.all(self._verdicts() < 0)):
-            return []
-        if not np.any(h.data_length(self._headers)):  # no data, so no data digests
+        if not self._has_data:  # so there are no data digests
             digests = Digests(digests.header, 0)
         if digests not in self._chains:
-            self._chains[digests] = self._link(digests)
+            headers, verified = self._by_digest if digests.header else (self._headers, set())
+            self._chains[digests] = self._link(headers, verified, digests) if headers else []
         return self._chains[digests]
 
-    def _link(self, digests: Digests) -> list[Chain]:
-        verdicts = self._verdicts() if digests.header else np.zeros(len(self), np.int64)
-        rows = np.flatnonzero(verdicts >= 0)
-        headers, start, seen = self._headers[rows], self._positions[rows], self._seen[rows]
-        end = start + _sizes(headers, digests)
-        link, telling = _links(headers, start, end, seen)
+    def settle_on(self, digests: Digests) -> bool:
+        """Whether these make one chain of all the headers, which no other digests could.
 
-        # A true header never lies inside a confirmed PDU, so whatever does is data from a disk.
-        nested = start < previous(running_max(np.where(telling, end, ALWAYS)), ALWAYS)
-        stored = np.sort(_family(headers[nested & telling]))
-        nearest = lookup(stored, np.searchsorted(stored, _family(headers) - _SAME_FAMILY), 1 << 62)
-        like_stored = (nearest < _family(headers) + _SAME_FAMILY).tolist()
+        A data digest alone takes as much room as a header digest alone, so it settles nothing.
+        """
+        if digests == Digests(0, 4) or len(self._headers) < 3:
+            return False
+        chains, (*linked, _) = self.chains(digests), self._headers.values()
+        is_whole = len(chains) == 1 and chains[0].count == len(self._headers)
+        has_data = any(one.data_bytes and one.opcode not in h.LOGINS for one in linked)
+        return is_whole and has_data and not chains[0].refuted
 
-        opens_run = lookup(self._view.starts, np.searchsorted(self._view.starts, start), 0) == start
-        credits = (
-            _FOR_HEADER + _FOR_DIGEST * verdicts[rows] + _FOR_OPENING_A_RUN * opens_run
-        ).tolist()
-        starts, ends, links, verified = (
-            start.tolist(),
-            end.tolist(),
-            link.tolist(),
-            verdicts[rows].tolist(),
-        )
-        # A rare header counts only in a chain, or at the start of a run.
-        alone = (link < 0) & ~np.isin(np.arange(len(link)), link) & ~opens_run
-        nested |= alone & (verdicts[rows] == 0) & rare(headers, seen)
-        taken, chains = nested.tolist(), []
-        # Under a wrong layout nothing links, and each of thousands of headers would be a chain.
-        lone = ~nested & (link < 0) & ~opens_run
-        surplus = lone & (np.cumsum(lone) > _MAX_LONE)
-        for row in np.flatnonzero(~nested & ~surplus).tolist():
-            members = []
-            while row >= 0 and not taken[row]:
-                members.append(row)
-                taken[row], row = True, links[row]
-            if members:
-                positions = [starts[member] for member in members]
-                chain = self._chain(positions, ends[members[-1]], verified[members[0]])
-                chain.weight += sum(credits[member] for member in members)
-                chain.weight *= _REFUTED if chain.refuted else 1
-                chain.like_stored = like_stored[members[0]]
-                chains.append(chain)
+    @cached_property
+    def _by_digest(self) -> tuple[dict[int, Candidate], set[int]]:
+        """The headers with no bad digest after them, and those of them with a good one."""
+        headers, verified = {}, set()
+        for start, header in self._headers.items():
+            size = h.BHS_BYTES + header.ahs_bytes + 4
+            covered = self._view.read(start, size)
+            if len(covered) == size and header.opcode not in h.LOGINS:
+                if not h.digest_matches(covered):
+                    continue
+                verified.add(start)
+            headers[start] = header
+        return headers, verified
+
+    def _link(
+        self, headers: dict[int, Candidate], verified: set[int], digests: Digests
+    ) -> list[Chain]:
+        ends = {start: start + _size(header, digests) for start, header in headers.items()}
+        links, free, stored = _links(headers, ends)
+        run_starts, linked_to = self._view.run_starts, set(links.values())
+        chains, lone = [], 0
+        for start in list(free):
+            header, opens_run = headers[start], start in run_starts
+            if start not in free:
+                continue
+            if start not in links and not opens_run:
+                # A rare header counts only in a chain, or at the start of a run. And under a wrong
+                # layout nothing links, and each of thousands of headers would be a chain.
+                is_doubtful = header.is_rare and start not in linked_to and start not in verified
+                lone += not is_doubtful
+                if is_doubtful or lone > _MAX_LONE:
+                    continue
+            members, at = [], start
+            while at in free:
+                members.append(at)
+                del free[at]
+                at = links.get(at, -1)
+            chain = self._chain(members, ends[members[-1]], start in verified)
+            chain.weight += _FOR_HEADER * len(members)
+            chain.weight += _FOR_DIGEST * len(verified.intersection(members))
+            chain.weight += _FOR_OPENING_A_RUN * len(run_starts.intersection(members))
+            chain.weight *= _REFUTED if chain.refuted else 1
+            nearest = bisect_left(stored, _family(header) - _SAME_FAMILY)
+            chain.like_stored = nearest < bisect_left(stored, _family(header) + _SAME_FAMILY)
+            chains.append(chain)
         return chains
-
-    def _verdicts(self) -> Array:
-        """Of each header digest: 1 good, -1 bad, 0 not there to check."""
-        if self._digest_verdicts is None:
-            size = h.BHS_BYTES + 4 * self._headers["ahs_words"].astype(np.int64) + 4
-            rows = np.flatnonzero((size <= self._seen) & ~_is_login(self._headers))
-            spans = zip(self._positions[rows].tolist(), size[rows].tolist(), strict=True)
-            self._digest_verdicts = np.zeros(len(self), np.int64)
-            self._digest_verdicts[rows] = [
-                2 * h.digest_matches(self._view.read(*s)) - 1 for s in spans
-            ]
-        return self._digest_verdicts
 
     def _past_vendor_pdus(self, position: int) -> bytes:
         """The next header that can be judged. A vendor's may hold anything."""
@@ -151,11 +145,12 @@ class Candidates:
                     return after
         return header
 
-    def _chain(self, starts: list[int], end: int, verified: int) -> Chain:
+    def _chain(self, starts: list[int], end: int, verified: bool) -> Chain:
         view, hints, start = self._view, self._hints, starts[0]
         head = [view.read(position, h.BHS_BYTES) for position in starts[:4]]
         tail = head if len(starts) <= 4 else [view.read(p, h.BHS_BYTES) for p in starts[-4:]]
-        first, last = summarise(reversed(head)), summarise(tail)
+        first = summarise(head[::-1])
+        last = first if len(starts) == 1 else summarise(tail)
         assert first is not None and last is not None
         landing = self._past_vendor_pdus(end)
         refuted = len(landing) >= 8 and not h.can_follow(landing, last.sender, last.expected)
@@ -191,43 +186,58 @@ class Candidates:
         )
 
 
-def _is_login(headers: Array) -> Array:
-    return np.asarray(headers["first"] & 0x1F == h.LOGIN_REQUEST)
+def _size(header: Candidate, digests: Digests) -> int:
+    size = h.BHS_BYTES + header.ahs_bytes + (header.data_bytes + 3 & ~3)
+    if header.opcode in h.LOGINS:
+        return size
+    return size + digests.header + (digests.data if header.data_bytes else 0)
 
 
-def _sizes(headers: Array, digests: Digests) -> Array:
-    data = h.data_length(headers) + 3 & ~3
-    extra = (digests.header + digests.data * (data > 0)) * ~_is_login(headers)
-    return np.asarray(h.BHS_BYTES + 4 * headers["ahs_words"].astype(np.int64) + data + extra)
-
-
-def _family(headers: Array) -> Array:
+def _family(header: Candidate) -> int:
     """A number that is close for headers of one sender and session."""
-    from_target = headers["first"] & 0x20 > 0
-    return np.where(
-        from_target, headers["expected_sn"].astype(np.int64) + (1 << 33), headers["tag"]
-    )
+    return header.expected_sn + (1 << 33) if header.opcode >= h.NOP_IN else header.tag
 
 
-def _links(headers: Array, start: Array, end: Array, seen: Array) -> tuple[Array, Array]:
-    """The row that each candidate's length leads to, if the two can be one sender's; or -1.
+def _links(
+    headers: dict[int, Candidate], ends: dict[int, int]
+) -> tuple[dict[int, int], dict[int, None], list[int]]:
+    """Where each length leads to a header; those outside all confirmed PDUs; the others' families.
 
-    And whether that is telling: sparse data links by chance, but does not count or continue.
+    A true header never lies inside a confirmed PDU, so whatever does is data from a disk.
     """
-    row = np.searchsorted(start, end).clip(max=len(start) - 1)
-    first, opcode = headers["first"], h.opcode_of(headers)
-    own, expected = headers["own_sn"].astype(np.int64), headers["expected_sn"].astype(np.int64)
-    numbered = h.has_status(headers) | (first == h.COMMAND)
-    uncounted = (seen < 32) | (opcode == h.LOGIN_REQUEST)
-    step = serial_difference(own[row], own)
-    linked = (start[row] == end) & (first[row] & 0x20 == first & 0x20)
-    linked &= ~(numbered & numbered[row]) | (step >= 0) & (step < _SAME_FAMILY)
-    near = np.abs(serial_difference(expected[row], expected)) < _SAME_FAMILY
-    linked &= near | uncounted | uncounted[row]
-    counts = numbered & numbered[row] & (step == 1) & (headers["tag"] != headers["tag"][row])
-    data_end = headers["buffer_offset"] * (opcode != h.COMMAND) + h.data_length(headers)
-    continues = (headers["tag"] == headers["tag"][row]) & (
-        headers["buffer_offset"][row] == data_end
+    links, free, stored, confirmed_until = {}, dict[int, None](), [], 0
+    for start, header in headers.items():
+        is_nested, end = start < confirmed_until, ends[start]
+        if not is_nested:
+            free[start] = None
+        if (after := headers.get(end)) and _can_link(header, after):
+            links[start] = end
+            if _is_telling(header, after):
+                confirmed_until = max(confirmed_until, end)
+                if is_nested:
+                    stored.append(_family(header))
+    return links, free, sorted(stored)
+
+
+def _can_link(header: Candidate, after: Candidate) -> bool:
+    """Whether one sender can have sent the two in turn."""
+    if (header.opcode ^ after.opcode) & 0x20:
+        return False
+    both_numbered = header.is_numbered and after.is_numbered
+    if both_numbered and after.own_sn - header.own_sn & 0xFFFF_FFFF >= _SAME_FAMILY:
+        return False
+    return abs(serial_difference(after.expected_sn, header.expected_sn)) < _SAME_FAMILY or any(
+        len(one.raw) < 32 or one.opcode == h.LOGIN_REQUEST for one in (header, after)
     )
-    continues &= headers["data_sn"][row] == (headers["data_sn"] + 1) * (opcode != h.COMMAND)
-    return np.where(linked, row, -1), linked & (counts | continues & (expected > 0))
+
+
+def _is_telling(header: Candidate, after: Candidate) -> bool:
+    """Sparse data links by chance, but does not count or continue."""
+    if header.tag != after.tag:
+        step = after.own_sn - header.own_sn & 0xFFFF_FFFF
+        return header.is_numbered and after.is_numbered and step == 1
+    offset, data_sn = (
+        (0, 0) if header.opcode == h.COMMAND else (header.buffer_offset, header.data_sn + 1)
+    )
+    continues = (after.buffer_offset, after.data_sn) == (offset + header.data_bytes, data_sn)
+    return continues and header.expected_sn > 0

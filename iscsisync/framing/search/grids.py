@@ -39,15 +39,22 @@ def discover_grids(view: View, start: int, peer_interval: int | None = None) -> 
 
 
 def _doubled_words(view: View) -> list[int]:
-    found = []
-    for phase in range(4):
-        words = view.buffer[phase : len(view.buffer) - 4 + phase].view("<u4") & 0xFCFF_FFFF
-        same = words[1:] == words[:-1]
-        word = 1 + np.flatnonzero(same[1:-1] & ~same[:-2] & ~same[2:])
-        pointer = words[word].byteswap()
-        position, there = view.locate(4 * word[(pointer > 0) & (pointer < _MAX_POINTER)] + phase)
-        found.append(position[there >= MARKER_BYTES][:4096].tolist())
-    return [position for positions in found for position in positions]
+    """The positions of pointers that stand exactly twice, by their phase and then in order."""
+    buffer = view.buffer
+    same = buffer[:-4] == buffer[4:]
+    marks = same[:-4] & same[1:-3] & same[2:-2] & (buffer[:-8] <= _MAX_POINTER >> 24)
+    if 16 * np.count_nonzero(marks) > len(marks):  # mostly zeros
+        marks &= (buffer[:-8] | buffer[1:-7] | buffer[2:-6] | buffer[3:-5]) > 0
+    offsets = 4 + marks[4:-8].nonzero()[0]
+    words = records(buffer, offsets - 4, np.dtype("V16")).view(">u4").reshape(-1, 4) & POINTER_BITS
+    before, pointer, copy, after = words.T
+    is_doubled = (pointer == copy) & (pointer != before) & (pointer != after)
+    offsets = offsets[is_doubled & (pointer > 0) & (pointer < _MAX_POINTER)]
+    if not len(offsets):
+        return []
+    position, there = view.locate(offsets)
+    position = position[there >= MARKER_BYTES]
+    return [at for phase in range(4) for at in position[position % 4 == phase][:4096].tolist()]
 
 
 def _support(view: View, grid: Grid) -> int:

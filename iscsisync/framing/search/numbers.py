@@ -1,6 +1,7 @@
 """Sequence numbers and task tags: what tells this connection's headers from look-alikes."""
 
-from collections.abc import Iterable
+import struct
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from iscsisync.iscsi import header as h
@@ -10,6 +11,7 @@ _UNSEEN_COMMANDS = 4096  # may be outstanding, or have gone over the session's o
 _STALE = 256  # a queued PDU may carry an `expected_sn` this much older than the one before it
 _DISTINCTIVE = 1 << 16  # counters and tags below this are too common to identify anything
 _PEER_LAG = 1 << 20
+_TAG_AND_NUMBERS = struct.Struct(">16xI4xII").unpack_from
 _UNNUMBERED = (h.DATA_OUT, h.SNACK, h.NOP_OUT, h.NOP_IN, h.R2T)  # they need not take a number
 
 
@@ -24,10 +26,16 @@ class Numbers(NamedTuple):
     @classmethod
     def of(cls, header: bytes) -> "Numbers":
         opcode = header[0] & 0x3F
-        tag, own, expected = (
-            int.from_bytes(header[at : at + 4]) if len(header) >= at + 4 else None
-            for at in (16, 24, 28)
-        )
+        tag: int | None
+        own: int | None
+        expected: int | None
+        if len(header) >= 32:
+            tag, own, expected = _TAG_AND_NUMBERS(header)
+        else:
+            tag, own, expected = (
+                int.from_bytes(header[at : at + 4]) if len(header) >= at + 4 else None
+                for at in (16, 24, 28)
+            )
         # An immediate request shows a CmdSN without taking it, perhaps ahead of queued commands.
         unnumbered = opcode in _UNNUMBERED or (opcode < h.NOP_IN and header[0] & h.IMMEDIATE)
         if unnumbered or (opcode == h.DATA_IN and not header[1] & h.HAS_STATUS):
@@ -79,10 +87,12 @@ class Numbers(NamedTuple):
         )
 
 
-def summarise(headers: Iterable[bytes]) -> Numbers | None:
+def summarise(headers: Sequence[bytes]) -> Numbers | None:
     """What is known after these headers, in this order."""
     known = None
-    for header in headers:
+    for header in reversed(headers):
         numbers = Numbers.of(header)
-        known = numbers if known is None else known.then(numbers)
+        known = numbers if known is None else numbers.then(known)
+        if None not in known:
+            break
     return known

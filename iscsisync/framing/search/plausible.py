@@ -1,10 +1,12 @@
 """Whether bytes look like a header that a real implementation wrote. Evidence for the search."""
 
+import struct
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.columns import Array
+from iscsisync.base.columns import Array, records
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.positions import serial_difference
 
@@ -35,76 +37,109 @@ _RULES: dict[int, tuple[Iterable[int], Iterable[int]]] = {
     h.ASYNC: ([0x80], [2, 3, 4, 5, *range(44, 48)]),
     h.REJECT: ([0x80], [3, 4, 5, *range(40, 48)]),
 }
-_IS_STATUS = np.isin(range(256), (0x00, 0x02, 0x04, 0x08, 0x10, 0x14, 0x18, 0x22, 0x28, 0x30, 0x40))
+_STATUSES = frozenset((0x00, 0x02, 0x04, 0x08, 0x10, 0x14, 0x18, 0x22, 0x28, 0x30, 0x40))
+_FIELDS = struct.Struct(">4BI8x8I").unpack
 
 
 def _tables() -> tuple[Array, Array]:
-    openings, reserved = np.zeros((256, 256), bool), np.zeros((64, h.BHS_BYTES), np.uint8)
+    openings, reserved = np.zeros((256, 256), bool), np.zeros((256, h.BHS_BYTES), np.uint8)
     for opcode, (flags, zeros) in _RULES.items():
-        openings[list(flags), opcode] = True
-        if h.sender_of(opcode) == h.INITIATOR:
-            openings[list(flags), opcode | h.IMMEDIATE] = True
-        reserved[opcode, list(zeros)] = 0xFF
-    return openings.ravel(), reserved.view(np.uint64)
+        for first in {opcode, opcode | h.IMMEDIATE * (h.sender_of(opcode) == h.INITIATOR)}:
+            openings[list(flags), first] = True
+            reserved[first, list(zeros)] = 0xFF
+    return openings.ravel(), reserved
 
 
-# OPENINGS is indexed by a header's first two bytes, read as a little-endian number.
-OPENINGS, _RESERVED = _tables()
+# _OPENINGS is indexed by a header's first two bytes, read as a little-endian number.
+_OPENINGS, _RESERVED = _tables()
+_RESERVED_BITS = [int.from_bytes(row.tobytes()) for row in _RESERVED]
+_RESERVED_WORDS, _WORDS = _RESERVED.view(np.uint64), np.dtype("V48")
+_FEW = 24  # below this many, NumPy is slower than a loop
 
 
-def plausible(headers: Array, seen: Array) -> Array:
-    """For records of `header.FIELDS` with a good opening, zero-filled past their `seen` bytes."""
-    opcode, flags, tag = h.opcode_of(headers), headers["flags"], headers["tag"]
-    data = h.data_length(headers)
-    words = headers.view(np.uint64).reshape(-1, h.BHS_BYTES // 8)
-    good = (seen >= MIN_SEEN_BYTES) & ~(words & _RESERVED[opcode]).any(axis=1)
+class Candidate(NamedTuple):
+    """Bytes that may be a header; zeros stand for those that the capture lacks."""
 
-    if not good.any():  # as in most data
-        return np.asarray(good)
+    raw: bytes  # as far as it was seen
+    opcode: int
+    ahs_bytes: int
+    data_bytes: int
+    tag: int
+    own_sn: int
+    expected_sn: int
+    data_sn: int
+    buffer_offset: int
+    is_numbered: bool  # it takes a CmdSN or a StatSN for a command
+    is_rare: bool  # legal, but far commoner in a disk's data than on the wire
 
-    def require(where: Array, condition: Array) -> None:
-        good[where & ~condition] = False
 
-    is_data = (opcode == h.DATA_IN) | (opcode == h.DATA_OUT)
-    has_status = h.has_status(headers)
-    window = serial_difference(headers["max_cmd_sn"].astype(np.int64), headers["expected_sn"])
-    require((opcode >= h.NOP_IN) & (seen >= 36), window >= -1)
-    require(opcode == h.COMMAND, headers["response"] < 16)  # its priority (RFC 7144)
-    require(has_status & (headers["response"] == 0), _IS_STATUS[headers["status"]])
-    require(is_data | has_status | (opcode == h.COMMAND) | (opcode == h.R2T), tag != h.NO_TAG)
-    require(is_data, (data > 0) | has_status | (flags & h.FINAL > 0))
-    require(
-        is_data, (headers["data_sn"] < 1 << 20) | (headers["data_sn"] <= headers["buffer_offset"])
+def scan(buffer: Array, first: int = 0, step: int = 1) -> Array:
+    """The offsets at which a header may start, by the opening and the reserved bytes.
+
+    The buffer must end in 48 bytes that are of no interest.
+    """
+    end = len(buffer) - h.BHS_BYTES
+    if step == 1:
+        # Every header has a zero among its fourth and fifth bytes, and not both of its first two.
+        marks = np.minimum(buffer[first + 3 : end + 3], buffer[first + 4 : end + 4]) == 0
+        if 16 * np.count_nonzero(marks) > len(marks):
+            marks &= (buffer[first:end] | buffer[first + 1 : end + 1]) > 0
+        offsets = first + marks.nonzero()[0]
+        offsets = offsets[_OPENINGS.take(_pairs(buffer)[offsets])]
+    else:
+        offsets = first + step * _OPENINGS.take(_pairs(buffer)[first:end:step]).nonzero()[0]
+    if len(offsets) < _FEW:
+        return np.asarray(offsets)
+    words = records(buffer, offsets, _WORDS).view(np.uint64).reshape(-1, h.BHS_BYTES // 8)
+    return np.asarray(offsets[~(words & _RESERVED_WORDS[buffer[offsets]]).any(axis=1)])
+
+
+def _pairs(buffer: Array) -> Array:
+    return np.ndarray((len(buffer) - 1,), "<u2", buffer, 0, (1,))
+
+
+def candidate(raw: bytes) -> Candidate | None:
+    """For up to 48 bytes with a good opening; None if the other fields are implausible."""
+    seen, filled = len(raw), raw.ljust(h.BHS_BYTES, b"\0")
+    if seen < MIN_SEEN_BYTES or int.from_bytes(filled) & _RESERVED_BITS[raw[0]]:
+        return None
+    first, flags, response, status, lengths, tag, other_tag, own, expected, *rest = _FIELDS(filled)
+    max_cmd_sn, data_sn, offset, desired = rest
+    opcode, data = first & 0x3F, lengths & 0xFF_FFFF
+    has_status = opcode == h.RESPONSE or (opcode == h.DATA_IN and flags & h.HAS_STATUS > 0)
+    window = serial_difference(max_cmd_sn, expected) if opcode >= h.NOP_IN and seen >= 36 else 0
+    good, is_rare = window >= -1, window >= 1 << 20
+    if has_status:
+        good &= tag != h.NO_TAG and (response > 0 or status in _STATUSES)
+    if opcode in (h.DATA_IN, h.DATA_OUT):
+        is_empty = not (data or has_status)
+        good &= tag != h.NO_TAG and (not is_empty or flags & h.FINAL > 0)
+        good &= data_sn < 1 << 20 or data_sn <= offset
+        is_rare |= is_empty or offset % 4 > 0 or data_sn >= 1 << 20
+    elif opcode == h.COMMAND:  # `response` is its priority (RFC 7144), `other_tag` its length
+        good &= tag != h.NO_TAG and response < 16
+        good &= not data or (flags & h.WRITES > 0 and data <= other_tag)
+        is_rare = response > 0
+    elif opcode in (h.NOP_OUT, h.NOP_IN):
+        good &= h.NO_TAG in (tag, other_tag)
+    elif opcode in h.LOGINS:
+        good &= response < 16 and status < 16
+    elif opcode == h.R2T:
+        good &= tag != h.NO_TAG and (seen < h.BHS_BYTES or desired > 0)
+    elif opcode in (h.REJECT, h.ASYNC):
+        good &= tag == h.NO_TAG
+    if not good:
+        return None
+    is_numbered, ahs_bytes = has_status or first == h.COMMAND, 4 * (lengths >> 24)
+    return Candidate(
+        raw, opcode, ahs_bytes, data, tag, own, expected, data_sn, offset, is_numbered, is_rare
     )
-    require(
-        opcode == h.COMMAND,
-        (data == 0) | (flags & h.WRITES > 0) & (data <= headers["transfer_length"]),
-    )
-    require(opcode & 0x1F == h.NOP_OUT, (tag == h.NO_TAG) | (headers["target_tag"] == h.NO_TAG))
-    require(opcode & 0x1F == h.LOGIN_REQUEST, (headers["response"] < 16) & (headers["status"] < 16))
-    require((opcode == h.R2T) & (seen >= 48), headers["desired_length"] > 0)
-    require((opcode == h.REJECT) | (opcode == h.ASYNC), tag == h.NO_TAG)
-    return np.asarray(good)
-
-
-def rare(headers: Array, seen: Array) -> Array:
-    """Of plausible headers: legal, but far commoner in a disk's data than on the wire."""
-    opcode = h.opcode_of(headers)
-    window = serial_difference(headers["max_cmd_sn"].astype(np.int64), headers["expected_sn"])
-    is_data = (opcode == h.DATA_IN) | (opcode == h.DATA_OUT)
-    is_empty = (h.data_length(headers) == 0) & ~h.has_status(headers)
-    odd_data = is_empty | (headers["buffer_offset"] % 4 > 0) | (headers["data_sn"] >= 1 << 20)
-    has_priority = (opcode == h.COMMAND) & (headers["response"] > 0)
-    is_wide = (opcode >= h.NOP_IN) & (seen >= 36) & (window >= 1 << 20)
-    return np.asarray(is_wide | has_priority | is_data & odd_data)
 
 
 def is_plausible(header: bytes) -> bool:
-    """The same judgement of one header, which may be cut short."""
-    if not OPENINGS[int.from_bytes(header[:2], "little")]:
-        return False
-    record = np.frombuffer(header[: h.BHS_BYTES].ljust(h.BHS_BYTES, b"\0"), h.FIELDS)
-    return bool(plausible(record, np.array([len(header)]))[0])
+    """Of one header, which may be cut short."""
+    opens_well = _OPENINGS[int.from_bytes(header[:2], "little")]
+    return bool(opens_well and candidate(header[: h.BHS_BYTES]))
 
 
 def is_login(header: bytes) -> bool:
@@ -112,7 +147,7 @@ def is_login(header: bytes) -> bool:
     return (
         len(header) >= 8
         and header[0] & 0x3F in h.LOGINS
-        and bool(OPENINGS[header[0] | header[1] << 8])
+        and bool(_OPENINGS[header[0] | header[1] << 8])
         and max(header[2:4]) < 16
         and not any(header[4:6])
     )

@@ -94,6 +94,8 @@ def _chains_under(grids: Sequence[Grid | None], given: SearchInput) -> dict[Layo
         candidates = Candidates(View(runs), given.phase, Hints(marked, urgent, end))
         for digests in given.digests:
             found[grid, digests] = candidates.chains(digests)
+            if candidates.settle_on(digests):
+                break
     return found
 
 

@@ -1,6 +1,8 @@
 """Some runs of a stream in one buffer, so that NumPy can scan them in one go."""
 
 from bisect import bisect_right
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -23,21 +25,35 @@ class View:
             offsets.append(size + padding)
             size += padding + len(data)
         self.buffer = np.frombuffer(b"".join([*parts, bytes(2 * BHS_BYTES + -size % 4)]), np.uint8)
-        self.starts = np.array(self._positions, np.int64)
-        self.ends = self.starts + np.array([len(data) for _, data in runs], np.int64)
-        self._offsets = np.array(offsets, np.int64)
+        self.run_starts, self._offsets = set(self._positions), offsets
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.array(self._positions, np.int64)
+
+    @cached_property
+    def ends(self) -> Array:
+        return np.array([position + len(data) for position, data in self._runs], np.int64)
+
+    def headers_at(self, offsets: Array) -> Iterator[Span]:
+        """The position of each buffer offset that lies in a run, and up to 48 bytes from there."""
+        for offset in offsets.tolist():
+            run = bisect_right(self._offsets, offset) - 1
+            if run >= 0:
+                (position, data), at = self._runs[run], offset - self._offsets[run]
+                yield position + at, data[at : at + BHS_BYTES]
 
     def locate(self, offsets: Array) -> tuple[Array, Array]:
         """The position of each buffer offset, and how many bytes are there from it on."""
         run = (np.searchsorted(self._offsets, offsets, "right") - 1).clip(min=0)
-        position = self.starts[run] + offsets - self._offsets[run]
+        position = self.starts[run] + offsets - np.take(self._offsets, run)
         return position, np.where(position < self.starts[run], 0, self.ends[run] - position)
 
     def offsets_of(self, positions: Array, size: int) -> Array:
         """The buffer offsets of those positions at which `size` bytes are there."""
         run = (np.searchsorted(self.starts, positions, "right") - 1).clip(min=0)
         there = (positions >= self.starts[run]) & (positions + size <= self.ends[run])
-        return np.asarray((self._offsets[run] + positions - self.starts[run])[there])
+        return np.asarray((np.take(self._offsets, run) + positions - self.starts[run])[there])
 
     def read(self, position: int, size: int) -> bytes:
         run = bisect_right(self._positions, position) - 1

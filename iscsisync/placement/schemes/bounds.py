@@ -8,7 +8,7 @@ from iscsisync.placement.scheme import Receiving, Scheme, Settings
 
 
 def always(trace: Trace, _settings: Settings) -> Array:
-    return np.full(len(trace.pdus), ALWAYS)
+    return np.full(len(trace.pdus), ALWAYS, np.int64)
 
 
 def every_start(_stream: Receiving, start: int, _end: int) -> int:

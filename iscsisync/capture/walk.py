@@ -1,0 +1,53 @@
+"""Find the starts of records that each state their own length."""
+
+import re
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.base.columns import Array
+
+_STRETCH_BYTES, _LOOK_BYTES = 32 << 10, 2 << 10
+_LEAST_STRETCHES, _MOST_STEPS = 48, 1024
+
+
+@dataclass(frozen=True)
+class Lengths:
+    order: str  # "<" or ">"
+    length_at: int  # of the 32-bit field that leads to the next record
+    uncounted_bytes: int  # of a record, those that the field leaves out
+    alike: slice  # bytes that neighbouring records mostly have in common
+
+    def starts(self, buffer: Array, last: int) -> tuple[Array, int]:
+        """The starts from 0 up to `last`, and where the last record ends. Length 0 ends all."""
+        known, position = self._in_step(buffer, last)
+        length_of = struct.Struct(f"{self.order}{self.length_at}xI").unpack_from
+        view, extra, rest = buffer.data, self.uncounted_bytes, []
+        while position <= last:
+            rest.append(position)
+            position += length_of(view, position)[0] + extra or 1 << 32
+        return np.concatenate([known, np.array(rest, np.int64)]), position
+
+    def _in_step(self, buffer: Array, last: int) -> tuple[Array, int]:
+        """Guess a start in each stretch, walk all stretches at once, and keep what joins up."""
+        view, guesses = buffer.data, [0]
+        if last > _LEAST_STRETCHES * _STRETCH_BYTES:
+            search = re.compile(re.escape(view[self.alike].tobytes())).search
+            stretches = range(_STRETCH_BYTES, last - _LOOK_BYTES, _STRETCH_BYTES)
+            found = (search(view, at, at + _LOOK_BYTES) for at in stretches)
+            guesses += [match.start() - self.alike.start for match in found if match]
+        if len(guesses) < _LEAST_STRETCHES:
+            return np.empty(0, np.int64), 0
+        lengths: Array = np.ndarray((last + 1,), self.order + "u4", buffer, self.length_at, (1,))
+        at, stop = np.array(guesses[:-1], np.int64), np.array(guesses[1:], np.int64)
+        steps = [at]
+        while len(steps) % 8 or ((at < stop).any() and len(steps) < _MOST_STEPS):
+            at = np.minimum(at + lengths[at] + self.uncounted_bytes, stop)
+            steps.append(at)
+        table = np.array(steps).T
+        starts = table[table < stop[:, None]]
+        joins = starts[:-1] + lengths[starts[:-1]] + self.uncounted_bytes == starts[1:]
+        joins &= starts[1:] > starts[:-1]
+        good = len(joins) if joins.all() else int(joins.argmin())
+        return starts[:good], int(starts[good])
