@@ -38,7 +38,7 @@ class CaptureReader:
         self.notices: list[Notice] = []
         self.partial = False
         self.has_times = True
-        self.block_bytes = BLOCK_BYTES  # may be raised while reading
+        self.least_block_bytes = 0  # may be raised while reading
         self.packets = self.dropped_packets = self._files_in_use = 0
         self._remarks = defaultdict[str, Remarks](Remarks)
         self.points: list[Point] = []
@@ -105,7 +105,7 @@ class CaptureReader:
 
     def _block_share(self) -> int:
         """The more files are being read at once, the smaller their blocks."""
-        return self.block_bytes // (1 + self._files_in_use // 4)
+        return max(self.least_block_bytes, BLOCK_BYTES) // (1 + self._files_in_use // 4)
 
     def _merged(self, members: list[tuple[str, Member]]) -> Iterator[Batch]:
         progress, self._progress = self._progress, _unreported

@@ -54,8 +54,9 @@ def _whole_number(text: str) -> int:
 
 
 def _round_trip(text: str) -> float:
+    """More than ten seconds is refused later on."""
     seconds = units.parse_seconds(text)
-    if seconds >= 1 and not text.rstrip()[-1].isalpha():
+    if 1 <= seconds <= 10 and not text.rstrip()[-1].isalpha():
         message = f"--rtt {text} is {units.duration(seconds)}; for milliseconds write {text}ms"
         terminal.warn([Notice("rtt-in-seconds", message)])
     return seconds

@@ -12,7 +12,6 @@ from iscsisync.base.events import EventLog, Kind, Moment
 from iscsisync.base.period import Period
 from iscsisync.capture.frames import Batch, Frames, join_batches
 from iscsisync.capture.reader import CaptureReader
-from iscsisync.capture.source import BLOCK_BYTES
 from iscsisync.dissection.closing import connection_record, note_kept_out, note_unreported
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, Unreported
 from iscsisync.dissection.screen import Screen
@@ -124,7 +123,7 @@ class Dissector:
             gathered.append(batch)
             size += len(batch.buffer)
             wanted = min(_BYTES_A_FLOW * len(self.flows.streams), _MAX_BATCH_BYTES)
-            self.reader.block_bytes = max(wanted, BLOCK_BYTES)  # to spare the joining
+            self.reader.least_block_bytes = wanted  # to spare the joining
             frames = sum(len(part.frames) for part in gathered)
             if 2 * size >= wanted or frames >= EXCERPT_ROWS or self._pace is Pace.PROMPT:
                 batch, gathered, size = join_batches(gathered), [], 0

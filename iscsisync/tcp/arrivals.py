@@ -165,7 +165,7 @@ def _choose(
     size = this.end - this.start
     gone &= (size > 1) | (size[last][group] == 1)  # a window probe is refused, not lost
 
-    rows = np.arange(len(copy))
+    rows = np.arange(len(copy), dtype=np.int64)
     winner = min_from_here(np.where(gone, NEVER, rows))[lead]
     spare = feedback.duplicates_reported(start, end)  # this many copies came after the winner
     winner = np.minimum(winner, last - spare).clip(min=lead)

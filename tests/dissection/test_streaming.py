@@ -3,7 +3,7 @@
 import pytest
 
 from iscsisync.base import limits
-from iscsisync.capture import source
+from iscsisync.capture import reader, source
 from iscsisync.dissection import dissector
 from iscsisync.tcp import scoreboard
 from tests.support.damage import damaged
@@ -29,7 +29,8 @@ def without_split(value):
 @pytest.fixture
 def in_small_steps(monkeypatch):
     def shrink():
-        monkeypatch.setattr(source, "BLOCK_BYTES", 40_000)
+        monkeypatch.setattr(source, "_FIRST_BLOCK_BYTES", 40_000)
+        monkeypatch.setattr(reader, "BLOCK_BYTES", 40_000)
         monkeypatch.setattr(dissector, "EXCERPT_ROWS", 50)
         monkeypatch.setattr(scoreboard, "_GRACE_FRAMES", 200)
 
