@@ -223,6 +223,8 @@ def _can_link(header: Candidate, after: Candidate) -> bool:
     """Whether one sender can have sent the two in turn."""
     if (header.opcode ^ after.opcode) & 0x20:
         return False
+    if (header.is_rare or after.is_rare) and not (header.expected_sn and after.expected_sn):
+        return False  # sparse data is full of such pairs
     both_numbered = header.is_numbered and after.is_numbered
     if both_numbered and after.own_sn - header.own_sn & 0xFFFF_FFFF >= _SAME_FAMILY:
         return False
