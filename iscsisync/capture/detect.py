@@ -83,9 +83,9 @@ def _read_joined(source: Source) -> Iterator[Batch]:
                 batch.frames = replace(batch.frames, number=batch.frames.number + before)
                 last = int(batch.frames.number[-1])
                 yield batch
-        except DamageError as damage:
+        except DamageError:
             goes_on = _reader_for(source.peek(8)) or source.skip_trailer()
-            if damage.offset == began or source.failure or not goes_on:
+            if source.offset == began or source.failure or not goes_on:
                 raise
         before = last
 

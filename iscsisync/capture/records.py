@@ -67,7 +67,7 @@ def read_snoop(source: Source) -> Iterator[Batch]:
 def _file_header(source: Source, size: int) -> bytes:
     head = source.peek(size)
     if len(head) < size:
-        raise DamageError(0, "the file ends inside its header")
+        raise DamageError(source.offset, "the file ends inside its header")
     source.consume(size)
     return head
 

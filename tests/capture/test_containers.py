@@ -111,3 +111,8 @@ def test_powershell_is_named(save, plain, encoding):
     text = plain.decode("cp437").replace("\n", "\r\n")
     assert "PowerShell" in run("analyze", save(text.encode(encoding))).err
     assert "PowerShell" not in run("analyze", save("a log\r\n".encode(encoding))).err
+
+
+def test_a_second_header_that_is_cut_short(analyze, save):
+    assert analyze(PLAIN + PLAIN[:20])["capture"]["partial"]
+    assert run("analyze", save(LISTENING + PLAIN[:9])).code == 2

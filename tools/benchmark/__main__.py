@@ -3,6 +3,7 @@
 Usage: python -m tools.benchmark FOLDER [ROW...]   (FOLDER needs 10 GB; recording needs root)
 """
 
+import compileall
 import os
 import shlex
 import statistics
@@ -14,6 +15,7 @@ from pathlib import Path
 
 from tabulate import tabulate
 
+import iscsisync
 from tools.benchmark.captures import make_captures
 
 RUNS = 3
@@ -76,6 +78,7 @@ def row(name, path, ours):
 
 def main(folder, *wanted):
     make_captures(Path(folder))
+    compileall.compile_dir(Path(iscsisync.__file__).parent, quiet=1)  # as installing does
     chosen = [name for name in ROWS if not wanted or any(word in name for word in wanted)]
     rows = [row(name, Path(folder) / ROWS[name][0], ROWS[name][1]) for name in chosen]
     headers = ("work", "iscsisync", "memory", "tshark", "memory", "speed", "tcptrace", "cat")
