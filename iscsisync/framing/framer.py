@@ -37,6 +37,10 @@ def _ordinary(sender: int) -> list[int]:
 
 
 _ORDINARY = _ordinary(h.INITIATOR), _ordinary(h.TARGET)
+_NOTES_BY_HEADER_DIGEST = {  # of an ordinary PDU with no data digest, and with a good one
+    size: [notes(FoundBy.LENGTH, 0, verdict, data) for data in (Verdict.NONE, Verdict.GOOD)]
+    for size, verdict in ((0, Verdict.NONE), (4, Verdict.GOOD))
+}
 
 
 def _detail_bytes(opcode: int, data_bytes: int) -> int:
@@ -138,10 +142,7 @@ class Framer:
             RECORD.pack,
             self.recent.append,
         )
-        plain = notes(
-            FoundBy.LENGTH, 0, Verdict.GOOD if header_digest else Verdict.NONE, Verdict.NONE
-        )
-        checked = plain | notes(0, 0, 0, Verdict.GOOD)
+        plain, checked = _NOTES_BY_HEADER_DIGEST[header_digest]
         near, count, available = h.NEAR_SN, 0, len(data)
         while offset <= last:
             header = data[offset : offset + head]

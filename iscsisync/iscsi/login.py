@@ -125,8 +125,11 @@ class Login:
 
     def _agreed(self, key: str) -> str:
         """Both sides have said it."""
-        sides = sorted((INITIATOR, TARGET), key=lambda side: self._turn[side][key])
-        offer, answer = (self._said[side][key] for side in sides)
+        offer, answer = self._said[INITIATOR][key], self._said[TARGET][key]
+        if offer == answer:
+            return offer
+        if self._turn[TARGET][key] < self._turn[INITIATOR][key]:
+            offer, answer = answer, offer
         if key in _LEAST or key in _MOST:
             choose = min if key in _LEAST else max
             if {offer, answer} <= {"Yes", "No"}:

@@ -9,7 +9,7 @@ from collections import defaultdict
 import numpy as np
 
 from iscsisync.base import limits
-from iscsisync.base.columns import NEVER, Array, changes, following, grown
+from iscsisync.base.columns import NEVER, Array, changes, distinct, following, grown
 from iscsisync.base.events import Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
@@ -60,7 +60,7 @@ class TaskTracker:
         due |= np.any(opcode[managing] == h.TASK_REQUEST)  # it may reach to other connections
 
         done, kept, orphans = self._follow(excerpt, pdus, others[due], horizon, others)
-        self._open = pdus[np.union1d(others[~due], kept)]
+        self._open = pdus[distinct(others[~due], kept)]
         np.minimum.at(horizon, connection_of(slot_of(self._open.start)), self._open.frame)
 
         members = [[pdu.row for pdu in task.members] for task, _ in done]

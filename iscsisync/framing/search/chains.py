@@ -62,7 +62,7 @@ class Candidates:
     def __init__(self, view: View, phase: int | None, hints: Hints) -> None:
         self._view, self._hints = view, hints
         self._chains: dict[Digests, list[Chain]] = {}
-        offsets = scan(view.buffer) if phase is None else scan(view.buffer, phase, 4)
+        offsets = scan(view.buffer, phase)
         found = ((position, candidate(raw)) for position, raw in view.headers_at(offsets))
         self._headers = dict(islice(((at, one) for at, one in found if one), _MAX_CANDIDATES))
         self._has_data = any(header.data_bytes for header in self._headers.values())

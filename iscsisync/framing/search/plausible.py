@@ -73,21 +73,21 @@ class Candidate(NamedTuple):
     is_rare: bool  # legal, but far commoner in a disk's data than on the wire
 
 
-def scan(buffer: Array, first: int = 0, step: int = 1) -> Array:
+def scan(buffer: Array, phase: int | None = None) -> Array:
     """The offsets at which a header may start, by the opening and the reserved bytes.
 
-    The buffer must end in 48 bytes that are of no interest.
+    `phase` is their remainder by 4, if that is known. The buffer must end in 48 bytes that are of
+    no interest.
     """
     end = len(buffer) - h.BHS_BYTES
-    if step == 1:
-        # Every header has a zero among its fourth and fifth bytes, and not both of its first two.
-        marks = np.minimum(buffer[first + 3 : end + 3], buffer[first + 4 : end + 4]) == 0
-        if 16 * np.count_nonzero(marks) > len(marks):
-            marks &= (buffer[first:end] | buffer[first + 1 : end + 1]) > 0
-        offsets = first + marks.nonzero()[0]
-        offsets = offsets[_OPENINGS.take(_pairs(buffer)[offsets])]
-    else:
-        offsets = first + step * _OPENINGS.take(_pairs(buffer)[first:end:step]).nonzero()[0]
+    # Every header has a zero among its fourth and fifth bytes, and not both of its first two.
+    marks = np.minimum(buffer[3 : end + 3], buffer[4 : end + 4]) == 0
+    if 16 * np.count_nonzero(marks) > len(marks):
+        marks &= (buffer[:end] | buffer[1 : end + 1]) > 0
+    offsets = marks.nonzero()[0]
+    if phase is not None:
+        offsets = offsets[offsets & 3 == phase]
+    offsets = offsets[_OPENINGS.take(_pairs(buffer)[offsets])]
     if len(offsets) < _FEW:
         return np.asarray(offsets)
     words = records(buffer, offsets, _WORDS).view(np.uint64).reshape(-1, h.BHS_BYTES // 8)

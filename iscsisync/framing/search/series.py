@@ -6,7 +6,7 @@ between the sequence numbers of the true ones on either side, and the true serie
 
 import heapq
 from collections import deque
-from collections.abc import Iterator, Set
+from collections.abc import Iterable, Iterator, Set
 from dataclasses import dataclass
 
 from iscsisync.framing.search.chains import Chain
@@ -64,7 +64,8 @@ def _heaviest(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
         while unfinished and unfinished[0][0] <= chain.start:
             latest.append(heapq.heappop(unfinished)[2])
             heaviest = sorted([*heaviest, latest[-1]], key=lambda series: -series.rank)[:_RIVALS]
-        ways = _ways_to(chain, [*heaviest, *latest], known)
+        earlier = {id(series): series for series in (*heaviest, *latest)}  # they overlap
+        ways = _ways_to(chain, earlier.values(), known)
         series = max(ways, key=lambda series: series.rank, default=None)
         if series is None:
             continue
@@ -77,7 +78,7 @@ def _heaviest(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
     return best.chains() if best else []
 
 
-def _ways_to(chain: Chain, earlier: list[Series], known: KnownNumbers) -> Iterator[Series]:
+def _ways_to(chain: Chain, earlier: Iterable[Series], known: KnownNumbers) -> Iterator[Series]:
     def admitted(numbers: Numbers, since: int) -> bool:
         known_tag = chain.first.tag in known.tags
         distance = chain.start - since
