@@ -61,17 +61,13 @@ class Gaps:
         self._due_sn = self._expected_sn = self._last_tag = np.zeros(0, np.int64)
         self._end = self._rising_tags = np.zeros(0, np.int64)  # the latter is -1 once one fell
 
+    def _columns(self) -> tuple[Array, ...]:
+        return self._due_sn, self._expected_sn, self._last_tag, self._end, self._rising_tags
+
     def add(self, pdus: TimedPdus, slots: int) -> list[Gap]:
         """Gives the new ones."""
         self._due_sn, self._expected_sn, self._last_tag, self._end, self._rising_tags = (
-            grown(column, slots)
-            for column in (
-                self._due_sn,
-                self._expected_sn,
-                self._last_tag,
-                self._end,
-                self._rising_tags,
-            )
+            grown(column, slots) for column in self._columns()
         )
         slot, fields, opcode = slot_of(pdus.start), pdus.fields, pdus.opcode
         ping_answer = (opcode == h.NOP_IN) & (fields["tag"] != h.NO_TAG)
@@ -120,13 +116,7 @@ class Gaps:
                 del self.by_slot[slot]
         for slot in ended_slots:
             self.by_slot.pop(slot, None)
-        for column in (
-            self._due_sn,
-            self._expected_sn,
-            self._last_tag,
-            self._end,
-            self._rising_tags,
-        ):
+        for column in self._columns():
             column[ended_slots] = 0
 
     def _gaps(self, pdus: TimedPdus, rows: Array, numbered: Array, due_sn: Array) -> list[Gap]:

@@ -10,6 +10,7 @@ import lz4.block
 import lz4.frame
 import pytest
 
+from iscsisync.capture.reader import CaptureReader
 from tests.support.files import Frame, block, enhanced, interface, pcap, pcapng, section
 from tests.support.packets import patched
 from tests.support.pdus import Session
@@ -116,3 +117,15 @@ def test_powershell_is_named(save, plain, encoding):
 def test_a_second_header_that_is_cut_short(analyze, save):
     assert analyze(PLAIN + PLAIN[:20])["capture"]["partial"]
     assert run("analyze", save(LISTENING + PLAIN[:9])).code == 2
+
+
+@pytest.mark.parametrize("write", [pcap, pcapng])
+def test_a_large_file_whose_payload_looks_like_its_own_records(save, write):
+    stored = write(FRAMES[3:4] * 9)[-1400:]
+    frames = [Frame(FRAMES[3].time_ns, stored[: 1400 - n % 7] * (n % 3 > 0)) for n in range(9000)]
+    read = [
+        size
+        for batch in CaptureReader([str(save(write(frames)))])
+        for size in batch.frames.captured_bytes.tolist()
+    ]
+    assert read == [len(frame.data) for frame in frames]

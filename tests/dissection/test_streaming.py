@@ -1,5 +1,7 @@
 """Where a capture is cut into batches and excerpts changes nothing; and the limits hold."""
 
+import random
+
 import pytest
 
 from iscsisync.base import limits
@@ -158,3 +160,19 @@ def test_commands_that_stay_open_have_a_limit(analyze, monkeypatch, in_small_ste
         wire.ack(TARGET)
     outcomes = analyze(wire.frames)["commands"]["outcomes"]
     assert sum(outcomes.values()) == 3000 and outcomes["gap"] > 2000
+
+
+def test_other_ports_wait_for_a_header(analyze, monkeypatch, in_small_steps):
+    in_small_steps()
+    pdus = Session().login().reads(4, size=256 << 10).pdus
+    usual, unusual = (Wire((50000, port)).play(pdus).frames[10:] for port in (3260, 7000))
+    other = Wire((50001, 443), handshake=False)
+    other.send(TARGET, random.Random(1).randbytes(300_000))
+    mixed = sorted(unusual + other.frames)
+
+    document, expected = analyze(mixed), analyze(usual)["totals"]
+    assert document["totals"] == expected
+    assert document["capture"]["other_connections"] == {"443": 1}
+    monkeypatch.setattr(limits, "SCREENED_BYTES", 50_000)
+    late = analyze(mixed)["totals"]
+    assert late["pdus"] == expected["pdus"] and late["bytes"] < expected["bytes"]
