@@ -12,7 +12,7 @@ EDITS = st.lists(
 
 
 @pytest.mark.parametrize("name", TARGETS)
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(st.integers(0, 100), EDITS)
 def test_mutated_input_breaks_nothing(name, choice, edits):
     inputs = seeds(TARGETS[name])

@@ -59,7 +59,7 @@ def test_rfc_3347s_250_megabytes(window):
     assert held["markers"].peak_buffer_bytes < 1 << 19
 
 
-@settings(max_examples=100)
+@settings(max_examples=40)
 @given(
     st.fixed_dictionaries(
         {

@@ -11,7 +11,7 @@ from iscsisync.console.options import LIST, NUMBER, RATE, SIZE
 EXAMPLES = """
 iscsisync check sample_pcaps --baseline base.json --update
 iscsisync check sample_pcaps --baseline base.json --exact --junit check.xml
-iscsisync check sample_pcaps --max-peak markers=64K --max-buffered length-only=8%
+iscsisync check sample_pcaps --max-peak markers=64K --max-buffered length-only=10%
 """
 _CHOICES = ("marker_interval", "drop_rate", "congestion", "seed", "trials")
 _EXITS = {
