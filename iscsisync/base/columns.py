@@ -71,6 +71,11 @@ def running_max(values: Array) -> Array:
     return np.maximum.accumulate(values)
 
 
+def latest_row(mask: Array) -> Array:
+    """For each row, the last one up to it that is in the mask; 0 if there is none."""
+    return running_max(np.where(mask, np.arange(len(mask)), 0))
+
+
 def min_from_here(values: Array) -> Array:
     """The least of each value and all that follow it."""
     return np.minimum.accumulate(values[::-1])[::-1]

@@ -41,7 +41,6 @@ class CaptureReader:
         self.least_block_bytes = 0  # may be raised while reading
         self.packets = self.dropped_packets = self._files_in_use = 0
         self._remarks = defaultdict[str, Remarks](Remarks)
-        self.points: list[Point] = []
         self.set_clocks: Callable[[list[Point]], None] = lambda _points: None  # before they merge
         self.first_ns: int | None = None
         self.last_ns: int | None = None
@@ -109,11 +108,11 @@ class CaptureReader:
 
     def _merged(self, members: list[tuple[str, Member]]) -> Iterator[Batch]:
         progress, self._progress = self._progress, _unreported
-        self.points = points_of(self._files(members))
-        if len(self.points) > 1:
-            self.set_clocks(self.points)
+        points = points_of(self._files(members))
+        if len(points) > 1:
+            self.set_clocks(points)
         self._progress = progress
-        pairs = [(file, point) for point in self.points for file in point.files]
+        pairs = [(file, point) for point in points for file in point.files]
         pairs.sort(key=lambda pair: (pair[0].first_ns + pair[1].shift_ns, order_of(pair[0])))
         return merge([(file.first_ns + point.shift_ns, point.read(file)) for file, point in pairs])
 

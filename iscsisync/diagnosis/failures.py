@@ -15,7 +15,7 @@ from iscsisync.scsi.cdb import Device, Effect
 from iscsisync.scsi.commands import Commands, Tasks, statuses_of
 from iscsisync.scsi.outcomes import Outcome
 from iscsisync.scsi.sessions import endpoints
-from iscsisync.tcp.positions import connection_of, slot_of
+from iscsisync.tcp.positions import slot_of
 from iscsisync.tcp.stalls import ACK_TIMER_NS
 
 _CODES = {Outcome.NO_ANSWER: "unanswered-command", Outcome.INTERRUPTED: "interrupted-command"}
@@ -83,7 +83,7 @@ class FailureLog:
         for slot, frame, raw in zip(
             lost.slot.tolist(), lost.end_frame.tolist(), lost.raw.tolist(), strict=True
         ):
-            initiator = endpoints(excerpt.connections[connection_of(slot)])[0].address
+            initiator = endpoints(excerpt.connection_at(slot))[0].address
             self._lost[initiator, _request(raw)] = min(
                 frame, self._lost.get((initiator, _request(raw)), frame)
             )
@@ -91,7 +91,7 @@ class FailureLog:
         slots = commands.slot[changes(commands.slot)][:_REMEMBERED_AN_EXCERPT].tolist()
         until_ns, connections = np.zeros(len(excerpt.horizon), np.int64), {}
         for slot in slots:
-            connection = excerpt.connections[connection_of(slot)]
+            connection = excerpt.connection_at(slot)
             if syn := connection.streams[0].syn:
                 until_ns[slot] = syn.time_ns + _AFTER_LOGIN_NS
                 connections[slot] = endpoints(connection)[0].address, connection.events
@@ -109,15 +109,13 @@ def _request(raw: bytes) -> bytes:
     return raw[8:16] + raw[32:]
 
 
-def _log(excerpt: Excerpt, slot: int) -> EventLog:
-    return excerpt.connections[connection_of(slot)].events
-
-
 def _note_each(code: str, commands: Commands, durations_ns: Array, excerpt: Excerpt) -> None:
     columns = commands.slot, commands.frame, commands.first_ns, durations_ns
     rows = sorted(zip(*(column.tolist() for column in columns), strict=True))
     for slot, frame, time_ns, duration_ns in rows:
-        _log(excerpt, slot).add(Kind(code), Moment(frame, time_ns), duration_ns=duration_ns)
+        excerpt.connection_at(slot).events.add(
+            Kind(code), Moment(frame, time_ns), duration_ns=duration_ns
+        )
 
 
 def _note_statuses(commands: Commands, excerpt: Excerpt) -> None:
@@ -132,7 +130,7 @@ def _note_statuses(commands: Commands, excerpt: Excerpt) -> None:
         said = (
             f"{status.sense if is_check and status.sense else status.name} to {name or 'a command'}"
         )
-        events = _log(excerpt, slot)
+        events = excerpt.connection_at(slot).events
         events.add(Kind("check-condition" if is_check else "bad-status", said, None, severity), at)
         if status.sense and status.sense.code == _PROTOCOL_CRC_ERROR:
             events.add(Kind("digest-error-reported"), at)
@@ -143,7 +141,9 @@ def _note_retries(tasks: Tasks, excerpt: Excerpt) -> None:
     again = tasks.rows[(pdus.opcode[tasks.rows] == h.COMMAND) & ~changes(tasks.owner)]
     columns = slot_of(pdus.start[again]), pdus.frame[again], pdus.time_ns[again]
     for slot, frame, time_ns in zip(*(column.tolist() for column in columns), strict=True):
-        _log(excerpt, slot).add(Kind("commands-resent", "as a retry"), Moment(frame, time_ns))
+        excerpt.connection_at(slot).events.add(
+            Kind("commands-resent", "as a retry"), Moment(frame, time_ns)
+        )
 
 
 def _note_orphans(tasks: Tasks, excerpt: Excerpt) -> None:
@@ -156,4 +156,4 @@ def _note_orphans(tasks: Tasks, excerpt: Excerpt) -> None:
         is_bad = not (status.is_success or is_routine(status, Effect.NONE, Device.UNKNOWN))
         severity = Severity.WARNING if is_bad else None
         kind = Kind("orphan-answers", "" if status.is_success else str(status), None, severity)
-        _log(excerpt, slot).add(kind, Moment(frame, time_ns))
+        excerpt.connection_at(slot).events.add(kind, Moment(frame, time_ns))

@@ -141,10 +141,9 @@ def _ping(pdu: Pdu, session: _Session) -> None:
 
 def _task_management(pdu: Pdu, session: _Session) -> Kind | None:
     if pdu.opcode == h.TASK_REQUEST:
-        session.functions = {
-            **dict([*session.functions.items()][-_PINGS_KEPT:]),
-            pdu.tag: pdu.function,
-        }
+        if len(session.functions) > _PINGS_KEPT:
+            del session.functions[next(iter(session.functions))]
+        session.functions[pdu.tag] = pdu.function
         code = "abort" if pdu.function in ABORTING_FUNCTIONS else "task-management"
         return Kind(code, words.function(pdu.function))
     function = session.functions.pop(pdu.tag, None)

@@ -117,9 +117,11 @@ class WaitSplitter:
             micros: Array = ((time_ns - origin_ns) // 1000 + 1).clip(0, SLOT_SIZE - 1)
             return np.asarray(position_in(slots, micros))
 
+        starts = key(slot, stalls.start_ns)
+
         def so_far(time_ns: Array) -> Array:
             """Of all stalls in the table's order, up to this time in the step's stream."""
-            row = np.searchsorted(key(slot, stalls.start_ns), key(steps.slot, time_ns), "right") - 1
+            row = np.searchsorted(starts, key(steps.slot, time_ns), "right") - 1
             row = np.maximum(row, np.searchsorted(slot, steps.slot))
             within = (time_ns - stalls.start_ns[row]).clip(0, length_ns[row])
             return np.asarray(before[row] + within[:, None] * causes[row])

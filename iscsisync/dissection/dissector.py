@@ -23,6 +23,7 @@ from iscsisync.packets.decoder import Decoder
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.endpoints import Selection
 from iscsisync.tcp.flows import Connection, Flows
+from iscsisync.tcp.positions import connection_of
 from iscsisync.tcp.scoreboard import Scoreboard
 from iscsisync.tcp.tracker import Tracker
 
@@ -46,6 +47,9 @@ class Excerpt(Traced):
     last_ns: int
     has_times: bool
     clock_steps: list[int]  # the frames so far at which the clock went back
+
+    def connection_at(self, slot: int) -> Connection[ConnectionFramer]:
+        return self.connections[connection_of(slot)]
 
 
 class Dissector:

@@ -124,6 +124,20 @@ def warnings_of(dissector: Dissector, connections: list[ConnectionRecord]) -> li
     return [*notices, *_of_events(connections), *_of_period(dissector, streams)]
 
 
+def warnings_or_refusal(
+    name: str,
+    dissector: Dissector,
+    connections: list[ConnectionRecord],
+    *,
+    may_be_empty: bool = False,
+) -> list[Notice]:
+    """For work that needs iSCSI; with none, the error carries the warnings."""
+    warnings = warnings_of(dissector, connections)
+    if not (connections or may_be_empty):
+        raise no_iscsi(name, capture_summary(dissector), warnings)
+    return warnings
+
+
 def _of_events(connections: list[ConnectionRecord]) -> Iterator[Notice]:
     odd = [
         event for record in connections for event in record.events if event.kind.code in ODDITIES

@@ -9,6 +9,7 @@ from iscsisync.base.columns import (
     changes,
     following,
     grown,
+    latest_row,
     min_from_here,
     previous,
     running_max,
@@ -114,7 +115,7 @@ class PduTimer:
 
         began_ns[first] = np.where(paused[first], began_ns[first], self._busy_ns[own])
         paused[first] = True
-        busy_ns: Array = began_ns[running_max(np.arange(len(slot)) * paused)]
+        busy_ns: Array = began_ns[latest_row(paused)]
         self._last_ns[own], self._busy_ns[own] = pdus.due_ns[last], busy_ns[last]
         self._spacing_ns[own] = spacing_ns[last]
         return busy_ns

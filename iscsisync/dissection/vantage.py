@@ -62,7 +62,7 @@ class Vantage:
             self._look_for(heads, point)
         placed: set[int] = set()
         for point in points:
-            self._place(point, 0, placed)
+            self._place(point, placed)
 
     def _look_for(self, heads: _Marks, point: Point) -> None:
         known = [other for one, other in self._skews_ns if one == point.index]
@@ -89,8 +89,8 @@ class Vantage:
                 self._skews_ns |= {(point.index, other): skew_ns, (other, point.index): -skew_ns}
             heads = heads[~np.isin(heads.point, others)]
 
-    def _place(self, point: Point, shift_ns: int, placed: set[int]) -> None:
-        waiting = [(point.index, shift_ns)]
+    def _place(self, point: Point, placed: set[int]) -> None:
+        waiting = [(point.index, 0)]
         while waiting:
             index, shift_ns = waiting.pop()
             if index not in placed:

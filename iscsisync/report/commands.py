@@ -11,7 +11,6 @@ from iscsisync.report.rows import Row
 from iscsisync.scsi.cdb import lun_number
 from iscsisync.scsi.outcomes import Outcome
 from iscsisync.scsi.sessions import endpoints
-from iscsisync.tcp.positions import connection_of
 
 Value = TypeVar("Value")
 
@@ -40,10 +39,7 @@ def command_rows(examined: Examined, chosen: Array) -> list[Row]:
         examined.excerpt,
     )
     fields, slots, outcomes = commands.fields, commands.slot.tolist(), commands.outcome.tolist()
-    ends = {
-        slot: list(map(str, endpoints(excerpt.connections[connection_of(slot)])))
-        for slot in set(slots)
-    }
+    ends = {slot: list(map(str, endpoints(excerpt.connection_at(slot)))) for slot in set(slots)}
     answered = (commands.outcome == Outcome.ANSWERED).tolist()
     timed = [excerpt.has_times] * len(slots)
     measured = answered if excerpt.has_times else timed

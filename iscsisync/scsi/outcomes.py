@@ -8,7 +8,7 @@ from iscsisync.base.events import Moment
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import READS
 from iscsisync.scsi.follower import gaps_in_its_time, gaps_with_its_status
-from iscsisync.scsi.gaps import Gaps
+from iscsisync.scsi.gaps import Gap, Gaps
 from iscsisync.scsi.task import Pdu, State, Task, is_after
 from iscsisync.tcp.arrivals import TIMEOUT_NS
 from iscsisync.tcp.positions import peer_of
@@ -110,14 +110,15 @@ def _came_whole(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> b
     unseen = [
         gap for gap in gaps_in_its_time(task, gaps, status.slot) if gap.position <= status.start
     ]
-    by_the_capture = any(
-        not any(gap.position - gap.size <= bad < gap.position for bad in around.bad_digests)
-        for gap in unseen
-    )
+    by_the_capture = not all(_holds_bad_digest(gap, around) for gap in unseen)
     if by_the_capture or not all(pdu.is_complete for pdu in task.members):
         return True
     short = status.residual if status.flags & h.UNDERFLOW else 0
     return _covers(data, 0, command.transfer_length - short)
+
+
+def _holds_bad_digest(gap: Gap, around: Circumstances) -> bool:
+    return any(gap.position - gap.size <= bad < gap.position for bad in around.bad_digests)
 
 
 def _covers(data: list[Pdu], offset: int, size: int) -> bool:
@@ -140,11 +141,7 @@ def _unanswered(task: Task, around: Circumstances, gaps: Gaps) -> Ending:
         for gap in gaps_with_its_status(task, gaps, peer_of(task.allegiance))
         if gap.position - gap.size < around.undelivered_from
     ]
-    spoiled = any(
-        gap.position - gap.size <= bad < gap.position
-        for gap in hiding
-        for bad in around.bad_digests
-    )
+    spoiled = any(_holds_bad_digest(gap, around) for gap in hiding)
     if hiding and not (spoiled and around.dropped_at):
         return Ending(Outcome.GAP, None, over_at)
 

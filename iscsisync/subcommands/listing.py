@@ -19,7 +19,6 @@ class Lister:
         return (self._dissector.reader.first_ns or 0) / 10**9
 
     def _finish(self, records: list[ConnectionRecord], *, may_be_empty: bool = False) -> None:
-        self.warnings = observations.warnings_of(self._dissector, records)
-        if not (records or may_be_empty):
-            capture = observations.capture_summary(self._dissector)
-            raise observations.no_iscsi(self._source.name, capture, self.warnings)
+        self.warnings = observations.warnings_or_refusal(
+            self._source.name, self._dissector, records, may_be_empty=may_be_empty
+        )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array, changes, lookup, previous, running_max
+from iscsisync.base.columns import NEVER, Array, changes, latest_row, lookup, previous, running_max
 from iscsisync.tcp.feedback import Feedback
 from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import slot_of
@@ -30,7 +30,7 @@ def _echoes(copies: Copies, segments_by_slot: Array) -> Array:
 
     Offload may cut its segments up or merge them in between, so the copies need not be alike.
     """
-    first = running_max(np.where(changes(slot_of(copies.start)), np.arange(len(copies)), 0))
+    first = latest_row(changes(slot_of(copies.start)))
     at_first_hop = copies.hop == copies.hop[first]
     seen = copies[at_first_hop].sorted_by(copies.start[at_first_hop])
     reach = running_max(seen.end)
@@ -52,9 +52,8 @@ def _twins(copies: Copies, feedback: Feedback, segments_by_slot: Array) -> Array
     )
     copies = copies[order]
     twin = ~changes(copies.start, copies.end, copies.ack, copies.ip_id, copies.tsval)
-    rows = np.arange(len(copies))
-    elsewhere = copies.hop != copies.hop[running_max(np.where(twin, 0, rows))]
-    before = previous(running_max(np.where(elsewhere, 0, rows)), 0)  # the last at the first's hop
+    elsewhere = copies.hop != copies.hop[latest_row(~twin)]
+    before = previous(latest_row(~elsewhere), 0)  # the last at the first's hop
     wait_ns = np.abs(copies.time_ns - copies.time_ns[before])
 
     acked, insistent = feedback.last_between(copies.start, copies.frame[before], copies.frame)

@@ -10,9 +10,9 @@ from iscsisync.base.columns import (
     Array,
     changes,
     following,
+    latest_row,
     lookup,
     previous,
-    running_max,
 )
 from iscsisync.base.period import Period
 from iscsisync.base.trace import Announcements
@@ -182,7 +182,7 @@ class Scoreboard:
         behind = copies.behind > 0
         fills = np.flatnonzero(done & behind & ~inference.duplicate & ~inference.repeated)
         if len(fills):
-            overtaker = running_max(np.where(behind, 0, np.arange(len(copies))))[fills]
+            overtaker = latest_row(~behind)[fills]
             by_id = (copies.ip_id[fills] - copies.ip_id[overtaker]).astype(np.int16)
             by_clock = (copies.tsval[fills] - copies.tsval[overtaker]).astype(np.int32)
             near = (np.abs(by_id) < _NEAR_IDS) & (slot[overtaker] == slot[fills])

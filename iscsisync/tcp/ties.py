@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes, groups, running_max
+from iscsisync.base.columns import Array, changes, groups, latest_row, running_max
 from iscsisync.packets.segments import ACK, Segments
 
 _STRIDE = 1 << 33  # sets groups apart, so that one running maximum serves them all
@@ -22,7 +22,7 @@ def untie(segments: Segments, file: Array) -> tuple[Segments, int]:
         return segments, 0
     rows = rows[np.argsort(tick[rows], kind="stable")]
     tied, tick, is_later = segments[rows], tick[rows], is_later[rows]
-    head = running_max(np.where(changes(tick), np.arange(len(rows)), 0))
+    head = latest_row(changes(tick))
     is_back = (tied.ports != tied.ports[head]) | np.any(
         tied.addresses != tied.addresses[head], axis=1
     )

@@ -147,8 +147,8 @@ class Candidates:
 
     def _chain(self, starts: list[int], end: int, verified: bool) -> Chain:
         view, hints, start = self._view, self._hints, starts[0]
-        head = [view.read(position, h.BHS_BYTES) for position in starts[:4]]
-        tail = head if len(starts) <= 4 else [view.read(p, h.BHS_BYTES) for p in starts[-4:]]
+        head = [self._headers[position].raw for position in starts[:4]]
+        tail = [self._headers[position].raw for position in starts[-4:]]
         first = summarise(head[::-1])
         last = first if len(starts) == 1 else summarise(tail)
         assert first is not None and last is not None
@@ -187,10 +187,7 @@ class Candidates:
 
 
 def _size(header: Candidate, digests: Digests) -> int:
-    size = h.BHS_BYTES + header.ahs_bytes + (header.data_bytes + 3 & ~3)
-    if header.opcode in h.LOGINS:
-        return size
-    return size + digests.header + (digests.data if header.data_bytes else 0)
+    return h.sizes(header.raw, h.NO_DIGESTS if header.opcode in h.LOGINS else digests)[2]
 
 
 def _family(header: Candidate) -> int:

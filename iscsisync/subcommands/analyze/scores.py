@@ -11,7 +11,7 @@ from iscsisync.placement.schemes import SCHEMES
 from iscsisync.placement.shared import SharedPeaks
 from iscsisync.subcommands.analyze.timeline import Timeline
 from iscsisync.tcp.arrivals import order_in_frames
-from iscsisync.tcp.positions import connection_of, direction_of, offset_of
+from iscsisync.tcp.positions import direction_of, offset_of
 
 
 @dataclass
@@ -49,9 +49,7 @@ class Scorer:
         for slot, trace in excerpt.traces:
             receiver = Receiver(trace)
             levels = self._score(receiver, self.scores[slot])
-            address = (
-                excerpt.connections[connection_of(slot)].streams[direction_of(slot)].dst.address
-            )
+            address = excerpt.connection_at(slot).streams[direction_of(slot)].dst.address
             number = self._receivers.setdefault(address, len(self._receivers))
             self._shared.add(number, offset_of(receiver.moments), levels)
         self._shared.settle(

@@ -92,7 +92,7 @@ class CommandMeter:
         keys = commands.slot[first].tolist(), commands.fields["lun"][first].tolist()
         numbers = []
         for slot, lun, number, failed, moved_bytes in zip(*keys, *sums, strict=True):
-            connection = examined.excerpt.connections[connection_of(slot)]
+            connection = examined.excerpt.connection_at(slot)
             initiator, target = endpoints(connection)
             name = connection.framing.login.said("TargetName") or str(target)
             key = initiator.address, name, cdb.lun_number(lun)

@@ -69,10 +69,7 @@ class Transfers:
             records += excerpt.ended
             for record in excerpt.ended:
                 self._file(record)
-        self.warnings = observations.warnings_of(dissector, records)
-        if not records:
-            capture = observations.capture_summary(dissector)
-            raise observations.no_iscsi(source.name, capture, self.warnings)
+        self.warnings = observations.warnings_or_refusal(source.name, dissector, records)
         if self._orphaned_bytes:
             message = (
                 f"{self._orphaned_bytes:,} bytes of data belong to commands that the capture "
@@ -106,7 +103,7 @@ class Transfers:
             self._add_orphan(pdu)
         for gap in tasks.gaps:
             slot = slot_of(gap.position)
-            framing = excerpt.connections[connection_of(slot)].framing
+            framing = excerpt.connection_at(slot).framing
             if framing.sender(direction_of(slot)) == h.INITIATOR and gap.hidden:
                 self._add_hidden(gap, gap.hidden)
 

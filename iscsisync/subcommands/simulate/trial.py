@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.columns import Array, running_max
+from iscsisync.base.columns import NEVER, Array, running_max
 from iscsisync.base.trace import Announcements, Arrivals, Trace
 from iscsisync.placement.memory import Memory
 from iscsisync.placement.receiver import Placement, Receiver
@@ -184,7 +184,7 @@ class TrialRunner:
                 outcome.scores[scored].absorb(_score(placement))
             if len(sent) > 1:
                 shared.add(0, receiver.moments, [placement.levels for placement in placements])
-        shared.settle(1 << 62)
+        shared.settle(NEVER)
         for scored, peak in zip(run.schemes, shared.peaks.tolist(), strict=True):
             outcome.scores[scored].absorb(Score(shared_peak_bytes=peak))
         if sent[0][0].receiver == self.receiver:
