@@ -153,3 +153,8 @@ def groups(*keys: Array) -> tuple[Array, Array]:
     index = np.empty(len(heads), np.int64)
     index[order] = np.cumsum(new) - 1
     return heads[order[new]], index[np.cumsum(starts) - 1]
+
+
+def prefetch(buffer: Array, offsets: Array) -> None:
+    """Bring scattered bytes into the cache. `take` fetches many at once, and indexing does not."""
+    buffer.take(offsets, mode="clip")

@@ -4,19 +4,22 @@ import io
 import re
 import select
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from threading import Thread
+from functools import cached_property, partial
 
 import numpy as np
 
 from iscsisync.base.columns import Array
+from iscsisync.capture.background import Background, Job
 from iscsisync.capture.frames import SLACK_BYTES, DamageError
 
 BLOCK_BYTES = 8 << 20
 _FIRST_BLOCK_BYTES = 64 << 10  # blocks grow from here, so the first rows come at once
 _HEADROOM_BYTES = 64 << 10
+_CHUNKS_AHEAD = 4
 _PIPE_PATIENCE_S = 0.1
 
 TEXT = re.compile(rb"[\t\n\r -~]*")
@@ -43,16 +46,15 @@ class Remarks:
 
 
 class _Block:
-    """One read, with room before it for what was left of the last. It may run in a thread."""
+    """One read, with room before it for what was left of the last."""
 
     def __init__(self, size: int) -> None:
         self.buffer = np.empty(_HEADROOM_BYTES + size + SLACK_BYTES, np.uint8)
         self.end = _HEADROOM_BYTES
         self.is_last = False
         self.failure: Exception | None = None
-        self.thread: Thread | None = None
 
-    def read(self, read_some: ReadSome, stalled: Callable[[], bool]) -> None:
+    def read(self, read_some: ReadSome, stalled: Callable[[], bool]) -> "_Block":
         view = self.buffer.data[:-SLACK_BYTES]
         while not self.is_last and self.end < len(view):
             if self.end > _HEADROOM_BYTES and stalled():
@@ -63,6 +65,7 @@ class _Block:
                 self.failure, got = error, 0
             self.end, self.is_last = self.end + (got or 0), not got
         self.buffer[self.end : self.end + SLACK_BYTES] = 0
+        return self
 
 
 class Source:
@@ -78,7 +81,7 @@ class Source:
         self._read_some, self.remarks = read_some, remarks or Remarks()
         self.most_block_bytes = most_block_bytes
         self._block_bytes = _FIRST_BLOCK_BYTES
-        self._ahead: _Block | None = None
+        self._ahead: Job[_Block] | None = None
         self._buffer = np.zeros(SLACK_BYTES, np.uint8)
         self._start = self._end = 0
         self._ended = False
@@ -126,11 +129,11 @@ class Source:
 
     def above(self, chunks: Iterator[bytes]) -> "Source":
         """A source of what a decompressor makes of this one."""
-        left = memoryview(b"")
+        left, chunks = memoryview(b""), _made_ahead(filter(None, chunks), self.most_block_bytes)
 
         def read_some(target: memoryview) -> int:
             nonlocal left
-            left = left or memoryview(next(filter(None, chunks), b""))
+            left = left or memoryview(next(chunks, b""))
             size = min(len(left), len(target))
             # NumPy lets other threads run while it copies.
             np.frombuffer(target, np.uint8)[:size] = np.frombuffer(left, np.uint8)[:size]
@@ -149,11 +152,8 @@ class Source:
             raise DamageError(self.offset, "the compressed data is cut short", truncated=True)
 
     def _next_block(self) -> _Block:
-        block, self._ahead = self._ahead or _Block(self._block_bytes), None
-        if block.thread:
-            block.thread.join()
-        else:
-            block.read(self._read_some, self.stalled)
+        ahead, self._ahead = self._ahead, None
+        block = ahead.result() if ahead else self._reading()()
         if isinstance(block.failure, MemoryError):
             raise block.failure
         self._ended, self.failure = block.is_last, block.failure
@@ -162,14 +162,32 @@ class Source:
             _FIRST_BLOCK_BYTES, min(4 * self._block_bytes, self.most_block_bytes())
         )
         if is_full and self._block_bytes >= BLOCK_BYTES and not block.is_last:
-            # Read on while this block is worked on. The thread is a daemon, since it may still be
-            # waiting for a pipe when the program ends.
-            ahead = self._ahead = _Block(self._block_bytes)
-            ahead.thread = Thread(
-                target=ahead.read, args=(self._read_some, self.stalled), daemon=True
-            )
-            ahead.thread.start()
+            self._ahead = self._background.start(self._reading())
         return block
+
+    def _reading(self) -> Callable[[], _Block]:
+        return partial(_Block(self._block_bytes).read, self._read_some, self.stalled)
+
+    @cached_property
+    def _background(self) -> Background:
+        return Background()
+
+
+def _made_ahead(chunks: Iterator[bytes], most_block_bytes: Callable[[], int]) -> Iterator[bytes]:
+    """In a large file, the decompressor gets a thread in which it never has to wait."""
+    size = 0
+    for chunk in chunks:
+        yield chunk
+        size += len(chunk)
+        if min(size, most_block_bytes()) >= BLOCK_BYTES:
+            break
+    else:
+        return
+    background, make = Background(), partial(next, chunks, b"")
+    jobs = deque(background.start(make) for _ in range(_CHUNKS_AHEAD))
+    while chunk := jobs.popleft().result():
+        jobs.append(background.start(make))
+        yield chunk
 
 
 def file_source(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import Array
+from iscsisync.base.columns import Array, prefetch
 
 _STRETCH_BYTES, _LOOK_BYTES = 32 << 10, 2 << 10
 _LEAST_STRETCHES, _MOST_STEPS = 48, 1024
@@ -39,15 +39,18 @@ class Lengths:
             guesses += [match.start() - self.alike.start for match in found if match]
         if len(guesses) < _LEAST_STRETCHES:
             return np.empty(0, np.int64), 0
-        lengths: Array = np.ndarray((last + 1,), self.order + "u4", buffer, self.length_at, (1,))
+        fields = buffer[self.length_at :]
+        lengths: Array = np.ndarray((last + 1,), self.order + "u4", fields, 0, (1,))
         at, stop = np.array(guesses[:-1], np.int64), np.array(guesses[1:], np.int64)
         steps = [at]
         while len(steps) % 8 or ((at < stop).any() and len(steps) < _MOST_STEPS):
+            prefetch(fields, at)
             at = np.minimum(at + lengths[at] + self.uncounted_bytes, stop)
             steps.append(at)
         table = np.array(steps).T
-        starts = table[table < stop[:, None]]
-        joins = starts[:-1] + lengths[starts[:-1]] + self.uncounted_bytes == starts[1:]
-        joins &= starts[1:] > starts[:-1]
+        inside = table < stop[:, None]
+        starts, counts = table[inside], inside.sum(axis=1).cumsum()
+        final = starts[counts - 1]  # of each stretch
+        joins = final + lengths[final] + self.uncounted_bytes == stop
         good = len(joins) if joins.all() else int(joins.argmin())
-        return starts[:good], int(starts[good])
+        return starts[: counts[good - 1] if good else 0], guesses[good]
