@@ -30,6 +30,7 @@ class _Counters(Generic[Value]):
     quickest_ack_ns: Value  # plus 1; 0 until there is a sample
     quickest_prompt_ack_ns: Value  # likewise, of ACKs that waited for no timer and no answer
     last_ack_ns: Value  # when the receiver was last heard
+    last_advance_ns: Value  # and when it last acknowledged more
     largest_acked: Value  # the longest segment known to have arrived
     last_sent_ns: Value  # this and the next: of the last settled segment
     last_ids_skipped: Value

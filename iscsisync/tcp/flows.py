@@ -38,9 +38,7 @@ class Connection(Generic[L]):
 
     @property
     def close(self) -> Close | None:
-        """The first FIN or RST of either side."""
-        closes = (stream.close for stream in self.streams if stream.close)
-        return min(closes, key=lambda close: close.at, default=None)
+        return self.streams[0].first_close
 
 
 @dataclass

@@ -41,6 +41,7 @@ class OutageFinder:
     ) -> None:
         self._copies, self._feedback = copies, feedback
         self._counters, self._stream_at = counters, stream_at
+        self._trip_ns = counters.trip_ns
         self._noted: defaultdict[int, list[_Blockage]] = defaultdict(list)  # by slot
 
     def note_passed(self, arrivals: SeenArrivals, stalls: Stalls) -> None:
@@ -63,7 +64,11 @@ class OutageFinder:
             slot, blockage = stream.slot, None
             _note_close(stream, int(counters.acked[slot]))
             if reach and tries[slot] != 1 and stream.sent_until > reach + 1:
-                blockage = self._blockage(stream, reach, last_ns)
+                blockage = (
+                    self._tried_in_vain(stream, reach, last_ns)
+                    if tries[slot]
+                    else self._stood_at_hole(stream, reach)
+                )
             if stream.peer.window_shut_at:
                 rows.append((slot, stream.peer.window_shut_at.time_ns, Cause.WINDOW))
             elif blockage:
@@ -90,21 +95,26 @@ class OutageFinder:
     def _own(self, slot: int) -> Copies:
         return self._copies[rows_of(slot, self._copies.start)]
 
-    def _blockage(self, stream: Stream, acked: int, last_ns: int) -> _Blockage | None:
-        """Bytes that were sent again and again in vain, or a hole that the receiver stood at."""
-        slot, counters, own = stream.slot, self._counters, self._own(stream.slot)
-        closed_at, heard_ns = _closed_at(stream), int(counters.last_ack_ns[slot])
+    def _tried_in_vain(self, stream: Stream, acked: int, last_ns: int) -> _Blockage | None:
+        """For bytes that were sent again and again."""
+        own, closed_at = self._own(stream.slot), _closed_at(stream)
         tries = own[(own.start <= acked) & (acked < own.end)]
-        if len(tries):
-            began, again_ns = _first(tries), int(tries.time_ns[-1])
-            waited_ns = (closed_at.time_ns if closed_at else last_ns) - again_ns
-            if again_ns - began.time_ns < TIMEOUT_NS or (
-                len(tries) == 2 and waited_ns < TIMEOUT_NS
-            ):
-                return None
-            return _Blockage(acked, began, closed_at.time_ns if closed_at else again_ns)
+        began, again_ns = _first(tries), int(tries.time_ns[-1])
+        waited_ns = (closed_at.time_ns if closed_at else last_ns) - again_ns
+        if again_ns - began.time_ns < TIMEOUT_NS or (len(tries) == 2 and waited_ns < TIMEOUT_NS):
+            return None
+        return _Blockage(acked, began, closed_at.time_ns if closed_at else again_ns)
+
+    def _stood_at_hole(self, stream: Stream, acked: int) -> _Blockage | None:
+        """For a receiver that waits for bytes which the capture does not show."""
+        slot, counters = stream.slot, self._counters
+        heard_ns = int(counters.last_ack_ns[slot])
         if acked < counters.acked[slot]:
             return None
+        # What was sent before the capture began may simply be on its way still.
+        if acked < stream.start and heard_ns - counters.last_advance_ns[slot] < TIMEOUT_NS:
+            return None
+        own, closed_at = self._own(slot), _closed_at(stream)
         beyond = own[own.start > acked]
         signs = (
             stream.ahead,
@@ -116,7 +126,7 @@ class OutageFinder:
             since = since._replace(time_ns=int(counters.last_sent_ns[slot]) or since.time_ns)
             if stream.close.at.time_ns - since.time_ns < OUTAGE_NS:
                 return None
-        if since is None or heard_ns < since.time_ns + counters.trip_ns[slot]:
+        if since is None or heard_ns < since.time_ns + self._trip_ns[slot]:
             return None
         return _Blockage(acked, since, closed_at.time_ns if closed_at else heard_ns)
 
@@ -191,7 +201,8 @@ def _shown_ahead(stream: Stream, tries: Copies, blockage: _Blockage) -> bool:
 
 
 def _closed_at(stream: Stream) -> Moment | None:
-    return min((one.close.at for one in (stream, stream.peer) if one.close), default=None)
+    close = stream.first_close
+    return close.at if close else None
 
 
 def _note_close(stream: Stream, acked: int) -> None:

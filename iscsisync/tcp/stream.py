@@ -98,6 +98,12 @@ class Stream(Reassembler):
         return self.close is not None
 
     @property
+    def first_close(self) -> Close | None:
+        """The first FIN or RST of either side."""
+        own, peers = self.close, self.peer.close
+        return peers if not own or (peers and peers.at < own.at) else own
+
+    @property
     def sent_until(self) -> int:
         return max(self.highest, self.close.position if self.close else 0)
 

@@ -91,15 +91,19 @@ class Tracker(Generic[L]):
         ahead = serial_difference(ack, highest + counters.shift[peer])
         usable = (slot >= 0) & (segments.flags & (ACK | RST | SYN) == ACK) & (highest > 0)
         acked = np.where(usable & (ahead < FAR_BYTES), highest + ahead, 0)
-        first = np.flatnonzero(changes(peer))
+        first, advances = np.flatnonzero(changes(peer)), changes(acked)
         for column, values in (
+            (
+                counters.last_advance_ns,
+                segments.time_ns * (advances & (acked > counters.acked[peer])),
+            ),
             (counters.acked, acked),
             (counters.largest_window, segments.window * usable),
             (counters.last_ack_ns, segments.time_ns * usable),
         ):
             raise_to(column, peer[first], np.maximum.reduceat(values, first))
 
-        advances, bare = changes(acked), segments.length == 0
+        bare = segments.length == 0
         insistent = ~advances & bare
         insistent[options.row[options.kind == tcp.SACK]] = True
         acks = Acks(acked, segments.frame, segments.time_ns, insistent, bare, segments.window == 0)

@@ -264,3 +264,21 @@ def test_loss_is_told_from_reordering(kind, analyze):
         wire.frames.append(first._replace(time_ns=wire.time_ns))
     totals = analyze(wire.frames)["totals"]
     assert (totals["late_segments"], totals[f"{kind}_segments"]) == (1, 1)
+
+
+@pytest.mark.parametrize("acks_advance", [True, False])
+def test_bytes_sent_before_the_capture_are_lost_only_if_the_receiver_stands_still(
+    analyze, acks_advance
+):
+    session, wire = Session(), Wire(handshake=False)
+    wire.sent[TARGET] = 100_000  # none of which is acknowledged
+    for step in range(8):
+        acked = 1460 * step * acks_advance
+        session.read(step, bytes(512))
+        command, answer = session.pdus[-2:]
+        wire.send(INITIATOR, command, ack=acked, after_s=0.4)
+        wire.send(TARGET, answer)
+        wire.ack(INITIATOR, acked)
+    document = analyze(wire.frames)
+    assert bool({"outage", "mtu-black-hole"} & findings(document).keys()) != acks_advance
+    assert (document["commands"]["time_shares"]["loss"] > 0) != acks_advance
