@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from iscsisync.framing.log import PduLog
 from iscsisync.framing.search.chains import FoundBy
-from iscsisync.framing.search.plausible import is_login, is_plausible
+from iscsisync.framing.search.plausible import is_plausible
 from iscsisync.framing.synchroniser import Synchroniser
 from iscsisync.framing.window import Window
 from iscsisync.iscsi import header as h
@@ -67,17 +67,16 @@ class ConnectionFramer:
             self._start_at_login()
         due = final or (self.is_iscsi is None and self.fed_bytes >= _DECISION_BYTES)
         # The quiet direction has no disk data to be fooled by, so it goes first, as a guide.
-        quiet, busy = sorted(
-            self.synchronisers, key=lambda synchroniser: synchroniser.framer.window.size
-        )
+        quiet, busy = self.synchronisers
+        if quiet.framer.window.size > busy.framer.window.size:
+            quiet, busy = busy, quiet
         guides = not (quiet.framer.pdus or busy.framer.pdus) and busy.has_full_window
         quiet.recover(hurry=hurry or due or guides, final=final)
         busy.recover(hurry=hurry or due, final=final)
         if self.is_iscsi is None and (self._convincing() or due):
             self.is_iscsi = self._convincing()
             quiet.undecided = busy.undecided = False
-        lost = any(not n.framer.in_step and n.framer.window.size for n in self.synchronisers)
-        return self.is_iscsi is not None and not lost
+        return self.is_iscsi is not None and not (quiet.is_lost or busy.is_lost)
 
     def _opens_otherwise(self) -> bool:
         """A stream's very first bytes are in the capture, and are no header."""
@@ -91,19 +90,14 @@ class ConnectionFramer:
 
     def _start_at_login(self) -> None:
         """With no SYN to go by, a login request and its response still show where to begin."""
-        framers = [synchroniser.framer for synchroniser in self.synchronisers]
-        if any(framer.in_step or framer.at != framer.origin for framer in framers):
-            return
-        if not all(framer.window.size for framer in framers):
-            return
-        one, other = (framer.window.read(framer.at, framer.at + h.BHS_BYTES) for framer in framers)
+        one, other = self.synchronisers
         if (
-            is_login(one)
-            and is_login(other)
-            and one[16:20] == other[16:20]
-            and (one[0] ^ other[0]) & 0x20
+            (first := one.framer.opening_login())
+            and (second := other.framer.opening_login())
+            and first[16:20] == second[16:20]
+            and (first[0] ^ second[0]) & 0x20
         ):
-            for framer in framers:
+            for framer in (one.framer, other.framer):
                 framer.resume(framer.at, FoundBy.START)
 
     def _convincing(self) -> bool:

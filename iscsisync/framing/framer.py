@@ -15,7 +15,7 @@ from iscsisync.framing.window import Window
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.header import BHS_BYTES, NO_DIGESTS, digest_matches
 from iscsisync.iscsi.login import Login
-from iscsisync.tcp.payload import Payload
+from iscsisync.tcp.payload import Payload, Scattered
 
 ENDLESS = 1 << 62
 _ESSENTIALS = struct.Struct(">HxxI20xI").unpack_from  # opcode and flags, lengths, expected_sn
@@ -97,17 +97,24 @@ class Framer:
         self.in_step = on_boundary
 
     def feed(self, position: int, data: Payload) -> None:
-        self.reach = position + len(data)
-        if self.reach > self.at and self.in_step and not self.window.size:
+        reach = self.reach = position + len(data)
+        if reach > self.at and self.in_step and not self.window.size:
             # Where PDUs are small or have digests to check, nearly every byte is needed.
             if self.digests.data or self.pdu_bytes < _SMALL_PDU_BYTES * self.pdus:
                 data = data[:]
             self._hop(position, data)
-        if self.reach > self.at:
-            start = max(position, self.at)
+        if reach > self.at:
+            start = self.at if self.at > position else position
             self.window.append(start, data[start - position :])
-            if self.in_step and self.reach >= self._needed:
+            if self.in_step and reach >= self._needed:
                 self.follow()
+
+    def opening_login(self) -> bytes | None:
+        """The first bytes in the capture, if they are still waiting and are a login's header."""
+        if self.in_step or self.at != self.origin or not self.window.size:
+            return None
+        header = self.window.read(self.at, self.at + BHS_BYTES)
+        return header if is_login(header) else None
 
     def resume(self, position: int, found_by: FoundBy) -> None:
         self.at, self.found_by, self.in_step, self.on_boundary = position, found_by, True, False
@@ -134,7 +141,8 @@ class Framer:
             return
         header_digest, data_digest = self.digests
         head = BHS_BYTES + header_digest
-        last = min(len(data) - head, self.header_trusted_until - base - 1)
+        available = len(data)
+        last = min(available - head, self.header_trusted_until - base - 1)
         data_trusted = self.data_trusted_until - base
         ordinary, records, pack, remember = (
             _ORDINARY[self.sender],
@@ -143,9 +151,10 @@ class Framer:
             self.recent.append,
         )
         plain, checked = _NOTES_BY_HEADER_DIGEST[header_digest]
-        near, count, available = h.NEAR_SN, 0, len(data)
+        near, count = h.NEAR_SN, 0
+        read = data.read if isinstance(data, Scattered) else None
         while offset <= last:
-            header = data[offset : offset + head]
+            header = read(offset, head) if read else data[offset : offset + head]
             opening, length, sn = _ESSENTIALS(header)
             least, size, note = ordinary[opening >> 8], head, plain
             if not (least and opening and -near < sn - expected_sn < near):

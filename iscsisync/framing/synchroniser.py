@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from functools import partial
+from functools import cache
 from itertools import pairwise
 
 from iscsisync.base.trace import ESCAPED_BYTES
@@ -10,7 +10,7 @@ from iscsisync.framing.framer import ENDLESS, Framer
 from iscsisync.framing.log import PduLog
 from iscsisync.framing.search.chains import Chain
 from iscsisync.framing.search.grids import discover_grids
-from iscsisync.framing.search.numbers import Numbers, summarise
+from iscsisync.framing.search.numbers import numbers_in, summarise
 from iscsisync.framing.search.resync import (
     WINDOW_BYTES,
     WINDOW_RUNS,
@@ -96,6 +96,11 @@ class Synchroniser:
         window = self.framer.window
         return window.size >= WINDOW_BYTES or len(window) >= WINDOW_RUNS
 
+    @property
+    def is_lost(self) -> bool:
+        """Bytes are waiting for a search."""
+        return not self.framer.in_step and self.framer.window.size > 0
+
     def begin(self, position: int, is_first_byte: bool) -> None:
         self.framer.begin(position, on_boundary=is_first_byte)
 
@@ -119,7 +124,7 @@ class Synchroniser:
     def recover(self, *, hurry: bool, final: bool = False) -> None:
         """Get back in step if the bytes so far allow. In a hurry, less than a window will do."""
         framer = self.framer
-        while True:
+        while framer.window.size:
             if final:
                 framer.follow(wait=False)
             if framer.in_step or not framer.window.advance(framer.at):
@@ -208,16 +213,13 @@ class Synchroniser:
         framer = self.framer
         in_doubt = framer.faults > self._doubted_faults  # so believe the wire, not the login
         self._doubted_faults = framer.faults
-        header, data = framer.digests
-        headers = (header,) if self.header_digest_known and not in_doubt else (header, 4 - header)
-        datas = (data,) if self.data_digest_known and not in_doubt else (data, 4 - data)
+        known = self.header_digest_known and not in_doubt, self.data_digest_known and not in_doubt
         grids: list[Grid | None] = [None]
         if self.agreed_grid and not self.markers_known and self.agreed_grid.first >= framer.at:
             grids.insert(0, self.agreed_grid)
         may_have_markers = not self.unmarker and (in_doubt or not self.markers_known)
         grid, end = self.grid, runs[-1][0] + len(runs[-1][1])
         copies = self.unmarker.copies if self.unmarker else []
-        urgent = (grid.to_plain(position) if grid else position for position in self._urgent or ())
         aligned = framer.on_boundary or (framer.pdus > 0 and self._aligned)
         boundary = framer.at if framer.on_boundary else framer.previous_end
         return SearchInput(
@@ -225,14 +227,20 @@ class Synchroniser:
             is_all=not full,
             phase=boundary % 4 if aligned else None,
             known=self._known_numbers(),
-            digests=[Digests(header, data) for header in headers for data in datas],
+            digests=_possible_digests(framer.digests, *known),
             grids=grids,
-            discover=partial(self._discover, runs) if may_have_markers else None,
+            discover=self._discover if may_have_markers else None,
             marked={grid.to_plain(at) + pointer for at, pointer in copies} if grid else set(),
-            urgent={position for position in urgent if framer.at <= position <= end},
+            urgent=self._urgent_until(end),
         )
 
-    def _discover(self, runs: list[Span]) -> list[Grid]:
+    def _urgent_until(self, end: int) -> set[int]:
+        if not self._urgent:
+            return set()
+        urgent = map(self.grid.to_plain, self._urgent) if self.grid else self._urgent
+        return {position for position in urgent if self.framer.at <= position <= end}
+
+    def _discover(self, view: View) -> list[Grid]:
         """A quiet direction may show a single marker; the busy one then suggests the interval."""
         peer, interval = self.peer, None
         if peer.grid:
@@ -242,12 +250,13 @@ class Synchroniser:
             peer_grids = discover_grids(View(peer_runs), peer.framer.at) if peer_runs else []
             interval = peer_grids[0].interval_bytes if peer_grids else None
         framer = self.framer
-        return discover_grids(View(runs), framer.at + 7 * (framer.pdus > 0), interval)
+        return discover_grids(view, framer.at + 7 * (framer.pdus > 0), interval)
 
     def _known_numbers(self) -> KnownNumbers:
         recent, peer = self.framer.recent, self.peer.framer.recent
-        numbers = [Numbers.of(header) for header in recent]
-        counted = [n.own for n in numbers if n.own is not None]
+        if not (recent or peer):
+            return KnownNumbers(self.framer.at)
+        counted = [own for own, _, _ in map(numbers_in, recent) if own is not None]
         return KnownNumbers(
             start=self.framer.at,
             own=summarise(recent),
@@ -279,6 +288,13 @@ class Synchroniser:
                 answer.grid.to_plain(framer.at),
                 answer.grid.to_plain(framer.reach),
             )
+
+
+@cache
+def _possible_digests(digests: Digests, header_known: bool, data_known: bool) -> list[Digests]:
+    headers = (digests.header,) if header_known else (digests.header, 4 - digests.header)
+    datas = (digests.data,) if data_known else (digests.data, 4 - digests.data)
+    return [Digests(header, data) for header in headers for data in datas]
 
 
 def _middle(runs: list[Span]) -> int:

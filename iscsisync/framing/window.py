@@ -24,8 +24,11 @@ class Window:
     def advance(self, position: int) -> Span | None:
         """Drop the spans that end by `position`, and return the next."""
         spans, first = self._spans, self._first
-        while first < len(spans) and spans[first][0] + len(spans[first][1]) <= position:
-            self.size -= len(spans[first][1])
+        while first < len(spans):
+            start, data = spans[first]
+            if start + len(data) > position:
+                break
+            self.size -= len(data)
             spans[first] = (0, b"")
             first += 1
         if 2 * first >= len(spans):
@@ -44,12 +47,13 @@ class Window:
 
     def read(self, start: int, end: int) -> bytes:
         """The bytes from `start`, up to `end` or the first gap."""
-        parts = []
-        for position, data in self.spans(start, end):
-            if position != start:
+        parts, spans = [], self._spans
+        for index in range(self._first, len(spans)):
+            position, data = spans[index]
+            if position > start or start >= end:
                 break
-            parts.append(data)
-            start += len(data)
+            parts.append(data[start - position : end - position])
+            start += len(parts[-1])
         return b"".join(parts)
 
     def runs(self, start: int, max_bytes: int, max_runs: int) -> tuple[list[Span], bool]:
@@ -58,7 +62,7 @@ class Window:
         reach, full = -1, False
         for index in range(self._first, len(self._spans)):
             position, data = self._spans[index]
-            skip = max(0, start - position)
+            skip = start - position if start > position else 0
             position, data = position + skip, data[skip : skip + max_bytes]
             if not data:
                 continue

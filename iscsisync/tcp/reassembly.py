@@ -64,6 +64,10 @@ class Reassembler:
             self.delivered = end
             self.sink.feed(start, data)
             return None
+        if self.held_bytes and start >= self._pieces[-1][1]:
+            self._pieces.append((start, end, data[:]))
+            self.held_bytes += end - start
+            return None
         conflict = self._insert(start, end, data)
         self._drain()
         return conflict
@@ -124,7 +128,7 @@ class Reassembler:
         return conflict
 
     def _drain(self) -> None:
-        while self.held_bytes and self.hole_end == self.delivered:
+        while self.held_bytes and self._pieces[self._cursor][0] == self.delivered:
             start, self.delivered, data = self._pieces[self._cursor]
             self._cursor += 1
             self.held_bytes -= self.delivered - start

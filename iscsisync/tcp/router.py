@@ -10,11 +10,10 @@ from iscsisync.base.events import Moment
 from iscsisync.packets import segments as tcp
 from iscsisync.packets.segments import ACK, FIN, RST, SYN, Options
 from iscsisync.tcp.flows import Flows, L
-from iscsisync.tcp.payload import Payload, Scattered, join
+from iscsisync.tcp.payload import Parts, Payload
 from iscsisync.tcp.runs import ONE_BYTE, SHUT_WINDOW, Runs
 from iscsisync.tcp.stream import FAR_BYTES, Close, Stream, Syn
 
-_LONG_RUN = 16  # segments
 _UNTRACKED, _NO_DATA = -1, -2  # in place of a run's position
 
 
@@ -32,20 +31,17 @@ class RunRouter(Generic[L]):
     """One batch's runs, taken in the order in which they began."""
 
     def __init__(
-        self, flows: Flows[L], holding: set[Stream], buffer: Array, runs: Runs, options: Options
+        self, flows: Flows[L], holding: set[Stream], parts: Parts, runs: Runs, options: Options
     ) -> None:
         self._flows, self._holding, self._runs, self._options = flows, holding, runs, options
-        self._view = buffer.data
-        part_at = runs.segments.payload_at[runs.part_rows]
-        self._part_starts = part_at.tolist()
-        self._part_ends = (part_at + runs.segments.captured[runs.part_rows]).tolist()
+        self._payloads = parts
         self._parts = runs.parts.tolist()
         self._frames = runs.segments.frame[runs.first[:-1]].tolist()
         self._times_ns = runs.segments.time_ns[runs.first[:-1]].tolist()
 
     def route(self) -> Routes:
         runs, streams, ignored = self._runs, self._flows.streams, self._flows.ignored
-        first = runs.first[:-1]
+        first, parts, payload = runs.first[:-1], self._parts, self._payloads.payload
         seqs, flags, sizes = (
             runs.segments.seq[first].tolist(),
             runs.flags.tolist(),
@@ -60,14 +56,15 @@ class RunRouter(Generic[L]):
             if (  # the next bytes of a stream with nothing unusual about it
                 stream is not None
                 and flags[run] == ACK
-                and (position := stream.highest) == stream.delivered
+                and (position := stream.highest) == stream.data_end
                 and not (position + stream.shift - seqs[run]) & 0xFFFF_FFFF  # type: ignore[operator]
                 and not (stream.window_shut_at or stream.ahead)
-                and stream.data_end
             ):
+                if stream.held_bytes:
+                    stream.last_seen = self._moment(run)
                 if size:
                     stream.highest = stream.data_end = position + size
-                    stream.add(position, position + size, self._payload(run))
+                    stream.add(position, position + size, payload(parts[run], parts[run + 1]))
                 owners[run], positions[run] = stream, position
             elif stream is not None or flags[run] & SYN or key not in ignored:
                 stream = self._find(run, stream, seqs[run], flags[run], size)
@@ -83,11 +80,7 @@ class RunRouter(Generic[L]):
         return Routes(slot, start, before, {owner for owner in owners if owner is not None})
 
     def _payload(self, run: int) -> Payload:
-        low, high, view = self._parts[run], self._parts[run + 1], self._view
-        if high - low == 1:
-            return view[self._part_starts[low] : self._part_ends[low]].tobytes()
-        gather = Scattered if high - low >= _LONG_RUN else join
-        return gather(view, self._part_starts[low:high], self._part_ends[low:high])
+        return self._payloads.payload(self._parts[run], self._parts[run + 1])
 
     def _first_data_frame(self, run: int) -> int:
         return int(self._runs.segments.frame[self._runs.part_rows[self._parts[run]]])

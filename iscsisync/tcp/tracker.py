@@ -14,6 +14,7 @@ from iscsisync.tcp.flows import Flows, L
 from iscsisync.tcp.history import NO_BOUNDARY, Acks, Copies, History, Pointers, Sacks, read_sacks
 from iscsisync.tcp.ip_ids import count_skipped_ids
 from iscsisync.tcp.networks import Networks
+from iscsisync.tcp.payload import Parts
 from iscsisync.tcp.positions import peer_of, serial_difference, slot_of
 from iscsisync.tcp.router import Routes, RunRouter
 from iscsisync.tcp.runs import Runs, cut_runs
@@ -38,7 +39,9 @@ class Tracker(Generic[L]):
             return self.track(buffer, segments[:half]) + self.track(buffer, segments[half:])
         runs = cut_runs(buffer, self._networks.told_apart(segments))
         options = read_options(buffer, runs.segments)
-        router = RunRouter(self._flows, self._holding, buffer, runs, options)
+        rows = runs.part_rows
+        parts = Parts(buffer, runs.segments.payload_at[rows], runs.segments.captured[rows])
+        router = RunRouter(self._flows, self._holding, parts, runs, options)
         history = self._history(buffer, runs, options, router.route())
         for position in history.pointers.target.tolist():
             self._flows.stream_at(slot_of(position)).sink.point(position)

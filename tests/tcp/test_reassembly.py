@@ -1,7 +1,8 @@
+import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from iscsisync.tcp.payload import Scattered
+from iscsisync.tcp.payload import Parts, Scattered
 from iscsisync.tcp.reassembly import Reassembler
 
 
@@ -37,7 +38,11 @@ def test_scattered_payload_slices_like_bytes(sizes, low, high):
     buffer, starts = bytes(range(100)), [10 * index for index in range(len(sizes))]
     ends = [start + size for start, size in zip(starts, sizes, strict=True)]
     whole = b"".join(buffer[start:end] for start, end in zip(starts, ends, strict=True))
-    scattered = Scattered(memoryview(buffer), starts, ends)
+    scattered = Scattered(
+        Parts(np.frombuffer(buffer, np.uint8), np.array([99, *starts]), np.array([1, *sizes])),
+        1,
+        len(sizes) + 1,
+    )
     assert (len(scattered), scattered[low:high], scattered[low:]) == (
         len(whole),
         whole[low:high],

@@ -5,7 +5,6 @@ from collections.abc import Set
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from itertools import islice
 
 from iscsisync.framing.search.numbers import Numbers, summarise
 from iscsisync.framing.search.plausible import Candidate, candidate, is_plausible, scan
@@ -49,7 +48,7 @@ class Chain:
     like_stored: bool = False  # its numbers are close to those of headers found inside PDUs
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Hints:
     markers: Set[int]  # positions that they point at
     urgent: Set[int]
@@ -62,31 +61,40 @@ class Candidates:
     def __init__(self, view: View, phase: int | None, hints: Hints) -> None:
         self._view, self._hints = view, hints
         self._chains: dict[Digests, list[Chain]] = {}
-        offsets = scan(view.buffer, phase)
-        found = ((position, candidate(raw)) for position, raw in view.headers_at(offsets))
-        self._headers = dict(islice(((at, one) for at, one in found if one), _MAX_CANDIDATES))
-        self._has_data = any(header.data_bytes for header in self._headers.values())
+        self._headers: dict[int, Candidate] = {}
+        self._has_data = False
+        for position, raw in view.headers_at(scan(view.buffer, phase)):
+            if header := candidate(raw):
+                self._headers[position] = header
+                self._has_data |= header.data_bytes > 0
+                if len(self._headers) == _MAX_CANDIDATES:
+                    break
 
     def chains(self, digests: Digests) -> list[Chain]:
         """In order of their starts, leaving out what lies inside a PDU of confirmed length."""
-        if not self._has_data:  # so there are no data digests
+        if not self._headers:
+            return []
+        if digests.data and not self._has_data:  # so there are no data digests
             digests = Digests(digests.header, 0)
         if digests not in self._chains:
             headers, verified = self._by_digest if digests.header else (self._headers, set())
             self._chains[digests] = self._link(headers, verified, digests) if headers else []
         return self._chains[digests]
 
-    def settle_on(self, digests: Digests) -> bool:
-        """Whether these make one chain of all the headers, which no other digests could.
+    def still_possible(self, tried: Digests, others: list[Digests]) -> list[Digests]:
+        """Digests that make one chain of all the headers rule out those that could not.
 
-        A data digest alone takes as much room as a header digest alone, so it settles nothing.
+        A data digest alone takes as much room as a header digest alone, so it rules out nothing.
         """
-        if digests == Digests(0, 4) or len(self._headers) < 3:
-            return False
-        chains, (*linked, _) = self.chains(digests), self._headers.values()
-        is_whole = len(chains) == 1 and chains[0].count == len(self._headers)
-        has_data = any(one.data_bytes and one.opcode not in h.LOGINS for one in linked)
-        return is_whole and has_data and not chains[0].refuted
+        if not others or len(self._headers) < 3 or tried == (0, 4):
+            return others
+        chains, (*linked, _) = self.chains(tried), self._headers.values()
+        if len(chains) != 1 or chains[0].count < len(self._headers) or chains[0].refuted:
+            return others
+        data_bytes = [one.data_bytes for one in linked if one.opcode not in h.LOGINS]
+        if any(data_bytes):
+            return []
+        return [one for one in others if one.header == tried.header] if data_bytes else others
 
     @cached_property
     def _by_digest(self) -> tuple[dict[int, Candidate], set[int]]:
@@ -130,8 +138,9 @@ class Candidates:
             chain.weight += _FOR_DIGEST * len(verified.intersection(members))
             chain.weight += _FOR_OPENING_A_RUN * len(run_starts.intersection(members))
             chain.weight *= _REFUTED if chain.refuted else 1
-            nearest = bisect_left(stored, _family(header) - _SAME_FAMILY)
-            chain.like_stored = nearest < bisect_left(stored, _family(header) + _SAME_FAMILY)
+            if stored:
+                nearest = bisect_left(stored, _family(header) - _SAME_FAMILY)
+                chain.like_stored = nearest < bisect_left(stored, _family(header) + _SAME_FAMILY)
             chains.append(chain)
         return chains
 
@@ -147,8 +156,8 @@ class Candidates:
 
     def _chain(self, starts: list[int], end: int, verified: bool) -> Chain:
         view, hints, start = self._view, self._hints, starts[0]
-        head = [self._headers[position].raw for position in starts[:4]]
-        tail = [self._headers[position].raw for position in starts[-4:]]
+        raws = [self._headers[position].raw for position in starts]
+        head, tail = raws[:4], raws[-4:]
         first = summarise(head[::-1])
         last = first if len(starts) == 1 else summarise(tail)
         assert first is not None and last is not None
@@ -187,7 +196,9 @@ class Candidates:
 
 
 def _size(header: Candidate, digests: Digests) -> int:
-    return h.sizes(header.raw, h.NO_DIGESTS if header.opcode in h.LOGINS else digests)[2]
+    if header.opcode in h.LOGINS:
+        return header.plain_bytes
+    return header.plain_bytes + digests.header + (digests.data if header.data_bytes else 0)
 
 
 def _family(header: Candidate) -> int:

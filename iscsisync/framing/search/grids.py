@@ -17,6 +17,8 @@ _PAIR = np.dtype([("first", ">u4"), ("second", ">u4")])
 def discover_grids(view: View, start: int, peer_interval: int | None = None) -> list[Grid]:
     """Grids that the bytes suggest, best first: a pointer stands twice in nearly every slot."""
     pairs = _doubled_words(view)
+    if not pairs:
+        return []
     steps = [later - earlier for earlier, later in pairwise(pairs)]
     # Other doubled words may lie between two markers, and markers may be missing in between.
     votes = Counter(

@@ -23,28 +23,6 @@ class Numbers(NamedTuple):
     expected: int | None = None
     tag: int | None = None
 
-    @classmethod
-    def of(cls, header: bytes) -> "Numbers":
-        opcode = header[0] & 0x3F
-        tag: int | None
-        own: int | None
-        expected: int | None
-        if len(header) >= 32:
-            tag, own, expected = _TAG_AND_NUMBERS(header)
-        else:
-            tag, own, expected = (
-                int.from_bytes(header[at : at + 4]) if len(header) >= at + 4 else None
-                for at in (16, 24, 28)
-            )
-        # An immediate request shows a CmdSN without taking it, perhaps ahead of queued commands.
-        unnumbered = opcode in _UNNUMBERED or (opcode < h.NOP_IN and header[0] & h.IMMEDIATE)
-        if unnumbered or (opcode == h.DATA_IN and not header[1] & h.HAS_STATUS):
-            own = None
-        if opcode == h.LOGIN_REQUEST:  # it shows the first CmdSN, and has heard no StatSN yet
-            own, expected = int.from_bytes(header[24:28]) - 1 if len(header) >= 28 else None, None
-        tag = None if tag == h.NO_TAG else tag
-        return cls(h.sender_of(opcode), own, expected, tag)
-
     def then(self, later: "Numbers") -> "Numbers":
         """What is known after both."""
         return Numbers(
@@ -80,19 +58,49 @@ class Numbers(NamedTuple):
 
     def answers(self, peer: "Numbers") -> bool:
         """Whether these can belong to the other direction of the peer's connection."""
-        pairs = ((self.own, peer.expected), (self.expected, peer.own))
-        return self.sender != peer.sender and all(
-            one is None or other is None or abs(serial_difference(one, other)) < _PEER_LAG
-            for one, other in pairs
+        return (
+            self.sender != peer.sender
+            and _near(self.own, peer.expected)
+            and _near(self.expected, peer.own)
         )
+
+
+def _near(one: int | None, other: int | None) -> bool:
+    return one is None or other is None or abs(serial_difference(one, other)) < _PEER_LAG
+
+
+def numbers_in(header: bytes) -> tuple[int | None, int | None, int | None]:
+    """`Numbers` but for the sender."""
+    opcode = header[0] & 0x3F
+    tag: int | None
+    own: int | None
+    expected: int | None
+    if len(header) >= 32:
+        tag, own, expected = _TAG_AND_NUMBERS(header)
+    else:
+        tag, own, expected = (
+            int.from_bytes(header[at : at + 4]) if len(header) >= at + 4 else None
+            for at in (16, 24, 28)
+        )
+    # An immediate request shows a CmdSN without taking it, perhaps ahead of queued commands.
+    unnumbered = opcode in _UNNUMBERED or (opcode < h.NOP_IN and header[0] & h.IMMEDIATE)
+    if unnumbered or (opcode == h.DATA_IN and not header[1] & h.HAS_STATUS):
+        own = None
+    if opcode == h.LOGIN_REQUEST:  # it shows the first CmdSN, and has heard no StatSN yet
+        own, expected = int.from_bytes(header[24:28]) - 1 if len(header) >= 28 else None, None
+    return own, expected, None if tag == h.NO_TAG else tag
 
 
 def summarise(headers: Sequence[bytes]) -> Numbers | None:
     """What is known after these headers, in this order."""
-    known = None
+    if not headers:
+        return None
+    own = expected = tag = None
     for header in reversed(headers):
-        numbers = Numbers.of(header)
-        known = numbers if known is None else numbers.then(known)
-        if None not in known:
+        its_own, its_expected, its_tag = numbers_in(header)
+        own = its_own if own is None else own
+        expected = its_expected if expected is None else expected
+        tag = its_tag if tag is None else tag
+        if not (own is None or expected is None or tag is None):
             break
-    return known
+    return Numbers(h.sender_of(headers[-1][0]), own, expected, tag)

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -38,7 +38,8 @@ _RULES: dict[int, tuple[Iterable[int], Iterable[int]]] = {
     h.REJECT: ([0x80], [3, 4, 5, *range(40, 48)]),
 }
 _STATUSES = frozenset((0x00, 0x02, 0x04, 0x08, 0x10, 0x14, 0x18, 0x22, 0x28, 0x30, 0x40))
-_FIELDS = struct.Struct(">4BI8x8I").unpack
+_OPENING_FIELDS = struct.Struct(">4BI8x2I").unpack_from
+_NUMBER_FIELDS = struct.Struct(">24x6I").unpack
 
 
 def _tables() -> tuple[Array, Array]:
@@ -57,13 +58,15 @@ _RESERVED_WORDS, _WORDS = _RESERVED.view(np.uint64), np.dtype("V48")
 _FEW = 24  # below this many, NumPy is slower than a loop
 
 
-class Candidate(NamedTuple):
+@dataclass(slots=True)
+class Candidate:
     """Bytes that may be a header; zeros stand for those that the capture lacks."""
 
     raw: bytes  # as far as it was seen
     opcode: int
     ahs_bytes: int
     data_bytes: int
+    plain_bytes: int  # of the whole PDU, but for digests
     tag: int
     own_sn: int
     expected_sn: int
@@ -103,8 +106,8 @@ def candidate(raw: bytes) -> Candidate | None:
     seen, filled = len(raw), raw.ljust(h.BHS_BYTES, b"\0")
     if seen < MIN_SEEN_BYTES or int.from_bytes(filled) & _RESERVED_BITS[raw[0]]:
         return None
-    first, flags, response, status, lengths, tag, other_tag, own, expected, *rest = _FIELDS(filled)
-    max_cmd_sn, data_sn, offset, desired = rest
+    first, flags, response, status, lengths, tag, other_tag = _OPENING_FIELDS(filled)
+    own, expected, max_cmd_sn, data_sn, offset, desired = _NUMBER_FIELDS(filled)
     opcode, data = first & 0x3F, lengths & 0xFF_FFFF
     has_status = opcode == h.RESPONSE or (opcode == h.DATA_IN and flags & h.HAS_STATUS > 0)
     window = serial_difference(max_cmd_sn, expected) if opcode >= h.NOP_IN and seen >= 36 else 0
@@ -131,8 +134,20 @@ def candidate(raw: bytes) -> Candidate | None:
     if not good:
         return None
     is_numbered, ahs_bytes = has_status or first == h.COMMAND, 4 * (lengths >> 24)
+    size = h.BHS_BYTES + ahs_bytes + (data + 3 & ~3)
     return Candidate(
-        raw, opcode, ahs_bytes, data, tag, own, expected, data_sn, offset, is_numbered, is_rare
+        raw,
+        opcode,
+        ahs_bytes,
+        data,
+        size,
+        tag,
+        own,
+        expected,
+        data_sn,
+        offset,
+        is_numbered,
+        is_rare,
     )
 
 

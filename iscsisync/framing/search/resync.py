@@ -21,7 +21,7 @@ _OVERRULING_PDUS = 8
 Layout = tuple[Grid | None, Digests]  # None: take no markers out
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class SearchInput:
     runs: list[Span]
     is_all: bool  # no bytes follow, for now
@@ -29,12 +29,14 @@ class SearchInput:
     known: KnownNumbers
     digests: Sequence[Digests]  # this and the next: the likeliest first, which wins a tie
     grids: Sequence[Grid | None]
-    discover: Callable[[], Sequence[Grid]] | None  # more grids, in case those explain too little
+    discover: (
+        Callable[[View], Sequence[Grid]] | None
+    )  # more grids, in case those explain too little
     marked: Set[int]  # positions that markers already taken out point at
     urgent: Set[int]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class SearchResult:
     chains: list[Chain]
     digests: Digests
@@ -44,11 +46,12 @@ class SearchResult:
 
 
 def resynchronise(given: SearchInput) -> SearchResult:
-    found = _chains_under(given.grids, given)
+    view = View(given.runs)
+    found = _chains_under(given.grids, view, given)
     series = {layout: best_series(chains, given.known) for layout, chains in found.items()}
     unbroken = any(len(chains) == 1 and _covers(chains[0], given) for chains in series.values())
     if given.discover and any(found.values()) and not unbroken:
-        more = _chains_under([g for g in given.discover() if g not in given.grids], given)
+        more = _chains_under([g for g in given.discover(view) if g not in given.grids], view, given)
         series |= {layout: best_series(chains, given.known) for layout, chains in more.items()}
         found |= more
     if not (given.is_all or any(series.values())) and (given.known.own or given.known.peer):
@@ -79,7 +82,9 @@ def _linked_bytes(chains: list[Chain]) -> int:
     return sum(chain.linked_bytes for chain in chains)
 
 
-def _chains_under(grids: Sequence[Grid | None], given: SearchInput) -> dict[Layout, list[Chain]]:
+def _chains_under(
+    grids: Sequence[Grid | None], wire: View, given: SearchInput
+) -> dict[Layout, list[Chain]]:
     found = {}
     for grid in grids:
         runs, marked, urgent = given.runs, given.marked, given.urgent
@@ -91,11 +96,14 @@ def _chains_under(grids: Sequence[Grid | None], given: SearchInput) -> dict[Layo
             marked = {grid.to_plain(position) + pointer for position, pointer in unmarker.copies}
             urgent = {grid.to_plain(position) for position in urgent}
         end = runs[-1][0] + len(runs[-1][1]) if given.is_all else None
-        candidates = Candidates(View(runs), given.phase, Hints(marked, urgent, end))
-        for digests in given.digests:
+        candidates = Candidates(
+            View(runs) if grid else wire, given.phase, Hints(marked, urgent, end)
+        )
+        untried = [*given.digests]
+        while untried:
+            digests = untried.pop(0)
             found[grid, digests] = candidates.chains(digests)
-            if candidates.settle_on(digests):
-                break
+            untried = candidates.still_possible(digests, untried)
     return found
 
 

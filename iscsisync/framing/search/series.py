@@ -8,15 +8,17 @@ import heapq
 from collections import deque
 from collections.abc import Iterable, Iterator, Set
 from dataclasses import dataclass
+from operator import attrgetter
 
 from iscsisync.framing.search.chains import Chain
 from iscsisync.framing.search.numbers import Numbers
 
 _RIVALS = 4  # a chain is tried after this many of the heaviest series, and of the latest
 _POINTS_TO_BELIEVE = 2  # with no earlier PDU to go by
+_rank = attrgetter("rank")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class KnownNumbers:
     """What the connection's known PDUs say about those to come."""
 
@@ -27,7 +29,7 @@ class KnownNumbers:
     tags: Set[int | None] = frozenset()
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Series:
     chain: Chain
     before: "Series | None"
@@ -46,7 +48,7 @@ class Series:
 
 def best_series(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
     """Linear in the number of chains, which must be in order of their starts."""
-    best = _heaviest(chains, known)
+    best = _heaviest(chains, known) if chains else []
     if best and not (known.own or known.peer or any(chain.linked_bytes for chain in best)):
         # Scattered headers and nothing to hold them against: with two series, either may be stored.
         chosen = {chain.start for chain in best}
@@ -63,10 +65,9 @@ def _heaviest(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
     for index, chain in enumerate(chains):
         while unfinished and unfinished[0][0] <= chain.start:
             latest.append(heapq.heappop(unfinished)[2])
-            heaviest = sorted([*heaviest, latest[-1]], key=lambda series: -series.rank)[:_RIVALS]
-        earlier = {id(series): series for series in (*heaviest, *latest)}  # they overlap
-        ways = _ways_to(chain, earlier.values(), known)
-        series = max(ways, key=lambda series: series.rank, default=None)
+            heaviest = sorted([*heaviest, latest[-1]], key=_rank, reverse=True)[:_RIVALS]
+        earlier = dict.fromkeys((*heaviest, *latest))  # they overlap
+        series = max(_ways_to(chain, earlier, known), key=_rank, default=None)
         if series is None:
             continue
         heapq.heappush(unfinished, (chain.end, index, series))
