@@ -10,6 +10,7 @@ Array = NDArray[Any]
 
 NEVER = 1 << 62  # later than any frame, order or time
 ALWAYS = -1  # earlier than any
+_FEW_RECORDS = 512
 
 
 class Table:
@@ -39,7 +40,7 @@ class Table:
 
     def sorted_by(self, key: Array) -> Self:
         """Stable."""
-        return self if np.all(key[1:] >= key[:-1]) else self[np.argsort(key, kind="stable")]
+        return self if ascends(key) else self[np.argsort(key, kind="stable")]
 
 
 def taken(column: Array, rows: Array) -> Array:
@@ -56,6 +57,10 @@ def changes(*keys: Array) -> Array:
     return changed
 
 
+def ascends(values: Array) -> bool:
+    return not np.count_nonzero(values[1:] < values[:-1])
+
+
 def previous(values: Array, first: int) -> Array:
     shifted = np.empty_like(values)
     shifted[:1] = first
@@ -68,7 +73,7 @@ def following(values: Array, last: int) -> Array:
 
 
 def running_max(values: Array) -> Array:
-    return np.maximum.accumulate(values)
+    return values.copy() if ascends(values) else np.maximum.accumulate(values)
 
 
 def latest_row(mask: Array) -> Array:
@@ -78,7 +83,7 @@ def latest_row(mask: Array) -> Array:
 
 def min_from_here(values: Array) -> Array:
     """The least of each value and all that follow it."""
-    return np.minimum.accumulate(values[::-1])[::-1]
+    return values.copy() if ascends(values) else np.minimum.accumulate(values[::-1])[::-1]
 
 
 def distinct(*columns: Array) -> Array:
@@ -123,6 +128,8 @@ def records(buffer: Array, offsets: Array, layout: np.dtype[Any]) -> Array:
     """Read one record of `layout` at each byte offset."""
     size = layout.itemsize
     windows: Array = np.ndarray((max(0, len(buffer) - size + 1),), f"V{size}", buffer, 0, (1,))
+    if len(offsets) > _FEW_RECORDS:
+        prefetch(buffer[size - 1 :], offsets)
     return windows[offsets].view(layout)
 
 

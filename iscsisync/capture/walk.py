@@ -8,8 +8,8 @@ import numpy as np
 
 from iscsisync.base.columns import Array, prefetch
 
-_STRETCH_BYTES, _LOOK_BYTES = 32 << 10, 2 << 10
-_LEAST_STRETCHES, _MOST_STEPS = 48, 1024
+_STRETCH_BYTES, _LOOK_BYTES = 64 << 10, 2 << 10
+_LEAST_STRETCHES, _MOST_STEPS = 32, 2048
 
 
 @dataclass(frozen=True)

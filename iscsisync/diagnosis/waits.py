@@ -70,7 +70,8 @@ class WaitSplitter:
 
         connection = connection_of(slot_of(self._stalls.position))
         wanted = self._stalls.frame >= tasks.open_since[connection]
-        wanted &= ~np.isin(connection, [connection_of(record.slot) for record in excerpt.ended])
+        ended = np.array([connection_of(record.slot) for record in excerpt.ended], np.int64)
+        wanted &= ~np.isin(connection, ended)
         self._stalls = self._stalls[wanted]
         return waits
 

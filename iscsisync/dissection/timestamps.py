@@ -6,6 +6,7 @@ import numpy as np
 
 from iscsisync.base.columns import (
     Array,
+    ascends,
     changes,
     following,
     grown,
@@ -161,7 +162,7 @@ class PduTimer:
 def _extremes(arrivals: SeenArrivals) -> tuple[Array, Array]:
     """For each row: which of those up to each arrived last; which from it on was seen first."""
     rows, order, seen = np.arange(len(arrivals)), arrivals.order, arrivals.seen_order
-    if np.all(order[1:] >= order[:-1]) and np.all(seen[1:] >= seen[:-1]):
+    if ascends(order) and ascends(seen):
         return rows, rows
     latest = running_max(np.where(order == running_max(order), rows, 0))
     earliest = min_from_here(np.where(seen == min_from_here(seen), rows, len(rows)))

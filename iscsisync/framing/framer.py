@@ -152,9 +152,9 @@ class Framer:
         )
         plain, checked = _NOTES_BY_HEADER_DIGEST[header_digest]
         near, count = h.NEAR_SN, 0
-        read = data.read if isinstance(data, Scattered) else None
+        read = data.reader(head) if isinstance(data, Scattered) else None
         while offset <= last:
-            header = read(offset, head) if read else data[offset : offset + head]
+            header = read(offset) if read else data[offset : offset + head]
             opening, length, sn = _ESSENTIALS(header)
             least, size, note = ordinary[opening >> 8], head, plain
             if not (least and opening and -near < sn - expected_sn < near):

@@ -81,6 +81,8 @@ class History:
 
 def read_sacks(buffer: Array, options: Options, ack: Array, acked: Array, frame: Array) -> Sacks:
     """`ack` is each segment's raw number, and `acked` its position, or 0 where it is of no use."""
+    if not len(options):
+        return Sacks.empty()
     options = options[(options.kind == SACK) & (acked[options.row] > 0)]
     option, block = expand(np.zeros(len(options), np.int64), options.value_bytes // 8)
     row, at = options.row[option], options.value_at[option] + 8 * block

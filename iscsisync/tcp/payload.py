@@ -4,6 +4,8 @@ Most of it is disk data that nobody reads, and joining it up would cost a fifth 
 """
 
 from bisect import bisect_right
+from collections.abc import Callable
+from struct import Struct
 
 import numpy as np
 
@@ -17,7 +19,8 @@ class Parts:
 
     def __init__(self, buffer: Array, starts: Array, sizes: Array) -> None:
         self.view, self.starts, self.ends = buffer.data, starts.data, (starts + sizes).data
-        self.offsets: list[int] = np.append(0, np.cumsum(sizes)).tolist()
+        self.offsets = np.append(0, np.cumsum(sizes)).data
+        self.largest = int(sizes.max(initial=1))
 
     def payload(self, first: int, stop: int) -> "Payload":
         if stop - first == 1:
@@ -46,19 +49,30 @@ class Scattered:
 
     def __getitem__(self, span: slice) -> bytes:
         low, high, _ = span.indices(self._size)
-        return self.read(low, high - low) if low < high else b""
+        if low >= high:
+            return b""
+        offsets, low, high = self._parts.offsets, low + self._origin, high + self._origin
+        first = bisect_right(offsets, low, self._first, self._stop) - 1
+        stop = bisect_right(offsets, high - 1, first, self._stop)
+        return self._parts.joined(first, stop)[low - offsets[first] : high - offsets[first]]
 
-    def read(self, offset: int, size: int) -> bytes:
-        """Quicker than a slice; for one byte or more, all of which are there."""
-        parts, at = self._parts, offset + self._origin
-        offsets = parts.offsets
-        part = bisect_right(offsets, at, self._first, self._stop) - 1
-        skip = at - offsets[part]
-        if at + size <= offsets[part + 1]:
-            start = parts.starts[part] + skip
-            return parts.view[start : start + size].tobytes()
-        stop = bisect_right(offsets, at + size - 1, part, self._stop)
-        return parts.joined(part, stop)[skip : skip + size]
+    def reader(self, size: int) -> Callable[[int], bytes]:
+        """Quicker than slices, for so many bytes at each of some ascending offsets."""
+        parts, part, origin = self._parts, self._first, self._origin
+        view, offsets, ends, largest = parts.view, parts.offsets, parts.ends, parts.largest
+        unpack = Struct(f"{size}s").unpack_from
+
+        def read(offset: int) -> bytes:
+            nonlocal part
+            at = origin + offset
+            while (left := offsets[part + 1] - at) <= 0:
+                part += 1 + -left // largest
+            if left < size:
+                return self[offset : offset + size]
+            whole: bytes = unpack(view, ends[part] - left)[0]
+            return whole
+
+        return read
 
 
 Payload = bytes | Scattered

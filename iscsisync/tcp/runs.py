@@ -38,10 +38,7 @@ class Runs:
 
 
 def cut_runs(buffer: Array, segments: Segments) -> Runs:
-    flows = np.column_stack([segments.addresses, segments.ports.astype(np.uint64)])
-    # The hash only groups rows. Runs end wherever the full key changes, so a collision is harmless.
-    order = np.argsort(flows @ _MIXERS >> np.uint64(32), kind="stable")
-    segments, flows = segments[order], flows.take(order, axis=0)
+    segments = segments[_by_flow(segments)]
     segments.seq += (segments.flags & SYN > 0).astype(np.uint32)
     seq, length = segments.seq, segments.length
     length[segments.flags & RST > 0] = 0  # a reset's payload is a diagnostic, not data
@@ -49,7 +46,9 @@ def cut_runs(buffer: Array, segments: Segments) -> Runs:
     flags = (segments.flags & (FIN | SYN | RST | ACK)).astype(np.int64)
     flags[(segments.window == 0) & (flags == ACK)] |= SHUT_WINDOW
     flags[(length == 1) & (segments.flags & URG == 0)] |= ONE_BYTE
-    same_flow = ~changes(*flows.T, flags) & (flags & ~SHUT_WINDOW == ACK)
+    same_flow = ~(_new_hosts(segments) | changes(segments.ports, flags)) & (
+        flags & ~SHUT_WINDOW == ACK
+    )
     snapped = segments.captured < length
     follows = (seq == previous(seq + length.astype(np.uint32), 0)) & ~previous(snapped, False)
     repeats = _exact_repeats(buffer, segments, same_flow)
@@ -70,11 +69,25 @@ def cut_runs(buffer: Array, segments: Segments) -> Runs:
     )
 
 
+def _by_flow(segments: Segments) -> Array:
+    """The hash only groups rows. Runs end wherever the full key changes."""
+    key = segments.addresses @ _MIXERS[:4] + segments.ports.astype(np.uint64) * _MIXERS[4]
+    return np.argsort(key >> np.uint64(32), kind="stable")
+
+
+def _new_hosts(segments: Segments) -> Array:
+    """As `changes`, for the four words of the addresses at once."""
+    differ = segments.addresses[1:] != segments.addresses[:-1]
+    return np.append(True, differ.view(np.uint32) > 0)
+
+
 def _exact_repeats(buffer: Array, segments: Segments, same_flow: Array) -> Array:
     """Segments that repeat the one before, as a mirror's copies do; they need not end a run."""
     repeats = same_flow & ~changes(segments.seq, segments.length, segments.captured)
     repeats &= segments.length > 0
     rows = np.flatnonzero(repeats)
+    if not len(rows):
+        return repeats
     view = buffer.data
     spans = segments.payload_at[rows], segments.payload_at[rows - 1], segments.captured[rows]
     repeats[rows] = [
