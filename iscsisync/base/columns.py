@@ -1,10 +1,11 @@
 """Tables of named NumPy columns, and the few array idioms that recur."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, Self, dataclass_transform
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 
@@ -13,8 +14,13 @@ ALWAYS = -1  # earlier than any
 _FEW_RECORDS = 512
 
 
+@dataclass_transform(eq_default=False)
 class Table:
-    """Base of dataclasses whose fields are all columns of one length."""
+    """Each subclass is a dataclass whose fields are all columns of one length."""
+
+    def __init_subclass__(cls) -> None:
+        cls.__doc__ = cls.__doc__ or cls.__name__  # making one up takes as long as all the rest
+        dataclass(eq=False, repr=False)(cls)
 
     def __len__(self) -> int:
         return len(next(iter(vars(self).values())))
@@ -133,7 +139,7 @@ def records(buffer: Array, offsets: Array, layout: np.dtype[Any]) -> Array:
     return windows[offsets].view(layout)
 
 
-def layout(size: int, **fields: tuple[int, str]) -> np.dtype[Any]:
+def layout(size: int, **fields: tuple[int, DTypeLike]) -> np.dtype[Any]:
     """A record of `size` bytes whose fields are given as name=(offset, format)."""
     offsets, formats = zip(*fields.values(), strict=True)
     return np.dtype(

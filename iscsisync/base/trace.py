@@ -10,7 +10,6 @@ import numpy as np
 from iscsisync.base.columns import ALWAYS, Array, Table, lookup, range_max
 
 
-@dataclass
 class PduSpans(Table):
     """Ascending and adjacent. An unframed stretch stands as one row, to carry the length chain."""
 
@@ -20,7 +19,6 @@ class PduSpans(Table):
     framed: Array
 
 
-@dataclass
 class Arrivals(Table):
     """Each byte's first arrival; ascending and disjoint. Missing bytes have no row."""
 
@@ -47,7 +45,6 @@ class Arrivals(Table):
         return np.asarray(whole + (offsets - lookup(self.start, row, 1 << 62)).clip(min=0))
 
 
-@dataclass
 class Announcements(Table):
     """Each names the first PDU that starts at or after `offset`."""
 

@@ -14,7 +14,6 @@ POINT = 1 << 16
 UNKNOWN_LINK = -1  # a medium that has no pcap link type
 
 
-@dataclass
 class Frames(Table):
     number: Array  # as Wireshark counts, from 1
     time_ns: Array
@@ -25,6 +24,8 @@ class Frames(Table):
     wire_bytes: Array
 
     def without_fcs(self, fcs_bytes: Array | int) -> "Frames":
+        if not np.any(fcs_bytes):
+            return self
         wire = np.maximum(self.wire_bytes - fcs_bytes, 0)
         return replace(self, wire_bytes=wire, captured_bytes=np.minimum(self.captured_bytes, wire))
 

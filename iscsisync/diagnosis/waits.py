@@ -10,7 +10,7 @@ A sender that paused had nothing ready, so all the time up to its last pause is 
 knows why the sender's stream was silent, that cause goes first.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,7 +28,6 @@ _AS_A_TIMEOUT_NS = (201 * 10**6, 232 * 10**6)
 _HARD = (Cause.LOSS, Cause.WINDOW, Cause.DELAYED_ACK)
 
 
-@dataclass
 class Waits(Table):
     """In nanoseconds. The first five add up to the command's total."""
 
@@ -40,7 +39,6 @@ class Waits(Table):
     delayed_ack: Array  # part of `array` and `host`
 
 
-@dataclass
 class _Steps(Table):
     owner: Array
     slot: Array  # of the stream that is waited for

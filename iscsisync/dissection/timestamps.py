@@ -1,7 +1,5 @@
 """Tie PDUs to the frames that carried them."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from iscsisync.base.columns import (
@@ -28,13 +26,11 @@ _ACK_CLOCK_NS = 100_000
 _PAUSE_NS = 20_000  # beyond the time that a segment takes
 
 
-@dataclass
 class WirePdus(Pdus):
     wire_start: Array
     wire_end: Array
 
 
-@dataclass
 class TimedPdus(WirePdus):
     frame: Array  # that first shows the first byte
     time_ns: Array

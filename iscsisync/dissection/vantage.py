@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,7 +18,6 @@ _HEAD_SEGMENTS = 2000  # of each point, to look for at the others
 _MATCHES = 8  # fewer may be retransmissions across the end of a file
 
 
-@dataclass
 class _Marks(Table):
     """What stays the same as a packet travels, even if offload cuts off its end."""
 

@@ -40,7 +40,6 @@ def notes(found_by: int, unseen: int, header_digest: int, data_digest: int) -> i
     return found_by | unseen << 8 | header_digest << 16 | data_digest << 24
 
 
-@dataclass
 class Pdus(Table):
     start: Array  # positions that leave markers out
     end: Array

@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from iscsisync.base import limits
-from iscsisync.base.columns import Array, layout, records
+from iscsisync.base.columns import Array, records
 from iscsisync.capture.frames import SLACK_BYTES, Batch, Frames
 from iscsisync.packets import kinds, layers
+from iscsisync.packets.headers import Headers, headers_of, plain_packets
 from iscsisync.packets.kinds import Special
 from iscsisync.packets.layers import Packets
-from iscsisync.packets.segments import HEADER, Segments, unusual_option_bytes
+from iscsisync.packets.segments import Segments, unusual_option_bytes
 
 if TYPE_CHECKING:
     from iscsisync.packets.fragments import Defragmenter
 
 TOO_DEEP = "tunnelled too deep"
 UNFINISHED_FRAGMENTS = "unfinished IP fragments"
-_IPV4 = layout(20, first=(0, "u1"), id=(4, ">u2"), ttl=(8, "u1"), src=(12, ">u4"), dst=(16, ">u4"))
 _IPV6_ADDRESSES = np.dtype("V32")
 _LEAST_FRAME_BYTES, _LEAST_PAYLOAD_BYTES = 60, 46  # of Ethernet
 IPV4_MAPPED = 0xFFFF << 32
@@ -40,10 +40,22 @@ class Decoder:
     def decode(self, batch: Batch) -> tuple[Array, Segments]:
         """The segments in frame order, and the buffer that their offsets refer to."""
         buffer, frames = batch.buffer, batch.frames
-        start = frames.offset
-        ends = start + frames.captured_bytes, start + frames.wire_bytes
-        link = np.where(frames.wire_bytes, kinds.LINK + frames.link_type, Special.EMPTY)
-        packets = Packets(np.arange(len(frames)), link, start, *ends, start, np.zeros_like(start))
+        packets, headers = plain_packets(buffer, frames)
+        if len(packets) < len(frames):
+            buffer, others = self.peeled(
+                buffer, frames, np.delete(np.arange(len(frames)), packets.row)
+            )
+            if len(others):
+                packets = _in_frame_order(Packets.concat([packets, others]))
+                headers = headers_of(buffer, packets, frames)
+        return buffer, self._segments(buffer, packets, headers, frames)
+
+    def peeled(self, buffer: Array, frames: Frames, rows: Array) -> tuple[Array, Packets]:
+        """The TCP packets among some of the frames, and a buffer that has them whole."""
+        start, wire_bytes = frames.offset[rows], frames.wire_bytes[rows]
+        ends = start + frames.captured_bytes[rows], start + wire_bytes
+        link = np.where(wire_bytes, kinds.LINK + frames.link_type[rows], Special.EMPTY)
+        packets = Packets(rows, link, start, *ends, start, np.zeros_like(start))
         tcp = []
         for _ in range(limits.ENCAPSULATIONS + 1):
             inner = []
@@ -61,7 +73,7 @@ class Decoder:
             if not len(packets):
                 break
         self._skipped[TOO_DEEP] += len(packets)
-        return buffer, self._segments(buffer, _in_frame_order(Packets.concat(tcp)), frames)
+        return buffer, Packets.concat(tcp)
 
     def _irregular(self, buffer: Array, packets: Packets, frames: Frames) -> tuple[Array, Packets]:
         """Append each whole datagram to the buffer, where decoding goes on."""
@@ -109,23 +121,23 @@ class Decoder:
         grown = np.concatenate([buffer, np.frombuffer(extra + bytes(SLACK_BYTES), np.uint8)])
         return grown, Packets(*np.array(rows, np.int64).T)
 
-    def _segments(self, buffer: Array, packets: Packets, frames: Frames) -> Segments:
-        header = records(buffer, packets.at, HEADER)
+    def _segments(
+        self, buffer: Array, packets: Packets, headers: Headers, frames: Frames
+    ) -> Segments:
+        header = headers.tcp
         payload_at = packets.at + 4 * (header["words"] >> 4).astype(np.int64)
         cut = packets.at + 20 > packets.captured_end
         malformed = ~cut & ((payload_at < packets.at + 20) | (payload_at > packets.wire_end))
         if cut.any() or malformed.any():
             self._skipped[kinds.name_of(Special.CUT_SHORT)] += int(cut.sum())
             self._skipped[kinds.name_of(Special.MALFORMED)] += int(malformed.sum())
-            return self._segments(buffer, packets[~(cut | malformed)], frames)
+            good = ~(cut | malformed)
+            return self._segments(buffer, packets[good], headers[good], frames)
         self.tcp_segments += len(packets)
-        addresses, ip_id, ttl = _ip_fields(buffer, packets.ip_at)
+        addresses, ip_id, ttl = _ip_fields(buffer, packets.ip_at, headers.ip)
         header_bytes = np.minimum(payload_at, packets.captured_end) - packets.at
-        tsval = np.where(header_bytes >= 28, header["tsval"], 0)
-        # Bytes 4 to 12 of a frame hold Ethernet's and SLL's source address, and SLL2's interface.
-        start = frames.offset[packets.row]
-        link = records(buffer, start + 4, np.dtype(np.int64)) * (packets.ip_at >= start + 12)
-        end = np.where(_is_padded(buffer, packets, frames), payload_at, packets.wire_end)
+        tsval = header["tsval"].astype(np.uint32) * (header_bytes >= 28)
+        end = np.where(_is_padded(packets, headers.ip, frames), payload_at, packets.wire_end)
         return Segments(
             frame=frames.number[packets.row],
             time_ns=frames.time_ns[packets.row],
@@ -141,19 +153,17 @@ class Decoder:
             captured=np.maximum(np.minimum(packets.captured_end, end) - payload_at, 0),
             options_at=packets.at + 20,
             option_bytes=unusual_option_bytes(header, header_bytes),
-            ip_id=ip_id.astype(np.uint16),
-            tsval=tsval.astype(np.uint32),
-            hop=link * 65_599 + frames.interface[packets.row] * 256 + ttl,
+            ip_id=ip_id,
+            tsval=tsval,
+            hop=headers.link * 65_599 + frames.interface[packets.row] * 256 + ttl,
             network=packets.network,
         )
 
 
-def _is_padded(buffer: Array, packets: Packets, frames: Frames) -> Array:
+def _is_padded(packets: Packets, ipv4: Array, frames: Frames) -> Array:
     """With no IP length, what follows the headers of a frame of the least size is padding."""
-    padded = packets.wire_end - packets.ip_at <= _LEAST_PAYLOAD_BYTES
-    rows = np.flatnonzero(padded)
-    unstated = records(buffer, packets.ip_at[rows] + 2, np.dtype(">u2")) == 0
-    padded[rows] = unstated & (frames.wire_bytes[packets.row[rows]] >= _LEAST_FRAME_BYTES)
+    padded = (ipv4["length"] == 0) & (packets.wire_end - packets.ip_at <= _LEAST_PAYLOAD_BYTES)
+    padded[padded] = frames.wire_bytes[packets.row[padded]] >= _LEAST_FRAME_BYTES
     return np.asarray(padded)
 
 
@@ -171,12 +181,11 @@ def _by_kind(packets: Packets) -> list[tuple[int, Packets]]:
     return [(kind, packets[low:high]) for kind, low, high in bounds]
 
 
-def _ip_fields(buffer: Array, ip_at: Array) -> tuple[Array, Array, Array]:
-    ipv4 = records(buffer, ip_at, _IPV4)
+def _ip_fields(buffer: Array, ip_at: Array, ipv4: Array) -> tuple[Array, Array, Array]:
     addresses = np.zeros((len(ip_at), 4), np.uint64)
     addresses[:, 1] = ipv4["src"].astype(np.uint64) | IPV4_MAPPED
     addresses[:, 3] = ipv4["dst"].astype(np.uint64) | IPV4_MAPPED
-    ip_id, ttl = ipv4["id"].astype(np.int64), ipv4["ttl"].astype(np.int64)
+    ip_id, ttl = ipv4["id"].astype(np.uint16), ipv4["ttl"].astype(np.int64)
     six = np.flatnonzero(ipv4["first"] >> 4 == 6)
     if len(six):
         addresses[six] = records(buffer, ip_at[six] + 8, _IPV6_ADDRESSES).view(">u8").reshape(-1, 4)

@@ -1,7 +1,7 @@
 """One small function a protocol: each takes off its header and names what follows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +20,6 @@ _IPV4 = layout(10, first=(0, "u1"), length=(2, ">u2"), fragment=(6, ">u2"), prot
 _IPV6 = layout(8, first=(0, "u1"), length=(4, ">u2"), protocol=(6, "u1"))
 
 
-@dataclass
 class Packets(Table):
     """Packets part-way through decoding; offsets are in the batch's buffer."""
 

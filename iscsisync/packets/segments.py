@@ -1,7 +1,5 @@
 """The TCP segments of a batch."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from iscsisync.base.columns import Array, Table, layout, records
@@ -24,7 +22,6 @@ _OPTION = layout(4, kind=(0, "u1"), length=(1, "u1"), byte=(2, "u1"), short=(2, 
 MSS, WINDOW_SCALE, SACK, TIMESTAMPS = 2, 3, 5, 8
 
 
-@dataclass
 class Segments(Table):
     frame: Array
     time_ns: Array
@@ -61,7 +58,6 @@ def hashed(*columns: Array) -> Array:
     return mixed
 
 
-@dataclass
 class Options(Table):
     row: Array  # the segment
     kind: Array
@@ -91,4 +87,4 @@ def read_options(buffer: Array, segments: Segments) -> Options:
 
 def unusual_option_bytes(header: Array, captured_header_bytes: Array) -> Array:
     usual = (header["words"] >> 4 == 8) & (header["first_options"] == _ONLY_TIMESTAMPS)
-    return np.where(usual, 0, captured_header_bytes - 20)
+    return np.asarray((captured_header_bytes - 20) * ~usual)

@@ -1,7 +1,5 @@
 """The most that all the streams into one receiver hold at one moment."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from iscsisync.base.columns import Array, Table, changes, following
@@ -9,7 +7,6 @@ from iscsisync.base.columns import Array, Table, changes, following
 _MOST_WAITING = 2_000_000  # past this, all but the latest half are added up at once
 
 
-@dataclass
 class _Steps(Table):
     receiver: Array
     moment: Array

@@ -17,7 +17,6 @@ from iscsisync.tcp.positions import slot_of
 _FAILURES = (Outcome.NO_ANSWER, Outcome.ABORTED, Outcome.REJECTED, Outcome.INTERRUPTED)
 
 
-@dataclass
 class Matches(Table):
     """What following the tasks finds out. The first two are rows of the PDUs."""
 
@@ -32,7 +31,6 @@ class Matches(Table):
     reused_frame: Array  # when its tag was taken again, or NEVER
 
 
-@dataclass
 class Commands(Table):
     slot: Array  # of the initiator's stream
     frame: Array

@@ -1,7 +1,6 @@
 """Workloads, as a capture shows them."""
 
 from collections import defaultdict
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,7 +20,6 @@ from iscsisync.simulation.workload import Workload, WorkloadPdus, feasible_gates
 from iscsisync.tcp.positions import rows_of, serial_difference, slot_of
 
 
-@dataclass
 class _Seen(Table):
     start: Array
     end: Array
@@ -35,7 +33,6 @@ class _Seen(Table):
     spread_ns: Array  # from its first byte to its last
 
 
-@dataclass
 class _Members(Table):
     start: Array
     task: Array  # the position of the PDU's command

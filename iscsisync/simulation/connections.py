@@ -44,7 +44,6 @@ class Flow:
         return min(self.workload.most_in_flight, self.path.window_bytes) // self.path.mss + 2
 
 
-@dataclass
 class Deliveries(Table):
     """What reached the receiver and was kept, in that order. A row may be a train of segments."""
 

@@ -15,7 +15,6 @@ _NEARLY = 0.8
 _RATE_SPAN_BYTES = 1 << 20
 
 
-@dataclass
 class Progress(Table):
     """A row a PDU."""
 

@@ -10,7 +10,6 @@ from iscsisync.base.trace import PduSpans, StreamSize
 from iscsisync.placement.scheme import StreamLayout
 
 
-@dataclass
 class WorkloadPdus(Table):
     """A row a PDU, in the order sent."""
 

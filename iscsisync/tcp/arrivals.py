@@ -34,7 +34,6 @@ PROBE_NS = 2 * 10**6  # the least wait before a tail loss probe
 _MAX_OVERLAPS = 4_000_000  # past this tangle of overlapping copies, the first copy is believed
 
 
-@dataclass
 class SeenArrivals(Arrivals):
     """`order` is twice a frame number, on the stream's clock; odd for one just after that frame."""
 

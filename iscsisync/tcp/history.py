@@ -11,7 +11,6 @@ from iscsisync.tcp.positions import serial_difference, slot_of
 NO_BOUNDARY = 0xFFFF  # an urgent pointer that says only "further still"
 
 
-@dataclass
 class Copies(Table):
     """Segments with data. Whether one reached the receiver is yet to be worked out."""
 
@@ -27,7 +26,6 @@ class Copies(Table):
     ids_skipped: Array  # IP IDs that the sender has used on packets that are not here, so far
 
 
-@dataclass
 class Acks(Table):
     """Acknowledgements that say something new, filed under the stream that they acknowledge."""
 
@@ -39,7 +37,6 @@ class Acks(Table):
     shut: Array  # it offers no window
 
 
-@dataclass
 class Sacks(Table):
     left: Array
     right: Array
@@ -48,7 +45,6 @@ class Sacks(Table):
     is_dsack: Array
 
 
-@dataclass
 class Pointers(Table):
     target: Array  # the sequence number plus the urgent pointer
     frame: Array

@@ -1,6 +1,5 @@
 """Why a stream fell silent. docs/forensics.md says what each cause rests on."""
 
-from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -36,7 +35,6 @@ class Timer(IntEnum):
     UNSEEN = 3  # a segment that looks new, but follows IP IDs that never came
 
 
-@dataclass
 class Stalls(Table):
     """Silences that were long or had a cause. One with no frame never ended."""
 
@@ -48,7 +46,6 @@ class Stalls(Table):
     timer: Array
 
 
-@dataclass
 class _Silences(Copies):
     """The segments that each ended one."""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.notices import Notice
@@ -18,8 +19,6 @@ from iscsisync.iscsi import header as h
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL, Settings
 from iscsisync.placement.schemes import DEFAULT_SCHEMES, SCHEMES, scheme_names
 from iscsisync.report.results import figures, total_figures
-from iscsisync.simulation.captured import Collector
-from iscsisync.subcommands.analyze.page.data import PageData
 from iscsisync.subcommands.analyze.result import (
     Analysis,
     Connection,
@@ -30,6 +29,10 @@ from iscsisync.subcommands.analyze.result import (
 from iscsisync.subcommands.analyze.scores import BufferHistory, Score, Scorer
 from iscsisync.subcommands.analyze.summary import CommandMeter
 from iscsisync.tcp.positions import connection_of
+
+if TYPE_CHECKING:
+    from iscsisync.simulation.captured import Collector
+    from iscsisync.subcommands.analyze.page.data import PageData
 
 _AS_SENT = "urgent-coalesced"
 _NOTHING = Score()
@@ -51,8 +54,8 @@ class Analyser:
         marker_interval: int = DEFAULT_MARKER_INTERVAL,
         *,
         with_history: bool = False,
-        page: PageData | None = None,
-        collector: Collector | None = None,
+        page: "PageData | None" = None,
+        collector: "Collector | None" = None,
     ) -> None:
         self._chosen = scheme_names(schemes) if schemes else []
         if "fixed-size" in self._chosen:

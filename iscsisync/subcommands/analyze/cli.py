@@ -50,7 +50,6 @@ def analyze(
     from iscsisync.dissection.observations import no_iscsi
     from iscsisync.report.formats import json_text
     from iscsisync.subcommands.analyze.analyser import Analyser
-    from iscsisync.subcommands.analyze.page.data import PageData
     from iscsisync.subcommands.analyze.render import analysis_csv, analysis_text
 
     if plot:
@@ -59,6 +58,7 @@ def analyze(
         plots.check_plot(plot)
     if html:
         from iscsisync.subcommands.analyze.page import document
+        from iscsisync.subcommands.analyze.page.data import PageData
 
         document.check_library()
     for output in (plot, html):

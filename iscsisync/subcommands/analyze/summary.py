@@ -22,7 +22,6 @@ from iscsisync.tcp.positions import connection_of, offset_of, position_in, slot_
 _REMEMBERED_COMMANDS = 65_536  # that overlap one still open; past it the depth may be low
 
 
-@dataclass
 class _Outstanding(Table):
     """From which frame to which, as positions in their connection's first slot."""
 
@@ -31,7 +30,6 @@ class _Outstanding(Table):
     time_ns: Array
 
 
-@dataclass
 class _Served(Table):
     """Reads and writes that succeeded."""
 

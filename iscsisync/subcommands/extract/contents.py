@@ -6,7 +6,6 @@ have changed it since. Reads change nothing, so only the order of the changes ha
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -20,7 +19,6 @@ _RIVALS = 8  # a change is held against this many of the latest writes; it stays
 _COMPARED_BYTES = 16 << 20
 
 
-@dataclass
 class Extents(Table):
     start: Array
     end: Array
