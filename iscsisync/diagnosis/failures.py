@@ -1,11 +1,11 @@
 """Log what went wrong with commands, and tell routine refusals from errors."""
 
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes
+from iscsisync.base.columns import Array, Table, changes
 from iscsisync.base.events import EventLog, Kind, Moment, Severity
 from iscsisync.diagnosis.waits import Waits
 from iscsisync.dissection.dissector import Excerpt
@@ -22,8 +22,9 @@ _CODES = {Outcome.NO_ANSWER: "unanswered-command", Outcome.INTERRUPTED: "interru
 _UNSUPPORTED = (0x2000, 0x2400, 0x2600)  # the operation, a field of its CDB, or of its parameters
 _NO_MEDIUM, _PROTOCOL_CRC_ERROR = 0x3A, 0x4705
 _SLOW_COMMAND_NS = 5 * 10**9
-# Commands are sent again right after the new login, so those are remembered, up to a limit.
-_AFTER_LOGIN_NS, _EXCERPTS_REMEMBERED, _REMEMBERED_AN_EXCERPT = 5 * 10**9, 256, 2048
+# Commands are sent again right after the new login, so those are remembered: so many of a
+# connection, and of an excerpt.
+_AFTER_LOGIN_NS, _EXCERPTS_REMEMBERED, _REMEMBERED = 5 * 10**9, 256, 2048
 
 
 def is_routine(status: s.Status, effect: Effect, device: int) -> bool:
@@ -40,15 +41,23 @@ def is_routine(status: s.Status, effect: Effect, device: int) -> bool:
     return lost_a_race or status.key in (s.UNIT_ATTENTION, s.RECOVERED_ERROR)
 
 
+class _Requests(Table):
+    slot: Array
+    frame: Array
+    time_ns: Array
+    raw: Array
+
+
 @dataclass
 class _AfterLogin:
-    commands: Commands
+    requests: _Requests
     connections: dict[int, tuple[int, EventLog]]  # by slot: the initiator's address, and the log
 
 
 class FailureLog:
     def __init__(self) -> None:
         self._after_logins: deque[_AfterLogin] = deque(maxlen=_EXCERPTS_REMEMBERED)
+        self._remembered = Counter[int]()  # commands, by slot
         self._lost: dict[tuple[int, bytes], int] = {}  # by initiator and request: when, as a frame
 
     def add(self, tasks: Tasks, waits: Waits, excerpt: Excerpt) -> None:
@@ -65,21 +74,21 @@ class FailureLog:
         _note_each("delayed-ack-stall", commands[held_up], waits.delayed_ack[held_up], excerpt)
         _note_retries(tasks, excerpt)
         _note_orphans(tasks, excerpt)
-        self._remember(commands, excerpt)
+        self._note_lost(commands, excerpt)
+        self._remember_first(commands, excerpt)
 
     def finish(self) -> None:
         """Log the commands that were lost with one connection, and sent again on a later one."""
         for kept in self._after_logins if self._lost else ():
-            commands = kept.commands
-            columns = commands.slot, commands.frame, commands.first_ns, commands.raw
+            columns = vars(kept.requests).values()
             for slot, frame, time_ns, raw in zip(*(c.tolist() for c in columns), strict=True):
                 initiator, events = kept.connections[slot]
                 if self._lost.get((initiator, _request(raw)), frame) < frame:
                     del self._lost[initiator, _request(raw)]
                     events.add(Kind("commands-resent", "after a new login"), Moment(frame, time_ns))
 
-    def _remember(self, commands: Commands, excerpt: Excerpt) -> None:
-        lost = commands[np.isin(commands.outcome, list(_CODES))][: 32 * _REMEMBERED_AN_EXCERPT]
+    def _note_lost(self, commands: Commands, excerpt: Excerpt) -> None:
+        lost = commands[np.isin(commands.outcome, list(_CODES))][: 32 * _REMEMBERED]
         for slot, frame, raw in zip(
             lost.slot.tolist(), lost.end_frame.tolist(), lost.raw.tolist(), strict=True
         ):
@@ -88,20 +97,24 @@ class FailureLog:
                 frame, self._lost.get((initiator, _request(raw)), frame)
             )
 
-        slots = commands.slot[changes(commands.slot)][:_REMEMBERED_AN_EXCERPT].tolist()
+    def _remember_first(self, commands: Commands, excerpt: Excerpt) -> None:
+        slots = commands.slot[changes(commands.slot)][:_REMEMBERED].tolist()
         until_ns, connections = np.zeros(len(excerpt.horizon), np.int64), {}
         for slot in slots:
             connection = excerpt.connection_at(slot)
-            if syn := connection.streams[0].syn:
+            if (syn := connection.streams[0].syn) and self._remembered[slot] < _REMEMBERED:
                 until_ns[slot] = syn.time_ns + _AFTER_LOGIN_NS
                 connections[slot] = endpoints(connection)[0].address, connection.events
         rows = np.flatnonzero(commands.first_ns < until_ns[commands.slot])
         # The latest connections first, and in each the first commands.
         order = np.lexsort((commands.frame[rows], -until_ns[commands.slot[rows]]))
         if len(rows):
-            self._after_logins.append(
-                _AfterLogin(commands[rows[order[:_REMEMBERED_AN_EXCERPT]]], connections)
-            )
+            requests = _Requests(commands.slot, commands.frame, commands.first_ns, commands.raw)
+            requests = requests[rows[order[:_REMEMBERED]]]
+            self._after_logins.append(_AfterLogin(requests, connections))
+            self._remembered.update(requests.slot.tolist())
+        for stream in (stream for record in excerpt.ended for stream in record.streams):
+            self._remembered.pop(stream.slot, None)
 
 
 def _request(raw: bytes) -> bytes:

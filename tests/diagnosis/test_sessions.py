@@ -4,6 +4,7 @@ import struct
 
 import pytest
 
+from iscsisync.diagnosis import failures
 from tests.support.pdus import NO_TAG, Session, cdb10, sense
 from tests.support.running import findings, report, run
 from tests.support.wire import ACK, INITIATOR, RST, SYN, TARGET, Wire
@@ -282,3 +283,17 @@ def test_bytes_sent_before_the_capture_are_lost_only_if_the_receiver_stands_stil
     document = analyze(wire.frames)
     assert bool({"outage", "mtu-black-hole"} & findings(document).keys()) != acks_advance
     assert (document["commands"]["time_shares"]["loss"] > 0) != acks_advance
+
+
+@pytest.mark.parametrize(("earlier_reads", "is_told"), [(0, True), (8, False)])
+def test_only_the_first_commands_after_a_login_count_as_sent_again(
+    earlier_reads, is_told, save, monkeypatch
+):
+    monkeypatch.setattr(failures, "_REMEMBERED", 8)
+    first = Scene()
+    first.read()
+    frames = first.close(30)
+    second = Scene(ports=(50001, 3260), time_ns=frames[-1].time_ns)
+    second.session.reads(earlier_reads).read(7, bytes(512))
+    codes = {row["code"] for row in report("events", save(frames + second.play().close(1)))}
+    assert ("commands-resent" in codes) == is_told
