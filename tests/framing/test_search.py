@@ -3,6 +3,7 @@ import struct
 
 import pytest
 
+from iscsisync.framing.search.chains import Candidates
 from tests.support.damage import DAMAGES, damaged, identity, whole_headers
 from tests.support.files import read_pcap
 from tests.support.pdus import Session
@@ -104,3 +105,13 @@ def test_what_a_snap_length_hides_is_stated(lossy, save):
     assert simulation["left_out_bytes"] == document["totals"]["unframed_bytes"] > 0
     assert "left-out" in codes(simulation)
     assert run("analyze", path).out.endswith("so these figures are lower bounds.\n")
+
+
+@pytest.mark.parametrize("digests", [(False, False), (True, False), (False, True), (True, True)])
+@pytest.mark.parametrize("reads", [2, 3, 12])
+def test_ruling_layouts_out_early_changes_nothing(digests, reads, analyze, monkeypatch):
+    frames = Wire(handshake=False).play(Session(digests).reads(reads).pdus).frames
+    quick = analyze(frames)
+    assert quick["totals"]["pdus"] == 2 * reads
+    monkeypatch.setattr(Candidates, "still_possible", lambda _self, _tried, others: others)
+    assert analyze(frames) == quick

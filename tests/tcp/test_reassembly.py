@@ -48,3 +48,6 @@ def test_scattered_payload_slices_like_bytes(sizes, low, high):
         whole[low:high],
         whole[low:],
     )
+    read = scattered.reader(3)
+    offsets = sorted(at for at in (low, high) if at < len(whole))
+    assert [read(at) for at in offsets] == [whole[at : at + 3] for at in offsets]
