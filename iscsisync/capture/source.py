@@ -16,7 +16,7 @@ from iscsisync.base.columns import Array
 from iscsisync.capture.background import Background, Job
 from iscsisync.capture.frames import SLACK_BYTES, DamageError
 
-BLOCK_BYTES = 8 << 20
+BLOCK_BYTES = 16 << 20
 _FIRST_BLOCK_BYTES = 64 << 10  # blocks grow from here, so the first rows come at once
 _HEADROOM_BYTES = 64 << 10
 _CHUNKS_AHEAD = 4

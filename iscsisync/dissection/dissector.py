@@ -27,10 +27,10 @@ from iscsisync.tcp.positions import connection_of
 from iscsisync.tcp.scoreboard import Scoreboard
 from iscsisync.tcp.tracker import Tracker
 
-EXCERPT_ROWS = 48_000  # segments, ACKs and PDUs to gather before settling
+EXCERPT_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
 _ROWS_A_FLOW = 12
 _EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
-_BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 30 << 20
+_BYTES_A_FLOW, _MAX_BATCH_BYTES = 16 << 10, 64 << 20
 # A search waits for a full window, but not while this much of the capture goes by.
 _PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
 _PATIENCE_NS = 5 * 10**9

@@ -7,8 +7,11 @@ When the chain breaks it stops, and `synchroniser` finds it the way back.
 import struct
 from collections import deque
 
+import numpy as np
+
 from iscsisync.base import limits
 from iscsisync.framing.log import RECORD, PduLog, Verdict, notes
+from iscsisync.framing.long_spans import count_ordinary, follow_lengths
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.framing.search.plausible import is_login, is_plausible
 from iscsisync.framing.window import Window
@@ -19,7 +22,8 @@ from iscsisync.tcp.payload import Payload, Scattered
 
 ENDLESS = 1 << 62
 _ESSENTIALS = struct.Struct(">HxxI20xI").unpack_from  # opcode and flags, lengths, expected_sn
-_SMALL_PDU_BYTES = 2048
+_SMALL_PDU_BYTES, _MANY_PDUS = 2048, 64
+_RECENT = 16
 _DETAIL_BYTES = 64
 _MAX_VENDOR_BYTES = 1 << 18  # of a PDU that only the next header vouches for
 # With less data than this, and some, a PDU's first bytes of data are kept. A disk block has more.
@@ -37,6 +41,7 @@ def _ordinary(sender: int) -> list[int]:
 
 
 _ORDINARY = _ordinary(h.INITIATOR), _ordinary(h.TARGET)
+_LEAST_DATA = np.array(_ORDINARY, np.int64)
 _NOTES_BY_HEADER_DIGEST = {  # of an ordinary PDU with no data digest, and with a good one
     size: [notes(FoundBy.LENGTH, 0, verdict, data) for data in (Verdict.NONE, Verdict.GOOD)]
     for size, verdict in ((0, Verdict.NONE), (4, Verdict.GOOD))
@@ -88,7 +93,7 @@ class Framer:
         self.digests = NO_DIGESTS
         # `digests` is known to be right for headers, and for data, up to these positions.
         self.header_trusted_until = self.data_trusted_until = 0
-        self.recent: deque[bytes] = deque(maxlen=16)  # headers
+        self.recent: deque[bytes] = deque(maxlen=_RECENT)  # headers
         self._expected_sn: int | None = None
         self.pdus = self.pdu_bytes = self.faults = 0
 
@@ -99,13 +104,17 @@ class Framer:
     def feed(self, position: int, data: Payload) -> None:
         reach = self.reach = position + len(data)
         if reach > self.at and self.in_step and not self.window.size:
+            if isinstance(data, Scattered) and len(data) * self.pdus > _MANY_PDUS * self.pdu_bytes:
+                self._take_many(position, data)
             # Where PDUs are small or have digests to check, nearly every byte is needed.
             if self.digests.data or self.pdu_bytes < _SMALL_PDU_BYTES * self.pdus:
-                data = data[:]
+                start = max(position, self.at)
+                position, data = start, data[start - position :]
             self._hop(position, data)
         if reach > self.at:
-            start = self.at if self.at > position else position
-            self.window.append(start, data[start - position :])
+            if self.at > position:
+                position, data = self.at, data[self.at - position :]
+            self.window.append(position, data)
             if self.in_step and reach >= self._needed:
                 self.follow()
 
@@ -131,14 +140,37 @@ class Framer:
             if self.at == at and not self._frame_one(wait):
                 return
 
+    def _led_here(self, base: int) -> bool:
+        """Whether ordinary PDUs can be taken the quick way, from a span that begins at `base`."""
+        # `_expected_sn` is known only where the PDU before led here.
+        known = self._expected_sn is not None and self.sender is not None
+        return known and self.at >= base and not (self.in_login or self._log.on_data)
+
+    def _take_many(self, base: int, data: Scattered) -> None:
+        """As `_hop`, with NumPy."""
+        if self.digests.data or not self._led_here(base):
+            return
+        assert self.sender is not None and self._expected_sn is not None
+        head = BHS_BYTES + self.digests.header
+        trusted = min(self.header_trusted_until, self.data_trusted_until) - base
+        bounds = follow_lengths(data, self.at - base, min(len(data) - head, trusted - 1), head)
+        heads = data.records(bounds[:-1], head)
+        raw = heads.astype(f"V{BHS_BYTES}", copy=False)
+        count = count_ordinary(h.fields_of(raw), _LEAST_DATA[self.sender], self._expected_sn)
+        if self.digests.header:
+            count = [*map(digest_matches, heads[:count].tolist()), False].index(False)
+        if count:
+            note = _NOTES_BY_HEADER_DIGEST[self.digests.header][0]
+            self._log.add_many(base + bounds[: count + 1], note, raw[:count])
+            self.recent.extend(raw[:count][-_RECENT:].tolist())
+            self._move_on(count, base + int(bounds[count]), _ESSENTIALS(self.recent[-1])[2])
+
     def _hop(self, base: int, data: Payload) -> None:
         """The quick way through ordinary PDUs in one span. It leaves the rest to `_frame_one`."""
+        if not self._led_here(base):
+            return
         offset, expected_sn = self.at - base, self._expected_sn
-        # `_expected_sn` is known only where the PDU before led here.
-        if offset < 0 or expected_sn is None or self.sender is None:
-            return
-        if self.in_login or self._log.on_data:
-            return
+        assert self.sender is not None and expected_sn is not None
         header_digest, data_digest = self.digests
         head = BHS_BYTES + header_digest
         available = len(data)
@@ -152,9 +184,8 @@ class Framer:
         )
         plain, checked = _NOTES_BY_HEADER_DIGEST[header_digest]
         near, count = h.NEAR_SN, 0
-        read = data.reader(head) if isinstance(data, Scattered) else None
         while offset <= last:
-            header = read(offset) if read else data[offset : offset + head]
+            header = data[offset : offset + head]
             opening, length, sn = _ESSENTIALS(header)
             least, size, note = ordinary[opening >> 8], head, plain
             if not (least and opening and -near < sn - expected_sn < near):
@@ -177,10 +208,13 @@ class Framer:
             offset += size
             count += 1
         if count:
-            self.pdus += count
-            self.pdu_bytes += base + offset - self.at
-            self.at = self.previous_end = base + offset
-            self._expected_sn = expected_sn
+            self._move_on(count, base + offset, expected_sn)
+
+    def _move_on(self, pdus: int, end: int, expected_sn: int) -> None:
+        self.pdus += pdus
+        self.pdu_bytes += end - self.at
+        self.at = self.previous_end = end
+        self._expected_sn = expected_sn
 
     def _frame_one(self, wait: bool) -> bool:
         """Frame the PDU at `at`, or lose step there. False means that more bytes are needed."""

@@ -23,6 +23,7 @@ class Verdict(IntEnum):
 
 # start, size, notes, header. The notes are four bytes: see `notes`.
 RECORD = struct.Struct("<qII48s")
+_RECORDS = np.dtype([("start", "<i8"), ("size", "<u4"), ("notes", "<u4"), ("raw", "V48")])
 _COLUMNS = np.dtype(
     [
         ("start", "<i8"),
@@ -91,10 +92,16 @@ class PduLog:
     def __len__(self) -> int:
         return len(self.records) // RECORD.size
 
+    def add_many(self, bounds: Array, note: int, raw: Array) -> None:
+        """Adjacent PDUs that have the same notes."""
+        rows = np.empty(len(raw), _RECORDS)
+        rows["start"], rows["size"] = bounds[:-1], np.diff(bounds)
+        rows["notes"], rows["raw"] = note, raw
+        self.records += rows.tobytes()
+
     def take(self) -> Pdus:
-        rows = np.frombuffer(bytes(self.records), _COLUMNS)
-        self.records.clear()
-        rows = rows[np.argsort(rows["start"], kind="stable")]
+        rows = np.frombuffer(self.records, _COLUMNS)
+        rows, self.records = rows.take(np.argsort(rows["start"], kind="stable")), bytearray()
         start = rows["start"].copy()
         rest = {name: rows[name].copy() for name in _COLUMNS.names[2:]}  # type: ignore[index]
         details = np.empty(len(start), object)

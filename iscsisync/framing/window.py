@@ -2,26 +2,26 @@
 
 from collections.abc import Iterator
 
-from iscsisync.tcp.payload import Span
+from iscsisync.tcp.payload import Payload, Span
 
 
 class Window:
     __slots__ = ("_first", "_spans", "size")
 
     def __init__(self) -> None:
-        self._spans: list[Span] = []
+        self._spans: list[tuple[int, Payload]] = []
         self._first = 0
         self.size = 0
 
     def __len__(self) -> int:
         return len(self._spans) - self._first
 
-    def append(self, position: int, data: bytes) -> None:
-        if data:  # nothing is left of a segment that held only a marker
+    def append(self, position: int, data: Payload) -> None:
+        if size := len(data):  # nothing is left of a segment that held only a marker
             self._spans.append((position, data))
-            self.size += len(data)
+            self.size += size
 
-    def advance(self, position: int) -> Span | None:
+    def advance(self, position: int) -> tuple[int, Payload] | None:
         """Drop the spans that end by `position`, and return the next."""
         spans, first = self._spans, self._first
         while first < len(spans):

@@ -4,30 +4,26 @@ Most of it is disk data that nobody reads, and joining it up would cost a fifth 
 """
 
 from bisect import bisect_right
-from collections.abc import Callable
-from struct import Struct
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from weakref import ref
 
 import numpy as np
 
-from iscsisync.base.columns import Array
+from iscsisync.base.columns import Array, records
 
-_LONG_RUN = 16  # segments
+_LONG_RUN_BYTES = 4096
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class Parts:
-    """The payloads of a batch's segments, with offsets as if they lay end to end."""
+    """The payloads of a batch's segments."""
 
-    def __init__(self, buffer: Array, starts: Array, sizes: Array) -> None:
-        self.view, self.starts, self.ends = buffer.data, starts.data, (starts + sizes).data
-        self.offsets = np.append(0, np.cumsum(sizes)).data
-        self.largest = int(sizes.max(initial=1))
-
-    def payload(self, first: int, stop: int) -> "Payload":
-        if stop - first == 1:
-            return self.view[self.starts[first] : self.ends[first]].tobytes()
-        return (
-            self.joined(first, stop) if stop - first < _LONG_RUN else Scattered(self, first, stop)
-        )
+    view: memoryview
+    starts: Sequence[int]  # this and the next: in the view
+    ends: Sequence[int]
+    offsets: Sequence[int]  # as if they lay end to end; and then the size of all
 
     def joined(self, first: int, stop: int) -> bytes:
         view, starts, ends = self.view, self.starts, self.ends
@@ -37,43 +33,84 @@ class Parts:
 class Scattered:
     """Like bytes as far as `len` and slices go. It keeps the buffer alive; a slice does not."""
 
-    __slots__ = ("_first", "_origin", "_parts", "_size", "_stop")
+    __slots__ = ("__weakref__", "first", "origin", "parts", "size", "stop")
 
     def __init__(self, parts: Parts, first: int, stop: int) -> None:
-        self._parts, self._first, self._stop = parts, first, stop
-        self._origin = parts.offsets[first]
-        self._size = parts.offsets[stop] - self._origin
+        self.parts, self.first, self.stop = parts, first, stop
+        self.origin = parts.offsets[first]
+        self.size = parts.offsets[stop] - self.origin
 
     def __len__(self) -> int:
-        return self._size
+        return self.size
 
     def __getitem__(self, span: slice) -> bytes:
-        low, high, _ = span.indices(self._size)
+        parts, (low, high, _) = self.parts, span.indices(self.size)
         if low >= high:
             return b""
-        offsets, low, high = self._parts.offsets, low + self._origin, high + self._origin
-        first = bisect_right(offsets, low, self._first, self._stop) - 1
-        stop = bisect_right(offsets, high - 1, first, self._stop)
-        return self._parts.joined(first, stop)[low - offsets[first] : high - offsets[first]]
+        if high - low == self.size:
+            return parts.joined(self.first, self.stop)
+        offsets, low, high = parts.offsets, low + self.origin, high + self.origin
+        first = bisect_right(offsets, low, self.first, self.stop) - 1
+        if high <= offsets[first + 1]:
+            shift = parts.starts[first] - offsets[first]
+            return parts.view[low + shift : high + shift].tobytes()
+        stop = bisect_right(offsets, high - 1, first, self.stop)
+        return parts.joined(first, stop)[low - offsets[first] : high - offsets[first]]
 
-    def reader(self, size: int) -> Callable[[int], bytes]:
-        """Quicker than slices, for so many bytes at each of some ascending offsets."""
-        parts, part, origin = self._parts, self._first, self._origin
-        view, offsets, ends, largest = parts.view, parts.offsets, parts.ends, parts.largest
-        unpack = Struct(f"{size}s").unpack_from
+    def records(self, offsets: Array, size: int) -> Array:
+        """So many bytes at each offset; they must all be there."""
+        edges, at = np.asarray(self.parts.offsets), offsets + self.origin
+        part = np.searchsorted(edges, at, "right") - 1
+        left = edges[part + 1] - at
+        is_split = left < size
+        in_view = (np.asarray(self.parts.ends)[part] - left) * ~is_split
+        found = records(np.asarray(self.parts.view), in_view, np.dtype(f"V{size}"))
+        found[is_split] = [self[offset : offset + size] for offset in offsets[is_split].tolist()]
+        return found
 
-        def read(offset: int) -> bytes:
-            nonlocal part
-            at = origin + offset
-            while (left := offsets[part + 1] - at) <= 0:
-                part += 1 + -left // largest
-            if left < size:
-                return self[offset : offset + size]
-            whole: bytes = unpack(view, ends[part] - left)[0]
-            return whole
-
-        return read
+    def copy_out(self) -> None:
+        """Let go of the batch's buffer."""
+        self.parts = Parts(memoryview(self[:]), (0,), (self.size,), (0, self.size))
+        self.first, self.stop, self.origin = 0, 1, 0
 
 
 Payload = bytes | Scattered
 Span = tuple[int, bytes]  # a position, and the bytes from there
+
+
+class Payloads:
+    """Makes each batch's payloads, and sees that a few waiting ones keep no whole buffer alive."""
+
+    def __init__(self) -> None:
+        self._batches = deque[tuple[int, list[ref[Scattered]]]]()  # the buffer's size; its payloads
+        self._new = 0  # of those, since `age` was called
+
+    def begin(self, buffer: Array, starts: Array, sizes: Array) -> None:
+        offsets = np.append(0, np.cumsum(sizes))
+        self._parts = Parts(buffer.data, starts.data, (starts + sizes).data, offsets.data)
+        self._made: list[ref[Scattered]] = []
+        self._batches.append((len(buffer), self._made))
+        self._new += 1
+
+    def of(self, first: int, stop: int) -> Payload:
+        """That of some parts of the latest batch."""
+        parts = self._parts
+        if parts.offsets[stop] - parts.offsets[first] >= _LONG_RUN_BYTES:
+            payload = Scattered(parts, first, stop)
+            self._made.append(ref(payload))
+            return payload
+        if stop - first == 1:
+            return parts.view[parts.starts[first] : parts.ends[first]].tobytes()
+        return parts.joined(first, stop)
+
+    def age(self) -> None:
+        """A buffer from before the previous call stays only while half of it is in use."""
+        old = [self._batches.popleft() for _ in range(len(self._batches) - self._new)]
+        for size, made in old:
+            alive = [payload for one in made if (payload := one()) is not None]
+            if 2 * sum([payload.size for payload in alive]) > size:
+                self._batches.append((size, made))
+            else:
+                for payload in alive:
+                    payload.copy_out()
+        self._new = 0

@@ -64,8 +64,8 @@ class Reassembler:
             self.delivered = end
             self.sink.feed(start, data)
             return None
-        if self.held_bytes and start >= self._pieces[-1][1]:
-            self._pieces.append((start, end, data[:]))
+        if start > self.delivered and (not self._pieces or start >= self._pieces[-1][1]):
+            self._pieces.append((start, end, data))
             self.held_bytes += end - start
             return None
         conflict = self._insert(start, end, data)

@@ -10,7 +10,7 @@ from iscsisync.base.events import Moment
 from iscsisync.packets import segments as tcp
 from iscsisync.packets.segments import ACK, FIN, RST, SYN, Options
 from iscsisync.tcp.flows import Flows, L
-from iscsisync.tcp.payload import Parts, Payload
+from iscsisync.tcp.payload import Payload, Payloads
 from iscsisync.tcp.runs import ONE_BYTE, SHUT_WINDOW, Runs
 from iscsisync.tcp.stream import FAR_BYTES, Close, Stream, Syn
 
@@ -31,17 +31,22 @@ class RunRouter(Generic[L]):
     """One batch's runs, taken in the order in which they began."""
 
     def __init__(
-        self, flows: Flows[L], holding: set[Stream], parts: Parts, runs: Runs, options: Options
+        self,
+        flows: Flows[L],
+        holding: set[Stream],
+        payloads: Payloads,
+        runs: Runs,
+        options: Options,
     ) -> None:
         self._flows, self._holding, self._runs, self._options = flows, holding, runs, options
-        self._payloads = parts
+        self._payloads = payloads
         self._parts = runs.parts.tolist()
         self._frames = runs.segments.frame[runs.first[:-1]].tolist()
         self._times_ns = runs.segments.time_ns[runs.first[:-1]].tolist()
 
     def route(self) -> Routes:
         runs, streams, ignored = self._runs, self._flows.streams, self._flows.ignored
-        first, parts, payload = runs.first[:-1], self._parts, self._payloads.payload
+        first, parts, payload = runs.first[:-1], self._parts, self._payloads.of
         seqs, flags, sizes = (
             runs.segments.seq[first].tolist(),
             runs.flags.tolist(),
@@ -80,7 +85,7 @@ class RunRouter(Generic[L]):
         return Routes(slot, start, before, {owner for owner in owners if owner is not None})
 
     def _payload(self, run: int) -> Payload:
-        return self._payloads.payload(self._parts[run], self._parts[run + 1])
+        return self._payloads.of(self._parts[run], self._parts[run + 1])
 
     def _first_data_frame(self, run: int) -> int:
         return int(self._runs.segments.frame[self._runs.part_rows[self._parts[run]]])

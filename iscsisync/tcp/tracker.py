@@ -14,7 +14,7 @@ from iscsisync.tcp.flows import Flows, L
 from iscsisync.tcp.history import NO_BOUNDARY, Acks, Copies, History, Pointers, Sacks, read_sacks
 from iscsisync.tcp.ip_ids import count_skipped_ids
 from iscsisync.tcp.networks import Networks
-from iscsisync.tcp.payload import Parts
+from iscsisync.tcp.payload import Payloads
 from iscsisync.tcp.positions import peer_of, serial_difference, slot_of
 from iscsisync.tcp.router import Routes, RunRouter
 from iscsisync.tcp.runs import Runs, cut_runs
@@ -29,6 +29,7 @@ class Tracker(Generic[L]):
         self._flows, self._counters, self._period = flows, counters, period
         self._holding: set[Stream] = set()
         self._networks = Networks(flows.streams)
+        self._payloads = Payloads()
         self._remembered_bytes = 0
 
     def track(self, buffer: Array, segments: Segments) -> list[History]:
@@ -40,8 +41,8 @@ class Tracker(Generic[L]):
         runs = cut_runs(buffer, self._networks.told_apart(segments))
         options = read_options(buffer, runs.segments)
         rows = runs.part_rows
-        parts = Parts(buffer, runs.segments.payload_at[rows], runs.segments.captured[rows])
-        router = RunRouter(self._flows, self._holding, parts, runs, options)
+        self._payloads.begin(buffer, runs.segments.payload_at[rows], runs.segments.captured[rows])
+        router = RunRouter(self._flows, self._holding, self._payloads, runs, options)
         history = self._history(buffer, runs, options, router.route())
         for position in history.pointers.target.tolist():
             self._flows.stream_at(slot_of(position)).sink.point(position)
@@ -140,3 +141,4 @@ class Tracker(Generic[L]):
             self._remembered_bytes = 0
             for stream in self._flows.streams.values():
                 stream.forget()
+            self._payloads.age()
