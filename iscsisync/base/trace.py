@@ -64,7 +64,7 @@ class Trace:
     scored: Array | None = None  # a mask of the arrivals that count, if not all do
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class StreamSize:
     """What the cost of a scheme depends on."""
 

@@ -92,7 +92,8 @@ class ConnectionFramer:
         """With no SYN to go by, a login request and its response still show where to begin."""
         one, other = self.synchronisers
         if (
-            (first := one.framer.opening_login())
+            other.is_lost
+            and (first := one.framer.opening_login())
             and (second := other.framer.opening_login())
             and first[16:20] == second[16:20]
             and (first[0] ^ second[0]) & 0x20

@@ -52,6 +52,10 @@ class Feedback:
         rows = [np.searchsorted(shut, on_clock(position, frame)) for frame in (after, before)]
         return np.asarray((rows[1] > rows[0]) | there & (at_start.shut > 0))
 
+    def shut_slots(self) -> Array:
+        """The streams that were offered no window at some time."""
+        return slot_of(self._acks.position[self._acks.shut > 0])
+
     def sacks_of(self, slot: int) -> Sacks:
         return self._sacks[rows_of(slot, self._sack_clock)]
 

@@ -9,7 +9,7 @@ from iscsisync.tcp.arrivals import PROBE_NS, TIMEOUT_NS
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.feedback import Feedback
 from iscsisync.tcp.history import Copies
-from iscsisync.tcp.positions import on_clock, peer_of, position_in, slot_of
+from iscsisync.tcp.positions import connection_of, on_clock, peer_of, position_in, slot_of
 
 _LEAST_SILENCE_NS = 10**6
 ACK_TIMER_NS = 30 * 10**6  # below the least delay of an ACK that waits for its timer
@@ -61,7 +61,7 @@ class _Silences(Copies):
 
 def find_stalls(copies: Copies, wanted: Array, feedback: Feedback, counters: Counters) -> Stalls:
     """The stalls that the `wanted` copies ended. There must be no capture duplicates."""
-    silences, rows = _silences(copies, counters)
+    silences, rows = _silences(copies, feedback, counters)
     if not len(silences):
         return Stalls.empty()
     slot, length_ns = slot_of(silences.start), silences.length_ns
@@ -83,13 +83,19 @@ def find_stalls(copies: Copies, wanted: Array, feedback: Feedback, counters: Cou
     return stalls[(cause >= 0) & wanted[rows]]
 
 
-def _silences(copies: Copies, counters: Counters) -> tuple[_Silences, Array]:
+def _silences(copies: Copies, feedback: Feedback, counters: Counters) -> tuple[_Silences, Array]:
     slot = slot_of(copies.start)
     first = np.flatnonzero(changes(slot))
     since_ns = previous(copies.time_ns, 0)
     since_ns[first] = counters.last_sent_ns[slot[first]]
     rows = np.flatnonzero(copies.time_ns - since_ns >= _LEAST_SILENCE_NS)
     rows = rows[since_ns[rows] > 0]
+    # Short ones have no cause on a connection with no long one, no loss and no shut window.
+    connection, is_odd = connection_of(slot[rows]), np.zeros(len(counters), bool)
+    long = copies.time_ns[rows] - since_ns[rows] >= ACK_TIMER_NS - _PROMPT_NS
+    is_odd[connection[long | (copies.behind[rows] > 0)]] = True
+    is_odd[connection_of(feedback.shut_slots())] = True
+    rows = rows[is_odd[connection]]
     own = slot[rows]
     follows = lookup(slot, rows - 1, -1) == own
     ids_before = np.where(follows, copies.ids_skipped[rows - 1], counters.last_ids_skipped[own])

@@ -11,6 +11,7 @@ from iscsisync.framing.search.view import View
 from iscsisync.iscsi.markers import MARKER_BYTES, MAX_INTERVAL_BYTES, POINTER_BITS, Grid
 
 _MAX_POINTER = (1 << 24) + 2048
+_FOUR_WORDS = np.dtype("V16")
 _PAIR = np.dtype([("first", ">u4"), ("second", ">u4")])
 
 
@@ -44,11 +45,12 @@ def _doubled_words(view: View) -> list[int]:
     """The positions of pointers that stand exactly twice, by their phase and then in order."""
     buffer = view.buffer
     same = buffer[:-4] == buffer[4:]
-    marks = same[:-4] & same[1:-3] & same[2:-2] & (buffer[:-8] <= _MAX_POINTER >> 24)
-    if 16 * np.count_nonzero(marks) > len(marks):  # mostly zeros
+    marks = same[:-4] & same[1:-3] & same[2:-2]
+    if 64 * np.count_nonzero(marks) > len(marks):  # mostly zeros, or another pattern
+        marks &= buffer[:-8] <= _MAX_POINTER >> 24
         marks &= (buffer[:-8] | buffer[1:-7] | buffer[2:-6] | buffer[3:-5]) > 0
     offsets = 4 + marks[4:-8].nonzero()[0]
-    words = records(buffer, offsets - 4, np.dtype("V16")).view(">u4").reshape(-1, 4) & POINTER_BITS
+    words = records(buffer, offsets - 4, _FOUR_WORDS).view(">u4").reshape(-1, 4) & POINTER_BITS
     before, pointer, copy, after = words.T
     is_doubled = (pointer == copy) & (pointer != before) & (pointer != after)
     offsets = offsets[is_doubled & (pointer > 0) & (pointer < _MAX_POINTER)]

@@ -48,9 +48,10 @@ class SearchResult:
 def resynchronise(given: SearchInput) -> SearchResult:
     view = View(given.runs)
     found = _chains_under(given.grids, view, given)
+    if not any(found.values()):
+        return _nothing_found(given)
     series = {layout: best_series(chains, given.known) for layout, chains in found.items()}
-    unbroken = any(len(chains) == 1 and _covers(chains[0], given) for chains in series.values())
-    if given.discover and any(found.values()) and not unbroken:
+    if given.discover and not any(_covers(series[one], found[one], given) for one in found):
         more = _chains_under([g for g in given.discover(view) if g not in given.grids], view, given)
         series |= {layout: best_series(chains, given.known) for layout, chains in more.items()}
         found |= more
@@ -60,22 +61,31 @@ def resynchronise(given: SearchInput) -> SearchResult:
     weights = {layout: _weight(chains) for layout, chains in series.items()}
     grid, digests = winner = max(weights, key=weights.__getitem__)
     tied = [layout[1] for layout, weight in weights.items() if weight == weights[winner]]
-    return SearchResult(
-        series[winner],
-        digests,
-        grid,
-        all(other.header == digests.header for other in tied),
-        all(other.data == digests.data for other in tied),
-    )
+    return SearchResult(series[winner], digests, grid, *_agreeing(digests, tied))
 
 
-def _covers(chain: Chain, given: SearchInput) -> bool:
-    start, end = given.runs[0][0], given.runs[-1][0] + len(given.runs[-1][1])
-    return len(given.runs) == 1 and chain.end >= end and 4 * chain.linked_bytes > 3 * (end - start)
+def _nothing_found(given: SearchInput) -> SearchResult:
+    first = given.digests[0]
+    return SearchResult([], first, given.grids[0], *_agreeing(first, given.digests))
+
+
+def _agreeing(chosen: Digests, tied: Sequence[Digests]) -> tuple[bool, bool]:
+    """Whether all have its header digest, and whether all have its data digest."""
+    headers, datas = zip(*tied, strict=True)
+    return headers.count(chosen.header) == len(tied), datas.count(chosen.data) == len(tied)
+
+
+def _covers(series: list[Chain], found: list[Chain], given: SearchInput) -> bool:
+    """One chain runs to the end, and markers would have to lie before it or in its last PDU."""
+    if len(series) != 1 or len(given.runs) != 1:
+        return False
+    (chain,), ((start, data),) = series, given.runs
+    is_all = len(found) == 1 and chain.count > 1
+    return chain.end >= start + len(data) and (is_all or 4 * chain.linked_bytes > 3 * len(data))
 
 
 def _weight(chains: list[Chain]) -> float:
-    return sum(chain.weight for chain in chains)
+    return sum([chain.weight for chain in chains])
 
 
 def _linked_bytes(chains: list[Chain]) -> int:
