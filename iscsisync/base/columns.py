@@ -46,7 +46,14 @@ class Table:
 
     def sorted_by(self, key: Array) -> Self:
         """Stable."""
-        return self if ascends(key) else self[np.argsort(key, kind="stable")]
+        return self if ascends(key) else self[stable_order(key)]
+
+
+def stable_order(key: Array) -> Array:
+    """Keys that fit in 16 bits get NumPy's radix sort, which is several times quicker."""
+    if len(key) > _FEW_RECORDS and key.dtype == np.int64 and not (key >> 16).any():
+        key = key.astype(np.uint16)
+    return key.argsort(kind="stable")
 
 
 def taken(column: Array, rows: Array) -> Array:

@@ -9,7 +9,7 @@ from collections import defaultdict
 import numpy as np
 
 from iscsisync.base import limits
-from iscsisync.base.columns import NEVER, Array, changes, distinct, following, grown
+from iscsisync.base.columns import NEVER, Array, changes, distinct, following, grown, lookup
 from iscsisync.base.events import Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
@@ -24,7 +24,7 @@ from iscsisync.scsi.ordinary import Ordinary, find_ordinary
 from iscsisync.scsi.outcomes import Circumstances, Ending, Outcome, ending_of
 from iscsisync.scsi.sessions import Logins
 from iscsisync.scsi.task import Task, in_sending_order
-from iscsisync.tcp.positions import connection_of, direction_of, peer_of, slot_of
+from iscsisync.tcp.positions import connection_of, direction_of, peer_of, position_in, slot_of
 
 _TAGGED = np.isin(np.arange(64), (h.COMMAND, h.DATA_OUT, h.SNACK, h.DATA_IN, h.R2T, h.RESPONSE))
 _MANAGING = np.isin(np.arange(64), (h.TASK_REQUEST, h.TASK_RESPONSE, h.REJECT))
@@ -120,8 +120,9 @@ class TaskTracker:
         self, excerpt: Excerpt, pdus: TimedPdus, rows: Array, horizon: Array, waiting: Array
     ) -> tuple[list[tuple[Task, Ending]], Array, Array]:
         """The tasks that are over; the rows to keep; and the rows that belong to no command."""
+        is_alone = _has_no_command(pdus, rows) & self._shortcut
         follower = Follower(
-            in_sending_order(pdus, rows),
+            in_sending_order(pdus, rows[~is_alone]),
             self._gaps,
             excerpt.connections,
             self._ignoring_cmd_sn,
@@ -146,11 +147,12 @@ class TaskTracker:
                 kept += [
                     pdu.row for pdu in (*task.members, *task.related) if pdu.connection not in ended
                 ]
-        orphans = list[int]()
-        for pdu in follower.orphans:
-            is_final = pdu.frame < horizon[pdu.connection] or pdu.frame <= too_old
-            (orphans if is_final else kept).append(pdu.row)
-        return done, np.array(kept, np.int64), np.array(orphans, np.int64)
+        orphans = np.append(
+            np.array([pdu.row for pdu in follower.orphans], np.int64), rows[is_alone]
+        )
+        frame, connection = pdus.frame[orphans], connection_of(slot_of(pdus.start[orphans]))
+        is_final = (frame < horizon[connection]) | (frame <= too_old)
+        return done, np.append(np.array(kept, np.int64), orphans[~is_final]), orphans[is_final]
 
     def _circumstances(
         self, excerpt: Excerpt, slot: int, horizon: Array, record: ConnectionRecord | None
@@ -193,6 +195,16 @@ class TaskTracker:
         self._ignoring_cmd_sn.difference_update(ended)
         for slot in slots:
             self._bad_digests.pop(slot, None)
+
+
+def _has_no_command(pdus: TimedPdus, rows: Array) -> Array:
+    """A mask of data and answers whose tag no command has: the follower would give them to none."""
+    opcode = pdus.opcode[rows]
+    key = position_in(connection_of(slot_of(pdus.start[rows])), pdus.fields["tag"][rows])
+    commands = distinct(key[opcode == h.COMMAND])
+    is_claimed = lookup(commands, np.searchsorted(commands, key), -1) == key
+    may_be_reassigned = np.any(opcode == h.TASK_REQUEST)
+    return np.asarray(_TAGGED[opcode] & (opcode != h.SNACK) & ~is_claimed & ~may_be_reassigned)
 
 
 def _plain(pdus: TimedPdus, ordinary: Ordinary) -> Matches:

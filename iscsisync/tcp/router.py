@@ -1,5 +1,6 @@
 """Give each run of segments to its stream."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Generic
 
@@ -24,7 +25,7 @@ class Routes:
     slot: Array  # or -1
     position: Array  # negative if it has no data that counts
     sent_before: Array  # how far the sender had been seen to get; 0 if the run goes on from there
-    streams: set[Stream]  # those that the runs went to
+    streams: Iterable[Stream]  # those that the runs went to
 
 
 class RunRouter(Generic[L]):
@@ -52,8 +53,8 @@ class RunRouter(Generic[L]):
             runs.flags.tolist(),
             runs.size.tolist(),
         )
-        owners: list[Stream | None] = [None] * len(first)
-        positions = [_NO_DATA] * len(first)
+        owners: dict[int, Stream] = {}  # by slot
+        slots, positions = [_UNTRACKED] * len(first), [_NO_DATA] * len(first)
         sent_before, early = [0] * len(first), []
         for run in np.argsort(runs.segments.frame[first]).tolist():
             key, size = runs.keys[run], sizes[run]
@@ -61,28 +62,30 @@ class RunRouter(Generic[L]):
             if (  # the next bytes of a stream with nothing unusual about it
                 stream is not None
                 and flags[run] == ACK
-                and (position := stream.highest) == stream.data_end
-                and not (position + stream.shift - seqs[run]) & 0xFFFF_FFFF  # type: ignore[operator]
+                and stream.shift is not None
+                and not ((position := stream.highest) + stream.shift - seqs[run]) & 0xFFFF_FFFF
+                and (position == stream.data_end or not (size or stream.data_end))
                 and not (stream.window_shut_at or stream.ahead)
             ):
                 if stream.held_bytes:
-                    stream.last_seen = self._moment(run)
+                    stream.last_seen_ns = self._times_ns[run]
                 if size:
                     stream.highest = stream.data_end = position + size
                     stream.add(position, position + size, payload(parts[run], parts[run + 1]))
-                owners[run], positions[run] = stream, position
+                slots[run], positions[run], owners[stream.slot] = stream.slot, position, stream
             elif stream is not None or flags[run] & SYN or key not in ignored:
                 stream = self._find(run, stream, seqs[run], flags[run], size)
                 if stream is not None:
-                    owners[run], sent_before[run] = stream, stream.highest * bool(stream.data_end)
+                    slots[run], owners[stream.slot] = stream.slot, stream
+                    sent_before[run] = stream.highest * bool(stream.data_end)
                     positions[run] = self._take(run, stream, seqs[run], flags[run], size)
                 elif flags[run] == ACK:
                     early.append(run)
         for run in early:  # bare ACKs that began before the data that opened their connection
-            owners[run] = streams.get(runs.keys[run])
-        slots = [_UNTRACKED if owner is None else owner.slot for owner in owners]
+            if stream := streams.get(runs.keys[run]):
+                slots[run], owners[stream.slot] = stream.slot, stream
         slot, start, before = (np.array(c, np.int64) for c in (slots, positions, sent_before))
-        return Routes(slot, start, before, {owner for owner in owners if owner is not None})
+        return Routes(slot, start, before, owners.values())
 
     def _payload(self, run: int) -> Payload:
         return self._payloads.of(self._parts[run], self._parts[run + 1])
@@ -151,9 +154,9 @@ class RunRouter(Generic[L]):
         if flags & RST:  # its sequence number is often meaningless
             self._close(run, stream, seq, flags)
             return _NO_DATA
-        at = stream.last_seen = self._moment(run)
+        stream.last_seen_ns = self._times_ns[run]
         if flags & SHUT_WINDOW or stream.window_shut_at:
-            stream.offer_window(at, is_shut=bool(flags & SHUT_WINDOW))
+            stream.offer_window(self._moment(run), is_shut=bool(flags & SHUT_WINDOW))
         position = stream.position_of(seq)
         end = position + size
         if position > stream.highest + FAR_BYTES:
@@ -175,7 +178,7 @@ class RunRouter(Generic[L]):
             self._add(run, stream, position, end)
         stream.highest = max(stream.highest, end)
         lacks_tail = stream.data_end and stream.highest > stream.data_end + 1  # 1 for a FIN
-        stream.ahead = (stream.ahead or at) if lacks_tail else None
+        stream.ahead = (stream.ahead or self._moment(run)) if lacks_tail else None
         return position
 
     def _add(self, run: int, stream: Stream, position: int, end: int) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes, previous
+from iscsisync.base.columns import Array, changes, previous, taken
 from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Segments
 from iscsisync.tcp.endpoints import flow_keys
 
@@ -72,7 +72,9 @@ def cut_runs(buffer: Array, segments: Segments) -> Runs:
 def _by_flow(segments: Segments) -> Array:
     """The hash only groups rows. Runs end wherever the full key changes."""
     key = segments.addresses @ _MIXERS[:4] + segments.ports.astype(np.uint64) * _MIXERS[4]
-    return np.argsort(key >> np.uint64(32), kind="stable")
+    low, high = ((key >> np.uint64(bits)).astype(np.uint16) for bits in (32, 48))
+    order = low.argsort(kind="stable")  # in two steps of 16 bits, which get a radix sort
+    return taken(order, high.take(order).argsort(kind="stable"))
 
 
 def _new_hosts(segments: Segments) -> Array:

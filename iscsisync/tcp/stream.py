@@ -59,7 +59,7 @@ class Stream(Reassembler):
         "fin",
         "highest",
         "is_stuck",
-        "last_seen",
+        "last_seen_ns",
         "lost_bytes",
         "peer",
         "shift",
@@ -84,7 +84,7 @@ class Stream(Reassembler):
         self.close: Close | None = None
         self.window_shut_at: Moment | None = None  # since when this sender has offered none
         self.ahead: Moment | None = None  # when a bare segment showed data that has not come
-        self.last_seen = Moment(0, 0)  # the latest segment that was out of the ordinary
+        self.last_seen_ns = 0  # of the latest segment that was out of the ordinary
         # These three are known once the stream has ended.
         self.undelivered_from = NEVER  # the receiver never took the bytes from here on
         self.is_stuck = False  # and that was the network's doing
@@ -191,7 +191,7 @@ class Stream(Reassembler):
     def force_hole(self, acked: int) -> None:
         """Give up on the first hole because a limit was reached."""
         if self.start and self.hole_end > acked:
-            self.note("hole-limit", self.last_seen._replace(frame=0))
+            self.note("hole-limit", Moment(0, self.last_seen_ns))
             self.lost_bytes += self.hole_end - self.delivered
         self.skip_hole()
 
@@ -199,7 +199,7 @@ class Stream(Reassembler):
         """Deliver what is held, and return where the stream ends."""
         while self.held_bytes:
             if self.start and acked and self.hole_end > acked:
-                self.note("open-hole", self.last_seen._replace(frame=0))
+                self.note("open-hole", Moment(0, self.last_seen_ns))
                 self.lost_bytes += self.hole_end - max(acked, self.delivered)
             self.skip_hole()
         self.forget_all()

@@ -1,5 +1,7 @@
 """Send each batch's bytes to their streams, and note what was seen for the scoreboard."""
 
+from collections.abc import Iterable
+from operator import attrgetter
 from typing import Generic
 
 import numpy as np
@@ -114,28 +116,29 @@ class Tracker(Generic[L]):
         sacks = read_sacks(buffer, options, ack, acked, segments.frame)
         return acks[(acked > 0) & (advances | insistent)], sacks
 
-    def _note_streams(self, streams: set[Stream]) -> None:
+    def _note_streams(self, streams: Iterable[Stream]) -> None:
         self._counters.ensure(2 * len(self._flows.by_slot))
-        known = [stream for stream in streams if stream.shift is not None]
-        slot = np.array([stream.slot for stream in known], np.int64)
-        self._counters.shift[slot] = [stream.shift for stream in known]
-        self._counters.highest[slot] = [stream.highest for stream in known]
+        shift, highest = self._counters.shift.data, self._counters.highest.data
+        for stream in streams:
+            if stream.shift is not None:
+                shift[stream.slot], highest[stream.slot] = stream.shift, stream.highest
 
     def _expire(self, now_ns: int, new_bytes: int) -> None:
-        acked = self._counters.acked
-        for stream in sorted(self._holding, key=lambda stream: stream.slot):
-            stream.expire(int(acked[stream.slot]), now_ns)
-            while stream.held_pieces > limits.HELD_PIECES:
-                stream.force_hole(int(acked[stream.slot]))
-        self._holding -= {stream for stream in self._holding if not stream.held_bytes}
-        excess = sum(stream.held_bytes for stream in self._holding) - limits.HELD_BYTES
+        acked, excess = self._counters.acked.data, -limits.HELD_BYTES
+        for stream in sorted(self._holding, key=attrgetter("slot")):
+            stream.expire(acked[stream.slot], now_ns)
+            while stream.held_bytes and stream.held_pieces > limits.HELD_PIECES:
+                stream.force_hole(acked[stream.slot])
+            excess += stream.held_bytes
+            if not stream.held_bytes:
+                self._holding.remove(stream)
         for stream in (
             sorted(self._holding, key=lambda s: (-s.held_bytes, s.slot)) if excess > 0 else ()
         ):
             target = max(0, stream.held_bytes - excess)
             excess -= stream.held_bytes - target
             while stream.held_bytes > target:
-                stream.force_hole(int(acked[stream.slot]))
+                stream.force_hole(acked[stream.slot])
         self._remembered_bytes += new_bytes + 4096
         if self._remembered_bytes >= _MEMORY_BYTES + 2048 * len(self._flows.streams):
             self._remembered_bytes = 0
