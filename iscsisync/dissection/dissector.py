@@ -30,7 +30,7 @@ from iscsisync.tcp.tracker import Tracker
 EXCERPT_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
 _ROWS_A_FLOW = 12
 _EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
-_BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 32 << 20
+_BYTES_A_FLOW, _BYTES_A_SEARCH, _MAX_BATCH_BYTES = 8 << 10, 32 << 10, 30 << 20
 # A search waits for a full window, but not while this much of the capture goes by.
 _PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
 _PATIENCE_NS = 5 * 10**9
@@ -126,11 +126,10 @@ class Dissector:
         for batch in self.reader:
             gathered.append(batch)
             size += len(batch.buffer)
-            # Bytes that wait for a search are in memory anyway.
-            is_waiting = 4 * len(self._stalled) > len(self.flows.streams) // 2
             wanted = min(_BYTES_A_FLOW * len(self.flows.streams), _MAX_BATCH_BYTES)
-            wanted *= 3 if is_waiting else 1
-            self.reader.least_block_bytes = wanted  # to spare the joining
+            # Reading more at once spares the joining. And what waits for a search is kept anyway.
+            waiting = min(_BYTES_A_SEARCH * len(self._stalled), _MAX_BATCH_BYTES)
+            self.reader.least_block_bytes = wanted + waiting
             frames = sum(len(part.frames) for part in gathered)
             if 2 * size >= wanted or frames >= EXCERPT_ROWS or self._pace is Pace.PROMPT:
                 batch, gathered, size = join_batches(gathered), [], 0

@@ -48,7 +48,10 @@ class Series:
 
 def best_series(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
     """Linear in the number of chains, which must be in order of their starts."""
-    best = _heaviest(chains, known) if chains else []
+    if len(chains) < 2:  # as most are
+        series = next(_ways_to(chains[0], (), known), None) if chains else None
+        return chains if series and _is_believed(series, known) else []
+    best = _heaviest(chains, known)
     if best and not (known.own or known.peer or any(chain.linked_bytes for chain in best)):
         # Scattered headers and nothing to hold them against: with two series, either may be stored.
         chosen = {chain.start for chain in best}
@@ -71,29 +74,33 @@ def _heaviest(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
         if series is None:
             continue
         heapq.heappush(unfinished, (chain.end, index, series))
-        # A refuted chain is either data, or true and followed by damage. Only a true one fits
-        # between two others, so it can neither begin nor end a series.
-        believed = not chain.refuted and (known.own or series.points >= _POINTS_TO_BELIEVE)
-        if believed and (best is None or series.rank > best.rank):
+        if _is_believed(series, known) and (best is None or series.rank > best.rank):
             best = series
     return best.chains() if best else []
 
 
-def _ways_to(chain: Chain, earlier: Iterable[Series], known: KnownNumbers) -> Iterator[Series]:
-    def admitted(numbers: Numbers, since: int) -> bool:
-        known_tag = chain.first.tag in known.tags
-        distance = chain.start - since
-        return numbers.admits(chain.first, distance, counting=known.counting, known_tag=known_tag)
+def _is_believed(series: Series, known: KnownNumbers) -> bool:
+    # A refuted chain is either data, or true and followed by damage. Only a true one fits between
+    # two others, so it can neither begin nor end a series.
+    is_enough = known.own is not None or series.points >= _POINTS_TO_BELIEVE
+    return is_enough and not series.chain.refuted
 
+
+def _admits(numbers: Numbers, since: int, chain: Chain, known: KnownNumbers) -> bool:
+    known_tag, distance = chain.first.tag in known.tags, chain.start - since
+    return numbers.admits(chain.first, distance, counting=known.counting, known_tag=known_tag)
+
+
+def _ways_to(chain: Chain, earlier: Iterable[Series], known: KnownNumbers) -> Iterator[Series]:
     rank = chain.weight / 16 if chain.like_stored and not known.own else chain.weight
     if known.own is not None:
-        if admitted(known.own, known.start):
+        if _admits(known.own, known.start, chain, known):
             yield Series(chain, None, known.own.then(chain.last), rank, chain.points)
     elif not chain.refuted and (known.peer is None or chain.first.answers(known.peer)):
         points = chain.points + (known.peer is not None) + (chain.first.tag in known.tags)
         yield Series(chain, None, chain.last, rank, points)
     for before in earlier:
-        if admitted(before.numbers, before.chain.end):
+        if _admits(before.numbers, before.chain.end, chain, known):
             numbers = before.numbers.then(chain.last)
             points = before.points + chain.points + (numbers != before.numbers)
             yield Series(chain, before, numbers, before.rank + rank, points)
