@@ -47,14 +47,17 @@ def _cell(value: Any) -> Any:
 
 
 def table(rows: Sequence[Sequence[Any]], headers: Sequence[str], alignment: str) -> str:
-    """`alignment` has a letter a column: l or r."""
-    import tabulate
-
-    tabulate.MIN_PADDING = 0
-    align = ["left" if letter == "l" else "right" for letter in alignment]
-    return tabulate.tabulate(
-        rows, headers, "simple", disable_numparse=True, colalign=align if rows else None
+    """`alignment` has a letter a column: l or r. Importing a library for this takes 25 ms."""
+    cells = [["" if cell is None else str(cell).strip() for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(headers, *cells, strict=True)]
+    pads = [str.rjust if letter == "r" and rows else str.ljust for letter in alignment]
+    lines = (
+        "  ".join(
+            pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)
+        ).rstrip()
+        for row in (headers, ["-" * width for width in widths], *cells)
     )
+    return "\n".join(lines)
 
 
 def bar(value: float, largest: float) -> str:
