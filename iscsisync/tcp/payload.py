@@ -89,7 +89,8 @@ class Payloads:
         offsets = np.append(0, np.cumsum(sizes))
         self._parts = Parts(buffer.data, starts.data, (starts + sizes).data, offsets.data)
         self._made: list[ref[Scattered]] = []
-        self._batches.append((len(buffer), self._made))
+        whole = buffer.base if isinstance(buffer.base, np.ndarray) else buffer
+        self._batches.append((whole.nbytes, self._made))
         self._new += 1
 
     def of(self, first: int, stop: int) -> Payload:
