@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from iscsisync.tcp.payload import Payload, Span
+from iscsisync.tcp.payload import Payload, Span, pieces_of
 
 
 class Window:
@@ -58,18 +58,19 @@ class Window:
 
     def runs(self, start: int, max_bytes: int, max_runs: int) -> tuple[list[Span], bool]:
         """Gapless runs from `start`, and whether they reached either maximum."""
-        runs: list[tuple[int, list[bytes]]] = []
+        runs: list[tuple[int, list[bytes | memoryview]]] = []
         reach, full = -1, False
         for index in range(self._first, len(self._spans)):
             position, data = self._spans[index]
-            skip = start - position if start > position else 0
-            position, data = position + skip, data[skip : skip + max_bytes]
-            if not data:
+            if position < start or len(data) > max_bytes:
+                skip = max(0, start - position)
+                position, data = position + skip, data[skip : skip + max_bytes]
+            if not (size := len(data)):
                 continue
             if position != reach:
                 runs.append((position, []))
-            runs[-1][1].append(data)
-            reach, max_bytes = position + len(data), max_bytes - len(data)
+            runs[-1][1].extend(pieces_of(data))
+            reach, max_bytes = position + size, max_bytes - size
             if full := not max_bytes or len(runs) >= max_runs:
                 break
         return [(position, b"".join(parts)) for position, parts in runs], full

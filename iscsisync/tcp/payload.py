@@ -25,9 +25,12 @@ class Parts:
     ends: Sequence[int]
     offsets: Sequence[int]  # as if they lay end to end; and then the size of all
 
-    def joined(self, first: int, stop: int) -> bytes:
+    def views(self, first: int, stop: int) -> list[memoryview]:
         view, starts, ends = self.view, self.starts, self.ends
-        return b"".join([view[starts[part] : ends[part]] for part in range(first, stop)])
+        return [view[starts[part] : ends[part]] for part in range(first, stop)]
+
+    def joined(self, first: int, stop: int) -> bytes:
+        return b"".join(self.views(first, stop))
 
 
 class Scattered:
@@ -76,6 +79,11 @@ class Scattered:
 
 Payload = bytes | Scattered
 Span = tuple[int, bytes]  # a position, and the bytes from there
+
+
+def pieces_of(data: Payload) -> Sequence[bytes | memoryview]:
+    """For joining with others, in one copy."""
+    return (data,) if isinstance(data, bytes) else data.parts.views(data.first, data.stop)
 
 
 class Payloads:
