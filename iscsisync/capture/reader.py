@@ -104,7 +104,7 @@ class CaptureReader:
 
     def _block_share(self) -> int:
         """The more files are being read at once, the smaller their blocks."""
-        return max(self.least_block_bytes, BLOCK_BYTES) // (1 + self._files_in_use // 4)
+        return max(self.least_block_bytes, BLOCK_BYTES) // (1 + self._files_in_use // 2)
 
     def _merged(self, members: list[tuple[str, Member]]) -> Iterator[Batch]:
         progress, self._progress = self._progress, _unreported

@@ -17,6 +17,7 @@ from iscsisync.capture.background import Background, Job
 from iscsisync.capture.frames import SLACK_BYTES, DamageError
 
 BLOCK_BYTES = 16 << 20
+_THREAD_FROM_BYTES = 8 << 20  # a file with smaller blocks, or less in all, gets no thread
 _FIRST_BLOCK_BYTES = 64 << 10  # blocks grow from here, so the first rows come at once
 _HEADROOM_BYTES = 64 << 10
 _CHUNKS_AHEAD = 4
@@ -129,7 +130,9 @@ class Source:
 
     def above(self, chunks: Iterator[bytes]) -> "Source":
         """A source of what a decompressor makes of this one."""
-        left, chunks = memoryview(b""), _made_ahead(filter(None, chunks), self.most_block_bytes)
+        most_bytes = self.most_block_bytes
+        self.most_block_bytes = lambda: min(most_bytes(), _THREAD_FROM_BYTES)  # more gains nothing
+        left, chunks = memoryview(b""), _made_ahead(filter(None, chunks), most_bytes)
 
         def read_some(target: memoryview) -> int:
             nonlocal left
@@ -140,7 +143,7 @@ class Source:
             left = left[size:]
             return size
 
-        return Source(read_some, self.stalled, self.remarks, self.most_block_bytes)
+        return Source(read_some, self.stalled, self.remarks, most_bytes)
 
     def finish(self, unit: str) -> None:
         """At the end of the data, raise if that was not a proper end."""
@@ -161,7 +164,7 @@ class Source:
         self._block_bytes = max(
             _FIRST_BLOCK_BYTES, min(4 * self._block_bytes, self.most_block_bytes())
         )
-        if is_full and self._block_bytes >= BLOCK_BYTES and not block.is_last:
+        if is_full and self._block_bytes >= _THREAD_FROM_BYTES and not block.is_last:
             self._ahead = self._background.start(self._reading())
         return block
 
@@ -179,7 +182,7 @@ def _made_ahead(chunks: Iterator[bytes], most_block_bytes: Callable[[], int]) ->
     for chunk in chunks:
         yield chunk
         size += len(chunk)
-        if min(size, most_block_bytes()) >= BLOCK_BYTES:
+        if min(size, most_block_bytes()) >= _THREAD_FROM_BYTES:
             break
     else:
         return
@@ -207,7 +210,7 @@ def file_source(
 
     # Linux only. A larger pipe lets the writer run ahead; the second size needs privileges.
     with suppress(OSError, AttributeError):
-        for size in (1 << 20, BLOCK_BYTES):
+        for size in (1 << 20, 8 << 20):
             fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, size)
     return Source(
         read_some, lambda: not select.select([file], [], [], _PIPE_PATIENCE_S)[0], remarks

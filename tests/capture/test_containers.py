@@ -38,10 +38,10 @@ def zstd_long(data):
 PACKERS = [gzip.compress, bz2.compress, lzma.compress, lz4.frame.compress, lz4_legacy, zstd_long]
 
 
-@pytest.fixture(params=["isal", "zlib"])
+@pytest.fixture(params=["zlib-ng", "zlib"])
 def either_inflater(request, monkeypatch):
     if request.param == "zlib":
-        monkeypatch.setitem(sys.modules, "isal", None)
+        monkeypatch.setitem(sys.modules, "zlib_ng.zlib_ng", None)
 
 
 @pytest.mark.parametrize("pack", PACKERS)
