@@ -89,7 +89,8 @@ class Tracer:
         grids = {slot: grid for slot in slots.tolist() if (grid := self.synchroniser(slot).grid)}
         pdus = self._framed(grids)
         cut = np.zeros(self._scoreboard.slots, np.int64)
-        cut[slots] = [self._framed_until(slot, pace) for slot in slots.tolist()]
+        going_on = [slot for slot in slots.tolist() if slot not in ends]
+        cut[going_on] = [self._framed_until(slot, pace) for slot in going_on]
         if pace is Pace.PATIENT:
             cut = np.minimum(cut, self._scoreboard.final_until(last.frame))
         if pace is not Pace.FORCED:

@@ -186,6 +186,8 @@ class Synchroniser:
                 return False
             until = max(framer.at + 1, min(until, chains[-1].end) if chains else 0)
         self._aligned = bool(answer.chains) or len(runs) > 1
+        if chains and not full:  # the PDUs are quicker to read from the joined runs
+            framer.window = Window(runs)
         if answer.chains or framer.on_boundary:
             self._accept_layout(answer)
         self._plan = chains[::-1]
@@ -240,7 +242,7 @@ class Synchroniser:
         urgent = map(self.grid.to_plain, self._urgent) if self.grid else self._urgent
         return {position for position in urgent if self.framer.at <= position <= end}
 
-    def _discover(self, view: View) -> list[Grid]:
+    def _discover(self, view: View, phases: list[int]) -> list[Grid]:
         """A quiet direction may show a single marker; the busy one then suggests the interval."""
         peer, interval = self.peer, None
         if peer.grid:
@@ -250,7 +252,7 @@ class Synchroniser:
             peer_grids = discover_grids(View(peer_runs), peer.framer.at) if peer_runs else []
             interval = peer_grids[0].interval_bytes if peer_grids else None
         framer = self.framer
-        return discover_grids(view, framer.at + 7 * (framer.pdus > 0), interval)
+        return discover_grids(view, framer.at + 7 * (framer.pdus > 0), phases, interval)
 
     def _known_numbers(self) -> KnownNumbers:
         recent, peer = self.framer.recent, self.peer.framer.recent
@@ -281,9 +283,8 @@ class Synchroniser:
             framer.sender = None
         if answer.grid:
             self.unmarker = Unmarker(answer.grid)
-            spans, framer.window = framer.window.spans(framer.at, ENDLESS), Window()
-            for span in spans:
-                framer.window.append(*self.unmarker.strip(*span))
+            spans = framer.window.spans(framer.at, ENDLESS)
+            framer.window = Window(self.unmarker.strip(*span) for span in spans)
             framer.at, framer.reach = (
                 answer.grid.to_plain(framer.at),
                 answer.grid.to_plain(framer.reach),

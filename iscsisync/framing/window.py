@@ -1,6 +1,6 @@
 """The bytes of a stream that the framer still needs. Gaps show as jumps in position."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from iscsisync.tcp.payload import Payload, Span, pieces_of
 
@@ -8,10 +8,12 @@ from iscsisync.tcp.payload import Payload, Span, pieces_of
 class Window:
     __slots__ = ("_first", "_spans", "size")
 
-    def __init__(self) -> None:
+    def __init__(self, spans: Iterable[Span] = ()) -> None:
         self._spans: list[tuple[int, Payload]] = []
         self._first = 0
         self.size = 0
+        for span in spans:
+            self.append(*span)
 
     def __len__(self) -> int:
         return len(self._spans) - self._first

@@ -1,6 +1,7 @@
 """SCSI commands that are over, as columns."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -101,11 +102,16 @@ def statuses_of(fields: Array, details: Array, wanted: Array) -> list[Status | N
     is_response = h.opcode_of(fields) == h.RESPONSE
     columns = fields["status"], is_response & (fields["response"] > 0), is_response, details, wanted
     return [
-        Status(code, target_failed, Sense.parse(detail) if has_sense else None) if there else None
+        _status(code, target_failed, detail if has_sense else None) if there else None
         for code, target_failed, has_sense, detail, there in zip(
             *(column.tolist() for column in columns), strict=True
         )
     ]
+
+
+@lru_cache(maxsize=64)
+def _status(code: int, target_failed: bool, sense_data: bytes | None) -> Status:
+    return Status(code, target_failed, Sense.parse(sense_data))
 
 
 @dataclass

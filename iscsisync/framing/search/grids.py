@@ -1,6 +1,7 @@
 """Find where markers stand when no login says so."""
 
 from collections import Counter
+from collections.abc import Iterable
 from itertools import pairwise
 from math import gcd
 
@@ -11,13 +12,18 @@ from iscsisync.framing.search.view import View
 from iscsisync.iscsi.markers import MARKER_BYTES, MAX_INTERVAL_BYTES, POINTER_BITS, Grid
 
 _MAX_POINTER = (1 << 24) + 2048
-_FOUR_WORDS = np.dtype("V16")
+_POINTER_BITS_AS_STORED = np.array(POINTER_BITS, ">u4").view(np.uint32)
 _PAIR = np.dtype([("first", ">u4"), ("second", ">u4")])
 
 
-def discover_grids(view: View, start: int, peer_interval: int | None = None) -> list[Grid]:
-    """Grids that the bytes suggest, best first: a pointer stands twice in nearly every slot."""
-    pairs = _doubled_words(view)
+def discover_grids(
+    view: View, start: int, phases: Iterable[int] = range(4), peer_interval: int | None = None
+) -> list[Grid]:
+    """Grids that the bytes suggest, best first: a pointer stands twice in nearly every slot.
+
+    `phases` are the remainders by 4 that a marker's position may have, which are those of the PDUs.
+    """
+    pairs = [position for phase in phases for position in _doubled_words(view, phase)]
     if not pairs:
         return []
     steps = [later - earlier for earlier, later in pairwise(pairs)]
@@ -41,24 +47,18 @@ def discover_grids(view: View, start: int, peer_interval: int | None = None) -> 
     return sorted((grid for grid in grids if support[grid]), key=lambda grid: -support[grid])[:3]
 
 
-def _doubled_words(view: View) -> list[int]:
-    """The positions of pointers that stand exactly twice, by their phase and then in order."""
-    buffer = view.buffer
-    same = buffer[:-4] == buffer[4:]
-    marks = same[:-4] & same[1:-3] & same[2:-2]
-    if 64 * np.count_nonzero(marks) > len(marks):  # mostly zeros, or another pattern
-        marks &= buffer[:-8] <= _MAX_POINTER >> 24
-        marks &= (buffer[:-8] | buffer[1:-7] | buffer[2:-6] | buffer[3:-5]) > 0
-    offsets = 4 + marks[4:-8].nonzero()[0]
-    words = records(buffer, offsets - 4, _FOUR_WORDS).view(">u4").reshape(-1, 4) & POINTER_BITS
-    before, pointer, copy, after = words.T
-    is_doubled = (pointer == copy) & (pointer != before) & (pointer != after)
-    offsets = offsets[is_doubled & (pointer > 0) & (pointer < _MAX_POINTER)]
-    if not len(offsets):
+def _doubled_words(view: View, phase: int) -> list[int]:
+    """The positions of pointers that stand exactly twice."""
+    words = view.buffer[phase : phase - 4].view(np.uint32) & _POINTER_BITS_AS_STORED
+    same = words[:-1] == words[1:]
+    rows = (same[1:-1] > (same[:-2] | same[2:])).nonzero()[0] + 1
+    pointers = words.take(rows).view(">u4")
+    rows = rows[(pointers > 0) & (pointers < _MAX_POINTER)]
+    if not len(rows):
         return []
-    position, there = view.locate(offsets)
-    position = position[there >= MARKER_BYTES]
-    return [at for phase in range(4) for at in position[position % 4 == phase][:4096].tolist()]
+    position, there = view.locate(phase + 4 * rows)
+    found: list[int] = position[there >= MARKER_BYTES][:4096].tolist()
+    return found
 
 
 def _support(view: View, grid: Grid) -> int:

@@ -29,9 +29,8 @@ class SearchInput:
     known: KnownNumbers
     digests: Sequence[Digests]  # this and the next: the likeliest first, which wins a tie
     grids: Sequence[Grid | None]
-    discover: (
-        Callable[[View], Sequence[Grid]] | None
-    )  # more grids, in case those explain too little
+    # More grids, from the wire and the phases of its headers, in case those explain too little.
+    discover: Callable[[View, list[int]], Sequence[Grid]] | None
     marked: Set[int]  # positions that markers already taken out point at
     urgent: Set[int]
 
@@ -52,7 +51,9 @@ def resynchronise(given: SearchInput) -> SearchResult:
         return _nothing_found(given)
     series = {layout: best_series(chains, given.known) for layout, chains in found.items()}
     if given.discover and not any(_covers(series[one], found[one], given) for one in found):
-        more = _chains_under([g for g in given.discover(view) if g not in given.grids], view, given)
+        phases = sorted({chain.start % 4 for chains in found.values() for chain in chains})
+        grids = [grid for grid in given.discover(view, phases) if grid not in given.grids]
+        more = _chains_under(grids, view, given)
         series |= {layout: best_series(chains, given.known) for layout, chains in more.items()}
         found |= more
     if not (given.is_all or any(series.values())) and (given.known.own or given.known.peer):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import TYPE_CHECKING
 
 from iscsisync.base.errors import ParameterError
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 _AS_SENT = "urgent-coalesced"
 _NOTHING = Score()
 _OF_A_SESSION = {h.COMMAND, h.DATA_OUT, h.NOP_OUT, h.RESPONSE, h.DATA_IN, h.R2T, h.NOP_IN}
+_OPCODES = [f"0x{opcode:02x}" for opcode in range(64)]
 _FOUND_BY = {way.value: way.name.lower() for way in FoundBy}
 
 
@@ -158,7 +160,7 @@ class Analyser:
             snapped_bytes=counters.snapped_bytes,
             pdus=record.size.pdus,
             partial_headers=counts.partial_headers,
-            opcodes={f"0x{opcode:02x}": n for opcode, n in sorted(counts.opcodes.items())},
+            opcodes={_OPCODES[opcode]: n for opcode, n in sorted(counts.opcodes.items())},
             found_by={_FOUND_BY[way]: n for way, n in sorted(counts.found_by.items())},
             segments=counters.segments,
             duplicate_segments=counters.duplicate_segments,
@@ -207,7 +209,7 @@ def _connection(record: ConnectionRecord, depth: int, has_times: bool) -> Connec
 def _totals(streams: list[Stream], names: list[str], shared_peaks: dict[str, int]) -> Totals:
     summed = [name for name in Totals.__dataclass_fields__ if name != "schemes"]
     return Totals(
-        **{name: sum(getattr(stream, name) for stream in streams) for name in summed},
+        **{name: sum(map(attrgetter(name), streams)) for name in summed},
         schemes={
             name: total_figures((stream.schemes[name] for stream in streams), shared_peaks[name])
             for name in names
