@@ -1,6 +1,7 @@
 """Unpack a compressed file: any number of streams, with padding or skippable frames between."""
 
 import sys
+import zlib
 from collections.abc import Callable, Iterator
 from importlib import import_module
 from typing import Any
@@ -13,23 +14,27 @@ _LEAST_STEP_BYTES, _MOST_STEP_BYTES = 8 << 10, 1 << 20
 _SHORTEST_STREAM_BYTES = 20
 
 
-class _Gzip:
+class _Zlib:
     """zlib with the interface that the other decompressors share."""
 
     def __init__(self) -> None:
-        try:
-            zlib = import_module("zlib_ng.zlib_ng")
-        except ImportError:  # it is faster, but not built for every processor
-            zlib = import_module("zlib")
         self._inner = zlib.decompressobj(wbits=31)
         self.needs_input, self.eof, self.unused_data = True, False, b""
 
     def decompress(self, data: bytes, max_length: int) -> bytes:
         inner = self._inner
-        plain: bytes = inner.decompress(inner.unconsumed_tail or data, max_length)
+        plain = inner.decompress(inner.unconsumed_tail or data, max_length)
         self.needs_input = len(plain) < max_length
         self.eof, self.unused_data = inner.eof, inner.unused_data
         return plain
+
+
+def _gzip() -> Any:
+    try:
+        # Unlike its `decompressobj`, this lets other threads run throughout a step.
+        return import_module("zlib_ng.zlib_ng")._ZlibDecompressor(wbits=31)
+    except (ImportError, AttributeError):  # it is faster, but not built for every processor
+        return _Zlib()
 
 
 def _zstd() -> Any:
@@ -39,7 +44,7 @@ def _zstd() -> Any:
 
 
 _DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
-    b"\x1f\x8b": _Gzip,
+    b"\x1f\x8b": _gzip,
     b"\x28\xb5\x2f\xfd": _zstd,
     b"\x04\x22\x4d\x18": lambda: import_module("lz4.frame").LZ4FrameDecompressor(),
     b"\xfd7zXZ\0": lambda: import_module("lzma").LZMADecompressor(),
