@@ -1,11 +1,13 @@
 """The command line."""
 
+import gc
 import os
 
 
 def run() -> None:
     # We multiply no matrices, and each thread that OpenBLAS starts costs time and address space.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(2_000_000, 20, 100)  # we make many objects and few cycles
     try:
         from iscsisync.cli.main import main
 

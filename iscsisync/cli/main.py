@@ -100,7 +100,6 @@ def _terminate(number: int, _frame: object) -> NoReturn:
 
 def main() -> NoReturn:
     signal.signal(signal.SIGTERM, _terminate)
-    gc.set_threshold(2_000_000, 20, 100)  # we make many objects and few cycles
     sys.setswitchinterval(0.00005)  # the thread that reads ahead needs a moment now and then
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -71,7 +71,9 @@ def cut_runs(buffer: Array, segments: Segments) -> Runs:
 
 def _by_flow(segments: Segments) -> Array:
     """The hash only groups rows. Runs end wherever the full key changes."""
-    key = segments.addresses @ _MIXERS[:4] + segments.ports.astype(np.uint64) * _MIXERS[4]
+    key = segments.ports.astype(np.uint64) * _MIXERS[4]
+    for words, mixer in zip(segments.addresses.T, _MIXERS, strict=False):
+        key += words * mixer
     low, high = ((key >> np.uint64(bits)).astype(np.uint16) for bits in (32, 48))
     order = low.argsort(kind="stable")  # in two steps of 16 bits, which get a radix sort
     return taken(order, high.take(order).argsort(kind="stable"))
