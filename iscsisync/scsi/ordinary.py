@@ -29,11 +29,16 @@ class Ordinary:
     may_be_over: Array  # a mask of those: the follower may have something to say about them now
 
 
+def task_keys(pdus: TimedPdus, rows: Array) -> Array:
+    """The connection and the tag in one number, which sorts by both."""
+    return position_in(connection_of(slot_of(pdus.start[rows])), pdus.fields["tag"][rows])
+
+
 def find_ordinary(
     pdus: TimedPdus, rows: Array, gaps: Gaps, horizon: Array, troubled: Array
 ) -> Ordinary:
     """The last two are by connection. A troubled one is wholly left to the follower."""
-    key = position_in(connection_of(slot_of(pdus.start[rows])), pdus.fields["tag"][rows])
+    key = task_keys(pdus, rows)
     order = np.lexsort((pdus.frame[rows], key))
     rows, key = rows[order], key[order]
     fields, start, frame = pdus.fields.take(rows), pdus.start[rows], pdus.frame[rows]

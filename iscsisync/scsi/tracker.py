@@ -20,11 +20,11 @@ from iscsisync.scsi.commands import Matches, Tasks, commands_of
 from iscsisync.scsi.devices import Devices
 from iscsisync.scsi.follower import Follower
 from iscsisync.scsi.gaps import Gaps
-from iscsisync.scsi.ordinary import Ordinary, find_ordinary
+from iscsisync.scsi.ordinary import Ordinary, find_ordinary, task_keys
 from iscsisync.scsi.outcomes import Circumstances, Ending, Outcome, ending_of
 from iscsisync.scsi.sessions import Logins
 from iscsisync.scsi.task import Task, in_sending_order
-from iscsisync.tcp.positions import connection_of, direction_of, peer_of, position_in, slot_of
+from iscsisync.tcp.positions import connection_of, direction_of, peer_of, slot_of
 
 _TAGGED = np.isin(np.arange(64), (h.COMMAND, h.DATA_OUT, h.SNACK, h.DATA_IN, h.R2T, h.RESPONSE))
 _MANAGING = np.isin(np.arange(64), (h.TASK_REQUEST, h.TASK_RESPONSE, h.REJECT))
@@ -199,8 +199,7 @@ class TaskTracker:
 
 def _has_no_command(pdus: TimedPdus, rows: Array) -> Array:
     """A mask of data and answers whose tag no command has: the follower would give them to none."""
-    opcode = pdus.opcode[rows]
-    key = position_in(connection_of(slot_of(pdus.start[rows])), pdus.fields["tag"][rows])
+    opcode, key = pdus.opcode[rows], task_keys(pdus, rows)
     commands = distinct(key[opcode == h.COMMAND])
     is_claimed = lookup(commands, np.searchsorted(commands, key), -1) == key
     may_be_reassigned = np.any(opcode == h.TASK_REQUEST)

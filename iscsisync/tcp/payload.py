@@ -4,7 +4,6 @@ Most of it is disk data that nobody reads, and joining it up would cost a fifth 
 """
 
 from bisect import bisect_right
-from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from weakref import ref
@@ -90,16 +89,16 @@ class Payloads:
     """Makes each batch's payloads, and sees that a few waiting ones keep no whole buffer alive."""
 
     def __init__(self) -> None:
-        self._batches = deque[tuple[int, list[ref[Scattered]]]]()  # the buffer's size; its payloads
-        self._new = 0  # of those, since `age` was called
+        # Each buffer's size and payloads: since `age` was last called, and from before.
+        self._new: list[tuple[int, list[ref[Scattered]]]] = []
+        self._old: list[tuple[int, list[ref[Scattered]]]] = []
 
     def begin(self, buffer: Array, starts: Array, sizes: Array) -> None:
         offsets = np.append(0, np.cumsum(sizes))
         self._parts = Parts(buffer.data, starts.data, (starts + sizes).data, offsets.data)
         self._made: list[ref[Scattered]] = []
         whole = buffer.base if isinstance(buffer.base, np.ndarray) else buffer
-        self._batches.append((whole.nbytes, self._made))
-        self._new += 1
+        self._new.append((whole.nbytes, self._made))
 
     def of(self, first: int, stop: int) -> Payload:
         """That of some parts of the latest batch."""
@@ -114,12 +113,11 @@ class Payloads:
 
     def age(self) -> None:
         """A buffer from before the previous call stays only while half of it is in use."""
-        old = [self._batches.popleft() for _ in range(len(self._batches) - self._new)]
+        old, self._old, self._new = self._old, self._new, []
         for size, made in old:
             alive = [payload for one in made if (payload := one()) is not None]
             if 2 * sum([payload.size for payload in alive]) > size:
-                self._batches.append((size, made))
+                self._old.append((size, made))
             else:
                 for payload in alive:
                     payload.copy_out()
-        self._new = 0

@@ -127,7 +127,7 @@ class Tracker(Generic[L]):
         acked, excess = self._counters.acked.data, -limits.HELD_BYTES
         for stream in sorted(self._holding, key=attrgetter("slot")):
             stream.expire(acked[stream.slot], now_ns)
-            while stream.held_bytes and stream.held_pieces > limits.HELD_PIECES:
+            while stream.held_pieces > limits.HELD_PIECES:
                 stream.force_hole(acked[stream.slot])
             excess += stream.held_bytes
             if not stream.held_bytes:

@@ -47,10 +47,9 @@ class SearchResult:
 def resynchronise(given: SearchInput) -> SearchResult:
     view = View(given.runs)
     found = _chains_under(given.grids, view, given)
-    if not any(found.values()):
-        return _nothing_found(given)
     series = {layout: best_series(chains, given.known) for layout, chains in found.items()}
-    if given.discover and not any(_covers(series[one], found[one], given) for one in found):
+    unbroken = any(_covers(series[layout], found[layout], given) for layout in found)
+    if given.discover and any(found.values()) and not unbroken:
         phases = sorted({chain.start % 4 for chains in found.values() for chain in chains})
         grids = [grid for grid in given.discover(view, phases) if grid not in given.grids]
         more = _chains_under(grids, view, given)
@@ -62,18 +61,13 @@ def resynchronise(given: SearchInput) -> SearchResult:
     weights = {layout: _weight(chains) for layout, chains in series.items()}
     grid, digests = winner = max(weights, key=weights.__getitem__)
     tied = [layout[1] for layout, weight in weights.items() if weight == weights[winner]]
-    return SearchResult(series[winner], digests, grid, *_agreeing(digests, tied))
-
-
-def _nothing_found(given: SearchInput) -> SearchResult:
-    first = given.digests[0]
-    return SearchResult([], first, given.grids[0], *_agreeing(first, given.digests))
-
-
-def _agreeing(chosen: Digests, tied: Sequence[Digests]) -> tuple[bool, bool]:
-    """Whether all have its header digest, and whether all have its data digest."""
-    headers, datas = zip(*tied, strict=True)
-    return headers.count(chosen.header) == len(tied), datas.count(chosen.data) == len(tied)
+    return SearchResult(
+        series[winner],
+        digests,
+        grid,
+        all(other.header == digests.header for other in tied),
+        all(other.data == digests.data for other in tied),
+    )
 
 
 def _covers(series: list[Chain], found: list[Chain], given: SearchInput) -> bool:
