@@ -30,7 +30,8 @@ from iscsisync.tcp.tracker import Tracker
 EXCERPT_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
 _ROWS_A_FLOW = 12
 _EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
-_BYTES_A_FLOW, _BYTES_A_SEARCH, _MAX_BATCH_BYTES = 8 << 10, 32 << 10, 30 << 20
+_BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 30 << 20
+_BYTES_A_WAIT, _MAX_WAITING_BYTES = 32 << 10, 66 << 20
 # A search waits for a full window, but not while this much of the capture goes by.
 _PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
 _PATIENCE_NS = 5 * 10**9
@@ -122,18 +123,19 @@ class Dissector:
 
     def _batches(self) -> Iterator[Batch]:
         """Python works once a flow and batch, so with thousands of flows the batches must grow."""
-        gathered, size = [], 0
+        gathered, size, wanted = [], 0, 0
         for batch in self.reader:
             gathered.append(batch)
             size += len(batch.buffer)
-            wanted = min(_BYTES_A_FLOW * len(self.flows.streams), _MAX_BATCH_BYTES)
-            # Reading more at once spares the joining. And what waits for a search is kept anyway.
-            waiting = min(_BYTES_A_SEARCH * len(self._stalled), _MAX_BATCH_BYTES)
-            self.reader.least_block_bytes = wanted + waiting
             frames = sum(len(part.frames) for part in gathered)
             if 2 * size >= wanted or frames >= EXCERPT_ROWS or self._pace is Pace.PROMPT:
                 batch, gathered, size = join_batches(gathered), [], 0
                 yield batch
+                wanted = min(_BYTES_A_FLOW * len(self.flows.streams), _MAX_BATCH_BYTES)
+                # Reading more at once spares the joining. And bytes that wait are kept anyway.
+                waiting = len(self._stalled) + self._tracker.holding
+                extra = min(_BYTES_A_WAIT * waiting, _MAX_WAITING_BYTES)
+                self.reader.least_block_bytes = wanted + extra
         if gathered:
             yield join_batches(gathered)
 

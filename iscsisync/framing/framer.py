@@ -101,20 +101,20 @@ class Framer:
         self.origin = self.at = self.reach = self.login_end = self.previous_end = position
         self.in_step = on_boundary
 
-    def feed(self, position: int, data: Payload) -> None:
-        reach = self.reach = position + len(data)
-        if reach > self.at and self.in_step and not self.window.size:
-            if isinstance(data, Scattered) and len(data) * self.pdus > _MANY_PDUS * self.pdu_bytes:
+    def feed(self, position: int, reach: int, data: Payload) -> None:
+        self.reach = reach
+        if self.in_step and reach > self.at and not self.window.size:
+            if isinstance(data, Scattered) and data.size * self.pdus > _MANY_PDUS * self.pdu_bytes:
                 self._take_many(position, data)
             # Where PDUs are small or have digests to check, nearly every byte is needed.
             if self.digests.data or self.pdu_bytes < _SMALL_PDU_BYTES * self.pdus:
                 start = max(position, self.at)
                 position, data = start, data[start - position :]
-            self._hop(position, data)
+            self._hop(position, reach, data)
         if reach > self.at:
             if self.at > position:
                 position, data = self.at, data[self.at - position :]
-            self.window.append(position, data)
+            self.window.append(position, reach, data)
             if self.in_step and reach >= self._needed:
                 self.follow()
 
@@ -165,7 +165,7 @@ class Framer:
             self.recent.extend(raw[:count][-_RECENT:].tolist())
             self._move_on(count, base + int(bounds[count]), _ESSENTIALS(self.recent[-1])[2])
 
-    def _hop(self, base: int, data: Payload) -> None:
+    def _hop(self, base: int, end: int, data: Payload) -> None:
         """The quick way through ordinary PDUs in one span. It leaves the rest to `_frame_one`."""
         if not self._led_here(base):
             return
@@ -173,7 +173,7 @@ class Framer:
         assert self.sender is not None and expected_sn is not None
         header_digest, data_digest = self.digests
         head = BHS_BYTES + header_digest
-        available = len(data)
+        available = end - base
         last = min(available - head, self.header_trusted_until - base - 1)
         data_trusted = self.data_trusted_until - base
         ordinary, records, pack, remember = (

@@ -21,7 +21,7 @@ from iscsisync.framing.search.resync import (
 from iscsisync.framing.search.series import KnownNumbers
 from iscsisync.framing.search.view import View
 from iscsisync.framing.window import Window
-from iscsisync.iscsi.header import NO_TAG, Digests
+from iscsisync.iscsi.header import BHS_BYTES, NO_TAG, Digests
 from iscsisync.iscsi.login import Login
 from iscsisync.iscsi.markers import Grid, Unmarker, first_marker
 from iscsisync.tcp.payload import Payload, Span
@@ -35,6 +35,7 @@ class Synchroniser:
 
     __slots__ = (
         "_aligned",
+        "_awaits_window",
         "_doubted_faults",
         "_log",
         "_login",
@@ -71,6 +72,7 @@ class Synchroniser:
         self._plan: list[Chain] = []  # the last first
         self._planned_until = self._searched_reach = self._doubted_faults = 0
         self._aligned = True
+        self._awaits_window = False  # until it is full, only a hurry can start a search
         self._urgent: deque[int] | None = None
 
     @property
@@ -107,13 +109,15 @@ class Synchroniser:
     def feed(self, position: int, data: Payload) -> None:
         if self.unmarker:
             position, data = self.unmarker.strip(position, data[:])
-        if not self.fed_bytes and self.framer.in_step:
+        framer, size = self.framer, len(data)
+        if not self.fed_bytes and framer.in_step:
             self.opening = data[:8]
-        self.fed_bytes += len(data)
+        self.fed_bytes += size
         if self._log.counts_escapes:
             self.escapes += sum(map(data[:].count, ESCAPED_BYTES))
-        self.framer.feed(position, data)
-        if self.undecided or not self.framer.in_step:
+        framer.feed(position, position + size, data)
+        is_news = not framer.in_step and (not self._awaits_window or self.has_full_window)
+        if is_news or self.undecided:
             self._request_search()
 
     def point(self, position: int) -> None:
@@ -123,7 +127,7 @@ class Synchroniser:
 
     def recover(self, *, hurry: bool, final: bool = False) -> None:
         """Get back in step if the bytes so far allow. In a hurry, less than a window will do."""
-        framer = self.framer
+        framer, self._awaits_window = self.framer, False
         while framer.window.size:
             if final:
                 framer.follow(wait=False)
@@ -134,6 +138,7 @@ class Synchroniser:
             elif framer.at < self._planned_until and not framer.on_boundary:
                 self._follow_plan()
             elif not self._search(hurry, final):
+                self._awaits_window = not hurry and framer.window.size >= BHS_BYTES
                 return
 
     def _adopt_login(self) -> bool:

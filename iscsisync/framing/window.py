@@ -1,57 +1,59 @@
 """The bytes of a stream that the framer still needs. Gaps show as jumps in position."""
 
 from collections.abc import Iterable, Iterator
+from itertools import islice
 
-from iscsisync.tcp.payload import Payload, Span, pieces_of
+from iscsisync.tcp.payload import Payload, Span
 
 
 class Window:
     __slots__ = ("_first", "_spans", "size")
 
     def __init__(self, spans: Iterable[Span] = ()) -> None:
-        self._spans: list[tuple[int, Payload]] = []
+        self._spans: list[tuple[int, int, Payload]] = []  # start, end, bytes
         self._first = 0
         self.size = 0
-        for span in spans:
-            self.append(*span)
+        for start, data in spans:
+            self.append(start, start + len(data), data)
 
     def __len__(self) -> int:
         return len(self._spans) - self._first
 
-    def append(self, position: int, data: Payload) -> None:
-        if size := len(data):  # nothing is left of a segment that held only a marker
-            self._spans.append((position, data))
-            self.size += size
+    def append(self, start: int, end: int, data: Payload) -> None:
+        if end > start:  # nothing is left of a segment that held only a marker
+            self._spans.append((start, end, data))
+            self.size += end - start
 
-    def advance(self, position: int) -> tuple[int, Payload] | None:
+    def advance(self, position: int) -> tuple[int, int, Payload] | None:
         """Drop the spans that end by `position`, and return the next."""
         spans, first = self._spans, self._first
-        while first < len(spans):
-            start, data = spans[first]
-            if start + len(data) > position:
-                break
-            self.size -= len(data)
-            spans[first] = (0, b"")
+        if not spans or spans[-1][1] <= position:
+            spans.clear()
+            self._first = self.size = 0
+            return None
+        while (span := spans[first])[1] <= position:
+            self.size -= span[1] - span[0]
+            spans[first] = (0, 0, b"")
             first += 1
         if 2 * first >= len(spans):
             del spans[:first]
             first = 0
         self._first = first
-        return spans[first] if spans else None
+        return span
 
     def spans(self, start: int, end: int) -> Iterator[Span]:
         for index in range(self._first, len(self._spans)):
-            position, data = self._spans[index]
-            if position >= end:
+            low, high, data = self._spans[index]
+            if low >= end:
                 return
-            if position + len(data) > start:
-                yield max(start, position), data[max(0, start - position) : end - position]
+            if high > start:
+                yield max(start, low), data[max(0, start - low) : end - low]
 
     def read(self, start: int, end: int) -> bytes:
         """The bytes from `start`, up to `end` or the first gap."""
         parts, spans = [], self._spans
         for index in range(self._first, len(spans)):
-            position, data = spans[index]
+            position, _, data = spans[index]
             if position > start or start >= end:
                 break
             parts.append(data[start - position : end - position])
@@ -62,17 +64,17 @@ class Window:
         """Gapless runs from `start`, and whether they reached either maximum."""
         runs: list[tuple[int, list[bytes | memoryview]]] = []
         reach, full = -1, False
-        for index in range(self._first, len(self._spans)):
-            position, data = self._spans[index]
-            if position < start or len(data) > max_bytes:
-                skip = max(0, start - position)
-                position, data = position + skip, data[skip : skip + max_bytes]
-            if not (size := len(data)):
-                continue
-            if position != reach:
-                runs.append((position, []))
-            runs[-1][1].extend(pieces_of(data))
-            reach, max_bytes = position + size, max_bytes - size
+        for low, high, data in islice(self._spans, self._first, None):
+            if low < start or high - low > max_bytes:
+                skip = max(0, start - low)
+                if not (data := data[skip : skip + max_bytes]):
+                    continue
+                low, high = low + skip, low + skip + len(data)
+            if low != reach:
+                pieces: list[bytes | memoryview] = []
+                runs.append((low, pieces))
+            pieces += (data,) if isinstance(data, bytes) else data.views()
+            reach, max_bytes = high, max_bytes - (high - low)
             if full := not max_bytes or len(runs) >= max_runs:
                 break
-        return [(position, b"".join(parts)) for position, parts in runs], full
+        return [(position, b"".join(pieces)) for position, pieces in runs], full

@@ -59,6 +59,10 @@ class Scattered:
         stop = bisect_right(offsets, high - 1, first, self.stop)
         return parts.joined(first, stop)[low - offsets[first] : high - offsets[first]]
 
+    def views(self) -> list[memoryview]:
+        """For joining with others, in one copy."""
+        return self.parts.views(self.first, self.stop)
+
     def records(self, offsets: Array, size: int) -> Array:
         """So many bytes at each offset; they must all be there."""
         edges, at = np.asarray(self.parts.offsets), offsets + self.origin
@@ -78,11 +82,6 @@ class Scattered:
 
 Payload = bytes | Scattered
 Span = tuple[int, bytes]  # a position, and the bytes from there
-
-
-def pieces_of(data: Payload) -> Sequence[bytes | memoryview]:
-    """For joining with others, in one copy."""
-    return (data,) if isinstance(data, bytes) else data.parts.views(data.first, data.stop)
 
 
 class Payloads:

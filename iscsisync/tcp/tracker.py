@@ -34,6 +34,11 @@ class Tracker(Generic[L]):
         self._payloads = Payloads()
         self._remembered_bytes = 0
 
+    @property
+    def holding(self) -> int:
+        """How many streams have bytes that wait behind a hole, or for a start."""
+        return len(self._holding)
+
     def track(self, buffer: Array, segments: Segments) -> list[History]:
         if not len(segments):
             return []
