@@ -63,17 +63,19 @@ class Candidates:
         self._chains: dict[Digests, list[Chain]] = {}
         self._headers: dict[int, Candidate] = {}
         self._has_data = False
-        for position, raw in view.headers_at(scan(view.buffer, phase)):
+        offsets = scan(view.buffer, None if phase is None else view.first_offset(phase))
+        for position, raw in view.headers_at(offsets):
             if header := candidate(raw):
                 self._headers[position] = header
                 self._has_data |= header.data_bytes > 0
                 if len(self._headers) == _MAX_CANDIDATES:
                     break
 
+    def __len__(self) -> int:
+        return len(self._headers)
+
     def chains(self, digests: Digests) -> list[Chain]:
         """In order of their starts, leaving out what lies inside a PDU of confirmed length."""
-        if not self._headers:
-            return []
         if digests.data and not self._has_data:  # so there are no data digests
             digests = Digests(digests.header, 0)
         if digests not in self._chains:

@@ -49,14 +49,19 @@ def discover_grids(
 
 def _doubled_words(view: View, phase: int) -> list[int]:
     """The positions of pointers that stand exactly twice."""
-    words = view.buffer[phase : phase - 4].view(np.uint32) & _POINTER_BITS_AS_STORED
-    same = words[:-1] == words[1:]
-    rows = (same[1:-1] > (same[:-2] | same[2:])).nonzero()[0] + 1
+    first = view.first_offset(phase)
+    aligned = view.buffer[first:]
+    words = aligned[: len(aligned) & ~3].view(np.uint32) & _POINTER_BITS_AS_STORED
+    same = np.zeros(len(words) + 1, bool)  # as the word before
+    np.equal(words[:-1], words[1:], out=same[1:-1])
+    if not np.count_nonzero(same):
+        return []
+    rows = (same[1:-1] > (same[:-2] | same[2:])).nonzero()[0]
     pointers = words.take(rows).view(">u4")
     rows = rows[(pointers > 0) & (pointers < _MAX_POINTER)]
     if not len(rows):
         return []
-    position, there = view.locate(phase + 4 * rows)
+    position, there = view.locate(first + 4 * rows)
     found: list[int] = position[there >= MARKER_BYTES][:4096].tolist()
     return found
 

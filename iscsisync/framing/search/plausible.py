@@ -56,6 +56,7 @@ _OPENINGS, _RESERVED = _tables()
 _RESERVED_BITS = [int.from_bytes(row.tobytes()) for row in _RESERVED]
 _RESERVED_WORDS, _WORDS = _RESERVED.view(np.uint64), np.dtype("V48")
 _FEW = 24  # below this many, NumPy is slower than a loop
+_FEW_BYTES, _SAMPLE_STEP = 2048, 251
 
 
 @dataclass(slots=True)
@@ -79,26 +80,33 @@ class Candidate:
 def scan(buffer: Array, phase: int | None = None) -> Array:
     """The offsets at which a header may start, by the opening and the reserved bytes.
 
-    `phase` is their remainder by 4, if that is known. The buffer must end in 48 bytes that are of
-    no interest.
+    `phase` is their remainder by 4, if that is known.
     """
-    end = len(buffer) - h.BHS_BYTES
-    # Every header has a zero among its fourth and fifth bytes, and not both of its first two.
-    marks = np.minimum(buffer[3 : end + 3], buffer[4 : end + 4]) == 0
-    if 16 * np.count_nonzero(marks) > len(marks):
-        marks &= (buffer[:end] | buffer[1 : end + 1]) > 0
-    offsets = marks.nonzero()[0]
+    end = max(0, len(buffer) - MIN_SEEN_BYTES + 1)
+    openings: Array = np.ndarray((end,), "<u2", buffer, 0, (1,))
+    if end < _FEW_BYTES:
+        offsets = _OPENINGS.take(openings).nonzero()[0]
+    else:
+        offsets = _near_zeros(buffer, end)
+        offsets = offsets[_OPENINGS.take(openings[offsets])]
     if phase is not None:
         offsets = offsets[offsets & 3 == phase]
-    offsets = offsets[_OPENINGS.take(_pairs(buffer)[offsets])]
     if len(offsets) < _FEW:
         return np.asarray(offsets)
-    words = records(buffer, offsets, _WORDS).view(np.uint64).reshape(-1, h.BHS_BYTES // 8)
-    return np.asarray(offsets[~(words & _RESERVED_WORDS[buffer[offsets]]).any(axis=1)])
+    last = len(buffer) - h.BHS_BYTES
+    words = records(buffer, offsets.clip(max=last), _WORDS).view(np.uint64)
+    reserved = words.reshape(-1, h.BHS_BYTES // 8) & _RESERVED_WORDS[buffer[offsets]]
+    return np.asarray(offsets[~reserved.any(axis=1) | (offsets > last)])
 
 
-def _pairs(buffer: Array) -> Array:
-    return np.ndarray((len(buffer) - 1,), "<u2", buffer, 0, (1,))
+def _near_zeros(buffer: Array, end: int) -> Array:
+    """Every header has a zero among its fourth and fifth bytes, and not both of its first two."""
+    is_zero = buffer == 0
+    marks = is_zero[3 : end + 3] | is_zero[4 : end + 4]
+    sample = marks[::_SAMPLE_STEP]
+    if 16 * np.count_nonzero(sample) > len(sample):  # else the second test costs more than it saves
+        marks &= ~(is_zero[:end] & is_zero[1 : end + 1])
+    return np.asarray(marks.nonzero()[0])
 
 
 def candidate(raw: bytes) -> Candidate | None:

@@ -5,6 +5,7 @@ Every layout that is still possible gets a search of its own, and the one that e
 
 from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
+from operator import attrgetter
 
 from iscsisync.framing.search.chains import Candidates, Chain, Hints
 from iscsisync.framing.search.series import KnownNumbers, best_series
@@ -19,6 +20,8 @@ WINDOW_RUNS = 2048
 _OVERRULING_PDUS = 8
 
 Layout = tuple[Grid | None, Digests]  # None: take no markers out
+Readings = dict[Layout, list[Chain]]  # only the layouts that have any
+_weight = attrgetter("weight")
 
 
 @dataclass(slots=True)
@@ -45,51 +48,63 @@ class SearchResult:
 
 
 def resynchronise(given: SearchInput) -> SearchResult:
-    view = View(given.runs)
+    view, known = View(given.runs), given.known
     found = _chains_under(given.grids, view, given)
-    series = {layout: best_series(chains, given.known) for layout, chains in found.items()}
-    unbroken = any(_covers(series[layout], found[layout], given) for layout in found)
-    if given.discover and any(found.values()) and not unbroken:
+    series = _believed(found, known)
+    if given.discover and found and not _is_covered(series, found, given):
         phases = sorted({chain.start % 4 for chains in found.values() for chain in chains})
-        grids = [grid for grid in given.discover(view, phases) if grid not in given.grids]
-        more = _chains_under(grids, view, given)
-        series |= {layout: best_series(chains, given.known) for layout, chains in more.items()}
-        found |= more
-    if not (given.is_all or any(series.values())) and (given.known.own or given.known.peer):
+        if grids := [grid for grid in given.discover(view, phases) if grid not in given.grids]:
+            more = _chains_under(grids, view, given)
+            series |= _believed(more, known)
+            found |= more
+    if not (given.is_all or series) and (known.own or known.peer):
         # The earlier PDUs may have been wrong themselves. A window full of others overrules them.
-        series = {layout: _if_dominant(chains, given) for layout, chains in found.items()}
-    weights = {layout: _weight(chains) for layout, chains in series.items()}
-    grid, digests = winner = max(weights, key=weights.__getitem__)
-    tied = [layout[1] for layout, weight in weights.items() if weight == weights[winner]]
-    return SearchResult(
-        series[winner],
-        digests,
-        grid,
-        all(other.header == digests.header for other in tied),
-        all(other.data == digests.data for other in tied),
-    )
+        series = {
+            layout: dominant
+            for layout, chains in found.items()
+            if (dominant := _if_dominant(chains, given))
+        }
+    if not series:
+        return SearchResult([], given.digests[0], given.grids[0], False, False)
+    winner, *tied = _heaviest(series)
+    grid, digests = winner
+    result = SearchResult(series[winner], digests, grid, True, True)
+    for _, other in tied:
+        result.header_digest_known &= other.header == digests.header
+        result.data_digest_known &= other.data == digests.data
+    return result
 
 
-def _covers(series: list[Chain], found: list[Chain], given: SearchInput) -> bool:
+def _believed(found: Readings, known: KnownNumbers) -> Readings:
+    return {
+        layout: best for layout, chains in found.items() if (best := best_series(chains, known))
+    }
+
+
+def _heaviest(series: Readings) -> list[Layout]:
+    if len(series) == 1:
+        return [*series]
+    weights = {layout: sum(map(_weight, chains)) for layout, chains in series.items()}
+    most = max(weights.values())
+    return [layout for layout, weight in weights.items() if weight == most]
+
+
+def _is_covered(series: Readings, found: Readings, given: SearchInput) -> bool:
     """One chain runs to the end, and markers would have to lie before it or in its last PDU."""
-    if len(series) != 1 or len(given.runs) != 1:
-        return False
-    (chain,), ((start, data),) = series, given.runs
-    is_all = len(found) == 1 and chain.count > 1
-    return chain.end >= start + len(data) and (is_all or 4 * chain.linked_bytes > 3 * len(data))
-
-
-def _weight(chains: list[Chain]) -> float:
-    return sum([chain.weight for chain in chains])
+    start, data = given.runs[0]
+    for layout, (chain, *others) in series.items() if len(given.runs) == 1 else ():
+        is_all = len(found[layout]) == 1 and chain.count > 1
+        is_most = is_all or 4 * chain.linked_bytes > 3 * len(data)
+        if is_most and not others and chain.end >= start + len(data):
+            return True
+    return False
 
 
 def _linked_bytes(chains: list[Chain]) -> int:
     return sum(chain.linked_bytes for chain in chains)
 
 
-def _chains_under(
-    grids: Sequence[Grid | None], wire: View, given: SearchInput
-) -> dict[Layout, list[Chain]]:
+def _chains_under(grids: Sequence[Grid | None], wire: View, given: SearchInput) -> Readings:
     found = {}
     for grid in grids:
         runs, marked, urgent = given.runs, given.marked, given.urgent
@@ -104,10 +119,11 @@ def _chains_under(
         candidates = Candidates(
             View(runs) if grid else wire, given.phase, Hints(marked, urgent, end)
         )
-        untried = [*given.digests]
+        untried = [*given.digests] if candidates else []
         while untried:
             digests = untried.pop(0)
-            found[grid, digests] = candidates.chains(digests)
+            if chains := candidates.chains(digests):
+                found[grid, digests] = chains
             untried = candidates.still_possible(digests, untried)
     return found
 

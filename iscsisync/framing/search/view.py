@@ -12,20 +12,24 @@ from iscsisync.tcp.payload import Span
 
 
 class View:
-    """Zeros follow each run, and a byte's offset equals its position modulo 4."""
+    """Zeros lie between the runs, so many that bytes keep their distances modulo 4."""
 
     def __init__(self, runs: list[Span]) -> None:
         self._runs = runs
-        self._positions = [position for position, _ in runs]
-        parts: list[bytes] = []
-        offsets, size = [], 0
-        for position, data in runs:
-            padding = BHS_BYTES + (position - size) % 4
+        (start, data), *others = runs
+        self._positions, self._offsets, parts, size = [start], [0], [data], len(data)
+        for position, data in others:
+            padding = BHS_BYTES + (position - start - size) % 4
             parts += (bytes(padding), data)
-            offsets.append(size + padding)
+            self._positions.append(position)
+            self._offsets.append(size + padding)
             size += padding + len(data)
-        self.buffer = np.frombuffer(b"".join([*parts, bytes(2 * BHS_BYTES + -size % 4)]), np.uint8)
-        self.run_starts, self._offsets = set(self._positions), offsets
+        self.buffer = np.frombuffer(b"".join(parts), np.uint8)
+        self.run_starts = set(self._positions)
+
+    def first_offset(self, phase: int) -> int:
+        """That of the first byte whose position has this remainder by 4."""
+        return (phase - self._positions[0]) % 4
 
     @cached_property
     def starts(self) -> Array:
@@ -36,18 +40,21 @@ class View:
         return np.array([position + len(data) for position, data in self._runs], np.int64)
 
     def headers_at(self, offsets: Array) -> Iterator[Span]:
-        """The position of each buffer offset that lies in a run, and up to 48 bytes from there."""
+        """The position of each ascending offset, and up to 48 bytes of its run from there."""
+        low = high = 0
         for offset in offsets.tolist():
-            run = bisect_right(self._offsets, offset) - 1
-            if run >= 0:
-                (position, data), at = self._runs[run], offset - self._offsets[run]
-                yield position + at, data[at : at + BHS_BYTES]
+            if offset >= high:
+                run = bisect_right(self._offsets, offset) - 1
+                (position, data), low = self._runs[run], self._offsets[run]
+                high = low + len(data)
+            at = offset - low
+            yield position + at, data[at : at + BHS_BYTES]
 
     def locate(self, offsets: Array) -> tuple[Array, Array]:
         """The position of each buffer offset, and how many bytes are there from it on."""
-        run = (np.searchsorted(self._offsets, offsets, "right") - 1).clip(min=0)
+        run = np.searchsorted(self._offsets, offsets, "right") - 1
         position = self.starts[run] + offsets - np.take(self._offsets, run)
-        return position, np.where(position < self.starts[run], 0, self.ends[run] - position)
+        return position, self.ends[run] - position
 
     def offsets_of(self, positions: Array, size: int) -> Array:
         """The buffer offsets of those positions at which `size` bytes are there."""
