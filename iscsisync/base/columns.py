@@ -11,7 +11,7 @@ Array = NDArray[Any]
 
 NEVER = 1 << 62  # later than any frame, order or time
 ALWAYS = -1  # earlier than any
-_FEW_RECORDS = 512
+_FEW_RECORDS, _CACHED_RECORDS, _CACHE_LINE_BYTES = 512, 2048, 64
 
 
 @dataclass_transform(eq_default=False)
@@ -141,9 +141,16 @@ def records(buffer: Array, offsets: Array, layout: np.dtype[Any]) -> Array:
     """Read one record of `layout` at each byte offset."""
     size = layout.itemsize
     windows: Array = np.ndarray((max(0, len(buffer) - size + 1),), f"V{size}", buffer, 0, (1,))
-    if len(offsets) > _FEW_RECORDS:
-        prefetch(buffer[size - 1 :], offsets)
-    return windows[offsets].view(layout)
+    if len(offsets) <= _FEW_RECORDS:
+        return windows[offsets].view(layout)
+    found = np.empty(len(offsets), windows.dtype)
+    for low in range(0, len(offsets), _CACHED_RECORDS):
+        some = offsets[low : low + _CACHED_RECORDS]
+        prefetch(buffer[size - 1 :], some)
+        if size > _CACHE_LINE_BYTES:
+            prefetch(buffer, some)
+        found[low : low + _CACHED_RECORDS] = windows[some]
+    return found.view(layout)
 
 
 def layout(size: int, **fields: tuple[int, DTypeLike]) -> np.dtype[Any]:

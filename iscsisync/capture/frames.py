@@ -10,6 +10,7 @@ from iscsisync.base.columns import Array, Table
 # A buffer runs on this far past its last frame, so that a fixed-size header can be read at any
 # offset inside a frame first and checked against the frame's length afterwards.
 SLACK_BYTES = 128
+HEAD_BYTES = 66  # Ethernet, IPv4, and TCP with timestamps
 POINT = 1 << 16
 UNKNOWN_LINK = -1  # a medium that has no pcap link type
 
@@ -35,6 +36,7 @@ class Batch:
     buffer: Array
     frames: Frames
     has_times: bool = True  # else some frames only borrow the time of the one before
+    heads: Array | None = None  # each frame's first `HEAD_BYTES`, if the reader had them at hand
 
 
 class DamageError(Exception):

@@ -9,7 +9,7 @@ import numpy as np
 
 from iscsisync.base import limits
 from iscsisync.base.columns import Array, layout, records
-from iscsisync.capture.frames import UNKNOWN_LINK, Batch, DamageError, Frames
+from iscsisync.capture.frames import HEAD_BYTES, UNKNOWN_LINK, Batch, DamageError, Frames
 from iscsisync.capture.source import Source
 from iscsisync.capture.walk import Lengths
 
@@ -74,17 +74,20 @@ def _file_header(source: Source, size: int) -> bytes:
 
 def _read(source: Source, form: _Format) -> Iterator[Batch]:
     needed, count, began = form.header.itemsize, 0, source.offset
+    record = np.dtype([("header", form.header), ("frame", f"V{HEAD_BYTES}")])
     while True:
         buffer, size = source.block(needed)
         if size < needed:
             return source.finish("packet")
         starts, end = form.lengths.starts(buffer, size - form.header.itemsize)
         ends = np.append(starts[1:], end)
-        heads = records(buffer, starts, form.header)
+        read = records(buffer, starts, record)  # one trip to memory serves both
+        heads = read["header"]
         faults = np.flatnonzero(_impossible(heads, ends - starts, form))
         whole = int(faults[0]) if len(faults) else len(starts) - (end > size)
         if whole:
-            yield Batch(buffer, _frames(heads[:whole], starts[:whole], count, form))
+            frames = _frames(heads[:whole], starts[:whole], count, form)
+            yield Batch(buffer, frames, heads=read["frame"][:whole])
             if "drops" in (form.header.names or ()):  # so far
                 source.remarks.drops[began, 0] = int(heads["drops"][whole - 1])
             source.consume(int(ends[whole - 1]))

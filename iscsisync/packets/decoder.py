@@ -12,7 +12,7 @@ from iscsisync.packets import kinds, layers
 from iscsisync.packets.headers import Headers, headers_of, plain_packets
 from iscsisync.packets.kinds import Special
 from iscsisync.packets.layers import Packets
-from iscsisync.packets.segments import Segments, unusual_option_bytes
+from iscsisync.packets.segments import Segments, addresses_of, unusual_option_bytes
 
 if TYPE_CHECKING:
     from iscsisync.packets.fragments import Defragmenter
@@ -21,7 +21,6 @@ TOO_DEEP = "tunnelled too deep"
 UNFINISHED_FRAGMENTS = "unfinished IP fragments"
 _IPV6_ADDRESSES = np.dtype("V32")
 _LEAST_FRAME_BYTES, _LEAST_PAYLOAD_BYTES = 60, 46  # of Ethernet
-IPV4_MAPPED = 0xFFFF << 32
 
 
 class Decoder:
@@ -40,7 +39,7 @@ class Decoder:
     def decode(self, batch: Batch) -> tuple[Array, Segments]:
         """The segments in frame order, and the buffer that their offsets refer to."""
         buffer, frames = batch.buffer, batch.frames
-        packets, headers = plain_packets(buffer, frames)
+        packets, headers = plain_packets(batch)
         if len(packets) < len(frames):
             buffer, others = self.peeled(
                 buffer, frames, np.delete(np.arange(len(frames)), packets.row)
@@ -134,14 +133,14 @@ class Decoder:
             good = ~(cut | malformed)
             return self._segments(buffer, packets[good], headers[good], frames)
         self.tcp_segments += len(packets)
-        addresses, ip_id, ttl = _ip_fields(buffer, packets.ip_at, headers.ip)
+        hosts, ip_id, ttl = _ip_fields(buffer, packets.ip_at, headers.ip)
         header_bytes = np.minimum(payload_at, packets.captured_end) - packets.at
         tsval = header["tsval"].astype(np.uint32) * (header_bytes >= 28)
         end = np.where(_is_padded(packets, headers.ip, frames), payload_at, packets.wire_end)
         return Segments(
             frame=frames.number[packets.row],
             time_ns=frames.time_ns[packets.row],
-            addresses=addresses,
+            hosts=hosts,
             ports=header["ports"].astype(np.int64),
             seq=header["seq"].astype(np.uint32),
             ack=header["ack"].astype(np.uint32),
@@ -182,12 +181,11 @@ def _by_kind(packets: Packets) -> list[tuple[int, Packets]]:
 
 
 def _ip_fields(buffer: Array, ip_at: Array, ipv4: Array) -> tuple[Array, Array, Array]:
-    addresses = np.zeros((len(ip_at), 4), np.uint64)
-    addresses[:, 1] = ipv4["src"].astype(np.uint64) | IPV4_MAPPED
-    addresses[:, 3] = ipv4["dst"].astype(np.uint64) | IPV4_MAPPED
-    ip_id, ttl = ipv4["id"].astype(np.uint16), ipv4["ttl"].astype(np.int64)
+    hosts = ipv4["hosts"].astype(np.uint64)[:, None]
+    ip_id, ttl = ipv4["id"].astype(np.uint16), ipv4["ttl"].copy()
     six = np.flatnonzero(ipv4["first"] >> 4 == 6)
     if len(six):
-        addresses[six] = records(buffer, ip_at[six] + 8, _IPV6_ADDRESSES).view(">u8").reshape(-1, 4)
+        hosts = addresses_of(hosts)
+        hosts[six] = records(buffer, ip_at[six] + 8, _IPV6_ADDRESSES).view(">u8").reshape(-1, 4)
         ip_id[six], ttl[six] = 0, buffer[ip_at[six] + 7]
-    return addresses, ip_id, ttl
+    return hosts, ip_id, ttl

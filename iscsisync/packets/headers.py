@@ -5,8 +5,8 @@ It takes a frame only where `layers` would say the same, and a test holds it to 
 
 import numpy as np
 
-from iscsisync.base.columns import Array, Table, layout, records
-from iscsisync.capture.frames import Frames
+from iscsisync.base.columns import Array, Table, layout, records, taken
+from iscsisync.capture.frames import HEAD_BYTES, Batch, Frames
 from iscsisync.packets import kinds
 from iscsisync.packets.layers import Packets
 from iscsisync.packets.segments import HEADER
@@ -19,14 +19,13 @@ _IPV4 = layout(
     fragment=(6, ">u2"),
     ttl=(8, "u1"),
     protocol=(9, "u1"),
-    src=(12, ">u4"),
-    dst=(16, ">u4"),
+    hosts=(12, ">u8"),
 )
 # Bytes 4 to 12 of a frame hold Ethernet's and SLL's source address, and SLL2's interface.
 _LINK_AT, _LINK = 4, np.dtype(np.int64)
 _IP_AT, _TCP_AT = 14, 34
 _PLAIN = layout(
-    _TCP_AT + HEADER.itemsize,
+    HEAD_BYTES,
     link=(_LINK_AT, _LINK),
     ethertype=(12, ">u2"),
     ip=(_IP_AT, _IPV4),
@@ -49,16 +48,17 @@ def headers_of(buffer: Array, packets: Packets, frames: Frames) -> Headers:
     )
 
 
-def plain_packets(buffer: Array, frames: Frames) -> tuple[Packets, Headers]:
+def plain_packets(batch: Batch) -> tuple[Packets, Headers]:
     """Those frames that are just Ethernet, IPv4 with no options, and TCP."""
-    head = records(buffer, frames.offset, _PLAIN)
+    frames, heads = batch.frames, batch.heads
+    head = records(batch.buffer, frames.offset, _PLAIN) if heads is None else heads.view(_PLAIN)
     ip, length = head["ip"], head["ip"]["length"].astype(np.int64)
     is_plain = (frames.link_type == 1) & (head["ethertype"] == kinds.IPV4)
     is_plain &= (ip["first"] == 0x45) & (ip["protocol"] == 6) & (ip["fragment"] & 0x3FFF == 0)
     is_plain &= (length >= 20) & (frames.captured_bytes >= _TCP_AT) & (frames.wire_bytes < 1 << 16)
     row = np.flatnonzero(is_plain)
     if len(row) < len(frames):
-        frames, head, length = frames[row], head.take(row), length[row]
+        frames, head, length = frames[row], taken(head, row), length[row]
     ip_at = frames.offset + _IP_AT
     wire_end = ip_at + length
     packets = Packets(

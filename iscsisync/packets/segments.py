@@ -5,6 +5,7 @@ import numpy as np
 from iscsisync.base.columns import Array, Table, layout, records
 
 FIN, SYN, RST, ACK, URG = 0x01, 0x02, 0x04, 0x10, 0x20
+IPV4_MAPPED = 0xFFFF << 32
 HEADER = layout(
     32,
     ports=(0, ">u4"),
@@ -25,7 +26,7 @@ MSS, WINDOW_SCALE, SACK, TIMESTAMPS = 2, 3, 5, 8
 class Segments(Table):
     frame: Array
     time_ns: Array
-    addresses: Array  # four 64-bit words: source, destination; IPv4 as ::ffff:a.b.c.d
+    hosts: Array  # as `addresses`; but in a batch that is all IPv4, both in a single word
     ports: Array  # source << 16 | destination
     seq: Array
     ack: Array
@@ -42,12 +43,26 @@ class Segments(Table):
     hop: Array  # a hash of where it was recorded: interface, link addresses, TTL
     network: Array  # a hash of the VLANs and tunnels that it came through
 
+    @property
+    def addresses(self) -> Array:
+        """Four 64-bit words: source, destination; IPv4 as ::ffff:a.b.c.d."""
+        return addresses_of(self.hosts)
+
     def connection_hash(self) -> Array:
         """The same in both directions."""
         src_high, src_low, dst_high, dst_low = self.addresses.T
         one = hashed(src_high, src_low, self.ports >> 16)
         other = hashed(dst_high, dst_low, self.ports & 0xFFFF)
         return hashed(np.minimum(one, other), np.maximum(one, other))
+
+
+def addresses_of(hosts: Array) -> Array:
+    if hosts.shape[1] == 4:
+        return hosts
+    addresses = np.zeros((len(hosts), 4), np.uint64)
+    addresses[:, 1] = hosts[:, 0] >> np.uint64(32) | np.uint64(IPV4_MAPPED)
+    addresses[:, 3] = hosts[:, 0] & np.uint64(0xFFFF_FFFF) | np.uint64(IPV4_MAPPED)
+    return addresses
 
 
 def hashed(*columns: Array) -> Array:

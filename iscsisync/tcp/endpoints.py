@@ -11,8 +11,7 @@ import numpy as np
 
 from iscsisync.base.columns import Array
 from iscsisync.base.errors import ParameterError
-from iscsisync.packets.decoder import IPV4_MAPPED
-from iscsisync.packets.segments import Segments
+from iscsisync.packets.segments import IPV4_MAPPED, Segments, addresses_of
 
 ISCSI_PORT = 3260
 FLOW_KEY = struct.Struct("=5Q")  # a row of `Segments.addresses`, then the ports
@@ -33,7 +32,8 @@ def host_name(address: int) -> str:
 
 
 def flow_keys(segments: Segments, rows: Array | slice = slice(None)) -> list[bytes]:
-    words = np.column_stack([segments.addresses[rows], segments.ports[rows].astype(np.uint64)])
+    addresses, ports = addresses_of(segments.hosts[rows]), segments.ports[rows].astype(np.uint64)
+    words = np.column_stack([addresses, ports])
     keys: list[bytes] = words.view(f"V{FLOW_KEY.size}").ravel().tolist()
     return keys
 

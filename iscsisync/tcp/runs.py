@@ -43,12 +43,10 @@ def cut_runs(buffer: Array, segments: Segments) -> Runs:
     seq, length = segments.seq, segments.length
     length[segments.flags & RST > 0] = 0  # a reset's payload is a diagnostic, not data
 
-    flags = (segments.flags & (FIN | SYN | RST | ACK)).astype(np.int64)
+    flags = (segments.flags & (FIN | SYN | RST | ACK)).astype(np.int16)
     flags[(segments.window == 0) & (flags == ACK)] |= SHUT_WINDOW
     flags[(length == 1) & (segments.flags & URG == 0)] |= ONE_BYTE
-    same_flow = ~(_new_hosts(segments) | changes(segments.ports, flags)) & (
-        flags & ~SHUT_WINDOW == ACK
-    )
+    same_flow = ~changes(*segments.hosts.T, segments.ports, flags) & (flags & ~SHUT_WINDOW == ACK)
     snapped = segments.captured < length
     follows = (seq == previous(seq + length.astype(np.uint32), 0)) & ~previous(snapped, False)
     repeats = _exact_repeats(buffer, segments, same_flow)
@@ -72,17 +70,11 @@ def cut_runs(buffer: Array, segments: Segments) -> Runs:
 def _by_flow(segments: Segments) -> Array:
     """The hash only groups rows. Runs end wherever the full key changes."""
     key = segments.ports.astype(np.uint64) * _MIXERS[4]
-    for words, mixer in zip(segments.addresses.T, _MIXERS, strict=False):
+    for words, mixer in zip(segments.hosts.T, _MIXERS, strict=False):
         key += words * mixer
     low, high = ((key >> np.uint64(bits)).astype(np.uint16) for bits in (32, 48))
     order = low.argsort(kind="stable")  # in two steps of 16 bits, which get a radix sort
     return taken(order, high.take(order).argsort(kind="stable"))
-
-
-def _new_hosts(segments: Segments) -> Array:
-    """As `changes`, for the four words of the addresses at once."""
-    differ = segments.addresses[1:] != segments.addresses[:-1]
-    return np.append(True, differ.view(np.uint32) > 0)
 
 
 def _exact_repeats(buffer: Array, segments: Segments, same_flow: Array) -> Array:

@@ -22,7 +22,7 @@ def test_on_frames_with_odd_headers_and_lengths(lossy, save):
     chance, taken = random.Random(1), 0
     frames = [spoiled(chance.choice(lossy), chance) for _ in range(6000)]
     for batch in CaptureReader([str(save(frames))]):
-        quick, headers = plain_packets(batch.buffer, batch.frames)
+        quick, headers = plain_packets(batch)
         if not len(quick):
             continue
         buffer, slow = Decoder().peeled(batch.buffer, batch.frames, quick.row)
