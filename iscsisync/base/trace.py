@@ -7,7 +7,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from iscsisync.base.columns import ALWAYS, Array, Table, lookup, range_max
+from iscsisync.base.columns import (
+    ALWAYS,
+    NEVER,
+    Array,
+    Table,
+    following,
+    lookup,
+    previous,
+    range_max,
+)
 
 
 class PduSpans(Table):
@@ -38,11 +47,15 @@ class Arrivals(Table):
         first = np.searchsorted(self.end, start, "right")
         return range_max(self.order, first, np.searchsorted(self.start, end))
 
-    def bytes_below(self, offsets: Array) -> Array:
-        """How many bytes arrived that lie before each offset."""
-        row = np.searchsorted(self.end, offsets, "right")
-        whole = np.append(0, np.cumsum(self.end - self.start))[row]
-        return np.asarray(whole + (offsets - lookup(self.start, row, 1 << 62)).clip(min=0))
+    def bytes_between(self, start: Array, end: Array) -> Array:
+        """How many bytes of each range arrived."""
+        first = np.flatnonzero(self.start != previous(self.end, ALWAYS))  # of each gapless stretch
+        low, high = self.start[first], self.end[following(first, len(self)) - 1]
+        offsets = np.stack([start, end])
+        row = np.searchsorted(high, offsets, "right")
+        whole = np.append(0, np.cumsum(high - low))[row]
+        below = whole + (offsets - lookup(low, row, NEVER)).clip(min=0)
+        return np.asarray(below[1] - below[0])
 
 
 class Announcements(Table):

@@ -16,6 +16,7 @@ from iscsisync.base.columns import (
     ALWAYS,
     NEVER,
     Array,
+    ascends,
     changes,
     distinct,
     lookup,
@@ -201,7 +202,7 @@ class Tracer:
         pdu_counts = self.pdu_counts
         if self._period.is_narrowed:
             arrivals = self._within_period(arrivals)
-        framed = arrivals.bytes_below(pdus.end) - arrivals.bytes_below(pdus.start)
+        framed = arrivals.bytes_between(pdus.start, pdus.end)
         for one, total in _sums(slot_of(pdus.start), framed):
             pdu_counts[one].framed_bytes += total
         if self._period.is_narrowed:
@@ -242,6 +243,8 @@ class Tracer:
         pointers: dict[int, Announcements],
         false_copies: dict[int, Array],
     ) -> Iterator[tuple[int, Trace]]:
+        if ascends(plain.order):
+            return
         overtook = plain.order < running_max(plain.order)
         for slot in distinct(slot_of(plain.start[overtook])).tolist():
             own, synchroniser = pdus[rows_of(slot, pdus.start)], self.synchroniser(slot)
@@ -266,7 +269,7 @@ def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool
     places = np.concatenate([pdus.wire_start, limit[limit > 0]])
     good = places <= limit[slot_of(places)]
     good &= lookup(pdus.wire_end, np.searchsorted(pdus.wire_start, places) - 1, 0) <= places
-    if quiet:
+    if quiet and not ascends(arrivals.order):
         before = lookup(
             running_max(arrivals.order), np.searchsorted(arrivals.start, places) - 1, ALWAYS
         )

@@ -59,9 +59,18 @@ class Tracker(Generic[L]):
     def _history(self, buffer: Array, runs: Runs, options: Options, routes: Routes) -> History:
         segments = runs.segments
         self._note_streams(routes.streams)
-        run = np.repeat(np.arange(len(routes.slot)), np.diff(runs.first))
-        slot, placed = routes.slot[run], (routes.position > 0)[run]
-        start = routes.position[run] + (segments.seq - segments.seq[runs.first[:-1]][run])
+        is_placed, sizes = routes.position > 0, np.diff(runs.first)
+        slot, placed, position, first_seq, sent_before = (
+            column.repeat(sizes)
+            for column in (
+                routes.slot,
+                is_placed,
+                routes.position,
+                segments.seq[runs.first[:-1]],
+                routes.sent_before,
+            )
+        )
+        start = position + (segments.seq - first_seq)
 
         rows = np.flatnonzero(placed & (segments.length > 0))
         copies = Copies(
@@ -73,10 +82,11 @@ class Tracker(Generic[L]):
             ip_id=segments.ip_id,
             tsval=segments.tsval,
             hop=segments.hop,
-            behind=(start + 1 < routes.sent_before[run]) | runs.repeats,
+            behind=(start + 1 < sent_before) | runs.repeats,
             ids_skipped=count_skipped_ids(segments, slot, self._counters),
         )[rows]
-        raise_to(self._counters.largest_segment, slot[rows], segments.length[rows])
+        largest = np.maximum.reduceat(segments.length, runs.first[:-1])
+        raise_to(self._counters.largest_segment, routes.slot[is_placed], largest[is_placed])
         snapped = rows[(segments.captured < segments.length)[rows]]
         snapped = snapped[self._period.holds(segments.time_ns[snapped])]
         # A capture duplicate's bytes are not cut off a second time.
