@@ -1,11 +1,11 @@
 """Things that happened on a connection, each with the frames to look at."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
 from iscsisync.base import limits
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.period import Period
 
 FRAMES_KEPT = 20
@@ -32,7 +32,7 @@ class Kind(NamedTuple):
     severity: Severity | None = None  # where it is not the code's usual one
 
 
-@dataclass(slots=True)
+@light_dataclass
 class Event:
     kind: Kind
     time_ns: int  # of the first time

@@ -3,10 +3,11 @@
 Offsets count the bytes of PDUs from the stream's first byte; markers on the wire are left out.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import (
     ALWAYS,
     NEVER,
@@ -65,7 +66,7 @@ class Announcements(Table):
     order: Array
 
 
-@dataclass
+@light_dataclass
 class Trace:
     """A stream, or a part of one that begins with nothing buffered."""
 
@@ -77,7 +78,7 @@ class Trace:
     scored: Array | None = None  # a mask of the arrivals that count, if not all do
 
 
-@dataclass(slots=True)
+@light_dataclass
 class StreamSize:
     """What the cost of a scheme depends on."""
 

@@ -1,16 +1,17 @@
 """Several files as one capture, in order of time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import NEVER, Array, changes, running_max
 from iscsisync.capture.frames import Batch, join_batches
 from iscsisync.capture.source import BLOCK_BYTES
 
 
-@dataclass
+@light_dataclass
 class _OpenFile:
     batches: Iterator[Batch]
     batch: Batch | None = None

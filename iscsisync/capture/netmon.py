@@ -1,6 +1,5 @@
 """Microsoft Network Monitor 2, whose table of frames stands at the end of the file."""
 
-import calendar
 import os
 import struct
 from collections.abc import Iterator
@@ -96,6 +95,8 @@ def _records(file: IO[bytes]) -> Iterator[tuple[int, int, bytes, int]]:
 
 
 def _start_ns(year: int, month: int, _weekday: int, day: int, *clock: int) -> int:
+    import calendar
+
     if not (1970 <= year <= 2100 and 1 <= month <= 12):
         return 0
     return calendar.timegm((year, month, day, *clock[:3])) * 10**9 + clock[3] * 10**6

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import NEVER
 from iscsisync.capture.frames import POINT, Batch
 
@@ -11,7 +12,7 @@ from iscsisync.capture.frames import POINT, Batch
 _SERIAL = re.compile(r"(?<=cap)\d+|\d{5,}|\d{4}-\d\d-\d\d[-\d_:T]*")
 
 
-@dataclass
+@light_dataclass
 class File:
     name: str
     first_ns: int
@@ -19,7 +20,7 @@ class File:
     preview: Callable[[], Iterator[Batch]]  # leaves no mark; of a pipe, only the start
 
 
-@dataclass
+@light_dataclass
 class Point:
     """One file, or those of one ring buffer in order of time."""
 

@@ -1,10 +1,10 @@
 """Log what went wrong with commands, and tell routine refusals from errors."""
 
 from collections import Counter, deque
-from dataclasses import dataclass
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, Table, changes
 from iscsisync.base.events import EventLog, Kind, Moment, Severity
 from iscsisync.diagnosis.waits import Waits
@@ -48,7 +48,7 @@ class _Requests(Table):
     raw: Array
 
 
-@dataclass
+@light_dataclass
 class _AfterLogin:
     requests: _Requests
     connections: dict[int, tuple[int, EventLog]]  # by slot: the initiator's address, and the log

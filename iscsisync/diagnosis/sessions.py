@@ -1,10 +1,11 @@
 """Log what happens to each session: logins, pings, task management, and how it ends."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, changes, previous
 from iscsisync.base.events import Kind, Moment, Severity
 from iscsisync.dissection.dissector import Excerpt
@@ -24,7 +25,7 @@ _PINGS_KEPT = 1024
 _SKEW_FRAMES = 4096
 
 
-@dataclass(slots=True)
+@light_dataclass
 class _Session:
     login_balance: int = 0  # requests less responses
     last_login: Moment | None = None

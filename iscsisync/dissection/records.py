@@ -1,8 +1,9 @@
 """What is known of a stream and a connection once their bytes are counted."""
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import field
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.events import EventLog
 from iscsisync.base.trace import StreamSize
 from iscsisync.iscsi.header import INITIATOR
@@ -13,7 +14,7 @@ from iscsisync.tcp.positions import direction_of
 from iscsisync.tcp.stream import Syn
 
 
-@dataclass(slots=True)
+@light_dataclass
 class UrgentCounts:
     at_first_byte: int = 0  # PDUs announced as RFC 1122 has it
     after_first_byte: int = 0  # as BSD and Linux have it
@@ -22,7 +23,7 @@ class UrgentCounts:
     false: int = 0  # pointers into a PDU
 
 
-@dataclass(slots=True)
+@light_dataclass
 class PduCounts:
     """Sums over a stream's excerpts."""
 
@@ -40,7 +41,7 @@ class PduCounts:
     ends_in_period: bool = False
 
 
-@dataclass(slots=True)
+@light_dataclass
 class StreamRecord:
     slot: int
     src: Endpoint
@@ -65,7 +66,7 @@ class StreamRecord:
     markers_not_as_agreed: bool
 
 
-@dataclass(slots=True)
+@light_dataclass
 class ConnectionRecord:
     slot: int
     first_frame: int
@@ -86,7 +87,7 @@ class ConnectionRecord:
         return (stream.src, stream.dst) if stream.sender == INITIATOR else (stream.dst, stream.src)
 
 
-@dataclass
+@light_dataclass
 class Unreported:
     """Connections that were looked at and not reported."""
 

@@ -6,11 +6,12 @@ when too many do, the oldest are let go, and no PDU began in those.
 
 from collections import Counter, deque
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from iscsisync.base import limits
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, groups
 from iscsisync.capture.frames import SLACK_BYTES
 from iscsisync.framing.search.plausible import candidate, scan
@@ -22,7 +23,7 @@ _GAP = bytes(BHS_BYTES)
 _ROW_BYTES = 200
 
 
-@dataclass
+@light_dataclass
 class _Waiting:
     buffer: Array
     segments: Segments

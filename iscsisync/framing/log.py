@@ -2,11 +2,12 @@
 
 import struct
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from enum import IntEnum
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, Table
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.payload import Span
@@ -80,7 +81,7 @@ class Pdus(Table):
         return np.asarray(self.unseen <= h.BHS_BYTES - byte_count)
 
 
-@dataclass
+@light_dataclass
 class PduLog:
     records: bytearray = field(default_factory=bytearray)
     details: dict[int, bytes] = field(default_factory=dict)  # by position

@@ -1,10 +1,10 @@
 """SCSI commands that are over, as columns."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, Table, changes
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.iscsi import header as h
@@ -114,7 +114,7 @@ def _status(code: int, target_failed: bool, sense_data: bytes | None) -> Status:
     return Status(code, target_failed, Sense.parse(sense_data))
 
 
-@dataclass
+@light_dataclass
 class Tasks:
     """Commands that are over, and their PDUs: `pdus[rows[i]]` belongs to `commands[owner[i]]`."""
 

@@ -8,8 +8,8 @@ none.
 """
 
 from collections import defaultdict, deque
-from dataclasses import dataclass
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import lun_number
 from iscsisync.scsi.gaps import Gap, Gaps
@@ -26,7 +26,7 @@ ABORTING_FUNCTIONS = (ABORT_TASK, *_OF_A_LUN, *_OF_ALL_LUNS)
 _CDB = slice(32, 48)
 
 
-@dataclass
+@light_dataclass
 class _Request:
     pdu: Pdu
     tasks: list[Task]  # those that it covers

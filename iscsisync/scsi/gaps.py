@@ -2,11 +2,11 @@
 
 from bisect import bisect_right
 from collections import defaultdict
-from dataclasses import dataclass
 from operator import attrgetter
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import (
     Array,
     changes,
@@ -33,7 +33,7 @@ _SKEW_FRAMES = 4096
 _position = attrgetter("position")
 
 
-@dataclass(slots=True)
+@light_dataclass
 class Gap:
     """Numbers are None where the capture does not show them."""
 

@@ -4,10 +4,9 @@ It takes a command only where the follower would certainly say the same, and a t
 that.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import NEVER, Array, changes, following, lookup, running_max
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.framing.log import Verdict
@@ -16,7 +15,7 @@ from iscsisync.scsi.gaps import Gaps
 from iscsisync.tcp.positions import connection_of, peer_of, position_in, serial_difference, slot_of
 
 
-@dataclass
+@light_dataclass
 class Ordinary:
     """All are rows of the PDUs."""
 

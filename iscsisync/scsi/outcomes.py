@@ -1,8 +1,8 @@
 """Say how a task ended, or that it is too soon to."""
 
-from dataclasses import dataclass
 from enum import IntEnum
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import NEVER
 from iscsisync.base.events import Moment
 from iscsisync.iscsi import header as h
@@ -32,14 +32,14 @@ class Outcome(IntEnum):
         return self.name.lower().replace("_", "-")
 
 
-@dataclass(slots=True)
+@light_dataclass
 class Ending:
     outcome: Outcome
     waited_until: Moment | None  # None: until its last PDU
     over_at: Moment = NOT_KNOWN  # from when the target is certain to be done with it
 
 
-@dataclass(slots=True)
+@light_dataclass
 class Circumstances:
     """What is known of the connection that a task belongs to."""
 

@@ -1,10 +1,10 @@
 """Which connections share a session, and which a login has replaced (RFC 7143 section 6.3)."""
 
 from collections import defaultdict
-from dataclasses import dataclass
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.events import Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.framing.connection import ConnectionFramer
@@ -37,7 +37,7 @@ def same_session(one: Link, other: Link) -> bool:
     return (first.joins or second.joins) and not differ and same_hosts(one, other)
 
 
-@dataclass(slots=True)
+@light_dataclass
 class _Entry:
     at: Moment
     login: Login

@@ -1,11 +1,12 @@
 """One SCSI task as iSCSI carries it: its states, and the PDUs that move it between them."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, min_from_here
 from iscsisync.base.events import Moment
 from iscsisync.dissection.timestamps import TimedPdus
@@ -117,7 +118,7 @@ _TRANSITIONS = {
 }
 
 
-@dataclass(slots=True, eq=False)
+@light_dataclass
 class Task:
     command: Pdu
     allegiance: int  # the slot of the initiator's stream on the connection that it belongs to

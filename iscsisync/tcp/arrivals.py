@@ -4,10 +4,9 @@ A copy is taken to have arrived, in the order seen, unless the receiver's ACKs s
 capture at the receiver reads as it stands, and nothing has to know where the capture was taken.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import (
     ALWAYS,
     NEVER,
@@ -51,7 +50,7 @@ class SeenArrivals(Arrivals):
         return np.asarray(seen > min_from_here(seen))
 
 
-@dataclass
+@light_dataclass
 class Inference:
     arrivals: SeenArrivals
     duplicate: Array  # this and the rest are masks of the copies

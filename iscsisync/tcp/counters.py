@@ -1,16 +1,17 @@
 """Numbers kept for every live stream, as columns indexed by slot."""
 
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Generic, TypeVar
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import NEVER, Array
 
 Value = TypeVar("Value", int, Array)
 
 
-@dataclass(slots=True)
+@light_dataclass
 class _Counters(Generic[Value]):
     shift: Value  # as in `Stream`
     highest: Value

@@ -1,9 +1,10 @@
 """What the capture point saw of the tracked streams. Each table is by stream, then by frame."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, Table, changes, expand, following, lookup, records
 from iscsisync.packets.segments import SACK, Options
 from iscsisync.tcp.positions import serial_difference, slot_of
@@ -50,7 +51,7 @@ class Pointers(Table):
     frame: Array
 
 
-@dataclass
+@light_dataclass
 class History:
     """Some streams' segments and the answers to them."""
 

@@ -4,11 +4,12 @@ One connection may pass through several, so a new one is told by its sequence nu
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from iscsisync.base import limits
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import groups
 from iscsisync.packets.segments import ACK, SYN, Segments, hashed
 from iscsisync.tcp.endpoints import flow_keys, reverse_key
@@ -16,7 +17,7 @@ from iscsisync.tcp.positions import serial_difference
 from iscsisync.tcp.stream import FAR_BYTES, Stream
 
 
-@dataclass(slots=True)
+@light_dataclass
 class _Seen:
     """A flow in one network."""
 

@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, changes, following, min_from_here
 from iscsisync.base.events import Moment
 from iscsisync.tcp.arrivals import TIMEOUT_NS, SeenArrivals
@@ -22,7 +22,7 @@ _LARGE_BYTES = 1200  # every path carries less
 _JUMBO_BYTES = 4000
 
 
-@dataclass
+@light_dataclass
 class _Blockage:
     position: int  # of the first byte that did not get through
     since: Moment

@@ -3,10 +3,9 @@
 Python then works once a run, which on clean traffic is once a flow and batch.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, changes, previous, taken
 from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Segments
 from iscsisync.tcp.endpoints import flow_keys
@@ -25,7 +24,7 @@ _MIXERS = np.array(
 )
 
 
-@dataclass
+@light_dataclass
 class Runs:
     segments: Segments  # by flow and then by frame; `seq` is that of the data, past any SYN
     first: Array  # each run's first row, and then the number of rows

@@ -1,10 +1,11 @@
 """Segments and ACKs wait here until nothing later in the capture can change what they mean."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import (
     NEVER,
     Array,
@@ -36,7 +37,7 @@ _GRACE_BYTES_WITHOUT_ACKS = 16 << 20
 _NEAR_IDS = 8192
 
 
-@dataclass
+@light_dataclass
 class Settled:
     arrivals: SeenArrivals
     pointers: Announcements  # `offset` is the position pointed at

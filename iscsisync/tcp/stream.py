@@ -1,8 +1,7 @@
 """One direction of one connection: its sequence numbers, its oddities, and when a hole is final."""
 
-from dataclasses import dataclass
-
 from iscsisync.base import limits
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import NEVER
 from iscsisync.base.events import EventLog, Kind, Moment
 from iscsisync.tcp.endpoints import Endpoint
@@ -17,7 +16,7 @@ _GRACE_NS = 2 * 10**9
 _START_GRACE_BYTES = 1 << 20
 
 
-@dataclass(slots=True)
+@light_dataclass
 class Syn:
     """What one direction's SYN said."""
 
@@ -34,7 +33,7 @@ class Syn:
     tries: int = 1
 
 
-@dataclass(slots=True)
+@light_dataclass
 class Close:
     """A direction's first FIN or RST."""
 

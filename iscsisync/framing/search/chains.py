@@ -2,10 +2,10 @@
 
 from bisect import bisect_left
 from collections.abc import Set
-from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.framing.search.numbers import Numbers, summarise
 from iscsisync.framing.search.plausible import Candidate, candidate, is_plausible, scan
 from iscsisync.framing.search.view import View
@@ -31,7 +31,7 @@ class FoundBy(IntEnum):
     SEARCH = 5
 
 
-@dataclass(slots=True)
+@light_dataclass
 class Chain:
     """Candidates that each lead to the next."""
 
@@ -48,7 +48,7 @@ class Chain:
     like_stored: bool = False  # its numbers are close to those of headers found inside PDUs
 
 
-@dataclass(slots=True)
+@light_dataclass
 class Hints:
     markers: Set[int]  # positions that they point at
     urgent: Set[int]

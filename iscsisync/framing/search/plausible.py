@@ -2,10 +2,10 @@
 
 import struct
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, records
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.positions import serial_difference
@@ -59,7 +59,7 @@ _FEW = 24  # below this many, NumPy is slower than a loop
 _FEW_BYTES, _SAMPLE_STEP = 2048, 251
 
 
-@dataclass(slots=True)
+@light_dataclass
 class Candidate:
     """Bytes that may be a header; zeros stand for those that the capture lacks."""
 

@@ -4,9 +4,9 @@ Every layout that is still possible gets a search of its own, and the one that e
 """
 
 from collections.abc import Callable, Sequence, Set
-from dataclasses import dataclass
 from operator import attrgetter
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.framing.search.chains import Candidates, Chain, Hints
 from iscsisync.framing.search.series import KnownNumbers, best_series
 from iscsisync.framing.search.view import View
@@ -24,7 +24,7 @@ Readings = dict[Layout, list[Chain]]  # only the layouts that have any
 _weight = attrgetter("weight")
 
 
-@dataclass(slots=True)
+@light_dataclass
 class SearchInput:
     runs: list[Span]
     is_all: bool  # no bytes follow, for now
@@ -38,7 +38,7 @@ class SearchInput:
     urgent: Set[int]
 
 
-@dataclass(slots=True)
+@light_dataclass
 class SearchResult:
     chains: list[Chain]
     digests: Digests

@@ -7,9 +7,9 @@ between the sequence numbers of the true ones on either side, and the true serie
 import heapq
 from collections import deque
 from collections.abc import Iterable, Iterator, Set
-from dataclasses import dataclass
 from operator import attrgetter
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.framing.search.chains import Chain
 from iscsisync.framing.search.numbers import Numbers
 
@@ -18,7 +18,7 @@ _POINTS_TO_BELIEVE = 2  # with no earlier PDU to go by
 _rank = attrgetter("rank")
 
 
-@dataclass(slots=True)
+@light_dataclass
 class KnownNumbers:
     """What the connection's known PDUs say about those to come."""
 
@@ -29,7 +29,7 @@ class KnownNumbers:
     tags: Set[int | None] = frozenset()
 
 
-@dataclass(slots=True, eq=False)
+@light_dataclass
 class Series:
     chain: Chain
     before: "Series | None"

@@ -1,10 +1,11 @@
 """`analyze`: what happened, and what each scheme would have buffered."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.notices import Notice
 from iscsisync.diagnosis.examination import Examination
@@ -42,7 +43,7 @@ _OPCODES = [f"0x{opcode:02x}" for opcode in range(64)]
 _FOUND_BY = {way.value: way.name.lower() for way in FoundBy}
 
 
-@dataclass
+@light_dataclass
 class _Ended:
     record: ConnectionRecord
     queue_depth: int

@@ -1,8 +1,9 @@
 """Score each excerpt's traces under the schemes, and keep the sums."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import field
 
+from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.placement.receiver import Receiver
@@ -14,7 +15,7 @@ from iscsisync.tcp.arrivals import order_in_frames
 from iscsisync.tcp.positions import direction_of, offset_of
 
 
-@dataclass
+@light_dataclass
 class BufferHistory:
     """One stream's buffer over time, an array an excerpt."""
 
@@ -24,7 +25,7 @@ class BufferHistory:
     levels: defaultdict[str, list[Array]] = field(default_factory=lambda: defaultdict(list))
 
 
-@dataclass
+@light_dataclass
 class Score:
     buffered: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
     peak: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))

@@ -4,7 +4,6 @@ from typing import Any
 import click
 
 from iscsisync.base.errors import ParameterError
-from iscsisync.base.files import atomic_write
 from iscsisync.console import options, terminal
 from iscsisync.console.options import LIST, NUMBER, RATE, SIZE
 
@@ -84,6 +83,7 @@ def check(
     digest errors, framing faults and kinds of error finding are regressions. The baseline stores
     the simulation's options.
     """
+    from iscsisync.base.files import atomic_write
     from iscsisync.subcommands.check.comparison import Budgets
     from iscsisync.subcommands.check.gate import DEFAULT_TOLERANCE, Gate
     from iscsisync.subcommands.check.render import check_csv, check_junit, check_text
