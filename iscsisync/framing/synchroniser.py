@@ -10,7 +10,7 @@ from iscsisync.framing.framer import ENDLESS, Framer
 from iscsisync.framing.log import PduLog
 from iscsisync.framing.search.chains import Chain
 from iscsisync.framing.search.grids import discover_grids
-from iscsisync.framing.search.numbers import numbers_in, summarise
+from iscsisync.framing.search.numbers import own_number, summarise
 from iscsisync.framing.search.resync import (
     WINDOW_BYTES,
     WINDOW_RUNS,
@@ -263,7 +263,7 @@ class Synchroniser:
         recent, peer = self.framer.recent, self.peer.framer.recent
         if not (recent or peer):
             return KnownNumbers(self.framer.at)
-        counted = [own for own, _, _ in map(numbers_in, recent) if own is not None]
+        counted = [own for own in map(own_number, recent) if own is not None]
         return KnownNumbers(
             start=self.framer.at,
             own=summarise(recent),

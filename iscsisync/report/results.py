@@ -1,8 +1,9 @@
 """What the results of several subcommands share."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, is_dataclass
 from functools import lru_cache
+from operator import attrgetter
 from typing import Any
 
 SCHEMA = 1
@@ -45,9 +46,10 @@ def figures(direct: int, buffered: int, peak: int, overhead: int) -> SchemeFigur
     return SchemeFigures(direct, buffered, peak, overhead, *shares(direct, buffered))
 
 
-def total_figures(parts: Iterable[SchemeFigures], shared_peak: int) -> TotalFigures:
-    direct = buffered = peak = overhead = 0
-    for part in parts:
-        direct, buffered = direct + part.direct_bytes, buffered + part.buffered_bytes
-        peak, overhead = max(peak, part.peak_buffer_bytes), overhead + part.overhead_bytes
+def total_figures(parts: Sequence[SchemeFigures], shared_peak: int) -> TotalFigures:
+    direct, buffered, overhead = (
+        sum(map(attrgetter(name), parts))
+        for name in ("direct_bytes", "buffered_bytes", "overhead_bytes")
+    )
+    peak = max(map(attrgetter("peak_buffer_bytes"), parts), default=0)
     return TotalFigures(direct, buffered, peak, overhead, *shares(direct, buffered), shared_peak)

@@ -90,12 +90,12 @@ def _silences(copies: Copies, feedback: Feedback, counters: Counters) -> tuple[_
     since_ns[first] = counters.last_sent_ns[slot[first]]
     rows = np.flatnonzero(copies.time_ns - since_ns >= _LEAST_SILENCE_NS)
     rows = rows[since_ns[rows] > 0]
-    # Short ones have no cause on a connection with no long one, no loss and no shut window.
+    # Short ones have no cause on a connection with no loss and no shut window.
     connection, is_odd = connection_of(slot[rows]), np.zeros(len(counters), bool)
-    long = copies.time_ns[rows] - since_ns[rows] >= ACK_TIMER_NS - _PROMPT_NS
-    is_odd[connection[long | (copies.behind[rows] > 0)]] = True
+    is_odd[connection[copies.behind[rows] > 0]] = True
     is_odd[connection_of(feedback.shut_slots())] = True
-    rows = rows[is_odd[connection]]
+    long = copies.time_ns[rows] - since_ns[rows] >= ACK_TIMER_NS - _PROMPT_NS
+    rows = rows[long | is_odd[connection]]
     own = slot[rows]
     follows = lookup(slot, rows - 1, -1) == own
     ids_before = np.where(follows, copies.ids_skipped[rows - 1], counters.last_ids_skipped[own])

@@ -115,8 +115,7 @@ class Candidates:
     def _link(
         self, headers: dict[int, Candidate], verified: set[int], digests: Digests
     ) -> list[Chain]:
-        ends = {start: start + _size(header, digests) for start, header in headers.items()}
-        links, free, stored = _links(headers, ends)
+        links, free, stored = _links(headers, digests)
         run_starts, linked_to = self._view.run_starts, set(links.values())
         chains, lone = [], 0
         for start in list(free):
@@ -133,9 +132,9 @@ class Candidates:
             members, at = [], start
             while at in free:
                 members.append(at)
-                del free[at]
+                end = free.pop(at)
                 at = links.get(at, -1)
-            chain = self._chain(members, ends[members[-1]], start in verified)
+            chain = self._chain(members, end, start in verified)
             chain.weight += _FOR_HEADER * len(members)
             chain.weight += _FOR_DIGEST * len(verified.intersection(members))
             chain.weight += _FOR_OPENING_A_RUN * len(run_starts.intersection(members))
@@ -159,9 +158,9 @@ class Candidates:
     def _chain(self, starts: list[int], end: int, verified: bool) -> Chain:
         view, hints, start = self._view, self._hints, starts[0]
         raws = [self._headers[position].raw for position in starts]
-        head, tail = raws[:4], raws[-4:]
+        head = raws[:4]
         first = summarise(head[::-1])
-        last = first if len(starts) == 1 else summarise(tail)
+        last = first if len(starts) == 1 else summarise(raws[-4:])
         assert first is not None and last is not None
         landing = self._past_vendor_pdus(end)
         refuted = len(landing) >= 8 and not h.can_follow(landing, last.sender, last.expected)
@@ -183,24 +182,10 @@ class Candidates:
             min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32) if points and not confirmed else 0
         )
         weight = linked_bytes + open_bytes + _FOR_LINK * (len(starts) - 1 + confirmed)
+        count = len(starts)
         return Chain(
-            start=start,
-            end=end,
-            first=first,
-            last=last,
-            found_by=found_by,
-            count=len(starts),
-            linked_bytes=linked_bytes,
-            points=points,
-            weight=weight,
-            refuted=refuted,
+            start, end, first, last, found_by, count, linked_bytes, points, weight, refuted
         )
-
-
-def _size(header: Candidate, digests: Digests) -> int:
-    if header.opcode in h.LOGINS:
-        return header.plain_bytes
-    return header.plain_bytes + digests.header + (digests.data if header.data_bytes else 0)
 
 
 def _family(header: Candidate) -> int:
@@ -209,17 +194,20 @@ def _family(header: Candidate) -> int:
 
 
 def _links(
-    headers: dict[int, Candidate], ends: dict[int, int]
-) -> tuple[dict[int, int], dict[int, None], list[int]]:
-    """Where each length leads to a header; those outside all confirmed PDUs; the others' families.
+    headers: dict[int, Candidate], digests: Digests
+) -> tuple[dict[int, int], dict[int, int], list[int]]:
+    """Where each length leads to a header; the ends of those outside all confirmed PDUs; and the
+    others' families.
 
     A true header never lies inside a confirmed PDU, so whatever does is data from a disk.
     """
-    links, free, stored, confirmed_until = {}, dict[int, None](), [], 0
+    links, free, stored, confirmed_until, has_digests = {}, {}, [], 0, any(digests)
     for start, header in headers.items():
-        is_nested, end = start < confirmed_until, ends[start]
+        is_nested, end = start < confirmed_until, start + header.plain_bytes
+        if has_digests and header.opcode not in h.LOGINS:
+            end += digests.header + (digests.data if header.data_bytes else 0)
         if not is_nested:
-            free[start] = None
+            free[start] = end
         if (after := headers.get(end)) and _can_link(header, after):
             links[start] = end
             if _is_telling(header, after):

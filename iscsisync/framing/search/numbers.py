@@ -1,6 +1,5 @@
 """Sequence numbers and task tags: what tells this connection's headers from look-alikes."""
 
-import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ _UNSEEN_COMMANDS = 4096  # may be outstanding, or have gone over the session's o
 _STALE = 256  # a queued PDU may carry an `expected_sn` this much older than the one before it
 _DISTINCTIVE = 1 << 16  # counters and tags below this are too common to identify anything
 _PEER_LAG = 1 << 20
-_TAG_AND_NUMBERS = struct.Struct(">16xI4xII").unpack_from
+_NO_TAG = h.NO_TAG.to_bytes(4)
 _UNNUMBERED = (h.DATA_OUT, h.SNACK, h.NOP_OUT, h.NOP_IN, h.R2T)  # they need not take a number
 
 
@@ -69,26 +68,19 @@ def _near(one: int | None, other: int | None) -> bool:
     return one is None or other is None or abs(serial_difference(one, other)) < _PEER_LAG
 
 
-def numbers_in(header: bytes) -> tuple[int | None, int | None, int | None]:
-    """`Numbers` but for the sender."""
-    opcode = header[0] & 0x3F
-    tag: int | None
-    own: int | None
-    expected: int | None
-    if len(header) >= 32:
-        tag, own, expected = _TAG_AND_NUMBERS(header)
-    else:
-        tag, own, expected = (
-            int.from_bytes(header[at : at + 4]) if len(header) >= at + 4 else None
-            for at in (16, 24, 28)
-        )
+def own_number(header: bytes) -> int | None:
+    """The CmdSN or StatSN that it takes."""
+    first, opcode = header[0], header[0] & 0x3F
+    if opcode in _UNNUMBERED or len(header) < 28:
+        return None
+    if opcode == h.LOGIN_REQUEST:  # it shows the first CmdSN
+        return int.from_bytes(header[24:28]) - 1
     # An immediate request shows a CmdSN without taking it, perhaps ahead of queued commands.
-    unnumbered = opcode in _UNNUMBERED or (opcode < h.NOP_IN and header[0] & h.IMMEDIATE)
-    if unnumbered or (opcode == h.DATA_IN and not header[1] & h.HAS_STATUS):
-        own = None
-    if opcode == h.LOGIN_REQUEST:  # it shows the first CmdSN, and has heard no StatSN yet
-        own, expected = int.from_bytes(header[24:28]) - 1 if len(header) >= 28 else None, None
-    return own, expected, None if tag == h.NO_TAG else tag
+    if opcode < h.NOP_IN and first & h.IMMEDIATE:
+        return None
+    if opcode == h.DATA_IN and not header[1] & h.HAS_STATUS:
+        return None
+    return int.from_bytes(header[24:28])
 
 
 def summarise(headers: Sequence[bytes]) -> Numbers | None:
@@ -97,10 +89,13 @@ def summarise(headers: Sequence[bytes]) -> Numbers | None:
         return None
     own = expected = tag = None
     for header in reversed(headers):
-        its_own, its_expected, its_tag = numbers_in(header)
-        own = its_own if own is None else own
-        expected = its_expected if expected is None else expected
-        tag = its_tag if tag is None else tag
+        if own is None:
+            own = own_number(header)
+        # The sender of a login request has heard no StatSN yet.
+        if expected is None and len(header) >= 32 and header[0] & 0x3F != h.LOGIN_REQUEST:
+            expected = int.from_bytes(header[28:32])
+        if tag is None and len(header) >= 20 and header[16:20] != _NO_TAG:
+            tag = int.from_bytes(header[16:20])
         if not (own is None or expected is None or tag is None):
             break
     return Numbers(h.sender_of(headers[-1][0]), own, expected, tag)

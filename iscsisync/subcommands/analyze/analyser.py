@@ -212,7 +212,7 @@ def _totals(streams: list[Stream], names: list[str], shared_peaks: dict[str, int
     return Totals(
         **{name: sum(map(attrgetter(name), streams)) for name in summed},
         schemes={
-            name: total_figures((stream.schemes[name] for stream in streams), shared_peaks[name])
+            name: total_figures([stream.schemes[name] for stream in streams], shared_peaks[name])
             for name in names
         },
     )
