@@ -7,6 +7,8 @@ import os
 def run() -> None:
     # We multiply no matrices, and each thread that OpenBLAS starts costs time and address space.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A virtual machine's host may have to supply each huge page afresh, which takes milliseconds.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     gc.set_threshold(2_000_000, 20, 100)  # we make many objects and few cycles
     try:
         from iscsisync.cli.main import main
