@@ -9,6 +9,8 @@ def run() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # A virtual machine's host may have to supply each huge page afresh, which takes milliseconds.
     os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
+    # After freeing a piece this large, glibc reuses smaller ones instead of mapping each afresh.
+    bytes(31 << 20)
     gc.set_threshold(2_000_000, 20, 100)  # we make many objects and few cycles
     try:
         from iscsisync.cli.main import main
