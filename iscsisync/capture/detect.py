@@ -3,9 +3,9 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from iscsisync.base import limits, units
 from iscsisync.base.errors import CaptureError
@@ -24,8 +24,7 @@ _ZIP_MAGICS = (b"PK\x03\x04", b"PK\x05\x06")
 _MAGICS = (*_READERS, netmon.MAGIC, *compression.MAGICS, *_ZIP_MAGICS)
 
 
-@dataclass(frozen=True)
-class Member:
+class Member(NamedTuple):
     """One capture file, perhaps inside an archive."""
 
     name: str

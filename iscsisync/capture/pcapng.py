@@ -3,7 +3,7 @@
 import struct
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +24,7 @@ _DROPPED_BY_INTERFACE, _DROPPED_BY_SYSTEM = 5, 7  # options of statistics
 _MOST_OPTIONS = 32  # that are looked at, in a block
 
 
-@dataclass(frozen=True)
-class _Interface:
+class _Interface(NamedTuple):
     link_type: int
     snap_bytes: int
     ticks_per_s: int

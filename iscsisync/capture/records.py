@@ -2,8 +2,7 @@
 
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,8 +27,7 @@ SNOOP_MAGIC = b"snoop\0\0\0"
 _SNOOP_LINK_TYPES = {0: 1, 4: 1, 0x80000001: 228, 0x80000002: 229}
 
 
-@dataclass(frozen=True)
-class _Format:
+class _Format(NamedTuple):
     header: np.dtype[Any]  # seconds, ticks, captured, wire
     lengths: Lengths
     tick_ns: int
@@ -82,7 +80,7 @@ def _read(source: Source, form: _Format) -> Iterator[Batch]:
         starts, end = form.lengths.starts(buffer, size - form.header.itemsize)
         ends = np.append(starts[1:], end)
         read = records(buffer, starts, record)  # one trip to memory serves both
-        heads = read["header"]
+        heads = read["header"].copy()
         faults = np.flatnonzero(_impossible(heads, ends - starts, form))
         whole = int(faults[0]) if len(faults) else len(starts) - (end > size)
         if whole:

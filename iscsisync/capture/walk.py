@@ -2,7 +2,7 @@
 
 import re
 import struct
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,7 @@ _STRETCH_BYTES, _LOOK_BYTES = 64 << 10, 2 << 10
 _LEAST_STRETCHES, _MOST_STEPS = 32, 2048
 
 
-@dataclass(frozen=True)
-class Lengths:
+class Lengths(NamedTuple):
     order: str  # "<" or ">"
     length_at: int  # of the 32-bit field that leads to the next record
     uncounted_bytes: int  # of a record, those that the field leaves out

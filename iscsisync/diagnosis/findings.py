@@ -96,8 +96,7 @@ _CATALOGUE = {
 CODES = tuple(_CATALOGUE)
 
 
-@dataclass(frozen=True, slots=True)
-class Incident:
+class Incident(NamedTuple):
     """An event, and the connection on which it happened."""
 
     event: Event

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from iscsisync.base import units
 from iscsisync.base.events import FRAMES_KEPT, Severity
@@ -53,8 +54,7 @@ class Verdict:
     frames: list[int]
 
 
-@dataclass(frozen=True)
-class Evidence:
+class Evidence(NamedTuple):
     incidents: list[Incident]
     findings: list[Finding]
     has_session: bool

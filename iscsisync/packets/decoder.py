@@ -137,9 +137,10 @@ class Decoder:
         header_bytes = np.minimum(payload_at, packets.captured_end) - packets.at
         tsval = header["tsval"].astype(np.uint32) * (header_bytes >= 28)
         end = np.where(_is_padded(packets, headers.ip, frames), payload_at, packets.wire_end)
+        rows = slice(None) if len(packets) == len(frames) else packets.row
         return Segments(
-            frame=frames.number[packets.row],
-            time_ns=frames.time_ns[packets.row],
+            frame=frames.number[rows],
+            time_ns=frames.time_ns[rows],
             hosts=hosts,
             ports=header["ports"].astype(np.int64),
             seq=header["seq"].astype(np.uint32),
@@ -154,7 +155,7 @@ class Decoder:
             option_bytes=unusual_option_bytes(header, header_bytes),
             ip_id=ip_id,
             tsval=tsval,
-            hop=headers.link * 65_599 + frames.interface[packets.row] * 256 + ttl,
+            hop=headers.link * 65_599 + frames.interface[rows] * 256 + ttl,
             network=packets.network,
         )
 
@@ -185,7 +186,7 @@ def _ip_fields(buffer: Array, ip_at: Array, ipv4: Array) -> tuple[Array, Array, 
     ip_id, ttl = ipv4["id"].astype(np.uint16), ipv4["ttl"].copy()
     six = np.flatnonzero(ipv4["first"] >> 4 == 6)
     if len(six):
-        hosts = addresses_of(hosts)
+        hosts = addresses_of(hosts) if len(six) < len(hosts) else np.empty((len(six), 4), np.uint64)
         hosts[six] = records(buffer, ip_at[six] + 8, _IPV6_ADDRESSES).view(">u8").reshape(-1, 4)
         ip_id[six], ttl[six] = 0, buffer[ip_at[six] + 7]
     return hosts, ip_id, ttl

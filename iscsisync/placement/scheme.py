@@ -1,7 +1,7 @@
 """A scheme is only its `announced` times and its cost."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,11 @@ from iscsisync.base.trace import Announcements, StreamSize, Trace
 DEFAULT_MARKER_INTERVAL = 8192
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     marker_interval: int = DEFAULT_MARKER_INTERVAL
 
 
-@dataclass(frozen=True)
-class StreamLayout:
+class StreamLayout(NamedTuple):
     """A stream's PDUs as lists, for a receiver that takes one segment at a time."""
 
     starts: list[int]  # and then the stream's end
@@ -25,8 +23,7 @@ class StreamLayout:
     login_end: int
 
 
-@dataclass(frozen=True, slots=True)
-class Receiving:
+class Receiving(NamedTuple):
     layout: StreamLayout
     settings: Settings
     pointers: list[int]  # the urgent pointers that have come, as real stacks send them; ascending
@@ -40,8 +37,7 @@ def no_cost(_size: StreamSize, _settings: Settings) -> int:
     return 0
 
 
-@dataclass(frozen=True)
-class Scheme:
+class Scheme(NamedTuple):
     name: str
     # For each PDU, the order at which the receiver learns where it starts, other than from the
     # length before it. None stands for ordinary TCP, which looks at no PDU.

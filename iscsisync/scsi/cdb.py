@@ -1,7 +1,7 @@
 """What a CDB asks for (SBC-4), as far as blocks are concerned."""
 
-from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
+from typing import NamedTuple
 
 INQUIRY, READ_CAPACITY_10, COMPARE_AND_WRITE = 0x12, 0x25, 0x89
 VARIABLE_LENGTH = 0x7F
@@ -43,8 +43,7 @@ class Effect(Enum):
     COPY = auto()  # may change any volume
 
 
-@dataclass(frozen=True, slots=True)
-class Access:
+class Access(NamedTuple):
     effect: Effect
     lba: int | None = None  # None: it names no block
     blocks: int | None = None  # None: to the end

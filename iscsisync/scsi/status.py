@@ -1,6 +1,6 @@
 """Statuses and sense data (SPC-5 section 4.4), and what they say about the command."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from iscsisync.scsi.names import additional_sense_words, sense_key_name, status_name
 
@@ -11,8 +11,7 @@ DATA_PROTECT, BLANK_CHECK, MISCOMPARE = 7, 8, 14
 _OUT_OF_SPACE = 0x2707  # may strike in the middle of a write
 
 
-@dataclass(frozen=True, slots=True)
-class Sense:
+class Sense(NamedTuple):
     key: int
     code: int | None  # the ASC and the ASCQ
     deferred: bool  # it is about an earlier command
@@ -45,8 +44,7 @@ class Sense:
         return ", ".join(filter(None, (self.key_name, self.additional)))
 
 
-@dataclass(frozen=True, slots=True)
-class Status:
+class Status(NamedTuple):
     code: int
     target_failed: bool  # then there is no SCSI status
     sense: Sense | None

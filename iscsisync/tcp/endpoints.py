@@ -3,7 +3,6 @@
 import ipaddress
 import struct
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -51,8 +50,7 @@ def reverse_key(key: bytes) -> bytes:
     return FLOW_KEY.pack(dst_high, dst_low, src_high, src_low, swapped)
 
 
-@dataclass(frozen=True)
-class Selection:
+class Selection(NamedTuple):
     """A connection is chosen if it matches one value of each kind that was given."""
 
     hosts: frozenset[int] = frozenset()

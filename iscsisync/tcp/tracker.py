@@ -17,7 +17,7 @@ from iscsisync.tcp.history import NO_BOUNDARY, Acks, Copies, History, Pointers, 
 from iscsisync.tcp.ip_ids import count_skipped_ids
 from iscsisync.tcp.networks import Networks
 from iscsisync.tcp.payload import Payloads
-from iscsisync.tcp.positions import peer_of, serial_difference, slot_of
+from iscsisync.tcp.positions import peer_of, slot_of
 from iscsisync.tcp.router import Routes, RunRouter
 from iscsisync.tcp.runs import Runs, cut_runs
 from iscsisync.tcp.stream import FAR_BYTES, Stream
@@ -107,28 +107,33 @@ class Tracker(Generic[L]):
         self, buffer: Array, segments: Segments, options: Options, slot: Array
     ) -> tuple[Acks, Sacks]:
         """An ACK speaks of the other direction."""
-        counters, peer = self._counters, peer_of(slot.clip(min=0))
-        ack, highest = segments.ack.astype(np.int64), counters.highest[peer]
-        ahead = serial_difference(ack, highest + counters.shift[peer])
-        usable = (slot >= 0) & (segments.flags & (ACK | RST | SYN) == ACK) & (highest > 0)
-        acked = np.where(usable & (ahead < FAR_BYTES), highest + ahead, 0)
-        first, advances = np.flatnonzero(changes(peer)), changes(acked)
+        counters, first = self._counters, np.flatnonzero(changes(slot))
+        peer, sizes = peer_of(slot[first].clip(min=0)), np.diff(first, append=len(slot))
+        highest, highest_seq, acked_before = (
+            column.repeat(sizes)
+            for column in (
+                counters.highest[peer] * (slot[first] >= 0),
+                (counters.highest[peer] + counters.shift[peer]).astype(np.uint32),
+                counters.acked[peer],
+            )
+        )
+        ahead = (segments.ack - highest_seq).view(np.int32)
+        usable = (segments.flags & (ACK | RST | SYN) == ACK) & (highest > 0)
+        acked = (highest + ahead) * (usable & (ahead < FAR_BYTES))
+        advances = changes(acked)
         for column, values in (
-            (
-                counters.last_advance_ns,
-                segments.time_ns * (advances & (acked > counters.acked[peer])),
-            ),
+            (counters.last_advance_ns, segments.time_ns * (advances & (acked > acked_before))),
             (counters.acked, acked),
             (counters.largest_window, segments.window * usable),
             (counters.last_ack_ns, segments.time_ns * usable),
         ):
-            raise_to(column, peer[first], np.maximum.reduceat(values, first))
+            raise_to(column, peer, np.maximum.reduceat(values, first))
 
         bare = segments.length == 0
         insistent = ~advances & bare
         insistent[options.row[options.kind == tcp.SACK]] = True
         acks = Acks(acked, segments.frame, segments.time_ns, insistent, bare, segments.window == 0)
-        sacks = read_sacks(buffer, options, ack, acked, segments.frame)
+        sacks = read_sacks(buffer, options, segments.ack, acked, segments.frame)
         return acks[(acked > 0) & (advances | insistent)], sacks
 
     def _note_streams(self, streams: Iterable[Stream]) -> None:
