@@ -31,7 +31,7 @@ EXCERPT_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
 _ROWS_A_FLOW = 12
 _EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
 _BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 30 << 20
-_BYTES_A_WAIT, _MAX_WAITING_BYTES = 32 << 10, 66 << 20
+_BYTES_A_WAIT, _SPARE_BYTES, _EARLY_SPARE_BYTES = 32 << 10, 16 << 20, 66 << 20
 # A search waits for a full window, but not while this much of the capture goes by.
 _PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
 _PATIENCE_NS = 5 * 10**9
@@ -132,12 +132,18 @@ class Dissector:
                 batch, gathered, size = join_batches(gathered), [], 0
                 yield batch
                 wanted = min(_BYTES_A_FLOW * len(self.flows.streams), _MAX_BATCH_BYTES)
-                # Reading more at once spares the joining. And bytes that wait are kept anyway.
-                waiting = len(self._stalled) + self._tracker.holding
-                extra = min(_BYTES_A_WAIT * waiting, _MAX_WAITING_BYTES)
-                self.reader.least_block_bytes = wanted + extra
+                self.reader.least_block_bytes = wanted + self._spare_bytes()
         if gathered:
             yield join_batches(gathered)
+
+    def _spare_bytes(self) -> int:
+        """Bytes that wait are kept anyway, so more can be read at once.
+
+        At the start all streams wait together, and little memory is in use yet.
+        """
+        is_early = self._read_bytes <= limits.FRAMER_BYTES // 2
+        most = _EARLY_SPARE_BYTES if is_early else _SPARE_BYTES
+        return min(_BYTES_A_WAIT * (len(self._stalled) + self._tracker.holding), most)
 
     def _new_framing(self, slot: int, expected: bool) -> ConnectionFramer:
         return ConnectionFramer(self._log, partial(self._to_search.add, slot), expected)

@@ -13,6 +13,7 @@ import numpy as np
 from iscsisync.base.columns import Array, records
 
 _LONG_RUN_BYTES = 4096
+_MOST_WASTED_BYTES = 48 << 20
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -111,12 +112,15 @@ class Payloads:
         return parts.joined(first, stop)
 
     def age(self) -> None:
-        """A buffer from before the previous call stays only while half of it is in use."""
+        """Buffers from before the previous call stay while half is in use, and little is wasted."""
         old, self._old, self._new = self._old, self._new, []
+        wasted = 0
         for size, made in old:
             alive = [payload for one in made if (payload := one()) is not None]
-            if 2 * sum([payload.size for payload in alive]) > size:
+            unused = size - sum([payload.size for payload in alive])
+            if 2 * unused < size and wasted + unused <= _MOST_WASTED_BYTES:
                 self._old.append((size, made))
+                wasted += unused
             else:
                 for payload in alive:
                     payload.copy_out()

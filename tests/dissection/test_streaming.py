@@ -7,6 +7,8 @@ import pytest
 from iscsisync.base import limits
 from iscsisync.capture import reader, source
 from iscsisync.dissection import dissector
+from iscsisync.framing import synchroniser
+from iscsisync.framing.search.resync import WINDOW_BYTES
 from iscsisync.tcp import scoreboard
 from tests.support.damage import damaged
 from tests.support.files import read_pcap
@@ -176,3 +178,31 @@ def test_other_ports_wait_for_a_header(analyze, monkeypatch, in_small_steps):
     monkeypatch.setattr(limits, "SCREENED_BYTES", 50_000)
     late = analyze(mixed)["totals"]
     assert late["pdus"] == expected["pdus"] and late["bytes"] < expected["bytes"]
+
+
+def test_a_connection_is_the_same_in_batches_with_and_without_ipv6(analyze, in_small_steps):
+    four, six = Wire().play(PDUS).frames, Wire(ipv6=True).play(PDUS).frames
+    in_small_steps()
+    middle = len(four) // 2
+    frames = [*four[:middle], *six, *four[middle:]]
+    document = analyze([one._replace(time_ns=10**18 + n) for n, one in enumerate(frames)])
+    assert (len(document["connections"]), document["totals"]["pdus"]) == (2, 2 * len(PDUS))
+    assert document["totals"]["missing_bytes"] == 0
+
+
+def test_a_lost_stream_is_searched_as_soon_as_it_has_a_full_window(
+    analyze, monkeypatch, in_small_steps
+):
+    session, waiting = Session().reads(700), []
+    wire = Wire(handshake=False).play(session.pdus)
+    search = synchroniser.Synchroniser.recover
+
+    def noting(self, **how):
+        waiting.append(self.framer.window.size)
+        search(self, **how)
+
+    monkeypatch.setattr(synchroniser.Synchroniser, "recover", noting)
+    in_small_steps()
+    assert analyze(wire.frames)["totals"]["pdus"] == len(session.pdus)
+    assert WINDOW_BYTES <= max(waiting) < WINDOW_BYTES + 100_000 < wire.sent[TARGET]
+    assert len(waiting) < 12  # and is left alone until then

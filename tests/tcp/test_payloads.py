@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from iscsisync.tcp import payload
 from iscsisync.tcp.payload import Parts, Payloads, Scattered
 
 
@@ -46,3 +47,19 @@ def test_an_old_buffer_stays_only_while_half_of_it_is_in_use(waiting, stays):
     del kept[2:]
     payloads.age()
     assert buffer() is None
+
+
+def test_old_buffers_together_waste_only_so_much(monkeypatch):
+    monkeypatch.setattr(payload, "_MOST_WASTED_BYTES", 45_000)
+    payloads, buffers, kept = Payloads(), [], []
+    for value in range(5):
+        buffer = np.full(50_000, value, np.uint8)
+        payloads.begin(buffer, np.arange(10) * 5000, np.full(10, 5000))
+        kept.append(payloads.of(0, 6))
+        buffers.append(weakref.ref(buffer))
+    del buffer
+    payloads.begin(np.zeros(10, np.uint8), np.arange(1), np.ones(1, np.int64))
+    payloads.age()
+    payloads.age()
+    assert [one() is not None for one in buffers] == [True, True, False, False, False]
+    assert [one[:] for one in kept] == [bytes([value]) * 30_000 for value in range(5)]
