@@ -1,5 +1,6 @@
 """Things that happened on a connection, each with the frames to look at."""
 
+from bisect import insort
 from collections.abc import Iterator
 from enum import IntEnum
 from typing import NamedTuple
@@ -57,16 +58,22 @@ class EventLog:
         frame, time_ns = at
         if not self._period.holds(time_ns, time_ns + duration_ns):
             return
-        if kind not in self._events and len(self._events) >= limits.EVENT_KINDS:
-            kind = kind._replace(detail="")
-        events = self._events.setdefault(kind, [])
+        if not (events := self._events.get(kind)):
+            if len(self._events) >= limits.EVENT_KINDS:
+                kind = kind._replace(detail="")
+            events = self._events.setdefault(kind, [])
         apart = not events or abs(time_ns - events[-1].last_ns) > _REPEAT_NS
         if apart and len(events) < limits.EVENTS_OF_A_KIND:
             events.append(Event(kind, time_ns, time_ns, []))
         event = events[-1]
         event.count += count
-        event.time_ns, event.last_ns = min(event.time_ns, time_ns), max(event.last_ns, time_ns)
-        event.duration_ns = max(event.duration_ns, duration_ns)
+        if time_ns > event.last_ns:
+            event.last_ns = time_ns
+        elif time_ns < event.time_ns:
+            event.time_ns = time_ns
+        if duration_ns > event.duration_ns:
+            event.duration_ns = duration_ns
         frames = event.frames
         if frame and (len(frames) < FRAMES_KEPT or frame < frames[-1]) and frame not in frames:
-            event.frames = sorted([*frames, frame])[:FRAMES_KEPT]
+            insort(frames, frame)
+            del frames[FRAMES_KEPT:]

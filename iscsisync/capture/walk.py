@@ -2,6 +2,7 @@
 
 import re
 import struct
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -41,15 +42,26 @@ class Lengths(NamedTuple):
         fields = buffer[self.length_at :]
         lengths: Array = np.ndarray((last + 1,), self.order + "u4", fields, 0, (1,))
         at, stop = np.array(guesses[:-1], np.int64), np.array(guesses[1:], np.int64)
-        steps = [at]
-        while len(steps) % 8 or ((at < stop).any() and len(steps) < _MOST_STEPS):
-            prefetch(fields, at)
-            at = np.minimum(at + lengths[at] + self.uncounted_bytes, stop)
-            steps.append(at)
-        table = np.array(steps).T
-        inside = table < stop[:, None]
-        starts, counts = table[inside], inside.sum(axis=1).cumsum()
+        starts = np.sort(np.concatenate([*self._steps(fields, lengths, at, stop)]), kind="stable")
+        counts = np.searchsorted(starts, stop)
         final = starts[counts - 1]  # of each stretch
         joins = final + lengths[final] + self.uncounted_bytes == stop
         good = len(joins) if joins.all() else int(joins.argmin())
         return starts[: counts[good - 1] if good else 0], guesses[good]
+
+    def _steps(self, fields: Array, lengths: Array, at: Array, stop: Array) -> Iterator[Array]:
+        """The starts in all stretches, as a few ascending parts. Finished stretches drop out."""
+        steps = [at]
+        for count in range(1, _MOST_STEPS + 1):
+            prefetch(fields, at)
+            at = np.minimum(at + lengths[at] + self.uncounted_bytes, stop)
+            steps.append(at)
+            if count % 8:
+                continue
+            going = at < stop
+            if 4 * np.count_nonzero(going) < len(going) or count == _MOST_STEPS:
+                table = np.array(steps).T
+                yield table[table < stop[:, None]]
+                at, stop, steps = at[going], stop[going], []
+                if not len(at):
+                    return

@@ -1,6 +1,7 @@
 """Log what went wrong with commands, and tell routine refusals from errors."""
 
 from collections import Counter, deque
+from functools import lru_cache
 
 import numpy as np
 
@@ -166,7 +167,11 @@ def _note_orphans(tasks: Tasks, excerpt: Excerpt) -> None:
     columns = slot_of(orphans.start), orphans.frame, orphans.time_ns
     for status, slot, frame, time_ns in zip(statuses, *(c.tolist() for c in columns), strict=True):
         assert status is not None
-        is_bad = not (status.is_success or is_routine(status, Effect.NONE, Device.UNKNOWN))
-        severity = Severity.WARNING if is_bad else None
-        kind = Kind("orphan-answers", "" if status.is_success else str(status), None, severity)
-        excerpt.connection_at(slot).events.add(kind, Moment(frame, time_ns))
+        excerpt.connection_at(slot).events.add(_orphan_kind(status), Moment(frame, time_ns))
+
+
+@lru_cache(maxsize=64)
+def _orphan_kind(status: s.Status) -> Kind:
+    is_bad = not (status.is_success or is_routine(status, Effect.NONE, Device.UNKNOWN))
+    severity = Severity.WARNING if is_bad else None
+    return Kind("orphan-answers", "" if status.is_success else str(status), None, severity)
