@@ -16,7 +16,7 @@ from pathlib import Path
 from tabulate import tabulate
 
 import iscsisync
-from tools.benchmark.captures import make_captures
+from tools.benchmark.captures import SAMPLES, make_captures
 
 RUNS = 3
 OURS = shlex.join([sys.executable, "-m", "iscsisync"])
@@ -24,7 +24,6 @@ ANALYZE = OURS + " analyze {}"
 RIVALS = ("tshark -n -q -z scsi,srt,0 -r {}", "tcptrace -n -l {}", "cat {}")
 PIPED = " | " + ANALYZE.format("-")
 AGAIN = "; (dd bs=24 skip=1 count=0 status=none; cat) < {0}"  # without the file's header
-SAMPLE = Path(__file__).parents[2] / "sample_pcaps" / "markers-loss.pcap.gz"
 ROWS = {  # name -> file, our command
     "reference, pcap": ("reference.pcap", ANALYZE),
     "reference, pcapng": ("reference.pcapng", ANALYZE),
@@ -36,12 +35,13 @@ ROWS = {  # name -> file, our command
     "512-byte reads": ("small-io.pcap", ANALYZE),
     "5,000 connections": ("connections.pcap", ANALYZE),
     "4,000 mid-stream connections": ("mirror.pcap", ANALYZE),
+    "the same, with a dozen PDUs each": ("busy-mirror.pcap", ANALYZE),
     "reference and 4,000 other flows": ("other-traffic.pcap", ANALYZE),
     "reference, gzipped": ("reference.pcap.gz", ANALYZE),
     "reference, piped": ("reference.pcap", "cat {}" + PIPED),
     "ten references, piped": ("reference.pcap", "(cat {0}" + 9 * AGAIN + ")" + PIPED),
     "simulate, 1% loss": ("reference.pcap", OURS + " simulate {} --drop-rate 1%"),
-    "small sample": (SAMPLE.resolve(), ANALYZE),
+    "small sample": (SAMPLES / "markers-loss.pcap.gz", ANALYZE),
 }
 
 

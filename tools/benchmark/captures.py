@@ -14,6 +14,7 @@ from iscsisync.synthetic.workload import BuiltInWorkload
 from tests.support.files import iter_pcap, pcap_parts, pcapng_parts, read_pcap
 from tests.support.packets import patched, payload_of, tagged, tcp_of, with_ports
 
+SAMPLES = Path(__file__).resolve().parents[2] / "sample_pcaps"
 CONNECTIONS = 5000
 MIRRORED_FLOWS, PACKETS_A_FLOW = 4000, 60
 
@@ -23,11 +24,15 @@ def make_captures(folder: Path) -> None:
     if not (folder / "loss.pcap").exists():
         subprocess.run([Path(__file__).with_name("record.sh"), folder], check=True)
     reference = folder / "reference.pcap"
+    small_reads = read_pcap(SAMPLES / "reads.pcap.gz")[300 : 300 + PACKETS_A_FLOW]
     for name, parts in {
         "reference.pcapng": pcapng_parts(iter_pcap(reference)),
         "vlan.pcap": pcap_parts(tagged(frame, 0x8100) for frame in iter_pcap(reference)),
         "mid-stream.pcap": pcap_parts(_mid_stream(reference)),
-        "connections.pcap": pcap_parts(_interleaved(folder / "one-connection.pcap")),
+        "connections.pcap": pcap_parts(
+            _interleaved(read_pcap(folder / "one-connection.pcap"), CONNECTIONS)
+        ),
+        "busy-mirror.pcap": pcap_parts(_interleaved(small_reads, MIRRORED_FLOWS)),
         "mirror.pcap": pcap_parts(_mirrored(reference, 3260)),
         "other-traffic.pcap": pcap_parts(_beside_other_traffic(reference)),
         "reference.pcap.gz": _gzipped(reference),
@@ -45,12 +50,11 @@ def _mid_stream(path):
     return (frame for frame in frames if not payload_of(frame) or chance.random() >= 0.01)
 
 
-def _interleaved(path):
+def _interleaved(frames, connections):
     """Every connection's first packet, then every connection's second, and so on."""
-    frames = read_pcap(path)
-    port, time_ns = tcp_of(frames[0]).sport, frames[0].time_ns
+    port, time_ns = max(tcp_of(frames[0])[:2]), frames[0].time_ns
     for frame in frames:
-        for index in range(CONNECTIONS):
+        for index in range(connections):
             time_ns += 1000
             yield with_ports(frame, {port: 10_000 + index})._replace(time_ns=time_ns)
 
