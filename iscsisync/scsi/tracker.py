@@ -20,6 +20,7 @@ from iscsisync.scsi.commands import Matches, Tasks, commands_of
 from iscsisync.scsi.devices import Devices
 from iscsisync.scsi.follower import Follower
 from iscsisync.scsi.gaps import Gaps
+from iscsisync.scsi.in_flight import queued_commands
 from iscsisync.scsi.ordinary import Ordinary, find_ordinary, task_keys
 from iscsisync.scsi.outcomes import Circumstances, Ending, Outcome, ending_of
 from iscsisync.scsi.sessions import Logins
@@ -59,14 +60,23 @@ class TaskTracker:
         due = self._due(excerpt, connection, np.append(ordinary.may_be_over, managing >= 0))
         due |= np.any(opcode[managing] == h.TASK_REQUEST)  # it may reach to other connections
 
-        done, kept, orphans = self._follow(excerpt, pdus, others[due], horizon, others)
+        ended = [connection_of(record.slot) for record in excerpt.ended if self._shortcut]
+        queued, first = queued_commands(pdus, others[due], ended)
+        rows = others[due & ~np.isin(others, queued)]
+        done, kept, orphans = self._follow(excerpt, pdus, rows, horizon, others)
+        is_cut_off = np.isin(
+            first, [task.command.row for task, end in done if end.outcome is Outcome.CAPTURE_END]
+        )
+        if not is_cut_off.all():
+            done += self._follow(excerpt, pdus, queued[~is_cut_off], horizon, others)[0]
         self._open = pdus[distinct(others[~due], kept)]
         np.minimum.at(horizon, connection_of(slot_of(self._open.start)), self._open.frame)
 
         members = [[pdu.row for pdu in task.members] for task, _ in done]
-        matches = Matches.concat([_plain(pdus, ordinary), _matches(done, members)])
+        cut_off = _cut_off(queued[is_cut_off], excerpt)
+        matches = Matches.concat([_plain(pdus, ordinary), _matches(done, members), cut_off])
         rows = np.array([row for own in members for row in own], np.int64)
-        rows = np.concatenate([ordinary.members, rows])
+        rows = np.concatenate([ordinary.members, rows, cut_off.command])
         owner = np.repeat(np.arange(len(matches)), matches.sizes)
         commands = commands_of(pdus, matches, rows, owner, excerpt.clock_steps)
         tasks = Tasks(commands, pdus, rows, owner, orphans, new_gaps, horizon)
@@ -218,6 +228,21 @@ def _plain(pdus: TimedPdus, ordinary: Ordinary) -> Matches:
         over_frame=pdus.frame[ordinary.statuses],
         over_ns=pdus.time_ns[ordinary.statuses],
         reused_frame=ordinary.reused_frame,
+    )
+
+
+def _cut_off(commands: Array, excerpt: Excerpt) -> Matches:
+    nothing = np.zeros(len(commands), np.int64)
+    return Matches(
+        command=commands,
+        status=nothing - 1,
+        sizes=nothing + 1,
+        outcome=nothing + Outcome.CAPTURE_END,
+        until_frame=nothing + excerpt.last_frame,
+        until_ns=nothing + excerpt.last_ns,
+        over_frame=nothing + NEVER,
+        over_ns=nothing + NEVER,
+        reused_frame=nothing + NEVER,
     )
 
 

@@ -62,3 +62,12 @@ def test_the_parts_add_up_and_the_shortcut_changes_nothing(seed, save, monkeypat
         assert sum(row[part] for part in PARTS) == pytest.approx(row["total_s"], abs=1e-12)
     monkeypatch.setattr(examination, "TaskTracker", partial(TaskTracker, shortcut=False))
     assert report("commands", path) == rows
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_shortcut_changes_nothing_wherever_the_capture_ends(seed, save, monkeypatch):
+    frames = mirrored(random_capture(seed)[0], seed, drop_rate=seed % 3 * 0.04)
+    paths = [save(frames[: len(frames) * sixths // 6]) for sixths in (3, 4, 5)]
+    rows = [report("commands", path) for path in paths]
+    monkeypatch.setattr(examination, "TaskTracker", partial(TaskTracker, shortcut=False))
+    assert [report("commands", path) for path in paths] == rows

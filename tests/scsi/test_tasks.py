@@ -216,3 +216,18 @@ def test_every_legal_header_is_found(oddity, handshake, analyze):
     pdus = session.pdus if handshake else session.pdus[2:]
     document = analyze(Wire(handshake=handshake).play(pdus).frames)
     assert (document["totals"]["pdus"], findings(document)) == (len(pdus), {})
+
+
+@pytest.mark.parametrize(
+    ("pause_s", "expected"),
+    [(0.1, ["capture-end"] * 4), (9, ["no-answer!", *["capture-end"] * 3])],
+)
+def test_commands_queued_at_the_end_of_the_capture(pause_s, expected, outcomes):
+    session, wire = Session().login(), Wire()
+    session.command(READ, 512, 0xC1)
+    wire.play(session.pdus).ack(TARGET)
+    for index in range(3):
+        session.command(READ, 512, 0xC1)
+        wire.send(INITIATOR, session.pdus[-1], after_s=pause_s if index == 0 else 0.01)
+        wire.ack(TARGET)
+    assert outcomes(wire.frames) == expected
