@@ -30,7 +30,7 @@ from iscsisync.tcp.tracker import Tracker
 EXCERPT_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
 _ROWS_A_FLOW = 12
 _EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
-_BYTES_A_FLOW, _MAX_BATCH_BYTES = 8 << 10, 30 << 20
+_BYTES_A_FLOW, _MAX_BATCH_BYTES, _MAX_BATCH_FRAMES = 8 << 10, 30 << 20, 120_000
 _BYTES_A_WAIT, _SPARE_BYTES, _EARLY_SPARE_BYTES = 32 << 10, 16 << 20, 66 << 20
 # A search waits for a full window, but not while this much of the capture goes by.
 _PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
@@ -129,10 +129,11 @@ class Dissector:
             size += len(batch.buffer)
             frames = sum(len(part.frames) for part in gathered)
             if 2 * size >= wanted or frames >= EXCERPT_ROWS or self._pace is Pace.PROMPT:
+                most = size * _MAX_BATCH_FRAMES // frames  # short frames cost as much as long ones
                 batch, gathered, size = join_batches(gathered), [], 0
                 yield batch
                 wanted = min(_BYTES_A_FLOW * len(self.flows.streams), _MAX_BATCH_BYTES)
-                self.reader.least_block_bytes = wanted + self._spare_bytes()
+                self.reader.least_block_bytes = min(wanted + self._spare_bytes(), most)
         if gathered:
             yield join_batches(gathered)
 

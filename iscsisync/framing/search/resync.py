@@ -91,8 +91,10 @@ def _heaviest(series: Readings) -> list[Layout]:
 
 def _is_covered(series: Readings, found: Readings, given: SearchInput) -> bool:
     """One chain runs to the end, and markers would have to lie before it or in its last PDU."""
+    if len(given.runs) != 1:
+        return False
     start, data = given.runs[0]
-    for layout, (chain, *others) in series.items() if len(given.runs) == 1 else ():
+    for layout, (chain, *others) in series.items():
         is_all = len(found[layout]) == 1 and chain.count > 1
         is_most = is_all or 4 * chain.linked_bytes > 3 * len(data)
         if is_most and not others and chain.end >= start + len(data):
