@@ -1,6 +1,7 @@
 """Time whole processes side by side, and print the table of docs/performance.md.
 
 Usage: python -m tools.benchmark FOLDER [ROW...]   (FOLDER needs 10 GB; recording needs root)
+The environment variable RUNS says how many runs each median is of.
 """
 
 import compileall
@@ -18,7 +19,7 @@ from tabulate import tabulate
 import iscsisync
 from tools.benchmark.captures import SAMPLES, make_captures
 
-RUNS = 3
+RUNS = int(os.environ.get("RUNS", "3"))
 OURS = shlex.join([sys.executable, "-m", "iscsisync"])
 ANALYZE = OURS + " analyze {}"
 RIVALS = ("tshark -n -q -z scsi,srt,0 -r {}", "tcptrace -n -l {}", "cat {}")
