@@ -67,12 +67,8 @@ class EventLog:
             events.append(Event(kind, time_ns, time_ns, []))
         event = events[-1]
         event.count += count
-        if time_ns > event.last_ns:
-            event.last_ns = time_ns
-        elif time_ns < event.time_ns:
-            event.time_ns = time_ns
-        if duration_ns > event.duration_ns:
-            event.duration_ns = duration_ns
+        event.time_ns, event.last_ns = min(event.time_ns, time_ns), max(event.last_ns, time_ns)
+        event.duration_ns = max(event.duration_ns, duration_ns)
         frames = event.frames
         if frame and (len(frames) < FRAMES_KEPT or frame < frames[-1]) and frame not in frames:
             insort(frames, frame)

@@ -243,8 +243,6 @@ class Tracer:
         pointers: dict[int, Announcements],
         false_copies: dict[int, Array],
     ) -> Iterator[tuple[int, Trace]]:
-        if ascends(plain.order):
-            return
         overtook = plain.order < running_max(plain.order)
         for slot in distinct(slot_of(plain.start[overtook])).tolist():
             own, synchroniser = pdus[rows_of(slot, pdus.start)], self.synchroniser(slot)

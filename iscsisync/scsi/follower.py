@@ -8,7 +8,6 @@ none.
 """
 
 from collections import defaultdict, deque
-from operator import attrgetter
 
 from iscsisync.base.classes import light_dataclass
 from iscsisync.iscsi import header as h
@@ -47,8 +46,7 @@ class Follower:
         self._gaps, self._connections, self._ignoring = gaps, connections, ignoring_cmd_sn
         # These are by connection, and then by tag.
         self._latest: defaultdict[int, dict[int, Task]] = defaultdict(dict)
-        self._claims: defaultdict[tuple[int, int], list[Task]] = defaultdict(list)
-        self._queues: dict[tuple[int, int], deque[Task]] = {}  # of those, the ones not yet passed
+        self._queues: defaultdict[tuple[int, int], deque[Task]] = defaultdict(deque)
         self._requests: defaultdict[tuple[int, int], deque[_Request]] = defaultdict(deque)
         self.tasks: list[Task] = []
         self.orphans: list[Pdu] = []
@@ -64,9 +62,9 @@ class Follower:
             h.REJECT: self._reject,
             h.TASK_RESPONSE: self._task_response,
         }
-        for pdu in sorted(pdus, key=lambda pdu: pdu.opcode >= h.NOP_IN):
+        for pdu in sorted(pdus, key=lambda pdu: h.sender_of(pdu.opcode)):
             handlers[pdu.opcode](pdu)
-        for task in filter(attrgetter("sent"), self.tasks):
+        for task in self.tasks:
             self._disown_doubtful_data(task)
 
     # From the initiator
@@ -83,7 +81,7 @@ class Follower:
 
     def _claim(self, connection: int, task: Task) -> None:
         self._latest[connection][task.command.tag] = task
-        self._claims[connection, task.command.tag].append(task)
+        self._queues[connection, task.command.tag].append(task)
 
     def _data_out(self, pdu: Pdu) -> None:
         task = self._latest[pdu.connection].get(pdu.tag)
@@ -141,13 +139,8 @@ class Follower:
             if pdu.has_status:
                 task.take(Input.STATUS, pdu)
 
-    def _queue(self, connection: int, tag: int) -> deque[Task]:
-        if (connection, tag) not in self._queues:
-            self._queues[connection, tag] = deque(self._claims.get((connection, tag), ()))
-        return self._queues[connection, tag]
-
     def _owner(self, pdu: Pdu) -> Task | None:
-        queue = self._queue(pdu.connection, pdu.tag)
+        queue = self._queues.get((pdu.connection, pdu.tag))
         if not queue:
             return None
         while len(queue) > 1 and self._had_reached(queue[1].command, pdu):
@@ -178,7 +171,7 @@ class Follower:
         quoted = pdu.detail or b""
         if len(quoted) < 28 or quoted[0] & 0x3F != h.COMMAND:
             return
-        for task in self._queue(pdu.connection, int.from_bytes(quoted[16:20])):
+        for task in self._queues.get((pdu.connection, int.from_bytes(quoted[16:20])), ()):
             if task.state is State.OPEN and task.command.raw[24:28] == quoted[24:28]:
                 task.related.append(pdu)
                 rejects = sum(one.opcode == h.REJECT for one in task.related)
@@ -229,7 +222,7 @@ class Follower:
     def _disown_doubtful_data(self, task: Task) -> None:
         """Data-Outs after a gap may be those of a later command with its tag."""
         slot = task.command.slot
-        if slot not in self._gaps.by_slot or not self._gaps.reuses_tags(slot):
+        if not task.sent or slot not in self._gaps.by_slot or not self._gaps.reuses_tags(slot):
             return
         end = task.ended_by
         if not (end or gaps_with_its_status(task, self._gaps, peer_of(slot))):

@@ -23,9 +23,7 @@ def untie(segments: Segments, file: Array) -> tuple[Segments, int]:
     rows = rows[np.argsort(tick[rows], kind="stable")]
     tied, tick, is_later = segments[rows], tick[rows], is_later[rows]
     head = latest_row(changes(tick))
-    is_back = (tied.ports != tied.ports[head]) | np.any(
-        tied.addresses != tied.addresses[head], axis=1
-    )
+    is_back = (tied.ports != tied.ports[head]) | np.any(tied.hosts != tied.hosts[head], axis=1)
 
     acked = (tied.ack - tied.ack[head]).astype(np.int32) * ~is_back + tick * _STRIDE
     sent = (tied.seq - tied.ack[head]).astype(np.int32) + tick * _STRIDE

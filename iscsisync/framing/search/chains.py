@@ -182,9 +182,17 @@ class Candidates:
             min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32) if points and not confirmed else 0
         )
         weight = linked_bytes + open_bytes + _FOR_LINK * (len(starts) - 1 + confirmed)
-        count = len(starts)
         return Chain(
-            start, end, first, last, found_by, count, linked_bytes, points, weight, refuted
+            start=start,
+            end=end,
+            first=first,
+            last=last,
+            found_by=found_by,
+            count=len(starts),
+            linked_bytes=linked_bytes,
+            points=points,
+            weight=weight,
+            refuted=refuted,
         )
 
 

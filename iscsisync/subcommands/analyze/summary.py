@@ -1,6 +1,7 @@
 """Sum up the commands of a capture: times, queue depth, and the same for each volume."""
 
 from collections import Counter
+from statistics import median
 
 import numpy as np
 
@@ -130,7 +131,7 @@ class CommandMeter:
             outcomes={Outcome(key).word: n for key, n in sorted(self._outcomes.items()) if n},
             reads=_percentiles(served.total_s[~writes], self._inexact_reads),
             writes=_percentiles(served.total_s[writes], self._inexact_writes),
-            round_trip_s=_median(trips) if trips else None,
+            round_trip_s=median(trips) if trips else None,
             max_queue_depth=max((c.max_queue_depth for c in connections), default=0),
             failed=self._failed,
             time_shares={
@@ -190,9 +191,3 @@ def _percentiles(times_s: Array, lower_bounds: int) -> Latencies | None:
         float(f"{float(nearest_rank(times_s, rank)):.7g}") for rank in (500, 900, 990, 1000)
     )
     return Latencies(len(times_s), p50, p90, p99, most, lower_bounds)
-
-
-def _median(values: list[float]) -> float:
-    """NumPy's and the standard library's each take milliseconds to import."""
-    ascending, middle = sorted(values), len(values) // 2
-    return (ascending[middle] + ascending[~middle]) / 2
