@@ -7,21 +7,11 @@ import numpy as np
 
 from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, changes, previous, taken
-from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Segments
+from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Segments, hashed
 from iscsisync.tcp.endpoints import flow_keys
 
 # Beside the TCP flags that matter, a run's `flags` has these.
 SHUT_WINDOW, ONE_BYTE = 0x100, 0x200
-_MIXERS = np.array(
-    [
-        0x9E3779B97F4A7C15,
-        0xC2B2AE3D27D4EB4F,
-        0x165667B19E3779F9,
-        0xD6E8FEB86659FD93,
-        0xFF51AFD7ED558CCD,
-    ],
-    np.uint64,
-)
 
 
 @light_dataclass
@@ -68,12 +58,10 @@ def cut_runs(buffer: Array, segments: Segments) -> Runs:
 
 def _by_flow(segments: Segments) -> Array:
     """The hash only groups rows. Runs end wherever the full key changes."""
-    key = segments.ports.astype(np.uint64) * _MIXERS[4]
-    for words, mixer in zip(segments.hosts.T, _MIXERS, strict=False):
-        key += words * mixer
-    low, high = ((key >> np.uint64(bits)).astype(np.uint16) for bits in (32, 48))
-    order = low.argsort(kind="stable")  # in two steps of 16 bits, which get a radix sort
-    return taken(order, high.take(order).argsort(kind="stable"))
+    key = hashed(*segments.hosts.T, segments.ports)
+    # 16 bits get a radix sort, which leaves the second sort next to nothing to do.
+    order = (key >> np.uint64(48)).astype(np.uint16).argsort(kind="stable")
+    return taken(order, key.take(order).argsort(kind="stable"))
 
 
 def _exact_repeats(buffer: Array, segments: Segments, same_flow: Array) -> Array:
