@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any, Self, dataclass_transform
 
 import numpy as np
@@ -12,6 +14,7 @@ Array = NDArray[Any]
 NEVER = 1 << 62  # later than any frame, order or time
 ALWAYS = -1  # earlier than any
 _FEW_RECORDS, _CACHED_RECORDS, _CACHE_LINE_BYTES = 512, 2048, 64
+_LONG_STRETCH_ROWS = 500
 
 
 @dataclass_transform(eq_default=False)
@@ -43,6 +46,19 @@ class Table:
             return filled[0] if filled else tables[-1] if tables else cls.empty()
         columns = [vars(table) for table in filled]
         return cls(**{name: np.concatenate([c[name] for c in columns]) for name in columns[0]})
+
+    @classmethod
+    def merged(cls, tables: Sequence[Self], keys: Sequence[Array]) -> Self:
+        """Joined, and sorted stably by their keys. Long stretches of one key are copied whole."""
+        bounds = [[*np.flatnonzero(changes(key)).tolist(), len(key)] for key in keys]
+        if _LONG_STRETCH_ROWS * sum(map(len, bounds)) > sum(map(len, keys)):
+            return cls.concat(tables).sorted_by(np.concatenate(keys))
+        stretches = [
+            (key[low], table[low:high])
+            for table, key, own in zip(tables, keys, bounds, strict=True)
+            for low, high in pairwise(own)
+        ]
+        return cls.concat([table for _, table in sorted(stretches, key=itemgetter(0))])
 
     def sorted_by(self, key: Array) -> Self:
         """Stable."""
@@ -108,6 +124,12 @@ def distinct(*columns: Array) -> Array:
 def lookup(values: Array, index: Array, outside: int) -> Array:
     """`values[index]`, where -1 and `len(values)` give `outside`."""
     return np.concatenate((values, (outside,))).take(index)
+
+
+def is_among(values: Array, others: Array | Sequence[int]) -> Array:
+    """As `np.isin`, which is slow to start: it may even import `numpy.ma`."""
+    others = np.sort(others)
+    return np.asarray(others.searchsorted(values, "right") > others.searchsorted(values))
 
 
 def expand(first: Array, stop: Array) -> tuple[Array, Array]:

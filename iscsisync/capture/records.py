@@ -72,7 +72,7 @@ def _file_header(source: Source, size: int) -> bytes:
 
 def _read(source: Source, form: _Format) -> Iterator[Batch]:
     needed, count, began = form.header.itemsize, 0, source.offset
-    record = np.dtype([("header", form.header), ("frame", f"V{HEAD_BYTES}")])
+    record = np.dtype([("header", f"V{needed}"), ("frame", f"V{HEAD_BYTES}")])
     while True:
         buffer, size = source.block(needed)
         if size < needed:
@@ -80,7 +80,7 @@ def _read(source: Source, form: _Format) -> Iterator[Batch]:
         starts, end = form.lengths.starts(buffer, size - form.header.itemsize)
         ends = np.append(starts[1:], end)
         read = records(buffer, starts, record)  # one trip to memory serves both
-        heads = read["header"].copy()
+        heads = read["header"].copy().view(form.header)
         faults = np.flatnonzero(_impossible(heads, ends - starts, form))
         whole = int(faults[0]) if len(faults) else len(starts) - (end > size)
         if whole:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import Array, Table, changes
+from iscsisync.base.columns import Array, Table, changes, is_among
 from iscsisync.base.events import EventLog, Kind, Moment, Severity
 from iscsisync.diagnosis.waits import Waits
 from iscsisync.dissection.dissector import Excerpt
@@ -89,7 +89,7 @@ class FailureLog:
                     events.add(Kind("commands-resent", "after a new login"), Moment(frame, time_ns))
 
     def _note_lost(self, commands: Commands, excerpt: Excerpt) -> None:
-        lost = commands[np.isin(commands.outcome, list(_CODES))][: 32 * _REMEMBERED]
+        lost = commands[is_among(commands.outcome, list(_CODES))][: 32 * _REMEMBERED]
         for slot, frame, raw in zip(
             lost.slot.tolist(), lost.end_frame.tolist(), lost.raw.tolist(), strict=True
         ):

@@ -6,7 +6,7 @@ from dataclasses import field
 import numpy as np
 
 from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import Array, changes, previous
+from iscsisync.base.columns import Array, changes, is_among, previous
 from iscsisync.base.events import Kind, Moment, Severity
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
@@ -87,7 +87,7 @@ class SessionLog:
         pdus = excerpt.pdus
         fields, opcode = pdus.fields, pdus.opcode
         rows = np.flatnonzero(
-            np.isin(opcode, (h.NOP_IN, h.RESPONSE, h.DATA_IN, h.R2T)) & pdus.shows(36)
+            is_among(opcode, (h.NOP_IN, h.RESPONSE, h.DATA_IN, h.R2T)) & pdus.shows(36)
         )
         room = serial_difference(
             fields["max_cmd_sn"][rows].astype(np.int64), fields["expected_sn"][rows]

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array, Table, changes, following, previous
+from iscsisync.base.columns import NEVER, Array, Table, changes, following, is_among, previous
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
@@ -69,7 +69,7 @@ class WaitSplitter:
         connection = connection_of(slot_of(self._stalls.position))
         wanted = self._stalls.frame >= tasks.open_since[connection]
         ended = np.array([connection_of(record.slot) for record in excerpt.ended], np.int64)
-        wanted &= ~np.isin(connection, ended)
+        wanted &= ~is_among(connection, ended)
         self._stalls = self._stalls[wanted]
         return waits
 
@@ -79,7 +79,7 @@ class WaitSplitter:
         senders, receivers, delayed_ack = np.zeros((3, len(steps)), np.int64)
 
         # The other kind would import numpy.ma, which is slow.
-        rows = np.flatnonzero(np.isin(steps.slot, slot_of(self._stalls.position), kind="table"))
+        rows = np.flatnonzero(is_among(steps.slot, slot_of(self._stalls.position)))
         if len(rows):
             while_idle, while_sending = self._stalled(steps[rows])
             hard = while_idle + while_sending

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import Array, Table, changes
+from iscsisync.base.columns import Array, Table, changes, is_among
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import Access, Device, Effect, access_of, whole_cdb
@@ -148,7 +148,7 @@ def commands_of(
     steady = np.searchsorted(clock_steps, frame, "right") == np.searchsorted(
         clock_steps, end_frame, "right"
     )
-    exact = np.where(answered, pdus.whole[status] & (latency_ns >= 0), np.isin(outcome, _FAILURES))
+    exact = np.where(answered, pdus.whole[status] & (latency_ns >= 0), is_among(outcome, _FAILURES))
     commands = Commands(
         slot=slot_of(pdus.start[command]),
         frame=frame,
@@ -159,7 +159,7 @@ def commands_of(
         ahs=pdus.detail[command],
         device=np.full(len(command), Device.UNKNOWN, np.int8),
         outcome=outcome,
-        failed=np.isin(outcome, _FAILURES),
+        failed=is_among(outcome, _FAILURES),
         end_frame=end_frame,
         end_ns=np.where(given_up, matches.until_ns, last_ns),
         outstanding_until=np.minimum(end_frame, np.maximum(frame, matches.reused_frame - 1)),

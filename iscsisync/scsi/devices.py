@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iscsisync.base.columns import Array, groups
+from iscsisync.base.columns import Array, groups, is_among
 from iscsisync.iscsi import header as h
 from iscsisync.scsi import cdb
 from iscsisync.scsi.cdb import Device
@@ -29,7 +29,7 @@ class Devices:
         units = [_unit(connections[connection_of(slot)], lun) for slot, lun in pairs]
 
         served = (commands.outcome == Outcome.ANSWERED) & ~commands.failed
-        rows = np.flatnonzero(served & np.isin(commands.operation, _TELLING))
+        rows = np.flatnonzero(served & is_among(commands.operation, _TELLING))
         rows = rows[np.argsort(commands.frame[rows], kind="stable")]
         for row, unit, whole in zip(
             rows.tolist(), index[rows].tolist(), commands[rows].cdbs(), strict=True

@@ -4,9 +4,7 @@ If one with no data and no answer is merely cut off by the end, so is each such 
 that has waited less, and fewer gaps can hide its status. A test holds this to the follower.
 """
 
-import numpy as np
-
-from iscsisync.base.columns import Array, changes, following, latest_row
+from iscsisync.base.columns import Array, changes, following, is_among, latest_row
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.ordinary import task_keys
@@ -17,14 +15,14 @@ _NEAR_SN = 1 << 16
 
 def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Array, Array]:
     """Among the rows of ended connections: those behind another, and the first before each."""
-    if not ended or np.isin(pdus.opcode[rows], (h.TASK_REQUEST, h.REJECT)).any():
+    if not ended or is_among(pdus.opcode[rows], (h.TASK_REQUEST, h.REJECT)).any():
         return rows[:0], rows[:0]
     key = task_keys(pdus, rows)
     order = key.argsort()
     is_new = changes(key[order])
     rows = rows[order[is_new & following(is_new, True)]]  # alone under their tags
     is_plain = (pdus.fields["first"][rows] == h.COMMAND) & (pdus.unseen[rows] == 0)
-    rows = rows[is_plain & np.isin(connection_of(slot_of(pdus.start[rows])), ended)]
+    rows = rows[is_plain & is_among(connection_of(slot_of(pdus.start[rows])), ended)]
     rows = rows[pdus.start[rows].argsort()]
 
     first = rows[latest_row(changes(slot_of(pdus.start[rows])))]

@@ -7,7 +7,7 @@ that.
 import numpy as np
 
 from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import NEVER, Array, changes, following, lookup, running_max
+from iscsisync.base.columns import NEVER, Array, changes, following, is_among, lookup, running_max
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.framing.log import Verdict
 from iscsisync.iscsi import header as h
@@ -111,5 +111,5 @@ def _is_clear_of_gaps(gaps: Gaps, start: Array, last_sent: Array, heard_sn: Arra
     unheard = (first_unseen >= 0) & (
         serial_difference(heard_sn.astype(np.int64), first_unseen) <= 0
     )
-    status_is_sure = ~np.isin(peer_of(slot), list(gaps.by_slot)) | unheard
+    status_is_sure = ~is_among(peer_of(slot), list(gaps.by_slot)) | unheard
     return np.asarray(~gaps.reuses_tags(slot) | status_is_sure & (position > last_sent))

@@ -9,7 +9,15 @@ from collections import defaultdict
 import numpy as np
 
 from iscsisync.base import limits
-from iscsisync.base.columns import NEVER, Array, changes, distinct, following, grown, lookup
+from iscsisync.base.columns import (
+    NEVER,
+    Array,
+    changes,
+    distinct,
+    following,
+    grown,
+    is_among,
+)
 from iscsisync.base.events import Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
@@ -62,9 +70,9 @@ class TaskTracker:
 
         ended = [connection_of(record.slot) for record in excerpt.ended if self._shortcut]
         queued, first = queued_commands(pdus, others[due], ended)
-        rows = others[due & ~np.isin(others, queued)]
+        rows = others[due & ~is_among(others, queued)]
         done, kept, orphans = self._follow(excerpt, pdus, rows, horizon, others)
-        is_cut_off = np.isin(
+        is_cut_off = is_among(
             first, [task.command.row for task, end in done if end.outcome is Outcome.CAPTURE_END]
         )
         if not is_cut_off.all():
@@ -210,8 +218,7 @@ class TaskTracker:
 def _has_no_command(pdus: TimedPdus, rows: Array) -> Array:
     """A mask of data and answers whose tag no command has: the follower would give them to none."""
     opcode, key = pdus.opcode[rows], task_keys(pdus, rows)
-    commands = distinct(key[opcode == h.COMMAND])
-    is_claimed = lookup(commands, np.searchsorted(commands, key), -1) == key
+    is_claimed = is_among(key, key[opcode == h.COMMAND])
     may_be_reassigned = np.any(opcode == h.TASK_REQUEST)
     return np.asarray(_TAGGED[opcode] & (opcode != h.SNACK) & ~is_claimed & ~may_be_reassigned)
 

@@ -65,13 +65,12 @@ class History:
 
     @classmethod
     def concat(cls, parts: list["History"]) -> "History":
-        copies = Copies.concat([part.copies for part in parts])
-        acks = Acks.concat([part.acks for part in parts])
-        sacks = Sacks.concat([part.sacks for part in parts])
+        copies, acks = [part.copies for part in parts], [part.acks for part in parts]
+        sacks = [part.sacks for part in parts]
         return cls(
-            copies.sorted_by(slot_of(copies.start)),
-            acks.sorted_by(slot_of(acks.position)),
-            sacks.sorted_by(slot_of(sacks.acked)),
+            Copies.merged(copies, [slot_of(table.start) for table in copies]),
+            Acks.merged(acks, [slot_of(table.position) for table in acks]),
+            Sacks.merged(sacks, [slot_of(table.acked) for table in sacks]),
             Pointers.concat([part.pointers for part in parts]),
         )
 

@@ -11,6 +11,7 @@ from iscsisync.base.columns import (
     Array,
     changes,
     following,
+    is_among,
     latest_row,
     lookup,
     previous,
@@ -135,7 +136,7 @@ class Scoreboard:
 
         target = seen.pointers.target
         passed = (target < cut[slot_of(target)]) | ended[slot_of(target)]
-        arrived = ~np.isin(seen.pointers.frame, seen.copies.frame[inference.lost])
+        arrived = ~is_among(seen.pointers.frame, seen.copies.frame[inference.lost])
         pointers = Announcements(target, order_of_frames(target, seen.pointers.frame))
         pointers = pointers[passed & arrived & (target >= floor[slot_of(target)])]
 
