@@ -8,7 +8,7 @@ from itertools import pairwise
 from iscsisync.base.trace import ESCAPED_BYTES
 from iscsisync.framing.framer import ENDLESS, Framer
 from iscsisync.framing.log import PduLog
-from iscsisync.framing.search.chains import Chain
+from iscsisync.framing.search.chains import Find
 from iscsisync.framing.search.grids import discover_grids
 from iscsisync.framing.search.numbers import own_number, summarise
 from iscsisync.framing.search.resync import (
@@ -19,6 +19,7 @@ from iscsisync.framing.search.resync import (
     resynchronise,
 )
 from iscsisync.framing.search.series import KnownNumbers
+from iscsisync.framing.search.sole_chain import sole_chain
 from iscsisync.framing.search.view import View
 from iscsisync.framing.window import Window
 from iscsisync.iscsi.header import BHS_BYTES, NO_TAG, Digests
@@ -69,7 +70,7 @@ class Synchroniser:
         self.agreed_grid: Grid | None = None
         self.header_digest_known = self.data_digest_known = self.markers_known = False
         self.fed_bytes = self.escapes = 0
-        self._plan: list[Chain] = []  # the last first
+        self._plan: list[Find] = []  # the last first
         self._planned_until = self._searched_reach = self._doubted_faults = 0
         self._aligned = True
         self._awaits_window = False  # until it is full, only a hurry can start a search
@@ -184,7 +185,7 @@ class Synchroniser:
             return False
         self._searched_reach = 0 if full else framer.reach
         until = _middle(runs) if full else framer.reach
-        answer = resynchronise(self._search_input(runs, full))
+        answer = self._answer(View(runs), full)
         chains = [chain for chain in answer.chains if chain.start < until]
         if not (full or final):  # keep the bytes after the last find, for a later search
             if not (chains or framer.on_boundary):
@@ -204,6 +205,12 @@ class Synchroniser:
             framer.resume(framer.at, framer.found_by)
         return True
 
+    def _answer(self, view: View, full: bool) -> SearchResult:
+        framer = self.framer
+        is_first = framer.at == framer.origin and not (framer.on_boundary or self._urgent)
+        answer = sole_chain(view, self.peer.framer.recent) if is_first else None
+        return answer or resynchronise(self._search_input(view, full))
+
     def _worth_searching(self, hurry: bool) -> bool:
         framer, grid = self.framer, self.agreed_grid
         if self.has_full_window:
@@ -216,7 +223,7 @@ class Synchroniser:
             return False
         return hurry and framer.reach != self._searched_reach
 
-    def _search_input(self, runs: list[Span], full: bool) -> SearchInput:
+    def _search_input(self, view: View, full: bool) -> SearchInput:
         framer = self.framer
         in_doubt = framer.faults > self._doubted_faults  # so believe the wire, not the login
         self._doubted_faults = framer.faults
@@ -225,12 +232,12 @@ class Synchroniser:
         if self.agreed_grid and not self.markers_known and self.agreed_grid.first >= framer.at:
             grids.insert(0, self.agreed_grid)
         may_have_markers = not self.unmarker and (in_doubt or not self.markers_known)
-        grid, end = self.grid, runs[-1][0] + len(runs[-1][1])
+        grid, end = self.grid, view.runs[-1][0] + len(view.runs[-1][1])
         copies = self.unmarker.copies if self.unmarker else []
         aligned = framer.on_boundary or (framer.pdus > 0 and self._aligned)
         boundary = framer.at if framer.on_boundary else framer.previous_end
         return SearchInput(
-            runs=runs,
+            view=view,
             is_all=not full,
             phase=boundary % 4 if aligned else None,
             known=self._known_numbers(),

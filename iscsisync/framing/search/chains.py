@@ -7,7 +7,7 @@ from functools import cached_property
 
 from iscsisync.base.classes import light_dataclass
 from iscsisync.framing.search.numbers import Numbers, summarise
-from iscsisync.framing.search.plausible import Candidate, candidate, is_plausible, scan
+from iscsisync.framing.search.plausible import Candidate, candidate, is_plausible
 from iscsisync.framing.search.view import View
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.header import Digests
@@ -15,7 +15,7 @@ from iscsisync.tcp.positions import serial_difference
 
 _MAX_CANDIDATES = 32_768  # more than can be true in a search window
 _MAX_LONE = 2048
-_SAME_FAMILY = 1 << 16
+SAME_FAMILY = 1 << 16
 _REFUTED = 1 / 65_536  # what is left of such a chain's weight
 _OPEN_END_BYTES = 32 << 10  # the most credit for a length that nothing confirms
 # Credit in bytes for each header, so that breaking a chain into pieces never gains any.
@@ -32,16 +32,22 @@ class FoundBy(IntEnum):
 
 
 @light_dataclass
-class Chain:
-    """Candidates that each lead to the next."""
+class Find:
+    """Adjacent PDUs, as far as the framer needs to know them."""
 
     start: int
     end: int
     first: Numbers
-    last: Numbers
     found_by: FoundBy
-    count: int
     linked_bytes: int  # in PDUs whose length leads to a header
+
+
+@light_dataclass
+class Chain(Find):
+    """Candidates that each lead to the next."""
+
+    last: Numbers
+    count: int
     points: int  # of evidence; a link counts 2
     weight: float  # roughly, the bytes that it explains
     refuted: bool  # its last length leads to bytes that are no header of this sender
@@ -63,8 +69,7 @@ class Candidates:
         self._chains: dict[Digests, list[Chain]] = {}
         self._headers: dict[int, Candidate] = {}
         self._has_data = False
-        offsets = scan(view.buffer, None if phase is None else view.first_offset(phase))
-        for position, raw in view.headers_at(offsets):
+        for position, raw in view.headers_at(view.openings(phase)):
             if header := candidate(raw):
                 self._headers[position] = header
                 self._has_data |= header.data_bytes > 0
@@ -140,8 +145,8 @@ class Candidates:
             chain.weight += _FOR_OPENING_A_RUN * len(run_starts.intersection(members))
             chain.weight *= _REFUTED if chain.refuted else 1
             if stored:
-                nearest = bisect_left(stored, _family(header) - _SAME_FAMILY)
-                chain.like_stored = nearest < bisect_left(stored, _family(header) + _SAME_FAMILY)
+                nearest = bisect_left(stored, _family(header) - SAME_FAMILY)
+                chain.like_stored = nearest < bisect_left(stored, _family(header) + SAME_FAMILY)
             chains.append(chain)
         return chains
 
@@ -216,7 +221,7 @@ def _links(
             end += digests.header + (digests.data if header.data_bytes else 0)
         if not is_nested:
             free[start] = end
-        if (after := headers.get(end)) and _can_link(header, after):
+        if (after := headers.get(end)) and can_link(header, after):
             links[start] = end
             if _is_telling(header, after):
                 confirmed_until = max(confirmed_until, end)
@@ -225,16 +230,16 @@ def _links(
     return links, free, sorted(stored)
 
 
-def _can_link(header: Candidate, after: Candidate) -> bool:
+def can_link(header: Candidate, after: Candidate) -> bool:
     """Whether one sender can have sent the two in turn."""
     if (header.opcode ^ after.opcode) & 0x20:
         return False
     if (header.is_rare or after.is_rare) and not (header.expected_sn and after.expected_sn):
         return False  # sparse data is full of such pairs
     both_numbered = header.is_numbered and after.is_numbered
-    if both_numbered and after.own_sn - header.own_sn & 0xFFFF_FFFF >= _SAME_FAMILY:
+    if both_numbered and after.own_sn - header.own_sn & 0xFFFF_FFFF >= SAME_FAMILY:
         return False
-    return abs(serial_difference(after.expected_sn, header.expected_sn)) < _SAME_FAMILY or any(
+    return abs(serial_difference(after.expected_sn, header.expected_sn)) < SAME_FAMILY or any(
         len(one.raw) < 32 or one.opcode == h.LOGIN_REQUEST for one in (header, after)
     )
 

@@ -7,12 +7,11 @@ from collections.abc import Callable, Sequence, Set
 from operator import attrgetter
 
 from iscsisync.base.classes import light_dataclass
-from iscsisync.framing.search.chains import Candidates, Chain, Hints
+from iscsisync.framing.search.chains import Candidates, Chain, Find, Hints
 from iscsisync.framing.search.series import KnownNumbers, best_series
 from iscsisync.framing.search.view import View
 from iscsisync.iscsi.header import Digests
 from iscsisync.iscsi.markers import Grid, Unmarker
-from iscsisync.tcp.payload import Span
 
 # A search sees this much, and is trusted for the first half, which has the second to check it.
 WINDOW_BYTES = 1 << 20
@@ -26,7 +25,7 @@ _weight = attrgetter("weight")
 
 @light_dataclass
 class SearchInput:
-    runs: list[Span]
+    view: View
     is_all: bool  # no bytes follow, for now
     phase: int | None
     known: KnownNumbers
@@ -40,7 +39,7 @@ class SearchInput:
 
 @light_dataclass
 class SearchResult:
-    chains: list[Chain]
+    chains: Sequence[Find]
     digests: Digests
     grid: Grid | None
     header_digest_known: bool  # the other choice explains less
@@ -48,13 +47,13 @@ class SearchResult:
 
 
 def resynchronise(given: SearchInput) -> SearchResult:
-    view, known = View(given.runs), given.known
-    found = _chains_under(given.grids, view, given)
+    view, known = given.view, given.known
+    found = _chains_under(given.grids, given)
     series = _believed(found, known)
     if given.discover and found and not _is_covered(series, found, given):
         phases = sorted({chain.start % 4 for chains in found.values() for chain in chains})
         if grids := [grid for grid in given.discover(view, phases) if grid not in given.grids]:
-            more = _chains_under(grids, view, given)
+            more = _chains_under(grids, given)
             series |= _believed(more, known)
             found |= more
     if not (given.is_all or series) and (known.own or known.peer):
@@ -91,9 +90,9 @@ def _heaviest(series: Readings) -> list[Layout]:
 
 def _is_covered(series: Readings, found: Readings, given: SearchInput) -> bool:
     """One chain runs to the end, and markers would have to lie before it or in its last PDU."""
-    if len(given.runs) != 1:
+    if len(given.view.runs) != 1:
         return False
-    start, data = given.runs[0]
+    start, data = given.view.runs[0]
     for layout, (chain, *others) in series.items():
         is_all = len(found[layout]) == 1 and chain.count > 1
         is_most = is_all or 4 * chain.linked_bytes > 3 * len(data)
@@ -106,10 +105,10 @@ def _linked_bytes(chains: list[Chain]) -> int:
     return sum(chain.linked_bytes for chain in chains)
 
 
-def _chains_under(grids: Sequence[Grid | None], wire: View, given: SearchInput) -> Readings:
+def _chains_under(grids: Sequence[Grid | None], given: SearchInput) -> Readings:
     found = {}
     for grid in grids:
-        runs, marked, urgent = given.runs, given.marked, given.urgent
+        runs, marked, urgent = given.view.runs, given.marked, given.urgent
         if grid:
             unmarker = Unmarker(grid)
             runs = [span for span in (unmarker.strip(*run) for run in runs) if span[1]] or [
@@ -119,7 +118,7 @@ def _chains_under(grids: Sequence[Grid | None], wire: View, given: SearchInput) 
             urgent = {grid.to_plain(position) for position in urgent}
         end = runs[-1][0] + len(runs[-1][1]) if given.is_all else None
         candidates = Candidates(
-            View(runs) if grid else wire, given.phase, Hints(marked, urgent, end)
+            View(runs) if grid else given.view, given.phase, Hints(marked, urgent, end)
         )
         untried = [*given.digests] if candidates else []
         while untried:
@@ -132,6 +131,6 @@ def _chains_under(grids: Sequence[Grid | None], wire: View, given: SearchInput) 
 
 def _if_dominant(chains: list[Chain], given: SearchInput) -> list[Chain]:
     series = best_series(chains, KnownNumbers(given.known.start))
-    span = given.runs[-1][0] + len(given.runs[-1][1]) - given.runs[0][0]
+    span = int(given.view.ends[-1] - given.view.starts[0])
     many = sum(chain.count for chain in series) >= _OVERRULING_PDUS
     return series if many and 2 * _linked_bytes(series) > span else []

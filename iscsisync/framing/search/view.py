@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from iscsisync.base.columns import Array
+from iscsisync.framing.search.plausible import scan
 from iscsisync.iscsi.header import BHS_BYTES
 from iscsisync.tcp.payload import Span
 
@@ -15,7 +16,7 @@ class View:
     """Zeros lie between the runs, so many that bytes keep their distances modulo 4."""
 
     def __init__(self, runs: list[Span]) -> None:
-        self._runs = runs
+        self.runs = runs
         (start, data), *others = runs
         self._positions, self._offsets, parts, size = [start], [0], [data], len(data)
         for position, data in others:
@@ -26,6 +27,14 @@ class View:
             size += padding + len(data)
         self.buffer = np.frombuffer(b"".join(parts), np.uint8)
         self.run_starts = set(self._positions)
+        self._openings: dict[int | None, Array] = {}
+
+    def openings(self, phase: int | None = None) -> Array:
+        """The offsets at which a header may start, if its position has this remainder by 4."""
+        if phase not in self._openings:
+            first = None if phase is None else self.first_offset(phase)
+            self._openings[phase] = scan(self.buffer, first)
+        return self._openings[phase]
 
     def first_offset(self, phase: int) -> int:
         """That of the first byte whose position has this remainder by 4."""
@@ -37,7 +46,7 @@ class View:
 
     @cached_property
     def ends(self) -> Array:
-        return np.array([position + len(data) for position, data in self._runs], np.int64)
+        return np.array([position + len(data) for position, data in self.runs], np.int64)
 
     def headers_at(self, offsets: Array) -> Iterator[Span]:
         """The position of each ascending offset, and up to 48 bytes of its run from there."""
@@ -45,7 +54,7 @@ class View:
         for offset in offsets.tolist():
             if offset >= high:
                 run = bisect_right(self._offsets, offset) - 1
-                (position, data), low = self._runs[run], self._offsets[run]
+                (position, data), low = self.runs[run], self._offsets[run]
                 high = low + len(data)
             at = offset - low
             yield position + at, data[at : at + BHS_BYTES]
@@ -64,5 +73,5 @@ class View:
 
     def read(self, position: int, size: int) -> bytes:
         run = bisect_right(self._positions, position) - 1
-        start, data = self._runs[run]
+        start, data = self.runs[run]
         return data[position - start : position - start + size] if run >= 0 else b""

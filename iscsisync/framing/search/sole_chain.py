@@ -1,0 +1,83 @@
+"""A shortcut past `resync` for a stream's first bytes, where they leave nothing to choose.
+
+That is so if they hold no plausible header, or if all that they hold are those of one chain of
+everyday PDUs, which runs to their end. A test holds this to the search.
+"""
+
+import struct
+from collections.abc import Sequence
+
+from iscsisync.framing.search.chains import SAME_FAMILY, Find, FoundBy, can_link
+from iscsisync.framing.search.numbers import summarise
+from iscsisync.framing.search.plausible import candidate
+from iscsisync.framing.search.resync import SearchResult
+from iscsisync.framing.search.view import View
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.header import BHS_BYTES, NO_DIGESTS, Digests
+
+_ESSENTIALS = struct.Struct(">BB2xI16xII")  # opcode, flags, lengths, and both sequence numbers
+_EVERYDAY = (h.COMMAND, h.DATA_OUT), (h.DATA_IN, h.RESPONSE, h.R2T)  # by sender
+_NOTHING = SearchResult([], NO_DIGESTS, None, False, False)
+
+
+def sole_chain(view: View, peer_headers: Sequence[bytes]) -> SearchResult | None:
+    """None if it takes the search."""
+    if len(view.runs) > 1:
+        return None
+    ((position, data),), offsets = view.runs, view.openings().tolist()
+    firsts = ((at, first) for at in offsets if (first := candidate(data[at : at + BHS_BYTES])))
+    if not (found := next(firsts, None)):
+        return _NOTHING
+    start, first = found
+    offsets = offsets[offsets.index(start) :]
+    header_digest = 4 * h.digest_matches(data[start : start + BHS_BYTES + 4])
+    for digests in (Digests(header_digest, 0), Digests(header_digest, 4)):
+        if len(edges := _edges(data, offsets, digests)) > 2:
+            break
+    else:
+        return None
+
+    *starts, end = edges
+    head = [data[at : at + BHS_BYTES] for at in starts[:4]]
+    second, numbers, peer = candidate(head[1]), summarise(head[::-1]), summarise(peer_headers)
+    assert numbers
+    if not (second and can_link(first, second)) or head[0] == head[1]:
+        return None
+    if peer and not numbers.answers(peer):
+        return None
+    bare_bytes = BHS_BYTES + header_digest
+    shows_data = starts[-1] - start > (len(starts) - 1) * bare_bytes
+    if not shows_data and end - starts[-1] > bare_bytes:
+        return None
+    found_by = FoundBy.DIGEST if header_digest else FoundBy.SEARCH
+    linked_bytes = (end if end == len(data) else starts[-1]) - start
+    find = Find(position + start, position + end, numbers, found_by, linked_bytes)
+    return SearchResult([find], digests, None, True, shows_data)
+
+
+def _edges(data: bytes, offsets: list[int], digests: Digests) -> list[int]:
+    """Where the chain's PDUs start, and the last one ends; nothing unless it is the sole one."""
+    due, edges, last = offsets[0], [], len(data) - _ESSENTIALS.size
+    everyday, read = _EVERYDAY[h.sender_of(data[due])], _ESSENTIALS.unpack_from
+    header_digest, data_digest = digests
+    own_before = expected_before = None
+    for at in offsets:
+        if at < due and not candidate(data[at : at + BHS_BYTES]):
+            continue
+        if at != due or at > last:
+            return []
+        opcode, flags, length, own, expected = read(data, at)
+        if opcode not in everyday or length > 0xFF_FFFF or not expected:
+            return []
+        if header_digest and not h.digest_matches(data[at : at + BHS_BYTES + 4]):
+            return []
+        if expected_before and not -SAME_FAMILY < expected - expected_before < SAME_FAMILY:
+            return []
+        if opcode in (h.COMMAND, h.RESPONSE) or (opcode == h.DATA_IN and flags & h.HAS_STATUS):
+            if own_before is not None and not 0 <= own - own_before < SAME_FAMILY:
+                return []
+            own_before = own
+        edges.append(at)
+        expected_before = expected
+        due += BHS_BYTES + header_digest + (length and (length + 3 & ~3) + data_digest)
+    return [*edges, due] if due >= len(data) else []
