@@ -28,7 +28,7 @@ from iscsisync.scsi.commands import Matches, Tasks, commands_of
 from iscsisync.scsi.devices import Devices
 from iscsisync.scsi.follower import Follower
 from iscsisync.scsi.gaps import Gaps
-from iscsisync.scsi.in_flight import queued_commands
+from iscsisync.scsi.in_flight import commands_in_flight, queued_commands
 from iscsisync.scsi.ordinary import Ordinary, find_ordinary, task_keys
 from iscsisync.scsi.outcomes import Circumstances, Ending, Outcome, ending_of
 from iscsisync.scsi.sessions import Logins
@@ -68,8 +68,12 @@ class TaskTracker:
         due = self._due(excerpt, connection, np.append(ordinary.may_be_over, managing >= 0))
         due |= np.any(opcode[managing] == h.TASK_REQUEST)  # it may reach to other connections
 
-        ended = [connection_of(record.slot) for record in excerpt.ended if self._shortcut]
-        queued, first = queued_commands(pdus, others[due], ended)
+        in_flight = commands_in_flight(pdus, others[due & self._shortcut])
+        ended = [connection_of(record.slot) for record in excerpt.ended]
+        has_ended = is_among(connection_of(slot_of(pdus.start[in_flight])), ended)
+        if len(others) <= limits.OPEN_TASK_PDUS:
+            due &= ~is_among(others, in_flight[~has_ended])
+        queued, first = queued_commands(pdus, in_flight[has_ended])
         rows = others[due & ~is_among(others, queued)]
         done, kept, orphans = self._follow(excerpt, pdus, rows, horizon, others)
         is_cut_off = is_among(
