@@ -53,11 +53,21 @@ class EventLog:
     def __iter__(self) -> Iterator[Event]:
         return (event for events in self._events.values() for event in events)
 
-    def add(self, kind: Kind, at: Moment, *, duration_ns: int = 0, count: int = 1) -> None:
+    def add_each(self, kind: Kind, frames: list[int], times_ns: list[int]) -> None:
+        """As `add` for each, but at once if they are all repeats of the first."""
+        first_ns, last_ns, holds = min(times_ns), max(times_ns), self._period.holds
+        if last_ns - first_ns > _REPEAT_NS or not (holds(first_ns) and holds(last_ns)):
+            for at in map(Moment, frames, times_ns):
+                self.add(kind, at)
+        elif event := self.add(kind, Moment(frames[0], times_ns[0]), count=len(frames)):
+            event.time_ns, event.last_ns = min(event.time_ns, first_ns), max(event.last_ns, last_ns)
+            event.frames = sorted({*event.frames, *frames})[:FRAMES_KEPT]
+
+    def add(self, kind: Kind, at: Moment, *, duration_ns: int = 0, count: int = 1) -> Event | None:
         """What lies outside the period is left out."""
         frame, time_ns = at
         if not self._period.holds(time_ns, time_ns + duration_ns):
-            return
+            return None
         if not (events := self._events.get(kind)):
             if len(self._events) >= limits.EVENT_KINDS:
                 kind = kind._replace(detail="")
@@ -73,3 +83,4 @@ class EventLog:
         if frame and (len(frames) < FRAMES_KEPT or frame < frames[-1]) and frame not in frames:
             insort(frames, frame)
             del frames[FRAMES_KEPT:]
+        return event

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import Array, Table, changes, is_among
+from iscsisync.base.columns import Array, Table, changes, following, is_among
 from iscsisync.base.events import EventLog, Kind, Moment, Severity
 from iscsisync.diagnosis.waits import Waits
 from iscsisync.dissection.dissector import Excerpt
@@ -161,13 +161,18 @@ def _note_retries(tasks: Tasks, excerpt: Excerpt) -> None:
 
 
 def _note_orphans(tasks: Tasks, excerpt: Excerpt) -> None:
-    orphans = tasks.pdus[tasks.orphans]
-    orphans = orphans[orphans.has_status]
-    statuses = statuses_of(orphans.fields, orphans.detail, np.ones(len(orphans), bool))
-    columns = slot_of(orphans.start), orphans.frame, orphans.time_ns
-    for status, slot, frame, time_ns in zip(statuses, *(c.tolist() for c in columns), strict=True):
+    orphans = tasks.pdus[tasks.orphans[tasks.pdus.has_status[tasks.orphans]]]
+    # The everyday ones of a connection go in together.
+    fields, slot = orphans.fields, slot_of(orphans.start)
+    is_good = (fields["status"] == 0) & (fields["response"] == 0)
+    first = np.flatnonzero(changes(slot, is_good) | ~is_good)
+    statuses = statuses_of(fields[first], orphans.detail[first], np.ones(len(first), bool))
+    frames, times_ns = orphans.frame.tolist(), orphans.time_ns.tolist()
+    spans = map(slice, first.tolist(), following(first, len(orphans)).tolist())
+    for status, one, span in zip(statuses, slot[first].tolist(), spans, strict=True):
         assert status is not None
-        excerpt.connection_at(slot).events.add(_orphan_kind(status), Moment(frame, time_ns))
+        events = excerpt.connection_at(one).events
+        events.add_each(_orphan_kind(status), frames[span], times_ns[span])
 
 
 @lru_cache(maxsize=64)
