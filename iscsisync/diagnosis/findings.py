@@ -1,5 +1,6 @@
 """Events in words, and summed up by their codes as findings."""
 
+import heapq
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -190,15 +191,17 @@ def finding_of(incidents: list[Incident]) -> Finding:
         routine
     )
     message = ": ".join(filter(None, (opening, _details(gravest))))
-    where = frame_list(_frames(gravest))
+    shown = _frames(gravest)
+    where = frame_list(shown)
     message += f" ({where})" if where else ""
     # Those of the gravest come first, so that routine ones cannot crowd them out.
-    frames = sorted(list(dict.fromkeys([*_frames(gravest), *_frames(incidents)]))[:FRAMES_KEPT])
+    frames = sorted(list(dict.fromkeys(shown + _frames(incidents)))[:FRAMES_KEPT])
     return Finding(incidents[0].code, message, total, frames, severity.name.lower())
 
 
 def _frames(incidents: list[Incident]) -> list[int]:
-    return sorted({frame for one in incidents for frame in one.event.frames})[:FRAMES_KEPT]
+    frames = {frame for one in incidents for frame in one.event.frames}
+    return heapq.nsmallest(FRAMES_KEPT, frames)
 
 
 def _details(incidents: list[Incident]) -> str:

@@ -52,10 +52,11 @@ class SessionLog:
         for index, opcode, frame in zip(*(column.tolist() for column in columns), strict=True):
             self._sessions[index].last_gap[h.sender_of(opcode)] = frame
         self._watch_command_window(excerpt)
+        last = Moment(excerpt.last_frame, excerpt.last_ns)
         for record in excerpt.ended:
             index = connection_of(record.slot)
-            last = Moment(excerpt.last_frame, excerpt.last_ns)
-            _finish(self._sessions.pop(index, _Session()), excerpt.connections[index], record, last)
+            session = self._sessions.pop(index, None) or _Session()
+            _finish(session, excerpt.connections[index], record, last)
 
     def _take(self, pdu: Pdu, session: _Session, connection: Link) -> None:
         kind, opcode = None, pdu.opcode

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from dataclasses import field
+from functools import partial
 
 from iscsisync.base.classes import light_dataclass
 from iscsisync.base.events import EventLog
@@ -31,8 +32,8 @@ class PduCounts:
     framed_bytes: int = 0
     partial_headers: int = 0
     unchecked_digests: int = 0
-    opcodes: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
-    found_by: defaultdict[int, int] = field(default_factory=lambda: defaultdict(int))
+    opcodes: defaultdict[int, int] = field(default_factory=partial(defaultdict, int))
+    found_by: defaultdict[int, int] = field(default_factory=partial(defaultdict, int))
     urgent: UrgentCounts | None = None
     # These are kept only when the period is narrowed.
     reach: int = 0

@@ -25,7 +25,8 @@ class ConnectionFramer:
 
     def __init__(self, log: PduLog, request_search: Callable[[], None], expected: bool) -> None:
         self.login = Login()
-        one, other = (Synchroniser(log, self.login, request_search) for _ in range(2))
+        one = Synchroniser(log, self.login, request_search)
+        other = Synchroniser(log, self.login, request_search)
         one.peer, other.peer = other, one
         one.undecided = other.undecided = not expected
         self.synchronisers = one, other
@@ -55,7 +56,8 @@ class ConnectionFramer:
         return _OTHER_OPENINGS.get(one.opening) or _OTHER_OPENINGS.get(other.opening)
 
     def sender(self, direction: int) -> int | None:
-        own, peer = (self.synchronisers[d].framer.sender for d in (direction, 1 - direction))
+        synchroniser = self.synchronisers[direction]
+        own, peer = synchroniser.framer.sender, self.synchronisers[1 - direction].framer.sender
         return own if own is not None or peer is None else 1 - peer
 
     def recover(self, *, hurry: bool = False, final: bool = False) -> bool:

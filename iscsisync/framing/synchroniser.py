@@ -285,13 +285,10 @@ class Synchroniser:
         framer.digests = answer.digests
         self.header_digest_known |= answer.header_digest_known
         self.data_digest_known |= answer.data_digest_known
-        self.markers_known |= any(chain.linked_bytes > 1 << 18 for chain in answer.chains)
         self.markers_known |= bool(answer.grid or self.agreed_grid)
-        if (
-            answer.chains
-            and answer.chains[0].first.sender != framer.sender
-            and not framer.on_boundary
-        ):
+        for chain in answer.chains:
+            self.markers_known |= chain.linked_bytes > 1 << 18
+        if answer.chains and answer.chains[0].sender != framer.sender and not framer.on_boundary:
             framer.sender = None
         if answer.grid:
             self.unmarker = Unmarker(answer.grid)

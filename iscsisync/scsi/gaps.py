@@ -109,13 +109,13 @@ class Gaps:
 
     def forget(self, open_since: Array, ended_slots: list[int]) -> None:
         """`open_since` is by slot: no command that is still open is older than that frame."""
+        for slot in ended_slots:
+            self.by_slot.pop(slot, None)
         for slot, gaps in list(self.by_slot.items()):
             since = int(open_since[slot]) - _SKEW_FRAMES
             gaps[:] = [gap for gap in gaps if gap.frame >= since]
             if not gaps:
                 del self.by_slot[slot]
-        for slot in ended_slots:
-            self.by_slot.pop(slot, None)
         for column in self._columns():
             column[ended_slots] = 0
 
@@ -138,14 +138,8 @@ class Gaps:
 
         places = pdus.start[rows], pdus.frame[rows], pdus.time_ns[rows], size
         numbers = first_sn, next_sn, before, expected[rows]
-        gaps = [
-            Gap(*place, *map(_known, sns))
-            for place, sns in zip(
-                zip(*(column.tolist() for column in places), strict=True),
-                zip(*(column.tolist() for column in numbers), strict=True),
-                strict=True,
-            )
-        ]
+        columns = *places, *(np.where(sns < 0, np.array(None), sns) for sns in numbers)
+        gaps = list(map(Gap, *(column.tolist() for column in columns)))
         for gap in gaps:
             self.by_slot[slot_of(gap.position)].append(gap)
         return gaps

@@ -116,11 +116,13 @@ class TaskTracker:
         """The connections on which even a whole answer may not have reached the initiator."""
         troubled = np.full(connections, not self._shortcut)
         troubled[[*map(connection_of, self._bad_digests), *self._ignoring_cmd_sn]] = True
-        for record in excerpt.ended:
-            troubled[connection_of(record.slot)] |= any(
-                stream.sender == h.TARGET and stream.undelivered_from < stream.framed_until
-                for stream in record.streams
-            )
+        cut_short = [
+            connection_of(record.slot)
+            for record in excerpt.ended
+            for stream in record.streams
+            if stream.undelivered_from < stream.framed_until and stream.sender == h.TARGET
+        ]
+        troubled[cut_short] = True
         return troubled
 
     def _note_answers(self, pdus: TimedPdus, commands: Array, statuses: Array) -> None:

@@ -37,7 +37,7 @@ class Find:
 
     start: int
     end: int
-    first: Numbers
+    sender: int
     found_by: FoundBy
     linked_bytes: int  # in PDUs whose length leads to a header
 
@@ -46,6 +46,7 @@ class Find:
 class Chain(Find):
     """Candidates that each lead to the next."""
 
+    first: Numbers
     last: Numbers
     count: int
     points: int  # of evidence; a link counts 2
@@ -190,6 +191,7 @@ class Candidates:
         return Chain(
             start=start,
             end=end,
+            sender=first.sender,
             first=first,
             last=last,
             found_by=found_by,
@@ -221,7 +223,7 @@ def _links(
             end += digests.header + (digests.data if header.data_bytes else 0)
         if not is_nested:
             free[start] = end
-        if (after := headers.get(end)) and can_link(header, after):
+        if (after := headers.get(end)) and _can_link(header, after):
             links[start] = end
             if _is_telling(header, after):
                 confirmed_until = max(confirmed_until, end)
@@ -230,7 +232,7 @@ def _links(
     return links, free, sorted(stored)
 
 
-def can_link(header: Candidate, after: Candidate) -> bool:
+def _can_link(header: Candidate, after: Candidate) -> bool:
     """Whether one sender can have sent the two in turn."""
     if (header.opcode ^ after.opcode) & 0x20:
         return False

@@ -7,7 +7,7 @@ everyday PDUs, which runs to their end. A test holds this to the search.
 import struct
 from collections.abc import Sequence
 
-from iscsisync.framing.search.chains import SAME_FAMILY, Find, FoundBy, can_link
+from iscsisync.framing.search.chains import SAME_FAMILY, Find, FoundBy
 from iscsisync.framing.search.numbers import summarise
 from iscsisync.framing.search.plausible import candidate
 from iscsisync.framing.search.resync import SearchResult
@@ -17,6 +17,7 @@ from iscsisync.iscsi.header import BHS_BYTES, NO_DIGESTS, Digests
 
 _ESSENTIALS = struct.Struct(">BB2xI16xII")  # opcode, flags, lengths, and both sequence numbers
 _EVERYDAY = (h.COMMAND, h.DATA_OUT), (h.DATA_IN, h.RESPONSE, h.R2T)  # by sender
+_LAYOUTS = [(Digests(header, 0), Digests(header, 4)) for header in (0, 4)]
 _NOTHING = SearchResult([], NO_DIGESTS, None, False, False)
 
 
@@ -25,33 +26,31 @@ def sole_chain(view: View, peer_headers: Sequence[bytes]) -> SearchResult | None
     if len(view.runs) > 1:
         return None
     ((position, data),), offsets = view.runs, view.openings().tolist()
-    firsts = ((at, first) for at in offsets if (first := candidate(data[at : at + BHS_BYTES])))
-    if not (found := next(firsts, None)):
+    for start in offsets:
+        if candidate(header := data[start : start + BHS_BYTES]):
+            break
+    else:
         return _NOTHING
-    start, first = found
-    offsets = offsets[offsets.index(start) :]
-    header_digest = 4 * h.digest_matches(data[start : start + BHS_BYTES + 4])
-    for digests in (Digests(header_digest, 0), Digests(header_digest, 4)):
-        if len(edges := _edges(data, offsets, digests)) > 2:
+    has_digest = h.digest_matches(data[start : start + BHS_BYTES + 4])
+    for digests in _LAYOUTS[has_digest]:
+        if len(edges := _edges(data, offsets[offsets.index(start) :], digests)) > 2:
             break
     else:
         return None
 
-    *starts, end = edges
-    head = [data[at : at + BHS_BYTES] for at in starts[:4]]
-    second, numbers, peer = candidate(head[1]), summarise(head[::-1]), summarise(peer_headers)
-    assert numbers
-    if not (second and can_link(first, second)) or head[0] == head[1]:
+    if data.startswith(header, edges[1]):  # a repeating pattern proves nothing
         return None
-    if peer and not numbers.answers(peer):
+    if peer := summarise(peer_headers):
+        numbers = summarise([data[at : at + BHS_BYTES] for at in edges[:-1][3::-1]])
+        if not (numbers and numbers.answers(peer)):
+            return None
+    last, end, bare_bytes = edges[-2], edges[-1], BHS_BYTES + digests.header
+    shows_data = last - start > (len(edges) - 2) * bare_bytes
+    if not shows_data and end - last > bare_bytes:
         return None
-    bare_bytes = BHS_BYTES + header_digest
-    shows_data = starts[-1] - start > (len(starts) - 1) * bare_bytes
-    if not shows_data and end - starts[-1] > bare_bytes:
-        return None
-    found_by = FoundBy.DIGEST if header_digest else FoundBy.SEARCH
-    linked_bytes = (end if end == len(data) else starts[-1]) - start
-    find = Find(position + start, position + end, numbers, found_by, linked_bytes)
+    found_by = FoundBy.DIGEST if has_digest else FoundBy.SEARCH
+    linked_bytes = (end if end == len(data) else last) - start
+    find = Find(position + start, position + end, h.sender_of(header[0]), found_by, linked_bytes)
     return SearchResult([find], digests, None, True, shows_data)
 
 
