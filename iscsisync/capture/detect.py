@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 from typing import IO, Any, NamedTuple
 
@@ -79,7 +78,7 @@ def _read_joined(source: Source) -> Iterator[Batch]:
         began = source.offset
         try:
             for batch in read(source):
-                batch.frames = replace(batch.frames, number=batch.frames.number + before)
+                batch.frames.number = batch.frames.number + before
                 last = int(batch.frames.number[-1])
                 yield batch
         except DamageError:

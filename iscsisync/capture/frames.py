@@ -26,7 +26,7 @@ class Frames(Table):
     wire_bytes: Array
 
     def without_fcs(self, fcs_bytes: Array | int) -> "Frames":
-        if not np.any(fcs_bytes):
+        if not np.count_nonzero(fcs_bytes):
             return self
         wire = np.maximum(self.wire_bytes - fcs_bytes, 0)
         return replace(self, wire_bytes=wire, captured_bytes=np.minimum(self.captured_bytes, wire))

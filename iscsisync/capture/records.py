@@ -97,7 +97,7 @@ def _read(source: Source, form: _Format) -> Iterator[Batch]:
 
 
 def _impossible(heads: Array, record_bytes: Array, form: _Format) -> Array:
-    captured, wire = heads["captured"].astype(np.int64), heads["wire"]
+    captured, wire = heads["captured"].astype(np.int64), heads["wire"].copy()
     # An empty record has a time, unlike a file's zero-filled end or the next file's header.
     is_void = (captured == 0) & (wire == 0)
     if is_void.any():

@@ -124,7 +124,7 @@ class Decoder:
         self, buffer: Array, packets: Packets, headers: Headers, frames: Frames
     ) -> Segments:
         header = headers.tcp
-        payload_at = packets.at + 4 * (header["words"] >> 4).astype(np.int64)
+        payload_at = packets.at + (header["words"] >> 4) * np.uint8(4)
         cut = packets.at + 20 > packets.captured_end
         malformed = ~cut & ((payload_at < packets.at + 20) | (payload_at > packets.wire_end))
         if cut.any() or malformed.any():

@@ -9,6 +9,7 @@ from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import (
     NEVER,
     Array,
+    ascends,
     changes,
     following,
     is_among,
@@ -121,15 +122,16 @@ class Scoreboard:
         arrivals = inference.arrivals
         slot = slot_of(arrivals.start)
         horizon = np.full(len(cut), NEVER)
-        waiting = (arrivals.end > cut[slot]) & ~ended[slot]
+        own_cut, done_until = cut[slot], np.where(ended, NEVER, cut)
+        waiting = np.flatnonzero(arrivals.end > own_cut)
+        waiting = waiting[~ended[slot[waiting]]]
         np.minimum.at(horizon, slot[waiting], arrivals.frame[waiting])
-        self._count_arrivals(arrivals, cut[slot])
+        self._count_arrivals(arrivals, own_cut)
         self._time_acks(arrivals)
-        arrivals = arrivals[arrivals.start < cut[slot]]
-        arrivals.end = np.minimum(arrivals.end, cut[slot_of(arrivals.start)])
+        clipped = replace(arrivals, end=np.minimum(arrivals.end, own_cut))
+        arrivals = clipped[arrivals.start < own_cut]
 
-        slot = slot_of(seen.copies.start)
-        done = (seen.copies.end <= cut[slot]) | ended[slot]
+        done = seen.copies.end <= done_until[slot_of(seen.copies.start)]
         self._count_copies(done)
         stalls = self._stalls(done, arrivals, ended, last_ns)
         counters.settled[:] = cut
@@ -165,7 +167,8 @@ class Scoreboard:
         last, own = rows[following(first, len(rows)) - 1], slot[first]
         counters.last_sent_ns[own] = copies.time_ns[last]
         counters.last_ids_skipped[own] = copies.ids_skipped[last]
-        sizes = (copies.end - copies.start)[rows] * (copies.end[rows] <= counters.acked[slot])
+        end = copies.end[rows]
+        sizes = (end - copies.start[rows]) * (end <= counters.acked[slot])
         raise_to(counters.largest_acked, own, np.maximum.reduceat(sizes, first))
 
         finder = OutageFinder(copies, self._feedback, counters, self._stream_at)
@@ -193,11 +196,11 @@ class Scoreboard:
             add_to(counters.reordered_segments, slot[fills[later < 0]])
 
     def _count_arrivals(self, arrivals: SeenArrivals, cut: Array) -> None:
-        slot, size = (
-            slot_of(arrivals.start),
-            (np.minimum(arrivals.end, cut) - arrivals.start).clip(0),
-        )
         seen = arrivals.seen_order
+        if ascends(seen) and np.array_equal(seen, arrivals.order):
+            return
+        slot = slot_of(arrivals.start)
+        size = (np.minimum(arrivals.end, cut) - arrivals.start).clip(0)
         filling, inferred = arrivals.filling & (arrivals.order >= seen), arrivals.order > seen
         late = np.flatnonzero((filling | inferred) & (size > 0))
         late = late[self._period.holds(arrivals.seen_ns[late])]
