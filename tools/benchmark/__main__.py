@@ -37,6 +37,7 @@ ROWS = {  # name -> file, our command
     "5,000 connections": ("connections.pcap", ANALYZE),
     "4,000 mid-stream connections": ("mirror.pcap", ANALYZE),
     "the same, with a dozen PDUs each": ("busy-mirror.pcap", ANALYZE),
+    "the same, with two dozen": ("busiest-mirror.pcap", ANALYZE),
     "reference and 4,000 other flows": ("other-traffic.pcap", ANALYZE),
     "reference, gzipped": ("reference.pcap.gz", ANALYZE),
     "reference, piped": ("reference.pcap", "cat {}" + PIPED),

@@ -4,6 +4,7 @@ import heapq
 import random
 import subprocess
 import zlib
+from collections import deque
 from itertools import islice
 from pathlib import Path
 
@@ -33,6 +34,7 @@ def make_captures(folder: Path) -> None:
             _interleaved(read_pcap(folder / "one-connection.pcap"), CONNECTIONS)
         ),
         "busy-mirror.pcap": pcap_parts(_interleaved(small_reads, MIRRORED_FLOWS)),
+        "busiest-mirror.pcap": pcap_parts(_small_reads_mirrored(reference)),
         "mirror.pcap": pcap_parts(_mirrored(reference, 3260)),
         "other-traffic.pcap": pcap_parts(_beside_other_traffic(reference)),
         "reference.pcap.gz": _gzipped(reference),
@@ -57,6 +59,12 @@ def _interleaved(frames, connections):
         for index in range(connections):
             time_ns += 1000
             yield with_ports(frame, {port: 10_000 + index})._replace(time_ns=time_ns)
+
+
+def _small_reads_mirrored(path):
+    """The reference ends with reads of 4 KiB."""
+    frames = islice(deque(iter_pcap(path), 30_000), PACKETS_A_FLOW)
+    yield from _interleaved(list(frames), MIRRORED_FLOWS)
 
 
 def _mirrored(path, server_port, span_ns=10**9):
