@@ -34,7 +34,7 @@ def make_captures(folder: Path) -> None:
             _interleaved(read_pcap(folder / "one-connection.pcap"), CONNECTIONS)
         ),
         "busy-mirror.pcap": pcap_parts(_interleaved(small_reads, MIRRORED_FLOWS)),
-        "busiest-mirror.pcap": pcap_parts(_small_reads_mirrored(reference)),
+        "busiest-mirror.pcap": pcap_parts(_mirrored(reference, 3260, stretches=_from_the_end)),
         "mirror.pcap": pcap_parts(_mirrored(reference, 3260)),
         "other-traffic.pcap": pcap_parts(_beside_other_traffic(reference)),
         "reference.pcap.gz": _gzipped(reference),
@@ -61,17 +61,21 @@ def _interleaved(frames, connections):
             yield with_ports(frame, {port: 10_000 + index})._replace(time_ns=time_ns)
 
 
-def _small_reads_mirrored(path):
-    """The reference ends with reads of 4 KiB."""
-    frames = islice(deque(iter_pcap(path), 30_000), PACKETS_A_FLOW)
-    yield from _interleaved(list(frames), MIRRORED_FLOWS)
+def _all_over(path):
+    frames = islice(iter_pcap(path), 1001, None)
+    return [list(islice(frames, 3 * PACKETS_A_FLOW)) for _ in range(MIRRORED_FLOWS)]
 
 
-def _mirrored(path, server_port, span_ns=10**9):
-    """Stretches from all over a capture, each as a connection of its own, interleaved."""
-    frames = iter_pcap(path)
-    time_ns = next(islice(frames, 1000, None)).time_ns
-    flows = [list(islice(frames, 3 * PACKETS_A_FLOW)) for _ in range(MIRRORED_FLOWS)]
+def _from_the_end(path, step=25):
+    """The reference ends with reads of 4 KiB. These stretches overlap."""
+    frames = list(deque(iter_pcap(path), step * MIRRORED_FLOWS + 1000))
+    return [frames[at : at + PACKETS_A_FLOW] for at in range(0, step * MIRRORED_FLOWS, step)]
+
+
+def _mirrored(path, server_port, span_ns=10**9, stretches=_all_over):
+    """Stretches of a capture, each as a connection of its own, interleaved."""
+    flows = stretches(path)
+    time_ns = flows[0][0].time_ns
     for step in range(PACKETS_A_FLOW):
         for index, flow in enumerate(flows):
             ports = dict.fromkeys(tcp_of(flow[step])[:2], 10_000 + index) | {3260: server_port}
