@@ -74,7 +74,11 @@ def stable_order(key: Array) -> Array:
 
 def taken(column: Array, rows: Array) -> Array:
     """`column[rows]`, but quicker for wide rows. `take` would first copy a column that has gaps."""
-    return column.take(rows, axis=0) if column.flags.c_contiguous else column[rows]
+    if column.flags.c_contiguous:
+        return column.take(rows, axis=0)
+    if column.dtype.names:  # these would be copied field by field
+        return column.view(f"V{column.itemsize}")[rows].view(column.dtype)
+    return np.asarray(column[rows])
 
 
 def changes(*keys: Array) -> Array:
