@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from iscsisync.base import limits
-from iscsisync.base.columns import Array, layout, lookup, records, running_max
-from iscsisync.capture.frames import Batch, DamageError, Frames
+from iscsisync.base.columns import Array, layout, lookup, records, running_max, taken
+from iscsisync.capture.frames import HEAD_BYTES, Batch, DamageError, Frames
 from iscsisync.capture.source import Source
 from iscsisync.capture.walk import Lengths
 
@@ -18,10 +18,20 @@ _BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 _SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE, _STATISTICS, _ENHANCED = 0x0A0D0D0A, 1, 2, 3, 5, 6
 # Journal entries, sysdig events and custom blocks hold no packet, but Wireshark numbers them.
 _NUMBERED = (9, 0x204, 0x216, 0x221, 0xBAD, 0x40000BAD)
-_MIN_BLOCK_BYTES = 12
+_MIN_BLOCK_BYTES, _FRAME_AT = 12, 28  # the latter in all but a simple packet block
 _FLAGS, _DROPPED_BEFORE = 2, 4  # options of a packet
 _DROPPED_BY_INTERFACE, _DROPPED_BY_SYSTEM = 5, 7  # options of statistics
 _MOST_OPTIONS = 32  # that are looked at, in a block
+_WORDS = ("kind", "length", "third", "high", "low", "captured", "wire")
+_HEADS = {
+    order: layout(
+        _FRAME_AT + HEAD_BYTES,
+        old=(8, order + "u2"),
+        frame=(_FRAME_AT, f"V{HEAD_BYTES}"),
+        **{name: (4 * index, order + "u4") for index, name in enumerate(_WORDS)},
+    )
+    for order in "<>"
+}
 
 
 class _Interface(NamedTuple):
@@ -96,21 +106,20 @@ class _Reader:
             at += 4 + length + -length % 4
         self._interfaces.append(_Interface(link_type, snap_bytes, ticks_per_s, offset_s, fcs_bytes))
 
-    def _hop(self, buffer: Array, size: int) -> Array:
-        """The starts of the whole blocks before the next one that changes how to read."""
+    def _hop(self, buffer: Array, size: int) -> tuple[Array, Array]:
+        """The starts and heads of the whole blocks before the next that changes how to read."""
         order = self._order
         starts, _ = Lengths(order, 4, 0, slice(0, 4)).starts(buffer, size - _MIN_BLOCK_BYTES)
-        kind, length = records(buffer, starts, np.dtype("V8")).view(order + "u4").reshape(-1, 2).T
+        heads = records(buffer, starts, _HEADS[order])
+        kind, length = heads["kind"].copy(), heads["length"].copy()
         stops = (kind == _SECTION) | (kind == _INTERFACE) | (length < _MIN_BLOCK_BYTES)
         stops |= starts + length > size
-        return starts[: stops.argmax()] if stops.any() else starts
+        count = stops.argmax() if stops.any() else len(starts)
+        return starts[:count], heads[:count]
 
     def _packets(self, buffer: Array, size: int) -> Iterator[Batch]:
-        starts, word = self._hop(buffer, size), self._order + "u4"
-        names = ("kind", "length", "third", "high", "low", "captured", "wire")
-        fields = {name: (4 * index, word) for index, name in enumerate(names)}
-        heads = records(buffer, starts, layout(28, old=(8, self._order + "u2"), **fields))
-        kind, length = heads["kind"], heads["length"].astype(np.int64)
+        (starts, heads), word = self._hop(buffer, size), self._order + "u4"
+        kind, length = heads["kind"].copy(), heads["length"].astype(np.int64)
         simple = kind == _SIMPLE
         packet = simple | (kind == _ENHANCED) | (kind == _OLD_PACKET)
         interface = np.where(kind == _OLD_PACKET, heads["old"], heads["third"]) * ~simple
@@ -126,24 +135,27 @@ class _Reader:
         faulty |= packet & (interface >= len(self._interfaces))
         whole = int(np.argmax(faulty)) if faulty.any() else len(starts)
 
-        number = self._count + np.cumsum(packet | np.isin(kind, _NUMBERED), dtype=np.int64)
-        options_at = starts + np.where(packet, 28 + (captured + 3 & ~3), 20)
-        options_end = np.where(np.isin(kind, (_ENHANCED, _STATISTICS)), starts + length - 4, 0)
+        is_numbered = packet if packet.all() else packet | np.isin(kind, _NUMBERED)
+        number = self._count + np.cumsum(is_numbered, dtype=np.int64)
+        options_at = starts + np.where(packet, _FRAME_AT + (captured + 3 & ~3), 20)
+        options_end = np.where((kind == _ENHANCED) | (kind == _STATISTICS), starts + length - 4, 0)
         flags, dropped = self._options(buffer, options_at[:whole], options_end[:whole], packet)
         self._note_drops(dropped, interface, packet)
         rows = np.flatnonzero(packet[:whole])
         if len(rows):
             interface = interface[rows].astype(np.int64)
-            link_type, time_ns = self._links_and_times(heads[rows], interface)
-            offset = starts[rows] + np.where(simple[rows], 12, 28)
+            own = heads if len(rows) == len(heads) else taken(heads, rows)
+            link_type, time_ns = self._links_and_times(own, interface)
+            offset = starts[rows] + np.where(simple[rows], 12, _FRAME_AT)
             wire = np.maximum(wire, captured)[rows]
             frames = Frames(
                 number[rows], time_ns, link_type, interface, offset, captured[rows], wire
             )
             declared = np.array([one.fcs_bytes for one in self._interfaces])[interface]
-            own = flags[rows] >> 5 & 15
-            frames = frames.without_fcs(np.where(own, own, declared))
-            yield Batch(buffer, frames, has_times=not simple[rows].any())
+            flagged = flags[rows] >> 5 & 15
+            frames = frames.without_fcs(np.where(flagged, flagged, declared))
+            has_times = not simple[rows].any()
+            yield Batch(buffer, frames, has_times, heads=own["frame"] if has_times else None)
         if whole < len(starts):
             cause = "a block whose lengths or interface make no sense"
             self._source.consume(int(starts[whole]))

@@ -166,7 +166,7 @@ def _note_orphans(tasks: Tasks, excerpt: Excerpt) -> None:
     fields, slot = orphans.fields, slot_of(orphans.start)
     is_good = (fields["status"] == 0) & (fields["response"] == 0)
     first = np.flatnonzero(changes(slot, is_good) | ~is_good)
-    statuses = statuses_of(fields[first], orphans.detail[first], np.ones(len(first), bool))
+    statuses = statuses_of(fields.take(first), orphans.detail[first], np.ones(len(first), bool))
     frames, times_ns = orphans.frame.tolist(), orphans.time_ns.tolist()
     spans = map(slice, first.tolist(), following(first, len(orphans)).tolist())
     for status, one, span in zip(statuses, slot[first].tolist(), spans, strict=True):
