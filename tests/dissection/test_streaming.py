@@ -13,7 +13,7 @@ from iscsisync.tcp import scoreboard
 from tests.support.damage import damaged
 from tests.support.files import read_pcap
 from tests.support.packets import fragments, with_ports
-from tests.support.pdus import Session
+from tests.support.pdus import Session, cdb10
 from tests.support.running import codes, report, sample
 from tests.support.wire import INITIATOR, TARGET, Wire
 
@@ -206,3 +206,20 @@ def test_a_lost_stream_is_searched_as_soon_as_it_has_a_full_window(
     assert analyze(wire.frames)["totals"]["pdus"] == len(session.pdus)
     assert WINDOW_BYTES <= max(waiting) < WINDOW_BYTES + 100_000 < wire.sent[TARGET]
     assert len(waiting) < 12  # and is left alone until then
+
+
+def test_commands_in_flight_meet_their_answers_in_a_later_excerpt(save, in_small_steps):
+    """The capture begins with 40 in flight, whose answers belong to none."""
+    session, data = Session(), random.Random(1).randbytes(4096)
+    session.stat_sn, tags = 1 << 20, []
+    for lba in range(640):
+        if lba < 600:
+            tags.append(session.command(cdb10(0x28, 8 * lba, 8), len(data), 0xC1))
+        if lba >= 40:
+            session.data_in(tags[lba - 40], data)
+    path = save(Wire(handshake=False).play(session.pdus[40:]).frames)
+    in_small_steps()
+    rows = report("commands", path)
+    assert [(row["lba"], row["outcome"]) for row in rows] == [
+        (8 * lba, "answered") for lba in range(40, 600)
+    ]
