@@ -6,7 +6,6 @@ have been used and freed, glibc keeps them for the next arrays.
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from mmap import PAGESIZE
 
 from iscsisync.console.terminal import total_bytes
 
@@ -18,6 +17,8 @@ def fetched_meanwhile(paths: Iterable[str]) -> Iterator[None]:
     if total_bytes(paths) < _PIECES * _PIECE_BYTES:
         yield
         return
+    from mmap import PAGESIZE
+
     import numpy as np
 
     from iscsisync.capture.background import Background

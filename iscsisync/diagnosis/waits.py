@@ -78,7 +78,6 @@ class WaitSplitter:
         loss, unknown = steps.end_ns - steps.due_ns, steps.heard_ns - steps.travelled_ns
         senders, receivers, delayed_ack = np.zeros((3, len(steps)), np.int64)
 
-        # The other kind would import numpy.ma, which is slow.
         rows = np.flatnonzero(is_among(steps.slot, slot_of(self._stalls.position)))
         if len(rows):
             while_idle, while_sending = self._stalled(steps[rows])

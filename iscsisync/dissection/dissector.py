@@ -36,7 +36,6 @@ _BYTES_A_WAIT, _SPARE_BYTES, _EARLY_SPARE_BYTES = 32 << 10, 16 << 20, 66 << 20
 _PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
 _PATIENCE_NS = 5 * 10**9
 _CLOCK_STEP_NS = 50 * 10**6  # a card with several queues records packets out of order by less
-_NO_PDUS = PduCounts()
 
 
 @dataclass
@@ -208,7 +207,7 @@ class Dissector:
             slots = [stream.slot for stream in connection.streams]
             self._to_search.discard(slots[0])
             self._stalled.pop(slots[0], None)
-            pdu_counts = [self.tracer.pdu_counts.pop(slot, _NO_PDUS) for slot in slots]
+            pdu_counts = [self.tracer.pdu_counts.pop(slot, PduCounts()) for slot in slots]
             own_ends, own_counters = (
                 [ends[slot] for slot in slots],
                 counters[2 * index : 2 * index + 2],

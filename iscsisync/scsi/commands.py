@@ -148,7 +148,8 @@ def commands_of(
     steady = np.searchsorted(clock_steps, frame, "right") == np.searchsorted(
         clock_steps, end_frame, "right"
     )
-    exact = np.where(answered, pdus.whole[status] & (latency_ns >= 0), is_among(outcome, _FAILURES))
+    failed = is_among(outcome, _FAILURES)
+    exact = np.where(answered, pdus.whole[status] & (latency_ns >= 0), failed)
     commands = Commands(
         slot=slot_of(pdus.start[command]),
         frame=frame,
@@ -159,7 +160,7 @@ def commands_of(
         ahs=pdus.detail[command],
         device=np.full(len(command), Device.UNKNOWN, np.int8),
         outcome=outcome,
-        failed=is_among(outcome, _FAILURES),
+        failed=failed,
         end_frame=end_frame,
         end_ns=np.where(given_up, matches.until_ns, last_ns),
         outstanding_until=np.minimum(end_frame, np.maximum(frame, matches.reused_frame - 1)),

@@ -138,8 +138,8 @@ class Gaps:
 
         places = pdus.start[rows], pdus.frame[rows], pdus.time_ns[rows], size
         numbers = first_sn, next_sn, before, expected[rows]
-        columns = *places, *(np.where(sns < 0, np.array(None), sns) for sns in numbers)
-        gaps = list(map(Gap, *(column.tolist() for column in columns)))
+        known = (map(_known, column.tolist()) for column in numbers)
+        gaps = list(map(Gap, *(column.tolist() for column in places), *known))
         for gap in gaps:
             self.by_slot[slot_of(gap.position)].append(gap)
         return gaps

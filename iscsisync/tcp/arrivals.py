@@ -46,7 +46,7 @@ class SeenArrivals(Arrivals):
     @property
     def filling(self) -> Array:
         """First seen after later data."""
-        seen = on_clock(self.start, self.frame)
+        seen = self.seen_order
         return np.asarray(seen > min_from_here(seen))
 
 

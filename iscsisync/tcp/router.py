@@ -42,7 +42,6 @@ class RunRouter(Generic[L]):
         self._flows, self._holding, self._runs, self._options = flows, holding, runs, options
         self._payloads = payloads
         self._parts = runs.parts.tolist()
-        self._data_rows, self._row_frames = runs.part_rows.data, runs.segments.frame.data
         self._frames = runs.segments.frame[runs.first[:-1]].tolist()
         self._times_ns = runs.segments.time_ns[runs.first[:-1]].tolist()
 
@@ -92,7 +91,7 @@ class RunRouter(Generic[L]):
         return self._payloads.of(self._parts[run], self._parts[run + 1])
 
     def _first_data_frame(self, run: int) -> int:
-        return int(self._row_frames[self._data_rows[self._parts[run]]])
+        return int(self._runs.segments.frame[self._runs.part_rows[self._parts[run]]])
 
     def _moment(self, run: int) -> Moment:
         return Moment(self._frames[run], self._times_ns[run])

@@ -123,8 +123,7 @@ class Scoreboard:
         slot = slot_of(arrivals.start)
         horizon = np.full(len(cut), NEVER)
         own_cut, done_until = cut[slot], np.where(ended, NEVER, cut)
-        waiting = np.flatnonzero(arrivals.end > own_cut)
-        waiting = waiting[~ended[slot[waiting]]]
+        waiting = np.flatnonzero(arrivals.end > done_until[slot])
         np.minimum.at(horizon, slot[waiting], arrivals.frame[waiting])
         self._count_arrivals(arrivals, own_cut)
         self._time_acks(arrivals)
@@ -137,7 +136,7 @@ class Scoreboard:
         counters.settled[:] = cut
 
         target = seen.pointers.target
-        passed = (target < cut[slot_of(target)]) | ended[slot_of(target)]
+        passed = target < done_until[slot_of(target)]
         arrived = ~is_among(seen.pointers.frame, seen.copies.frame[inference.lost])
         pointers = Announcements(target, order_of_frames(target, seen.pointers.frame))
         pointers = pointers[passed & arrived & (target >= floor[slot_of(target)])]

@@ -31,9 +31,10 @@ def sole_chain(view: View, peer_headers: Sequence[bytes]) -> SearchResult | None
             break
     else:
         return _NOTHING
+    offsets = offsets[offsets.index(start) :]
     has_digest = h.digest_matches(data[start : start + BHS_BYTES + 4])
     for digests in _LAYOUTS[has_digest]:
-        if len(edges := _edges(data, offsets[offsets.index(start) :], digests)) > 2:
+        if len(edges := _edges(data, offsets, digests)) > 2:
             break
     else:
         return None
