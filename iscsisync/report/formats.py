@@ -13,6 +13,7 @@ WIDTH = 80
 _LABEL_WIDTH = 10
 _BAR_WIDTH = 12
 _LONG_LIST = 64
+_SIDES = {"l": "left", "r": "right"}
 
 
 def json_text(document: dict[str, Any]) -> str:
@@ -47,17 +48,12 @@ def _cell(value: Any) -> Any:
 
 
 def table(rows: Sequence[Sequence[Any]], headers: Sequence[str], alignment: str) -> str:
-    """`alignment` has a letter a column: l or r. Importing a library for this takes 25 ms."""
-    cells = [["" if cell is None else str(cell).strip() for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(headers, *cells, strict=True)]
-    pads = [str.rjust if letter == "r" and rows else str.ljust for letter in alignment]
-    lines = (
-        "  ".join(
-            pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)
-        ).rstrip()
-        for row in (headers, ["-" * width for width in widths], *cells)
-    )
-    return "\n".join(lines)
+    """Return the rows as a table. `alignment` has a letter for each column, l or r."""
+    import tabulate  # it takes 25 ms, which JSON and CSV can do without
+
+    tabulate.MIN_PADDING = 0  # type: ignore[attr-defined]
+    sides = [_SIDES[letter] for letter in alignment] if rows else None
+    return tabulate.tabulate(rows, headers, "simple", disable_numparse=True, colalign=sides)
 
 
 def bar(value: float, largest: float) -> str:
