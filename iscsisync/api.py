@@ -3,24 +3,24 @@
 from collections.abc import Iterable
 from typing import Any
 
-from iscsisync.dissection.inputs import Input, Path, listed
+from iscsisync.dissection.inputs import FileName, Input, listed
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import DEFAULT_SCHEMES
-from iscsisync.subcommands.analyze.analyser import Analyser
-from iscsisync.subcommands.analyze.result import Analysis
-from iscsisync.subcommands.simulate import simulator, traffic
-from iscsisync.subcommands.simulate.experiment import (
+from iscsisync.simulation.trials.experiment import (
     DEFAULT_MESSAGE_BYTES,
     DEFAULT_SEED,
     Experiment,
 )
+from iscsisync.subcommands.analyze.analyser import Analyser
+from iscsisync.subcommands.analyze.result import Analysis
+from iscsisync.subcommands.simulate import simulator, traffic
 from iscsisync.subcommands.simulate.result import Simulation
 
 __all__ = ["Analysis", "Simulation", "analyze", "simulate"]
 
 
 def analyze(
-    *captures: Path | Iterable[Path],
+    *captures: FileName | Iterable[FileName],
     schemes: str | Iterable[str] | None = None,
     marker_interval: int = DEFAULT_MARKER_INTERVAL,
     host: str | Iterable[str] | None = None,
@@ -38,7 +38,7 @@ def analyze(
 
 
 def simulate(
-    *captures: Path | Iterable[Path],
+    *captures: FileName | Iterable[FileName],
     drop_rate: float | Iterable[float] = 0.0,
     burst: float | None = None,
     reorder_rate: float = 0.0,

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from iscsisync.base.columns import Table, is_among, records
+from iscsisync.base.columns import records
 from iscsisync.base.trace import Arrivals
 
 
@@ -35,25 +35,3 @@ def test_the_bytes_of_a_range_that_arrived(gaps_and_sizes, ranges):
     assert arrivals.bytes_between(start, start + size).tolist() == [
         len(present.intersection(range(low, low + length))) for low, length in ranges
     ]
-
-
-@given(st.lists(st.integers(-3, 9)), st.lists(st.integers(-3, 9)))
-def test_is_among(values, others):
-    found = is_among(np.array(values, np.int64), others)
-    assert found.tolist() == [value in others for value in values]
-
-
-class Numbered(Table):
-    key: np.ndarray
-    number: np.ndarray
-
-
-@given(st.lists(st.lists(st.tuples(st.integers(0, 3), st.sampled_from([1, 3000])), max_size=4)))
-def test_merging_keeps_the_order_within_a_key(tables_of_stretches):
-    tables, rows = [Numbered.empty()], []
-    for stretches in tables_of_stretches[:4]:
-        keys = [key for key, size in stretches for _ in range(size)]
-        tables.append(Numbered(np.array(keys, np.int64), np.arange(len(keys)) + len(rows)))
-        rows += keys
-    merged = Numbered.merged(tables, [table.key for table in tables])
-    assert merged.number.tolist() == sorted(range(len(rows)), key=rows.__getitem__)

@@ -15,8 +15,8 @@ from tests.support.running import ROOT, run
 from tools.make_man import man_pages
 
 LAYERS = """
-    base capture packets tcp iscsi framing dissection scsi diagnosis placement simulation synthetic
-    report console subcommands cli
+    base capture packets tcp delivery iscsi framing intake dissection scsi diagnosis placement
+    simulation synthetic report console subcommands cli
 """.split()  # noqa: SIM905
 PAGES = [ROOT / "README.md", ROOT / "sample_pcaps/README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -4,9 +4,9 @@ from tabulate import tabulate
 
 import iscsisync
 from iscsisync.dissection.inputs import Input
-from iscsisync.subcommands.simulate.experiment import Experiment
+from iscsisync.simulation.trials.experiment import Experiment
+from iscsisync.simulation.trials.trial import Run, Scored, TrialRunner, coalesced_pointers
 from iscsisync.subcommands.simulate.traffic import from_capture
-from iscsisync.subcommands.simulate.trial import Run, Scored, TrialRunner, coalesced_pointers
 from tests.support.linux import LAN_ROWS, SMALL_BUFFER_ROWS, WAN_ROWS, predict
 from tests.support.running import lab
 

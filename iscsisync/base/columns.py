@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from operator import itemgetter
 from typing import Any, Self, dataclass_transform
 
 import numpy as np
@@ -13,8 +11,6 @@ Array = NDArray[Any]
 
 NEVER = 1 << 62  # later than any frame, order or time
 ALWAYS = -1  # earlier than any
-_FEW_RECORDS, _CACHED_RECORDS, _CACHE_LINE_BYTES = 512, 2048, 64
-_LONG_STRETCH_ROWS = 500
 
 
 @dataclass_transform(eq_default=False)
@@ -22,7 +18,6 @@ class Table:
     """Each subclass is a dataclass whose fields are all columns of one length."""
 
     def __init_subclass__(cls) -> None:
-        cls.__doc__ = cls.__doc__ or cls.__name__  # making one up takes as long as all the rest
         dataclass(eq=False, repr=False)(cls)
 
     def __len__(self) -> int:
@@ -47,29 +42,9 @@ class Table:
         columns = [vars(table) for table in filled]
         return cls(**{name: np.concatenate([c[name] for c in columns]) for name in columns[0]})
 
-    @classmethod
-    def merged(cls, tables: Sequence[Self], keys: Sequence[Array]) -> Self:
-        """Joined, and sorted stably by their keys. Long stretches of one key are copied whole."""
-        bounds = [[*np.flatnonzero(changes(key)).tolist(), len(key)] for key in keys]
-        if _LONG_STRETCH_ROWS * sum(map(len, bounds)) > sum(map(len, keys)):
-            return cls.concat(tables).sorted_by(np.concatenate(keys))
-        stretches = [
-            (key[low], table[low:high])
-            for table, key, own in zip(tables, keys, bounds, strict=True)
-            for low, high in pairwise(own)
-        ]
-        return cls.concat([table for _, table in sorted(stretches, key=itemgetter(0))])
-
     def sorted_by(self, key: Array) -> Self:
-        """Stable."""
-        return self if ascends(key) else self[stable_order(key)]
-
-
-def stable_order(key: Array) -> Array:
-    """Keys that fit in 16 bits get NumPy's radix sort, which is several times quicker."""
-    if len(key) > _FEW_RECORDS and key.dtype == np.int64 and not (key >> 16).any():
-        key = key.astype(np.uint16)
-    return key.argsort(kind="stable")
+        """Return the rows in the order of the key; those with equal keys keep their order."""
+        return self[key.argsort(kind="stable")]
 
 
 def taken(column: Array, rows: Array) -> Array:
@@ -90,10 +65,6 @@ def changes(*keys: Array) -> Array:
     return changed
 
 
-def ascends(values: Array) -> bool:
-    return not np.count_nonzero(values[1:] < values[:-1])
-
-
 def previous(values: Array, first: int) -> Array:
     shifted = np.empty_like(values)
     shifted[:1] = first
@@ -106,7 +77,7 @@ def following(values: Array, last: int) -> Array:
 
 
 def running_max(values: Array) -> Array:
-    return values.copy() if ascends(values) else np.maximum.accumulate(values)
+    return np.maximum.accumulate(values)
 
 
 def latest_row(mask: Array) -> Array:
@@ -115,8 +86,8 @@ def latest_row(mask: Array) -> Array:
 
 
 def min_from_here(values: Array) -> Array:
-    """The least of each value and all that follow it."""
-    return values.copy() if ascends(values) else np.minimum.accumulate(values[::-1])[::-1]
+    """Return, for each value, the least of it and all that follow it."""
+    return np.minimum.accumulate(values[::-1])[::-1]
 
 
 def distinct(*columns: Array) -> Array:
@@ -128,12 +99,6 @@ def distinct(*columns: Array) -> Array:
 def lookup(values: Array, index: Array, outside: int) -> Array:
     """`values[index]`, where -1 and `len(values)` give `outside`."""
     return np.concatenate((values, (outside,))).take(index)
-
-
-def is_among(values: Array, others: Array | Sequence[int]) -> Array:
-    """As `np.isin`, which is slow to start: it may even import `numpy.ma`."""
-    others = np.sort(others)
-    return np.asarray(others.searchsorted(values, "right") > others.searchsorted(values))
 
 
 def expand(first: Array, stop: Array) -> tuple[Array, Array]:
@@ -167,16 +132,7 @@ def records(buffer: Array, offsets: Array, layout: np.dtype[Any]) -> Array:
     """Read one record of `layout` at each byte offset."""
     size = layout.itemsize
     windows: Array = np.ndarray((max(0, len(buffer) - size + 1),), f"V{size}", buffer, 0, (1,))
-    if len(offsets) <= _FEW_RECORDS:
-        return windows[offsets].view(layout)
-    found = np.empty(len(offsets), windows.dtype)
-    for low in range(0, len(offsets), _CACHED_RECORDS):
-        some = offsets[low : low + _CACHED_RECORDS]
-        prefetch(buffer[size - 1 :], some)
-        if size > _CACHE_LINE_BYTES:
-            prefetch(buffer, some)
-        found[low : low + _CACHED_RECORDS] = windows[some]
-    return found.view(layout)
+    return windows[offsets].view(layout)
 
 
 def layout(size: int, **fields: tuple[int, DTypeLike]) -> np.dtype[Any]:
@@ -206,8 +162,3 @@ def groups(*keys: Array) -> tuple[Array, Array]:
     index = np.empty(len(heads), np.int64)
     index[order] = np.cumsum(new) - 1
     return heads[order[new]], index[np.cumsum(starts) - 1]
-
-
-def prefetch(buffer: Array, offsets: Array) -> None:
-    """Bring scattered bytes into the cache. `take` fetches many at once, and indexing does not."""
-    buffer.take(offsets, mode="clip")

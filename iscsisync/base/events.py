@@ -2,11 +2,11 @@
 
 from bisect import insort
 from collections.abc import Iterator
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
 from iscsisync.base import limits
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.period import Period
 
 FRAMES_KEPT = 20
@@ -33,7 +33,7 @@ class Kind(NamedTuple):
     severity: Severity | None = None  # where it is not the code's usual one
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Event:
     kind: Kind
     time_ns: int  # of the first time
@@ -53,21 +53,11 @@ class EventLog:
     def __iter__(self) -> Iterator[Event]:
         return (event for events in self._events.values() for event in events)
 
-    def add_each(self, kind: Kind, frames: list[int], times_ns: list[int]) -> None:
-        """As `add` for each, but at once if they are all repeats of the first."""
-        first_ns, last_ns, holds = min(times_ns), max(times_ns), self._period.holds
-        if last_ns - first_ns > _REPEAT_NS or not (holds(first_ns) and holds(last_ns)):
-            for at in map(Moment, frames, times_ns):
-                self.add(kind, at)
-        elif event := self.add(kind, Moment(frames[0], times_ns[0]), count=len(frames)):
-            event.time_ns, event.last_ns = min(event.time_ns, first_ns), max(event.last_ns, last_ns)
-            event.frames = sorted({*event.frames, *frames})[:FRAMES_KEPT]
-
-    def add(self, kind: Kind, at: Moment, *, duration_ns: int = 0, count: int = 1) -> Event | None:
-        """What lies outside the period is left out."""
+    def add(self, kind: Kind, at: Moment, *, duration_ns: int = 0, count: int = 1) -> None:
+        """Log an event, unless it lies outside the period."""
         frame, time_ns = at
         if not self._period.holds(time_ns, time_ns + duration_ns):
-            return None
+            return
         if not (events := self._events.get(kind)):
             if len(self._events) >= limits.EVENT_KINDS:
                 kind = kind._replace(detail="")
@@ -83,4 +73,3 @@ class EventLog:
         if frame and (len(frames) < FRAMES_KEPT or frame < frames[-1]) and frame not in frames:
             insort(frames, frame)
             del frames[FRAMES_KEPT:]
-        return event

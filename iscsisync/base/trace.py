@@ -3,11 +3,10 @@
 Offsets count the bytes of PDUs from the stream's first byte; markers on the wire are left out.
 """
 
-from dataclasses import field
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import (
     ALWAYS,
     NEVER,
@@ -66,7 +65,7 @@ class Announcements(Table):
     order: Array
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Trace:
     """A stream, or a part of one that begins with nothing buffered."""
 
@@ -78,7 +77,7 @@ class Trace:
     scored: Array | None = None  # a mask of the arrivals that count, if not all do
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class StreamSize:
     """What the cost of a scheme depends on."""
 

@@ -1,11 +1,10 @@
 """A batch of frames, as every file format hands it on."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, Table
 
 # A buffer runs on this far past its last frame, so that a fixed-size header can be read at any
@@ -32,7 +31,7 @@ class Frames(Table):
         return replace(self, wire_bytes=wire, captured_bytes=np.minimum(self.captured_bytes, wire))
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Batch:
     buffer: Array
     frames: Frames

@@ -1,17 +1,16 @@
 """Several files as one capture, in order of time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import NEVER, Array, changes, running_max
 from iscsisync.capture.frames import Batch, join_batches
 from iscsisync.capture.source import BLOCK_BYTES
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class _OpenFile:
     batches: Iterator[Batch]
     batch: Batch | None = None

@@ -2,9 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import field, replace
+from dataclasses import dataclass, field, replace
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import NEVER
 from iscsisync.capture.frames import POINT, Batch
 
@@ -12,7 +11,7 @@ from iscsisync.capture.frames import POINT, Batch
 _SERIAL = re.compile(r"(?<=cap)\d+|\d{5,}|\d{4}-\d\d-\d\d[-\d_:T]*")
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class File:
     name: str
     first_ns: int
@@ -20,7 +19,7 @@ class File:
     preview: Callable[[], Iterator[Batch]]  # leaves no mark; of a pipe, only the start
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Point:
     """One file, or those of one ring buffer in order of time."""
 

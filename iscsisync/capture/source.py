@@ -7,12 +7,11 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array
 from iscsisync.capture.background import Background, Job
 from iscsisync.capture.frames import SLACK_BYTES, DamageError
@@ -30,7 +29,7 @@ MESSAGE_BYTES = 4096  # the most that a capture tool says before or after its ou
 ReadSome = Callable[[memoryview], int | None]
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Remarks:
     """What a file holds beside packets. Reading it again leaves these as they are."""
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.columns import Array, prefetch
+from iscsisync.base.columns import Array
 
 _STRETCH_BYTES, _LOOK_BYTES = 64 << 10, 2 << 10
 _LEAST_STRETCHES, _MOST_STEPS = 32, 2048
@@ -42,18 +42,17 @@ class Lengths(NamedTuple):
         fields = buffer[self.length_at :]
         lengths: Array = np.ndarray((last + 1,), self.order + "u4", fields, 0, (1,))
         at, stop = np.array(guesses[:-1], np.int64), np.array(guesses[1:], np.int64)
-        starts = np.sort(np.concatenate([*self._steps(fields, lengths, at, stop)]), kind="stable")
+        starts = np.sort(np.concatenate([*self._steps(lengths, at, stop)]), kind="stable")
         counts = np.searchsorted(starts, stop)
         final = starts[counts - 1]  # of each stretch
         joins = final + lengths[final] + self.uncounted_bytes == stop
         good = len(joins) if joins.all() else int(joins.argmin())
         return starts[: counts[good - 1] if good else 0], guesses[good]
 
-    def _steps(self, fields: Array, lengths: Array, at: Array, stop: Array) -> Iterator[Array]:
+    def _steps(self, lengths: Array, at: Array, stop: Array) -> Iterator[Array]:
         """The starts in all stretches, as a few ascending parts. Finished stretches drop out."""
         steps = [at]
         for count in range(1, _MOST_STEPS + 1):
-            prefetch(fields, at)
             at = np.minimum(at + lengths[at] + self.uncounted_bytes, stop)
             steps.append(at)
             if count % 8:

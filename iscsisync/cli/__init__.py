@@ -7,8 +7,6 @@ import os
 def run() -> None:
     # We multiply no matrices, and each thread that OpenBLAS starts costs time and address space.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # A virtual machine's host may have to supply each huge page afresh, which takes milliseconds.
-    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     # After freeing a piece this large, glibc reuses smaller ones instead of mapping each afresh.
     bytes(31 << 20)
     gc.set_threshold(2_000_000, 20, 100)  # we make many objects and few cycles

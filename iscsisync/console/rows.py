@@ -8,7 +8,7 @@ from iscsisync.base.notices import Notice
 from iscsisync.console import terminal
 
 if TYPE_CHECKING:
-    from iscsisync.report.rows import Layout, Row
+    from iscsisync.report.rows import Columns, Row
 
 
 class RowSource(Protocol):
@@ -18,7 +18,9 @@ class RowSource(Protocol):
     def start_time(self) -> float: ...
 
 
-def show_rows(layout: "Layout", parts: Iterator[list["Row"]], form: str, source: RowSource) -> bool:
+def show_rows(
+    layout: "Columns", parts: Iterator[list["Row"]], form: str, source: RowSource
+) -> bool:
     """False if nobody read them to the end."""
     from iscsisync.report.rows import render
 

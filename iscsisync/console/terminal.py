@@ -16,11 +16,11 @@ from iscsisync.base.text import printable
 DONE, REGRESSION, BAD_INPUT, NO_ISCSI = range(4)
 
 
-class Result(Protocol):
+class Showable(Protocol):
     def to_dict(self) -> dict[str, Any]: ...
 
 
-R = TypeVar("R", bound=Result)
+R = TypeVar("R", bound=Showable)
 
 
 def show_result(

@@ -1,10 +1,10 @@
 """Read a capture for its commands and its story: what `analyze`, `commands` and `events` share."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array
 from iscsisync.diagnosis.failures import FailureLog
 from iscsisync.diagnosis.findings import Incident, incidents_of
@@ -18,7 +18,7 @@ from iscsisync.scsi.tracker import TaskTracker
 _HANGING_NS = 10**9
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Examined:
     excerpt: Excerpt
     tasks: Tasks

@@ -1,13 +1,14 @@
 """Log what went wrong with commands, and tell routine refusals from errors."""
 
 from collections import Counter, deque
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import Array, Table, changes, following, is_among
+from iscsisync.base.columns import Array, Table, changes
 from iscsisync.base.events import EventLog, Kind, Moment, Severity
+from iscsisync.delivery.stalls import ACK_TIMER_NS
 from iscsisync.diagnosis.waits import Waits
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
@@ -17,7 +18,6 @@ from iscsisync.scsi.commands import Commands, Tasks, statuses_of
 from iscsisync.scsi.outcomes import Outcome
 from iscsisync.scsi.sessions import endpoints
 from iscsisync.tcp.positions import slot_of
-from iscsisync.tcp.stalls import ACK_TIMER_NS
 
 _CODES = {Outcome.NO_ANSWER: "unanswered-command", Outcome.INTERRUPTED: "interrupted-command"}
 _UNSUPPORTED = (0x2000, 0x2400, 0x2600)  # the operation, a field of its CDB, or of its parameters
@@ -49,7 +49,7 @@ class _Requests(Table):
     raw: Array
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class _AfterLogin:
     requests: _Requests
     connections: dict[int, tuple[int, EventLog]]  # by slot: the initiator's address, and the log
@@ -89,7 +89,7 @@ class FailureLog:
                     events.add(Kind("commands-resent", "after a new login"), Moment(frame, time_ns))
 
     def _note_lost(self, commands: Commands, excerpt: Excerpt) -> None:
-        lost = commands[is_among(commands.outcome, list(_CODES))][: 32 * _REMEMBERED]
+        lost = commands[np.isin(commands.outcome, list(_CODES))][: 32 * _REMEMBERED]
         for slot, frame, raw in zip(
             lost.slot.tolist(), lost.end_frame.tolist(), lost.raw.tolist(), strict=True
         ):
@@ -119,8 +119,8 @@ class FailureLog:
 
 
 def _request(raw: bytes) -> bytes:
-    """The LUN and the CDB."""
-    return raw[8:16] + raw[32:]
+    """Return what stays the same when a command is sent again: its LUN and its CDB."""
+    return h.build(raw[h.CDB], lun=h.read(raw, "lun") or 0)
 
 
 def _note_each(code: str, commands: Commands, durations_ns: Array, excerpt: Excerpt) -> None:
@@ -162,17 +162,11 @@ def _note_retries(tasks: Tasks, excerpt: Excerpt) -> None:
 
 def _note_orphans(tasks: Tasks, excerpt: Excerpt) -> None:
     orphans = tasks.pdus[tasks.orphans[tasks.pdus.has_status[tasks.orphans]]]
-    # The everyday ones of a connection go in together.
-    fields, slot = orphans.fields, slot_of(orphans.start)
-    is_good = (fields["status"] == 0) & (fields["response"] == 0)
-    first = np.flatnonzero(changes(slot, is_good) | ~is_good)
-    statuses = statuses_of(fields.take(first), orphans.detail[first], np.ones(len(first), bool))
-    frames, times_ns = orphans.frame.tolist(), orphans.time_ns.tolist()
-    spans = map(slice, first.tolist(), following(first, len(orphans)).tolist())
-    for status, one, span in zip(statuses, slot[first].tolist(), spans, strict=True):
+    statuses = statuses_of(orphans.fields, orphans.detail, np.ones(len(orphans), bool))
+    moments = map(Moment, orphans.frame.tolist(), orphans.time_ns.tolist())
+    for status, slot, at in zip(statuses, slot_of(orphans.start).tolist(), moments, strict=True):
         assert status is not None
-        events = excerpt.connection_at(one).events
-        events.add_each(_orphan_kind(status), frames[span], times_ns[span])
+        excerpt.connection_at(slot).events.add(_orphan_kind(status), at)
 
 
 @lru_cache(maxsize=64)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from iscsisync.base import units
 from iscsisync.base.events import FRAMES_KEPT, Event, EventLog, Kind, Moment, Severity
 from iscsisync.base.text import count, frame_list
+from iscsisync.diagnosis.warnings import ODDITIES
 from iscsisync.dissection.dissector import Dissector
-from iscsisync.dissection.observations import ODDITIES
 from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.endpoints import Endpoint

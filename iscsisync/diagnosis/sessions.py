@@ -1,31 +1,31 @@
 """Log what happens to each session: logins, pings, task management, and how it ends."""
 
 from collections import defaultdict
-from dataclasses import field
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import Array, changes, is_among, previous
+from iscsisync.base.columns import Array, changes, previous
 from iscsisync.base.events import Kind, Moment, Severity
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi import words
-from iscsisync.scsi.follower import ABORTING_FUNCTIONS, FUNCTION_COMPLETE, NO_SUCH_TASK
+from iscsisync.iscsi.header import FUNCTION_COMPLETE, NO_SUCH_TASK
+from iscsisync.scsi.follower import ABORTING_FUNCTIONS
 from iscsisync.scsi.sessions import Link
 from iscsisync.scsi.status import Sense
 from iscsisync.scsi.task import Pdu, in_sending_order
 from iscsisync.tcp.positions import connection_of, direction_of, serial_difference, slot_of
 
-_ROUTINE = np.isin(np.arange(64), (h.COMMAND, h.DATA_OUT, h.DATA_IN, h.R2T, h.RESPONSE))
+_ROUTINE = h.opcode_table(h.COMMAND, h.DATA_OUT, h.DATA_IN, h.R2T, h.RESPONSE)
 _PATIENCE_NS = 2 * 10**9  # for the answer to a ping or a login, when the capture ends
 _PINGS_KEPT = 1024
 _SKEW_FRAMES = 4096
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class _Session:
     login_balance: int = 0  # requests less responses
     last_login: Moment | None = None
@@ -45,7 +45,9 @@ class SessionLog:
 
     def add(self, excerpt: Excerpt) -> None:
         pdus = excerpt.pdus
-        for pdu in in_sending_order(pdus, np.flatnonzero(~_ROUTINE[pdus.opcode] & pdus.shows(24))):
+        for pdu in in_sending_order(
+            pdus, np.flatnonzero(~_ROUTINE[pdus.opcode] & pdus.shows("target_tag"))
+        ):
             self._take(pdu, self._sessions[pdu.connection], excerpt.connections[pdu.connection])
         found = np.flatnonzero(pdus.found_by > FoundBy.START)
         columns = connection_of(slot_of(pdus.start[found])), pdus.opcode[found], pdus.frame[found]
@@ -70,15 +72,15 @@ class SessionLog:
             session.has_ended_well = True
         elif opcode in (h.TASK_REQUEST, h.TASK_RESPONSE):
             kind = _task_management(pdu, session)
-        elif opcode == h.SNACK and pdu.flags & 15 != 2:  # that type only acknowledges data
+        elif opcode == h.SNACK and pdu.flags & h.SNACK_TYPE_BITS != h.DATA_ACK:
             kind = Kind("snack")
         elif opcode == h.REJECT:
-            quoted = h.NAMES.get(pdu.detail[0] & 0x3F) if pdu.detail else None
+            quoted = h.NAMES.get(h.opcode_of(pdu.detail)) if pdu.detail else None
             kind = Kind("reject", f"{quoted or 'a PDU'}: {words.reject_reason(pdu.response)}")
             if pdu.response == words.DATA_DIGEST_ERROR:
                 connection.events.add(Kind("digest-error-reported"), pdu.at)
         elif opcode == h.ASYNC:
-            said = words.async_event(pdu.raw[36]) if pdu.is_complete else "cut short"
+            said = words.async_event(pdu.read("async_event")) if pdu.is_complete else "cut short"
             sense = Sense.parse(pdu.detail)
             kind = Kind("async-message", f"{said}: {sense}" if sense else said)
         if kind:
@@ -88,7 +90,7 @@ class SessionLog:
         pdus = excerpt.pdus
         fields, opcode = pdus.fields, pdus.opcode
         rows = np.flatnonzero(
-            is_among(opcode, (h.NOP_IN, h.RESPONSE, h.DATA_IN, h.R2T)) & pdus.shows(36)
+            np.isin(opcode, (h.NOP_IN, h.RESPONSE, h.DATA_IN, h.R2T)) & pdus.shows("max_cmd_sn")
         )
         room = serial_difference(
             fields["max_cmd_sn"][rows].astype(np.int64), fields["expected_sn"][rows]
@@ -110,13 +112,13 @@ def _login(pdu: Pdu, session: _Session, connection: Link) -> Kind | None:
         session.login_balance, session.last_login = session.login_balance + 1, pdu.at
         return None
     session.login_balance -= 1
-    login, status = connection.framing.login, int.from_bytes(pdu.raw[36:38])
-    if status >> 8:
+    login, status = connection.framing.login, pdu.read("login_status")
+    if pdu.read("status_class") != h.LOGIN_SUCCESS:
         session.has_ended_well = True
-        if status >> 8 > 1:
+        if pdu.read("status_class") != h.LOGIN_REDIRECT:
             return Kind("failed-login", words.login_status(status))
         return Kind("login-redirect", login.said("TargetAddress") or words.login_status(status))
-    if pdu.flags & 0x83 != 0x83:
+    if not h.ends_login(pdu.flags):
         return None
     if login.is_discovery:
         return Kind("discovery")
@@ -126,8 +128,9 @@ def _login(pdu: Pdu, session: _Session, connection: Link) -> Kind | None:
 def _ping(pdu: Pdu, session: _Session) -> None:
     """Each side's ping carries a tag of its own, and the answer repeats it (section 11.18)."""
     sender = h.sender_of(pdu.opcode)
-    target_tag = int.from_bytes(pdu.raw[20:24])
-    own, other = (pdu.tag, target_tag) if sender == h.INITIATOR else (target_tag, pdu.tag)
+    own, other = (
+        (pdu.read("target_tag"), pdu.tag) if pdu.from_target else (pdu.tag, pdu.read("target_tag"))
+    )
     if other != h.NO_TAG:
         if not session.pings.pop((1 - sender, other), None):
             session.answers[1 - sender, other] = pdu.frame
@@ -151,7 +154,7 @@ def _task_management(pdu: Pdu, session: _Session) -> Kind | None:
     function = session.functions.pop(pdu.tag, None)
     name = "a task management function" if function is None else words.function(function)
     said = f"{name}: {words.function_response(pdu.response)}"
-    is_refusal = pdu.response not in (FUNCTION_COMPLETE, NO_SUCH_TASK, 7)
+    is_refusal = pdu.response not in (FUNCTION_COMPLETE, NO_SUCH_TASK, h.FUNCTION_SUCCEEDED)
     return Kind("abort-refused" if is_refusal else "task-management", said)
 
 

@@ -14,13 +14,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array, Table, changes, following, is_among, previous
+from iscsisync.base.columns import NEVER, Array, Table, changes, following, previous
+from iscsisync.delivery.stalls import Cause, Stalls
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.commands import Tasks
 from iscsisync.tcp.positions import SLOT_SIZE, connection_of, peer_of, position_in, slot_of
-from iscsisync.tcp.stalls import Cause, Stalls
 
 PARTS = ("loss", "path", "array", "host", "unknown")
 # An answer that comes just after Linux's least timeout may be the second copy of one that was lost.
@@ -69,7 +69,7 @@ class WaitSplitter:
         connection = connection_of(slot_of(self._stalls.position))
         wanted = self._stalls.frame >= tasks.open_since[connection]
         ended = np.array([connection_of(record.slot) for record in excerpt.ended], np.int64)
-        wanted &= ~is_among(connection, ended)
+        wanted &= ~np.isin(connection, ended)
         self._stalls = self._stalls[wanted]
         return waits
 
@@ -78,7 +78,7 @@ class WaitSplitter:
         loss, unknown = steps.end_ns - steps.due_ns, steps.heard_ns - steps.travelled_ns
         senders, receivers, delayed_ack = np.zeros((3, len(steps)), np.int64)
 
-        rows = np.flatnonzero(is_among(steps.slot, slot_of(self._stalls.position)))
+        rows = np.flatnonzero(np.isin(steps.slot, slot_of(self._stalls.position)))
         if len(rows):
             while_idle, while_sending = self._stalled(steps[rows])
             hard = while_idle + while_sending
@@ -168,7 +168,7 @@ def _pdu_steps(tasks: Tasks, rows: Array, owner: Array) -> _Steps:
     ready_ns = np.maximum(pdus.ready_ns[rows], pdus.ready_ns[rows[is_first]][owner])
     end_ns = np.maximum(np.minimum(ready_ns, commands.end_ns[owner]), began_ns)
     start_ns = np.where(is_first, began_ns, previous(end_ns, 0))
-    from_target = pdus.opcode[rows] >= h.NOP_IN
+    from_target = pdus.from_target[rows]
     before, turns = previous(rows, 0), (from_target != previous(from_target, False)) & ~is_first
     return _ascending(
         _Steps(
@@ -193,7 +193,7 @@ def _last_steps(tasks: Tasks, last: Array, excerpt: Excerpt) -> _Steps:
     start_ns = np.maximum(start_ns, tasks.pdus.ready_ns[tasks.rows[changes(tasks.owner)]])
     owner = np.flatnonzero(commands.end_ns > start_ns)
     pdus, end_ns = tasks.pdus[last[owner]], commands.end_ns[owner]
-    was_target, arrived = pdus.opcode >= h.NOP_IN, (pdus.whole > 0) & (pdus.acked > 0)
+    was_target, arrived = pdus.from_target, (pdus.whole > 0) & (pdus.acked > 0)
     hands_over = np.where(was_target, pdus.opcode == h.R2T, pdus.fields["flags"] & h.FINAL > 0)
     turns = hands_over & arrived
     slot = np.where(turns, peer_of(slot_of(pdus.start)), slot_of(pdus.start))

@@ -9,6 +9,7 @@ from iscsisync.base.columns import NEVER, Array, distinct, lookup
 from iscsisync.base.trace import Announcements, Arrivals
 from iscsisync.dissection.records import UrgentCounts
 from iscsisync.framing.log import Pdus
+from iscsisync.iscsi import header as h
 from iscsisync.iscsi.markers import Grid
 
 
@@ -49,8 +50,8 @@ def true_pointers(
     counts.announced += len(distinct(row[true]))
     # The draft reads bit 0x80 of the byte pointed at: clear means the first, set the second.
     wrong = (
-        at_first[pdus.fields["first"][at_first] >= 0x80],
-        after_first[pdus.fields["flags"][after_first] < 0x80],
+        at_first[pdus.fields["first"][at_first] >= h.FINAL],
+        after_first[pdus.fields["flags"][after_first] < h.FINAL],
     )
     counts.misjudged += len(distinct(*wrong))
     false_rows = np.flatnonzero(false)[np.unique(pointers.offset[false], return_index=True)[1]]

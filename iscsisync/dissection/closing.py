@@ -92,7 +92,11 @@ def _stream_record(
         connection.streams[direction],
         connection.framing.synchronisers[direction],
     )
-    grid, agreed, digests = synchroniser.grid, synchroniser.agreed_grid, synchroniser.framer.digests
+    grid, agreed, digests = (
+        synchroniser.grid,
+        synchroniser.agreed_grid,
+        synchroniser.framer.trust.digests,
+    )
     sender = connection.framing.sender(direction) or h.INITIATOR
     plain_end = grid.to_plain(end) if grid else end
     mss = stream.peer.syn and stream.peer.syn.mss  # offloaded segments are several

@@ -10,31 +10,28 @@ from iscsisync.base import limits
 from iscsisync.base.columns import previous
 from iscsisync.base.events import EventLog, Kind, Moment
 from iscsisync.base.period import Period
-from iscsisync.capture.frames import Batch, Frames, join_batches
+from iscsisync.capture.frames import Frames
 from iscsisync.capture.reader import CaptureReader
+from iscsisync.delivery.scoreboard import Scoreboard
 from iscsisync.dissection.closing import connection_record, note_kept_out, note_unreported
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, Unreported
-from iscsisync.dissection.screen import Screen
 from iscsisync.dissection.tracer import Pace, Traced, Tracer
-from iscsisync.dissection.vantage import Vantage
 from iscsisync.framing.connection import ConnectionFramer
 from iscsisync.framing.log import PduLog
+from iscsisync.framing.schedule import SearchSchedule
+from iscsisync.intake.batches import sized_batches
+from iscsisync.intake.screen import Screen
+from iscsisync.intake.vantage import Vantage
 from iscsisync.packets.decoder import Decoder
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.endpoints import Selection
 from iscsisync.tcp.flows import Connection, Flows
 from iscsisync.tcp.positions import connection_of
-from iscsisync.tcp.scoreboard import Scoreboard
 from iscsisync.tcp.tracker import Tracker
 
 EXCERPT_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
 _ROWS_A_FLOW = 12
 _EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
-_BYTES_A_FLOW, _MAX_BATCH_BYTES, _MAX_BATCH_FRAMES = 8 << 10, 30 << 20, 120_000
-_BYTES_A_WAIT, _SPARE_BYTES, _EARLY_SPARE_BYTES = 32 << 10, 16 << 20, 66 << 20
-# A search waits for a full window, but not while this much of the capture goes by.
-_PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
-_PATIENCE_NS = 5 * 10**9
 _CLOCK_STEP_NS = 50 * 10**6  # a card with several queues records packets out of order by less
 
 
@@ -77,35 +74,32 @@ class Dissector:
         self._tracker = Tracker(self.flows, self._counters, period)
         self._scoreboard = Scoreboard(self._counters, self.flows.stream_at, period)
         self.tracer = Tracer(self.flows, self._scoreboard, self._log, self._counters, period)
-        self._to_search: set[int] = set()  # connections, by first slot, that got bytes while lost
-        self._stalled: dict[int, tuple[int, int]] = {}  # and since when: bytes read, time
-        self._read_bytes = self._last_frame = self._last_ns = 0
+        self._searches = SearchSchedule()
+        self._last_frame = self._last_ns = 0
 
     @property
     def period_ns(self) -> int:
-        """How much of the period the capture spans."""
+        """Return how much of the period the capture spans."""
         first_ns, last_ns = self.reader.first_ns or 0, self.reader.last_ns or 0
         return max(0, min(last_ns, self.period.last_ns) - max(first_ns, self.period.first_ns))
 
     def __iter__(self) -> Iterator[Excerpt]:
-        for batch in self._batches():
+        is_prompt = self._pace is Pace.PROMPT
+        for batch in sized_batches(
+            self.reader, self.flows.streams, self._waiting, prompt=is_prompt
+        ):
             frames = batch.frames
             if not self._last_frame:
                 self.period.begin_at(int(frames.time_ns[0]))
             self._note_clock_steps(frames)
-            self._read_bytes += int(frames.captured_bytes.sum())
             self._last_frame, self._last_ns = int(frames.number[-1]), int(frames.time_ns[-1])
             buffer, segments = self.decoder.decode(batch)
             for admitted in self._screen.admit(buffer, self.vantage.once(segments, frames)):
                 for history in self._tracker.track(*admitted):
                     self._scoreboard.add(history)
-            self._recover()
+            self._searches.run(self.flows, int(frames.captured_bytes.sum()), self._last_ns)
             gathered = self._scoreboard.new_rows + len(self._log)
-            least = (
-                0
-                if self._pace is Pace.PROMPT
-                else EXCERPT_ROWS + _ROWS_A_FLOW * len(self.flows.streams)
-            )
+            least = 0 if is_prompt else EXCERPT_ROWS + _ROWS_A_FLOW * len(self.flows.streams)
             due = gathered >= max(least, self._scoreboard.open_rows // 2)
             if due or len(self.flows.ended) >= _EXCERPT_ENDINGS:
                 yield from self._excerpt(self._enforce_limits())
@@ -114,6 +108,9 @@ class Dissector:
             self.flows.end(connection)
         yield from self._excerpt(self._pace)
 
+    def _waiting(self) -> int:
+        return len(self._searches) + self._tracker.holding
+
     def _note_clock_steps(self, frames: Frames) -> None:
         before_ns = previous(frames.time_ns, self._last_ns)
         for row in np.flatnonzero(before_ns - frames.time_ns > _CLOCK_STEP_NS).tolist():
@@ -121,62 +118,14 @@ class Dissector:
             self.events.add(Kind("clock-step"), at, duration_ns=int(before_ns[row]) - at.time_ns)
             self._clock_steps.append(at.frame)
 
-    def _batches(self) -> Iterator[Batch]:
-        """Python works once a flow and batch, so with thousands of flows the batches must grow."""
-        gathered, size, wanted = [], 0, 0
-        for batch in self.reader:
-            gathered.append(batch)
-            size += len(batch.buffer)
-            frames = sum(len(part.frames) for part in gathered)
-            if 2 * size >= wanted or frames >= EXCERPT_ROWS or self._pace is Pace.PROMPT:
-                most = size * _MAX_BATCH_FRAMES // frames  # short frames cost as much as long ones
-                batch, gathered, size = join_batches(gathered), [], 0
-                yield batch
-                wanted = min(_BYTES_A_FLOW * len(self.flows.streams), _MAX_BATCH_BYTES)
-                self.reader.least_block_bytes = min(wanted + self._spare_bytes(), most)
-        if gathered:
-            yield join_batches(gathered)
-
-    def _spare_bytes(self) -> int:
-        """Bytes that wait are kept anyway, so more can be read at once.
-
-        At the start all streams wait together, and little memory is in use yet.
-        """
-        is_early = self._read_bytes <= limits.FRAMER_BYTES // 2
-        most = _EARLY_SPARE_BYTES if is_early else _SPARE_BYTES
-        return min(_BYTES_A_WAIT * (len(self._stalled) + self._tracker.holding), most)
-
     def _new_framing(self, slot: int, expected: bool) -> ConnectionFramer:
-        return ConnectionFramer(self._log, partial(self._to_search.add, slot), expected)
-
-    def _recover(self) -> None:
-        overdue = set()
-        patience_bytes = min(
-            _PATIENCE_BYTES + _PATIENCE_A_CONNECTION * len(self._stalled), limits.FRAMER_BYTES // 2
-        )
-        for slot, (read_bytes, time_ns) in self._stalled.items():
-            if (
-                self._read_bytes - read_bytes < patience_bytes
-                and self._last_ns - time_ns < _PATIENCE_NS
-            ):
-                break
-            overdue.add(slot)
-        for slot in sorted(self._to_search | overdue):
-            connection = self.flows.connection_at(slot)
-            if connection.framing.recover(hurry=slot in overdue) or slot in overdue:
-                self._stalled.pop(slot, None)
-            else:
-                self._stalled.setdefault(slot, (self._read_bytes, self._last_ns))
-            verdict = connection.framing.is_iscsi
-            if verdict is False or (verdict is None and all(s.closed for s in connection.streams)):
-                self.flows.end(connection, ignore=verdict is False)
-        self._to_search.clear()
+        return ConnectionFramer(self._log, partial(self._searches.request, slot), expected)
 
     def _enforce_limits(self) -> Pace:
-        """Where too much is waiting, stop waiting."""
+        """Stop waiting where too much is waiting, and return the pace for the next excerpt."""
         rows = self._scoreboard.open_rows > limits.UNSETTLED_SEGMENTS
         live = self.flows.live()
-        held = sum(n.framer.window.size for c in live for n in c.framing.synchronisers)
+        held = sum(n.framer.backlog.size for c in live for n in c.framing.synchronisers)
         if not rows and held <= limits.FRAMER_BYTES:
             return self._pace
         for connection in live:
@@ -205,13 +154,10 @@ class Dissector:
         records, counters = [], self._counters.take(list(ends))
         for index, connection in enumerate(ended):
             slots = [stream.slot for stream in connection.streams]
-            self._to_search.discard(slots[0])
-            self._stalled.pop(slots[0], None)
+            self._searches.forget(slots[0])
             pdu_counts = [self.tracer.pdu_counts.pop(slot, PduCounts()) for slot in slots]
-            own_ends, own_counters = (
-                [ends[slot] for slot in slots],
-                counters[2 * index : 2 * index + 2],
-            )
+            own_ends = [ends[slot] for slot in slots]
+            own_counters = counters[2 * index : 2 * index + 2]
             if any(own_ends):
                 records.append(
                     connection_record(connection, own_ends, pdu_counts, own_counters, self.period)

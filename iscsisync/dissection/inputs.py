@@ -13,7 +13,7 @@ from iscsisync.dissection.tracer import Pace
 from iscsisync.framing.log import PduLog
 from iscsisync.tcp.endpoints import Selection
 
-Path = str | os.PathLike[str]
+FileName = str | os.PathLike[str]
 T = TypeVar("T")
 _MAX_MARKER_INTERVAL = 16 << 20
 
@@ -39,12 +39,12 @@ class Input:
     @classmethod
     def of(
         cls,
-        captures: Iterable[Path | Iterable[Path]],
+        captures: Iterable[FileName | Iterable[FileName]],
         host: str | Iterable[str] | None = None,
         port: int | Iterable[int] | None = None,
         connection: str | Iterable[str] | None = None,
     ) -> "Input":
-        groups: list[list[Path]] = [listed(given) for given in captures]
+        groups: list[list[FileName]] = [listed(given) for given in captures]
         paths = [os.fsdecode(path) for group in groups for path in group]
         return cls(paths, Selection.parse(listed(host), listed(port), listed(connection)))
 

@@ -1,10 +1,9 @@
 """What is known of a stream and a connection once their bytes are counted."""
 
 from collections import Counter, defaultdict
-from dataclasses import field
+from dataclasses import dataclass, field
 from functools import partial
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.events import EventLog
 from iscsisync.base.trace import StreamSize
 from iscsisync.iscsi.header import INITIATOR
@@ -15,7 +14,7 @@ from iscsisync.tcp.positions import direction_of
 from iscsisync.tcp.stream import Syn
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class UrgentCounts:
     at_first_byte: int = 0  # PDUs announced as RFC 1122 has it
     after_first_byte: int = 0  # as BSD and Linux have it
@@ -24,7 +23,7 @@ class UrgentCounts:
     false: int = 0  # pointers into a PDU
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class PduCounts:
     """Sums over a stream's excerpts."""
 
@@ -42,7 +41,7 @@ class PduCounts:
     ends_in_period: bool = False
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class StreamRecord:
     slot: int
     src: Endpoint
@@ -67,7 +66,7 @@ class StreamRecord:
     markers_not_as_agreed: bool
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class ConnectionRecord:
     slot: int
     first_frame: int
@@ -88,7 +87,7 @@ class ConnectionRecord:
         return (stream.src, stream.dst) if stream.sender == INITIATOR else (stream.dst, stream.src)
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Unreported:
     """Connections that were looked at and not reported."""
 

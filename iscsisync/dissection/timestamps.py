@@ -4,7 +4,6 @@ import numpy as np
 
 from iscsisync.base.columns import (
     Array,
-    ascends,
     changes,
     following,
     grown,
@@ -13,14 +12,14 @@ from iscsisync.base.columns import (
     previous,
     running_max,
 )
+from iscsisync.delivery.arrivals import SeenArrivals
+from iscsisync.delivery.feedback import Feedback
+from iscsisync.delivery.scoreboard import Settled
+from iscsisync.delivery.stalls import ACK_TIMER_NS
 from iscsisync.framing.log import Pdus
 from iscsisync.iscsi import header as h
-from iscsisync.tcp.arrivals import SeenArrivals
 from iscsisync.tcp.counters import Counters
-from iscsisync.tcp.feedback import Feedback
 from iscsisync.tcp.positions import peer_of, slot_of
-from iscsisync.tcp.scoreboard import Settled
-from iscsisync.tcp.stalls import ACK_TIMER_NS
 
 _ACK_CLOCK_NS = 100_000
 _PAUSE_NS = 20_000  # beyond the time that a segment takes
@@ -131,7 +130,7 @@ class PduTimer:
     def _add_heard(self, pdus: TimedPdus, feedback: Feedback) -> None:
         """From the receiver's ACKs, for the PDUs that call for an answer."""
         opcode, counters = pdus.opcode, self._counters
-        rows = np.flatnonzero((opcode < h.NOP_IN) | (opcode == h.R2T) | (opcode == h.NOP_IN))
+        rows = np.flatnonzero(~pdus.from_target | (opcode == h.R2T) | (opcode == h.NOP_IN))
         end, ready_ns = pdus.wire_end[rows], pdus.ready_ns[rows]
         slot = slot_of(end)
         short, is_short, reaching, acked = feedback.around(end)
@@ -158,8 +157,6 @@ class PduTimer:
 def _extremes(arrivals: SeenArrivals) -> tuple[Array, Array]:
     """For each row: which of those up to each arrived last; which from it on was seen first."""
     rows, order, seen = np.arange(len(arrivals)), arrivals.order, arrivals.seen_order
-    if ascends(order) and ascends(seen):
-        return rows, rows
     latest = running_max(np.where(order == running_max(order), rows, 0))
     earliest = min_from_here(np.where(seen == min_from_here(seen), rows, len(rows)))
     return latest, earliest

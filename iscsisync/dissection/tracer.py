@@ -16,7 +16,6 @@ from iscsisync.base.columns import (
     ALWAYS,
     NEVER,
     Array,
-    ascends,
     changes,
     distinct,
     lookup,
@@ -27,20 +26,20 @@ from iscsisync.base.columns import (
 from iscsisync.base.events import Moment
 from iscsisync.base.period import Period
 from iscsisync.base.trace import Announcements, Arrivals, PduSpans, Trace
+from iscsisync.delivery.arrivals import SeenArrivals, frame_of
+from iscsisync.delivery.scoreboard import Scoreboard, Settled
+from iscsisync.delivery.stalls import Stalls, Timer
 from iscsisync.dissection.announcements import false_marker_copies, marker_arrivals, true_pointers
 from iscsisync.dissection.records import PduCounts, UrgentCounts
 from iscsisync.dissection.timestamps import PduTimer, TimedPdus, WirePdus
 from iscsisync.framing.connection import ConnectionFramer
-from iscsisync.framing.log import PduLog, Verdict
+from iscsisync.framing.log import DigestCheck, PduLog
 from iscsisync.framing.synchroniser import Synchroniser
 from iscsisync.iscsi.header import BHS_BYTES
 from iscsisync.iscsi.markers import Grid
-from iscsisync.tcp.arrivals import SeenArrivals, frame_of
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.flows import Flows
 from iscsisync.tcp.positions import direction_of, offset_of, position_in, rows_of, slot_of
-from iscsisync.tcp.scoreboard import Scoreboard, Settled
-from iscsisync.tcp.stalls import Stalls, Timer
 
 _TIMER_CODES = {
     Timer.PROBE: "loss-probe",
@@ -150,7 +149,7 @@ class Tracer:
         self._note(code, positions, *_moments_at(positions, arrivals))
 
     def _note_oddities(self, pdus: TimedPdus, stalls: Stalls) -> None:
-        bad = np.flatnonzero(pdus.data_digest == Verdict.BAD)
+        bad = np.flatnonzero(pdus.data_digest == DigestCheck.BAD)
         self._note("bad-data-digest", pdus.start[bad], pdus.frame[bad], pdus.time_ns[bad])
         timed = stalls[stalls.timer != Timer.NONE]
         columns = slot_of(timed.position), timed.timer, timed.frame, timed.start_ns, timed.end_ns
@@ -208,8 +207,8 @@ class Tracer:
         if self._period.is_narrowed:
             pdus = pdus[self._period.holds(pdus.time_ns)]
         slot = slot_of(pdus.start)
-        unchecked = (pdus.header_digest == Verdict.UNCHECKED) | (
-            pdus.data_digest == Verdict.UNCHECKED
+        unchecked = (pdus.header_digest == DigestCheck.UNCHECKED) | (
+            pdus.data_digest == DigestCheck.UNCHECKED
         )
         for one, total in _sums(slot_of(arrivals.start), arrivals.end - arrivals.start):
             pdu_counts[one].present_bytes += total
@@ -267,7 +266,7 @@ def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool
     places = np.concatenate([pdus.wire_start, limit[limit > 0]])
     good = places <= limit[slot_of(places)]
     good &= lookup(pdus.wire_end, np.searchsorted(pdus.wire_start, places) - 1, 0) <= places
-    if quiet and not ascends(arrivals.order):
+    if quiet:
         before = lookup(
             running_max(arrivals.order), np.searchsorted(arrivals.start, places) - 1, ALWAYS
         )

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 from iscsisync.framing.log import PduLog
 from iscsisync.framing.search.chains import FoundBy
-from iscsisync.framing.search.plausible import is_plausible
 from iscsisync.framing.synchroniser import Synchroniser
-from iscsisync.framing.window import Window
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.login import Login
+from iscsisync.iscsi.plausible import is_plausible
 
 _DECISION_BYTES = 4 << 20  # of a connection on an unusual port, before it is judged
 _CONVINCING_PDUS = 3
@@ -38,7 +37,7 @@ class ConnectionFramer:
 
     def release(self) -> None:
         for synchroniser in self.synchronisers:
-            synchroniser.framer.window = Window()
+            synchroniser.framer.replace_backlog([])
             del synchroniser.peer
 
     @property
@@ -61,7 +60,7 @@ class ConnectionFramer:
         return own if own is not None or peer is None else 1 - peer
 
     def recover(self, *, hurry: bool = False, final: bool = False) -> bool:
-        """Let both directions find their way; True if neither is left waiting."""
+        """Let both directions find their way, and return whether neither is left waiting."""
         if (self.is_iscsi is None and self._opens_otherwise()) or self.other_protocol:
             self.is_iscsi = False
             return True
@@ -70,9 +69,9 @@ class ConnectionFramer:
         due = final or (self.is_iscsi is None and self.fed_bytes >= _DECISION_BYTES)
         # The quiet direction has no disk data to be fooled by, so it goes first, as a guide.
         quiet, busy = self.synchronisers
-        if quiet.framer.window.size > busy.framer.window.size:
+        if quiet.framer.backlog.size > busy.framer.backlog.size:
             quiet, busy = busy, quiet
-        guides = not (quiet.framer.pdus or busy.framer.pdus) and busy.has_full_window
+        guides = not (quiet.framer.pdus or busy.framer.pdus) and busy.has_enough_to_search
         quiet.recover(hurry=hurry or due or guides, final=final)
         busy.recover(hurry=hurry or due, final=final)
         if self.is_iscsi is None and (self._convincing() or due):
@@ -81,11 +80,11 @@ class ConnectionFramer:
         return self.is_iscsi is not None and not (quiet.is_lost or busy.is_lost)
 
     def _opens_otherwise(self) -> bool:
-        """A stream's very first bytes are in the capture, and are no header."""
+        """Return whether a stream's very first bytes are in the capture, and are no header."""
         for synchroniser in self.synchronisers:
             framer = synchroniser.framer
             if framer.on_boundary and not framer.pdus:
-                opening = framer.window.read(framer.at, framer.at + h.BHS_BYTES)
+                opening = framer.backlog.read(framer.at, framer.at + h.BHS_BYTES)
                 if not is_plausible(opening):
                     return True
         return False
@@ -97,14 +96,14 @@ class ConnectionFramer:
             other.is_lost
             and (first := one.framer.opening_login())
             and (second := other.framer.opening_login())
-            and first[16:20] == second[16:20]
-            and (first[0] ^ second[0]) & 0x20
+            and h.read(first, "tag") == h.read(second, "tag")
+            and h.opcode_of(first) != h.opcode_of(second)
         ):
             for framer in (one.framer, other.framer):
                 framer.resume(framer.at, FoundBy.START)
 
     def _convincing(self) -> bool:
-        """Another protocol may carry a disk image or a capture, but not as all that it says."""
+        """Return whether this is iSCSI. Others may carry a capture, but not as all they say."""
         framers = [synchroniser.framer for synchroniser in self.synchronisers]
         if all(self.login.seen):
             return True

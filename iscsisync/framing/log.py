@@ -2,26 +2,25 @@
 
 import struct
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import Array, Table
+from iscsisync.base.columns import NEVER, Array, Table
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.payload import Span
 
 
-class Verdict(IntEnum):
-    """Of a digest."""
-
+class DigestCheck(IntEnum):
     NONE = 0
     GOOD = 1
     BAD = 2
     UNCHECKED = 3  # not all of the bytes are in the capture
 
 
+# With less data than this, and some, a PDU's first bytes of data are kept. A disk block has more.
+DETAILED_BELOW = {h.RESPONSE: NEVER, h.REJECT: NEVER, h.ASYNC: NEVER, h.DATA_IN: 512}
 # start, size, notes, header. The notes are four bytes: see `notes`.
 RECORD = struct.Struct("<qII48s")
 _RECORDS = np.dtype([("start", "<i8"), ("size", "<u4"), ("notes", "<u4"), ("raw", "V48")])
@@ -60,7 +59,7 @@ class Pdus(Table):
 
     @property
     def opcode(self) -> Array:
-        return h.opcode_of(self.fields)
+        return h.opcodes_of(self.fields)
 
     @property
     def data_length(self) -> Array:
@@ -68,20 +67,25 @@ class Pdus(Table):
 
     @property
     def body(self) -> Array:
-        """Where the header ends."""
-        words = self.fields["ahs_words"].astype(np.int64) + (self.header_digest > 0)
-        return np.asarray(self.start + h.BHS_BYTES + 4 * words)
+        """Return the position at which each PDU's header, with its AHS and digest, ends."""
+        ahs_bytes = 4 * self.fields["ahs_words"].astype(np.int64)
+        digest_bytes = np.where(self.header_digest == DigestCheck.NONE, 0, h.DIGEST_BYTES)
+        return np.asarray(self.start + h.BHS_BYTES + ahs_bytes + digest_bytes)
+
+    @property
+    def from_target(self) -> Array:
+        return np.asarray(h.sender_of(self.opcode) == h.TARGET)
 
     @property
     def has_status(self) -> Array:
         return h.has_status(self.fields)
 
-    def shows(self, byte_count: int) -> Array:
-        """Whether the capture has that many bytes of the header."""
-        return np.asarray(self.unseen <= h.BHS_BYTES - byte_count)
+    def shows(self, field: str) -> Array:
+        """Return a mask of the PDUs whose header is in the capture up to the end of that field."""
+        return np.asarray(self.unseen <= h.BHS_BYTES - h.end_of(field))
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class PduLog:
     records: bytearray = field(default_factory=bytearray)
     details: dict[int, bytes] = field(default_factory=dict)  # by position
@@ -94,7 +98,7 @@ class PduLog:
         return len(self.records) // RECORD.size
 
     def add_many(self, bounds: Array, note: int, raw: Array) -> None:
-        """Adjacent PDUs that have the same notes."""
+        """Log adjacent PDUs that have the same notes."""
         rows = np.empty(len(raw), _RECORDS)
         rows["start"], rows["size"] = bounds[:-1], np.diff(bounds)
         rows["notes"], rows["raw"] = note, raw

@@ -2,18 +2,18 @@
 
 from collections import deque
 from collections.abc import Callable
-from functools import cache
 from itertools import pairwise
 
+from iscsisync.base.columns import NEVER
 from iscsisync.base.trace import ESCAPED_BYTES
-from iscsisync.framing.framer import ENDLESS, Framer
+from iscsisync.framing.framer import Framer
 from iscsisync.framing.log import PduLog
 from iscsisync.framing.search.chains import Find
 from iscsisync.framing.search.grids import discover_grids
 from iscsisync.framing.search.numbers import own_number, summarise
 from iscsisync.framing.search.resync import (
-    WINDOW_BYTES,
-    WINDOW_RUNS,
+    SEARCH_BYTES,
+    SEARCH_RUNS,
     SearchInput,
     SearchResult,
     resynchronise,
@@ -21,10 +21,11 @@ from iscsisync.framing.search.resync import (
 from iscsisync.framing.search.series import KnownNumbers
 from iscsisync.framing.search.sole_chain import sole_chain
 from iscsisync.framing.search.view import View
-from iscsisync.framing.window import Window
-from iscsisync.iscsi.header import BHS_BYTES, NO_TAG, Digests
+from iscsisync.framing.trust import Trust
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.header import BHS_BYTES, Digests
 from iscsisync.iscsi.login import Login
-from iscsisync.iscsi.markers import Grid, Unmarker, first_marker
+from iscsisync.iscsi.markers import MARKER_BYTES, MAX_INTERVAL_BYTES, Grid, Unmarker, first_marker
 from iscsisync.tcp.payload import Payload, Span
 
 _MARKERS_TO_JUDGE = 3  # slots to wait for, before deciding whether agreed markers are sent
@@ -34,29 +35,6 @@ _MAX_HINTS = 65_536
 class Synchroniser:
     """One direction of a connection, as a `tcp.reassembly.Sink`."""
 
-    __slots__ = (
-        "_aligned",
-        "_awaits_window",
-        "_doubted_faults",
-        "_log",
-        "_login",
-        "_plan",
-        "_planned_until",
-        "_request_search",
-        "_searched_reach",
-        "_urgent",
-        "agreed_grid",
-        "data_digest_known",
-        "escapes",
-        "fed_bytes",
-        "framer",
-        "header_digest_known",
-        "markers_known",
-        "opening",
-        "peer",
-        "undecided",
-        "unmarker",
-    )
     peer: "Synchroniser"
 
     def __init__(self, log: PduLog, login: Login, request_search: Callable[[], None]) -> None:
@@ -73,7 +51,7 @@ class Synchroniser:
         self._plan: list[Find] = []  # the last first
         self._planned_until = self._searched_reach = self._doubted_faults = 0
         self._aligned = True
-        self._awaits_window = False  # until it is full, only a hurry can start a search
+        self._awaits_enough = False  # until there is, only a hurry can start a search
         self._urgent: deque[int] | None = None
 
     @property
@@ -82,7 +60,7 @@ class Synchroniser:
 
     @property
     def origin(self) -> int:
-        """The plain position of the stream's offset 0."""
+        """Return the position of the stream's offset 0, with markers left out."""
         return self.grid.to_plain(self.framer.origin) if self.grid else self.framer.origin
 
     @property
@@ -91,18 +69,18 @@ class Synchroniser:
 
     @property
     def inspected_bytes(self) -> int:
-        """Those among which `escapes` were counted."""
+        """Return the number of bytes among which `escapes` were counted."""
         return self.fed_bytes if self._log.counts_escapes else 0
 
     @property
-    def has_full_window(self) -> bool:
-        window = self.framer.window
-        return window.size >= WINDOW_BYTES or len(window) >= WINDOW_RUNS
+    def has_enough_to_search(self) -> bool:
+        backlog = self.framer.backlog
+        return backlog.size >= SEARCH_BYTES or len(backlog) >= SEARCH_RUNS
 
     @property
     def is_lost(self) -> bool:
-        """Bytes are waiting for a search."""
-        return not self.framer.in_step and self.framer.window.size > 0
+        """Return whether bytes are waiting for a search."""
+        return not self.framer.in_step and self.framer.backlog.size > 0
 
     def begin(self, position: int, is_first_byte: bool) -> None:
         self.framer.begin(position, on_boundary=is_first_byte)
@@ -117,7 +95,7 @@ class Synchroniser:
         if self._log.counts_escapes:
             self.escapes += sum(map(data[:].count, ESCAPED_BYTES))
         framer.feed(position, position + size, data)
-        is_news = not framer.in_step and (not self._awaits_window or self.has_full_window)
+        is_news = not framer.in_step and (not self._awaits_enough or self.has_enough_to_search)
         if is_news or self.undecided:
             self._request_search()
 
@@ -127,29 +105,29 @@ class Synchroniser:
         self._urgent.append(position)
 
     def recover(self, *, hurry: bool, final: bool = False) -> None:
-        """Get back in step if the bytes so far allow. In a hurry, less than a window will do."""
-        framer, self._awaits_window = self.framer, False
-        while framer.window.size:
+        """Get back in step if the bytes so far allow. In a hurry, fewer than usual will do."""
+        framer, self._awaits_enough = self.framer, False
+        while framer.backlog.size:
             if final:
                 framer.follow(wait=False)
-            if framer.in_step or not framer.window.advance(framer.at):
+            if framer.in_step or not framer.backlog.advance(framer.at):
                 return
             if framer.on_boundary and not self._planned_until and self._adopt_login():
                 framer.resume(framer.at, framer.found_by)
             elif framer.at < self._planned_until and not framer.on_boundary:
                 self._follow_plan()
             elif not self._search(hurry, final):
-                self._awaits_window = not hurry and framer.window.size >= BHS_BYTES
+                self._awaits_enough = not hurry and framer.backlog.size >= BHS_BYTES
                 return
 
     def _adopt_login(self) -> bool:
-        """Take the layout from the login. True if that leaves nothing to find out."""
+        """Take the layout from the login, and return whether that leaves nothing to find out."""
         framer = self.framer
         if framer.sender is None or not framer.in_login:
             return False
         header, data = (self._login.digest_bytes(key) for key in ("HeaderDigest", "DataDigest"))
         interval = self._login.marker_interval(framer.sender)
-        framer.digests = Digests(header or 0, data or 0)
+        framer.adopt(framer.trust._replace(digests=Digests(header or 0, data or 0)))
         self.header_digest_known, self.data_digest_known = header is not None, data is not None
         self.markers_known = interval == 0
         if interval:
@@ -161,9 +139,10 @@ class Synchroniser:
         return False
 
     def _trust(self, until: int) -> None:
-        """What is known holds for good; a guess holds as far as a search has tried it."""
-        self.framer.header_trusted_until = ENDLESS if self.header_digest_known else until
-        self.framer.data_trusted_until = ENDLESS if self.data_digest_known else until
+        """Trust what is known for good, and a guess as far as a search has tried it."""
+        headers_until = NEVER if self.header_digest_known else until
+        data_until = NEVER if self.data_digest_known else until
+        self.framer.adopt(Trust(self.framer.trust.digests, headers_until, data_until))
 
     def _follow_plan(self) -> None:
         framer, plan = self.framer, self._plan
@@ -173,14 +152,14 @@ class Synchroniser:
             chain = plan.pop()
             framer.resume(chain.start, chain.found_by)
         else:
-            framer.at = self._planned_until
+            framer.skip_to(self._planned_until)
 
     def _search(self, hurry: bool, final: bool) -> bool:
-        """Plan the next stretch; False if that has to wait for more bytes."""
+        """Plan the next stretch. Return False if that has to wait for more bytes."""
         framer = self.framer
         if not final and not self._worth_searching(hurry):
             return False
-        runs, full = framer.window.runs(framer.at, WINDOW_BYTES, WINDOW_RUNS)
+        runs, full = framer.backlog.runs(framer.at, SEARCH_BYTES, SEARCH_RUNS)
         if not (full or hurry):
             return False
         self._searched_reach = 0 if full else framer.reach
@@ -193,7 +172,7 @@ class Synchroniser:
             until = max(framer.at + 1, min(until, chains[-1].end) if chains else 0)
         self._aligned = bool(answer.chains) or len(runs) > 1
         if chains and not full:  # the PDUs are quicker to read from the joined runs
-            framer.window = Window(runs)
+            framer.replace_backlog(runs)
         if answer.chains or framer.on_boundary:
             self._accept_layout(answer)
         self._plan = chains[::-1]
@@ -213,7 +192,7 @@ class Synchroniser:
 
     def _worth_searching(self, hurry: bool) -> bool:
         framer, grid = self.framer, self.agreed_grid
-        if self.has_full_window:
+        if self.has_enough_to_search:
             return True
         if (
             grid
@@ -241,7 +220,7 @@ class Synchroniser:
             is_all=not full,
             phase=boundary % 4 if aligned else None,
             known=self._known_numbers(),
-            digests=_possible_digests(framer.digests, *known),
+            digests=_possible_digests(framer.trust.digests, *known),
             grids=grids,
             discover=self._discover if may_have_markers else None,
             marked={grid.to_plain(at) + pointer for at, pointer in copies} if grid else set(),
@@ -255,16 +234,18 @@ class Synchroniser:
         return {position for position in urgent if self.framer.at <= position <= end}
 
     def _discover(self, view: View, phases: list[int]) -> list[Grid]:
-        """A quiet direction may show a single marker; the busy one then suggests the interval."""
+        """Return likely grids. Where this direction is quiet, its peer suggests the interval."""
         peer, interval = self.peer, None
         if peer.grid:
             interval = peer.grid.interval_bytes
-        elif peer.framer.window.size > self.framer.window.size:
-            peer_runs, _ = peer.framer.window.runs(peer.framer.at, WINDOW_BYTES // 4, WINDOW_RUNS)
+        elif peer.framer.backlog.size > self.framer.backlog.size:
+            peer_runs, _ = peer.framer.backlog.runs(peer.framer.at, SEARCH_BYTES // 4, SEARCH_RUNS)
             peer_grids = discover_grids(View(peer_runs), peer.framer.at) if peer_runs else []
             interval = peer_grids[0].interval_bytes if peer_grids else None
-        framer = self.framer
-        return discover_grids(view, framer.at + 7 * (framer.pdus > 0), phases, interval)
+        start = self.framer.at
+        if self.framer.pdus:  # no marker can have begun inside the PDUs that are framed
+            start += MARKER_BYTES - 1
+        return discover_grids(view, start, phases, interval)
 
     def _known_numbers(self) -> KnownNumbers:
         recent, peer = self.framer.recent, self.peer.framer.recent
@@ -276,31 +257,24 @@ class Synchroniser:
             own=summarise(recent),
             counting=len(counted) > 1 and all(one != other for one, other in pairwise(counted)),
             peer=summarise(peer),
-            tags={int.from_bytes(one[16:20]) for one in (*recent, *peer) if len(one) >= 20}
-            - {NO_TAG},
+            tags={h.read(header, "tag") for header in (*recent, *peer)} - {None, h.NO_TAG},
         )
 
     def _accept_layout(self, answer: SearchResult) -> None:
         framer = self.framer
-        framer.digests = answer.digests
+        framer.adopt(framer.trust._replace(digests=answer.digests))
         self.header_digest_known |= answer.header_digest_known
         self.data_digest_known |= answer.data_digest_known
         self.markers_known |= bool(answer.grid or self.agreed_grid)
         for chain in answer.chains:
-            self.markers_known |= chain.linked_bytes > 1 << 18
+            self.markers_known |= chain.linked_bytes > MAX_INTERVAL_BYTES + 4
         if answer.chains and answer.chains[0].sender != framer.sender and not framer.on_boundary:
-            framer.sender = None
+            framer.forget_sender()
         if answer.grid:
             self.unmarker = Unmarker(answer.grid)
-            spans = framer.window.spans(framer.at, ENDLESS)
-            framer.window = Window(self.unmarker.strip(*span) for span in spans)
-            framer.at, framer.reach = (
-                answer.grid.to_plain(framer.at),
-                answer.grid.to_plain(framer.reach),
-            )
+            framer.take_markers_out(self.unmarker)
 
 
-@cache
 def _possible_digests(digests: Digests, header_known: bool, data_known: bool) -> list[Digests]:
     headers = (digests.header,) if header_known else (digests.header, 4 - digests.header)
     datas = (digests.data,) if data_known else (digests.data, 4 - digests.data)
@@ -308,7 +282,7 @@ def _possible_digests(digests: Digests, header_known: bool, data_known: bool) ->
 
 
 def _middle(runs: list[Span]) -> int:
-    """The position with half of the bytes before it."""
+    """Return the position that has half of the bytes before it."""
     left, index = sum(len(data) for _, data in runs) // 2, 0
     while left >= len(runs[index][1]):
         left, index = left - len(runs[index][1]), index + 1

@@ -1,12 +1,17 @@
-"""The basic header segment (RFC 7143 section 11), and the layout of a PDU around it."""
+"""The basic header segment (RFC 7143 section 11), and the layout of a PDU around it.
 
-from typing import NamedTuple
+No other package knows where a field lies or what a bit means. They name the fields of `FIELDS`.
+"""
+
+import struct
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from google_crc32c import value as crc32c
 
 from iscsisync.base.columns import Array, layout
-from iscsisync.tcp.positions import serial_difference
+from iscsisync.tcp.positions import Number, serial_difference
 
 BHS_BYTES = 48
 INITIATOR, TARGET = 0, 1  # bit 0x20 of the opcode
@@ -42,9 +47,24 @@ NAMES = {
 LOGINS = (LOGIN_REQUEST, LOGIN_RESPONSE)
 CARRY_DISK_DATA = (COMMAND, DATA_OUT, DATA_IN)
 
-IMMEDIATE = 0x40  # in the first byte
-FINAL, READS, WRITES, HAS_STATUS = 0x80, 0x40, 0x20, 0x01  # in the second
-UNDERFLOW, OVERFLOW = 0x02, 0x04  # likewise, beside a status
+OPCODE_BITS, IMMEDIATE = 0x3F, 0x40  # in the first byte
+
+# These are in the flags.
+FINAL, READS, WRITES, HAS_STATUS = 0x80, 0x40, 0x20, 0x01
+UNDERFLOW, OVERFLOW = 0x02, 0x04  # beside a status
+ATTRIBUTE_BITS, SIMPLE, ORDERED, HEAD_OF_QUEUE = 0x07, 1, 2, 3  # of a command
+FUNCTION_BITS = 0x7F  # of a task management request; of a logout request, its reason
+SNACK_TYPE_BITS, DATA_ACK = 0x0F, 2
+TEXT_CONTINUES, TO_FULL_FEATURE, IN_OPERATIONAL_STAGE = 0x40, 0x83, 0x04  # of a login
+
+# The task management functions, and the responses to them.
+ABORT_TASK, ABORT_TASK_SET, CLEAR_TASK_SET, LUN_RESET, WARM_RESET, COLD_RESET = 1, 2, 4, 5, 6, 7
+TASK_REASSIGN, NEXUS_RESET = 8, 11
+FUNCTION_COMPLETE, NO_SUCH_TASK, FUNCTION_SUCCEEDED = 0, 1, 7
+
+LOGIN_SUCCESS, LOGIN_REDIRECT = 0, 1  # classes of status; any other is a failure
+DIGEST_BYTES = 4
+MAX_DATA_BYTES = 0xFF_FFFF  # where `lengths` is larger, there is an AHS
 NO_TAG = 0xFFFF_FFFF
 
 # Fields of different opcodes overlap; each has its own name.
@@ -57,7 +77,10 @@ FIELDS = layout(
     ahs_words=(4, "u1"),
     lengths=(4, ">u4"),  # the AHS's and the data's: see `data_length`
     lun=(8, ">u8"),
+    session=(8, ">u8"),  # of a login: the ISID and the TSIH
+    tsih=(14, ">u2"),
     tag=(16, ">u4"),
+    cid=(20, ">u2"),
     target_tag=(20, ">u4"),
     transfer_length=(20, ">u4"),
     referenced_tag=(20, ">u4"),
@@ -74,12 +97,19 @@ FIELDS = layout(
     residual=(44, ">u4"),
 )
 
+CDB = slice(32, BHS_BYTES)
+ISID = slice(8, 14)
+_BYTES_OF = {
+    name: slice(offset, offset + kind.itemsize)
+    for name, (kind, offset, *_) in (FIELDS.fields or {}).items()
+}
 # Successive headers' `expected_sn` differ by less than this, whatever their reserved bits hold.
 NEAR_SN = 1 << 24
+_CRC_RESIDUE = 0x48674BC7  # the CRC32C of any bytes that are followed by their own digest
 
 
 class Digests(NamedTuple):
-    """The bytes that each takes up: 4 or 0."""
+    """The bytes that each digest takes up: 4 or 0."""
 
     header: int
     data: int
@@ -88,48 +118,112 @@ class Digests(NamedTuple):
 NO_DIGESTS = Digests(0, 0)
 
 
-def sender_of(opcode: int) -> int:
+def end_of(field: str) -> int:
+    """Return how many bytes of a header must be at hand to read this field."""
+    return int(_BYTES_OF[field].stop)
+
+
+def read(header: bytes, field: str) -> int | None:
+    """Return a field's value, or None if the header is cut short of it."""
+    span = _BYTES_OF[field]
+    return int.from_bytes(header[span]) if len(header) >= span.stop else None
+
+
+def reader(*fields: str) -> Callable[..., tuple[int, ...]]:
+    """Return a quick function that reads these fields, in ascending order, at a buffer's offset."""
+    layout, end = ">", 0
+    for span in map(_BYTES_OF.__getitem__, fields):
+        layout += f"{span.start - end}x" + {1: "B", 4: "I"}[span.stop - span.start]
+        end = span.stop
+    return struct.Struct(layout).unpack_from
+
+
+def build(cdb: bytes = b"", **fields: int) -> bytes:
+    """Return a header with these fields, and zeros elsewhere."""
+    header = bytearray(CDB.start) + cdb.ljust(BHS_BYTES - CDB.start, b"\0")
+    for name, value in fields.items():
+        span = _BYTES_OF[name]
+        header[span] = value.to_bytes(span.stop - span.start)
+    return bytes(header)
+
+
+def opcode_of(header: bytes) -> int:
+    return header[0] & OPCODE_BITS
+
+
+def sender_of(opcode: Number) -> Number:
     return opcode >> 5 & 1
+
+
+def carries_status(opcode: int, flags: int) -> bool:
+    """Return whether such a PDU ends a SCSI command."""
+    return opcode == RESPONSE or (opcode == DATA_IN and flags & HAS_STATUS > 0)
+
+
+def ends_login(flags: Number) -> Any:
+    """Return whether a login PDU with these flags moves on to the full feature phase."""
+    return flags & TO_FULL_FEATURE == TO_FULL_FEATURE
 
 
 def fields_of(raw: Array) -> Array:
     return raw.view(FIELDS) if len(raw) else np.empty(0, FIELDS)
 
 
-def opcode_of(headers: Array) -> Array:
-    return np.asarray(headers["first"] & 0x3F)
+def opcodes_of(headers: Array) -> Array:
+    return np.asarray(headers["first"] & OPCODE_BITS)
+
+
+def opcode_table(*opcodes: int) -> Array:
+    """Return a table that says, for each opcode, whether it is one of these."""
+    return np.array([opcode in opcodes for opcode in range(OPCODE_BITS + 1)])
 
 
 def data_length(headers: Array) -> Array:
-    return np.asarray(headers["lengths"] & 0xFF_FFFF, np.int64)
+    return np.asarray(headers["lengths"] & MAX_DATA_BYTES, np.int64)
 
 
 def has_status(headers: Array) -> Array:
-    """Which of these `FIELDS` records end a SCSI command."""
-    opcode = opcode_of(headers)
+    """Return a mask of those `FIELDS` records that end a SCSI command."""
+    opcode = opcodes_of(headers)
     with_data = (opcode == DATA_IN) & (headers["flags"] & HAS_STATUS > 0)
     return np.asarray((opcode == RESPONSE) | with_data)
 
 
+def padded(data_bytes: Number) -> Number:
+    """Return the room that so many bytes of data take up: a multiple of 4."""
+    room: Number = data_bytes + -data_bytes % 4
+    return room
+
+
+def pdu_bytes(lengths: int, digests: Digests) -> int:
+    """Return the size of a whole PDU whose header has this field `lengths`."""
+    size, data = BHS_BYTES + 4 * (lengths >> 24) + digests.header, lengths & MAX_DATA_BYTES
+    return size + padded(data) + digests.data if data else size
+
+
 def sizes(header: bytes, digests: Digests) -> tuple[int, int, int]:
-    """The bytes of BHS and AHS, of data without its padding, and of the whole PDU."""
-    head, data = BHS_BYTES + 4 * header[4], int.from_bytes(header[5:8])
-    return head, data, head + digests.header + (data + -data % 4 + digests.data if data else 0)
+    """Return the bytes of BHS and AHS, of data without its padding, and of the whole PDU."""
+    lengths = int.from_bytes(header[4:8])
+    return BHS_BYTES + 4 * header[4], lengths & MAX_DATA_BYTES, pdu_bytes(lengths, digests)
+
+
+def digest_of(covered: bytes) -> bytes:
+    return int(crc32c(covered)).to_bytes(DIGEST_BYTES, "little")
 
 
 def digest_matches(covered_and_digest: bytes) -> bool:
-    """The CRC32C of any bytes followed by their own little-endian digest is one constant."""
-    return bool(crc32c(covered_and_digest) == 0x48674BC7)
+    """Return whether some bytes end in the right digest of those before it."""
+    return bool(crc32c(covered_and_digest) == _CRC_RESIDUE)
 
 
 def can_follow(header: bytes, sender: int, expected_sn: int | None) -> bool:
-    """Whether the length chain may go on to these bytes, of which there are at least 8.
+    """Return whether the length chain may go on to these bytes, of which there are at least 8.
 
     Reserved bits play no part. Four zero bytes are data, although they read as a NOP-Out.
     """
-    opcode = header[0] & 0x3F
+    opcode, own_expected_sn = opcode_of(header), read(header, "expected_sn")
     if opcode not in NAMES or sender_of(opcode) != sender or not any(header[:4]):
         return False
-    if expected_sn is None or len(header) < 32:
+    if expected_sn is None or own_expected_sn is None:
         return True
-    return abs(serial_difference(int.from_bytes(header[28:32]), expected_sn)) < NEAR_SN
+    return abs(serial_difference(own_expected_sn, expected_sn)) < NEAR_SN

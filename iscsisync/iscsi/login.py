@@ -11,8 +11,6 @@ from iscsisync.iscsi.header import INITIATOR, TARGET
 # The keys of CHAP and the other authentication methods. Their values are never kept.
 _SECRET = re.compile(r"CHAP|SRP_|KRB_|SPKM|secret|password", re.I)
 _PAIR = re.compile(r"([^=]{1,63})=(?!=+$)(.+)", re.S)
-_CONTINUES = 0x40
-_TO_FULL_FEATURE = 0x83  # T=1, NSG=3
 _MARKER_KEYS = {INITIATOR: ("OFMarker", "OFMarkInt"), TARGET: ("IFMarker", "IFMarkInt")}
 _DEFAULT_MARKER_WORDS = 2048
 _DECLARED_BY_EACH = "MaxRecvDataSegmentLength"
@@ -48,8 +46,9 @@ class Login:
         self._said: tuple[dict[str, str], dict[str, str]] = ({}, {})
         self._turn: tuple[dict[str, int], dict[str, int]] = ({}, {})  # in which each key was said
         self._turns = [0, 1]  # of each side's next PDU
-        self.isid, self.cid = b"", b""
-        self.tsih = b""  # as the target confirms it
+        self.isid = b""
+        self.cid: int | None = None
+        self.tsih: int | None = None  # as the target confirms it
         self.joins = False  # the session, rather than starts it
         self._unended = [b"", b""]  # a pair that goes on in the next PDU
         self._text_bytes = [0, 0]
@@ -61,14 +60,14 @@ class Login:
         """`text` may be cut short; `intact` says that nothing was lost before this PDU."""
         sender = h.sender_of(header[0])
         self.seen[sender] = True
-        self.isid = header[8:14]
+        self.isid, flags = header[h.ISID], h.read(header, "flags") or 0
         if sender == TARGET:
-            self.tsih = header[14:16]
+            self.tsih = h.read(header, "tsih")
         else:
-            self.joins, self.cid = any(header[14:16]), header[20:22]
-        if sender == TARGET and header[1] & _TO_FULL_FEATURE == _TO_FULL_FEATURE:
-            self.succeeded = not any(header[36:37])
-        declared = int.from_bytes(header[5:8])
+            self.joins, self.cid = bool(h.read(header, "tsih")), h.read(header, "cid")
+        if sender == TARGET and h.ends_login(flags):
+            self.succeeded = not h.read(header, "status_class")
+        _, declared, _ = h.sizes(header, h.NO_DIGESTS)
         room = max(0, limits.LOGIN_TEXT_BYTES - self._text_bytes[sender])
         self._text_bytes[sender] += declared
         self.too_long |= declared > room
@@ -76,7 +75,7 @@ class Login:
         complete = len(text) == declared
         self.whole[sender] &= intact and complete
         *pairs, rest = (unended + text).split(b"\0")
-        continues = header[1] & _CONTINUES
+        continues = flags & h.TEXT_CONTINUES
         self._unended[sender] = rest if complete and continues else b""
         for pair in [*pairs, rest] if complete and not continues else pairs:
             if parsed := _parse_pair(pair):

@@ -3,9 +3,10 @@
 Only a byte that overtook an earlier one can be buffered, so only those are looked at.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import (
     ALWAYS,
     NEVER,
@@ -21,7 +22,7 @@ from iscsisync.base.trace import Trace
 from iscsisync.placement.scheme import Scheme, Settings
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Placement:
     buffered_bytes: int
     levels: Array  # the bytes held after each of the receiver's `moments`

@@ -32,12 +32,9 @@ _OUTCOMES = [outcome.word for outcome in Outcome]
 
 
 def command_rows(examined: Examined, chosen: Array) -> list[Row]:
-    """What the capture lacks is None."""
-    commands, waits, excerpt = (
-        examined.tasks.commands[chosen],
-        examined.waits[chosen],
-        examined.excerpt,
-    )
+    """Return a row for each chosen command. What the capture lacks is None."""
+    excerpt = examined.excerpt
+    commands, waits = examined.tasks.commands[chosen], examined.waits[chosen]
     fields, slots, outcomes = commands.fields, commands.slot.tolist(), commands.outcome.tolist()
     ends = {slot: list(map(str, endpoints(excerpt.connection_at(slot)))) for slot in set(slots)}
     answered = (commands.outcome == Outcome.ANSWERED).tolist()
@@ -55,7 +52,7 @@ def command_rows(examined: Examined, chosen: Array) -> list[Row]:
         "lun": list(map(lun_number, fields["lun"].tolist())),
         "operation": commands.operation_names(),
         "lba": [access.lba for access in commands.accesses()],
-        "bytes": _where(commands.unseen <= h.BHS_BYTES - 24, fields["transfer_length"].tolist()),
+        "bytes": _where(commands.shows("transfer_length"), fields["transfer_length"].tolist()),
         "outcome": [_OUTCOMES[outcome] for outcome in outcomes],
         "status": [
             status.name if status else _WITHOUT_STATUS[outcome]
@@ -85,7 +82,7 @@ def _seconds(column_ns: Array) -> list[float]:
 
 
 def largest_part(row: Row) -> str | None:
-    """As in `array 97%`."""
+    """Return what the command waited for most, as in `array 97%`."""
     if not row["total_s"]:
         return None
     part = max(PARTS, key=lambda part: row[f"{part}_s"])

@@ -51,7 +51,7 @@ def table(rows: Sequence[Sequence[Any]], headers: Sequence[str], alignment: str)
     """Return the rows as a table. `alignment` has a letter for each column, l or r."""
     import tabulate  # it takes 25 ms, which JSON and CSV can do without
 
-    tabulate.MIN_PADDING = 0  # type: ignore[attr-defined]
+    tabulate.MIN_PADDING = 0
     sides = [_SIDES[letter] for letter in alignment] if rows else None
     return tabulate.tabulate(rows, headers, "simple", disable_numparse=True, colalign=sides)
 

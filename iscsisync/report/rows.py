@@ -13,14 +13,14 @@ Row = dict[str, Any]
 _ORDERED_FRAMES = 100_000  # a row waits this long for earlier ones that are held up
 
 
-class Part(NamedTuple):
+class RowBatch(NamedTuple):
     rows: list[Row]
     horizon: int  # the earliest frame of the rows that are yet to come
     last_frame: int  # that has been read
 
 
 @dataclass(frozen=True)
-class Layout:
+class Columns:
     fields: Sequence[str]
     # Widths are fixed, because the rows to come are not known when the first are printed.
     line: str
@@ -29,7 +29,7 @@ class Layout:
 
 
 def render(
-    layout: Layout, parts: Iterable[list[Row]], form: str, start_time: Callable[[], float]
+    layout: Columns, parts: Iterable[list[Row]], form: str, start_time: Callable[[], float]
 ) -> Iterator[str]:
     """Nothing is given before the first part, so that unreadable input leaves no stray header."""
     begun = False
@@ -50,17 +50,17 @@ def render(
         yield _opening(layout, form)
 
 
-def _opening(layout: Layout, form: str) -> str:
+def _opening(layout: Columns, form: str) -> str:
     header = layout.line.format(*layout.headers) + "\n"
     return {"table": header, "csv": csv_text([layout.fields]), "json": "[\n", "jsonl": ""}[form]
 
 
-def _line(layout: Layout, row: Row, start_time: float) -> str:
+def _line(layout: Columns, row: Row, start_time: float) -> str:
     cells = ["-" if cell is None else cell for cell in layout.cells(row)]
     return layout.line.format(row["frame"] or "-", f"{row['time'] - start_time:.6f}", *cells) + "\n"
 
 
-def in_order(parts: Iterable[Part]) -> Iterator[list[Row]]:
+def in_order(parts: Iterable[RowBatch]) -> Iterator[list[Row]]:
     held: list[Row] = []
     frame_of = itemgetter("frame")
     for rows, horizon, last_frame in parts:

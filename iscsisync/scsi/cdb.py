@@ -4,11 +4,11 @@ from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
 INQUIRY, READ_CAPACITY_10, COMPARE_AND_WRITE = 0x12, 0x25, 0x89
-VARIABLE_LENGTH = 0x7F
+VARIABLE_LENGTH, SERVICE_ACTION_IN = 0x7F, 0x9E
 READS = (0x08, 0x28, 0xA8, 0x88)
 WRITES = (0x0A, 0x2A, 0xAA, 0x8A, 0x2E, 0xAE, 0x8E, 0x9A, 0x9C)
 TAPE_ONLY = (0x01, 0x05, 0x10, 0x11)
-_READ_CAPACITY_16 = (0x9E, 0x10)
+_READ_CAPACITY_16 = (SERVICE_ACTION_IN, 0x10)
 _WITH_SERVICE_ACTION = (0x48, 0x83, 0x9E, 0x9F)
 _EXTENDED_CDB = 1  # the type of AHS
 
@@ -86,7 +86,7 @@ def cdb_bytes(operation: int) -> int:
 
 
 def whole_cdb(in_header: bytes, ahs: bytes | None) -> bytes | None:
-    """With the part past 16 bytes, which is in an AHS; None if the capture lacks some of it."""
+    """Return the CDB with any part that is in an AHS, or None if the capture lacks some of it."""
     if not in_header or len(in_header) < cdb_bytes(in_header[0]):
         return None
     if in_header[0] != VARIABLE_LENGTH or in_header[7] <= 8:
@@ -130,7 +130,7 @@ def access_of(cdb: bytes, device: int, transfer_bytes: int, *, sends_data: bool)
 
 
 def _may_be_for_tape(cdb: bytes, transfer_bytes: int) -> bool:
-    """A tape's READ(6) and WRITE(6) hold only a length, and 0x34 is its READ POSITION."""
+    """Return whether it fits a tape: READ(6) or WRITE(6) with a length, or READ POSITION."""
     if cdb[0] in (0x08, 0x0A):
         return int.from_bytes(cdb[2:5]) == transfer_bytes
     return cdb[0] == 0x34 and transfer_bytes > 0
@@ -164,6 +164,6 @@ def _ranged(cdb: bytes, effect: Effect) -> Access:
 
 
 def lun_number(field: int) -> int:
-    """The usual number for single-level addressing (SAM-5), else all 64 bits."""
+    """Return the usual number for single-level addressing (SAM-5), or else all 64 bits."""
     single_level = field & 0xFFFF_FFFF_FFFF == 0 and field >> 62 < 2
     return field >> 48 & 0x3FFF if single_level else field

@@ -1,11 +1,11 @@
 """SCSI commands that are over, as columns."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import Array, Table, changes, is_among
+from iscsisync.base.columns import Array, Table, changes
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import Access, Device, Effect, access_of, whole_cdb
@@ -64,20 +64,25 @@ class Commands(Table):
 
     @property
     def operation(self) -> Array:
-        """The CDB's first byte, or -1 where the capture lacks it."""
-        return np.where(self.unseen < 16, self.fields["cdb_operation"].astype(np.int16), -1)
+        """Return each CDB's first byte, or -1 where the capture lacks it."""
+        return np.where(
+            self.shows("cdb_operation"), self.fields["cdb_operation"].astype(np.int16), -1
+        )
 
     @property
     def total_ns(self) -> Array:
         return np.asarray((self.end_ns - self.first_ns).clip(min=0))
 
+    def shows(self, field: str) -> Array:
+        return np.asarray(self.unseen <= h.BHS_BYTES - h.end_of(field))
+
     def cdbs(self) -> list[bytes | None]:
-        """None where the capture lacks part of it."""
+        """Return each command's CDB, or None where the capture lacks part of it."""
         rows = zip(self.raw.tolist(), self.unseen.tolist(), self.ahs.tolist(), strict=True)
-        return [whole_cdb(raw[32 : max(32, 48 - unseen)], ahs) for raw, unseen, ahs in rows]
+        return [whole_cdb(raw[: h.BHS_BYTES - unseen][h.CDB], ahs) for raw, unseen, ahs in rows]
 
     def accesses(self) -> list[Access]:
-        """A command whose CDB is cut short may change anything, unless it reads."""
+        """Return what each command does. With its CDB cut short, any but a read may change all."""
         fields = self.fields
         columns = self.device.tolist(), fields["transfer_length"].tolist(), fields["flags"].tolist()
         return [
@@ -99,7 +104,7 @@ class Commands(Table):
 
 
 def statuses_of(fields: Array, details: Array, wanted: Array) -> list[Status | None]:
-    is_response = h.opcode_of(fields) == h.RESPONSE
+    is_response = h.opcodes_of(fields) == h.RESPONSE
     columns = fields["status"], is_response & (fields["response"] > 0), is_response, details, wanted
     return [
         _status(code, target_failed, detail if has_sense else None) if there else None
@@ -114,7 +119,7 @@ def _status(code: int, target_failed: bool, sense_data: bytes | None) -> Status:
     return Status(code, target_failed, Sense.parse(sense_data))
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Tasks:
     """Commands that are over, and their PDUs: `pdus[rows[i]]` belongs to `commands[owner[i]]`."""
 
@@ -137,18 +142,16 @@ def commands_of(
     first, has_status = np.flatnonzero(changes(owner)), status >= 0
     answered = outcome == Outcome.ANSWERED
     # A mirror may record the initiator's last data after the status.
-    counts = (pdus.opcode[rows] >= h.NOP_IN) | ~answered[owner]
+    counts = pdus.from_target[rows] | ~answered[owner]
     frame, time_ns = pdus.frame[command], pdus.last_ns[command]
-    last_ns = np.maximum.reduceat(pdus.ready_ns[rows] * counts, first)
-    last_frame = np.maximum.reduceat(pdus.last_frame[rows] * counts, first)
+    last_ns = np.maximum.reduceat(np.where(counts, pdus.ready_ns[rows], 0), first)
+    last_frame = np.maximum.reduceat(np.where(counts, pdus.last_frame[rows], 0), first)
     given_up = matches.until_frame > 0
     end_frame = np.maximum(np.where(given_up, matches.until_frame, last_frame), frame)
 
     latency_ns = pdus.ready_ns[status] - time_ns
-    steady = np.searchsorted(clock_steps, frame, "right") == np.searchsorted(
-        clock_steps, end_frame, "right"
-    )
-    failed = is_among(outcome, _FAILURES)
+    steps_before, steps_by_end = np.searchsorted(clock_steps, (frame, end_frame), "right")
+    failed = np.isin(outcome, _FAILURES)
     exact = np.where(answered, pdus.whole[status] & (latency_ns >= 0), failed)
     commands = Commands(
         slot=slot_of(pdus.start[command]),
@@ -166,7 +169,7 @@ def commands_of(
         outstanding_until=np.minimum(end_frame, np.maximum(frame, matches.reused_frame - 1)),
         over_frame=matches.over_frame,
         over_ns=matches.over_ns,
-        exact=exact & steady,
+        exact=exact & (steps_before == steps_by_end),
         has_status=has_status,
         status_raw=pdus.raw[status],
         sense=pdus.detail[status],

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iscsisync.base.columns import Array, groups, is_among
+from iscsisync.base.columns import Array, groups
 from iscsisync.iscsi import header as h
 from iscsisync.scsi import cdb
 from iscsisync.scsi.cdb import Device
@@ -11,7 +11,7 @@ from iscsisync.scsi.outcomes import Outcome
 from iscsisync.scsi.sessions import Link, endpoints
 from iscsisync.tcp.positions import connection_of
 
-_TELLING = (cdb.INQUIRY, cdb.READ_CAPACITY_10, 0x9E, *cdb.TAPE_ONLY)
+_TELLING = (cdb.INQUIRY, cdb.READ_CAPACITY_10, cdb.SERVICE_ACTION_IN, *cdb.TAPE_ONLY)
 
 
 class Devices:
@@ -20,7 +20,7 @@ class Devices:
         self._guessed: dict[object, Device] = {}  # by the commands that it has served
 
     def types(self, tasks: Tasks, connections: list[Link]) -> Array:
-        """For each of the commands, after learning from them all."""
+        """Return the type of each command's device, after learning from all the commands."""
         commands = tasks.commands
         first, index = groups(commands.slot, commands.fields["lun"])
         pairs = zip(
@@ -29,7 +29,7 @@ class Devices:
         units = [_unit(connections[connection_of(slot)], lun) for slot, lun in pairs]
 
         served = (commands.outcome == Outcome.ANSWERED) & ~commands.failed
-        rows = np.flatnonzero(served & is_among(commands.operation, _TELLING))
+        rows = np.flatnonzero(served & np.isin(commands.operation, _TELLING))
         rows = rows[np.argsort(commands.frame[rows], kind="stable")]
         for row, unit, whole in zip(
             rows.tolist(), index[rows].tolist(), commands[rows].cdbs(), strict=True
@@ -48,13 +48,13 @@ class Devices:
             return
         for member in tasks.members_of(row).tolist():
             data, fields = tasks.pdus.detail[member], tasks.pdus.fields[member]
-            is_first = fields["first"] & 0x3F == h.DATA_IN and fields["buffer_offset"] == 0
+            is_first = h.opcodes_of(fields) == h.DATA_IN and fields["buffer_offset"] == 0
             if is_first and data and data[0] < Device.OTHER:  # else there is no such unit
                 self._declared[unit] = Device.of(data[0])
 
 
 def _unit(connection: Link, lun: int) -> object:
-    """It stays the same over a new login. With none, one portal may serve many targets."""
+    """Return a key for a logical unit that lasts over a new login, if there is a login."""
     login = connection.framing.login
     if name := login.said("TargetName"):
         return login.said("InitiatorName"), name, cdb.lun_number(lun)

@@ -8,32 +8,28 @@ none.
 """
 
 from collections import defaultdict, deque
+from dataclasses import dataclass
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import lun_number
 from iscsisync.scsi.gaps import Gap, Gaps
 from iscsisync.scsi.sessions import Link, same_hosts, same_session
-from iscsisync.scsi.task import Input, Pdu, State, Task, is_after
+from iscsisync.scsi.task import Pdu, State, Task, Trigger, is_after
 from iscsisync.tcp.positions import peer_of
 
-ABORT_TASK, ABORT_TASK_SET, CLEAR_TASK_SET, LUN_RESET, WARM_RESET, COLD_RESET = 1, 2, 4, 5, 6, 7
-TASK_REASSIGN, NEXUS_RESET = 8, 11
-FUNCTION_COMPLETE, NO_SUCH_TASK = 0, 1
-_OF_A_LUN = (ABORT_TASK_SET, CLEAR_TASK_SET, LUN_RESET)
-_OF_ALL_LUNS = (WARM_RESET, COLD_RESET, NEXUS_RESET)
-ABORTING_FUNCTIONS = (ABORT_TASK, *_OF_A_LUN, *_OF_ALL_LUNS)
-_CDB = slice(32, 48)
+_OF_A_LUN = (h.ABORT_TASK_SET, h.CLEAR_TASK_SET, h.LUN_RESET)
+_OF_ALL_LUNS = (h.WARM_RESET, h.COLD_RESET, h.NEXUS_RESET)
+ABORTING_FUNCTIONS = (h.ABORT_TASK, *_OF_A_LUN, *_OF_ALL_LUNS)
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class _Request:
     pdu: Pdu
     tasks: list[Task]  # those that it covers
 
 
 class Follower:
-    """Afterwards `tasks` has them all, and `orphans` the PDUs that belong to none."""
+    """Follows the PDUs. Afterwards `tasks` has the tasks, and `orphans` the PDUs of none."""
 
     def __init__(
         self,
@@ -42,11 +38,11 @@ class Follower:
         connections: list[Link],
         ignoring_cmd_sn: set[int],
     ) -> None:
-        """The last has the connections whose target is known not to keep ExpCmdSN, and may grow."""
+        """`ignoring_cmd_sn` has the connections whose target keeps no ExpCmdSN, and may grow."""
         self._gaps, self._connections, self._ignoring = gaps, connections, ignoring_cmd_sn
         # These are by connection, and then by tag.
         self._latest: defaultdict[int, dict[int, Task]] = defaultdict(dict)
-        self._queues: defaultdict[tuple[int, int], deque[Task]] = defaultdict(deque)
+        self._queues: defaultdict[tuple[int, int], list[Task]] = defaultdict(list)
         self._requests: defaultdict[tuple[int, int], deque[_Request]] = defaultdict(deque)
         self.tasks: list[Task] = []
         self.orphans: list[Pdu] = []
@@ -73,7 +69,7 @@ class Follower:
         earlier = self._latest[pdu.connection].get(pdu.tag)
         if earlier and _is_retry(earlier.command, pdu):
             earlier.sent.append(pdu)
-            return earlier.take(Input.RETRY, pdu)
+            return earlier.take(Trigger.RETRY, pdu)
         if earlier:
             earlier.given_up = earlier.given_up or pdu
         self.tasks.append(Task(pdu, allegiance=pdu.slot))
@@ -96,20 +92,20 @@ class Follower:
         tasks = self._covered_by(pdu)
         for task in tasks:
             task.related.append(pdu)
-            if pdu.function == ABORT_TASK:
+            if pdu.function == h.ABORT_TASK:
                 task.abort_asked = pdu
-            elif pdu.function == TASK_REASSIGN:
+            elif pdu.function == h.TASK_REASSIGN:
                 task.resends_asked = True
                 self._claim(pdu.connection, task)
         self._requests[pdu.connection, pdu.tag].append(_Request(pdu, tasks))
 
     def _covered_by(self, request: Pdu) -> list[Task]:
-        """Section 11.5.1: a function acts on the session's commands with a lower CmdSN."""
+        """Return the tasks that a function acts on: the session's with a lower CmdSN (11.5.1)."""
         # A target that agrees to a reassignment proves that the session is the same.
-        related = same_hosts if request.function == TASK_REASSIGN else same_session
+        related = same_hosts if request.function == h.TASK_REASSIGN else same_session
         own, links = request.connection, self._connections
         session = [one for one in self._latest if one == own or related(links[one], links[own])]
-        if request.function in (ABORT_TASK, TASK_REASSIGN):
+        if request.function in (h.ABORT_TASK, h.TASK_REASSIGN):
             named = (self._latest[one].get(request.referenced_tag) for one in session)
             return sorted(filter(None, named), key=lambda task: task.command.frame)[-1:]
         return [
@@ -137,14 +133,14 @@ class Follower:
         else:
             task.received.append(pdu)
             if pdu.has_status:
-                task.take(Input.STATUS, pdu)
+                task.take(Trigger.STATUS, pdu)
 
     def _owner(self, pdu: Pdu) -> Task | None:
         queue = self._queues.get((pdu.connection, pdu.tag))
         if not queue:
             return None
         while len(queue) > 1 and self._had_reached(queue[1].command, pdu):
-            queue.popleft()
+            del queue[0]
         command = queue[0].command
         if self._had_reached(command, pdu):
             return queue[0]
@@ -159,7 +155,7 @@ class Follower:
         return None
 
     def _had_reached(self, command: Pdu, pdu: Pdu) -> bool:
-        """Whether the target had the command when it sent the PDU."""
+        """Return whether the target had the command when it sent the PDU."""
         numbered = command.is_numbered and pdu.is_numbered
         if numbered and not command.is_immediate and pdu.connection not in self._ignoring:
             return is_after(pdu.expected_sn, command.own_sn)
@@ -167,16 +163,17 @@ class Follower:
         return command.frame < pdu.frame and not heard
 
     def _reject(self, pdu: Pdu) -> None:
-        """A rejected Data-Out ends nothing: the target asks again, or sends a status."""
+        """End a rejected command. After a rejected Data-Out the target asks again, or answers."""
         quoted = pdu.detail or b""
-        if len(quoted) < 28 or quoted[0] & 0x3F != h.COMMAND:
+        tag, cmd_sn = h.read(quoted, "tag"), h.read(quoted, "own_sn")
+        if tag is None or cmd_sn is None or h.opcode_of(quoted) != h.COMMAND:
             return
-        for task in self._queues.get((pdu.connection, int.from_bytes(quoted[16:20])), ()):
-            if task.state is State.OPEN and task.command.raw[24:28] == quoted[24:28]:
+        for task in self._queues.get((pdu.connection, tag), ()):
+            if task.state is State.OPEN and task.command.own_sn == cmd_sn:
                 task.related.append(pdu)
                 rejects = sum(one.opcode == h.REJECT for one in task.related)
                 if rejects > sum(one.opcode == h.COMMAND for one in task.sent):
-                    task.take(Input.REJECT, pdu)
+                    task.take(Trigger.REJECT, pdu)
                 return
 
     def _task_response(self, pdu: Pdu) -> None:
@@ -188,18 +185,18 @@ class Follower:
         for task in request.tasks:
             task.related.append(pdu)
             task.abort_asked = None
-            if pdu.response == FUNCTION_COMPLETE and function == TASK_REASSIGN:
+            if pdu.response == h.FUNCTION_COMPLETE and function == h.TASK_REASSIGN:
                 task.allegiance = request.pdu.slot
-                task.take(Input.REASSIGN, pdu)
-            elif pdu.response == FUNCTION_COMPLETE:
-                task.take(Input.ABORT, pdu)
-            elif pdu.response == NO_SUCH_TASK:
+                task.take(Trigger.REASSIGN, pdu)
+            elif pdu.response == h.FUNCTION_COMPLETE:
+                task.take(Trigger.ABORT, pdu)
+            elif pdu.response == h.NO_SUCH_TASK:
                 task.given_up = task.given_up or pdu
 
     # What the capture lacks
 
     def _is_doubtful(self, task: Task, pdu: Pdu) -> bool:
-        """Its status may lie in a gap, and a later command with its tag in another."""
+        """Return whether the task's status may lie in a gap, and a namesake of it in another."""
         if pdu.slot not in self._gaps.by_slot or not self._gaps.reuses_tags(task.command.slot):
             return False
         ended_in = next(iter(gaps_with_its_status(task, self._gaps, pdu.slot)), None)
@@ -220,7 +217,7 @@ class Follower:
         )
 
     def _disown_doubtful_data(self, task: Task) -> None:
-        """Data-Outs after a gap may be those of a later command with its tag."""
+        """Make orphans of Data-Outs after a gap that may hide a later command with the tag."""
         slot = task.command.slot
         if not task.sent or slot not in self._gaps.by_slot or not self._gaps.reuses_tags(slot):
             return
@@ -244,7 +241,7 @@ class Follower:
 
 
 def gaps_with_its_status(task: Task, gaps: Gaps, slot: int) -> list[Gap]:
-    """Those of the target's stream in `slot` that may hold it."""
+    """Return the gaps of the target's stream in `slot` that may hold the task's status."""
     last = task.received[-1].start if task.received and task.received[-1].slot == slot else 0
     return [
         gap for gap in gaps_in_its_time(task, gaps, slot) if gap.hidden != 0 and gap.position > last
@@ -252,7 +249,7 @@ def gaps_with_its_status(task: Task, gaps: Gaps, slot: int) -> list[Gap]:
 
 
 def gaps_in_its_time(task: Task, gaps: Gaps, slot: int) -> list[Gap]:
-    """Those of the target's stream in `slot` that end after the target had the command."""
+    """Return the gaps of the target's stream in `slot` that end after it had the command."""
     command = task.command
     by_number = command.is_numbered and not command.is_immediate
     return [
@@ -267,5 +264,9 @@ def gaps_in_its_time(task: Task, gaps: Gaps, slot: int) -> list[Gap]:
 
 
 def _is_retry(first: Pdu, again: Pdu) -> bool:
-    same = (first.own_sn, first.lun, first.raw[_CDB]) == (again.own_sn, again.lun, again.raw[_CDB])
+    same = (first.own_sn, first.lun, first.raw[h.CDB]) == (
+        again.own_sn,
+        again.lun,
+        again.raw[h.CDB],
+    )
     return same and again.is_numbered and not again.is_immediate

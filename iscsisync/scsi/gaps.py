@@ -2,11 +2,11 @@
 
 from bisect import bisect_right
 from collections import defaultdict
+from dataclasses import dataclass
 from operator import attrgetter
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import (
     Array,
     changes,
@@ -20,22 +20,18 @@ from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.positions import serial_difference, slot_of
 
-_TAKE_A_NUMBER = np.isin(
-    np.arange(64),
-    (
-        *(h.NOP_OUT, h.COMMAND, h.TASK_REQUEST, h.TEXT_REQUEST, h.LOGOUT_REQUEST),
-        *(h.RESPONSE, h.TASK_RESPONSE, h.LOGIN_RESPONSE, h.TEXT_RESPONSE, h.LOGOUT_RESPONSE),
-        *(h.ASYNC, h.REJECT),
-    ),
+_TAKE_A_NUMBER = h.opcode_table(
+    *(h.NOP_OUT, h.COMMAND, h.TASK_REQUEST, h.TEXT_REQUEST, h.LOGOUT_REQUEST, h.ASYNC, h.REJECT),
+    *(h.RESPONSE, h.TASK_RESPONSE, h.LOGIN_RESPONSE, h.TEXT_RESPONSE, h.LOGOUT_RESPONSE),
 )
 _COUNTING_TAGS = 16  # so many in a row that rise show an initiator that never uses one twice
 _SKEW_FRAMES = 4096
 _position = attrgetter("position")
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Gap:
-    """Numbers are None where the capture does not show them."""
+    """One such stretch. Its numbers are None where the capture does not show them."""
 
     position: int  # of its end
     frame: int
@@ -48,7 +44,7 @@ class Gap:
 
     @property
     def hidden(self) -> int | None:
-        """How many commands or statuses it holds."""
+        """Return how many commands or statuses it holds, if that is known."""
         if self.first_sn is None or self.next_sn is None:
             return None
         return max(0, serial_difference(self.next_sn, self.first_sn))
@@ -65,7 +61,7 @@ class Gaps:
         return self._due_sn, self._expected_sn, self._last_tag, self._end, self._rising_tags
 
     def add(self, pdus: TimedPdus, slots: int) -> list[Gap]:
-        """Gives the new ones."""
+        """Take note of some PDUs, and return the gaps before them."""
         self._due_sn, self._expected_sn, self._last_tag, self._end, self._rising_tags = (
             grown(column, slots) for column in self._columns()
         )
@@ -73,19 +69,16 @@ class Gaps:
         ping_answer = (opcode == h.NOP_IN) & (fields["tag"] != h.NO_TAG)
         takes = _TAKE_A_NUMBER[opcode] & (fields["first"] & h.IMMEDIATE == 0)
         takes |= pdus.has_status | ping_answer
-        numbered = np.flatnonzero((takes | (opcode == h.LOGIN_REQUEST)) & pdus.shows(28))
+        numbered = np.flatnonzero((takes | (opcode == h.LOGIN_REQUEST)) & pdus.shows("own_sn"))
         due_sn = fields["own_sn"][numbered].astype(np.int64) + takes[numbered]
         # A header that is cut short of its tag is as good as hidden.
-        after_gap = (pdus.found_by > FoundBy.START) | ~pdus.shows(20)
-        new = (
-            self._gaps(pdus, np.flatnonzero(after_gap), numbered, due_sn) if after_gap.any() else []
-        )
+        after_gap = (pdus.found_by > FoundBy.START) | ~pdus.shows("tag")
+        expected = np.where(pdus.shows("expected_sn"), fields["expected_sn"].astype(np.int64), -1)
+        new = self._gaps(pdus, np.flatnonzero(after_gap), numbered, due_sn, expected)
 
         last = np.flatnonzero(following(changes(slot), True))
         self._end[slot[last]] = pdus.end[last]
-        self._expected_sn[slot[last]] = (fields["expected_sn"][last] + np.int64(1)) * pdus.shows(
-            32
-        )[last]
+        self._expected_sn[slot[last]] = expected[last] + 1
         last = following(changes(slot[numbered]), True)
         self._due_sn[slot[numbered[last]]] = due_sn[last] + 1
         commands = np.flatnonzero(opcode == h.COMMAND)
@@ -93,14 +86,14 @@ class Gaps:
         return new
 
     def due_sn(self, slot: Array | int) -> Array:
-        """The next CmdSN or StatSN of each stream, or -1."""
+        """Return the next CmdSN or StatSN of each stream, or -1."""
         return np.asarray(self._due_sn[slot] - 1)
 
     def expected_sn(self, slot: int) -> int | None:
         return _known(int(self._expected_sn[slot]) - 1)
 
     def reuses_tags(self, slot: Array | int) -> Array:
-        """Unless it is plain that an initiator does not."""
+        """Return True for each initiator's stream, unless it plainly never uses a tag twice."""
         return np.asarray(self._rising_tags[slot] < _COUNTING_TAGS)
 
     def after(self, slot: int, position: int) -> list[Gap]:
@@ -108,7 +101,7 @@ class Gaps:
         return gaps[bisect_right(gaps, position, key=_position) :]
 
     def forget(self, open_since: Array, ended_slots: list[int]) -> None:
-        """`open_since` is by slot: no command that is still open is older than that frame."""
+        """Drop the gaps that are older than `open_since`, the oldest open frame of each slot."""
         for slot in ended_slots:
             self.by_slot.pop(slot, None)
         for slot, gaps in list(self.by_slot.items()):
@@ -119,7 +112,9 @@ class Gaps:
         for column in self._columns():
             column[ended_slots] = 0
 
-    def _gaps(self, pdus: TimedPdus, rows: Array, numbered: Array, due_sn: Array) -> list[Gap]:
+    def _gaps(
+        self, pdus: TimedPdus, rows: Array, numbered: Array, due_sn: Array, expected: Array
+    ) -> list[Gap]:
         slots, fields = slot_of(pdus.start), pdus.fields
         slot, numbered_slot = slots[rows], slots[numbered]
         later = np.searchsorted(numbered, rows)
@@ -130,11 +125,10 @@ class Gaps:
         )
         own_sn = fields["own_sn"][numbered].astype(np.int64)
         next_sn = np.where(lookup(numbered_slot, later, -1) == slot, lookup(own_sn, later, 0), -1)
-        expected = np.where(pdus.shows(32), fields["expected_sn"].astype(np.int64), -1)
         follows = lookup(slots, rows - 1, -1) == slot
         before = np.where(follows, expected[rows - 1], self._expected_sn[slot] - 1)
         began = np.where(follows, pdus.end[rows - 1], self._end[slot])
-        size = (pdus.start[rows] - began) * (began > 0)
+        size = np.where(began > 0, pdus.start[rows] - began, 0)
 
         places = pdus.start[rows], pdus.frame[rows], pdus.time_ns[rows], size
         numbers = first_sn, next_sn, before, expected[rows]

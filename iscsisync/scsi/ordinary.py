@@ -4,44 +4,42 @@ It takes a command only where the follower would certainly say the same, and a t
 that.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import NEVER, Array, changes, following, is_among, lookup, running_max
+from iscsisync.base.columns import NEVER, Array, changes, following, latest_row, lookup, running_max
 from iscsisync.dissection.timestamps import TimedPdus
-from iscsisync.framing.log import Verdict
+from iscsisync.framing.log import DigestCheck
 from iscsisync.iscsi import header as h
+from iscsisync.scsi.commands import Matches
 from iscsisync.scsi.gaps import Gaps
+from iscsisync.scsi.outcomes import Outcome
 from iscsisync.tcp.positions import connection_of, peer_of, position_in, serial_difference, slot_of
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Ordinary:
-    """All are rows of the PDUs."""
+    """The commands that the shortcut took, and the PDUs that it left. All are rows of the PDUs."""
 
-    commands: Array
-    statuses: Array
+    matches: Matches
     members: Array  # by command, the command first
-    sizes: Array  # how many each has
-    reused_frame: Array  # as in `Matches`
-    others: Array  # what is left for the follower
-    may_be_over: Array  # a mask of those: the follower may have something to say about them now
+    others: Array
 
 
-def task_keys(pdus: TimedPdus, rows: Array) -> Array:
-    """The connection and the tag in one number, which sorts by both."""
-    return position_in(connection_of(slot_of(pdus.start[rows])), pdus.fields["tag"][rows])
-
-
-def find_ordinary(
+def take_ordinary(
     pdus: TimedPdus, rows: Array, gaps: Gaps, horizon: Array, troubled: Array
 ) -> Ordinary:
-    """The last two are by connection. A troubled one is wholly left to the follower."""
-    key = task_keys(pdus, rows)
+    """Return the commands among some PDUs that got all their data in order, and then GOOD.
+
+    `horizon` and `troubled` are by connection. A troubled one is wholly left to the follower.
+    """
+    key = position_in(connection_of(slot_of(pdus.start[rows])), pdus.fields["tag"][rows])
     order = np.lexsort((pdus.frame[rows], key))
     rows, key = rows[order], key[order]
     fields, start, frame = pdus.fields.take(rows), pdus.start[rows], pdus.frame[rows]
-    opcode, has_status = h.opcode_of(fields), h.has_status(fields)
+    opcode = h.opcodes_of(fields)
+    from_target = h.sender_of(opcode) == h.TARGET
 
     # A group is a command and what follows under its tag; or PDUs whose command is not known.
     leads = changes(key) | (opcode == h.COMMAND)
@@ -54,43 +52,47 @@ def find_ordinary(
     cmd_sn = command["own_sn"].astype(np.int64)
     heard = serial_difference(fields["expected_sn"].astype(np.int64), cmd_sn[group])
     room = np.where(tag_is_reused, serial_difference(following(cmd_sn, 0), cmd_sn), NEVER)
-    from_target = opcode >= h.NOP_IN
-    odd = from_target & ((heard <= 0) | (heard > room[group]) | (start > start[last][group]))
+    odd = from_target & (heard <= 0)
+    odd |= from_target & (heard > room[group])
+    odd |= from_target & (start > start[last][group])
     odd |= ~from_target & (start < start[lead][group])
-    odd |= (pdus.unseen[rows] > 0) | (pdus.data_digest[rows] == Verdict.BAD) | (opcode == h.SNACK)
-    odd[last] |= ~has_status[last]
-    has_status[last] = False
-    odd |= has_status | _leaves_a_hole(fields, opcode, lead, group)
+    odd |= pdus.unseen[rows] > 0
+    odd |= opcode == h.SNACK
+    odd |= pdus.data_digest[rows] == DigestCheck.BAD
+    odd |= h.has_status(fields) != following(leads, True)  # the last has it, and no other
+    odd |= _leaves_a_hole(fields, opcode, lead, group)
 
     connection = slot_of(key[lead])
-    plain = (command["first"] == h.COMMAND) & (status["status"] == 0) & (status["response"] == 0)
-    plain &= ~np.logical_or.reduceat(odd, lead) & (frame[last] < horizon[connection])
+    plain = ~np.logical_or.reduceat(odd, lead)
+    plain &= command["first"] == h.COMMAND
+    plain &= (status["status"] == 0) & (status["response"] == 0)
     plain &= np.add.reduceat(h.data_length(fields), lead) == command["transfer_length"]
+    plain &= frame[last] < horizon[connection]
     plain &= ~troubled[connection]
     if gaps.by_slot:
-        last_sent = np.maximum.reduceat(start * ~from_target, lead)
+        last_sent = np.maximum.reduceat(np.where(from_target, 0, start), lead)
         plain &= _is_clear_of_gaps(gaps, start[lead], last_sent, status["expected_sn"])
     # After one that is not plain, a later command under the tag may be a retry of it.
-    index = np.arange(len(lead))
-    plain &= running_max(np.where(plain, -1, index)) < running_max(index * changes(key[lead]))
+    last_odd = running_max(np.where(plain, -1, np.arange(len(lead))))
+    plain &= last_odd < latest_row(changes(key[lead]))
 
-    reused_frame = np.where(tag_is_reused, following(frame[lead], 0), NEVER)
-    ends_at = np.where(h.has_status(fields) | (opcode[lead] != h.COMMAND)[group], frame, NEVER)
-    ends_at[lead] = np.minimum(ends_at[lead], reused_frame)
-    taken = plain[group]
-    return Ordinary(
-        commands=rows[lead[plain]],
-        statuses=rows[last[plain]],
-        members=rows[taken],
+    statuses, nothing = rows[last[plain]], np.zeros(np.count_nonzero(plain), np.int64)
+    matches = Matches(
+        command=rows[lead[plain]],
+        status=statuses,
         sizes=(last - lead + 1)[plain],
-        reused_frame=reused_frame[plain],
-        others=rows[~taken],
-        may_be_over=(ends_at < horizon[slot_of(key)])[~taken],
+        outcome=nothing + Outcome.ANSWERED,
+        until_frame=nothing,
+        until_ns=nothing,
+        over_frame=pdus.frame[statuses],
+        over_ns=pdus.time_ns[statuses],
+        reused_frame=np.where(tag_is_reused, following(frame[lead], 0), NEVER)[plain],
     )
+    return Ordinary(matches, rows[plain[group]], rows[~plain[group]])
 
 
 def _leaves_a_hole(fields: Array, opcode: Array, lead: Array, group: Array) -> Array:
-    """Data that does not go on from the data before it, or flows the wrong way."""
+    """Return a mask of the data that does not go on from that before it, or flows the wrong way."""
     size = h.data_length(fields)
     before = np.cumsum(size) - size
     elsewhere = fields["buffer_offset"] != before - before[lead][group]
@@ -100,7 +102,7 @@ def _leaves_a_hole(fields: Array, opcode: Array, lead: Array, group: Array) -> A
 
 
 def _is_clear_of_gaps(gaps: Gaps, start: Array, last_sent: Array, heard_sn: Array) -> Array:
-    """No command that the capture lacks can have taken the tag over before the status."""
+    """Return a mask of the commands whose tag no unseen command can have taken in their time."""
     hiding = [gap for own in gaps.by_slot.values() for gap in own if gap.hidden != 0]
     hiding.sort(key=lambda gap: gap.position)
     position = np.array([gap.position for gap in hiding], np.int64)
@@ -111,5 +113,5 @@ def _is_clear_of_gaps(gaps: Gaps, start: Array, last_sent: Array, heard_sn: Arra
     unheard = (first_unseen >= 0) & (
         serial_difference(heard_sn.astype(np.int64), first_unseen) <= 0
     )
-    status_is_sure = ~is_among(peer_of(slot), list(gaps.by_slot)) | unheard
+    status_is_sure = ~np.isin(peer_of(slot), list(gaps.by_slot)) | unheard
     return np.asarray(~gaps.reuses_tags(slot) | status_is_sure & (position > last_sent))

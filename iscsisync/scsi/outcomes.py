@@ -1,16 +1,16 @@
 """Say how a task ended, or that it is too soon to."""
 
+from dataclasses import dataclass
 from enum import IntEnum
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import NEVER
 from iscsisync.base.events import Moment
+from iscsisync.delivery.arrivals import TIMEOUT_NS
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import READS
 from iscsisync.scsi.follower import gaps_in_its_time, gaps_with_its_status
 from iscsisync.scsi.gaps import Gap, Gaps
 from iscsisync.scsi.task import Pdu, State, Task, is_after
-from iscsisync.tcp.arrivals import TIMEOUT_NS
 from iscsisync.tcp.positions import peer_of
 
 # At the capture's end, a command is overdue after this long, or this many times the slowest answer.
@@ -32,14 +32,14 @@ class Outcome(IntEnum):
         return self.name.lower().replace("_", "-")
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Ending:
     outcome: Outcome
     waited_until: Moment | None  # None: until its last PDU
     over_at: Moment = NOT_KNOWN  # from when the target is certain to be done with it
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Circumstances:
     """What is known of the connection that a task belongs to."""
 
@@ -59,7 +59,7 @@ class Circumstances:
 
 
 def ending_of(task: Task, around: Circumstances, gaps: Gaps) -> Ending | None:
-    """None while the capture may yet show more of it."""
+    """Return how a task ended, or None while the capture may yet show more of it."""
     last = task.ended_by or task.given_up
     if around.end is None and not (last and last.frame < around.horizon):
         return None
@@ -95,7 +95,7 @@ def _answered(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> End
 
 
 def _came_whole(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> bool:
-    """Unless the capture shows that the initiator lacked some of the data, or the sense data."""
+    """Return True unless the capture shows that the initiator lacked some data or sense data."""
     good = [pdu for pdu in task.received if not pdu.is_spoiled]
     if status.opcode == h.RESPONSE and not any(pdu.has_status for pdu in good):
         return False
@@ -105,7 +105,8 @@ def _came_whole(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> b
         return False
 
     command = task.command
-    if status.status or status.response or command.raw[32] not in READS or around.ignores_cmd_sn:
+    is_read = h.read(command.raw, "cdb_operation") in READS
+    if status.status or status.response or not is_read or around.ignores_cmd_sn:
         return True
     unseen = [
         gap for gap in gaps_in_its_time(task, gaps, status.slot) if gap.position <= status.start

@@ -1,10 +1,10 @@
 """Which connections share a session, and which a login has replaced (RFC 7143 section 6.3)."""
 
 from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.events import Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.framing.connection import ConnectionFramer
@@ -18,7 +18,7 @@ Link = Connection[ConnectionFramer]
 
 
 def endpoints(connection: Link) -> tuple[Endpoint, Endpoint]:
-    """The initiator's and the target's."""
+    """Return the initiator's end and the target's."""
     stream = connection.streams[0]
     from_target = connection.framing.sender(0) == h.TARGET
     return (stream.dst, stream.src) if from_target else (stream.src, stream.dst)
@@ -31,13 +31,13 @@ def same_hosts(one: Link, other: Link) -> bool:
 
 
 def same_session(one: Link, other: Link) -> bool:
-    """Where one has no login to go by, it is enough that the other joins a session."""
+    """Return whether two share a session. If one has no login, the other must join a session."""
     first, second = one.framing.login, other.framing.login
     differ = first.isid and second.isid and (first.isid, first.tsih) != (second.isid, second.tsih)
     return (first.joins or second.joins) and not differ and same_hosts(one, other)
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class _Entry:
     at: Moment
     login: Login
@@ -46,15 +46,15 @@ class _Entry:
 
 
 class Logins:
-    """Those that succeeded."""
+    """The logins that succeeded."""
 
     def __init__(self) -> None:
         self._by_session: defaultdict[object, list[_Entry]] = defaultdict(list)
 
     def add(self, excerpt: Excerpt) -> None:
         pdus = excerpt.pdus
-        done = (pdus.opcode == h.LOGIN_RESPONSE) & (pdus.fields["flags"] & 0x83 == 0x83)
-        rows = np.flatnonzero(done & (pdus.fields["status_class"] == 0))
+        done = (pdus.opcode == h.LOGIN_RESPONSE) & h.ends_login(pdus.fields["flags"])
+        rows = np.flatnonzero(done & (pdus.fields["status_class"] == h.LOGIN_SUCCESS))
         columns = connection_of(slot_of(pdus.start[rows])), pdus.frame[rows], pdus.time_ns[rows]
         for index, frame, time_ns in zip(*(column.tolist() for column in columns), strict=True):
             connection = excerpt.connections[index]
@@ -65,7 +65,7 @@ class Logins:
             self._by_session[_identity(login)].append(entry)
 
     def replaced_at(self, connection: Link, last: Moment) -> Moment | None:
-        """When a login reinstated its session, or it, after its last PDU. Its tasks end there."""
+        """Return when a login reinstated the connection or its session, which ends its tasks."""
         login = connection.framing.login
         if not login.isid:
             return None
@@ -85,7 +85,7 @@ class Logins:
 
 
 def keeps_tasks(login: Login) -> bool:
-    """Only at error recovery level 2 does a task outlive its connection."""
+    """Return whether a task outlives its connection, as only at error recovery level 2."""
     return login.keys().get("ErrorRecoveryLevel") == "2"
 
 

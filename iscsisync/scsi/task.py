@@ -1,16 +1,15 @@
 """One SCSI task as iSCSI carries it: its states, and the PDUs that move it between them."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, min_from_here
 from iscsisync.base.events import Moment
 from iscsisync.dissection.timestamps import TimedPdus
-from iscsisync.framing.log import Verdict
+from iscsisync.framing.log import DigestCheck
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.positions import connection_of, offset_of, on_clock, serial_difference, slot_of
 
@@ -53,12 +52,20 @@ class Pdu(NamedTuple):
 
     @property
     def function(self) -> int:
-        """Of a task management request; the reason, of a logout request."""
-        return self.flags & 0x7F
+        """Return what a task management request asks for, or a logout request's reason."""
+        return self.flags & h.FUNCTION_BITS
+
+    def read(self, field: str) -> int:
+        """Return one of the header's rarer fields."""
+        return h.read(self.raw, field) or 0
+
+    @property
+    def from_target(self) -> bool:
+        return h.sender_of(self.opcode) == h.TARGET
 
 
 def in_sending_order(pdus: TimedPdus, rows: Array) -> list[Pdu]:
-    """Each stream's in its own order; and between streams, by the frame at which they were due."""
+    """Return the PDUs with each stream's in order, and between streams by when they were due."""
     rows = rows[np.argsort(pdus.start[rows], kind="stable")]
     due = offset_of(min_from_here(on_clock(pdus.start[rows], pdus.frame[rows])))
     return as_records(pdus, rows[np.argsort(due, kind="stable")])
@@ -67,24 +74,21 @@ def in_sending_order(pdus: TimedPdus, rows: Array) -> list[Pdu]:
 def as_records(pdus: TimedPdus, rows: Array) -> list[Pdu]:
     own = pdus[rows]
     fields, slot = own.fields, slot_of(own.start)
-    derived = {
+    columns = {name: fields[name] for name in h.FIELDS.names or ()} | vars(own)
+    columns |= {
+        "opcode": own.opcode,
+        "has_status": own.has_status,
+        "data_length": own.data_length,
         "row": rows,
         "slot": slot,
         "connection": connection_of(slot),
         "is_immediate": fields["first"] & h.IMMEDIATE > 0,
-        "is_numbered": own.shows(32),
+        "is_numbered": own.shows("expected_sn"),
         "is_complete": own.unseen == 0,
-        "is_spoiled": own.data_digest == Verdict.BAD,
+        "is_spoiled": own.data_digest == DigestCheck.BAD,
     }
-    columns = (
-        derived[name]
-        if name in derived
-        else getattr(own, name)
-        if hasattr(own, name)
-        else fields[name]
-        for name in Pdu._fields
-    )
-    return list(map(Pdu._make, zip(*(column.tolist() for column in columns), strict=True)))
+    values = (columns[name].tolist() for name in Pdu._fields)
+    return list(map(Pdu._make, zip(*values, strict=True)))
 
 
 def is_after(later_sn: int, earlier_sn: int) -> bool:
@@ -98,7 +102,7 @@ class State(Enum):
     ABORTED = auto()
 
 
-class Input(Enum):
+class Trigger(Enum):
     RETRY = auto()  # the command again, with its tag and CmdSN (RFC 7143 section 7.2.1)
     STATUS = auto()
     REJECT = auto()  # of every copy of the command (11.17)
@@ -108,17 +112,17 @@ class Input(Enum):
 
 # What is not listed leaves the state as it is.
 _TRANSITIONS = {
-    (State.OPEN, Input.STATUS): State.ANSWERED,
-    (State.OPEN, Input.REJECT): State.REJECTED,
-    (State.OPEN, Input.ABORT): State.ABORTED,
-    (State.REJECTED, Input.RETRY): State.OPEN,
-    (State.REJECTED, Input.STATUS): State.ANSWERED,
-    (State.ABORTED, Input.STATUS): State.ANSWERED,  # it had finished first, on another connection
-    (State.ANSWERED, Input.REASSIGN): State.OPEN,
+    (State.OPEN, Trigger.STATUS): State.ANSWERED,
+    (State.OPEN, Trigger.REJECT): State.REJECTED,
+    (State.OPEN, Trigger.ABORT): State.ABORTED,
+    (State.REJECTED, Trigger.RETRY): State.OPEN,
+    (State.REJECTED, Trigger.STATUS): State.ANSWERED,
+    (State.ABORTED, Trigger.STATUS): State.ANSWERED,  # it had finished first, on another connection
+    (State.ANSWERED, Trigger.REASSIGN): State.OPEN,
 }
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Task:
     command: Pdu
     allegiance: int  # the slot of the initiator's stream on the connection that it belongs to
@@ -131,7 +135,7 @@ class Task:
     given_up: Pdu | None = None  # a PDU which shows that one side has forgotten it
     resends_asked: bool = False
 
-    def take(self, event: Input, pdu: Pdu) -> None:
+    def take(self, event: Trigger, pdu: Pdu) -> None:
         state = _TRANSITIONS.get((self.state, event), self.state)
         if state is not self.state:
             self.state, self.ended_by = state, None if state is State.OPEN else pdu

@@ -9,40 +9,30 @@ from collections import defaultdict
 import numpy as np
 
 from iscsisync.base import limits
-from iscsisync.base.columns import (
-    NEVER,
-    Array,
-    changes,
-    distinct,
-    following,
-    grown,
-    is_among,
-)
+from iscsisync.base.columns import NEVER, Array, changes, distinct, following, grown
 from iscsisync.base.events import Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.dissection.timestamps import TimedPdus
-from iscsisync.framing.log import Verdict
+from iscsisync.framing.log import DigestCheck
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.commands import Matches, Tasks, commands_of
 from iscsisync.scsi.devices import Devices
 from iscsisync.scsi.follower import Follower
 from iscsisync.scsi.gaps import Gaps
-from iscsisync.scsi.in_flight import commands_in_flight, queued_commands
-from iscsisync.scsi.ordinary import Ordinary, find_ordinary, task_keys
+from iscsisync.scsi.ordinary import take_ordinary
 from iscsisync.scsi.outcomes import Circumstances, Ending, Outcome, ending_of
 from iscsisync.scsi.sessions import Logins
 from iscsisync.scsi.task import Task, in_sending_order
-from iscsisync.tcp.positions import connection_of, direction_of, peer_of, slot_of
+from iscsisync.tcp.positions import connection_of, direction_of, peer_of, position_in, slot_of
 
-_TAGGED = np.isin(np.arange(64), (h.COMMAND, h.DATA_OUT, h.SNACK, h.DATA_IN, h.R2T, h.RESPONSE))
-_MANAGING = np.isin(np.arange(64), (h.TASK_REQUEST, h.TASK_RESPONSE, h.REJECT))
+_TAGGED = h.opcode_table(h.COMMAND, h.DATA_OUT, h.SNACK, h.DATA_IN, h.R2T, h.RESPONSE)
+_MANAGING = h.opcode_table(h.TASK_REQUEST, h.TASK_RESPONSE, h.REJECT)
 _BAD_DIGESTS_KEPT = 256
 
 
 class TaskTracker:
-    def __init__(self, *, shortcut: bool = True) -> None:
-        self._shortcut = shortcut
+    def __init__(self) -> None:
         self._open = TimedPdus.empty()
         self._gaps, self._logins, self._devices = Gaps(), Logins(), Devices()
         # By connection:
@@ -52,43 +42,26 @@ class TaskTracker:
         self._ignoring_cmd_sn: set[int] = set()
 
     def follow(self, excerpt: Excerpt) -> Tasks:
+        """Return the commands that this excerpt shows to be over."""
         horizon = np.minimum(excerpt.horizon[0::2], excerpt.horizon[1::2])
         new_gaps = self._gaps.add(excerpt.pdus, len(excerpt.horizon))
         self._take_note(excerpt, len(horizon))
         pdus = TimedPdus.concat([self._open, excerpt.pdus])
-        opcode, has_tag = pdus.opcode, pdus.shows(20)
-
+        opcode, has_tag = pdus.opcode, pdus.shows("tag")
         tagged = np.flatnonzero(_TAGGED[opcode] & has_tag)
-        troubled = self._troubled(excerpt, len(horizon))
-        ordinary = find_ordinary(pdus, tagged, self._gaps, horizon, troubled)
-        self._note_answers(pdus, ordinary.commands, ordinary.statuses)
         managing = np.flatnonzero(_MANAGING[opcode] & has_tag)
-        others = np.concatenate([ordinary.others, managing])
-        connection = connection_of(slot_of(pdus.start[others]))
-        due = self._due(excerpt, connection, np.append(ordinary.may_be_over, managing >= 0))
-        due |= np.any(opcode[managing] == h.TASK_REQUEST)  # it may reach to other connections
 
-        in_flight = commands_in_flight(pdus, others[due & self._shortcut])
-        ended = [connection_of(record.slot) for record in excerpt.ended]
-        has_ended = is_among(connection_of(slot_of(pdus.start[in_flight])), ended)
-        if len(others) <= limits.OPEN_TASK_PDUS:
-            due &= ~is_among(others, in_flight[~has_ended])
-        queued, first = queued_commands(pdus, in_flight[has_ended])
-        rows = others[due & ~is_among(others, queued)]
-        done, kept, orphans = self._follow(excerpt, pdus, rows, horizon, others)
-        is_cut_off = is_among(
-            first, [task.command.row for task, end in done if end.outcome is Outcome.CAPTURE_END]
-        )
-        if not is_cut_off.all():
-            done += self._follow(excerpt, pdus, queued[~is_cut_off], horizon, others)[0]
+        ordinary = take_ordinary(pdus, tagged, self._gaps, horizon, self._troubled(excerpt))
+        self._note_answers(pdus, ordinary.matches.command, ordinary.matches.status)
+        others = np.append(ordinary.others, managing)
+        due = _due(excerpt, pdus, others, horizon)
+        done, kept, orphans = self._follow(excerpt, pdus, others[due], horizon)
         self._open = pdus[distinct(others[~due], kept)]
         np.minimum.at(horizon, connection_of(slot_of(self._open.start)), self._open.frame)
 
-        members = [[pdu.row for pdu in task.members] for task, _ in done]
-        cut_off = _cut_off(queued[is_cut_off], excerpt)
-        matches = Matches.concat([_plain(pdus, ordinary), _matches(done, members), cut_off])
-        rows = np.array([row for own in members for row in own], np.int64)
-        rows = np.concatenate([ordinary.members, rows, cut_off.command])
+        matches = Matches.concat([ordinary.matches, _matches(done)])
+        members = np.array([pdu.row for task, _ in done for pdu in task.members], np.int64)
+        rows = np.append(ordinary.members, members)
         owner = np.repeat(np.arange(len(matches)), matches.sizes)
         commands = commands_of(pdus, matches, rows, owner, excerpt.clock_steps)
         tasks = Tasks(commands, pdus, rows, owner, orphans, new_gaps, horizon)
@@ -107,14 +80,14 @@ class TaskTracker:
         connection = connection_of(slot_of(pdus.start[last]))
         np.maximum.at(self._last_frame, connection, pdus.frame[last])
         np.maximum.at(self._last_ns, connection, pdus.time_ns[last])
-        bad = pdus.start[pdus.data_digest == Verdict.BAD].tolist()
+        bad = pdus.start[pdus.data_digest == DigestCheck.BAD].tolist()
         for position in sorted(bad + excerpt.bad_headers):
             own = self._bad_digests[slot_of(position)]
             own[:] = [*own, position][-_BAD_DIGESTS_KEPT:]
 
-    def _troubled(self, excerpt: Excerpt, connections: int) -> Array:
-        """The connections on which even a whole answer may not have reached the initiator."""
-        troubled = np.full(connections, not self._shortcut)
+    def _troubled(self, excerpt: Excerpt) -> Array:
+        """Return a mask of the connections on which a whole answer may not have been taken."""
+        troubled = np.zeros(len(self._last_frame), bool)
         troubled[[*map(connection_of, self._bad_digests), *self._ignoring_cmd_sn]] = True
         cut_short = [
             connection_of(record.slot)
@@ -131,26 +104,12 @@ class TaskTracker:
         np.maximum.at(self._slowest_ns, connection, latency_ns)
         np.maximum.at(self._last_answered, connection, pdus.frame[commands])
 
-    def _due(self, excerpt: Excerpt, connection: Array, may_be_over: Array) -> Array:
-        """A mask of the PDUs to follow now. Commands that are merely in flight can wait."""
-        if len(connection) > limits.OPEN_TASK_PDUS:
-            return np.ones(len(connection), bool)
-        due = np.zeros(len(self._last_frame), bool)
-        due[connection[may_be_over]] = True
-        due[[connection_of(record.slot) for record in excerpt.ended]] = True
-        return np.asarray(due[connection])
-
     def _follow(
-        self, excerpt: Excerpt, pdus: TimedPdus, rows: Array, horizon: Array, waiting: Array
+        self, excerpt: Excerpt, pdus: TimedPdus, rows: Array, horizon: Array
     ) -> tuple[list[tuple[Task, Ending]], Array, Array]:
-        """The tasks that are over; the rows to keep; and the rows that belong to no command."""
-        is_alone = _has_no_command(pdus, rows) & self._shortcut
-        follower = Follower(
-            in_sending_order(pdus, rows[~is_alone]),
-            self._gaps,
-            excerpt.connections,
-            self._ignoring_cmd_sn,
-        )
+        """Return the tasks that are over, the rows to keep, and the rows that have no command."""
+        records = in_sending_order(pdus, rows)
+        follower = Follower(records, self._gaps, excerpt.connections, self._ignoring_cmd_sn)
         answers = [(task.command.row, task.status.row) for task in follower.tasks if task.status]
         self._note_answers(pdus, *np.array(answers, np.int64).reshape(-1, 2).T)
 
@@ -159,7 +118,7 @@ class TaskTracker:
             slot: self._circumstances(excerpt, slot, horizon, ended.get(connection_of(slot)))
             for slot in {task.allegiance for task in follower.tasks}
         }
-        too_old = np.median(pdus.frame[waiting]) if len(waiting) > limits.OPEN_TASK_PDUS else 0
+        too_old = np.median(pdus.frame[rows]) if len(rows) > limits.OPEN_TASK_PDUS else 0
         done, kept = [], list[int]()
         for task in follower.tasks:
             ending = ending_of(task, around[task.allegiance], self._gaps)
@@ -171,9 +130,7 @@ class TaskTracker:
                 kept += [
                     pdu.row for pdu in (*task.members, *task.related) if pdu.connection not in ended
                 ]
-        orphans = np.append(
-            np.array([pdu.row for pdu in follower.orphans], np.int64), rows[is_alone]
-        )
+        orphans = np.array([pdu.row for pdu in follower.orphans], np.int64)
         frame, connection = pdus.frame[orphans], connection_of(slot_of(pdus.start[orphans]))
         is_final = (frame < horizon[connection]) | (frame <= too_old)
         return done, np.append(np.array(kept, np.int64), orphans[~is_final]), orphans[is_final]
@@ -181,7 +138,7 @@ class TaskTracker:
     def _circumstances(
         self, excerpt: Excerpt, slot: int, horizon: Array, record: ConnectionRecord | None
     ) -> Circumstances:
-        """`slot` is the initiator's."""
+        """Return what is known of the connection whose initiator sends in this slot."""
         index = connection_of(slot)
         around = Circumstances(
             horizon=int(horizon[index]),
@@ -221,55 +178,31 @@ class TaskTracker:
             self._bad_digests.pop(slot, None)
 
 
-def _has_no_command(pdus: TimedPdus, rows: Array) -> Array:
-    """A mask of data and answers whose tag no command has: the follower would give them to none."""
-    opcode, key = pdus.opcode[rows], task_keys(pdus, rows)
-    is_claimed = is_among(key, key[opcode == h.COMMAND])
-    may_be_reassigned = np.any(opcode == h.TASK_REQUEST)
-    return np.asarray(_TAGGED[opcode] & (opcode != h.SNACK) & ~is_claimed & ~may_be_reassigned)
+def _due(excerpt: Excerpt, pdus: TimedPdus, rows: Array, horizon: Array) -> Array:
+    """Return a mask of the rows on connections where a task may be over. The rest can wait."""
+    opcode, connection = pdus.opcode[rows], connection_of(slot_of(pdus.start[rows]))
+    if len(rows) > limits.OPEN_TASK_PDUS or h.TASK_REQUEST in opcode:  # it reaches other ones too
+        return np.ones(len(rows), bool)
+    key = position_in(connection, pdus.fields["tag"][rows])
+    tags, commands = np.unique(key[opcode == h.COMMAND], return_counts=True)
+    is_in_flight = np.isin(key, tags[commands == 1]) & ~pdus.has_status[rows] & _TAGGED[opcode]
+    due = np.zeros(len(horizon), bool)
+    due[connection[~is_in_flight & (pdus.frame[rows] < horizon[connection])]] = True
+    due[[connection_of(record.slot) for record in excerpt.ended]] = True
+    return np.asarray(due[connection])
 
 
-def _plain(pdus: TimedPdus, ordinary: Ordinary) -> Matches:
-    nothing = np.zeros(len(ordinary.commands), np.int64)
-    return Matches(
-        command=ordinary.commands,
-        status=ordinary.statuses,
-        sizes=ordinary.sizes,
-        outcome=nothing + Outcome.ANSWERED,
-        until_frame=nothing,
-        until_ns=nothing,
-        over_frame=pdus.frame[ordinary.statuses],
-        over_ns=pdus.time_ns[ordinary.statuses],
-        reused_frame=ordinary.reused_frame,
-    )
-
-
-def _cut_off(commands: Array, excerpt: Excerpt) -> Matches:
-    nothing = np.zeros(len(commands), np.int64)
-    return Matches(
-        command=commands,
-        status=nothing - 1,
-        sizes=nothing + 1,
-        outcome=nothing + Outcome.CAPTURE_END,
-        until_frame=nothing + excerpt.last_frame,
-        until_ns=nothing + excerpt.last_ns,
-        over_frame=nothing + NEVER,
-        over_ns=nothing + NEVER,
-        reused_frame=nothing + NEVER,
-    )
-
-
-def _matches(done: list[tuple[Task, Ending]], members: list[list[int]]) -> Matches:
+def _matches(done: list[tuple[Task, Ending]]) -> Matches:
     rows = [
         (
             task.command.row,
             task.status.row if task.status else -1,
-            len(own),
+            len(task.members),
             ending.outcome,
             *(ending.waited_until or (0, 0)),
             *ending.over_at,
             task.given_up.frame if task.given_up else NEVER,
         )
-        for (task, ending), own in zip(done, members, strict=True)
+        for task, ending in done
     ]
     return Matches(*np.array(rows, np.int64).reshape(-1, len(Matches.__dataclass_fields__)).T)

@@ -54,7 +54,7 @@ class Collector:
             np.int64
         )
         data = pdus.data_length * np.isin(opcode, h.CARRY_DISK_DATA)
-        known = np.where(pdus.shows(32), number, -1)
+        known = np.where(pdus.shows("expected_sn"), number, -1)
         seen = _Seen(
             start=pdus.start,
             end=pdus.end,

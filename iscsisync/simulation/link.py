@@ -21,7 +21,7 @@ class Flight:
     stamp: Any = None  # what the congestion control wants to know again when it is acknowledged
 
 
-class Endpoint(Protocol):
+class Listener(Protocol):
     def arrive(self, now_s: float, flight: Flight) -> None: ...
 
     def wake(self, now_s: float) -> None: ...
@@ -35,11 +35,11 @@ class Bottleneck:
     def __init__(self, path: Path) -> None:
         self._s_per_byte = path.seconds_per_byte
         self._free_s = 0.0
-        self._events: list[tuple[float, int, Endpoint, Flight | None]] = []  # a heap
+        self._events: list[tuple[float, int, Listener, Flight | None]] = []  # a heap
         self._pushed = 0
         self.arrivals = 0  # so far, at all the receivers
 
-    def carry(self, sender: Endpoint, flight: Flight, delay_s: float) -> None:
+    def carry(self, sender: Listener, flight: Flight, delay_s: float) -> None:
         wire_bytes = flight.end - flight.start + flight.segments * PACKET_OVERHEAD_BYTES
         now_s, free_s = flight.sent_s, self._free_s
         self._free_s = free_s = (
@@ -48,7 +48,7 @@ class Bottleneck:
         self._pushed += 1
         heappush(self._events, (free_s + delay_s, self._pushed, sender, flight))
 
-    def wake_at(self, sender: Endpoint, time_s: float) -> None:
+    def wake_at(self, sender: Listener, time_s: float) -> None:
         self._pushed += 1
         heappush(self._events, (time_s, self._pushed, sender, None))
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from iscsisync.base.columns import Array, expand
+from iscsisync.iscsi import header as h
 from iscsisync.simulation.workload import Workload, WorkloadPdus
 
 
@@ -13,8 +14,8 @@ def limit_pdus(workload: Workload, max_data_bytes: int) -> Workload:
     pdus = workload.pdus
     owner, part, rebuilt = _parts(workload, -(-pdus.data // max_data_bytes))
     data = np.minimum(pdus.data[owner] - part * max_data_bytes, max_data_bytes)
-    around = (pdus.size - _padded(pdus.data))[owner]
-    return replace(rebuilt, pdus=replace(rebuilt.pdus, size=around + _padded(data), data=data))
+    around = (pdus.size - h.padded(pdus.data))[owner]
+    return replace(rebuilt, pdus=replace(rebuilt.pdus, size=around + h.padded(data), data=data))
 
 
 def fixed_size(workload: Workload, message_bytes: int) -> Workload:
@@ -25,10 +26,6 @@ def fixed_size(workload: Workload, message_bytes: int) -> Workload:
     owner, _, rebuilt = _parts(workload, -(-(pdus.size - pdus.header) // room) * after_login)
     size = np.where(after_login[owner], message_bytes, pdus.size[owner])
     return replace(rebuilt, pdus=replace(rebuilt.pdus, size=size))
-
-
-def _padded(data: Array) -> Array:
-    return np.asarray(data + -data % 4)
 
 
 def _parts(workload: Workload, counts: Array) -> tuple[Array, Array, Workload]:

@@ -10,7 +10,7 @@ from operator import attrgetter
 
 from iscsisync.base.columns import NEVER
 from iscsisync.placement.memory import StreamMemory
-from iscsisync.simulation.congestion.window import Window
+from iscsisync.simulation.congestion.window import CongestionWindow
 from iscsisync.simulation.link import Bottleneck, Fate, Flight
 from iscsisync.simulation.network import Path
 from iscsisync.simulation.workload import Workload
@@ -32,7 +32,7 @@ class Sender:
         path: Path,
         link: Bottleneck,
         fate: Fate,
-        window: Window,
+        window: CongestionWindow,
         memory: StreamMemory | None,
     ) -> None:
         self.path, self.link, self.fate, self.window, self.memory = path, link, fate, window, memory

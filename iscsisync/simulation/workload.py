@@ -9,6 +9,8 @@ from iscsisync.base.columns import Array, Table, changes, lookup, previous, runn
 from iscsisync.base.trace import PduSpans, StreamSize
 from iscsisync.placement.scheme import StreamLayout
 
+BLOCK_BYTES = 512
+
 
 class WorkloadPdus(Table):
     """A row a PDU, in the order sent."""

@@ -1,7 +1,7 @@
 """What the subcommands that stream rows share."""
 
 from iscsisync.base.notices import Notice
-from iscsisync.dissection import observations
+from iscsisync.diagnosis.warnings import warnings_or_refusal
 from iscsisync.dissection.inputs import Input
 from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.dissection.tracer import Pace
@@ -19,6 +19,6 @@ class Lister:
         return (self._dissector.reader.first_ns or 0) / 10**9
 
     def _finish(self, records: list[ConnectionRecord], *, may_be_empty: bool = False) -> None:
-        self.warnings = observations.warnings_or_refusal(
+        self.warnings = warnings_or_refusal(
             self._source.name, self._dissector, records, may_be_empty=may_be_empty
         )

@@ -4,22 +4,25 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
-from google_crc32c import value as crc32c
 
 from iscsisync.base.columns import Array
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.header import INITIATOR, NO_DIGESTS, TARGET, Digests
-from iscsisync.simulation.workload import Workload, WorkloadPdus, feasible_gates, gates_for_depth
+from iscsisync.simulation.workload import (
+    BLOCK_BYTES,
+    Workload,
+    WorkloadPdus,
+    feasible_gates,
+    gates_for_depth,
+)
 
-BLOCK_BYTES = 512
 MAX_PDU_DATA_BYTES = 256 << 10
 MAX_BURST_BYTES = (1 << 24) - BLOCK_BYTES
 _PATTERN_BYTES = 1 << 14  # short enough for gzip to see it repeat
-_HEADER = struct.Struct(">BBBBI8sIIII16s")
-_LUN = bytes([0, 1, 0, 0, 0, 0, 0, 0])
-_SIMPLE_TASK, _LOGIN_DONE = 0x01, 0x87
+_LUN, _ISID = 1 << 48, 0x8000_0000_0001
 
 
 @dataclass(frozen=True)
@@ -38,22 +41,23 @@ class BuiltInWorkload:
 
     @cached_property
     def _parts(self) -> list[int]:
-        """The data bytes of one command's PDUs."""
+        """Return the data bytes of each of one command's PDUs."""
         whole, rest = divmod(self.io_bytes, self.pdu_data_bytes)
-        return [self.pdu_data_bytes] * whole + [rest] * bool(rest)
+        return [self.pdu_data_bytes] * whole + ([rest] if rest else [])
 
     def workload(self, sender: int) -> Workload:
         parts = np.array(self._parts if sender == self.data_sender else [0], np.int64)
         data = np.append(0, np.tile(parts, self.commands))
         header = np.full(len(data), h.BHS_BYTES + self.digests.header, np.int64)
-        size = header + data + self.digests.data * (data > 0)
+        sizes = [h.pdu_bytes(part, self.digests) for part in parts.tolist()]
+        size = np.append(0, np.tile(sizes, self.commands))
         size[0], header[0] = len(self._login(sender)), h.BHS_BYTES
         rows = np.arange(len(data))
         gates = gates_for_depth((rows > 0) & (rows % len(parts) == 0), self.queue_depth)
         return Workload(WorkloadPdus(size, header, data, feasible_gates(gates, 1)), login_pdus=1)
 
     def cues(self) -> Array:
-        """For each PDU that flows against the data, how many of the data's PDUs come before it."""
+        """Return, for each PDU that flows against the data, how many of the data's come first."""
         command = np.arange(self.commands)
         done = command + 1 if self.writes else (command + 1 - self.queue_depth).clip(min=0)
         return np.append(int(self.writes), 1 + done * len(self._parts))
@@ -66,7 +70,7 @@ class BuiltInWorkload:
             if sender == self.data_sender:
                 yield from self._data(command)
             elif sender == TARGET:
-                yield self._pdu(h.RESPONSE, h.FINAL, command, 0, self._target_numbers(command))
+                yield self._pdu(h.RESPONSE, h.FINAL, command, **self._target_numbers(command))
 
     def _login(self, sender: int) -> bytes:
         keys: dict[str, object] = {"TargetPortalGroupTag": 1}
@@ -90,16 +94,13 @@ class BuiltInWorkload:
             words = self.marker_interval // 4
             keys |= {"OFMarker": "Yes", "IFMarker": "Yes", "OFMarkInt": words, "IFMarkInt": words}
         text = "".join(f"{key}={value}\0" for key, value in keys.items()).encode()
-        session = b"\x80\0\0\0\0\x01\0" + bytes([sender])
         if sender == INITIATOR:
-            fields = (h.LOGIN_REQUEST | h.IMMEDIATE, 1, 0, b"")
+            fields = {"first": h.LOGIN_REQUEST | h.IMMEDIATE, "own_sn": 1}
         else:
-            fields = (h.LOGIN_RESPONSE, 0, 1, self.queue_depth.to_bytes(4))
-        opcode, own, expected, tail = fields
-        header = _HEADER.pack(
-            opcode, _LOGIN_DONE, 0, 0, len(text), session, 0, 0, own, expected, tail
-        )
-        return header + text + bytes(-len(text) % 4)
+            fields = {"first": h.LOGIN_RESPONSE, "expected_sn": 1, "max_cmd_sn": self.queue_depth}
+        fields |= {"flags": h.TO_FULL_FEATURE | h.IN_OPERATIONAL_STAGE, "lengths": len(text)}
+        header = h.build(b"", session=_ISID << 16, tsih=sender, **fields)
+        return header + text.ljust(h.padded(len(text)), b"\0")
 
     def _command(self, command: int) -> bytes:
         blocks = self.io_bytes // BLOCK_BYTES
@@ -108,52 +109,50 @@ class BuiltInWorkload:
             cdb = struct.pack(">BxIxH", operation, lba, blocks)
         else:
             cdb = struct.pack(">BxQI", operation + 0x60, lba, blocks)
-        flags = _SIMPLE_TASK | (h.WRITES if self.writes else h.READS)
-        flags |= h.FINAL * (not self.writes or len(self._parts) == 1)
+        flags = h.SIMPLE | (h.WRITES if self.writes else h.READS)
+        if not self.writes or len(self._parts) == 1:
+            flags |= h.FINAL
         data = disk_bytes(command * self.io_bytes, self._parts[0]) if self.writes else b""
-        return self._pdu(
-            h.COMMAND, flags, command, self.io_bytes, (command + 1, self._heard(command), cdb), data
-        )
+        fields = {"lun": _LUN, "transfer_length": self.io_bytes, "own_sn": command + 1}
+        fields["expected_sn"] = self._heard(command)
+        return self._pdu(h.COMMAND, flags, command, data, cdb, **fields)
 
     def _heard(self, command: int) -> int:
-        """The initiator's ExpStatSN while it sends that command."""
+        """Return the initiator's ExpStatSN while it sends that command."""
         return 1 + max(0, command + 1 - self.queue_depth)
 
-    def _target_numbers(self, command: int, tail: bytes = b"") -> tuple[int, int, bytes]:
-        return command + 1, command + 2, (command + 2 + self.queue_depth).to_bytes(4) + tail
+    def _target_numbers(self, command: int) -> dict[str, Any]:
+        due = command + 2
+        return {"own_sn": command + 1, "expected_sn": due, "max_cmd_sn": due + self.queue_depth}
 
     def _data(self, command: int) -> Iterator[bytes]:
-        for part in range(self.writes, len(self._parts)):  # a write's first part is immediate data
-            offset, last = part * self.pdu_data_bytes, part == len(self._parts) - 1
+        first = 1 if self.writes else 0  # a write's first part is immediate data
+        for part in range(first, len(self._parts)):
+            offset, is_last = part * self.pdu_data_bytes, part == len(self._parts) - 1
             data = disk_bytes(command * self.io_bytes + offset, self._parts[part])
-            place = struct.pack(">II", part - self.writes, offset)
+            fields = {"target_tag": h.NO_TAG, "data_sn": part - first, "buffer_offset": offset}
             if self.writes:
-                numbers = (0, self._heard(command), bytes(4) + place)
-                yield self._pdu(h.DATA_OUT, h.FINAL * last, command, h.NO_TAG, numbers, data)
+                opcode, ending = h.DATA_OUT, h.FINAL
+                fields["expected_sn"] = self._heard(command)
             else:
-                stat_sn, *rest = self._target_numbers(command, place)
-                numbers = (stat_sn * last, *rest)  # type: ignore[assignment]
-                yield self._pdu(
-                    h.DATA_IN, (h.FINAL | h.HAS_STATUS) * last, command, h.NO_TAG, numbers, data
-                )
+                opcode, ending = h.DATA_IN, h.FINAL | h.HAS_STATUS
+                fields |= self._target_numbers(command) | ({} if is_last else {"own_sn": 0})
+            yield self._pdu(opcode, ending if is_last else 0, command, data, b"", **fields)
 
     def _pdu(
         self,
         opcode: int,
         flags: int,
         command: int,
-        transfer: int,
-        numbers: tuple[int, int, bytes],
         data: bytes = b"",
+        cdb: bytes = b"",
+        **fields: int,
     ) -> bytes:
-        lun = _LUN if opcode == h.COMMAND else b""
-        header = _HEADER.pack(opcode, flags, 0, 0, len(data), lun, command + 1, transfer, *numbers)
-        parts = ((header, self.digests.header), (data, self.digests.data))
-        return b"".join(
-            part + crc32c(part).to_bytes(4, "little")[:size] if size else part
-            for part, size in parts
-            if part
+        header = h.build(
+            cdb, first=opcode, flags=flags, lengths=len(data), tag=command + 1, **fields
         )
+        parts = ((header, self.digests.header), (data, self.digests.data))
+        return b"".join(part + h.digest_of(part)[:size] for part, size in parts if part)
 
 
 @cache
@@ -162,6 +161,6 @@ def _pattern() -> bytes:
 
 
 def disk_bytes(offset: int, size: int) -> bytes:
-    """The built-in disk holds one random pattern over and over."""
+    """Return some of the built-in disk, which holds one random pattern over and over."""
     start = offset % _PATTERN_BYTES
     return (_pattern() * ((start + size) // _PATTERN_BYTES + 1))[start : start + size]

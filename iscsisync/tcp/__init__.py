@@ -1,1 +1,1 @@
-"""Segments -> per stream: ordered bytes, gaps, and arrivals at the receiver."""
+"""Segments -> ordered bytes and gaps, and a history of what the capture point saw."""

@@ -1,17 +1,16 @@
 """Numbers kept for every live stream, as columns indexed by slot."""
 
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import NEVER, Array
 
 Value = TypeVar("Value", int, Array)
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class _Counters(Generic[Value]):
     shift: Value  # as in `Stream`
     highest: Value

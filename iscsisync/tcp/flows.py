@@ -2,10 +2,10 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from iscsisync.base import limits
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.events import FRAMES_KEPT, EventLog, Moment
 from iscsisync.base.period import Period
 from iscsisync.tcp.endpoints import Endpoint, Selection, endpoints_of, reverse_key
@@ -28,7 +28,7 @@ class UpperLayer(Protocol):
 L = TypeVar("L", bound=UpperLayer)
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Connection(Generic[L]):
     key: bytes  # of the first stream's flow
     streams: tuple[Stream, Stream]
@@ -41,7 +41,7 @@ class Connection(Generic[L]):
         return self.streams[0].first_close
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class FlowCounts:
     """Connections that were not followed to their end."""
 

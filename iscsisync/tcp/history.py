@@ -1,10 +1,9 @@
 """What the capture point saw of the tracked streams. Each table is by stream, then by frame."""
 
-from dataclasses import field
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, Table, changes, expand, following, lookup, records
 from iscsisync.packets.segments import SACK, Options
 from iscsisync.tcp.positions import serial_difference, slot_of
@@ -51,7 +50,7 @@ class Pointers(Table):
     frame: Array
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class History:
     """Some streams' segments and the answers to them."""
 
@@ -65,12 +64,13 @@ class History:
 
     @classmethod
     def concat(cls, parts: list["History"]) -> "History":
-        copies, acks = [part.copies for part in parts], [part.acks for part in parts]
-        sacks = [part.sacks for part in parts]
+        copies = Copies.concat([part.copies for part in parts])
+        acks = Acks.concat([part.acks for part in parts])
+        sacks = Sacks.concat([part.sacks for part in parts])
         return cls(
-            Copies.merged(copies, [slot_of(table.start) for table in copies]),
-            Acks.merged(acks, [slot_of(table.position) for table in acks]),
-            Sacks.merged(sacks, [slot_of(table.acked) for table in sacks]),
+            copies.sorted_by(slot_of(copies.start)),
+            acks.sorted_by(slot_of(acks.position)),
+            sacks.sorted_by(slot_of(sacks.acked)),
             Pointers.concat([part.pointers for part in parts]),
         )
 

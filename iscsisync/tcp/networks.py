@@ -4,12 +4,11 @@ One connection may pass through several, so a new one is told by its sequence nu
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from iscsisync.base import limits
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import groups
 from iscsisync.packets.segments import ACK, SYN, Segments, hashed
 from iscsisync.tcp.endpoints import flow_keys, reverse_key
@@ -17,7 +16,7 @@ from iscsisync.tcp.positions import serial_difference
 from iscsisync.tcp.stream import FAR_BYTES, Stream
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class _Seen:
     """A flow in one network."""
 

@@ -5,18 +5,18 @@ Most of it is disk data that nobody reads, and joining it up would cost a fifth 
 
 from bisect import bisect_right
 from collections.abc import Sequence
+from dataclasses import dataclass
 from weakref import ref
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, records
 
 _LONG_RUN_BYTES = 4096
 _MOST_WASTED_BYTES = 48 << 20
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Parts:
     """The payloads of a batch's segments."""
 

@@ -1,11 +1,11 @@
 """Give each run of segments to its stream."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Generic
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array
 from iscsisync.base.events import Moment
 from iscsisync.packets import segments as tcp
@@ -18,7 +18,7 @@ from iscsisync.tcp.stream import FAR_BYTES, Close, Stream, Syn
 _UNTRACKED, _NO_DATA = -1, -2  # in place of a run's position
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Routes:
     """A row a run."""
 

@@ -3,9 +3,10 @@
 Python then works once a run, which on clean traffic is once a flow and batch.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, changes, previous, taken
 from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Segments, hashed
 from iscsisync.tcp.endpoints import flow_keys
@@ -14,7 +15,7 @@ from iscsisync.tcp.endpoints import flow_keys
 SHUT_WINDOW, ONE_BYTE = 0x100, 0x200
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Runs:
     segments: Segments  # by flow and then by frame; `seq` is that of the data, past any SYN
     first: Array  # each run's first row, and then the number of rows

@@ -1,7 +1,8 @@
 """One direction of one connection: its sequence numbers, its oddities, and when a hole is final."""
 
+from dataclasses import dataclass
+
 from iscsisync.base import limits
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import NEVER
 from iscsisync.base.events import EventLog, Kind, Moment
 from iscsisync.tcp.endpoints import Endpoint
@@ -16,7 +17,7 @@ _GRACE_NS = 2 * 10**9
 _START_GRACE_BYTES = 1 << 20
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Syn:
     """What one direction's SYN said."""
 
@@ -33,7 +34,7 @@ class Syn:
     tries: int = 1
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Close:
     """A direction's first FIN or RST."""
 

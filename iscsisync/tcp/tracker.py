@@ -36,7 +36,7 @@ class Tracker(Generic[L]):
 
     @property
     def holding(self) -> int:
-        """How many streams have bytes that wait behind a hole, or for a start."""
+        """Return how many streams have bytes that wait behind a hole, or for a start."""
         return len(self._holding)
 
     def track(self, buffer: Array, segments: Segments) -> list[History]:

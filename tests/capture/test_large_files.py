@@ -3,13 +3,11 @@
 import gzip
 import random
 import threading
-import tracemalloc
 import zlib
 
 import pytest
 
 from iscsisync.capture.reader import CaptureReader
-from iscsisync.console.memory import fetched_meanwhile
 from tests.support.files import Frame, pcap
 
 
@@ -66,14 +64,3 @@ def test_the_threads_end_when_the_reading_is_given_up(large, save, form):
     for thread in started:
         thread.join(10)
     assert started and not any(thread.is_alive() for thread in started)
-
-
-def test_memory_that_is_fetched_for_a_large_capture_is_free_when_the_work_begins(tmp_path):
-    with (tmp_path / "large").open("wb") as file:
-        file.truncate(100 << 20)
-    tracemalloc.start()
-    with fetched_meanwhile([str(tmp_path / "large")]):
-        pass
-    held, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert held < 1 << 20 and peak > 50 << 20

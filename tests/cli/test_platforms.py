@@ -14,7 +14,7 @@ import pytest
 
 from iscsisync.base import files, units
 from iscsisync.console import terminal
-from iscsisync.subcommands.simulate import workers
+from iscsisync.simulation.trials import workers
 from tests.support.running import figures, report, run, sample
 
 NARROW_INTEGERS = os.path.join(os.path.dirname(__file__), "narrow_integers.py")

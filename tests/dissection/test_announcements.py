@@ -135,7 +135,7 @@ def test_either_copy_of_a_cut_marker_will_do(into, usable, analyze):
 
 
 def test_nothing_but_a_marker_after_a_gap(analyze, monkeypatch):
-    monkeypatch.setattr(synchroniser, "WINDOW_BYTES", 3000)  # so that the grid is settled early
+    monkeypatch.setattr(synchroniser, "SEARCH_BYTES", 3000)  # so that the grid is settled early
     wire, stream, places = marked()
     wire.send(TARGET, stream[: places[9]])
     wire.packet(TARGET, places[12], stream[places[12] : places[12] + 8])

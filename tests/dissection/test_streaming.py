@@ -6,10 +6,10 @@ import pytest
 
 from iscsisync.base import limits
 from iscsisync.capture import reader, source
+from iscsisync.delivery import scoreboard
 from iscsisync.dissection import dissector
 from iscsisync.framing import synchroniser
-from iscsisync.framing.search.resync import WINDOW_BYTES
-from iscsisync.tcp import scoreboard
+from iscsisync.framing.search.resync import SEARCH_BYTES
 from tests.support.damage import damaged
 from tests.support.files import read_pcap
 from tests.support.packets import fragments, with_ports
@@ -198,13 +198,13 @@ def test_a_lost_stream_is_searched_as_soon_as_it_has_a_full_window(
     search = synchroniser.Synchroniser.recover
 
     def noting(self, **how):
-        waiting.append(self.framer.window.size)
+        waiting.append(self.framer.backlog.size)
         search(self, **how)
 
     monkeypatch.setattr(synchroniser.Synchroniser, "recover", noting)
     in_small_steps()
     assert analyze(wire.frames)["totals"]["pdus"] == len(session.pdus)
-    assert WINDOW_BYTES <= max(waiting) < WINDOW_BYTES + 100_000 < wire.sent[TARGET]
+    assert SEARCH_BYTES <= max(waiting) < SEARCH_BYTES + 100_000 < wire.sent[TARGET]
     assert len(waiting) < 12  # and is left alone until then
 
 

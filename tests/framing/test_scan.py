@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from iscsisync.framing.search.grids import discover_grids
-from iscsisync.framing.search.plausible import MIN_SEEN_BYTES, is_plausible, scan
 from iscsisync.framing.search.view import View
 from iscsisync.iscsi.markers import Grid
+from iscsisync.iscsi.plausible import MIN_SEEN_BYTES, is_plausible, scan
 from tests.support.pdus import Session, cdb10
 
 

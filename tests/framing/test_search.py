@@ -3,7 +3,6 @@ import struct
 
 import pytest
 
-from iscsisync.framing.search.chains import Candidates
 from tests.support.damage import DAMAGES, damaged, identity, whole_headers
 from tests.support.files import read_pcap
 from tests.support.pdus import Session
@@ -109,9 +108,8 @@ def test_what_a_snap_length_hides_is_stated(lossy, save):
 
 @pytest.mark.parametrize("digests", [(False, False), (True, False), (False, True), (True, True)])
 @pytest.mark.parametrize("reads", [2, 3, 12])
-def test_ruling_layouts_out_early_changes_nothing(digests, reads, analyze, monkeypatch):
-    frames = Wire(handshake=False).play(Session(digests).reads(reads).pdus).frames
-    quick = analyze(frames)
-    assert quick["totals"]["pdus"] == 2 * reads
-    monkeypatch.setattr(Candidates, "still_possible", lambda _self, _tried, others: others)
-    assert analyze(frames) == quick
+def test_a_few_pdus_show_their_digests(digests, reads, analyze):
+    document = analyze(Wire(handshake=False).play(Session(digests).reads(reads).pdus).frames)
+    assert document["totals"]["pdus"] == 2 * reads
+    target = document["streams"][1]
+    assert (target["header_digest"], target["data_digest"]) == digests

@@ -1,12 +1,10 @@
 """Random sessions, recorded well and badly, against the disk that really took the commands."""
 
-from functools import partial
 from itertools import chain
 
 import pytest
 
-from iscsisync.diagnosis import examination
-from iscsisync.scsi.tracker import TaskTracker
+from iscsisync.scsi.ordinary import take_ordinary
 from tests.support.model import BLOCK, mirrored, random_capture
 from tests.support.running import known_ranges, report
 
@@ -21,6 +19,14 @@ def blocks_of(path, folder):
             size = BLOCK - offset % BLOCK
             yield offset // BLOCK, offset % BLOCK, data[:size], confirmed
             offset, data = offset + size, data[size:]
+
+
+def without_the_shortcut(monkeypatch):
+    def take_none(pdus, rows, gaps, horizon, troubled):
+        return take_ordinary(pdus, rows, gaps, horizon, troubled | True)
+
+    monkeypatch.setattr(tracker, "take_ordinary", take_none)
+    monkeypatch.setattr(tracker, "_due", lambda _excerpt, _pdus, rows, _horizon: rows >= 0)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -60,7 +66,7 @@ def test_the_parts_add_up_and_the_shortcut_changes_nothing(seed, save, monkeypat
     for row in rows:
         assert min(row[part] for part in PARTS) >= 0
         assert sum(row[part] for part in PARTS) == pytest.approx(row["total_s"], abs=1e-12)
-    monkeypatch.setattr(examination, "TaskTracker", partial(TaskTracker, shortcut=False))
+    without_the_shortcut(monkeypatch)
     assert report("commands", path) == rows
 
 
@@ -69,5 +75,5 @@ def test_the_shortcut_changes_nothing_wherever_the_capture_ends(seed, save, monk
     frames = mirrored(random_capture(seed)[0], seed, drop_rate=seed % 3 * 0.04)
     paths = [save(frames[: len(frames) * sixths // 6]) for sixths in (3, 4, 5)]
     rows = [report("commands", path) for path in paths]
-    monkeypatch.setattr(examination, "TaskTracker", partial(TaskTracker, shortcut=False))
+    without_the_shortcut(monkeypatch)
     assert [report("commands", path) for path in paths] == rows

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import dpkt
 import pytest
 
-from iscsisync.subcommands.simulate import workers
+from iscsisync.simulation.trials import workers
 from tests.support.files import read_pcap
 from tests.support.packets import payload_of
 from tests.support.pdus import Session

@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from iscsisync.iscsi.header import Digests
-from iscsisync.subcommands.simulate.experiment import Experiment
+from iscsisync.simulation.trials.experiment import Experiment
 from iscsisync.subcommands.simulate.write import write_trial
 from iscsisync.synthetic.workload import BuiltInWorkload
 from tests.support.files import iter_pcap, pcap_parts, pcapng_parts, read_pcap

@@ -2,19 +2,21 @@
 
 from bisect import bisect_left
 from collections.abc import Set
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 
-from iscsisync.base.classes import light_dataclass
-from iscsisync.framing.search.numbers import Numbers, summarise
-from iscsisync.framing.search.plausible import Candidate, candidate, is_plausible
+from iscsisync.framing.search.numbers import Numbers, heard_number, summarise
 from iscsisync.framing.search.view import View
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.header import Digests
+from iscsisync.iscsi.plausible import Candidate, candidate, is_plausible
 from iscsisync.tcp.positions import serial_difference
 
-_MAX_CANDIDATES = 32_768  # more than can be true in a search window
+_MAX_CANDIDATES = 32_768  # more than can be true in one search
 _MAX_LONE = 2048
+_TARGETS_FAMILIES = 1 << 33  # sets the target's numbers apart from all tags
+_TELLING_HEADERS = 4  # at either end of a chain, enough to show its numbers
 SAME_FAMILY = 1 << 16
 _REFUTED = 1 / 65_536  # what is left of such a chain's weight
 _OPEN_END_BYTES = 32 << 10  # the most credit for a length that nothing confirms
@@ -31,7 +33,7 @@ class FoundBy(IntEnum):
     SEARCH = 5
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Find:
     """Adjacent PDUs, as far as the framer needs to know them."""
 
@@ -42,7 +44,7 @@ class Find:
     linked_bytes: int  # in PDUs whose length leads to a header
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Chain(Find):
     """Candidates that each lead to the next."""
 
@@ -55,7 +57,7 @@ class Chain(Find):
     like_stored: bool = False  # its numbers are close to those of headers found inside PDUs
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Hints:
     markers: Set[int]  # positions that they point at
     urgent: Set[int]
@@ -81,7 +83,7 @@ class Candidates:
         return len(self._headers)
 
     def chains(self, digests: Digests) -> list[Chain]:
-        """In order of their starts, leaving out what lies inside a PDU of confirmed length."""
+        """Return the chains by their starts, but for those inside a PDU of confirmed length."""
         if digests.data and not self._has_data:  # so there are no data digests
             digests = Digests(digests.header, 0)
         if digests not in self._chains:
@@ -89,27 +91,12 @@ class Candidates:
             self._chains[digests] = self._link(headers, verified, digests) if headers else []
         return self._chains[digests]
 
-    def still_possible(self, tried: Digests, others: list[Digests]) -> list[Digests]:
-        """Digests that make one chain of all the headers rule out those that could not.
-
-        A data digest alone takes as much room as a header digest alone, so it rules out nothing.
-        """
-        if not others or len(self._headers) < 3 or tried == (0, 4):
-            return others
-        chains, (*linked, _) = self.chains(tried), self._headers.values()
-        if len(chains) != 1 or chains[0].count < len(self._headers) or chains[0].refuted:
-            return others
-        data_bytes = [one.data_bytes for one in linked if one.opcode not in h.LOGINS]
-        if any(data_bytes):
-            return []
-        return [one for one in others if one.header == tried.header] if data_bytes else others
-
     @cached_property
     def _by_digest(self) -> tuple[dict[int, Candidate], set[int]]:
-        """The headers with no bad digest after them, and those of them with a good one."""
+        """Return the headers with no bad digest, and the positions of those with a good one."""
         headers, verified = {}, set()
         for start, header in self._headers.items():
-            size = h.BHS_BYTES + header.ahs_bytes + 4
+            size = h.sizes(header.raw, h.NO_DIGESTS)[0] + h.DIGEST_BYTES
             covered = self._view.read(start, size)
             if len(covered) == size and header.opcode not in h.LOGINS:
                 if not h.digest_matches(covered):
@@ -131,9 +118,10 @@ class Candidates:
             if start not in links and not opens_run:
                 # A rare header counts only in a chain, or at the start of a run. And under a wrong
                 # layout nothing links, and each of thousands of headers would be a chain.
-                is_doubtful = header.is_rare and start not in linked_to and start not in verified
-                lone += not is_doubtful
-                if is_doubtful or lone > _MAX_LONE:
+                if header.is_rare and start not in linked_to and start not in verified:
+                    continue
+                lone += 1
+                if lone > _MAX_LONE:
                     continue
             members, at = [], start
             while at in free:
@@ -152,9 +140,9 @@ class Candidates:
         return chains
 
     def _past_vendor_pdus(self, position: int) -> bytes:
-        """The next header that can be judged. A vendor's may hold anything."""
-        header = self._view.read(position, 32)
-        if len(header) >= 8 and header[0] & 0x3F in h.VENDOR_OPCODES:
+        """Return the next header that can be judged, since a vendor's may hold anything."""
+        header = self._view.read(position, h.BHS_BYTES)
+        if len(header) >= h.end_of("lengths") and h.opcode_of(header) in h.VENDOR_OPCODES:
             for digests in (Digests(0, 0), Digests(4, 0), Digests(0, 4), Digests(4, 4)):
                 after = self._view.read(position + h.sizes(header, digests)[2], h.BHS_BYTES)
                 if len(after) == h.BHS_BYTES and is_plausible(after):
@@ -164,12 +152,14 @@ class Candidates:
     def _chain(self, starts: list[int], end: int, verified: bool) -> Chain:
         view, hints, start = self._view, self._hints, starts[0]
         raws = [self._headers[position].raw for position in starts]
-        head = raws[:4]
+        head = raws[:_TELLING_HEADERS]
         first = summarise(head[::-1])
-        last = first if len(starts) == 1 else summarise(raws[-4:])
+        last = first if len(starts) == 1 else summarise(raws[-_TELLING_HEADERS:])
         assert first is not None and last is not None
         landing = self._past_vendor_pdus(end)
-        refuted = len(landing) >= 8 and not h.can_follow(landing, last.sender, last.expected)
+        refuted = len(landing) >= h.end_of("lengths") and not h.can_follow(
+            landing, last.sender, last.expected
+        )
 
         found_by = FoundBy.SEARCH
         if start in hints.markers:
@@ -178,16 +168,21 @@ class Candidates:
             found_by = FoundBy.URGENT
         elif verified:
             found_by = FoundBy.DIGEST
-        links = len(starts) - 1 if len(set(head)) > 1 else 0  # a repeating pattern proves nothing
-        points = 2 * links + 4 * verified + 2 * (found_by in (FoundBy.MARKER, FoundBy.URGENT))
-        points += (not view.read(start - 1, 1)) + (end == hints.end)
-        confirmed = end == hints.end
-        linked_bytes = (end if confirmed else starts[-1]) - start
-        # A length that nothing confirms counts for half, if anything speaks for the chain.
-        open_bytes = (
-            min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32) if points and not confirmed else 0
+        links, confirmed = len(starts) - 1, end == hints.end
+        evidence = (
+            (2 * links, len(set(head)) > 1),  # a repeating pattern proves nothing
+            (4, verified),
+            (2, found_by in (FoundBy.MARKER, FoundBy.URGENT)),
+            (1, not view.read(start - 1, 1)),  # it opens a run
+            (1, confirmed),
         )
-        weight = linked_bytes + open_bytes + _FOR_LINK * (len(starts) - 1 + confirmed)
+        points = sum(worth for worth, holds in evidence if holds)
+        linked_bytes = (end if confirmed else starts[-1]) - start
+        weight = linked_bytes + _FOR_LINK * links
+        if confirmed:
+            weight += _FOR_LINK
+        elif points:  # a length that nothing confirms counts for half, if anything speaks for it
+            weight += min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32)
         return Chain(
             start=start,
             end=end,
@@ -204,23 +199,26 @@ class Candidates:
 
 
 def _family(header: Candidate) -> int:
-    """A number that is close for headers of one sender and session."""
-    return header.expected_sn + (1 << 33) if header.opcode >= h.NOP_IN else header.tag
+    """Return a number that is close for headers of one sender and session."""
+    if h.sender_of(header.opcode) == h.TARGET:
+        return _TARGETS_FAMILIES + header.expected_sn
+    return header.tag
 
 
 def _links(
     headers: dict[int, Candidate], digests: Digests
 ) -> tuple[dict[int, int], dict[int, int], list[int]]:
-    """Where each length leads to a header; the ends of those outside all confirmed PDUs; and the
-    others' families.
+    """Return the links by start, the ends of the free headers, and the others' families.
 
-    A true header never lies inside a confirmed PDU, so whatever does is data from a disk.
+    A true header never lies inside a PDU whose length is confirmed, so whatever does is data from a
+    disk. All the rest are free.
     """
-    links, free, stored, confirmed_until, has_digests = {}, {}, [], 0, any(digests)
+    links, free, stored, confirmed_until = {}, {}, [], 0
     for start, header in headers.items():
-        is_nested, end = start < confirmed_until, start + header.plain_bytes
-        if has_digests and header.opcode not in h.LOGINS:
-            end += digests.header + (digests.data if header.data_bytes else 0)
+        is_nested = start < confirmed_until
+        end = start + h.pdu_bytes(
+            header.lengths, h.NO_DIGESTS if header.opcode in h.LOGINS else digests
+        )
         if not is_nested:
             free[start] = end
         if (after := headers.get(end)) and _can_link(header, after):
@@ -233,23 +231,23 @@ def _links(
 
 
 def _can_link(header: Candidate, after: Candidate) -> bool:
-    """Whether one sender can have sent the two in turn."""
-    if (header.opcode ^ after.opcode) & 0x20:
+    """Return whether one sender can have sent the two in turn."""
+    if h.sender_of(header.opcode) != h.sender_of(after.opcode):
         return False
     if (header.is_rare or after.is_rare) and not (header.expected_sn and after.expected_sn):
         return False  # sparse data is full of such pairs
     both_numbered = header.is_numbered and after.is_numbered
-    if both_numbered and after.own_sn - header.own_sn & 0xFFFF_FFFF >= SAME_FAMILY:
+    if both_numbered and not 0 <= serial_difference(after.own_sn, header.own_sn) < SAME_FAMILY:
         return False
-    return abs(serial_difference(after.expected_sn, header.expected_sn)) < SAME_FAMILY or any(
-        len(one.raw) < 32 or one.opcode == h.LOGIN_REQUEST for one in (header, after)
-    )
+    if abs(serial_difference(after.expected_sn, header.expected_sn)) < SAME_FAMILY:
+        return True
+    return heard_number(header.raw) is None or heard_number(after.raw) is None
 
 
 def _is_telling(header: Candidate, after: Candidate) -> bool:
-    """Sparse data links by chance, but does not count or continue."""
+    """Return whether the second counts on from the first, as sparse data does not by chance."""
     if header.tag != after.tag:
-        step = after.own_sn - header.own_sn & 0xFFFF_FFFF
+        step = serial_difference(after.own_sn, header.own_sn)
         return header.is_numbered and after.is_numbered and step == 1
     offset, data_sn = (
         (0, 0) if header.opcode == h.COMMAND else (header.buffer_offset, header.data_sn + 1)

@@ -19,7 +19,7 @@ _PAIR = np.dtype([("first", ">u4"), ("second", ">u4")])
 def discover_grids(
     view: View, start: int, phases: Iterable[int] = range(4), peer_interval: int | None = None
 ) -> list[Grid]:
-    """Grids that the bytes suggest, best first: a pointer stands twice in nearly every slot.
+    """Return the grids in nearly all of whose slots a pointer stands twice, the best first.
 
     `phases` are the remainders by 4 that a marker's position may have, which are those of the PDUs.
     """
@@ -48,26 +48,22 @@ def discover_grids(
 
 
 def _doubled_words(view: View, phase: int) -> list[int]:
-    """The positions of pointers that stand exactly twice."""
+    """Return the positions of the pointers that stand exactly twice."""
     first = view.first_offset(phase)
     aligned = view.buffer[first:]
     words = aligned[: len(aligned) & ~3].view(np.uint32) & _POINTER_BITS_AS_STORED
     same = np.zeros(len(words) + 1, bool)  # as the word before
     np.equal(words[:-1], words[1:], out=same[1:-1])
-    if not np.count_nonzero(same):
-        return []
     rows = (same[1:-1] > (same[:-2] | same[2:])).nonzero()[0]
     pointers = words.take(rows).view(">u4")
     rows = rows[(pointers > 0) & (pointers < _MAX_POINTER)]
-    if not len(rows):
-        return []
     position, there = view.locate(first + 4 * rows)
     found: list[int] = position[there >= MARKER_BYTES][:4096].tolist()
     return found
 
 
 def _support(view: View, grid: Grid) -> int:
-    """How many slots hold a marker that is not all zeros; 0 unless nearly all hold a marker."""
+    """Return how many slots hold a marker that is not zeros; 0 unless nearly all hold a marker."""
     first, stop = (
         (edge - grid.first + grid.period - 1) // grid.period for edge in (view.starts, view.ends)
     )

@@ -10,12 +10,12 @@ _UNSEEN_COMMANDS = 4096  # may be outstanding, or have gone over the session's o
 _STALE = 256  # a queued PDU may carry an `expected_sn` this much older than the one before it
 _DISTINCTIVE = 1 << 16  # counters and tags below this are too common to identify anything
 _PEER_LAG = 1 << 20
-_NO_TAG = h.NO_TAG.to_bytes(4)
 _UNNUMBERED = (h.DATA_OUT, h.SNACK, h.NOP_OUT, h.NOP_IN, h.R2T)  # they need not take a number
+_OWN, _OWN_END = h.reader("first", "flags", "own_sn"), h.end_of("own_sn")
 
 
 class Numbers(NamedTuple):
-    """None where the headers do not say."""
+    """What some headers say of their sender's counters. None stands where they are silent."""
 
     sender: int
     own: int | None = None
@@ -23,7 +23,7 @@ class Numbers(NamedTuple):
     tag: int | None = None
 
     def then(self, later: "Numbers") -> "Numbers":
-        """What is known after both."""
+        """Return what is known after these and then the later ones."""
         return Numbers(
             later.sender,
             self.own if later.own is None else later.own,
@@ -32,7 +32,7 @@ class Numbers(NamedTuple):
         )
 
     def admits(self, later: "Numbers", distance: int, *, counting: bool, known_tag: bool) -> bool:
-        """Whether `later` can come from the same sender after `distance` unseen bytes.
+        """Return whether `later` can come from the same sender after `distance` unseen bytes.
 
         `counting` says that this sender has been seen to advance its own number.
         """
@@ -41,14 +41,15 @@ class Numbers(NamedTuple):
         most = distance // h.BHS_BYTES + _UNSEEN_COMMANDS
         fits = 0  # 2 will do: one distinctive counter, or both
         if self.own is not None and later.own is not None:
-            if not counting <= serial_difference(later.own, self.own) <= most:
+            least = 1 if counting else 0
+            if not least <= serial_difference(later.own, self.own) <= most:
                 return False
-            fits += 1 + (self.own >= _DISTINCTIVE)
+            fits += 2 if self.own >= _DISTINCTIVE else 1
         if self.expected is not None and later.expected is not None:
             stale = _STALE if fits else 0
             if not -stale <= serial_difference(later.expected, self.expected) <= most:
                 return False
-            fits += 1 + (self.expected >= _DISTINCTIVE)
+            fits += 2 if self.expected >= _DISTINCTIVE else 1
         if fits >= 2 or known_tag:
             return True
         if self.tag is None or later.tag is None:
@@ -56,7 +57,7 @@ class Numbers(NamedTuple):
         return abs(serial_difference(later.tag, self.tag)) < _DISTINCTIVE
 
     def answers(self, peer: "Numbers") -> bool:
-        """Whether these can belong to the other direction of the peer's connection."""
+        """Return whether these can belong to the other direction of the peer's connection."""
         return (
             self.sender != peer.sender
             and _near(self.own, peer.expected)
@@ -69,33 +70,36 @@ def _near(one: int | None, other: int | None) -> bool:
 
 
 def own_number(header: bytes) -> int | None:
-    """The CmdSN or StatSN that it takes."""
-    first, opcode = header[0], header[0] & 0x3F
-    if opcode in _UNNUMBERED or len(header) < 28:
+    """Return the CmdSN or StatSN that a PDU takes, if it takes one."""
+    opcode = h.opcode_of(header)
+    if opcode in _UNNUMBERED or len(header) < _OWN_END:
         return None
+    first, flags, own_sn = _OWN(header)
     if opcode == h.LOGIN_REQUEST:  # it shows the first CmdSN
-        return int.from_bytes(header[24:28]) - 1
+        return own_sn - 1
     # An immediate request shows a CmdSN without taking it, perhaps ahead of queued commands.
-    if opcode < h.NOP_IN and first & h.IMMEDIATE:
+    if h.sender_of(opcode) == h.INITIATOR and first & h.IMMEDIATE:
         return None
-    if opcode == h.DATA_IN and not header[1] & h.HAS_STATUS:
-        return None
-    return int.from_bytes(header[24:28])
+    return None if opcode == h.DATA_IN and not flags & h.HAS_STATUS else own_sn
+
+
+def heard_number(header: bytes) -> int | None:
+    """Return its ExpStatSN or ExpCmdSN. The sender of a login request has heard no StatSN yet."""
+    return None if h.opcode_of(header) == h.LOGIN_REQUEST else h.read(header, "expected_sn")
 
 
 def summarise(headers: Sequence[bytes]) -> Numbers | None:
-    """What is known after these headers, in this order."""
+    """Return what is known after these headers, in this order; None if there are none."""
     if not headers:
         return None
     own = expected = tag = None
     for header in reversed(headers):
         if own is None:
             own = own_number(header)
-        # The sender of a login request has heard no StatSN yet.
-        if expected is None and len(header) >= 32 and header[0] & 0x3F != h.LOGIN_REQUEST:
-            expected = int.from_bytes(header[28:32])
-        if tag is None and len(header) >= 20 and header[16:20] != _NO_TAG:
-            tag = int.from_bytes(header[16:20])
+        if expected is None:
+            expected = heard_number(header)
+        if tag is None and h.read(header, "tag") != h.NO_TAG:
+            tag = h.read(header, "tag")
         if not (own is None or expected is None or tag is None):
             break
     return Numbers(h.sender_of(headers[-1][0]), own, expected, tag)

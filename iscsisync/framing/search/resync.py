@@ -4,9 +4,9 @@ Every layout that is still possible gets a search of its own, and the one that e
 """
 
 from collections.abc import Callable, Sequence, Set
+from dataclasses import dataclass
 from operator import attrgetter
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.framing.search.chains import Candidates, Chain, Find, Hints
 from iscsisync.framing.search.series import KnownNumbers, best_series
 from iscsisync.framing.search.view import View
@@ -14,16 +14,16 @@ from iscsisync.iscsi.header import Digests
 from iscsisync.iscsi.markers import Grid, Unmarker
 
 # A search sees this much, and is trusted for the first half, which has the second to check it.
-WINDOW_BYTES = 1 << 20
-WINDOW_RUNS = 2048
+SEARCH_BYTES = 1 << 20
+SEARCH_RUNS = 2048
 _OVERRULING_PDUS = 8
 
 Layout = tuple[Grid | None, Digests]  # None: take no markers out
-Readings = dict[Layout, list[Chain]]  # only the layouts that have any
+ChainsByLayout = dict[Layout, list[Chain]]  # only the layouts that have any
 _weight = attrgetter("weight")
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class SearchInput:
     view: View
     is_all: bool  # no bytes follow, for now
@@ -37,7 +37,7 @@ class SearchInput:
     urgent: Set[int]
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class SearchResult:
     chains: Sequence[Find]
     digests: Digests
@@ -74,22 +74,20 @@ def resynchronise(given: SearchInput) -> SearchResult:
     return result
 
 
-def _believed(found: Readings, known: KnownNumbers) -> Readings:
+def _believed(found: ChainsByLayout, known: KnownNumbers) -> ChainsByLayout:
     return {
         layout: best for layout, chains in found.items() if (best := best_series(chains, known))
     }
 
 
-def _heaviest(series: Readings) -> list[Layout]:
-    if len(series) == 1:
-        return [*series]
+def _heaviest(series: ChainsByLayout) -> list[Layout]:
     weights = {layout: sum(map(_weight, chains)) for layout, chains in series.items()}
     most = max(weights.values())
     return [layout for layout, weight in weights.items() if weight == most]
 
 
-def _is_covered(series: Readings, found: Readings, given: SearchInput) -> bool:
-    """One chain runs to the end, and markers would have to lie before it or in its last PDU."""
+def _is_covered(series: ChainsByLayout, found: ChainsByLayout, given: SearchInput) -> bool:
+    """Return whether one chain runs to the end, with no room for markers but in its last PDU."""
     if len(given.view.runs) != 1:
         return False
     start, data = given.view.runs[0]
@@ -105,27 +103,23 @@ def _linked_bytes(chains: list[Chain]) -> int:
     return sum(chain.linked_bytes for chain in chains)
 
 
-def _chains_under(grids: Sequence[Grid | None], given: SearchInput) -> Readings:
+def _chains_under(grids: Sequence[Grid | None], given: SearchInput) -> ChainsByLayout:
     found = {}
     for grid in grids:
         runs, marked, urgent = given.view.runs, given.marked, given.urgent
         if grid:
             unmarker = Unmarker(grid)
-            runs = [span for span in (unmarker.strip(*run) for run in runs) if span[1]] or [
-                (0, b"")
-            ]
+            stripped = [unmarker.strip(*run) for run in runs]
+            runs = [span for span in stripped if span[1]] or [(0, b"")]
             marked = {grid.to_plain(position) + pointer for position, pointer in unmarker.copies}
             urgent = {grid.to_plain(position) for position in urgent}
         end = runs[-1][0] + len(runs[-1][1]) if given.is_all else None
         candidates = Candidates(
             View(runs) if grid else given.view, given.phase, Hints(marked, urgent, end)
         )
-        untried = [*given.digests] if candidates else []
-        while untried:
-            digests = untried.pop(0)
+        for digests in given.digests:
             if chains := candidates.chains(digests):
                 found[grid, digests] = chains
-            untried = candidates.still_possible(digests, untried)
     return found
 
 

@@ -7,9 +7,9 @@ between the sequence numbers of the true ones on either side, and the true serie
 import heapq
 from collections import deque
 from collections.abc import Iterable, Iterator, Set
+from dataclasses import dataclass
 from operator import attrgetter
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.framing.search.chains import Chain
 from iscsisync.framing.search.numbers import Numbers
 
@@ -18,7 +18,7 @@ _POINTS_TO_BELIEVE = 2  # with no earlier PDU to go by
 _rank = attrgetter("rank")
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class KnownNumbers:
     """What the connection's known PDUs say about those to come."""
 
@@ -29,16 +29,16 @@ class KnownNumbers:
     tags: Set[int | None] = frozenset()
 
 
-@light_dataclass
-class Series:
+@dataclass(eq=False, slots=True)
+class Reading:
     chain: Chain
-    before: "Series | None"
+    before: "Reading | None"
     numbers: Numbers
     rank: float  # the weight, but little for chains that look like stored ones
     points: int
 
     def chains(self) -> list[Chain]:
-        series: Series | None = self
+        series: Reading | None = self
         chains = []
         while series:
             chains.append(series.chain)
@@ -47,10 +47,7 @@ class Series:
 
 
 def best_series(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
-    """Linear in the number of chains, which must be in order of their starts."""
-    if len(chains) < 2:  # as most are
-        series = next(_ways_to(chains[0], (), known), None) if chains else None
-        return chains if series and _is_believed(series, known) else []
+    """Return the chains to believe, which must be given in order of their starts."""
     best = _heaviest(chains, known)
     if best and not (known.own or known.peer or any(chain.linked_bytes for chain in best)):
         # Scattered headers and nothing to hold them against: with two series, either may be stored.
@@ -61,9 +58,9 @@ def best_series(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
 
 
 def _heaviest(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
-    unfinished: list[tuple[int, int, Series]] = []  # by where they end
-    heaviest: list[Series] = []
-    latest: deque[Series] = deque(maxlen=_RIVALS)
+    unfinished: list[tuple[int, int, Reading]] = []  # by where they end
+    heaviest: list[Reading] = []
+    latest: deque[Reading] = deque(maxlen=_RIVALS)
     best = None
     for index, chain in enumerate(chains):
         while unfinished and unfinished[0][0] <= chain.start:
@@ -79,7 +76,7 @@ def _heaviest(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
     return best.chains() if best else []
 
 
-def _is_believed(series: Series, known: KnownNumbers) -> bool:
+def _is_believed(series: Reading, known: KnownNumbers) -> bool:
     # A refuted chain is either data, or true and followed by damage. Only a true one fits between
     # two others, so it can neither begin nor end a series.
     is_enough = known.own is not None or series.points >= _POINTS_TO_BELIEVE
@@ -91,16 +88,18 @@ def _admits(numbers: Numbers, since: int, chain: Chain, known: KnownNumbers) -> 
     return numbers.admits(chain.first, distance, counting=known.counting, known_tag=known_tag)
 
 
-def _ways_to(chain: Chain, earlier: Iterable[Series], known: KnownNumbers) -> Iterator[Series]:
+def _ways_to(chain: Chain, earlier: Iterable[Reading], known: KnownNumbers) -> Iterator[Reading]:
     rank = chain.weight / 16 if chain.like_stored and not known.own else chain.weight
     if known.own is not None:
         if _admits(known.own, known.start, chain, known):
-            yield Series(chain, None, known.own.then(chain.last), rank, chain.points)
+            yield Reading(chain, None, known.own.then(chain.last), rank, chain.points)
     elif not chain.refuted and (known.peer is None or chain.first.answers(known.peer)):
-        points = chain.points + (known.peer is not None) + (chain.first.tag in known.tags)
-        yield Series(chain, None, chain.last, rank, points)
+        points = chain.points + [known.peer is not None, chain.first.tag in known.tags].count(True)
+        yield Reading(chain, None, chain.last, rank, points)
     for before in earlier:
         if _admits(before.numbers, before.chain.end, chain, known):
             numbers = before.numbers.then(chain.last)
-            points = before.points + chain.points + (numbers != before.numbers)
-            yield Series(chain, before, numbers, before.rank + rank, points)
+            points = before.points + chain.points
+            if numbers != before.numbers:
+                points += 1
+            yield Reading(chain, before, numbers, before.rank + rank, points)

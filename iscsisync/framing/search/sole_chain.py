@@ -4,37 +4,39 @@ That is so if they hold no plausible header, or if all that they hold are those 
 everyday PDUs, which runs to their end. A test holds this to the search.
 """
 
-import struct
 from collections.abc import Sequence
 
 from iscsisync.framing.search.chains import SAME_FAMILY, Find, FoundBy
 from iscsisync.framing.search.numbers import summarise
-from iscsisync.framing.search.plausible import candidate
 from iscsisync.framing.search.resync import SearchResult
 from iscsisync.framing.search.view import View
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.header import BHS_BYTES, NO_DIGESTS, Digests
+from iscsisync.iscsi.plausible import candidate
 
-_ESSENTIALS = struct.Struct(">BB2xI16xII")  # opcode, flags, lengths, and both sequence numbers
+_ESSENTIALS = h.reader("first", "flags", "lengths", "own_sn", "expected_sn")
 _EVERYDAY = (h.COMMAND, h.DATA_OUT), (h.DATA_IN, h.RESPONSE, h.R2T)  # by sender
-_LAYOUTS = [(Digests(header, 0), Digests(header, 4)) for header in (0, 4)]
+_WITH_DIGEST_BYTES = BHS_BYTES + h.DIGEST_BYTES
 _NOTHING = SearchResult([], NO_DIGESTS, None, False, False)
 
 
 def sole_chain(view: View, peer_headers: Sequence[bytes]) -> SearchResult | None:
-    """None if it takes the search."""
+    """Return what the search would find in these bytes, or None if it takes the search to tell."""
     if len(view.runs) > 1:
         return None
     ((position, data),), offsets = view.runs, view.openings().tolist()
     for start in offsets:
-        if candidate(header := data[start : start + BHS_BYTES]):
+        header = data[start : start + BHS_BYTES]
+        if candidate(header):
             break
     else:
         return _NOTHING
     offsets = offsets[offsets.index(start) :]
-    has_digest = h.digest_matches(data[start : start + BHS_BYTES + 4])
-    for digests in _LAYOUTS[has_digest]:
-        if len(edges := _edges(data, offsets, digests)) > 2:
+    has_digest = h.digest_matches(data[start : start + _WITH_DIGEST_BYTES])
+    for data_digest in (0, h.DIGEST_BYTES):
+        digests = Digests(h.DIGEST_BYTES if has_digest else 0, data_digest)
+        edges = _edges(data, offsets, digests)
+        if len(edges) > 2:
             break
     else:
         return None
@@ -56,28 +58,27 @@ def sole_chain(view: View, peer_headers: Sequence[bytes]) -> SearchResult | None
 
 
 def _edges(data: bytes, offsets: list[int], digests: Digests) -> list[int]:
-    """Where the chain's PDUs start, and the last one ends; nothing unless it is the sole one."""
-    due, edges, last = offsets[0], [], len(data) - _ESSENTIALS.size
-    everyday, read = _EVERYDAY[h.sender_of(data[due])], _ESSENTIALS.unpack_from
-    header_digest, data_digest = digests
+    """Return where the chain's PDUs start, and the last one ends; nothing if there is a rival."""
+    due, edges, last = offsets[0], [], len(data) - h.end_of("expected_sn")
+    everyday = _EVERYDAY[h.sender_of(data[due])]
     own_before = expected_before = None
     for at in offsets:
         if at < due and not candidate(data[at : at + BHS_BYTES]):
             continue
         if at != due or at > last:
             return []
-        opcode, flags, length, own, expected = read(data, at)
-        if opcode not in everyday or length > 0xFF_FFFF or not expected:
+        opcode, flags, length, own, expected = _ESSENTIALS(data, at)
+        if opcode not in everyday or length > h.MAX_DATA_BYTES or not expected:
             return []
-        if header_digest and not h.digest_matches(data[at : at + BHS_BYTES + 4]):
+        if digests.header and not h.digest_matches(data[at : at + _WITH_DIGEST_BYTES]):
             return []
         if expected_before and not -SAME_FAMILY < expected - expected_before < SAME_FAMILY:
             return []
-        if opcode in (h.COMMAND, h.RESPONSE) or (opcode == h.DATA_IN and flags & h.HAS_STATUS):
+        if opcode == h.COMMAND or h.carries_status(opcode, flags):
             if own_before is not None and not 0 <= own - own_before < SAME_FAMILY:
                 return []
             own_before = own
         edges.append(at)
         expected_before = expected
-        due += BHS_BYTES + header_digest + (length and (length + 3 & ~3) + data_digest)
+        due += h.pdu_bytes(length, digests)
     return [*edges, due] if due >= len(data) else []

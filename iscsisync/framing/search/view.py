@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from iscsisync.base.columns import Array
-from iscsisync.framing.search.plausible import scan
 from iscsisync.iscsi.header import BHS_BYTES
+from iscsisync.iscsi.plausible import scan
 from iscsisync.tcp.payload import Span
 
 
 class View:
-    """Zeros lie between the runs, so many that bytes keep their distances modulo 4."""
+    """The runs joined by zeros, so many that bytes keep their distances modulo 4."""
 
     def __init__(self, runs: list[Span]) -> None:
         self.runs = runs
@@ -30,14 +30,14 @@ class View:
         self._openings: dict[int | None, Array] = {}
 
     def openings(self, phase: int | None = None) -> Array:
-        """The offsets at which a header may start, if its position has this remainder by 4."""
+        """Return the offsets at which a header may start, at positions with this remainder by 4."""
         if phase not in self._openings:
             first = None if phase is None else self.first_offset(phase)
             self._openings[phase] = scan(self.buffer, first)
         return self._openings[phase]
 
     def first_offset(self, phase: int) -> int:
-        """That of the first byte whose position has this remainder by 4."""
+        """Return the offset of the first byte whose position has this remainder by 4."""
         return (phase - self._positions[0]) % 4
 
     @cached_property
@@ -49,7 +49,7 @@ class View:
         return np.array([position + len(data) for position, data in self.runs], np.int64)
 
     def headers_at(self, offsets: Array) -> Iterator[Span]:
-        """The position of each ascending offset, and up to 48 bytes of its run from there."""
+        """Yield the position of each ascending offset, and up to 48 bytes of its run from there."""
         low = high = 0
         for offset in offsets.tolist():
             if offset >= high:
@@ -60,13 +60,13 @@ class View:
             yield position + at, data[at : at + BHS_BYTES]
 
     def locate(self, offsets: Array) -> tuple[Array, Array]:
-        """The position of each buffer offset, and how many bytes are there from it on."""
+        """Return the position of each offset, and how many bytes its run has from there on."""
         run = np.searchsorted(self._offsets, offsets, "right") - 1
         position = self.starts[run] + offsets - np.take(self._offsets, run)
         return position, self.ends[run] - position
 
     def offsets_of(self, positions: Array, size: int) -> Array:
-        """The buffer offsets of those positions at which `size` bytes are there."""
+        """Return the offsets of those positions at which `size` bytes are there."""
         run = (np.searchsorted(self.starts, positions, "right") - 1).clip(min=0)
         there = (positions >= self.starts[run]) & (positions + size <= self.ends[run])
         return np.asarray((np.take(self._offsets, run) + positions - self.starts[run])[there])

@@ -4,23 +4,23 @@ from iscsisync.simulation.congestion.bbr import Bbr
 from iscsisync.simulation.congestion.control import Control
 from iscsisync.simulation.congestion.cubic import Cubic
 from iscsisync.simulation.congestion.reno import Reno
-from iscsisync.simulation.congestion.window import LossWindow, Window
+from iscsisync.simulation.congestion.window import CongestionWindow, LossWindow
 from iscsisync.simulation.network import Path
 
 _FOLLOWING_LOSS: dict[str, type[Control]] = {"cubic": Cubic, "reno": Reno}
 CONTROLS = (*_FOLLOWING_LOSS, "bbr", "none")
 
 
-def starting_window(name: str, path: Path, most: int) -> Window:
+def starting_window(name: str, path: Path, most: int) -> CongestionWindow:
     """That of a new connection."""
     if name in _FOLLOWING_LOSS:
         return LossWindow(_FOLLOWING_LOSS[name](path.rtt_s), most, None)
-    return Bbr(path.rtt_s, path.mss, most) if name == "bbr" else Window(most)
+    return Bbr(path.rtt_s, path.mss, most) if name == "bbr" else CongestionWindow(most)
 
 
 def steady_window(
     name: str, path: Path, most: int, needed: int, event_rate: float
-) -> Window | None:
+) -> CongestionWindow | None:
     """About that of a long-lived one that has use for so many segments; None if no formula says."""
     if name not in _FOLLOWING_LOSS:
         return None

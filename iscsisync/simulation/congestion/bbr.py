@@ -9,7 +9,7 @@ from enum import Enum, auto
 from math import ceil, inf
 from typing import NamedTuple
 
-from iscsisync.simulation.congestion.window import INITIAL_SEGMENTS, Window
+from iscsisync.simulation.congestion.window import INITIAL_SEGMENTS, CongestionWindow
 
 _HIGH_GAIN, _WINDOW_GAIN, _PACING_MARGIN = 2.885, 2.0, 0.99
 _CYCLE = (1.25, 0.75, 1, 1, 1, 1, 1, 1)
@@ -35,7 +35,7 @@ class Stamp(NamedTuple):
     was_dry: bool  # the application had too little to send
 
 
-class Bbr(Window):
+class Bbr(CongestionWindow):
     def __init__(self, rtt_s: float, mss: int, most: int) -> None:
         super().__init__(most)
         self._mss, self._mode = mss, _Mode.STARTUP

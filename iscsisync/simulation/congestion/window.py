@@ -5,7 +5,7 @@ from iscsisync.simulation.congestion.control import Control
 INITIAL_SEGMENTS = 10
 
 
-class Window:
+class CongestionWindow:
     """What the sender asks of any. This one stays full whatever happens."""
 
     def __init__(self, most: int) -> None:
@@ -39,7 +39,7 @@ class Window:
         """What looked lost was only late."""
 
 
-class LossWindow(Window):
+class LossWindow(CongestionWindow):
     """It shrinks at each loss, as its control says."""
 
     def __init__(self, control: Control, most: int, size: int | None) -> None:

@@ -1,26 +1,26 @@
 """`analyze`: what happened, and what each scheme would have buffered."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.notices import Notice
 from iscsisync.diagnosis.examination import Examination
 from iscsisync.diagnosis.findings import Incident, findings_of
+from iscsisync.diagnosis.holdings import capture_summary
 from iscsisync.diagnosis.verdict import Evidence, verdict_of
-from iscsisync.dissection import observations
+from iscsisync.diagnosis.warnings import arrival_warnings, escape_warnings, warnings_of
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.inputs import Input, checked_marker_interval
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
 from iscsisync.framing.log import PduLog
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
+from iscsisync.placement.figures import figures, total_figures
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL, Settings
 from iscsisync.placement.schemes import DEFAULT_SCHEMES, SCHEMES, scheme_names
-from iscsisync.report.results import figures, total_figures
 from iscsisync.subcommands.analyze.result import (
     Analysis,
     Connection,
@@ -43,7 +43,7 @@ _OPCODES = [f"0x{opcode:02x}" for opcode in range(64)]
 _FOUND_BY = {way.value: way.name.lower() for way in FoundBy}
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class _Ended:
     record: ConnectionRecord
     queue_depth: int
@@ -100,7 +100,7 @@ class Analyser:
         has_session = _has_session(records, incidents)
         return Analysis(
             marker_interval=self._settings.marker_interval,
-            capture=observations.capture_summary(dissector),
+            capture=capture_summary(dissector),
             connections=connections,
             streams=streams,
             totals=_totals(streams, names, scorer.shared_peaks),
@@ -232,8 +232,8 @@ def _warnings(
 ) -> list[Notice]:
     streams = [stream for record in records for stream in record.streams]
     warnings = [
-        *observations.warnings_of(dissector, records),
-        *observations.arrival_warnings(records),
+        *warnings_of(dissector, records),
+        *arrival_warnings(records),
     ]
     if streams and _AS_SENT in names and not any(map(_pointers, streams)):
         message = (
@@ -242,5 +242,5 @@ def _warnings(
         )
         warnings.append(Notice("no-urgent-pointers", message))
     if "marker-byte" in names:
-        warnings += observations.escape_warnings(stream.size for stream in streams)
+        warnings += escape_warnings(stream.size for stream in streams)
     return warnings

@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from iscsisync.console import memory, options, terminal
+from iscsisync.console import options, terminal
 
 EXAMPLES = """
 iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
@@ -47,11 +47,10 @@ def analyze(
     buffered. Several files are one capture; - is standard input. The picture shows each scheme's
     buffer over time, for the stream that buffers most.
     """
-    with memory.fetched_meanwhile(given["capture"]):
-        from iscsisync.dissection.observations import no_iscsi
-        from iscsisync.report.formats import json_text
-        from iscsisync.subcommands.analyze.analyser import Analyser
-        from iscsisync.subcommands.analyze.render import analysis_csv, analysis_text
+    from iscsisync.diagnosis.holdings import no_iscsi
+    from iscsisync.report.formats import json_text
+    from iscsisync.subcommands.analyze.analyser import Analyser
+    from iscsisync.subcommands.analyze.render import analysis_csv, analysis_text
 
     if plot:
         from iscsisync.report import plots

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from iscsisync.base import units
 from iscsisync.base.text import count, printable, shell_words
-from iscsisync.dissection.observations import other_traffic
+from iscsisync.diagnosis.holdings import other_traffic
+from iscsisync.placement.figures import SchemeFigures
 from iscsisync.report.formats import labelled, records_csv
-from iscsisync.report.results import SchemeFigures
 from iscsisync.report.schemes import comparison_table, conclusion
 from iscsisync.subcommands.analyze.result import Analysis, Connection, Stream, Totals
 

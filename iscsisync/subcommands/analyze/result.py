@@ -5,9 +5,10 @@ from typing import Any
 
 from iscsisync.base.notices import Notice
 from iscsisync.diagnosis.findings import Finding
+from iscsisync.diagnosis.holdings import Capture
 from iscsisync.diagnosis.verdict import Verdict
-from iscsisync.dissection.observations import Capture
-from iscsisync.report.results import SCHEMA, SchemeFigures, TotalFigures, plain
+from iscsisync.placement.figures import SchemeFigures, TotalFigures
+from iscsisync.report.results import SCHEMA, plain
 
 
 @dataclass(frozen=True)

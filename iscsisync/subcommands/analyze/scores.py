@@ -1,21 +1,20 @@
 """Score each excerpt's traces under the schemes, and keep the sums."""
 
 from collections import defaultdict
-from dataclasses import field
+from dataclasses import dataclass, field
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array
+from iscsisync.delivery.arrivals import order_in_frames
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.placement.receiver import Receiver
 from iscsisync.placement.scheme import Settings
 from iscsisync.placement.schemes import SCHEMES
 from iscsisync.placement.shared import SharedPeaks
 from iscsisync.subcommands.analyze.timeline import Timeline
-from iscsisync.tcp.arrivals import order_in_frames
 from iscsisync.tcp.positions import direction_of, offset_of
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class BufferHistory:
     """One stream's buffer over time, an array an excerpt."""
 
@@ -25,7 +24,7 @@ class BufferHistory:
     levels: defaultdict[str, list[Array]] = field(default_factory=lambda: defaultdict(list))
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Score:
     buffered: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
     peak: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))

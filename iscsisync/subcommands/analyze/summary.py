@@ -1,12 +1,12 @@
 """Sum up the commands of a capture: times, queue depth, and the same for each volume."""
 
 from collections import Counter
+from dataclasses import dataclass
 from statistics import median
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import Array, Table, changes, following, groups, is_among, nearest_rank
+from iscsisync.base.columns import Array, Table, changes, following, groups, nearest_rank
 from iscsisync.diagnosis.examination import Examined
 from iscsisync.diagnosis.waits import PARTS
 from iscsisync.scsi import cdb
@@ -38,7 +38,7 @@ class _Served(Table):
     writes: Array
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class _VolumeCounts:
     number: int
     commands: int = 0
@@ -174,7 +174,7 @@ def _served(commands: Commands) -> tuple[Array, Array]:
         (commands.outcome == Outcome.ANSWERED) & ~commands.failed,
         commands.operation,
     )
-    reads, writes = is_among(operation, cdb.READS), is_among(operation, cdb.WRITES)
+    reads, writes = np.isin(operation, cdb.READS), np.isin(operation, cdb.WRITES)
     long = np.flatnonzero((operation == cdb.VARIABLE_LENGTH) & (commands.device != Device.OBJECTS))
     effects = [access.effect for access in commands[long].accesses()]
     reads[long], writes[long] = (

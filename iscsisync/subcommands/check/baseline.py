@@ -13,7 +13,7 @@ from iscsisync.base.files import atomic_write
 from iscsisync.base.text import printable
 from iscsisync.placement.schemes import DEFAULT_SCHEMES
 from iscsisync.report.results import plain
-from iscsisync.subcommands.simulate.experiment import Experiment
+from iscsisync.simulation.trials.experiment import Experiment
 
 FORMAT_VERSION = 1
 MODEL = 2  # raise it with any change that moves a simulated figure

@@ -106,8 +106,8 @@ def check(
             file.write(check_junit(result))
     terminal.show_result(result, form, check_csv, check_text)
     terminal.warn(result.warnings)
-    for verdict in result.traces:
-        if verdict.message:
-            terminal.say("error", verdict.message)
-    statuses = {verdict.status for verdict in result.traces}
+    for trace in result.traces:
+        if trace.message:
+            terminal.say("error", trace.message)
+    statuses = {trace.status for trace in result.traces}
     return next((code for status, code in _EXITS.items() if status in statuses), terminal.DONE)

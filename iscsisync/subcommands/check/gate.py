@@ -11,12 +11,16 @@ from iscsisync.base.notices import Notice
 from iscsisync.capture.detect import CAPTURE_NAME
 from iscsisync.capture.reader import holds_capture
 from iscsisync.capture.refusals import ArchiveError
-from iscsisync.dissection import observations
+from iscsisync.diagnosis.holdings import no_iscsi
+from iscsisync.diagnosis.warnings import FAULTS, PARTIAL
 from iscsisync.dissection.inputs import Input
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import DEFAULT_SCHEMES
 from iscsisync.report.results import SCHEMA, plain
 from iscsisync.simulation.captured import Collector
+from iscsisync.simulation.trials.experiment import DEFAULT_SEED
+from iscsisync.simulation.trials.statistics import SimulatedFigures
+from iscsisync.simulation.trials.trial import busiest
 from iscsisync.subcommands.analyze.analyser import Analyser
 from iscsisync.subcommands.check import baseline
 from iscsisync.subcommands.check.baseline import (
@@ -35,11 +39,8 @@ from iscsisync.subcommands.check.comparison import (
     new_faults,
     tolerant_changes,
 )
-from iscsisync.subcommands.simulate.experiment import DEFAULT_SEED
-from iscsisync.subcommands.simulate.result import SimulatedFigures
 from iscsisync.subcommands.simulate.simulator import simulate
 from iscsisync.subcommands.simulate.traffic import Traffic, from_collected
-from iscsisync.subcommands.simulate.trial import busiest
 
 DEFAULT_TOLERANCE = 0.1
 DEFAULT_CHOICES: dict[str, Any] = {
@@ -52,7 +53,7 @@ DEFAULT_CHOICES: dict[str, Any] = {
 
 
 @dataclass(frozen=True)
-class Verdict:
+class TraceResult:
     trace: str
     status: str  # "pass", "regression", "updated", "no-iscsi" or "error"
     changes: list[Change] = field(default_factory=list)
@@ -61,7 +62,7 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Check:
-    traces: list[Verdict]
+    traces: list[TraceResult]
     warnings: list[Notice]
 
     def to_dict(self) -> dict[str, Any]:
@@ -69,7 +70,7 @@ class Check:
 
     @property
     def passed(self) -> bool:
-        return all(verdict.status in ("pass", "updated") for verdict in self.traces)
+        return all(result.status in ("pass", "updated") for result in self.traces)
 
 
 @dataclass
@@ -88,19 +89,19 @@ class Gate:
         starts_afresh = self.update and self.baseline and not self.baseline.exists()
         self._entries = baseline.load(self.baseline) if self.baseline and not starts_afresh else {}
         self._warnings: list[Notice] = []
-        verdicts = [
-            self._verdict(key, replace(source, paths=[path]))
+        results = [
+            self._result(key, replace(source, paths=[path]))
             for key, path in self._traces(source.paths).items()
         ]
         if self.baseline and self.update:
-            if any(verdict.message for verdict in verdicts):
+            if any(result.message for result in results):
                 self._warnings.append(
                     Notice("baseline-kept", f"{self.baseline} was left as it was")
                 )
-                verdicts = [verdict for verdict in verdicts if verdict.status != "updated"]
+                results = [result for result in results if result.status != "updated"]
             else:
                 baseline.save(self.baseline, self._entries)
-        return Check(verdicts, self._warnings)
+        return Check(results, self._warnings)
 
     def _refuse_nonsense(self) -> None:
         if self.baseline is None and (self.update or not self.budgets):
@@ -154,15 +155,15 @@ class Gate:
                     Notice("trace-gone", f"{key} is in the baseline but no longer in {folder}")
                 )
 
-    def _verdict(self, key: str, source: Input) -> Verdict:
+    def _result(self, key: str, source: Input) -> TraceResult:
         try:
             changes = self._changes(key, source)
         except IscsisyncError as error:
-            return Verdict(
+            return TraceResult(
                 key, "no-iscsi" if isinstance(error, NoIscsiError) else "error", message=str(error)
             )
         status = "updated" if self.update else "pass"
-        return Verdict(
+        return TraceResult(
             key, "regression" if any(change.fails for change in changes) else status, changes
         )
 
@@ -228,19 +229,17 @@ class Gate:
     def _observe(self, key: str, source: Input, analyser: Analyser) -> Observed:
         analysis = analyser.run(source)
         if analysis.capture.partial:
-            cause = next(w.message for w in analysis.warnings if w.code in observations.PARTIAL)
+            cause = next(w.message for w in analysis.warnings if w.code in PARTIAL)
             raise CaptureError(f"{cause}; a partial read never passes, so record or copy it again")
         if not analysis.streams:
-            raise observations.no_iscsi(source.name, analysis.capture, analysis.warnings)
+            raise no_iscsi(source.name, analysis.capture, analysis.warnings)
         self._warnings += [Notice(w.code, f"{key}: {w.message}") for w in analysis.warnings]
         totals, opcodes = analysis.totals, Counter[str]()
         for stream in analysis.streams:
             opcodes.update(stream.opcodes)
-        faults = {f.code: f.count for f in analysis.findings if f.code in observations.FAULTS}
+        faults = {f.code: f.count for f in analysis.findings if f.code in FAULTS}
         faults |= {
-            w.code: 1
-            for w in analysis.warnings
-            if w.code in observations.FAULTS and w.code not in faults
+            w.code: 1 for w in analysis.warnings if w.code in FAULTS and w.code not in faults
         }
         held = {
             name: StoredFigures(*(getattr(s, f) for f in StoredFigures.__dataclass_fields__))

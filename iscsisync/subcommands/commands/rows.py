@@ -8,9 +8,9 @@ import numpy as np
 from iscsisync.base import units
 from iscsisync.base.columns import Array, groups
 from iscsisync.diagnosis.examination import Examination, Examined
-from iscsisync.dissection import observations
+from iscsisync.diagnosis.warnings import arrival_warnings
 from iscsisync.report.commands import COMMAND_FIELDS, command_rows, largest_part, status_words
-from iscsisync.report.rows import Layout, Part, Row, in_order
+from iscsisync.report.rows import Columns, Row, RowBatch, in_order
 from iscsisync.scsi.cdb import lun_number
 from iscsisync.subcommands.listing import Lister
 
@@ -48,13 +48,13 @@ class CommandLister(Lister):
             del best[choice.slowest :]
         yield best
 
-    def _parts(self, choice: Choice) -> Iterator[Part]:
+    def _parts(self, choice: Choice) -> Iterator[RowBatch]:
         examination = Examination(self._dissector)
         for examined in examination:
             rows = command_rows(examined, choice.rows_of(examined))
-            yield Part(rows, int(examined.tasks.open_since.min()), examined.excerpt.last_frame)
+            yield RowBatch(rows, int(examined.tasks.open_since.min()), examined.excerpt.last_frame)
         self._finish(examination.records)
-        self.warnings += observations.arrival_warnings(examination.records)
+        self.warnings += arrival_warnings(examination.records)
 
 
 def _cells(row: Row) -> Sequence[object]:
@@ -65,7 +65,7 @@ def _cells(row: Row) -> Sequence[object]:
     return *what, total, largest_part(row), status_words(row)
 
 
-COMMANDS = Layout(
+COMMANDS = Columns(
     COMMAND_FIELDS,
     "{:>8} {:>10} {:>8} {:>3}  {:<17} {:>10} {:>8} {:>9}  {:<12} {}",
     ("frame", "time", "answer", "LUN", "operation", "LBA", "bytes", "total", "mostly", "status"),

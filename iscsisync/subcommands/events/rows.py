@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from iscsisync.base.period import clock
 from iscsisync.diagnosis.examination import Examination
 from iscsisync.diagnosis.findings import Incident
-from iscsisync.report.rows import Layout, Row
+from iscsisync.report.rows import Columns, Row
 from iscsisync.subcommands.listing import Lister
 
 EVENT_FIELDS = (
@@ -48,7 +48,7 @@ def _cells(row: Row) -> Sequence[object]:
     return time_of_day, row["initiator"], row["target"], row["severity"], row["message"]
 
 
-EVENTS = Layout(
+EVENTS = Columns(
     EVENT_FIELDS,
     "{:>8} {:>10}  {:<12}  {:<21} {:<21} {:<7}  {}",
     ("frame", "time", "clock", "initiator", "target", "", "event"),

@@ -11,8 +11,8 @@ from itertools import pairwise
 import numpy as np
 
 from iscsisync.base.columns import Array, Table, distinct, first_cover
-from iscsisync.subcommands.extract.effects import Kind, Touch
-from iscsisync.subcommands.extract.operations import Result
+from iscsisync.subcommands.extract.effects import Action, Touch
+from iscsisync.subcommands.extract.operations import Completion
 from iscsisync.subcommands.extract.spool import Spool
 
 _RIVALS = 8  # a change is held against this many of the latest writes; it stays in doubt otherwise
@@ -61,9 +61,9 @@ def _sources(
 ) -> Iterator[tuple[Touch, bool]]:
     """Where to take a stretch from, the best first, and whether that is confirmed."""
     touches = sorted(touches, key=lambda touch: touch.operation.over, reverse=True)
-    reads = [touch for touch in touches if touch.kind is Kind.READ]
-    changes = [touch for touch in touches if touch.kind is not Kind.READ]
-    writes = [touch for touch in changes if touch.kind is Kind.WRITE]
+    reads = [touch for touch in touches if touch.kind is Action.READ]
+    changes = [touch for touch in touches if touch.kind is not Action.READ]
+    writes = [touch for touch in changes if touch.kind is Action.WRITE]
 
     def precedes(one: Touch, other: Touch) -> bool:
         return one is not other and one.operation.precedes(other.operation, skew_ns)
@@ -73,14 +73,14 @@ def _sources(
         one for one in changes if not any(precedes(one, w) for w in writes[:_RIVALS])
     ] or changes
     final_reads = [read for read in reads if all(precedes(one, read) for one in last)]
-    yield from ((read, True) for read in final_reads if read.operation.result is Result.DONE)
+    yield from ((read, True) for read in final_reads if read.operation.result is Completion.DONE)
 
-    last_writes = [one for one in last if one.kind is Kind.WRITE]
+    last_writes = [one for one in last if one.kind is Action.WRITE]
     agreed = len(last) == 1 or (bool(last_writes) and _agree(last, start, end, spool))
     yield from ((write, agreed) for write in last_writes)
     yield from ((read, False) for read in (final_reads if writes else reads))
     if not writes:
-        pending = (one for one in last if one.operation.result is Result.NOT_YET)
+        pending = (one for one in last if one.operation.result is Completion.NOT_YET)
         yield from ((one, False) for one in pending if not one.is_foreign)
 
 

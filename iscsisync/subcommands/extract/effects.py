@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from iscsisync.scsi.cdb import Effect
-from iscsisync.subcommands.extract.operations import LeftOut, Operation, Part, Result
+from iscsisync.subcommands.extract.operations import Completion, LeftOut, Operation, Part
 from iscsisync.subcommands.extract.spool import Spool
-from iscsisync.subcommands.extract.volumes import PROTECTION_BYTES, Volume
+from iscsisync.subcommands.extract.volumes import PROTECTION_BYTES, Disk
 
 # Past this much in a volume, WRITE SAME's blocks become unknown rather than being written out.
 _PATTERN_BYTES = 1 << 30
 
 
-class Kind(Enum):
+class Action(Enum):
     READ = auto()
     WRITE = auto()  # what stood there is gone, also where the capture lacks the data
     DOUBT = auto()  # it may be gone
@@ -22,7 +22,7 @@ class Kind(Enum):
 @dataclass(slots=True, eq=False)
 class Touch:
     operation: Operation
-    kind: Kind
+    kind: Action
     start: int
     end: int
     parts: list[Part] = field(default_factory=list)  # with offsets in the volume
@@ -30,7 +30,7 @@ class Touch:
     is_foreign: bool = False  # on a path that only may lead to this volume
 
 
-def touches_of(volume: Volume, spool: Spool, max_bytes: int) -> Iterator[Touch]:
+def touches_of(volume: Disk, spool: Spool, max_bytes: int) -> Iterator[Touch]:
     """What cannot be used goes to the volume's `left_out`."""
     block, capacity, pattern_bytes = volume.block_bytes, volume.capacity, 0
     limit = min(max_bytes, capacity.blocks * block) if capacity else max_bytes
@@ -55,12 +55,12 @@ def touches_of(volume: Volume, spool: Spool, max_bytes: int) -> Iterator[Touch]:
     volume.left_out.sort(key=lambda entry: entry.frame)
 
 
-def _kind(operation: Operation) -> Kind:
+def _kind(operation: Operation) -> Action:
     effect = operation.access.effect
     if effect is Effect.READ:
-        return Kind.READ
-    is_certain = operation.result is Result.DONE and effect is not Effect.MAY_CHANGE
-    return Kind.WRITE if is_certain else Kind.DOUBT
+        return Action.READ
+    is_certain = operation.result is Completion.DONE and effect is not Effect.MAY_CHANGE
+    return Action.WRITE if is_certain else Action.DOUBT
 
 
 def _add_data(touch: Touch, block: int) -> str | None:
@@ -71,12 +71,12 @@ def _add_data(touch: Touch, block: int) -> str | None:
     blocks, skipped = size // block, size * (operation.access.effect is Effect.COMPARE_AND_WRITE)
     stride = block + PROTECTION_BYTES * (operation.access.protected and operation.length != size)
     needed = blocks * stride + skipped
-    if (operation.length > needed and operation.result is Result.DONE) or (
+    if (operation.length > needed and operation.result is Completion.DONE) or (
         stride > block and operation.length != needed
     ):
         return "length-mismatch"
-    if operation.moved < needed and touch.kind is Kind.WRITE:  # the target took only some of it
-        touch.kind = Kind.DOUBT
+    if operation.moved < needed and touch.kind is Action.WRITE:  # the target took only some of it
+        touch.kind = Action.DOUBT
     end = min(operation.moved, needed) - skipped
     for part in operation.parts:
         at, spooled = part.offset - skipped, part.spooled
@@ -101,7 +101,7 @@ def _without_protection(
             yield start, index * block + start - index * stride, end - start
 
 
-def _add_pattern(touch: Touch, volume: Volume, spool: Spool) -> None:
+def _add_pattern(touch: Touch, volume: Disk, spool: Spool) -> None:
     access, block = touch.operation.access, volume.block_bytes
     data = bytes(block) if access.has_no_data else spool.joined(touch.operation.parts, 0, block)
     # Blocks that are unmapped instead of written are zeros only if the volume says so.

@@ -15,12 +15,12 @@ from iscsisync.base.notices import Notice
 from iscsisync.base.text import count
 from iscsisync.dissection.inputs import Input
 from iscsisync.subcommands.extract.contents import Extents, contents
-from iscsisync.subcommands.extract.effects import Kind, Touch, touches_of
+from iscsisync.subcommands.extract.effects import Action, Touch, touches_of
 from iscsisync.subcommands.extract.images import write_image
 from iscsisync.subcommands.extract.result import Extraction, Image
 from iscsisync.subcommands.extract.spool import Spool
 from iscsisync.subcommands.extract.transfers import Transfers
-from iscsisync.subcommands.extract.volumes import BLOCK_SIZES, Volume, possible_twins, volumes_of
+from iscsisync.subcommands.extract.volumes import BLOCK_SIZES, Disk, possible_twins, volumes_of
 
 _LEFT_OUT = {
     "failed-write": "write that failed or got no answer",
@@ -70,11 +70,11 @@ class Extractor:
         twins = possible_twins(volumes)
         touches = {volume: list(touches_of(volume, spool, self.max_bytes)) for volume in volumes}
         doubts = {
-            volume: [replace(one, kind=Kind.DOUBT) for one in own if one.kind is not Kind.READ]
+            volume: [replace(one, kind=Action.DOUBT) for one in own if one.kind is not Action.READ]
             for volume, own in touches.items()
             if twins.get(volume)
         }
-        copies = [Touch(copy, Kind.DOUBT, 0, self.max_bytes) for copy in transfers.copies]
+        copies = [Touch(copy, Action.DOUBT, 0, self.max_bytes) for copy in transfers.copies]
         copies = sorted(copies, key=lambda touch: touch.operation.over)[-1:]
 
         images, stems = [], _Stems()
@@ -89,7 +89,7 @@ class Extractor:
         warnings = [*transfers.warnings, *_left_out(volumes), *self._about_paths(twins)]
         return Extraction(images, [*warnings, *self._about_images(images)])
 
-    def _about_paths(self, twins: dict[Volume, list[Volume]]) -> Iterator[Notice]:
+    def _about_paths(self, twins: dict[Disk, list[Disk]]) -> Iterator[Notice]:
         if luns := sorted({volume.first.lun for volume, others in twins.items() if others}):
             yield Notice(
                 "paths-may-share-volume",
@@ -133,7 +133,7 @@ class _Stems:
         self._numbers: dict[tuple[str, int], int] = {}
         self._taken: list[tuple[str, int]] = []
 
-    def of(self, volume: Volume) -> str:
+    def of(self, volume: Disk) -> str:
         name, lun = volume.first.name, volume.first.lun
         # A second volume under one name and LUN counts as another target's.
         target = name, self._taken.count((name, lun))
@@ -151,7 +151,7 @@ def _overlapping(foreign: list[Touch], own: list[Touch]) -> list[Touch]:
     return [replace(foreign[row], is_foreign=True) for row in np.flatnonzero(meets).tolist()]
 
 
-def _image(stem: str, volume: Volume, extents: Extents) -> Image:
+def _image(stem: str, volume: Disk, extents: Extents) -> Image:
     sizes = extents.end - extents.start
     return Image(
         image=f"{stem}.img",
@@ -167,7 +167,7 @@ def _image(stem: str, volume: Volume, extents: Extents) -> Image:
     )
 
 
-def _left_out(volumes: list[Volume]) -> Iterator[Notice]:
+def _left_out(volumes: list[Disk]) -> Iterator[Notice]:
     for reason, what in _LEFT_OUT.items():
         frames = [
             one.frame for volume in volumes for one in volume.left_out if one.reason == reason

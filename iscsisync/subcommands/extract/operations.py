@@ -5,10 +5,9 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from iscsisync.base.events import Moment
+from iscsisync.iscsi.header import HEAD_OF_QUEUE, ORDERED
 from iscsisync.scsi.cdb import Access
 from iscsisync.scsi.task import is_after
-
-ORDERED, HEAD_OF_QUEUE = 2, 3  # task attributes
 
 
 class Part(NamedTuple):
@@ -17,14 +16,14 @@ class Part(NamedTuple):
     size: int
 
 
-class Result(Enum):
+class Completion(Enum):
     DONE = auto()
     NOT_YET = auto()  # the capture ends before its status
     UNCERTAIN = auto()  # it may have been done in whole, in part or not at all
 
 
 @dataclass(frozen=True, slots=True)
-class Numbers:
+class Sequencing:
     """What its connection's own sequence numbers and positions say of a command."""
 
     connection: int  # its first frame
@@ -40,10 +39,10 @@ class Numbers:
 @dataclass(slots=True, eq=False)
 class Operation:
     access: Access
-    result: Result
+    result: Completion
     began: Moment
     over: Moment  # from when the target is certain to be done with it
-    numbers: Numbers | None = None
+    numbers: Sequencing | None = None
     length: int = 0  # the bytes that the target needed or had for it
     moved: int = 0  # of those, the ones that it took or sent
     parts: list[Part] = field(default_factory=list)
@@ -79,7 +78,7 @@ class Capacity(NamedTuple):
 
 
 @dataclass
-class Path:
+class Attachment:
     """One LUN, as one connection reaches it."""
 
     lun: int = 0

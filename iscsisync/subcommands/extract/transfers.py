@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from iscsisync.base.events import Moment
 from iscsisync.base.notices import Notice
 from iscsisync.base.text import count
-from iscsisync.dissection import observations
+from iscsisync.diagnosis.warnings import warnings_or_refusal
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.inputs import Input
 from iscsisync.dissection.records import ConnectionRecord
@@ -21,20 +21,20 @@ from iscsisync.scsi.status import MISCOMPARE, Status
 from iscsisync.scsi.task import Pdu, as_records
 from iscsisync.scsi.tracker import TaskTracker
 from iscsisync.subcommands.extract.operations import (
+    Attachment,
     Capacity,
+    Completion,
     LeftOut,
-    Numbers,
     Operation,
     Part,
-    Path,
-    Result,
+    Sequencing,
 )
 from iscsisync.subcommands.extract.spool import Spool
 from iscsisync.tcp.positions import connection_of, direction_of, slot_of
 
 _ANYWHERE = Access(Effect.MAY_CHANGE)
 _PARAMETER_BYTES = 1 << 16
-_HEADER_ONLY_BYTES = h.BHS_BYTES + 4
+_HEADER_ONLY_BYTES = h.BHS_BYTES + h.DIGEST_BYTES
 
 
 @dataclass(slots=True)
@@ -51,11 +51,11 @@ class Transfers:
     def __init__(self, source: Input, spool: Spool) -> None:
         self._spool = spool
         # These two are by connection, until it has ended.
-        self._open: defaultdict[int, dict[int, Path]] = defaultdict(dict)
+        self._open: defaultdict[int, dict[int, Attachment]] = defaultdict(dict)
         self._unplaced: defaultdict[int, dict[int, Operation]] = defaultdict(dict)  # and by tag
         self._unfollowed: Counter[str] = Counter()
         self._orphaned_bytes = self._missing_commands = 0
-        self.paths: list[Path] = []
+        self.paths: list[Attachment] = []
         self.copies: list[Operation] = []  # they may have changed any volume
         self.skew_ns = 0  # how far the capture is seen to record answers ahead of their commands
         self.warnings: list[Notice] = []
@@ -69,7 +69,7 @@ class Transfers:
             records += excerpt.ended
             for record in excerpt.ended:
                 self._file(record)
-        self.warnings = observations.warnings_or_refusal(source.name, dissector, records)
+        self.warnings = warnings_or_refusal(source.name, dissector, records)
         if self._orphaned_bytes:
             message = (
                 f"{self._orphaned_bytes:,} bytes of data belong to commands that the capture "
@@ -110,19 +110,21 @@ class Transfers:
     def _add_command(self, command: _Command, connection: int) -> None:
         head, access, status = command.pdus[0], command.access, command.status
         lun = cdb.lun_number(head.lun)
-        path = self._open[head.connection].setdefault(lun, Path(lun))
+        path = self._open[head.connection].setdefault(lun, Attachment(lun))
         parts, spoiled = self._parts(command.pdus)
         operation = _operation(command, connection, parts)
         answers = [pdu.time_ns for pdu in command.pdus if pdu.has_status]
-        sent_ns = max(pdu.time_ns for pdu in command.pdus if pdu.opcode < h.NOP_IN)
+        sent_ns = max(pdu.time_ns for pdu in command.pdus if not pdu.from_target)
         if answers and status and status.is_success:
             self.skew_ns = max(self.skew_ns, sent_ns - min(answers))
 
         if status and status.sense and status.sense.deferred:  # some earlier write has failed
-            path.operations.append(replace(operation, access=_ANYWHERE, result=Result.UNCERTAIN))
+            path.operations.append(
+                replace(operation, access=_ANYWHERE, result=Completion.UNCERTAIN)
+            )
         has_failed = command.outcome == Outcome.REJECTED or bool(status and not status.is_success)
         if access.effect is Effect.NONE:
-            if command.cdb and operation.result is Result.DONE:
+            if command.cdb and operation.result is Completion.DONE:
                 self._describe(path, command.cdb, parts)
         elif access.effect is Effect.READ and has_failed:
             path.left_out += [LeftOut("failed-read", head.frame, head.transfer_length)] * bool(
@@ -132,14 +134,14 @@ class Transfers:
             path.left_out += spoiled
             path.operations.append(operation)
         else:
-            if operation.result is Result.UNCERTAIN:
+            if operation.result is Completion.UNCERTAIN:
                 path.left_out.append(LeftOut("failed-write", head.frame, head.transfer_length))
             else:
                 path.left_out += spoiled
             if not _was_refused(command):
                 self._add_change(path, operation)
 
-    def _add_change(self, path: Path, operation: Operation) -> None:
+    def _add_change(self, path: Attachment, operation: Operation) -> None:
         effect = operation.access.effect
         if effect is Effect.UNMAP:
             listed = self._spool.joined(operation.parts, 0, _PARAMETER_BYTES + 8)
@@ -167,7 +169,7 @@ class Transfers:
                 parts += own
         return parts, spoiled
 
-    def _describe(self, path: Path, whole_cdb: bytes, parts: list[Part]) -> None:
+    def _describe(self, path: Attachment, whole_cdb: bytes, parts: list[Part]) -> None:
         if cdb.is_read_capacity(whole_cdb):
             if said := data.read_capacity(whole_cdb, self._spool.joined(parts, 0, 32)):
                 path.capacity = max(Capacity(*said), path.capacity or Capacity(0, 0, False))
@@ -180,7 +182,7 @@ class Transfers:
         self._orphaned_bytes += sum(part.size for part in self._spool.take(pdu.start))
         writes = self._unplaced[pdu.connection]
         if pdu.opcode in (h.DATA_OUT, h.R2T):
-            writes[pdu.tag] = Operation(_ANYWHERE, Result.UNCERTAIN, pdu.at, NOT_KNOWN)
+            writes[pdu.tag] = Operation(_ANYWHERE, Completion.UNCERTAIN, pdu.at, NOT_KNOWN)
         elif pdu.has_status:
             for tag in {pdu.tag, h.NO_TAG} & writes.keys():
                 writes[tag].over = pdu.at
@@ -191,7 +193,7 @@ class Transfers:
             at = Moment(gap.frame, gap.time_ns)
             writes = self._unplaced[connection_of(slot_of(gap.position))]
             over = max(at, writes[h.NO_TAG].over) if h.NO_TAG in writes else at
-            writes[h.NO_TAG] = Operation(_ANYWHERE, Result.UNCERTAIN, at, over)
+            writes[h.NO_TAG] = Operation(_ANYWHERE, Completion.UNCERTAIN, at, over)
 
     def _file(self, record: ConnectionRecord) -> None:
         index, (initiator, target) = connection_of(record.slot), record.endpoints
@@ -207,9 +209,9 @@ class Transfers:
 def _operation(command: _Command, connection: int, parts: list[Part]) -> Operation:
     head, status = command.pdus[0], command.status
     last = next((pdu for pdu in reversed(command.pdus) if pdu.has_status), None) if status else None
-    result = Result.NOT_YET if command.outcome == Outcome.CAPTURE_END else Result.UNCERTAIN
+    result = Completion.NOT_YET if command.outcome == Outcome.CAPTURE_END else Completion.UNCERTAIN
     if status:
-        result = Result.DONE if status.is_success else Result.UNCERTAIN
+        result = Completion.DONE if status.is_success else Completion.UNCERTAIN
     length = moved = head.transfer_length
     if last and last.is_complete and last.flags & h.UNDERFLOW:
         length = moved = max(0, length - last.residual)
@@ -227,7 +229,7 @@ def _operation(command: _Command, connection: int, parts: list[Part]) -> Operati
     )
 
 
-def _numbers(pdus: list[Pdu], status: Pdu | None, connection: int) -> Numbers | None:
+def _numbers(pdus: list[Pdu], status: Pdu | None, connection: int) -> Sequencing | None:
     head = pdus[0]
     if head.is_immediate or not all(
         p.is_numbered and p.connection == head.connection for p in pdus
@@ -235,7 +237,9 @@ def _numbers(pdus: list[Pdu], status: Pdu | None, connection: int) -> Numbers | 
         return None
     waited = head.flags & h.FINAL and not head.data_length
     asked_at = min((pdu.start for pdu in pdus if pdu.opcode == h.R2T and waited), default=0)
-    numbers = Numbers(connection, head.flags & 7, head.own_sn, head.expected_sn, asked_at)
+    numbers = Sequencing(
+        connection, head.flags & h.ATTRIBUTE_BITS, head.own_sn, head.expected_sn, asked_at
+    )
     if status is None:
         return numbers
     return replace(

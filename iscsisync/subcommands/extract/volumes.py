@@ -4,21 +4,21 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from iscsisync.scsi.cdb import Effect
-from iscsisync.subcommands.extract.operations import Capacity, LeftOut, Operation, Path
+from iscsisync.subcommands.extract.operations import Attachment, Capacity, LeftOut, Operation
 
 BLOCK_SIZES = range(256, (1 << 16) + 1, 4)
 PROTECTION_BYTES = 8
 
 
 @dataclass(eq=False)
-class Volume:
-    paths: list[Path] = field(default_factory=list)
+class Disk:
+    paths: list[Attachment] = field(default_factory=list)
     left_out: list[LeftOut] = field(default_factory=list)
     block_bytes: int = 0  # 0 if it is not known
     block_bytes_from: str = "option"
 
     @property
-    def first(self) -> Path:
+    def first(self) -> Attachment:
         """The one that it is named after."""
         return next((path for path in self.paths if path.initiator is not None), self.paths[0])
 
@@ -38,17 +38,17 @@ class Volume:
     def is_anonymous(self) -> bool:
         return all(path.initiator is None and not path.identifier for path in self.paths)
 
-    def may_be(self, other: "Volume") -> bool:
+    def may_be(self, other: "Disk") -> bool:
         """Of two with one LUN, one of them anonymous: nothing shows that they differ."""
         sizes = {volume.capacity[:2] for volume in (self, other) if volume.capacity}
         return len(sizes) < 2 and len({self.block_bytes, other.block_bytes} - {0}) < 2
 
 
 def volumes_of(
-    paths: list[Path], given_block_bytes: int | None, *, one_target: bool
-) -> list[Volume]:
+    paths: list[Attachment], given_block_bytes: int | None, *, one_target: bool
+) -> list[Disk]:
     _drop_shared_identifiers(paths)
-    by_address: defaultdict[tuple[str, int], list[Path]] = defaultdict(list)
+    by_address: defaultdict[tuple[str, int], list[Attachment]] = defaultdict(list)
     for path in paths:
         by_address["" if one_target else path.name, path.lun].append(path)
     keys = {
@@ -56,7 +56,7 @@ def volumes_of(
         for address, alike in by_address.items()
         for path, key in zip(alike, _keys(address, alike), strict=True)
     }
-    volumes: defaultdict[object, Volume] = defaultdict(Volume)
+    volumes: defaultdict[object, Disk] = defaultdict(Disk)
     for path in paths:
         volumes[keys[id(path)]].paths.append(path)
         volumes[keys[id(path)]].left_out += path.left_out
@@ -65,7 +65,7 @@ def volumes_of(
     return list(volumes.values())
 
 
-def _drop_shared_identifiers(paths: list[Path]) -> None:
+def _drop_shared_identifiers(paths: list[Attachment]) -> None:
     """A target that was given no serial numbers may name all its LUNs alike."""
     luns: defaultdict[object, set[int]] = defaultdict(set)
     for path in paths:
@@ -75,7 +75,7 @@ def _drop_shared_identifiers(paths: list[Path]) -> None:
             path.identifier = None
 
 
-def _keys(address: tuple[str, int], paths: list[Path]) -> list[object]:
+def _keys(address: tuple[str, int], paths: list[Attachment]) -> list[object]:
     """For paths to one LUN of one target, which may yet be another volume for each host."""
     named = {path.initiator: path.identifier for path in paths if path.identifier}
     sizes = {path.initiator: path.capacity[:2] for path in paths if path.capacity}
@@ -90,7 +90,7 @@ def _keys(address: tuple[str, int], paths: list[Path]) -> list[object]:
     ]
 
 
-def _block_size(volume: Volume, given: int | None) -> tuple[int, str]:
+def _block_size(volume: Disk, given: int | None) -> tuple[int, str]:
     if volume.capacity:
         return volume.capacity.block_bytes, "read-capacity"
     sizes = Counter(
@@ -104,9 +104,9 @@ def _block_size(volume: Volume, given: int | None) -> tuple[int, str]:
     return (likeliest, "transfer-lengths") if likeliest else (given or 0, "option")
 
 
-def possible_twins(volumes: list[Volume]) -> dict[Volume, list[Volume]]:
+def possible_twins(volumes: list[Disk]) -> dict[Disk, list[Disk]]:
     """For each volume, the others that may be the same one reached by another path."""
-    by_lun: defaultdict[int, list[Volume]] = defaultdict(list)
+    by_lun: defaultdict[int, list[Disk]] = defaultdict(list)
     for volume in volumes:
         by_lun[volume.first.lun] += [volume] * any(path.operations for path in volume.paths)
     twins = {}

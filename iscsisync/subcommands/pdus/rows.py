@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.inputs import Input
 from iscsisync.dissection.tracer import Pace
-from iscsisync.framing.log import Verdict
+from iscsisync.framing.log import DigestCheck
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
-from iscsisync.report.rows import Layout, Part, Row, in_order
+from iscsisync.report.rows import Columns, Row, RowBatch, in_order
 from iscsisync.subcommands.listing import Lister
 from iscsisync.tcp.positions import slot_of
 
@@ -16,7 +16,7 @@ PDU_FIELDS = (
     *("frame", "last_frame", "time", "src", "dst", "tcp_seq", "opcode", "name", "task_tag"),
     *("length", "data_length", "header_digest", "data_digest", "header_complete", "found_by"),
 )
-_VERDICTS = [None if verdict == Verdict.NONE else verdict.name.lower() for verdict in Verdict]
+_CHECKS = [None if check == DigestCheck.NONE else check.name.lower() for check in DigestCheck]
 _FOUND_BY = [way.name.lower() for way in FoundBy]
 
 
@@ -27,10 +27,10 @@ class PduLister(Lister):
     def rows(self) -> Iterator[list[Row]]:
         return in_order(self._parts())
 
-    def _parts(self) -> Iterator[Part]:
+    def _parts(self) -> Iterator[RowBatch]:
         records = []
         for excerpt in self._dissector:
-            yield Part(self._pdu_rows(excerpt), int(excerpt.horizon.min()), excerpt.last_frame)
+            yield RowBatch(self._pdu_rows(excerpt), int(excerpt.horizon.min()), excerpt.last_frame)
             records += excerpt.ended
         self._finish(records)
 
@@ -60,12 +60,12 @@ class PduLister(Lister):
             [h.NAMES[opcode] for opcode in opcodes],
             [
                 f"0x{tag:08x}" if shown else None
-                for tag, shown in zip(tags, pdus.shows(20), strict=True)
+                for tag, shown in zip(tags, pdus.shows("tag"), strict=True)
             ],
             (pdus.end - pdus.start).tolist(),
             pdus.data_length.tolist(),
-            [_VERDICTS[verdict] for verdict in pdus.header_digest.tolist()],
-            [_VERDICTS[verdict] for verdict in pdus.data_digest.tolist()],
+            [_CHECKS[check] for check in pdus.header_digest.tolist()],
+            [_CHECKS[check] for check in pdus.data_digest.tolist()],
             (pdus.unseen == 0).tolist(),
             [_FOUND_BY[way] for way in pdus.found_by.tolist()],
         )
@@ -91,7 +91,7 @@ def _pdu_cells(row: Row) -> Sequence[object]:
     )
 
 
-PDUS = Layout(
+PDUS = Columns(
     PDU_FIELDS,
     "{:>8} {:>10}  {:<21} {:<21} {:>10}  {:<15} {:<10} {:>7}  {}",
     ("frame", "time", "source", "destination", "TCP seq", "PDU", "task tag", "data", "found by"),

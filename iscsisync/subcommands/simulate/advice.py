@@ -6,8 +6,8 @@ from typing import Any
 
 from iscsisync.base import units
 from iscsisync.report.formats import paragraph, table
+from iscsisync.simulation.trials.sizing import KEPT_SHARE
 from iscsisync.subcommands.simulate.result import Result
-from iscsisync.subcommands.simulate.sizing import KEPT_SHARE
 
 Sweeps = Mapping[str, tuple[str, Callable[[Any], str]]]
 

@@ -9,7 +9,7 @@ from iscsisync.console import options, terminal
 from iscsisync.console.options import BANDWIDTH, LIST, NUMBER, RATE, ROUND_TRIP, SIZE
 
 if TYPE_CHECKING:
-    from iscsisync.subcommands.simulate.experiment import Experiment
+    from iscsisync.simulation.trials.experiment import Experiment
     from iscsisync.subcommands.simulate.result import Simulation
 
 EXAMPLES = """
@@ -189,7 +189,7 @@ def simulate(
 def _experiment(
     given: dict[str, Any], inputs: dict[str, Any], write: Path | None, framing: str | None
 ) -> "Experiment":
-    from iscsisync.subcommands.simulate.experiment import Experiment
+    from iscsisync.simulation.trials.experiment import Experiment
 
     chosen = {name: value for name, value in given.items() if value not in (None, ())}
     experiment = Experiment(**chosen)
@@ -212,7 +212,8 @@ def _experiment(
 def _run(
     experiment: "Experiment", inputs: dict[str, Any], write: Path | None, framing: str, jobs: int
 ) -> "Simulation":
-    from iscsisync.subcommands.simulate import simulator, traffic, workers
+    from iscsisync.simulation.trials import workers
+    from iscsisync.subcommands.simulate import simulator, traffic
 
     workers.check_jobs(jobs)
     if write:

@@ -7,8 +7,9 @@ from iscsisync.base import units
 from iscsisync.base.text import count
 from iscsisync.report.formats import labelled, paragraph, records_csv, table
 from iscsisync.report.schemes import comparison_table, conclusion
+from iscsisync.simulation.trials.statistics import SimulatedFigures
 from iscsisync.subcommands.simulate.advice import is_about_memory, memory_text
-from iscsisync.subcommands.simulate.result import Result, SimulatedFigures, Simulation
+from iscsisync.subcommands.simulate.result import Result, Simulation
 
 # parameter -> what to call it, and how to show a value
 SWEEPS: dict[str, tuple[str, Callable[[Any], str]]] = {

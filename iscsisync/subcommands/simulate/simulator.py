@@ -1,138 +1,42 @@
-"""`simulate`: plan an experiment's runs, have their trials performed, and sum them up."""
+"""`simulate`: have an experiment's trials performed, and put their figures into a result."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from itertools import product
+from dataclasses import replace
 
-from iscsisync.base.errors import ParameterError
 from iscsisync.base.notices import Notice
 from iscsisync.base.text import count
 from iscsisync.base.trace import StreamSize
-from iscsisync.dissection.observations import escape_warnings
+from iscsisync.diagnosis.warnings import escape_warnings
 from iscsisync.iscsi.markers import MAX_INTERVAL_BYTES
 from iscsisync.placement.scheme import Settings
 from iscsisync.placement.schemes import SCHEMES
 from iscsisync.simulation.connections import Flow
-from iscsisync.subcommands.simulate.experiment import AUTO, Experiment
-from iscsisync.subcommands.simulate.result import (
-    Parameters,
-    Result,
-    SimulatedFigures,
-    Simulation,
-    sum_up,
-)
-from iscsisync.subcommands.simulate.series import (
+from iscsisync.simulation.trials.experiment import Experiment
+from iscsisync.simulation.trials.series import (
     MOST_SEGMENTS,
     MOST_TRIALS,
     PRECISION,
-    YARDSTICKS,
-    Scheduler,
-    Series,
 )
-from iscsisync.subcommands.simulate.sizing import Search, least_memories
-from iscsisync.subcommands.simulate.traffic import MAX_TRIAL_PDUS, Traffic
-from iscsisync.subcommands.simulate.trial import UNPAIRED, Run, Scored, TrialRunner, busiest
-from iscsisync.subcommands.simulate.workers import Workers
+from iscsisync.simulation.trials.statistics import SimulatedFigures, sum_up
+from iscsisync.simulation.trials.sweep import SweepPoint, run_sweep
+from iscsisync.simulation.trials.trial import UNPAIRED, Scored, TrialRunner
+from iscsisync.subcommands.simulate.result import Parameters, Result, Simulation
+from iscsisync.subcommands.simulate.traffic import Traffic
 
-_MAX_TRIAL_SEGMENTS, _MAX_SEGMENTS = 100_000_000, 5_000_000_000
 _TELLING_HEADERS = 30  # with fewer lost, the schemes' intervals overlap
-
-
-@dataclass
-class Point:
-    """Of a sweep."""
-
-    drop_rate: float
-    marker_interval: int
-    max_pdu: int | None
-    buffer: int | str | None
-    series: dict[str, Series] = field(default_factory=dict)  # by scheme
-    searches: dict[str, Search] = field(default_factory=dict)
-
-    def own_run(self, name: str) -> Run:
-        limit = self.buffer if isinstance(self.buffer, int) else None
-        return Run(self.max_pdu, self.drop_rate, (Scored.of(name, self.marker_interval),), limit)
 
 
 def simulate(
     traffic: Traffic,
     experiment: Experiment,
     jobs: int = 1,
-    on_task: Callable[[int], None] | None = None,
+    on_progress: Callable[[int], None] | None = None,
 ) -> Simulation:
-    """`on_task` is called with 1 as each share of the work is done."""
-    points, series = plan(experiment)
-    check_effort(traffic.flows, experiment, len(series) * (experiment.trials or 1))
     runner = TrialRunner(experiment, traffic.flows)
-    with Workers(runner, jobs, on_task) as workers:
-        scheduler = Scheduler(runner, workers)
-        # Beside the others, fixed-size gets as many trials as they do.
-        leaders = {
-            own.run: point.series[name]
-            for point in points
-            if (own := point.series.get(UNPAIRED))
-            and (name := next(iter(point.series))) != UNPAIRED
-        }
-        scheduler.complete([one for run, one in series.items() if run not in leaders])
-        scheduler.match([series[run] for run in leaders], list(leaders.values()))
-        sized = [
-            (point, name) for point in points if point.buffer == AUTO for name in experiment.schemes
-        ]
-        searches = least_memories(
-            list({point.own_run(name): 0 for point, name in sized}), scheduler
-        )
-    for point, name in sized:
-        point.searches[name] = searches[point.own_run(name)]
-    return conclude(traffic, runner, points)
+    return conclude(traffic, runner, run_sweep(runner, jobs, on_progress))
 
 
-def plan(experiment: Experiment) -> tuple[list[Point], dict[Run, Series]]:
-    """With no limit on memory, all schemes and marker intervals are scored on the same arrivals."""
-    paired = [name for name in experiment.schemes if name != UNPAIRED]
-    scored = (Scored.of(*pair) for pair in product(paired, experiment.marker_intervals))
-    shared = tuple(dict.fromkeys((*YARDSTICKS, *scored)))
-    values = product(
-        experiment.drop_rates,
-        experiment.marker_intervals,
-        experiment.max_pdus or (None,),
-        experiment.buffers or (None,),
-    )
-    points, series = [Point(*one) for one in dict.fromkeys(values)], dict[Run, Series]()
-    for point, name in product(points, experiment.schemes):
-        run = point.own_run(name)
-        if name != UNPAIRED and run.buffer_bytes is None:
-            run = replace(run, schemes=shared)
-        point.series[name] = series.setdefault(run, Series(run))
-    return points, series
-
-
-def check_effort(flows: list[Flow], experiment: Experiment, trials: int) -> None:
-    """Refuse what would never finish or not fit in memory."""
-    segments, pdus = sum(f.segments for f in flows), sum(len(f.workload.pdus) for f in flows)
-    total = sum(flow.workload.size.bytes for flow in flows)
-    pieces = total // min(experiment.max_pdus) if experiment.max_pdus else 0
-    if UNPAIRED in experiment.schemes:
-        pieces = max(pieces, total // (experiment.message_bytes - 48))
-        segments += (pdus + pieces) * experiment.message_bytes // min(f.path.mss for f in flows)
-    if segments > _MAX_TRIAL_SEGMENTS or pieces > MAX_TRIAL_PDUS:
-        raise ParameterError(
-            f"one trial would take {max(segments, pieces):,} segments or PDUs, which is too many: "
-            "give less data, or larger segments, PDUs or messages"
-        )
-    if segments * trials > _MAX_SEGMENTS:
-        raise ParameterError(
-            f"{segments * trials:,} segments in all would take hours: "
-            "give fewer trials or less data"
-        )
-    flow = flows[busiest(flows)]
-    if max(experiment.drop_segments, default=0) > flow.segments + len(flow.workload.pdus):
-        raise ParameterError(
-            f"there is no segment {max(experiment.drop_segments):,}: "
-            f"the busiest stream has about {flow.segments:,}"
-        )
-
-
-def conclude(traffic: Traffic, runner: TrialRunner, points: list[Point]) -> Simulation:
+def conclude(traffic: Traffic, runner: TrialRunner, points: list[SweepPoint]) -> Simulation:
     experiment = runner.experiment
     results = [_result(traffic, runner, point) for point in points]
     warnings = [*traffic.warnings, *_warnings(experiment, results)]
@@ -154,7 +58,9 @@ def conclude(traffic: Traffic, runner: TrialRunner, points: list[Point]) -> Simu
     )
 
 
-def _parameters(traffic: Traffic, runner: TrialRunner, point: Point, trials: int) -> Parameters:
+def _parameters(
+    traffic: Traffic, runner: TrialRunner, point: SweepPoint, trials: int
+) -> Parameters:
     experiment, built_in = runner.experiment, traffic.built_in
     return Parameters(
         drop_rate=point.drop_rate,
@@ -183,22 +89,24 @@ def _bytes(flows: list[Flow]) -> int:
     return sum(flow.workload.size.bytes for flow in flows)
 
 
-def _result(traffic: Traffic, runner: TrialRunner, point: Point) -> Result:
-    flows, outcomes = runner.flows(point.max_pdu), next(iter(point.series.values())).outcomes
+def _result(traffic: Traffic, runner: TrialRunner, point: SweepPoint) -> Result:
+    flows, tallies = runner.flows(point.max_pdu), next(iter(point.series.values())).tallies
     return Result(
-        parameters=_parameters(traffic, runner, point, len(outcomes)),
+        parameters=_parameters(traffic, runner, point, len(tallies)),
         bytes=_bytes(flows),
         pdus=sum(len(flow.workload.pdus) for flow in flows),
         extra_header_bytes=_bytes(flows) - _bytes(traffic.flows),
-        sent_segments=sum(outcome.sent_segments for outcome in outcomes),
-        dropped_segments=sum(outcome.dropped_segments for outcome in outcomes),
-        timeouts=sum(outcome.timeouts for outcome in outcomes),
-        lost_headers=sum(outcome.late_headers for outcome in outcomes),
+        sent_segments=sum(tally.sent_segments for tally in tallies),
+        dropped_segments=sum(tally.dropped_segments for tally in tallies),
+        timeouts=sum(tally.timeouts for tally in tallies),
+        lost_headers=sum(tally.late_headers for tally in tallies),
         schemes={name: _figures(traffic, runner, point, name) for name in point.series},
     )
 
 
-def _figures(traffic: Traffic, runner: TrialRunner, point: Point, name: str) -> SimulatedFigures:
+def _figures(
+    traffic: Traffic, runner: TrialRunner, point: SweepPoint, name: str
+) -> SimulatedFigures:
     flows, settings = runner.flows(point.max_pdu, name), Settings(point.marker_interval)
     costs = [SCHEMES[name].overhead_bytes(_size(flow), settings) for flow in flows]
     timed = [index for index, flow in enumerate(flows) if flow.receiver == runner.receiver]

@@ -6,7 +6,8 @@ from iscsisync.base import units
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.notices import Notice
 from iscsisync.base.text import count
-from iscsisync.dissection import observations
+from iscsisync.diagnosis.holdings import capture_summary, no_iscsi
+from iscsisync.diagnosis.warnings import warnings_of
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.inputs import Input
 from iscsisync.framing.log import PduLog
@@ -16,15 +17,15 @@ from iscsisync.simulation.captured import Collector
 from iscsisync.simulation.connections import Flow
 from iscsisync.simulation.measured import CapturedStream
 from iscsisync.simulation.network import Path
-from iscsisync.subcommands.simulate.experiment import Experiment
-from iscsisync.subcommands.simulate.trial import busiest
+from iscsisync.simulation.trials.experiment import Experiment
+from iscsisync.simulation.trials.sweep import MAX_TRIAL_PDUS
+from iscsisync.simulation.trials.trial import busiest
 from iscsisync.synthetic.workload import MAX_PDU_DATA_BYTES, BuiltInWorkload
 
 # Where neither the user nor the capture says. The window is the most that Linux will send into.
 _DEFAULT_PATH = Path(rtt_s=200e-6, bandwidth_bps=10e9, window_bytes=4 << 20, mss=1448)
 _BUILT_IN_WINDOW_BYTES = 1 << 30  # only the queue depth limits it
 _DEFAULT_IO_BYTES, _DEFAULT_DEPTH, _DEFAULT_TOTAL_BYTES = 8 << 10, 32, 64 << 20
-MAX_TRIAL_PDUS = 20_000_000
 
 
 @dataclass
@@ -99,10 +100,10 @@ def from_collected(
 ) -> Traffic:
     records, streams = collector.result()
     if not streams:
-        raise observations.no_iscsi(
+        raise no_iscsi(
             name,
-            observations.capture_summary(dissector),
-            observations.warnings_of(dissector, []),
+            capture_summary(dissector),
+            warnings_of(dissector, []),
         )
     paths = [_path(experiment, stream) for stream in streams]
     flows = [
@@ -111,7 +112,7 @@ def from_collected(
     ]
     total = sum(stream.size.bytes for record in records for stream in record.streams)
     left_out = total - sum(flow.workload.size.bytes for flow in flows)
-    warnings = observations.warnings_of(dissector, records)
+    warnings = warnings_of(dissector, records)
     if left_out:
         share = units.percent(left_out / total)
         message = (

@@ -11,11 +11,12 @@ from iscsisync.base.files import atomic_write
 from iscsisync.base.notices import Notice
 from iscsisync.base.trace import ESCAPED_BYTES, Announcements
 from iscsisync.iscsi.markers import MAX_INTERVAL_BYTES
-from iscsisync.subcommands.simulate.experiment import Experiment
+from iscsisync.simulation.trials.experiment import Experiment
+from iscsisync.simulation.trials.sweep import check_effort, plan
+from iscsisync.simulation.trials.trial import UNPAIRED, TrialRunner
 from iscsisync.subcommands.simulate.result import Simulation
-from iscsisync.subcommands.simulate.simulator import check_effort, conclude, plan
+from iscsisync.subcommands.simulate.simulator import conclude
 from iscsisync.subcommands.simulate.traffic import Traffic, built_in_workload, from_built_in
-from iscsisync.subcommands.simulate.trial import UNPAIRED, TrialRunner
 from iscsisync.synthetic.pcap import first_pdu_starts, marker_room, record, single_segments
 from iscsisync.synthetic.workload import MAX_BURST_BYTES, BuiltInWorkload
 
@@ -48,7 +49,7 @@ def write_trial(
 
     named = first_pdu_starts(segments, flow.workload.spans.start)
     pointers = Announcements(named, segments.order)[(named >= 0) & (framing == "urgent")]
-    only.outcomes.append(runner.score(only.run, [(flow, sent)], pointers))
+    only.tallies.append(runner.score(only.run, [(flow, sent)], pointers))
     if "urgent-coalesced" in experiment.schemes:
         message = (
             "urgent-coalesced scores the pointers in the written file, "

@@ -10,9 +10,9 @@ from iscsisync.base.columns import Array, Table, changes, groups
 from iscsisync.base.notices import Notice
 from iscsisync.capture.frames import POINT, Batch, Frames
 from iscsisync.capture.points import Point
+from iscsisync.intake.ties import untie
 from iscsisync.packets.decoder import Decoder
 from iscsisync.packets.segments import Segments, hashed
-from iscsisync.tcp.ties import untie
 
 _HEAD_SEGMENTS = 2000  # of each point, to look for at the others
 _MATCHES = 8  # fewer may be retransmissions across the end of a file

@@ -1,14 +1,13 @@
 """Put what was odd about a capture into words, as warnings."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 from iscsisync.base import limits, units
-from iscsisync.base.errors import NoIscsiError
 from iscsisync.base.notices import Notice
 from iscsisync.base.period import clock
 from iscsisync.base.text import count, frame_list
 from iscsisync.base.trace import StreamSize
+from iscsisync.diagnosis.holdings import capture_summary, no_iscsi
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
 from iscsisync.packets.kinds import HARMLESS
@@ -51,64 +50,6 @@ PARTIAL = (
     "damaged-file",
     "report-limit",
 )  # warnings that some input was not read
-
-
-@dataclass(frozen=True)
-class Capture:
-    packets: int
-    tcp_segments: int
-    start_time: float | None
-    duration_s: float
-    partial: bool
-    skipped_packets: dict[str, int]
-    other_connections: dict[str, int]  # TCP that is not iSCSI, by port
-    filtered_connections: int
-    dropped_packets: int = 0  # as the capture tool recorded
-
-
-def capture_summary(dissector: Dissector) -> Capture:
-    reader = dissector.reader
-    return Capture(
-        packets=reader.packets,
-        tcp_segments=dissector.decoder.tcp_segments,
-        start_time=None if reader.first_ns is None else reader.first_ns / 10**9,
-        duration_s=((reader.last_ns or 0) - (reader.first_ns or 0)) / 10**9,
-        partial=reader.partial or bool(dissector.flows.counts.skipped),
-        skipped_packets=dissector.decoder.skipped(),
-        other_connections={str(p): n for p, n in dissector.unreported.other_ports.most_common(100)},
-        filtered_connections=dissector.flows.counts.filtered,
-        dropped_packets=reader.dropped_packets,
-    )
-
-
-def other_traffic(capture: Capture, most: int = 4) -> list[str]:
-    """What the capture holds beside iSCSI, in a few phrases."""
-
-    def some(counts: list[str]) -> str:
-        return ", ".join(counts[:most]) + ", ..." * (len(counts) > most)
-
-    phrases = []
-    if ports := capture.other_connections:
-        phrases.append(f"other TCP on port{'s' * (len(ports) > 1)} {some(list(ports))}")
-    if capture.filtered_connections:
-        phrases.append(
-            f"{count(capture.filtered_connections, 'connection')} left out by the filters"
-        )
-    if capture.skipped_packets:
-        phrases.append(
-            f"skipped {some([f'{n:,} {kind}' for kind, n in capture.skipped_packets.items()])}"
-        )
-    return phrases
-
-
-def no_iscsi(name: str, capture: Capture, warnings: list[Notice]) -> NoIscsiError:
-    held = f"{count(capture.packets, 'packet')}, {count(capture.tcp_segments, 'TCP segment')}"
-    named = [warning.message for warning in warnings if warning.code == "other-protocol"]
-    return NoIscsiError(
-        f"no iSCSI in {name}: it holds "
-        f"{'; '.join([held, *named, *other_traffic(capture, most=12)])}",
-        warnings,
-    )
 
 
 def warnings_of(dissector: Dissector, connections: list[ConnectionRecord]) -> list[Notice]:

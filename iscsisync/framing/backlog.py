@@ -6,7 +6,7 @@ from itertools import islice
 from iscsisync.tcp.payload import Payload, Span
 
 
-class Window:
+class Backlog:
     __slots__ = ("_first", "_spans", "size")
 
     def __init__(self, spans: Iterable[Span] = ()) -> None:
@@ -24,22 +24,22 @@ class Window:
             self._spans.append((start, end, data))
             self.size += end - start
 
-    def advance(self, position: int) -> tuple[int, int, Payload] | None:
+    def advance(self, position: int) -> tuple[int, Payload] | None:
         """Drop the spans that end by `position`, and return the next."""
         spans, first = self._spans, self._first
         if not spans or spans[-1][1] <= position:
             spans.clear()
             self._first = self.size = 0
             return None
-        while (span := spans[first])[1] <= position:
-            self.size -= span[1] - span[0]
+        while spans[first][1] <= position:
+            self.size -= spans[first][1] - spans[first][0]
             spans[first] = (0, 0, b"")
             first += 1
         if 2 * first >= len(spans):
             del spans[:first]
             first = 0
         self._first = first
-        return span
+        return spans[first][0], spans[first][2]
 
     def spans(self, start: int, end: int) -> Iterator[Span]:
         for index in range(self._first, len(self._spans)):
@@ -50,7 +50,7 @@ class Window:
                 yield max(start, low), data[max(0, start - low) : end - low]
 
     def read(self, start: int, end: int) -> bytes:
-        """The bytes from `start`, up to `end` or the first gap."""
+        """Return the bytes from `start`, up to `end` or the first gap."""
         parts, spans = [], self._spans
         for index in range(self._first, len(spans)):
             position, _, data = spans[index]
@@ -61,13 +61,14 @@ class Window:
         return b"".join(parts)
 
     def runs(self, start: int, max_bytes: int, max_runs: int) -> tuple[list[Span], bool]:
-        """Gapless runs from `start`, and whether they reached either maximum."""
+        """Return the gapless runs from `start` on, and whether they reached either maximum."""
         runs: list[tuple[int, list[bytes | memoryview]]] = []
         reach, full = -1, False
         for low, high, data in islice(self._spans, self._first, None):
             if low < start or high - low > max_bytes:
                 skip = max(0, start - low)
-                if not (data := data[skip : skip + max_bytes]):
+                data = data[skip : skip + max_bytes]
+                if not data:
                     continue
                 low, high = low + skip, low + skip + len(data)
             if low != reach:
@@ -75,6 +76,7 @@ class Window:
                 runs.append((low, pieces))
             pieces += (data,) if isinstance(data, bytes) else data.views()
             reach, max_bytes = high, max_bytes - (high - low)
-            if full := not max_bytes or len(runs) >= max_runs:
+            full = not max_bytes or len(runs) >= max_runs
+            if full:
                 break
         return [(position, b"".join(pieces)) for position, pieces in runs], full

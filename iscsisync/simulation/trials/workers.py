@@ -1,4 +1,4 @@
-"""Perform tasks in this process or in several. Their outcomes come in order either way."""
+"""Perform assignments in this process or in several. Their tallies come in order either way."""
 
 import signal
 import sys
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Self
 
 from iscsisync.base.errors import IscsisyncError, ParameterError
-from iscsisync.subcommands.simulate.trial import Outcome, Task, TrialRunner
+from iscsisync.simulation.trials.trial import Assignment, Tally, TrialRunner
 
 if TYPE_CHECKING:
     from concurrent.futures import ProcessPoolExecutor
@@ -23,10 +23,10 @@ def check_jobs(jobs: int) -> None:
 
 class Workers:
     def __init__(
-        self, runner: TrialRunner, jobs: int, on_task: Callable[[int], None] | None
+        self, runner: TrialRunner, jobs: int, on_progress: Callable[[int], None] | None
     ) -> None:
         check_jobs(jobs)
-        self._runner, self._on_task = runner, on_task
+        self._runner, self._on_progress = runner, on_progress
         self._jobs = min(jobs, _MOST_ON_WINDOWS) if sys.platform == "win32" else jobs
         self._pool: ProcessPoolExecutor | None = None
 
@@ -37,30 +37,32 @@ class Workers:
         if self._pool:
             from multiprocessing import active_children
 
-            # The pool would wait for the tasks that are under way.
+            # The pool would wait for the assignments that are under way.
             for process in set(active_children()) - self._others:
                 process.terminate()
             self._pool.shutdown(cancel_futures=True)
 
-    def perform(self, tasks: list[Task], segments: int) -> Iterator[list[Outcome]]:
+    def perform(self, assignments: list[Assignment], segments: int) -> Iterator[list[Tally]]:
         """`segments` is about how many they send in all."""
-        is_worth_it = self._jobs > 1 and len(tasks) > 1 and segments >= _SEGMENTS_WORTH_A_POOL
-        for outcomes in self._in_pool(tasks) if is_worth_it else map(self._runner.perform, tasks):
-            if self._on_task:
-                self._on_task(1)
-            yield outcomes
+        is_worth_it = self._jobs > 1 and len(assignments) > 1 and segments >= _SEGMENTS_WORTH_A_POOL
+        for tallies in (
+            self._in_pool(assignments) if is_worth_it else map(self._runner.perform, assignments)
+        ):
+            if self._on_progress:
+                self._on_progress(1)
+            yield tallies
 
-    def _in_pool(self, tasks: list[Task]) -> Iterator[list[Outcome]]:
+    def _in_pool(self, assignments: list[Assignment]) -> Iterator[list[Tally]]:
         from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
         from multiprocessing import active_children
 
         if not self._pool:
             self._others = set(active_children())
-            jobs = min(self._jobs, max(len(tasks), 8))
+            jobs = min(self._jobs, max(len(assignments), 8))
             self._pool = ProcessPoolExecutor(jobs, initializer=_start, initargs=(self._runner,))
         try:
             yield from self._pool.map(
-                _perform, tasks, chunksize=len(tasks) // (64 * self._jobs) + 1
+                _perform, assignments, chunksize=len(assignments) // (64 * self._jobs) + 1
             )
         except BrokenProcessPool as error:
             raise IscsisyncError(
@@ -74,5 +76,5 @@ def _start(runner: TrialRunner) -> None:
     _runners.append(runner)
 
 
-def _perform(task: Task) -> list[Outcome]:
-    return _runners[0].perform(task)
+def _perform(assignment: Assignment) -> list[Tally]:
+    return _runners[0].perform(assignment)

@@ -5,9 +5,9 @@ from enum import IntEnum
 import numpy as np
 
 from iscsisync.base.columns import ALWAYS, Array, Table, changes, lookup, previous, running_max
-from iscsisync.tcp.arrivals import PROBE_NS, TIMEOUT_NS
+from iscsisync.delivery.arrivals import PROBE_NS, TIMEOUT_NS
+from iscsisync.delivery.feedback import Feedback
 from iscsisync.tcp.counters import Counters
-from iscsisync.tcp.feedback import Feedback
 from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import connection_of, on_clock, peer_of, position_in, slot_of
 

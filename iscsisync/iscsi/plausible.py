@@ -1,16 +1,16 @@
-"""Whether bytes look like a header that a real implementation wrote. Evidence for the search."""
+"""Whether bytes look like a header that a real implementation wrote."""
 
-import struct
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, records
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.positions import serial_difference
 
-MIN_SEEN_BYTES = 28  # up to the sender's own sequence number
+MIN_SEEN_BYTES = h.end_of("own_sn")
+_RARE_COUNT = 1 << 20  # of commands in a window, or of PDUs in a sequence
 
 _LOGIN_FLAGS = [t | csg << 2 | nsg for t in (0, 0x40, 0x80) for csg in (0, 1) for nsg in (0, 1, 3)]
 _COMMAND_FLAGS = [way | queue for way in (0x20, 0x60, 0x80, 0xA0, 0xC0, 0xE0) for queue in range(5)]
@@ -38,14 +38,17 @@ _RULES: dict[int, tuple[Iterable[int], Iterable[int]]] = {
     h.REJECT: ([0x80], [3, 4, 5, *range(40, 48)]),
 }
 _STATUSES = frozenset((0x00, 0x02, 0x04, 0x08, 0x10, 0x14, 0x18, 0x22, 0x28, 0x30, 0x40))
-_OPENING_FIELDS = struct.Struct(">4BI8x2I").unpack_from
-_NUMBER_FIELDS = struct.Struct(">24x6I").unpack
+_OPENING_FIELDS = h.reader("first", "flags", "response", "status", "lengths", "tag", "target_tag")
+_NUMBER_FIELDS = h.reader(
+    "own_sn", "expected_sn", "max_cmd_sn", "data_sn", "buffer_offset", "desired_length"
+)
 
 
 def _tables() -> tuple[Array, Array]:
     openings, reserved = np.zeros((256, 256), bool), np.zeros((256, h.BHS_BYTES), np.uint8)
     for opcode, (flags, zeros) in _RULES.items():
-        for first in {opcode, opcode | h.IMMEDIATE * (h.sender_of(opcode) == h.INITIATOR)}:
+        may_be_immediate = h.sender_of(opcode) == h.INITIATOR
+        for first in [opcode, opcode | h.IMMEDIATE] if may_be_immediate else [opcode]:
             openings[list(flags), first] = True
             reserved[first, list(zeros)] = 0xFF
     return openings.ravel(), reserved
@@ -59,15 +62,14 @@ _FEW = 24  # below this many, NumPy is slower than a loop
 _FEW_BYTES, _SAMPLE_STEP = 2048, 251
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Candidate:
     """Bytes that may be a header; zeros stand for those that the capture lacks."""
 
     raw: bytes  # as far as it was seen
     opcode: int
-    ahs_bytes: int
+    lengths: int
     data_bytes: int
-    plain_bytes: int  # of the whole PDU, but for digests
     tag: int
     own_sn: int
     expected_sn: int
@@ -78,7 +80,7 @@ class Candidate:
 
 
 def scan(buffer: Array, phase: int | None = None) -> Array:
-    """The offsets at which a header may start, by the opening and the reserved bytes.
+    """Return the offsets at which a header may start, by its opening and its reserved bytes.
 
     `phase` is their remainder by 4, if that is known.
     """
@@ -100,7 +102,7 @@ def scan(buffer: Array, phase: int | None = None) -> Array:
 
 
 def _near_zeros(buffer: Array, end: int) -> Array:
-    """Every header has a zero among its fourth and fifth bytes, and not both of its first two."""
+    """Return the offsets with a zero in byte 3 or 4, and not in both 0 and 1, as all headers."""
     is_zero = buffer == 0
     marks = is_zero[3 : end + 3] | is_zero[4 : end + 4]
     sample = marks[::_SAMPLE_STEP]
@@ -110,23 +112,24 @@ def _near_zeros(buffer: Array, end: int) -> Array:
 
 
 def candidate(raw: bytes) -> Candidate | None:
-    """For up to 48 bytes with a good opening; None if the other fields are implausible."""
+    """Return the fields of up to 48 bytes with a good opening, or None if they are implausible."""
     seen, filled = len(raw), raw.ljust(h.BHS_BYTES, b"\0")
     if seen < MIN_SEEN_BYTES or int.from_bytes(filled) & _RESERVED_BITS[raw[0]]:
         return None
     first, flags, response, status, lengths, tag, other_tag = _OPENING_FIELDS(filled)
     own, expected, max_cmd_sn, data_sn, offset, desired = _NUMBER_FIELDS(filled)
-    opcode, data = first & 0x3F, lengths & 0xFF_FFFF
-    has_status = opcode == h.RESPONSE or (opcode == h.DATA_IN and flags & h.HAS_STATUS > 0)
-    window = serial_difference(max_cmd_sn, expected) if opcode >= h.NOP_IN and seen >= 36 else 0
-    good, is_rare = window >= -1, window >= 1 << 20
+    opcode, data = first & h.OPCODE_BITS, lengths & h.MAX_DATA_BYTES
+    has_status, window = h.carries_status(opcode, flags), 0
+    if h.sender_of(opcode) == h.TARGET and seen >= h.end_of("max_cmd_sn"):
+        window = serial_difference(max_cmd_sn, expected)
+    good, is_rare = window >= -1, window >= _RARE_COUNT
     if has_status:
         good &= tag != h.NO_TAG and (response > 0 or status in _STATUSES)
     if opcode in (h.DATA_IN, h.DATA_OUT):
         is_empty = not (data or has_status)
         good &= tag != h.NO_TAG and (not is_empty or flags & h.FINAL > 0)
-        good &= data_sn < 1 << 20 or data_sn <= offset
-        is_rare |= is_empty or offset % 4 > 0 or data_sn >= 1 << 20
+        good &= data_sn < _RARE_COUNT or data_sn <= offset
+        is_rare |= is_empty or offset % 4 > 0 or data_sn >= _RARE_COUNT
     elif opcode == h.COMMAND:  # `response` is its priority (RFC 7144), `other_tag` its length
         good &= tag != h.NO_TAG and response < 16
         good &= not data or (flags & h.WRITES > 0 and data <= other_tag)
@@ -141,35 +144,23 @@ def candidate(raw: bytes) -> Candidate | None:
         good &= tag == h.NO_TAG
     if not good:
         return None
-    is_numbered, ahs_bytes = has_status or first == h.COMMAND, 4 * (lengths >> 24)
-    size = h.BHS_BYTES + ahs_bytes + (data + 3 & ~3)
+    is_numbered = has_status or first == h.COMMAND
     return Candidate(
-        raw,
-        opcode,
-        ahs_bytes,
-        data,
-        size,
-        tag,
-        own,
-        expected,
-        data_sn,
-        offset,
-        is_numbered,
-        is_rare,
+        raw, opcode, lengths, data, tag, own, expected, data_sn, offset, is_numbered, is_rare
     )
 
 
 def is_plausible(header: bytes) -> bool:
-    """Of one header, which may be cut short."""
+    """Return whether these bytes, which may be cut short, look like a header."""
     opens_well = _OPENINGS[int.from_bytes(header[:2], "little")]
     return bool(opens_well and candidate(header[: h.BHS_BYTES]))
 
 
 def is_login(header: bytes) -> bool:
-    """A quick form of the same for the PDU that opens a connection."""
+    """Return whether these bytes, of which 8 will do, look like a login's header."""
     return (
         len(header) >= 8
-        and header[0] & 0x3F in h.LOGINS
+        and h.opcode_of(header) in h.LOGINS
         and bool(_OPENINGS[header[0] | header[1] << 8])
         and max(header[2:4]) < 16
         and not any(header[4:6])

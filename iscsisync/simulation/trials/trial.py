@@ -17,7 +17,7 @@ from iscsisync.placement.shared import SharedPeaks
 from iscsisync.simulation.connections import Connections, Deliveries, Flow, Transfer
 from iscsisync.simulation.network import Faults
 from iscsisync.simulation.recut import fixed_size, limit_pdus
-from iscsisync.subcommands.simulate.experiment import Experiment
+from iscsisync.simulation.trials.experiment import Experiment
 
 UNPAIRED = "fixed-size"  # scored on a stream of its own
 _START_LOSSES, _MOST_START_SEGMENTS = 3, 50_000  # a start is followed for so long
@@ -46,7 +46,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Task:
+class Assignment:
     """Consecutive trials on one group's connections; or, as starts, each on new connections."""
 
     run: Run
@@ -56,7 +56,7 @@ class Task:
 
 
 @dataclass
-class Score:
+class Buffering:
     buffered_bytes: int = 0
     squares: float = 0  # of the bytes that each episode buffered
     episode_peaks: list[Array] = field(default_factory=list)
@@ -68,7 +68,7 @@ class Score:
     def peak_bytes(self) -> int:
         return max((int(peaks.max(initial=0)) for peaks in self.episode_peaks), default=0)
 
-    def absorb(self, other: "Score") -> None:
+    def absorb(self, other: "Buffering") -> None:
         self.buffered_bytes += other.buffered_bytes
         self.squares += other.squares
         self.episode_peaks += other.episode_peaks
@@ -78,10 +78,10 @@ class Score:
 
 
 @dataclass
-class Outcome:
+class Tally:
     """Of one trial."""
 
-    scores: defaultdict[Scored, Score] = field(default_factory=lambda: defaultdict(Score))
+    scores: defaultdict[Scored, Buffering] = field(default_factory=lambda: defaultdict(Buffering))
     sent_segments: int = 0
     dropped_segments: int = 0
     discarded_segments: int = 0
@@ -90,7 +90,7 @@ class Outcome:
     timed_bytes: int = 0  # this and the next: into the busiest receiver
     time_ns: int = 0
 
-    def absorb(self, other: "Outcome") -> None:
+    def absorb(self, other: "Tally") -> None:
         for scored, score in other.scores.items():
             self.scores[scored].absorb(score)
         for name in vars(self).keys() - {"scores"}:
@@ -144,53 +144,55 @@ class TrialRunner:
         named = {self.busiest: tuple(sorted(set(self.experiment.drop_segments)))}
         return connections.send((self.experiment.seed, trial), named)
 
-    def perform(self, task: Task) -> list[Outcome]:
-        if task.as_starts:
-            return [self._start(task, trial) for trial in task.trials]
-        connections = self.connections(task.run, task.group)
-        connections.warm_up((self.experiment.seed, task.trials[0], 1))
-        return [self.score(task.run, self.send(connections, trial)) for trial in task.trials]
+    def perform(self, assignment: Assignment) -> list[Tally]:
+        if assignment.as_starts:
+            return [self._start(assignment, trial) for trial in assignment.trials]
+        connections = self.connections(assignment.run, assignment.group)
+        connections.warm_up((self.experiment.seed, assignment.trials[0], 1))
+        return [
+            self.score(assignment.run, self.send(connections, trial)) for trial in assignment.trials
+        ]
 
-    def _start(self, task: Task, trial: int) -> Outcome:
-        connections, outcome = self.connections(task.run, task.group), Outcome()
+    def _start(self, assignment: Assignment, trial: int) -> Tally:
+        connections, tally = self.connections(assignment.run, assignment.group), Tally()
         if connections.can_outgrow_start:
-            most = _MOST_START_SEGMENTS // len(self.groups[task.group])
+            most = _MOST_START_SEGMENTS // len(self.groups[assignment.group])
             segments = min(
-                most, int(_START_LOSSES * (self.experiment.burst or 1) / task.run.drop_rate)
+                most, int(_START_LOSSES * (self.experiment.burst or 1) / assignment.run.drop_rate)
             )
             for sent in connections.opening((self.experiment.seed, trial, 2), max(segments, 200)):
-                outcome.absorb(self.score(task.run, sent))
-        return outcome
+                tally.absorb(self.score(assignment.run, sent))
+        return tally
 
     def score(
         self, run: Run, sent: list[tuple[Flow, Transfer]], pointers: Announcements | None = None
-    ) -> Outcome:
+    ) -> Tally:
         """With no `pointers`, those of a real stack are taken."""
-        outcome, shared = Outcome(), SharedPeaks(len(run.schemes))
+        tally, shared = Tally(), SharedPeaks(len(run.schemes))
         for flow, transfer in sent:
-            outcome.sent_segments += transfer.sent_segments
-            outcome.dropped_segments += transfer.dropped_segments
-            outcome.discarded_segments += transfer.discarded_segments
-            outcome.timeouts += transfer.timeouts
+            tally.sent_segments += transfer.sent_segments
+            tally.dropped_segments += transfer.dropped_segments
+            tally.discarded_segments += transfer.discarded_segments
+            tally.timeouts += transfer.timeouts
             got = transfer.deliveries
             if np.all(got.start[1:] > got.start[:-1]):
                 continue
             receiver = Receiver(_trace(run, flow, got, pointers))
-            outcome.late_headers += receiver.late_headers()
+            tally.late_headers += receiver.late_headers()
             placements = [
                 receiver.place(SCHEMES[name], Settings(interval)) for name, interval in run.schemes
             ]
             for scored, placement in zip(run.schemes, placements, strict=True):
-                outcome.scores[scored].absorb(_score(placement))
+                tally.scores[scored].absorb(_score(placement))
             if len(sent) > 1:
                 shared.add(0, receiver.moments, [placement.levels for placement in placements])
         shared.settle(NEVER)
         for scored, peak in zip(run.schemes, shared.peaks.tolist(), strict=True):
-            outcome.scores[scored].absorb(Score(shared_peak_bytes=peak))
+            tally.scores[scored].absorb(Buffering(shared_peak_bytes=peak))
         if sent[0][0].receiver == self.receiver:
             is_steady = bool(run.drop_rate or not self.experiment.drop_segments)
-            outcome.timed_bytes, outcome.time_ns = _timed(sent, _EDGE_SHARE * is_steady)
-        return outcome
+            tally.timed_bytes, tally.time_ns = _timed(sent, _EDGE_SHARE * is_steady)
+        return tally
 
 
 def _trace(run: Run, flow: Flow, got: Deliveries, pointers: Announcements | None) -> Trace:
@@ -204,8 +206,8 @@ def _trace(run: Run, flow: Flow, got: Deliveries, pointers: Announcements | None
     )
 
 
-def _score(placement: Placement) -> Score:
-    return Score(
+def _score(placement: Placement) -> Buffering:
+    return Buffering(
         buffered_bytes=placement.buffered_bytes,
         squares=fsum((placement.episode_bytes * placement.episode_bytes).tolist()),
         episode_peaks=[placement.episode_peaks],

@@ -2,18 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, changes, following, min_from_here
 from iscsisync.base.events import Moment
-from iscsisync.tcp.arrivals import TIMEOUT_NS, SeenArrivals
+from iscsisync.delivery.arrivals import TIMEOUT_NS, SeenArrivals
+from iscsisync.delivery.feedback import Feedback
+from iscsisync.delivery.stalls import Cause, Stalls, Timer
 from iscsisync.tcp.counters import Counters
-from iscsisync.tcp.feedback import Feedback
 from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import peer_of, position_in, rows_of, slot_of
-from iscsisync.tcp.stalls import Cause, Stalls, Timer
 from iscsisync.tcp.stream import Stream
 
 OUTAGE_NS = 2 * 10**9
@@ -22,7 +22,7 @@ _LARGE_BYTES = 1200  # every path carries less
 _JUMBO_BYTES = 4000
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class _Blockage:
     position: int  # of the first byte that did not get through
     since: Moment

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from iscsisync.framing import framer
+from iscsisync.framing import hop
 from iscsisync.framing.log import PduLog
 from tests.support.pdus import Session, cdb10, sense
 from tests.support.running import report
@@ -40,9 +40,9 @@ def test_both_ways_find_the_same_pdus(digests, spoiled_byte, save, monkeypatch):
         add_many(log, bounds, note, raw)
 
     monkeypatch.setattr(PduLog, "add_many", counting)
-    monkeypatch.setattr(framer, "_MANY_PDUS", 0)
+    monkeypatch.setattr(hop, "_MANY_PDUS", 0)
     quick = report("pdus", path), report("analyze", path)
     assert sum(taken) > 10
     assert spoiled_byte is not None or len(quick[0]) == len(session.pdus)
-    monkeypatch.setattr(framer, "_MANY_PDUS", 10**9)
+    monkeypatch.setattr(hop, "_MANY_PDUS", 10**9)
     assert (report("pdus", path), report("analyze", path)) == quick

@@ -9,7 +9,7 @@ from iscsisync.dissection.inputs import checked_marker_interval
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import DEFAULT_SCHEMES, scheme_names
 from iscsisync.simulation.congestion import CONTROLS
-from iscsisync.synthetic.workload import BLOCK_BYTES
+from iscsisync.simulation.workload import BLOCK_BYTES
 
 DEFAULT_SEED = 1
 AUTO = "auto"  # as a buffer: search for the least that will do

@@ -3,7 +3,7 @@
 import numpy as np
 
 from iscsisync.base.columns import NEVER, Array, changes, latest_row, lookup, previous, running_max
-from iscsisync.tcp.feedback import Feedback
+from iscsisync.delivery.feedback import Feedback
 from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import slot_of
 

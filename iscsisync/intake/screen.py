@@ -6,16 +6,15 @@ when too many do, the oldest are let go, and no PDU began in those.
 
 from collections import Counter, deque
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from iscsisync.base import limits
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import Array, groups
 from iscsisync.capture.frames import SLACK_BYTES
-from iscsisync.framing.search.plausible import candidate, scan
 from iscsisync.iscsi.header import BHS_BYTES
+from iscsisync.iscsi.plausible import candidate, scan
 from iscsisync.packets.segments import SYN, Segments
 from iscsisync.tcp.endpoints import ISCSI_PORT, Selection, endpoints_of, flow_keys
 
@@ -23,7 +22,7 @@ _GAP = bytes(BHS_BYTES)
 _ROW_BYTES = 200
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class _Waiting:
     buffer: Array
     segments: Segments

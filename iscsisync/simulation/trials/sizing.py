@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from math import sqrt
 
-from iscsisync.subcommands.simulate.series import Scheduler, Series
-from iscsisync.subcommands.simulate.trial import Run
+from iscsisync.simulation.trials.series import Scheduler, Series
+from iscsisync.simulation.trials.trial import Run
 
 KEPT_SHARE = 0.95
 _GRAIN_BYTES, _GRAIN_SHARE = 512, 0.1  # the search ends when either is all that is left open
@@ -42,7 +42,7 @@ def least_memories(runs: Sequence[Run], scheduler: Scheduler) -> dict[Run, Searc
     scheduler.complete(unlimited, with_starts=False)
     searches = {}
     for run, series in zip(runs, unlimited, strict=True):
-        peak = max(one.scores[run.schemes[0]].shared_peak_bytes for one in series.outcomes)
+        peak = max(one.scores[run.schemes[0]].shared_peak_bytes for one in series.tallies)
         searches[run] = Search(run, peak, unlimited_bps=series.goodput_bps)
         searches[run].goodputs_bps[peak] = series.goodput_bps
     while steps := [

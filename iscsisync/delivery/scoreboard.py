@@ -1,36 +1,25 @@
 """Segments and ACKs wait here until nothing later in the capture can change what they mean."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
-from iscsisync.base.columns import (
-    NEVER,
-    Array,
-    ascends,
-    changes,
-    following,
-    is_among,
-    latest_row,
-    lookup,
-    previous,
-)
+from iscsisync.base.columns import NEVER, Array, changes, following, latest_row, lookup, previous
 from iscsisync.base.period import Period
 from iscsisync.base.trace import Announcements
-from iscsisync.tcp.arrivals import (
+from iscsisync.delivery.arrivals import (
     SeenArrivals,
     infer_arrivals,
     is_between_frames,
     order_of_frames,
 )
+from iscsisync.delivery.feedback import Feedback
+from iscsisync.delivery.outages import OutageFinder
+from iscsisync.delivery.stalls import ACK_TIMER_NS, Stalls, find_stalls
 from iscsisync.tcp.counters import Counters, add_to, lower_to, raise_to
-from iscsisync.tcp.feedback import Feedback
 from iscsisync.tcp.history import History
-from iscsisync.tcp.outages import OutageFinder
 from iscsisync.tcp.positions import slot_of
-from iscsisync.tcp.stalls import ACK_TIMER_NS, Stalls, find_stalls
 from iscsisync.tcp.stream import Stream
 
 # After their ACK, bytes wait this many frames for a D-SACK or a capture duplicate.
@@ -39,7 +28,7 @@ _GRACE_BYTES_WITHOUT_ACKS = 16 << 20
 _NEAR_IDS = 8192
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Settled:
     arrivals: SeenArrivals
     pointers: Announcements  # `offset` is the position pointed at
@@ -137,7 +126,7 @@ class Scoreboard:
 
         target = seen.pointers.target
         passed = target < done_until[slot_of(target)]
-        arrived = ~is_among(seen.pointers.frame, seen.copies.frame[inference.lost])
+        arrived = ~np.isin(seen.pointers.frame, seen.copies.frame[inference.lost])
         pointers = Announcements(target, order_of_frames(target, seen.pointers.frame))
         pointers = pointers[passed & arrived & (target >= floor[slot_of(target)])]
 
@@ -196,8 +185,6 @@ class Scoreboard:
 
     def _count_arrivals(self, arrivals: SeenArrivals, cut: Array) -> None:
         seen = arrivals.seen_order
-        if ascends(seen) and np.array_equal(seen, arrivals.order):
-            return
         slot = slot_of(arrivals.start)
         size = (np.minimum(arrivals.end, cut) - arrivals.start).clip(0)
         filling, inferred = arrivals.filling & (arrivals.order >= seen), arrivals.order > seen

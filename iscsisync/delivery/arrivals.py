@@ -4,9 +4,10 @@ A copy is taken to have arrived, in the order seen, unless the receiver's ACKs s
 capture at the receiver reads as it stands, and nothing has to know where the capture was taken.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from iscsisync.base.classes import light_dataclass
 from iscsisync.base.columns import (
     ALWAYS,
     NEVER,
@@ -22,9 +23,9 @@ from iscsisync.base.columns import (
     running_max,
 )
 from iscsisync.base.trace import Arrivals
+from iscsisync.delivery.duplicates import find_duplicates
+from iscsisync.delivery.feedback import Feedback
 from iscsisync.tcp.counters import Counters
-from iscsisync.tcp.duplicates import find_duplicates
-from iscsisync.tcp.feedback import Feedback
 from iscsisync.tcp.history import Copies, Sacks
 from iscsisync.tcp.positions import Number, offset_of, on_clock, slot_of
 
@@ -50,7 +51,7 @@ class SeenArrivals(Arrivals):
         return np.asarray(seen > min_from_here(seen))
 
 
-@light_dataclass
+@dataclass(eq=False, slots=True)
 class Inference:
     arrivals: SeenArrivals
     duplicate: Array  # this and the rest are masks of the copies

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import ceil, fsum, sqrt
 
-from iscsisync.subcommands.simulate.trial import Outcome, Run, Scored, Task, TrialRunner
-from iscsisync.subcommands.simulate.workers import Workers
+from iscsisync.simulation.trials.trial import Assignment, Run, Scored, Tally, TrialRunner
+from iscsisync.simulation.trials.workers import Workers
 
 PRECISION = 0.1
 MOST_SEGMENTS, MOST_TRIALS = 5_000_000, 2000  # for one point of a sweep
@@ -21,25 +21,25 @@ _STARTS, _MOST_FLOWS_TO_START_AGAIN = 16, 8
 @dataclass
 class Series:
     run: Run
-    outcomes: list[Outcome] = field(default_factory=list)  # a trial each
-    starts: list[Outcome] = field(default_factory=list)
+    tallies: list[Tally] = field(default_factory=list)  # a trial each
+    starts: list[Tally] = field(default_factory=list)
     is_capped: bool = False
 
     def margin_bytes(self, scored: Scored) -> float:
         """Half of the 95% interval of a trial's buffered bytes, if episodes are independent."""
         return (
             Z_95
-            * sqrt(fsum(one.scores[scored].squares for one in self.outcomes))
-            / len(self.outcomes)
+            * sqrt(fsum(one.scores[scored].squares for one in self.tallies))
+            / len(self.tallies)
         )
 
     def mean_bytes(self, scored: Scored) -> float:
-        return sum(one.scores[scored].buffered_bytes for one in self.outcomes) / len(self.outcomes)
+        return sum(one.scores[scored].buffered_bytes for one in self.tallies) / len(self.tallies)
 
     @property
     def goodput_bps(self) -> float:
-        timed_bytes = sum(one.timed_bytes for one in self.outcomes)
-        return 8e9 * timed_bytes / max(1, sum(one.time_ns for one in self.outcomes))
+        timed_bytes = sum(one.timed_bytes for one in self.tallies)
+        return 8e9 * timed_bytes / max(1, sum(one.time_ns for one in self.tallies))
 
 
 class Scheduler:
@@ -52,13 +52,13 @@ class Scheduler:
         self._extend(series, counts, with_starts)
         while not given:
             counts = [self._more_trials(one) for one in series]
-            if counts == [len(one.outcomes) for one in series]:
+            if counts == [len(one.tallies) for one in series]:
                 return
             self._extend(series, counts, with_starts=False)
 
     def match(self, series: Sequence[Series], leaders: Sequence[Series]) -> None:
         """Give each as many trials as its leader has."""
-        self._extend(series, [len(leader.outcomes) for leader in leaders], with_starts=True)
+        self._extend(series, [len(leader.tallies) for leader in leaders], with_starts=True)
 
     def _work(self, run: Run) -> int:
         """Of one trial, in segments."""
@@ -90,11 +90,11 @@ class Scheduler:
 
     def _more_trials(self, series: Series) -> int:
         """An interval shrinks with the root of the number of trials."""
-        run, done = series.run, len(series.outcomes)
+        run, done = series.run, len(series.tallies)
         if not self._fault_rate(run) or not set(YARDSTICKS) <= set(run.schemes):
             return done
         # Where nothing was buffered in a thousand faults, there is nothing to measure.
-        faults = sum(one.sent_segments for one in series.outcomes) * self._fault_rate(run)
+        faults = sum(one.sent_segments for one in series.tallies) * self._fault_rate(run)
         empty = (
             0
             if faults >= _FIRST_FAULTS * 0.9 and not series.mean_bytes(YARDSTICKS[0])
@@ -111,24 +111,24 @@ class Scheduler:
         return wanted
 
     def _extend(self, series: Sequence[Series], counts: list[int], with_starts: bool) -> None:
-        jobs: list[tuple[list[Outcome], Task]] = []
+        jobs: list[tuple[list[Tally], Assignment]] = []
         segments = 0
         for one, count in zip(series, counts, strict=True):
-            block, done = self._block(one.run), len(one.outcomes)
+            block, done = self._block(one.run), len(one.tallies)
             segments += (count - done) * self._work(one.run)
-            one.outcomes += [Outcome() for _ in range(done, count)]
+            one.tallies += [Tally() for _ in range(done, count)]
             blocks = [
                 range(first, min(first + block, count)) for first in range(done, count, block)
             ]
             for group, flows in self._runner.groups.items():
-                jobs += [(one.outcomes, Task(one.run, group, trials)) for trials in blocks]
+                jobs += [(one.tallies, Assignment(one.run, group, trials)) for trials in blocks]
                 if with_starts and one.run.drop_rate:
                     # Many connections start together often enough in one go.
                     crowd = max(len(flows), len(self._runner.groups) // _MOST_FLOWS_TO_START_AGAIN)
                     starts = range(max(1, _STARTS // crowd))
-                    one.starts += [Outcome() for _ in starts[len(one.starts) :]]
-                    jobs.append((one.starts, Task(one.run, group, starts, as_starts=True)))
-        done_tasks = self._workers.perform([task for _, task in jobs], segments)
-        for (outcomes, task), parts in zip(jobs, done_tasks, strict=True):
-            for trial, part in zip(task.trials, parts, strict=True):
-                outcomes[trial].absorb(part)
+                    one.starts += [Tally() for _ in starts[len(one.starts) :]]
+                    jobs.append((one.starts, Assignment(one.run, group, starts, as_starts=True)))
+        performed = self._workers.perform([assignment for _, assignment in jobs], segments)
+        for (tallies, assignment), parts in zip(jobs, performed, strict=True):
+            for trial, part in zip(assignment.trials, parts, strict=True):
+                tallies[trial].absorb(part)

@@ -1,0 +1,1 @@
+"""What gets as far as TCP: batches of a useful size, without copies or other traffic."""

@@ -1,0 +1,1 @@
+"""Trials: which are run and how many, and what their results say."""
