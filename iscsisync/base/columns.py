@@ -1,6 +1,6 @@
 """Tables of named NumPy columns, and the few array idioms that recur."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, dataclass_transform
 
@@ -48,7 +48,7 @@ class Table:
 
 
 def taken(column: Array, rows: Array) -> Array:
-    """`column[rows]`, but quicker for wide rows. `take` would first copy a column that has gaps."""
+    """Return `column[rows]`, quickly even for wide rows or a column that has gaps."""
     if column.flags.c_contiguous:
         return column.take(rows, axis=0)
     if column.dtype.names:  # these would be copied field by field
@@ -57,12 +57,17 @@ def taken(column: Array, rows: Array) -> Array:
 
 
 def changes(*keys: Array) -> Array:
-    """True at the first row and wherever a key differs from the row before."""
+    """Return a mask of the first row, and of each in which a key differs from the row before."""
     changed = np.zeros(len(keys[0]), bool)
     changed[:1] = True
     for key in keys:
         changed[1:] |= key[1:] != key[:-1]
     return changed
+
+
+def each(*columns: Array) -> Iterator[tuple[Any, ...]]:
+    """Yield the rows of some columns, as plain Python values."""
+    return zip(*(column.tolist() for column in columns), strict=True)
 
 
 def previous(values: Array, first: int) -> Array:
@@ -81,7 +86,7 @@ def running_max(values: Array) -> Array:
 
 
 def latest_row(mask: Array) -> Array:
-    """For each row, the last one up to it that is in the mask; 0 if there is none."""
+    """Return, for each row, the last one up to it that is in the mask; 0 if there is none."""
     return running_max(np.where(mask, np.arange(len(mask)), 0))
 
 
@@ -91,27 +96,26 @@ def min_from_here(values: Array) -> Array:
 
 
 def distinct(*columns: Array) -> Array:
-    """The sorted distinct values of columns that are mostly in order already."""
+    """Return the sorted distinct values of columns that are mostly in order already."""
     values = np.sort(np.concatenate(columns), kind="stable")
     return np.compress(changes(values), values)
 
 
 def lookup(values: Array, index: Array, outside: int) -> Array:
-    """`values[index]`, where -1 and `len(values)` give `outside`."""
+    """Return `values[index]`, where -1 and `len(values)` give `outside`."""
     return np.concatenate((values, (outside,))).take(index)
 
 
 def expand(first: Array, stop: Array) -> tuple[Array, Array]:
-    """Enumerate the ranges `first[i]:stop[i]` as two columns: i, and the member."""
+    """Return the members of all ranges `first[i]:stop[i]` as two columns: i, and the member."""
     counts = stop - first
     owner = np.repeat(np.arange(len(counts), dtype=np.int64), counts)
-    return owner, np.arange(len(owner), dtype=np.int64) + (first - np.cumsum(counts) + counts)[
-        owner
-    ]
+    shift = first - (np.cumsum(counts) - counts)
+    return owner, np.arange(len(owner), dtype=np.int64) + shift[owner]
 
 
 def range_max(values: Array, first: Array, stop: Array) -> Array:
-    """The greatest of each `values[first[i]:stop[i]]`, or ALWAYS; for ascending ranges."""
+    """Return the greatest of each `values[first[i]:stop[i]]`, or ALWAYS. The ranges ascend."""
     if not len(first):
         return np.empty(0, np.int64)
     bounds = np.stack([first, stop], axis=1).ravel()
@@ -120,10 +124,10 @@ def range_max(values: Array, first: Array, stop: Array) -> Array:
 
 
 def first_cover(cells: int, first: Array, stop: Array) -> Array:
-    """For each of `cells` cells, the first i whose `first[i]:stop[i]` holds it, or -1."""
+    """Return, for each of `cells` cells, the first i whose `first[i]:stop[i]` holds it, or -1."""
     owner = np.full(cells, -1, np.int64)
     rows = np.flatnonzero(stop > first)[::-1]
-    for row, low, high in zip(*(c.tolist() for c in (rows, first[rows], stop[rows])), strict=True):
+    for row, low, high in each(rows, first[rows], stop[rows]):
         owner[low:high] = row
     return owner
 
@@ -136,7 +140,7 @@ def records(buffer: Array, offsets: Array, layout: np.dtype[Any]) -> Array:
 
 
 def layout(size: int, **fields: tuple[int, DTypeLike]) -> np.dtype[Any]:
-    """A record of `size` bytes whose fields are given as name=(offset, format)."""
+    """Return the type of a record of `size` bytes, with fields given as name=(offset, format)."""
     offsets, formats = zip(*fields.values(), strict=True)
     return np.dtype(
         {"names": list(fields), "offsets": offsets, "formats": formats, "itemsize": size}
@@ -144,17 +148,17 @@ def layout(size: int, **fields: tuple[int, DTypeLike]) -> np.dtype[Any]:
 
 
 def nearest_rank(ascending: Array, per_mille: int) -> Array:
-    """The least value that so many in a thousand do not exceed."""
+    """Return the least value that so many in a thousand do not exceed."""
     return np.asarray(ascending[-(-len(ascending) * per_mille // 1000) - 1])
 
 
 def grown(column: Array, size: int) -> Array:
-    """With zeros added, to at least that size."""
+    """Return the column with zeros added, to at least that size."""
     return column if len(column) >= size else np.pad(column, (0, size - len(column)))
 
 
 def groups(*keys: Array) -> tuple[Array, Array]:
-    """The first row of each distinct combination of keys, and each row's index among those."""
+    """Return the first row of each combination of keys, and each row's index among those."""
     starts = changes(*keys)
     heads = np.flatnonzero(starts)
     order = np.lexsort([key[heads] for key in reversed(keys)])

@@ -58,7 +58,8 @@ class EventLog:
         frame, time_ns = at
         if not self._period.holds(time_ns, time_ns + duration_ns):
             return
-        if not (events := self._events.get(kind)):
+        events = self._events.get(kind)
+        if not events:
             if len(self._events) >= limits.EVENT_KINDS:
                 kind = kind._replace(detail="")
             events = self._events.setdefault(kind, [])

@@ -14,18 +14,23 @@ def printable(text: str) -> str:
 
 
 def count(number: int, noun: str, plural: str = "") -> str:
-    """`1 PDU`, `1,024 PDUs`."""
+    """Return a number with its noun, as in `1 PDU` or `1,024 PDUs`."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
+def first_few(items: Sequence[object], most: int, separator: str = ", ") -> str:
+    """Return the first items, joined, with dots in place of any others."""
+    return separator.join(map(str, items if len(items) <= most else [*items[:most], "..."]))
+
+
 def frame_list(frames: list[int], most: int = 3) -> str:
-    """`frame 7`, `frames 7, 9, 12, ...`; nothing if there are none."""
-    shown = ", ".join(map(str, frames[:most])) + ", ..." * (len(frames) > most)
-    return f"frame{'s' * (len(frames) > 1)} {shown}" if frames else ""
+    """Return `frame 7` or `frames 7, 9, 12, ...`, or nothing if there are none."""
+    noun = "frame" if len(frames) == 1 else "frames"
+    return f"{noun} {first_few(frames, most)}" if frames else ""
 
 
 def shell_words(words: Sequence[str]) -> str:
-    """Quoted for this system's shell; cmd.exe knows no single quotes."""
+    """Return the words quoted for this system's shell; cmd.exe knows no single quotes."""
     if sys.platform == "win32":
         return " ".join(
             f'"{word}"' if re.search(r"[\s&|<>^(),;=']|^$", word) else word for word in words

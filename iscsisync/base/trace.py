@@ -20,7 +20,7 @@ from iscsisync.base.columns import (
 
 
 class PduSpans(Table):
-    """Ascending and adjacent. An unframed stretch stands as one row, to carry the length chain."""
+    """PDUs, ascending and adjacent. An unframed stretch is one row, to carry the length chain."""
 
     start: Array
     body: Array  # where the header ends
@@ -37,18 +37,18 @@ class Arrivals(Table):
     time_ns: Array
 
     def order_at(self, offsets: Array) -> Array:
-        """When each byte arrived. A missing one counts as always there, so it holds nothing up."""
+        """Return when each byte arrived. A missing one was always there, and holds nothing up."""
         row = np.searchsorted(self.end, offsets, "right")
         present = lookup(self.start, row, np.iinfo(np.int64).max) <= offsets
         return np.where(present, lookup(self.order, row, ALWAYS), ALWAYS)
 
     def order_of_last(self, start: Array, end: Array) -> Array:
-        """When each of some ascending ranges was complete."""
+        """Return when each of some ascending ranges was complete."""
         first = np.searchsorted(self.end, start, "right")
         return range_max(self.order, first, np.searchsorted(self.start, end))
 
     def bytes_between(self, start: Array, end: Array) -> Array:
-        """How many bytes of each range arrived."""
+        """Return how many bytes of each range arrived."""
         first = np.flatnonzero(self.start != previous(self.end, ALWAYS))  # of each gapless stretch
         low, high = self.start[first], self.end[following(first, len(self)) - 1]
         offsets = np.stack([start, end])

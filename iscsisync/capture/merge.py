@@ -54,7 +54,8 @@ def merge(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
             frames = joined.frames
             # A tick of the clock is kept whole, so that its packets can still be put in order.
             cut = int(np.flatnonzero(changes(frames.time_ns))[-1])
-            cut = cut or len(frames) * (size >= 4 * BLOCK_BYTES)
+            if not cut and size >= 4 * BLOCK_BYTES:
+                cut = len(frames)
             if cut:
                 yield Batch(joined.buffer, frames[:cut])
             size = int(frames.captured_bytes[cut:].sum())
@@ -75,7 +76,7 @@ def _in_order(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
             return
         # Among equal times the earlier file goes first, even if it has more of them to read.
         slowest = next(i for i, file in enumerate(opened) if file.reached_ns == until_ns)
-        due = ((file, until_ns - (i > slowest)) for i, file in enumerate(opened))
+        due = ((file, until_ns - 1 if i > slowest else until_ns) for i, file in enumerate(opened))
         parts = [file.take(end_ns) for file, end_ns in due if file.next_ns <= end_ns]
         batch = join_batches([part for part, _ in parts])
         yield Batch(batch.buffer, batch.frames.sorted_by(np.concatenate([c for _, c in parts])))

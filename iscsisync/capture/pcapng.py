@@ -22,6 +22,7 @@ _MIN_BLOCK_BYTES, _FRAME_AT = 12, 28  # the latter in all but a simple packet bl
 _FLAGS, _DROPPED_BEFORE = 2, 4  # options of a packet
 _DROPPED_BY_INTERFACE, _DROPPED_BY_SYSTEM = 5, 7  # options of statistics
 _MOST_OPTIONS = 32  # that are looked at, in a block
+_MOST_DROPS = 1 << 48
 _WORDS = ("kind", "length", "third", "high", "low", "captured", "wire")
 _HEADS = {
     order: layout(
@@ -122,7 +123,8 @@ class _Reader:
         kind, length = heads["kind"].copy(), heads["length"].astype(np.int64)
         simple = kind == _SIMPLE
         packet = simple | (kind == _ENHANCED) | (kind == _OLD_PACKET)
-        interface = np.where(kind == _OLD_PACKET, heads["old"], heads["third"]) * ~simple
+        interface = np.where(kind == _OLD_PACKET, heads["old"], heads["third"])
+        interface[simple] = 0
         wire = np.where(simple, heads["third"], heads["wire"]).astype(np.int64)
         room = length - np.where(simple, 16, 32)
         snap = (self._interfaces[0].snap_bytes if self._interfaces else 0) or limits.RECORD_BYTES
@@ -181,10 +183,12 @@ class _Reader:
                 break
             option = records(buffer, at, form)
             code, size = option["code"], option["length"].astype(np.int64)
-            flags[rows] |= option["word"] * (code == _FLAGS)
+            flags[rows] |= np.where(code == _FLAGS, option["word"], 0)
             totals = np.isin(code, (_DROPPED_BY_INTERFACE, _DROPPED_BY_SYSTEM))
             counts = np.where(packet[rows], code == _DROPPED_BEFORE, totals) & (size == 8)
-            dropped[rows] += option["long"].clip(0, 1 << 48) * counts  # all ones means unknown
+            dropped[rows[counts]] += option["long"][counts].clip(
+                0, _MOST_DROPS
+            )  # all ones means unknown
             at = np.where(code == 0, end, at + 4 + (size + 3 & ~3))
         return flags, dropped
 
@@ -193,7 +197,8 @@ class _Reader:
         drops = self._source.remarks.drops
         for row in np.flatnonzero(dropped).tolist():
             index, number = int(interface[row]) % limits.PCAPNG_INTERFACES, int(dropped[row])
-            self._dropped[index] += number * bool(packet[row])
+            if packet[row]:
+                self._dropped[index] += number
             key = self._section_at, index
             drops[key] = max(drops.get(key, 0), self._dropped[index], number)
 

@@ -160,7 +160,7 @@ class CaptureReader:
             name, size = strays[0]
             message = (
                 f"{name}: ignored {count(size, 'leading or trailing byte')} of something else"
-                f"{f'; likewise {len(strays) - 1:,} more' * (len(strays) > 1)}"
+                + (f"; likewise {len(strays) - 1:,} more" if len(strays) > 1 else "")
             )
             self.notices.append(Notice("stray-bytes", message))
 

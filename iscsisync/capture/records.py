@@ -82,7 +82,7 @@ def _read(source: Source, form: _Format) -> Iterator[Batch]:
         read = records(buffer, starts, record)  # one trip to memory serves both
         heads = read["header"].copy().view(form.header)
         faults = np.flatnonzero(_impossible(heads, ends - starts, form))
-        whole = int(faults[0]) if len(faults) else len(starts) - (end > size)
+        whole = int(faults[0] if len(faults) else np.count_nonzero(ends <= size))
         if whole:
             frames = _frames(heads[:whole], starts[:whole], count, form)
             yield Batch(buffer, frames, heads=read["frame"][:whole])

@@ -11,6 +11,7 @@ from iscsisync.base.columns import Array
 
 _STRETCH_BYTES, _LOOK_BYTES = 64 << 10, 2 << 10
 _LEAST_STRETCHES, _MOST_STEPS = 32, 2048
+_BEYOND_ANY_BUFFER = 1 << 32  # a record of length 0 ends the walk
 
 
 class Lengths(NamedTuple):
@@ -20,17 +21,20 @@ class Lengths(NamedTuple):
     alike: slice  # bytes that neighbouring records mostly have in common
 
     def starts(self, buffer: Array, last: int) -> tuple[Array, int]:
-        """The starts from 0 up to `last`, and where the last record ends. Length 0 ends all."""
+        """Return the starts from 0 up to `last`, and where the last record ends."""
         known, position = self._in_step(buffer, last)
         length_of = struct.Struct(f"{self.order}{self.length_at}xI").unpack_from
         view, extra, rest = buffer.data, self.uncounted_bytes, []
         while position <= last:
             rest.append(position)
-            position += length_of(view, position)[0] + extra or 1 << 32
+            position += length_of(view, position)[0] + extra or _BEYOND_ANY_BUFFER
         return np.concatenate([known, np.array(rest, np.int64)]), position
 
     def _in_step(self, buffer: Array, last: int) -> tuple[Array, int]:
-        """Guess a start in each stretch, walk all stretches at once, and keep what joins up."""
+        """Return the first starts and the next, found by walking many stretches at once.
+
+        This is a shortcut. It guesses a start in each stretch, and keeps the walks that join up.
+        """
         view, guesses = buffer.data, [0]
         if last > _LEAST_STRETCHES * _STRETCH_BYTES:
             search = re.compile(re.escape(view[self.alike].tobytes())).search
@@ -50,7 +54,7 @@ class Lengths(NamedTuple):
         return starts[: counts[good - 1] if good else 0], guesses[good]
 
     def _steps(self, lengths: Array, at: Array, stop: Array) -> Iterator[Array]:
-        """The starts in all stretches, as a few ascending parts. Finished stretches drop out."""
+        """Yield the starts in all stretches, in a few ascending parts."""
         steps = [at]
         for count in range(1, _MOST_STEPS + 1):
             at = np.minimum(at + lengths[at] + self.uncounted_bytes, stop)

@@ -21,11 +21,12 @@ class RowSource(Protocol):
 def show_rows(
     layout: "Columns", parts: Iterator[list["Row"]], form: str, source: RowSource
 ) -> bool:
-    """False if nobody read them to the end."""
+    """Print the rows, and return whether anybody read them to the end."""
     from iscsisync.report.rows import render
 
     try:
         return all(map(terminal.show, render(layout, parts, form, lambda: source.start_time)))
     except NoIscsiError:
-        terminal.show("[]\n" * (form == "json"))
+        if form == "json":
+            terminal.show("[]\n")
         raise

@@ -46,7 +46,7 @@ class SeenArrivals(Arrivals):
 
     @property
     def filling(self) -> Array:
-        """First seen after later data."""
+        """Return a mask of the arrivals that were first seen after later data."""
         seen = self.seen_order
         return np.asarray(seen > min_from_here(seen))
 
@@ -64,7 +64,7 @@ def order_of_frames(position: Array, frame: Array) -> Array:
 
 
 def order_in_frames(frame: Number) -> Number:
-    """An order that all streams share."""
+    """Return a frame's place in an order that all streams share."""
     return 2 * frame
 
 
@@ -73,7 +73,7 @@ def frame_of(order: Array) -> Array:
 
 
 def is_between_frames(order: Array) -> Array:
-    """No frame shows such an arrival: the copy that was seen got overtaken further on."""
+    """Return a mask of the arrivals that no frame shows: their copy was overtaken further on."""
     return np.asarray(order & 1 > 0)
 
 
@@ -128,7 +128,10 @@ def _overlapping(copies: Copies) -> Array:
 def _choose(
     copies: Copies, reach: Array, unheard: Array, feedback: Feedback
 ) -> tuple[SeenArrivals, Array, Array]:
-    """Cut overlapping copies into cells at every edge; pick each cell's first copy to arrive."""
+    """Return each cell's first copy to arrive, and masks of the repeated and the lost copies.
+
+    Overlapping copies are cut into cells at every edge.
+    """
     edges = distinct(copies.start, copies.end)
     first, stop = np.searchsorted(edges, copies.start), np.searchsorted(edges, copies.end)
     if (stop - first).sum() <= _MAX_OVERLAPS:
@@ -171,14 +174,14 @@ def _choose(
 
     cells = this[lead]
     cells.start, cells.end = start, end
-    shown_before = np.bincount(copy, (end - start)[group] * ~leads, len(copies))
+    shown_before = np.bincount(copy, np.where(leads, 0, (end - start)[group]), len(copies))
     lost_cells = np.bincount(copy, rows < winner[group], len(copies))
     # A window probe's one byte is sent again as a matter of course.
     return _as_seen(cells, this[winner]), shown_before > 1, lost_cells == stop - first
 
 
 def _advance_unrecorded(arrivals: SeenArrivals, feedback: Feedback) -> None:
-    """A hole that the receiver never had is the capture's, though a needless copy fills it."""
+    """Move up the arrivals that fill a hole of the capture's, which the receiver never had."""
     filling = arrivals.filling
     rows = np.flatnonzero(filling)
     late = arrivals[rows]
@@ -193,7 +196,7 @@ def _advance_unrecorded(arrivals: SeenArrivals, feedback: Feedback) -> None:
 
 
 def _delay_overtaken(arrivals: SeenArrivals, sacks: Sacks) -> SeenArrivals:
-    """Bytes that were still lacking when later ones were SACKed arrived after those."""
+    """Return the arrivals with bytes that were lacking at a SACK put after what it reports."""
     sacks = sacks[(sacks.is_dsack == 0) & (sacks.left > sacks.acked)]
     if not len(sacks):
         return arrivals

@@ -12,7 +12,7 @@ _TIMER_NS = 10**8  # a sender that was not asked does not repeat itself sooner, 
 
 
 def find_duplicates(copies: Copies, feedback: Feedback, segments_by_slot: Array) -> Array:
-    """A mask of the capture duplicates among `copies`, which each overlap another."""
+    """Return a mask of the capture duplicates among `copies`, which each overlap another."""
     duplicate = _echoes(copies, segments_by_slot)
     rest = np.flatnonzero(~duplicate)
     duplicate[rest] = _twins(copies[rest], feedback, segments_by_slot)
@@ -20,15 +20,15 @@ def find_duplicates(copies: Copies, feedback: Feedback, segments_by_slot: Array)
 
 
 def _habitual(copies: Copies, mask: Array, segments_by_slot: Array) -> Array:
-    """For each copy, whether the mask holds a large part of its stream."""
+    """Return, for each copy, whether the mask holds a large part of its stream."""
     slot = slot_of(copies.start)
     return np.asarray(4 * np.bincount(slot, mask)[slot] > segments_by_slot[slot])
 
 
 def _echoes(copies: Copies, segments_by_slot: Array) -> Array:
-    """A stream that passes two capture points is read at the first.
+    """Return a mask of the copies seen at a second capture point, after the first had them.
 
-    Offload may cut its segments up or merge them in between, so the copies need not be alike.
+    Offload may cut segments up or merge them in between, so the copies need not be alike.
     """
     first = latest_row(changes(slot_of(copies.start)))
     at_first_hop = copies.hop == copies.hop[first]
@@ -41,7 +41,7 @@ def _echoes(copies: Copies, segments_by_slot: Array) -> Array:
 
 
 def _twins(copies: Copies, feedback: Feedback, segments_by_slot: Array) -> Array:
-    """Copies that are alike to the letter.
+    """Return a mask of the copies that repeat an earlier one to the letter, and were not sent.
 
     A retransmission nearly always differs from the original in its IP identification, timestamp or
     ACK. Over IPv6, within one tick of the timestamp clock, it may not; but then it takes the same

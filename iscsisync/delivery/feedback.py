@@ -17,7 +17,7 @@ class Feedback:
         self._reach = running_max(acks.position)
 
     def first_covering(self, start: Array, end: Array) -> Array:
-        """The frame that first acknowledged each range, cumulatively or selectively; or NEVER."""
+        """Return the frame that first acknowledged each range, by ACK or SACK; or NEVER."""
         row = np.searchsorted(self._reach, end)
         own = slot_of(lookup(self._reach, row, -1)) == slot_of(start)
         cumulative = np.where(own, lookup(self._acks.frame, row, NEVER), NEVER)
@@ -25,17 +25,17 @@ class Feedback:
         return np.asarray(np.minimum(cumulative, lookup(self._sacks.frame, block, NEVER)))
 
     def time_of(self, position: Array, frame: Array) -> Array:
-        """When the ACK in each frame was seen; NEVER stays NEVER."""
+        """Return when the ACK in each frame was seen; NEVER stays NEVER."""
         row = np.searchsorted(self._clock, on_clock(position, frame))
         return np.where(frame < NEVER, lookup(self._acks.time_ns, row, NEVER), NEVER)
 
     def last_before(self, position: Array, frame: Array) -> tuple[Acks, Array]:
-        """The last ACK of each position's stream before a frame, and whether there is one."""
+        """Return the last ACK of each position's stream before a frame, and if there is one."""
         row = np.searchsorted(self._clock, on_clock(position, frame)) - 1
         return self._at(row, position)
 
     def around(self, end: Array) -> tuple[Acks, Array, Acks, Array]:
-        """The last ACK short of each position and the first to reach it; each with its mask."""
+        """Return the last ACK short of each position and the first to reach it, with masks."""
         row = np.searchsorted(self._reach, end)
         return *self._at(row - 1, end), *self._at(row, end)
 
@@ -46,21 +46,21 @@ class Feedback:
         return self._acks[row.clip(0, len(self._acks) - 1)], there
 
     def shut_between(self, position: Array, after: Array, before: Array) -> Array:
-        """Whether the window offered to each position's stream was shut at some time."""
+        """Return whether each position's stream was offered no window between two frames."""
         at_start, there = self.last_before(position, after)
         shut = self._clock[self._acks.shut > 0]
         rows = [np.searchsorted(shut, on_clock(position, frame)) for frame in (after, before)]
         return np.asarray((rows[1] > rows[0]) | there & (at_start.shut > 0))
 
     def shut_slots(self) -> Array:
-        """The streams that were offered no window at some time."""
+        """Return the streams that were offered no window at some time."""
         return slot_of(self._acks.position[self._acks.shut > 0])
 
     def sacks_of(self, slot: int) -> Sacks:
         return self._sacks[rows_of(slot, self._sack_clock)]
 
     def duplicates_reported(self, start: Array, end: Array) -> Array:
-        """How many D-SACKs name each range."""
+        """Return how many D-SACKs name each range."""
         first, stop = _covered(self._sacks[self._sacks.is_dsack.astype(bool)], start, end)
         steps = np.zeros(len(start) + 1, np.int64)
         np.add.at(steps, first[stop > first], 1)
@@ -68,7 +68,7 @@ class Feedback:
         return np.cumsum(steps)[:-1]
 
     def last_between(self, position: Array, after: Array, before: Array) -> tuple[Array, Array]:
-        """The last ACK of each position's stream between two frames: where, and if it insisted."""
+        """Return where each stream's last ACK between two frames stood, and if it insisted."""
         row = np.searchsorted(self._clock, on_clock(position, before)) - 1
         row[lookup(self._clock, row, -1) <= on_clock(position, after)] = -1
         return lookup(self._reach, row, 0), lookup(self._acks.insistent, row, False).astype(bool)
@@ -78,7 +78,7 @@ class Feedback:
         return np.asarray(rows[1] > rows[0])
 
     def stood_at(self, start: Array, end: Array, *, insisting: bool) -> Array:
-        """Whether an ACK ever asked for a byte of each range; these need not be in order."""
+        """Return whether an ACK ever asked for a byte of each range. They may be in any order."""
         asked = np.sort(self._acks.position[(self._acks.insistent > 0) | (not insisting)])
         return np.asarray(np.searchsorted(asked, end) > np.searchsorted(asked, start))
 

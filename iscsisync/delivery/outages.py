@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes, following, min_from_here
+from iscsisync.base.columns import Array, changes, each, following, min_from_here
 from iscsisync.base.events import Moment
 from iscsisync.delivery.arrivals import TIMEOUT_NS, SeenArrivals
 from iscsisync.delivery.feedback import Feedback
@@ -19,7 +19,8 @@ from iscsisync.tcp.stream import Stream
 OUTAGE_NS = 2 * 10**9
 _EDGE_NS = 5 * 10**8  # what gets through this near either end of an outage says nothing about it
 _LARGE_BYTES = 1200  # every path carries less
-_JUMBO_BYTES = 4000
+_FULL_BYTES, _JUMBO_BYTES = 1440, 4000  # the least in a full segment of Ethernet, and a jumbo one
+_MOST_BLOCKS = 64  # of SACK, to look at
 
 
 @dataclass(eq=False, slots=True)
@@ -30,7 +31,7 @@ class _Blockage:
 
 
 class OutageFinder:
-    """Logs them with their streams. There must be no capture duplicates among the copies."""
+    """Logs outages with their streams. There must be no capture duplicates among the copies."""
 
     def __init__(
         self,
@@ -45,7 +46,7 @@ class OutageFinder:
         self._noted: defaultdict[int, list[_Blockage]] = defaultdict(list)  # by slot
 
     def note_passed(self, arrivals: SeenArrivals, stalls: Stalls) -> None:
-        """Those that came to an end."""
+        """Log the outages that came to an end."""
         blockages = [*_long_waits(arrivals), *_long_silences(stalls), *_long_retries(stalls)]
         for blockage in sorted(
             blockages, key=lambda one: (one.since.time_ns // _EDGE_NS, -one.until_ns)
@@ -53,7 +54,7 @@ class OutageFinder:
             self._note(blockage)
 
     def close(self, ended: Array, last_ns: int) -> Stalls:
-        """Tell ended streams what they never delivered; gives the stalls that never ended."""
+        """Tell ended streams what they never delivered, and return the stalls that never ended."""
         counters, copies, rows = self._counters, self._copies, list[tuple[int, int, Cause]]()
         streams = [self._stream_at(slot) for slot in np.flatnonzero(ended).tolist()]
         acked = self._acked_while_open(streams)
@@ -80,11 +81,12 @@ class OutageFinder:
                 if blockage.until_ns - blockage.since.time_ns >= OUTAGE_NS:
                     self._note(blockage)
             # Past where the receiver stopped, a hole is no fault of the capture's.
-            stream.lost_bytes *= stream.undelivered_from <= stream.data_end or stream.is_stuck
+            if stream.undelivered_from > stream.data_end and not stream.is_stuck:
+                stream.lost_bytes = 0
         return _last_stalls(rows, counters, last_ns)
 
     def _acked_while_open(self, streams: list[Stream]) -> Array:
-        """By slot. An ACK that comes after a side has given up is too late."""
+        """Return how far each slot's bytes were acknowledged before either side gave up."""
         acked = self._counters.acked.copy()
         closes = [(one.slot, at.frame) for one in streams if (at := _closed_at(one))]
         slot, frame = np.array(closes, np.int64).reshape(-1, 2).T
@@ -96,7 +98,7 @@ class OutageFinder:
         return self._copies[rows_of(slot, self._copies.start)]
 
     def _tried_in_vain(self, stream: Stream, acked: int, last_ns: int) -> _Blockage | None:
-        """For bytes that were sent again and again."""
+        """Return the blockage, if the first unacknowledged bytes were sent again and again."""
         own, closed_at = self._own(stream.slot), _closed_at(stream)
         tries = own[(own.start <= acked) & (acked < own.end)]
         began, again_ns = _first(tries), int(tries.time_ns[-1])
@@ -106,7 +108,7 @@ class OutageFinder:
         return _Blockage(acked, began, closed_at.time_ns if closed_at else again_ns)
 
     def _stood_at_hole(self, stream: Stream, acked: int) -> _Blockage | None:
-        """For a receiver that waits for bytes which the capture does not show."""
+        """Return the blockage, if the receiver waited for bytes that the capture does not show."""
         slot, counters = stream.slot, self._counters
         heard_ns = int(counters.last_ack_ns[slot])
         if acked < counters.acked[slot]:
@@ -149,7 +151,7 @@ class OutageFinder:
         if len(tries) and tries.time_ns[0] < late_ns:  # seen before the place where it was lost
             size, sacks = int(tries.end[0] - tries.start[0]), self._feedback.sacks_of(stream.slot)
             sacks = sacks[(sacks.acked == position) & (sacks.left > position)]
-            left, right = np.unique(np.stack([sacks.left, sacks.right]), axis=1)[:, :64]
+            left, right = np.unique(np.stack([sacks.left, sacks.right]), axis=1)[:, :_MOST_BLOCKS]
             passed = beyond[
                 ((beyond.start[:, None] >= left) & (beyond.end[:, None] <= right)).any(axis=1)
             ]
@@ -162,10 +164,12 @@ class OutageFinder:
         sizes = passed.end - passed.start
         small_passed |= bool(np.any(passed.time_ns > blockage.since.time_ns + _EDGE_NS))
         small_passed |= len(passed) > 0 and self._heard_during(stream.slot, blockage)
-        return size >= _LARGE_BYTES and small_passed and sizes.max(initial=0) < min(size, 1440)
+        return (
+            size >= _LARGE_BYTES and small_passed and sizes.max(initial=0) < min(size, _FULL_BYTES)
+        )
 
     def _heard_during(self, slot: int, blockage: _Blockage) -> bool:
-        """The other direction went on, and did not have to repeat itself."""
+        """Return whether the other direction went on meanwhile, and did not repeat itself."""
         peer = self._own(peer_of(slot))
         peer = peer[
             (peer.time_ns > blockage.since.time_ns + _EDGE_NS)
@@ -174,14 +178,14 @@ class OutageFinder:
         return len(peer) > 0 and not peer.behind.any()
 
     def _bare_acks_passed(self, slot: int, blockage: _Blockage, size: int) -> bool:
-        """Failing that: the peer is alive, and nothing so large has ever got through."""
+        """Return whether the peer was heard meanwhile, so that small packets got through."""
         alive = self._counters.last_ack_ns[slot] > blockage.since.time_ns + _EDGE_NS
         is_stuck = self._stream_at(slot).is_stuck and not self._own(peer_of(slot)).behind.any()
         never = bool(alive) and is_stuck and self._never_passed(slot, size)
         return never or self._heard_during(slot, blockage)
 
     def _never_passed(self, slot: int, size: int) -> bool:
-        """No segment of the size that the stream would use for so many bytes has arrived."""
+        """Return whether no segment arrived of the size that so many bytes would go in."""
         syn = self._stream_at(slot).peer.syn
         is_jumbo = min(size, (syn and syn.mss) or size) > _JUMBO_BYTES
         return bool(
@@ -194,7 +198,7 @@ def _first(copies: Copies) -> Moment:
 
 
 def _shown_ahead(stream: Stream, tries: Copies, blockage: _Blockage) -> bool:
-    """A bare segment came through, long before the data that lay before it."""
+    """Return whether a bare segment came through long before the data that lay before it."""
     return not len(tries) and bool(
         stream.ahead and stream.ahead.time_ns < blockage.until_ns - _EDGE_NS
     )
@@ -206,7 +210,7 @@ def _closed_at(stream: Stream) -> Moment | None:
 
 
 def _note_close(stream: Stream, acked: int) -> None:
-    """A receiver that closes first says how much it had taken."""
+    """Tell a closed stream how much its receiver took, which one that closes first says."""
     own, peers = stream.close, stream.peer.close
     if peers and peers.acked is not None and not (own and own.at < peers.at):
         stream.undelivered_from = peers.acked
@@ -223,32 +227,32 @@ def _long_waits(arrivals: SeenArrivals) -> Iterator[_Blockage]:
         late
     ]
     long = arrivals.time_ns[late] - arrivals.seen_ns[due] >= OUTAGE_NS
-    for row, first in zip(late[long].tolist(), due[long].tolist(), strict=True):
+    for row, first in each(late[long], due[long]):
         since = Moment(int(arrivals.frame[first]), int(arrivals.seen_ns[first]))
         yield _Blockage(int(arrivals.start[row]), since, int(arrivals.time_ns[row]))
 
 
 def _long_silences(stalls: Stalls) -> Iterator[_Blockage]:
-    """Past the place of the loss, the tries that failed show only in the IP IDs."""
+    """Yield the blockages whose failed tries show only in the IP IDs."""
     long = stalls[(stalls.timer == Timer.UNSEEN) & (stalls.end_ns - stalls.start_ns >= OUTAGE_NS)]
     columns = long.position, long.frame, long.start_ns, long.end_ns
-    for position, frame, start_ns, end_ns in zip(*(c.tolist() for c in columns), strict=True):
+    for position, frame, start_ns, end_ns in each(*columns):
         yield _Blockage(position, Moment(frame, start_ns), end_ns)
 
 
 def _long_retries(stalls: Stalls) -> Iterator[_Blockage]:
-    """The sender timed out on the same bytes for seconds, whether they or their ACKs were lost."""
+    """Yield the blockages in which the sender timed out on the same bytes for seconds."""
     timeouts = stalls[stalls.timer == Timer.TIMEOUT]
     first = np.flatnonzero(changes(timeouts.position))
     last = following(first, len(timeouts)) - 1
     long = (timeouts.end_ns[last] - timeouts.start_ns[first] >= OUTAGE_NS) & (last > first)
-    for one, other in zip(first[long].tolist(), last[long].tolist(), strict=True):
+    for one, other in each(first[long], last[long]):
         since = Moment(int(timeouts.frame[one]), int(timeouts.start_ns[one]))
         yield _Blockage(int(timeouts.position[one]), since, int(timeouts.end_ns[other]))
 
 
 def _last_stalls(rows: list[tuple[int, int, Cause]], counters: Counters, last_ns: int) -> Stalls:
-    """Each row is a slot, a time and a cause; the stall starts there, or at its last segment."""
+    """Return a stall for each slot, time and cause. It starts then, or at the last segment."""
     slot, start_ns, cause = np.array(rows, np.int64).reshape(-1, 3).T
     slot, first = np.unique(slot, return_index=True)
     sent_ns = counters.last_sent_ns[slot]

@@ -61,7 +61,7 @@ class Scoreboard:
         self.new_rows += len(history)
 
     def review(self) -> SeenArrivals:
-        """All unsettled arrivals as they now appear."""
+        """Return all the unsettled arrivals as they now appear."""
         counters = self._counters
         self._open = seen = History.concat([self._open, *self._new])
         self._new, self.new_rows = [], 0
@@ -94,7 +94,7 @@ class Scoreboard:
         lower_to(counters.quickest_prompt_ack_ns, slots, trips_ns)
 
     def final_until(self, last_frame: int) -> Array:
-        """By slot, the position before which the review is final."""
+        """Return, by slot, the position before which the review is final."""
         counters, acks = self._counters, self._open.acks
         unheard = counters.highest - _GRACE_BYTES_WITHOUT_ACKS
         final_until = np.where(counters.acked > 0, 0, unheard)
@@ -103,7 +103,7 @@ class Scoreboard:
         return final_until
 
     def settle(self, cut: Array, ended: Array, last_ns: int) -> Settled:
-        """Hand on what lies below `cut`, and all of the ended slots."""
+        """Return what lies below `cut`, and all of the ended slots, and forget it."""
         counters, seen, inference = self._counters, self._open, self._inference
         floor = counters.settled.copy()
         cut = np.maximum(cut, floor)
@@ -130,9 +130,9 @@ class Scoreboard:
         pointers = Announcements(target, order_of_frames(target, seen.pointers.frame))
         pointers = pointers[passed & arrived & (target >= floor[slot_of(target)])]
 
-        keep_from = np.where(ended, NEVER, cut + (horizon == NEVER))
+        keep_from = np.select([ended, horizon == NEVER], [NEVER, cut + 1], cut)
         # The ACK that shut a window explains the silence that follows.
-        reach = seen.acks.position + (seen.acks.shut > 0)
+        reach = np.where(seen.acks.shut, seen.acks.position + 1, seen.acks.position)
         self._open = History(
             seen.copies[~done],
             seen.acks[reach >= keep_from[slot_of(reach)]],
@@ -156,7 +156,7 @@ class Scoreboard:
         counters.last_sent_ns[own] = copies.time_ns[last]
         counters.last_ids_skipped[own] = copies.ids_skipped[last]
         end = copies.end[rows]
-        sizes = (end - copies.start[rows]) * (end <= counters.acked[slot])
+        sizes = np.where(end <= counters.acked[slot], end - copies.start[rows], 0)
         raise_to(counters.largest_acked, own, np.maximum.reduceat(sizes, first))
 
         finder = OutageFinder(copies, self._feedback, counters, self._stream_at)
@@ -179,7 +179,7 @@ class Scoreboard:
             by_id = (copies.ip_id[fills] - copies.ip_id[overtaker]).astype(np.int16)
             by_clock = (copies.tsval[fills] - copies.tsval[overtaker]).astype(np.int32)
             near = (np.abs(by_id) < _NEAR_IDS) & (slot[overtaker] == slot[fills])
-            later = np.where(by_clock != 0, by_clock, by_id * near)
+            later = np.select([by_clock != 0, near], [by_clock, by_id])
             add_to(counters.lost_segments, slot[fills[later > 0]])
             add_to(counters.reordered_segments, slot[fills[later < 0]])
 
@@ -200,7 +200,7 @@ class Scoreboard:
         add_to(self._counters.lost_segments, slot[late[~only_overtaken]])
 
     def _time_acks(self, arrivals: SeenArrivals) -> None:
-        """The quickest ACK gives the round trip between the capture point and the receiver."""
+        """Note the quickest ACKs, which give the round trip from here to each receiver."""
         acks = self._open.acks
         row = np.searchsorted(arrivals.end, acks.position)
         once = np.where(arrivals.time_ns == arrivals.seen_ns, arrivals.end, 0)

@@ -60,14 +60,15 @@ class _Silences(Copies):
 
 
 def find_stalls(copies: Copies, wanted: Array, feedback: Feedback, counters: Counters) -> Stalls:
-    """The stalls that the `wanted` copies ended. There must be no capture duplicates."""
+    """Return the stalls that the `wanted` copies ended. There must be no capture duplicates."""
     silences, rows = _silences(copies, feedback, counters)
     if not len(silences):
         return Stalls.empty()
     slot, length_ns = slot_of(silences.start), silences.length_ns
     round_trip_ns = counters.trip_ns[slot] + counters.trip_ns[peer_of(slot)]
     shut = feedback.shut_between(silences.start, silences.since_frame, silences.frame)
-    timer = _timers(silences, feedback, counters.counts_ids[slot], round_trip_ns) * ~shut
+    timer = _timers(silences, feedback, counters.counts_ids[slot], round_trip_ns)
+    timer[shut] = Timer.NONE
     peer_resent_ns = _peer_resent(silences, timer == Timer.TIMEOUT)
     ack_ns = _awaited_ack(silences, feedback, counters)
 
@@ -102,7 +103,7 @@ def _silences(copies: Copies, feedback: Feedback, counters: Counters) -> tuple[_
     reach = lookup(running_max(copies.end), rows - 1, ALWAYS) if len(rows) else rows
     silences = _Silences(
         **vars(copies[rows]),
-        since_frame=copies.frame[rows - 1] * follows,
+        since_frame=np.where(follows, copies.frame[rows - 1], 0),
         since_ns=since_ns[rows],
         reach=np.maximum(reach, counters.settled[own]),
         skipped=copies.ids_skipped[rows] - ids_before,
@@ -113,7 +114,7 @@ def _silences(copies: Copies, feedback: Feedback, counters: Counters) -> tuple[_
 def _timers(
     silences: _Silences, feedback: Feedback, counts_ids: Array, round_trip_ns: Array
 ) -> Array:
-    """A timeout resends the first segment outstanding, and a probe the last (RFC 8985)."""
+    """Return what ended each silence. A timeout resends the first segment, a probe the last."""
     length_ns, resent = silences.length_ns, silences.behind > 0
     ack, there = feedback.last_before(silences.start, silences.frame)
     asked = there & (ack.insistent > 0) & (ack.frame > silences.since_frame)
@@ -130,7 +131,7 @@ def _timers(
 
 
 def _peer_resent(silences: _Silences, timed_out: Array) -> Array:
-    """When in each silence the peer last timed out, or 0: so even our ACKs did not reach it."""
+    """Return when in each silence the peer last timed out, for want of our ACKs; or 0."""
     timeouts = silences[timed_out]
     peer = position_in(peer_of(slot_of(silences.start)))
     clock = on_clock(timeouts.start, timeouts.frame)
@@ -141,7 +142,7 @@ def _peer_resent(silences: _Silences, timed_out: Array) -> Array:
 
 
 def _awaited_ack(silences: _Silences, feedback: Feedback, counters: Counters) -> Array:
-    """When a delayed ACK came that the sender was plainly waiting for, or 0."""
+    """Return when a delayed ACK came that the sender was plainly waiting for, or 0."""
     slot = slot_of(silences.start)
     ack, there = feedback.last_before(silences.start, silences.frame)
     delayed = ack.time_ns - silences.since_ns >= ACK_TIMER_NS + counters.trip_ns[slot]

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from iscsisync.base.columns import Array, Table, changes
+from iscsisync.base.columns import Array, Table, changes, each
 from iscsisync.base.events import EventLog, Kind, Moment, Severity
 from iscsisync.delivery.stalls import ACK_TIMER_NS
 from iscsisync.diagnosis.waits import Waits
@@ -82,7 +82,7 @@ class FailureLog:
         """Log the commands that were lost with one connection, and sent again on a later one."""
         for kept in self._after_logins if self._lost else ():
             columns = vars(kept.requests).values()
-            for slot, frame, time_ns, raw in zip(*(c.tolist() for c in columns), strict=True):
+            for slot, frame, time_ns, raw in each(*columns):
                 initiator, events = kept.connections[slot]
                 if self._lost.get((initiator, _request(raw)), frame) < frame:
                     del self._lost[initiator, _request(raw)]
@@ -90,9 +90,7 @@ class FailureLog:
 
     def _note_lost(self, commands: Commands, excerpt: Excerpt) -> None:
         lost = commands[np.isin(commands.outcome, list(_CODES))][: 32 * _REMEMBERED]
-        for slot, frame, raw in zip(
-            lost.slot.tolist(), lost.end_frame.tolist(), lost.raw.tolist(), strict=True
-        ):
+        for slot, frame, raw in each(lost.slot, lost.end_frame, lost.raw):
             initiator = endpoints(excerpt.connection_at(slot))[0].address
             self._lost[initiator, _request(raw)] = min(
                 frame, self._lost.get((initiator, _request(raw)), frame)
@@ -125,7 +123,7 @@ def _request(raw: bytes) -> bytes:
 
 def _note_each(code: str, commands: Commands, durations_ns: Array, excerpt: Excerpt) -> None:
     columns = commands.slot, commands.frame, commands.first_ns, durations_ns
-    rows = sorted(zip(*(column.tolist() for column in columns), strict=True))
+    rows = sorted(each(*columns))
     for slot, frame, time_ns, duration_ns in rows:
         excerpt.connection_at(slot).events.add(
             Kind(code), Moment(frame, time_ns), duration_ns=duration_ns
@@ -154,7 +152,7 @@ def _note_retries(tasks: Tasks, excerpt: Excerpt) -> None:
     pdus = tasks.pdus
     again = tasks.rows[(pdus.opcode[tasks.rows] == h.COMMAND) & ~changes(tasks.owner)]
     columns = slot_of(pdus.start[again]), pdus.frame[again], pdus.time_ns[again]
-    for slot, frame, time_ns in zip(*(column.tolist() for column in columns), strict=True):
+    for slot, frame, time_ns in each(*columns):
         excerpt.connection_at(slot).events.add(
             Kind("commands-resent", "as a retry"), Moment(frame, time_ns)
         )

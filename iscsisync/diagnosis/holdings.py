@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from iscsisync.base.errors import NoIscsiError
 from iscsisync.base.notices import Notice
-from iscsisync.base.text import count
+from iscsisync.base.text import count, first_few
 from iscsisync.dissection.dissector import Dissector
 
 
@@ -37,22 +37,15 @@ def capture_summary(dissector: Dissector) -> Capture:
 
 
 def other_traffic(capture: Capture, most: int = 4) -> list[str]:
-    """What the capture holds beside iSCSI, in a few phrases."""
-
-    def some(counts: list[str]) -> str:
-        return ", ".join(counts[:most]) + ", ..." * (len(counts) > most)
-
+    """Return a few phrases on what the capture holds beside iSCSI."""
     phrases = []
-    if ports := capture.other_connections:
-        phrases.append(f"other TCP on port{'s' * (len(ports) > 1)} {some(list(ports))}")
-    if capture.filtered_connections:
-        phrases.append(
-            f"{count(capture.filtered_connections, 'connection')} left out by the filters"
-        )
-    if capture.skipped_packets:
-        phrases.append(
-            f"skipped {some([f'{n:,} {kind}' for kind, n in capture.skipped_packets.items()])}"
-        )
+    if ports := list(capture.other_connections):
+        noun = "port" if len(ports) == 1 else "ports"
+        phrases.append(f"other TCP on {noun} {first_few(ports, most)}")
+    if filtered := capture.filtered_connections:
+        phrases.append(f"{count(filtered, 'connection')} left out by the filters")
+    if skipped := [f"{number:,} {kind}" for kind, number in capture.skipped_packets.items()]:
+        phrases.append(f"skipped {first_few(skipped, most)}")
     return phrases
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes, previous
+from iscsisync.base.columns import Array, changes, each, previous
 from iscsisync.base.events import Kind, Moment, Severity
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
@@ -51,7 +51,7 @@ class SessionLog:
             self._take(pdu, self._sessions[pdu.connection], excerpt.connections[pdu.connection])
         found = np.flatnonzero(pdus.found_by > FoundBy.START)
         columns = connection_of(slot_of(pdus.start[found])), pdus.opcode[found], pdus.frame[found]
-        for index, opcode, frame in zip(*(column.tolist() for column in columns), strict=True):
+        for index, opcode, frame in each(*columns):
             self._sessions[index].last_gap[h.sender_of(opcode)] = frame
         self._watch_command_window(excerpt)
         last = Moment(excerpt.last_frame, excerpt.last_ns)
@@ -98,7 +98,7 @@ class SessionLog:
         shut, connection = room < 0, connection_of(slot_of(pdus.start[rows]))
         turns: Array = (shut != previous(shut, False)) | changes(connection)
         columns = connection[turns], room[turns], pdus.frame[rows[turns]], pdus.time_ns[rows[turns]]
-        for index, commands, frame, time_ns in zip(*(c.tolist() for c in columns), strict=True):
+        for index, commands, frame, time_ns in each(*columns):
             if commands < 0:
                 session = self._sessions[index]
                 session.window_shut_at = session.window_shut_at or Moment(frame, time_ns)

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array, Table, changes, following, previous
+from iscsisync.base.columns import NEVER, Array, Table, changes, each, following, previous
 from iscsisync.delivery.stalls import Cause, Stalls
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.framing.search.chains import FoundBy
@@ -232,7 +232,7 @@ def hole_times_ns(tasks: Tasks) -> Array:
     start = pdus.due_ns[rows] - began
     end = np.minimum(pdus.ready_ns[rows] - began, commands.latency_ns[owner])
     hole_ns, last_owner, reach = np.zeros(len(commands), np.int64), -1, -1
-    for one, low, high in sorted(zip(owner.tolist(), start.tolist(), end.tolist(), strict=True)):
+    for one, low, high in sorted(each(owner, start, end)):
         reach = reach if one == last_owner else 0
         hole_ns[one] += max(0, high - max(low, reach))
         last_owner, reach = one, max(reach, high)

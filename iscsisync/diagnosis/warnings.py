@@ -72,7 +72,7 @@ def warnings_or_refusal(
     *,
     may_be_empty: bool = False,
 ) -> list[Notice]:
-    """For work that needs iSCSI; with none, the error carries the warnings."""
+    """Return the warnings, or raise an error that carries them if there is no iSCSI."""
     warnings = warnings_of(dissector, connections)
     if not (connections or may_be_empty):
         raise no_iscsi(name, capture_summary(dissector), warnings)
@@ -87,7 +87,8 @@ def _of_events(connections: list[ConnectionRecord]) -> Iterator[Notice]:
         if events := [event for event in odd if event.kind.code == code]:
             where = frame_list(sorted({frame for event in events for frame in event.frames}), 5)
             number = count(sum(event.count for event in events), noun)
-            yield Notice(code, f"{number}{f' ({where})' * bool(where)}: {consequence}")
+            what = f"{number} ({where})" if where else number
+            yield Notice(code, f"{what}: {consequence}")
 
 
 def _of_period(dissector: Dissector, streams: list[StreamRecord]) -> Iterator[Notice]:
@@ -102,7 +103,7 @@ def _of_period(dissector: Dissector, streams: list[StreamRecord]) -> Iterator[No
 
 
 def arrival_warnings(connections: list[ConnectionRecord]) -> Iterator[Notice]:
-    """For results that rest on the capture's own arrivals."""
+    """Yield the warnings for results that rest on the capture's own arrivals."""
     inferring = [
         s for record in connections for s in record.streams if s.counters.inferred_segments
     ]
@@ -144,7 +145,11 @@ def _of_reading(dissector: Dissector) -> Iterator[Notice]:
             "packets-skipped", f"skipped packets that may hold iSCSI: {', '.join(skipped[:8])}"
         )
     if left.unrecognised:
-        hint = "; the snap length is too short, capture whole packets" * left.unrecognised_snapped
+        hint = (
+            "; the snap length is too short, capture whole packets"
+            if left.unrecognised_snapped
+            else ""
+        )
         yield Notice(
             "unrecognised-connection",
             f"no PDU found on {count(left.unrecognised, 'connection')} where iSCSI was expected, "

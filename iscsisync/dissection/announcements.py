@@ -14,7 +14,7 @@ from iscsisync.iscsi.markers import Grid
 
 
 def false_marker_copies(copies: list[tuple[int, int]], grid: Grid, pdus: Pdus) -> Array:
-    """The wire positions of those copies of a pointer that miss the next PDU start."""
+    """Return the wire positions of those copies of a pointer that miss the next PDU start."""
     wire, pointer = np.array(copies, np.int64).reshape(-1, 2).T
     at = grid.to_plain(wire)
     row = np.searchsorted(pdus.start, at)
@@ -24,7 +24,10 @@ def false_marker_copies(copies: list[tuple[int, int]], grid: Grid, pdus: Pdus) -
 
 
 def marker_arrivals(grid: Grid, arrivals: Arrivals, false_copies: Array) -> Announcements:
-    """A marker can be used once either copy is whole. `arrivals` are positions on the wire."""
+    """Return when each marker could be used, which is once either copy is whole.
+
+    The positions of `arrivals` are those on the wire.
+    """
     slots = grid.slots(int(arrivals.start[0]), int(arrivals.end[-1]))
     copies = np.add.outer(
         np.arange(slots.start, slots.stop, slots.step, dtype=np.int64), (0, 4)

@@ -51,15 +51,8 @@ def connection_record(
     period: Period,
 ) -> ConnectionRecord:
     streams = [
-        _stream_record(
-            connection,
-            direction,
-            ends[direction],
-            pdu_counts[direction],
-            counters[direction],
-            period,
-        )
-        for direction in (0, 1)
+        _stream_record(connection, direction, end, counts, own, period)
+        for direction, (end, counts, own) in enumerate(zip(ends, pdu_counts, counters, strict=True))
         if connection.streams[direction].data_end
     ]
     halves = [_half_round_trip_ns(*pair) for pair in zip(connection.streams, counters, strict=True)]
@@ -75,7 +68,7 @@ def connection_record(
 
 
 def _half_round_trip_ns(stream: Stream, counters: StreamCounters) -> int | None:
-    """From the capture point to the stream's receiver and back, at the quickest."""
+    """Return the quickest time from the capture point to the stream's receiver and back."""
     samples = (counters.quickest_ack_ns - 1, stream.syn.answered_ns if stream.syn else None)
     return min((sample for sample in samples if sample is not None and sample >= 0), default=None)
 
@@ -88,10 +81,8 @@ def _stream_record(
     counters: StreamCounters,
     period: Period,
 ) -> StreamRecord:
-    stream, synchroniser = (
-        connection.streams[direction],
-        connection.framing.synchronisers[direction],
-    )
+    stream = connection.streams[direction]
+    synchroniser = connection.framing.synchronisers[direction]
     grid, agreed, digests = (
         synchroniser.grid,
         synchroniser.agreed_grid,
@@ -103,8 +94,9 @@ def _stream_record(
     framed_until = synchroniser.framer.previous_end
     total, gaps, lost_bytes = plain_end - synchroniser.origin, stream.gaps, stream.lost_bytes
     if period.is_narrowed:
-        tail = (plain_end - counts.reach) * bool(counts.ends_in_period)
-        total, gaps = counts.present_bytes + counts.hole_bytes + tail, counts.holes + bool(tail)
+        tail = plain_end - counts.reach if counts.ends_in_period else 0
+        total = counts.present_bytes + counts.hole_bytes + tail
+        gaps = counts.holes + 1 if tail else counts.holes
     size = StreamSize(
         bytes=total,
         pdus=sum(counts.opcodes.values()),

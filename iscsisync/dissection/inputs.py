@@ -19,7 +19,7 @@ _MAX_MARKER_INTERVAL = 16 << 20
 
 
 def listed(value: T | Iterable[T] | None) -> list[T]:
-    """One value, several or none."""
+    """Return a list of one value, several or none."""
     if value is None:
         return []
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):

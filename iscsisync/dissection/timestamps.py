@@ -75,15 +75,18 @@ class PduTimer:
         return timed
 
     def idle_since(self, last_ns: int) -> Array:
-        """By slot: `busy_ns` of a PDU that has not been sent by then; 0 if none ever was."""
+        """Return, by slot, the `busy_ns` of a PDU that is unsent by then; 0 if none was sent."""
         paused = last_ns - self._last_ns > 4 * self._spacing_ns.clip(max=10**7) + _PAUSE_NS
-        return np.asarray(np.where(paused, last_ns, self._busy_ns) * (self._last_ns > 0))
+        return np.select([self._last_ns <= 0, paused], [0, last_ns], self._busy_ns)
 
     def forget(self, slots: list[int]) -> None:
         self._last_ns[slots] = self._busy_ns[slots] = self._spacing_ns[slots] = 0
 
     def _busy_since(self, pdus: TimedPdus, feedback: Feedback, segments: Array) -> Array:
-        """A sender pauses between two PDUs if they lie further apart than the segments in them."""
+        """Return since when each PDU's sender had been sending without a pause.
+
+        It has paused between two PDUs if they lie further apart than the segments in them.
+        """
         self._last_ns, self._busy_ns, self._spacing_ns = (
             grown(column, len(self._counters))
             for column in (self._last_ns, self._busy_ns, self._spacing_ns)
@@ -102,7 +105,7 @@ class PduTimer:
             spacing_ns + before_ns,
         )
         # Where its first segment is late, that one's turn lies in between too.
-        usual_ns *= 1 + (pdus.time_ns > began_ns)
+        usual_ns[pdus.time_ns > began_ns] *= 2
         paused = began_ns - ended_ns > usual_ns + usual_ns // 2 + _PAUSE_NS
         rows = np.flatnonzero(paused)
         paused[rows] = ~self._waited_for_ack(
@@ -119,7 +122,7 @@ class PduTimer:
     def _waited_for_ack(
         self, start: Array, frame: Array, since_ns: Array, until_ns: Array, feedback: Feedback
     ) -> Array:
-        """With data in flight, a sender that goes on as soon as an ACK comes was only held back."""
+        """Return a mask of the pauses that an ACK ended at once: the sender was only held back."""
         ack, there = feedback.last_before(start, frame)
         back_ns = self._counters.trip_ns[peer_of(slot_of(start))]
         prompt = np.abs(until_ns - ack.time_ns - back_ns) <= _ACK_CLOCK_NS
@@ -128,7 +131,7 @@ class PduTimer:
         )
 
     def _add_heard(self, pdus: TimedPdus, feedback: Feedback) -> None:
-        """From the receiver's ACKs, for the PDUs that call for an answer."""
+        """Fill in, from the ACKs, when the receiver had each PDU that calls for an answer."""
         opcode, counters = pdus.opcode, self._counters
         rows = np.flatnonzero(~pdus.from_target | (opcode == h.R2T) | (opcode == h.NOP_IN))
         end, ready_ns = pdus.wire_end[rows], pdus.ready_ns[rows]
@@ -136,7 +139,7 @@ class PduTimer:
         short, is_short, reaching, acked = feedback.around(end)
 
         # An ACK that falls short of the PDU left before the PDU had come.
-        travelling_ns = np.maximum(ready_ns, short.time_ns * is_short)
+        travelling_ns = np.where(is_short, np.maximum(ready_ns, short.time_ns), ready_ns)
         heard_ns = np.maximum(travelling_ns, ready_ns + counters.trip_ns[slot])
         # One that answers its very last segment, and waited for no timer, says when it came.
         taken = reaching.position - np.where(is_short, short.position, pdus.wire_start[rows])
@@ -155,7 +158,7 @@ class PduTimer:
 
 
 def _extremes(arrivals: SeenArrivals) -> tuple[Array, Array]:
-    """For each row: which of those up to each arrived last; which from it on was seen first."""
+    """Return for each row the last to arrive up to it, and the first to be seen from it on."""
     rows, order, seen = np.arange(len(arrivals)), arrivals.order, arrivals.seen_order
     latest = running_max(np.where(order == running_max(order), rows, 0))
     earliest = min_from_here(np.where(seen == min_from_here(seen), rows, len(rows)))

@@ -18,6 +18,7 @@ from iscsisync.base.columns import (
     Array,
     changes,
     distinct,
+    each,
     lookup,
     min_from_here,
     previous,
@@ -83,7 +84,7 @@ class Tracer:
         return self._flows.connection_at(slot).framing.synchronisers[direction_of(slot)]
 
     def trace(self, pace: Pace, last: Moment, ends: dict[int, int]) -> Traced:
-        """`ends` has the end of each stream that is over, and 0 for one that is to be dropped."""
+        """Return what has settled. `ends` has the end of each ended stream, or 0 to drop it."""
         arrivals = self._scoreboard.review()
         slots = distinct(slot_of(arrivals.start))
         grids = {slot: grid for slot in slots.tolist() if (grid := self.synchroniser(slot).grid)}
@@ -153,14 +154,12 @@ class Tracer:
         self._note("bad-data-digest", pdus.start[bad], pdus.frame[bad], pdus.time_ns[bad])
         timed = stalls[stalls.timer != Timer.NONE]
         columns = slot_of(timed.position), timed.timer, timed.frame, timed.start_ns, timed.end_ns
-        for slot, timer, frame, start_ns, end_ns in zip(
-            *(c.tolist() for c in columns), strict=True
-        ):
+        for slot, timer, frame, start_ns, end_ns in each(*columns):
             at = Moment(frame, start_ns)
             self._flows.stream_at(slot).note(_TIMER_CODES[timer], at, end_ns - start_ns)
 
     def _note_faults(self, settled: Settled, cut: Array, ended: Array) -> list[int]:
-        """Those of the framers' faults that have settled; gives the bad header digests."""
+        """Log the framers' faults that have settled, and return where headers had bad digests."""
         faults, self._log.faults, bad_headers = self._log.faults, [], []
         for position, code in faults:
             slot = slot_of(position)
@@ -168,7 +167,8 @@ class Tracer:
             wire = np.array([grid.to_wire(position) if grid else position])
             if wire[0] < cut[slot]:
                 self._note_at(code, wire, settled.arrivals)
-                bad_headers += [position] * (code == "bad-header-digest")
+                if code == "bad-header-digest":
+                    bad_headers.append(position)
             elif not ended[slot]:
                 self._log.faults.append((position, code))
         return bad_headers
@@ -222,7 +222,7 @@ class Tracer:
             pdu_counts[one].found_by[way] += total
 
     def _within_period(self, arrivals: Arrivals) -> Arrivals:
-        """Those that count. So do the holes before them, and this adds those up."""
+        """Return the arrivals in the period, and add up the holes before them."""
         slot, within = slot_of(arrivals.start), self._period.holds(arrivals.time_ns)
         before = previous(arrivals.end, 0)
         for one in distinct(slot).tolist():
@@ -262,7 +262,7 @@ class Tracer:
 
 
 def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool) -> Array:
-    """By slot, the last place up to `limit` in no PDU and, if `quiet`, with nothing buffered."""
+    """Return each slot's last place up to `limit` in no PDU; if `quiet`, with nothing buffered."""
     places = np.concatenate([pdus.wire_start, limit[limit > 0]])
     good = places <= limit[slot_of(places)]
     good &= lookup(pdus.wire_end, np.searchsorted(pdus.wire_start, places) - 1, 0) <= places
@@ -280,7 +280,7 @@ def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool
 
 
 def _moments_at(positions: Array, arrivals: SeenArrivals) -> tuple[Array, Array]:
-    """The frames that first show some bytes, and their times."""
+    """Return the frames that first show some bytes, and their times."""
     row = np.searchsorted(arrivals.start, positions, "right") - 1
     return lookup(arrivals.frame, row, 0), lookup(arrivals.seen_ns, row, 0)
 
@@ -299,14 +299,14 @@ def _without_markers(wire: SeenArrivals, grids: dict[int, Grid]) -> Arrivals:
 
 
 def _sums(keys: Array, values: Array) -> Iterator[tuple[int, int]]:
-    """For ascending keys; sums of 0 are left out."""
+    """Yield each of the ascending keys with the sum of its values, unless that is 0."""
     first = np.flatnonzero(changes(keys))
     sums = np.add.reduceat(values.astype(np.int64), first)
     return zip(keys[first][sums > 0].tolist(), sums[sums > 0].tolist(), strict=True)
 
 
 def _histogram(slots: Array, values: Array) -> Iterator[tuple[int, int, int]]:
-    """Each slot and value that occur together, and how often."""
+    """Yield each slot and value that occur together, and how often."""
     keys = np.sort(position_in(slots, values))
     for key, total in _sums(keys, np.ones(len(keys), np.int64)):
         yield slot_of(key), offset_of(key), total

@@ -92,13 +92,12 @@ class ConnectionFramer:
     def _start_at_login(self) -> None:
         """With no SYN to go by, a login request and its response still show where to begin."""
         one, other = self.synchronisers
-        if (
-            other.is_lost
-            and (first := one.framer.opening_login())
-            and (second := other.framer.opening_login())
-            and h.read(first, "tag") == h.read(second, "tag")
-            and h.opcode_of(first) != h.opcode_of(second)
-        ):
+        if not other.is_lost:
+            return
+        first, second = one.framer.opening_login(), other.framer.opening_login()
+        if not (first and second) or h.opcode_of(first) == h.opcode_of(second):
+            return
+        if h.read(first, "tag") == h.read(second, "tag"):
             for framer in (one.framer, other.framer):
                 framer.resume(framer.at, FoundBy.START)
 

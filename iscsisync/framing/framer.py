@@ -153,7 +153,7 @@ class Framer:
 
         if self._must_wait(self._wanted_until(opcode, body, end, data_bytes, logs_in), wait):
             return False
-        self._read_data(header, body, data_bytes, logs_in)
+        self._read_data(header, head, body, data_bytes, logs_in)
         data_digest = (
             self._check_digest(body, end) if digests.data and data_bytes else DigestCheck.NONE
         )
@@ -171,14 +171,16 @@ class Framer:
             return end
         return body + _detail_bytes(opcode, data_bytes)
 
-    def _read_data(self, header: bytes, body: int, data_bytes: int, logs_in: bool) -> None:
+    def _read_data(
+        self, header: bytes, head: int, body: int, data_bytes: int, logs_in: bool
+    ) -> None:
         """Pass on whatever somebody wants of the AHS and the data."""
         at, opcode, log, backlog = self.at, h.opcode_of(header), self._log, self.backlog
         if logs_in:
             text = backlog.read(body, body + min(data_bytes, limits.LOGIN_TEXT_BYTES))
             self._login.add(header, text, intact=at == self.previous_end)
-        elif opcode == h.COMMAND and (words := h.read(header, "ahs_words")):
-            log.details[at] = backlog.read(at + BHS_BYTES, at + BHS_BYTES + 4 * words)
+        elif opcode == h.COMMAND and head > BHS_BYTES:
+            log.details[at] = backlog.read(at + BHS_BYTES, at + head)
         elif wanted := _detail_bytes(opcode, data_bytes):
             log.details[at] = backlog.read(body, body + wanted)
         if log.on_data and data_bytes and opcode in h.CARRY_DISK_DATA:

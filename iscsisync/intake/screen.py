@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from iscsisync.base import limits
-from iscsisync.base.columns import Array, groups
+from iscsisync.base.columns import Array, each, groups
 from iscsisync.capture.frames import SLACK_BYTES
 from iscsisync.iscsi.header import BHS_BYTES
 from iscsisync.iscsi.plausible import candidate, scan
@@ -42,11 +42,11 @@ class Screen:
         self._waiting = deque[_Waiting]()
 
     def kept_out(self) -> Counter[int | None]:
-        """The connections with data, by port; under None, those that the user did not choose."""
+        """Return the number of connections with data by port; under None, those not chosen."""
         return self._forgotten + Counter(self._ports.values())
 
     def admit(self, buffer: Array, segments: Segments) -> Iterator[tuple[Array, Segments]]:
-        """The segments to reassemble, after any earlier ones of their connections."""
+        """Yield the segments to reassemble, after any earlier ones of their connections."""
         ports = segments.ports
         rows = np.flatnonzero((ports >> 16 != ISCSI_PORT) & (ports & 0xFFFF != ISCSI_PORT))
         if len(rows) and not (self._selection.ports or self._selection.connections):
@@ -104,13 +104,13 @@ class Screen:
 
 
 def _copied(buffer: Array, segments: Segments, connection: Array) -> _Waiting:
-    """Options and payload, in a buffer of their own with zeros after each packet."""
+    """Return the options and payloads in a buffer of their own, with zeros after each packet."""
     start = segments.options_at
     end = np.where(
         segments.captured, segments.payload_at + segments.captured, start + segments.option_bytes
     )
     view, sizes = buffer.data, end - start + len(_GAP)
-    parts = [view[low:high] for low, high in zip(start.tolist(), end.tolist(), strict=True)]
+    parts = [view[low:high] for low, high in each(start, end)]
     own = np.frombuffer(_GAP.join([*parts, bytes(SLACK_BYTES)]), np.uint8)
     options_at = np.cumsum(sizes) - sizes
     payload_at = options_at + np.minimum(segments.payload_at, end) - start
@@ -120,20 +120,15 @@ def _copied(buffer: Array, segments: Segments, connection: Array) -> _Waiting:
 
 
 def _showing_iscsi(new: _Waiting) -> list[int]:
-    """A row for each connection that has a plausible header, or a SYN and so a start to judge."""
+    """Return a row of each connection that has a plausible header, or a SYN to judge it from."""
     segments, offsets = new.segments, scan(new.buffer)
     row = np.searchsorted(segments.options_at, offsets, "right") - 1
     in_payload = offsets >= segments.payload_at[row]
     offsets, row = offsets[in_payload], row[in_payload]
     end = np.minimum(offsets + BHS_BYTES, (segments.payload_at + segments.captured)[row])
     found = {}
-    for at, stop, one, key in zip(
-        *(c.tolist() for c in (offsets, end, row, new.connection[row])), strict=True
-    ):
-        if (
-            key not in found
-            and (header := candidate(new.buffer[at:stop].tobytes()))
-            and not header.is_rare
-        ):
+    for at, stop, one, key in each(offsets, end, row, new.connection[row]):
+        header = None if key in found else candidate(new.buffer[at:stop].tobytes())
+        if header and not header.is_rare:
             found[key] = one
     return [*found.values(), *np.flatnonzero(segments.flags & SYN).tolist()]

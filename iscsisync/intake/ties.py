@@ -25,7 +25,7 @@ def untie(segments: Segments, file: Array) -> tuple[Segments, int]:
     head = latest_row(changes(tick))
     is_back = (tied.ports != tied.ports[head]) | np.any(tied.hosts != tied.hosts[head], axis=1)
 
-    acked = (tied.ack - tied.ack[head]).astype(np.int32) * ~is_back + tick * _STRIDE
+    acked = np.where(is_back, 0, (tied.ack - tied.ack[head]).astype(np.int32)) + tick * _STRIDE
     sent = (tied.seq - tied.ack[head]).astype(np.int32) + tick * _STRIDE
     is_late = is_back & is_later & (tied.length > 0) & (sent < running_max(acked))
     wrong = np.isin(tick, tick[is_late])

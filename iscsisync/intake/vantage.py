@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from iscsisync.base import limits, units
-from iscsisync.base.columns import Array, Table, changes, groups
+from iscsisync.base.columns import Array, Table, changes, each, groups
 from iscsisync.base.notices import Notice
 from iscsisync.capture.frames import POINT, Batch, Frames
 from iscsisync.capture.points import Point
@@ -52,7 +52,7 @@ class Vantage:
         self._left_out = self._moved = 0
 
     def set_clocks(self, points: list[Point]) -> None:
-        """If two points overlap, the first packets of one are somewhere in the other."""
+        """Put the points on one clock, by finding the first packets of each in the others."""
         self._points = points
         heads = _Marks.concat([_head(point) for point in points])
         heads = heads.sorted_by(heads.mark)
@@ -98,7 +98,7 @@ class Vantage:
                 waiting += [(other, shift_ns - ns) for (one, other), ns in skews if one == index]
 
     def once(self, segments: Segments, frames: Frames) -> Segments:
-        """Without the segments that a point named earlier has too."""
+        """Return the segments without those that a point named earlier has too."""
         if len(self._points) < 2 or not len(segments):
             return segments
         point = frames.interface[segments.frame - frames.number[0]] // POINT
@@ -113,7 +113,7 @@ class Vantage:
     def _seen_earlier(self, segments: Segments, point: Array) -> Array:
         flow = hashed(*segments.addresses.T, segments.ports)
         first, group = groups(flow, point)
-        pairs = list(zip(flow[first].tolist(), point[first].tolist(), strict=True))
+        pairs = list(each(flow[first], point[first]))
         if len(self._seen_at) > limits.IDLE_FLOWS:
             self._seen_at.clear()
         groups_behind = defaultdict(list)  # by the point that goes before them

@@ -26,22 +26,6 @@ _MOST = {"DefaultTime2Wait", "InitialR2T", "DataPDUInOrder", "DataSequenceInOrde
 class Login:
     """Each side's PDUs must come in order; the two sides may come in any order."""
 
-    __slots__ = (
-        "_said",
-        "_text_bytes",
-        "_turn",
-        "_turns",
-        "_unended",
-        "cid",
-        "isid",
-        "joins",
-        "seen",
-        "succeeded",
-        "too_long",
-        "tsih",
-        "whole",
-    )
-
     def __init__(self) -> None:
         self._said: tuple[dict[str, str], dict[str, str]] = ({}, {})
         self._turn: tuple[dict[str, int], dict[str, int]] = ({}, {})  # in which each key was said
@@ -57,7 +41,7 @@ class Login:
         self.succeeded = self.too_long = False
 
     def add(self, header: bytes, text: bytes, *, intact: bool) -> None:
-        """`text` may be cut short; `intact` says that nothing was lost before this PDU."""
+        """Take a PDU in. `text` may be cut short; `intact` says that nothing was lost before it."""
         sender = h.sender_of(header[0])
         self.seen[sender] = True
         self.isid, flags = header[h.ISID], h.read(header, "flags") or 0
@@ -84,7 +68,7 @@ class Login:
         self._turns[sender] += 2
 
     def digest_bytes(self, key: str) -> int | None:
-        """4 or 0 for HeaderDigest or DataDigest; None if the capture does not show it."""
+        """Return 4 or 0 for HeaderDigest or DataDigest, or None if the capture does not show."""
         offers = [said[key].split(",") for said in self._said if key in said]
         if any("CRC32C" not in offer for offer in offers) or self._left_unsaid(key):
             return 0
@@ -92,7 +76,7 @@ class Login:
         return 4 if answered and ["CRC32C"] in offers else None
 
     def marker_interval(self, sender: int) -> int | None:
-        """The bytes between that sender's markers; 0 for none, None if that is not known."""
+        """Return the bytes between that sender's markers: 0 for none, None if not known."""
         switch, interval = _MARKER_KEYS[sender]
         answers = [said[switch] for said in self._said if switch in said]
         values = [said[interval] for said in reversed(self._said) if interval in said]
@@ -104,7 +88,7 @@ class Login:
         return 4 * next((n for n in numbers if 0 < n < 65536), _DEFAULT_MARKER_WORDS)
 
     def keys(self) -> dict[str, str]:
-        """Each key's outcome, safe to print. A list stands where the answer was not seen."""
+        """Return each key's outcome, safe to print. A list stands where no answer was seen."""
         keys = {}
         for sender, said in enumerate(self._said):
             for key, value in said.items():
@@ -119,11 +103,11 @@ class Login:
         return self.said("SessionType") == "Discovery"
 
     def said(self, key: str) -> str | None:
-        """The value of a key that only one side declares, such as a name."""
+        """Return the value of a key that only one side declares, such as a name."""
         return self._said[INITIATOR].get(key) or self._said[TARGET].get(key)
 
     def _agreed(self, key: str) -> str:
-        """Both sides have said it."""
+        """Return the outcome of a key that both sides have said."""
         offer, answer = self._said[INITIATOR][key], self._said[TARGET][key]
         if offer == answer:
             return offer
@@ -138,13 +122,13 @@ class Login:
         return offer if "," in answer or "~" in answer else answer
 
     def _left_unsaid(self, key: str) -> bool:
-        """The target's whole login is there and never names the key, so it has its default."""
+        """Return whether the target's whole login never names the key, which has its default."""
         return self.succeeded and self.whole[TARGET] and key not in self._said[TARGET]
 
 
 @lru_cache(maxsize=256)
 def _parse_pair(pair: bytes) -> tuple[str, str] | None:
-    """After a loss the text may begin inside a secret value, which is then no pair."""
+    """Return the key and the value; None for a secret, or text that begins inside a value."""
     match = _PAIR.fullmatch(pair.decode(errors="backslashreplace"))
     return (
         (printable(match[1]), printable(match[2]))

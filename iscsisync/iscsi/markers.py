@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from iscsisync.tcp.payload import Span
-from iscsisync.tcp.positions import Number
+from iscsisync.tcp.positions import Number, at_least
 
 MARKER_BYTES = 8
 MAX_INTERVAL_BYTES = 4 * 65535
@@ -11,7 +11,7 @@ POINTER_BITS = 0xFFFF_FFFC  # the low two are reserved
 
 
 def first_marker(interval_bytes: int, login_bytes: int) -> int:
-    """The offset of the first marker: the first slot that does not begin inside the login."""
+    """Return the offset of the first marker: the first that does not begin inside the login."""
     period = interval_bytes + MARKER_BYTES
     return -(-(login_bytes + MARKER_BYTES) // period) * period - MARKER_BYTES
 
@@ -28,21 +28,20 @@ class Grid:
         return self.interval_bytes + MARKER_BYTES
 
     def to_plain(self, wire: Number) -> Number:
-        """A position inside a marker becomes that of the byte after it."""
-        past = (wire - self.first) * (wire > self.first)
-        within = past % self.period
-        within -= (within - MARKER_BYTES) * (within > MARKER_BYTES)
+        """Return the position with markers left out; inside one, that of the byte after it."""
+        past = at_least(wire - self.first, 0)
+        within = MARKER_BYTES - at_least(MARKER_BYTES - past % self.period, 0)
         removed: Number = past // self.period * MARKER_BYTES + within
         return wire - removed
 
     def to_wire(self, plain: Number) -> Number:
-        """The position of that byte, which is after any marker that stands before it."""
-        markers: Number = ((plain - self.first) // self.interval_bytes + 1) * (plain >= self.first)
+        """Return that byte's position on the wire, after any marker that stands before it."""
+        markers: Number = at_least((plain - self.first) // self.interval_bytes + 1, 0)
         wire: Number = plain + markers * MARKER_BYTES
         return wire
 
     def slots(self, start: int, end: int) -> range:
-        """Where the markers begin that overlap a range on the wire."""
+        """Return where the markers begin that overlap a range on the wire."""
         skipped = max(0, (start - self.first - MARKER_BYTES) // self.period + 1)
         return range(self.first + skipped * self.period, end, self.period)
 

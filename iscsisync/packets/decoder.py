@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from iscsisync.base import limits
-from iscsisync.base.columns import Array, records
+from iscsisync.base.columns import Array, each, records
 from iscsisync.capture.frames import SLACK_BYTES, Batch, Frames
 from iscsisync.packets import kinds, layers
 from iscsisync.packets.headers import Headers, headers_of, plain_packets
 from iscsisync.packets.kinds import Special
 from iscsisync.packets.layers import Packets
-from iscsisync.packets.segments import Segments, addresses_of, unusual_option_bytes
+from iscsisync.packets.segments import TSVAL_END, Segments, addresses_of, unusual_option_bytes
 
 if TYPE_CHECKING:
     from iscsisync.packets.fragments import Defragmenter
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 TOO_DEEP = "tunnelled too deep"
 UNFINISHED_FRAGMENTS = "unfinished IP fragments"
 _IPV6_ADDRESSES = np.dtype("V32")
+_HASH_PRIME = 65_599
 _LEAST_FRAME_BYTES, _LEAST_PAYLOAD_BYTES = 60, 46  # of Ethernet
 
 
@@ -30,14 +31,14 @@ class Decoder:
         self.tcp_segments = 0
 
     def skipped(self) -> dict[str, int]:
-        """Packets that gave no TCP segment, by what they were; the commonest first."""
+        """Return how many packets gave no TCP segment, by what they were; the commonest first."""
         skipped = self._skipped.copy()
         if self._defragmenter:
             skipped[UNFINISHED_FRAGMENTS] = self._defragmenter.unfinished()
         return dict((+skipped).most_common())
 
     def decode(self, batch: Batch) -> tuple[Array, Segments]:
-        """The segments in frame order, and the buffer that their offsets refer to."""
+        """Return the buffer that the segments' offsets refer to, and those in frame order."""
         buffer, frames = batch.buffer, batch.frames
         packets, headers = plain_packets(batch)
         if len(packets) < len(frames):
@@ -50,7 +51,7 @@ class Decoder:
         return buffer, self._segments(buffer, packets, headers, frames)
 
     def peeled(self, buffer: Array, frames: Frames, rows: Array) -> tuple[Array, Packets]:
-        """The TCP packets among some of the frames, and a buffer that has them whole."""
+        """Return a buffer that has the TCP packets among some frames whole, and those packets."""
         start, wire_bytes = frames.offset[rows], frames.wire_bytes[rows]
         ends = start + frames.captured_bytes[rows], start + wire_bytes
         link = np.where(wire_bytes, kinds.LINK + frames.link_type[rows], Special.EMPTY)
@@ -82,16 +83,8 @@ class Decoder:
         is_ipv4 = packets.kind[0] == Special.IPV4_FRAGMENT
         complete = self._defragmenter.ipv4 if is_ipv4 else self._defragmenter.ipv6
         packets, extra, rows = _in_frame_order(packets), bytearray(), []
-        columns = (
-            packets.row,
-            packets.ip_at,
-            packets.captured_end,
-            packets.wire_end,
-            packets.network,
-        )
-        for row, ip_at, captured_end, wire_end, network in zip(
-            *(c.tolist() for c in columns), strict=True
-        ):
+        columns = packets.row, packets.ip_at, packets.captured_end, packets.wire_end
+        for row, ip_at, captured_end, wire_end, network in each(*columns, packets.network):
             packet = buffer[ip_at:captured_end].tobytes()
             try:
                 datagram = complete(packet, wire_end - ip_at, int(frames.time_ns[row]))
@@ -104,17 +97,8 @@ class Decoder:
                 at = ip_at + len(datagram.header)
                 extra += datagram.header + datagram.payload
                 kind = kinds.PROTOCOL + datagram.protocol
-                rows.append(
-                    (
-                        row,
-                        kind,
-                        at,
-                        at + len(datagram.payload),
-                        at + datagram.length,
-                        ip_at,
-                        network,
-                    )
-                )
+                ends = at + len(datagram.payload), at + datagram.length
+                rows.append((row, kind, at, *ends, ip_at, network))
         if not rows:
             return buffer, Packets.empty()
         grown = np.concatenate([buffer, np.frombuffer(extra + bytes(SLACK_BYTES), np.uint8)])
@@ -135,7 +119,7 @@ class Decoder:
         self.tcp_segments += len(packets)
         hosts, ip_id, ttl = _ip_fields(buffer, packets.ip_at, headers.ip)
         header_bytes = np.minimum(payload_at, packets.captured_end) - packets.at
-        tsval = header["tsval"].astype(np.uint32) * (header_bytes >= 28)
+        tsval = np.where(header_bytes >= TSVAL_END, header["tsval"], 0).astype(np.uint32)
         end = np.where(_is_padded(packets, headers.ip, frames), payload_at, packets.wire_end)
         rows = slice(None) if len(packets) == len(frames) else packets.row
         return Segments(
@@ -155,13 +139,13 @@ class Decoder:
             option_bytes=unusual_option_bytes(header, header_bytes),
             ip_id=ip_id,
             tsval=tsval,
-            hop=headers.link * 65_599 + frames.interface[rows] * 256 + ttl,
+            hop=headers.link * _HASH_PRIME + frames.interface[rows] * 256 + ttl,
             network=packets.network,
         )
 
 
 def _is_padded(packets: Packets, ipv4: Array, frames: Frames) -> Array:
-    """With no IP length, what follows the headers of a frame of the least size is padding."""
+    """Return a mask of the shortest frames with no IP length, whose payload is only padding."""
     padded = (ipv4["length"] == 0) & (packets.wire_end - packets.ip_at <= _LEAST_PAYLOAD_BYTES)
     padded[padded] = frames.wire_bytes[packets.row[padded]] >= _LEAST_FRAME_BYTES
     return np.asarray(padded)

@@ -42,14 +42,16 @@ class Headers(Table):
 def headers_of(buffer: Array, packets: Packets, frames: Frames) -> Headers:
     link_at = frames.offset[packets.row] + _LINK_AT
     return Headers(
-        link=records(buffer, link_at, _LINK) * (packets.ip_at >= link_at + _LINK.itemsize),
+        link=np.where(
+            packets.ip_at >= link_at + _LINK.itemsize, records(buffer, link_at, _LINK), 0
+        ),
         ip=records(buffer, packets.ip_at, _IPV4),
         tcp=records(buffer, packets.at, HEADER),
     )
 
 
 def plain_packets(batch: Batch) -> tuple[Packets, Headers]:
-    """Those frames that are just Ethernet, IPv4 with no options, and TCP."""
+    """Return the frames that are just Ethernet, IPv4 with no options, and TCP."""
     frames, heads = batch.frames, batch.heads
     head = records(batch.buffer, frames.offset, _PLAIN) if heads is None else heads.view(_PLAIN)
     ip, length = head["ip"], head["ip"]["length"].astype(np.int64)

@@ -15,6 +15,7 @@ _BY_UDP_PORT[[6081, 37008, 4791]] = Special.GENEVE, Special.TZSP, Special.ROCE
 # OpenVPN, L2TP, GTP, IPsec, GRE, VXLAN-GPE, CAPWAP, GUE, MPLS, WireGuard
 _BY_UDP_PORT[[1194, 1701, 2152, 4500, 4754, 4790, 5247, 6080, 6635, 51820]] = Special.UDP_TUNNEL
 _MOST_FIELDS = 32  # that are passed over before a TZSP or NFLOG payload
+_HASH_PRIME = 1_000_003
 _U16, _U32 = np.dtype(">u2"), np.dtype(">u4")
 _IPV4 = layout(10, first=(0, "u1"), length=(2, ">u2"), fragment=(6, ">u2"), protocol=(9, "u1"))
 _IPV6 = layout(8, first=(0, "u1"), length=(4, ">u2"), protocol=(6, "u1"))
@@ -43,11 +44,11 @@ def _advance(packets: Packets, size: int | Array, kind: int | Array) -> Packets:
 
 
 def _inside(packets: Packets, identifier: Array) -> Packets:
-    return replace(packets, network=packets.network * 1_000_003 + identifier)
+    return replace(packets, network=packets.network * _HASH_PRIME + identifier)
 
 
 def _typed(size: int, type_at: int) -> Layer:
-    """A header of fixed size with an EtherType in it."""
+    """Return the layer for a header of fixed size with an EtherType in it."""
 
     def peel(buffer: Array, packets: Packets) -> Packets:
         kind = records(buffer, packets.at + type_at, _U16).astype(np.int64)
@@ -57,7 +58,7 @@ def _typed(size: int, type_at: int) -> Layer:
 
 
 def _before_ip(size: int) -> Layer:
-    """BSD loopback's address family differs between systems; the IP version does not."""
+    """Return the layer for a header of fixed size, after which the IP version says what comes."""
 
     def peel(buffer: Array, packets: Packets) -> Packets:
         version = buffer[packets.at + size] >> 4
@@ -75,7 +76,7 @@ def _llc(buffer: Array, packets: Packets) -> Packets:
     """Only SNAP with an EtherType goes on; 1 is another length, at which decoding stops."""
     is_snap = records(buffer, packets.at, np.dtype(">u8")) >> np.uint64(16) == 0xAAAA03 << 24
     kind = records(buffer, packets.at + 6, _U16).astype(np.int64)
-    return _advance(packets, 8 * is_snap, np.where(is_snap, kind, 1))
+    return _advance(packets, np.where(is_snap, 8, 0), np.where(is_snap, kind, 1))
 
 
 def _pppoe(buffer: Array, packets: Packets) -> Packets:
@@ -92,7 +93,7 @@ def _past_fields(
     done = np.zeros(len(at), bool)
     for _ in range(_MOST_FIELDS):
         size, is_last = field(np.minimum(at, packets.captured_end))
-        at, done = at + size * ~done, done | is_last
+        at, done = np.where(done, at, at + size), done | is_last
         if done.all():
             break
     return _advance(packets, at - packets.at, np.where(done, kind, Special.MALFORMED))
@@ -183,7 +184,7 @@ def _udp(buffer: Array, packets: Packets) -> Packets:
 
 
 def _tunnel(peel: Layer) -> Layer:
-    """The ends of a tunnel tell it from others."""
+    """Return the same layer, but noting the tunnel's ends, which tell it from others."""
 
     def peel_inside(buffer: Array, packets: Packets) -> Packets:
         is_ipv6 = buffer[packets.ip_at] >> 4 == 6
@@ -208,7 +209,9 @@ def _gre(buffer: Array, packets: Packets) -> Packets:
 def _erspan3(buffer: Array, packets: Packets) -> Packets:
     bits = records(buffer, packets.at + 10, _U16).astype(np.int64)
     has_subheader, frame_type = bits & 1, bits >> 10 & 31
-    return _advance(packets, 12 + 8 * has_subheader, np.where(frame_type == 2, RAW_IP, ETHERNET))
+    return _advance(
+        packets, np.where(has_subheader, 20, 12), np.where(frame_type == 2, RAW_IP, ETHERNET)
+    )
 
 
 def _before_ethernet(_buffer: Array, packets: Packets) -> Packets:

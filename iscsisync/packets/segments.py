@@ -18,7 +18,7 @@ HEADER = layout(
     first_options=(20, ">u4"),
     tsval=(24, ">u4"),
 )
-_ONLY_TIMESTAMPS = 0x0101080A
+_ONLY_TIMESTAMPS, TSVAL_END = 0x0101080A, 28
 _OPTION = layout(4, kind=(0, "u1"), length=(1, "u1"), byte=(2, "u1"), short=(2, ">u2"))
 MSS, WINDOW_SCALE, SACK, TIMESTAMPS = 2, 3, 5, 8
 
@@ -45,11 +45,11 @@ class Segments(Table):
 
     @property
     def addresses(self) -> Array:
-        """Four 64-bit words: source, destination; IPv4 as ::ffff:a.b.c.d."""
+        """Return four 64-bit words a row: source, destination; IPv4 as ::ffff:a.b.c.d."""
         return addresses_of(self.hosts)
 
     def connection_hash(self) -> Array:
-        """The same in both directions."""
+        """Return a hash of each segment's ends that is the same in both directions."""
         src_high, src_low, dst_high, dst_low = self.addresses.T
         one = hashed(src_high, src_low, self.ports >> 16)
         other = hashed(dst_high, dst_low, self.ports & 0xFFFF)
@@ -82,7 +82,7 @@ class Options(Table):
 
 
 def read_options(buffer: Array, segments: Segments) -> Options:
-    """The options of all segments at once, a step along the option list at a time."""
+    """Return the options of all segments, read a step along the option list at a time."""
     row = np.flatnonzero(segments.option_bytes)
     at = segments.options_at[row]
     end = at + segments.option_bytes[row]
@@ -102,4 +102,4 @@ def read_options(buffer: Array, segments: Segments) -> Options:
 
 def unusual_option_bytes(header: Array, captured_header_bytes: Array) -> Array:
     usual = (header["words"] >> 4 == 8) & (header["first_options"] == _ONLY_TIMESTAMPS)
-    return np.asarray((captured_header_bytes - 20) * ~usual)
+    return np.where(usual, 0, captured_header_bytes - 20)

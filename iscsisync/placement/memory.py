@@ -89,7 +89,7 @@ class StreamMemory:
         return held
 
     def _announced_beyond(self, start: int, end: int) -> list[int]:
-        """The PDUs that these bytes announce and do not reach the end of."""
+        """Return the PDUs that these bytes announce and do not reach the end of."""
         starts, announces = self._stream.layout.starts, self._memory.scheme.announces
         last = bisect_left(starts, end) - 1
         found = []
@@ -107,7 +107,7 @@ class StreamMemory:
 
 
 def _with(islands: list[Island], start: int, end: int) -> list[Island]:
-    """A new list, in which those that touch the range have become one with it."""
+    """Return a new list, in which the islands that touch the range have become one with it."""
     low = high = bisect_left(islands, (start, start))
     if low and islands[low - 1][1] >= start:
         low -= 1

@@ -71,7 +71,7 @@ class Receiver:
         self.episode_starts = np.flatnonzero(waiting & ~previous(waiting, False))
 
     def late_headers(self) -> int:
-        """How many segments with a header in them were overtaken by bytes after it."""
+        """Return how many segments with a header in them were overtaken by bytes after it."""
         arrivals = self._trace.arrivals
         after = np.searchsorted(arrivals.end, self._trace.pdus.body, "right")
         late = self._header_order > lookup(min_from_here(arrivals.order), after, NEVER)

@@ -50,7 +50,7 @@ class Scheme(NamedTuple):
 
 
 def earliest(trace: Trace, announcements: Announcements) -> Array:
-    """For each PDU, the first of the announcements that name it; or NEVER."""
+    """Return, for each PDU, the first of the announcements that name it; or NEVER."""
     announced = np.full(len(trace.pdus) + 1, NEVER)
     np.minimum.at(
         announced, np.searchsorted(trace.pdus.start, announcements.offset), announcements.order

@@ -17,7 +17,7 @@ _SIDES = {"l": "left", "r": "right"}
 
 
 def json_text(document: dict[str, Any]) -> str:
-    """Indented; but the items of a long list take a line each, which is also far quicker."""
+    """Return indented JSON, in which the items of a long list take a line each."""
     entries = []
     for key, value in document.items():
         if isinstance(value, list) and len(value) > _LONG_LIST:
@@ -40,7 +40,7 @@ def records_csv(records: Sequence[dict[str, Any]], fields: Sequence[str] = ()) -
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
+    """Return a value for CSV, quoted if a spreadsheet would run it as a formula."""
     if not isinstance(value, str):
         return value
     text = printable(value)

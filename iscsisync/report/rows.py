@@ -31,19 +31,20 @@ class Columns:
 def render(
     layout: Columns, parts: Iterable[list[Row]], form: str, start_time: Callable[[], float]
 ) -> Iterator[str]:
-    """Nothing is given before the first part, so that unreadable input leaves no stray header."""
+    """Yield the text. None comes before the first rows, so bad input leaves no stray header."""
     begun = False
     for rows in filter(None, parts):
-        yield _opening(layout, form) if not begun else ",\n" * (form == "json")
-        begun = True
+        if not begun:
+            yield _opening(layout, form)
         if form == "csv":
             yield csv_text(row.values() for row in rows)
         elif form == "table":
             yield "".join([_line(layout, row, start_time()) for row in rows])
+        elif form == "jsonl":
+            yield "\n".join(map(json.dumps, rows)) + "\n"
         else:
-            yield (",\n" if form == "json" else "\n").join(map(json.dumps, rows)) + "\n" * (
-                form == "jsonl"
-            )
+            yield (",\n" if begun else "") + ",\n".join(map(json.dumps, rows))
+        begun = True
     if form == "json":
         yield "\n]\n" if begun else "[]\n"
     elif not begun:

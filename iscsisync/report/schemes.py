@@ -28,7 +28,7 @@ class Figures(Protocol):
 
 
 def comparison_table(schemes: Mapping[str, Figures]) -> str:
-    """Where several streams meet in one receiver, the bars give way to the shared peak."""
+    """Return the table. Where streams meet in one receiver, bars give way to the shared peak."""
     largest = max(figures.buffered_share for figures in schemes.values())
     shares = any(one.shared_peak_bytes != one.peak_buffer_bytes for one in schemes.values())
     rows = [
@@ -64,7 +64,8 @@ def conclusion(schemes: Mapping[str, Figures]) -> str:
     winners = {n: s for n, s in rivals.items() if s.buffered_share == best.buffered_share}
     peak = max(figures.shared_peak_bytes for figures in winners.values())
     cost = min(figures.overhead_bytes for figures in winners.values())
+    price = f", for {units.size(cost)} of overhead" if cost else ""
     return paragraph(
         f"{opening}; {' or '.join(winners)} would cut that to {units.percent(best.buffered_share)} "
-        f"and {units.size(peak)}{f', for {units.size(cost)} of overhead' * bool(cost)}."
+        f"and {units.size(peak)}{price}."
     )

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from iscsisync.base.columns import Array, Table, changes
+from iscsisync.base.columns import Array, Table, changes, each
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import Access, Device, Effect, access_of, whole_cdb
@@ -78,7 +78,7 @@ class Commands(Table):
 
     def cdbs(self) -> list[bytes | None]:
         """Return each command's CDB, or None where the capture lacks part of it."""
-        rows = zip(self.raw.tolist(), self.unseen.tolist(), self.ahs.tolist(), strict=True)
+        rows = each(self.raw, self.unseen, self.ahs)
         return [whole_cdb(raw[: h.BHS_BYTES - unseen][h.CDB], ahs) for raw, unseen, ahs in rows]
 
     def accesses(self) -> list[Access]:
@@ -108,9 +108,7 @@ def statuses_of(fields: Array, details: Array, wanted: Array) -> list[Status | N
     columns = fields["status"], is_response & (fields["response"] > 0), is_response, details, wanted
     return [
         _status(code, target_failed, detail if has_sense else None) if there else None
-        for code, target_failed, has_sense, detail, there in zip(
-            *(column.tolist() for column in columns), strict=True
-        )
+        for code, target_failed, has_sense, detail, there in each(*columns)
     ]
 
 

@@ -10,7 +10,7 @@ _ENDLESS_BLOCKS = 1 << 64
 
 
 def read_capacity(cdb: bytes, data: bytes) -> tuple[int, int, bool] | None:
-    """The blocks, the bytes in each, and whether unmapped ones read as zeros."""
+    """Return the blocks, the bytes in each, and whether unmapped ones read as zeros."""
     width = 4 if cdb[0] == READ_CAPACITY_10 else 8
     last, block_bytes = int.from_bytes(data[:width]), int.from_bytes(data[width : width + 4])
     if len(data) < width + 4 or not block_bytes:
@@ -21,7 +21,7 @@ def read_capacity(cdb: bytes, data: bytes) -> tuple[int, int, bool] | None:
 
 
 def volume_identifier(page: bytes) -> str | None:
-    """All that VPD page 0x83 names the logical unit by; None unless the page is whole."""
+    """Return all that VPD page 0x83 names the logical unit by; None unless the page is whole."""
     end = 4 + int.from_bytes(page[2:4])
     if len(page) < max(end, 8) or page[1] != DEVICE_IDENTIFICATION:
         return None
@@ -36,7 +36,7 @@ def volume_identifier(page: bytes) -> str | None:
 
 
 def unmapped_ranges(parameters: bytes) -> Iterator[tuple[int, int]]:
-    """Each LBA and number of blocks in UNMAP's list."""
+    """Yield each LBA and number of blocks in UNMAP's list."""
     end = min(len(parameters), 8 + int.from_bytes(parameters[2:4]))
     for at in range(8, end - 15, 16):
         yield int.from_bytes(parameters[at : at + 8]), int.from_bytes(parameters[at + 8 : at + 12])

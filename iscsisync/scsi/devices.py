@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iscsisync.base.columns import Array, groups
+from iscsisync.base.columns import Array, each, groups
 from iscsisync.iscsi import header as h
 from iscsisync.scsi import cdb
 from iscsisync.scsi.cdb import Device
@@ -23,9 +23,7 @@ class Devices:
         """Return the type of each command's device, after learning from all the commands."""
         commands = tasks.commands
         first, index = groups(commands.slot, commands.fields["lun"])
-        pairs = zip(
-            commands.slot[first].tolist(), commands.fields["lun"][first].tolist(), strict=True
-        )
+        pairs = each(commands.slot[first], commands.fields["lun"][first])
         units = [_unit(connections[connection_of(slot)], lun) for slot, lun in pairs]
 
         served = (commands.outcome == Outcome.ANSWERED) & ~commands.failed

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from iscsisync.base.columns import each
 from iscsisync.base.events import Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.framing.connection import ConnectionFramer
@@ -56,7 +57,7 @@ class Logins:
         done = (pdus.opcode == h.LOGIN_RESPONSE) & h.ends_login(pdus.fields["flags"])
         rows = np.flatnonzero(done & (pdus.fields["status_class"] == h.LOGIN_SUCCESS))
         columns = connection_of(slot_of(pdus.start[rows])), pdus.frame[rows], pdus.time_ns[rows]
-        for index, frame, time_ns in zip(*(column.tolist() for column in columns), strict=True):
+        for index, frame, time_ns in each(*columns):
             connection = excerpt.connections[index]
             login = connection.framing.login
             entry = _Entry(

@@ -18,7 +18,7 @@ class Sense(NamedTuple):
 
     @classmethod
     def parse(cls, data: bytes | None) -> "Sense | None":
-        """From a PDU's data, which is a length and then sense data in either format."""
+        """Return the sense in a PDU's data, which is a length and then either format."""
         sense = data[2 : 2 + int.from_bytes(data[:2])] if data else b""
         if len(sense) < 2 or not 0x70 <= sense[0] & 0x7F <= 0x73:
             return None
@@ -58,7 +58,7 @@ class Status(NamedTuple):
 
     @property
     def key(self) -> int | None:
-        """Of sense data that is about this very command."""
+        """Return the sense key, if the sense data is about this very command."""
         current = self.code == CHECK_CONDITION and not self.target_failed
         return self.sense.key if current and self.sense and not self.sense.deferred else None
 
@@ -69,7 +69,7 @@ class Status(NamedTuple):
 
     @property
     def is_refusal(self) -> bool:
-        """The command was turned down before it began."""
+        """Return whether the command was turned down before it began."""
         if self.target_failed:
             return False
         if self.key in (NOT_READY, ILLEGAL_REQUEST, UNIT_ATTENTION, DATA_PROTECT):

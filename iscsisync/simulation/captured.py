@@ -53,7 +53,7 @@ class Collector:
         number = np.where(opcode == h.COMMAND, fields["expected_sn"], fields["own_sn"]).astype(
             np.int64
         )
-        data = pdus.data_length * np.isin(opcode, h.CARRY_DISK_DATA)
+        data = np.where(np.isin(opcode, h.CARRY_DISK_DATA), pdus.data_length, 0)
         known = np.where(pdus.shows("expected_sn"), number, -1)
         seen = _Seen(
             start=pdus.start,
@@ -136,12 +136,12 @@ def _by_slot(positions: Array) -> list[tuple[int, slice]]:
 
 
 def _completes(pdus: _Seen) -> Array:
-    """With no regard to tags: a status ends a command's PDUs, and so does the next command."""
+    """Return a mask of each command's last PDU: a status, or the one before the next command."""
     return np.asarray(pdus.has_status | np.append(pdus.opcode[1:] == h.COMMAND, False))
 
 
 def _causal_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
-    """A command waits for the commands that the initiator had seen finish when it issued it."""
+    """Return gates at which a command waits for those that had finished when it was issued."""
     initiator, target = seen
     commands, statuses = initiator[initiator.opcode == h.COMMAND], np.flatnonzero(target.has_status)
     finished = _statuses_heard(commands, target[statuses])
@@ -158,7 +158,7 @@ def _causal_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
 
 
 def _statuses_heard(commands: _Seen, statuses: _Seen) -> Array:
-    """ExpStatSN says so wherever the capture was taken; failing that, the order of frames does."""
+    """Return how many statuses came before each command, by ExpStatSN or else by frame."""
     if (
         len(commands) > 1
         and len(statuses) > 1
@@ -173,7 +173,7 @@ def _statuses_heard(commands: _Seen, statuses: _Seen) -> Array:
 
 
 def _turn_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
-    """Within a command the two sides take turns (R2T, data, R2T): each turn waits for its last."""
+    """Return gates at which each turn in a command (R2T, data, R2T) waits for the one before."""
     task, frame = np.concatenate(tasks), np.concatenate([pdus.frame for pdus in seen])
     index = np.concatenate([np.arange(len(pdus)) for pdus in seen])
     order = np.flatnonzero(task >= 0)
@@ -183,12 +183,13 @@ def _turn_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
     earlier = (turn - 2).clip(min=-1)
     same_task = lookup(task[order][first], earlier, -1) == task[order]
     gates = np.zeros(len(task), np.int64)
-    gates[order] = lookup(np.maximum.reduceat(index[order], first) + 1, earlier, 0) * same_task
+    turn_ends = np.maximum.reduceat(index[order], first) + 1
+    gates[order] = np.where(same_task, lookup(turn_ends, earlier, 0), 0)
     return np.split(gates, [len(seen[0])])
 
 
 def _workload(stream: StreamRecord, pdus: _Seen, gates: Array) -> Workload:
-    """The known PDUs, closed up; each keeps the distance in bytes to the one that it waits for."""
+    """Return the known PDUs, closed up. Each keeps its distance to the one that it waits for."""
     size = np.minimum(pdus.end, stream.origin + stream.size.bytes) - pdus.start
     start = np.cumsum(size) - size
     allowance = pdus.start - lookup(pdus.end, gates - 1, 0)

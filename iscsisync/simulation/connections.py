@@ -40,7 +40,7 @@ class Flow:
 
     @cached_property
     def most_in_flight(self) -> int:
-        """In segments."""
+        """Return how many segments the workload and the window allow in flight."""
         return min(self.workload.most_in_flight, self.path.window_bytes) // self.path.mss + 2
 
 
@@ -69,12 +69,8 @@ class Connections:
         self, flows: dict[int, Flow], faults: Faults, congestion: str, memory: Memory | None
     ) -> None:
         """The flows are by their numbers, which go into their seeds. They begin in slow start."""
-        self._flows, self._faults, self._congestion, self._memory = (
-            flows,
-            faults,
-            congestion,
-            memory,
-        )
+        self._flows, self._faults = flows, faults
+        self._congestion, self._memory = congestion, memory
         self._link_path = max(flows.values(), key=lambda flow: flow.segments).path
         self._most = max(2, self._link_path.capacity_segments // len(flows))
         self._windows = [starting_window(congestion, f.path, self._most) for f in flows.values()]
@@ -100,13 +96,13 @@ class Connections:
             segments = int(_WARM_UP_LOSSES / rate) if is_worth_it else 0
         else:  # BBR has to find the rate for itself
             pipe = self._link_path.pipe_segments // len(flows) + INITIAL_SEGMENTS
-            segments = min(_WARM_UP_PIPES * pipe, affordable) * (self._congestion != "none")
+            segments = 0 if self._congestion == "none" else min(_WARM_UP_PIPES * pipe, affordable)
         deque(self.opening(seed, segments), maxlen=0)
 
     def opening(
         self, seed: tuple[int, ...], segments: int
     ) -> Iterator[list[tuple[Flow, Transfer]]]:
-        """Passes that add up to about so many segments of the busiest flow."""
+        """Yield passes that add up to about so many segments of the busiest flow."""
         busiest = max(flow.segments for flow in self._flows.values())
         for number in range(min(-(-segments // busiest), _MOST_WARM_UP_PASSES)):
             left = segments - number * busiest
@@ -119,7 +115,7 @@ class Connections:
     def send(
         self, seed: tuple[int, ...], named: dict[int, tuple[int, ...]]
     ) -> list[tuple[Flow, Transfer]]:
-        """One pass. `named` has the segments to drop for some of the flows."""
+        """Return one pass. `named` has the segments to drop for some of the flows."""
         return list(zip(self._flows.values(), self._send(self._flows, seed, named), strict=True))
 
     def _send(

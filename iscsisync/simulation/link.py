@@ -30,8 +30,6 @@ class Listener(Protocol):
 class Bottleneck:
     """ACKs are never lost and take a fixed time, so an arrival and its ACK are one event."""
 
-    __slots__ = ("_events", "_free_s", "_pushed", "_s_per_byte", "arrivals")
-
     def __init__(self, path: Path) -> None:
         self._s_per_byte = path.seconds_per_byte
         self._free_s = 0.0
@@ -41,12 +39,9 @@ class Bottleneck:
 
     def carry(self, sender: Listener, flight: Flight, delay_s: float) -> None:
         wire_bytes = flight.end - flight.start + flight.segments * PACKET_OVERHEAD_BYTES
-        now_s, free_s = flight.sent_s, self._free_s
-        self._free_s = free_s = (
-            now_s if now_s > free_s else free_s
-        ) + wire_bytes * self._s_per_byte
+        self._free_s = max(flight.sent_s, self._free_s) + wire_bytes * self._s_per_byte
         self._pushed += 1
-        heappush(self._events, (free_s + delay_s, self._pushed, sender, flight))
+        heappush(self._events, (self._free_s + delay_s, self._pushed, sender, flight))
 
     def wake_at(self, sender: Listener, time_s: float) -> None:
         self._pushed += 1
@@ -66,17 +61,6 @@ class Bottleneck:
 class Fate:
     """Which of one sender's transmissions are dropped or delayed."""
 
-    __slots__ = (
-        "_delay_s",
-        "_delays",
-        "_drops",
-        "_named",
-        "_next_delay",
-        "_next_drop",
-        "dropped",
-        "next_fault",
-    )
-
     def __init__(self, path: Path, faults: Faults, seed: tuple[int, ...], segments: int) -> None:
         """`segments` bounds the number of first transmissions."""
         segment_s = (path.mss + PACKET_OVERHEAD_BYTES) * path.seconds_per_byte
@@ -90,7 +74,7 @@ class Fate:
         self.next_fault = min(self._next_drop, self._next_delay, self._named[-1])
 
     def delay_s(self, serial: int, resent: int, *, fresh: bool) -> float | None:
-        """For a single segment, after so many retransmissions; None if it is dropped."""
+        """Return the delay of a single segment after so many retransmissions; None if dropped."""
         dropped, delayed = serial == self._next_drop, serial == self._next_delay
         if dropped:
             self._next_drop = next(self._drops)
@@ -99,6 +83,9 @@ class Fate:
         if fresh and serial - resent == self._named[-1]:
             self._named.pop()
             dropped = True
-        self.dropped += dropped
+        if dropped:
+            self.dropped += 1
         self.next_fault = min(self._next_drop, self._next_delay, self._named[-1] + resent)
-        return None if dropped else self._delay_s * delayed
+        if dropped:
+            return None
+        return self._delay_s if delayed else 0.0

@@ -8,6 +8,7 @@ from iscsisync.base.columns import NEVER, Array, Table
 from iscsisync.dissection.records import StreamRecord
 from iscsisync.simulation.network import PACKET_OVERHEAD_BYTES
 from iscsisync.simulation.workload import Workload
+from iscsisync.tcp.stream import MOST_WINDOW_SCALE
 
 _COMMON_MSS = (1448, 1460, 1428, 1440, 8948, 8960, 8928, 8940)
 _LEAST_MSS, _TIMESTAMP_BYTES = 128, 12
@@ -39,10 +40,11 @@ class CapturedStream:
 
 
 def segment_sizes(streams: list[StreamRecord], largest_data: list[int]) -> list[int | None]:
-    """For each of a connection's streams. The SYNs give only an upper bound."""
+    """Return the MSS of each of a connection's streams. The SYNs give only an upper bound."""
     syns = [syn for syn in (streams[0].syn, streams[0].peer_syn) if syn] if streams else []
     offers = [syn.mss for syn in syns if syn.mss and syn.mss >= _LEAST_MSS]
-    bound = min(offers) - _TIMESTAMP_BYTES * all(syn.timestamps for syn in syns) if offers else None
+    option_bytes = _TIMESTAMP_BYTES if all(syn.timestamps for syn in syns) else 0
+    bound = min(offers) - option_bytes if offers else None
     shown = [
         _mss_shown(stream, data, bound) for stream, data in zip(streams, largest_data, strict=True)
     ]
@@ -63,8 +65,8 @@ def _mss_shown(stream: StreamRecord, largest_data: int, bound: int | None) -> in
 def window_bytes(stream: StreamRecord) -> int | None:
     if not (stream.syn and stream.peer_syn and stream.counters.largest_window):
         return None
-    scaled = stream.syn.window_scale is not None
-    return stream.counters.largest_window << min(14, (stream.peer_syn.window_scale or 0) * scaled)
+    scale = 0 if stream.syn.window_scale is None else stream.peer_syn.window_scale or 0
+    return stream.counters.largest_window << min(MOST_WINDOW_SCALE, scale)
 
 
 def share_links(streams: list[CapturedStream], progress: list[Progress]) -> None:
@@ -91,7 +93,7 @@ def share_links(streams: list[CapturedStream], progress: list[Progress]) -> None
 
 
 def _rate_bps(progress: Progress) -> float | None:
-    """When busy: the upper quartile over stretches too long to be one burst."""
+    """Return the rate when busy: the upper quartile over stretches too long to be one burst."""
     sent = np.cumsum(progress.size)
     total = int(sent[-1])
     if total < _RATE_SPAN_BYTES // 8:
@@ -103,7 +105,7 @@ def _rate_bps(progress: Progress) -> float | None:
 
 
 def _fills_link(rate_bps: float, progress: Progress, streams: list[CapturedStream]) -> bool:
-    """The bytes came about as fast as those within one PDU, and more could have been in flight."""
+    """Return whether bytes came as fast as those in one PDU, though more could have been sent."""
     spread = progress[progress.spread_ns > 0]
     if not len(spread):
         return False

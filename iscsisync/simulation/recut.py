@@ -23,7 +23,8 @@ def fixed_size(workload: Workload, message_bytes: int) -> Workload:
     pdus = workload.pdus
     room = np.maximum(message_bytes - pdus.header, 4)
     after_login = np.arange(len(pdus)) >= workload.login_pdus
-    owner, _, rebuilt = _parts(workload, -(-(pdus.size - pdus.header) // room) * after_login)
+    messages = np.where(after_login, -(-(pdus.size - pdus.header) // room), 1)
+    owner, _, rebuilt = _parts(workload, messages)
     size = np.where(after_login[owner], message_bytes, pdus.size[owner])
     return replace(rebuilt, pdus=replace(rebuilt.pdus, size=size))
 

@@ -137,7 +137,7 @@ class Sender:
             self.limited_until = self.sent
 
     def _limit(self) -> int:
-        """How far the application and the receiver's window let it go."""
+        """Return how far the application and the receiver's window let it go."""
         offered = self.acked + self.path.window_bytes
         if self.written <= offered:
             return self.written
@@ -145,7 +145,7 @@ class Sender:
         return offered - (offered - self.sent) % self.path.mss
 
     def _train(self, flight: int) -> int:
-        """As long as leaves the link busy, or is little beside the round trip."""
+        """Return the longest train that keeps the link busy, or is little beside a round trip."""
         if self.window.is_starting:
             return 2
         harmless = max(2, flight - self.pipe - 2, self.pipe // _MAX_TRAIN)
@@ -168,7 +168,8 @@ class Sender:
             delay_s = self.fate.delay_s(serial, self.resent, fresh=fresh)
             if delay_s != 0:
                 self.faulted.append(flight)
-        self.resent += not fresh
+        if not fresh:
+            self.resent += 1
         if delay_s is not None:
             self.travelling += 1
             self.link.carry(self, flight, self.path.rtt_s + delay_s)
@@ -177,7 +178,7 @@ class Sender:
     # Acknowledgements
 
     def _deliver(self, flight: Flight) -> bool:
-        """False if the receiver delays its ACK."""
+        """Take a flight's arrival in. Return False if the receiver delays its ACK."""
         overtook = self.faulted and self.faulted[0].serial <= flight.serial
         if (
             flight.start != self.acked
@@ -214,7 +215,9 @@ class Sender:
 
     def _deliver_amid_loss(self, flight: Flight) -> None:
         before, acked_segments = self.acked, self.unreported
-        self.in_flight -= self.unreported + self._explain(flight) * flight.segments
+        self.in_flight -= self.unreported
+        if self._explain(flight):
+            self.in_flight -= flight.segments
         self.unreported += flight.segments
         if flight.start < self.acked or flight.start in self.sacked:
             self.repeats.append(self.link.arrivals)
@@ -271,7 +274,7 @@ class Sender:
     # Finding losses
 
     def _reorder_timer(self) -> float:
-        """When the oldest transmission that a later one overtook has had its time."""
+        """Return when the oldest transmission that a later one overtook has had its time."""
         oldest = self.faulted[0]
         if self.newest is None or oldest.serial > self.newest.serial:
             return NEVER
@@ -314,7 +317,7 @@ class Sender:
         return not self.probed and self.recovering_until is None
 
     def _loss_timer(self) -> float:
-        """It is only needed when no ACK is on its way."""
+        """Return when the probe or the timeout is due. It matters only if no ACK is on its way."""
         if self.travelling or not self.faulted or self._reorder_timer() < NEVER:
             return NEVER
         if self._may_probe():

@@ -30,7 +30,7 @@ class Workload:
 
     @cached_property
     def edges(self) -> Array:
-        """Each PDU's start, and then the stream's end."""
+        """Return each PDU's start, and then the stream's end."""
         return np.append(0, np.cumsum(self.pdus.size))
 
     @cached_property
@@ -49,7 +49,7 @@ class Workload:
 
     @cached_property
     def releases(self) -> tuple[list[int], list[int]]:
-        """Once the receiver has the first list's bytes, the sender may send the second list's."""
+        """Return two lists: with the first's bytes received, the second's may be sent."""
         first = np.flatnonzero(changes(self.pdus.gate))
         return self.edges[self.pdus.gate[first]].tolist(), self.edges[
             np.append(first[1:], len(self.pdus))
@@ -60,7 +60,7 @@ class Workload:
         return StreamLayout(self.edges.tolist(), self.spans.body.tolist(), self.size.login_end)
 
     def head(self, byte_count: int) -> "Workload":
-        """The PDUs that begin within so many bytes."""
+        """Return the workload of the PDUs that begin within so many bytes."""
         count = int(np.searchsorted(self.edges, byte_count))
         return (
             self
@@ -74,12 +74,12 @@ class Workload:
 
 
 def gates_for_depth(completes: Array, queue_depth: int) -> Array:
-    """Keep so many commands outstanding; `completes` marks the last PDU of each."""
+    """Return gates that keep so many commands outstanding; `completes` marks their last PDUs."""
     command = np.cumsum(previous(completes, False))
     return lookup(np.flatnonzero(completes) + 1, (command - queue_depth).clip(min=-1), 0)
 
 
 def feasible_gates(gates: Array, login_pdus: int) -> Array:
-    """The login goes a PDU at a time, and no PDU overtakes another or waits for itself."""
+    """Return gates at which the login goes a PDU at a time, and no PDU waits for a later one."""
     rows = np.arange(len(gates))
     return running_max(np.where(rows <= login_pdus, rows, np.minimum(gates, rows)))

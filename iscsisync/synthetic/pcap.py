@@ -10,12 +10,13 @@ import dpkt
 import numpy as np
 from dpkt.tcp import TH_ACK, TH_FIN, TH_PUSH, TH_SYN, TH_URG
 
-from iscsisync.base.columns import Array, expand, lookup, min_from_here
+from iscsisync.base.columns import Array, each, expand, lookup, min_from_here
 from iscsisync.iscsi.header import INITIATOR, TARGET
 from iscsisync.iscsi.markers import MARKER_BYTES, Grid, first_marker
 from iscsisync.simulation.connections import Deliveries
 from iscsisync.simulation.network import Path
 from iscsisync.synthetic.workload import BuiltInWorkload
+from iscsisync.tcp.stream import MOST_WINDOW_SCALE
 
 
 class _Host(NamedTuple):
@@ -35,12 +36,12 @@ _MAX_SACK_BLOCKS = 3
 
 
 def marker_room(segment_bytes: int, interval_bytes: int | None) -> int:
-    """The most bytes of markers that can travel with so many bytes of PDUs."""
+    """Return the most bytes of markers that can travel with so many bytes of PDUs."""
     return MARKER_BYTES * -(-segment_bytes // interval_bytes) if interval_bytes else 0
 
 
 def single_segments(deliveries: Deliveries, mss: int) -> Deliveries:
-    """The same deliveries with each train taken apart."""
+    """Return the same deliveries with each train taken apart."""
     counts = -(-(deliveries.end - deliveries.start) // mss)
     row, index = expand(np.zeros(len(counts), np.int64), counts)
     single = deliveries[row]
@@ -54,7 +55,7 @@ def single_segments(deliveries: Deliveries, mss: int) -> Deliveries:
 
 
 def first_pdu_starts(segments: Deliveries, pdu_starts: Array) -> Array:
-    """What the draft's urgent pointer names in each segment, or -1."""
+    """Return what the draft's urgent pointer names in each segment, or -1."""
     first = lookup(pdu_starts, np.searchsorted(pdu_starts, segments.start), -1)
     return np.where(first < segments.end, first, -1)
 
@@ -62,7 +63,7 @@ def first_pdu_starts(segments: Deliveries, pdu_starts: Array) -> Array:
 def record(
     built_in: BuiltInWorkload, segments: Deliveries, path: Path, *, urgent: bool
 ) -> Iterator[bytes]:
-    """The parts of a pcap file."""
+    """Yield the parts of a pcap file."""
     yield _FILE_HEADER
     yield from _Recording(built_in, path, urgent).packets(segments)
 
@@ -103,13 +104,11 @@ class _Recording:
         self._path, self._urgent = path, urgent
         self._wire_mss = path.mss + marker_room(path.mss, built_in.marker_interval)
         self._sides = _Side(built_in, INITIATOR), _Side(built_in, TARGET)
-        self._data, self._other = (
-            self._sides[built_in.data_sender],
-            self._sides[1 - built_in.data_sender],
-        )
+        self._data = self._sides[built_in.data_sender]
+        self._other = self._sides[1 - built_in.data_sender]
         self._cues = self._data.edges[built_in.cues()].tolist()
         self._answered = 0  # PDUs sent against the data
-        self._scale = min(14, max(0, path.window_bytes.bit_length() - 16))
+        self._scale = min(MOST_WINDOW_SCALE, max(0, path.window_bytes.bit_length() - 16))
         self._rtt_ns = round(path.rtt_s * 10**9)
         self._now_ns = 0
         self._in_order = self._unacked = 0
@@ -118,20 +117,12 @@ class _Recording:
     def packets(self, segments: Deliveries) -> Iterator[bytes]:
         yield from self._handshake()
         yield from self._answers()
-        began_ns = self._now_ns + self._rtt_ns // 2 * (self._data.sender == TARGET)
-        began_ns -= self._rtt_ns // 2 * (self._data.sender == INITIATOR)
+        half_ns = self._rtt_ns // 2
+        began_ns = self._now_ns + (half_ns if self._data.sender == TARGET else -half_ns)
         pointers = first_pdu_starts(segments, self._data.edges[:-1])
-        columns = (
-            segments.start,
-            segments.end,
-            segments.time_ns,
-            segments.repeated,
-            pointers,
-            min_from_here(segments.start),
-        )
-        for start, end, time_ns, repeated, pointer, keep_from in zip(
-            *(c.tolist() for c in columns), strict=True
-        ):
+        columns = segments.start, segments.end, segments.time_ns, segments.repeated, pointers
+        earliest = min_from_here(segments.start)
+        for start, end, time_ns, repeated, pointer, keep_from in each(*columns, earliest):
             if self._unacked and start != self._in_order:
                 yield self._ack()
             self._now_ns = max(self._now_ns, began_ns + time_ns)
@@ -165,13 +156,8 @@ class _Recording:
         while self._answered < len(self._cues) and self._cues[self._answered] <= self._in_order:
             first, end = side.edges[self._answered : self._answered + 2].tolist()
             for start in range(first, end, self._path.mss):
-                yield self._segment(
-                    side,
-                    start,
-                    min(end, start + self._path.mss),
-                    first if start == first else -1,
-                    start,
-                )
+                stop, pdu_start = min(end, start + self._path.mss), first if start == first else -1
+                yield self._segment(side, start, stop, pdu_start, start)
             self._answered += 1
             self._unacked = 0
 
@@ -179,9 +165,11 @@ class _Recording:
         initiator, target = self._sides
         options = struct.pack(">BBHBBBBBBxx", 2, 4, self._wire_mss, 4, 2, 1, 3, 3, self._scale)
         yield self._packet(initiator, TH_SYN, -1, options=options)
-        self._now_ns += self._rtt_ns * (self._data is target)
+        if self._data is target:
+            self._now_ns += self._rtt_ns
         yield self._packet(target, TH_SYN | TH_ACK, -1, options=options)
-        self._now_ns += self._rtt_ns * (self._data is initiator)
+        if self._data is initiator:
+            self._now_ns += self._rtt_ns
         yield self._packet(initiator, TH_ACK, 0)
 
     def _goodbye(self) -> Iterator[bytes]:
@@ -211,9 +199,8 @@ class _Recording:
         side.next_seq = max(side.next_seq, seq + len(data))
         # As BSD and Linux do, point at the byte after the urgent one.
         pointer = pdu_start - start + 1 if self._urgent and pdu_start >= 0 else 0
-        return self._packet(
-            side, TH_ACK | TH_PUSH | TH_URG * bool(pointer), seq, data, pointer=pointer
-        )
+        flags = TH_ACK | TH_PUSH | (TH_URG if pointer else 0)
+        return self._packet(side, flags, seq, data, pointer=pointer)
 
     def _packet(
         self,
@@ -233,7 +220,7 @@ class _Recording:
             sport=src.port,
             dport=dst.port,
             seq=_seq(side, seq),
-            ack=_seq(peer, heard + past_fin) if flags & TH_ACK else 0,
+            ack=_seq(peer, heard + 1 if past_fin else heard) if flags & TH_ACK else 0,
             off=5 + len(options) // 4,
             flags=flags,
             win=min(0xFFFF, self._path.window_bytes >> (0 if flags & TH_SYN else self._scale)),

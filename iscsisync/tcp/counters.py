@@ -53,17 +53,17 @@ class Counters(_Counters[Array]):
 
     @property
     def counts_ids(self) -> Array:
-        """Whether each sender numbers this stream's packets one by one, as Linux does."""
+        """Return whether each sender numbers this stream's packets one by one, as Linux does."""
         return np.asarray((self.id_steps >= 8) & (5 * self.odd_id_steps <= self.id_steps))
 
     @property
     def trip_ns(self) -> Array:
-        """From the capture point to each stream's receiver and back, at the quickest; or 0."""
+        """Return the quickest time from the capture point to each receiver and back, or 0."""
         return np.asarray((self.quickest_ack_ns - 1).clip(min=0))
 
     @property
     def knows_trip(self) -> Array:
-        """Whether `trip_ns` is the path's alone. An ACK beside an answer may have waited."""
+        """Return whether `trip_ns` is the path's alone; an ACK beside an answer may have waited."""
         prompt_ns = self.quickest_prompt_ack_ns
         return np.asarray((prompt_ns > 0) & (prompt_ns <= 2 * self.quickest_ack_ns + 10**6))
 
@@ -72,7 +72,7 @@ class Counters(_Counters[Array]):
             self._use(np.pad(self._columns, ((0, 0), (0, max(slots, len(self))))))
 
     def take(self, slots: list[int]) -> list[StreamCounters]:
-        """The final values of some streams, whose slots are then clean."""
+        """Return the final values of some streams, whose slots are then clean."""
         taken = [_Counters(*row) for row in self._columns[:, slots].T.tolist()]
         self._columns[:, slots] = 0
         return taken
@@ -92,6 +92,6 @@ def raise_to(column: Array, slots: Array, values: Array) -> None:
 
 
 def lower_to(column: Array, slots: Array, samples_ns: Array) -> None:
-    """For the columns that hold their least sample plus 1."""
+    """Lower a column that holds its least sample plus 1."""
     column[slots[column[slots] == 0]] = NEVER
     np.minimum.at(column, slots, samples_ns + 1)

@@ -75,7 +75,7 @@ class Selection(NamedTuple):
         )
 
     def expects_iscsi(self, one: Endpoint, other: Endpoint) -> bool:
-        """For a chosen connection: naming its port, or itself, says that it is iSCSI."""
+        """Return whether a chosen connection is taken for iSCSI, by its port or by being named."""
         return bool(self.ports or self.connections) or ISCSI_PORT in (one.port, other.port)
 
 

@@ -9,9 +9,17 @@ from iscsisync.base import limits
 from iscsisync.base.events import FRAMES_KEPT, EventLog, Moment
 from iscsisync.base.period import Period
 from iscsisync.tcp.endpoints import Endpoint, Selection, endpoints_of, reverse_key
-from iscsisync.tcp.positions import SLOT_SIZE, connection_of, direction_of, offset_of
+from iscsisync.tcp.positions import (
+    SLOT_SIZE,
+    connection_of,
+    direction_of,
+    offset_of,
+    serial_difference,
+)
 from iscsisync.tcp.reassembly import Sink
-from iscsisync.tcp.stream import Close, Stream, Syn
+from iscsisync.tcp.stream import FAR_BYTES, UNSCALED_WINDOW_BYTES, Close, Stream, Syn
+
+_ROOM_FOR_A_JUMP = 1 << 33  # in a slot: twice what sequence numbers span
 
 
 class UpperLayer(Protocol):
@@ -86,9 +94,10 @@ class Flows(Generic[L]):
                 return  # a repeated SYN
             if not (stream.syn or over or stream.data_end or stream.is_far(syn.seq)):
                 return stream.open(syn)
+            is_unopened = not (stream.syn or over)
             if (
-                not (stream.syn or over)
-                and 0 <= stream.data_end - stream.position_of(syn.seq) < 1 << 16
+                is_unopened
+                and 0 <= stream.data_end - stream.position_of(syn.seq) < UNSCALED_WINDOW_BYTES
             ):
                 return None if stream.start else stream.open(syn)  # recorded after its data
             if not over:
@@ -112,7 +121,7 @@ class Flows(Generic[L]):
             self.counts.handshakes_forgotten += 1
 
     def start_over(self, key: bytes, stream: Stream) -> None:
-        """A SYN in mid-connection was answered, or data follows it: it was no stray."""
+        """Begin a new connection at a SYN in doubt, which an answer or data has borne out."""
         self.end(self.connection_at(stream.slot))
         doubted = (key, stream.syn_in_doubt), (reverse_key(key), stream.peer.syn_in_doubt)
         syns = [(its_key, syn) for its_key, syn in doubted if syn]
@@ -120,13 +129,13 @@ class Flows(Generic[L]):
             self.saw_syn(its_key, syn)
 
     def heard(self, key: bytes, time_ns: int, *, is_reset: bool = False) -> None:
-        """A packet of a flow that has no connection yet answers the other side's SYN."""
+        """Note a packet of a flow with no connection yet, which answers the other side's SYN."""
         syn = self._syns.get(reverse_key(key)) if self._syns else None
         if syn and syn.answered_ns is None:
             syn.answered_ns, syn.refused = time_ns - syn.time_ns, is_reset
 
     def failed_handshakes(self) -> Iterator[tuple[Endpoint, Endpoint, Syn]]:
-        """SYNs to a chosen iSCSI port that were refused, or never answered."""
+        """Yield the SYNs to a chosen iSCSI port that were refused, or never answered."""
         for key, syn in self._syns.items():
             if not syn.is_answer and (syn.refused or syn.answered_ns is None):
                 src, dst = endpoints_of(key)
@@ -144,15 +153,17 @@ class Flows(Generic[L]):
         chosen = self._selection.chooses(src, dst)
         kept = self.reported + len(self.ended) + len(self._open)
         if kept >= limits.REPORTED_CONNECTIONS or not chosen:
-            self.counts.skipped += chosen
-            self.counts.filtered += not chosen
+            if chosen:
+                self.counts.skipped += 1
+            else:
+                self.counts.filtered += 1
             self._ignore(key, back)
             return None
         if len(self._open) >= limits.CONNECTIONS:
             self._evict()
         stream, peer = self._connect(key, src, dst, frame).streams
         self.streams[key], self.streams[back] = stream, peer
-        if syn and not 0 <= seq - syn.seq & 0xFFFF_FFFF < 1 << 26:
+        if syn and not 0 <= serial_difference(seq, syn.seq) < FAR_BYTES:
             syn = peer_syn = None  # a stray SYN, or that of an earlier connection
         for one, its_syn in ((stream, syn), (peer, peer_syn)):
             if its_syn:
@@ -160,8 +171,8 @@ class Flows(Generic[L]):
         return stream
 
     def reopen(self, key: bytes, stream: Stream, seq: int, ack: int, at: Moment) -> Stream | None:
-        """For data far from `stream`: ports used again with no SYN seen show in both numbers."""
-        room = SLOT_SIZE - offset_of(stream.highest) > 1 << 33
+        """Return the stream for data far from `stream`: a new one if the ACK is far off too."""
+        room = SLOT_SIZE - offset_of(stream.highest) > _ROOM_FOR_A_JUMP
         if room and not stream.peer.is_far(ack):
             return stream
         stream.note("unannounced-reuse", at)
@@ -180,7 +191,7 @@ class Flows(Generic[L]):
         self.ended.append(connection)
 
     def release(self) -> None:
-        """The ended connections' rows are gone from every table, so their slots are free."""
+        """Free the slots of the ended connections, whose rows are gone from every table."""
         for connection in self.ended:
             self._free_slots.append(connection.streams[0].slot)
             connection.framing.release()
@@ -195,15 +206,14 @@ class Flows(Generic[L]):
             if not connection.framing.is_iscsi:
                 return self.end(connection)
         oldest = next(iter(self._open.values()))
-        self.counts.evicted += not any(stream.closed for stream in oldest.streams)
+        if not oldest.close:
+            self.counts.evicted += 1
         self.end(oldest)
 
     def _connect(self, key: bytes, src: Endpoint, dst: Endpoint, frame: int) -> Connection[L]:
         slot = self._free_slots.pop() if self._free_slots else 2 * len(self.by_slot)
-        framing, events = (
-            self._new_framing(slot, self._selection.expects_iscsi(src, dst)),
-            EventLog(self._period),
-        )
+        framing = self._new_framing(slot, self._selection.expects_iscsi(src, dst))
+        events = EventLog(self._period)
         stream = Stream(slot, src, dst, framing.sink(0), events)
         peer = Stream(slot + 1, dst, src, framing.sink(1), events)
         stream.peer, peer.peer = peer, stream

@@ -76,7 +76,7 @@ class History:
 
 
 def read_sacks(buffer: Array, options: Options, ack: Array, acked: Array, frame: Array) -> Sacks:
-    """`ack` is each segment's raw number, and `acked` its position, or 0 where it is of no use."""
+    """Return the SACK blocks. `ack` is each segment's raw number; `acked` its position, or 0."""
     if not len(options):
         return Sacks.empty()
     options = options[(options.kind == SACK) & (acked[options.row] > 0)]

@@ -11,7 +11,7 @@ _MOST_SKIPPED = 4096
 
 
 def count_skipped_ids(segments: Segments, slot: Array, counters: Counters) -> Array:
-    """For each segment, how many IDs its stream has skipped so far. Slot -1 is no stream."""
+    """Return, for each segment, how many IDs its stream has skipped. Slot -1 is no stream."""
     first = np.flatnonzero(changes(slot))
     last, own = following(first, len(slot)) - 1, slot[first]
     step = segments.ip_id - previous(segments.ip_id, 0)

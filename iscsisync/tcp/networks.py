@@ -33,7 +33,7 @@ class Networks:
         self._flows: dict[bytes, dict[int, _Seen]] = {}  # empty until a second network is seen
 
     def told_apart(self, segments: Segments) -> Segments:
-        """With each connection's number among its namesakes above its ports."""
+        """Return the segments with each connection's number among its namesakes above its ports."""
         if self._only is None:
             self._only = int(segments.network[0])
         if not self._flows:
@@ -74,7 +74,7 @@ class Networks:
 
 
 def _nearest(own: list[_Seen], back: list[_Seen], seq: int, ack: int | None, flags: int) -> int:
-    """The connection that a flow's first segment in a network fits, or else a new number."""
+    """Return the connection that a flow's first segment in a network fits, or else a new number."""
 
     def distance(*pairs: tuple[int | None, int | None]) -> int:
         known = [(one, other) for one, other in pairs if one is not None and other is not None]

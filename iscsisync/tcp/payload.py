@@ -61,16 +61,16 @@ class Scattered:
         return parts.joined(first, stop)[low - offsets[first] : high - offsets[first]]
 
     def views(self) -> list[memoryview]:
-        """For joining with others, in one copy."""
+        """Return its parts uncopied, for joining with others."""
         return self.parts.views(self.first, self.stop)
 
     def records(self, offsets: Array, size: int) -> Array:
-        """So many bytes at each offset; they must all be there."""
+        """Return so many bytes at each offset; they must all be there."""
         edges, at = np.asarray(self.parts.offsets), offsets + self.origin
         part = np.searchsorted(edges, at, "right") - 1
         left = edges[part + 1] - at
         is_split = left < size
-        in_view = (np.asarray(self.parts.ends)[part] - left) * ~is_split
+        in_view = np.where(is_split, 0, np.asarray(self.parts.ends)[part] - left)
         found = records(np.asarray(self.parts.view), in_view, np.dtype(f"V{size}"))
         found[is_split] = [self[offset : offset + size] for offset in offsets[is_split].tolist()]
         return found
@@ -101,7 +101,7 @@ class Payloads:
         self._new.append((whole.nbytes, self._made))
 
     def of(self, first: int, stop: int) -> Payload:
-        """That of some parts of the latest batch."""
+        """Return the payload of some parts of the latest batch."""
         parts = self._parts
         if parts.offsets[stop] - parts.offsets[first] >= _LONG_RUN_BYTES:
             payload = Scattered(parts, first, stop)
@@ -112,11 +112,11 @@ class Payloads:
         return parts.joined(first, stop)
 
     def age(self) -> None:
-        """Buffers from before the previous call stay while half is in use, and little is wasted."""
+        """Copy payloads out of older buffers, unless half is in use and little is wasted."""
         old, self._old, self._new = self._old, self._new, []
         wasted = 0
         for size, made in old:
-            alive = [payload for one in made if (payload := one()) is not None]
+            alive = [payload for payload in (one() for one in made) if payload is not None]
             unused = size - sum([payload.size for payload in alive])
             if 2 * unused < size and wasted + unused <= _MOST_WASTED_BYTES:
                 self._old.append((size, made))

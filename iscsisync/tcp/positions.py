@@ -14,6 +14,7 @@ from iscsisync.base.columns import Array
 
 Number = TypeVar("Number", int, Array)
 
+SEQUENCE_SPACE = 1 << 32
 SLOT_BITS = 43  # 8 TiB a stream
 SLOT_SIZE = 1 << SLOT_BITS
 ORIGIN = 1 << 32  # of the first byte seen, within its slot; earlier bytes may still turn up
@@ -24,19 +25,19 @@ def slot_of(position: Number) -> Number:
 
 
 def position_in(slot: Number, offset: Number | int = 0) -> Number:
-    """The position that lies so far into a slot."""
+    """Return the position that lies so far into a slot."""
     wide = slot.astype(np.int64, copy=False) if isinstance(slot, np.ndarray) else slot
     position: Number = wide << SLOT_BITS | offset
     return position
 
 
 def offset_of(position: Number) -> Number:
-    """How far into its slot a position lies; for a key of `on_clock`, the tick."""
+    """Return how far into its slot a position lies; for a key of `on_clock`, the tick."""
     return position & SLOT_SIZE - 1
 
 
 def connection_of(slot: Number) -> Number:
-    """The index that both directions of a connection share."""
+    """Return the index that both directions of a connection share."""
     return slot >> 1
 
 
@@ -45,21 +46,25 @@ def direction_of(slot: Number) -> Number:
 
 
 def peer_of(slot: Number) -> Number:
-    """The slot of the other direction."""
+    """Return the slot of the other direction."""
     return slot ^ 1
 
 
 def rows_of(slot: int, positions: Array) -> slice:
-    """One stream's rows in a column that is sorted by stream."""
+    """Return one stream's rows in a column that is sorted by stream."""
     return slice(*np.searchsorted(positions, (position_in(slot), position_in(slot + 1))).tolist())
 
 
 def on_clock(position: Array, tick: Array) -> Array:
-    """A key that sorts by the stream of `position`, and then by `tick`."""
+    """Return a key that sorts by the stream of `position`, and then by `tick`."""
     return np.asarray(position & -SLOT_SIZE | tick)
 
 
+def at_least(number: Number, least: int) -> Number:
+    return number.clip(min=least) if isinstance(number, np.ndarray) else max(number, least)
+
+
 def serial_difference(later: Number, earlier: Number) -> Number:
-    """How far one 32-bit counter is ahead of another, from -2**31 (RFC 1982)."""
+    """Return how far one 32-bit counter is ahead of another, from -2**31 (RFC 1982)."""
     shifted: Number = later - earlier + 0x8000_0000 & 0xFFFF_FFFF
     return shifted - 0x8000_0000

@@ -27,19 +27,6 @@ class Sink(Protocol):
 
 
 class Reassembler:
-    __slots__ = (
-        "_aged",
-        "_cursor",
-        "_forgotten",
-        "_pieces",
-        "delivered",
-        "gaps",
-        "held_bytes",
-        "late_bytes",
-        "sink",
-        "start",
-    )
-
     def __init__(self, sink: Sink) -> None:
         self.sink = sink
         self._pieces: list[Piece] = []
@@ -78,7 +65,7 @@ class Reassembler:
 
     @property
     def hole_end(self) -> int:
-        """Where the held bytes begin."""
+        """Return where the held bytes begin."""
         return self._pieces[self._cursor][0]
 
     def skip_hole(self) -> None:
@@ -98,7 +85,7 @@ class Reassembler:
         self._aged = self._cursor
 
     def forget_all(self) -> None:
-        """For a stream that is over."""
+        """Let go of all the bytes of a stream that is over."""
         self._pieces, self._cursor, self._aged = [], 0, 0
 
     def _insert(self, start: int, end: int, data: Payload) -> int | None:

@@ -6,12 +6,13 @@ from typing import Generic
 
 import numpy as np
 
-from iscsisync.base.columns import Array
+from iscsisync.base.columns import Array, each
 from iscsisync.base.events import Moment
 from iscsisync.packets import segments as tcp
 from iscsisync.packets.segments import ACK, FIN, RST, SYN, Options
 from iscsisync.tcp.flows import Flows, L
 from iscsisync.tcp.payload import Payload, Payloads
+from iscsisync.tcp.positions import SEQUENCE_SPACE
 from iscsisync.tcp.runs import ONE_BYTE, SHUT_WINDOW, Runs
 from iscsisync.tcp.stream import FAR_BYTES, Close, Stream, Syn
 
@@ -47,7 +48,7 @@ class RunRouter(Generic[L]):
 
     def route(self) -> Routes:
         runs, streams, ignored = self._runs, self._flows.streams, self._flows.ignored
-        first, parts, payload = runs.first[:-1], self._parts, self._payloads.of
+        first = runs.first[:-1]
         seqs, flags, sizes = (
             runs.segments.seq[first].tolist(),
             runs.flags.tolist(),
@@ -57,35 +58,45 @@ class RunRouter(Generic[L]):
         slots, positions = [_UNTRACKED] * len(first), [_NO_DATA] * len(first)
         sent_before, early = [0] * len(first), []
         for run in np.argsort(runs.segments.frame[first]).tolist():
-            key, size = runs.keys[run], sizes[run]
+            key, seq, size = runs.keys[run], seqs[run], sizes[run]
             stream = streams.get(key)
-            if (  # the next bytes of a stream with nothing unusual about it
-                stream is not None
-                and flags[run] == ACK
-                and stream.shift is not None
-                and not ((position := stream.highest) + stream.shift - seqs[run]) & 0xFFFF_FFFF
-                and (position == stream.data_end or not (size or stream.data_end))
-                and not (stream.window_shut_at or stream.ahead)
-            ):
-                if stream.held_bytes:
-                    stream.last_seen_ns = self._times_ns[run]
-                if size:
-                    stream.highest = stream.data_end = position + size
-                    stream.add(position, position + size, payload(parts[run], parts[run + 1]))
-                slots[run], positions[run], owners[stream.slot] = stream.slot, position, stream
-            elif stream is not None or flags[run] & SYN or key not in ignored:
-                stream = self._find(run, stream, seqs[run], flags[run], size)
-                if stream is not None:
-                    slots[run], owners[stream.slot] = stream.slot, stream
-                    sent_before[run] = stream.highest * bool(stream.data_end)
-                    positions[run] = self._take(run, stream, seqs[run], flags[run], size)
-                elif flags[run] == ACK:
+            position = (
+                self._take_next(run, stream, seq, size) if stream and flags[run] == ACK else 0
+            )
+            if not position:
+                if stream is None and key in ignored and not flags[run] & SYN:
+                    continue
+                stream = self._find(run, stream, seq, flags[run], size)
+            if stream is None:
+                if flags[run] == ACK:
                     early.append(run)
+                continue
+            if not position:
+                sent_before[run] = stream.highest if stream.data_end else 0
+                position = self._take(run, stream, seq, flags[run], size)
+            slots[run], positions[run], owners[stream.slot] = stream.slot, position, stream
         for run in early:  # bare ACKs that began before the data that opened their connection
             if stream := streams.get(runs.keys[run]):
                 slots[run], owners[stream.slot] = stream.slot, stream
         slot, start, before = (np.array(c, np.int64) for c in (slots, positions, sent_before))
         return Routes(slot, start, before, owners.values())
+
+    def _take_next(self, run: int, stream: Stream, seq: int, size: int) -> int:
+        """Take a run that simply goes on with its stream, and return its position; else 0.
+
+        This is a shortcut past `_find` and `_take`.
+        """
+        position = stream.highest
+        if stream.shift is None or stream.window_shut_at or stream.ahead:
+            return 0
+        is_next = (position + stream.shift - seq) % SEQUENCE_SPACE == 0
+        if not is_next or (position != stream.data_end and (size or stream.data_end)):
+            return 0
+        stream.last_seen_ns = self._times_ns[run]
+        if size:
+            stream.highest = stream.data_end = position + size
+            stream.add(position, position + size, self._payload(run))
+        return position
 
     def _payload(self, run: int) -> Payload:
         return self._payloads.of(self._parts[run], self._parts[run + 1])
@@ -125,9 +136,7 @@ class RunRouter(Generic[L]):
         said = {}
         if self._runs.segments.option_bytes[row]:
             low, high = options.row.searchsorted((row, row + 1)).tolist()
-            said = dict(
-                zip(options.kind[low:high].tolist(), options.value[low:high].tolist(), strict=True)
-            )
+            said = dict(each(options.kind[low:high], options.value[low:high]))
         return Syn(
             seq=seq,
             time_ns=self._times_ns[run],
@@ -188,13 +197,10 @@ class RunRouter(Generic[L]):
         stream.data_end = max(stream.data_end, end)
         conflict = stream.add(position, end, self._payload(run))
         if conflict is not None:
-            segments, rows = (
-                self._runs.segments,
-                self._runs.part_rows[slice(*self._parts[run : run + 2])],
-            )
-            row = rows[
-                np.searchsorted(np.cumsum(segments.length[rows]), conflict - position, "right")
-            ]
+            segments, parts = self._runs.segments, slice(*self._parts[run : run + 2])
+            rows = self._runs.part_rows[parts]
+            ends = position + np.cumsum(segments.length[rows])
+            row = rows[np.searchsorted(ends, conflict, "right")]
             at = Moment(int(segments.frame[row]), int(segments.time_ns[row]))
             stream.note("retransmission-conflict", at)
         if stream.held_bytes:

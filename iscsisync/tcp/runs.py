@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes, previous, taken
+from iscsisync.base.columns import Array, changes, each, previous, taken
 from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Segments, hashed
 from iscsisync.tcp.endpoints import flow_keys
 
@@ -58,7 +58,7 @@ def cut_runs(buffer: Array, segments: Segments) -> Runs:
 
 
 def _by_flow(segments: Segments) -> Array:
-    """The hash only groups rows. Runs end wherever the full key changes."""
+    """Return an order that groups the rows by a hash of their flow."""
     key = hashed(*segments.hosts.T, segments.ports)
     # 16 bits get a radix sort, which leaves the second sort next to nothing to do.
     order = (key >> np.uint64(48)).astype(np.uint16).argsort(kind="stable")
@@ -66,7 +66,7 @@ def _by_flow(segments: Segments) -> Array:
 
 
 def _exact_repeats(buffer: Array, segments: Segments, same_flow: Array) -> Array:
-    """Segments that repeat the one before, as a mirror's copies do; they need not end a run."""
+    """Return a mask of the segments that repeat the one before, as a mirror's copies do."""
     repeats = same_flow & ~changes(segments.seq, segments.length, segments.captured)
     repeats &= segments.length > 0
     rows = np.flatnonzero(repeats)
@@ -76,6 +76,6 @@ def _exact_repeats(buffer: Array, segments: Segments, same_flow: Array) -> Array
     spans = segments.payload_at[rows], segments.payload_at[rows - 1], segments.captured[rows]
     repeats[rows] = [
         bytes(view[this : this + size]) == bytes(view[before : before + size])
-        for this, before, size in zip(*(span.tolist() for span in spans), strict=True)
+        for this, before, size in each(*spans)
     ]
     return repeats

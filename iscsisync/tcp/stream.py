@@ -6,7 +6,13 @@ from iscsisync.base import limits
 from iscsisync.base.columns import NEVER
 from iscsisync.base.events import EventLog, Kind, Moment
 from iscsisync.tcp.endpoints import Endpoint
-from iscsisync.tcp.positions import ORIGIN, direction_of, position_in, serial_difference
+from iscsisync.tcp.positions import (
+    ORIGIN,
+    SEQUENCE_SPACE,
+    direction_of,
+    position_in,
+    serial_difference,
+)
 from iscsisync.tcp.reassembly import Reassembler, Sink
 
 FAR_BYTES = 64 << 20  # a lone segment further ahead than this is a stray
@@ -15,6 +21,8 @@ _MAX_WINDOW_BYTES = 1 << 30  # RFC 7323: nothing in flight is further behind
 _GRACE_BYTES = 16 << 20
 _GRACE_NS = 2 * 10**9
 _START_GRACE_BYTES = 1 << 20
+MOST_WINDOW_SCALE = 14
+UNSCALED_WINDOW_BYTES = 1 << 16  # a sender's first data lies within this of its SYN
 
 
 @dataclass(eq=False, slots=True)
@@ -45,31 +53,6 @@ class Close:
 
 
 class Stream(Reassembler):
-    __slots__ = (
-        "_acked_at_ns",
-        "_acked_then",
-        "_final_until",
-        "_probe",
-        "_stray",
-        "ahead",
-        "close",
-        "data_end",
-        "dst",
-        "events",
-        "fin",
-        "highest",
-        "is_stuck",
-        "last_seen_ns",
-        "lost_bytes",
-        "peer",
-        "shift",
-        "slot",
-        "src",
-        "syn",
-        "syn_in_doubt",
-        "undelivered_from",
-        "window_shut_at",
-    )
     peer: "Stream"
 
     def __init__(self, slot: int, src: Endpoint, dst: Endpoint, sink: Sink, events: EventLog):
@@ -84,7 +67,7 @@ class Stream(Reassembler):
         self.close: Close | None = None
         self.window_shut_at: Moment | None = None  # since when this sender has offered none
         self.ahead: Moment | None = None  # when a bare segment showed data that has not come
-        self.last_seen_ns = 0  # of the latest segment that was out of the ordinary
+        self.last_seen_ns = 0  # when the latest run of segments began
         # These three are known once the stream has ended.
         self.undelivered_from = NEVER  # the receiver never took the bytes from here on
         self.is_stuck = False  # and that was the network's doing
@@ -99,7 +82,7 @@ class Stream(Reassembler):
 
     @property
     def first_close(self) -> Close | None:
-        """The first FIN or RST of either side."""
+        """Return the first FIN or RST of either side."""
         own, peers = self.close, self.peer.close
         return peers if not own or (peers and peers.at < own.at) else own
 
@@ -129,23 +112,27 @@ class Stream(Reassembler):
         if self.shift is None:
             self.shift = seq - self.highest
         distance = serial_difference(seq, self.highest + self.shift)
-        return self.highest + (distance if distance > -_MAX_WINDOW_BYTES else distance + (1 << 32))
+        return self.highest + (
+            distance if distance > -_MAX_WINDOW_BYTES else distance + SEQUENCE_SPACE
+        )
 
     def is_far(self, seq: int) -> bool:
-        """Whether `seq` cannot be this stream's, short of a huge gap in the capture."""
+        """Return whether `seq` cannot be this stream's, short of a huge gap in the capture."""
         if self.shift is None:
             return False
         first = self.start or self.highest
         return not first - FAR_BYTES <= self.position_of(seq) <= self.highest + FAR_BYTES
 
     def follows_syn(self, seq: int) -> bool:
-        """Whether `seq` belongs to the SYN in doubt rather than to this stream."""
+        """Return whether `seq` belongs to the SYN in doubt rather than to this stream."""
         assert self.syn_in_doubt
         after = serial_difference(seq, self.syn_in_doubt.seq)
-        return 0 <= after < abs(self.position_of(seq) - self.highest) and after < 1 << 16
+        return (
+            0 <= after < abs(self.position_of(seq) - self.highest) and after < UNSCALED_WINDOW_BYTES
+        )
 
     def believes(self, position: int, end: int, segments: int, at: Moment) -> bool:
-        """Judge data that lies far ahead: it is a real jump once more data follows it."""
+        """Return whether data that lies far ahead is a real jump, as it is once more follows."""
         confirmed = segments > 1 or 0 < position - self._stray < FAR_BYTES
         if not confirmed:
             self.note("stray-segment", at)
@@ -156,7 +143,7 @@ class Stream(Reassembler):
         return True
 
     def is_keep_alive(self, position: int) -> bool:
-        """For one byte of data: a keep-alive repeats the last byte sent, often with garbage."""
+        """Return whether one byte of data only repeats the last one sent, often as garbage."""
         return position + 1 == self.highest or not (self.start or self.data_end)
 
     def hold_probe(self, position: int, data: bytes) -> None:
@@ -211,6 +198,7 @@ class Stream(Reassembler):
         odd = tail == 1 or (end - (self.start if self.syn else self.data_end)) % 4 == 1
         if self.fin is None and tail > 0 and odd:
             end -= 1
-        self.gaps += end > self.data_end
+        if end > self.data_end:
+            self.gaps += 1
         self.lost_bytes += max(0, end - max(acked, self.data_end))
         return max(end, self.data_end, self.start)

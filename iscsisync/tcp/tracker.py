@@ -24,6 +24,7 @@ from iscsisync.tcp.stream import FAR_BYTES, Stream
 
 _BATCH_SPAN_BYTES = 256 << 20  # so that sequence numbers are unambiguous within a batch
 _MEMORY_BYTES = 8 << 20  # retransmissions are compared with first copies one to two of these old
+_BYTES_A_BATCH, _BYTES_A_STREAM = 4096, 2048  # what forgetting costs, as if in bytes
 
 
 class Tracker(Generic[L]):
@@ -60,17 +61,9 @@ class Tracker(Generic[L]):
         segments = runs.segments
         self._note_streams(routes.streams)
         is_placed, sizes = routes.position > 0, np.diff(runs.first)
-        slot, placed, position, first_seq, sent_before = (
-            column.repeat(sizes)
-            for column in (
-                routes.slot,
-                is_placed,
-                routes.position,
-                segments.seq[runs.first[:-1]],
-                routes.sent_before,
-            )
-        )
-        start = position + (segments.seq - first_seq)
+        slot, placed = routes.slot.repeat(sizes), is_placed.repeat(sizes)
+        first_seq, sent_before = segments.seq[runs.first[:-1]], routes.sent_before.repeat(sizes)
+        start = routes.position.repeat(sizes) + (segments.seq - first_seq.repeat(sizes))
 
         rows = np.flatnonzero(placed & (segments.length > 0))
         copies = Copies(
@@ -91,11 +84,8 @@ class Tracker(Generic[L]):
         snapped = snapped[self._period.holds(segments.time_ns[snapped])]
         # A capture duplicate's bytes are not cut off a second time.
         snapped = snapped[~runs.repeats[snapped]]
-        add_to(
-            self._counters.snapped_bytes,
-            slot[snapped],
-            segments.length[snapped] - segments.captured[snapped],
-        )
+        cut_bytes = segments.length[snapped] - segments.captured[snapped]
+        add_to(self._counters.snapped_bytes, slot[snapped], cut_bytes)
 
         urgent = np.flatnonzero(
             placed & (segments.flags & URG > 0) & (segments.urgent != NO_BOUNDARY)
@@ -106,28 +96,28 @@ class Tracker(Generic[L]):
     def _answers(
         self, buffer: Array, segments: Segments, options: Options, slot: Array
     ) -> tuple[Acks, Sacks]:
-        """An ACK speaks of the other direction."""
+        """Return the ACKs and SACKs in some segments, filed under the other direction."""
         counters, first = self._counters, np.flatnonzero(changes(slot))
         peer, sizes = peer_of(slot[first].clip(min=0)), np.diff(first, append=len(slot))
         highest, highest_seq, acked_before = (
             column.repeat(sizes)
             for column in (
-                counters.highest[peer] * (slot[first] >= 0),
+                np.where(slot[first] >= 0, counters.highest[peer], 0),
                 (counters.highest[peer] + counters.shift[peer]).astype(np.uint32),
                 counters.acked[peer],
             )
         )
         ahead = (segments.ack - highest_seq).view(np.int32)
         usable = (segments.flags & (ACK | RST | SYN) == ACK) & (highest > 0)
-        acked = (highest + ahead) * (usable & (ahead < FAR_BYTES))
+        acked = np.where(usable & (ahead < FAR_BYTES), highest + ahead, 0)
         advances = changes(acked)
-        for column, values in (
-            (counters.last_advance_ns, segments.time_ns * (advances & (acked > acked_before))),
-            (counters.acked, acked),
-            (counters.largest_window, segments.window * usable),
-            (counters.last_ack_ns, segments.time_ns * usable),
+        for column, values, counted in (
+            (counters.last_advance_ns, segments.time_ns, advances & (acked > acked_before)),
+            (counters.acked, acked, usable),
+            (counters.largest_window, segments.window, usable),
+            (counters.last_ack_ns, segments.time_ns, usable),
         ):
-            raise_to(column, peer, np.maximum.reduceat(values, first))
+            raise_to(column, peer, np.maximum.reduceat(np.where(counted, values, 0), first))
 
         bare = segments.length == 0
         insistent = ~advances & bare
@@ -159,8 +149,8 @@ class Tracker(Generic[L]):
             excess -= stream.held_bytes - target
             while stream.held_bytes > target:
                 stream.force_hole(acked[stream.slot])
-        self._remembered_bytes += new_bytes + 4096
-        if self._remembered_bytes >= _MEMORY_BYTES + 2048 * len(self._flows.streams):
+        self._remembered_bytes += new_bytes + _BYTES_A_BATCH
+        if self._remembered_bytes >= _MEMORY_BYTES + _BYTES_A_STREAM * len(self._flows.streams):
             self._remembered_bytes = 0
             for stream in self._flows.streams.values():
                 stream.forget()

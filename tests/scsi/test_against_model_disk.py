@@ -4,6 +4,7 @@ from itertools import chain
 
 import pytest
 
+from iscsisync.scsi import tracker
 from iscsisync.scsi.ordinary import take_ordinary
 from tests.support.model import BLOCK, mirrored, random_capture
 from tests.support.running import known_ranges, report

@@ -221,7 +221,8 @@ def _links(
         )
         if not is_nested:
             free[start] = end
-        if (after := headers.get(end)) and _can_link(header, after):
+        after = headers.get(end)
+        if after and _can_link(header, after):
             links[start] = end
             if _is_telling(header, after):
                 confirmed_until = max(confirmed_until, end)

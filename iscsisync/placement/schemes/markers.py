@@ -4,13 +4,13 @@ from iscsisync.base.columns import NEVER, Array, distinct
 from iscsisync.base.trace import Announcements, StreamSize, Trace
 from iscsisync.iscsi.markers import MARKER_BYTES, first_marker
 from iscsisync.placement.scheme import Receiving, Scheme, Settings, earliest
-from iscsisync.tcp.positions import Number
+from iscsisync.tcp.positions import Number, at_least
 
 
 def _markers_below(offset: Number, login_end: int, interval: int) -> Number:
     first = first_marker(interval, login_end)
     markers: Number = (offset - first + interval - 1) // interval
-    return markers * (offset > first)
+    return at_least(markers, 0)
 
 
 def announced(trace: Trace, settings: Settings) -> Array:

@@ -12,7 +12,7 @@ CONTROLS = (*_FOLLOWING_LOSS, "bbr", "none")
 
 
 def starting_window(name: str, path: Path, most: int) -> CongestionWindow:
-    """That of a new connection."""
+    """Return the window of a new connection."""
     if name in _FOLLOWING_LOSS:
         return LossWindow(_FOLLOWING_LOSS[name](path.rtt_s), most, None)
     return Bbr(path.rtt_s, path.mss, most) if name == "bbr" else CongestionWindow(most)
@@ -21,7 +21,7 @@ def starting_window(name: str, path: Path, most: int) -> CongestionWindow:
 def steady_window(
     name: str, path: Path, most: int, needed: int, event_rate: float
 ) -> CongestionWindow | None:
-    """About that of a long-lived one that has use for so many segments; None if no formula says."""
+    """Return a long-lived connection's that needs so many segments; None if no formula says."""
     if name not in _FOLLOWING_LOSS:
         return None
     control = _FOLLOWING_LOSS[name](path.rtt_s)

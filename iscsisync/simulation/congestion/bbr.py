@@ -191,9 +191,10 @@ class Bbr(CongestionWindow):
         self.burst_segments = max(burst, 1 if bytes_per_s < _SLOW_BYTES_PER_S else 2)
 
     def _budget(self, gain: float, surplus: int = 0) -> int:
-        """So many pipes, with room for three bursts."""
+        """Return the segments in so many pipes, with room for three bursts."""
         segments = ceil(self._rate * self._least_rtt_s * gain) + surplus + 3 * self.burst_segments
-        return segments + segments % 2 + 2 * (self._mode is _Mode.PROBE_BW and not self._phase)
+        is_probing_up = self._mode is _Mode.PROBE_BW and not self._phase
+        return segments + segments % 2 + (2 if is_probing_up else 0)
 
     def _save_size(self) -> None:
         is_cut = self._recovers or self._mode is _Mode.PROBE_RTT
@@ -212,5 +213,5 @@ class Bbr(CongestionWindow):
             size = max(min(size + acked, self._budget(gain, surplus)), _LEAST_SEGMENTS)
         else:
             grows = size < self._budget(_HIGH_GAIN) or self._delivered < INITIAL_SEGMENTS
-            size = max(size + acked * grows, _LEAST_SEGMENTS)
+            size = max(size + acked if grows else size, _LEAST_SEGMENTS)
         self.size = min(size, _LEAST_SEGMENTS if self._mode is _Mode.PROBE_RTT else self._most)

@@ -17,9 +17,9 @@ _RENO_ACKS_IN_EIGHTHS = 8 * (_SCALE + _BETA) // 3 // (_SCALE - _BETA)
 
 
 def _cube_root(value: int) -> int:
-    """Rounded down, and exact, so the same on every machine."""
+    """Return the root rounded down, exactly, so that it is the same on every machine."""
     root = round(cbrt(value))
-    return root - (root**3 > value)
+    return root - 1 if root**3 > value else root
 
 
 class Cubic(Control):

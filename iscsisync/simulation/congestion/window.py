@@ -83,7 +83,7 @@ class LossWindow(CongestionWindow):
         if in_flight > self.threshold:
             allowed = -(-self.threshold * self._delivered // self._before) - self.sent
         else:
-            allowed = max(self._delivered - self.sent, delivered) + recovering_well
+            allowed = max(self._delivered - self.sent, delivered) + (1 if recovering_well else 0)
             allowed = min(allowed, self.threshold - in_flight)
         self.size = in_flight + max(allowed, 0 if self.sent else 1)
 

@@ -86,7 +86,8 @@ class Experiment:
         for interval in self.marker_intervals:
             checked_marker_interval(interval)
         for name in ("congestion", "workload"):
-            if isinstance(value := getattr(self, name), str):
+            value = getattr(self, name)
+            if isinstance(value, str):
                 object.__setattr__(self, name, value.lower())
         object.__setattr__(self, "schemes", tuple(scheme_names(self.schemes)))
         if not (self.drop_rates and self.marker_intervals and self.schemes):

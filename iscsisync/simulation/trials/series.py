@@ -61,7 +61,7 @@ class Scheduler:
         self._extend(series, [len(leader.tallies) for leader in leaders], with_starts=True)
 
     def _work(self, run: Run) -> int:
-        """Of one trial, in segments."""
+        """Return the work of one trial, in segments."""
         flows = self._runner.flows(run.max_pdu, run.schemes[0].name)
         return sum(flow.segments + _SEGMENTS_A_FLOW for flow in flows if flow.lossy)
 
@@ -70,7 +70,7 @@ class Scheduler:
         return run.drop_rate / (given.burst or 1) + given.reorder_rate
 
     def _block(self, run: Run) -> int:
-        """How many trials follow one warm-up."""
+        """Return how many trials follow one warm-up."""
         rate = self._fault_rate(run)
         segments = min(max(_BLOCK_SEGMENTS, _BLOCK_LOSSES / rate if rate else 0), MOST_SEGMENTS / 8)
         return min(ceil(segments / self._work(run)), MOST_TRIALS // 8)
@@ -89,7 +89,7 @@ class Scheduler:
         return self._whole_blocks(run, faults / rate / self._work(run))
 
     def _more_trials(self, series: Series) -> int:
-        """An interval shrinks with the root of the number of trials."""
+        """Return how many trials the series should have. An interval shrinks with their root."""
         run, done = series.run, len(series.tallies)
         if not self._fault_rate(run) or not set(YARDSTICKS) <= set(run.schemes):
             return done
@@ -101,7 +101,7 @@ class Scheduler:
             else 2 * PRECISION
         )
         worst = max(
-            series.margin_bytes(one) / mean if (mean := series.mean_bytes(one)) else empty
+            series.margin_bytes(one) / series.mean_bytes(one) if series.mean_bytes(one) else empty
             for one in YARDSTICKS
         )
         if worst <= PRECISION:

@@ -37,7 +37,7 @@ class Search:
 
 
 def least_memories(runs: Sequence[Run], scheduler: Scheduler) -> dict[Run, Search]:
-    """The searches go in step, so that their runs can share the cores."""
+    """Return each run's finished search. They go in step, so that they can share the cores."""
     unlimited = [Series(replace(run, buffer_bytes=1 << 60)) for run in runs]
     scheduler.complete(unlimited, with_starts=False)
     searches = {}
@@ -45,11 +45,12 @@ def least_memories(runs: Sequence[Run], scheduler: Scheduler) -> dict[Run, Searc
         peak = max(one.scores[run.schemes[0]].shared_peak_bytes for one in series.tallies)
         searches[run] = Search(run, peak, unlimited_bps=series.goodput_bps)
         searches[run].goodputs_bps[peak] = series.goodput_bps
-    while steps := [
-        (one, size) for one in searches.values() if (size := one.next_size()) is not None
-    ]:
+    while True:
+        sizes = [(one, one.next_size()) for one in searches.values()]
+        steps = [(one, size) for one, size in sizes if size is not None]
+        if not steps:
+            return searches
         tried = [Series(replace(search.run, buffer_bytes=size)) for search, size in steps]
         scheduler.complete(tried, with_starts=False)
         for (search, size), series in zip(steps, tried, strict=True):
             search.learn(size, series.goodput_bps)
-    return searches

@@ -44,10 +44,9 @@ def run_sweep(
         scheduler = Scheduler(runner, workers)
         # Beside the others, fixed-size gets as many trials as they do.
         leaders = {
-            own.run: point.series[name]
+            point.series[UNPAIRED].run: point.series[experiment.schemes[0]]
             for point in points
-            if (own := point.series.get(UNPAIRED))
-            and (name := next(iter(point.series))) != UNPAIRED
+            if UNPAIRED in experiment.schemes[1:]
         }
         scheduler.complete([one for run, one in series.items() if run not in leaders])
         scheduler.match([series[run] for run in leaders], list(leaders.values()))

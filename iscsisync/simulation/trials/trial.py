@@ -79,7 +79,7 @@ class Buffering:
 
 @dataclass
 class Tally:
-    """Of one trial."""
+    """What one trial came to."""
 
     scores: defaultdict[Scored, Buffering] = field(default_factory=lambda: defaultdict(Buffering))
     sent_segments: int = 0
@@ -98,7 +98,7 @@ class Tally:
 
 
 def busiest(flows: list[Flow]) -> int:
-    """The index of the flow with the most bytes."""
+    """Return the index of the flow with the most bytes."""
     return max(range(len(flows)), key=lambda index: flows[index].workload.size.bytes)
 
 
@@ -115,7 +115,7 @@ class TrialRunner:
         self.receiver = max(received, key=received.__getitem__)  # the one whose goodput is given
 
     def flows(self, max_pdu: int | None, scheme: str = "") -> list[Flow]:
-        """Cut again for a maximum PDU size, and for `fixed-size`."""
+        """Return the flows, cut again for a maximum PDU size and for `fixed-size`."""
         key = max_pdu, scheme == UNPAIRED
         if key not in self._flows:
             workloads = {id(flow.workload): flow.workload for flow in self._uncut}
@@ -167,7 +167,7 @@ class TrialRunner:
     def score(
         self, run: Run, sent: list[tuple[Flow, Transfer]], pointers: Announcements | None = None
     ) -> Tally:
-        """With no `pointers`, those of a real stack are taken."""
+        """Return the tally of one pass. With no `pointers`, those of a real stack are taken."""
         tally, shared = Tally(), SharedPeaks(len(run.schemes))
         for flow, transfer in sent:
             tally.sent_segments += transfer.sent_segments
@@ -191,7 +191,7 @@ class TrialRunner:
             tally.scores[scored].absorb(Buffering(shared_peak_bytes=peak))
         if sent[0][0].receiver == self.receiver:
             is_steady = bool(run.drop_rate or not self.experiment.drop_segments)
-            tally.timed_bytes, tally.time_ns = _timed(sent, _EDGE_SHARE * is_steady)
+            tally.timed_bytes, tally.time_ns = _timed(sent, _EDGE_SHARE if is_steady else 0)
         return tally
 
 
@@ -218,7 +218,7 @@ def _score(placement: Placement) -> Buffering:
 
 
 def _timed(sent: list[tuple[Flow, Transfer]], edge_share: float) -> tuple[int, int]:
-    """Bytes that arrived, and the time that they took, leaving out a share at either end."""
+    """Return the bytes that arrived and the time that they took, but for a share at either end."""
     got = Deliveries.concat([transfer.deliveries for _, transfer in sent])
     got = got[~got.repeated]
     got = got.sorted_by(got.order)
@@ -231,7 +231,7 @@ def _timed(sent: list[tuple[Flow, Transfer]], edge_share: float) -> tuple[int, i
 
 
 def coalesced_pointers(deliveries: Deliveries, flow: Flow) -> Announcements:
-    """A real stack has one pointer, at the newest PDU written, and stamps it on each segment."""
+    """Return the pointers of a real stack, which stamps each segment with the newest PDU."""
     starts = flow.workload.spans.start
     newest = starts[np.searchsorted(starts, deliveries.written) - 1]
     last_segment = np.maximum(deliveries.start, deliveries.end - flow.path.mss)

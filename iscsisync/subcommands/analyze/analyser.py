@@ -110,7 +110,7 @@ class Analyser:
             verdict=verdict_of(
                 Evidence(incidents, findings, has_session, commands.time_shares, meter.worst)
             ),
-            volumes=meter.volumes(dissector.period_ns / 10**9 * has_times),
+            volumes=meter.volumes(dissector.period_ns / 10**9 if has_times else 0),
         )
 
     def _read(self, examination: Examination, scorer: Scorer, meter: CommandMeter) -> list[_Ended]:
@@ -187,8 +187,9 @@ def _pointers(record: StreamRecord) -> UrgentPointers | None:
     urgent = record.counts.urgent
     if urgent is None:
         return None
-    conventions = ["rfc1122"] * bool(urgent.at_first_byte) + ["bsd"] * bool(urgent.after_first_byte)
-    convention = "mixed" if len(conventions) > 1 else next(iter(conventions), None)
+    convention = "bsd" if urgent.after_first_byte else None
+    if urgent.at_first_byte:
+        convention = "mixed" if convention else "rfc1122"
     share = urgent.announced / max(1, record.size.pdus)
     return UrgentPointers(convention, urgent.announced, share, urgent.misjudged, urgent.false)
 

@@ -113,9 +113,9 @@ def _findings(analysis: Analysis, most: int) -> Iterator[str]:
     for index, finding in enumerate(shown):
         yield labelled("" if index else "Findings", f"{finding.severity}: {finding.message}")
     if rest := [one for one in others if one not in shown]:
-        names = ", ".join(one.code for one in rest[:2]) + f", {len(rest) - 2} more" * (
-            len(rest) > 2
-        )
+        names = ", ".join(one.code for one in rest[:2])
+        if len(rest) > 2:
+            names += f", {len(rest) - 2} more"
         lead = "routine" if all(one.severity == "note" for one in rest) else "also"
         yield labelled("" if shown else "Findings", f"{lead}: {names}; see `events`")
 
@@ -125,7 +125,7 @@ def _volumes(analysis: Analysis, most: int) -> Iterator[str]:
     volumes = [one for one in analysis.volumes if one.bytes or 2 * one.failed > one.commands]
     several_targets = len({one.target for one in volumes}) > 1
     for index, one in enumerate(volumes[:most] if len(volumes) > 1 else ()):
-        target = f" {one.target.rpartition('iqn.')[2][-18:]}" * several_targets
+        target = f" {one.target.rpartition('iqn.')[2][-18:]}" if several_targets else ""
         figures = [f"{one.failed:,} failed"]
         if one.commands_per_s is not None and one.bytes_per_s is not None:
             rate = (
@@ -135,20 +135,18 @@ def _volumes(analysis: Analysis, most: int) -> Iterator[str]:
             )
             median = [f"median {units.duration(one.p50_s)}"] if one.p50_s is not None else []
             figures = [f"{rate} cmd/s", f"{units.size(one.bytes_per_s)}/s", *median, *figures]
-        label = (
-            "Volumes"
-            if not index
-            else f"(of {len(volumes):,})" * (index == 1 and len(volumes) > most)
-        )
+        label = "" if index else "Volumes"
+        if index == 1 and len(volumes) > most:
+            label = f"(of {len(volumes):,})"
         yield labelled(label, f"{one.initiator}{target} LUN {one.lun}: {', '.join(figures)}")
 
 
 def _holdings(analysis: Analysis, busiest: list[list[Stream]], most: int) -> Iterator[str]:
     capture, totals = analysis.capture, analysis.totals
     held = f"{count(capture.packets, 'packet')} in {units.duration(capture.duration_s)}"
-    yield labelled(
-        "Capture", "; ".join([held + " (partial)" * capture.partial, *other_traffic(capture)])
-    )
+    if capture.partial:
+        held += " (partial)"
+    yield labelled("Capture", "; ".join([held, *other_traffic(capture)]))
     yield labelled(
         "iSCSI",
         f"{count(len(busiest), 'connection')}, {count(totals.pdus, 'PDU')}, "
@@ -161,8 +159,8 @@ def _holdings(analysis: Analysis, busiest: list[list[Stream]], most: int) -> Ite
             f"{units.size(s.bytes)} {'out' if s.sender == 'initiator' else 'in'}" for s in streams
         )
         yield labelled("", f"{connection.initiator} to {connection.target}: {sizes}")
-    if shown and (more := len(busiest) - len(shown)):
-        yield labelled("", f"and {more:,} more; --format csv lists them all")
+    if 0 < len(shown) < len(busiest):
+        yield labelled("", f"and {len(busiest) - len(shown):,} more; --format csv lists them all")
 
 
 def _negotiated(connection: Connection, streams: list[Stream]) -> str:
@@ -202,7 +200,7 @@ def _losses(analysis: Analysis) -> str:
     network = []
     if totals.late_segments:
         share = units.percent(min(1, totals.late_segments / max(1, totals.segments)))
-        inferred = ", inferred" * any(stream.arrivals != "observed" for stream in analysis.streams)
+        inferred = ", inferred" if any(s.arrivals != "observed" for s in analysis.streams) else ""
         network.append(f"{_late_segments(totals)} ({share}{inferred})")
     elif resent := totals.retransmitted_segments:
         network.append(f"{count(resent, 'segment')} sent again")
@@ -215,10 +213,10 @@ def _losses(analysis: Analysis) -> str:
         f"network: {', '.join(network) or 'none seen'}",
         f"capture: {f'{units.size(missing)} missing' if missing else 'none'}",
     ]
-    parts += [f"snap length: {units.size(totals.snapped_bytes)} cut off"] * bool(
-        totals.snapped_bytes
-    )
-    parts += [f"unframed: {units.size(totals.unframed_bytes)}"] * bool(totals.unframed_bytes)
+    if totals.snapped_bytes:
+        parts.append(f"snap length: {units.size(totals.snapped_bytes)} cut off")
+    if totals.unframed_bytes:
+        parts.append(f"unframed: {units.size(totals.unframed_bytes)}")
     return "; ".join(parts)
 
 
@@ -227,13 +225,8 @@ def _late_segments(totals: Totals) -> str:
     numbers = {"lost": lost, "reordered": reordered}
     numbers["lost or reordered"] = totals.late_segments - lost - reordered
     if numbers["lost or reordered"] < 0:  # a segment that fills a hole may be counted in parts
-        numbers = {
-            "lost or reordered"
-            if lost and reordered
-            else "lost"
-            if lost
-            else "reordered": totals.late_segments
-        }
+        kinds = [kind for kind in ("lost", "reordered") if numbers[kind]]
+        numbers = {" or ".join(kinds): totals.late_segments}
     (kind, number), *rest = ((kind, number) for kind, number in numbers.items() if number)
     return ", ".join([f"{count(number, 'segment')} {kind}", *(f"{n:,} {kind}" for kind, n in rest)])
 
@@ -242,7 +235,7 @@ def _commands(analysis: Analysis) -> Iterator[str]:
     summary = analysis.commands
     if not summary.count:
         return
-    odd = [f"{summary.failed:,} failed"] * bool(summary.failed)
+    odd = [f"{summary.failed:,} failed"] if summary.failed else []
     odd += [
         f"{n:,} {_OUTCOME_WORDS[name]}"
         for name, n in summary.outcomes.items()
@@ -251,7 +244,7 @@ def _commands(analysis: Analysis) -> Iterator[str]:
     bound = "at least" if "gap" in summary.outcomes else "up to"
     depth = f"{bound} {summary.max_queue_depth}" if summary.max_queue_depth else "unknown"
     trip = "unknown" if summary.round_trip_s is None else units.duration(summary.round_trip_s)
-    details = f" ({', '.join(odd)})" * bool(odd)
+    details = f" ({', '.join(odd)})" if odd else ""
     yield labelled(
         "Commands", f"{summary.count:,}{details}; queue depth {depth}; round trip {trip}"
     )
@@ -260,7 +253,7 @@ def _commands(analysis: Analysis) -> Iterator[str]:
             p50, p90, p99, most = map(
                 units.duration, (times.p50_s, times.p90_s, times.p99_s, times.max_s)
             )
-            bounds = f"; {times.lower_bounds:,} are lower bounds" * bool(times.lower_bounds)
+            bounds = f"; {times.lower_bounds:,} are lower bounds" if times.lower_bounds else ""
             yield labelled(
                 label,
                 f"{times.count:,} served; median {p50}, p90 {p90}, p99 {p99}, max {most}{bounds}",

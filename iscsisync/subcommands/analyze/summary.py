@@ -85,7 +85,7 @@ class CommandMeter:
 
     def _add_volumes(self, commands: Commands, served: Array, examined: Examined) -> Array:
         first, index = groups(commands.slot, commands.fields["lun"])
-        moved = commands.fields["transfer_length"] * served
+        moved = np.where(served, commands.fields["transfer_length"], 0)
         sums = (np.bincount(index, weights).tolist() for weights in (None, commands.failed, moved))
         keys = commands.slot[first].tolist(), commands.fields["lun"][first].tolist()
         numbers = []
@@ -112,7 +112,7 @@ class CommandMeter:
         spans = _Outstanding.concat([self._recent, new[commands.outcome != Outcome.GAP]])
         begun = spans.sorted_by(spans.begin)
         depth = np.arange(1, len(spans) + 1) - np.searchsorted(np.sort(spans.end), begun.begin)
-        depth *= begun.time_ns >= 0
+        depth[begun.time_ns < 0] = 0
         first = np.flatnonzero(changes(slot_of(begun.begin)))
         deepest = np.maximum.reduceat(depth, first).tolist()
         for index, most in zip(slot_of(begun.begin[first]).tolist(), deepest, strict=True):
@@ -124,7 +124,10 @@ class CommandMeter:
 
     def summary(self, connections: list[Connection], *, has_times: bool) -> CommandSummary:
         trips = [c.round_trip_s for c in connections if c.round_trip_s is not None]
-        served, total_ns = _Served.concat(self._served * has_times), sum(self._parts_ns.values())
+        served, total_ns = (
+            _Served.concat(self._served if has_times else []),
+            sum(self._parts_ns.values()),
+        )
         writes = served.writes > 0
         return CommandSummary(
             count=self._outcomes.total(),
@@ -142,7 +145,7 @@ class CommandMeter:
 
     def volumes(self, duration_s: float) -> list[Volume]:
         """The busiest first. With no duration, no rates or times are known."""
-        served = _Served.concat(self._served * bool(duration_s))
+        served = _Served.concat(self._served if duration_s else [])
         if len(self._volumes) > 1:
             served = served.sorted_by(served.volume)
         first = np.flatnonzero(changes(served.volume))

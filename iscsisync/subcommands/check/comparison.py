@@ -36,13 +36,8 @@ class Budgets:
     def broken(self, schemes: Mapping[str, StoredFigures], prefix: str = "") -> Iterator[Change]:
         for name, most in self.peaks.items():
             if name in schemes and schemes[name].peak_buffer_bytes > most:
-                yield Change(
-                    f"{prefix}{name} peak",
-                    "bytes",
-                    most,
-                    schemes[name].peak_buffer_bytes,
-                    "over budget",
-                )
+                peak = schemes[name].peak_buffer_bytes
+                yield Change(f"{prefix}{name} peak", "bytes", most, peak, "over budget")
         for name, share in self.shares.items():
             if name in schemes and schemes[name].share > share:
                 yield Change(
@@ -110,21 +105,11 @@ def tolerant_changes(old: Entry, new: Entry, tolerance: float) -> Iterator[Chang
         share_margins = [
             s.buffered_margin_bytes / max(1, s.direct_bytes + s.buffered_bytes) for s in pair
         ]
-        yield from moved(
-            f"simulated {name} buffered",
-            "share",
-            pair[0].share,
-            pair[1].share,
-            _together(share_margins),
-        )
-        peak_margin = _together([s.peak_margin_bytes for s in pair])
-        yield from moved(
-            f"simulated {name} mean peak",
-            "bytes",
-            pair[0].mean_peak_bytes,
-            pair[1].mean_peak_bytes,
-            peak_margin,
-        )
+        shares, margin = (pair[0].share, pair[1].share), _together(share_margins)
+        yield from moved(f"simulated {name} buffered", "share", *shares, margin)
+        peaks = pair[0].mean_peak_bytes, pair[1].mean_peak_bytes
+        margin = _together([s.peak_margin_bytes for s in pair])
+        yield from moved(f"simulated {name} mean peak", "bytes", *peaks, margin)
 
 
 def _together(margins: list[float]) -> float:

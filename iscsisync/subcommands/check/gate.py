@@ -79,9 +79,7 @@ class Gate:
     update: bool = False
     tolerance: float | None = DEFAULT_TOLERANCE  # None: exact
     budgets: Budgets = field(default_factory=Budgets)
-    choices: dict[str, Any] = field(
-        default_factory=dict
-    )  # of DEFAULT_CHOICES, those that were given
+    choices: dict[str, Any] = field(default_factory=dict)  # those of DEFAULT_CHOICES given
     jobs: int = 1
 
     def run(self, source: Input) -> Check:
@@ -210,10 +208,10 @@ class Gate:
 
     def _compare(self, key: str, old: Entry, new: Entry) -> list[Change]:
         if old.parameters.model != baseline.MODEL:
+            also = ", nor are error findings" if old.observed.errors is None else ""
             message = (
                 f"{key}: another model made the baseline's simulated figures, so they are not "
-                f"compared{', nor are error findings' * (old.observed.errors is None)}; run with "
-                "--update"
+                f"compared{also}; run with --update"
             )
             self._warnings.append(Notice("baseline-outdated", message))
         exact = self.tolerance is None

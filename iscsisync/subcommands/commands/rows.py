@@ -23,7 +23,7 @@ class Choice:
 
     def rows_of(self, examined: Examined) -> Array:
         commands = examined.tasks.commands
-        wanted = examined.in_period & (commands.failed | (not self.failed))
+        wanted = examined.in_period & commands.failed if self.failed else examined.in_period.copy()
         if self.luns:
             first, index = groups(commands.fields["lun"])
             luns = commands.fields["lun"][first].tolist()
@@ -60,7 +60,7 @@ class CommandLister(Lister):
 def _cells(row: Row) -> Sequence[object]:
     total = None
     if row["total_s"] is not None:
-        total = ">" * (not row["total_exact"]) + units.duration(row["total_s"])
+        total = ("" if row["total_exact"] else ">") + units.duration(row["total_s"])
     what = (row[name] for name in ("end_frame", "lun", "operation", "lba", "bytes"))
     return *what, total, largest_part(row), status_words(row)
 

@@ -28,7 +28,7 @@ class Extents(Table):
 
 
 def contents(touches: list[Touch], spool: Spool, skew_ns: int) -> Extents:
-    """Ascending and disjoint."""
+    """Return where the volume's known bytes are in the spool, ascending and disjoint."""
     rows = []
     for start, end, covering in _stretches(touches):
         for touch, confirmed in _sources(covering, start, end, spool, skew_ns):
@@ -59,7 +59,7 @@ def _stretches(touches: list[Touch]) -> Iterator[tuple[int, int, list[Touch]]]:
 def _sources(
     touches: list[Touch], start: int, end: int, spool: Spool, skew_ns: int
 ) -> Iterator[tuple[Touch, bool]]:
-    """Where to take a stretch from, the best first, and whether that is confirmed."""
+    """Yield where to take a stretch from, the best first, and whether that is confirmed."""
     touches = sorted(touches, key=lambda touch: touch.operation.over, reverse=True)
     reads = [touch for touch in touches if touch.kind is Action.READ]
     changes = [touch for touch in touches if touch.kind is not Action.READ]
@@ -85,7 +85,7 @@ def _sources(
 
 
 def _agree(changes: list[Touch], start: int, end: int, spool: Spool) -> bool:
-    """They all brought the same bytes, as when a write is tried again; then no order matters."""
+    """Return whether all brought the same bytes, as a retried write does, so no order matters."""
     if end - start > _COMPARED_BYTES or any(one.period or not one.parts for one in changes):
         return False
     first = spool.joined(changes[0].parts, start, end)
@@ -94,12 +94,12 @@ def _agree(changes: list[Touch], start: int, end: int, spool: Spool) -> bool:
 
 
 def _first_of(extents: Extents) -> Extents:
-    """Each byte from the first extent that covers it."""
+    """Return disjoint extents, with each byte taken from the first that covers it."""
     edges = distinct(extents.start, extents.end)
     owner = first_cover(
         len(edges), np.searchsorted(edges, extents.start), np.searchsorted(edges, extents.end)
     )
     cells = np.flatnonzero(owner >= 0)
     winners, start = extents[owner[cells]], edges[cells]
-    spooled = winners.spooled + (start - winners.start) * (winners.period == 0)
+    spooled = winners.spooled + np.where(winners.period, 0, start - winners.start)
     return Extents(start, edges[cells + 1], spooled, winners.period, winners.confirmed)

@@ -31,7 +31,7 @@ class Touch:
 
 
 def touches_of(volume: Disk, spool: Spool, max_bytes: int) -> Iterator[Touch]:
-    """What cannot be used goes to the volume's `left_out`."""
+    """Yield what each command read or changed. What is of no use goes to `volume.left_out`."""
     block, capacity, pattern_bytes = volume.block_bytes, volume.capacity, 0
     limit = min(max_bytes, capacity.blocks * block) if capacity else max_bytes
     for operation in sorted(volume.operations, key=lambda one: one.began, reverse=True):
@@ -44,7 +44,7 @@ def touches_of(volume: Disk, spool: Spool, max_bytes: int) -> Iterator[Touch]:
                 access.blocks or capacity
             ) and pattern_bytes + touch.end - touch.start <= _PATTERN_BYTES:
                 _add_pattern(touch, volume, spool)
-                pattern_bytes += (touch.end - touch.start) * bool(touch.parts)
+                pattern_bytes += sum(part.size for part in touch.parts)
         elif access.effect in (Effect.READ, Effect.WRITE, Effect.COMPARE_AND_WRITE):
             reason = _add_data(touch, block) if end <= limit else "out-of-range"
             reason = reason if block else "block-size-unknown"
@@ -64,12 +64,14 @@ def _kind(operation: Operation) -> Action:
 
 
 def _add_data(touch: Touch, block: int) -> str | None:
-    """Gives the reason if the data does not fit."""
+    """Give the touch its parts, or return the reason why the data does not fit."""
     operation, size = touch.operation, touch.end - touch.start
     if not size:
         return None
-    blocks, skipped = size // block, size * (operation.access.effect is Effect.COMPARE_AND_WRITE)
-    stride = block + PROTECTION_BYTES * (operation.access.protected and operation.length != size)
+    blocks, stride = size // block, block
+    skipped = size if operation.access.effect is Effect.COMPARE_AND_WRITE else 0
+    if operation.access.protected and operation.length != size:
+        stride += PROTECTION_BYTES
     needed = blocks * stride + skipped
     if (operation.length > needed and operation.result is Completion.DONE) or (
         stride > block and operation.length != needed
@@ -93,7 +95,8 @@ def _without_protection(
 ) -> Iterator[tuple[int, int, int]]:
     """The runs of block data in a range of a transfer: position there, offset, length."""
     if stride == block:
-        yield from [(low, low, high - low)] * (low < high)
+        if low < high:
+            yield low, low, high - low
         return
     for index in range(low // stride, -(-high // stride)):
         start, end = max(low, index * stride), min(high, index * stride + block)

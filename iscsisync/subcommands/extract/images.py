@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from iscsisync.base import units
-from iscsisync.base.columns import changes, previous
+from iscsisync.base.columns import changes, each, previous
 from iscsisync.base.errors import IscsisyncError
 from iscsisync.base.files import atomic_write, holds_sparse_files, make_sparse
 from iscsisync.report.results import SCHEMA
@@ -59,7 +59,7 @@ def _copy(extents: Extents, spool: Spool, file: IO[bytes]) -> dict[str, Any]:
 
 def _pieces(extents: Extents, spool: Spool) -> Iterator[bytes]:
     columns = extents.start, extents.end, extents.spooled, extents.period
-    for start, end, spooled, period in zip(*(column.tolist() for column in columns), strict=True):
+    for start, end, spooled, period in each(*columns):
         if not period:
             yield spool.read(spooled, end - start)
             continue

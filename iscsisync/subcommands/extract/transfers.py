@@ -127,9 +127,8 @@ class Transfers:
             if command.cdb and operation.result is Completion.DONE:
                 self._describe(path, command.cdb, parts)
         elif access.effect is Effect.READ and has_failed:
-            path.left_out += [LeftOut("failed-read", head.frame, head.transfer_length)] * bool(
-                parts
-            )
+            if parts:
+                path.left_out.append(LeftOut("failed-read", head.frame, head.transfer_length))
         elif access.effect is Effect.READ:
             path.left_out += spoiled
             path.operations.append(operation)
@@ -162,7 +161,7 @@ class Transfers:
         """A command's data, and those of its PDUs that have a bad digest."""
         parts, spoiled = [], []
         for pdu in pdus:
-            own = self._spool.take(pdu.start, pdu.buffer_offset * (pdu.opcode != h.COMMAND))
+            own = self._spool.take(pdu.start, 0 if pdu.opcode == h.COMMAND else pdu.buffer_offset)
             if pdu.is_spoiled:
                 spoiled.append(LeftOut("bad-digest", pdu.frame, pdu.data_length))
             elif pdu.opcode == h.COMMAND or pdu.is_complete:

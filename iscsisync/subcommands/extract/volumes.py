@@ -94,7 +94,7 @@ def _block_size(volume: Disk, given: int | None) -> tuple[int, str]:
     if volume.capacity:
         return volume.capacity.block_bytes, "read-capacity"
     sizes = Counter(
-        one.length // one.access.blocks - PROTECTION_BYTES * one.access.protected
+        one.length // one.access.blocks - (PROTECTION_BYTES if one.access.protected else 0)
         for one in volume.operations
         if one.access.effect in (Effect.READ, Effect.WRITE)
         and one.access.blocks
@@ -108,7 +108,8 @@ def possible_twins(volumes: list[Disk]) -> dict[Disk, list[Disk]]:
     """For each volume, the others that may be the same one reached by another path."""
     by_lun: defaultdict[int, list[Disk]] = defaultdict(list)
     for volume in volumes:
-        by_lun[volume.first.lun] += [volume] * any(path.operations for path in volume.paths)
+        if any(path.operations for path in volume.paths):
+            by_lun[volume.first.lun].append(volume)
     twins = {}
     for alike in by_lun.values():
         anonymous = [volume for volume in alike if volume.is_anonymous]

@@ -78,17 +78,11 @@ def _pdu_cells(row: Row) -> Sequence[object]:
         for kind in ("header", "data")
         if row[f"{kind}_digest"] not in (None, "good")
     ]
-    notes += ["header cut short"] * (not row["header_complete"])
+    if not row["header_complete"]:
+        notes.append("header cut short")
     found = ", ".join([row["found_by"], *notes])
-    return (
-        row["src"],
-        row["dst"],
-        row["tcp_seq"],
-        row["name"],
-        row["task_tag"],
-        row["data_length"],
-        found,
-    )
+    shown = ("src", "dst", "tcp_seq", "name", "task_tag", "data_length")
+    return *(row[name] for name in shown), found
 
 
 PDUS = Columns(

@@ -78,7 +78,8 @@ def _who_needs(sizes: Mapping[str, int]) -> str:
     for name, size in sizes.items():
         by_size[size].append(name)
     return "; ".join(
-        f"{_listed(names)} need{'s' * (len(names) == 1)} {units.size(size) if size else 'none'}"
+        f"{_listed(names)} {'needs' if len(names) == 1 else 'need'} "
+        + (units.size(size) if size else "none")
         for size, names in sorted(by_size.items(), reverse=True)
     )
 

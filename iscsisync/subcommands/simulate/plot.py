@@ -42,7 +42,9 @@ def plot_simulation(simulation: Simulation, path: Path) -> None:
         *rows[0][0].get_legend_handles_labels(), loc="outside lower center", ncols=8, frameon=False
     )
     given = simulation.results[0].parameters
-    omitted = f"; the first {len(shown)} of {len(groups)} settings" * (len(groups) > len(shown))
+    omitted = (
+        f"; the first {len(shown)} of {len(groups)} settings" if len(groups) > len(shown) else ""
+    )
     figure.suptitle(
         f"Simulated loss, congestion control {given.congestion}: {trial_counts(simulation)}, "
         f"95% intervals{omitted}"
@@ -137,8 +139,10 @@ def _plot_goodput(simulation: Simulation, path: Path) -> None:
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=9, frameon=False
     )
     given = simulation.results[0].parameters
-    loss = f"{SWEEPS['drop_rate'][1](given.drop_rate)} loss, " * ("drop_rate" not in others)
-    rings = "; a ring marks what a scheme needs" * any(map(is_searched, simulation.results))
+    loss = f"{SWEEPS['drop_rate'][1](given.drop_rate)} loss, " if "drop_rate" not in others else ""
+    rings = (
+        "; a ring marks what a scheme needs" if any(map(is_searched, simulation.results)) else ""
+    )
     figure.suptitle(f"Goodput at {loss}congestion control {given.congestion}{rings}")
     save_figure(figure, path)
 
@@ -150,7 +154,8 @@ def _plot_scheme(axes: "Axes", name: str, results: list[Result]) -> None:
         goodputs |= (
             dict(figures.goodput_by_buffer or ()) if size is None else {size: figures.goodput_bps}
         )
-        if (needed := figures.needed_buffer_bytes) is not None:
+        needed = figures.needed_buffer_bytes
+        if needed is not None:
             axes.plot(
                 needed / KIB,
                 goodputs[needed] / 1e6,

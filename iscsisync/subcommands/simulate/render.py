@@ -62,7 +62,8 @@ def simulation_csv(simulation: Simulation) -> str:
 
 def trial_counts(simulation: Simulation) -> str:
     counts = [result.parameters.trials for result in simulation.results]
-    return f"{min(counts):,} to " * (min(counts) < max(counts)) + count(max(counts), "trial")
+    most = count(max(counts), "trial")
+    return f"{min(counts):,} to {most}" if min(counts) < max(counts) else most
 
 
 def simulation_text(simulation: Simulation) -> str:
@@ -129,16 +130,15 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
         f"{', '.join(values)} ({_SOURCES[source]})" for source, values in by_source.items()
     )
     yield labelled("Path", f"{path}; congestion control {given.congestion}")
-    faults = [f"{SWEEPS['drop_rate'][1](given.drop_rate)} dropped"] * (
-        "drop_rate" not in varied and bool(given.drop_rate or not given.drop_segments)
-    )
-    faults += [f"bursts of {given.burst:g}"] if given.burst else []
-    faults += [f"{100 * given.reorder_rate:g}% reordered by {given.reorder_distance}"] * bool(
-        given.reorder_rate
-    )
-    faults += [f"segment {', '.join(map(str, given.drop_segments))} dropped"] * bool(
-        given.drop_segments
-    )
+    faults = []
+    if "drop_rate" not in varied and (given.drop_rate or not given.drop_segments):
+        faults.append(f"{SWEEPS['drop_rate'][1](given.drop_rate)} dropped")
+    if given.burst:
+        faults.append(f"bursts of {given.burst:g}")
+    if given.reorder_rate:
+        faults.append(f"{100 * given.reorder_rate:g}% reordered by {given.reorder_distance}")
+    if given.drop_segments:
+        faults.append(f"segment {', '.join(map(str, given.drop_segments))} dropped")
     runs = f"{trial_counts(simulation)}, seed {simulation.seed}"
     if not varied:
         runs += f": {first.dropped_segments:,} lost, {first.lost_headers:,} with headers"

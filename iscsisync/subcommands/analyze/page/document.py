@@ -69,7 +69,7 @@ def _shares(shares: dict[str, float]) -> str:
         for part, label in labels.items()
     )
     legend = f'<p class="faint">{", ".join(labels.values())}</p>'
-    return f'<h2>Where the time went</h2><div id="shares">{bars}</div>{legend}' * bool(bars)
+    return f'<h2>Where the time went</h2><div id="shares">{bars}</div>{legend}' if bars else ""
 
 
 def _table(
@@ -92,7 +92,7 @@ def _sections(analysis: Analysis, page: PageData) -> Iterator[str]:
         "Findings", ("severity", "finding"), ((f.severity, f.message) for f in analysis.findings)
     )
     yield _commands("The slowest commands", page.slowest, start_s)
-    some = f": the first {len(page.failed)} of {failed:,}" * (failed > len(page.failed))
+    some = f": the first {len(page.failed)} of {failed:,}" if failed > len(page.failed) else ""
     yield _commands(f"Failed commands{some}", page.failed, start_s)
     yield _volumes(analysis)
     yield _schemes(analysis)
@@ -112,22 +112,12 @@ def _duration(seconds: float | None) -> str | None:
 
 
 def _commands(title: str, rows: list[Row], start_s: float) -> str:
-    headers = (
-        "frame",
-        "second",
-        "initiator",
-        "LUN",
-        "operation",
-        "LBA",
-        "bytes",
-        "total",
-        "mostly",
-        "status",
-    )
+    what = ("initiator", "LUN", "operation", "LBA", "bytes")
+    headers = ("frame", "second", *what, "total", "mostly", "status")
     cells = (
         (
             *(row["frame"], f"{row['time'] - start_s:.6f}"),
-            *(row[name] for name in ("initiator", "lun", "operation", "lba", "bytes")),
+            *(row[name.lower()] for name in what),
             *(_duration(row["total_s"]), largest_part(row), status_words(row)),
         )
         for row in rows
@@ -173,7 +163,7 @@ def _events(page: PageData) -> str:
         )
         for one in page.incidents
     )
-    title = "Events" + some * (page.all_incidents > len(page.incidents))
+    title = f"Events{some}" if page.all_incidents > len(page.incidents) else "Events"
     return _table(title, ("clock", "frame", "initiator", "severity", "event"), rows)
 
 
