@@ -52,7 +52,8 @@ def take_ordinary(
     cmd_sn = command["own_sn"].astype(np.int64)
     heard = serial_difference(fields["expected_sn"].astype(np.int64), cmd_sn[group])
     room = np.where(tag_is_reused, serial_difference(following(cmd_sn, 0), cmd_sn), NEVER)
-    odd = from_target & (heard <= 0)
+    is_for_earlier = from_target & (heard <= 0) & (command["first"] == h.COMMAND)[group]
+    odd = np.isin(key, key[is_for_earlier])
     odd |= from_target & (heard > room[group])
     odd |= from_target & (start > start[last][group])
     odd |= ~from_target & (start < start[lead][group])

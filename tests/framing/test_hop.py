@@ -1,48 +1,96 @@
-"""The shortcut for spans with many PDUs, against the framer's own loop and against the truth."""
+"""The shortcut for ordinary PDUs in one span, against the framer's plain path and the truth."""
 
 import random
 
 import pytest
 
-from iscsisync.framing import hop
+from iscsisync.framing import framer, hop
 from iscsisync.framing.log import PduLog
 from tests.support.pdus import Session, cdb10, sense
 from tests.support.running import report
-from tests.support.wire import TARGET, Wire
+from tests.support.wire import INITIATOR, TARGET, Wire
+
+DIGESTS = [(False, False), (True, False), (False, True)]
+SPOILED = [None, (0, b"\x01"), (0, bytes(4)), (4, b"\x24"), (6, b"\x24"), (28, b"\x24"), (60, b"!")]
 
 
-def answers(digests, chance):
-    """Mostly reads, with a few that fail or are too short to be disk blocks."""
+def exchange(digests, chance, commands=150):
+    """Mostly reads, with a few that fail or are too short to be disk blocks, and some writes."""
     session = Session(digests).login()
-    for lba in range(700):
-        if chance.random() < 0.01:
+    for lba in range(commands):
+        kind = chance.random()
+        if kind < 0.03:
             session.respond(session.command(cdb10(0x28, lba, 1), 512, 0xC1), 2, sense(3, 0x1100))
+        elif kind < 0.3:
+            session.write(lba, chance.randbytes(512))
         else:
             size = chance.choice([512, 512, 1024, 4096, 514] * 20 + [36])
             session.read(lba, chance.randbytes(size))
     return session
 
 
-@pytest.mark.parametrize("digests", [(False, False), (True, False)])
-@pytest.mark.parametrize("spoiled_byte", [None, 0, 4, 6, 28])
-def test_both_ways_find_the_same_pdus(digests, spoiled_byte, save, monkeypatch):
-    chance = random.Random(spoiled_byte or 1)
-    session, wire = answers(digests, chance), Wire()
-    pdus = [bytearray(data) for data in session.sent_by(True)]
-    for data in pdus[60::45] if spoiled_byte is not None else ():
-        data[spoiled_byte] ^= 0x24
-    wire.play([*session.pdus[:2], *session.sent_by(False)[1:]])
-    wire.send(TARGET, b"".join(pdus[1:]), chance.choice([333, 1460]))
-    path, taken, add_many = save(wire.frames), [], PduLog.add_many
+@pytest.fixture
+def each_way(save, monkeypatch):
+    """Return the PDUs of a capture, and how many went at once, after comparing all three ways."""
 
-    def counting(log, bounds, note, raw):
-        taken.append(len(raw))
-        add_many(log, bounds, note, raw)
+    def compare(frames):
+        path, taken, add_many = save(frames), [], PduLog.add_many
 
-    monkeypatch.setattr(PduLog, "add_many", counting)
-    monkeypatch.setattr(hop, "_MANY_PDUS", 0)
-    quick = report("pdus", path), report("analyze", path)
-    assert sum(taken) > 10
-    assert spoiled_byte is not None or len(quick[0]) == len(session.pdus)
-    monkeypatch.setattr(hop, "_MANY_PDUS", 10**9)
-    assert (report("pdus", path), report("analyze", path)) == quick
+        def counting(log, bounds, note, raw):
+            taken.append(len(raw))
+            add_many(log, bounds, note, raw)
+
+        def answers():
+            return report("pdus", path), report("analyze", path)
+
+        monkeypatch.setattr(PduLog, "add_many", counting)
+        monkeypatch.setattr(hop, "_MANY_PDUS", 0)
+        at_once = answers()
+        monkeypatch.setattr(hop, "_MANY_PDUS", 10**9)
+        assert answers() == at_once
+        monkeypatch.setattr(framer, "hop", lambda *_: hop.Hop(0, 0, []))
+        assert answers() == at_once
+        return at_once[0], sum(taken)
+
+    return compare
+
+
+def in_long_spans(wire, side, pdus, chance):
+    """A duplicate ACK with other flags ends a run, and so begins the next span."""
+    stream = b"".join(pdus)
+    for at in range(0, len(stream), 9000):
+        wire.send(side, stream[at : at + 9000], chance.choice([333, 1460]))
+        wire.ack(side, window=0)
+
+
+@pytest.mark.parametrize("digests", DIGESTS)
+@pytest.mark.parametrize("spoiled", SPOILED)
+def test_with_a_login(digests, spoiled, each_way):
+    chance = random.Random(str(spoiled))
+    session = exchange(digests, chance)
+    wire = Wire().play(session.pdus[:2])
+    for side in (INITIATOR, TARGET):
+        pdus = [bytearray(data) for data in session.sent_by(side == TARGET)[1:]]
+        for data in pdus[20::25] if spoiled else ():
+            at, replacement = spoiled
+            if at < len(data):
+                data[at : at + len(replacement)] = replacement
+        in_long_spans(wire, side, pdus, chance)
+    found, at_once = each_way(wire.frames)
+    assert spoiled or (len(found) == len(session.pdus) and (at_once > 10) != digests[1])
+
+
+@pytest.mark.parametrize("digests", DIGESTS)
+def test_where_only_later_pdus_show_the_digests(digests, each_way, monkeypatch):
+    """A search is believed only as far as it has looked, and the first ones see no data."""
+    monkeypatch.setattr("iscsisync.framing.synchroniser.SEARCH_BYTES", 3000)
+    monkeypatch.setattr("iscsisync.capture.source._FIRST_BLOCK_BYTES", 10_000)
+    monkeypatch.setattr("iscsisync.capture.reader.BLOCK_BYTES", 10_000)
+    chance, session, wire = random.Random(1), Session(digests), Wire(handshake=False)
+    for lba in range(600):
+        if lba < 500:
+            session.command(cdb10(0x28, lba, 1), 512, 0xC1)
+        else:
+            session.write(lba, chance.randbytes(512))
+    in_long_spans(wire, INITIATOR, session.sent_by(False), chance)
+    assert len(each_way(wire.frames)[0]) == 600

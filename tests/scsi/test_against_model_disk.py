@@ -4,8 +4,6 @@ from itertools import chain
 
 import pytest
 
-from iscsisync.scsi import tracker
-from iscsisync.scsi.ordinary import take_ordinary
 from tests.support.model import BLOCK, mirrored, random_capture
 from tests.support.running import known_ranges, report
 
@@ -20,14 +18,6 @@ def blocks_of(path, folder):
             size = BLOCK - offset % BLOCK
             yield offset // BLOCK, offset % BLOCK, data[:size], confirmed
             offset, data = offset + size, data[size:]
-
-
-def without_the_shortcut(monkeypatch):
-    def take_none(pdus, rows, gaps, horizon, troubled):
-        return take_ordinary(pdus, rows, gaps, horizon, troubled | True)
-
-    monkeypatch.setattr(tracker, "take_ordinary", take_none)
-    monkeypatch.setattr(tracker, "_due", lambda _excerpt, _pdus, rows, _horizon: rows >= 0)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -61,20 +51,9 @@ def test_no_known_block_is_misplaced(seed, drop_rate, save, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_parts_add_up_and_the_shortcut_changes_nothing(seed, save, monkeypatch):
+def test_the_parts_add_up(seed, save):
     path = save(mirrored(random_capture(seed)[0], seed, drop_rate=seed % 3 * 0.04))
     rows = report("commands", path)
     for row in rows:
         assert min(row[part] for part in PARTS) >= 0
         assert sum(row[part] for part in PARTS) == pytest.approx(row["total_s"], abs=1e-12)
-    without_the_shortcut(monkeypatch)
-    assert report("commands", path) == rows
-
-
-@pytest.mark.parametrize("seed", SEEDS)
-def test_the_shortcut_changes_nothing_wherever_the_capture_ends(seed, save, monkeypatch):
-    frames = mirrored(random_capture(seed)[0], seed, drop_rate=seed % 3 * 0.04)
-    paths = [save(frames[: len(frames) * sixths // 6]) for sixths in (3, 4, 5)]
-    rows = [report("commands", path) for path in paths]
-    without_the_shortcut(monkeypatch)
-    assert [report("commands", path) for path in paths] == rows

@@ -80,7 +80,8 @@ def test_rfc_3347s_250_megabytes(window):
     )
 )
 def test_the_schemes_keep_their_order_in_every_run(how):
-    result = simulate(total_size=1 << 19, trials=1, schemes="all", **how)
+    total = max(how["io_size"], min(1 << 19, 128 * how["io_size"]))
+    result = simulate(total_size=total, trials=1, schemes="all", **how)
     held = {name: figures.buffered_bytes for name, figures in result.schemes.items()}
     between = [held[name] for name in ("markers", "urgent", "urgent-coalesced", "marker-byte")]
     assert held["in-order"] >= held["length-only"] >= max(between) >= min(between) >= held["ideal"]

@@ -1,0 +1,136 @@
+"""The shortcuts of the task tracker, against the follower alone, on sessions with one oddity."""
+
+import random
+import struct
+
+import pytest
+
+from iscsisync.scsi import tracker
+from iscsisync.scsi.ordinary import take_ordinary
+from tests.support.model import mirrored, random_capture
+from tests.support.pdus import NO_TAG, Session, cdb10, pdu
+from tests.support.running import report
+from tests.support.wire import INITIATOR, TARGET, Wire
+
+
+@pytest.fixture
+def both_ways(save, monkeypatch):
+    """Return the commands of a capture, once the two ways are seen to agree on it."""
+
+    def take_none(pdus, rows, gaps, horizon, troubled):
+        return take_ordinary(pdus, rows, gaps, horizon, troubled | True)
+
+    def answers(path):
+        rows = sorted(report("commands", path), key=str)
+        return rows, report("events", path)
+
+    def compare(frames):
+        path = save(frames)
+        quick = answers(path)
+        with monkeypatch.context() as patch:
+            patch.setattr(tracker, "take_ordinary", take_none)
+            patch.setattr(tracker, "_due", lambda _excerpt, _pdus, rows, _horizon: rows >= 0)
+            assert answers(path) == quick
+        return quick[0]
+
+    return compare
+
+
+def exchange(chance):
+    """A few reads and writes in two PDUs each, under one tag or many."""
+    session, tag = Session().login(), chance.choice([None, 7])
+    for lba in range(4):
+        if chance.random() < 0.6:
+            own = session.command(cdb10(0x28, 2 * lba, 2), 1024, 0xC1, tag)
+            session.data_in(own, bytes(512), last=False)
+            session.data_in(own, bytes(512), 512)
+        else:
+            session.write(2 * lba, bytes(1024), 512, tag=tag)
+    return session.pdus
+
+
+def with_an_oddity(pdus, chance):
+    at, way = chance.randrange(2, len(pdus) - 1), chance.randrange(6)
+    if way == 0:
+        del pdus[at]
+    elif way == 1:
+        pdus.insert(chance.randrange(at, len(pdus)), pdus[at])
+    elif way == 2:
+        pdus[at], pdus[at + 1] = pdus[at + 1], pdus[at]
+    else:  # a flag, the response, the status, the tag, a length, a number or the offset
+        place, spoiled = chance.choice([0, 1, 1, 2, 3, 19, 22, 27, 31, 31, 42]), bytearray(pdus[at])
+        spoiled[place] ^= {0: 0x40, 1: chance.choice([1, 0x60])}.get(place, chance.choice([1, 2]))
+        pdus[at] = bytes(spoiled)
+    return pdus
+
+
+def recorded(pdus, port, chance):
+    """As a mirror might have them: a packet is missing, cut short, or comes late."""
+    frames = Wire((port, 3260), time_ns=10**18 + port * 10**6).play(pdus).frames
+    for _ in range(chance.choice([0, 0, 1, 2])):
+        at, way = chance.randrange(5, len(frames) - 1), chance.randrange(4)
+        if way == 0:
+            frames[at] = frames[at].snapped(54 + chance.choice([24, 30, 40]))
+        elif way == 1:
+            frames.insert(at + chance.choice([1, 2, 3]), frames.pop(at))
+        else:
+            del frames[at : at + chance.choice([1, 2, 3])]
+    return frames
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sessions_with_one_oddity(seed, both_ways):
+    chance, frames = random.Random(seed), []
+    for port in range(10_000, 10_700):
+        frames += recorded(with_an_oddity(exchange(chance), chance), port, chance)
+    outcomes = {row["outcome"] for row in both_ways(frames)}
+    assert outcomes >= {"answered", "interrupted", "gap", "no-answer"}
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_model_disks_sessions_wherever_the_capture_ends(seed, both_ways):
+    frames = mirrored(random_capture(seed)[0], seed, drop_rate=seed % 3 * 0.04)
+    for sixths in (3, 5, 6):
+        assert both_ways(frames[: len(frames) * sixths // 6])
+
+
+def test_a_read_that_gets_one_part_twice_is_not_whole(both_ways):
+    session = Session().login()
+    tag = session.command(cdb10(0x28, 0, 2), 1024, 0xC1)
+    session.data_in(tag, bytes(512), last=False)
+    session.data_in(tag, bytes(512))
+    (row,) = both_ways(Wire().play(session.pdus).frames)
+    assert row["outcome"] == "interrupted"
+
+
+@pytest.mark.parametrize(("residual", "outcome"), [(512, "answered"), (256, "interrupted")])
+def test_an_underflow_excuses_as_many_bytes_as_it_says(residual, outcome, both_ways):
+    session = Session().login()
+    tag = session.command(cdb10(0x28, 0, 2), 1024, 0xC1)
+    session.target(0x25, 0x83, struct.pack(">8xI", residual), tag=tag, data=bytes(512))
+    (row,) = both_ways(Wire().play(session.pdus).frames)
+    assert row["outcome"] == outcome
+
+
+def test_data_that_flows_the_wrong_way_does_not_answer_a_read(both_ways):
+    session = Session().login()
+    tag = session.command(cdb10(0x28, 0, 1), 512, 0xC1)
+    session.initiator(5, 0x80, tag=tag, transfer=NO_TAG, data=bytes(512))
+    session.respond(tag)
+    (row,) = both_ways(Wire().play(session.pdus).frames)
+    assert row["outcome"] == "interrupted"
+
+
+def test_a_status_that_the_initiator_closed_before_taking(both_ways):
+    session = Session().login().reads(1, 512)
+    wire = Wire().play(session.pdus[:-1])
+    wire.packet(INITIATOR, wire.sent[INITIATOR], flags=0x11)
+    wire.send(TARGET, session.pdus[-1])
+    assert [row["outcome"] for row in both_ways(wire.frames)] == ["interrupted"]
+
+
+def test_data_that_is_asked_for_again_after_the_status(both_ways):
+    session = Session().login().reads(1, 512)
+    session.pdus.insert(3, pdu(0x10, 0x80, tag=session.tag, transfer=NO_TAG, expected=1))
+    session.data_in(session.tag, bytes(512), last=False)
+    assert [row["outcome"] for row in both_ways(Wire().play(session.pdus).frames)] == ["answered"]
