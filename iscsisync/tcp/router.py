@@ -87,7 +87,7 @@ class RunRouter(Generic[L]):
         This is a shortcut past `_find` and `_take`.
         """
         position = stream.highest
-        if stream.shift is None or stream.window_shut_at or stream.ahead:
+        if stream.shift is None or stream.window_shut_at:
             return 0
         is_next = (position + stream.shift - seq) % SEQUENCE_SPACE == 0
         if not is_next or (position != stream.data_end and (size or stream.data_end)):

@@ -6,7 +6,9 @@ import pytest
 
 from iscsisync.framing import framer, hop
 from iscsisync.framing.log import PduLog
-from tests.support.pdus import Session, cdb10, sense
+from iscsisync.framing.trust import Trust
+from iscsisync.iscsi.header import Digests
+from tests.support.pdus import NO_TAG, Session, cdb10, pdu, sense
 from tests.support.running import report
 from tests.support.wire import INITIATOR, TARGET, Wire
 
@@ -94,3 +96,34 @@ def test_where_only_later_pdus_show_the_digests(digests, each_way, monkeypatch):
             session.write(lba, chance.randbytes(512))
     in_long_spans(wire, INITIATOR, session.sent_by(False), chance)
     assert len(each_way(wire.frames)[0]) == 600
+
+
+@pytest.mark.parametrize(
+    ("far_from", "trusted_pdus", "taken"), [(9, 9, 4), (3, 9, 2), (9, 3, 2)], ids=str
+)
+def test_it_stops_at_a_far_number_and_where_trust_ends(far_from, trusted_pdus, taken):
+    pdus = [pdu(1, 0xC1, tag=n, expected=1 + (n >= far_from) * 2**25) for n in range(5)]
+    trust = Trust(headers_until=48 * trusted_pdus, data_until=10**6)
+    assert hop.hop(PduLog(), trust, pdus[0], 48, 0, b"".join(pdus), 48).pdus == taken
+
+
+@pytest.mark.parametrize("digests", DIGESTS[:2])
+def test_a_far_number_in_an_implausible_header_is_a_fault(digests, each_way):
+    session = Session(digests).login().reads(100, 512)
+    session.target(0x25, 0x07, tag=NO_TAG, data=bytes(512))
+    session.cmd_sn += 2**25
+    session.target(0x25, 0x07, tag=NO_TAG, data=bytes(512))
+    session.cmd_sn -= 2**25
+    wire = Wire().play(session.reads(100, 512).pdus[:2])
+    wire.send(TARGET, session.sent_by(True)[1])
+    wire.ack(TARGET, window=0)
+    wire.send(TARGET, b"".join(session.sent_by(True)[2:]))
+    assert len(each_way(wire.frames)[0]) == 2 + 201
+
+
+def test_data_that_is_cut_off_where_it_ends_in_a_digest_is_not_checked():
+    inner = pdu(0x25, 0x81, data=bytes(508), digests=(False, True))[48:]
+    data = pdu(0x25, 0x81, data=inner + bytes(512), digests=(False, True))
+    trust = Trust(Digests(0, 4), 10**6, 10**6)
+    assert hop.hop(PduLog(), trust, data[:48], 0, 0, data, 48).pdus == 1
+    assert hop.hop(PduLog(), trust, data[:48], 0, 0, data[: 48 + 512], 48).pdus == 0

@@ -5,7 +5,8 @@ import random
 import pytest
 
 from iscsisync.framing import synchroniser
-from tests.support.pdus import Session, cdb10, sense, with_markers
+from iscsisync.framing.search.view import View
+from tests.support.pdus import Session, cdb10, pdu, sense, with_markers
 from tests.support.running import report
 from tests.support.wire import Wire
 
@@ -66,3 +67,38 @@ def test_both_ways_find_the_same_pdus_and_digests(seed, save, monkeypatch):
     assert len(found) > 40 and len(set(found)) > 2 and None in answers
     monkeypatch.setattr(synchroniser, "sole_chain", lambda *_: None)
     assert (report("pdus", path), report("analyze", path)) == quick
+
+
+def commands(digest=False, ahs=b"", expected=0x77777777, step=1):
+    return [
+        pdu(
+            1,
+            0xC1,
+            tag=0x77777770 + n,
+            own=0x77777770 + n,
+            expected=expected,
+            ahs=ahs,
+            digests=(digest, False),
+        )
+        for n in (1, 1 + step, 1 + 2 * step)
+    ]
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        [commands(), commands()],
+        [commands(step=0)],
+        [commands(ahs=bytes(4))],
+        [commands(expected=0)],
+        [[*commands(digest=True)[:2], commands()[2] + bytes(4)]],
+    ],
+    ids=["two runs", "a pattern", "an AHS", "no ExpStatSN", "a bad digest"],
+)
+def test_what_is_left_to_the_search(runs):
+    def answer(runs):
+        spans = [(1000 * n, b"".join(pdus)) for n, pdus in enumerate(runs)]
+        return synchroniser.sole_chain(View(spans), [])
+
+    assert answer([commands()]).chains
+    assert answer(runs) is None

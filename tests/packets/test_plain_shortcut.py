@@ -32,3 +32,11 @@ def test_on_frames_with_odd_headers_and_lengths(lossy, save):
                 assert np.array_equal(column, getattr(other, name)), name
         taken += len(quick)
     assert 1000 < taken < 5000
+
+
+def test_only_ethernet_is_taken(lossy, save):
+    for link_type, taken in ((1, 9), (113, 0)):
+        (batch,) = CaptureReader(
+            [str(save([frame._replace(link=link_type) for frame in lossy[:9]]))]
+        )
+        assert len(plain_packets(batch)[0]) == taken

@@ -2,6 +2,7 @@
 
 import random
 import struct
+from dataclasses import replace
 
 import pytest
 
@@ -134,3 +135,104 @@ def test_data_that_is_asked_for_again_after_the_status(both_ways):
     session.pdus.insert(3, pdu(0x10, 0x80, tag=session.tag, transfer=NO_TAG, expected=1))
     session.data_in(session.tag, bytes(512), last=False)
     assert [row["outcome"] for row in both_ways(Wire().play(session.pdus).frames)] == ["answered"]
+
+
+def in_two_parts(session):
+    tag = session.command(cdb10(0x28, 0, 2), 1024, 0xC1)
+    session.data_in(tag, bytes(512), last=False)
+    session.data_in(tag, bytes(512), 512)
+    return tag
+
+
+def with_a_bad_status():
+    session = Session().login().write(0, bytes(512), status=2)
+    return Wire().play(session.pdus).frames
+
+
+def with_a_snack():
+    session = Session().login()
+    tag = in_two_parts(session)
+    session.pdus.insert(-1, pdu(0x10, 0x80, tag=tag, transfer=NO_TAG, expected=1))
+    return Wire().play(session.pdus).frames
+
+
+def with_a_header_cut_short():
+    frames = Wire().play(Session().login().write(0, bytes(512)).pdus).frames
+    return [*frames[:-1], frames[-1].snapped(54 + 44)]
+
+
+def with_data_sent_after_the_status_and_seen_before():
+    session = Session().login()
+    tag = session.command(cdb10(0x28, 0, 1), 512, 0xC1)
+    session.respond(tag)
+    session.data_in(tag, bytes(512), last=False)
+    *frames, status, data = Wire().play(session.pdus).frames
+    return [*frames, data, status]
+
+
+def with_data_sent_before_the_command_and_seen_after():
+    session = Session().login()
+    session.initiator(5, 0x80, tag=7, transfer=NO_TAG, data=bytes(512))
+    session.respond(session.command(cdb10(0x2A, 0, 1), 512, 0x21, tag=7))
+    *frames, data, command, status = Wire().play(session.pdus).frames
+    return [*frames, command, data, status]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        with_a_bad_status,
+        with_a_snack,
+        with_a_header_cut_short,
+        with_data_sent_after_the_status_and_seen_before,
+        with_data_sent_before_the_command_and_seen_after,
+    ],
+)
+def test_what_is_left_to_the_follower(make, save, monkeypatch):
+    taken = []
+
+    def counting(*arguments):
+        ordinary = take_ordinary(*arguments)
+        taken.append(len(ordinary.matches))
+        return ordinary
+
+    monkeypatch.setattr(tracker, "take_ordinary", counting)
+    assert len(report("commands", save(make()))) == 1
+    assert taken == [0]
+
+
+def test_a_command_is_not_taken_while_more_of_it_may_come(save, monkeypatch):
+    taken = []
+
+    def before_the_status(pdus, rows, gaps, horizon, troubled):
+        early = horizon.clip(max=pdus.frame.max())
+        taken.append(len(take_ordinary(pdus, rows, gaps, early, troubled).matches))
+        return take_ordinary(pdus, rows, gaps, horizon, troubled)
+
+    monkeypatch.setattr(tracker, "take_ordinary", before_the_status)
+    assert len(report("commands", save(Wire().play(Session().login().reads(3).pdus).frames))) == 3
+    assert taken == [2]
+
+
+@pytest.mark.parametrize("ending", ["status", "reused tag", "reset elsewhere"])
+def test_a_task_that_is_over_does_not_wait_for_its_connection_to_end(ending, save, monkeypatch):
+    session = Session().login()
+    tag = session.command(cdb10(0x28, 0, 1), 512, 0xC1)
+    if ending == "status":
+        session.respond(tag, 2)
+    elif ending == "reused tag":
+        session.command(cdb10(0x28, 1, 1), 512, 0xC1, tag)
+    frames = Wire().play(session.pdus).frames
+    if ending == "reset elsewhere":
+        other = Session().login()
+        other.initiator(0x42, 0x85, tag=1, transfer=NO_TAG, own=other.cmd_sn)
+        frames += Wire((50001, 3260)).play(other.pdus).frames
+    answers, due = [], tracker._due
+
+    def while_it_goes_on(excerpt, pdus, rows, horizon):
+        answers.extend(due(replace(excerpt, ended=[]), pdus, rows, horizon))
+        return due(excerpt, pdus, rows, horizon)
+
+    monkeypatch.setattr(tracker, "_due", while_it_goes_on)
+    report("commands", save(frames))
+    assert answers and all(answers)
