@@ -37,6 +37,6 @@ def test_on_frames_with_odd_headers_and_lengths(lossy, save):
 def test_only_ethernet_is_taken(lossy, save):
     for link_type, taken in ((1, 9), (113, 0)):
         (batch,) = CaptureReader(
-            [str(save([frame._replace(link=link_type) for frame in lossy[:9]]))]
+            [str(save(lossy[:9], link=link_type))]
         )
         assert len(plain_packets(batch)[0]) == taken
