@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from iscsisync.base.codes import Code
 from iscsisync.cli.main import cli
-from iscsisync.diagnosis.findings import CODES
 from tests.support.running import ROOT, run
 from tools.make_man import man_pages
 
@@ -82,7 +82,7 @@ def test_the_pages_show_real_output_and_their_links_lead_somewhere(page, checkou
 def test_every_warning_is_documented():
     source = "".join(path.read_text() for path in ROOT.glob("iscsisync/**/*.py"))
     found = set(re.findall(r'(?:Notice|Kind|note|_fault|_note_at)\(\s*"([a-z-]+)"', source)) | set(
-        CODES
+        Code
     )
     assert len(found) > 30
     assert found - set(re.findall(r"`([a-z-]+)`", (ROOT / "docs/warnings.md").read_text())) == set()

@@ -7,6 +7,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from iscsisync.base import limits
+from iscsisync.base.codes import Code
 from iscsisync.base.period import Period
 
 FRAMES_KEPT = 20
@@ -27,10 +28,11 @@ class Severity(IntEnum):
 class Kind(NamedTuple):
     """What repeats have in common."""
 
-    code: str
+    code: Code
     detail: str = ""
     actor: int | None = None  # the direction of the stream whose sender did it
     severity: Severity | None = None  # where it is not the code's usual one
+    lun: int | None = None
 
 
 @dataclass(eq=False, slots=True)
@@ -41,6 +43,7 @@ class Event:
     frames: list[int]  # the earliest
     count: int = 0
     duration_ns: int = 0  # of the longest
+    until_ns: int = 0  # when the last was over
 
 
 class EventLog:
@@ -61,7 +64,7 @@ class EventLog:
         events = self._events.get(kind)
         if not events:
             if len(self._events) >= limits.EVENT_KINDS:
-                kind = kind._replace(detail="")
+                kind = kind._replace(detail="", lun=None)
             events = self._events.setdefault(kind, [])
         apart = not events or abs(time_ns - events[-1].last_ns) > _REPEAT_NS
         if apart and len(events) < limits.EVENTS_OF_A_KIND:
@@ -70,6 +73,7 @@ class EventLog:
         event.count += count
         event.time_ns, event.last_ns = min(event.time_ns, time_ns), max(event.last_ns, time_ns)
         event.duration_ns = max(event.duration_ns, duration_ns)
+        event.until_ns = max(event.until_ns, time_ns + duration_ns)
         frames = event.frames
         if frame and (len(frames) < FRAMES_KEPT or frame < frames[-1]) and frame not in frames:
             insort(frames, frame)

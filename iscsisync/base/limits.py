@@ -46,6 +46,9 @@ LOGIN_TEXT_BYTES = 64 * 1024
 # Past this the oldest commands are reported as cut off.
 OPEN_TASK_PDUS = 500_000
 
+# Past this the oldest pause frames, or ICMP errors, are forgotten and explain no wait.
+SIGNALS = 50_000
+
 
 # Past these a connection's events are still counted, but lose their details or their own rows.
 EVENT_KINDS = 200

@@ -23,6 +23,11 @@ def first_few(items: Sequence[object], most: int, separator: str = ", ") -> str:
     return separator.join(map(str, items if len(items) <= most else [*items[:most], "..."]))
 
 
+def in_a_row(phrases: Sequence[str]) -> str:
+    """Return some phrases joined as in `a, b and c`."""
+    return " and ".join(filter(None, (", ".join(phrases[:-1]), *phrases[-1:])))
+
+
 def frame_list(frames: list[int], most: int = 3) -> str:
     """Return `frame 7` or `frames 7, 9, 12, ...`, or nothing if there are none."""
     noun = "frame" if len(frames) == 1 else "frames"

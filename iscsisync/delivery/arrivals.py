@@ -31,6 +31,8 @@ from iscsisync.tcp.positions import Number, offset_of, on_clock, slot_of
 
 TIMEOUT_NS = 195 * 10**6  # the least retransmission timeout in common use, less clock error
 PROBE_NS = 2 * 10**6  # the least wait before a tail loss probe
+OUTAGE_NS = 2 * 10**9
+LARGE_BYTES = 1200  # every path carries less
 _MAX_OVERLAPS = 4_000_000  # past this tangle of overlapping copies, the first copy is believed
 
 
@@ -49,6 +51,14 @@ class SeenArrivals(Arrivals):
         """Return a mask of the arrivals that were first seen after later data."""
         seen = self.seen_order
         return np.asarray(seen > min_from_here(seen))
+
+    def first_seen_from(self, rows: Array) -> Array:
+        """Return, for some rows, the one from there on that was seen first. They were due then."""
+        if not len(rows):
+            return rows
+        seen = self.seen_order
+        in_turn = np.where(seen == min_from_here(seen), np.arange(len(seen)), len(seen))
+        return np.asarray(min_from_here(in_turn)[rows])
 
 
 @dataclass(eq=False, slots=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from iscsisync.base.columns import NEVER, Array, first_cover, lookup, running_max
 from iscsisync.tcp.history import Acks, Sacks
-from iscsisync.tcp.positions import on_clock, rows_of, slot_of
+from iscsisync.tcp.positions import on_clock, on_timeline, rows_of, slot_of
 
 
 class Feedback:
@@ -34,6 +34,13 @@ class Feedback:
         row = np.searchsorted(self._clock, on_clock(position, frame)) - 1
         return self._at(row, position)
 
+    def last_by(self, position: Array, time_ns: Array) -> tuple[Acks, Array]:
+        """Return the last ACK of each position's stream up to a time, and if there is one."""
+        origin_ns = self._acks.time_ns.min(initial=NEVER)
+        clock = running_max(on_timeline(self._acks.position, self._acks.time_ns, origin_ns))
+        row = np.searchsorted(clock, on_timeline(position, time_ns, origin_ns), "right") - 1
+        return self._at(row, position)
+
     def around(self, end: Array) -> tuple[Acks, Array, Acks, Array]:
         """Return the last ACK short of each position and the first to reach it, with masks."""
         row = np.searchsorted(self._reach, end)
@@ -48,13 +55,13 @@ class Feedback:
     def shut_between(self, position: Array, after: Array, before: Array) -> Array:
         """Return whether each position's stream was offered no window between two frames."""
         at_start, there = self.last_before(position, after)
-        shut = self._clock[self._acks.shut > 0]
+        shut = self._clock[self._acks.shut]
         rows = [np.searchsorted(shut, on_clock(position, frame)) for frame in (after, before)]
-        return np.asarray((rows[1] > rows[0]) | there & (at_start.shut > 0))
+        return np.asarray((rows[1] > rows[0]) | there & at_start.shut)
 
     def shut_slots(self) -> Array:
         """Return the streams that were offered no window at some time."""
-        return slot_of(self._acks.position[self._acks.shut > 0])
+        return slot_of(self._acks.position[self._acks.shut])
 
     def sacks_of(self, slot: int) -> Sacks:
         return self._sacks[rows_of(slot, self._sack_clock)]

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes, each, following, min_from_here
+from iscsisync.base.codes import Code
+from iscsisync.base.columns import Array, changes, each, following
 from iscsisync.base.events import Moment
-from iscsisync.delivery.arrivals import TIMEOUT_NS, SeenArrivals
+from iscsisync.delivery.arrivals import LARGE_BYTES, OUTAGE_NS, TIMEOUT_NS, SeenArrivals
 from iscsisync.delivery.feedback import Feedback
 from iscsisync.delivery.stalls import Cause, Stalls, Timer
 from iscsisync.tcp.counters import Counters
@@ -16,10 +17,9 @@ from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import peer_of, position_in, rows_of, slot_of
 from iscsisync.tcp.stream import Stream
 
-OUTAGE_NS = 2 * 10**9
 _EDGE_NS = 5 * 10**8  # what gets through this near either end of an outage says nothing about it
-_LARGE_BYTES = 1200  # every path carries less
 _FULL_BYTES, _JUMBO_BYTES = 1440, 4000  # the least in a full segment of Ethernet, and a jumbo one
+_OPTION_BYTES = 40  # the most that TCP's options take from a segment
 _MOST_BLOCKS = 64  # of SACK, to look at
 
 
@@ -39,15 +39,16 @@ class OutageFinder:
         feedback: Feedback,
         counters: Counters,
         stream_at: Callable[[int], Stream],
+        tick_ns: int,
     ) -> None:
         self._copies, self._feedback = copies, feedback
         self._counters, self._stream_at = counters, stream_at
-        self._trip_ns = counters.trip_ns
+        self._trip_ns, self._least_ns = counters.trip_ns, OUTAGE_NS + tick_ns
         self._noted: defaultdict[int, list[_Blockage]] = defaultdict(list)  # by slot
 
     def note_passed(self, arrivals: SeenArrivals, stalls: Stalls) -> None:
         """Log the outages that came to an end."""
-        blockages = [*_long_waits(arrivals), *_long_silences(stalls), *_long_retries(stalls)]
+        blockages = [*_long_waits(arrivals), *_long_retries(stalls)]
         for blockage in sorted(
             blockages, key=lambda one: (one.since.time_ns // _EDGE_NS, -one.until_ns)
         ):
@@ -71,15 +72,14 @@ class OutageFinder:
                     else self._stood_at_hole(stream, reach)
                 )
             if stream.peer.window_shut_at:
-                rows.append((slot, stream.peer.window_shut_at.time_ns, Cause.WINDOW))
+                rows.append((slot, stream.peer.window_shut_at.time_ns, Cause.SHUT_WINDOW))
             elif blockage:
                 stream.is_stuck = True
                 stream.undelivered_from = min(stream.undelivered_from, int(counters.acked[slot]))
                 rows.append((slot, blockage.since.time_ns, Cause.LOSS))
                 if tries[slot]:  # nothing comes back either
                     rows.append((peer_of(slot), blockage.since.time_ns, Cause.LOSS))
-                if blockage.until_ns - blockage.since.time_ns >= OUTAGE_NS:
-                    self._note(blockage)
+                self._note(blockage)
             # Past where the receiver stopped, a hole is no fault of the capture's.
             if stream.undelivered_from > stream.data_end and not stream.is_stuck:
                 stream.lost_bytes = 0
@@ -133,6 +133,8 @@ class OutageFinder:
         return _Blockage(acked, since, closed_at.time_ns if closed_at else heard_ns)
 
     def _note(self, blockage: _Blockage) -> None:
+        if blockage.until_ns - blockage.since.time_ns < self._least_ns:
+            return
         stream = self._stream_at(slot_of(blockage.position))
         noted = self._noted[stream.slot]
         if not any(
@@ -140,7 +142,7 @@ class OutageFinder:
             for one in noted
         ):
             noted.append(blockage)
-            code = "mtu-black-hole" if self._only_large_failed(stream, blockage) else "outage"
+            code = Code.MTU_BLACK_HOLE if self._only_large_failed(stream, blockage) else Code.OUTAGE
             stream.note(code, blockage.since, blockage.until_ns - blockage.since.time_ns)
 
     def _only_large_failed(self, stream: Stream, blockage: _Blockage) -> bool:
@@ -164,9 +166,11 @@ class OutageFinder:
         sizes = passed.end - passed.start
         small_passed |= bool(np.any(passed.time_ns > blockage.since.time_ns + _EDGE_NS))
         small_passed |= len(passed) > 0 and self._heard_during(stream.slot, blockage)
-        return (
-            size >= _LARGE_BYTES and small_passed and sizes.max(initial=0) < min(size, _FULL_BYTES)
-        )
+        # A hole at the receiver may stand for several segments, unless nothing so large ever came.
+        syn, full_bytes = stream.peer.syn, _FULL_BYTES
+        if syn and syn.mss and self._counters.largest_acked[stream.slot] < syn.mss - _OPTION_BYTES:
+            full_bytes = max(full_bytes, syn.mss - _OPTION_BYTES)
+        return size >= LARGE_BYTES and small_passed and sizes.max(initial=0) < min(size, full_bytes)
 
     def _heard_during(self, slot: int, blockage: _Blockage) -> bool:
         """Return whether the other direction went on meanwhile, and did not repeat itself."""
@@ -189,7 +193,7 @@ class OutageFinder:
         syn = self._stream_at(slot).peer.syn
         is_jumbo = min(size, (syn and syn.mss) or size) > _JUMBO_BYTES
         return bool(
-            self._counters.largest_acked[slot] < (_JUMBO_BYTES if is_jumbo else _LARGE_BYTES)
+            self._counters.largest_acked[slot] < (_JUMBO_BYTES if is_jumbo else LARGE_BYTES)
         )
 
 
@@ -220,24 +224,11 @@ def _note_close(stream: Stream, acked: int) -> None:
 
 def _long_waits(arrivals: SeenArrivals) -> Iterator[_Blockage]:
     late = np.flatnonzero((arrivals.time_ns != arrivals.seen_ns) | arrivals.filling)
-    if not len(late):
-        return
-    seen = arrivals.seen_order
-    due = min_from_here(np.where(seen == min_from_here(seen), np.arange(len(seen)), len(seen)))[
-        late
-    ]
+    due = arrivals.first_seen_from(late)
     long = arrivals.time_ns[late] - arrivals.seen_ns[due] >= OUTAGE_NS
     for row, first in each(late[long], due[long]):
         since = Moment(int(arrivals.frame[first]), int(arrivals.seen_ns[first]))
         yield _Blockage(int(arrivals.start[row]), since, int(arrivals.time_ns[row]))
-
-
-def _long_silences(stalls: Stalls) -> Iterator[_Blockage]:
-    """Yield the blockages whose failed tries show only in the IP IDs."""
-    long = stalls[(stalls.timer == Timer.UNSEEN) & (stalls.end_ns - stalls.start_ns >= OUTAGE_NS)]
-    columns = long.position, long.frame, long.start_ns, long.end_ns
-    for position, frame, start_ns, end_ns in each(*columns):
-        yield _Blockage(position, Moment(frame, start_ns), end_ns)
 
 
 def _long_retries(stalls: Stalls) -> Iterator[_Blockage]:

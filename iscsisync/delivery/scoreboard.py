@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array, changes, following, latest_row, lookup, previous
+from iscsisync.base.columns import NEVER, Array, changes, following, lookup, previous
 from iscsisync.base.period import Period
 from iscsisync.base.trace import Announcements
+from iscsisync.capture.clock import Clock
 from iscsisync.delivery.arrivals import (
     SeenArrivals,
     infer_arrivals,
@@ -15,23 +16,33 @@ from iscsisync.delivery.arrivals import (
     order_of_frames,
 )
 from iscsisync.delivery.feedback import Feedback
+from iscsisync.delivery.losses import (
+    Lateness,
+    Losses,
+    lateness_of_arrivals,
+    lateness_of_copies,
+    losses_among,
+)
 from iscsisync.delivery.outages import OutageFinder
-from iscsisync.delivery.stalls import ACK_TIMER_NS, Stalls, find_stalls
+from iscsisync.delivery.silences import ACK_TIMER_NS
+from iscsisync.delivery.stalls import StallFinder, Stalls
 from iscsisync.tcp.counters import Counters, add_to, lower_to, raise_to
-from iscsisync.tcp.history import History
+from iscsisync.tcp.history import Copies, History
 from iscsisync.tcp.positions import slot_of
-from iscsisync.tcp.stream import Stream
+from iscsisync.tcp.stream import MOST_WINDOW_SCALE, Stream
 
 # After their ACK, bytes wait this many frames for a D-SACK or a capture duplicate.
 _GRACE_FRAMES = 4096
 _GRACE_BYTES_WITHOUT_ACKS = 16 << 20
-_NEAR_IDS = 8192
+_LEAST_LEAD_NS = 10_000  # of an ACK over its data; a card with several queues is out by less
 
 
 @dataclass(eq=False, slots=True)
 class Settled:
     arrivals: SeenArrivals
     pointers: Announcements  # `offset` is the position pointed at
+    lateness: Array  # of the arrivals
+    losses: Losses
     stalls: Stalls
     feedback: Feedback
     horizon: Array  # by slot: the earliest frame whose bytes are still unsettled, or NEVER
@@ -82,6 +93,7 @@ class Scoreboard:
     def _begin(self, slots: Array) -> None:
         counters, streams = self._counters, [self._stream_at(slot) for slot in slots.tolist()]
         counters.settled[slots] = [stream.start for stream in streams]
+        counters.window_shift[slots] = [_window_shift(stream) for stream in streams]
         # The answer to a SYN never waits.
         answers = [
             (one.slot, one.syn.answered_ns)
@@ -102,8 +114,11 @@ class Scoreboard:
         np.maximum.at(final_until, slot_of(old), old)
         return final_until
 
-    def settle(self, cut: Array, ended: Array, last_ns: int) -> Settled:
-        """Return what lies below `cut`, and all of the ended slots, and forget it."""
+    def settle(self, cut: Array, ended: Array, clock: Clock, pauses: Array) -> Settled:
+        """Return what lies below `cut`, and all of the ended slots, and forget it.
+
+        `pauses` has a row for each Ethernet pause frame: from when, and until when.
+        """
         counters, seen, inference = self._counters, self._open, self._inference
         floor = counters.settled.copy()
         cut = np.maximum(cut, floor)
@@ -115,13 +130,28 @@ class Scoreboard:
         waiting = np.flatnonzero(arrivals.end > done_until[slot])
         np.minimum.at(horizon, slot[waiting], arrivals.frame[waiting])
         self._count_arrivals(arrivals, own_cut)
-        self._time_acks(arrivals)
-        clipped = replace(arrivals, end=np.minimum(arrivals.end, own_cut))
-        arrivals = clipped[arrivals.start < own_cut]
+        self._time_acks(arrivals, own_cut)
+        copy_lateness = lateness_of_copies(seen.copies, inference, self._feedback, counters)
+        lateness = lateness_of_arrivals(arrivals, seen.copies, copy_lateness)
 
         done = seen.copies.end <= done_until[slot_of(seen.copies.start)]
-        self._count_copies(done)
-        stalls = self._stalls(done, arrivals, ended, last_ns)
+        self._count_copies(done, copy_lateness)
+        copies = seen.copies
+        if inference.duplicate.any():
+            copies = copies[~inference.duplicate]
+        is_done = done[~inference.duplicate]
+        finder = StallFinder(self._feedback, counters, pauses, clock.tick_ns)
+        stalls = finder.find(copies, is_done, arrivals, lateness)
+        self._note_sent(copies, is_done)
+
+        is_settled = arrivals.start < own_cut
+        arrivals = replace(arrivals, end=np.minimum(arrivals.end, own_cut))[is_settled]
+        lateness = lateness[is_settled]
+        outages = OutageFinder(copies, self._feedback, counters, self._stream_at, clock.tick_ns)
+        endless = outages.close(ended, clock.last_ns)
+        outages.note_passed(arrivals, stalls)
+        stalls = Stalls.concat([stalls, endless])
+        losses = losses_among(arrivals, lateness, counters)
         counters.settled[:] = cut
 
         target = seen.pointers.target
@@ -141,15 +171,12 @@ class Scoreboard:
         )
         feedback = self._feedback
         del self._inference, self._feedback
-        return Settled(arrivals, pointers.sorted_by(pointers.offset), stalls, feedback, horizon)
+        pointers = pointers.sorted_by(pointers.offset)
+        losses = losses[self._period.holds(losses.time_ns)]
+        return Settled(arrivals, pointers, lateness, losses, stalls, feedback, horizon)
 
-    def _stalls(self, done: Array, arrivals: SeenArrivals, ended: Array, last_ns: int) -> Stalls:
-        counters, copies, duplicate = self._counters, self._open.copies, self._inference.duplicate
-        if duplicate.any():
-            copies, done = copies[~duplicate], done[~duplicate]
-        stalls = find_stalls(copies, done, self._feedback, counters)
-
-        rows = np.flatnonzero(done)
+    def _note_sent(self, copies: Copies, done: Array) -> None:
+        counters, rows = self._counters, np.flatnonzero(done)
         slot = slot_of(copies.start[rows])
         first = np.flatnonzero(changes(slot))
         last, own = rows[following(first, len(rows)) - 1], slot[first]
@@ -159,29 +186,14 @@ class Scoreboard:
         sizes = np.where(end <= counters.acked[slot], end - copies.start[rows], 0)
         raise_to(counters.largest_acked, own, np.maximum.reduceat(sizes, first))
 
-        finder = OutageFinder(copies, self._feedback, counters, self._stream_at)
-        last = finder.close(ended, last_ns)
-        finder.note_passed(arrivals, stalls)
-        return Stalls.concat([stalls, last])
-
-    def _count_copies(self, done: Array) -> None:
+    def _count_copies(self, done: Array, lateness: Array) -> None:
         counters, copies, inference = self._counters, self._open.copies, self._inference
         slot, done = slot_of(copies.start), done & self._period.holds(copies.time_ns)
         add_to(counters.segments, slot[done & ~inference.duplicate])
         add_to(counters.duplicate_segments, slot[done & inference.duplicate])
         add_to(counters.repeated_segments, slot[done & inference.repeated])
-
-        # A segment that fills a hole was sent before the one that overtook it, or again after it.
-        behind = copies.behind > 0
-        fills = np.flatnonzero(done & behind & ~inference.duplicate & ~inference.repeated)
-        if len(fills):
-            overtaker = latest_row(~behind)[fills]
-            by_id = (copies.ip_id[fills] - copies.ip_id[overtaker]).astype(np.int16)
-            by_clock = (copies.tsval[fills] - copies.tsval[overtaker]).astype(np.int32)
-            near = (np.abs(by_id) < _NEAR_IDS) & (slot[overtaker] == slot[fills])
-            later = np.select([by_clock != 0, near], [by_clock, by_id])
-            add_to(counters.lost_segments, slot[fills[later > 0]])
-            add_to(counters.reordered_segments, slot[fills[later < 0]])
+        add_to(counters.lost_segments, slot[done & (lateness == Lateness.LOST)])
+        add_to(counters.reordered_segments, slot[done & (lateness == Lateness.REORDERED)])
 
     def _count_arrivals(self, arrivals: SeenArrivals, cut: Array) -> None:
         seen = arrivals.seen_order
@@ -199,16 +211,32 @@ class Scoreboard:
         add_to(self._counters.reordered_segments, slot[late[only_overtaken]])
         add_to(self._counters.lost_segments, slot[late[~only_overtaken]])
 
-    def _time_acks(self, arrivals: SeenArrivals) -> None:
+    def _time_acks(self, arrivals: SeenArrivals, cut: Array) -> None:
         """Note the quickest ACKs, which give the round trip from here to each receiver."""
         acks = self._open.acks
         row = np.searchsorted(arrivals.end, acks.position)
         once = np.where(arrivals.time_ns == arrivals.seen_ns, arrivals.end, 0)
         wait_ns = acks.time_ns - lookup(arrivals.seen_ns, row, 0)
-        sample = (lookup(once, row, 0) == acks.position) & (wait_ns >= 0)
-        slot = slot_of(acks.position)
+        is_exact, slot = lookup(once, row, 0) == acks.position, slot_of(acks.position)
+        early = np.flatnonzero(is_exact & (wait_ns < -_LEAST_LEAD_NS))
+        if len(early):
+            # Only the capture can put an ACK before data that was sent just once.
+            early = early[(acks.position[early] <= cut[row[early]]) & ~arrivals.filling[row[early]]]
+            add_to(self._counters.early_acks, slot[early])
+            add_to(self._counters.early_ns, slot[early], -wait_ns[early])
+        sample = is_exact & (wait_ns >= 0)
         lower_to(self._counters.quickest_ack_ns, slot[sample], wait_ns[sample])
         # A bare ACK waits for nothing if it is quicker than any timer, or answers two segments.
         several = (row - previous(row, 0) > 1) & ~changes(slot)
         sample &= (acks.bare > 0) & ((wait_ns < ACK_TIMER_NS) | several)
         lower_to(self._counters.quickest_prompt_ack_ns, slot[sample], wait_ns[sample])
+
+
+def _window_shift(stream: Stream) -> int:
+    """Return the scale of the windows offered to a stream, plus 1; or 0 without the SYNs."""
+    own, peers = stream.syn, stream.peer.syn
+    if not (own and peers):
+        return 0
+    if own.window_scale is None or peers.window_scale is None:
+        return 1
+    return 1 + min(peers.window_scale, MOST_WINDOW_SCALE)

@@ -1,29 +1,42 @@
-"""Why a stream fell silent. docs/forensics.md says what each cause rests on."""
+"""Say why a stream fell silent. docs/forensics.md says what each cause rests on."""
 
 from enum import IntEnum
 
 import numpy as np
 
-from iscsisync.base.columns import ALWAYS, Array, Table, changes, lookup, previous, running_max
-from iscsisync.delivery.arrivals import PROBE_NS, TIMEOUT_NS
+from iscsisync.base.columns import ALWAYS, Array, Table, changes, latest_row, lookup
+from iscsisync.delivery.arrivals import PROBE_NS, TIMEOUT_NS, SeenArrivals
 from iscsisync.delivery.feedback import Feedback
-from iscsisync.tcp.counters import Counters
+from iscsisync.delivery.losses import Lateness
+from iscsisync.delivery.silences import (
+    ACK_TIMER_NS,
+    Silences,
+    awaited_ack_ns,
+    find_silences,
+    had_no_room,
+    was_paused,
+)
+from iscsisync.tcp.counters import Counters, add_to
 from iscsisync.tcp.history import Copies
-from iscsisync.tcp.positions import connection_of, on_clock, peer_of, position_in, slot_of
+from iscsisync.tcp.positions import on_clock, peer_of, position_in, slot_of
 
-_LEAST_SILENCE_NS = 10**6
-ACK_TIMER_NS = 30 * 10**6  # below the least delay of an ACK that waits for its timer
-_PROMPT_NS = 500_000  # a sender that was waiting for an ACK goes on within this long
 _FIRST_TIMEOUT_NS = 320 * 10**6  # above the least retransmission timeout of any common system
+_MOST_DOUBLINGS = 9
 
 
 class Cause(IntEnum):
     LOSS = 0
-    WINDOW = 1  # the receiver had shut it
-    DELAYED_ACK = 2
-    # A stream with nothing to send is silent too, so these two matter only inside a PDU.
-    SENDER = 3  # its IP IDs show that it sent nothing
-    UNKNOWN = 4
+    SHUT_WINDOW = 1
+    SMALL_WINDOW = 2
+    DELAYED_ACK = 3
+    HIDDEN = 4  # the capture lacks what was sent meanwhile
+    # These two are hints, and count only while a command waits on the stream.
+    UNSEEN_LOSS = 5  # the stream's own IP IDs show tries that never came
+    PAUSE_FRAMES = 6
+    # A stream with nothing to send is silent too, so the rest matter only inside a PDU.
+    SENDER = 7  # its IP IDs show that it sent nothing
+    LIKE_A_TIMEOUT = 8
+    UNKNOWN = 9
 
 
 class Timer(IntEnum):
@@ -32,7 +45,6 @@ class Timer(IntEnum):
     NONE = 0
     PROBE = 1
     TIMEOUT = 2
-    UNSEEN = 3  # a segment that looks new, but follows IP IDs that never came
 
 
 class Stalls(Table):
@@ -46,108 +58,113 @@ class Stalls(Table):
     timer: Array
 
 
-class _Silences(Copies):
-    """The segments that each ended one."""
+class StallFinder:
+    """Finds the stalls among some copies. There must be no capture duplicates."""
 
-    since_frame: Array
-    since_ns: Array
-    reach: Array  # how far the data before it had got
-    skipped: Array  # IP IDs
+    def __init__(self, feedback: Feedback, counters: Counters, pauses: Array, tick_ns: int) -> None:
+        self._feedback, self._counters, self._pauses = feedback, counters, pauses
+        self._tick_ns = tick_ns
 
-    @property
-    def length_ns(self) -> Array:
-        return np.asarray(self.time_ns - self.since_ns)
+    def find(
+        self, copies: Copies, wanted: Array, arrivals: SeenArrivals, lateness: Array
+    ) -> Stalls:
+        """Return the stalls that the `wanted` copies ended. `lateness` is by arrival."""
+        feedback, counters = self._feedback, self._counters
+        silences = find_silences(copies, counters)
+        if not len(silences):
+            return Stalls.empty()
+        slot, is_wanted = silences.slot, wanted[silences.row]
+        round_trip_ns, length_ns = counters.round_trip_ns[slot], silences.length_ns - self._tick_ns
+        shut = feedback.shut_between(silences.start, silences.since_frame, silences.frame)
+        timer = np.where(shut, Timer.NONE, _timers(silences, length_ns, feedback))
+        peer_resent_ns = _peer_resent(silences, timer == Timer.TIMEOUT)
+        ack_ns = awaited_ack_ns(silences, feedback, counters)
+
+        # A copy that nobody needed, such as most loss probes, held nothing up.
+        is_needed = (
+            lookup(lateness, np.searchsorted(arrivals.end, silences.start, "right"), 0)
+            == Lateness.LOST
+        )
+        is_resent = (silences.behind > 0) & (is_needed | (timer == Timer.TIMEOUT))
+        is_hidden = (silences.start > silences.reach) & (
+            arrivals.order_at(silences.reach) == ALWAYS
+        )
+        add_to(counters.hidden_silences, slot[is_hidden & is_wanted])
+        is_next = silences.start == silences.reach
+        is_long = length_ns >= TIMEOUT_NS + 2 * round_trip_ns
+        is_like_timeout = is_next & is_long & (length_ns <= _FIRST_TIMEOUT_NS + 2 * round_trip_ns)
+        # The first of these that applies is the cause.
+        causes = {
+            Cause.SHUT_WINDOW: shut,
+            Cause.LOSS: is_resent | (peer_resent_ns > 0),
+            Cause.HIDDEN: is_hidden,
+            Cause.UNSEEN_LOSS: self._shows_tries(silences, length_ns, is_wanted),
+            Cause.PAUSE_FRAMES: self._was_paused(silences),
+            Cause.DELAYED_ACK: ack_ns > 0,
+            Cause.SMALL_WINDOW: had_no_room(silences, copies, feedback, counters),
+            Cause.SENDER: is_long & counters.counts_ids[slot] & (silences.skipped == 0),
+            Cause.LIKE_A_TIMEOUT: is_like_timeout,
+            Cause.UNKNOWN: is_long | (timer != Timer.NONE),
+        }
+        cause = np.select(list(causes.values()), list(causes), -1)
+        end_ns = np.select(
+            [(cause == Cause.LOSS) & ~is_resent, cause == Cause.DELAYED_ACK],
+            [peer_resent_ns, ack_ns],
+            silences.time_ns,
+        )
+        stalls = Stalls(silences.start, silences.frame, silences.since_ns, end_ns, cause, timer)
+        return stalls[(cause >= 0) & is_wanted]
+
+    def _was_paused(self, silences: Silences) -> Array:
+        if not len(self._pauses):
+            return np.zeros(len(silences), bool)
+        return was_paused(silences, self._pauses)
+
+    def _shows_tries(self, silences: Silences, length_ns: Array, is_wanted: Array) -> Array:
+        """Return a mask of the silences over which the IP IDs show tries that never came.
+
+        They can only where the stream has shown them to be its own, by standing still over earlier
+        pauses (RFC 6864), and where the capture is not known to miss its packets.
+        """
+        counters, slot, skipped = self._counters, silences.slot, silences.skipped
+        is_pause = (silences.start == silences.reach) & (length_ns >= ACK_TIMER_NS)
+        is_quiet = is_pause & (skipped == 0)
+        # Each try that never came took an ID, and doubled the wait. One more is for a loss probe.
+        is_noisy = is_pause & (skipped > 1 + np.log2(1 + length_ns.clip(min=0) / TIMEOUT_NS))
+        first = latest_row(changes(slot))
+
+        def so_far(column: Array, amounts: Array) -> Array:
+            before = np.cumsum(amounts) - amounts
+            total = column[slot] + before - before[first]
+            add_to(column, slot[is_wanted], amounts[is_wanted].astype(np.int64))
+            return np.asarray(total)
+
+        is_own = so_far(counters.quiet_ns, np.where(is_quiet, length_ns, 0)) >= TIMEOUT_NS
+        is_own &= so_far(counters.quiet_pauses, is_quiet) > so_far(counters.noisy_pauses, is_noisy)
+        is_own &= counters.counts_ids[slot] & (counters.hidden_silences[slot] == 0)
+        is_own &= counters.bare_acks[peer_of(slot)] + counters.bare_acks[slot] > 0
+        first_ns = _FIRST_TIMEOUT_NS + 2 * counters.round_trip_ns[slot]
+        longest_ns = first_ns * (2.0 ** skipped.clip(0, _MOST_DOUBLINGS) - 1)
+        return np.asarray(is_own & is_pause & (length_ns >= TIMEOUT_NS) & (length_ns <= longest_ns))
 
 
-def find_stalls(copies: Copies, wanted: Array, feedback: Feedback, counters: Counters) -> Stalls:
-    """Return the stalls that the `wanted` copies ended. There must be no capture duplicates."""
-    silences, rows = _silences(copies, feedback, counters)
-    if not len(silences):
-        return Stalls.empty()
-    slot, length_ns = slot_of(silences.start), silences.length_ns
-    round_trip_ns = counters.trip_ns[slot] + counters.trip_ns[peer_of(slot)]
-    shut = feedback.shut_between(silences.start, silences.since_frame, silences.frame)
-    timer = _timers(silences, feedback, counters.counts_ids[slot], round_trip_ns)
-    timer[shut] = Timer.NONE
-    peer_resent_ns = _peer_resent(silences, timer == Timer.TIMEOUT)
-    ack_ns = _awaited_ack(silences, feedback, counters)
-
-    lost = (silences.behind > 0) | (timer == Timer.UNSEEN)
-    long = length_ns >= TIMEOUT_NS + 2 * round_trip_ns
-    sent_nothing = long & counters.counts_ids[slot] & (silences.skipped == 0)
-    tests = [shut, lost, peer_resent_ns > 0, ack_ns > 0, sent_nothing, long]
-    causes = [Cause.WINDOW, Cause.LOSS, Cause.LOSS, Cause.DELAYED_ACK, Cause.SENDER, Cause.UNKNOWN]
-    cause = np.select(tests, causes, -1)
-    end_ns = silences.time_ns
-    end_ns = np.select(tests[:4], [end_ns, end_ns, peer_resent_ns, ack_ns], end_ns)
-    stalls = Stalls(silences.start, silences.frame, silences.since_ns, end_ns, cause, timer)
-    return stalls[(cause >= 0) & wanted[rows]]
-
-
-def _silences(copies: Copies, feedback: Feedback, counters: Counters) -> tuple[_Silences, Array]:
-    slot = slot_of(copies.start)
-    first = np.flatnonzero(changes(slot))
-    since_ns = previous(copies.time_ns, 0)
-    since_ns[first] = counters.last_sent_ns[slot[first]]
-    rows = np.flatnonzero(copies.time_ns - since_ns >= _LEAST_SILENCE_NS)
-    rows = rows[since_ns[rows] > 0]
-    # Short ones have no cause on a connection with no loss and no shut window.
-    connection, is_odd = connection_of(slot[rows]), np.zeros(len(counters), bool)
-    is_odd[connection[copies.behind[rows] > 0]] = True
-    is_odd[connection_of(feedback.shut_slots())] = True
-    long = copies.time_ns[rows] - since_ns[rows] >= ACK_TIMER_NS - _PROMPT_NS
-    rows = rows[long | is_odd[connection]]
-    own = slot[rows]
-    follows = lookup(slot, rows - 1, -1) == own
-    ids_before = np.where(follows, copies.ids_skipped[rows - 1], counters.last_ids_skipped[own])
-    reach = lookup(running_max(copies.end), rows - 1, ALWAYS) if len(rows) else rows
-    silences = _Silences(
-        **vars(copies[rows]),
-        since_frame=np.where(follows, copies.frame[rows - 1], 0),
-        since_ns=since_ns[rows],
-        reach=np.maximum(reach, counters.settled[own]),
-        skipped=copies.ids_skipped[rows] - ids_before,
-    )
-    return silences, rows
-
-
-def _timers(
-    silences: _Silences, feedback: Feedback, counts_ids: Array, round_trip_ns: Array
-) -> Array:
+def _timers(silences: Silences, length_ns: Array, feedback: Feedback) -> Array:
     """Return what ended each silence. A timeout resends the first segment, a probe the last."""
-    length_ns, resent = silences.length_ns, silences.behind > 0
+    resent = silences.behind > 0
     ack, there = feedback.last_before(silences.start, silences.frame)
     asked = there & (ack.insistent > 0) & (ack.frame > silences.since_frame)
     is_last = resent & (silences.end == silences.reach) & ~asked
     not_first = there & (ack.position < silences.start) & (silences.start - ack.position > 1)
     probe = is_last & (length_ns >= PROBE_NS) & ((length_ns < TIMEOUT_NS) | not_first)
-    # Each try that never came took an ID, and doubled the wait.
-    longest_ns = (_FIRST_TIMEOUT_NS + 2 * round_trip_ns) * (2.0 ** silences.skipped.clip(0, 9) - 1)
-    unseen = counts_ids & (silences.start == silences.reach) & (length_ns <= longest_ns)
-    timed_out = length_ns >= TIMEOUT_NS
-    return np.select(
-        [probe, resent & timed_out, unseen & timed_out], [Timer.PROBE, Timer.TIMEOUT, Timer.UNSEEN]
-    )
+    return np.select([probe, resent & (length_ns >= TIMEOUT_NS)], [Timer.PROBE, Timer.TIMEOUT])
 
 
-def _peer_resent(silences: _Silences, timed_out: Array) -> Array:
+def _peer_resent(silences: Silences, timed_out: Array) -> Array:
     """Return when in each silence the peer last timed out, for want of our ACKs; or 0."""
     timeouts = silences[timed_out]
-    peer = position_in(peer_of(slot_of(silences.start)))
+    peer = position_in(peer_of(silences.slot))
     clock = on_clock(timeouts.start, timeouts.frame)
     row = np.searchsorted(clock, on_clock(peer, silences.frame)) - 1
     time_ns = lookup(timeouts.time_ns, row, 0)
     within = (slot_of(lookup(clock, row, -1)) == slot_of(peer)) & (time_ns > silences.since_ns)
     return np.where(within, np.minimum(time_ns, silences.time_ns), 0)
-
-
-def _awaited_ack(silences: _Silences, feedback: Feedback, counters: Counters) -> Array:
-    """Return when a delayed ACK came that the sender was plainly waiting for, or 0."""
-    slot = slot_of(silences.start)
-    ack, there = feedback.last_before(silences.start, silences.frame)
-    delayed = ack.time_ns - silences.since_ns >= ACK_TIMER_NS + counters.trip_ns[slot]
-    back_ns = counters.trip_ns[peer_of(slot)]
-    prompt = np.abs(silences.time_ns - ack.time_ns - back_ns) <= _PROMPT_NS + back_ns // 16
-    return np.where(
-        there & (ack.bare > 0) & (ack.insistent == 0) & delayed & prompt, ack.time_ns, 0
-    )

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from iscsisync.base.columns import Array
 from iscsisync.diagnosis.failures import FailureLog
-from iscsisync.diagnosis.findings import Incident, incidents_of
+from iscsisync.diagnosis.incidents import Incident, incidents_of
+from iscsisync.diagnosis.luns import LunIndex
 from iscsisync.diagnosis.sessions import SessionLog
 from iscsisync.diagnosis.waits import Waits, WaitSplitter
 from iscsisync.dissection.dissector import Dissector, Excerpt
@@ -18,12 +20,19 @@ from iscsisync.scsi.tracker import TaskTracker
 _HANGING_NS = 10**9
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class Examined:
     excerpt: Excerpt
     tasks: Tasks
     waits: Waits
-    in_period: Array  # a mask of the commands
+    luns: Array  # this and the rest are by command; these are indices of `LunIndex`
+    is_routine: Array  # it failed, as commands do every day
+    in_period: Array
+
+    @cached_property
+    def served(self) -> tuple[Array, Array]:
+        """Return masks of the reads and of the writes that succeeded."""
+        return self.tasks.commands.served()
 
 
 class Examination:
@@ -32,20 +41,18 @@ class Examination:
     def __init__(self, dissector: Dissector) -> None:
         self.dissector = dissector
         self.records: list[ConnectionRecord] = []
+        self.index = LunIndex()
 
     def __iter__(self) -> Iterator[Examined]:
-        tracker, splitter, sessions, failures = (
-            TaskTracker(),
-            WaitSplitter(),
-            SessionLog(),
-            FailureLog(),
-        )
+        tracker, splitter = TaskTracker(), WaitSplitter()
+        sessions, failures = SessionLog(), FailureLog(self.index)
         period = self.dissector.period
         for excerpt in self.dissector:
             tasks = tracker.follow(excerpt)
             waits = splitter.split(tasks, excerpt)
             sessions.add(excerpt)
-            failures.add(tasks, waits, excerpt)
+            luns = self.index.of(tasks.commands, excerpt)
+            is_routine = failures.add(tasks, luns, waits, excerpt)
             self.records += excerpt.ended
             # One that had been hanging when the period began belongs to it too.
             commands = tasks.commands
@@ -53,7 +60,7 @@ class Examination:
             in_period = period.holds(
                 commands.time_ns, np.where(hung, commands.end_ns, commands.time_ns)
             )
-            yield Examined(excerpt, tasks, waits, in_period)
+            yield Examined(excerpt, tasks, waits, luns, is_routine, in_period)
         failures.finish()
         self.records.sort(key=lambda record: record.first_frame)
 

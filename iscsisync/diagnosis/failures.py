@@ -1,151 +1,140 @@
-"""Log what went wrong with commands, and tell routine refusals from errors."""
+"""Log what went wrong with commands."""
 
-from collections import Counter, deque
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from iscsisync.base.columns import Array, Table, changes, each
-from iscsisync.base.events import EventLog, Kind, Moment, Severity
-from iscsisync.delivery.stalls import ACK_TIMER_NS
+from iscsisync.base.codes import Code
+from iscsisync.base.columns import Array, changes, each
+from iscsisync.base.events import Kind, Moment, Severity
+from iscsisync.delivery.silences import ACK_TIMER_NS
+from iscsisync.diagnosis.luns import LunIndex
+from iscsisync.diagnosis.refusals import Refusal, RefusalRuns
+from iscsisync.diagnosis.resends import ResendLog
+from iscsisync.diagnosis.routine import ALUA_STATES, Asked, Standing, standing_of
 from iscsisync.diagnosis.waits import Waits
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
+from iscsisync.scsi import cdb
 from iscsisync.scsi import status as s
-from iscsisync.scsi.cdb import Device, Effect
 from iscsisync.scsi.commands import Commands, Tasks, statuses_of
+from iscsisync.scsi.data import lists_no_luns
 from iscsisync.scsi.outcomes import Outcome
-from iscsisync.scsi.sessions import endpoints
 from iscsisync.tcp.positions import slot_of
 
-_CODES = {Outcome.NO_ANSWER: "unanswered-command", Outcome.INTERRUPTED: "interrupted-command"}
-_UNSUPPORTED = (0x2000, 0x2400, 0x2600)  # the operation, a field of its CDB, or of its parameters
-_NO_MEDIUM, _PROTOCOL_CRC_ERROR = 0x3A, 0x4705
+_CODES = {Outcome.NO_ANSWER: Code.UNANSWERED_COMMAND, Outcome.INTERRUPTED: Code.INTERRUPTED_COMMAND}
+_PROTOCOL_CRC_ERROR = 0x4705
 _SLOW_COMMAND_NS = 5 * 10**9
-# Commands are sent again right after the new login, so those are remembered: so many of a
-# connection, and of an excerpt.
-_AFTER_LOGIN_NS, _EXCERPTS_REMEMBERED, _REMEMBERED = 5 * 10**9, 256, 2048
-
-
-def is_routine(status: s.Status, effect: Effect, device: int) -> bool:
-    """Whether a bad status is part of ordinary talk, as the answer to a probe is."""
-    code = (status.sense and status.sense.code) or 0
-    moves_blocks = effect in (Effect.READ, Effect.WRITE)
-    if status.key == s.ILLEGAL_REQUEST:
-        return effect is Effect.NONE or (not moves_blocks and code in _UNSUPPORTED)
-    if status.key == s.NOT_READY:
-        return code >> 8 == _NO_MEDIUM and not moves_blocks
-    if status.key in (s.NO_SENSE, s.BLANK_CHECK):  # a filemark, a short block, the end of the data
-        return device != Device.DISK and not moves_blocks
-    lost_a_race = status.key == s.MISCOMPARE and effect is Effect.COMPARE_AND_WRITE
-    return lost_a_race or status.key in (s.UNIT_ATTENTION, s.RECOVERED_ERROR)
-
-
-class _Requests(Table):
-    slot: Array
-    frame: Array
-    time_ns: Array
-    raw: Array
-
-
-@dataclass(eq=False, slots=True)
-class _AfterLogin:
-    requests: _Requests
-    connections: dict[int, tuple[int, EventLog]]  # by slot: the initiator's address, and the log
 
 
 class FailureLog:
-    def __init__(self) -> None:
-        self._after_logins: deque[_AfterLogin] = deque(maxlen=_EXCERPTS_REMEMBERED)
-        self._remembered = Counter[int]()  # commands, by slot
-        self._lost: dict[tuple[int, bytes], int] = {}  # by initiator and request: when, as a frame
+    def __init__(self, index: LunIndex) -> None:
+        self._index, self._runs, self._resends = index, RefusalRuns(index), ResendLog()
 
-    def add(self, tasks: Tasks, waits: Waits, excerpt: Excerpt) -> None:
+    def add(self, tasks: Tasks, luns: Array, waits: Waits, excerpt: Excerpt) -> Array:
+        """Log an excerpt's events, and return a mask of the commands whose failure is routine."""
         commands = tasks.commands
         answered = commands.outcome == Outcome.ANSWERED
-        bad = commands.failed | (commands.status_fields["status"] == s.CHECK_CONDITION)
-        _note_statuses(commands[answered & bad], excerpt)
+        is_bad = commands.failed | (commands.status_fields["status"] == s.CHECK_CONDITION)
+        bad = np.flatnonzero(answered & is_bad)
+        bad = bad[np.argsort(commands.frame[bad], kind="stable")]
+        is_routine = np.zeros(len(commands), bool)
+        is_routine[bad] = self._note_statuses(commands[bad], luns[bad], excerpt)
+        self._runs.follow(commands, luns, excerpt.last_ns)
         for outcome, code in _CODES.items():
             chosen = commands[commands.outcome == outcome]
             _note_each(code, chosen, chosen.total_ns, excerpt)
-        slow = commands[answered & (commands.total_ns >= _SLOW_COMMAND_NS)]
-        _note_each("slow-command", slow, slow.total_ns, excerpt)
-        held_up = waits.delayed_ack >= ACK_TIMER_NS
-        _note_each("delayed-ack-stall", commands[held_up], waits.delayed_ack[held_up], excerpt)
+        _note_slow(commands[answered & (commands.total_ns >= _SLOW_COMMAND_NS)], excerpt)
+        held_up = waits.delayed_ack >= ACK_TIMER_NS + excerpt.blur_ns[commands.slot]
+        _note_each(Code.DELAYED_ACK_STALL, commands[held_up], waits.delayed_ack[held_up], excerpt)
+        _note_short_transfers(commands, excerpt)
+        _note_empty_lists(tasks, excerpt)
         _note_retries(tasks, excerpt)
         _note_orphans(tasks, excerpt)
-        self._note_lost(commands, excerpt)
-        self._remember_first(commands, excerpt)
+        self._resends.add(commands, excerpt)
+        return np.asarray(is_routine & commands.failed)
 
     def finish(self) -> None:
-        """Log the commands that were lost with one connection, and sent again on a later one."""
-        for kept in self._after_logins if self._lost else ():
-            columns = vars(kept.requests).values()
-            for slot, frame, time_ns, raw in each(*columns):
-                initiator, events = kept.connections[slot]
-                if self._lost.get((initiator, _request(raw)), frame) < frame:
-                    del self._lost[initiator, _request(raw)]
-                    events.add(Kind("commands-resent", "after a new login"), Moment(frame, time_ns))
+        self._runs.finish()
+        self._resends.finish()
 
-    def _note_lost(self, commands: Commands, excerpt: Excerpt) -> None:
-        lost = commands[np.isin(commands.outcome, list(_CODES))][: 32 * _REMEMBERED]
-        for slot, frame, raw in each(lost.slot, lost.end_frame, lost.raw):
-            initiator = endpoints(excerpt.connection_at(slot))[0].address
-            self._lost[initiator, _request(raw)] = min(
-                frame, self._lost.get((initiator, _request(raw)), frame)
-            )
-
-    def _remember_first(self, commands: Commands, excerpt: Excerpt) -> None:
-        slots = commands.slot[changes(commands.slot)][:_REMEMBERED].tolist()
-        until_ns, connections = np.zeros(len(excerpt.horizon), np.int64), {}
-        for slot in slots:
-            connection = excerpt.connection_at(slot)
-            if (syn := connection.streams[0].syn) and self._remembered[slot] < _REMEMBERED:
-                until_ns[slot] = syn.time_ns + _AFTER_LOGIN_NS
-                connections[slot] = endpoints(connection)[0].address, connection.events
-        rows = np.flatnonzero(commands.first_ns < until_ns[commands.slot])
-        # The latest connections first, and in each the first commands.
-        order = np.lexsort((commands.frame[rows], -until_ns[commands.slot[rows]]))
-        if len(rows):
-            requests = _Requests(commands.slot, commands.frame, commands.first_ns, commands.raw)
-            requests = requests[rows[order[:_REMEMBERED]]]
-            self._after_logins.append(_AfterLogin(requests, connections))
-            self._remembered.update(requests.slot.tolist())
-        for stream in (stream for record in excerpt.ended for stream in record.streams):
-            self._remembered.pop(stream.slot, None)
+    def _note_statuses(self, commands: Commands, luns: Array, excerpt: Excerpt) -> list[bool]:
+        """Log some bad statuses, and return which of them are no errors by themselves."""
+        moments = map(Moment, commands.over_frame.tolist(), commands.over_ns.tolist())
+        facts = commands.statuses(), commands.accesses(), commands.operation_names(), moments
+        columns = commands.slot, commands.device, commands.operation, luns
+        cut_off = _are_cut_off(commands.status_fields, commands.sense)
+        are_routine = []
+        for (slot, device, operation, lun), is_cut_off, status, access, name, at in zip(
+            each(*columns), cut_off, *facts, strict=True
+        ):
+            assert status is not None
+            number, events = self._index.luns[lun].number, excerpt.connection_at(slot).events
+            asked = Asked(access.effect, device, number)
+            standing = standing_of(status, asked, is_cut_off=is_cut_off)
+            is_check = status.code == s.CHECK_CONDITION and not status.target_failed
+            answer = status.sense if is_check and status.sense else status.name
+            said = f"{answer} to {name or 'a command'}"
+            code = Code.CHECK_CONDITION if is_check else Code.BAD_STATUS
+            severity = None if standing is Standing.ERROR else Severity.NOTE
+            events.add(Kind(code, said, None, severity, number), at)
+            sense_code = status.sense and status.sense.code
+            if sense_code == _PROTOCOL_CRC_ERROR:
+                events.add(Kind(Code.DIGEST_ERROR_REPORTED), at)
+            if standing is Standing.PASSING:
+                block = access.lba if status.key == s.MISCOMPARE else None
+                said = said if block is None else f"block {block:,}"
+                is_of_path = sense_code in ALUA_STATES or is_cut_off
+                self._runs.add(Refusal(lun, said, operation, block, is_of_path), at, events)
+            are_routine.append(standing is not Standing.ERROR)
+        return are_routine
 
 
-def _request(raw: bytes) -> bytes:
-    """Return what stays the same when a command is sent again: its LUN and its CDB."""
-    return h.build(raw[h.CDB], lun=h.read(raw, "lun") or 0)
+def _are_cut_off(fields: Array, details: Array) -> list[bool]:
+    """Return, for some statuses, whether the capture lacks part of their sense data."""
+    return [size > len(detail or b"") for size, detail in each(h.data_length(fields), details)]
 
 
-def _note_each(code: str, commands: Commands, durations_ns: Array, excerpt: Excerpt) -> None:
+def _note_each(code: Code, commands: Commands, durations_ns: Array, excerpt: Excerpt) -> None:
     columns = commands.slot, commands.frame, commands.first_ns, durations_ns
-    rows = sorted(each(*columns))
-    for slot, frame, time_ns, duration_ns in rows:
+    for slot, frame, time_ns, duration_ns in sorted(each(*columns)):
         excerpt.connection_at(slot).events.add(
             Kind(code), Moment(frame, time_ns), duration_ns=duration_ns
         )
 
 
-def _note_statuses(commands: Commands, excerpt: Excerpt) -> None:
-    commands = commands.sorted_by(commands.frame)
-    moments = map(Moment, commands.over_frame.tolist(), commands.over_ns.tolist())
-    facts = commands.statuses(), commands.accesses(), commands.operation_names(), moments
-    columns = commands.slot.tolist(), commands.device.tolist()
-    for slot, device, status, access, name, at in zip(*columns, *facts, strict=True):
-        assert status is not None
-        severity = Severity.NOTE if is_routine(status, access.effect, device) else None
-        is_check = status.code == s.CHECK_CONDITION and not status.target_failed
-        said = (
-            f"{status.sense if is_check and status.sense else status.name} to {name or 'a command'}"
-        )
-        events = excerpt.connection_at(slot).events
-        events.add(Kind("check-condition" if is_check else "bad-status", said, None, severity), at)
-        if status.sense and status.sense.code == _PROTOCOL_CRC_ERROR:
-            events.add(Kind("digest-error-reported"), at)
+def _note_slow(commands: Commands, excerpt: Excerpt) -> None:
+    patience_ns = [cdb.patience_ns(*row) for row in each(commands.operation, commands.device)]
+    slow = commands[commands.total_ns >= np.array(patience_ns, np.int64)]
+    _note_each(Code.SLOW_COMMAND, slow, slow.total_ns, excerpt)
+
+
+def _note_short_transfers(commands: Commands, excerpt: Excerpt) -> None:
+    """Log each GOOD to a write whose underflow leaves less than the blocks that it names."""
+    is_short = commands.succeeded & (commands.status_fields["flags"] & h.UNDERFLOW > 0)
+    short = commands[is_short & (commands.fields["flags"] & h.WRITES > 0)]
+    columns = short.fields["transfer_length"], short.status_fields["residual"], short.fields["lun"]
+    places = each(short.slot, short.over_frame, short.over_ns)
+    for (sent, residual, lun), (slot, *at), access, name in zip(
+        each(*columns), places, short.accesses(), short.operation_names(), strict=True
+    ):
+        if access.effect is not cdb.Effect.WRITE or not (access.blocks and residual):
+            continue
+        block_bytes, rest = divmod(sent - residual, access.blocks)
+        if rest or block_bytes not in cdb.BLOCK_SIZES:
+            kind = Kind(Code.SHORT_TRANSFER, name or "", lun=cdb.lun_number(lun))
+            excerpt.connection_at(slot).events.add(kind, Moment(*at))
+
+
+def _note_empty_lists(tasks: Tasks, excerpt: Excerpt) -> None:
+    commands, pdus = tasks.commands, tasks.pdus
+    rows = np.flatnonzero(commands.succeeded & (commands.operation == cdb.REPORT_LUNS))
+    for row, whole in zip(rows.tolist(), commands[rows].cdbs(), strict=True):
+        for member in tasks.members_of(row)[1:2].tolist():
+            is_first = pdus.opcode[member] == h.DATA_IN and not pdus.fields["buffer_offset"][member]
+            if is_first and whole and lists_no_luns(whole, pdus.detail[member] or b""):
+                at = Moment(int(pdus.frame[member]), int(pdus.time_ns[member]))
+                excerpt.connection_at(int(commands.slot[row])).events.add(Kind(Code.NO_LUNS), at)
 
 
 def _note_retries(tasks: Tasks, excerpt: Excerpt) -> None:
@@ -154,7 +143,7 @@ def _note_retries(tasks: Tasks, excerpt: Excerpt) -> None:
     columns = slot_of(pdus.start[again]), pdus.frame[again], pdus.time_ns[again]
     for slot, frame, time_ns in each(*columns):
         excerpt.connection_at(slot).events.add(
-            Kind("commands-resent", "as a retry"), Moment(frame, time_ns)
+            Kind(Code.COMMANDS_RESENT, "as a retry"), Moment(frame, time_ns)
         )
 
 
@@ -169,6 +158,7 @@ def _note_orphans(tasks: Tasks, excerpt: Excerpt) -> None:
 
 @lru_cache(maxsize=64)
 def _orphan_kind(status: s.Status) -> Kind:
-    is_bad = not (status.is_success or is_routine(status, Effect.NONE, Device.UNKNOWN))
-    severity = Severity.WARNING if is_bad else None
-    return Kind("orphan-answers", "" if status.is_success else str(status), None, severity)
+    if status.is_success:
+        return Kind(Code.ORPHAN_ANSWERS)
+    is_error = standing_of(status, Asked(), is_cut_off=True) is Standing.ERROR
+    return Kind(Code.ORPHAN_ANSWERS, str(status), None, Severity.WARNING if is_error else None)

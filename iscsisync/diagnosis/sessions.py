@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes, each, previous
+from iscsisync.base.codes import Code
+from iscsisync.base.columns import each
 from iscsisync.base.events import Kind, Moment, Severity
+from iscsisync.diagnosis.command_window import CommandWindows
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.framing.search.chains import FoundBy
@@ -17,10 +19,12 @@ from iscsisync.scsi.follower import ABORTING_FUNCTIONS
 from iscsisync.scsi.sessions import Link
 from iscsisync.scsi.status import Sense
 from iscsisync.scsi.task import Pdu, in_sending_order
-from iscsisync.tcp.positions import connection_of, direction_of, serial_difference, slot_of
+from iscsisync.tcp.positions import connection_of, direction_of, slot_of
+from iscsisync.tcp.stream import Close
 
 _ROUTINE = h.opcode_table(h.COMMAND, h.DATA_OUT, h.DATA_IN, h.R2T, h.RESPONSE)
 _PATIENCE_NS = 2 * 10**9  # for the answer to a ping or a login, when the capture ends
+_LOGOUTS = (h.LOGOUT_REQUEST, h.LOGOUT_RESPONSE)
 _PINGS_KEPT = 1024
 _SKEW_FRAMES = 4096
 
@@ -31,34 +35,41 @@ class _Session:
     last_login: Moment | None = None
     has_ended_well: bool = False  # by a logout, or by a login that the target turned down
     # By sender and tag. An answer may settle before its ping does.
-    pings: dict[tuple[int, int], Moment] = field(default_factory=dict)
+    pings: dict[tuple[int, int], Pdu] = field(default_factory=dict)
     answers: dict[tuple[int, int], int] = field(default_factory=dict)
     functions: dict[int, int] = field(default_factory=dict)  # task management, by tag
-    window_shut_at: Moment | None = None
-    window_is_wild: bool = False  # MaxCmdSN lies further back than the protocol allows
+    has_cut_login: bool = False  # the capture lacks the status of some response
+    asked_to_log_out: bool = False
+    named_targets: bool = False  # in a discovery session
+    listed_at: Moment | None = None  # when its list of targets ended
     last_gap: dict[int, int] = field(default_factory=dict)  # the frame after it, by sender
 
 
 class SessionLog:
     def __init__(self) -> None:
         self._sessions: defaultdict[int, _Session] = defaultdict(_Session)  # by connection
+        self._windows = CommandWindows()
 
     def add(self, excerpt: Excerpt) -> None:
         pdus = excerpt.pdus
-        for pdu in in_sending_order(
-            pdus, np.flatnonzero(~_ROUTINE[pdus.opcode] & pdus.shows("target_tag"))
-        ):
+        rows = np.flatnonzero(~_ROUTINE[pdus.opcode])
+        is_readable = pdus.shows("target_tag")[rows] | np.isin(pdus.opcode[rows], _LOGOUTS)
+        for pdu in in_sending_order(pdus, rows[is_readable]):
             self._take(pdu, self._sessions[pdu.connection], excerpt.connections[pdu.connection])
         found = np.flatnonzero(pdus.found_by > FoundBy.START)
         columns = connection_of(slot_of(pdus.start[found])), pdus.opcode[found], pdus.frame[found]
         for index, opcode, frame in each(*columns):
             self._sessions[index].last_gap[h.sender_of(opcode)] = frame
-        self._watch_command_window(excerpt)
-        last = Moment(excerpt.last_frame, excerpt.last_ns)
+        self._windows.add(excerpt)
         for record in excerpt.ended:
             index = connection_of(record.slot)
             session = self._sessions.pop(index, None) or _Session()
-            _finish(session, excerpt.connections[index], record, last)
+            connection = excerpt.connections[index]
+            until_ns = connection.close.at.time_ns if connection.close else excerpt.last_ns
+            self._windows.end(index, excerpt, until_ns)
+            _note_ends(session, connection, record)
+            _note_pings(session, record, until_ns, int(excerpt.blur_ns[record.slot]))
+            _note_login_end(session, connection, record, until_ns)
 
     def _take(self, pdu: Pdu, session: _Session, connection: Link) -> None:
         kind, opcode = None, pdu.opcode
@@ -67,44 +78,28 @@ class SessionLog:
         elif opcode in (h.NOP_OUT, h.NOP_IN):
             _ping(pdu, session)
         elif opcode == h.LOGOUT_REQUEST:
-            kind = Kind("logout", words.logout_reason(pdu.function))
+            session.asked_to_log_out = True
+            kind = Kind(Code.LOGOUT, words.logout_reason(pdu.function))
         elif opcode == h.LOGOUT_RESPONSE:
             session.has_ended_well = True
+        elif opcode == h.TEXT_RESPONSE:
+            session.named_targets |= pdu.data_length > 0
+            session.listed_at = pdu.at if pdu.flags & h.FINAL else None
         elif opcode in (h.TASK_REQUEST, h.TASK_RESPONSE):
             kind = _task_management(pdu, session)
         elif opcode == h.SNACK and pdu.flags & h.SNACK_TYPE_BITS != h.DATA_ACK:
-            kind = Kind("snack")
+            kind = Kind(Code.SNACK)
         elif opcode == h.REJECT:
             quoted = h.NAMES.get(h.opcode_of(pdu.detail)) if pdu.detail else None
-            kind = Kind("reject", f"{quoted or 'a PDU'}: {words.reject_reason(pdu.response)}")
+            kind = Kind(Code.REJECT, f"{quoted or 'a PDU'}: {words.reject_reason(pdu.response)}")
             if pdu.response == words.DATA_DIGEST_ERROR:
-                connection.events.add(Kind("digest-error-reported"), pdu.at)
+                connection.events.add(Kind(Code.DIGEST_ERROR_REPORTED), pdu.at)
         elif opcode == h.ASYNC:
             said = words.async_event(pdu.read("async_event")) if pdu.is_complete else "cut short"
             sense = Sense.parse(pdu.detail)
-            kind = Kind("async-message", f"{said}: {sense}" if sense else said)
+            kind = Kind(Code.ASYNC_MESSAGE, f"{said}: {sense}" if sense else said)
         if kind:
             connection.events.add(kind, pdu.at)
-
-    def _watch_command_window(self, excerpt: Excerpt) -> None:
-        pdus = excerpt.pdus
-        fields, opcode = pdus.fields, pdus.opcode
-        rows = np.flatnonzero(
-            np.isin(opcode, (h.NOP_IN, h.RESPONSE, h.DATA_IN, h.R2T)) & pdus.shows("max_cmd_sn")
-        )
-        room = serial_difference(
-            fields["max_cmd_sn"][rows].astype(np.int64), fields["expected_sn"][rows]
-        )
-        shut, connection = room < 0, connection_of(slot_of(pdus.start[rows]))
-        turns: Array = (shut != previous(shut, False)) | changes(connection)
-        columns = connection[turns], room[turns], pdus.frame[rows[turns]], pdus.time_ns[rows[turns]]
-        for index, commands, frame, time_ns in each(*columns):
-            if commands < 0:
-                session = self._sessions[index]
-                session.window_shut_at = session.window_shut_at or Moment(frame, time_ns)
-                session.window_is_wild = commands < -1
-            elif index in self._sessions:
-                _window_opens(self._sessions[index], excerpt.connections[index], time_ns)
 
 
 def _login(pdu: Pdu, session: _Session, connection: Link) -> Kind | None:
@@ -112,17 +107,20 @@ def _login(pdu: Pdu, session: _Session, connection: Link) -> Kind | None:
         session.login_balance, session.last_login = session.login_balance + 1, pdu.at
         return None
     session.login_balance -= 1
+    if not pdu.is_complete:
+        session.has_cut_login = True
+        return None
     login, status = connection.framing.login, pdu.read("login_status")
     if pdu.read("status_class") != h.LOGIN_SUCCESS:
         session.has_ended_well = True
         if pdu.read("status_class") != h.LOGIN_REDIRECT:
-            return Kind("failed-login", words.login_status(status))
-        return Kind("login-redirect", login.said("TargetAddress") or words.login_status(status))
+            return Kind(Code.FAILED_LOGIN, words.login_status(status))
+        return Kind(Code.LOGIN_REDIRECT, login.said("TargetAddress") or words.login_status(status))
     if not h.ends_login(pdu.flags):
         return None
     if login.is_discovery:
-        return Kind("discovery")
-    return Kind("login", login.said("TargetName") or "the target")
+        return Kind(Code.DISCOVERY)
+    return Kind(Code.LOGIN, login.said("TargetName") or "the target")
 
 
 def _ping(pdu: Pdu, session: _Session) -> None:
@@ -138,7 +136,7 @@ def _ping(pdu: Pdu, session: _Session) -> None:
         own != h.NO_TAG
         and session.answers.pop((sender, own), -_SKEW_FRAMES) < pdu.frame - _SKEW_FRAMES
     ):
-        session.pings.setdefault((sender, own), pdu.at)
+        session.pings.setdefault((sender, own), pdu)
     for kept in (session.pings, session.answers):
         if len(kept) > _PINGS_KEPT:
             del kept[next(iter(kept))]
@@ -149,46 +147,73 @@ def _task_management(pdu: Pdu, session: _Session) -> Kind | None:
         if len(session.functions) > _PINGS_KEPT:
             del session.functions[next(iter(session.functions))]
         session.functions[pdu.tag] = pdu.function
-        code = "abort" if pdu.function in ABORTING_FUNCTIONS else "task-management"
+        code = Code.ABORT if pdu.function in ABORTING_FUNCTIONS else Code.TASK_MANAGEMENT
         return Kind(code, words.function(pdu.function))
     function = session.functions.pop(pdu.tag, None)
     name = "a task management function" if function is None else words.function(function)
     said = f"{name}: {words.function_response(pdu.response)}"
     is_refusal = pdu.response not in (FUNCTION_COMPLETE, NO_SUCH_TASK, h.FUNCTION_SUCCEEDED)
-    return Kind("abort-refused" if is_refusal else "task-management", said)
+    return Kind(Code.ABORT_REFUSED if is_refusal else Code.TASK_MANAGEMENT, said)
 
 
-def _window_opens(session: _Session, connection: Link, time_ns: int) -> None:
-    if since := session.window_shut_at:
-        duration_ns = max(0, time_ns - since.time_ns)
-        kind = Kind("command-window-shut")
-        if session.window_is_wild:
-            kind = kind._replace(detail=", with MaxCmdSN out of range", severity=Severity.WARNING)
-        connection.events.add(kind, since, duration_ns=duration_ns)
-        session.window_shut_at = None
-
-
-def _finish(session: _Session, connection: Link, record: ConnectionRecord, last: Moment) -> None:
-    close, events = connection.close, connection.events
-    until_ns = (close.at if close else last).time_ns
-    _window_opens(session, connection, until_ns)
+def _note_ends(session: _Session, connection: Link, record: ConnectionRecord) -> None:
+    close = connection.close
     for stream in connection.streams:
         if stream.syn and not stream.syn.is_answer:
-            tries = f", after {stream.syn.tries} SYNs" * (stream.syn.tries > 1)
-            events.add(Kind("connect", tries), Moment(stream.syn.frame, stream.syn.time_ns))
+            tries = f", after {stream.syn.tries} SYNs" if stream.syn.tries > 1 else ""
+            at = Moment(stream.syn.frame, stream.syn.time_ns)
+            connection.events.add(Kind(Code.CONNECT, tries), at)
         if close and stream.close is close:
-            _note_close(session, connection, direction_of(stream.slot))
+            kind = _kind_of_close(session, close, record)
+            connection.events.add(kind._replace(actor=direction_of(stream.slot)), close.at)
 
-    for (sender, _), at in session.pings.items():
-        if until_ns - at.time_ns >= _PATIENCE_NS and _would_show(session, record, 1 - sender, at):
-            kind = Kind("unanswered-ping", h.SENDERS[sender])
-            events.add(kind, at, duration_ns=until_ns - at.time_ns)
-    at_login = all(opcode in h.LOGINS for s in record.streams for opcode in s.counts.opcodes)
-    if session.login_balance > 0 and session.last_login and at_login and not record.login.succeeded:
-        waited_ns = until_ns - session.last_login.time_ns
-        heard = any(s.sender == h.INITIATOR and s.counters.acked for s in record.streams)
-        if (close or waited_ns >= _PATIENCE_NS) and heard:
-            events.add(Kind("login-unanswered"), session.last_login, duration_ns=max(0, waited_ns))
+
+def _kind_of_close(session: _Session, close: Close, record: ConnectionRecord) -> Kind:
+    shown = {stream.sender for stream in record.streams if not stream.hides_tail}
+    had_no_logout = not session.has_ended_well and (
+        h.TARGET in shown or (h.INITIATOR in shown and not session.asked_to_log_out)
+    )
+    is_routine = record.login.is_discovery or not had_no_logout
+    if close.is_reset and not session.has_ended_well:
+        code = Code.FOREIGN_RESET if close.is_foreign else Code.RESET
+        return Kind(code, severity=Severity.NOTE if is_routine else None)
+    if is_routine:
+        return Kind(Code.CLOSE, "resets" if close.is_reset else "closes")
+    return Kind(Code.CONNECTION_CLOSED)
+
+
+def _note_pings(session: _Session, record: ConnectionRecord, until_ns: int, blur_ns: int) -> None:
+    """Log the pings with no answer. One is an error if the other side is seen to have had it."""
+    for (sender, _), ping in session.pings.items():
+        waited_ns = until_ns - ping.time_ns
+        if waited_ns >= _PATIENCE_NS + blur_ns and _would_show(
+            session, record, 1 - sender, ping.at
+        ):
+            severity = None if ping.acked else Severity.WARNING
+            kind = Kind(Code.UNANSWERED_PING, "", direction_of(ping.slot), severity)
+            record.events.add(kind, ping.at, duration_ns=waited_ns)
+
+
+def _note_login_end(
+    session: _Session, connection: Link, record: ConnectionRecord, until_ns: int
+) -> None:
+    """Log a login that came to nothing without failing, and a discovery that found no target."""
+    login, close, streams = record.login, connection.close, record.streams
+    is_whole = not any(stream.gaps or stream.hides_tail for stream in streams)
+    if login.is_discovery and session.listed_at and not session.named_targets and is_whole:
+        record.events.add(Kind(Code.EMPTY_DISCOVERY), session.listed_at)
+    if not session.last_login or login.succeeded or session.has_ended_well or session.has_cut_login:
+        return
+    at_login = all(opcode in h.LOGINS for stream in streams for opcode in stream.counts.opcodes)
+    heard = any(s.sender == h.INITIATOR and s.counters.acked for s in streams)
+    waited_ns = max(0, until_ns - session.last_login.time_ns)
+    if at_login and is_whole and heard and (close or waited_ns >= _PATIENCE_NS):
+        if session.login_balance > 0:
+            record.events.add(
+                Kind(Code.LOGIN_UNANSWERED), session.last_login, duration_ns=waited_ns
+            )
+        elif close:
+            record.events.add(Kind(Code.LOGIN_ABANDONED), session.last_login)
 
 
 def _would_show(session: _Session, record: ConnectionRecord, sender: int, since: Moment) -> bool:
@@ -199,16 +224,3 @@ def _would_show(session: _Session, record: ConnectionRecord, sender: int, since:
         and (stream.lost_bytes or session.last_gap.get(sender, 0) < since.frame)
         for stream in record.streams
     )
-
-
-def _note_close(session: _Session, connection: Link, direction: int) -> None:
-    close = connection.close
-    assert close is not None
-    is_routine = session.has_ended_well or connection.framing.login.is_discovery
-    if close.is_reset and not session.has_ended_well:
-        kind = Kind("reset", "", direction, Severity.NOTE if is_routine else None)
-    elif is_routine:
-        kind = Kind("close", "resets" if close.is_reset else "closes", direction)
-    else:
-        kind = Kind("connection-closed", "", direction)
-    connection.events.add(kind, close.at)

@@ -1,49 +1,25 @@
-"""The first cause that applies, with its evidence and what to check next."""
+"""The first problem; or with none, where the time went and what holds the speed down."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from statistics import median
 
 from iscsisync.base import units
-from iscsisync.base.events import FRAMES_KEPT, Severity
+from iscsisync.base.codes import Code
+from iscsisync.base.notices import Notice
 from iscsisync.base.text import frame_list
-from iscsisync.diagnosis.findings import Finding, Incident, findings_of
+from iscsisync.diagnosis.findings import details_of
+from iscsisync.diagnosis.paths import PathRecord
+from iscsisync.diagnosis.problems import Problem
+from iscsisync.diagnosis.sight import how_little_was_seen
 
-# cause -> the codes that show it, what to call it, and what to check
-_FAULTS = {
-    "login": (
-        ("failed-login", "login-unanswered", "unreachable-portal"),
-        "No session came up",
-        "",
-    ),
-    "mtu": (
-        ("mtu-black-hole",),
-        "The path has an MTU black hole",
-        "the MTU of every hop, with a full-size ping that may not be fragmented",
-    ),
-    "corruption": (
-        ("bad-header-digest", "bad-data-digest", "digest-error-reported"),
-        "Data was corrupted",
-        "the cards, their offloads and the devices between the sender and the capture point",
-    ),
-    "outage": (("outage",), "There was an outage", "the links' and switches' logs for that time"),
-    "errors": (
-        ("check-condition", "bad-status", "reject"),
-        "The target failed commands",
-        "the array's log; `commands --failed` lists them",
-    ),
-}
-_LOGIN_ADVICE = {
-    "failed-login": "the target's access list, the CHAP secrets and its log",
-    "login-unanswered": "that the target's service is running, and its log",
-    "unreachable-portal": "the address, the route, any firewall, and that the target listens",
-}
+_LIMITING_SHARE = 0.5  # of a path's time, from which a setting is named
 _PARTS = {
-    "loss": ("waiting for lost segments", "the switches' and cards' drop counters"),
-    "path": ("on the path", "the distance and the link's rate"),
-    "array": ("in the array", "its load and its disks"),
-    "host": ("in the initiator's host", "its load, its TCP window and its delayed ACKs"),
-    "unknown": ("where the capture cannot tell", "again with the login and all ACKs captured"),
+    "loss": "waiting for lost segments",
+    "path": "on the path",
+    "array": "in the array",
+    "host": "in the initiator's host",
+    "unknown": "where the capture cannot tell",
 }
 
 
@@ -52,50 +28,74 @@ class Verdict:
     cause: str
     message: str
     frames: list[int]
+    fault: bool
 
 
-class Evidence(NamedTuple):
-    incidents: list[Incident]
-    findings: list[Finding]
-    has_session: bool
-    time_shares: Mapping[str, float]
-    worst: Mapping[str, tuple[int, int]]  # by part: the most that one command waited; its frame
+def verdict_on(problem: Problem, paths: list[PathRecord]) -> Verdict:
+    own = [p for p in paths if (p.host_name, str(p.portal)) == (problem.initiator, problem.target)]
+    sentences = [problem.message, problem.advice, *_bursts(own)]
+    return Verdict(problem.cause, " ".join(sentences), problem.frames, fault=True)
 
 
-def verdict_of(evidence: Evidence) -> Verdict:
-    errors = [one for one in evidence.incidents if one.severity is Severity.ERROR]
-    for cause, (codes, name, advice) in _FAULTS.items():
-        found = findings_of(one for one in errors if one.code in codes)
-        if found and not (cause == "login" and evidence.has_session):
-            finding = max(found, key=lambda one: one.count)
-            # The name says what kind of event it is; a lone one needs only its details.
-            said = (
-                finding.message.partition(": ")[2]
-                if cause in ("mtu", "outage") and finding.count == 1
-                else finding.message
+def verdict_of_no_fault(
+    paths: list[PathRecord],
+    shares: Mapping[str, float],
+    worst: Mapping[str, tuple[int, int]],
+    warnings: list[Notice],
+) -> Verdict:
+    """`worst` has, for each part of the time, the most that one command waited, and its frame."""
+    cause, frames = "unknown", []
+    sentences = ["No fault was found.", "No command shows where the time goes."]
+    if any(shares.values()):
+        cause = max(shares, key=shares.__getitem__)
+        waited_ns, frame = worst[cause]
+        frames = [frame]
+        sentences[1] = (
+            f"{shares[cause]:.0%} of the commands' time is spent {_PARTS[cause]}, up to "
+            f"{units.duration(waited_ns / 10**9)} ({frame_list(frames)})."
+        )
+    sentences += [*_pause_frames(paths), *_windows(paths), *_bursts(paths)][:1]
+    sentences.append(how_little_was_seen(warnings))
+    return Verdict(cause, " ".join(filter(None, sentences)), frames, fault=False)
+
+
+def _pause_frames(paths: list[PathRecord]) -> Iterator[str]:
+    for path in paths:
+        pauses = path.find(Code.FLOW_CONTROL)
+        if pauses:
+            yield (
+                f"Ethernet flow control stalls the path from {path.host_name} to {path.portal}: "
+                f"{details_of(pauses)}. Check which port of the switch is congested."
             )
-            message = f"{name}: {said}. Check {advice or _LOGIN_ADVICE[finding.code]}."
-            frames = sorted({frame for one in found for frame in one.frames})[:FRAMES_KEPT]
-            return Verdict(cause, message, frames)
-    return _by_time(evidence)
 
 
-def _by_time(evidence: Evidence) -> Verdict:
-    gravest = next((one for one in evidence.findings if one.severity != "note"), None)
-    opening = "No fault was found."
-    if gravest:
-        lead = "Something is wrong" if gravest.severity == "error" else "No error, but"
-        opening = f"{lead}{':' * (gravest.severity == 'error')} {gravest.message}."
-    frames = gravest.frames if gravest else []
-    shares = evidence.time_shares
-    if not any(shares.values()):
-        return Verdict("unknown", f"{opening} No command shows where the time goes.", frames)
+def _windows(paths: list[PathRecord]) -> Iterator[str]:
+    for path in paths:
+        for name, end, address in (
+            ("hosts_window_ns", "initiator", path.host_name),
+            ("arrays_window_ns", "target", path.portal),
+        ):
+            if path.total(name) > _LIMITING_SHARE * path.total("total_ns"):
+                yield (
+                    f"The TCP window of the {end} {address} holds the speed down: "
+                    "raise its receive buffer."
+                )
 
-    cause = max(shares, key=shares.__getitem__)
-    (where, advice), (waited_ns, frame) = _PARTS[cause], evidence.worst[cause]
-    message = (
-        f"{opening} {shares[cause]:.0%} of the commands' time is spent {where}, up to "
-        f"{units.duration(waited_ns / 10**9)} ({frame_list([frame])}). "
-        f"{'Check' if gravest else 'If that is too slow, check'} {advice}."
-    )
-    return Verdict(cause, message, sorted({frame, *frames[: FRAMES_KEPT - 1]}))
+
+def _bursts(paths: list[PathRecord]) -> Iterator[str]:
+    """Yield a sentence for each path on which the writes mostly wait for their next R2T."""
+    for path in paths:
+        bursts = path.total("further_bursts")
+        trips_ns = [
+            v.record.round_trip_ns for v in path.visits if bursts and v.record.round_trip_ns
+        ]
+        # Above the whole, the round trips must have overlapped.
+        if (
+            trips_ns
+            and _LIMITING_SHARE < bursts * median(trips_ns) / max(1, path.total("total_ns")) < 1
+        ):
+            yield (
+                f"MaxBurstLength holds the speed down: {path.portal} asks for "
+                f"{units.size(path.total('further_burst_bytes') / bursts)} at a time, and each "
+                "costs a round trip."
+            )

@@ -1,140 +1,168 @@
 """Split each command's time by what it was waiting for.
 
-A command's PDUs cut its time into steps, each the wait for one PDU. A step runs through four
-stages:
-
-    the peer's PDU is on its way | the sender is idle | it is sending | the PDU is behind a hole
-                path                 array or host         path                  loss
-
-A sender that paused had nothing ready, so all the time up to its last pause is its own. Where TCP
-knows why the sender's stream was silent, that cause goes first.
+Each stage of a step belongs to one part: travelling and sending to the path, idling to the sender,
+and a hole to loss. Where TCP knows why the sender's stream was silent, that cause goes first. What
+the capture hides, or is too blurred to show, is unknown.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array, Table, changes, each, following, previous
+from iscsisync.base.codes import Code
+from iscsisync.base.columns import NEVER, Array, Table, changes, each, latest_row
+from iscsisync.base.events import Moment
+from iscsisync.delivery.arrivals import OUTAGE_NS, TIMEOUT_NS
+from iscsisync.delivery.losses import Lateness
+from iscsisync.delivery.silences import ACK_TIMER_NS
 from iscsisync.delivery.stalls import Cause, Stalls
+from iscsisync.diagnosis.steps import Steps, steps_of
 from iscsisync.dissection.dissector import Excerpt
-from iscsisync.framing.search.chains import FoundBy
-from iscsisync.iscsi import header as h
 from iscsisync.scsi.commands import Tasks
-from iscsisync.tcp.positions import SLOT_SIZE, connection_of, peer_of, position_in, slot_of
+from iscsisync.tcp.positions import connection_of, direction_of, on_timeline, position_in, slot_of
 
 PARTS = ("loss", "path", "array", "host", "unknown")
 # An answer that comes just after Linux's least timeout may be the second copy of one that was lost.
 _AS_A_TIMEOUT_NS = (201 * 10**6, 232 * 10**6)
-_HARD = (Cause.LOSS, Cause.WINDOW, Cause.DELAYED_ACK)
 
 
 class Waits(Table):
-    """In nanoseconds. The first five add up to the command's total."""
+    """In nanoseconds. The first five add up to the total; the rest lie in `array` and `host`."""
 
     loss: Array
     path: Array
     array: Array
     host: Array
     unknown: Array
-    delayed_ack: Array  # part of `array` and `host`
-
-
-class _Steps(Table):
-    owner: Array
-    slot: Array  # of the stream that is waited for
-    from_target: Array
-    start_ns: Array  # these six ascend
-    travelled_ns: Array
-    heard_ns: Array
-    busy_ns: Array
-    due_ns: Array
-    end_ns: Array
-    is_blind: Array  # nothing shows that the sender had what it needed, and was idle
+    delayed_ack: Array
+    shut_window: Array
+    small_window: Array
 
 
 class WaitSplitter:
     def __init__(self) -> None:
         self._stalls = Stalls.empty()
+        self._told = np.zeros(0, np.int64)  # the frames of those that have been logged
 
     def split(self, tasks: Tasks, excerpt: Excerpt) -> Waits:
+        """Return the waits of the commands, and log the hints that explain some."""
         self._stalls = _disjoint(
             Stalls.concat([self._stalls, excerpt.stalls]), len(excerpt.horizon)
         )
-        rows, owner = _by_time(tasks)
-        waits = self._add_up(_pdu_steps(tasks, rows, owner), excerpt, len(tasks.commands))
-        last = _last_steps(tasks, rows[following(changes(owner), True)], excerpt)
-        for name, column in vars(self._add_up(last, excerpt, len(waits))).items():
-            getattr(waits, name)[:] += column
+        waits = Waits(*np.zeros((len(Waits.__dataclass_fields__), len(tasks.commands)), np.int64))
+        for steps in steps_of(tasks, excerpt):
+            first = np.flatnonzero(changes(steps.owner))
+            for name, column in vars(self._split_steps(steps, excerpt)).items():
+                getattr(waits, name)[steps.owner[first]] += np.add.reduceat(column, first)
 
         connection = connection_of(slot_of(self._stalls.position))
         wanted = self._stalls.frame >= tasks.open_since[connection]
         ended = np.array([connection_of(record.slot) for record in excerpt.ended], np.int64)
-        wanted &= ~np.isin(connection, ended)
-        self._stalls = self._stalls[wanted]
+        self._stalls = self._stalls[wanted & ~np.isin(connection, ended)]
+        self._told = np.intersect1d(self._told, self._stalls.frame)
         return waits
 
-    def _add_up(self, steps: _Steps, excerpt: Excerpt, commands: int) -> Waits:
-        idle, sending = steps.busy_ns - steps.heard_ns, steps.due_ns - steps.busy_ns
-        loss, unknown = steps.end_ns - steps.due_ns, steps.heard_ns - steps.travelled_ns
-        senders, receivers, delayed_ack = np.zeros((3, len(steps)), np.int64)
+    def _split_steps(self, steps: Steps, excerpt: Excerpt) -> Waits:
+        idle, held = steps.busy_ns - steps.heard_ns, steps.end_ns - steps.due_ns
+        loss, overtaken = (
+            np.where(steps.lateness == lateness, held, 0)
+            for lateness in (Lateness.LOST, Lateness.REORDERED)
+        )
+        path = steps.travelled_ns - steps.start_ns + steps.due_ns - steps.busy_ns + overtaken
+        senders, delayed_ack, shut, small = np.zeros((4, len(steps)), np.int64)
+        is_blind = steps.is_blind.copy()
 
         rows = np.flatnonzero(np.isin(steps.slot, slot_of(self._stalls.position)))
         if len(rows):
-            while_idle, while_sending = self._stalled(steps[rows])
-            hard = while_idle + while_sending
-            idle[rows] -= while_idle.sum(axis=1)
-            sending[rows] -= while_sending.sum(axis=1)
-            loss[rows] += hard[:, Cause.LOSS]
-            delayed_ack[rows] = hard[:, Cause.DELAYED_ACK]
-            receivers[rows] = hard[:, Cause.WINDOW] + hard[:, Cause.DELAYED_ACK]
+            while_idle, while_sending = self._stalled(steps[rows], excerpt)
+            stalled = while_idle + while_sending
+            idle[rows] -= while_idle[:, : Cause.SENDER].sum(axis=1)
+            path[rows] += stalled[:, Cause.PAUSE_FRAMES] - while_sending.sum(axis=1)
+            loss[rows] += stalled[:, Cause.LOSS] + stalled[:, Cause.UNSEEN_LOSS]
+            loss[rows] += while_sending[:, Cause.LIKE_A_TIMEOUT]  # no sender stops so in mid-PDU
             senders[rows] = while_sending[:, Cause.SENDER]
-            unknown[rows] += while_sending[:, Cause.UNKNOWN]
+            delayed_ack[rows], shut[rows], small[rows] = (
+                stalled[:, cause]
+                for cause in (Cause.DELAYED_ACK, Cause.SHUT_WINDOW, Cause.SMALL_WINDOW)
+            )
+            unexplained = while_idle[:, Cause.LIKE_A_TIMEOUT] + while_idle[:, Cause.UNKNOWN]
+            is_like_timeout = (idle[rows] >= _AS_A_TIMEOUT_NS[0]) & (
+                idle[rows] <= _AS_A_TIMEOUT_NS[1]
+            )
+            is_blind[rows] |= is_like_timeout & (unexplained >= TIMEOUT_NS)
 
-        like_timeout = (idle >= _AS_A_TIMEOUT_NS[0]) & (idle <= _AS_A_TIMEOUT_NS[1])
-        blind = steps.is_blind | like_timeout & ~excerpt.counts_ids[steps.slot]
-        unknown += idle * blind
-        senders += idle * ~blind
-        path = steps.travelled_ns - steps.start_ns + sending
+        senders += np.where(is_blind, 0, np.minimum(idle, steps.paused_ns - steps.heard_ns))
+        receivers = delayed_ack + shut + small
         array = np.where(steps.from_target, senders, receivers)
-        parts = loss, path, array, senders + receivers - array, unknown, delayed_ack
+        host = senders + receivers - array
+        if excerpt.blur_ns.any():
+            blur_ns = excerpt.blur_ns[steps.slot]
+            loss, path, array, host = (
+                (one - blur_ns).clip(min=0) for one in (loss, path, array, host)
+            )
+        unknown = steps.end_ns - steps.start_ns - loss - path - array - host
+        return Waits(loss, path, array, host, unknown, delayed_ack, shut, small)
 
-        first = np.flatnonzero(changes(steps.owner))
-        sums = np.zeros((len(parts), commands), np.int64)
-        for total, part in zip(sums, parts, strict=True):
-            total[steps.owner[first]] = np.add.reduceat(part, first)
-        return Waits(*sums)
-
-    def _stalled(self, steps: _Steps) -> tuple[Array, Array]:
-        """By step and cause: how long its stream was stalled in its second stage, and its third."""
+    def _stalled(self, steps: Steps, excerpt: Excerpt) -> tuple[Array, Array]:
+        """Return, by step and cause, how long its stream was stalled while idle, and sending."""
         stalls = self._stalls
-        slot, length_ns = slot_of(stalls.position), (stalls.end_ns - stalls.start_ns).clip(min=0)
+        length_ns = (stalls.end_ns - stalls.start_ns).clip(min=0)
         causes = stalls.cause[:, None] == np.arange(len(Cause))
-        before = np.cumsum(length_ns[:, None] * causes, axis=0) - length_ns[:, None] * causes
-        origin_ns = stalls.start_ns.min()
+        lengths_ns = np.where(causes, length_ns[:, None], 0)
+        before_ns = np.cumsum(lengths_ns, axis=0) - lengths_ns
+        origin_ns, own = stalls.start_ns.min(), position_in(steps.slot)
+        starts = on_timeline(stalls.position, stalls.start_ns, origin_ns)
+        first = np.searchsorted(slot_of(stalls.position), steps.slot)
 
-        def key(slots: Array, time_ns: Array) -> Array:
-            micros: Array = ((time_ns - origin_ns) // 1000 + 1).clip(0, SLOT_SIZE - 1)
-            return np.asarray(position_in(slots, micros))
-
-        starts = key(slot, stalls.start_ns)
+        def latest(time_ns: Array) -> Array:
+            row = np.searchsorted(starts, on_timeline(own, time_ns, origin_ns), "right") - 1
+            return np.maximum(row, first)
 
         def so_far(time_ns: Array) -> Array:
-            """Of all stalls in the table's order, up to this time in the step's stream."""
-            row = np.searchsorted(starts, key(steps.slot, time_ns), "right") - 1
-            row = np.maximum(row, np.searchsorted(slot, steps.slot))
-            within = (time_ns - stalls.start_ns[row]).clip(0, length_ns[row])
-            return np.asarray(before[row] + within[:, None] * causes[row])
+            row = latest(time_ns)
+            within_ns = (time_ns - stalls.start_ns[row]).clip(0, length_ns[row])
+            return np.asarray(before_ns[row] + np.where(causes[row], within_ns[:, None], 0))
 
         heard, busy, due = map(so_far, (steps.heard_ns, steps.busy_ns, steps.due_ns))
-        is_hard = np.isin(np.arange(len(Cause)), _HARD)
-        return (
-            _at_most((busy - heard) * is_hard, steps.busy_ns - steps.heard_ns),
-            _at_most(due - busy, steps.due_ns - steps.busy_ns),
-        )
+        idle = _at_most(busy - heard, steps.busy_ns - steps.heard_ns)
+        sending = _at_most(due - busy, steps.due_ns - steps.busy_ns)
+
+        # A hint may explain a wait, and never makes one.
+        unseen = idle[:, Cause.UNSEEN_LOSS] + sending[:, Cause.UNSEEN_LOSS]
+        for stage in (idle, sending):
+            stage[unseen < TIMEOUT_NS, Cause.UNSEEN_LOSS] = 0
+        paused = idle[:, Cause.PAUSE_FRAMES] + sending[:, Cause.PAUSE_FRAMES]
+        for cause, waited_ns, least_ns in (
+            (Cause.UNSEEN_LOSS, unseen, TIMEOUT_NS),
+            (Cause.LIKE_A_TIMEOUT, sending[:, Cause.LIKE_A_TIMEOUT], TIMEOUT_NS),
+            (Cause.PAUSE_FRAMES, paused, ACK_TIMER_NS),
+        ):
+            rows = np.flatnonzero(waited_ns >= least_ns)
+            if len(rows):
+                used = latest_row(stalls.cause == cause)[latest(steps.due_ns - 1)[rows]]
+                self._log_hints(stalls[used], np.minimum(waited_ns[rows], length_ns[used]), excerpt)
+        return idle, sending
+
+    def _log_hints(self, stalls: Stalls, waited_ns: Array, excerpt: Excerpt) -> None:
+        """Log each stall once, with the longest that a command waited on it."""
+        rows = np.lexsort((-waited_ns, stalls.frame))
+        rows = rows[changes(stalls.frame[rows]) & ~np.isin(stalls.frame[rows], self._told)]
+        stalls, self._told = stalls[rows], np.append(self._told, stalls.frame[rows])
+        columns = slot_of(stalls.position), stalls.cause, stalls.frame, stalls.end_ns
+        for slot, cause, frame, end_ns, duration_ns in each(*columns, waited_ns[rows]):
+            stream = excerpt.connection_at(slot).streams[direction_of(slot)]
+            at = Moment(frame, end_ns - duration_ns)
+            if cause == Cause.PAUSE_FRAMES:
+                stream.note(Code.FLOW_CONTROL, at, duration_ns)
+                continue
+            sign = "its IP IDs show" if cause == Cause.UNSEEN_LOSS else "in the middle of a PDU"
+            stream.note(Code.TAIL_LOSS, at, duration_ns, sign)
+            if duration_ns >= OUTAGE_NS + excerpt.blur_ns[slot]:
+                stream.note(Code.OUTAGE, at, duration_ns)
 
 
 def _disjoint(stalls: Stalls, slots: int) -> Stalls:
-    """By stream and time. One that never ended takes in all that came after its start."""
+    """Return the stalls by stream and time. One that never ended takes in all after its start."""
     slot, is_last = slot_of(stalls.position), stalls.frame == 0
     until_ns = np.full(slots, NEVER)
     until_ns[slot[is_last]] = stalls.start_ns[is_last]
@@ -146,85 +174,14 @@ def _disjoint(stalls: Stalls, slots: int) -> Stalls:
 
 
 def _at_most(parts: Array, whole: Array) -> Array:
-    """Stalls can overlap where the clock has gone back."""
+    """Return the parts cut down to the whole. Stalls can overlap where the clock has gone back."""
     return np.asarray(
         np.diff(np.minimum(np.cumsum(parts.clip(min=0), axis=1), whole[:, None]), prepend=0)
     )
 
 
-def _by_time(tasks: Tasks) -> tuple[Array, Array]:
-    """Each command's PDUs: itself, and then the others as they were ready."""
-    rows, owner = tasks.rows, tasks.owner
-    ready_ns = np.where(changes(owner), -1, tasks.pdus.ready_ns[rows])
-    frame, step_ns = tasks.pdus.frame[rows], ready_ns - previous(ready_ns, -1)
-    if np.all((step_ns > 0) | (ready_ns < 0) | (step_ns == 0) & (frame >= previous(frame, 0))):
-        return rows, owner
-    return rows[np.lexsort((frame, ready_ns, owner))], owner
-
-
-def _pdu_steps(tasks: Tasks, rows: Array, owner: Array) -> _Steps:
-    pdus, commands, is_first = tasks.pdus, tasks.commands, changes(owner)
-    began_ns = commands.first_ns[owner]
-    ready_ns = np.maximum(pdus.ready_ns[rows], pdus.ready_ns[rows[is_first]][owner])
-    end_ns = np.maximum(np.minimum(ready_ns, commands.end_ns[owner]), began_ns)
-    start_ns = np.where(is_first, began_ns, previous(end_ns, 0))
-    from_target = pdus.from_target[rows]
-    before, turns = previous(rows, 0), (from_target != previous(from_target, False)) & ~is_first
-    return _ascending(
-        _Steps(
-            owner=owner,
-            slot=slot_of(pdus.start[rows]),
-            from_target=from_target,
-            start_ns=start_ns,
-            travelled_ns=pdus.travelling_ns[before] * turns,
-            heard_ns=pdus.heard_ns[before] * turns,
-            busy_ns=pdus.busy_ns[rows],
-            due_ns=pdus.due_ns[rows],
-            end_ns=end_ns,
-            is_blind=pdus.found_by[rows] > FoundBy.START,
-        )
-    )
-
-
-def _last_steps(tasks: Tasks, last: Array, excerpt: Excerpt) -> _Steps:
-    """From their last PDUs on, for the commands that were given up on."""
-    commands = tasks.commands
-    start_ns = np.maximum(tasks.pdus.ready_ns[last], commands.first_ns)
-    start_ns = np.maximum(start_ns, tasks.pdus.ready_ns[tasks.rows[changes(tasks.owner)]])
-    owner = np.flatnonzero(commands.end_ns > start_ns)
-    pdus, end_ns = tasks.pdus[last[owner]], commands.end_ns[owner]
-    was_target, arrived = pdus.from_target, (pdus.whole > 0) & (pdus.acked > 0)
-    hands_over = np.where(was_target, pdus.opcode == h.R2T, pdus.fields["flags"] & h.FINAL > 0)
-    turns = hands_over & arrived
-    slot = np.where(turns, peer_of(slot_of(pdus.start)), slot_of(pdus.start))
-    # A stream that the capture lacks is silent for all we know.
-    unseen = excerpt.idle_ns[slot] == 0
-    return _ascending(
-        _Steps(
-            owner=owner,
-            slot=slot,
-            from_target=was_target != turns,
-            start_ns=start_ns[owner],
-            travelled_ns=pdus.travelling_ns * turns,
-            heard_ns=pdus.heard_ns * turns,
-            busy_ns=np.where(unseen, end_ns, excerpt.idle_ns[slot]),
-            due_ns=end_ns,
-            end_ns=end_ns,
-            is_blind=~arrived | pdus.has_status | unseen,
-        )
-    )
-
-
-def _ascending(steps: _Steps) -> _Steps:
-    reached_ns = steps.start_ns
-    for name in ("travelled_ns", "heard_ns", "busy_ns", "due_ns"):
-        reached_ns = np.maximum(reached_ns, np.minimum(getattr(steps, name), steps.end_ns))
-        setattr(steps, name, reached_ns)
-    return steps
-
-
 def hole_times_ns(tasks: Tasks) -> Array:
-    """Of each command's latency: while one of its PDUs was due, but held up by a hole."""
+    """Return how much of each command's latency one of its PDUs was due, but behind a hole."""
     pdus, commands = tasks.pdus, tasks.commands
     held = np.flatnonzero((pdus.ready_ns > pdus.due_ns)[tasks.rows])
     rows, owner = tasks.rows[held], tasks.owner[held]

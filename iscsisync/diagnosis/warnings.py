@@ -3,47 +3,55 @@
 from collections.abc import Iterable, Iterator
 
 from iscsisync.base import limits, units
+from iscsisync.base.codes import Code
 from iscsisync.base.notices import Notice
 from iscsisync.base.period import clock
 from iscsisync.base.text import count, frame_list
 from iscsisync.base.trace import StreamSize
 from iscsisync.diagnosis.holdings import capture_summary, no_iscsi
+from iscsisync.diagnosis.sight import sight_warnings
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
 from iscsisync.packets.kinds import HARMLESS
 
 # Events that bear on the figures: code -> noun, and what follows from it
-ODDITIES: dict[str, tuple[str, str]] = {
-    "bad-header-digest": ("bad header digest", "such a PDU is left unframed"),
-    "bad-data-digest": ("bad data digest", "that data cannot be trusted"),
-    "framing-fault": ("framing fault", "a length led to no header, so the PDU before may be wrong"),
-    "bad-marker": ("bad marker", "they disagree with the length chain, which is believed"),
-    "bad-urgent-pointer": ("false urgent pointer", "they name no PDU start and are ignored"),
-    "retransmission-conflict": (
+ODDITIES: dict[Code, tuple[str, str]] = {
+    Code.BAD_HEADER_DIGEST: ("bad header digest", "such a PDU is left unframed"),
+    Code.BAD_DATA_DIGEST: ("bad data digest", "that data cannot be trusted"),
+    Code.FRAMING_FAULT: (
+        "framing fault",
+        "a length led to no header, so the PDU before may be wrong",
+    ),
+    Code.BAD_MARKER: ("bad marker", "they disagree with the length chain, which is believed"),
+    Code.BAD_URGENT_POINTER: ("false urgent pointer", "they name no PDU start and are ignored"),
+    Code.RETRANSMISSION_CONFLICT: (
         "conflicting retransmission",
         "the bytes differ from the first copy, which is believed",
     ),
-    "stray-segment": ("stray segment", "their sequence numbers jump far ahead; they are left out"),
-    "sequence-jump": ("sequence jump", "the bytes skipped count as missing, modulo 4 GiB"),
-    "unannounced-reuse": (
+    Code.STRAY_SEGMENT: (
+        "stray segment",
+        "their sequence numbers jump far ahead; they are left out",
+    ),
+    Code.SEQUENCE_JUMP: ("sequence jump", "the bytes skipped count as missing, modulo 4 GiB"),
+    Code.UNANNOUNCED_REUSE: (
         "sequence break",
         "both directions jump, so what follows is taken for a new connection",
     ),
-    "open-hole": (
+    Code.OPEN_HOLE: (
         "open hole",
         "never filled nor acknowledged, so what waited there is not counted",
     ),
-    "hole-limit": ("abandoned hole", "the limit on what is held behind a hole was reached"),
+    Code.HOLE_LIMIT: ("abandoned hole", "the limit on what is held behind a hole was reached"),
 }
 FAULTS = (
-    "bad-header-digest",
-    "bad-data-digest",
-    "framing-fault",
-    "bad-marker",
-    "bad-urgent-pointer",
+    Code.BAD_HEADER_DIGEST,
+    Code.BAD_DATA_DIGEST,
+    Code.FRAMING_FAULT,
+    Code.BAD_MARKER,
+    Code.BAD_URGENT_POINTER,
     "markers-not-sent",
     "markers-not-as-agreed",
-    "retransmission-conflict",
+    Code.RETRANSMISSION_CONFLICT,
 )
 PARTIAL = (
     "truncated-file",
@@ -62,6 +70,7 @@ def warnings_of(dissector: Dissector, connections: list[ConnectionRecord]) -> li
     if any(record.login.too_long for record in connections):
         message = f"login text past {units.size(limits.LOGIN_TEXT_BYTES)} is ignored"
         notices.append(Notice("login-text-limit", message))
+    notices += sight_warnings(dissector, connections)
     return [*notices, *_of_events(connections), *_of_period(dissector, streams)]
 
 
@@ -88,7 +97,7 @@ def _of_events(connections: list[ConnectionRecord]) -> Iterator[Notice]:
             where = frame_list(sorted({frame for event in events for frame in event.frames}), 5)
             number = count(sum(event.count for event in events), noun)
             what = f"{number} ({where})" if where else number
-            yield Notice(code, f"{what}: {consequence}")
+            yield Notice(code.value, f"{what}: {consequence}")
 
 
 def _of_period(dissector: Dissector, streams: list[StreamRecord]) -> Iterator[Notice]:

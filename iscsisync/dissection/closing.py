@@ -64,6 +64,7 @@ def connection_record(
         events=connection.events,
         round_trip_ns=None if None in halves else sum(half or 0 for half in halves),
         closed=any(stream.closed for stream in connection.streams),
+        is_stuck=any(stream.is_stuck for stream in connection.streams),
     )
 
 

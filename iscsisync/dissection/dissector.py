@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 
 from iscsisync.base import limits
-from iscsisync.base.columns import previous
-from iscsisync.base.events import EventLog, Kind, Moment
+from iscsisync.base.codes import Code
+from iscsisync.base.columns import Array
+from iscsisync.base.events import EventLog, Kind
 from iscsisync.base.period import Period
-from iscsisync.capture.frames import Frames
+from iscsisync.capture.clock import Clock
 from iscsisync.capture.reader import CaptureReader
 from iscsisync.delivery.scoreboard import Scoreboard
 from iscsisync.dissection.closing import connection_record, note_kept_out, note_unreported
@@ -32,7 +33,6 @@ from iscsisync.tcp.tracker import Tracker
 EXCERPT_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
 _ROWS_A_FLOW = 12
 _EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
-_CLOCK_STEP_NS = 50 * 10**6  # a card with several queues records packets out of order by less
 
 
 @dataclass
@@ -43,6 +43,7 @@ class Excerpt(Traced):
     ended: list[ConnectionRecord]
     last_frame: int
     last_ns: int
+    hides_tail: Array  # by slot: the stream has ended, and its last bytes are missing or unframed
     has_times: bool
     clock_steps: list[int]  # the frames so far at which the clock went back
 
@@ -67,7 +68,7 @@ class Dissector:
         reader.set_clocks = self.vantage.set_clocks
         self.unreported = Unreported()
         self.events = EventLog(period)  # of the capture as a whole
-        self._clock_steps: list[int] = []  # their frames
+        self.clock = Clock()
         self.forced = False  # a limit made bytes settle early
         self._log, self._pace = PduLog() if log is None else log, pace
         self._counters = Counters()
@@ -75,7 +76,6 @@ class Dissector:
         self._scoreboard = Scoreboard(self._counters, self.flows.stream_at, period)
         self.tracer = Tracer(self.flows, self._scoreboard, self._log, self._counters, period)
         self._searches = SearchSchedule()
-        self._last_frame = self._last_ns = 0
 
     @property
     def period_ns(self) -> int:
@@ -89,15 +89,15 @@ class Dissector:
             self.reader, self.flows.streams, self._waiting, prompt=is_prompt
         ):
             frames = batch.frames
-            if not self._last_frame:
+            if not self.clock.last_frame:
                 self.period.begin_at(int(frames.time_ns[0]))
-            self._note_clock_steps(frames)
-            self._last_frame, self._last_ns = int(frames.number[-1]), int(frames.time_ns[-1])
+            for at, back_ns in self.clock.advance(frames):
+                self.events.add(Kind(Code.CLOCK_STEP), at, duration_ns=back_ns)
             buffer, segments = self.decoder.decode(batch)
             for admitted in self._screen.admit(buffer, self.vantage.once(segments, frames)):
                 for history in self._tracker.track(*admitted):
                     self._scoreboard.add(history)
-            self._searches.run(self.flows, int(frames.captured_bytes.sum()), self._last_ns)
+            self._searches.run(self.flows, int(frames.captured_bytes.sum()), self.clock.last_ns)
             gathered = self._scoreboard.new_rows + len(self._log)
             least = 0 if is_prompt else EXCERPT_ROWS + _ROWS_A_FLOW * len(self.flows.streams)
             due = gathered >= max(least, self._scoreboard.open_rows // 2)
@@ -110,13 +110,6 @@ class Dissector:
 
     def _waiting(self) -> int:
         return len(self._searches) + self._tracker.holding
-
-    def _note_clock_steps(self, frames: Frames) -> None:
-        before_ns = previous(frames.time_ns, self._last_ns)
-        for row in np.flatnonzero(before_ns - frames.time_ns > _CLOCK_STEP_NS).tolist():
-            at = Moment(int(frames.number[row]), int(frames.time_ns[row]))
-            self.events.add(Kind("clock-step"), at, duration_ns=int(before_ns[row]) - at.time_ns)
-            self._clock_steps.append(at.frame)
 
     def _new_framing(self, slot: int, expected: bool) -> ConnectionFramer:
         return ConnectionFramer(self._log, partial(self._searches.request, slot), expected)
@@ -140,7 +133,7 @@ class Dissector:
 
     def _excerpt(self, pace: Pace) -> Iterator[Excerpt]:
         ended, acked, ends = self.flows.ended, self._counters.acked, dict[int, int]()
-        last = Moment(self._last_frame, self._last_ns)
+        last = self.clock.last
         for connection in ended:
             for stream in connection.streams:
                 stream.note_shut_window(connection.close.at if connection.close else last)
@@ -149,7 +142,8 @@ class Dissector:
                 connection.framing.recover(final=True)
             kept = connection.framing.is_iscsi and connection.framing.pdus
             ends |= stream_ends if kept else dict.fromkeys(stream_ends, 0)
-        traced = self.tracer.trace(pace, last, ends)
+        pauses = np.array(self.decoder.signals.pauses, np.int64)
+        traced = self.tracer.trace(pace, self.clock, pauses, ends)
 
         records, counters = [], self._counters.take(list(ends))
         for index, connection in enumerate(ended):
@@ -165,13 +159,16 @@ class Dissector:
             else:
                 note_unreported(connection, own_counters, self.unreported)
         self.flows.reported += len(records)
+        hides_tail = np.zeros(len(traced.horizon), bool)
+        hides_tail[[s.slot for record in records for s in record.streams if s.hides_tail]] = True
         yield Excerpt(
             **vars(traced),
             connections=self.flows.by_slot,
             ended=records,
-            last_frame=self._last_frame,
-            last_ns=self._last_ns,
+            last_frame=last.frame,
+            last_ns=last.time_ns,
+            hides_tail=hides_tail,
             has_times=self.reader.has_times,
-            clock_steps=self._clock_steps,
+            clock_steps=self.clock.steps,
         )
         self.flows.release()

@@ -65,6 +65,11 @@ class StreamRecord:
     markers_not_sent: bool
     markers_not_as_agreed: bool
 
+    @property
+    def hides_tail(self) -> bool:
+        """Return whether its last bytes that were delivered are missing or unframed."""
+        return self.framed_until < min(self.end, self.undelivered_from)
+
 
 @dataclass(eq=False, slots=True)
 class ConnectionRecord:
@@ -75,6 +80,7 @@ class ConnectionRecord:
     events: EventLog
     round_trip_ns: int | None
     closed: bool
+    is_stuck: bool  # at its end, bytes had been waiting to get through
 
     def sender_of(self, direction: int) -> int:
         stream = self.streams[0]

@@ -12,11 +12,12 @@ from iscsisync.base.columns import (
     previous,
     running_max,
 )
-from iscsisync.delivery.arrivals import SeenArrivals
+from iscsisync.delivery.arrivals import LARGE_BYTES, SeenArrivals
 from iscsisync.delivery.feedback import Feedback
 from iscsisync.delivery.scoreboard import Settled
-from iscsisync.delivery.stalls import ACK_TIMER_NS
+from iscsisync.delivery.silences import ACK_TIMER_NS
 from iscsisync.framing.log import Pdus
+from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.positions import peer_of, slot_of
@@ -38,7 +39,9 @@ class TimedPdus(WirePdus):
     whole: Array  # that byte is the PDU's last
     due_ns: Array  # when the receiver would have had it, but for holes
     ready_ns: Array  # when it and all before it had arrived
-    busy_ns: Array  # since when its sender had been sending without a pause
+    lateness: Array  # of the bytes that it waited for until then
+    paused_ns: Array  # when its sender last ended a pause that the capture plainly shows
+    busy_ns: Array  # since when it has certainly been sending without one
     # The earliest that an answer to it could be seen: at least the first, and likeliest the second.
     travelling_ns: Array
     heard_ns: Array
@@ -48,14 +51,15 @@ class TimedPdus(WirePdus):
 class PduTimer:
     def __init__(self, counters: Counters) -> None:
         self._counters = counters
-        self._last_ns = self._busy_ns = self._spacing_ns = np.zeros(0, np.int64)  # by slot
+        # These are by slot.
+        self._last_ns = self._paused_ns = self._busy_ns = self._spacing_ns = np.zeros(0, np.int64)
 
-    def with_times(self, pdus: WirePdus, settled: Settled) -> TimedPdus:
+    def with_times(self, pdus: WirePdus, settled: Settled, blur_ns: Array) -> TimedPdus:
         arrivals = settled.arrivals
         first = np.searchsorted(arrivals.start, pdus.wire_start, "right") - 1
         last = np.searchsorted(arrivals.start, pdus.wire_end) - 1
         latest, earliest = _extremes(arrivals)
-        ready_ns = arrivals.time_ns[latest[last]]
+        ready_ns, began_ns = arrivals.time_ns[latest[last]], arrivals.seen_ns[earliest[first]]
         timed = TimedPdus(
             **vars(pdus),
             frame=arrivals.frame[first],
@@ -65,12 +69,15 @@ class PduTimer:
             whole=arrivals.end[last] >= pdus.wire_end,
             due_ns=arrivals.seen_ns[earliest[last]],
             ready_ns=ready_ns,
-            busy_ns=arrivals.seen_ns[earliest[first]],  # for now, when it began to show
+            lateness=settled.lateness[latest[last]],
+            paused_ns=began_ns,  # this and the rest are filled in below
+            busy_ns=began_ns,
             travelling_ns=ready_ns.copy(),
             heard_ns=ready_ns.copy(),
             acked=np.ones(len(pdus), bool),
         )
-        timed.busy_ns = self._busy_since(timed, settled.feedback, segments=last - first + 1)
+        seen_end = np.minimum(arrivals.end[last], pdus.wire_end)
+        self._add_pauses(timed, settled.feedback, last - first + 1, seen_end, blur_ns)
         self._add_heard(timed, settled.feedback)
         return timed
 
@@ -80,16 +87,20 @@ class PduTimer:
         return np.select([self._last_ns <= 0, paused], [0, last_ns], self._busy_ns)
 
     def forget(self, slots: list[int]) -> None:
-        self._last_ns[slots] = self._busy_ns[slots] = self._spacing_ns[slots] = 0
+        for column in (self._last_ns, self._paused_ns, self._busy_ns, self._spacing_ns):
+            column[slots] = 0
 
-    def _busy_since(self, pdus: TimedPdus, feedback: Feedback, segments: Array) -> Array:
-        """Return since when each PDU's sender had been sending without a pause.
+    def _add_pauses(
+        self, pdus: TimedPdus, feedback: Feedback, segments: Array, seen_end: Array, blur_ns: Array
+    ) -> None:
+        """Fill in when each PDU's sender last paused, for certain and perhaps.
 
         It has paused between two PDUs if they lie further apart than the segments in them.
         """
-        self._last_ns, self._busy_ns, self._spacing_ns = (
-            grown(column, len(self._counters))
-            for column in (self._last_ns, self._busy_ns, self._spacing_ns)
+        counters = self._counters
+        self._last_ns, self._paused_ns, self._busy_ns, self._spacing_ns = (
+            grown(column, len(counters))
+            for column in (self._last_ns, self._paused_ns, self._busy_ns, self._spacing_ns)
         )
         slot = slot_of(pdus.start)
         first = np.flatnonzero(changes(slot))
@@ -104,20 +115,31 @@ class PduTimer:
             np.minimum(spacing_ns, before_ns),
             spacing_ns + before_ns,
         )
-        # Where its first segment is late, that one's turn lies in between too.
-        usual_ns[pdus.time_ns > began_ns] *= 2
-        paused = began_ns - ended_ns > usual_ns + usual_ns // 2 + _PAUSE_NS
-        rows = np.flatnonzero(paused)
-        paused[rows] = ~self._waited_for_ack(
+        # The turns of a first segment that is late, and of bytes in no PDU, lie in between too.
+        unseen_bytes = pdus.wire_start - previous(seen_end, 0)
+        unseen_bytes[first] = 0
+        turns = 1 + -(-unseen_bytes // counters.largest_segment[slot].clip(min=LARGE_BYTES))
+        turns[pdus.time_ns > began_ns] += 1
+        may_have = began_ns - ended_ns > usual_ns * turns + usual_ns // 2 + _PAUSE_NS
+        rows = np.flatnonzero(may_have)
+        may_have[rows] = ~self._waited_for_ack(
             pdus.wire_start[rows], pdus.frame[rows], ended_ns[rows], began_ns[rows], feedback
         )
+        # With blurred times, or without the ACKs, a short pause may be a wait for an ACK.
+        is_unclear = (blur_ns > 0) | (counters.bare_acks == 0)
+        least_ns = np.where(is_unclear, blur_ns + counters.round_trip_ns, 0)
+        is_hidden = (unseen_bytes > 0) | (pdus.found_by > FoundBy.START)
+        has = may_have & ~is_hidden & (began_ns - ended_ns > least_ns[slot])
 
-        began_ns[first] = np.where(paused[first], began_ns[first], self._busy_ns[own])
-        paused[first] = True
-        busy_ns: Array = began_ns[latest_row(paused)]
-        self._last_ns[own], self._busy_ns[own] = pdus.due_ns[last], busy_ns[last]
-        self._spacing_ns[own] = spacing_ns[last]
-        return busy_ns
+        def latest(paused: Array, earlier_ns: Array) -> Array:
+            since_ns = began_ns.copy()
+            since_ns[first] = np.where(paused[first], began_ns[first], earlier_ns[own])
+            since_ns = since_ns[latest_row(paused | changes(slot))]
+            earlier_ns[own] = since_ns[last]
+            return since_ns
+
+        pdus.paused_ns, pdus.busy_ns = latest(has, self._paused_ns), latest(may_have, self._busy_ns)
+        self._last_ns[own], self._spacing_ns[own] = pdus.due_ns[last], spacing_ns[last]
 
     def _waited_for_ack(
         self, start: Array, frame: Array, since_ns: Array, until_ns: Array, feedback: Feedback
@@ -143,7 +165,7 @@ class PduTimer:
         heard_ns = np.maximum(travelling_ns, ready_ns + counters.trip_ns[slot])
         # One that answers its very last segment, and waited for no timer, says when it came.
         taken = reaching.position - np.where(is_short, short.position, pdus.wire_start[rows])
-        several = taken > counters.largest_segment[slot].clip(min=1200)
+        several = taken > counters.largest_segment[slot].clip(min=LARGE_BYTES)
         quick = (taken <= end - pdus.wire_start[rows]) & (
             reaching.time_ns - heard_ns < ACK_TIMER_NS
         )

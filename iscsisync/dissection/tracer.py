@@ -12,6 +12,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from iscsisync.base.codes import Code
 from iscsisync.base.columns import (
     ALWAYS,
     NEVER,
@@ -27,7 +28,9 @@ from iscsisync.base.columns import (
 from iscsisync.base.events import Moment
 from iscsisync.base.period import Period
 from iscsisync.base.trace import Announcements, Arrivals, PduSpans, Trace
+from iscsisync.capture.clock import Clock
 from iscsisync.delivery.arrivals import SeenArrivals, frame_of
+from iscsisync.delivery.losses import Losses
 from iscsisync.delivery.scoreboard import Scoreboard, Settled
 from iscsisync.delivery.stalls import Stalls, Timer
 from iscsisync.dissection.announcements import false_marker_copies, marker_arrivals, true_pointers
@@ -43,9 +46,8 @@ from iscsisync.tcp.flows import Flows
 from iscsisync.tcp.positions import direction_of, offset_of, position_in, rows_of, slot_of
 
 _TIMER_CODES = {
-    Timer.PROBE: "loss-probe",
-    Timer.TIMEOUT: "retransmission-timeout",
-    Timer.UNSEEN: "tail-loss",
+    Timer.PROBE: Code.LOSS_PROBE,
+    Timer.TIMEOUT: Code.RETRANSMISSION_TIMEOUT,
 }
 
 
@@ -63,7 +65,8 @@ class Traced:
     stalls: Stalls
     bad_headers: list[int]  # the positions of PDUs with a bad header digest
     idle_ns: Array  # by slot: `busy_ns` of a PDU that is yet to be sent
-    counts_ids: Array  # by slot
+    blur_ns: Array  # by slot: how far the time between two packets may be wrong
+    losses: Losses
 
 
 class Tracer:
@@ -83,7 +86,7 @@ class Tracer:
     def synchroniser(self, slot: int) -> Synchroniser:
         return self._flows.connection_at(slot).framing.synchronisers[direction_of(slot)]
 
-    def trace(self, pace: Pace, last: Moment, ends: dict[int, int]) -> Traced:
+    def trace(self, pace: Pace, clock: Clock, pauses: Array, ends: dict[int, int]) -> Traced:
         """Return what has settled. `ends` has the end of each ended stream, or 0 to drop it."""
         arrivals = self._scoreboard.review()
         slots = distinct(slot_of(arrivals.start))
@@ -93,17 +96,18 @@ class Tracer:
         going_on = [slot for slot in slots.tolist() if slot not in ends]
         cut[going_on] = [self._framed_until(slot, pace) for slot in going_on]
         if pace is Pace.PATIENT:
-            cut = np.minimum(cut, self._scoreboard.final_until(last.frame))
+            cut = np.minimum(cut, self._scoreboard.final_until(clock.last_frame))
         if pace is not Pace.FORCED:
             cut = _clean_cuts(cut, pdus, arrivals, quiet=pace is Pace.PATIENT)
         ended = np.zeros(len(cut), bool)
         ended[list(ends)], cut[list(ends)] = True, list(ends.values())
 
-        settled = self._scoreboard.settle(cut, ended, last.time_ns)
+        settled = self._scoreboard.settle(cut, ended, clock, pauses)
+        blur_ns = self._counters.blur_ns(clock.tick_ns)
         slot = slot_of(pdus.start)
         done = pdus.wire_start < cut[slot]
         self._waiting = pdus[~done & ~ended[slot]]
-        timed = self._timer.with_times(pdus[done], settled)
+        timed = self._timer.with_times(pdus[done], settled, blur_ns)
         bad_headers = self._note_faults(settled, cut, ended)
         self._note_oddities(timed, settled.stalls)
         false_copies = {slot: self._check_markers(slot, timed, settled, cut) for slot in grids}
@@ -111,7 +115,7 @@ class Tracer:
         pointers = self._check_pointers(timed, settled, grids)
         self._count(timed, plain)
         traces = self._traces(timed, settled.arrivals, plain, pointers, false_copies)
-        idle_ns = self._timer.idle_since(last.time_ns)
+        idle_ns = self._timer.idle_since(clock.last_ns)
         self._timer.forget(list(ends))
         return Traced(
             pdus=timed,
@@ -120,7 +124,8 @@ class Tracer:
             stalls=settled.stalls,
             bad_headers=bad_headers,
             idle_ns=idle_ns,
-            counts_ids=self._counters.counts_ids,
+            blur_ns=blur_ns,
+            losses=settled.losses,
         )
 
     def _framed(self, grids: dict[int, Grid]) -> WirePdus:
@@ -141,17 +146,17 @@ class Tracer:
         at = grid.to_wire(at) if grid else at
         return delivered if pace is Pace.FORCED else min(delivered, at)
 
-    def _note(self, code: str, positions: Array, frames: Array, times_ns: Array) -> None:
+    def _note(self, code: Code, positions: Array, frames: Array, times_ns: Array) -> None:
         columns = slot_of(positions).tolist(), frames.tolist(), times_ns.tolist()
         for slot, frame, time_ns in zip(*columns, strict=True):
             self._flows.stream_at(slot).note(code, Moment(frame, time_ns))
 
-    def _note_at(self, code: str, positions: Array, arrivals: SeenArrivals) -> None:
+    def _note_at(self, code: Code, positions: Array, arrivals: SeenArrivals) -> None:
         self._note(code, positions, *_moments_at(positions, arrivals))
 
     def _note_oddities(self, pdus: TimedPdus, stalls: Stalls) -> None:
         bad = np.flatnonzero(pdus.data_digest == DigestCheck.BAD)
-        self._note("bad-data-digest", pdus.start[bad], pdus.frame[bad], pdus.time_ns[bad])
+        self._note(Code.BAD_DATA_DIGEST, pdus.start[bad], pdus.frame[bad], pdus.time_ns[bad])
         timed = stalls[stalls.timer != Timer.NONE]
         columns = slot_of(timed.position), timed.timer, timed.frame, timed.start_ns, timed.end_ns
         for slot, timer, frame, start_ns, end_ns in each(*columns):
@@ -167,7 +172,7 @@ class Tracer:
             wire = np.array([grid.to_wire(position) if grid else position])
             if wire[0] < cut[slot]:
                 self._note_at(code, wire, settled.arrivals)
-                if code == "bad-header-digest":
+                if code == Code.BAD_HEADER_DIGEST:
                     bad_headers.append(position)
             elif not ended[slot]:
                 self._log.faults.append((position, code))
@@ -180,7 +185,7 @@ class Tracer:
         false = false_marker_copies(unmarker.copies[:count], grid, pdus[rows_of(slot, pdus.start)])
         del unmarker.copies[:count]
         markers = false[changes(grid.to_plain(false))]
-        self._note_at("bad-marker", markers, settled.arrivals)
+        self._note_at(Code.BAD_MARKER, markers, settled.arrivals)
         return false
 
     def _check_pointers(
@@ -194,7 +199,7 @@ class Tracer:
             counts.urgent = counts.urgent or UrgentCounts()
             true[slot], false = true_pointers(own, pdus[rows_of(slot, pdus.start)], counts.urgent)
             times_ns = _moments_at(false.offset, settled.arrivals)[1]
-            self._note("bad-urgent-pointer", false.offset, frame_of(false.order), times_ns)
+            self._note(Code.BAD_URGENT_POINTER, false.offset, frame_of(false.order), times_ns)
         return true
 
     def _count(self, pdus: TimedPdus, arrivals: Arrivals) -> None:

@@ -8,6 +8,7 @@ fields, but only its own methods change them.
 from collections import deque
 
 from iscsisync.base import limits
+from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER
 from iscsisync.framing.backlog import Backlog
 from iscsisync.framing.hop import RECENT_HEADERS, hop
@@ -142,14 +143,14 @@ class Framer:
 
         header_digest = self._check_digest(at, body) if digests.header else DigestCheck.NONE
         if header_digest == DigestCheck.BAD:
-            return self._fault("bad-header-digest")
+            return self._fault(Code.BAD_HEADER_DIGEST)
         if not self._acceptable(header):
             if opcode not in h.VENDOR_OPCODES or size > _MAX_VENDOR_BYTES:
-                return self._fault("framing-fault")
+                return self._fault(Code.FRAMING_FAULT)
             if self._must_wait(end + BHS_BYTES, wait):
                 return False
             if not self._leads_on(header, end):
-                return self._fault("framing-fault")
+                return self._fault(Code.FRAMING_FAULT)
 
         if self._must_wait(self._wanted_until(opcode, body, end, data_bytes, logs_in), wait):
             return False
@@ -231,7 +232,7 @@ class Framer:
         self._move_on(1, self.at + size)
         self.found_by = FoundBy.LENGTH
 
-    def _fault(self, kind: str) -> bool:
+    def _fault(self, kind: Code) -> bool:
         # Under a layout that is only a guess, it is the guess that failed.
         if self.trust.headers_until == NEVER:
             self._log.faults.append((self.at, kind))

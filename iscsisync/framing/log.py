@@ -7,6 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER, Array, Table
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.payload import Span
@@ -89,7 +90,7 @@ class Pdus(Table):
 class PduLog:
     records: bytearray = field(default_factory=bytearray)
     details: dict[int, bytes] = field(default_factory=dict)  # by position
-    faults: list[tuple[int, str]] = field(default_factory=list)  # position, kind of finding
+    faults: list[tuple[int, Code]] = field(default_factory=list)  # position, kind of finding
     # Given a PDU's start and its data, with offsets counted from the data's first byte.
     on_data: Callable[[int, list[Span]], None] | None = None
     counts_escapes: bool = False

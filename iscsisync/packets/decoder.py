@@ -13,6 +13,7 @@ from iscsisync.packets.headers import Headers, headers_of, plain_packets
 from iscsisync.packets.kinds import Special
 from iscsisync.packets.layers import Packets
 from iscsisync.packets.segments import TSVAL_END, Segments, addresses_of, unusual_option_bytes
+from iscsisync.packets.signals import Signals
 
 if TYPE_CHECKING:
     from iscsisync.packets.fragments import Defragmenter
@@ -29,6 +30,7 @@ class Decoder:
         self._defragmenter: Defragmenter | None = None
         self._skipped: Counter[str] = Counter()
         self.tcp_segments = 0
+        self.signals = Signals()
 
     def skipped(self) -> dict[str, int]:
         """Return how many packets gave no TCP segment, by what they were; the commonest first."""
@@ -69,6 +71,7 @@ class Decoder:
                     inner.append(whole)
                 else:
                     self._skipped[kinds.name_of(kind)] += len(group)
+                    self.signals.add(kind, buffer, group, frames)
             packets = Packets.concat(inner)
             if not len(packets):
                 break

@@ -8,7 +8,8 @@ ETHERNET = 0x6558
 LLC = 0  # stands for every length in place of an EtherType
 PROTOCOL = 0x1_0000  # plus an IP protocol number
 LINK = 0x10_0000  # plus a link type
-TCP = PROTOCOL + 6
+TCP, ICMP, ICMP6 = PROTOCOL + 6, PROTOCOL + 1, PROTOCOL + 58
+FLOW_CONTROL = 0x8808
 RAW_IP = LINK + 101
 
 
@@ -31,13 +32,13 @@ _NAMES = {
     0x0806: "ARP",
     0x88CC: "LLDP",
     0x8809: "LACP",
-    0x8808: "Ethernet flow control",
+    FLOW_CONTROL: "Ethernet flow control",
     0x8906: "FCoE",
     0x8137: "IPX",
-    PROTOCOL + 1: "ICMP",
+    ICMP: "ICMP",
     PROTOCOL + 2: "IGMP",
     PROTOCOL + 50: "IPsec ESP",
-    PROTOCOL + 58: "ICMPv6",
+    ICMP6: "ICMPv6",
     PROTOCOL + 132: "SCTP",
     Special.UDP_DATA: "UDP",
     Special.UDP_TUNNEL: "UDP tunnel",

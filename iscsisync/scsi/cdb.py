@@ -3,7 +3,10 @@
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
-INQUIRY, READ_CAPACITY_10, COMPARE_AND_WRITE = 0x12, 0x25, 0x89
+from iscsisync.base.columns import NEVER
+
+TEST_UNIT_READY, INQUIRY, READ_CAPACITY_10 = 0x00, 0x12, 0x25
+COMPARE_AND_WRITE, REPORT_LUNS = 0x89, 0xA0
 VARIABLE_LENGTH, SERVICE_ACTION_IN = 0x7F, 0x9E
 READS = (0x08, 0x28, 0xA8, 0x88)
 WRITES = (0x0A, 0x2A, 0xAA, 0x8A, 0x2E, 0xAE, 0x8E, 0x9A, 0x9C)
@@ -11,6 +14,28 @@ TAPE_ONLY = (0x01, 0x05, 0x10, 0x11)
 _READ_CAPACITY_16 = (SERVICE_ACTION_IN, 0x10)
 _WITH_SERVICE_ACTION = (0x48, 0x83, 0x9E, 0x9F)
 _EXTENDED_CDB = 1  # the type of AHS
+SIX_BYTE_TRANSFERS = (0x08, 0x0A)
+BLOCK_SIZES = (512, 520, 528, 1024, 2048, 4096, 4104, 4160, 4224)  # as they travel
+QUICK_NS, _BULK_NS = 10**9, 10 * 10**9
+# SYNCHRONIZE CACHE, VERIFY, WRITE SAME, UNMAP and the copies work on much that is not on the wire.
+_BULK = (0x35, 0x91, 0x2F, 0xAF, 0x8F, 0x41, 0x93, 0x42, 0x83)
+# These move a medium, or format, erase, test or reprogram the device.
+_MECHANICAL = (
+    *TAPE_ONLY,
+    0x04,
+    0x07,
+    0x19,
+    0x1B,
+    0x1D,
+    0x2B,
+    0x37,
+    0x3B,
+    0x48,
+    0x92,
+    0xA1,
+    0xA5,
+    0xA6,
+)
 
 
 class Device(IntEnum):
@@ -85,6 +110,14 @@ def cdb_bytes(operation: int) -> int:
     return (6, 10, 10, 16, 16, 12, 16, 16)[operation >> 5]
 
 
+def patience_ns(operation: int, device: int) -> int:
+    """Return how long a healthy device may take over a command; NEVER if there is no telling."""
+    may_be_tape = device == Device.UNKNOWN and operation in SIX_BYTE_TRANSFERS
+    if device not in (Device.UNKNOWN, Device.DISK) or operation in _MECHANICAL or may_be_tape:
+        return NEVER
+    return _BULK_NS if operation in _BULK else QUICK_NS
+
+
 def whole_cdb(in_header: bytes, ahs: bytes | None) -> bytes | None:
     """Return the CDB with any part that is in an AHS, or None if the capture lacks some of it."""
     if not in_header or len(in_header) < cdb_bytes(in_header[0]):
@@ -131,7 +164,7 @@ def access_of(cdb: bytes, device: int, transfer_bytes: int, *, sends_data: bool)
 
 def _may_be_for_tape(cdb: bytes, transfer_bytes: int) -> bool:
     """Return whether it fits a tape: READ(6) or WRITE(6) with a length, or READ POSITION."""
-    if cdb[0] in (0x08, 0x0A):
+    if cdb[0] in SIX_BYTE_TRANSFERS:
         return int.from_bytes(cdb[2:5]) == transfer_bytes
     return cdb[0] == 0x34 and transfer_bytes > 0
 

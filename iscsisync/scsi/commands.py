@@ -8,7 +8,16 @@ import numpy as np
 from iscsisync.base.columns import Array, Table, changes, each
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.iscsi import header as h
-from iscsisync.scsi.cdb import Access, Device, Effect, access_of, whole_cdb
+from iscsisync.scsi.cdb import (
+    READS,
+    VARIABLE_LENGTH,
+    WRITES,
+    Access,
+    Device,
+    Effect,
+    access_of,
+    whole_cdb,
+)
 from iscsisync.scsi.gaps import Gap
 from iscsisync.scsi.names import operation_name
 from iscsisync.scsi.outcomes import Outcome
@@ -72,6 +81,20 @@ class Commands(Table):
     @property
     def total_ns(self) -> Array:
         return np.asarray((self.end_ns - self.first_ns).clip(min=0))
+
+    @property
+    def succeeded(self) -> Array:
+        return np.asarray((self.outcome == Outcome.ANSWERED) & ~self.failed)
+
+    def served(self) -> tuple[Array, Array]:
+        """Return masks of the reads and of the writes that succeeded."""
+        operation = self.operation
+        reads, writes = np.isin(operation, READS), np.isin(operation, WRITES)
+        long = np.flatnonzero((operation == VARIABLE_LENGTH) & (self.device != Device.OBJECTS))
+        effects = [access.effect for access in self[long].accesses()]
+        reads[long] = [effect is Effect.READ for effect in effects]
+        writes[long] = [effect is Effect.WRITE for effect in effects]
+        return self.succeeded & reads, self.succeeded & writes
 
     def shows(self, field: str) -> Array:
         return np.asarray(self.unseen <= h.BHS_BYTES - h.end_of(field))

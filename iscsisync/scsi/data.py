@@ -20,6 +20,11 @@ def read_capacity(cdb: bytes, data: bytes) -> tuple[int, int, bool] | None:
     return blocks, block_bytes, width == 8 and len(data) > 14 and bool(data[14] & 0x40)
 
 
+def lists_no_luns(cdb: bytes, data: bytes) -> bool:
+    """Return whether REPORT LUNS asked for the ordinary LUNs or for all, and got an empty list."""
+    return cdb[2] in (0, 2) and data[:4] == bytes(4)
+
+
 def volume_identifier(page: bytes) -> str | None:
     """Return all that VPD page 0x83 names the logical unit by; None unless the page is whole."""
     end = 4 + int.from_bytes(page[2:4])

@@ -10,7 +10,6 @@ import numpy as np
 
 from iscsisync.base.columns import NEVER, Array, changes, following, latest_row, lookup, running_max
 from iscsisync.dissection.timestamps import TimedPdus
-from iscsisync.framing.log import DigestCheck
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.commands import Matches
 from iscsisync.scsi.gaps import Gaps
@@ -59,7 +58,6 @@ def take_ordinary(
     odd |= ~from_target & (start < start[lead][group])
     odd |= pdus.unseen[rows] > 0
     odd |= opcode == h.SNACK
-    odd |= pdus.data_digest[rows] == DigestCheck.BAD
     odd |= h.has_status(fields) != following(leads, True)  # the last has it, and no other
     odd |= _leaves_a_hole(fields, opcode, lead, group)
 

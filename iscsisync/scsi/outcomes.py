@@ -5,15 +5,16 @@ from enum import IntEnum
 
 from iscsisync.base.columns import NEVER
 from iscsisync.base.events import Moment
-from iscsisync.delivery.arrivals import TIMEOUT_NS
+from iscsisync.delivery.arrivals import OUTAGE_NS
 from iscsisync.iscsi import header as h
-from iscsisync.scsi.cdb import READS
+from iscsisync.scsi.cdb import READS, Device, patience_ns
 from iscsisync.scsi.follower import gaps_in_its_time, gaps_with_its_status
 from iscsisync.scsi.gaps import Gap, Gaps
 from iscsisync.scsi.task import Pdu, State, Task, is_after
 from iscsisync.tcp.positions import peer_of
 
-# At the capture's end, a command is overdue after this long, or this many times the slowest answer.
+# At the capture's end, a command is overdue after this long; or, if later ones were answered, after
+# this many times the slowest answer. It never is before it has had the time that its kind may take.
 OVERDUE_NS, _OVERDUE_FACTOR = 5 * 10**9, 4
 NOT_KNOWN = Moment(NEVER, NEVER)
 
@@ -49,6 +50,7 @@ class Circumstances:
     bad_digests: list[int]  # their positions in the target's stream
     expected_stat_sn: int | None  # the initiator's latest
     ignores_cmd_sn: bool
+    blur_ns: int  # how far a time may be wrong
     # The rest is known only once it has ended.
     end: Moment | None = None  # of the capture, or of our following it
     dropped_at: Moment | None = None  # it was closed, or a login replaced it
@@ -79,7 +81,7 @@ def _answered(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> End
         and status.slot == peer_of(task.allegiance)
         and status.wire_end > around.undelivered_from
     ):
-        too_soon = not dropped_at and end.time_ns - status.time_ns < TIMEOUT_NS
+        too_soon = not dropped_at and end.time_ns - status.time_ns < OUTAGE_NS + around.blur_ns
         outcome = Outcome.CAPTURE_END if too_soon else Outcome.INTERRUPTED
         return Ending(outcome, dropped_at or end, status.at)
 
@@ -146,16 +148,25 @@ def _unanswered(task: Task, around: Circumstances, gaps: Gaps) -> Ending:
     if hiding and not (spoiled and around.dropped_at):
         return Ending(Outcome.GAP, None, over_at)
 
-    waited_ns = until.time_ns - task.command.time_ns
-    passed_over = around.last_answered_frame > task.command.frame
-    overdue = waited_ns > OVERDUE_NS or (
-        passed_over and waited_ns > _OVERDUE_FACTOR * around.slowest_ns
-    )
+    overdue = _is_overdue(task, until, around)
     hidden = around.hides_tail and not (around.is_stuck or around.bad_digests)
     if hidden and (overdue or given_up or around.dropped_at or not around.last_answered_frame):
         return Ending(Outcome.GAP, None, over_at)
-    if given_up or (overdue and not around.is_stuck):
+    # The target owes an answer only if the capture shows that it had all that was sent.
+    arrived = all(pdu.acked for pdu in (task.command, *task.sent))
+    if given_up or (overdue and arrived and not around.is_stuck):
         return Ending(Outcome.NO_ANSWER, until, over_at)
-    if around.dropped_at or overdue:
+    if around.dropped_at or (overdue and around.is_stuck):
         return Ending(Outcome.INTERRUPTED, until, over_at)
     return Ending(Outcome.CAPTURE_END, until, over_at)
+
+
+def _is_overdue(task: Task, until: Moment, around: Circumstances) -> bool:
+    waited_ns = until.time_ns - task.command.time_ns - around.blur_ns
+    operation = h.read(task.command.raw, "cdb_operation")
+    if waited_ns < patience_ns(-1 if operation is None else operation, Device.UNKNOWN):
+        return False
+    passed_over = around.last_answered_frame > task.command.frame
+    return waited_ns > OVERDUE_NS or (
+        passed_over and waited_ns > _OVERDUE_FACTOR * around.slowest_ns
+    )

@@ -31,6 +31,7 @@ class Pdu(NamedTuple):
     is_numbered: bool  # the capture has its two sequence numbers
     is_complete: bool  # and all the rest of its header
     is_spoiled: bool  # by a bad data digest
+    acked: bool  # the capture shows that its receiver had it
     flags: int
     response: int
     status: int

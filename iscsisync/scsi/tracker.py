@@ -147,6 +147,7 @@ class TaskTracker:
             bad_digests=self._bad_digests.get(peer_of(slot), []),
             expected_stat_sn=self._gaps.expected_sn(slot),
             ignores_cmd_sn=index in self._ignoring_cmd_sn,
+            blur_ns=int(excerpt.blur_ns[slot]),
         )
         if record is None:
             return around
@@ -161,9 +162,7 @@ class TaskTracker:
         around.undelivered_from = answers.undelivered_from
         around.is_stuck = any(stream.is_stuck for stream in connection.streams)
         around.hides_tail = not any(
-            stream.slot == answers.slot
-            and stream.framed_until >= min(stream.end, stream.undelivered_from)
-            for stream in record.streams
+            stream.slot == answers.slot and not stream.hides_tail for stream in record.streams
         )
         return around
 

@@ -8,6 +8,7 @@ import numpy as np
 from iscsisync.base.columns import NEVER, Array
 
 Value = TypeVar("Value", int, Array)
+_LEAST_EARLY_ACKS = 5
 
 
 @dataclass(eq=False, slots=True)
@@ -38,6 +39,22 @@ class _Counters(Generic[Value]):
     ids_skipped: Value
     id_steps: Value  # from one packet to the next
     odd_id_steps: Value  # that did not go to the next ID
+    quiet_ns: Value  # the length of the pauses over which the IDs stood still
+    quiet_pauses: Value
+    noisy_pauses: Value  # over which more IDs went than a timer accounts for
+    hidden_silences: Value  # that lie across bytes which the capture lacks
+    bare_acks: Value  # batches in which the receiver sent an ACK with no data
+    early_acks: Value  # recorded before the data that they acknowledge
+    early_ns: Value  # by how much, in all
+    window_shift: Value  # the scale of the windows offered to this stream, plus 1; 0 if unknown
+    first_large: Value  # the position of the first large segment that arrived in its turn
+
+    @property
+    def skew_ns(self) -> Array:
+        """Return by how much each stream is recorded later than the ACKs for it, or 0."""
+        is_habit = self.early_acks >= np.maximum(_LEAST_EARLY_ACKS, self.segments // 100)
+        # An ACK leads by the skew less the time that the receiver took, so this leaves room.
+        return np.where(is_habit, 2 * self.early_ns // np.maximum(1, self.early_acks), 0)
 
 
 StreamCounters = _Counters[int]  # one stream's final values
@@ -59,7 +76,16 @@ class Counters(_Counters[Array]):
     @property
     def trip_ns(self) -> Array:
         """Return the quickest time from the capture point to each receiver and back, or 0."""
-        return np.asarray((self.quickest_ack_ns - 1).clip(min=0))
+        return np.where(self.skew_ns > 0, 0, (self.quickest_ack_ns - 1).clip(min=0))
+
+    @property
+    def round_trip_ns(self) -> Array:
+        """Return the sum of `trip_ns` over both streams of each one's connection."""
+        return np.asarray(self.trip_ns.reshape(-1, 2).sum(axis=1).repeat(2))
+
+    def blur_ns(self, tick_ns: int) -> Array:
+        """Return how far the time between two packets of each one's connection may be wrong."""
+        return np.asarray(tick_ns + self.skew_ns.reshape(-1, 2).max(axis=1).repeat(2))
 
     @property
     def knows_trip(self) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from iscsisync.base import limits
+from iscsisync.base.codes import Code
 from iscsisync.base.events import FRAMES_KEPT, EventLog, Moment
 from iscsisync.base.period import Period
 from iscsisync.tcp.endpoints import Endpoint, Selection, endpoints_of, reverse_key
@@ -134,10 +135,16 @@ class Flows(Generic[L]):
         if syn and syn.answered_ns is None:
             syn.answered_ns, syn.refused = time_ns - syn.time_ns, is_reset
 
+    def went_on(self, key: bytes) -> None:
+        """Note a packet of a flow with no connection yet, which follows its own SYN."""
+        if key in self._syns:
+            self._syns[key].went_on = True
+
     def failed_handshakes(self) -> Iterator[tuple[Endpoint, Endpoint, Syn]]:
         """Yield the SYNs to a chosen iSCSI port that were refused, or never answered."""
         for key, syn in self._syns.items():
-            if not syn.is_answer and (syn.refused or syn.answered_ns is None):
+            is_unanswered = syn.answered_ns is None and not syn.went_on
+            if not syn.is_answer and (syn.refused or is_unanswered):
                 src, dst = endpoints_of(key)
                 if self._selection.chooses(src, dst) and self._selection.expects_iscsi(dst, dst):
                     yield src, dst, syn
@@ -175,7 +182,7 @@ class Flows(Generic[L]):
         room = SLOT_SIZE - offset_of(stream.highest) > _ROOM_FOR_A_JUMP
         if room and not stream.peer.is_far(ack):
             return stream
-        stream.note("unannounced-reuse", at)
+        stream.note(Code.UNANNOUNCED_REUSE, at)
         self.end(self.connection_at(stream.slot))
         return self.open(key, seq, at.frame)
 

@@ -34,7 +34,11 @@ class Acks(Table):
     time_ns: Array
     insistent: Array  # a duplicate ACK, or one with SACK blocks
     bare: Array  # it came with no data
-    shut: Array  # it offers no window
+    window: Array  # as on the wire, not scaled
+
+    @property
+    def shut(self) -> Array:
+        return np.asarray(self.window == 0)
 
 
 class Sacks(Table):

@@ -60,6 +60,11 @@ def on_clock(position: Array, tick: Array) -> Array:
     return np.asarray(position & -SLOT_SIZE | tick)
 
 
+def on_timeline(position: Array, time_ns: Array, origin_ns: int) -> Array:
+    """Return a key that sorts by the stream of `position`, and then by the microsecond."""
+    return on_clock(position, ((time_ns - origin_ns) // 1000 + 1).clip(0, SLOT_SIZE - 1))
+
+
 def at_least(number: Number, least: int) -> Number:
     return number.clip(min=least) if isinstance(number, np.ndarray) else max(number, least)
 

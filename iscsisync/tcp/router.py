@@ -6,6 +6,7 @@ from typing import Generic
 
 import numpy as np
 
+from iscsisync.base.codes import Code
 from iscsisync.base.columns import Array, each
 from iscsisync.base.events import Moment
 from iscsisync.packets import segments as tcp
@@ -87,7 +88,7 @@ class RunRouter(Generic[L]):
         This is a shortcut past `_find` and `_take`.
         """
         position = stream.highest
-        if stream.shift is None or stream.window_shut_at:
+        if stream.shift is None or stream.hop is None or stream.window_shut_at:
             return 0
         is_next = (position + stream.shift - seq) % SEQUENCE_SPACE == 0
         if not is_next or (position != stream.data_end and (size or stream.data_end)):
@@ -107,6 +108,9 @@ class RunRouter(Generic[L]):
     def _moment(self, run: int) -> Moment:
         return Moment(self._frames[run], self._times_ns[run])
 
+    def _hop(self, run: int) -> int:
+        return int(self._runs.segments.hop[self._runs.first[run]])
+
     def _find(
         self, run: int, stream: Stream | None, seq: int, flags: int, size: int
     ) -> Stream | None:
@@ -123,6 +127,8 @@ class RunRouter(Generic[L]):
         if stream is None:
             if not flags & SYN:
                 flows.heard(key, self._times_ns[run], is_reset=bool(flags & RST))
+                if not flags & RST:
+                    flows.went_on(key)
             is_data = size > 1 or (size and (not flags & ONE_BYTE or flows.has_syn(key)))
             if is_data and key not in flows.ignored:
                 return flows.open(key, seq, self._first_data_frame(run))
@@ -157,6 +163,7 @@ class RunRouter(Generic[L]):
             bool(flags & RST),
             stream.position_of(seq) if usable and stream.data_end and not stream.is_far(seq) else 0,
             peer.position_of(ack) if usable else None,
+            stream.hop not in (None, self._hop(run)),
         )
 
     def _take(self, run: int, stream: Stream, seq: int, flags: int, size: int) -> int:
@@ -164,6 +171,8 @@ class RunRouter(Generic[L]):
             self._close(run, stream, seq, flags)
             return _NO_DATA
         stream.last_seen_ns = self._times_ns[run]
+        if stream.hop is None:
+            stream.hop = self._hop(run)
         if flags & SHUT_WINDOW or stream.window_shut_at:
             stream.offer_window(self._moment(run), is_shut=bool(flags & SHUT_WINDOW))
         position = stream.position_of(seq)
@@ -202,6 +211,6 @@ class RunRouter(Generic[L]):
             ends = position + np.cumsum(segments.length[rows])
             row = rows[np.searchsorted(ends, conflict, "right")]
             at = Moment(int(segments.frame[row]), int(segments.time_ns[row]))
-            stream.note("retransmission-conflict", at)
+            stream.note(Code.RETRANSMISSION_CONFLICT, at)
         if stream.held_bytes:
             self._holding.add(stream)

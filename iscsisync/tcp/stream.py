@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from iscsisync.base import limits
+from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER
 from iscsisync.base.events import EventLog, Kind, Moment
 from iscsisync.tcp.endpoints import Endpoint
@@ -38,6 +39,7 @@ class Syn:
     answered_ns: int | None = None  # how long until the other side was heard
     is_answer: bool = False
     refused: bool = False
+    went_on: bool = False  # its sender did, so it had an answer even if the capture lacks that
     earlier: tuple[Moment, ...] = ()  # the first few tries from the same port
     tries: int = 1
 
@@ -50,6 +52,7 @@ class Close:
     is_reset: bool
     position: int  # of a reset, how far this sender had got; 0 if that is not credible
     acked: int | None  # the position in the other stream up to which this sender had its bytes
+    is_foreign: bool  # its TTL or its link address is not this sender's usual one
 
 
 class Stream(Reassembler):
@@ -63,6 +66,7 @@ class Stream(Reassembler):
         self.shift: int | None = None  # position + shift = sequence number, modulo 2**32
         self.highest = position_in(slot, ORIGIN)  # the sender has sent this far
         self.data_end = 0
+        self.hop: int | None = None  # of its first packet, as in `Segments`
         self.fin: int | None = None
         self.close: Close | None = None
         self.window_shut_at: Moment | None = None  # since when this sender has offered none
@@ -90,7 +94,7 @@ class Stream(Reassembler):
     def sent_until(self) -> int:
         return max(self.highest, self.close.position if self.close else 0)
 
-    def note(self, code: str, at: Moment, duration_ns: int = 0, detail: str = "") -> None:
+    def note(self, code: Code, at: Moment, duration_ns: int = 0, detail: str = "") -> None:
         """Log something that this stream's sender did."""
         self.events.add(Kind(code, detail, direction_of(self.slot)), at, duration_ns=duration_ns)
 
@@ -101,7 +105,7 @@ class Stream(Reassembler):
 
     def note_shut_window(self, until: Moment) -> None:
         if since := self.window_shut_at:
-            self.note("zero-window", since, max(0, until.time_ns - since.time_ns))
+            self.note(Code.ZERO_WINDOW, since, max(0, until.time_ns - since.time_ns))
 
     def open(self, syn: Syn) -> None:
         self.syn = syn
@@ -135,10 +139,10 @@ class Stream(Reassembler):
         """Return whether data that lies far ahead is a real jump, as it is once more follows."""
         confirmed = segments > 1 or 0 < position - self._stray < FAR_BYTES
         if not confirmed:
-            self.note("stray-segment", at)
+            self.note(Code.STRAY_SEGMENT, at)
             self._stray = position
             return False
-        self.note("sequence-jump", at)
+        self.note(Code.SEQUENCE_JUMP, at)
         self.highest = end
         return True
 
@@ -178,7 +182,7 @@ class Stream(Reassembler):
     def force_hole(self, acked: int) -> None:
         """Give up on the first hole because a limit was reached."""
         if self.start and self.hole_end > acked:
-            self.note("hole-limit", Moment(0, self.last_seen_ns))
+            self.note(Code.HOLE_LIMIT, Moment(0, self.last_seen_ns))
             self.lost_bytes += self.hole_end - self.delivered
         self.skip_hole()
 
@@ -186,7 +190,7 @@ class Stream(Reassembler):
         """Deliver what is held, and return where the stream ends."""
         while self.held_bytes:
             if self.start and acked and self.hole_end > acked:
-                self.note("open-hole", Moment(0, self.last_seen_ns))
+                self.note(Code.OPEN_HOLE, Moment(0, self.last_seen_ns))
                 self.lost_bytes += self.hole_end - max(acked, self.delivered)
             self.skip_hole()
         self.forget_all()

@@ -10,7 +10,7 @@ from iscsisync.base import limits
 from iscsisync.base.columns import Array, changes
 from iscsisync.base.period import Period
 from iscsisync.packets import segments as tcp
-from iscsisync.packets.segments import ACK, RST, SYN, URG, Options, Segments, read_options
+from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Options, Segments, read_options
 from iscsisync.tcp.counters import Counters, add_to, raise_to
 from iscsisync.tcp.flows import Flows, L
 from iscsisync.tcp.history import NO_BOUNDARY, Acks, Copies, History, Pointers, Sacks, read_sacks
@@ -120,9 +120,11 @@ class Tracker(Generic[L]):
             raise_to(column, peer, np.maximum.reduceat(np.where(counted, values, 0), first))
 
         bare = segments.length == 0
+        is_plain = usable & bare & (segments.flags & FIN == 0)
+        add_to(counters.bare_acks, peer[np.logical_or.reduceat(is_plain, first)])
         insistent = ~advances & bare
         insistent[options.row[options.kind == tcp.SACK]] = True
-        acks = Acks(acked, segments.frame, segments.time_ns, insistent, bare, segments.window == 0)
+        acks = Acks(acked, segments.frame, segments.time_ns, insistent, bare, segments.window)
         sacks = read_sacks(buffer, options, segments.ack, acked, segments.frame)
         return acks[(acked > 0) & (advances | insistent)], sacks
 

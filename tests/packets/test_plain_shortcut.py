@@ -36,7 +36,5 @@ def test_on_frames_with_odd_headers_and_lengths(lossy, save):
 
 def test_only_ethernet_is_taken(lossy, save):
     for link_type, taken in ((1, 9), (113, 0)):
-        (batch,) = CaptureReader(
-            [str(save(lossy[:9], link=link_type))]
-        )
+        (batch,) = CaptureReader([str(save(lossy[:9], link=link_type))])
         assert len(plain_packets(batch)[0]) == taken

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.notices import Notice
 from iscsisync.diagnosis.examination import Examination
-from iscsisync.diagnosis.findings import Incident, findings_of
+from iscsisync.diagnosis.findings import findings_of
 from iscsisync.diagnosis.holdings import capture_summary
-from iscsisync.diagnosis.verdict import Evidence, verdict_of
+from iscsisync.diagnosis.ledger import Ledger
+from iscsisync.diagnosis.problems import problems_of
+from iscsisync.diagnosis.sight import unknown_time_warnings
+from iscsisync.diagnosis.verdict import verdict_of_no_fault, verdict_on
 from iscsisync.diagnosis.warnings import arrival_warnings, escape_warnings, warnings_of
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.inputs import Input, checked_marker_interval
@@ -30,6 +33,7 @@ from iscsisync.subcommands.analyze.result import (
 )
 from iscsisync.subcommands.analyze.scores import BufferHistory, Score, Scorer
 from iscsisync.subcommands.analyze.summary import CommandMeter
+from iscsisync.subcommands.analyze.volumes import volumes_of, worst_first
 from iscsisync.tcp.positions import connection_of
 
 if TYPE_CHECKING:
@@ -38,7 +42,6 @@ if TYPE_CHECKING:
 
 _AS_SENT = "urgent-coalesced"
 _NOTHING = Score()
-_OF_A_SESSION = {h.COMMAND, h.DATA_OUT, h.NOP_OUT, h.RESPONSE, h.DATA_IN, h.R2T, h.NOP_IN}
 _OPCODES = [f"0x{opcode:02x}" for opcode in range(64)]
 _FOUND_BY = {way.value: way.name.lower() for way in FoundBy}
 
@@ -78,8 +81,8 @@ class Analyser:
         )
         examination, timeline = Examination(dissector), self._page.timeline if self._page else None
         scorer = Scorer(self._scored, self._settings, timeline, with_history=self._with_history)
-        meter = CommandMeter(timeline)
-        ended = self._read(examination, scorer, meter)
+        meter, ledger = CommandMeter(timeline), Ledger(examination.index)
+        ended = self._read(examination, scorer, meter, ledger)
 
         records = [one.record for one in ended]
         has_pointers = any(_pointers(s) for record in records for s in record.streams)
@@ -92,12 +95,20 @@ class Analyser:
         self._keep_history(scored)
         streams, has_times = [stream for stream, _ in scored], dissector.reader.has_times
         connections = [_connection(one.record, one.queue_depth, has_times) for one in ended]
-        commands = meter.summary(connections, has_times=has_times)
         incidents = examination.incidents()
-        findings = findings_of(incidents)
+        paths = ledger.paths(incidents)
+        duration_s = dissector.period_ns / 10**9 if has_times else 0
+        volumes = volumes_of(examination.index.luns, paths, meter, duration_s)
+        commands = meter.summary(connections, [one for one, _ in volumes], has_times=has_times)
+        warnings = _warnings(dissector, records, names)
+        warnings += unknown_time_warnings(commands.time_shares)
+        problems = problems_of(paths, dissector.reader.first_ns or 0)
+        if problems:
+            verdict = verdict_on(problems[0], paths)
+        else:
+            verdict = verdict_of_no_fault(paths, commands.time_shares, meter.worst, warnings)
         if self._page:
             self._page.finish(incidents, dissector)
-        has_session = _has_session(records, incidents)
         return Analysis(
             marker_interval=self._settings.marker_interval,
             capture=capture_summary(dissector),
@@ -105,15 +116,16 @@ class Analyser:
             streams=streams,
             totals=_totals(streams, names, scorer.shared_peaks),
             commands=commands,
-            findings=findings,
-            warnings=_warnings(dissector, records, names),
-            verdict=verdict_of(
-                Evidence(incidents, findings, has_session, commands.time_shares, meter.worst)
-            ),
-            volumes=meter.volumes(dissector.period_ns / 10**9 if has_times else 0),
+            findings=findings_of(incidents),
+            warnings=warnings,
+            verdict=verdict,
+            volumes=worst_first(volumes, problems),
+            problems=problems,
         )
 
-    def _read(self, examination: Examination, scorer: Scorer, meter: CommandMeter) -> list[_Ended]:
+    def _read(
+        self, examination: Examination, scorer: Scorer, meter: CommandMeter, ledger: Ledger
+    ) -> list[_Ended]:
         ended = []
         for examined in examination:
             if self._page:
@@ -122,6 +134,7 @@ class Analyser:
                 self._collector.add(examined.excerpt, examined.tasks)
             scorer.add(examined.excerpt)
             meter.add(examined)
+            ledger.add(examined)
             for record in examined.excerpt.ended:
                 scores = [scorer.scores.pop(stream.slot, _NOTHING) for stream in record.streams]
                 ended.append(
@@ -216,15 +229,6 @@ def _totals(streams: list[Stream], names: list[str], shared_peaks: dict[str, int
             name: total_figures([stream.schemes[name] for stream in streams], shared_peaks[name])
             for name in names
         },
-    )
-
-
-def _has_session(records: list[ConnectionRecord], incidents: list[Incident]) -> bool:
-    return any(one.code == "login" for one in incidents) or any(
-        _OF_A_SESSION & stream.counts.opcodes.keys()
-        for record in records
-        if not record.login.is_discovery
-        for stream in record.streams
     )
 
 

@@ -75,7 +75,7 @@ def analyze(
         analysis = analyser.run(source)
     if form != "table":
         terminal.show(json_text(analysis.to_dict()) if form == "json" else analysis_csv(analysis))
-    elif analysis.streams or analysis.verdict.cause == "login":
+    elif analysis.streams or analysis.problems:
         terminal.show(analysis_text(analysis, [*source.paths, *filters]))
     if html and page and (analysis.streams or analysis.findings):
         document.write_page(analysis, page, source.name, html)

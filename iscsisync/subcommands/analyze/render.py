@@ -32,7 +32,7 @@ _DETAILS = (  # the first that fits a screen is taken
     _Detail(0, 2, 1, advice=False),
     _Detail(0, 2, 0, advice=False),
 )
-_NAME_WIDTH = 64
+_NAME_WIDTH, _PROBLEMS_SHOWN = 64, 3
 _CSV_STREAM_FIELDS = ("src", "dst", "sender", "bytes", "missing_bytes", "unframed_bytes", "pdus")
 _OUTCOME_WORDS = {
     "no-answer": "got no answer",
@@ -58,7 +58,7 @@ def analysis_csv(analysis: Analysis) -> str:
 
 def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
     """`arguments` name the capture and its filters, for the command to run next."""
-    verdict = labelled("Verdict", f"{analysis.verdict.message} [{analysis.verdict.cause}]")
+    verdict = "\n".join(_verdict(analysis))
     if not analysis.streams:
         return verdict + "\n"
     by_connection: defaultdict[int, list[Stream]] = defaultdict(list)
@@ -68,7 +68,7 @@ def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
     for detail in _DETAILS:
         lines = [
             verdict,
-            *_holdings(analysis, busiest, detail.connections),
+            *_holdings(analysis, _worst_first(analysis, busiest), detail.connections),
             labelled(
                 "Login", _negotiated(analysis.connections[busiest[0][0].connection], busiest[0])
             ),
@@ -87,6 +87,30 @@ def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
     return text + "\n"
 
 
+def _verdict(analysis: Analysis) -> Iterator[str]:
+    verdict, problems = analysis.verdict, analysis.problems
+    yield labelled("Verdict", f"{verdict.message} [{verdict.cause}]")
+    for problem in problems[1:_PROBLEMS_SHOWN]:
+        yield labelled("Also", f"{problem.message} {problem.advice} [{problem.cause}]")
+    if len(problems) > _PROBLEMS_SHOWN:
+        rest = count(len(problems) - _PROBLEMS_SHOWN, "more problem")
+        yield labelled("Also", f"{rest}; --format json and --html list them all")
+
+
+def _worst_first(analysis: Analysis, connections: list[list[Stream]]) -> list[list[Stream]]:
+    """Return the connections with those on the paths of problems first, in the problems' order."""
+    ranks: dict[tuple[str, str], int] = {}
+    for rank, problem in enumerate(analysis.problems):
+        ranks.setdefault((problem.initiator, problem.target), rank)
+
+    def rank_of(streams: list[Stream]) -> int:
+        connection = analysis.connections[streams[0].connection]
+        host = connection.initiator.rpartition(":")[0]
+        return ranks.get((host, connection.target), len(analysis.problems))
+
+    return sorted(connections, key=rank_of)
+
+
 def _ending(analysis: Analysis, arguments: Sequence[str], *, with_advice: bool) -> Iterator[str]:
     totals = analysis.totals
     unscored = totals.missing_bytes + totals.unframed_bytes
@@ -95,7 +119,7 @@ def _ending(analysis: Analysis, arguments: Sequence[str], *, with_advice: bool) 
         yield f"Only {scored} of the bytes could be scored, so these figures are lower bounds."
     elif with_advice and any(figures.buffered_bytes for figures in totals.schemes.values()):
         yield conclusion(totals.schemes)
-    is_healthy = all(finding.severity == "note" for finding in analysis.findings)
+    is_healthy = not analysis.problems and all(one.severity == "note" for one in analysis.findings)
     if with_advice and is_healthy and analysis.commands.count and not totals.late_segments:
         words = arguments if len(arguments) <= 8 else ["CAPTURE..."]
         yield "To see it under loss:"
@@ -103,30 +127,30 @@ def _ending(analysis: Analysis, arguments: Sequence[str], *, with_advice: bool) 
 
 
 def _findings(analysis: Analysis, most: int) -> Iterator[str]:
-    """Notes only get a word, and what the verdict has said is not said again."""
-    others = [
-        one
-        for one in analysis.findings
-        if one.message.split(": ", 1)[-1] not in analysis.verdict.message
-    ]
-    shown = [one for one in others if one.severity != "note"][:most]
+    """Yield the warnings in words and the rest by their codes. Problems tell the errors."""
+    shown = [one for one in analysis.findings if one.severity == "warning"][:most]
     for index, finding in enumerate(shown):
-        yield labelled("" if index else "Findings", f"{finding.severity}: {finding.message}")
-    if rest := [one for one in others if one not in shown]:
+        yield labelled("" if index else "Findings", finding.message)
+    rest = [one for one in analysis.findings if one not in shown]
+    if rest:
         names = ", ".join(one.code for one in rest[:2])
         if len(rest) > 2:
             names += f", {len(rest) - 2} more"
-        lead = "routine" if all(one.severity == "note" for one in rest) else "also"
-        yield labelled("" if shown else "Findings", f"{lead}: {names}; see `events`")
+        if all(one.severity == "note" for one in rest):
+            names = f"routine: {names}"
+        elif shown:
+            names = f"also: {names}"
+        yield labelled("" if shown else "Findings", f"{names}; see `events`")
 
 
 def _volumes(analysis: Analysis, most: int) -> Iterator[str]:
-    """A LUN that was only probed is left out."""
-    volumes = [one for one in analysis.volumes if one.bytes or 2 * one.failed > one.commands]
+    """Yield a line for each of the worst volumes. A LUN that was only probed is left out."""
+    volumes = [one for one in analysis.volumes if one.bytes or one.failed > one.routine_failures]
     several_targets = len({one.target for one in volumes}) > 1
     for index, one in enumerate(volumes[:most] if len(volumes) > 1 else ()):
         target = f" {one.target.rpartition('iqn.')[2][-18:]}" if several_targets else ""
-        figures = [f"{one.failed:,} failed"]
+        errors = one.failed - one.routine_failures
+        figures = [f"{errors:,} failed"] if errors else []
         if one.commands_per_s is not None and one.bytes_per_s is not None:
             rate = (
                 f"{one.commands_per_s:,.0f}"
@@ -235,7 +259,8 @@ def _commands(analysis: Analysis) -> Iterator[str]:
     summary = analysis.commands
     if not summary.count:
         return
-    odd = [f"{summary.failed:,} failed"] if summary.failed else []
+    errors = summary.failed - summary.routine_failures
+    odd = [f"{errors:,} failed"] if errors else []
     odd += [
         f"{n:,} {_OUTCOME_WORDS[name]}"
         for name, n in summary.outcomes.items()

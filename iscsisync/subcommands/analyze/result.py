@@ -6,6 +6,7 @@ from typing import Any
 from iscsisync.base.notices import Notice
 from iscsisync.diagnosis.findings import Finding
 from iscsisync.diagnosis.holdings import Capture
+from iscsisync.diagnosis.problems import Problem
 from iscsisync.diagnosis.verdict import Verdict
 from iscsisync.placement.figures import SchemeFigures, TotalFigures
 from iscsisync.report.results import SCHEMA, plain
@@ -99,6 +100,7 @@ class CommandSummary:
     max_queue_depth: int
     failed: int
     time_shares: dict[str, float]
+    routine_failures: int  # of the failed ones
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,7 @@ class Volume:
     bytes_per_s: float | None
     p50_s: float | None
     p99_s: float | None
+    routine_failures: int
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,7 @@ class Analysis:
     warnings: list[Notice]
     verdict: Verdict
     volumes: list[Volume]
+    problems: list[Problem]
 
     def to_dict(self) -> dict[str, Any]:
         """The same as `iscsisync analyze --format json` prints."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from iscsisync.base.period import clock
 from iscsisync.diagnosis.examination import Examination
-from iscsisync.diagnosis.findings import Incident
+from iscsisync.diagnosis.incidents import Incident
 from iscsisync.report.rows import Columns, Row
 from iscsisync.subcommands.listing import Lister
 
@@ -33,7 +33,7 @@ def _row(incident: Incident) -> Row:
         clock(event.time_ns).isoformat(timespec="microseconds"),
         incident.initiator and str(incident.initiator),
         incident.target and str(incident.target),
-        incident.code,
+        incident.code.value,
         incident.severity.name.lower(),
         event.count,
         event.last_ns / 10**9,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from iscsisync.base.codes import Code
 from iscsisync.base.columns import Array
 from iscsisync.base.events import Severity
 from iscsisync.report.plots import style_of
@@ -98,7 +99,7 @@ def _layout(page: PageData, start_ns: int, span_s: tuple[float, float]) -> Json:
         "shapes": [
             _band(one.event.time_ns - start_ns, one.event.duration_ns)
             for one in page.incidents
-            if one.code in ("outage", "mtu-black-hole")
+            if one.code in (Code.OUTAGE, Code.MTU_BLACK_HOLE)
         ][:50],
     }
     top = 1.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from iscsisync.diagnosis.examination import Examined
-from iscsisync.diagnosis.findings import Incident
+from iscsisync.diagnosis.incidents import Incident
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.report.commands import command_rows
 from iscsisync.report.rows import Row

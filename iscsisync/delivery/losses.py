@@ -1,0 +1,133 @@
+"""Tell the segments that the network lost from those that it only delivered out of order."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from iscsisync.base.columns import (
+    NEVER,
+    Array,
+    Table,
+    changes,
+    latest_row,
+    lookup,
+    running_max,
+)
+from iscsisync.delivery.arrivals import (
+    LARGE_BYTES,
+    OUTAGE_NS,
+    TIMEOUT_NS,
+    Inference,
+    SeenArrivals,
+    is_between_frames,
+)
+from iscsisync.delivery.feedback import Feedback
+from iscsisync.tcp.counters import Counters
+from iscsisync.tcp.history import Copies
+from iscsisync.tcp.positions import peer_of, slot_of
+
+_NEAR_IDS = 8192
+_DUPLICATE_THRESHOLD = 3  # so many segments behind a hole make the sender fill it (RFC 5681)
+
+
+class Lateness(IntEnum):
+    """Why some bytes came after later ones."""
+
+    UNTOLD = 0
+    LOST = 1
+    REORDERED = 2
+
+
+class Losses(Table):
+    """Segments that were lost, each with the frame that first shows its bytes."""
+
+    start: Array
+    frame: Array
+    time_ns: Array
+    is_inferred: Array  # it was lost after the capture point
+    is_by_chance: Array  # rather than in an outage, or while the path's MTU was being found
+
+
+def lateness_of_copies(
+    copies: Copies, inference: Inference, feedback: Feedback, counters: Counters
+) -> Array:
+    """Return the lateness of each copy that fills a hole. Any other's is UNTOLD.
+
+    An original was sent before the segment that overtook it, and a retransmission after. But a
+    retransmission shows a loss only if the original never came.
+    """
+    lateness, behind = np.zeros(len(copies), np.int8), copies.behind > 0
+    rows = np.flatnonzero(behind & ~inference.duplicate)
+    if not len(rows):
+        return lateness
+    ahead = latest_row(~behind)[rows]
+    late, overtaker = copies[rows], copies[ahead]
+    slot, is_fill = slot_of(late.start), ~inference.repeated[rows]
+    by_id = (late.ip_id - overtaker.ip_id).astype(np.int16)
+    by_clock = (late.tsval - overtaker.tsval).astype(np.int32)
+    near = counters.counts_ids[slot] & (np.abs(by_id.astype(np.int32)) < _NEAR_IDS)
+    later = np.select([by_clock != 0, near], [by_clock, by_id]) * (slot_of(overtaker.start) == slot)
+
+    # With neither IDs nor timestamps, a copy was sent again if the sender had cause and time to.
+    waited_ns = late.time_ns - _overtaken_ns(copies, late)
+    was_asked = overtaker.start - late.start >= _DUPLICATE_THRESHOLD * (late.end - late.start)
+    was_asked &= waited_ns > counters.trip_ns[peer_of(slot)]
+    reorders = counters.reordered_segments + counters.repeated_segments
+    reorders += np.bincount(slot[(later < 0) | ~is_fill], minlength=len(counters))
+    is_resent = (later > 0) | (later == 0) & (
+        (waited_ns >= TIMEOUT_NS) | was_asked & (reorders[slot] == 0)
+    )
+
+    original_came = np.isin(late.start, late.start[~is_fill & (later <= 0)]) | (later < 0)
+    fills = np.flatnonzero(is_fill)
+    fills = fills[np.argsort(late.start[fills], kind="stable")]
+    start, end = late.start[fills], late.end[fills]
+    # Where the receiver had it already, it was the capture that missed the first copy.
+    was_there = feedback.first_covering(start, end) < late.frame[fills]
+    is_single = ~np.isin(start, late.start[~is_fill])
+    was_there |= is_single & (feedback.duplicates_reported(start, end) > 0)
+    was_there &= counters.skew_ns[slot[fills]] == 0
+    lateness[rows[fills]] = np.select(
+        [original_came[fills], is_resent[fills] & ~was_there], [Lateness.REORDERED, Lateness.LOST]
+    )
+    return lateness
+
+
+def _overtaken_ns(copies: Copies, late: Copies) -> Array:
+    """Return when the first copy that lies beyond each late one was seen."""
+    row = np.searchsorted(running_max(copies.start), late.start, "right")
+    return np.minimum(lookup(copies.time_ns, row, NEVER), late.time_ns)
+
+
+def lateness_of_arrivals(arrivals: SeenArrivals, copies: Copies, copy_lateness: Array) -> Array:
+    """Return the lateness of each arrival. It means something only for those that were late."""
+    lateness = np.zeros(len(arrivals), np.int8)
+    inferred = np.flatnonzero(arrivals.order > arrivals.seen_order)
+    lateness[inferred] = np.where(
+        is_between_frames(arrivals.order[inferred]), Lateness.REORDERED, Lateness.LOST
+    )
+    for kind in (Lateness.REORDERED, Lateness.LOST):
+        frames = copies.frame[copy_lateness == kind]
+        if len(frames):
+            lateness[np.isin(arrivals.frame, frames) & (lateness != Lateness.LOST)] = kind
+    return lateness
+
+
+def losses_among(arrivals: SeenArrivals, lateness: Array, counters: Counters) -> Losses:
+    """Return the lost segments among some settled arrivals."""
+    seen, slot = arrivals.seen_order, slot_of(arrivals.start)
+    is_large = arrivals.end - arrivals.start >= LARGE_BYTES
+    if not counters.first_large[slot].all():
+        in_turn = np.flatnonzero(is_large & (arrivals.order == seen) & ~arrivals.filling)
+        first = in_turn[changes(slot[in_turn])]
+        first = first[counters.first_large[slot[first]] == 0]
+        counters.first_large[slot[first]] = arrivals.start[first]
+
+    rows = np.flatnonzero(lateness == Lateness.LOST)
+    rows = rows[changes(arrivals.order[rows])]
+    lost = arrivals[rows]
+    first_large = counters.first_large[slot[rows]]
+    finds_mtu = is_large[rows] & ((first_large == 0) | (lost.start < first_large))
+    in_outage = lost.time_ns - arrivals.seen_ns[arrivals.first_seen_from(rows)] >= OUTAGE_NS
+    is_inferred = lost.order > seen[rows]
+    return Losses(lost.start, lost.frame, lost.seen_ns, is_inferred, ~finds_mtu & ~in_outage)

@@ -1,0 +1,112 @@
+"""Find where a stream fell silent, and what is known of each such time."""
+
+import numpy as np
+
+from iscsisync.base.columns import ALWAYS, Array, changes, lookup, previous, running_max
+from iscsisync.delivery.arrivals import LARGE_BYTES
+from iscsisync.delivery.feedback import Feedback
+from iscsisync.tcp.counters import Counters
+from iscsisync.tcp.history import Copies
+from iscsisync.tcp.positions import peer_of, slot_of
+
+ACK_TIMER_NS = 30 * 10**6  # below the least delay of an ACK that waits for its timer
+_LEAST_SILENCE_NS, _ALWAYS_A_SILENCE_NS = 200_000, 10**6
+_PROMPT_NS = 500_000  # a sender that was waiting for an ACK goes on within this long
+
+
+class Silences(Copies):
+    """The segments that each ended one."""
+
+    row: Array  # among the copies
+    since_frame: Array
+    since_ns: Array
+    reach: Array  # how far the data before it had got
+    size_before: Array  # of the segment that began it
+    skipped: Array  # IP IDs
+
+    @property
+    def slot(self) -> Array:
+        return slot_of(self.start)
+
+    @property
+    def length_ns(self) -> Array:
+        return np.asarray(self.time_ns - self.since_ns)
+
+
+def find_silences(copies: Copies, counters: Counters) -> Silences:
+    """Return the silences of a millisecond, or of half a round trip if that is less."""
+    slot = slot_of(copies.start)
+    first = np.flatnonzero(changes(slot))
+    since_ns = previous(copies.time_ns, 0)
+    since_ns[first] = counters.last_sent_ns[slot[first]]
+    length_ns = copies.time_ns - since_ns
+    rows = np.flatnonzero(length_ns >= _LEAST_SILENCE_NS)
+    least_ns = np.minimum(counters.round_trip_ns[slot[rows]] // 2, _ALWAYS_A_SILENCE_NS)
+    rows = rows[(since_ns[rows] > 0) & (length_ns[rows] >= least_ns)]
+    own = slot[rows]
+    follows = lookup(slot, rows - 1, -1) == own
+    ids_before = np.where(follows, copies.ids_skipped[rows - 1], counters.last_ids_skipped[own])
+    reach = lookup(running_max(copies.end), rows - 1, ALWAYS) if len(rows) else rows
+    return Silences(
+        **vars(copies[rows]),
+        row=rows,
+        since_frame=np.where(follows, copies.frame[rows - 1], 0),
+        since_ns=since_ns[rows],
+        reach=np.maximum(reach, counters.settled[own]),
+        size_before=np.where(follows, copies.end[rows - 1] - copies.start[rows - 1], 0),
+        skipped=copies.ids_skipped[rows] - ids_before,
+    )
+
+
+def awaited_ack_ns(silences: Silences, feedback: Feedback, counters: Counters) -> Array:
+    """Return when a delayed ACK came that the sender was plainly waiting for, or 0."""
+    slot = silences.slot
+    ack, there = feedback.last_before(silences.start, silences.frame)
+    before, has_before = feedback.last_before(silences.start, ack.frame)
+    # An ACK is late if it is the first for the last bytes sent, and the receiver sat on them.
+    is_first = (ack.position == silences.reach) & ~(has_before & (before.position >= ack.position))
+    is_late = ack.time_ns - silences.since_ns >= ACK_TIMER_NS + counters.trip_ns[slot]
+    is_late &= ~has_before | (ack.time_ns - before.time_ns >= ACK_TIMER_NS)
+    back_ns = counters.trip_ns[peer_of(slot)]
+    is_prompt = np.abs(silences.time_ns - ack.time_ns - back_ns) <= _PROMPT_NS + back_ns // 16
+    # Nagle's rule holds back only a small segment, and a full window only in mid-burst.
+    is_held = (silences.end - silences.start < LARGE_BYTES) | (silences.size_before >= LARGE_BYTES)
+    is_plain = there & (ack.bare > 0) & (ack.insistent == 0)
+    return np.where(is_plain & is_first & is_late & is_prompt & is_held, ack.time_ns, 0)
+
+
+def had_no_room(
+    silences: Silences, copies: Copies, feedback: Feedback, counters: Counters
+) -> Array:
+    """Return a mask of the silences in which the receiver's window was open, but full."""
+    slot, round_trip_ns = silences.slot, counters.round_trip_ns[silences.slot]
+    shift = counters.window_shift[slot] - 1
+    # The sender acts on the ACKs that passed here one trip ago.
+    middle_ns = silences.since_ns + silences.length_ns // 2
+    ack, there = feedback.last_by(silences.start, middle_ns - counters.trip_ns[peer_of(slot)])
+    edge = ack.position + (ack.window.astype(np.int64) << shift.clip(min=0))
+    is_full = there & (shift >= 0) & (silences.start == silences.reach) & (silences.end > edge)
+    # Where the bytes in flight stand in a queue, a larger window would only make that longer.
+    oldest = np.searchsorted(running_max(copies.end), ack.position, "right")
+    in_flight_ns = silences.since_ns - lookup(copies.time_ns, oldest, 0)
+    is_unqueued = in_flight_ns <= round_trip_ns
+    return np.asarray(is_full & is_unqueued & (2 * silences.length_ns >= round_trip_ns))
+
+
+def was_paused(silences: Silences, pauses: Array) -> Array:
+    """Return a mask of the silences that pause frames fill. Those are rows of start and end."""
+    pauses = pauses[np.argsort(pauses[:, 0], kind="stable")]
+    start_ns = pauses[:, 0]
+    # Each pause frame replaces the one before.
+    length_ns = np.minimum(pauses[:, 1], np.append(start_ns[1:], pauses[-1, 1])) - start_ns
+    before_ns = np.cumsum(length_ns) - length_ns
+
+    def paused_until(time_ns: Array) -> Array:
+        row = (np.searchsorted(start_ns, time_ns, "right") - 1).clip(min=0)
+        return np.asarray(before_ns[row] + (time_ns - start_ns[row]).clip(0, length_ns[row]))
+
+    paused_ns = paused_until(silences.time_ns) - paused_until(silences.since_ns)
+    is_meanwhile = np.searchsorted(start_ns, silences.time_ns) > np.searchsorted(
+        start_ns, silences.since_ns
+    )
+    return np.asarray(is_meanwhile & (4 * paused_ns >= 3 * silences.length_ns))
