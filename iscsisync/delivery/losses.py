@@ -39,13 +39,13 @@ class Lateness(IntEnum):
 
 
 class Losses(Table):
-    """Segments that were lost, each with the frame that first shows its bytes."""
+    """Segments that were lost outside an outage, each with the frame that first shows its bytes."""
 
     start: Array
     frame: Array
     time_ns: Array
     is_inferred: Array  # it was lost after the capture point
-    is_by_chance: Array  # rather than in an outage, or while the path's MTU was being found
+    finds_mtu: Array  # it was large, and no large one had arrived before
 
 
 def lateness_of_copies(
@@ -106,10 +106,11 @@ def lateness_of_arrivals(arrivals: SeenArrivals, copies: Copies, copy_lateness: 
     lateness[inferred] = np.where(
         is_between_frames(arrivals.order[inferred]), Lateness.REORDERED, Lateness.LOST
     )
+    # A receiver may discard a segment for coming too late (RFC 7323 section 5), which is no loss.
     for kind in (Lateness.REORDERED, Lateness.LOST):
         frames = copies.frame[copy_lateness == kind]
         if len(frames):
-            lateness[np.isin(arrivals.frame, frames) & (lateness != Lateness.LOST)] = kind
+            lateness[np.isin(arrivals.frame, frames)] = kind
     return lateness
 
 
@@ -130,4 +131,4 @@ def losses_among(arrivals: SeenArrivals, lateness: Array, counters: Counters) ->
     finds_mtu = is_large[rows] & ((first_large == 0) | (lost.start < first_large))
     in_outage = lost.time_ns - arrivals.seen_ns[arrivals.first_seen_from(rows)] >= OUTAGE_NS
     is_inferred = lost.order > seen[rows]
-    return Losses(lost.start, lost.frame, lost.seen_ns, is_inferred, ~finds_mtu & ~in_outage)
+    return Losses(lost.start, lost.frame, lost.seen_ns, is_inferred, finds_mtu)[~in_outage]

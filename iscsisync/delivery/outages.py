@@ -8,13 +8,13 @@ import numpy as np
 
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import Array, changes, each, following
-from iscsisync.base.events import Moment
+from iscsisync.base.events import Kind, Moment, Severity
 from iscsisync.delivery.arrivals import LARGE_BYTES, OUTAGE_NS, TIMEOUT_NS, SeenArrivals
 from iscsisync.delivery.feedback import Feedback
 from iscsisync.delivery.stalls import Cause, Stalls, Timer
-from iscsisync.tcp.counters import Counters
+from iscsisync.tcp.counters import Counters, raise_to
 from iscsisync.tcp.history import Copies
-from iscsisync.tcp.positions import peer_of, position_in, rows_of, slot_of
+from iscsisync.tcp.positions import direction_of, peer_of, position_in, rows_of, slot_of
 from iscsisync.tcp.stream import Stream
 
 _EDGE_NS = 5 * 10**8  # what gets through this near either end of an outage says nothing about it
@@ -54,17 +54,23 @@ class OutageFinder:
         ):
             self._note(blockage)
 
-    def close(self, ended: Array, last_ns: int) -> Stalls:
+    def close(self, ended: Array, stalls: Stalls, last_ns: int) -> Stalls:
         """Tell ended streams what they never delivered, and return the stalls that never ended."""
         counters, copies, rows = self._counters, self._copies, list[tuple[int, int, Cause]]()
         streams = [self._stream_at(slot) for slot in np.flatnonzero(ended).tolist()]
-        acked = self._acked_while_open(streams)
+        acked, taken = self._acked_while_open(streams), counters.acked.copy()
+        # A timeout resends the first byte with no ACK, which shows the ACKs that the capture lacks.
+        resent = stalls.position[
+            (stalls.timer == Timer.TIMEOUT) & (taken > 0)[slot_of(stalls.position)]
+        ]
+        raise_to(acked, slot_of(resent), resent)
+        raise_to(taken, slot_of(resent), resent)
         edge = acked[slot_of(copies.start)]
         at_edge = copies.start[(copies.start <= edge) & (edge < copies.end)]
         tries = np.bincount(slot_of(at_edge), minlength=len(ended)).tolist()
         for stream, reach in zip(streams, acked[ended].tolist(), strict=True):
             slot, blockage = stream.slot, None
-            _note_close(stream, int(counters.acked[slot]))
+            _note_close(stream, int(taken[slot]))
             if reach and tries[slot] != 1 and stream.sent_until > reach + 1:
                 blockage = (
                     self._tried_in_vain(stream, reach, last_ns)
@@ -75,7 +81,7 @@ class OutageFinder:
                 rows.append((slot, stream.peer.window_shut_at.time_ns, Cause.SHUT_WINDOW))
             elif blockage:
                 stream.is_stuck = True
-                stream.undelivered_from = min(stream.undelivered_from, int(counters.acked[slot]))
+                stream.undelivered_from = min(stream.undelivered_from, int(taken[slot]))
                 rows.append((slot, blockage.since.time_ns, Cause.LOSS))
                 if tries[slot]:  # nothing comes back either
                     rows.append((peer_of(slot), blockage.since.time_ns, Cause.LOSS))
@@ -143,7 +149,12 @@ class OutageFinder:
         ):
             noted.append(blockage)
             code = Code.MTU_BLACK_HOLE if self._only_large_failed(stream, blockage) else Code.OUTAGE
-            stream.note(code, blockage.since, blockage.until_ns - blockage.since.time_ns)
+            # Without the ACKs, it is not seen what got through.
+            severity = None if self._counters.acked[stream.slot] else Severity.WARNING
+            kind = Kind(code, "", direction_of(stream.slot), severity)
+            stream.events.add(
+                kind, blockage.since, duration_ns=blockage.until_ns - blockage.since.time_ns
+            )
 
     def _only_large_failed(self, stream: Stream, blockage: _Blockage) -> bool:
         own, position = self._own(stream.slot), blockage.position

@@ -12,7 +12,6 @@ from iscsisync.capture.clock import Clock
 from iscsisync.delivery.arrivals import (
     SeenArrivals,
     infer_arrivals,
-    is_between_frames,
     order_of_frames,
 )
 from iscsisync.delivery.feedback import Feedback
@@ -129,10 +128,10 @@ class Scoreboard:
         own_cut, done_until = cut[slot], np.where(ended, NEVER, cut)
         waiting = np.flatnonzero(arrivals.end > done_until[slot])
         np.minimum.at(horizon, slot[waiting], arrivals.frame[waiting])
-        self._count_arrivals(arrivals, own_cut)
         self._time_acks(arrivals, own_cut)
         copy_lateness = lateness_of_copies(seen.copies, inference, self._feedback, counters)
         lateness = lateness_of_arrivals(arrivals, seen.copies, copy_lateness)
+        self._count_arrivals(arrivals, lateness, own_cut)
 
         done = seen.copies.end <= done_until[slot_of(seen.copies.start)]
         self._count_copies(done, copy_lateness)
@@ -148,7 +147,7 @@ class Scoreboard:
         arrivals = replace(arrivals, end=np.minimum(arrivals.end, own_cut))[is_settled]
         lateness = lateness[is_settled]
         outages = OutageFinder(copies, self._feedback, counters, self._stream_at, clock.tick_ns)
-        endless = outages.close(ended, clock.last_ns)
+        endless = outages.close(ended, stalls, clock.last_ns)
         outages.note_passed(arrivals, stalls)
         stalls = Stalls.concat([stalls, endless])
         losses = losses_among(arrivals, lateness, counters)
@@ -195,7 +194,7 @@ class Scoreboard:
         add_to(counters.lost_segments, slot[done & (lateness == Lateness.LOST)])
         add_to(counters.reordered_segments, slot[done & (lateness == Lateness.REORDERED)])
 
-    def _count_arrivals(self, arrivals: SeenArrivals, cut: Array) -> None:
+    def _count_arrivals(self, arrivals: SeenArrivals, lateness: Array, cut: Array) -> None:
         seen = arrivals.seen_order
         slot = slot_of(arrivals.start)
         size = (np.minimum(arrivals.end, cut) - arrivals.start).clip(0)
@@ -207,7 +206,7 @@ class Scoreboard:
         add_to(self._counters.filling_segments, slot[late[~inferred[late]]])
         late = late[inferred[late]]
         add_to(self._counters.inferred_segments, slot[late])
-        only_overtaken = is_between_frames(arrivals.order[late])
+        only_overtaken = lateness[late] == Lateness.REORDERED
         add_to(self._counters.reordered_segments, slot[late[only_overtaken]])
         add_to(self._counters.lost_segments, slot[late[~only_overtaken]])
 

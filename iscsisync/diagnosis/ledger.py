@@ -1,6 +1,6 @@
 """Add up the commands of each LUN and the losses of each path, so that each is judged by itself."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import fields
 
 import numpy as np
@@ -17,6 +17,7 @@ from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import SIX_BYTE_TRANSFERS, Device
 from iscsisync.scsi.commands import Commands, Tasks
+from iscsisync.scsi.outcomes import Outcome
 from iscsisync.tcp.counters import lower_to
 from iscsisync.tcp.endpoints import Endpoint
 from iscsisync.tcp.positions import connection_of, slot_of
@@ -36,6 +37,7 @@ class Ledger:
         self._held_up: defaultdict[int, Sightings] = defaultdict(Sightings)
         # These are by slot: the segments lost before the capture point, and after it.
         self._lost: list[defaultdict[int, Sightings]] = [defaultdict(Sightings) for _ in range(2)]
+        self._finding_mtu = Counter[int]()
         self._first_served_ns = np.zeros(0, np.int64)  # by connection, plus 1
 
     def add(self, examined: Examined) -> None:
@@ -78,14 +80,15 @@ class Ledger:
 
     def _add_losses(self, excerpt: Excerpt) -> None:
         for is_inferred, sightings in enumerate(self._lost):
-            losses = excerpt.losses
-            losses = losses[(losses.is_by_chance > 0) & (losses.is_inferred == is_inferred)]
+            losses = excerpt.losses[excerpt.losses.is_inferred == is_inferred]
             note_sightings(sightings, slot_of(losses.start), losses.frame, losses.time_ns)
+        self._finding_mtu.update(slot_of(excerpt.losses.start[excerpt.losses.finds_mtu]).tolist())
 
     def _add_visits(self, commands: Commands, excerpt: Excerpt) -> None:
         first_ns = self._first_served_ns = grown(self._first_served_ns, len(excerpt.connections))
         connection = connection_of(commands.slot)
-        served = commands.succeeded & (first_ns[connection] == 0)
+        may_have_succeeded = commands.succeeded | (commands.outcome == Outcome.GAP)
+        served = may_have_succeeded & (first_ns[connection] == 0)
         lower_to(first_ns, connection[served], commands.end_ns[served])
         for record in excerpt.ended:
             initiator, portal = record.endpoints
@@ -95,6 +98,7 @@ class Ledger:
             for stream in record.streams:
                 direction = path.directions[stream.sender]
                 direction.segments += stream.size.segments
+                direction.finding_mtu += self._finding_mtu.pop(stream.slot, 0)
                 before, after = (sightings.pop(stream.slot, None) for sightings in self._lost)
                 if before:
                     direction.lost_before.merge(before)

@@ -80,6 +80,7 @@ class Visit(NamedTuple):
 @dataclass(eq=False, slots=True)
 class Direction:
     segments: int = 0
+    finding_mtu: int = 0  # of the lost ones, those that path MTU discovery may have cost
     lost_before: Sightings = field(default_factory=Sightings)  # the capture point
     lost_after: Sightings = field(default_factory=Sightings)
 
@@ -96,7 +97,7 @@ class PathRecord:
         self.held_up = Sightings()  # the commands that waited for a lost segment
         self.incidents: list[Incident] = []
         self.stops: list[Stop] = []
-        self.was_down = False
+        self.down: list[tuple[int, int]] = []  # from when until when, as problems have told
 
     @property
     def host_name(self) -> str:

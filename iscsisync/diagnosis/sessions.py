@@ -97,7 +97,9 @@ class SessionLog:
         elif opcode == h.ASYNC:
             said = words.async_event(pdu.read("async_event")) if pdu.is_complete else "cut short"
             sense = Sense.parse(pdu.detail)
-            kind = Kind(Code.ASYNC_MESSAGE, f"{said}: {sense}" if sense else said)
+            is_a_move = pdu.is_complete and pdu.read("async_event") == h.ASKS_FOR_LOGOUT
+            severity = Severity.NOTE if is_a_move else None
+            kind = Kind(Code.ASYNC_MESSAGE, f"{said}: {sense}" if sense else said, None, severity)
         if kind:
             connection.events.add(kind, pdu.at)
 

@@ -9,6 +9,7 @@ from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
 
 _SEGMENTS_FOR_AN_ACK = 200  # among so many, a real connection has an ACK with no data
+_REORDERED_FOR_A_DISCARD = 20  # among so many, a receiver may discard one that is too late
 _MUCH_UNKNOWN = 0.25
 # The warnings that hide something from the verdict, and what each says the capture has.
 _LACKS = {
@@ -37,6 +38,8 @@ def can_infer_loss(stream: StreamRecord, record: ConnectionRecord) -> bool:
     """
     counters = stream.counters
     if not counters.acked or lacks_acks(record):
+        return False
+    if counters.reordered_segments > _REORDERED_FOR_A_DISCARD * counters.lost_segments:
         return False
     is_imperfect = any(one.gaps or one.counters.early_acks for one in record.streams)
     return not (is_imperfect and counters.repeated_segments > 2 * counters.lost_segments)

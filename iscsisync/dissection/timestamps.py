@@ -22,7 +22,7 @@ from iscsisync.iscsi import header as h
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.positions import peer_of, slot_of
 
-_ACK_CLOCK_NS = 100_000
+_ACK_CLOCK_NS, _FAR_NS = 100_000, 2 * 10**6
 _PAUSE_NS = 20_000  # beyond the time that a segment takes
 
 
@@ -145,12 +145,21 @@ class PduTimer:
         self, start: Array, frame: Array, since_ns: Array, until_ns: Array, feedback: Feedback
     ) -> Array:
         """Return a mask of the pauses that an ACK ended at once: the sender was only held back."""
-        ack, there = feedback.last_before(start, frame)
         back_ns = self._counters.trip_ns[peer_of(slot_of(start))]
-        prompt = np.abs(until_ns - ack.time_ns - back_ns) <= _ACK_CLOCK_NS
-        return np.asarray(
-            there & (ack.bare > 0) & (ack.position < start) & (ack.time_ns > since_ns) & prompt
+        ack, there = feedback.last_before(start, frame)
+        is_prompt = np.abs(until_ns - ack.time_ns - back_ns) <= _ACK_CLOCK_NS
+        waited = (
+            there & (ack.bare > 0) & (ack.position < start) & (ack.time_ns > since_ns) & is_prompt
         )
+
+        # Far from the sender, the ACK that frees it passes here before the last bytes do.
+        rows = np.flatnonzero((back_ns >= _FAR_NS) & (2 * (until_ns - since_ns) >= back_ns))
+        if len(rows):
+            passed_ns = until_ns[rows] - back_ns[rows]
+            ack, there = feedback.last_by(start[rows], passed_ns + _ACK_CLOCK_NS)
+            is_prompt = passed_ns - ack.time_ns <= back_ns[rows] // 16
+            waited[rows] |= there & (ack.bare > 0) & (ack.position <= start[rows]) & is_prompt
+        return np.asarray(waited)
 
     def _add_heard(self, pdus: TimedPdus, feedback: Feedback) -> None:
         """Fill in, from the ACKs, when the receiver had each PDU that calls for an answer."""

@@ -158,6 +158,8 @@ class Framer:
         data_digest = (
             self._check_digest(body, end) if digests.data and data_bytes else DigestCheck.NONE
         )
+        if data_digest == DigestCheck.BAD and self.trust.data_until != NEVER:
+            data_digest = DigestCheck.UNCHECKED  # that there is one at all is only a guess
         note = notes(self.found_by, BHS_BYTES - len(header), header_digest, data_digest)
         self._log.records += RECORD.pack(at, size, note, header)
         self._step_over(header, size, logs_in)
@@ -234,7 +236,8 @@ class Framer:
 
     def _fault(self, kind: Code) -> bool:
         # Under a layout that is only a guess, it is the guess that failed.
-        if self.trust.headers_until == NEVER:
+        had_data = bool(self.recent) and h.sizes(self.recent[-1], NO_DIGESTS)[1] > 0
+        if self.trust.headers_until == NEVER and (self.trust.data_until == NEVER or not had_data):
             self._log.faults.append((self.at, kind))
         self.faults += 1
         return self._lose_step(self.at + 1)

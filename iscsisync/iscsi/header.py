@@ -63,6 +63,7 @@ TASK_REASSIGN, NEXUS_RESET = 8, 11
 FUNCTION_COMPLETE, NO_SUCH_TASK, FUNCTION_SUCCEEDED = 0, 1, 7
 
 LOGIN_SUCCESS, LOGIN_REDIRECT = 0, 1  # classes of status; any other is a failure
+ASKS_FOR_LOGOUT = 1  # the event of an Async Message
 DIGEST_BYTES = 4
 MAX_DATA_BYTES = 0xFF_FFFF  # where `lengths` is larger, there is an AHS
 NO_TAG = 0xFFFF_FFFF

@@ -7,7 +7,7 @@ from iscsisync.base.columns import NEVER
 from iscsisync.base.events import Moment
 from iscsisync.delivery.arrivals import OUTAGE_NS
 from iscsisync.iscsi import header as h
-from iscsisync.scsi.cdb import READS, Device, patience_ns
+from iscsisync.scsi.cdb import QUICK_NS, READS, Device, patience_ns
 from iscsisync.scsi.follower import gaps_in_its_time, gaps_with_its_status
 from iscsisync.scsi.gaps import Gap, Gaps
 from iscsisync.scsi.task import Pdu, State, Task, is_after
@@ -150,7 +150,8 @@ def _unanswered(task: Task, around: Circumstances, gaps: Gaps) -> Ending:
 
     overdue = _is_overdue(task, until, around)
     hidden = around.hides_tail and not (around.is_stuck or around.bad_digests)
-    if hidden and (overdue or given_up or around.dropped_at or not around.last_answered_frame):
+    has_waited = until.time_ns - task.command.time_ns >= QUICK_NS
+    if hidden and (has_waited or given_up or around.dropped_at or not around.last_answered_frame):
         return Ending(Outcome.GAP, None, over_at)
     # The target owes an answer only if the capture shows that it had all that was sent.
     arrived = all(pdu.acked for pdu in (task.command, *task.sent))

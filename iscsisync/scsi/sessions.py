@@ -51,6 +51,8 @@ class Logins:
 
     def __init__(self) -> None:
         self._by_session: defaultdict[object, list[_Entry]] = defaultdict(list)
+        # By host and portal: the first frame of the latest connection whose SYN is missing.
+        self._unannounced: dict[tuple[int, Endpoint], int] = {}
 
     def add(self, excerpt: Excerpt) -> None:
         pdus = excerpt.pdus
@@ -64,6 +66,17 @@ class Logins:
                 Moment(frame, time_ns), login, endpoints(connection)[1], connection.first_frame
             )
             self._by_session[_identity(login)].append(entry)
+
+        for record in excerpt.ended:
+            if not any(stream.syn or stream.peer_syn for stream in record.streams):
+                initiator, portal = record.endpoints
+                before = self._unannounced.get((initiator.address, portal), 0)
+                self._unannounced[initiator.address, portal] = max(before, record.first_frame)
+
+    def goes_on_elsewhere(self, connection: Link, last: Moment) -> bool:
+        """Return whether, after a connection's last PDU, its host turns up in mid-session."""
+        initiator, portal = endpoints(connection)
+        return self._unannounced.get((initiator.address, portal), 0) > last.frame
 
     def replaced_at(self, connection: Link, last: Moment) -> Moment | None:
         """Return when a login reinstated the connection or its session, which ends its tasks."""

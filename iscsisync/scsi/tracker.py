@@ -154,9 +154,8 @@ class TaskTracker:
         connection = excerpt.connections[index]
         answers = connection.streams[direction_of(peer_of(slot))]
         around.end = Moment(excerpt.last_frame, excerpt.last_ns)
-        around.replaced_at = self._logins.replaced_at(
-            connection, Moment(int(self._last_frame[index]), int(self._last_ns[index]))
-        )
+        last = Moment(int(self._last_frame[index]), int(self._last_ns[index]))
+        around.replaced_at = self._logins.replaced_at(connection, last)
         closed_at = connection.close.at if connection.close else None
         around.dropped_at = min(filter(None, (closed_at, around.replaced_at)), default=None)
         around.undelivered_from = answers.undelivered_from
@@ -164,6 +163,11 @@ class TaskTracker:
         around.hides_tail = not any(
             stream.slot == answers.slot and not stream.hides_tail for stream in record.streams
         )
+        # A host does not leave a connection without a word, so the capture lacks how it ended.
+        if not closed_at and (
+            around.replaced_at or self._logins.goes_on_elsewhere(connection, last)
+        ):
+            around.hides_tail = True
         return around
 
     def _forget(self, excerpt: Excerpt, open_since: Array) -> None:

@@ -46,6 +46,7 @@ class _Counters(Generic[Value]):
     bare_acks: Value  # batches in which the receiver sent an ACK with no data
     early_acks: Value  # recorded before the data that they acknowledge
     early_ns: Value  # by how much, in all
+    mss: Value  # the least that the SYNs offered; 0 if unknown
     window_shift: Value  # the scale of the windows offered to this stream, plus 1; 0 if unknown
     first_large: Value  # the position of the first large segment that arrived in its turn
 

@@ -6,7 +6,7 @@ from iscsisync.base.columns import Array, changes, following, previous
 from iscsisync.packets.segments import Segments
 from iscsisync.tcp.counters import Counters, add_to
 
-_OFFLOAD_PIECE_BYTES = 1400  # an offloaded segment takes an ID for each piece
+_ETHERNET_MSS, _TIMESTAMP_BYTES = 1460, 12
 _MOST_SKIPPED = 4096
 
 
@@ -20,7 +20,11 @@ def count_skipped_ids(segments: Segments, slot: Array, counters: Counters) -> Ar
 
     odd = np.flatnonzero(step != 1)
     odd = odd[slot[odd] >= 0]
-    pieces = (-(-segments.length[odd - 1] // _OFFLOAD_PIECE_BYTES)).clip(min=1)
+    # An offloaded segment takes an ID for each piece.
+    mss, size = counters.mss[slot[odd]], segments.length[odd - 1]
+    mss = np.where(mss > _TIMESTAMP_BYTES, mss, _ETHERNET_MSS)
+    piece_bytes = np.where(segments.tsval[odd - 1] > 0, mss - _TIMESTAMP_BYTES, mss)
+    pieces = (-(-size // piece_bytes)).clip(min=1)
     extra = step[odd] - pieces
     # A mirror's second copy repeats its ID; where all are 0, there are none.
     add_to(counters.odd_id_steps, slot[odd[(extra > 0) | (segments.ip_id[odd] == 0)]])

@@ -83,10 +83,10 @@ def _downtime(path: PathRecord, incident: Incident) -> Downtime:
 
 def take_what_followed(path: PathRecord, *spans: Extent | Downtime) -> tuple[str, ...]:
     """Take what happened while a path was down, and return it in a sentence; or in none."""
-    path.was_down = True
     taken = []
     for span in spans:
         until_ns = NEVER if isinstance(span, Downtime) and not span.has_ended else span.until_ns
+        path.down.append((span.since_ns, until_ns))
         taken += path.take(*_FOLLOWING, *_UNTOLD, since_ns=span.since_ns, until_ns=until_ns)
         path.stops = [
             stop for stop in path.stops if stop.until_ns < span.since_ns or stop.since_ns > until_ns

@@ -149,12 +149,16 @@ def _how_it_began(
 
 
 def lost_segments(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    prefix = "brief_" if path.was_down else ""
+    prefix = "brief_" if path.down else ""
     loss_ns, total_ns = path.total(f"{prefix}loss_ns"), path.total(f"{prefix}total_ns")
     took_long = loss_ns >= max(LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE * total_ns)
     lost = {sender: _lost(path, sender) for sender in (h.TARGET, h.INITIATOR)}
     shares = {one: lost[one].count / max(1, path.directions[one].segments) for one in lost}
-    are_many = any(lost[s].count >= LEAST_LOST and shares[s] >= LEAST_LOST_SHARE for s in lost)
+    are_many = any(
+        lost[sender].count - direction.finding_mtu
+        >= max(LEAST_LOST, LEAST_LOST_SHARE * direction.segments)
+        for sender, direction in enumerate(path.directions)
+    )
     if not (took_long or are_many):
         return
     seen, phrases = Sightings(), list[str]()
@@ -167,6 +171,8 @@ def lost_segments(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]
             )
     if not phrases:
         seen, phrases = path.held_up, [f"packets between {path.host_name} and {path.portal}"]
+    if any(low <= seen.since_ns and seen.until_ns <= high + OUTAGE_NS for low, high in path.down):
+        return  # these were lost with the path
     more: tuple[str, ...] = ()
     if loss_ns >= total_ns / 100 > 0:
         more = (f"Waiting for them took {loss_ns / total_ns:.0%} of the commands' time.",)

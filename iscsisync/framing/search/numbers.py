@@ -52,7 +52,8 @@ class Numbers(NamedTuple):
             fits += 2 if self.expected >= _DISTINCTIVE else 1
         if fits >= 2 or known_tag:
             return True
-        if self.tag is None or later.tag is None:
+        # A login's tag says nothing of the commands': Linux's go up in steps of 2**24.
+        if self.tag is None or later.tag is None or self.expected is None:
             return fits > 0
         return abs(serial_difference(later.tag, self.tag)) < _DISTINCTIVE
 
