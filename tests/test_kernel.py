@@ -77,4 +77,4 @@ def test_a_healthy_login_raises_no_alarm():
     document = report("analyze", kernel("ext4.at-initiator"))
     assert {finding["severity"] for finding in document["findings"]} == {"note"}
     assert document["verdict"]["message"].startswith("No fault was found")
-    assert [volume["lun"] for volume in document["volumes"]] == [300, 0]
+    assert [volume["lun"] for volume in document["volumes"]] == [0, 300]  # the slower first

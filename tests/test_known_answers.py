@@ -74,7 +74,7 @@ def test_the_cdrom_capture_is_framed_across_its_gaps():
     document = report("analyze", PUBLIC / "iscsi" / "iscsi-scsi-data-cdrom.zip")
     assert sum(stream["opcodes"].get("0x25", 0) for stream in document["streams"]) >= 844
     assert document["commands"]["outcomes"] == {"answered": 709}
-    assert codes(document) == {"capture-loss"}
+    assert codes(document) == {"capture-loss", "no-bare-acks", "time-unknown"}
 
 
 @needs_public

@@ -11,6 +11,7 @@ import pytest
 
 from iscsisync.base.codes import Code
 from iscsisync.cli.main import cli
+from iscsisync.diagnosis.problems import KINDS
 from tests.support.running import ROOT, run
 from tools.make_man import man_pages
 
@@ -81,8 +82,7 @@ def test_the_pages_show_real_output_and_their_links_lead_somewhere(page, checkou
 
 def test_every_warning_is_documented():
     source = "".join(path.read_text() for path in ROOT.glob("iscsisync/**/*.py"))
-    found = set(re.findall(r'(?:Notice|Kind|note|_fault|_note_at)\(\s*"([a-z-]+)"', source)) | set(
-        Code
-    )
+    found = set(re.findall(r'Notice\(\s*"([a-z-]+)"', source))
+    found |= {*Code, *(kind.code for kind in KINDS)}
     assert len(found) > 30
     assert found - set(re.findall(r"`([a-z-]+)`", (ROOT / "docs/warnings.md").read_text())) == set()

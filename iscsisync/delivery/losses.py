@@ -26,7 +26,7 @@ from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import peer_of, slot_of
 
-_NEAR_IDS = 8192
+_NEAR_IDS, _NEXT_IDS = 8192, 256
 _DUPLICATE_THRESHOLD = 3  # so many segments behind a hole make the sender fill it (RFC 5681)
 
 
@@ -65,7 +65,9 @@ def lateness_of_copies(
     slot, is_fill = slot_of(late.start), ~inference.repeated[rows]
     by_id = (late.ip_id - overtaker.ip_id).astype(np.int16)
     by_clock = (late.tsval - overtaker.tsval).astype(np.int32)
-    near = counters.counts_ids[slot] & (np.abs(by_id.astype(np.int32)) < _NEAR_IDS)
+    id_step = (overtaker.ip_id - copies.ip_id[latest_row(~behind)[ahead - 1]]).astype(np.uint16)
+    are_counted = counters.counts_ids[slot] | (id_step < _NEXT_IDS)  # rather than drawn at random
+    near = are_counted & (np.abs(by_id.astype(np.int32)) < _NEAR_IDS)
     later = np.select([by_clock != 0, near], [by_clock, by_id]) * (slot_of(overtaker.start) == slot)
 
     # With neither IDs nor timestamps, a copy was sent again if the sender had cause and time to.

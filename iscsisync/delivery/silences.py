@@ -10,7 +10,7 @@ from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import peer_of, slot_of
 
 ACK_TIMER_NS = 30 * 10**6  # below the least delay of an ACK that waits for its timer
-_LEAST_SILENCE_NS, _ALWAYS_A_SILENCE_NS = 200_000, 10**6
+_LEAST_SILENCE_NS, ALWAYS_A_SILENCE_NS = 200_000, 10**6
 _PROMPT_NS = 500_000  # a sender that was waiting for an ACK goes on within this long
 
 
@@ -41,7 +41,7 @@ def find_silences(copies: Copies, counters: Counters) -> Silences:
     since_ns[first] = counters.last_sent_ns[slot[first]]
     length_ns = copies.time_ns - since_ns
     rows = np.flatnonzero(length_ns >= _LEAST_SILENCE_NS)
-    least_ns = np.minimum(counters.round_trip_ns[slot[rows]] // 2, _ALWAYS_A_SILENCE_NS)
+    least_ns = np.minimum(counters.round_trip_ns[slot[rows]] // 2, ALWAYS_A_SILENCE_NS)
     rows = rows[(since_ns[rows] > 0) & (length_ns[rows] >= least_ns)]
     own = slot[rows]
     follows = lookup(slot, rows - 1, -1) == own

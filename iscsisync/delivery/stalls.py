@@ -10,6 +10,7 @@ from iscsisync.delivery.feedback import Feedback
 from iscsisync.delivery.losses import Lateness
 from iscsisync.delivery.silences import (
     ACK_TIMER_NS,
+    ALWAYS_A_SILENCE_NS,
     Silences,
     awaited_ack_ns,
     find_silences,
@@ -85,6 +86,7 @@ class StallFinder:
             lookup(lateness, np.searchsorted(arrivals.end, silences.start, "right"), 0)
             == Lateness.LOST
         )
+        is_needed &= silences.length_ns >= ALWAYS_A_SILENCE_NS
         is_resent = (silences.behind > 0) & (is_needed | (timer == Timer.TIMEOUT))
         is_hidden = (silences.start > silences.reach) & (
             arrivals.order_at(silences.reach) == ALWAYS

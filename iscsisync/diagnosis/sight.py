@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 from iscsisync.base import units
 from iscsisync.base.notices import Notice
 from iscsisync.base.text import count, in_a_row
+from iscsisync.delivery.arrivals import TIMEOUT_NS
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
 
 _SEGMENTS_FOR_AN_ACK = 200  # among so many, a real connection has an ACK with no data
 _REORDERED_FOR_A_DISCARD = 20  # among so many, a receiver may discard one that is too late
-_MUCH_UNKNOWN = 0.25
+_MUCH_UNKNOWN = 0.25  # of the commands' time
 # The warnings that hide something from the verdict, and what each says the capture has.
 _LACKS = {
     "truncated-file": "an early end",
@@ -80,11 +81,12 @@ def sight_warnings(dissector: Dissector, records: list[ConnectionRecord]) -> Ite
         )
 
 
-def unknown_time_warnings(shares: dict[str, float]) -> Iterator[Notice]:
-    if shares["unknown"] >= _MUCH_UNKNOWN:
+def unknown_time_warnings(parts_ns: dict[str, float]) -> Iterator[Notice]:
+    share = parts_ns["unknown"] / max(1, sum(parts_ns.values()))
+    if share >= _MUCH_UNKNOWN and parts_ns["unknown"] >= TIMEOUT_NS:
         yield Notice(
             "time-unknown",
-            f"the capture cannot tell where {shares['unknown']:.0%} of the commands' time went: "
+            f"the capture cannot tell where {share:.0%} of the commands' time went: "
             "it lacks packets or their times, or has waits of 200 ms that may be timeouts",
         )
 

@@ -66,6 +66,7 @@ class Traced:
     bad_headers: list[int]  # the positions of PDUs with a bad header digest
     idle_ns: Array  # by slot: `busy_ns` of a PDU that is yet to be sent
     blur_ns: Array  # by slot: how far the time between two packets may be wrong
+    arrivals: SeenArrivals
     losses: Losses
 
 
@@ -125,6 +126,7 @@ class Tracer:
             bad_headers=bad_headers,
             idle_ns=idle_ns,
             blur_ns=blur_ns,
+            arrivals=settled.arrivals,
             losses=settled.losses,
         )
 

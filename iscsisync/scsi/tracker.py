@@ -164,10 +164,8 @@ class TaskTracker:
             stream.slot == answers.slot and not stream.hides_tail for stream in record.streams
         )
         # A host does not leave a connection without a word, so the capture lacks how it ended.
-        if not closed_at and (
-            around.replaced_at or self._logins.goes_on_elsewhere(connection, last)
-        ):
-            around.hides_tail = True
+        around.hides_close = not closed_at and around.replaced_at is not None
+        around.hides_tail |= not closed_at and self._logins.goes_on_elsewhere(connection, last)
         return around
 
     def _forget(self, excerpt: Excerpt, open_since: Array) -> None:

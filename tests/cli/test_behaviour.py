@@ -86,7 +86,7 @@ def test_the_report_fits_a_screen_with_hundreds_of_connections(save):
     path = save([with_ports(frame, {51274: 2000 + n}) for n in range(400) for frame in frames])
     *lines, advice = run("analyze", path).out.splitlines()
     assert len(lines) < 24 and max(map(len, lines)) <= 80
-    assert "400 connections" in lines[4] and advice == f"  iscsisync simulate {path} --drop-rate 1%"
+    assert "400 connections" in lines[3] and advice == f"  iscsisync simulate {path} --drop-rate 1%"
 
 
 def test_the_library_gives_what_the_command_line_prints():

@@ -4,39 +4,11 @@ import struct
 
 import pytest
 
-from iscsisync.diagnosis import failures
+from iscsisync.diagnosis import resends
 from tests.support.pdus import NO_TAG, Session, cdb10, sense
 from tests.support.running import findings, report, run
+from tests.support.scenes import READ, Scene
 from tests.support.wire import ACK, INITIATOR, RST, SYN, TARGET, Wire
-
-READ = cdb10(0x28, 7, 1)
-
-
-class Scene:
-    """A session that has logged in and read twice. Each PDU is acknowledged at once."""
-
-    def __init__(self, **how):
-        self.session, self.wire, self.played = Session().login().reads(2, size=512), Wire(**how), 0
-        self.play()
-
-    def play(self, after_s=1e-5, acked=True):
-        for data in self.session.pdus[self.played :]:
-            side = data[0] >> 5 & 1
-            self.wire.time_ns += round(after_s * 10**6) * 1000
-            self.frame = self.wire.send(side, data)
-            if acked:
-                self.wire.ack(1 - side)
-        self.played = len(self.session.pdus)
-        return self
-
-    def read(self):
-        tag = self.session.command(READ, 512, 0xC1)
-        self.play()
-        return tag
-
-    def close(self, after_s):
-        self.wire.time_ns += after_s * 10**9
-        return self.wire.close().frames
 
 
 def told(document, code):
@@ -210,7 +182,7 @@ def test_a_dead_portal_gets_a_verdict_though_there_is_no_iscsi(refuses, said, sa
     if refuses:
         wire.packet(TARGET, -1, flags=RST | ACK)
     result = run("analyze", save(wire.frames))
-    assert result.code == 3 and f"3 SYNs in vain: 198.51.100.2:3260 {said}" in " ".join(
+    assert result.code == 3 and f"to 198.51.100.2:3260 in 3 tries: the portal {said}" in " ".join(
         result.out.split()
     )
     assert [(row["code"], row["count"]) for row in report("events", save(wire.frames))] == [
@@ -289,7 +261,7 @@ def test_bytes_sent_before_the_capture_are_lost_only_if_the_receiver_stands_stil
 def test_only_the_first_commands_after_a_login_count_as_sent_again(
     earlier_reads, is_told, save, monkeypatch
 ):
-    monkeypatch.setattr(failures, "_REMEMBERED", 8)
+    monkeypatch.setattr(resends, "_REMEMBERED", 8)
     first = Scene()
     first.read()
     frames = first.close(30)

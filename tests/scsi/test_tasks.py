@@ -118,6 +118,8 @@ def test_an_answer_that_was_sent_in_vain(outcomes):
     wire = Wire().play(session.pdus[:-1])
     for wait_s in (0, 0.2, 0.4, 0.8):
         wire.packet(TARGET, wire.sent[TARGET], session.pdus[-1], after_s=wait_s)
+    assert outcomes(wire.frames) == ["answered", "capture-end"]  # it may yet get through
+    wire.packet(TARGET, wire.sent[TARGET], session.pdus[-1], after_s=1.6)
     assert outcomes(wire.frames) == ["answered", "interrupted!"]
 
 

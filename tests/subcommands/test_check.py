@@ -7,8 +7,9 @@ import pytest
 
 from tests.support.files import pcap, read_pcap
 from tests.support.packets import patched, tcp_of, with_ports
-from tests.support.pdus import Session
+from tests.support.pdus import Session, sense
 from tests.support.running import report, run, sample
+from tests.support.scenes import Scene
 from tests.support.wire import Wire
 
 
@@ -204,3 +205,30 @@ def test_an_error_finding_that_the_baseline_lacks_is_a_regression(tmp_path):
     stored.write_text(json.dumps(document))
     assert run(*check, "--exact").code == 0
     assert run(*check, "--update").code == run(*check, "--exact").code == 0
+
+
+@pytest.mark.parametrize("is_recorded_anew", [False, True])
+def test_what_only_this_release_finds_does_not_fail_an_older_baseline(
+    is_recorded_anew, tmp_path, monkeypatch
+):
+    def record(reads):
+        scene = Scene().serve(reads, size=4096).refuse(bytes(6), sense(5, 0x2500), 5, 5)
+        Path("trace").write_bytes(pcap(scene.frames))
+
+    def check(*options):
+        return run("check", "trace", "--baseline", "base.json", *options)
+
+    monkeypatch.chdir(tmp_path)
+    record(40)
+    check("--update")
+    baseline = json.loads(Path("base.json").read_text())
+    observed = baseline["traces"]["trace"]["observed"]
+    assert observed["errors"].pop("persistent-refusal") == 5
+    record(40 + is_recorded_anew)
+    Path("base.json").write_text(json.dumps(baseline))
+    assert check().code == 1
+
+    del observed["rules"]
+    Path("base.json").write_text(json.dumps(baseline))
+    result = check(*["--exact"] * (not is_recorded_anew))
+    assert result.code == 0 and "[baseline-outdated]" in result.err

@@ -59,7 +59,9 @@ def test_no_answer_is_told_apart_from_a_gap_and_from_the_end(save):
     session.command(READ)
     session.initiator(0x42, 0x81, tag=1, transfer=session.command(READ))
     session.reads(30).command(READ)
-    outcomes = [row["outcome"] for row in commands(save, Wire().play(session.pdus).frames)]
+    wire = Wire().play(session.pdus[:-1])
+    wire.send(0, session.pdus[-1], after_s=1.1)
+    outcomes = [row["outcome"] for row in commands(save, wire.frames)]
     assert outcomes == ["no-answer", "aborted", *["answered"] * 30, "capture-end"]
     assert commands(save, Wire().play(session.pdus).close().frames)[-1]["outcome"] == "interrupted"
 

@@ -1,5 +1,7 @@
 """`analyze --html`, as a file and in a browser."""
 
+import json
+import re
 import shutil
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from iscsisync.subcommands.analyze.timeline import BINS, Timeline
 from tests.support.pdus import Session
 from tests.support.running import run, sample
+from tests.support.scenes import Scene
 from tests.support.wire import Wire
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -42,7 +45,8 @@ def test_the_charts_draw_and_zoom_with_no_network(browser, tmp_path):
     assert run("analyze", sample("outage"), "--html", path).code == 0
     page, heard = opened(browser, path)
     assert "outage" in page.inner_text("#verdict") and path.stat().st_size < 8 * 10**6
-    assert page.locator("#charts .scatterlayer .trace").count() == 13
+    assert page.locator("#charts .scatterlayer .trace").count() == 14
+    assert page.locator("#charts .infolayer > g[class^=legend]").count() == 6
 
     def span():
         low, high = page.evaluate("document.getElementById('charts').layout.xaxis.range")
@@ -92,3 +96,18 @@ def test_a_spike_survives_thinning():
         1000,
         5000 * 10**9 // timeline.bin_ns,
     )
+
+
+def test_the_page_has_every_problem_the_loss_and_a_throughput_that_the_link_carried(save, tmp_path):
+    path = tmp_path / "page.html"
+    others = [Scene(hosts=(host, 9)).serve(1, 2).frames for host in range(10, 15)]
+    run("analyze", save([frame for frames in others for frame in frames]), "--html", path)
+    assert path.read_text("utf-8").count("</td><td>Check the array") == 5
+
+    for capture in (sample("outage"), sample("reads-loss-at-initiator")):
+        run("analyze", capture, "--html", path)
+        text = path.read_text("utf-8")
+        figure = json.loads(re.search(r'id="figure">(.*?)</script>', text)[1])
+        series = {trace["name"]: trace["y"] for trace in figure["data"]}
+        assert 5 < max(series["read"]) < 1.05 * 200e6 / 8 / 2**20
+    assert sum(filter(None, series["lost"])) == 48 and "48 segments lost" in text

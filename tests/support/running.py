@@ -13,7 +13,8 @@ from iscsisync.cli.main import invoke
 
 ROOT = Path(__file__).parents[2]
 RECORDINGS = ROOT / "tests" / "recordings"
-PUBLIC = ROOT.parent / "shared" / "captures" / "public"
+SHARED = ROOT.parent / "shared" / "captures"
+PUBLIC = SHARED / "public"
 needs_public = pytest.mark.skipif(not PUBLIC.is_dir(), reason="other people's captures are absent")
 needs_tshark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
 
@@ -78,6 +79,15 @@ def kernel(name):
     if name == "blackout.at-initiator":
         return sample("outage")
     return RECORDINGS / "kernel" / f"{name}.pcap.gz"
+
+
+def everyday(name):
+    return RECORDINGS / "everyday" / f"{name}.at-initiator.pcap.gz"
+
+
+def problems(document):
+    assert document["verdict"]["fault"] == bool(document["problems"])
+    return [problem["code"] for problem in document["problems"]]
 
 
 def known_ranges(capture, folder, *options):

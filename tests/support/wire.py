@@ -7,17 +7,23 @@ from tests.support.packets import ethernet, ipv4
 
 INITIATOR, TARGET = 0, 1
 FIN, SYN, RST, ACK, URG = 1, 2, 4, 16, 32
-_ADDRESSES = bytes([192, 0, 2, 2]), bytes([198, 51, 100, 2])
 
 
 class Wire:
     """Offsets count from a side's first byte of data."""
 
     def __init__(
-        self, ports=(50000, 3260), isn=(1000, 900_000), handshake=True, time_ns=10**18, ipv6=False
+        self,
+        ports=(50000, 3260),
+        isn=(1000, 900_000),
+        handshake=True,
+        time_ns=10**18,
+        ipv6=False,
+        hosts=(2, 2),
     ):
         self.ports, self.isn, self.time_ns, self.ipv6 = ports, isn, time_ns, ipv6
-        self.frames = []
+        self.addresses = bytes([192, 0, 2, hosts[0]]), bytes([198, 51, 100, hosts[1]])
+        self.frames, self.ip_ids = [], None  # two counters here give each side IDs of its own
         self.sent = [0, 0]
         if handshake:
             options = struct.pack(">BBH", 2, 4, 1460)
@@ -51,13 +57,16 @@ class Wire:
             *(self.ports[side], self.ports[1 - side], number(side, offset), number(1 - side, ack)),
             *(5 + len(options) // 4 << 4, flags | URG * (urgent is not None), window, urgent or 0),
         )
-        src, dst, segment = _ADDRESSES[side], _ADDRESSES[1 - side], header + options + data
+        src, dst, segment = self.addresses[side], self.addresses[1 - side], header + options + data
         if self.ipv6:
             packet = (
                 struct.pack(">IHBB", 6 << 28, len(segment), 6, 64)
                 + (b"\x20" * 12).join([b"", src, dst])
                 + segment
             )
+        elif self.ip_ids:
+            self.ip_ids[side] += 1
+            packet = ipv4(6, segment, src, dst, self.ip_ids[side])
         else:
             packet = ipv4(6, segment, src, dst, len(self.frames) % 65535 + 1)
         self.time_ns += round(after_s * 10**6) * 1000

@@ -87,7 +87,8 @@ def test_window_probes(accepted, analyze):
         wire.ack(INITIATOR, window=0)
     wire.sent[TARGET] += accepted
     wire.ack(INITIATOR)
-    wire.send(TARGET, PDUS[7][accepted:], after_s=0.3)
+    wire.time_ns += 3 * 10**8
+    wire.send(TARGET, PDUS[7][accepted:])
     document = analyze(wire.play(PDUS[8:]).frames)
     assert is_clean(document) and findings(document) == {"zero-window": [shut]}
 

@@ -103,19 +103,19 @@ def is_first_large(stream: StreamRecord, size: int) -> bool:
 
 def _interrupted_by_drops(path: PathRecord) -> list[Incident]:
     """Return the interruptions that a lost connection explains, unless a long wait led to that."""
-    return [
-        one
-        for one in path.find(Code.INTERRUPTED_COMMAND)
-        if (drop_of(path, one) or resumed_ns(path, 0, max(one.event.frames)) is not None)
-        and not any(
-            stop.unanswered and stop.since_ns <= one.event.until_ns <= stop.until_ns
-            for stop in path.stops
-        )
-    ]
+    interrupted = []
+    for one in path.find(Code.INTERRUPTED_COMMAND):
+        end_ns = one.event.until_ns
+        if drop_of(path, one):
+            if not any(s.unanswered and s.since_ns <= end_ns <= s.until_ns for s in path.stops):
+                interrupted.append(one)
+        elif resumed_ns(path, 0, max(one.event.frames)) is not None:
+            interrupted.append(one)
+    return interrupted
 
 
 def _refused_for_a_while(path: PathRecord) -> list[Incident]:
-    """Return the failed tries to connect after which the host got in; take any brief ones."""
+    """Return the failed tries to connect after which the host got in, but only seconds later."""
     lasting_ones = []
     for one in path.find(Code.UNREACHABLE_PORTAL):
         back_ns = resumed_ns(path, 0, max(one.event.frames))
@@ -153,7 +153,6 @@ def lost_segments(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]
     loss_ns, total_ns = path.total(f"{prefix}loss_ns"), path.total(f"{prefix}total_ns")
     took_long = loss_ns >= max(LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE * total_ns)
     lost = {sender: _lost(path, sender) for sender in (h.TARGET, h.INITIATOR)}
-    shares = {one: lost[one].count / max(1, path.directions[one].segments) for one in lost}
     are_many = any(
         lost[sender].count - direction.finding_mtu
         >= max(LEAST_LOST, LEAST_LOST_SHARE * direction.segments)
@@ -166,9 +165,9 @@ def lost_segments(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]
         if own.count:
             seen.merge(own)
             way = "the other way" if phrases else _way(path, sender)
-            phrases.append(
-                f"{count(own.count, 'segment')} ({units.percent(min(1, shares[sender]))}) {way}"
-            )
+            sent = max(own.count, path.directions[sender].segments)
+            share = units.percent(own.count / sent)
+            phrases.append(f"{own.count:,} of {count(sent, 'segment')} ({share}) {way}")
     if not phrases:
         seen, phrases = path.held_up, [f"packets between {path.host_name} and {path.portal}"]
     if any(low <= seen.since_ns and seen.until_ns <= high + OUTAGE_NS for low, high in path.down):

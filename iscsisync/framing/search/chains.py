@@ -53,6 +53,7 @@ class Chain(Find):
     count: int
     points: int  # of evidence; a link counts 2
     weight: float  # roughly, the bytes that it explains
+    shows_data: bool  # one of the lengths that lead to a header counts data
     refuted: bool  # its last length leads to bytes that are no header of this sender
     like_stored: bool = False  # its numbers are close to those of headers found inside PDUs
 
@@ -194,6 +195,9 @@ class Candidates:
             linked_bytes=linked_bytes,
             points=points,
             weight=weight,
+            shows_data=any(
+                self._headers[at].data_bytes for at in starts if at < start + linked_bytes
+            ),
             refuted=refuted,
         )
 

@@ -52,8 +52,7 @@ class Numbers(NamedTuple):
             fits += 2 if self.expected >= _DISTINCTIVE else 1
         if fits >= 2 or known_tag:
             return True
-        # A login's tag says nothing of the commands': Linux's go up in steps of 2**24.
-        if self.tag is None or later.tag is None or self.expected is None:
+        if self.tag is None or later.tag is None:
             return fits > 0
         return abs(serial_difference(later.tag, self.tag)) < _DISTINCTIVE
 
@@ -99,7 +98,9 @@ def summarise(headers: Sequence[bytes]) -> Numbers | None:
             own = own_number(header)
         if expected is None:
             expected = heard_number(header)
-        if tag is None and h.read(header, "tag") != h.NO_TAG:
+        # A login's tag says nothing of the commands': Linux's go up in steps of 2**24.
+        is_login = h.opcode_of(header) == h.LOGIN_REQUEST
+        if tag is None and h.read(header, "tag") != h.NO_TAG and not is_login:
             tag = h.read(header, "tag")
         if not (own is None or expected is None or tag is None):
             break

@@ -10,7 +10,7 @@ from operator import attrgetter
 from iscsisync.framing.search.chains import Candidates, Chain, Find, FoundBy, Hints
 from iscsisync.framing.search.series import KnownNumbers, best_series
 from iscsisync.framing.search.view import View
-from iscsisync.iscsi.header import BHS_BYTES, Digests
+from iscsisync.iscsi.header import Digests
 from iscsisync.iscsi.markers import Grid, Unmarker
 
 # A search sees this much, and is trusted for the first half, which has the second to check it.
@@ -68,9 +68,9 @@ def resynchronise(given: SearchInput) -> SearchResult:
     winner, *tied = _heaviest(series)
     grid, digests = winner
     # Outweighing the others is no proof by itself: some length must have led to a header.
-    chains, bare_bytes = series[winner], BHS_BYTES + digests.header
+    chains = series[winner]
     shows_header = any(c.linked_bytes or c.found_by == FoundBy.DIGEST for c in chains)
-    shows_data = any(chain.linked_bytes > chain.count * bare_bytes for chain in chains)
+    shows_data = any(chain.shows_data for chain in chains)
     result = SearchResult(chains, digests, grid, shows_header, shows_data)
     for _, other in tied:
         result.header_digest_known &= other.header == digests.header

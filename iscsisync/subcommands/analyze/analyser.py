@@ -101,7 +101,7 @@ class Analyser:
         volumes = volumes_of(examination.index.luns, paths, meter, duration_s)
         commands = meter.summary(connections, [one for one, _ in volumes], has_times=has_times)
         warnings = _warnings(dissector, records, names)
-        warnings += unknown_time_warnings(commands.time_shares)
+        warnings += unknown_time_warnings(meter.parts_ns)
         problems = problems_of(paths, dissector.reader.first_ns or 0)
         if problems:
             verdict = verdict_on(problems[0], paths)

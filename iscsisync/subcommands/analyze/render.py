@@ -65,7 +65,8 @@ def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
     for stream in analysis.streams:
         by_connection[stream.connection].append(stream)
     busiest = sorted(by_connection.values(), key=lambda streams: -sum(s.bytes for s in streams))
-    for detail in _DETAILS:
+    # Where the problems leave no room for the table, that goes below the first screen.
+    for detail in (*_DETAILS, _DETAILS[2]):
         lines = [
             verdict,
             *_holdings(analysis, _worst_first(analysis, busiest), detail.connections),
@@ -73,7 +74,7 @@ def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
                 "Login", _negotiated(analysis.connections[busiest[0][0].connection], busiest[0])
             ),
             *_pointers(analysis.streams),
-            labelled("Loss", _losses(analysis)),
+            labelled("Loss", losses(analysis)),
             *_commands(analysis),
             *_volumes(analysis, detail.volumes),
             *_findings(analysis, detail.findings),
@@ -219,7 +220,8 @@ def _pointers(streams: list[Stream]) -> Iterator[str]:
         )
 
 
-def _losses(analysis: Analysis) -> str:
+def losses(analysis: Analysis) -> str:
+    """Return in a line what the network lost, and what the capture did."""
     totals, codes = analysis.totals, {finding.code: finding.count for finding in analysis.findings}
     network = []
     if totals.late_segments:

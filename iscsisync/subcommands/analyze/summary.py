@@ -38,7 +38,7 @@ class CommandMeter:
         self._timeline = timeline
         self._outcomes: Counter[int] = Counter()
         self._failed = self._inexact_reads = self._inexact_writes = 0
-        self._parts_ns = dict.fromkeys(PARTS, 0.0)
+        self.parts_ns = dict.fromkeys(PARTS, 0.0)
         self._served: list[_Served] = []
         self._recent = _Outstanding.empty()
         self.depths: dict[int, int] = {}  # by connection
@@ -57,7 +57,7 @@ class CommandMeter:
         self._failed += int(commands.failed.sum())
         for part in PARTS:
             waited_ns = getattr(waits, part)
-            self._parts_ns[part] += float(waited_ns.sum(dtype=float))
+            self.parts_ns[part] += float(waited_ns.sum(dtype=float))
             longest = int(waited_ns.max())
             frame = int(commands.frame[waited_ns == longest].min())
             self.worst[part] = max(self.worst[part], (longest, frame), key=lambda pair: pair[0])
@@ -67,7 +67,7 @@ class CommandMeter:
         total_s = (commands.total_ns / 1e9).astype(np.float32)
         self._served.append(_Served(total_s, luns, writes)[reads | writes])
         if self._timeline:
-            self._timeline.add_commands(commands, reads, writes)
+            self._timeline.add_commands(commands)
 
     def _add_depths(self, commands: Commands, examined: Examined) -> None:
         """Nobody knows how long a command was outstanding whose answer lies in a gap."""
@@ -96,7 +96,7 @@ class CommandMeter:
         trips = [c.round_trip_s for c in connections if c.round_trip_s is not None]
         served, total_ns = (
             _Served.concat(self._served if has_times else []),
-            sum(self._parts_ns.values()),
+            sum(self.parts_ns.values()),
         )
         writes = served.writes > 0
         return CommandSummary(
@@ -110,7 +110,7 @@ class CommandMeter:
             routine_failures=sum(volume.routine_failures for volume in volumes),
             time_shares={
                 part: waited_ns / total_ns if total_ns and has_times else 0.0
-                for part, waited_ns in self._parts_ns.items()
+                for part, waited_ns in self.parts_ns.items()
             },
         )
 

@@ -2,8 +2,12 @@
 
 import numpy as np
 
-from iscsisync.base.columns import Array, following
+from iscsisync.base.columns import Array, distinct, following
+from iscsisync.base.period import Period
+from iscsisync.dissection.dissector import Excerpt
+from iscsisync.iscsi import header as h
 from iscsisync.scsi.commands import Commands
+from iscsisync.tcp.positions import direction_of, slot_of
 
 BINS = 8192
 _FINEST_NS = 10**4
@@ -17,11 +21,18 @@ class Timeline:
         self.sums: dict[str, Array] = {}
         self.maxima: dict[str, Array] = {}
 
-    def add_commands(self, commands: Commands, reads: Array, writes: Array) -> None:
-        """The masks are of those that were served."""
-        moved = commands.fields["transfer_length"].astype(np.int64)
-        self._add("read bytes", commands.end_ns[reads], moved[reads])
-        self._add("written bytes", commands.end_ns[writes], moved[writes])
+    def add_segments(self, excerpt: Excerpt, period: Period) -> None:
+        """Count the bytes as they passed the capture point, and the segments that were lost."""
+        arrivals = excerpt.arrivals[period.holds(excerpt.arrivals.seen_ns)]
+        slot, senders = slot_of(arrivals.start), np.zeros(len(excerpt.horizon), np.int64)
+        for one in distinct(slot).tolist():
+            senders[one] = excerpt.connection_at(one).framing.sender(direction_of(one)) or 0
+        for name, sender in (("read bytes", h.TARGET), ("written bytes", h.INITIATOR)):
+            own = arrivals[senders[slot] == sender]
+            self._add(name, own.seen_ns, own.end - own.start)
+        self._add("lost", excerpt.losses.time_ns, 1)
+
+    def add_commands(self, commands: Commands) -> None:
         self._add("begun", commands.first_ns, 1)
         self._add("ended", np.maximum(commands.end_ns, commands.first_ns), 1)
         self._add("total", commands.first_ns, commands.total_ns.astype(float))
@@ -41,7 +52,7 @@ class Timeline:
         np.maximum.at(self.maxima.setdefault(name, np.zeros(BINS)), bins, values.astype(float))
 
     def reach(self, time_ns: int) -> int:
-        """Make room up to that time; gives the number of bins until then."""
+        """Make room up to that time, and return the number of bins until then."""
         while time_ns - self.origin_ns >= BINS * self.bin_ns:
             self.bin_ns *= 2
             for series, merge in ((self.sums, np.sum), (self.maxima, np.max)):

@@ -17,6 +17,7 @@ from iscsisync.simulation.trials.experiment import Experiment
 
 FORMAT_VERSION = 1
 MODEL = 2  # raise it with any change that moves a simulated figure
+RULES = 2  # raise it with any change that finds more in the same trace
 _MAX_FILE_BYTES = 256 << 20
 
 
@@ -78,9 +79,8 @@ class Observed:
     opcodes: dict[str, int]
     faults: dict[str, int]
     schemes: dict[str, StoredFigures]
-    errors: dict[str, int] | None = (
-        None  # findings, by code; None if the baseline did not record any
-    )
+    errors: dict[str, int] | None = None  # findings, by code; None if the baseline has none
+    rules: int | None = None  # by which the faults and errors were found; the first did not say
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,27 @@ from dataclasses import dataclass, field, replace
 from math import sqrt
 from typing import Any
 
+from iscsisync.base.codes import Code
 from iscsisync.report.results import plain
 from iscsisync.subcommands.check.baseline import Entry, StoredFigures
 
 # A figure near zero is compared as if it were this large, or any flicker would be a regression.
 _SMALL_SHARE, _SMALL_PEAK_BYTES = 0.01, 16 << 10
+_NOT_IN_THE_FIRST_RULES = {
+    Code.LOGIN_ABANDONED,
+    Code.EMPTY_DISCOVERY,
+    Code.NO_LUNS,
+    Code.PERSISTENT_REFUSAL,
+    Code.LOCK_CONTENTION,
+    Code.SHORT_TRANSFER,
+}
+# One event may have had another of these codes under the first rules.
+_OF_A_BLOCKED_PATH = {
+    Code.OUTAGE,
+    Code.MTU_BLACK_HOLE,
+    Code.INTERRUPTED_COMMAND,
+    Code.UNANSWERED_COMMAND,
+}
 
 
 @dataclass(frozen=True)
@@ -60,9 +76,28 @@ def new_errors(old: Entry, new: Entry) -> Iterator[Change]:
                 yield Change(code, "count", 0, number, "worse")
 
 
+def as_the_first_rules_saw(old: Entry, new: Entry) -> Entry:
+    """Return a new entry without what the release that made the old one could not have found.
+
+    In a trace with the very same bytes that is any difference in the errors; and if some bytes
+    were unframed, any in the PDUs and what follows from them.
+    """
+    before, now = old.observed, new.observed
+    if (before.bytes, before.missing_bytes) == (now.bytes, now.missing_bytes):
+        if before.unframed_bytes > now.unframed_bytes or (before.unframed_bytes and before.faults):
+            return old
+        if before.opcodes == now.opcodes:
+            return replace(new, observed=replace(now, errors=before.errors))
+    unknown: set[str] = {*_NOT_IN_THE_FIRST_RULES}
+    if _OF_A_BLOCKED_PATH & {*(before.errors or ())}:
+        unknown |= _OF_A_BLOCKED_PATH
+    errors = {code: n for code, n in (now.errors or {}).items() if code not in unknown}
+    return replace(new, observed=replace(now, errors=errors))
+
+
 def exact_changes(old: Entry, new: Entry) -> Iterator[Change]:
     before, now = (
-        dict(_flattened(plain(replace(e.observed, errors={}))))
+        dict(_flattened(plain(replace(e.observed, errors={}, rules=0))))
         | dict(_flattened(plain(e.simulated), "simulated "))
         for e in (old, new)
     )

@@ -34,6 +34,7 @@ from iscsisync.subcommands.check.baseline import (
 from iscsisync.subcommands.check.comparison import (
     Budgets,
     Change,
+    as_the_first_rules_saw,
     exact_changes,
     new_errors,
     new_faults,
@@ -214,6 +215,14 @@ class Gate:
                 f"compared{also}; run with --update"
             )
             self._warnings.append(Notice("baseline-outdated", message))
+        if old.observed.rules != baseline.RULES:
+            new = as_the_first_rules_saw(old, new)
+            message = (
+                f"{key}: an earlier release made the baseline, so what only this one finds is no "
+                "regression; run with --update"
+            )
+            if old.parameters.model == baseline.MODEL:
+                self._warnings.append(Notice("baseline-outdated", message))
         exact = self.tolerance is None
         moved = (
             exact_changes(old, new) if exact else tolerant_changes(old, new, self.tolerance or 0)
@@ -252,6 +261,7 @@ class Gate:
             faults=faults,
             schemes=held,
             errors={f.code: f.count for f in analysis.findings if f.severity == "error"},
+            rules=baseline.RULES,
         )
 
     def _simulate(

@@ -14,10 +14,12 @@ from iscsisync.subcommands.analyze.result import Analysis
 from iscsisync.subcommands.analyze.timeline import BINS
 
 Json = dict[str, Any]
-_PANELS = ("events", "MiB/s", "time taken, ms", "queue depth", "buffered, KiB")
-_HEIGHTS = (0.5, 1, 1, 0.7, 1)
+_PANELS = ("events", "MiB/s", "time taken, ms", "queue depth", "segments", "buffered, KiB")
+_HEIGHTS = (0.6, 1, 1, 0.7, 0.6, 1.1)
 _SPACE = 0.03
-_MEAN_BINS = 1024  # throughput is drawn no finer, or single commands would pass for peaks
+# Throughput is drawn no finer than these, or one offloaded segment would pass for a peak.
+_MEAN_BINS, _MEAN_NS = 1024, 20 * 10**6
+_MOST_BANDS = 50
 _SEVERITY_COLOURS = {
     Severity.NOTE: "#888888",
     Severity.WARNING: "#E69F00",
@@ -37,14 +39,22 @@ def figure(analysis: Analysis, page: PageData) -> Json:
         panel: int, name: str, values: Array, colour: str, width: int = 1, **style: Any
     ) -> Json:
         shown = [None if value != value else float(f"{value:.4g}") for value in values.tolist()]
-        place = {"x0": first_s, "dx": bin_s * width, "y": shown, "yaxis": f"y{panel + 1}"}
+        place = {"x0": first_s, "dx": bin_s * width, "y": shown, **_panel(panel)}
         look = {"mode": "lines", "line": {"color": colour, "width": 1.3, "shape": "hv"}}
         return {"name": name, **place, **look, **style}
 
     def throughput(name: str, colour: str) -> Json:
-        width = -(-bins // _MEAN_BINS)
+        width = max(-(-bins // _MEAN_BINS), min(_MEAN_NS // timeline.bin_ns, bins // 8))
         moved = np.add.reduceat(series(f"{name} bytes"), np.arange(0, bins, width))
         return line(1, name, moved / (bin_s * width) / 2**20, colour, width)
+
+    def lost_segments() -> Array:
+        lost = series("lost").copy()
+        for one in page.incidents:
+            if one.code is Code.TAIL_LOSS:
+                at = (one.event.time_ns - timeline.origin_ns) // timeline.bin_ns
+                lost[min(max(0, at), bins - 1)] += one.event.count
+        return np.where(lost > 0, lost, np.nan)
 
     begun = np.where(series("begun") > 0, series("begun"), np.nan)
     outstanding = np.cumsum(series("begun") - series("ended"))
@@ -55,12 +65,22 @@ def figure(analysis: Analysis, page: PageData) -> Json:
         line(2, "slowest", series("slowest") / 1e6 + 0 * begun, "#CC79A7", **_dots("#CC79A7")),
         line(2, "mean", series("total") / begun / 1e6, "#333333", **_dots("#333333", 3)),
         line(3, "outstanding", np.maximum(series("depth"), outstanding), "#009E73"),
+        line(4, "lost", lost_segments(), "#CC0000", **_dots("#CC0000")),
         *(
-            line(4, name, series(name) / 1024, style_of(name)[0])
+            line(5, name, series(name) / 1024, style_of(name)[0])
             for name in analysis.totals.schemes
         ),
     ]
-    return {"data": traces, "layout": _layout(page, start_ns, (first_s, first_s + bins * bin_s))}
+    return {"data": traces, "layout": _layout(analysis, (first_s, first_s + bins * bin_s))}
+
+
+def _panel(index: int) -> Json:
+    """Return what puts a trace in a panel, and in that panel's legend."""
+    return {"yaxis": f"y{index + 1}", "legend": _numbered("legend", index)}
+
+
+def _numbered(name: str, index: int) -> str:
+    return f"{name}{index + 1}" if index else name
 
 
 def _dots(colour: str, size: int = 5) -> Json:
@@ -84,12 +104,13 @@ def _events(page: PageData, start_ns: int) -> list[Json]:
     ]
 
 
-def _layout(page: PageData, start_ns: int, span_s: tuple[float, float]) -> Json:
+def _layout(analysis: Analysis, span_s: tuple[float, float]) -> Json:
     margin_s = (span_s[1] - span_s[0]) / 100
     layout: Json = {
-        "height": 680,
+        "height": 800,
         "margin": {"t": 30, "r": 10, "b": 45, "l": 65},
         "hovermode": "closest",
+        "showlegend": True,
         "xaxis": {
             "title": {"text": "seconds into the capture"},
             "anchor": f"y{len(_PANELS)}",
@@ -97,16 +118,17 @@ def _layout(page: PageData, start_ns: int, span_s: tuple[float, float]) -> Json:
             "zeroline": False,
         },
         "shapes": [
-            _band(one.event.time_ns - start_ns, one.event.duration_ns)
-            for one in page.incidents
-            if one.code in (Code.OUTAGE, Code.MTU_BLACK_HOLE)
-        ][:50],
+            _band(one.time - (analysis.capture.start_time or 0), one.duration_s)
+            for one in analysis.problems
+            if one.code not in ("lost-segments", "slow-disk")  # these have no edges
+        ][:_MOST_BANDS],
     }
     top = 1.0
-    for number, (title, height) in enumerate(zip(_PANELS, _HEIGHTS, strict=True), 1):
+    for index, (title, height) in enumerate(zip(_PANELS, _HEIGHTS, strict=True)):
         share = height / sum(_HEIGHTS) * (1 - _SPACE * (len(_PANELS) - 1))
         axis = {"title": {"text": title}, "domain": [max(0, top - share), top], "fixedrange": True}
-        layout[f"yaxis{number if number > 1 else ''}"] = axis | {"rangemode": "nonnegative"}
+        layout[_numbered("yaxis", index)] = axis | {"rangemode": "tozero"}
+        layout[_numbered("legend", index)] = {"x": 1.01, "y": top, "yanchor": "top"}
         top -= share + _SPACE
     layout["yaxis"] |= {
         "range": [-0.7, 2.7],
@@ -118,7 +140,7 @@ def _layout(page: PageData, start_ns: int, span_s: tuple[float, float]) -> Json:
     return layout
 
 
-def _band(since_ns: int, duration_ns: int) -> Json:
-    place = {"x0": since_ns / 1e9, "x1": (since_ns + duration_ns) / 1e9, "y0": 0, "y1": 1}
+def _band(since_s: float, duration_s: float) -> Json:
+    place = {"x0": since_s, "x1": since_s + duration_s, "y0": 0, "y1": 1}
     look = {"fillcolor": "#CC0000", "opacity": 0.07, "line": {"width": 0}, "layer": "below"}
     return {"type": "rect", "yref": "paper", **place, **look}

@@ -25,6 +25,7 @@ class PageData:
         if not self._has_begun:
             self._has_begun = True
             self.timeline.origin_ns = max(dissector.reader.first_ns or 0, dissector.period.first_ns)
+        self.timeline.add_segments(examined.excerpt, dissector.period)
         commands, rows = examined.tasks.commands, np.flatnonzero(examined.in_period)
         slowest = rows[np.argsort(-commands.total_ns[rows], kind="stable")[:SLOWEST]]
         self.slowest += command_rows(examined, slowest)

@@ -18,6 +18,7 @@ from iscsisync.report.commands import largest_part, status_words
 from iscsisync.report.rows import Row
 from iscsisync.subcommands.analyze.page.charts import figure
 from iscsisync.subcommands.analyze.page.data import PageData
+from iscsisync.subcommands.analyze.render import losses
 from iscsisync.subcommands.analyze.result import Analysis
 
 _MOST_ROWS = 20  # of volumes, and of filters for connections
@@ -36,9 +37,11 @@ def write_page(analysis: Analysis, page: PageData, name: str, path: Path) -> Non
     text = template.substitute(
         name=_text(os.path.basename(name)),
         holdings=_text(_holdings(analysis)),
-        severity=analysis.findings[0].severity if analysis.findings else "note",
+        severity="error" if analysis.verdict.fault else "note",
         cause=analysis.verdict.cause,
         message=_text(analysis.verdict.message),
+        problems=_problems(analysis),
+        losses=_text(losses(analysis)),
         shares=_shares(analysis.commands.time_shares),
         sections="\n".join(_sections(analysis, page)),
         figure=json.dumps(figure(analysis, page), separators=(",", ":")).replace("<", "\\u003c"),
@@ -54,11 +57,12 @@ def _text(value: object) -> str:
 
 def _holdings(analysis: Analysis) -> str:
     capture, commands = analysis.capture, analysis.commands
+    errors = commands.failed - commands.routine_failures
     start = clock(round((capture.start_time or 0) * 1e9))
     return (
         f"{count(capture.packets, 'packet')} in {units.duration(capture.duration_s)} from "
         f"{start:%Y-%m-%d %H:%M:%S %z}; {count(len(analysis.connections), 'connection')}; "
-        f"{count(commands.count, 'command')}, {commands.failed:,} failed"
+        f"{count(commands.count, 'command')}, {errors:,} failed"
     )
 
 
@@ -93,7 +97,7 @@ def _sections(analysis: Analysis, page: PageData) -> Iterator[str]:
     )
     yield _commands("The slowest commands", page.slowest, start_s)
     some = f": the first {len(page.failed)} of {failed:,}" if failed > len(page.failed) else ""
-    yield _commands(f"Failed commands{some}", page.failed, start_s)
+    yield _commands(f"Failed commands, routine ones too{some}", page.failed, start_s)
     yield _volumes(analysis)
     yield _schemes(analysis)
     yield _table(
@@ -109,6 +113,12 @@ def _sections(analysis: Analysis, page: PageData) -> Iterator[str]:
 
 def _duration(seconds: float | None) -> str | None:
     return None if seconds is None else units.duration(seconds)
+
+
+def _problems(analysis: Analysis) -> str:
+    rows = ((p.cause, p.initiator, p.target, p.lun, p.message, p.advice) for p in analysis.problems)
+    headers = ("cause", "host", "portal", "LUN", "what happened", "advice")
+    return _table("Problems", headers, rows) if len(analysis.problems) > 1 else ""
 
 
 def _commands(title: str, rows: list[Row], start_s: float) -> str:
@@ -129,7 +139,7 @@ def _volumes(analysis: Analysis) -> str:
     rows = (
         (
             *(one.initiator, one.target, one.lun, f"{one.commands:,}", units.size(one.bytes)),
-            *(_duration(one.p50_s), _duration(one.p99_s), f"{one.failed:,}"),
+            *(_duration(one.p50_s), _duration(one.p99_s), f"{one.failed - one.routine_failures:,}"),
         )
         for one in analysis.volumes[:_MOST_ROWS]
     )
@@ -170,6 +180,7 @@ def _events(page: PageData) -> str:
 def _filters(analysis: Analysis, page: PageData) -> Iterator[tuple[str, str]]:
     named = {
         "the verdict": analysis.verdict.frames,
+        **{f"problem {n}": one.frames for n, one in enumerate(analysis.problems[1:_MOST_ROWS], 2)},
         **{one.code: one.frames for one in analysis.findings if one.severity != "note"},
         "the slowest commands": [row["frame"] for row in page.slowest],
         "failed commands": [row["frame"] for row in page.failed],

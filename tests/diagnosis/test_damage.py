@@ -1,0 +1,114 @@
+"""What a capture lacks is never blamed on the network, the array or the host."""
+
+import random
+from functools import cache
+
+import pytest
+
+from tests.support.files import read_pcap
+from tests.support.packets import patched
+from tests.support.running import codes, everyday, kernel, report, sample
+
+SOURCES = {
+    "ext4": kernel("ext4.at-initiator"),
+    "slow-array": kernel("slow-array.at-initiator"),
+    "errors": kernel("errors.at-initiator"),
+    "blackout": kernel("blackout.at-initiator"),
+    "reorder": everyday("reorder"),
+}
+
+
+def from_target(frame):
+    return frame.data[34:36] == b"\x0c\xbc"
+
+
+def is_bare(frame):
+    return frame.wire == 34 + 4 * (frame.data[46] >> 4) and frame.data[47] == 0x10
+
+
+def late(frames, is_late, by_ns):
+    moved = (f._replace(time_ns=f.time_ns + by_ns * is_late(f)) for f in frames)
+    return sorted(moved, key=lambda frame: frame.time_ns)
+
+
+def with_a_hole(frames, chance):
+    start = chance.randrange(len(frames) // 10, len(frames) // 2)
+    return frames[:start] + frames[start + len(frames) // 5 :]
+
+
+def with_shared_ids(frames, _chance):
+    """The target's other traffic takes an ID for every second tick of its TCP timestamp."""
+    ids = ((int.from_bytes(f.data[18:20]) + int.from_bytes(f.data[58:62]) // 2) % 65536 for f in frames)
+    return [patched(f, 18, n.to_bytes(2)) for f, n in zip(frames, ids, strict=True)]
+
+
+DAMAGES = {  # each with the warning that it must give, if any
+    "late start": (None, lambda fs, chance: fs[chance.randrange(len(fs) // 2) :]),
+    "early end": (None, lambda fs, chance: fs[: chance.randrange(len(fs) // 2, len(fs))]),
+    "drops": ("capture-loss", lambda fs, chance: [f for f in fs if chance.random() > 0.03]),
+    "hole": ("capture-loss", with_a_hole),
+    "snap 96": ("snap-length", lambda fs, _: [f.snapped(96) for f in fs]),
+    "snap 128": ("snap-length", lambda fs, _: [f.snapped(128) for f in fs]),
+    "only target": ("one-direction", lambda fs, _: [f for f in fs if from_target(f)]),
+    "only initiator": ("one-direction", lambda fs, _: [f for f in fs if not from_target(f)]),
+    "no bare ACKs": ("no-bare-acks", lambda fs, _: [f for f in fs if not is_bare(f)]),
+    "target late": ("directions-skewed", lambda fs, _: late(fs, from_target, 300_000)),
+    "clock of 1 s": (
+        "coarse-clock",
+        lambda fs, _: [f._replace(time_ns=f.time_ns // 10**9 * 10**9) for f in fs],
+    ),
+    "shared IDs": (None, with_shared_ids),
+}
+
+
+@cache
+def whole(name):
+    return read_pcap(SOURCES[name]), report("analyze", SOURCES[name])
+
+
+def causes(document):
+    return {problem["cause"] for problem in document["problems"]}
+
+
+def above(document, *severities):
+    return {one["code"] for one in document["findings"] if one["severity"] in severities}
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+@pytest.mark.parametrize("name", SOURCES)
+def test_no_problem_and_no_error_is_invented(name, damage, analyze):
+    (frames, truth), (warning, spoil) = whole(name), DAMAGES[damage]
+    document = analyze(spoil(frames, random.Random(name + damage)))
+    assert causes(document) <= causes(truth)
+    assert above(document, "error") <= above(truth, "error")
+    assert "connection-closed" not in above(document, "warning") - above(truth, "warning")
+    assert document["commands"]["time_shares"]["host"] < 0.2
+    assert warning in {None, *codes(document)}
+    if warning and not document["problems"]:
+        assert "A fault could be hidden" in document["verdict"]["message"]
+
+
+@pytest.mark.parametrize(
+    "damage", ["drops", "snap 128", "no bare ACKs", "target late", "shared IDs"]
+)
+def test_a_slow_array_still_shows(damage, analyze):
+    frames = DAMAGES[damage][1](whole("slow-array")[0], random.Random(1))
+    assert causes(analyze(frames)) == {"array"}
+
+
+def test_the_time_of_dropped_packets_is_not_the_arrays(analyze):
+    chance = random.Random(1)
+    frames = [frame for frame in read_pcap(sample("reads")) if chance.random() > 0.01]
+    assert analyze(frames)["commands"]["time_shares"]["array"] < 0.05
+
+
+def test_with_no_bare_acks_interrupted_commands_stay_so(analyze):
+    frames, truth = whole("blackout")
+    document = analyze([frame for frame in frames if not is_bare(frame)])
+    assert document["commands"]["outcomes"] == truth["commands"]["outcomes"]
+
+
+def test_linuxs_first_commands_are_found_after_a_login_that_is_cut_short(analyze):
+    document = analyze([frame.snapped(128) for frame in whole("errors")[0]])
+    assert {stream["data_digest"] for stream in document["streams"]} <= {False, None}
+    assert document["commands"]["count"] > 150

@@ -1,0 +1,68 @@
+"""A made-up session, played onto a wire as it grows."""
+
+from tests.support.pdus import Session, cdb10
+from tests.support.wire import INITIATOR, TARGET, Wire
+
+READ = cdb10(0x28, 7, 1)
+
+
+class Scene:
+    """A session that has logged in and read twice. Each PDU is acknowledged at once."""
+
+    def __init__(self, session=None, **how):
+        self.session = session or Session().login().reads(2, size=512)
+        self.wire, self.played = Wire(**how), 0
+        self.play()
+
+    def play(self, after_s=1e-5, acked=True):
+        for data in self.session.pdus[self.played :]:
+            side = data[0] >> 5 & 1
+            self.wire.time_ns += round(after_s * 10**6) * 1000
+            self.frame = self.wire.send(side, data)
+            if acked:
+                self.wire.ack(1 - side)
+        self.played = len(self.session.pdus)
+        return self
+
+    def read(self):
+        tag = self.session.command(READ, 512, 0xC1)
+        self.play()
+        return tag
+
+    def serve(self, times=1, after_s=1e-5, size=512, **how):
+        """Reads that the target answers after that long."""
+        for _ in range(times):
+            tag = self.session.command(cdb10(0x28, 7, size // 512), size, 0xC1, **how)
+            self.play().session.data_in(tag, bytes(size))
+            self.play(after_s)
+        return self
+
+    def refuse(self, cdb, sense_data, times=1, every_s=1e-5, status=2, **how):
+        for _ in range(times):
+            tag = self.session.command(cdb, *((512, 0xC1) if cdb[0] else ()), **how)
+            self.play(every_s).session.respond(tag, status, sense_data)
+            self.play()
+        return self
+
+    def lose(self, times=1, for_s=1e-3):
+        """Reads of three segments, of which the first is lost before the capture point."""
+        for _ in range(times):
+            self.session.data_in(self.session.command(cdb10(0x28, 7, 8), 4096, 0xC1), bytes(4096))
+            command, answer = self.session.pdus[-2:]
+            wire, self.played = self.wire, len(self.session.pdus)
+            wire.send(INITIATOR, command)
+            start = wire.sent[TARGET]
+            wire.send(TARGET, answer)
+            wire.frames[-3] = wire.frames[-3]._replace(data=b"")
+            wire.ack(INITIATOR, start)
+            wire.packet(TARGET, start, answer[:1460], after_s=for_s)
+            wire.ack(INITIATOR)
+        return self
+
+    @property
+    def frames(self):
+        return [frame for frame in self.wire.frames if frame.data]
+
+    def close(self, after_s):
+        self.wire.time_ns += after_s * 10**9
+        return self.wire.close().frames
