@@ -81,3 +81,15 @@ def percent(share: float) -> str:
     distance = min(abs(share), abs(1 - share))
     decimals = max(2, math.ceil(-math.log10(100 * distance))) if distance else 2
     return f"{100 * share:.{min(decimals, 8)}f}%"
+
+
+def rate(share: float) -> str:
+    """Return a rate as it would be typed, with no exponent."""
+    return f"{Decimal(f'{100 * share:g}'):f}%"
+
+
+def small_percent(share: float) -> str:
+    """Return a share with two decimals, or with three significant digits if it is under 1%."""
+    if not 0 < share < 0.01:
+        return percent(share) if share else "0%"
+    return f"{100 * share:.{2 - math.floor(math.log10(100 * share))}f}%"

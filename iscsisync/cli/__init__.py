@@ -10,6 +10,9 @@ def run() -> None:
     # After freeing a piece this large, glibc reuses smaller ones instead of mapping each afresh.
     bytes(31 << 20)
     gc.set_threshold(2_000_000, 20, 100)  # we make many objects and few cycles
+    if gc.get_freeze_count():  # an earlier run in this process has left its garbage
+        gc.unfreeze()
+        gc.collect()
     try:
         from iscsisync.cli.main import main
 

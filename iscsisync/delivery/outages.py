@@ -131,6 +131,8 @@ class OutageFinder:
         )
         since = min(filter(None, signs), default=None)
         if since and stream.close and since == stream.close.at:  # only its last word shows them
+            if heard_ns < since.time_ns:  # so the capture may lack both them and their ACK
+                return None
             since = since._replace(time_ns=int(counters.last_sent_ns[slot]) or since.time_ns)
             if stream.close.at.time_ns - since.time_ns < OUTAGE_NS:
                 return None

@@ -36,7 +36,7 @@ def comparison_table(schemes: Mapping[str, Figures]) -> str:
             name,
             units.size(figures.direct_bytes),
             units.size(figures.buffered_bytes),
-            units.percent(figures.buffered_share),
+            units.small_percent(figures.buffered_share),
             units.size(figures.peak_buffer_bytes)
             if shares
             else bar(figures.buffered_share, largest),
@@ -50,11 +50,13 @@ def comparison_table(schemes: Mapping[str, Figures]) -> str:
     return table(rows, headers, "lrrrrrr" if shares else "lrrrlrr")
 
 
-def conclusion(schemes: Mapping[str, Figures]) -> str:
+def conclusion(schemes: Mapping[str, Figures], peaks: Mapping[str, int] | None = None) -> str:
+    """Return a sentence on the schemes. `peaks` may stand in for their shared peaks."""
+    peaks = peaks or {name: figures.shared_peak_bytes for name, figures in schemes.items()}
     name = _STATUS_QUO if _STATUS_QUO in schemes else next(iter(schemes))
     base = schemes[name]
-    opening = f"{name.capitalize()} buffers {units.percent(base.buffered_share)} of the bytes"
-    opening += f" and peaks at {units.size(base.shared_peak_bytes)}" if base.buffered_bytes else ""
+    opening = f"{name.capitalize()} buffers {units.small_percent(base.buffered_share)} of the bytes"
+    opening += f" and peaks at {units.size(peaks[name])}" if base.buffered_share else ""
     rivals = {n: s for n, s in schemes.items() if n != name and n not in BOUNDS}
     best = min(rivals.values(), key=lambda figures: figures.buffered_share, default=None)
     if best is None:
@@ -62,10 +64,10 @@ def conclusion(schemes: Mapping[str, Figures]) -> str:
     if best.buffered_share >= base.buffered_share:
         return paragraph(opening + "; no other scheme does better on these losses.")
     winners = {n: s for n, s in rivals.items() if s.buffered_share == best.buffered_share}
-    peak = max(figures.shared_peak_bytes for figures in winners.values())
+    peak = max(peaks[winner] for winner in winners)
     cost = min(figures.overhead_bytes for figures in winners.values())
     price = f", for {units.size(cost)} of overhead" if cost else ""
     return paragraph(
-        f"{opening}; {' or '.join(winners)} would cut that to {units.percent(best.buffered_share)} "
-        f"and {units.size(peak)}{price}."
+        f"{opening}; {' or '.join(winners)} would cut that to "
+        f"{units.small_percent(best.buffered_share)} and {units.size(peak)}{price}."
     )

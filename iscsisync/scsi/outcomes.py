@@ -57,6 +57,7 @@ class Circumstances:
     replaced_at: Moment | None = None
     undelivered_from: int = NEVER  # in the target's stream
     is_stuck: bool = False  # in either direction
+    blocked_until_ns: int = 0  # the end of its last outage
     hides_close: bool = False  # it was replaced, and the capture lacks how it ended
     hides_tail: bool = False  # the target's last bytes are missing or unframed
 
@@ -156,9 +157,10 @@ def _unanswered(task: Task, around: Circumstances, gaps: Gaps) -> Ending:
         return Ending(Outcome.GAP, None, over_at)
     # The target owes an answer only if the capture shows that it had all that was sent.
     arrived = all(pdu.acked for pdu in (task.command, *task.sent))
-    if given_up or (overdue and arrived and not (around.is_stuck or around.hides_close)):
+    was_blocked = around.is_stuck or task.command.time_ns < around.blocked_until_ns
+    if given_up or (overdue and arrived and not (was_blocked or around.hides_close)):
         return Ending(Outcome.NO_ANSWER, until, over_at)
-    if around.dropped_at or (overdue and around.is_stuck):
+    if around.dropped_at or (overdue and was_blocked):
         return Ending(Outcome.INTERRUPTED, until, over_at)
     return Ending(Outcome.CAPTURE_END, until, over_at)
 

@@ -51,8 +51,8 @@ class Logins:
 
     def __init__(self) -> None:
         self._by_session: defaultdict[object, list[_Entry]] = defaultdict(list)
-        # By host and portal: the first frame of the latest connection whose SYN is missing.
-        self._unannounced: dict[tuple[int, Endpoint], int] = {}
+        # By host, portal and target's name: the first frame of the latest ended connection.
+        self._latest: defaultdict[tuple[int, Endpoint], dict[str | None, int]] = defaultdict(dict)
 
     def add(self, excerpt: Excerpt) -> None:
         pdus = excerpt.pdus
@@ -68,15 +68,20 @@ class Logins:
             self._by_session[_identity(login)].append(entry)
 
         for record in excerpt.ended:
-            if not any(stream.syn or stream.peer_syn for stream in record.streams):
-                initiator, portal = record.endpoints
-                before = self._unannounced.get((initiator.address, portal), 0)
-                self._unannounced[initiator.address, portal] = max(before, record.first_frame)
+            if not record.login.is_discovery:
+                (initiator, portal), name = record.endpoints, record.login.said("TargetName")
+                latest = self._latest[initiator.address, portal]
+                latest[name] = max(latest.get(name, 0), record.first_frame)
 
     def goes_on_elsewhere(self, connection: Link, last: Moment) -> bool:
-        """Return whether, after a connection's last PDU, its host turns up in mid-session."""
-        initiator, portal = endpoints(connection)
-        return self._unannounced.get((initiator.address, portal), 0) > last.frame
+        """Return whether, after a connection's last PDU, its host turns up on a new one."""
+        (initiator, portal), own = (
+            endpoints(connection),
+            connection.framing.login.said("TargetName"),
+        )
+        latest = self._latest[initiator.address, portal]
+        frames = latest.values() if own is None else (latest.get(own, 0), latest.get(None, 0))
+        return max(frames, default=0) > last.frame
 
     def replaced_at(self, connection: Link, last: Moment) -> Moment | None:
         """Return when a login reinstated the connection or its session, which ends its tasks."""

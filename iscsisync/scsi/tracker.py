@@ -9,6 +9,7 @@ from collections import defaultdict
 import numpy as np
 
 from iscsisync.base import limits
+from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER, Array, changes, distinct, following, grown
 from iscsisync.base.events import Moment
 from iscsisync.dissection.dissector import Excerpt
@@ -165,7 +166,11 @@ class TaskTracker:
         )
         # A host does not leave a connection without a word, so the capture lacks how it ended.
         around.hides_close = not closed_at and around.replaced_at is not None
-        around.hides_tail |= not closed_at and self._logins.goes_on_elsewhere(connection, last)
+        around.hides_tail |= not around.dropped_at and self._logins.goes_on_elsewhere(
+            connection, last
+        )
+        outages = (event.until_ns for event in record.events if event.kind.code is Code.OUTAGE)
+        around.blocked_until_ns = max(outages, default=0)
         return around
 
     def _forget(self, excerpt: Excerpt, open_since: Array) -> None:

@@ -1,11 +1,11 @@
 """The bottleneck that some senders share, and the clock that they all run on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from heapq import heappop, heappush
 from typing import Any, Protocol
 
-from iscsisync.base.columns import NEVER
-from iscsisync.simulation.network import PACKET_OVERHEAD_BYTES, Faults, Path
+from iscsisync.simulation.network import PACKET_OVERHEAD_BYTES, Path
 
 
 @dataclass(slots=True, eq=False)
@@ -47,45 +47,13 @@ class Bottleneck:
         self._pushed += 1
         heappush(self._events, (time_s, self._pushed, sender, None))
 
-    def run(self) -> None:
+    def run(self, is_done: Callable[[], bool] | None = None) -> None:
+        """Go on until nothing is left to happen, or `is_done` says so."""
         events = self._events
-        while events:
+        while events and not (is_done and is_done()):
             now_s, _, sender, flight = heappop(events)
             if flight is None:
                 sender.wake(now_s)
             else:
                 self.arrivals += 1
                 sender.arrive(now_s, flight)
-
-
-class Fate:
-    """Which of one sender's transmissions are dropped or delayed."""
-
-    def __init__(self, path: Path, faults: Faults, seed: tuple[int, ...], segments: int) -> None:
-        """`segments` bounds the number of first transmissions."""
-        segment_s = (path.mss + PACKET_OVERHEAD_BYTES) * path.seconds_per_byte
-        self._delay_s = (faults.reorder_distance + 0.5) * segment_s
-        self._drops = faults.drops(seed, 4 * segments)
-        self._delays = faults.delays(seed, 4 * segments)
-        self._next_drop, self._next_delay = next(self._drops), next(self._delays)
-        self._named = [NEVER, *(number - 1 for number in reversed(faults.drop_segments))]
-        self.dropped = 0
-        # No transmission before this serial number meets one.
-        self.next_fault = min(self._next_drop, self._next_delay, self._named[-1])
-
-    def delay_s(self, serial: int, resent: int, *, fresh: bool) -> float | None:
-        """Return the delay of a single segment after so many retransmissions; None if dropped."""
-        dropped, delayed = serial == self._next_drop, serial == self._next_delay
-        if dropped:
-            self._next_drop = next(self._drops)
-        if delayed:
-            self._next_delay = next(self._delays)
-        if fresh and serial - resent == self._named[-1]:
-            self._named.pop()
-            dropped = True
-        if dropped:
-            self.dropped += 1
-        self.next_fault = min(self._next_drop, self._next_delay, self._named[-1] + resent)
-        if dropped:
-            return None
-        return self._delay_s if delayed else 0.0

@@ -11,7 +11,8 @@ from operator import attrgetter
 from iscsisync.base.columns import NEVER
 from iscsisync.placement.memory import StreamMemory
 from iscsisync.simulation.congestion.window import CongestionWindow
-from iscsisync.simulation.link import Bottleneck, Fate, Flight
+from iscsisync.simulation.fate import Fate
+from iscsisync.simulation.link import Bottleneck, Flight
 from iscsisync.simulation.network import Path
 from iscsisync.simulation.workload import Workload
 
@@ -165,7 +166,7 @@ class Sender:
         self.active_s = self.now_s
         delay_s: float | None = 0.0
         if serial >= self.fate.next_fault:
-            delay_s = self.fate.delay_s(serial, self.resent, fresh=fresh)
+            delay_s = self.fate.delay_s(flight, self.resent, fresh=fresh)
             if delay_s != 0:
                 self.faulted.append(flight)
         if not fresh:

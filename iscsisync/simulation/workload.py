@@ -1,6 +1,6 @@
 """What a sender has to send, and what it must wait for before it may."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,29 @@ class Workload:
             if count >= len(self.pdus)
             else Workload(self.pdus[:count], min(count, self.login_pdus))
         )
+
+    def between(self, start: int, end: int) -> "Workload":
+        """Return the workload from a byte on, of the PDUs that begin before another.
+
+        Its first PDU is what is left of the one that holds `start`.
+        """
+        first, stop = np.searchsorted(self.edges, (start + 1, min(end, self.size.bytes))).tolist()
+        pdus = self.pdus[first - 1 : max(first, stop)]
+        size = pdus.size.copy()
+        size[0] = self.edges[first] - start
+        return Workload(replace(pdus, size=size, gate=(pdus.gate - (first - 1)).clip(min=0)), 0)
+
+    def repeated(self, times: int) -> "Workload":
+        """Return the workload of so many passes, each of which waits for the one before."""
+        passes = [
+            replace(self.pdus, gate=self.pdus.gate + n * len(self.pdus)) for n in range(times)
+        ]
+        return Workload(WorkloadPdus.concat(passes), self.login_pdus)
+
+    def in_flight_at(self, offset: int) -> int:
+        """Return how many bytes may be in flight when the PDU that holds this offset is sent."""
+        row = np.searchsorted(self.edges, offset, "right") - 1
+        return int(self.edges[row + 1] - self.edges[self.pdus.gate[row]])
 
     @cached_property
     def most_in_flight(self) -> int:

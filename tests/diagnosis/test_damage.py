@@ -38,7 +38,9 @@ def with_a_hole(frames, chance):
 
 def with_shared_ids(frames, _chance):
     """The target's other traffic takes an ID for every second tick of its TCP timestamp."""
-    ids = ((int.from_bytes(f.data[18:20]) + int.from_bytes(f.data[58:62]) // 2) % 65536 for f in frames)
+    ids = (
+        (int.from_bytes(f.data[18:20]) + int.from_bytes(f.data[58:62]) // 2) % 65536 for f in frames
+    )
     return [patched(f, 18, n.to_bytes(2)) for f, n in zip(frames, ids, strict=True)]
 
 

@@ -214,4 +214,4 @@ class Bbr(CongestionWindow):
         else:
             grows = size < self._budget(_HIGH_GAIN) or self._delivered < INITIAL_SEGMENTS
             size = max(size + acked if grows else size, _LEAST_SEGMENTS)
-        self.size = min(size, _LEAST_SEGMENTS if self._mode is _Mode.PROBE_RTT else self._most)
+        self.size = min(size, _LEAST_SEGMENTS if self._mode is _Mode.PROBE_RTT else self.most)

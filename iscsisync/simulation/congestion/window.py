@@ -9,7 +9,7 @@ class CongestionWindow:
     """What the sender asks of any. This one stays full whatever happens."""
 
     def __init__(self, most: int) -> None:
-        self.size = self._most = most
+        self.size = self.most = most
         self.is_starting = self.reducing = False
         self.sent = 0  # segments, since the reduction began
         self.lost = 0  # segments, ever
@@ -67,7 +67,7 @@ class LossWindow(CongestionWindow):
             if self._credit >= needed:  # earned at a slower rate, so worth one segment only
                 self.size, self._credit = self.size + 1, 0
             steps, self._credit = divmod(self._credit + acked, needed)
-            self.size = min(self.size + steps, self._most)
+            self.size = min(self.size + steps, self.most)
 
     def begin_reduction(self) -> None:
         self._cut_threshold(timeout=False)

@@ -1,15 +1,18 @@
 """What a series of trials says of one scheme. Field names are JSON keys."""
 
 from dataclasses import dataclass
-from math import exp, fsum, log, sqrt
+from math import exp, expm1, fsum, inf, log, sqrt
+from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.columns import nearest_rank
-from iscsisync.placement.figures import SchemeFigures, shares
+from iscsisync.base.columns import Array, each, nearest_rank
+from iscsisync.placement.figures import SchemeFigures
 from iscsisync.simulation.trials.series import Series
 from iscsisync.simulation.trials.trial import Buffering, Scored
 
+_JACKKNIFE_PARTS = 8
 # Student's t at 97.5%, for 1 to 10 degrees of freedom
 _T_QUANTILES = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228)
 
@@ -30,6 +33,19 @@ class SimulatedFigures(SchemeFigures):
     worst_start_bytes: int  # the greatest shared peak of any start; the peaks have a typical one
     needed_buffer_bytes: int | None = None  # this and the next: with the buffer `auto`
     goodput_by_buffer: list[tuple[int, int]] | None = None
+    running_peak_bytes: int = 0  # the greatest shared peak of long-lived connections
+    typical_start_bytes: int = 0  # a shared peak too
+    goodput_ci95: tuple[float, float] | None = None
+
+
+class _Episodes(NamedTuple):
+    """The figures that passes and probes arrive at in different ways."""
+
+    number: int
+    p99_bytes: int
+    p999_bytes: int
+    mean_peak_bytes: float
+    mean_peak_ci95: tuple[float, float] | None
 
 
 def sum_up(
@@ -41,63 +57,114 @@ def sum_up(
     useful_share: float,
     by_episodes: bool,
 ) -> SimulatedFigures:
-    """One scheme's figures. The share's interval comes from the episodes, or else the trials."""
-    scores = [tally.scores[scored] for tally in series.tallies]
-    starts = _starts(series, scored)
-    peaks = [score.peak_bytes for score in scores]
-    episodes = np.sort(
-        np.concatenate([np.zeros(0, np.int64), *(p for s in scores for p in s.episode_peaks)])
-    )
-    p99, p999 = (int(nearest_rank(episodes, rank)) if len(episodes) else 0 for rank in (990, 999))
-    all_buffered = sum(score.buffered_bytes for score in scores)
-    buffered = round(all_buffered / len(scores))
-    direct = stream_bytes - buffered
-    interval = _interval([score.buffered_bytes / stream_bytes for score in scores], 1)
-    if by_episodes and len(episodes) > 1:
-        mean, margin = series.mean_bytes(scored), series.margin_bytes(scored)
+    """Return one scheme's figures. The share's interval is from the episodes, or the trials."""
+    passes = [tally.scores[scored] for tally in series.tallies]
+    rounds = [tally.scores[scored] for tally in series.rounds]
+    starts = [tally.scores[scored] for tally in series.starts] or [Buffering()]
+    episodes = _of_rounds(rounds, stream_bytes) if rounds else _of_passes(passes, stream_bytes)
+    mean = series.mean_bytes(scored)
+    buffered = round(mean)
+    share = (mean if rounds else buffered) / stream_bytes  # rare losses may hold less than a byte
+    interval = _interval([score.buffered_bytes / stream_bytes for score in passes], 1)
+    if by_episodes and episodes.number > 1:
+        margin = series.margin_bytes(scored)
         interval = (
             max(0.0, (mean - margin) / stream_bytes),
             min(1.0, (mean + margin) / stream_bytes),
         )
-    start_peak = _typical([score.peak_bytes for score in starts])
-    shared_starts = [score.shared_peak_bytes for score in starts]
-    wait_ns = round(fsum(score.wait_byte_ns for score in scores) / max(1, all_buffered))
+    running, shared_starts = passes + rounds, [score.shared_peak_bytes for score in starts]
+    running_peak = max(score.shared_peak_bytes for score in running)
+    waited = rounds or passes
+    all_buffered = fsum(score.buffered_bytes for score in waited)
+    wait_ns = round(fsum(score.wait_byte_ns for score in waited) / (all_buffered or 1))
     return SimulatedFigures(
-        direct,
-        buffered,
-        max(*peaks, start_peak),
-        overhead_bytes,
-        *shares(direct, buffered),
+        direct_bytes=stream_bytes - buffered,
+        buffered_bytes=buffered,
+        peak_buffer_bytes=max(
+            _typical([score.peak_bytes for score in starts]), *(s.peak_bytes for s in running)
+        ),
+        overhead_bytes=overhead_bytes,
+        direct_share=1 - share if rounds else (stream_bytes - buffered) / stream_bytes,
+        buffered_share=share,
         buffered_share_ci95=interval,
-        mean_peak_bytes=round(sum(peaks) / len(peaks)),
-        mean_peak_ci95=_interval([float(peak) for peak in peaks], stream_bytes),
-        episodes=len(episodes),
-        buffer_p99_bytes=p99,
-        buffer_p999_bytes=p999,
+        mean_peak_bytes=round(episodes.mean_peak_bytes),
+        mean_peak_ci95=episodes.mean_peak_ci95,
+        episodes=episodes.number,
+        buffer_p99_bytes=episodes.p99_bytes,
+        buffer_p999_bytes=episodes.p999_bytes,
         mean_wait_s=wait_ns / 10**9,
-        max_wait_s=max(score.longest_wait_ns for score in scores) / 10**9,
+        max_wait_s=max(score.longest_wait_ns for score in running) / 10**9,
         goodput_bps=round(series.goodput_bps * useful_share),
         discarded_segments=sum(tally.discarded_segments for tally in series.tallies),
-        shared_peak_bytes=max(*(s.shared_peak_bytes for s in scores), _typical(shared_starts)),
+        shared_peak_bytes=max(running_peak, _typical(shared_starts)),
         worst_start_bytes=max(shared_starts),
+        running_peak_bytes=running_peak,
+        typical_start_bytes=_typical(shared_starts),
+        goodput_ci95=_goodput_interval(series, series.goodput_bps * useful_share),
     )
 
 
-def _starts(series: Series, scored: Scored) -> list[Buffering]:
-    """A start's loss is taken to hit a header; with lengths alone all behind it then waits."""
-    if scored.name == "length-only" and Scored("in-order") in series.run.schemes:
-        scored = Scored("in-order")
-    return [tally.scores[scored] for tally in series.starts] or [Buffering()]
+def _peaks(scores: list[Buffering]) -> Array:
+    return np.concatenate([np.zeros(0, np.int64), *(p for s in scores for p in s.episode_peaks)])
+
+
+def _goodput_interval(series: Series, goodput_bps: float) -> tuple[float, float] | None:
+    """Return the interval that the trials' own times give."""
+    times_ns = [float(tally.time_ns) for tally in series.tallies]
+    interval, mean_ns = _interval(times_ns, inf), fmean(times_ns)
+    if interval is None or not mean_ns:
+        return None
+    margin = goodput_bps * (interval[1] / mean_ns - 1)
+    return round(max(0, goodput_bps - margin)), round(goodput_bps + margin)
+
+
+def _of_passes(passes: list[Buffering], stream_bytes: int) -> _Episodes:
+    episodes, peaks = np.sort(_peaks(passes)), [float(score.peak_bytes) for score in passes]
+    p99, p999 = (int(nearest_rank(episodes, rank)) if len(episodes) else 0 for rank in (990, 999))
+    return _Episodes(len(episodes), p99, p999, fmean(peaks), _interval(peaks, stream_bytes))
+
+
+def _of_rounds(rounds: list[Buffering], stream_bytes: int) -> _Episodes:
+    peaks, rates = _by_peak(rounds)
+    if not len(peaks):
+        return _Episodes(0, 0, 0, 0, (0, 0))
+    below = np.cumsum(rates)
+    p99, p999 = (int(peaks[np.searchsorted(below, share * below[-1])]) for share in (0.99, 0.999))
+    # The interval is the jackknife's, which leaves out one part of the rounds at a time.
+    mean, parts = _mean_peak(rounds), _JACKKNIFE_PARTS
+    without = [
+        _mean_peak([one for at, one in enumerate(rounds) if at % parts != part])
+        for part in range(parts)
+    ]
+    centre = fmean(without)
+    interval = _interval([mean + (parts - 1) * (centre - one) for one in without], stream_bytes)
+    return _Episodes(len(peaks), p99, p999, mean, interval)
+
+
+def _by_peak(rounds: list[Buffering]) -> tuple[Array, Array]:
+    """Return the episodes' peaks in ascending order, and how often each comes in a trial."""
+    peaks = _peaks(rounds)
+    weights = np.array([weight for score in rounds for weight in score.episode_weights])
+    order = np.argsort(peaks, kind="stable")
+    return peaks[order], weights[order] / len(rounds)
+
+
+def _mean_peak(rounds: list[Buffering]) -> float:
+    """Return a trial's expected peak, if episodes come at random."""
+    peaks, rates = _by_peak(rounds)
+    at_least = np.cumsum(rates[::-1])[::-1]  # how many in a trial reach each peak
+    steps = each(np.diff(peaks, prepend=0), at_least)
+    return fsum(step * -expm1(-expected) for step, expected in steps)
 
 
 def _typical(peaks: list[int]) -> int:
-    """The geometric mean, since a window doubles until the first loss comes."""
+    """Return the geometric mean, since a window doubles until the first loss comes."""
     logs = [log(peak) for peak in peaks if peak]
     return round(exp(fsum(logs) / len(logs))) if logs else 0
 
 
 def _interval(values: list[float], most: float) -> tuple[float, float] | None:
-    """The 95% confidence interval of the mean."""
+    """Return the 95% confidence interval of the mean."""
     freedom = len(values) - 1
     if not freedom:
         return None

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from math import fsum
 from typing import NamedTuple
 
@@ -18,9 +19,10 @@ from iscsisync.simulation.connections import Connections, Deliveries, Flow, Tran
 from iscsisync.simulation.network import Faults
 from iscsisync.simulation.recut import fixed_size, limit_pdus
 from iscsisync.simulation.trials.experiment import Experiment
+from iscsisync.simulation.trials.rare import PROBES_A_ROUND, Episode, Prober
 
 UNPAIRED = "fixed-size"  # scored on a stream of its own
-_START_LOSSES, _MOST_START_SEGMENTS = 3, 50_000  # a start is followed for so long
+_MOST_START_SEGMENTS = 50_000  # a start's first loss comes within so many, over all its flows
 _EDGE_SHARE = 0.02  # of a trial's bytes at either end, where it logs in and where its queue drains
 
 
@@ -45,20 +47,28 @@ class Run:
     buffer_bytes: int | None = None
 
 
+class Method(Enum):
+    PASSES = auto()  # one after another, on one group's long-lived connections
+    PILOT = auto()  # the same beside probes: the windows skip ahead rather than warm up
+    STARTS = auto()  # each on new connections of one group
+    ROUNDS = auto()  # of probes, over all groups
+
+
 @dataclass(frozen=True)
 class Assignment:
-    """Consecutive trials on one group's connections; or, as starts, each on new connections."""
+    """Some trials to perform in one go."""
 
     run: Run
     group: int
     trials: range
-    as_starts: bool = False
+    method: Method = Method.PASSES
 
 
 @dataclass
 class Buffering:
-    buffered_bytes: int = 0
+    buffered_bytes: float = 0  # for a round of probes, this and the wait are estimates for a trial
     squares: float = 0  # of the bytes that each episode buffered
+    episode_weights: list[float] = field(default_factory=list)  # of probes; a pass has none
     episode_peaks: list[Array] = field(default_factory=list)
     shared_peak_bytes: int = 0
     wait_byte_ns: float = 0
@@ -72,6 +82,7 @@ class Buffering:
         self.buffered_bytes += other.buffered_bytes
         self.squares += other.squares
         self.episode_peaks += other.episode_peaks
+        self.episode_weights += other.episode_weights
         self.shared_peak_bytes = max(self.shared_peak_bytes, other.shared_peak_bytes)
         self.wait_byte_ns += other.wait_byte_ns
         self.longest_wait_ns = max(self.longest_wait_ns, other.longest_wait_ns)
@@ -79,7 +90,7 @@ class Buffering:
 
 @dataclass
 class Tally:
-    """What one trial came to."""
+    """What one trial, start or round came to."""
 
     scores: defaultdict[Scored, Buffering] = field(default_factory=lambda: defaultdict(Buffering))
     sent_segments: int = 0
@@ -145,24 +156,35 @@ class TrialRunner:
         return connections.send((self.experiment.seed, trial), named)
 
     def perform(self, assignment: Assignment) -> list[Tally]:
-        if assignment.as_starts:
+        if assignment.method is Method.STARTS:
             return [self._start(assignment, trial) for trial in assignment.trials]
+        if assignment.method is Method.ROUNDS:
+            return self._rounds(assignment.run, assignment.trials)
         connections = self.connections(assignment.run, assignment.group)
-        connections.warm_up((self.experiment.seed, assignment.trials[0], 1))
+        settle = (
+            connections.skip_ahead if assignment.method is Method.PILOT else connections.warm_up
+        )
+        settle((self.experiment.seed, assignment.trials[0], 1))
         return [
             self.score(assignment.run, self.send(connections, trial)) for trial in assignment.trials
         ]
 
     def _start(self, assignment: Assignment, trial: int) -> Tally:
-        connections, tally = self.connections(assignment.run, assignment.group), Tally()
-        if connections.can_outgrow_start:
-            most = _MOST_START_SEGMENTS // len(self.groups[assignment.group])
-            segments = min(
-                most, int(_START_LOSSES * (self.experiment.burst or 1) / assignment.run.drop_rate)
-            )
-            for sent in connections.opening((self.experiment.seed, trial, 2), max(segments, 200)):
-                tally.absorb(self.score(assignment.run, sent))
-        return tally
+        connections = self.connections(assignment.run, assignment.group)
+        if not connections.can_outgrow_start:
+            return Tally()
+        most = _MOST_START_SEGMENTS // len(self.groups[assignment.group])
+        return self.score(assignment.run, connections.start((self.experiment.seed, trial, 2), most))
+
+    def _rounds(self, run: Run, numbers: range) -> list[Tally]:
+        flows = self.flows(run.max_pdu, run.schemes[0].name)
+        groups = [[flows[index] for index in indexes] for indexes in self.groups.values()]
+        prober, tallies = Prober(groups, run.drop_rate, self.experiment.congestion), []
+        for number in numbers:
+            tallies.append(Tally())
+            for episode in prober.round((self.experiment.seed, number, 3)):
+                tallies[-1].absorb(_weighted(run, episode))
+        return tallies
 
     def score(
         self, run: Run, sent: list[tuple[Flow, Transfer]], pointers: Announcements | None = None
@@ -193,6 +215,30 @@ class TrialRunner:
             is_steady = bool(run.drop_rate or not self.experiment.drop_segments)
             tally.timed_bytes, tally.time_ns = _timed(sent, _EDGE_SHARE if is_steady else 0)
         return tally
+
+
+def _weighted(run: Run, episode: Episode) -> Tally:
+    """Return what a probe adds to its round."""
+    tally = Tally(dropped_segments=episode.dropped_segments, timeouts=episode.timeouts)
+    tally.sent_segments = round(episode.dropped_segments / run.drop_rate)  # most were skipped
+    got, weight = episode.deliveries, episode.weight / PROBES_A_ROUND
+    if len(got) == 1:  # nothing overtook the lost segment
+        return tally
+    trace = _trace(run, episode.flow, got.sorted_by(got.order), None)
+    first, stop = np.searchsorted(trace.pdus.start, (got.start[0] + 1, got.end[-1])).tolist()
+    receiver = Receiver(replace(trace, pdus=trace.pdus[first - 1 : stop]))
+    tally.late_headers = receiver.late_headers()
+    for scored in run.schemes:
+        placement = receiver.place(SCHEMES[scored.name], Settings(scored.marker_interval))
+        tally.scores[scored] = Buffering(
+            buffered_bytes=weight * placement.buffered_bytes,
+            episode_peaks=[np.array([placement.peak_buffer_bytes])],
+            episode_weights=[weight],
+            shared_peak_bytes=placement.peak_buffer_bytes,
+            wait_byte_ns=weight * placement.wait_byte_ns,
+            longest_wait_ns=placement.longest_wait_ns,
+        )
+    return tally
 
 
 def _trace(run: Run, flow: Flow, got: Deliveries, pointers: Announcements | None) -> Trace:

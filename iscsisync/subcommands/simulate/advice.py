@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from iscsisync.base import units
+from iscsisync.base.text import in_a_row
 from iscsisync.report.formats import paragraph, table
 from iscsisync.simulation.trials.sizing import KEPT_SHARE
 from iscsisync.subcommands.simulate.result import Result
@@ -41,7 +42,7 @@ def _limited_table(results: list[Result], keys: list[str], sweeps: Sweeps) -> st
         (
             *_labels(result, keys, sweeps),
             *(name, units.bandwidth(one.goodput_bps), f"{one.discarded_segments:,}"),
-            *(units.percent(one.buffered_share), units.size(one.shared_peak_bytes)),
+            *(units.small_percent(one.buffered_share), units.size(one.shared_peak_bytes)),
         )
         for result in results
         for name, one in result.schemes.items()
@@ -78,14 +79,10 @@ def _who_needs(sizes: Mapping[str, int]) -> str:
     for name, size in sizes.items():
         by_size[size].append(name)
     return "; ".join(
-        f"{_listed(names)} {'needs' if len(names) == 1 else 'need'} "
+        f"{in_a_row(names)} {'needs' if len(names) == 1 else 'need'} "
         + (units.size(size) if size else "none")
         for size, names in sorted(by_size.items(), reverse=True)
     )
-
-
-def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, (", ".join(names[:-1]), names[-1])))
 
 
 def _needs(result: Result) -> str:

@@ -6,14 +6,14 @@ from typing import Any
 from iscsisync.base import units
 from iscsisync.base.text import count
 from iscsisync.report.formats import labelled, paragraph, records_csv, table
-from iscsisync.report.schemes import comparison_table, conclusion
+from iscsisync.report.schemes import conclusion
 from iscsisync.simulation.trials.statistics import SimulatedFigures
 from iscsisync.subcommands.simulate.advice import is_about_memory, memory_text
 from iscsisync.subcommands.simulate.result import Result, Simulation
 
 # parameter -> what to call it, and how to show a value
 SWEEPS: dict[str, tuple[str, Callable[[Any], str]]] = {
-    "drop_rate": ("drop rate", lambda rate: f"{100 * rate:g}%"),
+    "drop_rate": ("drop rate", units.rate),
     "marker_interval": ("marker interval", units.size),
     "max_pdu": ("max PDU", units.size),
     "buffer_bytes": ("buffer", lambda size: "no limit" if size is None else units.size(size)),
@@ -24,8 +24,34 @@ _PATH: dict[str, tuple[str, Callable[[Any], str]]] = {
     "window_bytes": ("window", units.size),
     "mss": ("MSS", str),
 }
-_LATER_PARAMETERS = ("buffer_bytes", "connections")  # columns of the CSV that go at its end
+# The columns of the CSV that go at its end, in this order.
+_LAST_COLUMNS = (
+    "buffer_bytes",
+    "connections",
+    "running_peak_bytes",
+    "typical_start_bytes",
+    "goodput_ci95_low",
+    "goodput_ci95_high",
+)
 _SOURCES = {"given": "given", "capture": "from the capture", "default": "default"}
+_Columns = dict[str, Callable[[SimulatedFigures], str]]  # by their headings
+_SHARE_COLUMNS: _Columns = {
+    "share of bytes\nbuffered": lambda one: units.small_percent(one.buffered_share),
+    "95%\ninterval": lambda one: _give_or_take(one.buffered_share, one.buffered_share_ci95),
+    "mean time\nin buffer": lambda one: units.duration(one.mean_wait_s),
+    "\noverhead": lambda one: units.size(one.overhead_bytes),
+    "\ngoodput": lambda one: units.bandwidth(one.goodput_bps),
+    "its\ninterval": lambda one: _give_or_take(one.goodput_bps, one.goodput_ci95),
+}
+_MEMORY_COLUMNS: _Columns = {
+    "memory for\n99% of losses": lambda one: units.size(one.buffer_p99_bytes),
+    "for\n99.9%": lambda one: units.size(one.buffer_p999_bytes),
+    "most\nseen": lambda one: units.size(one.running_peak_bytes),
+}
+_START_COLUMNS: _Columns = {
+    "new connection,\ntypically": lambda one: units.size(one.typical_start_bytes),
+    "most\nseen ": lambda one: units.size(one.worst_start_bytes),
+}
 
 
 def swept(simulation: Simulation) -> list[str]:
@@ -47,7 +73,6 @@ def simulation_csv(simulation: Simulation) -> str:
         }
         for name, figures in result.schemes.items():
             record = {**point, "seed": simulation.seed, "bytes": result.bytes, "scheme": name}
-            later = {key: record.pop(key) for key in _LATER_PARAMETERS}
             for key, value in vars(figures).items():
                 bounds = (
                     zip((f"{key}_low", f"{key}_high"), value or (None, None), strict=True)
@@ -56,7 +81,8 @@ def simulation_csv(simulation: Simulation) -> str:
                 )
                 record |= dict(bounds) or {key: value}
             del record["goodput_by_buffer"]
-            records.append(record | later)
+            last = {key: record.pop(key) for key in _LAST_COLUMNS}
+            records.append(record | last)
     return records_csv(records)
 
 
@@ -77,32 +103,43 @@ def simulation_text(simulation: Simulation) -> str:
 
 
 def _unlimited(results: list[Result], varied: list[str]) -> list[str]:
-    schemes = results[0].schemes
-    parts = [_sweep_table(results, varied) if varied else comparison_table(schemes)]
     episodes = min(max(one.episodes for one in result.schemes.values()) for result in results)
-    if episodes and not varied:
-        rows = [
-            (
-                name,
-                _interval(figures),
-                *_sizing(figures),
-                units.size(figures.worst_start_bytes),
-                units.bandwidth(figures.goodput_bps),
-            )
-            for name, figures in schemes.items()
-        ]
-        headers = ("scheme", "share, 95%", "99% fit", "99.9% fit", "wait", "at a start", "goodput")
-        parts.append(table(rows, headers, "lrrrrrr"))
-    if 0 < episodes < 1000:
-        unsure = "99% fit and 99.9% fit are" if episodes < 100 else "99.9% fit is"
+    parts = [_table(results, varied, _SHARE_COLUMNS)]
+    if not episodes and not varied:
+        return [*parts, "No segment overtook another, so nothing was buffered."]
+    has_starts = any(one.worst_start_bytes for r in results for one in r.schemes.values())
+    columns = _MEMORY_COLUMNS | (_START_COLUMNS if has_starts else {})
+    parts.append(_table(results, varied, columns))
+    if 0 < episodes < 1000 and not all(result.probes for result in results):
+        unsure = "99% and 99.9% need" if episodes < 100 else "99.9% need"
         parts[-1] += "\n" + paragraph(
-            f"With only {count(episodes, 'loss episode')}, {unsure} simply the largest."
+            f"With only {count(episodes, 'loss episode')}, what {unsure} is simply the largest."
         )
-    if not varied:
-        fastest = units.bandwidth(max(figures.goodput_bps for figures in schemes.values()))
-        calm = f"No segment overtook another, so nothing was buffered; goodput {fastest}."
-        parts.append(conclusion(schemes) if episodes else calm)
+    if not varied and results[0].tells_schemes_apart:
+        schemes = results[0].schemes
+        parts.append(conclusion(schemes, {name: most_bytes(one) for name, one in schemes.items()}))
+    elif not varied:
+        parts.append("Too few headers were lost to tell the schemes apart.")
     return parts
+
+
+def most_bytes(figures: SimulatedFigures) -> int:
+    """Return the most that a scheme held in any trial or start."""
+    return max(figures.running_peak_bytes, figures.worst_start_bytes)
+
+
+def _table(results: list[Result], varied: list[str], columns: _Columns) -> str:
+    rows = [
+        (
+            *(SWEEPS[key][1](getattr(result.parameters, key)) for key in varied),
+            name,
+            *(show(figures) for show in columns.values()),
+        )
+        for result in results
+        for name, figures in result.schemes.items()
+    ]
+    headers = [*(f"\n{SWEEPS[key][0]}" for key in varied), "\nscheme", *columns]
+    return table(rows, headers, "r" * len(varied) + "l" + "r" * len(columns))
 
 
 def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
@@ -142,48 +179,14 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
     runs = f"{trial_counts(simulation)}, seed {simulation.seed}"
     if not varied:
         runs += f": {first.dropped_segments:,} lost, {first.lost_headers:,} with headers"
+    if any(result.probes for result in simulation.results):
+        runs += "; rare losses are aimed at headers more often, and weighted to match"
     yield labelled("Loss", "; ".join(filter(None, (", ".join(faults), runs))))
     if given.buffer_bytes is not None and "buffer_bytes" not in varied:
         yield labelled("Buffer", units.size(given.buffer_bytes))
 
 
-def _interval(figures: SimulatedFigures) -> str:
-    if figures.buffered_share_ci95 is None:
-        return "unknown"
-    return "-".join(map(units.percent, figures.buffered_share_ci95)).replace("%-", "-")
-
-
-def _sizing(figures: SimulatedFigures) -> tuple[str, ...]:
-    buffers = map(units.size, (figures.buffer_p99_bytes, figures.buffer_p999_bytes))
-    return (*buffers, units.duration(figures.mean_wait_s))
-
-
-def _sweep_table(results: list[Result], varied: list[str]) -> str:
-    rows = [
-        (
-            *(SWEEPS[key][1](getattr(result.parameters, key)) for key in varied),
-            *(name, units.percent(figures.buffered_share), _interval(figures)),
-            *(
-                units.size(figures.shared_peak_bytes),
-                *_sizing(figures),
-                units.size(figures.overhead_bytes),
-                units.bandwidth(figures.goodput_bps),
-            ),
-        )
-        for result in results
-        for name, figures in result.schemes.items()
-    ]
-    headers = (
-        "scheme",
-        "buffered",
-        "95%",
-        "peak",
-        "99% fit",
-        "99.9% fit",
-        "wait",
-        "overhead",
-        "goodput",
-    )
-    return table(
-        rows, [*(SWEEPS[key][0] for key in varied), *headers], "r" * len(varied) + "lrrrrrrrr"
-    )
+def _give_or_take(value: float, interval: tuple[float, float] | None) -> str:
+    if interval is None or not value:
+        return "-"
+    return f"+/-{(interval[1] - value) / value:.0%}"

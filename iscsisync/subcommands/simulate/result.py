@@ -7,6 +7,8 @@ from iscsisync.base.notices import Notice
 from iscsisync.report.results import SCHEMA, plain
 from iscsisync.simulation.trials.statistics import SimulatedFigures
 
+TELLING_HEADERS = 30  # with fewer lost, the schemes' intervals overlap
+
 
 @dataclass(frozen=True)
 class Parameters:
@@ -43,6 +45,13 @@ class Result:
     timeouts: int
     lost_headers: int
     schemes: dict[str, SimulatedFigures]
+    probes: int  # losses that were sampled one by one, and are among the counts above; or 0
+
+    @property
+    def tells_schemes_apart(self) -> bool:
+        """Return whether enough headers were lost, or else the losses were named."""
+        is_random = self.parameters.drop_rate or self.parameters.reorder_rate
+        return self.lost_headers >= TELLING_HEADERS or not is_random
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from iscsisync.base import units
 from iscsisync.base.notices import Notice
 from iscsisync.base.text import count
 from iscsisync.base.trace import StreamSize
@@ -12,7 +13,9 @@ from iscsisync.placement.scheme import Settings
 from iscsisync.placement.schemes import SCHEMES
 from iscsisync.simulation.connections import Flow
 from iscsisync.simulation.trials.experiment import Experiment
+from iscsisync.simulation.trials.rare import PROBES_A_ROUND
 from iscsisync.simulation.trials.series import (
+    MOST_ROUNDS,
     MOST_SEGMENTS,
     MOST_TRIALS,
     PRECISION,
@@ -22,8 +25,6 @@ from iscsisync.simulation.trials.sweep import SweepPoint, run_sweep
 from iscsisync.simulation.trials.trial import UNPAIRED, Scored, TrialRunner
 from iscsisync.subcommands.simulate.result import Parameters, Result, Simulation
 from iscsisync.subcommands.simulate.traffic import Traffic
-
-_TELLING_HEADERS = 30  # with fewer lost, the schemes' intervals overlap
 
 
 def simulate(
@@ -43,7 +44,8 @@ def conclude(traffic: Traffic, runner: TrialRunner, points: list[SweepPoint]) ->
     if any(series.is_capped for point in points for series in point.series.values()):
         message = (
             f"some intervals are still wider than {PRECISION:.0%} at the cap of {MOST_SEGMENTS:,} "
-            f"segments or {MOST_TRIALS:,} trials; give --trials for more"
+            f"segments, {MOST_TRIALS:,} trials or {PROBES_A_ROUND * MOST_ROUNDS:,} probes; "
+            "--trials has no cap"
         )
         warnings.append(Notice("trial-cap", message))
     if "marker-byte" in experiment.schemes:
@@ -90,9 +92,10 @@ def _bytes(flows: list[Flow]) -> int:
 
 
 def _result(traffic: Traffic, runner: TrialRunner, point: SweepPoint) -> Result:
-    flows, tallies = runner.flows(point.max_pdu), next(iter(point.series.values())).tallies
+    flows, series = runner.flows(point.max_pdu), next(iter(point.series.values()))
+    tallies = series.tallies + series.rounds
     return Result(
-        parameters=_parameters(traffic, runner, point, len(tallies)),
+        parameters=_parameters(traffic, runner, point, len(series.tallies)),
         bytes=_bytes(flows),
         pdus=sum(len(flow.workload.pdus) for flow in flows),
         extra_header_bytes=_bytes(flows) - _bytes(traffic.flows),
@@ -101,6 +104,7 @@ def _result(traffic: Traffic, runner: TrialRunner, point: SweepPoint) -> Result:
         timeouts=sum(tally.timeouts for tally in tallies),
         lost_headers=sum(tally.late_headers for tally in tallies),
         schemes={name: _figures(traffic, runner, point, name) for name in point.series},
+        probes=PROBES_A_ROUND * len(series.rounds),
     )
 
 
@@ -139,12 +143,16 @@ def _warnings(experiment: Experiment, results: list[Result]) -> Iterator[Notice]
         key=lambda result: result.lost_headers,
         default=None,
     )
-    if fewest and fewest.lost_headers < _TELLING_HEADERS:
+    if fewest and not fewest.tells_schemes_apart:
+        is_simple = not (experiment.burst or experiment.reorder_rate or experiment.drop_segments)
+        remedy = "give more trials or more data"
+        if is_simple and experiment.trials:
+            remedy = "leave out --trials, and rare losses are sampled where they matter"
         yield Notice(
             "few-headers-lost",
             f"only {count(fewest.lost_headers, 'header')} lost in all trials at a drop rate of "
-            f"{100 * fewest.parameters.drop_rate:g}%, too few to tell the schemes apart; "
-            "give more trials or more data",
+            f"{units.rate(fewest.parameters.drop_rate)}, too few to tell the schemes apart; "
+            f"{remedy}",
         )
     if (
         not random
