@@ -18,7 +18,7 @@ class Skipper:
     """
 
     def __init__(self, window: CongestionWindow, path: Path, needed: int, drop_rate: float) -> None:
-        self.window, self.now_s = window, 0.0
+        self.window, self.now_s, self.segments = window, 0.0, 0  # the last: those acknowledged
         self._path, self._needed, self._drop_rate = path, min(needed, window.most), drop_rate
 
     def settle(self, chance: Random) -> None:
@@ -29,15 +29,19 @@ class Skipper:
     def next_loss(self, chance: Random) -> None:
         """Take a loss, and go on up to the next."""
         # A loss is found a flight later, and any other in that flight costs nothing more.
-        flight = self.flight
-        self._grow(flight)
+        self._grow(self.flight)
         self.window.begin_reduction()
         self.window.end_reduction()
         # Nor does the window grow in the flight that mends it.
+        self.to_next_loss(chance, unchanged=self.flight)
+
+    def to_next_loss(self, chance: Random, unchanged: int = 0) -> None:
+        """Go on up to a loss. The window stays as it is for the first so many segments."""
         segments = round(-log(1 - chance.random()) / self._drop_rate)
-        recovery = min(segments, self.flight)
-        self.now_s += recovery * self._segment_s(flight)
-        self._grow(segments - recovery)
+        unchanged = min(unchanged, segments)
+        self.now_s += unchanged * self._segment_s(self.flight)
+        self.segments += unchanged
+        self._grow(segments - unchanged)
 
     @property
     def flight(self) -> int:
@@ -49,6 +53,7 @@ class Skipper:
 
     def _grow(self, segments: int) -> None:
         """Acknowledge so many segments. Only a full window grows."""
+        self.segments += segments
         while segments and self.window.size < self._needed:
             size = self.window.size
             step = min(segments, max(2, size // 2, size * size // _FINEST_GROWTH))

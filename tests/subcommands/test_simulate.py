@@ -43,7 +43,7 @@ def test_a_sweep_is_tidy_and_intervals_share_their_losses():
     assert [int(row["buffered_bytes"]) for row in rows] == [
         s["buffered_bytes"] for r in results for s in r["schemes"].values()
     ]
-    assert run(*options).out.count("length-only") == 4
+    assert run(*options).out.count("length-only") == 8
 
 
 def test_jobs_change_nothing_and_the_seed_does(monkeypatch):

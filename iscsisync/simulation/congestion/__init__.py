@@ -7,14 +7,14 @@ from iscsisync.simulation.congestion.reno import Reno
 from iscsisync.simulation.congestion.window import CongestionWindow, LossWindow
 from iscsisync.simulation.network import Path
 
-_FOLLOWING_LOSS: dict[str, type[Control]] = {"cubic": Cubic, "reno": Reno}
-CONTROLS = (*_FOLLOWING_LOSS, "bbr", "none")
+FOLLOWING_LOSS: dict[str, type[Control]] = {"cubic": Cubic, "reno": Reno}
+CONTROLS = (*FOLLOWING_LOSS, "bbr", "none")
 
 
 def starting_window(name: str, path: Path, most: int) -> CongestionWindow:
     """Return the window of a new connection."""
-    if name in _FOLLOWING_LOSS:
-        return LossWindow(_FOLLOWING_LOSS[name](path.rtt_s), most, None)
+    if name in FOLLOWING_LOSS:
+        return LossWindow(FOLLOWING_LOSS[name](path.rtt_s), most, None)
     return Bbr(path.rtt_s, path.mss, most) if name == "bbr" else CongestionWindow(most)
 
 
@@ -22,8 +22,8 @@ def steady_window(
     name: str, path: Path, most: int, needed: int, event_rate: float
 ) -> CongestionWindow | None:
     """Return a long-lived connection's that needs so many segments; None if no formula says."""
-    if name not in _FOLLOWING_LOSS:
+    if name not in FOLLOWING_LOSS:
         return None
-    control = _FOLLOWING_LOSS[name](path.rtt_s)
+    control = FOLLOWING_LOSS[name](path.rtt_s)
     steady = int(control.steady_window(event_rate)) + 1 if event_rate else most
     return LossWindow(control, most, min(most, needed, steady))

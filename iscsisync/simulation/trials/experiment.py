@@ -26,7 +26,7 @@ _RANGES: dict[str, tuple[float, float, int, str]] = {
     "reorder_rate": (0, 0.5, 0, "a reorder rate from 0 to 50%"),
     "reorder_distance": (1, 1000, 1, "a reorder distance of 1 to 1,000 segments"),
     "rtt_s": (1e-7, 10, 0, "a round-trip time above 0 and up to 10s, with its unit, such as 200us"),
-    "bandwidth_bps": (
+    "bandwidths_bps": (
         1e4,
         1e13,
         0,
@@ -64,7 +64,7 @@ class Experiment:
     reorder_distance: int = 3
     drop_segments: tuple[int, ...] = ()
     rtt_s: float | None = None
-    bandwidth_bps: float | None = None
+    bandwidths_bps: tuple[float, ...] = ()
     window_bytes: int | None = None
     mss: int | None = None
     message_bytes: int = DEFAULT_MESSAGE_BYTES
@@ -76,6 +76,11 @@ class Experiment:
     trials: int | None = None  # None: until the intervals are narrow
     buffers: tuple[int | str, ...] = ()
     connections: int = 1  # of the built-in workload
+
+    @property
+    def bandwidth_bps(self) -> float | None:
+        """Return the first of the bandwidths."""
+        return next(iter(self.bandwidths_bps), None)
 
     def __post_init__(self) -> None:
         for name, rule in _RANGES.items():
@@ -99,6 +104,7 @@ class Experiment:
             * len(self.marker_intervals)
             * max(1, len(self.max_pdus))
             * max(1, len(self.buffers))
+            * max(1, len(self.bandwidths_bps))
             > _MAX_SWEEP
         ):
             raise ParameterError(f"the sweep has over {_MAX_SWEEP:,} points: give shorter lists")

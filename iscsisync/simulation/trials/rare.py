@@ -23,12 +23,14 @@ flight is picked from a few dozen windows, in proportion to their sizes; so for 
 the factor of this flight over their mean.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from random import Random
 
 import numpy as np
 
 from iscsisync.base.columns import NEVER, Array, following, min_from_here, running_max
+from iscsisync.placement.memory import Memory
 from iscsisync.simulation.congestion.window import CongestionWindow
 from iscsisync.simulation.connections import (
     Connections,
@@ -40,20 +42,44 @@ from iscsisync.simulation.connections import (
 from iscsisync.simulation.fate import Aim, AimedFate
 from iscsisync.simulation.link import Bottleneck
 from iscsisync.simulation.network import Faults
+from iscsisync.simulation.sender import Sender
 
 PROBES_A_ROUND = 3
-_MOST_LEAD_SEGMENTS = 256  # beside a random part of a flight, sent to set the ACKs going
+_LEAD_FLIGHTS, _LEAD_SEGMENTS = 16, 300  # the lesser goes before the loss, and part of a flight
 _WINDOWS_TO_PICK_FROM = 24
 _TAIL_FLIGHTS = 20  # no episode lasts so long, so the workload is cut there
 
 
 @dataclass(eq=False, slots=True)
+class Probe:
+    flow: Flow
+    faults: Faults
+    seed: tuple[int, ...]
+    origin: int  # the offset in the flow's workload from which `part` is sent
+    part: Flow
+    aim: Aim  # in `part`
+    window: CongestionWindow
+    began_s: float
+    largeness: float  # its flight over the mean
+
+    def sender(self, memory: Memory | None) -> tuple[Sender, AimedFate]:
+        """Return a new sender that has begun, and its fate. The link is yet to be run."""
+        path, workload = self.flow.path, self.part.workload
+        fate = AimedFate(path, self.faults, self.seed, self.part.most_segments, self.aim)
+        own = memory.for_stream(workload.layout, path.mss) if memory else None
+        window = deepcopy(self.window)
+        sender = sender_for(window)(workload, path, Bottleneck(path), fate, window, own)
+        sender.begin(self.began_s)
+        return sender, fate
+
+
+@dataclass(eq=False, slots=True)
 class Episode:
     flow: Flow
-    weight: float  # how many like it a trial has, were this the only probe
+    weight: float  # how many like it a trial has, by this round alone
     deliveries: Deliveries  # its own, at their offsets in the flow's workload
     dropped_segments: int
-    timeouts: int
+    sender: Sender  # as it was when the episode ended
 
 
 class Prober:
@@ -67,7 +93,7 @@ class Prober:
         self._pdu_edges = np.cumsum([0, *(len(flow.workload.pdus) for flow in self._flows)])
         self._warm: dict[int, Connections] = {}  # by flow, for a control that no formula describes
 
-    def round(self, seed: tuple[int, ...]) -> list[Episode]:
+    def round(self, seed: tuple[int, ...]) -> list[Probe]:
         chance = Random(repr(seed))
         anywhere = _pick(self._byte_edges, chance)
         index, row = _pick(self._pdu_edges, chance)
@@ -81,50 +107,49 @@ class Prober:
             self._probe(*by_size, (*seed, 2), chance, favours_large=False),
         ]
 
+    def episode(self, probe: Probe) -> Episode:
+        """Send a probe until nothing waits behind its loss any more."""
+        (sender, fate), aimed, origin = probe.sender(None), probe.aim.start, probe.origin
+        sender.link.run(lambda: sender.acked > aimed and not sender.sacked)
+        own = _episode_with(aimed, deliveries_of(sender, probe.began_s))
+        low, high = own.start.min(), own.end.max()
+        lost = [(start + origin, end + origin) for start, end in fate.lost if low <= start < high]
+        chance = sum(self._chance_of(probe, start, end) for start, end in lost)
+        own = replace(
+            own, start=own.start + origin, end=own.end + origin, written=own.written + origin
+        )
+        weight = self._faults.drop_rate / chance / PROBES_A_ROUND
+        return Episode(probe.flow, weight, own, len(lost), sender)
+
     def _byte_of_header(self, index: int, row: int, chance: Random) -> int:
         spans = self._flows[index].workload.spans
         return int(spans.start[row] if chance.random() < 0.5 else spans.body[row] - 1)
 
-    def _chance_of(self, flow: Flow, start: int, end: int, largeness: float) -> float:
-        """Return q for the segment with these bytes, in a flight so many times the mean."""
-        spans, edges = flow.workload.spans, flow.workload.edges
+    def _chance_of(self, probe: Probe, start: int, end: int) -> float:
+        """Return q for the segment with these bytes."""
+        spans, edges = probe.flow.workload.spans, probe.flow.workload.edges
         first, stop = np.searchsorted(spans.start, (start, end)).tolist()
         last_first, last_stop = np.searchsorted(spans.body, (start, end), "right").tolist()
         headers = (stop - first + last_stop - last_first) / 2
         their_bytes = (edges[stop] - edges[first] + edges[last_stop] - edges[last_first]) / 2
         anywhere, any_header = (end - start) / self._byte_edges[-1], headers / self._pdu_edges[-1]
         by_size = their_bytes / self._byte_edges[-1]
-        return float((anywhere + any_header) * largeness + by_size) / PROBES_A_ROUND
+        return float((anywhere + any_header) * probe.largeness + by_size) / PROBES_A_ROUND
 
     def _probe(
         self, index: int, offset: int, seed: tuple[int, ...], chance: Random, *, favours_large: bool
-    ) -> Episode:
-        flow = self._flows[index]
+    ) -> Probe:
+        flow, mss = self._flows[index], self._flows[index].path.mss
         window, now_s, largeness = self._window(index, seed, chance, favours_large=favours_large)
-        mss = flow.path.mss
         most_bytes = min(window.size * mss, flow.path.window_bytes)
         flight_bytes = min(most_bytes, flow.workload.in_flight_at(offset))
-        lead = min(flight_bytes, _MOST_LEAD_SEGMENTS * mss) + round(chance.random() * flight_bytes)
-        origin = max(0, offset - lead)
-        part = replace(
-            flow, workload=flow.workload.between(origin, offset + _TAIL_FLIGHTS * flight_bytes)
-        )
-
-        aim, link = Aim(offset - origin, offset - origin + 1), Bottleneck(flow.path)
-        fate = AimedFate(flow.path, self._faults, seed, part.most_segments, aim)
-        sender = sender_for(window)(part.workload, flow.path, link, fate, window, None)
-        sender.begin(now_s)
-        link.run(lambda: sender.acked > aim.start and not sender.sacked)
-
-        own = _episode_with(aim.start, deliveries_of(sender, now_s))
-        low, high = own.start.min(), own.end.max()
-        lost = [(start + origin, end + origin) for start, end in fate.lost if low <= start < high]
-        chances = (self._chance_of(flow, start, end, largeness) for start, end in lost)
-        weight = self._faults.drop_rate / sum(chances)
-        own = replace(
-            own, start=own.start + origin, end=own.end + origin, written=own.written + origin
-        )
-        return Episode(flow, weight, own, len(lost), sender.timeouts)
+        # What goes before sets the ACKs going, and may leave the sender amid another recovery.
+        lead = min(_LEAD_FLIGHTS * flight_bytes, _LEAD_SEGMENTS * mss)
+        origin = max(0, offset - lead - round(chance.random() * flight_bytes))
+        end = offset + _TAIL_FLIGHTS * flight_bytes
+        part, aimed = replace(flow, workload=flow.workload.between(origin, end)), offset - origin
+        aim = Aim(aimed, aimed + 1)
+        return Probe(flow, self._faults, seed, origin, part, aim, window, now_s, largeness)
 
     def _window(
         self, index: int, seed: tuple[int, ...], chance: Random, *, favours_large: bool

@@ -40,7 +40,9 @@ class Series:
         """Return half the 95% interval of a trial's buffered bytes, if episodes are independent."""
         if self.rounds:
             estimates = [one.scores[scored].buffered_bytes for one in self.rounds]
-            return Z_95 * stdev(estimates) / sqrt(len(estimates))
+            # Rounds may all be alike by chance: up to 3 in n may be of a kind that n did not meet.
+            unseen = 3 * fmean(estimates) / len(estimates)
+            return max(unseen, Z_95 * stdev(estimates) / sqrt(len(estimates)))
         return (
             Z_95
             * sqrt(fsum(one.scores[scored].squares for one in self.tallies))

@@ -53,9 +53,8 @@ def run_sweep(
         sized = [
             (point, name) for point in points if point.buffer == AUTO for name in experiment.schemes
         ]
-        searches = least_memories(
-            list({point.own_run(name): 0 for point, name in sized}), scheduler
-        )
+        runs = {point.own_run(name): point.series[name] for point, name in sized}
+        searches = least_memories(runs, runner, workers)
     for point, name in sized:
         point.searches[name] = searches[point.own_run(name)]
     return points

@@ -19,7 +19,8 @@ from iscsisync.simulation.connections import Connections, Deliveries, Flow, Tran
 from iscsisync.simulation.network import Faults
 from iscsisync.simulation.recut import fixed_size, limit_pdus
 from iscsisync.simulation.trials.experiment import Experiment
-from iscsisync.simulation.trials.rare import PROBES_A_ROUND, Episode, Prober
+from iscsisync.simulation.trials.rare import Episode, Prober
+from iscsisync.simulation.trials.slowdown import Comparison
 
 UNPAIRED = "fixed-size"  # scored on a stream of its own
 _MOST_START_SEGMENTS = 50_000  # a start's first loss comes within so many, over all its flows
@@ -52,6 +53,7 @@ class Method(Enum):
     PILOT = auto()  # the same beside probes: the windows skip ahead rather than warm up
     STARTS = auto()  # each on new connections of one group
     ROUNDS = auto()  # of probes, over all groups
+    SLOWDOWN = auto()  # rounds that give only the time which a run's memory costs the busiest flow
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,7 @@ class TrialRunner:
     def __init__(self, experiment: Experiment, flows: list[Flow]) -> None:
         self.experiment, self._uncut, self.busiest = experiment, flows, busiest(flows)
         self._flows: dict[tuple[int | None, bool], list[Flow]] = {}
+        self._comparisons: dict[object, list[Comparison]] = {}  # they serve every scheme and size
         self.groups: defaultdict[int, list[int]] = defaultdict(list)  # the flows' indexes
         received = defaultdict[int, int](int)
         for index, flow in enumerate(flows):
@@ -142,14 +145,8 @@ class TrialRunner:
         given, scored = self.experiment, run.schemes[0]
         flows = self.flows(run.max_pdu, scored.name)
         faults = Faults(run.drop_rate, given.burst, given.reorder_rate, given.reorder_distance)
-        memory = None
-        if run.buffer_bytes is not None:
-            memory = Memory(
-                run.buffer_bytes, SCHEMES[scored.name], Settings(scored.marker_interval)
-            )
-        return Connections(
-            {i: flows[i] for i in self.groups[group]}, faults, given.congestion, memory
-        )
+        own = {index: flows[index] for index in self.groups[group]}
+        return Connections(own, faults, given.congestion, _memory(run))
 
     def send(self, connections: Connections, trial: int) -> list[tuple[Flow, Transfer]]:
         named = {self.busiest: tuple(sorted(set(self.experiment.drop_segments)))}
@@ -158,6 +155,8 @@ class TrialRunner:
     def perform(self, assignment: Assignment) -> list[Tally]:
         if assignment.method is Method.STARTS:
             return [self._start(assignment, trial) for trial in assignment.trials]
+        if assignment.method is Method.SLOWDOWN:
+            return [self._slowdown(assignment.run, number) for number in assignment.trials]
         if assignment.method is Method.ROUNDS:
             return self._rounds(assignment.run, assignment.trials)
         connections = self.connections(assignment.run, assignment.group)
@@ -182,9 +181,25 @@ class TrialRunner:
         prober, tallies = Prober(groups, run.drop_rate, self.experiment.congestion), []
         for number in numbers:
             tallies.append(Tally())
-            for episode in prober.round((self.experiment.seed, number, 3)):
-                tallies[-1].absorb(_weighted(run, episode))
+            for probe in prober.round((self.experiment.seed, number, 3)):
+                tallies[-1].absorb(_weighted(run, prober.episode(probe)))
         return tallies
+
+    def _slowdown(self, run: Run, number: int) -> Tally:
+        (scored,) = run.schemes
+        key = run.max_pdu, scored.name == UNPAIRED, run.drop_rate, number
+        if key not in self._comparisons:
+            flow = self.flows(run.max_pdu, scored.name)[self.busiest]
+            prober = Prober([[flow]], run.drop_rate, self.experiment.congestion)
+            probes = prober.round((self.experiment.seed, number, 3))
+            self._comparisons[key] = [Comparison(prober, probe) for probe in probes]
+        lost_s = 0.0
+        for comparison in self._comparisons[key]:
+            memory = _memory(run)
+            needed_bytes = _weighted(run, comparison.episode).scores[scored].peak_bytes
+            if memory and needed_bytes > memory.free_bytes:
+                lost_s += comparison.lost_time_s(memory)
+        return Tally(time_ns=round(lost_s * 10**9))
 
     def score(
         self, run: Run, sent: list[tuple[Flow, Transfer]], pointers: Announcements | None = None
@@ -217,11 +232,18 @@ class TrialRunner:
         return tally
 
 
+def _memory(run: Run) -> Memory | None:
+    if run.buffer_bytes is None:
+        return None
+    name, interval = run.schemes[0]
+    return Memory(run.buffer_bytes, SCHEMES[name], Settings(interval))
+
+
 def _weighted(run: Run, episode: Episode) -> Tally:
     """Return what a probe adds to its round."""
-    tally = Tally(dropped_segments=episode.dropped_segments, timeouts=episode.timeouts)
+    tally = Tally(dropped_segments=episode.dropped_segments, timeouts=episode.sender.timeouts)
     tally.sent_segments = round(episode.dropped_segments / run.drop_rate)  # most were skipped
-    got, weight = episode.deliveries, episode.weight / PROBES_A_ROUND
+    got, weight = episode.deliveries, episode.weight
     if len(got) == 1:  # nothing overtook the lost segment
         return tally
     trace = _trace(run, episode.flow, got.sorted_by(got.order), None)

@@ -16,7 +16,7 @@ from iscsisync.report.results import plain
 from iscsisync.simulation.trials.experiment import Experiment
 
 FORMAT_VERSION = 1
-MODEL = 2  # raise it with any change that moves a simulated figure
+MODEL = 3  # raise it with any change that moves a simulated figure
 RULES = 2  # raise it with any change that finds more in the same trace
 _MAX_FILE_BYTES = 256 << 20
 
@@ -65,9 +65,12 @@ class StoredParameters:
         )
 
 
-def experiment_of(drop_rate: float, marker_interval: int, **rest: Any) -> Experiment:
+def experiment_of(
+    drop_rate: float, marker_interval: int, bandwidth_bps: float | None = None, **rest: Any
+) -> Experiment:
     """From stored parameters, all or some: the path is not known until a trace is read."""
-    return Experiment((drop_rate,), (marker_interval,), **rest)
+    bandwidths = () if bandwidth_bps is None else (bandwidth_bps,)
+    return Experiment((drop_rate,), (marker_interval,), bandwidths_bps=bandwidths, **rest)
 
 
 @dataclass(frozen=True)

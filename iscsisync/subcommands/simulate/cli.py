@@ -33,7 +33,7 @@ def _parse_buffer(text: str) -> int | str:
     "drop_rates",
     type=RATE.many(),
     **LIST,
-    help="The share of data segments to drop, as 0.01 or 1%.",
+    help="The share of data segments to drop, as 0.01, 1% or 1e-6.",
 )
 @click.option(
     "--burst",
@@ -92,8 +92,9 @@ def _parse_buffer(text: str) -> int | str:
 )
 @click.option(
     "--bandwidth",
-    "bandwidth_bps",
-    type=BANDWIDTH,
+    "bandwidths_bps",
+    type=BANDWIDTH.many(),
+    **LIST,
     help="Of the bottleneck (default: the capture's, or 10G).",
 )
 @click.option(
@@ -128,7 +129,8 @@ def _parse_buffer(text: str) -> int | str:
 @click.option(
     "--trials",
     type=NUMBER,
-    help="Runs to average over (default: until the intervals are within 10%, up to a cap).",
+    help="Plain runs to average over (default: until the intervals are within 10%, with rare "
+    "losses sampled where they matter).",
 )
 @options.jobs
 @options.formats()
@@ -156,7 +158,8 @@ def simulate(
 
     Sends a capture's PDUs, or with no capture a built-in workload, from a model of Linux TCP over a
     lossy path. Every scheme meets the same losses. Lists of drop rates, marker intervals, PDU
-    sizes and buffers make a sweep. The picture shows the buffered share and the peak along it, or
+    sizes, bandwidths and buffers make a sweep. The picture shows the buffered share and the memory
+    along it, or
     the goodput against the buffer.
     """
     from iscsisync.report.formats import json_text

@@ -10,7 +10,7 @@ from iscsisync.base import units
 from iscsisync.placement.schemes import BOUNDS
 from iscsisync.report.plots import KIB, new_figure, save_figure, style_of
 from iscsisync.subcommands.simulate.advice import is_about_memory, is_searched
-from iscsisync.subcommands.simulate.render import SWEEPS, swept, trial_counts
+from iscsisync.subcommands.simulate.render import SWEEPS, swept
 from iscsisync.subcommands.simulate.result import Result, Simulation
 
 if TYPE_CHECKING:
@@ -42,12 +42,12 @@ def plot_simulation(simulation: Simulation, path: Path) -> None:
         *rows[0][0].get_legend_handles_labels(), loc="outside lower center", ncols=8, frameon=False
     )
     given = simulation.results[0].parameters
+    rate = "" if "drop_rate" in (along, *others) else f" of {units.rate(given.drop_rate)}"
     omitted = (
         f"; the first {len(shown)} of {len(groups)} settings" if len(groups) > len(shown) else ""
     )
     figure.suptitle(
-        f"Simulated loss, congestion control {given.congestion}: {trial_counts(simulation)}, "
-        f"95% intervals{omitted}"
+        f"Simulated loss{rate}, congestion control {given.congestion}; 95% intervals{omitted}"
     )
     save_figure(figure, path)
 
@@ -56,24 +56,26 @@ def _plot_sweep(
     share_axes: "Axes", peak_axes: "Axes", results: Sequence[Result], along: str
 ) -> None:
     label, show = SWEEPS[along]
-    names = list(results[0].schemes)
+    names, values = list(results[0].schemes), [getattr(one.parameters, along) for one in results]
+    # Rates lie on a logarithmic axis; any other values, and rates that include 0, in even steps.
+    is_logarithmic = along == "drop_rate" and min(values) > 0
+    places = np.log10(values) if is_logarithmic else np.arange(len(results))
+    spacing = np.ptp(places) / max(1, len(places) - 1) or 1
     for index, name in enumerate(names):
         # Side by side, since several schemes often have the same value.
-        x = np.arange(len(results)) + 0.035 * (index - (len(names) - 1) / 2)
+        x = places + 0.035 * spacing * (index - (len(names) - 1) / 2)
         figures, (colour, marker) = [result.schemes[name] for result in results], style_of(name)
         for axes, scale, points in (
             (share_axes, 100, [(f.buffered_share, f.buffered_share_ci95) for f in figures]),
-            (peak_axes, 1 / KIB, [(f.mean_peak_bytes, f.mean_peak_ci95) for f in figures]),
+            (peak_axes, 1 / KIB, [(f.buffer_p999_bytes, None) for f in figures]),
         ):
-            values = (
-                np.array([(mean, *(interval or (mean, mean))) for mean, interval in points]).T
-                * scale
-            )
+            rows = [(mean, *(interval or (mean, mean))) for mean, interval in points]
+            heights = np.array(rows).T * scale
             line = "--" if name in BOUNDS else "-"
             axes.errorbar(
                 x,
-                values[0],
-                np.abs(values[1:] - values[0]),
+                heights[0],
+                np.abs(heights[1:] - heights[0]),
                 color=colour,
                 marker=marker,
                 markersize=4,
@@ -83,12 +85,11 @@ def _plot_sweep(
             )
     for axes, quantity in (
         (share_axes, "buffered, % of bytes"),
-        (peak_axes, "peak buffer of a trial, KiB"),
+        (peak_axes, "memory for 99.9% of losses, KiB"),
     ):
-        axes.set_xticks(
-            range(len(results)), [show(getattr(result.parameters, along)) for result in results]
-        )
-        axes.set(xlabel=label, ylabel=quantity, xlim=(-0.4, len(results) - 0.6))
+        axes.set_xticks(places, list(map(show, values)), rotation=30 if len(values) > 4 else 0)
+        ends = places[0] - 0.4 * spacing, places[-1] + 0.4 * spacing
+        axes.set(xlabel=label, ylabel=quantity, xlim=ends)
         axes.grid(alpha=0.3)
 
 
@@ -112,7 +113,9 @@ def _choose_scale(panels: Iterable["Axes"]) -> None:
         values = values[values > 0]
         if len(values) and values.max() >= 10 * values.min():
             axes.set_yscale("log")
-            axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            axes.yaxis.set_major_locator(
+                LogLocator(subs=(1, 3) if values.max() < 1e4 * values.min() else (1,))
+            )
             axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             axes.yaxis.set_minor_formatter(NullFormatter())
         else:

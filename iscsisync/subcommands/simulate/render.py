@@ -16,6 +16,7 @@ SWEEPS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "drop_rate": ("drop rate", units.rate),
     "marker_interval": ("marker interval", units.size),
     "max_pdu": ("max PDU", units.size),
+    "bandwidth_bps": ("bandwidth", units.bandwidth),
     "buffer_bytes": ("buffer", lambda size: "no limit" if size is None else units.size(size)),
 }
 _PATH: dict[str, tuple[str, Callable[[Any], str]]] = {
@@ -33,25 +34,28 @@ _LAST_COLUMNS = (
     "goodput_ci95_low",
     "goodput_ci95_high",
 )
+_NOTABLE_SHARE = 0.02  # of the goodput
 _SOURCES = {"given": "given", "capture": "from the capture", "default": "default"}
 _Columns = dict[str, Callable[[SimulatedFigures], str]]  # by their headings
+_BYTE_COLUMNS: _Columns = {
+    "placed\ndirectly": lambda one: units.size(one.direct_bytes),
+    "\nbuffered": lambda one: units.size(one.buffered_bytes),
+}
 _SHARE_COLUMNS: _Columns = {
-    "share of bytes\nbuffered": lambda one: units.small_percent(one.buffered_share),
-    "95%\ninterval": lambda one: _give_or_take(one.buffered_share, one.buffered_share_ci95),
-    "mean time\nin buffer": lambda one: units.duration(one.mean_wait_s),
+    "share\nbuffered": lambda one: units.small_percent(one.buffered_share),
+    "its 95%\ninterval": lambda one: _interval(one.buffered_share_ci95),
     "\noverhead": lambda one: units.size(one.overhead_bytes),
-    "\ngoodput": lambda one: units.bandwidth(one.goodput_bps),
-    "its\ninterval": lambda one: _give_or_take(one.goodput_bps, one.goodput_ci95),
 }
+_GOODPUT_COLUMN: _Columns = {"\ngoodput": lambda one: units.bandwidth(one.goodput_bps)}
 _MEMORY_COLUMNS: _Columns = {
-    "memory for\n99% of losses": lambda one: units.size(one.buffer_p99_bytes),
+    "enough for\n99% of losses": lambda one: units.size(one.buffer_p99_bytes),
     "for\n99.9%": lambda one: units.size(one.buffer_p999_bytes),
-    "most\nseen": lambda one: units.size(one.running_peak_bytes),
+    "most\nneeded": lambda one: units.size(one.running_peak_bytes),
 }
-_START_COLUMNS: _Columns = {
-    "new connection,\ntypically": lambda one: units.size(one.typical_start_bytes),
-    "most\nseen ": lambda one: units.size(one.worst_start_bytes),
+_START_COLUMN: _Columns = {
+    "most on a new\nconnection": lambda one: units.size(one.worst_start_bytes)
 }
+_WAIT_COLUMN: _Columns = {"mean time\nin buffer": lambda one: units.duration(one.mean_wait_s)}
 
 
 def swept(simulation: Simulation) -> list[str]:
@@ -104,12 +108,15 @@ def simulation_text(simulation: Simulation) -> str:
 
 def _unlimited(results: list[Result], varied: list[str]) -> list[str]:
     episodes = min(max(one.episodes for one in result.schemes.values()) for result in results)
-    parts = [_table(results, varied, _SHARE_COLUMNS)]
+    columns = _SHARE_COLUMNS | _GOODPUT_COLUMN if varied else _BYTE_COLUMNS | _SHARE_COLUMNS
+    parts = [_table(results, varied, columns)]
     if not episodes and not varied:
-        return [*parts, "No segment overtook another, so nothing was buffered."]
+        calm = "No segment overtook another, so nothing was buffered."
+        return [*parts, paragraph(f"{calm} {_goodput(results[0])}")]
     has_starts = any(one.worst_start_bytes for r in results for one in r.schemes.values())
-    columns = _MEMORY_COLUMNS | (_START_COLUMNS if has_starts else {})
-    parts.append(_table(results, varied, columns))
+    columns = _MEMORY_COLUMNS | (_START_COLUMN if has_starts else {})
+    columns |= {} if varied else _WAIT_COLUMN
+    parts.append("Reassembly memory:\n" + _table(results, varied, columns))
     if 0 < episodes < 1000 and not all(result.probes for result in results):
         unsure = "99% and 99.9% need" if episodes < 100 else "99.9% need"
         parts[-1] += "\n" + paragraph(
@@ -120,6 +127,8 @@ def _unlimited(results: list[Result], varied: list[str]) -> list[str]:
         parts.append(conclusion(schemes, {name: most_bytes(one) for name, one in schemes.items()}))
     elif not varied:
         parts.append("Too few headers were lost to tell the schemes apart.")
+    if not varied:
+        parts[-1] = paragraph(f"{parts[-1]} {_goodput(results[0])}")
     return parts
 
 
@@ -152,6 +161,8 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
             f"{count(simulation.streams, 'stream')} of the capture, "
             f"{units.size(first.bytes - first.extra_header_bytes)}"
         )
+    if given.total_size and not varied and units.size(first.bytes) != units.size(given.total_size):
+        work += f" ({units.size(first.bytes)} with the headers)"
     work += f" on {given.connections:,} connections" if (given.connections or 1) > 1 else ""
     work += f", queue depth {given.queue_depth}" if given.queue_depth else ""
     if given.max_pdu and "max_pdu" not in varied:
@@ -160,9 +171,9 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
     yield labelled("Workload", work)
     by_source: dict[str, list[str]] = {}
     for name, (label, show) in _PATH.items():
-        by_source.setdefault(simulation.sources[name], []).append(
-            f"{label} {show(getattr(given, name))}"
-        )
+        if name not in varied:
+            said = f"{label} {show(getattr(given, name))}"
+            by_source.setdefault(simulation.sources[name], []).append(said)
     path = "; ".join(
         f"{', '.join(values)} ({_SOURCES[source]})" for source, values in by_source.items()
     )
@@ -186,7 +197,20 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
         yield labelled("Buffer", units.size(given.buffer_bytes))
 
 
-def _give_or_take(value: float, interval: tuple[float, float] | None) -> str:
-    if interval is None or not value:
-        return "-"
-    return f"+/-{(interval[1] - value) / value:.0%}"
+def _interval(shares: tuple[float, float] | None) -> str:
+    if shares is None:
+        return "unknown"
+    return "-".join(map(units.small_percent, shares)).replace("%-", "-")
+
+
+def _goodput(result: Result) -> str:
+    """Return a sentence on the best goodput, and on any scheme whose overhead costs much of it."""
+    best = max(result.schemes.values(), key=lambda one: one.goodput_bps)
+    phrases = [f"Goodput is {units.bandwidth(best.goodput_bps)}"]
+    margin = best.goodput_ci95[1] / best.goodput_bps - 1 if best.goodput_ci95 else 0
+    if margin >= _NOTABLE_SHARE:
+        phrases.append(f"give or take {margin:.0%}")
+    for name, one in result.schemes.items():
+        if one.goodput_bps < (1 - _NOTABLE_SHARE) * best.goodput_bps:
+            phrases.append(f"and {units.bandwidth(one.goodput_bps)} with {name}")
+    return ", ".join(phrases) + "."

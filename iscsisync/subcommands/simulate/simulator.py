@@ -23,7 +23,7 @@ from iscsisync.simulation.trials.series import (
 from iscsisync.simulation.trials.statistics import SimulatedFigures, sum_up
 from iscsisync.simulation.trials.sweep import SweepPoint, run_sweep
 from iscsisync.simulation.trials.trial import UNPAIRED, Scored, TrialRunner
-from iscsisync.subcommands.simulate.result import Parameters, Result, Simulation
+from iscsisync.subcommands.simulate.result import TELLING_HEADERS, Parameters, Result, Simulation
 from iscsisync.subcommands.simulate.traffic import Traffic
 
 
@@ -33,14 +33,28 @@ def simulate(
     jobs: int = 1,
     on_progress: Callable[[int], None] | None = None,
 ) -> Simulation:
-    runner = TrialRunner(experiment, traffic.flows)
-    return conclude(traffic, runner, run_sweep(runner, jobs, on_progress))
+    """Return the results of each bandwidth in turn, or those on the traffic's own paths."""
+    parts = []
+    for own in [traffic.at(bandwidth) for bandwidth in experiment.bandwidths_bps] or [traffic]:
+        runner = TrialRunner(experiment, own.flows)
+        parts.append(conclude(own, runner, run_sweep(runner, jobs, on_progress)))
+    warnings = {(one.code, one.message): one for part in parts for one in part.warnings}
+    results = [result for part in parts for result in part.results]
+    return replace(parts[0], results=results, warnings=list(warnings.values()))
 
 
 def conclude(traffic: Traffic, runner: TrialRunner, points: list[SweepPoint]) -> Simulation:
     experiment = runner.experiment
     results = [_result(traffic, runner, point) for point in points]
     warnings = [*traffic.warnings, *_warnings(experiment, results)]
+    searched = [search.telling_losses for point in points for search in point.searches.values()]
+    is_told = any(warning.code == "few-headers-lost" for warning in warnings)
+    if searched and any(experiment.drop_rates) and min(searched) < TELLING_HEADERS and not is_told:
+        message = (
+            f"the search for the least memory met only {count(min(searched), 'loss', 'losses')} "
+            "a run that matter, so what the schemes need is rough; give --trials for more"
+        )
+        warnings.append(Notice("few-headers-lost", message))
     if any(series.is_capped for point in points for series in point.series.values()):
         message = (
             f"some intervals are still wider than {PRECISION:.0%} at the cap of {MOST_SEGMENTS:,} "
@@ -126,7 +140,7 @@ def _figures(
     )
     if search := point.searches.get(name):
         # The search has trials of its own, so its goodputs are scaled to the ones reported.
-        scale = figures.goodput_bps / search.unlimited_bps
+        scale = figures.goodput_bps / search.unlimited.goodput_bps
         tried = [(size, round(bps * scale)) for size, bps in sorted(search.goodputs_bps.items())]
         return replace(figures, needed_buffer_bytes=search.enough_bytes, goodput_by_buffer=tried)
     return figures

@@ -1,6 +1,6 @@
 """What is simulated: a capture's streams, or the built-in workload."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from iscsisync.base import units
 from iscsisync.base.errors import ParameterError
@@ -35,6 +35,11 @@ class Traffic:
     built_in: BuiltInWorkload | None = None
     left_out_bytes: int = 0
     warnings: list[Notice] = field(default_factory=list)
+
+    def at(self, bandwidth_bps: float) -> "Traffic":
+        """Return the same traffic through a bottleneck of that rate."""
+        flows = [replace(f, path=replace(f.path, bandwidth_bps=bandwidth_bps)) for f in self.flows]
+        return replace(self, flows=flows)
 
 
 def built_in_workload(experiment: Experiment) -> BuiltInWorkload:

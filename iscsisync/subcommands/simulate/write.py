@@ -60,9 +60,8 @@ def write_trial(
 
 
 def _fitted(built_in: BuiltInWorkload, experiment: Experiment, framing: str) -> BuiltInWorkload:
-    if (experiment.trials or 1) > 1 or max(
-        map(len, (experiment.drop_rates, experiment.marker_intervals, experiment.max_pdus))
-    ) > 1:
+    lists = experiment.drop_rates, experiment.marker_intervals, experiment.max_pdus
+    if (experiment.trials or 1) > 1 or max(map(len, (*lists, experiment.bandwidths_bps))) > 1:
         raise ParameterError(
             "--write saves a single trial: give --trials 1, and one value for each list"
         )
