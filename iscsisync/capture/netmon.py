@@ -17,7 +17,7 @@ _RECORD = struct.Struct("<qII")
 _TRAILER = struct.Struct("<H4xQx")  # medium and UTC time; earlier versions have less of it
 _FILETIME_1970 = 116_444_736 * 10**9
 _UNNUMBERED_NOTES, _NUMBERED_NOTES = (0xFFFC, 0xFFFD, 0xFFFE), (0xFFFB, 0xFFFF)  # as in Wireshark
-_LINK_TYPES = {0: 1, 1: 1, 8: 101, 9: 101}
+_LINK_TYPES = {0: 1, 1: 1, 2: 6, 3: 10, 6: 105, 7: 101, 8: 101, 9: 101}  # by medium
 _PCAP_MEDIA = range(0xE000, 0xF000)  # a pcap link type, plus 0xE000
 
 

@@ -62,7 +62,16 @@ def name_of(kind: int) -> str:
         return f"EtherType 0x{kind:04x}"
     if PROTOCOL <= kind < PROTOCOL + 256:
         return f"IP protocol {kind - PROTOCOL}"
-    return f"link type {kind - LINK}" if kind >= LINK else "link type unknown to pcap"
+    return _name_of_link(kind - LINK) if kind >= LINK else "link type unknown to pcap"
+
+
+def _name_of_link(number: int) -> str:
+    import dpkt  # it is slow to import
+
+    for constant, value in vars(dpkt.pcap).items():
+        if constant.startswith("DLT_") and value == number:
+            return f"link type {number} ({constant.removeprefix('DLT_')})"
+    return f"link type {number}"
 
 
 # These cannot hide iSCSI. Whatever else is skipped gives a warning.

@@ -16,7 +16,8 @@ _BY_UDP_PORT[[6081, 37008, 4791]] = Special.GENEVE, Special.TZSP, Special.ROCE
 _BY_UDP_PORT[[1194, 1701, 2152, 4500, 4754, 4790, 5247, 6080, 6635, 51820]] = Special.UDP_TUNNEL
 _MOST_FIELDS = 32  # that are passed over before a TZSP or NFLOG payload
 _HASH_PRIME = 1_000_003
-_U16, _U32 = np.dtype(">u2"), np.dtype(">u4")
+_PKTAP_BYTES = 108  # the least
+_U16, _U32, _LITTLE_U32 = np.dtype(">u2"), np.dtype(">u4"), np.dtype("<u4")
 _IPV4 = layout(10, first=(0, "u1"), length=(2, ">u2"), fragment=(6, ">u2"), protocol=(9, "u1"))
 _IPV6 = layout(8, first=(0, "u1"), length=(4, ">u2"), protocol=(6, "u1"))
 
@@ -109,6 +110,16 @@ def _nflog(buffer: Array, packets: Packets) -> Packets:
         return np.where(is_payload, 4, size + 3 & ~3), is_payload
 
     return _past_fields(packets, packets.at + 4, field, RAW_IP)
+
+
+def _pktap(buffer: Array, packets: Packets) -> Packets:
+    """macOS puts the size of its header first, and then the link type of what follows."""
+    size, link_type = (
+        records(buffer, packets.at + at, _LITTLE_U32).astype(np.int64) for at in (0, 8)
+    )
+    return _advance(
+        packets, size, np.where(size < _PKTAP_BYTES, Special.MALFORMED, LINK + link_type)
+    )
 
 
 def _tzsp(buffer: Array, packets: Packets) -> Packets:
@@ -230,6 +241,8 @@ LAYERS: dict[int, Layer] = {
     0x8864: _pppoe,
     LLC: _llc,
     LINK + 239: _nflog,
+    **dict.fromkeys((LINK + 258, LINK + 149), _pktap),  # macOS itself writes the second number
+    LINK + 242: _typed(44, 40),  # IPoIB
     0x8847: _mpls,
     IPV4: _ipv4,
     IPV6: _ipv6,

@@ -6,7 +6,9 @@ from typing import NamedTuple
 from iscsisync.base.columns import NEVER
 
 TEST_UNIT_READY, INQUIRY, READ_CAPACITY_10 = 0x00, 0x12, 0x25
-COMPARE_AND_WRITE, REPORT_LUNS = 0x89, 0xA0
+REQUEST_SENSE, COMPARE_AND_WRITE, REPORT_LUNS = 0x03, 0x89, 0xA0
+# These succeed even while a unit attention waits to be reported (SAM-5 section 5.14).
+PAST_UNIT_ATTENTIONS = (INQUIRY, REPORT_LUNS, REQUEST_SENSE)
 VARIABLE_LENGTH, SERVICE_ACTION_IN = 0x7F, 0x9E
 READS = (0x08, 0x28, 0xA8, 0x88)
 WRITES = (0x0A, 0x2A, 0xAA, 0x8A, 0x2E, 0xAE, 0x8E, 0x9A, 0x9C)
@@ -167,6 +169,14 @@ def _may_be_for_tape(cdb: bytes, transfer_bytes: int) -> bool:
     if cdb[0] in SIX_BYTE_TRANSFERS:
         return int.from_bytes(cdb[2:5]) == transfer_bytes
     return cdb[0] == 0x34 and transfer_bytes > 0
+
+
+def fits_fixed_block_tape(cdb: bytes, transfer_bytes: int) -> bool:
+    """Return whether it can be read as a tape's READ(6) or WRITE(6) with the FIXED bit."""
+    if cdb[0] not in SIX_BYTE_TRANSFERS or cdb[1] != 1:
+        return False
+    tape_blocks = int.from_bytes(cdb[2:5])
+    return tape_blocks > 0 and transfer_bytes % tape_blocks == 0
 
 
 def _ranged(cdb: bytes, effect: Effect) -> Access:

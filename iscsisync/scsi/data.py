@@ -2,22 +2,37 @@
 
 from collections.abc import Iterator
 
-from iscsisync.scsi.cdb import READ_CAPACITY_10
+from iscsisync.scsi.cdb import READ_CAPACITY_10, lun_number
 
 DEVICE_IDENTIFICATION = 0x83
 _NAMING_TYPES = {3: "naa", 2: "eui", 10: "uuid", 8: "name", 1: "t10", 0: "vendor"}  # the best first
-_ENDLESS_BLOCKS = 1 << 64
+_NO_UNIT = 3  # the peripheral qualifier of a LUN at which there is nothing
 
 
-def read_capacity(cdb: bytes, data: bytes) -> tuple[int, int, bool] | None:
-    """Return the blocks, the bytes in each, and whether unmapped ones read as zeros."""
+def read_capacity(cdb: bytes, data: bytes) -> tuple[int | None, int, bool] | None:
+    """Return the blocks, the bytes in each, and whether unmapped ones read as zeros.
+
+    The blocks are None where the answer is all ones, which means that they are too many to say.
+    """
     width = 4 if cdb[0] == READ_CAPACITY_10 else 8
     last, block_bytes = int.from_bytes(data[:width]), int.from_bytes(data[width : width + 4])
     if len(data) < width + 4 or not block_bytes:
         return None
-    # All ones in the short form means: too large to say here.
-    blocks = _ENDLESS_BLOCKS if last == 256**width - 1 else last + 1
+    blocks = None if last == 256**width - 1 else last + 1
     return blocks, block_bytes, width == 8 and len(data) > 14 and bool(data[14] & 0x40)
+
+
+def says_no_unit(inquiry: bytes) -> bool:
+    """Return whether the data of an INQUIRY says that its LUN leads nowhere."""
+    return bool(inquiry) and inquiry[0] >> 5 == _NO_UNIT
+
+
+def listed_luns(cdb: bytes, data: bytes) -> set[int] | None:
+    """Return the LUNs in the answer to REPORT LUNS, if it is a whole list of the ordinary ones."""
+    end = 8 + int.from_bytes(data[:4])
+    if cdb[2] not in (0, 2) or len(data) < end:
+        return None
+    return {lun_number(int.from_bytes(data[at : at + 8])) for at in range(8, end, 8)}
 
 
 def lists_no_luns(cdb: bytes, data: bytes) -> bool:

@@ -4,7 +4,7 @@ from itertools import chain
 
 import pytest
 
-from tests.support.model import BLOCK, mirrored, random_capture
+from tests.support.model import BLOCK, changing_capture, mirrored, random_capture
 from tests.support.running import known_ranges, report
 
 SEEDS = range(20)
@@ -12,8 +12,12 @@ PARTS = ("loss_s", "path_s", "array_s", "host_s", "unknown_s")
 
 
 def blocks_of(path, folder):
+    return pieces_of(chain(*known_ranges(path, folder)[1]))
+
+
+def pieces_of(ranges):
     """Each known piece of a block: its number, the offset in it, its bytes, if it is confirmed."""
-    for offset, data, confirmed in chain(*known_ranges(path, folder)[1]):
+    for offset, data, confirmed in ranges:
         while data:
             size = BLOCK - offset % BLOCK
             yield offset // BLOCK, offset % BLOCK, data[:size], confirmed
@@ -38,6 +42,22 @@ def test_with_nothing_dropped_most_blocks_are_confirmed(save, tmp_path):
     captures = (mirrored(random_capture(seed)[0], seed) for seed in SEEDS[:10])
     confirmed = [piece[3] for frames in captures for piece in blocks_of(save(frames), tmp_path)]
     assert sum(confirmed) > 0.7 * len(confirmed) > 250
+
+
+@pytest.mark.parametrize("seed", [*range(40), 277])
+def test_an_image_holds_one_volume_through_remapping_and_changes_of_medium(seed, save, tmp_path):
+    frames, disks, _ = changing_capture(seed)
+    _, images = known_ranges(save(mirrored(frames, seed)), tmp_path)
+    assert images
+    for ranges in images:
+        pieces = list(pieces_of(ranges))
+        assert any(
+            all(
+                data == disk.blocks[lba] if confirmed else data in disk.held[lba]
+                for lba, _, data, confirmed in pieces
+            )
+            for disk in disks
+        )
 
 
 @pytest.mark.parametrize("drop_rate", [0.05, 0.2])

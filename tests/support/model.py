@@ -4,9 +4,10 @@ import random
 import struct
 from collections import deque
 from dataclasses import dataclass
+from itertools import count
 
 from tests.support.packets import tcp_of
-from tests.support.pdus import NO_TAG, Session, cdb10, sense
+from tests.support.pdus import NO_TAG, Session, cdb10, identification, sense
 from tests.support.wire import INITIATOR, TARGET, Wire
 
 BLOCKS, BLOCK = 48, 512
@@ -15,14 +16,13 @@ BLOCKS, BLOCK = 48, 512
 class Disk:
     """Each block's data says where it belongs."""
 
-    def __init__(self):
-        self.versions = 0
+    def __init__(self, versions, identifier):
+        self.versions, self.identifier = versions, identifier
         self.blocks = [self.fresh(lba) for lba in range(BLOCKS)]
         self.held = [{data} for data in self.blocks]
 
     def fresh(self, lba):
-        self.versions += 1
-        return f"<block {lba:3} v{self.versions:05}>".encode().ljust(32, b".") * 16
+        return f"<block {lba:3} v{next(self.versions):05}>".encode().ljust(32, b".") * 16
 
     def write(self, lba, data):
         for at in range(0, len(data), BLOCK):
@@ -54,6 +54,9 @@ class Path:
         self.free_tags = list(range(7, 7 + chance.choice([1, 2, 4])))
         self.flying, self.taken = (deque(), deque()), list(self.wire.sent)
         self.ready, self.commands = [], []
+        self.attentions = []  # that the target has yet to report on this path
+        self.scans = False  # whether the host asks for the identifier after each
+        self.is_scan_due = False
 
     def steps(self, may_issue):
         steps = [self.issue] * bool(may_issue and self.free_tags) + [self.serve] * bool(self.ready)
@@ -69,6 +72,8 @@ class Path:
         self.flying[side].append((len(data), command, what))
 
     def issue(self):
+        if self.is_scan_due:
+            return self.inquire()
         chance, disk = self.chance, self.disk
         kind = chance.choice(["read"] * 6 + ["write"] * 8 + ["unmap"])
         lba, blocks = chance.randrange(BLOCKS - 4), chance.randint(1, 4)
@@ -91,6 +96,12 @@ class Path:
         )
         self.send(INITIATOR, command, immediate)
         self.data_out(command, immediate, command.asked, NO_TAG)
+
+    def inquire(self):
+        self.is_scan_due = False
+        command = Command(self.free_tags.pop(), "inquiry", 0, b"", "good")
+        self.host.command(b"\x12\1\x83\0\x10", 16, 0xC1, command.tag)
+        self.send(INITIATOR, command, 0)
 
     def data_out(self, command, start, end, target_tag):
         for at in range(start, end, BLOCK):
@@ -115,7 +126,12 @@ class Path:
     def serve(self):
         command = self.ready.pop(self.chance.randrange(len(self.ready)))
         array, disk, size = self.array, self.disk, len(command.data)
-        if command.fate == "refused":
+        if command.kind == "inquiry":
+            array.data_in(command.tag, identification(disk.identifier))
+        elif self.attentions:
+            array.respond(command.tag, 2, sense(6, self.attentions.pop(0)))
+            command.fate = "attention"
+        elif command.fate == "refused":
             array.respond(command.tag, *self.chance.choice([(0x28,), (2, sense(7, 0x2700))]))
         elif command.received < size:
             wanted = struct.pack(">III", 0, command.received, size - command.received)
@@ -144,16 +160,40 @@ class Path:
         if what == "status":
             self.host.stat_sn += 1
             self.free_tags.append(command.tag)
+            self.is_scan_due |= self.scans and command.fate == "attention"
         elif what != "data":
             self.data_out(command, what, len(command.data), 9)
 
 
+def change(kind, disks, paths):
+    """A LUN is mapped to a new volume, or gets a new medium, or another LUN changes."""
+    disk = disks[-1]
+    if kind != "other-lun":
+        identifier = disk.identifier if kind == "medium" else b"volume%02d" % len(disks)
+        disks.append(Disk(disk.versions, identifier))
+    for path in paths:
+        path.disk = disks[-1]
+        code = 0x2800 if kind == "medium" else 0x3F0E
+        if code not in path.attentions:
+            path.attentions.append(code)
+
+
 def random_capture(seed, commands=60):
     """Its frames, the disk as it is at the end, and the commands."""
-    chance, disk = random.Random(seed), Disk()
-    paths = [Path(50000 + number, disk, chance) for number in range(chance.choice([1, 1, 2]))]
+    frames, (disk,), issued = changing_capture(seed, commands, kinds=())
+    return frames, disk, issued
+
+
+def changing_capture(seed, commands=90, kinds=("remap", "medium", "other-lun")):
+    """The same with every disk that the LUN led to, each as it was left."""
+    chance, disks = random.Random(seed), [Disk(count(1), b"volume00")]
+    paths = [Path(50000 + number, disks[0], chance) for number in range(chance.choice([1, 1, 2]))]
     now_ns = paths[0].wire.time_ns
+    for path in paths if kinds else ():
+        path.scans = path.is_scan_due = chance.random() < 0.7
     while True:
+        if kinds and chance.random() < 0.005:
+            change(chance.choice(kinds), disks, paths)
         may_issue = sum(len(path.commands) for path in paths) < commands
         steps = [(path, step) for path in paths for step in path.steps(may_issue)]
         if not steps:
@@ -168,7 +208,7 @@ def random_capture(seed, commands=60):
     frames = sorted(
         (frame for path in paths for frame in path.wire.frames), key=lambda f: f.time_ns
     )
-    return frames, disk, [command for path in paths for command in path.commands]
+    return frames, disks, [command for path in paths for command in path.commands]
 
 
 def mirrored(frames, seed, *, drop_rate=0.0):

@@ -190,3 +190,8 @@ def cdb10(operation, lba, blocks):
 
 def sense(key, code=0, deferred=False):
     return struct.pack(">BxB4xB4xH4x", 0x70 + deferred, key, 10, code)
+
+
+def identification(naa):
+    """VPD page 0x83, with one identifier of 8 bytes."""
+    return struct.pack(">xBHBBxB", 0x83, 12, 1, 3, 8) + naa

@@ -1,4 +1,4 @@
-"""`extract`, fourth step: what each byte of a volume held, and whether it still did at the end.
+"""`extract`, fifth step: what each byte of a volume held, and whether it still did at the end.
 
 A known byte is one that this very place held. It is confirmed if nothing that the capture shows may
 have changed it since. Reads change nothing, so only the order of the changes has to be certain.

@@ -1,4 +1,4 @@
-"""`extract`, third step: the bytes that each command read or changed, and their data."""
+"""`extract`, fourth step: the bytes that each command read or changed, and their data."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -32,8 +32,8 @@ class Touch:
 
 def touches_of(volume: Disk, spool: Spool, max_bytes: int) -> Iterator[Touch]:
     """Yield what each command read or changed. What is of no use goes to `volume.left_out`."""
-    block, capacity, pattern_bytes = volume.block_bytes, volume.capacity, 0
-    limit = min(max_bytes, capacity.blocks * block) if capacity else max_bytes
+    block, capacity, pattern_bytes = volume.block_bytes, volume.described.blocks, 0
+    limit = min(max_bytes, capacity * block) if capacity else max_bytes
     for operation in sorted(volume.operations, key=lambda one: one.began, reverse=True):
         access, reason = operation.access, None
         start = (access.lba or 0) * block
@@ -77,7 +77,8 @@ def _add_data(touch: Touch, block: int) -> str | None:
         stride > block and operation.length != needed
     ):
         return "length-mismatch"
-    if operation.moved < needed and touch.kind is Action.WRITE:  # the target took only some of it
+    is_short = operation.moved < needed and touch.kind is Action.WRITE
+    if is_short:
         touch.kind = Action.DOUBT
     end = min(operation.moved, needed) - skipped
     for part in operation.parts:
@@ -87,7 +88,7 @@ def _add_data(touch: Touch, block: int) -> str | None:
             Part(touch.start + offset, spooled + position - at, length)
             for position, offset, length in _without_protection(low, high, block, stride)
         ]
-    return None
+    return "short-write" if is_short else None
 
 
 def _without_protection(
@@ -108,7 +109,7 @@ def _add_pattern(touch: Touch, volume: Disk, spool: Spool) -> None:
     access, block = touch.operation.access, volume.block_bytes
     data = bytes(block) if access.has_no_data else spool.joined(touch.operation.parts, 0, block)
     # Blocks that are unmapped instead of written are zeros only if the volume says so.
-    reads_zero = bool(volume.capacity and volume.capacity.unmapped_reads_zero) and not any(data)
+    reads_zero = volume.described.unmapped_reads_zero and not any(data)
     if len(data) == block and not access.stamps_blocks and (reads_zero or not access.unmaps):
         touch.parts = [Part(touch.start, spool.append(data), touch.end - touch.start)]
         touch.period = block

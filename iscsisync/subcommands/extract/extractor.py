@@ -15,8 +15,10 @@ from iscsisync.base.notices import Notice
 from iscsisync.base.text import count
 from iscsisync.dissection.inputs import Input
 from iscsisync.subcommands.extract.contents import Extents, contents
+from iscsisync.subcommands.extract.doubts import about_volumes
 from iscsisync.subcommands.extract.effects import Action, Touch, touches_of
 from iscsisync.subcommands.extract.images import write_image
+from iscsisync.subcommands.extract.periods import history_of
 from iscsisync.subcommands.extract.result import Extraction, Image
 from iscsisync.subcommands.extract.spool import Spool
 from iscsisync.subcommands.extract.transfers import Transfers
@@ -25,6 +27,8 @@ from iscsisync.subcommands.extract.volumes import BLOCK_SIZES, Disk, possible_tw
 _LEFT_OUT = {
     "failed-write": "write that failed or got no answer",
     "failed-read": "read that failed",
+    "short-write": "write of which the target took only a part",
+    "volume-unknown": "command in flight when its LUN may have become another volume",
     "bad-digest": "PDU with a bad data digest",
     "out-of-range": "command past the LUN's capacity or --max-size",
     "length-mismatch": "command whose length does not fit the block size",
@@ -66,7 +70,9 @@ class Extractor:
 
     def _extract(self, source: Input, spool: Spool) -> Extraction:
         transfers = Transfers(source, spool)
-        volumes = volumes_of(transfers.paths, self.block_size, one_target=self.one_target)
+        skew_ns = 2 * transfers.skew_ns  # since the capture shows only the least that it is
+        history = history_of(transfers.paths, skew_ns, one_target=self.one_target)
+        volumes = volumes_of(history, self.block_size)
         twins = possible_twins(volumes)
         touches = {volume: list(touches_of(volume, spool, self.max_bytes)) for volume in volumes}
         doubts = {
@@ -80,32 +86,15 @@ class Extractor:
         images, stems = [], _Stems()
         for volume, own in touches.items():
             foreign = [one for twin in twins.get(volume, ()) for one in doubts[twin]]
-            extents = contents(
-                [*own, *_overlapping(foreign, own), *copies], spool, 2 * transfers.skew_ns
-            )
-            if len(extents):
+            extents = contents([*own, *_overlapping(foreign, own), *copies], spool, skew_ns)
+            if volume.may_hold_the_next or not volume.is_surely_a_disk:
+                extents.confirmed[:] = 0
+            if len(extents) and not volume.may_be_tape:
                 images.append(_image(stems.of(volume), volume, extents))
                 write_image(images[-1], extents, volume.left_out, spool, self.folder)
-        warnings = [*transfers.warnings, *_left_out(volumes), *self._about_paths(twins)]
+        warnings = [*transfers.warnings, *_left_out(volumes)]
+        warnings += about_volumes(twins, one_target=self.one_target)
         return Extraction(images, [*warnings, *self._about_images(images)])
-
-    def _about_paths(self, twins: dict[Disk, list[Disk]]) -> Iterator[Notice]:
-        if luns := sorted({volume.first.lun for volume, others in twins.items() if others}):
-            yield Notice(
-                "paths-may-share-volume",
-                f"paths with no login in the capture may lead to one volume (LUN {luns[0]}), so "
-                "each "
-                "one's writes leave the others' blocks unconfirmed; if they do, give --one-target",
-            )
-        for volume in twins:
-            hosts = {path.initiator for path in volume.paths if path.operations} - {None}
-            if len(hosts) > 1 and not (volume.identifier or self.one_target):
-                yield Notice(
-                    "volume-assumed",
-                    f"LUN {volume.first.lun} is taken to be one volume for {len(hosts)} hosts; "
-                    "if it is not, extract each host's with --host",
-                )
-                return
 
     def _about_images(self, images: list[Image]) -> Iterator[Notice]:
         if unconfirmed := sum(image.unconfirmed_bytes for image in images):

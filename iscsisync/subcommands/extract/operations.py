@@ -72,19 +72,49 @@ class LeftOut(NamedTuple):
 
 
 class Capacity(NamedTuple):
-    blocks: int
-    block_bytes: int
+    blocks: int | None  # None if the target did not say how many
+    block_bytes: int  # 0 if it said only that the capacity has changed
     unmapped_reads_zero: bool
 
 
-@dataclass
+class Reading(NamedTuple):
+    """What the answer to one command said of the volume."""
+
+    command: Operation
+    identifier: str | None = None  # from VPD page 0x83
+    capacity: Capacity | None = None
+
+    @property
+    def frame(self) -> int:
+        return self.command.began.frame
+
+
+class Sign(Enum):
+    """Why a LUN may lead to another volume from now on."""
+
+    LUN_LIST = auto()  # some LUN of the target has changed; the same identifier clears this one
+    ABSENCE = auto()  # the LUN or its medium was away; a drive keeps its identifier through that
+    CONTRADICTION = auto()  # with no other sign, it is described as another volume
+
+
+class Report(NamedTuple):
+    command: Operation
+    sign: Sign
+
+
+@dataclass(eq=False)
 class Attachment:
     """One LUN, as one connection reaches it."""
 
     lun: int = 0
+    opened: int = 0  # the connection's first frame
     name: str = ""  # the target's; with no login, the two ends
+    portal: str = ""  # the target's address
     initiator: str | None = None  # its name; None if the capture lacks the login
     operations: list[Operation] = field(default_factory=list)
     left_out: list[LeftOut] = field(default_factory=list)
-    capacity: Capacity | None = None
-    identifier: str | None = None  # from VPD page 0x83
+    readings: list[Reading] = field(default_factory=list)
+    reports: list[Report] = field(default_factory=list)
+    served: list[Operation] = field(default_factory=list)  # no unit attention waited for these
+    is_disk: bool = False  # something other than a six-byte command says so
+    may_be_tape: bool = True  # all its reads and writes fit a tape in fixed-block mode

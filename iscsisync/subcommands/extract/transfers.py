@@ -13,16 +13,16 @@ from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.framing.log import PduLog
 from iscsisync.iscsi import header as h
 from iscsisync.scsi import cdb, data
-from iscsisync.scsi.cdb import Access, Effect
+from iscsisync.scsi.cdb import Access, Device, Effect
 from iscsisync.scsi.commands import Tasks
 from iscsisync.scsi.gaps import Gap
 from iscsisync.scsi.outcomes import NOT_KNOWN, Outcome
 from iscsisync.scsi.status import MISCOMPARE, Status
 from iscsisync.scsi.task import Pdu, as_records
 from iscsisync.scsi.tracker import TaskTracker
+from iscsisync.subcommands.extract.identity import note_answer, note_refusal
 from iscsisync.subcommands.extract.operations import (
     Attachment,
-    Capacity,
     Completion,
     LeftOut,
     Operation,
@@ -42,6 +42,7 @@ class _Command:
     pdus: list[Pdu]  # the command first
     cdb: bytes | None
     access: Access
+    device: int
     outcome: int
     status: Status | None
     over: Moment
@@ -96,7 +97,8 @@ class Transfers:
         ):
             members[owner].append(pdu)
         over = map(Moment, commands.over_frame.tolist(), commands.over_ns.tolist())
-        facts = commands.cdbs(), commands.accesses(), commands.outcome.tolist(), commands.statuses()
+        asked = commands.cdbs(), commands.accesses(), commands.device.tolist()
+        facts = *asked, commands.outcome.tolist(), commands.statuses()
         for command in sorted(map(_Command, members, *facts, over), key=lambda c: c.pdus[0].frame):
             self._add_command(command, excerpt.connections[command.pdus[0].connection].first_frame)
         for pdu in sorted(as_records(tasks.pdus, tasks.orphans), key=lambda pdu: pdu.frame):
@@ -110,7 +112,7 @@ class Transfers:
     def _add_command(self, command: _Command, connection: int) -> None:
         head, access, status = command.pdus[0], command.access, command.status
         lun = cdb.lun_number(head.lun)
-        path = self._open[head.connection].setdefault(lun, Attachment(lun))
+        path = self._open[head.connection].setdefault(lun, Attachment(lun, connection))
         parts, spoiled = self._parts(command.pdus)
         operation = _operation(command, connection, parts)
         answers = [pdu.time_ns for pdu in command.pdus if pdu.has_status]
@@ -123,10 +125,10 @@ class Transfers:
                 replace(operation, access=_ANYWHERE, result=Completion.UNCERTAIN)
             )
         has_failed = command.outcome == Outcome.REJECTED or bool(status and not status.is_success)
+        self._describe(path, command, operation)
         if access.effect is Effect.NONE:
-            if command.cdb and operation.result is Completion.DONE:
-                self._describe(path, command.cdb, parts)
-        elif access.effect is Effect.READ and has_failed:
+            return
+        if access.effect is Effect.READ and has_failed:
             if parts:
                 path.left_out.append(LeftOut("failed-read", head.frame, head.transfer_length))
         elif access.effect is Effect.READ:
@@ -139,6 +141,26 @@ class Transfers:
                 path.left_out += spoiled
             if not _was_refused(command):
                 self._add_change(path, operation)
+
+    def _describe(self, path: Attachment, command: _Command, operation: Operation) -> None:
+        """Note what a command shows of the volume behind its LUN."""
+        asked, head = command.cdb, command.pdus[0]
+        if command.device in (Device.DISK, Device.OPTICAL):
+            path.is_disk = True
+        if asked and command.access.effect is not Effect.NONE:
+            if asked[0] not in cdb.SIX_BYTE_TRANSFERS and command.access.lba is not None:
+                path.is_disk = True
+            if asked[0] in cdb.SIX_BYTE_TRANSFERS:
+                path.may_be_tape &= cdb.fits_fixed_block_tape(asked, head.transfer_length)
+        if command.status and not command.status.is_success:
+            note_refusal(path, operation, command.status)
+        if not asked or operation.result is not Completion.DONE:
+            return
+        if asked[0] not in cdb.PAST_UNIT_ATTENTIONS:
+            path.served.append(operation)
+        if command.access.effect is Effect.NONE and head.flags & h.READS:
+            got = self._spool.joined(operation.parts, 0, _PARAMETER_BYTES)
+            note_answer(path, self._open[head.connection].values(), operation, asked, got)
 
     def _add_change(self, path: Attachment, operation: Operation) -> None:
         effect = operation.access.effect
@@ -168,14 +190,6 @@ class Transfers:
                 parts += own
         return parts, spoiled
 
-    def _describe(self, path: Attachment, whole_cdb: bytes, parts: list[Part]) -> None:
-        if cdb.is_read_capacity(whole_cdb):
-            if said := data.read_capacity(whole_cdb, self._spool.joined(parts, 0, 32)):
-                path.capacity = max(Capacity(*said), path.capacity or Capacity(0, 0, False))
-        elif cdb.vpd_page(whole_cdb) == data.DEVICE_IDENTIFICATION:
-            page = self._spool.joined(parts, 0, _PARAMETER_BYTES)
-            path.identifier = data.volume_identifier(page) or path.identifier
-
     def _add_orphan(self, pdu: Pdu) -> None:
         """Data on its way to the target shows a write, to we know not where."""
         self._orphaned_bytes += sum(part.size for part in self._spool.take(pdu.start))
@@ -201,6 +215,7 @@ class Transfers:
         for _, path in sorted(self._open.pop(index, {}).items()):
             path.name = name or f"{target} as seen from {initiator}"
             path.initiator = (record.login.said("InitiatorName") or "") if name else None
+            path.portal = str(target.address)
             path.operations += unplaced
             self.paths.append(path)
 

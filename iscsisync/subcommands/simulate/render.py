@@ -50,7 +50,7 @@ _GOODPUT_COLUMN: _Columns = {"\ngoodput": lambda one: units.bandwidth(one.goodpu
 _MEMORY_COLUMNS: _Columns = {
     "enough for\n99% of losses": lambda one: units.size(one.buffer_p99_bytes),
     "for\n99.9%": lambda one: units.size(one.buffer_p999_bytes),
-    "most\nneeded": lambda one: units.size(one.running_peak_bytes),
+    "most in a\nlong run": lambda one: units.size(one.running_peak_bytes),
 }
 _START_COLUMN: _Columns = {
     "most on a new\nconnection": lambda one: units.size(one.worst_start_bytes)

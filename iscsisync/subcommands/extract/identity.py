@@ -1,0 +1,104 @@
+"""What the answers to commands say of the volume behind a LUN, and whether they agree."""
+
+from collections.abc import Iterable
+
+from iscsisync.scsi import cdb, data
+from iscsisync.scsi.status import ILLEGAL_REQUEST, NOT_READY, UNIT_ATTENTION, Status
+from iscsisync.subcommands.extract.operations import (
+    Attachment,
+    Capacity,
+    Operation,
+    Reading,
+    Report,
+    Sign,
+)
+
+_SIGNS = {
+    (UNIT_ATTENTION, 0x3F0E): Sign.LUN_LIST,  # reported LUNs data has changed
+    (UNIT_ATTENTION, 0x3F05): Sign.LUN_LIST,  # device identifier changed
+    (UNIT_ATTENTION, 0x2800): Sign.ABSENCE,  # medium may have changed
+    (ILLEGAL_REQUEST, 0x2500): Sign.ABSENCE,  # logical unit not supported
+    **{(NOT_READY, code): Sign.ABSENCE for code in range(0x3A00, 0x3A05)},  # medium not present
+}
+_RESIZED = UNIT_ATTENTION, 0x2A09
+
+
+def note_refusal(path: Attachment, command: Operation, status: Status) -> None:
+    if status.key is None or status.sense is None or status.sense.code is None:
+        return
+    said = status.key, status.sense.code
+    if said in _SIGNS:
+        path.reports.append(Report(command, _SIGNS[said]))
+    elif said == _RESIZED:
+        path.readings.append(Reading(command, capacity=Capacity(None, 0, False)))
+
+
+def note_answer(
+    path: Attachment, siblings: Iterable[Attachment], command: Operation, asked: bytes, got: bytes
+) -> None:
+    """Note what a successful command returned. Its siblings are all the connection's LUNs."""
+    if cdb.is_read_capacity(asked):
+        if said := data.read_capacity(asked, got):
+            path.readings.append(Reading(command, capacity=Capacity(*said)))
+    elif asked[0] == cdb.INQUIRY and data.says_no_unit(got):
+        path.reports.append(Report(command, Sign.ABSENCE))
+    elif cdb.vpd_page(asked) == data.DEVICE_IDENTIFICATION:
+        if identifier := data.volume_identifier(got):
+            path.readings.append(Reading(command, identifier))
+    elif asked[0] == cdb.REPORT_LUNS:
+        listed = data.listed_luns(asked, got)
+        for sibling in siblings:
+            if listed is not None and sibling.lun not in listed:
+                sibling.reports.append(Report(command, Sign.ABSENCE))
+
+
+class Description:
+    """The sum of some readings, which are added in the order of the capture."""
+
+    def __init__(self, readings: Iterable[Reading] = ()) -> None:
+        self.identifier: str | None = None
+        self.block_bytes = 0
+        self.sizes: set[int] = set()  # in blocks, all that were read
+        self.unmapped_reads_zero = False
+        self.was_resized = False
+        self.is_consistent = True
+        self._latest_size: int | None = None
+        for reading in sorted(readings, key=lambda one: one.frame):
+            self.add(reading)
+
+    @property
+    def blocks(self) -> int | None:
+        """Return the most blocks that it has had, or None if it may now have more."""
+        return max(self.sizes) if self._latest_size else None
+
+    def add(self, reading: Reading) -> None:
+        if self.is_contradicted_by(reading):
+            self.is_consistent = False
+        self.identifier = reading.identifier or self.identifier
+        if reading.capacity is None:
+            return
+        blocks, block_bytes, reads_zero = reading.capacity
+        self.block_bytes = block_bytes or self.block_bytes
+        self.unmapped_reads_zero |= reads_zero
+        if blocks:
+            self.sizes.add(blocks)
+        if not block_bytes:
+            self.was_resized = True
+        self._latest_size = blocks
+
+    def is_contradicted_by(self, later: Reading) -> bool:
+        """Return whether it is of another volume. One may grow unannounced, but not shrink."""
+        if later.capacity is None:
+            return self.identifier not in (None, later.identifier)
+        blocks, block_bytes, _ = later.capacity
+        if block_bytes and self.block_bytes not in (0, block_bytes):
+            return True
+        return bool(blocks and self._latest_size and blocks < self._latest_size)
+
+    def differs_in_size(self, other: "Description") -> bool:
+        """Return whether the two never had the same size, and neither told of a new one."""
+        if len({self.block_bytes, other.block_bytes} - {0}) > 1:
+            return True
+        if self.was_resized or other.was_resized:
+            return False
+        return bool(self.sizes and other.sizes) and self.sizes.isdisjoint(other.sizes)
