@@ -144,7 +144,7 @@ INPUTS = PUBLIC.with_name("cases") / "inputs"
 needs_inputs = pytest.mark.skipif(not INPUTS.is_dir(), reason="the shared cases are absent")
 PDUS_OF_INPUTS = {
     **dict.fromkeys(["geneve.pcap", "vntag.pcap", "pppoe.pcap", "nflog.pcap"], 22),
-    **dict.fromkeys(["concatenated.pcap", "length-0-padded.pcap"], 22),
+    **dict.fromkeys(["concatenated.pcap", "length-0-padded.pcap", "pktap.pcap", "ipoib.pcap"], 22),
     **dict.fromkeys(["xz-padded", "zst-long28", "zst-skip-first-e", "lz4-legacy", "old-syn"], 42),
     **dict.fromkeys(["zip-with-xlsx", "pcap-empty-packet", "nm-medium-0", "gz-garbage"], 42),
     "two-vlans.pcap": 44,
@@ -159,6 +159,22 @@ def test_ordinary_inputs(name, pdus):
     assert (document["totals"]["pdus"], document["capture"]["partial"]) == (pdus, False)
     assert codes(document) <= {"zip-member-skipped", "stray-bytes", "overlapping-captures"}
     assert {finding["code"] for finding in document["findings"]} <= {"connection-closed"}
+
+
+@needs_inputs
+@pytest.mark.parametrize(
+    ("name", "confirmed", "warning"),
+    [
+        ("lun-reused", [b"A", b"B"], "volume-changed"),
+        ("same-naa", [b"A", b"B"], "identifier-shared"),
+        ("tape-fixed-midstream", [], "may-not-be-disk"),
+    ],
+)
+def test_an_image_holds_one_volume(name, confirmed, warning, tmp_path):
+    document, images = known_ranges(INPUTS.with_name("images") / f"{name}.pcap", tmp_path)
+    letters = [{byte for _, data, sure in image if sure for byte in data} for image in images]
+    assert letters == [set(letter) for letter in confirmed]
+    assert warning in codes(document)
 
 
 @needs_inputs

@@ -63,6 +63,9 @@ FORMS = {
     "snoop": files.snoop,
     "netmon 2.0": files.netmon,
     "netmon 2.3": lambda frames: files.netmon(frames, minor=3),
+    "netmon of raw IP": lambda frames: files.netmon(
+        [frame.carrying(frame.data[14:]) for frame in frames], minor=3, medium=7
+    ),
     "gzip in two members": lambda frames: b"".join(
         gzip.compress(part, 1) for part in (files.pcap(frames)[:999], files.pcap(frames)[999:])
     ),

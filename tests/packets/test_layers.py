@@ -62,6 +62,15 @@ FORMS = {  # link type, and what becomes of a frame
     "PPPoE": (1, relinked(bytes(12) + b"\x88\x64\x11\0\0\1\0\0\0\x21")),
     "NFLOG": (239, relinked(b"\2\0\0\1" + b"\5\0\x0a\0x\0\0\0" + b"\0\0\x09\0")),
     "NFLOG, big-endian": (239, relinked(b"\2\0\0\1" + b"\0\5\0\x0ax\0\0\0" + b"\0\0\0\x09")),
+    **{
+        f"PKTAP {link}": (
+            link,
+            lambda f: f.carrying(struct.pack("<III", 156, 1, 1).ljust(156, b"\0") + f.data),
+        )
+        for link in (258, 149)
+    },
+    "PKTAP of raw IP": (258, relinked(struct.pack("<III", 108, 1, 12).ljust(108, b"\0"))),
+    "IPoIB": (242, relinked(bytes(40) + b"\x08\0\0\0")),
     "Geneve": (1, lambda f: in_udp(f, 6081, b"\2\0\x65\x58\0\0\7\0" + bytes(8))),
     "TZSP": (1, lambda f: in_udp(f, 37008, b"\1\0\0\1" + b"\0\x0a\1\1" + b"\1")),
     "VXLAN on another port": (1, lambda f: in_udp(f, 9999, b"\x08" + bytes(7))),
@@ -135,7 +144,8 @@ def test_what_is_skipped_is_counted_and_named(lossy, save):
     assert (result.code, document["capture"]["skipped_packets"]) == (3, dict.fromkeys(names, 1))
     assert codes(document) == {"packets-skipped"}
     assert "no iSCSI" in result.err and "1 ARP" in result.err
-    assert "1 link type 147" in run("analyze", save([frame], link=147)).err
+    assert "1 link type 105 (IEEE802_11)" in run("analyze", save([frame], link=105)).err
+    assert "1 link type 999" in run("analyze", save([frame], link=999)).err
 
 
 def test_whatever_may_hide_iscsi_is_warned_of(lossy, analyze):

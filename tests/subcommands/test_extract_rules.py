@@ -13,25 +13,6 @@ from tests.support.wire import Wire
 O, N = b"O" * 512, b"N" * 512  # noqa: E741
 
 
-@pytest.fixture
-def letters(save, tmp_path):
-    """For each image a letter a block: - where it is unknown, 0 for zeros."""
-
-    def letters(source, *options):
-        frames = Wire().play(source.pdus).frames if isinstance(source, Session) else source
-        letters.report, images = known_ranges(save(frames), tmp_path / "out", *options)
-        shown = []
-        for ranges in images:
-            text = ""
-            for offset, data, confirmed in ranges:
-                firsts = data[::512].decode().replace("\0", "0")
-                text = text.ljust(offset // 512, "-") + (firsts if confirmed else firsts.lower())
-            shown.append(text)
-        return " ".join(shown)
-
-    return letters
-
-
 def old_disk(reads_zero=False):
     capacity = struct.pack(">QI2xB17x", 3, 512, 0x40 * reads_zero)
     return Session().login().read(0, capacity, b"\x9e\x10").write(0, O * 4)
@@ -39,11 +20,6 @@ def old_disk(reads_zero=False):
 
 def cdb16(operation, lba, blocks, flags=0):
     return struct.pack(">BBQI2x", operation, flags, lba, blocks)
-
-
-def two_paths(first, second):
-    wire = Wire().play(first)
-    return wire.frames + Wire((50001, 3260), time_ns=wire.time_ns).play(second).frames
 
 
 @pytest.mark.parametrize(
@@ -104,6 +80,12 @@ def test_writes_with_a_bad_status(status, expected, letters):
     assert letters(session) == expected
 
 
+def test_a_write_that_the_target_took_in_part_confirms_none_of_it(letters):
+    session = old_disk().write(1, N * 2, status=None)
+    session.target(0x21, 0x82, struct.pack(">8xI", 512), tag=session.tag)
+    assert (letters(session), "short-write" in codes(letters.report)) == ("OooO", True)
+
+
 def test_a_later_read_confirms_what_was_in_doubt(letters):
     assert letters(old_disk().write(1, N * 2, status=2).read(1, N)) == "ONoO"
 
@@ -138,29 +120,6 @@ def test_a_write_whose_command_is_missing_leaves_nothing_before_it_confirmed(let
     wire = Wire().play(session.pdus)
     frames = [frame for frame in wire.frames if payload_of(frame) != session.pdus[6]]
     assert letters(frames) == "oooN"
-
-
-def named(identifier, data, lba, **login):
-    page = struct.pack(">xBHBBxB", 0x83, 12, 1, 3, 8) + identifier
-    return Session().login(login).read(0, page, b"\x12\1\x83\0\x10").write(lba, data).pdus
-
-
-def test_a_volume_is_known_by_its_identifier(letters):
-    assert (
-        letters(two_paths(named(b"volume 1", O, 0), named(b"volume 2", N, 1, InitiatorName="b")))
-        == "O -N"
-    )
-    assert (
-        letters(two_paths(named(b"volume 1", O, 0), named(b"volume 1", N, 1, TargetName="b")))
-        == "ON"
-    )
-
-
-def test_paths_without_a_login_may_lead_to_one_volume(letters):
-    frames = two_paths(*(Session().write(0, data).pdus for data in (O * 2, N)))
-    assert letters(frames) == "oO N"
-    assert "paths-may-share-volume" in codes(letters.report)
-    assert (letters(frames, "--one-target"), codes(letters.report)) == ("NO", set())
 
 
 @pytest.mark.parametrize("lost", [0, 1])

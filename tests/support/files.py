@@ -93,13 +93,15 @@ def snoop(frames):
     return b"".join(parts)
 
 
-def netmon(frames, minor=0):
-    trailer = struct.pack("<H", 1).ljust((0, 2, 6, 15)[minor], b"\0") if minor else b""
+def netmon(frames, minor=0, medium=1):
+    trailer = struct.pack("<H", medium).ljust((0, 2, 6, 15)[minor], b"\0") if minor else b""
     body, table = bytearray(), []
     for frame in frames:
         table.append(128 + len(body))
         micros = (frame.time_ns - frames[0].time_ns) // 1000
         body += struct.pack("<qII", micros, frame.wire, len(frame.data)) + frame.data + trailer
     start = (2026, 1, 4, 1, 0, 0, 0, 0)
-    head = struct.pack("<4sBBH8HII", b"GMBU", minor, 2, 1, *start, 128 + len(body), 4 * len(table))
+    head = struct.pack(
+        "<4sBBH8HII", b"GMBU", minor, 2, medium, *start, 128 + len(body), 4 * len(table)
+    )
     return head.ljust(128, b"\0") + body + struct.pack(f"<{len(table)}I", *table)

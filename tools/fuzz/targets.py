@@ -23,10 +23,11 @@ from iscsisync.subcommands.events.rows import EventLister
 from iscsisync.subcommands.extract.extractor import Extractor
 from iscsisync.subcommands.pdus.rows import PduLister
 from tests.support import files, packets
-from tests.support.pdus import Session, with_markers
+from tests.support.pdus import Session, identification, sense, with_markers
 from tests.support.wire import Wire
 
-_LINKS = (1, 0, 101, 113, 239, 276)
+_REFUSALS = ((6, 0x3F0E), (6, 0x2800), (6, 0x2A09), (5, 0x2500), (2, 0x3A00), (6, 0x2900))
+_LINKS = (1, 0, 101, 113, 239, 276, 242, 258)
 _TASK_PDUS = (  # opcode, and its flags
     (0x01, (0xC1, 0xA1, 0x21, 0x81)),
     (0x02, range(0x81, 0x89)),
@@ -151,6 +152,35 @@ def tasks(data):
     whole(files.pcap(sorted(wires[0].frames + wires[1].frames)), simulates=False)
 
 
+def volumes(data):
+    """Every three bytes become a command and its answer, on one of four paths to two targets."""
+    hosts = [Session().login({"TargetName": name}) for name in "aabb"]
+    wires = [Wire((50000 + n, 3260), hosts=(2, 2 + n // 2)) for n in range(4)]
+    for at in range(0, min(len(data) - 2, 300), 3):
+        kind, value, how = data[at : at + 3]
+        host, wire, lun = hosts[how % 4], wires[how % 4], how // 4 % 2
+        answers = [
+            (b"\x12\1\x83\0\x10", identification(bytes([value % 3]) * 8)),
+            (b"\x12\0\0\0\x24", bytes([value]).ljust(36, b"\0")),
+            (b"\x25", struct.pack(">iI", value % 8 - 1, 512 << (value >> 7))),
+            (b"\xa0\0\0\0\0\0\0\0\0\x10", struct.pack(">I4xH6x", value & 24, value % 2)),
+            (bytes([0x08, value & 1, 0, value >> 6, 1]), bytes(512)),
+            (None, bytes(512)),
+        ]
+        if kind % 8 < len(answers):
+            cdb, answer = answers[kind % 8]
+            host.read(value % 8, answer, cdb, lun=lun)
+        elif kind % 8 == 6:
+            host.write(value % 8, bytes(512), status=None if kind & 8 else 0, lun=lun)
+        else:
+            tag = host.tag if kind & 8 else host.command(b"\0", lun=lun)
+            host.respond(tag, 2, sense(*_REFUSALS[value % len(_REFUSALS)]))
+        wire.time_ns = max(one.time_ns for one in wires)
+        wire.play(host.pdus)
+        host.pdus.clear()
+    whole(files.pcap(sorted(frame for wire in wires for frame in wire.frames)), simulates=False)
+
+
 def baselines(data):
     with suppress(baseline.BaselineError):
         baseline.parse(data, "fuzzed")
@@ -199,6 +229,8 @@ def seeds(target):
         nflog = b"\4" + b"\2\0\0\1\4\0\1\0\0\0\x09\0" + frames[0].data[14:]
         return [
             nflog,
+            b"\6" + bytes(40) + frames[0].data[12:14] + bytes(2) + frames[0].data[14:],
+            b"\7" + struct.pack("<III", 108, 1, 1).ljust(108, b"\0") + frames[0].data,
             *(b"\0" + b"\xfe\xed".join(frame.data for frame in group) for group in groups),
         ]
     if target is framer:
@@ -214,7 +246,7 @@ def seeds(target):
             for pair in streams
             for flags in (0, 7)
         ]
-    if target is tasks:
+    if target in (tasks, volumes):
         return [random.Random(seed).randbytes(400) for seed in range(8)]
     if target is whole:
         return [
@@ -226,5 +258,6 @@ def seeds(target):
 
 
 TARGETS = {
-    target.__name__: target for target in (readers, decoder, framer, tasks, whole, baselines)
+    target.__name__: target
+    for target in (readers, decoder, framer, tasks, volumes, whole, baselines)
 }

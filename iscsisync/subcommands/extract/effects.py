@@ -37,7 +37,8 @@ def touches_of(volume: Disk, spool: Spool, max_bytes: int) -> Iterator[Touch]:
     for operation in sorted(volume.operations, key=lambda one: one.began, reverse=True):
         access, reason = operation.access, None
         start = (access.lba or 0) * block
-        end = limit if access.blocks is None else start + access.blocks * block
+        # With no block size, it may have touched anything, and that matters to a twin.
+        end = limit if access.blocks is None or not block else start + access.blocks * block
         touch = Touch(operation, _kind(operation), min(start, limit), min(end, limit))
         if access.effect is Effect.WRITE_SAME and block:
             if (
@@ -46,8 +47,12 @@ def touches_of(volume: Disk, spool: Spool, max_bytes: int) -> Iterator[Touch]:
                 _add_pattern(touch, volume, spool)
                 pattern_bytes += sum(part.size for part in touch.parts)
         elif access.effect in (Effect.READ, Effect.WRITE, Effect.COMPARE_AND_WRITE):
-            reason = _add_data(touch, block) if end <= limit else "out-of-range"
-            reason = reason if block else "block-size-unknown"
+            if not block:
+                reason = "block-size-unknown"
+            elif end > limit:
+                reason = "out-of-range"
+            else:
+                reason = _add_data(touch, block)
         if reason:
             volume.left_out.append(LeftOut(reason, operation.began.frame, operation.length))
         if touch.start < touch.end:

@@ -27,19 +27,14 @@ class Change:
 
     @property
     def frame(self) -> int:
-        return self.command.began.frame
+        """Return where it was reported, which a mirror port may show before the command."""
+        return max(self.command.began.frame, self.command.over.frame)
 
     def precedes(self, command: Operation) -> bool:
         return command is self.command or self.command.precedes(command, self.skew_ns)
 
     def follows(self, command: Operation) -> bool:
         return command.precedes(self.command, self.skew_ns)
-
-    def repeats(self, earlier: "Change") -> bool:
-        """Return whether its path was told the same before, and served nothing in between."""
-        served = self.path.served
-        index = bisect_left(served, earlier.since + 1, key=lambda command: command.began.frame)
-        return self.sign is earlier.sign and (index == len(served) or self.precedes(served[index]))
 
     def explains(self, later: "Change") -> bool:
         """Return whether the later one is this very change, reported to another path."""
@@ -82,18 +77,17 @@ def history_of(paths: list[Attachment], skew_ns: int, *, one_target: bool) -> Hi
 def _reported_changes(paths: list[Attachment], skew_ns: int) -> list[Change]:
     """Return the changes that one target reported, in order."""
     first_served: dict[object, int] = {}
-    for path in sorted(paths, key=lambda one: one.opened):
-        if path.served:
-            first_served.setdefault((path.initiator, path.lun), path.served[0].began.frame)
+    busy = [path for path in paths if path.served]
+    for path in sorted(busy, key=lambda one: one.served[0].began):
+        first_served.setdefault((path.initiator, path.lun), path.served[0].began.frame)
     changes = []
     for path in paths:
         own: list[Change] = []
-        for report in sorted(path.reports, key=lambda one: one.command.began):
+        for report in sorted(path.reports, key=lambda one: one.command.over):
             since = _last_served(path, report.command)
             change = Change(report.command, report.sign, path, since, skew_ns)
             was_there = first_served.get((path.initiator, path.lun), change.frame) < change.frame
-            is_repeated = bool(own) and change.repeats(own[-1])
-            if not is_repeated and (was_there or change.sign is Sign.LUN_LIST):
+            if was_there or change.sign is Sign.LUN_LIST:
                 own.append(change)
         for change, following in pairwise(own):
             change.last_until = following.since
@@ -205,9 +199,11 @@ def _contradictions(path: Attachment, changes: list[Change], skew_ns: int) -> It
 
 def _periods_of(command: Operation, changes: list[Change]) -> tuple[int, int]:
     """Return the first and last period in which a command may have run; n follows n changes."""
-    first = last = bisect_left(changes, command.began.frame + 1, key=lambda change: change.frame)
+    latest = max(command.began.frame, command.over.frame)
+    first = bisect_left(changes, latest + 1, key=lambda change: change.frame)
     while first and not changes[first - 1].precedes(command):
         first -= 1
+    last = first
     while last < len(changes) and not changes[last].follows(command):
         last += 1
     return first, last
