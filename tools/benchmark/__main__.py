@@ -1,4 +1,4 @@
-"""Time whole processes side by side, and print the table of docs/performance.md.
+"""Time whole processes side by side, and print the tables of docs/performance.md.
 
 Usage: python -m tools.benchmark FOLDER [ROW...]   (FOLDER needs 10 GB; recording needs root)
 The environment variable RUNS says how many runs each median is of.
@@ -29,21 +29,23 @@ ROWS = {  # name -> file, our command
     "reference, pcap": ("reference.pcap", ANALYZE),
     "reference, pcapng": ("reference.pcapng", ANALYZE),
     "1% loss": ("loss.pcap", ANALYZE),
-    "VLAN tags": ("vlan.pcap", ANALYZE),
-    "IPv6": ("ipv6.pcap", ANALYZE),
     "mid-stream, 1% capture loss": ("mid-stream.pcap", ANALYZE),
     "both digests": ("digests.pcap", ANALYZE),
     "512-byte reads": ("small-io.pcap", ANALYZE),
     "5,000 connections": ("connections.pcap", ANALYZE),
     "4,000 mid-stream connections": ("mirror.pcap", ANALYZE),
-    "the same, with a dozen PDUs each": ("busy-mirror.pcap", ANALYZE),
-    "the same, with two dozen": ("busiest-mirror.pcap", ANALYZE),
+    "the same, with two dozen PDUs each": ("busiest-mirror.pcap", ANALYZE),
     "reference and 4,000 other flows": ("other-traffic.pcap", ANALYZE),
     "reference, gzipped": ("reference.pcap.gz", ANALYZE),
-    "reference, piped": ("reference.pcap", "cat {}" + PIPED),
     "ten references, piped": ("reference.pcap", "(cat {0}" + 9 * AGAIN + ")" + PIPED),
-    "simulate, 1% loss": ("reference.pcap", OURS + " simulate {} --drop-rate 1%"),
     "small sample": (SAMPLES / "markers-loss.pcap.gz", ANALYZE),
+}
+FAST_LINK = "--bandwidth 100GbE --rtt 50us --io-size 128K"
+DROP_RATES = ("1%", "0.1%", "0.01%", "0.001%", "1e-6", "1e-7")
+SIMULATIONS = {  # name -> the arguments of simulate
+    "simulate at 100GbE": FAST_LINK,
+    "simulate the reference": "{}",
+    "simulate --buffer auto at 25GbE": "--bandwidth 25GbE --buffer auto",
 }
 
 
@@ -78,13 +80,31 @@ def row(name, path, ours):
     return *ours_cells, *tshark_cells, *others
 
 
+def simulation_row(name, reference):
+    """The median time at each drop rate."""
+    arguments = SIMULATIONS[name].format(shlex.quote(str(reference)))
+    cells = [name]
+    for rate in DROP_RATES:
+        runs = [measure(f"{OURS} simulate {arguments} --drop-rate {rate}") for _ in range(RUNS)]
+        if None in runs:
+            sys.exit(f"this failed: {name}, at {rate}")
+        cells.append(f"{statistics.median(seconds for seconds, _ in runs):.1f} s")
+    return cells
+
+
+def chosen(names, wanted):
+    return [name for name in names if not wanted or any(word in name for word in wanted)]
+
+
 def main(folder, *wanted):
     make_captures(Path(folder))
     compileall.compile_dir(Path(iscsisync.__file__).parent, quiet=1)  # as installing does
-    chosen = [name for name in ROWS if not wanted or any(word in name for word in wanted)]
-    rows = [row(name, Path(folder) / ROWS[name][0], ROWS[name][1]) for name in chosen]
+    rows = [row(name, Path(folder) / ROWS[name][0], ROWS[name][1]) for name in chosen(ROWS, wanted)]
     headers = ("work", "iscsisync", "memory", "tshark", "memory", "speed", "tcptrace", "cat")
-    print(tabulate(rows, headers, "github"))
+    print(tabulate(rows, headers, "github"), end="\n\n", flush=True)
+    reference = Path(folder) / "reference.pcap"
+    rows = [simulation_row(name, reference) for name in chosen(SIMULATIONS, wanted)]
+    print(tabulate(rows, ("drop rate", *DROP_RATES), "github"))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from iscsisync.simulation.trials.experiment import Experiment
 from iscsisync.subcommands.simulate.write import write_trial
 from iscsisync.synthetic.workload import BuiltInWorkload
 from tests.support.files import iter_pcap, pcap_parts, pcapng_parts, read_pcap
-from tests.support.packets import patched, payload_of, tagged, tcp_of, with_ports
+from tests.support.packets import patched, payload_of, tcp_of, with_ports
 
 SAMPLES = Path(__file__).resolve().parents[2] / "sample_pcaps"
 CONNECTIONS = 5000
@@ -25,15 +25,12 @@ def make_captures(folder: Path) -> None:
     if not (folder / "loss.pcap").exists():
         subprocess.run([Path(__file__).with_name("record.sh"), folder], check=True)
     reference = folder / "reference.pcap"
-    small_reads = read_pcap(SAMPLES / "reads.pcap.gz")[300 : 300 + PACKETS_A_FLOW]
     for name, parts in {
         "reference.pcapng": pcapng_parts(iter_pcap(reference)),
-        "vlan.pcap": pcap_parts(tagged(frame, 0x8100) for frame in iter_pcap(reference)),
         "mid-stream.pcap": pcap_parts(_mid_stream(reference)),
         "connections.pcap": pcap_parts(
             _interleaved(read_pcap(folder / "one-connection.pcap"), CONNECTIONS)
         ),
-        "busy-mirror.pcap": pcap_parts(_interleaved(small_reads, MIRRORED_FLOWS)),
         "busiest-mirror.pcap": pcap_parts(_mirrored(reference, 3260, stretches=_from_the_end)),
         "mirror.pcap": pcap_parts(_mirrored(reference, 3260)),
         "other-traffic.pcap": pcap_parts(_beside_other_traffic(reference)),

@@ -17,7 +17,6 @@ reference_workload() { # URL FILE
 }
 
 reference_workload "$LUN_V4" reference.pcap
-reference_workload "$LUN_V6" ipv6.pcap
 
 bed_record initiator small-io.pcap
 bed_reads "$LUN_V4" 400000 512 32

@@ -64,7 +64,7 @@ def problems_of(paths: list[PathRecord], start_ns: int) -> list[Problem]:
     found = [
         (kind, path, fault) for path in paths for kind in KINDS for fault in kind.find(path, paths)
     ]
-    found.sort(key=lambda one: (_RANKS[one[0].cause], -one[2].cost_ns, one[2].extent.since_ns))
+    found.sort(key=lambda one: (_RANKS[one[0].cause], -one[2].cost, one[2].extent.since_ns))
     return [_problem(kind, path, fault, start_ns) for kind, path, fault in found]
 
 

@@ -134,5 +134,5 @@ def _deaf(path: PathRecord, end: int) -> Iterator[Fault]:
             f"{lasting(waited_ns)}",
             _WHEN_IDLE[end],
             Extent.of(pings),
-            cost_ns=waited_ns,
+            cost=waited_ns,
         )

@@ -45,7 +45,7 @@ def lock_contention(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Faul
             "which other host holds that block, and the array's support for ATS heartbeats",
             Extent.of(lost),
             lun=lun,
-            cost_ns=total_count(lost),
+            cost=total_count(lost),
         )
 
 
@@ -57,7 +57,7 @@ def short_transfer(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault
             "the array's limit on the size of a transfer, and the data that was written",
             Extent.of(short),
             lun=lun,
-            cost_ns=total_count(short),
+            cost=total_count(short),
         )
 
 

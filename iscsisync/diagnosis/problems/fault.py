@@ -30,7 +30,7 @@ class Fault:
     extent: Extent
     more: tuple[str, ...] = ()  # whole sentences
     lun: int | None = None
-    cost_ns: float = 0  # how much time it took from the commands
+    cost: float = 0  # orders faults of one rank: the commands that failed, or the ns that they lost
 
 
 Finder = Callable[[PathRecord, list[PathRecord]], Iterator[Fault]]  # is given a path, and all paths

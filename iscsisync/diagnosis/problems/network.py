@@ -39,7 +39,7 @@ def mtu_black_hole(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault
             CHECK_MTU,
             _extent(down, holes),
             take_what_followed(path, *down) + how_it_ended(down[-1]),
-            cost_ns=_length_ns(down),
+            cost=_length_ns(down),
         )
 
 
@@ -90,7 +90,7 @@ def outage(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
         check,
         _extent(down, blocked or drops or causes),
         more,
-        cost_ns=_length_ns(down),
+        cost=_length_ns(down),
     )
 
 
@@ -180,7 +180,7 @@ def lost_segments(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]
         f"the drop counters of the cards and switches, and any policer, {_where(path)}",
         Extent(seen.since_ns, seen.until_ns, seen.frames),
         more,
-        cost_ns=loss_ns,
+        cost=loss_ns,
     )
 
 

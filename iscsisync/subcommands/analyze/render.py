@@ -227,7 +227,7 @@ def losses(analysis: Analysis) -> str:
     if totals.late_segments:
         share = units.percent(min(1, totals.late_segments / max(1, totals.segments)))
         inferred = ", inferred" if any(s.arrivals != "observed" for s in analysis.streams) else ""
-        network.append(f"{_late_segments(totals)} ({share}{inferred})")
+        network.append(f"{_late_segments(totals)} ({share} of all{inferred})")
     elif resent := totals.retransmitted_segments:
         network.append(f"{count(resent, 'segment')} sent again")
     if totals.undelivered_bytes:
