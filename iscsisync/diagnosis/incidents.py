@@ -164,7 +164,20 @@ def incidents_of(dissector: Dissector, records: list[ConnectionRecord]) -> list[
             direction = event.kind.actor
             actor = "" if direction is None else h.SENDERS[record.sender_of(direction)]
             incidents.append(Incident(event, *ends, actor))
+    _lower_outages_beside_mtu(incidents)
     return sorted(incidents, key=lambda one: (one.event.time_ns, one.event.frames))
+
+
+def _lower_outages_beside_mtu(incidents: list[Incident]) -> None:
+    """Where large segments are known not to pass, an outage the same way is no further error."""
+
+    def way(one: Incident) -> tuple[int | None, Endpoint | None, str]:
+        return one.initiator.address if one.initiator else None, one.target, one.actor
+
+    black_holes = {way(one) for one in incidents if one.code is Code.MTU_BLACK_HOLE}
+    for one in incidents:
+        if one.code is Code.OUTAGE and way(one) in black_holes:
+            one.event.kind = one.event.kind._replace(severity=WARNING)
 
 
 def _outside_connections(

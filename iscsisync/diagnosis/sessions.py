@@ -219,9 +219,10 @@ def _note_login_end(
 
 
 def _would_show(session: _Session, record: ConnectionRecord, sender: int, since: Moment) -> bool:
-    """Whether the capture would have that side's answer, had it come."""
+    """Return whether the capture would have that side's answer, had it come."""
     return any(
         stream.sender == sender
+        and (record.is_stuck or not stream.sent_past_end)
         and (stream.lost_bytes or stream.framed_until >= stream.end)
         and (stream.lost_bytes or session.last_gap.get(sender, 0) < since.frame)
         for stream in record.streams

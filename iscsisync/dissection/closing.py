@@ -123,6 +123,7 @@ def _stream_record(
         end=end,
         framed_until=grid.to_wire(framed_until - 1) + 1 if grid else framed_until,
         undelivered_from=stream.undelivered_from,
+        sent_past_end=stream.ahead is not None,
         gaps=gaps,
         lost_bytes=min(lost_bytes, total - counts.present_bytes),
         late_data_bytes=stream.late_bytes,

@@ -56,6 +56,7 @@ class StreamRecord:
     end: int  # this and the next two are positions on the wire
     framed_until: int  # the end of the last known PDU
     undelivered_from: int  # or NEVER
+    sent_past_end: bool  # a bare segment shows that more was sent than the capture has
     gaps: int
     lost_bytes: int  # of the missing bytes, those that the network never delivered
     late_data_bytes: int

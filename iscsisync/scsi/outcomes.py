@@ -58,6 +58,7 @@ class Circumstances:
     undelivered_from: int = NEVER  # in the target's stream
     is_stuck: bool = False  # in either direction
     blocked_until_ns: int = 0  # the end of its last outage
+    window_shut_until_ns: int = 0  # until when the initiator's TCP window kept answers back
     hides_close: bool = False  # it was replaced, and the capture lacks how it ended
     hides_tail: bool = False  # the target's last bytes are missing or unframed
 
@@ -166,7 +167,8 @@ def _unanswered(task: Task, around: Circumstances, gaps: Gaps) -> Ending:
 
 
 def _is_overdue(task: Task, until: Moment, around: Circumstances) -> bool:
-    waited_ns = until.time_ns - task.command.time_ns - around.blur_ns
+    since_ns = max(task.command.time_ns, around.window_shut_until_ns)
+    waited_ns = until.time_ns - since_ns - around.blur_ns
     operation = h.read(task.command.raw, "cdb_operation")
     if waited_ns < patience_ns(-1 if operation is None else operation, Device.UNKNOWN):
         return False

@@ -11,12 +11,13 @@ import numpy as np
 from iscsisync.base import limits
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER, Array, changes, distinct, following, grown
-from iscsisync.base.events import Moment
+from iscsisync.base.events import Kind, Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.framing.log import DigestCheck
 from iscsisync.iscsi import header as h
+from iscsisync.scsi.cdb import QUICK_NS
 from iscsisync.scsi.commands import Matches, Tasks, commands_of
 from iscsisync.scsi.devices import Devices
 from iscsisync.scsi.follower import Follower
@@ -171,6 +172,13 @@ class TaskTracker:
         )
         outages = (event.until_ns for event in record.events if event.kind.code is Code.OUTAGE)
         around.blocked_until_ns = max(outages, default=0)
+        shut_windows = (
+            event.until_ns
+            for event in record.events
+            if event.kind == Kind(Code.ZERO_WINDOW, actor=direction_of(slot))
+            and event.duration_ns >= QUICK_NS
+        )
+        around.window_shut_until_ns = max(shut_windows, default=0)
         return around
 
     def _forget(self, excerpt: Excerpt, open_since: Array) -> None:

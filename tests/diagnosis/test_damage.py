@@ -8,6 +8,8 @@ import pytest
 from tests.support.files import read_pcap
 from tests.support.packets import patched
 from tests.support.running import codes, everyday, kernel, report, sample
+from tests.support.scenes import Scene
+from tests.support.wire import INITIATOR
 
 SOURCES = {
     "ext4": kernel("ext4.at-initiator"),
@@ -96,6 +98,39 @@ def test_no_problem_and_no_error_is_invented(name, damage, analyze):
 def test_a_slow_array_still_shows(damage, analyze):
     frames = DAMAGES[damage][1](whole("slow-array")[0], random.Random(1))
     assert causes(analyze(frames)) == {"array"}
+
+
+def test_a_misread_length_does_not_outweigh_the_few_headers_of_a_quiet_stream(analyze):
+    frames, _ = whole("ext4")
+    document = analyze(frames[-4026:])
+    assert [stream["sender"] for stream in document["streams"]] == ["initiator", "target"]
+    assert (document["totals"]["pdus"], document["problems"]) == (172, [])
+
+
+def test_a_ping_whose_answer_may_lie_in_unseen_bytes_blames_nobody(analyze):
+    frames = read_pcap(kernel("mtu-hole.at-initiator"))
+    start_ns = frames[0].time_ns
+    document = analyze([f for f in frames if not 8e9 < f.time_ns - start_ns < 16e9])
+    assert causes(document) <= {"mtu"}
+
+
+def test_an_outage_that_may_be_the_known_mtu_is_no_further_error(analyze):
+    document = analyze(read_pcap(kernel("mtu-hole.at-target"))[:282])
+    assert causes(document) == {"mtu"}
+    assert "outage" in above(document, "warning")
+
+
+@pytest.mark.parametrize(
+    ("open_for_s", "outcome"), [(None, "capture-end"), (1, "capture-end"), (6, "no-answer")]
+)
+def test_no_answer_is_due_while_the_initiators_window_is_shut(open_for_s, outcome, analyze):
+    scene = Scene()
+    scene.read()
+    scene.wire.ack(INITIATOR, window=0)
+    scene.wire.ack(INITIATOR, window=60000 if open_for_s else 0, after_s=7)
+    if open_for_s:
+        scene.wire.ack(INITIATOR, after_s=open_for_s)
+    assert analyze(scene.frames)["commands"]["outcomes"] == {"answered": 2, outcome: 1}
 
 
 def test_the_time_of_dropped_packets_is_not_the_arrays(analyze):

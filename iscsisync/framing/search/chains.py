@@ -183,7 +183,10 @@ class Candidates:
         if confirmed:
             weight += _FOR_LINK
         elif points:  # a length that nothing confirms counts for half, if anything speaks for it
-            weight += min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32)
+            in_view = (
+                int(view.ends[-1]) - starts[-1]
+            )  # or it would outweigh all that a few bytes show
+            weight += min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32, 2 * in_view)
         return Chain(
             start=start,
             end=end,
