@@ -72,9 +72,8 @@ if __name__ == "__main__":
         "control",
         "loss",
         *(f"{name}, %" for name in COMPARED),
-        "their peaks, KiB",
-        "",
-        "Mbit/s",
+        *(f"{name} peak, KiB" for name in COMPARED),
+        "goodput, Mbit/s",
     )
     print(tabulate(list(loss_rows()), headers, "github", disable_numparse=True), end="\n\n")
     headers = ("capture", "PDUs", "announced by Linux", "model's queue depth", "in the model")
