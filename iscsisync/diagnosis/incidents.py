@@ -161,11 +161,24 @@ def incidents_of(dissector: Dissector, records: list[ConnectionRecord]) -> list[
     for record in records:
         ends = record.endpoints
         for event in record.events:
+            if event.kind.code is Code.LOGIN_UNANSWERED and _may_lack_its_end(record, records):
+                continue
             direction = event.kind.actor
             actor = "" if direction is None else h.SENDERS[record.sender_of(direction)]
             incidents.append(Incident(event, *ends, actor))
     _lower_outages_beside_mtu(incidents)
     return sorted(incidents, key=lambda one: (one.event.time_ns, one.event.frames))
+
+
+def _may_lack_its_end(record: ConnectionRecord, records: list[ConnectionRecord]) -> bool:
+    """Return whether its host went on without closing it, on a path where the capture has gaps."""
+    host, portal = record.endpoints
+    return not record.closed and any(
+        later.first_frame > record.first_frame
+        and (later.endpoints[0].address, later.endpoints[1]) == (host.address, portal)
+        and any(stream.gaps for stream in later.streams)
+        for later in records
+    )
 
 
 def _lower_outages_beside_mtu(incidents: list[Incident]) -> None:

@@ -7,9 +7,10 @@ import pytest
 
 from tests.support.files import read_pcap
 from tests.support.packets import patched
+from tests.support.pdus import Session
 from tests.support.running import codes, everyday, kernel, report, sample
 from tests.support.scenes import Scene
-from tests.support.wire import INITIATOR
+from tests.support.wire import INITIATOR, TARGET, Wire
 
 SOURCES = {
     "ext4": kernel("ext4.at-initiator"),
@@ -112,6 +113,19 @@ def test_a_ping_whose_answer_may_lie_in_unseen_bytes_blames_nobody(analyze):
     start_ns = frames[0].time_ns
     document = analyze([f for f in frames if not 8e9 < f.time_ns - start_ns < 16e9])
     assert causes(document) <= {"mtu"}
+
+
+@pytest.mark.parametrize(("has_gap", "expected"), [(False, {"login"}), (True, set())])
+def test_a_login_with_no_end_is_unanswered_only_in_a_capture_without_gaps(
+    has_gap, expected, analyze
+):
+    first = Wire((50001, 3260))
+    first.send(INITIATOR, Session().login().pdus[0])
+    first.ack(TARGET)
+    later = Scene(time_ns=first.time_ns).serve(3, size=4096).close(3)
+    if has_gap:
+        later.remove(next(frame for frame in later[::-1] if frame.wire > 1400))
+    assert causes(analyze(first.frames + later)) == expected
 
 
 def test_an_outage_that_may_be_the_known_mtu_is_no_further_error(analyze):
