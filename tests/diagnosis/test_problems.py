@@ -301,3 +301,21 @@ def test_the_gravest_problem_comes_first_and_then_the_costliest(analyze):
         ("loss", "3"),
         ("array", "2"),
     ]
+
+
+def test_an_error_that_the_target_recovered_from_is_none(analyze):
+    document = analyze(Scene().refuse(READ, sense(1, 0x1701)).frames)
+    assert (document["problems"], errors(document)) == ([], [])
+
+
+@pytest.mark.parametrize(("after_s", "is_told"), [(4.9, False), (5.1, True)])
+def test_a_very_slow_command(after_s, is_told, analyze):
+    assert ("slow-command" in findings(analyze(Scene().serve(1, after_s).frames))) == is_told
+
+
+@pytest.mark.parametrize(("waited_s", "expected"), [(1, []), (3, ["array"])])
+def test_a_ping_that_the_target_took_and_left_unanswered(waited_s, expected, analyze):
+    scene = Scene()
+    scene.session.initiator(0x40, 0x80, tag=5, transfer=NO_TAG, own=scene.session.cmd_sn)
+    document = analyze(scene.play().close(waited_s))
+    assert [one["cause"] for one in document["problems"]] == expected
