@@ -57,3 +57,10 @@ def test_connections_share_the_bottleneck_and_the_memory():
     size = held["peak_buffer_bytes"] // 4
     limited = report(*options, "--buffer", size)["results"][0]["schemes"]["in-order"]
     assert limited["discarded_segments"] and limited["shared_peak_bytes"] <= size
+
+
+def test_a_search_that_met_few_losses_compares_no_schemes():
+    options = "--drop-rate", "0.2%", "--total-size", "1M", "--trials", 1, "--buffer", "auto"
+    result = run("simulate", *options)
+    assert "roughly" in result.out and "Too few losses were met" in result.out
+    assert "to keep 95%" not in result.out and "few-headers-lost" in result.err

@@ -36,6 +36,7 @@ class SimulatedFigures(SchemeFigures):
     running_peak_bytes: int = 0  # the greatest shared peak of long-lived connections
     typical_start_bytes: int = 0  # a shared peak too
     goodput_ci95: tuple[float, float] | None = None
+    needed_buffer_is_rough: bool | None = None  # its search met too few losses
 
 
 class _Episodes(NamedTuple):

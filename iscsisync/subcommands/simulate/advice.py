@@ -8,6 +8,7 @@ from iscsisync.base import units
 from iscsisync.base.text import in_a_row
 from iscsisync.report.formats import paragraph, table
 from iscsisync.simulation.trials.sizing import KEPT_SHARE
+from iscsisync.simulation.trials.statistics import SimulatedFigures
 from iscsisync.subcommands.simulate.result import Result
 
 Sweeps = Mapping[str, tuple[str, Callable[[Any], str]]]
@@ -62,7 +63,7 @@ def _searched_table(results: list[Result], keys: list[str], sweeps: Sweeps) -> s
     rows = [
         (
             *_labels(result, keys, sweeps),
-            *(name, units.size(one.needed_buffer_bytes or 0), units.size(one.shared_peak_bytes)),
+            *(name, _need(one), units.size(one.shared_peak_bytes)),
             units.bandwidth(one.goodput_bps),
             units.bandwidth(dict(one.goodput_by_buffer or ())[0]),
             units.size(one.overhead_bytes),
@@ -72,6 +73,11 @@ def _searched_table(results: list[Result], keys: list[str], sweeps: Sweeps) -> s
     ]
     headers = ("scheme", "needs", "peak", "goodput", "with no buffer", "overhead")
     return table(rows, [*(sweeps[key][0] for key in keys), *headers], "r" * len(keys) + "lrrrrr")
+
+
+def _need(figures: SimulatedFigures) -> str:
+    size = units.size(figures.needed_buffer_bytes or 0)
+    return f"roughly {size}" if figures.needed_buffer_is_rough else size
 
 
 def _who_needs(sizes: Mapping[str, int]) -> str:
@@ -86,8 +92,15 @@ def _who_needs(sizes: Mapping[str, int]) -> str:
 
 
 def _needs(result: Result) -> str:
-    sizes = {name: one.needed_buffer_bytes or 0 for name, one in result.schemes.items()}
-    return f"Reassembly memory to keep {KEPT_SHARE:.0%} of the goodput: {_who_needs(sizes)}."
+    schemes, sentences = result.schemes, []
+    rough = [name for name, one in schemes.items() if one.needed_buffer_is_rough]
+    sizes = {name: schemes[name].needed_buffer_bytes or 0 for name in schemes if name not in rough}
+    if sizes:
+        aim = f"Reassembly memory to keep {KEPT_SHARE:.0%} of the goodput"
+        sentences.append(f"{aim}: {_who_needs(sizes)}.")
+    if rough:
+        sentences.append(f"Too few losses were met to compare {in_a_row(rough)}.")
+    return " ".join(sentences)
 
 
 def _of_sizes_tried(results: list[Result]) -> str:

@@ -33,6 +33,7 @@ _LAST_COLUMNS = (
     "typical_start_bytes",
     "goodput_ci95_low",
     "goodput_ci95_high",
+    "needed_buffer_is_rough",
 )
 _NOTABLE_SHARE = 0.02  # of the goodput
 _SOURCES = {"given": "given", "capture": "from the capture", "default": "default"}

@@ -52,7 +52,7 @@ def conclude(traffic: Traffic, runner: TrialRunner, points: list[SweepPoint]) ->
     if searched and any(experiment.drop_rates) and min(searched) < TELLING_HEADERS and not is_told:
         message = (
             f"the search for the least memory met only {count(min(searched), 'loss', 'losses')} "
-            "a run that matter, so what the schemes need is rough; give --trials for more"
+            "that matter in a run, so some needs are rough; give --trials for more"
         )
         warnings.append(Notice("few-headers-lost", message))
     if any(series.is_capped for point in points for series in point.series.values()):
@@ -142,7 +142,15 @@ def _figures(
         # The search has trials of its own, so its goodputs are scaled to the ones reported.
         scale = figures.goodput_bps / search.unlimited.goodput_bps
         tried = [(size, round(bps * scale)) for size, bps in sorted(search.goodputs_bps.items())]
-        return replace(figures, needed_buffer_bytes=search.enough_bytes, goodput_by_buffer=tried)
+        # A scheme that holds nothing even at a start, where a header is lost, surely needs none.
+        is_sampled = point.series[name].run.drop_rate > 0 and figures.shared_peak_bytes > 0
+        is_rough = is_sampled and search.telling_losses < TELLING_HEADERS
+        return replace(
+            figures,
+            needed_buffer_bytes=search.enough_bytes,
+            goodput_by_buffer=tried,
+            needed_buffer_is_rough=is_rough,
+        )
     return figures
 
 
