@@ -158,10 +158,11 @@ class Incident(NamedTuple):
 def incidents_of(dissector: Dissector, records: list[ConnectionRecord]) -> list[Incident]:
     """Return the incidents in order of time."""
     incidents = [*map(Incident, dissector.events), *_outside_connections(dissector, records)]
+    cut_short = _without_their_ends(records)
     for record in records:
         ends = record.endpoints
         for event in record.events:
-            if event.kind.code is Code.LOGIN_UNANSWERED and _may_lack_its_end(record, records):
+            if event.kind.code is Code.LOGIN_UNANSWERED and record in cut_short:
                 continue
             direction = event.kind.actor
             actor = "" if direction is None else h.SENDERS[record.sender_of(direction)]
@@ -170,15 +171,16 @@ def incidents_of(dissector: Dissector, records: list[ConnectionRecord]) -> list[
     return sorted(incidents, key=lambda one: (one.event.time_ns, one.event.frames))
 
 
-def _may_lack_its_end(record: ConnectionRecord, records: list[ConnectionRecord]) -> bool:
-    """Return whether its host went on without closing it, on a path where the capture has gaps."""
-    host, portal = record.endpoints
-    return not record.closed and any(
-        later.first_frame > record.first_frame
-        and (later.endpoints[0].address, later.endpoints[1]) == (host.address, portal)
-        and any(stream.gaps for stream in later.streams)
-        for later in records
-    )
+def _without_their_ends(records: list[ConnectionRecord]) -> set[ConnectionRecord]:
+    """Return those with no close whose hosts went on, over a path where the capture has gaps."""
+    found, paths_with_gaps = set(), set()
+    for record in sorted(records, key=lambda one: one.first_frame, reverse=True):
+        host, portal = record.endpoints
+        if not record.closed and (host.address, portal) in paths_with_gaps:
+            found.add(record)
+        if any(stream.gaps for stream in record.streams):
+            paths_with_gaps.add((host.address, portal))
+    return found
 
 
 def _lower_outages_beside_mtu(incidents: list[Incident]) -> None:
