@@ -183,9 +183,8 @@ class Candidates:
         if confirmed:
             weight += _FOR_LINK
         elif points:  # a length that nothing confirms counts for half, if anything speaks for it
-            in_view = (
-                int(view.ends[-1]) - starts[-1]
-            )  # or it would outweigh all that a few bytes show
+            # The bytes in view cap it too, or one misread length would outweigh a short stream.
+            in_view = int(view.ends[-1]) - starts[-1]
             weight += min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32, 2 * in_view)
         return Chain(
             start=start,
