@@ -8,7 +8,6 @@
 BED=iscsisync$$
 BED_IQN=iqn.2026-01.test.example:disk1
 LUN_V4=iscsi://198.51.100.2/$BED_IQN/1
-LUN_V6="iscsi://[2001:db8:2::2]/$BED_IQN/1"
 BED_RECORDERS=()
 
 inside() { local host=$1; shift; ip netns exec "$BED-$host" "$@"; }

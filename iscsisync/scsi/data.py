@@ -6,6 +6,7 @@ from iscsisync.scsi.cdb import READ_CAPACITY_10, lun_number
 
 DEVICE_IDENTIFICATION = 0x83
 _NAMING_TYPES = {3: "naa", 2: "eui", 10: "uuid", 8: "name", 1: "t10", 0: "vendor"}  # the best first
+_SELECTS_ORDINARY_LUNS = (0, 2)  # in the CDB of REPORT LUNS: those alone, or all
 _NO_UNIT = 3  # the peripheral qualifier of a LUN at which there is nothing
 
 
@@ -30,14 +31,14 @@ def says_no_unit(inquiry: bytes) -> bool:
 def listed_luns(cdb: bytes, data: bytes) -> set[int] | None:
     """Return the LUNs in the answer to REPORT LUNS, if it is a whole list of the ordinary ones."""
     end = 8 + int.from_bytes(data[:4])
-    if cdb[2] not in (0, 2) or len(data) < end:
+    if cdb[2] not in _SELECTS_ORDINARY_LUNS or len(data) < end:
         return None
     return {lun_number(int.from_bytes(data[at : at + 8])) for at in range(8, end, 8)}
 
 
 def lists_no_luns(cdb: bytes, data: bytes) -> bool:
     """Return whether REPORT LUNS asked for the ordinary LUNs or for all, and got an empty list."""
-    return cdb[2] in (0, 2) and data[:4] == bytes(4)
+    return cdb[2] in _SELECTS_ORDINARY_LUNS and data[:4] == bytes(4)
 
 
 def volume_identifier(page: bytes) -> str | None:

@@ -47,6 +47,11 @@ class Operation:
     moved: int = 0  # of those, the ones that it took or sent
     parts: list[Part] = field(default_factory=list)
 
+    @property
+    def last_frame(self) -> int:
+        """Return the later of its two ends, since a mirror port may show the answer first."""
+        return max(self.began.frame, self.over.frame)
+
     def precedes(self, later: "Operation", skew_ns: int) -> bool:
         """Whether it certainly took effect before the other did."""
         own, other = self.numbers, later.numbers

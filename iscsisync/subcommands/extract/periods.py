@@ -27,8 +27,7 @@ class Change:
 
     @property
     def frame(self) -> int:
-        """Return where it was reported, which a mirror port may show before the command."""
-        return max(self.command.began.frame, self.command.over.frame)
+        return self.command.last_frame
 
     def precedes(self, command: Operation) -> bool:
         return command is self.command or self.command.precedes(command, self.skew_ns)
@@ -199,8 +198,7 @@ def _contradictions(path: Attachment, changes: list[Change], skew_ns: int) -> It
 
 def _periods_of(command: Operation, changes: list[Change]) -> tuple[int, int]:
     """Return the first and last period in which a command may have run; n follows n changes."""
-    latest = max(command.began.frame, command.over.frame)
-    first = bisect_left(changes, latest + 1, key=lambda change: change.frame)
+    first = bisect_left(changes, command.last_frame + 1, key=lambda change: change.frame)
     while first and not changes[first - 1].precedes(command):
         first -= 1
     last = first

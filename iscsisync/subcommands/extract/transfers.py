@@ -148,10 +148,10 @@ class Transfers:
         if command.device in (Device.DISK, Device.OPTICAL):
             path.is_disk = True
         if asked and command.access.effect is not Effect.NONE:
-            if asked[0] not in cdb.SIX_BYTE_TRANSFERS and command.access.lba is not None:
-                path.is_disk = True
             if asked[0] in cdb.SIX_BYTE_TRANSFERS:
                 path.may_be_tape &= cdb.fits_fixed_block_tape(asked, head.transfer_length)
+            elif command.access.lba is not None:
+                path.is_disk = True
         if command.status and not command.status.is_success:
             note_refusal(path, operation, command.status)
         if not asked or operation.result is not Completion.DONE:
