@@ -49,7 +49,8 @@ OPEN_TASK_PDUS = 500_000
 # Past this the oldest pause frames, or ICMP errors, are forgotten and explain no wait.
 SIGNALS = 50_000
 
+# Past this a connection's further kinds of event are still counted, but lose their details.
+EVENT_KINDS = 2000
 
-# Past these a connection's events are still counted, but lose their details or their own rows.
-EVENT_KINDS = 200
-EVENTS_OF_A_KIND = 1000
+# Past so many repeats in a capture, those of one kind and connection are summed by the second.
+REPEATS, SUMMED_NS = 100_000, 10**9

@@ -3,13 +3,10 @@
 import re
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
-from typing import TYPE_CHECKING, Any
 
 from iscsisync.base import units
 from iscsisync.base.errors import ParameterError
-
-if TYPE_CHECKING:
-    from iscsisync.base.columns import Array
+from iscsisync.base.spans import Span
 
 Bound = float | time | datetime | None  # seconds into the capture, a time of day, or a full date
 _ENDLESS = 1 << 62
@@ -34,32 +31,24 @@ def parse_bound(text: str) -> Bound:
     )
 
 
-@dataclass
+@dataclass(frozen=True)
 class Period:
-    """It holds every moment until `begin_at` has been told when the capture starts."""
-
     since: Bound = None
     until: Bound = None
-    first_ns: int = -_ENDLESS
-    last_ns: int = _ENDLESS
 
     @property
     def is_narrowed(self) -> bool:
         return self.since is not None or self.until is not None
 
-    def begin_at(self, start_ns: int) -> None:
-        if self.since is not None:
-            self.first_ns = _resolved(self.since, start_ns)
-        if self.until is not None:
-            self.last_ns = _resolved(self.until, start_ns)
-        if self.first_ns > self.last_ns:
-            raise ParameterError("--from lies after --to: swap them")
-
-    def holds(self, time_ns: "int | Array", until_ns: "int | Array | None" = None) -> Any:
-        """Whether a moment lies in it, or a span overlaps it."""
-        return ((time_ns if until_ns is None else until_ns) >= self.first_ns) & (
-            time_ns <= self.last_ns
+    def span(self, start_ns: int) -> Span:
+        """Return the period's span in a capture that starts at that time."""
+        span = Span(
+            -_ENDLESS if self.since is None else _resolved(self.since, start_ns),
+            _ENDLESS if self.until is None else _resolved(self.until, start_ns),
         )
+        if span.length_ns < 0:
+            raise ParameterError("--from lies after --to: swap them")
+        return span
 
 
 def _resolved(bound: float | time | datetime, start_ns: int) -> int:

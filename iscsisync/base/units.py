@@ -76,6 +76,10 @@ def duration(seconds: float) -> str:
     return _scaled(seconds * 1e6, 1000, ("us", "ms", "s")) if seconds else "0 s"
 
 
+def lasting(duration_ns: float) -> str:
+    return duration(duration_ns / 10**9)
+
+
 def percent(share: float) -> str:
     """Two decimals, but never 0% or 100% for a share that is neither."""
     distance = min(abs(share), abs(1 - share))

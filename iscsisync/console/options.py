@@ -153,6 +153,11 @@ def period(command: F) -> F:
     return since(until(command))
 
 
+luns = click.option(
+    "--lun", "luns", type=NUMBER.many(), **LIST, help="Only what concerns these LUNs."
+)
+
+
 def formats(*extra: str) -> Callable[[F], F]:
     choice = click.Choice(["table", "json", "csv", *extra], case_sensitive=False)
     return click.option(
@@ -194,6 +199,7 @@ def source(given: dict[str, Any], *, bar: bool = True) -> Iterator["Input"]:
             chosen,
             progress=advance,
             period=Period(given.pop("since", None), given.pop("until", None)),
+            luns=given.pop("luns", ()),
         )
 
 

@@ -12,6 +12,7 @@ from iscsisync.base.columns import (
     ALWAYS,
     NEVER,
     Array,
+    Table,
     changes,
     distinct,
     expand,
@@ -31,8 +32,7 @@ from iscsisync.tcp.positions import Number, offset_of, on_clock, slot_of
 
 TIMEOUT_NS = 195 * 10**6  # the least retransmission timeout in common use, less clock error
 PROBE_NS = 2 * 10**6  # the least wait before a tail loss probe
-OUTAGE_NS = 2 * 10**9
-LARGE_BYTES = 1200  # every path carries less
+OUTAGE_NS = 2 * 10**9  # four timeouts in a row take longer, which chance loss seldom brings
 _MAX_OVERLAPS = 4_000_000  # past this tangle of overlapping copies, the first copy is believed
 
 
@@ -61,9 +61,21 @@ class SeenArrivals(Arrivals):
         return np.asarray(min_from_here(in_turn)[rows])
 
 
+class Resent(Table):
+    """Copies, or parts of copies, whose bytes were sent once more afterwards."""
+
+    start: Array
+    end: Array
+    frame: Array
+    time_ns: Array
+    is_lost: Array  # the receiver showed that it needed a later copy
+    has_arrived: Array  # the receiver showed that it did not
+
+
 @dataclass(eq=False, slots=True)
 class Inference:
     arrivals: SeenArrivals
+    resent: Resent
     duplicate: Array  # this and the rest are masks of the copies
     repeated: Array
     lost: Array
@@ -94,7 +106,9 @@ def infer_arrivals(
     reach = previous(running_max(copies.end), ALWAYS)
     if np.all(copies.start >= reach):
         arrivals = _as_seen(copies, copies)
-        return Inference(_delay_overtaken(arrivals, sacks), duplicate, repeated, lost)
+        return Inference(
+            _delay_overtaken(arrivals, sacks), Resent.empty(), duplicate, repeated, lost
+        )
 
     slot = slot_of(copies.start)
     rows = np.flatnonzero(_overlapping(copies))
@@ -110,14 +124,16 @@ def infer_arrivals(
     repeats = counters.repeated_segments + np.bincount(slot[rows], behind[rows], len(counters))
     before_loss = fills <= repeats
     unheard = (before_loss & (counters.acked == 0))[slot[rows]]
-    chosen, repeated[rows], lost[rows] = _choose(copies[rows], reach[rows], unheard, feedback)
+    chosen, resent, repeated[rows], lost[rows] = _choose(
+        copies[rows], reach[rows], unheard, feedback
+    )
 
     single = copies[alone]
     arrivals = SeenArrivals.concat([_as_seen(single, single), chosen])
     arrivals = arrivals.sorted_by(arrivals.start)
     _advance_unrecorded(arrivals, feedback)
     arrivals = _delay_overtaken(arrivals, sacks[before_loss[slot_of(sacks.acked)]])
-    return Inference(arrivals, duplicate, repeated, lost)
+    return Inference(arrivals, resent, duplicate, repeated, lost)
 
 
 def _as_seen(first: Copies, arrived: Copies) -> SeenArrivals:
@@ -137,8 +153,8 @@ def _overlapping(copies: Copies) -> Array:
 
 def _choose(
     copies: Copies, reach: Array, unheard: Array, feedback: Feedback
-) -> tuple[SeenArrivals, Array, Array]:
-    """Return each cell's first copy to arrive, and masks of the repeated and the lost copies.
+) -> tuple[SeenArrivals, Resent, Array, Array]:
+    """Return each cell's first copy to arrive and its resent ones; mask the repeated and lost.
 
     Overlapping copies are cut into cells at every edge.
     """
@@ -186,8 +202,13 @@ def _choose(
     cells.start, cells.end = start, end
     shown_before = np.bincount(copy, np.where(leads, 0, (end - start)[group]), len(copies))
     lost_cells = np.bincount(copy, rows < winner[group], len(copies))
+    has_arrived = (covered < again.frame) | (rows >= (last - spare)[group])
+    resent = Resent(
+        start[group], end[group], this.frame, this.time_ns, rows < winner[group], has_arrived
+    )
     # A window probe's one byte is sent again as a matter of course.
-    return _as_seen(cells, this[winner]), shown_before > 1, lost_cells == stop - first
+    resent = resent[~following(leads, True) & (size > 1)]
+    return _as_seen(cells, this[winner]), resent, shown_before > 1, lost_cells == stop - first
 
 
 def _advance_unrecorded(arrivals: SeenArrivals, feedback: Feedback) -> None:

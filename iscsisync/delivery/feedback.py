@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array, first_cover, lookup, running_max
+from iscsisync.base.columns import NEVER, Array, changes, each, first_cover, lookup, running_max
+from iscsisync.base.spans import Span
 from iscsisync.tcp.history import Acks, Sacks
 from iscsisync.tcp.positions import on_clock, on_timeline, rows_of, slot_of
 
@@ -62,6 +63,14 @@ class Feedback:
     def shut_slots(self) -> Array:
         """Return the streams that were offered no window at some time."""
         return slot_of(self._acks.position[self._acks.shut])
+
+    def standstills(self, slot: int, least_ns: int) -> list[Span]:
+        """Return the long times in which no ACK is known to have advanced on a stream."""
+        rows = rows_of(slot, self._clock)
+        advanced_ns = np.sort(self._acks.time_ns[rows][changes(self._reach[rows])])
+        since_ns, until_ns = np.append(0, advanced_ns), np.append(advanced_ns, NEVER)
+        is_long = until_ns - since_ns >= least_ns
+        return [Span(*pair) for pair in each(since_ns[is_long], until_ns[is_long])]
 
     def sacks_of(self, slot: int) -> Sacks:
         return self._sacks[rows_of(slot, self._sack_clock)]

@@ -1,32 +1,42 @@
 """Tell the segments that the network lost from those that it only delivered out of order."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
+from iscsisync.base.codes import Code
 from iscsisync.base.columns import (
     NEVER,
     Array,
-    Table,
     changes,
+    each,
+    following,
     latest_row,
     lookup,
+    previous,
     running_max,
 )
+from iscsisync.base.events import Kind, Moment
 from iscsisync.delivery.arrivals import (
-    LARGE_BYTES,
-    OUTAGE_NS,
     TIMEOUT_NS,
     Inference,
+    Resent,
     SeenArrivals,
     is_between_frames,
 )
 from iscsisync.delivery.feedback import Feedback
+from iscsisync.delivery.mtu import may_find_mtu
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.history import Copies
-from iscsisync.tcp.positions import peer_of, slot_of
+from iscsisync.tcp.offload import segments_in
+from iscsisync.tcp.positions import direction_of, peer_of, slot_of
+from iscsisync.tcp.stream import Stream
 
-_NEAR_IDS, _NEXT_IDS = 8192, 256
+_NEAR_IDS = 8192  # IP IDs further apart than this may have wrapped, and give no order
+_NEXT_IDS = 256  # a sender that counts its IDs takes fewer between two segments in a row
 _DUPLICATE_THRESHOLD = 3  # so many segments behind a hole make the sender fill it (RFC 5681)
 
 
@@ -38,14 +48,11 @@ class Lateness(IntEnum):
     REORDERED = 2
 
 
-class Losses(Table):
-    """Segments that were lost outside an outage, each with the frame that first shows its bytes."""
+class Loss(NamedTuple):
+    """The facts of a lost segment."""
 
-    start: Array
-    frame: Array
-    time_ns: Array
-    is_inferred: Array  # it was lost after the capture point
-    finds_mtu: Array  # it was large, and no large one had arrived before
+    is_inferred: bool  # it was lost after it had passed the capture point
+    may_find_mtu: bool
 
 
 def lateness_of_copies(
@@ -116,21 +123,24 @@ def lateness_of_arrivals(arrivals: SeenArrivals, copies: Copies, copy_lateness: 
     return lateness
 
 
-def losses_among(arrivals: SeenArrivals, lateness: Array, counters: Counters) -> Losses:
-    """Return the lost segments among some settled arrivals."""
-    seen, slot = arrivals.seen_order, slot_of(arrivals.start)
-    is_large = arrivals.end - arrivals.start >= LARGE_BYTES
-    if not counters.first_large[slot].all():
-        in_turn = np.flatnonzero(is_large & (arrivals.order == seen) & ~arrivals.filling)
-        first = in_turn[changes(slot[in_turn])]
-        first = first[counters.first_large[slot[first]] == 0]
-        counters.first_large[slot[first]] = arrivals.start[first]
+def segments_of(resent: Resent, counters: Counters) -> tuple[Resent, Array]:
+    """Return the rows with the adjacent parts of one packet joined, and the segments in each."""
+    resent = resent[np.lexsort((resent.start, resent.frame))]
+    first = np.flatnonzero(changes(resent.frame) | (resent.start != previous(resent.end, 0)))
+    whole = replace(resent[first], end=resent.end[following(first, len(resent)) - 1])
+    return whole, segments_in(whole.end - whole.start, counters.full_bytes[slot_of(whole.start)])
 
-    rows = np.flatnonzero(lateness == Lateness.LOST)
-    rows = rows[changes(arrivals.order[rows])]
-    lost = arrivals[rows]
-    first_large = counters.first_large[slot[rows]]
-    finds_mtu = is_large[rows] & ((first_large == 0) | (lost.start < first_large))
-    in_outage = lost.time_ns - arrivals.seen_ns[arrivals.first_seen_from(rows)] >= OUTAGE_NS
-    is_inferred = lost.order > seen[rows]
-    return Losses(lost.start, lost.frame, lost.seen_ns, is_inferred, finds_mtu)[~in_outage]
+
+def log_losses(
+    fills: Copies, lost: Resent, counters: Counters, stream_at: Callable[[int], Stream]
+) -> None:
+    """Log the segments lost before the capture point, which `fills` replaced, and those after."""
+    in_fills = segments_in(fills.end - fills.start, counters.full_bytes[slot_of(fills.start)])
+    sides: list[tuple[Copies | Resent, Array]] = [(fills, in_fills), segments_of(lost, counters)]
+    for is_inferred, (rows, segments) in enumerate(sides):
+        finds_mtu = may_find_mtu(rows.start, rows.end - rows.start, counters)
+        columns = slot_of(rows.start), rows.frame, rows.time_ns, segments, finds_mtu
+        for slot, frame, time_ns, times, finds in each(*columns):
+            facts = Loss(bool(is_inferred), finds)
+            kind = Kind(Code.LOST_SEGMENTS, direction=direction_of(slot), facts=facts)
+            stream_at(slot).events.add(kind, Moment(frame, time_ns), times=times)

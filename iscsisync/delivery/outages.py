@@ -2,15 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from iscsisync.base.codes import Code
-from iscsisync.base.columns import Array, changes, each, following
+from iscsisync.base.columns import NEVER, Array, changes, each, following
 from iscsisync.base.events import Kind, Moment, Severity
-from iscsisync.delivery.arrivals import LARGE_BYTES, OUTAGE_NS, TIMEOUT_NS, SeenArrivals
+from iscsisync.base.spans import Span, SpanIndex, envelope
+from iscsisync.delivery.arrivals import OUTAGE_NS, TIMEOUT_NS, SeenArrivals
 from iscsisync.delivery.feedback import Feedback
+from iscsisync.delivery.mtu import LARGE_BYTES, is_untried, least_full_bytes
 from iscsisync.delivery.stalls import Cause, Stalls, Timer
 from iscsisync.tcp.counters import Counters, raise_to
 from iscsisync.tcp.history import Copies
@@ -18,16 +20,19 @@ from iscsisync.tcp.positions import direction_of, peer_of, position_in, rows_of,
 from iscsisync.tcp.stream import Stream
 
 _EDGE_NS = 5 * 10**8  # what gets through this near either end of an outage says nothing about it
-_FULL_BYTES, _JUMBO_BYTES = 1440, 4000  # the least in a full segment of Ethernet, and a jumbo one
-_OPTION_BYTES = 40  # the most that TCP's options take from a segment
 _MOST_BLOCKS = 64  # of SACK, to look at
 
 
-@dataclass(eq=False, slots=True)
-class _Blockage:
+class Blockage(NamedTuple):
+    """The facts of bytes that did not get through."""
+
+    has_passed: bool  # they did in the end, on the same connection
+
+
+class _Wait(NamedTuple):
     position: int  # of the first byte that did not get through
-    since: Moment
-    until_ns: int
+    frame: int
+    span: Span
 
 
 class OutageFinder:
@@ -44,15 +49,23 @@ class OutageFinder:
         self._copies, self._feedback = copies, feedback
         self._counters, self._stream_at = counters, stream_at
         self._trip_ns, self._least_ns = counters.trip_ns, OUTAGE_NS + tick_ns
-        self._noted: defaultdict[int, list[_Blockage]] = defaultdict(list)  # by slot
+        self._stuck_since_ns: dict[int, int] = {}  # by slot
 
     def note_passed(self, arrivals: SeenArrivals, stalls: Stalls) -> None:
         """Log the outages that came to an end."""
-        blockages = [*_long_waits(arrivals), *_long_retries(stalls)]
-        for blockage in sorted(
-            blockages, key=lambda one: (one.since.time_ns // _EDGE_NS, -one.until_ns)
-        ):
-            self._note(blockage)
+        by_slot = defaultdict(list)
+        for wait in (*_long_waits(arrivals), *_long_retries(stalls)):
+            by_slot[slot_of(wait.position)].append(wait)
+        for slot, waits in by_slot.items():
+            standstills = self._feedback.standstills(slot, OUTAGE_NS)
+            # Several segments wait through one outage, and the earliest stands for them.
+            for still, own in _by_standstill(waits, standstills).items():
+                whole = envelope(one.span for one in own)
+                span = Span(
+                    max(whole.since_ns, still.since_ns), min(whole.until_ns, still.until_ns)
+                )
+                if span.until_ns <= self._stuck_since_ns.get(slot, NEVER):
+                    self._note(own[0]._replace(span=span), has_passed=True)
 
     def close(self, ended: Array, stalls: Stalls, last_ns: int) -> Stalls:
         """Tell ended streams what they never delivered, and return the stalls that never ended."""
@@ -69,23 +82,24 @@ class OutageFinder:
         at_edge = copies.start[(copies.start <= edge) & (edge < copies.end)]
         tries = np.bincount(slot_of(at_edge), minlength=len(ended)).tolist()
         for stream, reach in zip(streams, acked[ended].tolist(), strict=True):
-            slot, blockage = stream.slot, None
+            slot, wait = stream.slot, None
             _note_close(stream, int(taken[slot]))
             if reach and tries[slot] != 1 and stream.sent_until > reach + 1:
-                blockage = (
+                wait = (
                     self._tried_in_vain(stream, reach, last_ns)
                     if tries[slot]
                     else self._stood_at_hole(stream, reach)
                 )
             if stream.peer.window_shut_at:
                 rows.append((slot, stream.peer.window_shut_at.time_ns, Cause.SHUT_WINDOW))
-            elif blockage:
+            elif wait:
                 stream.is_stuck = True
                 stream.undelivered_from = min(stream.undelivered_from, int(taken[slot]))
-                rows.append((slot, blockage.since.time_ns, Cause.LOSS))
+                rows.append((slot, wait.span.since_ns, Cause.LOSS))
                 if tries[slot]:  # nothing comes back either
-                    rows.append((peer_of(slot), blockage.since.time_ns, Cause.LOSS))
-                self._note(blockage)
+                    rows.append((peer_of(slot), wait.span.since_ns, Cause.LOSS))
+                if self._note(wait, has_passed=False):
+                    self._stuck_since_ns[slot] = wait.span.since_ns
             # Past where the receiver stopped, a hole is no fault of the capture's.
             if stream.undelivered_from > stream.data_end and not stream.is_stuck:
                 stream.lost_bytes = 0
@@ -103,18 +117,20 @@ class OutageFinder:
     def _own(self, slot: int) -> Copies:
         return self._copies[rows_of(slot, self._copies.start)]
 
-    def _tried_in_vain(self, stream: Stream, acked: int, last_ns: int) -> _Blockage | None:
-        """Return the blockage, if the first unacknowledged bytes were sent again and again."""
+    def _tried_in_vain(self, stream: Stream, acked: int, last_ns: int) -> _Wait | None:
+        """Return the wait, if the first unacknowledged bytes were sent again and again."""
         own, closed_at = self._own(stream.slot), _closed_at(stream)
         tries = own[(own.start <= acked) & (acked < own.end)]
         began, again_ns = _first(tries), int(tries.time_ns[-1])
         waited_ns = (closed_at.time_ns if closed_at else last_ns) - again_ns
         if again_ns - began.time_ns < TIMEOUT_NS or (len(tries) == 2 and waited_ns < TIMEOUT_NS):
             return None
-        return _Blockage(acked, began, closed_at.time_ns if closed_at else again_ns)
+        return _Wait(
+            acked, began.frame, Span(began.time_ns, closed_at.time_ns if closed_at else again_ns)
+        )
 
-    def _stood_at_hole(self, stream: Stream, acked: int) -> _Blockage | None:
-        """Return the blockage, if the receiver waited for bytes that the capture does not show."""
+    def _stood_at_hole(self, stream: Stream, acked: int) -> _Wait | None:
+        """Return the wait, if the receiver waited for bytes that the capture does not show."""
         slot, counters = stream.slot, self._counters
         heard_ns = int(counters.last_ack_ns[slot])
         if acked < counters.acked[slot]:
@@ -138,29 +154,26 @@ class OutageFinder:
                 return None
         if since is None or heard_ns < since.time_ns + self._trip_ns[slot]:
             return None
-        return _Blockage(acked, since, closed_at.time_ns if closed_at else heard_ns)
+        return _Wait(
+            acked, since.frame, Span(since.time_ns, closed_at.time_ns if closed_at else heard_ns)
+        )
 
-    def _note(self, blockage: _Blockage) -> None:
-        if blockage.until_ns - blockage.since.time_ns < self._least_ns:
-            return
-        stream = self._stream_at(slot_of(blockage.position))
-        noted = self._noted[stream.slot]
-        if not any(
-            one.since.time_ns < blockage.until_ns and blockage.since.time_ns < one.until_ns
-            for one in noted
-        ):
-            noted.append(blockage)
-            code = Code.MTU_BLACK_HOLE if self._only_large_failed(stream, blockage) else Code.OUTAGE
-            # Without the ACKs, it is not seen what got through.
-            severity = None if self._counters.acked[stream.slot] else Severity.WARNING
-            kind = Kind(code, "", direction_of(stream.slot), severity)
-            stream.events.add(
-                kind, blockage.since, duration_ns=blockage.until_ns - blockage.since.time_ns
-            )
+    def _note(self, wait: _Wait, *, has_passed: bool) -> bool:
+        """Log a wait as an outage or an MTU black hole; return whether it was long enough."""
+        if wait.span.length_ns < self._least_ns:
+            return False
+        stream = self._stream_at(slot_of(wait.position))
+        code = Code.MTU_BLACK_HOLE if self._only_large_failed(stream, wait) else Code.OUTAGE
+        # Without the ACKs, it is not seen what got through.
+        severity = None if self._counters.acked[stream.slot] else Severity.WARNING
+        kind = Kind(code, "", direction_of(stream.slot), severity, facts=Blockage(has_passed))
+        at = Moment(wait.frame, wait.span.since_ns)
+        stream.events.add(kind, at, duration_ns=wait.span.length_ns)
+        return True
 
-    def _only_large_failed(self, stream: Stream, blockage: _Blockage) -> bool:
-        own, position = self._own(stream.slot), blockage.position
-        late_ns = blockage.until_ns - _EDGE_NS
+    def _only_large_failed(self, stream: Stream, wait: _Wait) -> bool:
+        own, position = self._own(stream.slot), wait.position
+        late_ns = wait.span.until_ns - _EDGE_NS
         tries = own[(own.start <= position) & (position < own.end)]
         beyond = own[(own.start > position) & (own.time_ns < late_ns)]
         if len(tries) and tries.time_ns[0] < late_ns:  # seen before the place where it was lost
@@ -170,54 +183,51 @@ class OutageFinder:
             passed = beyond[
                 ((beyond.start[:, None] >= left) & (beyond.end[:, None] <= right)).any(axis=1)
             ]
-            small_passed = self._bare_acks_passed(stream.slot, blockage, size)
+            small_passed = self._bare_acks_passed(stream.slot, wait, size)
         else:
             size, passed = int(beyond.start.min(initial=stream.sent_until)) - position, beyond
-            small_passed = _shown_ahead(stream, tries, blockage) or (
+            small_passed = _shown_ahead(stream, tries, wait) or (
                 not len(tries) and self._never_passed(stream.slot, size)
             )
         sizes = passed.end - passed.start
-        small_passed |= bool(np.any(passed.time_ns > blockage.since.time_ns + _EDGE_NS))
-        small_passed |= len(passed) > 0 and self._heard_during(stream.slot, blockage)
+        small_passed |= bool(np.any(passed.time_ns > wait.span.since_ns + _EDGE_NS))
+        small_passed |= len(passed) > 0 and self._heard_during(stream.slot, wait)
         # A hole at the receiver may stand for several segments, unless nothing so large ever came.
-        syn, full_bytes = stream.peer.syn, _FULL_BYTES
-        if syn and syn.mss and self._counters.largest_acked[stream.slot] < syn.mss - _OPTION_BYTES:
-            full_bytes = max(full_bytes, syn.mss - _OPTION_BYTES)
+        full_bytes = least_full_bytes(
+            stream.peer.syn, int(self._counters.largest_acked[stream.slot])
+        )
         return size >= LARGE_BYTES and small_passed and sizes.max(initial=0) < min(size, full_bytes)
 
-    def _heard_during(self, slot: int, blockage: _Blockage) -> bool:
+    def _heard_during(self, slot: int, wait: _Wait) -> bool:
         """Return whether the other direction went on meanwhile, and did not repeat itself."""
         peer = self._own(peer_of(slot))
         peer = peer[
-            (peer.time_ns > blockage.since.time_ns + _EDGE_NS)
-            & (peer.time_ns < blockage.until_ns - _EDGE_NS)
+            (peer.time_ns > wait.span.since_ns + _EDGE_NS)
+            & (peer.time_ns < wait.span.until_ns - _EDGE_NS)
         ]
         return len(peer) > 0 and not peer.behind.any()
 
-    def _bare_acks_passed(self, slot: int, blockage: _Blockage, size: int) -> bool:
+    def _bare_acks_passed(self, slot: int, wait: _Wait, size: int) -> bool:
         """Return whether the peer was heard meanwhile, so that small packets got through."""
-        alive = self._counters.last_ack_ns[slot] > blockage.since.time_ns + _EDGE_NS
+        alive = self._counters.last_ack_ns[slot] > wait.span.since_ns + _EDGE_NS
         is_stuck = self._stream_at(slot).is_stuck and not self._own(peer_of(slot)).behind.any()
         never = bool(alive) and is_stuck and self._never_passed(slot, size)
-        return never or self._heard_during(slot, blockage)
+        return never or self._heard_during(slot, wait)
 
     def _never_passed(self, slot: int, size: int) -> bool:
         """Return whether no segment arrived of the size that so many bytes would go in."""
         syn = self._stream_at(slot).peer.syn
-        is_jumbo = min(size, (syn and syn.mss) or size) > _JUMBO_BYTES
-        return bool(
-            self._counters.largest_acked[slot] < (_JUMBO_BYTES if is_jumbo else LARGE_BYTES)
-        )
+        return is_untried(size, syn, int(self._counters.largest_acked[slot]))
 
 
 def _first(copies: Copies) -> Moment:
     return Moment(int(copies.frame[0]), int(copies.time_ns[0]))
 
 
-def _shown_ahead(stream: Stream, tries: Copies, blockage: _Blockage) -> bool:
+def _shown_ahead(stream: Stream, tries: Copies, wait: _Wait) -> bool:
     """Return whether a bare segment came through long before the data that lay before it."""
     return not len(tries) and bool(
-        stream.ahead and stream.ahead.time_ns < blockage.until_ns - _EDGE_NS
+        stream.ahead and stream.ahead.time_ns < wait.span.until_ns - _EDGE_NS
     )
 
 
@@ -235,24 +245,38 @@ def _note_close(stream: Stream, acked: int) -> None:
         stream.undelivered_from = max(acked, stream.highest)
 
 
-def _long_waits(arrivals: SeenArrivals) -> Iterator[_Blockage]:
+def _by_standstill(waits: list[_Wait], standstills: list[Span]) -> dict[Span, list[_Wait]]:
+    """Return, for each time in which the ACKs stood still, the waits that overlap it, in order."""
+    index = SpanIndex(standstills, lambda span: span)
+    found = defaultdict(list)
+    for wait in sorted(waits, key=lambda one: (one.span.since_ns // _EDGE_NS, -one.span.until_ns)):
+        for still in index.overlapping(wait.span):
+            if (
+                min(still.until_ns, wait.span.until_ns) - max(still.since_ns, wait.span.since_ns)
+                >= OUTAGE_NS
+            ):
+                found[still].append(wait)
+    return found
+
+
+def _long_waits(arrivals: SeenArrivals) -> Iterator[_Wait]:
     late = np.flatnonzero((arrivals.time_ns != arrivals.seen_ns) | arrivals.filling)
     due = arrivals.first_seen_from(late)
     long = arrivals.time_ns[late] - arrivals.seen_ns[due] >= OUTAGE_NS
     for row, first in each(late[long], due[long]):
-        since = Moment(int(arrivals.frame[first]), int(arrivals.seen_ns[first]))
-        yield _Blockage(int(arrivals.start[row]), since, int(arrivals.time_ns[row]))
+        span = Span(int(arrivals.seen_ns[first]), int(arrivals.time_ns[row]))
+        yield _Wait(int(arrivals.start[row]), int(arrivals.frame[first]), span)
 
 
-def _long_retries(stalls: Stalls) -> Iterator[_Blockage]:
-    """Yield the blockages in which the sender timed out on the same bytes for seconds."""
+def _long_retries(stalls: Stalls) -> Iterator[_Wait]:
+    """Yield the waits in which the sender timed out on the same bytes for seconds."""
     timeouts = stalls[stalls.timer == Timer.TIMEOUT]
     first = np.flatnonzero(changes(timeouts.position))
     last = following(first, len(timeouts)) - 1
     long = (timeouts.end_ns[last] - timeouts.start_ns[first] >= OUTAGE_NS) & (last > first)
     for one, other in each(first[long], last[long]):
-        since = Moment(int(timeouts.frame[one]), int(timeouts.start_ns[one]))
-        yield _Blockage(int(timeouts.position[one]), since, int(timeouts.end_ns[other]))
+        span = Span(int(timeouts.start_ns[one]), int(timeouts.end_ns[other]))
+        yield _Wait(int(timeouts.position[one]), int(timeouts.frame[one]), span)
 
 
 def _last_stalls(rows: list[tuple[int, int, Cause]], counters: Counters, last_ns: int) -> Stalls:

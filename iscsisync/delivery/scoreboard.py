@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from iscsisync.base.columns import NEVER, Array, changes, following, lookup, previous
-from iscsisync.base.period import Period
 from iscsisync.base.trace import Announcements
 from iscsisync.capture.clock import Clock
 from iscsisync.delivery.arrivals import (
@@ -14,19 +13,21 @@ from iscsisync.delivery.arrivals import (
     infer_arrivals,
     order_of_frames,
 )
+from iscsisync.delivery.counting import Late, Sent, count_segments, late_among
 from iscsisync.delivery.feedback import Feedback
 from iscsisync.delivery.losses import (
     Lateness,
-    Losses,
     lateness_of_arrivals,
     lateness_of_copies,
-    losses_among,
+    log_losses,
 )
+from iscsisync.delivery.mtu import note_first_large
 from iscsisync.delivery.outages import OutageFinder
 from iscsisync.delivery.silences import ACK_TIMER_NS
 from iscsisync.delivery.stalls import StallFinder, Stalls
 from iscsisync.tcp.counters import Counters, add_to, lower_to, raise_to
 from iscsisync.tcp.history import Copies, History
+from iscsisync.tcp.offload import learn_full_bytes, segments_in
 from iscsisync.tcp.positions import slot_of
 from iscsisync.tcp.stream import MOST_WINDOW_SCALE, Stream
 
@@ -41,7 +42,8 @@ class Settled:
     arrivals: SeenArrivals
     pointers: Announcements  # `offset` is the position pointed at
     lateness: Array  # of the arrivals
-    losses: Losses
+    sent: Sent
+    late: Late
     stalls: Stalls
     feedback: Feedback
     horizon: Array  # by slot: the earliest frame whose bytes are still unsettled, or NEVER
@@ -50,10 +52,8 @@ class Settled:
 class Scoreboard:
     """Call `review`, choose a cut for each stream, and call `settle`; again and again."""
 
-    def __init__(
-        self, counters: Counters, stream_at: Callable[[int], Stream], period: Period
-    ) -> None:
-        self._counters, self._stream_at, self._period = counters, stream_at, period
+    def __init__(self, counters: Counters, stream_at: Callable[[int], Stream]) -> None:
+        self._counters, self._stream_at = counters, stream_at
         self._open = History()
         self._new: list[History] = []
         self.new_rows = 0
@@ -80,9 +80,8 @@ class Scoreboard:
         self._begin(fresh)
         floor = counters.settled[slot]
         stale = seen.copies.end <= floor
-        if stale.any():
-            add_to(counters.segments, slot_of(floor[stale]))
-            add_to(counters.repeated_segments, slot_of(floor[stale]))
+        self._stale = seen.copies[stale]
+        if len(self._stale):
             seen.copies, floor = seen.copies[~stale], floor[~stale]
         copies = replace(seen.copies, start=np.maximum(seen.copies.start, floor))
         self._feedback = Feedback(seen.acks, seen.sacks)
@@ -131,10 +130,9 @@ class Scoreboard:
         self._time_acks(arrivals, own_cut)
         copy_lateness = lateness_of_copies(seen.copies, inference, self._feedback, counters)
         lateness = lateness_of_arrivals(arrivals, seen.copies, copy_lateness)
-        self._count_arrivals(arrivals, lateness, own_cut)
-
         done = seen.copies.end <= done_until[slot_of(seen.copies.start)]
-        self._count_copies(done, copy_lateness)
+        sent, late = self._sent(done, copy_lateness), late_among(arrivals, lateness, own_cut)
+        count_segments(counters, sent, late)
         copies = seen.copies
         if inference.duplicate.any():
             copies = copies[~inference.duplicate]
@@ -150,7 +148,16 @@ class Scoreboard:
         endless = outages.close(ended, stalls, clock.last_ns)
         outages.note_passed(arrivals, stalls)
         stalls = Stalls.concat([stalls, endless])
-        losses = losses_among(arrivals, lateness, counters)
+        note_first_large(arrivals, counters)
+        resent = inference.resent[
+            inference.resent.end <= done_until[slot_of(inference.resent.start)]
+        ]
+        is_lost = (
+            lookup(lateness, np.searchsorted(arrivals.end, resent.start, "right"), 0)
+            == Lateness.LOST
+        )
+        fills = seen.copies[done & (copy_lateness == Lateness.LOST)]
+        log_losses(fills, resent[is_lost & (resent.is_lost > 0)], counters, self._stream_at)
         counters.settled[:] = cut
 
         target = seen.pointers.target
@@ -169,10 +176,9 @@ class Scoreboard:
             seen.pointers[~passed],
         )
         feedback = self._feedback
-        del self._inference, self._feedback
+        del self._inference, self._feedback, self._stale
         pointers = pointers.sorted_by(pointers.offset)
-        losses = losses[self._period.holds(losses.time_ns)]
-        return Settled(arrivals, pointers, lateness, losses, stalls, feedback, horizon)
+        return Settled(arrivals, pointers, lateness, sent, late, stalls, feedback, horizon)
 
     def _note_sent(self, copies: Copies, done: Array) -> None:
         counters, rows = self._counters, np.flatnonzero(done)
@@ -185,30 +191,21 @@ class Scoreboard:
         sizes = np.where(end <= counters.acked[slot], end - copies.start[rows], 0)
         raise_to(counters.largest_acked, own, np.maximum.reduceat(sizes, first))
 
-    def _count_copies(self, done: Array, lateness: Array) -> None:
-        counters, copies, inference = self._counters, self._open.copies, self._inference
-        slot, done = slot_of(copies.start), done & self._period.holds(copies.time_ns)
-        add_to(counters.segments, slot[done & ~inference.duplicate])
-        add_to(counters.duplicate_segments, slot[done & inference.duplicate])
-        add_to(counters.repeated_segments, slot[done & inference.repeated])
-        add_to(counters.lost_segments, slot[done & (lateness == Lateness.LOST)])
-        add_to(counters.reordered_segments, slot[done & (lateness == Lateness.REORDERED)])
-
-    def _count_arrivals(self, arrivals: SeenArrivals, lateness: Array, cut: Array) -> None:
-        seen = arrivals.seen_order
-        slot = slot_of(arrivals.start)
-        size = (np.minimum(arrivals.end, cut) - arrivals.start).clip(0)
-        filling, inferred = arrivals.filling & (arrivals.order >= seen), arrivals.order > seen
-        late = np.flatnonzero((filling | inferred) & (size > 0))
-        late = late[self._period.holds(arrivals.seen_ns[late])]
-        add_to(self._counters.late_bytes, slot[late], size[late])
-        late = late[changes(arrivals.order[late]) & (arrivals.end[late] <= cut[late])]
-        add_to(self._counters.filling_segments, slot[late[~inferred[late]]])
-        late = late[inferred[late]]
-        add_to(self._counters.inferred_segments, slot[late])
-        only_overtaken = lateness[late] == Lateness.REORDERED
-        add_to(self._counters.reordered_segments, slot[late[only_overtaken]])
-        add_to(self._counters.lost_segments, slot[late[~only_overtaken]])
+    def _sent(self, done: Array, lateness: Array) -> Sent:
+        """Return the copies that are done with, and the stale ones, which repeat settled bytes."""
+        copies, stale, inference = self._open.copies, self._stale, self._inference
+        slot, size = slot_of(copies.start), copies.end - copies.start
+        learn_full_bytes(self._counters, slot, size, copies.tsval)
+        segments = np.ones(len(copies), np.int32)
+        if self._counters.full_bytes.any():
+            segments = segments_in(size, self._counters.full_bytes[slot])
+        flags = inference.duplicate, inference.repeated, lateness == Lateness.REORDERED
+        sent = Sent(slot, copies.time_ns, segments, size - copies.captured, *flags)[done]
+        nothing = np.zeros(len(stale), bool)
+        repeats = Sent(
+            slot_of(stale.start), stale.time_ns, nothing, nothing, nothing, ~nothing, nothing
+        )
+        return Sent.concat([repeats, sent])
 
     def _time_acks(self, arrivals: SeenArrivals, cut: Array) -> None:
         """Note the quickest ACKs, which give the round trip from here to each receiver."""

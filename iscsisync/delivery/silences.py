@@ -3,8 +3,8 @@
 import numpy as np
 
 from iscsisync.base.columns import ALWAYS, Array, changes, lookup, previous, running_max
-from iscsisync.delivery.arrivals import LARGE_BYTES
 from iscsisync.delivery.feedback import Feedback
+from iscsisync.delivery.mtu import LARGE_BYTES
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import peer_of, slot_of

@@ -1,23 +1,21 @@
-"""Read a capture for its commands and its story: what `analyze`, `commands` and `events` share."""
+"""Read a capture for its commands and its story, of which each subcommand shows a view."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-
-import numpy as np
 
 from iscsisync.base.columns import Array
+from iscsisync.diagnosis.delays import log_delays
 from iscsisync.diagnosis.failures import FailureLog
-from iscsisync.diagnosis.incidents import Incident, incidents_of
+from iscsisync.diagnosis.ledger import Ledger
 from iscsisync.diagnosis.luns import LunIndex
+from iscsisync.diagnosis.record import occurrences_of
 from iscsisync.diagnosis.sessions import SessionLog
+from iscsisync.diagnosis.story import Story, story_of
 from iscsisync.diagnosis.waits import Waits, WaitSplitter
 from iscsisync.dissection.dissector import Dissector, Excerpt
 from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.scsi.commands import Tasks
 from iscsisync.scsi.tracker import TaskTracker
-
-_HANGING_NS = 10**9
 
 
 @dataclass(eq=False)
@@ -26,43 +24,35 @@ class Examined:
     tasks: Tasks
     waits: Waits
     luns: Array  # this and the rest are by command; these are indices of `LunIndex`
-    is_routine: Array  # it failed, as commands do every day
-    in_period: Array
-
-    @cached_property
-    def served(self) -> tuple[Array, Array]:
-        """Return masks of the reads and of the writes that succeeded."""
-        return self.tasks.commands.served()
+    excuses: Array  # see `FailureLog`
+    reads: Array  # this and the next: masks of those that succeeded
+    writes: Array
 
 
 class Examination:
-    """Iterate for the excerpts; afterwards `records` and `incidents` describe the whole."""
+    """Iterate for the excerpts; afterwards `records` and `story` describe the whole."""
 
     def __init__(self, dissector: Dissector) -> None:
         self.dissector = dissector
         self.records: list[ConnectionRecord] = []
         self.index = LunIndex()
+        self.failures, self._ledger = FailureLog(self.index), Ledger(self.index)
 
     def __iter__(self) -> Iterator[Examined]:
-        tracker, splitter = TaskTracker(), WaitSplitter()
-        sessions, failures = SessionLog(), FailureLog(self.index)
-        period = self.dissector.period
+        tracker, splitter, sessions = TaskTracker(), WaitSplitter(), SessionLog()
         for excerpt in self.dissector:
             tasks = tracker.follow(excerpt)
             waits = splitter.split(tasks, excerpt)
             sessions.add(excerpt)
-            luns = self.index.of(tasks.commands, excerpt)
-            is_routine = failures.add(tasks, luns, waits, excerpt)
+            luns, (reads, writes) = self.index.of(tasks.commands, excerpt), tasks.commands.served()
+            excuses = self.failures.add(tasks, luns, waits, excerpt)
+            log_delays(tasks.commands, waits, reads | writes, excerpt)
+            self._ledger.add(tasks, waits, luns, reads, writes, excerpt)
             self.records += excerpt.ended
-            # One that had been hanging when the period began belongs to it too.
-            commands = tasks.commands
-            hung = commands.time_ns < period.first_ns - _HANGING_NS
-            in_period = period.holds(
-                commands.time_ns, np.where(hung, commands.end_ns, commands.time_ns)
-            )
-            yield Examined(excerpt, tasks, waits, luns, is_routine, in_period)
-        failures.finish()
+            yield Examined(excerpt, tasks, waits, luns, excuses, reads, writes)
+        self.failures.finish()
         self.records.sort(key=lambda record: record.first_frame)
 
-    def incidents(self) -> list[Incident]:
-        return incidents_of(self.dissector, self.records)
+    def story(self) -> Story:
+        occurrences = occurrences_of(self.dissector, self.records)
+        return story_of(occurrences, self._ledger.paths(occurrences))

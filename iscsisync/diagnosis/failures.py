@@ -1,6 +1,7 @@
 """Log what went wrong with commands."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,22 +25,38 @@ from iscsisync.tcp.positions import slot_of
 
 _CODES = {Outcome.NO_ANSWER: Code.UNANSWERED_COMMAND, Outcome.INTERRUPTED: Code.INTERRUPTED_COMMAND}
 _PROTOCOL_CRC_ERROR = 0x4705
-_SLOW_COMMAND_NS = 5 * 10**9
+_SLOW_COMMAND_NS = 5 * 10**9  # when hosts begin to ping
+NO_EXCUSE, ROUTINE = -2, -1
+
+
+class Excuse(NamedTuple):
+    """A refusal that is routine unless it goes on, by its number, and when it came."""
+
+    refusal: int
+    time_ns: int
 
 
 class FailureLog:
+    """Logs the failures, and gives each failed command its excuse.
+
+    An excuse is NO_EXCUSE, ROUTINE, or the number of a refusal that is routine unless it goes on.
+    Whether it did is known only after `finish`, from `is_routine`.
+    """
+
     def __init__(self, index: LunIndex) -> None:
         self._index, self._runs, self._resends = index, RefusalRuns(index), ResendLog()
+        self._refusals: list[Refusal] = []
+        self._numbers: dict[Refusal, int] = {}
 
     def add(self, tasks: Tasks, luns: Array, waits: Waits, excerpt: Excerpt) -> Array:
-        """Log an excerpt's events, and return a mask of the commands whose failure is routine."""
+        """Log an excerpt's events, and return the excuse of each command."""
         commands = tasks.commands
         answered = commands.outcome == Outcome.ANSWERED
         is_bad = commands.failed | (commands.status_fields["status"] == s.CHECK_CONDITION)
         bad = np.flatnonzero(answered & is_bad)
         bad = bad[np.argsort(commands.frame[bad], kind="stable")]
-        is_routine = np.zeros(len(commands), bool)
-        is_routine[bad] = self._note_statuses(commands[bad], luns[bad], excerpt)
+        excuses = np.full(len(commands), NO_EXCUSE, np.int32)
+        excuses[bad] = self._note_statuses(commands[bad], luns[bad], excerpt)
         self._runs.follow(commands, luns, excerpt.last_ns)
         for outcome, code in _CODES.items():
             chosen = commands[commands.outcome == outcome]
@@ -52,19 +69,22 @@ class FailureLog:
         _note_retries(tasks, excerpt)
         _note_orphans(tasks, excerpt)
         self._resends.add(commands, excerpt)
-        return np.asarray(is_routine & commands.failed)
+        return np.where(commands.failed, excuses, NO_EXCUSE)
 
     def finish(self) -> None:
         self._runs.finish()
         self._resends.finish()
 
-    def _note_statuses(self, commands: Commands, luns: Array, excerpt: Excerpt) -> list[bool]:
-        """Log some bad statuses, and return which of them are no errors by themselves."""
+    def is_routine(self, excuse: Excuse) -> bool:
+        return not self._runs.went_on(self._refusals[excuse.refusal], excuse.time_ns)
+
+    def _note_statuses(self, commands: Commands, luns: Array, excerpt: Excerpt) -> list[int]:
+        """Log some bad statuses, and return their excuses."""
         moments = map(Moment, commands.over_frame.tolist(), commands.over_ns.tolist())
         facts = commands.statuses(), commands.accesses(), commands.operation_names(), moments
         columns = commands.slot, commands.device, commands.operation, luns
         cut_off = _are_cut_off(commands.status_fields, commands.sense)
-        are_routine = []
+        excuses = []
         for (slot, device, operation, lun), is_cut_off, status, access, name, at in zip(
             each(*columns), cut_off, *facts, strict=True
         ):
@@ -85,9 +105,15 @@ class FailureLog:
                 block = access.lba if status.key == s.MISCOMPARE else None
                 said = said if block is None else f"block {block:,}"
                 is_of_path = sense_code in ALUA_STATES or is_cut_off
-                self._runs.add(Refusal(lun, said, operation, block, is_of_path), at, events)
-            are_routine.append(standing is not Standing.ERROR)
-        return are_routine
+                refusal = Refusal(lun, said, operation, block, is_of_path)
+                self._runs.add(refusal, at, events)
+                if refusal not in self._numbers:
+                    self._numbers[refusal] = len(self._refusals)
+                    self._refusals.append(refusal)
+                excuses.append(self._numbers[refusal])
+            else:
+                excuses.append(ROUTINE if standing is Standing.ROUTINE else NO_EXCUSE)
+        return excuses
 
 
 def _are_cut_off(fields: Array, details: Array) -> list[bool]:

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iscsisync.base.addresses import Endpoint
 from iscsisync.base.columns import Array, each, groups
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.scsi.cdb import lun_number
 from iscsisync.scsi.commands import Commands
 from iscsisync.scsi.sessions import endpoints
-from iscsisync.tcp.endpoints import Endpoint
 
 
 class Lun(NamedTuple):

@@ -1,73 +1,39 @@
 """All that is known of a path, which is an initiator's address and a portal."""
 
-from collections import defaultdict
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
-
-from iscsisync.base import limits
+from iscsisync.base.addresses import Endpoint, host_name
 from iscsisync.base.codes import Code
-from iscsisync.base.columns import NEVER, Array, changes, following
-from iscsisync.base.events import FRAMES_KEPT, Severity
-from iscsisync.diagnosis.incidents import Incident
+from iscsisync.base.events import Occurrence
 from iscsisync.diagnosis.luns import Lun
-from iscsisync.diagnosis.stops import Stop
 from iscsisync.dissection.records import ConnectionRecord
-from iscsisync.tcp.endpoints import Endpoint, host_name
+
+Amount = TypeVar("Amount")
+LEFT_OPEN = (Code.INTERRUPTED_COMMAND, Code.UNANSWERED_COMMAND)
+_IDLE_NS = 5 * 10**9  # a host that sends no command this soon after its login has none to send
 
 
-@dataclass(eq=False, slots=True)
-class Sightings:
-    """How often something was seen, between which times, and its first frames."""
+class Sums(NamedTuple, Generic[Amount]):
+    """Sums over the commands of one LUN or one path; or columns of what each command adds."""
 
-    count: int = 0
-    since_ns: int = NEVER
-    until_ns: int = 0
-    frames: list[int] = field(default_factory=list)
-
-    def merge(self, other: "Sightings") -> None:
-        self.count += other.count
-        self.since_ns = min(self.since_ns, other.since_ns)
-        self.until_ns = max(self.until_ns, other.until_ns)
-        self.frames = sorted({*self.frames, *other.frames})[:FRAMES_KEPT]
-
-
-def note_sightings(
-    sightings: defaultdict[int, Sightings], keys: Array, frames: Array, times_ns: Array
-) -> None:
-    """Add each row to the sightings of its key."""
-    order = np.lexsort((frames, keys))
-    first = np.flatnonzero(changes(keys[order]))
-    for low, high in zip(first.tolist(), following(first, len(keys)).tolist(), strict=True):
-        rows = order[low:high]
-        span_ns = int(times_ns[rows].min()), int(times_ns[rows].max())
-        new = Sightings(len(rows), *span_ns, frames[rows[:FRAMES_KEPT]].tolist())
-        sightings[int(keys[rows[0]])].merge(new)
-
-
-@dataclass(eq=False, slots=True)
-class Sums:
-    """Sums over the commands of one LUN."""
-
-    commands: float
-    failed: float
-    routine: float  # of the failed ones
-    moved_bytes: float
-    total_ns: float
-    loss_ns: float
-    brief_total_ns: float  # this and the next leave out the commands that met an outage
-    brief_loss_ns: float
-    reads: float  # these six are of a disk's commands that were served
-    slow_reads: float
-    slow_read_ns: float  # in the array
-    writes: float
-    slow_writes: float
-    slow_write_ns: float
-    hosts_window_ns: float  # spent waiting for room in a TCP window that was open
-    arrays_window_ns: float
-    further_bursts: float  # R2Ts after which the command needed another
-    further_burst_bytes: float
+    total_ns: Amount
+    loss_ns: Amount
+    brief_total_ns: Amount  # this and the next leave out the commands that met an outage
+    brief_loss_ns: Amount
+    reads: Amount  # these six are of a disk's commands that were served
+    slow_reads: Amount
+    slow_read_ns: Amount  # in the array
+    writes: Amount
+    slow_writes: Amount
+    slow_write_ns: Amount
+    hosts_window_ns: Amount  # spent waiting for room in a TCP window that was open
+    arrays_window_ns: Amount
+    further_bursts: Amount  # R2Ts after which the command needed another
+    further_burst_bytes: Amount
 
 
 class Visit(NamedTuple):
@@ -75,65 +41,51 @@ class Visit(NamedTuple):
 
     record: ConnectionRecord
     first_served_ns: int | None  # when a command first succeeded on it
+    rivals: frozenset[int] = frozenset()  # other addresses that take turns at its session
+
+    @property
+    def of_use_ns(self) -> int | None:
+        """Return when it first served I/O; or if the host had none, when it had logged in."""
+        login_ns = next((one.span.since_ns for one in self.record.events.of(Code.LOGIN)), None)
+        served_ns = self.first_served_ns
+        if served_ns is None and any(self.record.events.of(*LEFT_OPEN)):
+            return None
+        if login_ns is not None and (served_ns is None or served_ns - login_ns > _IDLE_NS):
+            return login_ns
+        return None if self.record.login.is_discovery else served_ns
 
 
-@dataclass(eq=False, slots=True)
-class Direction:
-    segments: int = 0
-    finding_mtu: int = 0  # of the lost ones, those that path MTU discovery may have cost
-    lost_before: Sightings = field(default_factory=Sightings)  # the capture point
-    lost_after: Sightings = field(default_factory=Sightings)
-
-
+@dataclass(frozen=True, eq=False)
 class PathRecord:
-    """A problem takes the incidents and stops that it tells of, so that no other tells them."""
-
-    def __init__(self, host: int, portal: Endpoint) -> None:
-        self.host, self.portal = host, portal
-        self.visits: list[Visit] = []
-        self.directions = Direction(), Direction()  # by sender
-        self.luns: dict[Lun, Sums] = {}
-        self.slow: dict[Lun, Sightings] = {}  # the reads and writes that were slow in the array
-        self.held_up = Sightings()  # the commands that waited for a lost segment
-        self.incidents: list[Incident] = []
-        self.stops: list[Stop] = []
-        self.down: list[tuple[int, int]] = []  # from when until when, as problems have told
+    host: int
+    portal: Endpoint
+    visits: Mapping[int, Visit]  # by their first frames, in order
+    luns: Mapping[Lun, Sums[float]]
+    occurrences: Mapping[Code, Sequence[Occurrence]]
 
     @property
     def host_name(self) -> str:
         return host_name(self.host)
 
-    def total(self, name: str) -> float:
-        """Return one field of `Sums`, added up over the LUNs."""
-        return float(sum(getattr(sums, name) for sums in self.luns.values()))
+    @cached_property
+    def sums(self) -> Sums[float]:
+        nothing = [0.0] * len(Sums._fields)
+        return Sums(*map(sum, zip(nothing, *self.luns.values(), strict=True)))
 
-    def add_stop(self, stop: Stop) -> None:
-        """Keep a stop, as part of the last one at that end if they overlap or are too many."""
-        last = next((one for one in reversed(self.stops) if one.end == stop.end), None)
-        overlaps = last and stop.since_ns <= last.until_ns and last.since_ns <= stop.until_ns
-        if last and (overlaps or len(self.stops) >= limits.EVENTS_OF_A_KIND):
-            last.merge(stop)
-        else:
-            self.stops.append(stop)
+    def find(self, *codes: Code) -> list[Occurrence]:
+        return [one for code in codes for one in self.occurrences.get(code, ())]
 
-    def find(self, *codes: Code, since_ns: int = 0, until_ns: int = NEVER) -> list[Incident]:
-        """Return the incidents with these codes that overlap a span of time."""
-        return [
-            one
-            for one in self.incidents
-            if one.event.kind.code in codes
-            and one.event.time_ns <= until_ns
-            and one.event.until_ns >= since_ns
-        ]
+    def segments_from(self, sender: int) -> int:
+        """Return how many segments with data one end sent, without their repeats."""
+        streams = (stream for visit in self.visits.values() for stream in visit.record.streams)
+        return sum(stream.wire_segments for stream in streams if stream.sender == sender)
 
-    def take(self, *codes: Code, since_ns: int = 0, until_ns: int = NEVER) -> list[Incident]:
-        """Return those of them that are no mere notes, and remove them."""
-        found = self.find(*codes, since_ns=since_ns, until_ns=until_ns)
-        taken = [one for one in found if one.severity > Severity.NOTE]
-        self.remove(taken)
-        return taken
+    def resumed_ns(self, after_frame: int) -> int | None:
+        """Return when the first connection that began after this frame was of use, if one was."""
+        row = bisect_right(self._of_use, after_frame, key=lambda pair: pair[0])
+        return self._of_use[row][1] if row < len(self._of_use) else None
 
-    def remove(self, incidents: list[Incident]) -> None:
-        if incidents:
-            events = {one.event for one in incidents}
-            self.incidents = [one for one in self.incidents if one.event not in events]
+    @cached_property
+    def _of_use(self) -> list[tuple[int, int]]:
+        pairs = ((frame, visit.of_use_ns) for frame, visit in self.visits.items())
+        return [(frame, time_ns) for frame, time_ns in pairs if time_ns is not None]

@@ -25,8 +25,8 @@ from iscsisync.tcp.stream import Close
 _ROUTINE = h.opcode_table(h.COMMAND, h.DATA_OUT, h.DATA_IN, h.R2T, h.RESPONSE)
 _PATIENCE_NS = 2 * 10**9  # for the answer to a ping or a login, when the capture ends
 _LOGOUTS = (h.LOGOUT_REQUEST, h.LOGOUT_RESPONSE)
-_PINGS_KEPT = 1024
-_SKEW_FRAMES = 4096
+_PINGS_KEPT = 1024  # and task management requests; the oldest are then forgotten
+_SKEW_FRAMES = 4096  # the most by which a mirror records an answer before its ping
 
 
 @dataclass(eq=False, slots=True)
@@ -76,7 +76,7 @@ class SessionLog:
         if opcode in h.LOGINS:
             kind = _login(pdu, session, connection)
         elif opcode in (h.NOP_OUT, h.NOP_IN):
-            _ping(pdu, session)
+            _ping(pdu, session, connection)
         elif opcode == h.LOGOUT_REQUEST:
             session.asked_to_log_out = True
             kind = Kind(Code.LOGOUT, words.logout_reason(pdu.function))
@@ -125,15 +125,19 @@ def _login(pdu: Pdu, session: _Session, connection: Link) -> Kind | None:
     return Kind(Code.LOGIN, login.said("TargetName") or "the target")
 
 
-def _ping(pdu: Pdu, session: _Session) -> None:
+def _ping(pdu: Pdu, session: _Session, connection: Link) -> None:
     """Each side's ping carries a tag of its own, and the answer repeats it (section 11.18)."""
     sender = h.sender_of(pdu.opcode)
     own, other = (
         (pdu.read("target_tag"), pdu.tag) if pdu.from_target else (pdu.tag, pdu.read("target_tag"))
     )
     if other != h.NO_TAG:
-        if not session.pings.pop((1 - sender, other), None):
+        ping = session.pings.pop((1 - sender, other), None)
+        if not ping:
             session.answers[1 - sender, other] = pdu.frame
+        elif pdu.time_ns - ping.time_ns >= _PATIENCE_NS:
+            kind = Kind(Code.LATE_PING, direction=direction_of(ping.slot))
+            connection.events.add(kind, ping.at, duration_ns=pdu.time_ns - ping.time_ns)
     elif (
         own != h.NO_TAG
         and session.answers.pop((sender, own), -_SKEW_FRAMES) < pdu.frame - _SKEW_FRAMES
@@ -167,7 +171,7 @@ def _note_ends(session: _Session, connection: Link, record: ConnectionRecord) ->
             connection.events.add(Kind(Code.CONNECT, tries), at)
         if close and stream.close is close:
             kind = _kind_of_close(session, close, record)
-            connection.events.add(kind._replace(actor=direction_of(stream.slot)), close.at)
+            connection.events.add(kind._replace(direction=direction_of(stream.slot)), close.at)
 
 
 def _kind_of_close(session: _Session, close: Close, record: ConnectionRecord) -> Kind:

@@ -31,7 +31,7 @@ def lacks_acks(record: ConnectionRecord) -> bool:
     return not any(stream.counters.bare_acks for stream in record.streams)
 
 
-def can_infer_loss(stream: StreamRecord, record: ConnectionRecord) -> bool:
+def can_infer_loss(stream: StreamRecord, record: ConnectionRecord, seemingly_lost: int) -> bool:
     """Return whether a segment that was sent again, past the capture point, must have been lost.
 
     Only the ACKs tell a needed copy from a needless one, and these are many where packets are
@@ -40,10 +40,10 @@ def can_infer_loss(stream: StreamRecord, record: ConnectionRecord) -> bool:
     counters = stream.counters
     if not counters.acked or lacks_acks(record):
         return False
-    if counters.reordered_segments > _REORDERED_FOR_A_DISCARD * counters.lost_segments:
+    if counters.reordered_segments > _REORDERED_FOR_A_DISCARD * seemingly_lost:
         return False
     is_imperfect = any(one.gaps or one.counters.early_acks for one in record.streams)
-    return not (is_imperfect and counters.repeated_segments > 2 * counters.lost_segments)
+    return not (is_imperfect and counters.repeated_segments > 2 * seemingly_lost)
 
 
 def sight_warnings(dissector: Dissector, records: list[ConnectionRecord]) -> Iterator[Notice]:

@@ -11,9 +11,10 @@ import numpy as np
 
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER, Array, Table, changes, each, latest_row
-from iscsisync.base.events import Moment
+from iscsisync.base.events import Kind, Moment
 from iscsisync.delivery.arrivals import OUTAGE_NS, TIMEOUT_NS
 from iscsisync.delivery.losses import Lateness
+from iscsisync.delivery.outages import Blockage
 from iscsisync.delivery.silences import ACK_TIMER_NS
 from iscsisync.delivery.stalls import Cause, Stalls
 from iscsisync.diagnosis.steps import Steps, steps_of
@@ -24,6 +25,10 @@ from iscsisync.tcp.positions import connection_of, direction_of, on_timeline, po
 PARTS = ("loss", "path", "array", "host", "unknown")
 # An answer that comes just after Linux's least timeout may be the second copy of one that was lost.
 _AS_A_TIMEOUT_NS = (201 * 10**6, 232 * 10**6)
+_SIGNS = {
+    Cause.UNSEEN_LOSS: "and its IP IDs count packets that never came",
+    Cause.LIKE_A_TIMEOUT: "in the middle of a PDU",
+}
 
 
 class Waits(Table):
@@ -155,10 +160,12 @@ class WaitSplitter:
             if cause == Cause.PAUSE_FRAMES:
                 stream.note(Code.FLOW_CONTROL, at, duration_ns)
                 continue
-            sign = "its IP IDs show" if cause == Cause.UNSEEN_LOSS else "in the middle of a PDU"
-            stream.note(Code.TAIL_LOSS, at, duration_ns, sign)
+            stream.note(Code.TAIL_LOSS, at, duration_ns, _SIGNS[cause])
             if duration_ns >= OUTAGE_NS + excerpt.blur_ns[slot]:
-                stream.note(Code.OUTAGE, at, duration_ns)
+                kind = Kind(
+                    Code.OUTAGE, direction=direction_of(slot), facts=Blockage(has_passed=True)
+                )
+                stream.events.add(kind, at, duration_ns=duration_ns)
 
 
 def _disjoint(stalls: Stalls, slots: int) -> Stalls:

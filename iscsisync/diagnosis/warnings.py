@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 
 from iscsisync.base import limits, units
 from iscsisync.base.codes import Code
+from iscsisync.base.events import frames_of, total_times
 from iscsisync.base.notices import Notice
-from iscsisync.base.period import clock
 from iscsisync.base.text import count, frame_list
 from iscsisync.base.trace import StreamSize
 from iscsisync.diagnosis.holdings import capture_summary, no_iscsi
@@ -71,7 +71,7 @@ def warnings_of(dissector: Dissector, connections: list[ConnectionRecord]) -> li
         message = f"login text past {units.size(limits.LOGIN_TEXT_BYTES)} is ignored"
         notices.append(Notice("login-text-limit", message))
     notices += sight_warnings(dissector, connections)
-    return [*notices, *_of_events(connections), *_of_period(dissector, streams)]
+    return [*notices, *_of_events(connections)]
 
 
 def warnings_or_refusal(
@@ -89,26 +89,12 @@ def warnings_or_refusal(
 
 
 def _of_events(connections: list[ConnectionRecord]) -> Iterator[Notice]:
-    odd = [
-        event for record in connections for event in record.events if event.kind.code in ODDITIES
-    ]
+    odd = [one for record in connections for one in record.events if one.code in ODDITIES]
     for code, (noun, consequence) in ODDITIES.items():
-        if events := [event for event in odd if event.kind.code == code]:
-            where = frame_list(sorted({frame for event in events for frame in event.frames}), 5)
-            number = count(sum(event.count for event in events), noun)
+        if own := [one for one in odd if one.code is code]:
+            where, number = frame_list(frames_of(own), 5), count(total_times(own), noun)
             what = f"{number} ({where})" if where else number
             yield Notice(code.value, f"{what}: {consequence}")
-
-
-def _of_period(dissector: Dissector, streams: list[StreamRecord]) -> Iterator[Notice]:
-    if streams and dissector.period.is_narrowed and not any(s.size.bytes for s in streams):
-        first_ns, last_ns = dissector.reader.first_ns or 0, dissector.reader.last_ns or 0
-        yield Notice(
-            "empty-period",
-            f"no iSCSI was sent between --from and --to; the capture starts at "
-            f"{clock(first_ns):%Y-%m-%d %H:%M:%S %z} and lasts "
-            f"{units.duration((last_ns - first_ns) / 1e9)}",
-        )
 
 
 def arrival_warnings(connections: list[ConnectionRecord]) -> Iterator[Notice]:

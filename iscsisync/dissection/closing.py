@@ -2,12 +2,10 @@
 
 from collections import Counter
 
-from iscsisync.base.period import Period
 from iscsisync.base.trace import StreamSize
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, StreamRecord, Unreported
 from iscsisync.framing.connection import NVME_TCP, ConnectionFramer
 from iscsisync.iscsi import header as h
-from iscsisync.iscsi.markers import Grid
 from iscsisync.tcp.counters import StreamCounters
 from iscsisync.tcp.flows import Connection, FlowCounts
 from iscsisync.tcp.stream import Stream
@@ -48,10 +46,9 @@ def connection_record(
     ends: list[int],
     pdu_counts: list[PduCounts],
     counters: list[StreamCounters],
-    period: Period,
 ) -> ConnectionRecord:
     streams = [
-        _stream_record(connection, direction, end, counts, own, period)
+        _stream_record(connection, direction, end, counts, own)
         for direction, (end, counts, own) in enumerate(zip(ends, pdu_counts, counters, strict=True))
         if connection.streams[direction].data_end
     ]
@@ -80,7 +77,6 @@ def _stream_record(
     end: int,
     counts: PduCounts,
     counters: StreamCounters,
-    period: Period,
 ) -> StreamRecord:
     stream = connection.streams[direction]
     synchroniser = connection.framing.synchronisers[direction]
@@ -93,16 +89,12 @@ def _stream_record(
     plain_end = grid.to_plain(end) if grid else end
     mss = stream.peer.syn and stream.peer.syn.mss  # offloaded segments are several
     framed_until = synchroniser.framer.previous_end
-    total, gaps, lost_bytes = plain_end - synchroniser.origin, stream.gaps, stream.lost_bytes
-    if period.is_narrowed:
-        tail = plain_end - counts.reach if counts.ends_in_period else 0
-        total = counts.present_bytes + counts.hole_bytes + tail
-        gaps = counts.holes + 1 if tail else counts.holes
+    total = plain_end - synchroniser.origin
     size = StreamSize(
         bytes=total,
         pdus=sum(counts.opcodes.values()),
         login_end=synchroniser.login_bytes,
-        wire_markers=_markers(grid, stream.start, end, total, period) if grid else None,
+        wire_markers=len(grid.slots(stream.start, end)) if grid else None,
         inspected_bytes=synchroniser.inspected_bytes,
         escapes=synchroniser.escapes,
         segments=max(
@@ -124,8 +116,8 @@ def _stream_record(
         framed_until=grid.to_wire(framed_until - 1) + 1 if grid else framed_until,
         undelivered_from=stream.undelivered_from,
         sent_past_end=stream.ahead is not None,
-        gaps=gaps,
-        lost_bytes=min(lost_bytes, total - counts.present_bytes),
+        gaps=stream.gaps,
+        lost_bytes=min(stream.lost_bytes, total - counts.present_bytes),
         late_data_bytes=stream.late_bytes,
         header_digest=bool(digests.header) if synchroniser.header_digest_known else None,
         data_digest=bool(digests.data) if synchroniser.data_digest_known else None,
@@ -135,10 +127,4 @@ def _stream_record(
             grid
             and connection.framing.login.marker_interval(sender) not in (None, grid.interval_bytes)
         ),
-    )
-
-
-def _markers(grid: Grid, start: int, end: int, counted_bytes: int, period: Period) -> int:
-    return (
-        counted_bytes // grid.interval_bytes if period.is_narrowed else len(grid.slots(start, end))
     )

@@ -10,7 +10,6 @@ from iscsisync.base import limits
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import Array
 from iscsisync.base.events import EventLog, Kind
-from iscsisync.base.period import Period
 from iscsisync.capture.clock import Clock
 from iscsisync.capture.reader import CaptureReader
 from iscsisync.delivery.scoreboard import Scoreboard
@@ -58,30 +57,23 @@ class Dissector:
         self,
         reader: CaptureReader,
         selection: Selection,
-        period: Period,
         log: PduLog | None = None,
         pace: Pace = Pace.PATIENT,
     ) -> None:
-        self.reader, self.decoder, self.period = reader, Decoder(), period
-        self.flows = Flows(selection, period, self._new_framing)
+        self.reader, self.decoder = reader, Decoder()
+        self.flows = Flows(selection, self._new_framing)
         self.vantage, self._screen = Vantage(), Screen(selection)
         reader.set_clocks = self.vantage.set_clocks
         self.unreported = Unreported()
-        self.events = EventLog(period)  # of the capture as a whole
+        self.events = EventLog(self.flows.allowance)  # of the capture as a whole
         self.clock = Clock()
         self.forced = False  # a limit made bytes settle early
         self._log, self._pace = PduLog() if log is None else log, pace
         self._counters = Counters()
-        self._tracker = Tracker(self.flows, self._counters, period)
-        self._scoreboard = Scoreboard(self._counters, self.flows.stream_at, period)
-        self.tracer = Tracer(self.flows, self._scoreboard, self._log, self._counters, period)
+        self._tracker = Tracker(self.flows, self._counters)
+        self._scoreboard = Scoreboard(self._counters, self.flows.stream_at)
+        self.tracer = Tracer(self.flows, self._scoreboard, self._log, self._counters)
         self._searches = SearchSchedule()
-
-    @property
-    def period_ns(self) -> int:
-        """Return how much of the period the capture spans."""
-        first_ns, last_ns = self.reader.first_ns or 0, self.reader.last_ns or 0
-        return max(0, min(last_ns, self.period.last_ns) - max(first_ns, self.period.first_ns))
 
     def __iter__(self) -> Iterator[Excerpt]:
         is_prompt = self._pace is Pace.PROMPT
@@ -89,8 +81,6 @@ class Dissector:
             self.reader, self.flows.streams, self._waiting, prompt=is_prompt
         ):
             frames = batch.frames
-            if not self.clock.last_frame:
-                self.period.begin_at(int(frames.time_ns[0]))
             for at, back_ns in self.clock.advance(frames):
                 self.events.add(Kind(Code.CLOCK_STEP), at, duration_ns=back_ns)
             buffer, segments = self.decoder.decode(batch)
@@ -153,9 +143,7 @@ class Dissector:
             own_ends = [ends[slot] for slot in slots]
             own_counters = counters[2 * index : 2 * index + 2]
             if any(own_ends):
-                records.append(
-                    connection_record(connection, own_ends, pdu_counts, own_counters, self.period)
-                )
+                records.append(connection_record(connection, own_ends, pdu_counts, own_counters))
             else:
                 note_unreported(connection, own_counters, self.unreported)
         self.flows.reported += len(records)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from iscsisync.base.errors import ParameterError
@@ -29,12 +29,13 @@ def listed(value: T | Iterable[T] | None) -> list[T]:
 
 @dataclass(frozen=True)
 class Input:
-    """A capture, and the connections in it to look at."""
+    """A capture, the connections in it to look at, and what to show of them."""
 
     paths: list[str]
     selection: Selection = field(default_factory=Selection)
     progress: Progress | None = None
-    period: Period = field(default_factory=Period)
+    period: Period = field(default_factory=Period)  # this and the next choose only what is shown
+    luns: tuple[int, ...] = ()
 
     @classmethod
     def of(
@@ -56,7 +57,6 @@ class Input:
         return Dissector(
             CaptureReader(self.paths, self.progress),
             self.selection,
-            replace(self.period),
             log,
             pace,
         )

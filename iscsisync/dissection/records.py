@@ -4,12 +4,12 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import partial
 
-from iscsisync.base.events import EventLog
+from iscsisync.base.addresses import Endpoint
+from iscsisync.base.events import EventLog, Place
 from iscsisync.base.trace import StreamSize
 from iscsisync.iscsi.header import INITIATOR
 from iscsisync.iscsi.login import Login
 from iscsisync.tcp.counters import StreamCounters
-from iscsisync.tcp.endpoints import Endpoint
 from iscsisync.tcp.positions import direction_of
 from iscsisync.tcp.stream import Syn
 
@@ -34,11 +34,6 @@ class PduCounts:
     opcodes: defaultdict[int, int] = field(default_factory=partial(defaultdict, int))
     found_by: defaultdict[int, int] = field(default_factory=partial(defaultdict, int))
     urgent: UrgentCounts | None = None
-    # These are kept only when the period is narrowed.
-    reach: int = 0
-    holes: int = 0
-    hole_bytes: int = 0
-    ends_in_period: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -67,6 +62,13 @@ class StreamRecord:
     markers_not_as_agreed: bool
 
     @property
+    def wire_segments(self) -> int:
+        """Return its first transmissions on the wire, with those that the capture lacks."""
+        missing_bytes = self.size.bytes - self.counts.present_bytes
+        full_bytes = self.counters.full_bytes or self.counters.largest_segment
+        return self.counters.wire_segments + -(-missing_bytes // max(1, full_bytes))
+
+    @property
     def hides_tail(self) -> bool:
         """Return whether its last bytes that were delivered are missing or unframed."""
         return self.framed_until < min(self.end, self.undelivered_from)
@@ -83,9 +85,10 @@ class ConnectionRecord:
     closed: bool
     is_stuck: bool  # at its end, bytes had been waiting to get through
 
-    def sender_of(self, direction: int) -> int:
-        stream = self.streams[0]
-        return stream.sender if direction_of(stream.slot) == direction else 1 - stream.sender
+    @property
+    def place(self) -> Place:
+        direction = direction_of(self.streams[0].slot) ^ self.streams[0].sender
+        return Place(self.first_frame, *self.endpoints, direction, self.login.said("TargetName"))
 
     @property
     def endpoints(self) -> tuple[Endpoint, Endpoint]:

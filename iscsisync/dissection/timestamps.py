@@ -12,8 +12,9 @@ from iscsisync.base.columns import (
     previous,
     running_max,
 )
-from iscsisync.delivery.arrivals import LARGE_BYTES, SeenArrivals
+from iscsisync.delivery.arrivals import SeenArrivals
 from iscsisync.delivery.feedback import Feedback
+from iscsisync.delivery.mtu import LARGE_BYTES
 from iscsisync.delivery.scoreboard import Settled
 from iscsisync.delivery.silences import ACK_TIMER_NS
 from iscsisync.framing.log import Pdus

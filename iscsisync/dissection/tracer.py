@@ -22,18 +22,17 @@ from iscsisync.base.columns import (
     each,
     lookup,
     min_from_here,
-    previous,
     running_max,
 )
 from iscsisync.base.events import Moment
-from iscsisync.base.period import Period
 from iscsisync.base.trace import Announcements, Arrivals, PduSpans, Trace
 from iscsisync.capture.clock import Clock
 from iscsisync.delivery.arrivals import SeenArrivals, frame_of
-from iscsisync.delivery.losses import Losses
+from iscsisync.delivery.counting import Late, Sent
 from iscsisync.delivery.scoreboard import Scoreboard, Settled
 from iscsisync.delivery.stalls import Stalls, Timer
 from iscsisync.dissection.announcements import false_marker_copies, marker_arrivals, true_pointers
+from iscsisync.dissection.counting import count_pdus
 from iscsisync.dissection.records import PduCounts, UrgentCounts
 from iscsisync.dissection.timestamps import PduTimer, TimedPdus, WirePdus
 from iscsisync.framing.connection import ConnectionFramer
@@ -43,7 +42,7 @@ from iscsisync.iscsi.header import BHS_BYTES
 from iscsisync.iscsi.markers import Grid
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.flows import Flows
-from iscsisync.tcp.positions import direction_of, offset_of, position_in, rows_of, slot_of
+from iscsisync.tcp.positions import direction_of, rows_of, slot_of
 
 _TIMER_CODES = {
     Timer.PROBE: Code.LOSS_PROBE,
@@ -67,7 +66,9 @@ class Traced:
     idle_ns: Array  # by slot: `busy_ns` of a PDU that is yet to be sent
     blur_ns: Array  # by slot: how far the time between two packets may be wrong
     arrivals: SeenArrivals
-    losses: Losses
+    plain: Arrivals  # the same, with markers left out
+    sent: Sent
+    late: Late
 
 
 class Tracer:
@@ -77,10 +78,9 @@ class Tracer:
         scoreboard: Scoreboard,
         log: PduLog,
         counters: Counters,
-        period: Period,
     ) -> None:
         self._flows, self._scoreboard, self._log = flows, scoreboard, log
-        self._counters, self._period, self._timer = counters, period, PduTimer(counters)
+        self._counters, self._timer = counters, PduTimer(counters)
         self._waiting = WirePdus.empty()
         self.pdu_counts: defaultdict[int, PduCounts] = defaultdict(PduCounts)  # by slot
 
@@ -114,7 +114,7 @@ class Tracer:
         false_copies = {slot: self._check_markers(slot, timed, settled, cut) for slot in grids}
         plain = _without_markers(settled.arrivals, grids)
         pointers = self._check_pointers(timed, settled, grids)
-        self._count(timed, plain)
+        count_pdus(self.pdu_counts, timed, timed, plain)
         traces = self._traces(timed, settled.arrivals, plain, pointers, false_copies)
         idle_ns = self._timer.idle_since(clock.last_ns)
         self._timer.forget(list(ends))
@@ -127,7 +127,9 @@ class Tracer:
             idle_ns=idle_ns,
             blur_ns=blur_ns,
             arrivals=settled.arrivals,
-            losses=settled.losses,
+            plain=plain,
+            sent=settled.sent,
+            late=settled.late,
         )
 
     def _framed(self, grids: dict[int, Grid]) -> WirePdus:
@@ -204,43 +206,6 @@ class Tracer:
             self._note(Code.BAD_URGENT_POINTER, false.offset, frame_of(false.order), times_ns)
         return true
 
-    def _count(self, pdus: TimedPdus, arrivals: Arrivals) -> None:
-        pdu_counts = self.pdu_counts
-        if self._period.is_narrowed:
-            arrivals = self._within_period(arrivals)
-        framed = arrivals.bytes_between(pdus.start, pdus.end)
-        for one, total in _sums(slot_of(pdus.start), framed):
-            pdu_counts[one].framed_bytes += total
-        if self._period.is_narrowed:
-            pdus = pdus[self._period.holds(pdus.time_ns)]
-        slot = slot_of(pdus.start)
-        unchecked = (pdus.header_digest == DigestCheck.UNCHECKED) | (
-            pdus.data_digest == DigestCheck.UNCHECKED
-        )
-        for one, total in _sums(slot_of(arrivals.start), arrivals.end - arrivals.start):
-            pdu_counts[one].present_bytes += total
-        for one, total in _sums(slot, pdus.unseen > 0):
-            pdu_counts[one].partial_headers += total
-        for one, total in _sums(slot, unchecked):
-            pdu_counts[one].unchecked_digests += total
-        for one, opcode, total in _histogram(slot, pdus.opcode):
-            pdu_counts[one].opcodes[opcode] += total
-        for one, way, total in _histogram(slot, pdus.found_by):
-            pdu_counts[one].found_by[way] += total
-
-    def _within_period(self, arrivals: Arrivals) -> Arrivals:
-        """Return the arrivals in the period, and add up the holes before them."""
-        slot, within = slot_of(arrivals.start), self._period.holds(arrivals.time_ns)
-        before = previous(arrivals.end, 0)
-        for one in distinct(slot).tolist():
-            rows, counts = rows_of(one, arrivals.start), self.pdu_counts[one]
-            before[rows.start] = counts.reach or arrivals.start[rows.start]
-            holes = (arrivals.start[rows] - before[rows])[within[rows]]
-            counts.reach, counts.ends_in_period = int(arrivals.end[rows][-1]), within[rows][-1]
-            counts.holes += int(np.count_nonzero(holes))
-            counts.hole_bytes += int(holes.sum())
-        return arrivals[within]
-
     def _traces(
         self,
         pdus: TimedPdus,
@@ -258,8 +223,6 @@ class Tracer:
             arrivals = plain[rows_of(slot, plain.start)]
             arrivals = replace(arrivals, start=arrivals.start - origin, end=arrivals.end - origin)
             trace = Trace(_spans(own, origin), arrivals, synchroniser.login_bytes)
-            if self._period.is_narrowed:
-                trace.scored = self._period.holds(arrivals.time_ns)
             if grid:
                 markers = marker_arrivals(grid, wire[rows_of(slot, wire.start)], false_copies[slot])
                 trace.markers = replace(markers, offset=markers.offset - origin)
@@ -303,20 +266,6 @@ def _without_markers(wire: SeenArrivals, grids: dict[int, Grid]) -> Arrivals:
             grid.to_plain(wire.end[rows]),
         )
     return plain[plain.end > plain.start]
-
-
-def _sums(keys: Array, values: Array) -> Iterator[tuple[int, int]]:
-    """Yield each of the ascending keys with the sum of its values, unless that is 0."""
-    first = np.flatnonzero(changes(keys))
-    sums = np.add.reduceat(values.astype(np.int64), first)
-    return zip(keys[first][sums > 0].tolist(), sums[sums > 0].tolist(), strict=True)
-
-
-def _histogram(slots: Array, values: Array) -> Iterator[tuple[int, int, int]]:
-    """Yield each slot and value that occur together, and how often."""
-    keys = np.sort(position_in(slots, values))
-    for key, total in _sums(keys, np.ones(len(keys), np.int64)):
-        yield slot_of(key), offset_of(key), total
 
 
 def _spans(pdus: TimedPdus, origin: int) -> PduSpans:

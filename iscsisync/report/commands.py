@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
-from iscsisync.base.columns import Array
+from iscsisync.base.columns import Array, each
 from iscsisync.diagnosis.examination import Examined
+from iscsisync.diagnosis.failures import NO_EXCUSE, ROUTINE, Excuse, FailureLog
 from iscsisync.diagnosis.waits import PARTS, hole_times_ns
 from iscsisync.iscsi import header as h
 from iscsisync.report.rows import Row
@@ -19,6 +20,7 @@ COMMAND_FIELDS = (
     *("bytes", "outcome", "status", "sense_key", "additional_sense", "latency_s", "hole_s"),
     *("latency_exact", "failed", "total_s", *(f"{part}_s" for part in PARTS), "total_exact"),
     "sense_deferred",
+    "routine",
 )
 _WITHOUT_STATUS = {
     Outcome.NO_ANSWER: "NO ANSWER",
@@ -32,7 +34,11 @@ _OUTCOMES = [outcome.word for outcome in Outcome]
 
 
 def command_rows(examined: Examined, chosen: Array) -> list[Row]:
-    """Return a row for each chosen command. What the capture lacks is None."""
+    """Return a row for each chosen command. What the capture lacks is None.
+
+    Where only the capture's end can tell whether a failure is routine, that field is an `Excuse`
+    until `settle` has been called.
+    """
     excerpt = examined.excerpt
     commands, waits = examined.tasks.commands[chosen], examined.waits[chosen]
     fields, slots, outcomes = commands.fields, commands.slot.tolist(), commands.outcome.tolist()
@@ -68,9 +74,25 @@ def command_rows(examined: Examined, chosen: Array) -> list[Row]:
         **{f"{part}_s": _where(timed, _seconds(getattr(waits, part))) for part in PARTS},
         "total_exact": _where(timed, commands.exact.tolist()),
         "sense_deferred": [sense and sense.deferred for sense in senses],
+        "routine": [
+            excuse == ROUTINE if excuse in (NO_EXCUSE, ROUTINE) else Excuse(excuse, time_ns)
+            for excuse, time_ns in each(examined.excuses[chosen], commands.over_ns)
+        ],
     }
     rows = zip(*(columns[name] for name in COMMAND_FIELDS), strict=True)
     return [dict(zip(COMMAND_FIELDS, values, strict=True)) for values in rows]
+
+
+def is_settled(row: Row) -> bool:
+    return not isinstance(row["routine"], Excuse)
+
+
+def settle(rows: list[Row], failures: FailureLog) -> list[Row]:
+    """Return the rows, with each saying whether it is routine. The capture must have been read."""
+    return [
+        row if is_settled(row) else row | {"routine": failures.is_routine(row["routine"])}
+        for row in rows
+    ]
 
 
 def _where(known: Iterable[bool], values: list[Value]) -> list[Value | None]:
@@ -91,4 +113,5 @@ def largest_part(row: Row) -> str | None:
 
 def status_words(row: Row) -> str:
     sense = ", ".join(filter(None, (row["sense_key"], row["additional_sense"])))
-    return f"{row['status']}: {sense}" if sense else str(row["status"])
+    words = f"{row['status']}: {sense}" if sense else str(row["status"])
+    return f"routine: {words}" if row["routine"] else words

@@ -1,8 +1,11 @@
 """Rows as they come: fixed columns, CSV, JSON lines or one JSON array."""
 
 import json
+import pickle
+import tempfile
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -11,6 +14,7 @@ from iscsisync.report.formats import csv_text
 
 Row = dict[str, Any]
 _ORDERED_FRAMES = 100_000  # a row waits this long for earlier ones that are held up
+_SPOOLED_FROM_BYTES = 4 << 20
 
 
 class RowBatch(NamedTuple):
@@ -70,3 +74,26 @@ def in_order(parts: Iterable[RowBatch]) -> Iterator[list[Row]]:
         count = bisect_left(held, until, key=frame_of)
         yield held[:count]
         del held[:count]
+
+
+class RowSpool(AbstractContextManager["RowSpool"]):
+    """Rows that must wait, kept in a temporary file so that memory stays flat."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(_SPOOLED_FROM_BYTES)  # noqa: SIM115
+        self._parts = 0
+
+    def __exit__(self, *_error: object) -> None:
+        self._file.close()
+
+    def __iter__(self) -> Iterator[list[Row]]:
+        self._file.seek(0)
+        return (pickle.load(self._file) for _ in range(self._parts))
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._parts
+
+    def add(self, rows: list[Row]) -> None:
+        pickle.dump(rows, self._file)
+        self._parts += 1

@@ -10,6 +10,7 @@ from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import (
     READS,
+    SIX_BYTE_TRANSFERS,
     VARIABLE_LENGTH,
     WRITES,
     Access,
@@ -85,6 +86,12 @@ class Commands(Table):
     @property
     def succeeded(self) -> Array:
         return np.asarray((self.outcome == Outcome.ANSWERED) & ~self.failed)
+
+    @property
+    def are_for_disks(self) -> Array:
+        """Return a mask of the commands whose device is a disk, or cannot be a tape."""
+        may_be_disk = (self.device == Device.UNKNOWN) & ~np.isin(self.operation, SIX_BYTE_TRANSFERS)
+        return np.asarray((self.device == Device.DISK) | may_be_disk)
 
     def served(self) -> tuple[Array, Array]:
         """Return masks of the reads and of the writes that succeeded."""

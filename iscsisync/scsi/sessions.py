@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from iscsisync.base.addresses import Endpoint
 from iscsisync.base.columns import each
 from iscsisync.base.events import Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.framing.connection import ConnectionFramer
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.login import Login
-from iscsisync.tcp.endpoints import Endpoint
 from iscsisync.tcp.flows import Connection
 from iscsisync.tcp.positions import connection_of, slot_of
 

@@ -11,7 +11,7 @@ import numpy as np
 from iscsisync.base import limits
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER, Array, changes, distinct, following, grown
-from iscsisync.base.events import Kind, Moment
+from iscsisync.base.events import Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.dissection.timestamps import TimedPdus
@@ -170,13 +170,12 @@ class TaskTracker:
         around.hides_tail |= not around.dropped_at and self._logins.goes_on_elsewhere(
             connection, last
         )
-        outages = (event.until_ns for event in record.events if event.kind.code is Code.OUTAGE)
-        around.blocked_until_ns = max(outages, default=0)
+        outages = record.events.of(Code.OUTAGE)
+        around.blocked_until_ns = max((one.span.until_ns for one in outages), default=0)
         shut_windows = (
-            event.until_ns
-            for event in record.events
-            if event.kind == Kind(Code.ZERO_WINDOW, actor=direction_of(slot))
-            and event.duration_ns >= QUICK_NS
+            one.span.until_ns
+            for one in record.events.of(Code.ZERO_WINDOW)
+            if one.kind.direction == direction_of(slot) and one.longest_ns >= QUICK_NS
         )
         around.window_shut_until_ns = max(shut_windows, default=0)
         return around

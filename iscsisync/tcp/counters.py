@@ -23,9 +23,9 @@ class _Counters(Generic[Value]):
     filling_segments: Value  # first seen after later data: lost or overtaken before the capture
     inferred_segments: Value  # first seen in order, but lost or overtaken after it
     late_bytes: Value  # of those two kinds
-    lost_segments: Value  # this and the next: those of them that can be told to be so
-    reordered_segments: Value
-    snapped_bytes: Value
+    reordered_segments: Value  # those of the two kinds that can be told to be only overtaken
+    wire_segments: Value  # first transmissions as they were on the wire, whatever offload joined
+    snapped_bytes: Value  # of first transmissions
     largest_segment: Value
     largest_window: Value  # offered to this stream, unscaled
     quickest_ack_ns: Value  # plus 1; 0 until there is a sample
@@ -47,6 +47,7 @@ class _Counters(Generic[Value]):
     early_acks: Value  # recorded before the data that they acknowledge
     early_ns: Value  # by how much, in all
     mss: Value  # the least that the SYNs offered; 0 if unknown
+    full_bytes: Value  # the data in a full segment on the wire; 0 if unknown
     window_shift: Value  # the scale of the windows offered to this stream, plus 1; 0 if unknown
     first_large: Value  # the position of the first large segment that arrived in its turn
 

@@ -3,31 +3,17 @@
 import ipaddress
 import struct
 from collections.abc import Iterable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from iscsisync.base.addresses import Endpoint
 from iscsisync.base.columns import Array
 from iscsisync.base.errors import ParameterError
 from iscsisync.packets.segments import IPV4_MAPPED, Segments, addresses_of
 
 ISCSI_PORT = 3260
 FLOW_KEY = struct.Struct("=5Q")  # a row of `Segments.addresses`, then the ports
-
-
-class Endpoint(NamedTuple):
-    address: int  # 128 bits
-    port: int
-
-    def __str__(self) -> str:
-        return f"{host_name(self.address)}:{self.port}"
-
-
-@lru_cache(maxsize=4096)
-def host_name(address: int) -> str:
-    full = ipaddress.IPv6Address(address)
-    return str(full.ipv4_mapped) if full.ipv4_mapped else f"[{full}]"
 
 
 def flow_keys(segments: Segments, rows: Array | slice = slice(None)) -> list[bytes]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from iscsisync.base import limits
+from iscsisync.base.addresses import Endpoint
 from iscsisync.base.codes import Code
-from iscsisync.base.events import FRAMES_KEPT, EventLog, Moment
-from iscsisync.base.period import Period
-from iscsisync.tcp.endpoints import Endpoint, Selection, endpoints_of, reverse_key
+from iscsisync.base.events import FRAMES_KEPT, Allowance, EventLog, Moment
+from iscsisync.tcp.endpoints import Selection, endpoints_of, reverse_key
 from iscsisync.tcp.positions import (
     SLOT_SIZE,
     connection_of,
@@ -61,12 +61,10 @@ class FlowCounts:
 
 
 class Flows(Generic[L]):
-    def __init__(
-        self, selection: Selection, period: Period, new_framing: Callable[[int, bool], L]
-    ) -> None:
+    def __init__(self, selection: Selection, new_framing: Callable[[int, bool], L]) -> None:
         """`new_framing` gets a connection's first slot, and whether iSCSI is expected there."""
         self._selection, self._new_framing = selection, new_framing
-        self._period = period
+        self.allowance = Allowance()
         self._open: OrderedDict[int, Connection[L]] = OrderedDict()  # by first slot, oldest first
         self._unproven: OrderedDict[int, Connection[L]] = OrderedDict()  # some of those
         self._syns: OrderedDict[bytes, Syn] = OrderedDict()
@@ -220,7 +218,7 @@ class Flows(Generic[L]):
     def _connect(self, key: bytes, src: Endpoint, dst: Endpoint, frame: int) -> Connection[L]:
         slot = self._free_slots.pop() if self._free_slots else 2 * len(self.by_slot)
         framing = self._new_framing(slot, self._selection.expects_iscsi(src, dst))
-        events = EventLog(self._period)
+        events = EventLog(self.allowance)
         stream = Stream(slot, src, dst, framing.sink(0), events)
         peer = Stream(slot + 1, dst, src, framing.sink(1), events)
         stream.peer, peer.peer = peer, stream

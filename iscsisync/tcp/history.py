@@ -16,6 +16,7 @@ class Copies(Table):
 
     start: Array
     end: Array
+    captured: Array  # how many of its bytes the file holds
     frame: Array
     time_ns: Array
     ack: Array  # this and the next three as in `Segments`, to tell capture duplicates by

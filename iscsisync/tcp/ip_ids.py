@@ -5,8 +5,8 @@ import numpy as np
 from iscsisync.base.columns import Array, changes, following, previous
 from iscsisync.packets.segments import Segments
 from iscsisync.tcp.counters import Counters, add_to
+from iscsisync.tcp.offload import ETHERNET_MSS, TIMESTAMP_BYTES, full_bytes_of, segments_in
 
-_ETHERNET_MSS, _TIMESTAMP_BYTES = 1460, 12
 _MOST_SKIPPED = 4096
 
 
@@ -22,10 +22,8 @@ def count_skipped_ids(segments: Segments, slot: Array, counters: Counters) -> Ar
     odd = odd[slot[odd] >= 0]
     # An offloaded segment takes an ID for each piece.
     mss, size = counters.mss[slot[odd]], segments.length[odd - 1]
-    mss = np.where(mss > _TIMESTAMP_BYTES, mss, _ETHERNET_MSS)
-    piece_bytes = np.where(segments.tsval[odd - 1] > 0, mss - _TIMESTAMP_BYTES, mss)
-    pieces = (-(-size // piece_bytes)).clip(min=1)
-    extra = step[odd] - pieces
+    mss = np.where(mss > TIMESTAMP_BYTES, mss, ETHERNET_MSS)
+    extra = step[odd] - segments_in(size, full_bytes_of(mss, segments.tsval[odd - 1]))
     # A mirror's second copy repeats its ID; where all are 0, there are none.
     add_to(counters.odd_id_steps, slot[odd[(extra > 0) | (segments.ip_id[odd] == 0)]])
     skipped = np.zeros(len(slot), np.int32)

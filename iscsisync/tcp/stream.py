@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from iscsisync.base import limits
+from iscsisync.base.addresses import Endpoint
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER
 from iscsisync.base.events import EventLog, Kind, Moment
-from iscsisync.tcp.endpoints import Endpoint
 from iscsisync.tcp.positions import (
     ORIGIN,
     SEQUENCE_SPACE,

@@ -8,7 +8,6 @@ import numpy as np
 
 from iscsisync.base import limits
 from iscsisync.base.columns import Array, changes
-from iscsisync.base.period import Period
 from iscsisync.packets import segments as tcp
 from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Options, Segments, read_options
 from iscsisync.tcp.counters import Counters, add_to, raise_to
@@ -28,8 +27,8 @@ _BYTES_A_BATCH, _BYTES_A_STREAM = 4096, 2048  # what forgetting costs, as if in 
 
 
 class Tracker(Generic[L]):
-    def __init__(self, flows: Flows[L], counters: Counters, period: Period) -> None:
-        self._flows, self._counters, self._period = flows, counters, period
+    def __init__(self, flows: Flows[L], counters: Counters) -> None:
+        self._flows, self._counters = flows, counters
         self._holding: set[Stream] = set()
         self._networks = Networks(flows.streams)
         self._payloads = Payloads()
@@ -69,6 +68,7 @@ class Tracker(Generic[L]):
         copies = Copies(
             start=start,
             end=start + segments.length,
+            captured=segments.captured,
             frame=segments.frame,
             time_ns=segments.time_ns,
             ack=segments.ack,
@@ -80,12 +80,6 @@ class Tracker(Generic[L]):
         )[rows]
         largest = np.maximum.reduceat(segments.length, runs.first[:-1])
         raise_to(self._counters.largest_segment, routes.slot[is_placed], largest[is_placed])
-        snapped = rows[(segments.captured < segments.length)[rows]]
-        snapped = snapped[self._period.holds(segments.time_ns[snapped])]
-        # A capture duplicate's bytes are not cut off a second time.
-        snapped = snapped[~runs.repeats[snapped]]
-        cut_bytes = segments.length[snapped] - segments.captured[snapped]
-        add_to(self._counters.snapped_bytes, slot[snapped], cut_bytes)
 
         urgent = np.flatnonzero(
             placed & (segments.flags & URG > 0) & (segments.urgent != NO_BOUNDARY)

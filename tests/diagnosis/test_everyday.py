@@ -20,7 +20,8 @@ SCENARIOS = {  # by the start of the name
     "target-paused": "array",
     "initiator-paused": "host",
     "target-restarted": "outage",
-    "firewall-drop": "outage",
+    "firewall-drop.at-initiator": "outage",
+    "firewall-drop.at-target": None,  # only its own ping waits there
     "firewall-reset.at-initiator": "outage",
     "firewall-reset.at-target": None,
 }

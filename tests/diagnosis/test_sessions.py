@@ -91,7 +91,7 @@ def test_a_shut_window_is_its_owners_time(side, name, part, analyze):
             wire.send(1 - side, pdu[1460:])
     document = analyze(wire.frames)
     assert largest_part(document) == part
-    assert f"warning: 1 zero window: the {name}'s was shut for 1.5 s" in told(
+    assert f"warning: 1 zero window: the {name} took no data for 1.5 s" in told(
         document, "zero-window"
     )
 

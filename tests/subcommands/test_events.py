@@ -26,7 +26,7 @@ def test_the_story_of_an_outage():
 @pytest.mark.parametrize("command", ["pdus", "commands"])
 def test_rows_are_narrowed_by_seconds_or_by_the_clock(command):
     start_s, rows = report("analyze", LOSSY)["capture"]["start_time"], report(command, LOSSY)
-    within = [row for row in rows if 0.1 <= row["time"] - start_s <= 0.2]
+    within = [row for row in rows if 0.1 - row.get("total_s", 0) <= row["time"] - start_s <= 0.2]
     since, until = (datetime.fromtimestamp(start_s + seconds) for seconds in (0.1, 0.2))
     assert report(command, LOSSY, "--from", 0.1, "--to", "200ms") == within != []
     assert report(command, LOSSY, "--from", since.time(), "--to", until.isoformat()) == within

@@ -110,4 +110,4 @@ def test_the_page_has_every_problem_the_loss_and_a_throughput_that_the_link_carr
         figure = json.loads(re.search(r'id="figure">(.*?)</script>', text)[1])
         series = {trace["name"]: trace["y"] for trace in figure["data"]}
         assert 1 < max(series["read"]) < 1.05 * 200e6 / 8 / 2**20
-    assert sum(filter(None, series["lost"])) == 48 and "48 segments lost" in text
+    assert sum(filter(None, series["lost"])) == 48 and "lost 48 of" in text

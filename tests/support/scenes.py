@@ -59,6 +59,31 @@ class Scene:
             wire.ack(INITIATOR)
         return self
 
+    def idle(self, for_s):
+        self.wire.time_ns += round(for_s * 10**6) * 1000
+        return self
+
+    def block(self, for_s):
+        """A read whose command is sent again and again, and gets through after that long."""
+        tag, wire = self.session.command(READ, 512, 0xC1), self.wire
+        start, wait_s = wire.sent[INITIATOR], 0.204
+        self.play(acked=False)
+        while for_s > 0:
+            wire.packet(INITIATOR, start, self.session.pdus[-1], after_s=min(wait_s, for_s))
+            for_s, wait_s = (
+                (for_s - wait_s, 2 * wait_s)
+                if for_s > 3 * wait_s
+                else (for_s - wait_s, for_s - wait_s)
+            )
+        wire.ack(TARGET)
+        self.session.data_in(tag, bytes(512))
+        return self.play()
+
+    @property
+    def seconds(self):
+        """How far into its capture it has got."""
+        return (self.wire.time_ns - self.wire.frames[0].time_ns) / 1e9
+
     @property
     def frames(self):
         return [frame for frame in self.wire.frames if frame.data]

@@ -1,99 +1,156 @@
-"""Every kind of problem, and the list of a capture's problems in the verdict's order."""
+"""Judge a path: the finders give faults, the resolver drops those explained, the rest are told."""
 
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from iscsisync.base.codes import Code
-from iscsisync.base.text import frame_list
-from iscsisync.diagnosis.findings import details_of
+from iscsisync.base.events import Occurrence
+from iscsisync.diagnosis.delays import LULL_NS
 from iscsisync.diagnosis.paths import PathRecord
-from iscsisync.diagnosis.problems import ends, errors, login, network
-from iscsisync.diagnosis.problems.fault import Extent, Fault, Finder
-
-# The gravest come first. Among the last three, the problem that cost most time does.
-_RANKS = {"login": 0, "mtu": 1, "corruption": 2, "outage": 3, "errors": 4}
-_RANKS |= dict.fromkeys(("loss", "array", "host"), len(_RANKS))
-_A_MOMENT_NS = 10**7
+from iscsisync.diagnosis.problems import downtime, ends, errors, login, network
+from iscsisync.diagnosis.problems.fault import Case, Fault, Finder, Teller, Telling, each_of
+from iscsisync.diagnosis.problems.resolver import Sign, resolve
+from iscsisync.iscsi.header import INITIATOR, TARGET
 
 
 class ProblemKind(NamedTuple):
     code: str
     cause: str
-    find: Finder
+    tell: Teller
+    finders: Mapping[Sign, Finder]
+    lull_ns: int = 0
 
 
-# A cause comes before what can follow from it, since each takes the incidents that it tells of.
+@dataclass(frozen=True, eq=False)
+class Judged:
+    """One problem."""
+
+    kind: ProblemKind
+    case: Case
+    telling: Telling
+
+
 KINDS = (
-    ProblemKind("shared-name", "login", login.shared_name),
-    ProblemKind("mtu-black-hole", "mtu", network.mtu_black_hole),
-    ProblemKind("bad-digest", "corruption", network.bad_digest),
-    ProblemKind("outage", "outage", network.outage),
-    ProblemKind("dead-portal", "login", login.dead_portal),
-    ProblemKind("failed-login", "login", login.failed_login),
-    ProblemKind("no-disks", "login", login.no_disks),
-    ProblemKind("failed-commands", "errors", errors.failed_commands),
-    ProblemKind("persistent-refusal", "errors", errors.persistent_refusal),
-    ProblemKind("lock-contention", "errors", errors.lock_contention),
-    ProblemKind("short-transfer", "errors", errors.short_transfer),
-    ProblemKind("lost-segments", "loss", network.lost_segments),
-    ProblemKind("slow-disk", "array", ends.slow_disk),
-    ProblemKind("array-stop", "array", ends.array_stop),
-    ProblemKind("host-stop", "host", ends.host_stop),
-    ProblemKind("broken-protocol", "errors", errors.broken_protocol),
+    ProblemKind("shared-name", "login", login.tell_evictions, {Sign.EVICTION: login.evictions}),
+    ProblemKind(
+        "dead-portal",
+        "login",
+        login.tell_dead_portal,
+        {Sign.DEAD_PORTAL: each_of(Code.UNREACHABLE_PORTAL)},
+        downtime.RETRY_NS,
+    ),
+    ProblemKind(
+        "failed-login",
+        "login",
+        login.tell_failed_logins,
+        {Sign.FAILED_LOGIN: each_of(*login.LOGIN_CHECKS)},
+        downtime.RETRY_NS,
+    ),
+    ProblemKind(
+        "no-disks", "login", login.tell_no_disks, {Sign.NO_DISKS: each_of(*login.EMPTY_LISTS)}
+    ),
+    ProblemKind(
+        "mtu-black-hole", "mtu", downtime.tell_black_hole, {Sign.BLACK_HOLE: downtime.black_holes}
+    ),
+    ProblemKind(
+        "bad-digest", "corruption", network.tell_bad_digests, {Sign.BAD_DIGEST: network.bad_digests}
+    ),
+    ProblemKind(
+        "outage",
+        "outage",
+        downtime.tell_outage,
+        {
+            Sign.BLOCKAGE: downtime.blockages,
+            Sign.DROP: downtime.drops,
+            Sign.FLAP: downtime.flaps,
+            Sign.REFUSED_FOR_A_WHILE: downtime.refusals,
+        },
+    ),
+    ProblemKind(
+        "failed-commands",
+        "errors",
+        errors.tell_failed_commands,
+        {Sign.FAILED_COMMAND: errors.failed_commands},
+    ),
+    ProblemKind(
+        "persistent-refusal",
+        "errors",
+        errors.tell_persistent_refusal,
+        {Sign.PERSISTENT_REFUSAL: each_of(Code.PERSISTENT_REFUSAL)},
+    ),
+    ProblemKind(
+        "lock-contention",
+        "errors",
+        errors.tell_lock_contention,
+        {Sign.LOCK_CONTENTION: each_of(Code.LOCK_CONTENTION)},
+    ),
+    ProblemKind(
+        "short-transfer",
+        "errors",
+        errors.tell_short_transfers,
+        {Sign.SHORT_TRANSFER: each_of(Code.SHORT_TRANSFER)},
+    ),
+    ProblemKind(
+        "broken-protocol",
+        "errors",
+        errors.tell_broken_exchanges,
+        {Sign.BROKEN_EXCHANGE: errors.broken_exchanges},
+    ),
+    ProblemKind("lost-segments", "loss", network.tell_losses, {Sign.LOSS: network.losses}, LULL_NS),
+    ProblemKind(
+        "slow-disk", "array", ends.tell_slow_disk, {Sign.SLOW_DISK: ends.slow_disks}, LULL_NS
+    ),
+    ProblemKind(
+        "array-stop",
+        "array",
+        ends.tell_array_stop,
+        {
+            Sign.ARRAY_HANG: partial(ends.stops, end=TARGET, are_answered=False),
+            Sign.ARRAY_STOP: partial(ends.stops, end=TARGET, are_answered=True),
+            Sign.DEAF_ARRAY: partial(ends.ignored_pings, end=TARGET),
+            Sign.UNANSWERED_COMMAND: each_of(Code.UNANSWERED_COMMAND),
+        },
+    ),
+    ProblemKind(
+        "host-stop",
+        "host",
+        ends.tell_host_stop,
+        {
+            Sign.HOST_HANG: partial(ends.stops, end=INITIATOR, are_answered=False),
+            Sign.HOST_STOP: partial(ends.stops, end=INITIATOR, are_answered=True),
+            Sign.DEAF_HOST: partial(ends.ignored_pings, end=INITIATOR),
+        },
+    ),
 )
+FINDERS = {sign: find for kind in KINDS for sign, find in kind.finders.items()}
+FINDERS[Sign.AFTERMATH] = downtime.aftermath
+_KIND_OF = {sign: number for number, kind in enumerate(KINDS) for sign in kind.finders}
+# The gravest come first. Among the last three, the problem that cost most time does.
+_RANKS = {"login": 0, "mtu": 1, "corruption": 2, "outage": 3, "errors": 4}
+_RANKS |= dict.fromkeys(("loss", "array", "host"), len(_RANKS))
 
 
-@dataclass(frozen=True)
-class Problem:
-    """One fault in one place. Field names are the JSON keys of docs/json.md."""
-
-    cause: str
-    code: str
-    initiator: str
-    target: str
-    lun: int | None
-    message: str
-    advice: str
-    frames: list[int]
-    time: float
-    duration_s: float
-
-
-def problems_of(paths: list[PathRecord], start_ns: int) -> list[Problem]:
-    """Return the problems of all paths, the verdict's first. The capture begins at `start_ns`."""
-    found = [
-        (kind, path, fault) for path in paths for kind in KINDS for fault in kind.find(path, paths)
-    ]
-    found.sort(key=lambda one: (_RANKS[one[0].cause], -one[2].cost, one[2].extent.since_ns))
-    return [_problem(kind, path, fault, start_ns) for kind, path, fault in found]
-
-
-def _problem(kind: ProblemKind, path: PathRecord, fault: Fault, start_ns: int) -> Problem:
-    since_ns, until_ns, frames = fault.extent
-    sentences = [f"{fault.what} ({_when(fault.extent, start_ns)}).", *fault.more]
-    # What the network itself said at the time is named before anybody is blamed.
-    for code, opening in ((Code.ICMP_ERROR, "ICMP said"), (Code.FLOW_CONTROL, "Meanwhile")):
-        signals = path.find(code, since_ns=since_ns, until_ns=until_ns + _A_MOMENT_NS)
-        if signals:
-            sentences.insert(1, f"{opening} {details_of(signals)}.")
-    return Problem(
-        cause=kind.cause,
-        code=kind.code,
-        initiator=path.host_name,
-        target=str(path.portal),
-        lun=fault.lun,
-        message=" ".join(sentences),
-        advice=f"Check {fault.check}.",
-        frames=frames,
-        time=since_ns / 10**9,
-        duration_s=(until_ns - since_ns) / 10**9,
+def judge(paths: list[PathRecord]) -> list[Judged]:
+    """Return the problems of all paths, the verdict's first."""
+    problems = [problem for path in paths for problem in _problems_of(path)]
+    return sorted(
+        problems, key=lambda one: (_RANKS[one.kind.cause], -one.telling.cost, one.case.spans[0])
     )
 
 
-def _when(extent: Extent, start_ns: int) -> str:
-    """Return the seconds into the capture, as `--from` takes them, and the first frames."""
-    since, until = (
-        f"{(time_ns - start_ns) / 10**9:.2f}" for time_ns in (extent.since_ns, extent.until_ns)
-    )
-    span = f"at {since} s" if since == until else f"from {since} to {until} s"
-    return ", ".join(filter(None, (span, frame_list(extent.frames, 2))))
+def _problems_of(path: PathRecord) -> Iterator[Judged]:
+    found = {sign: faults for sign, find in FINDERS.items() if (faults := list(find(path)))}
+    cases: defaultdict[tuple[int, object], list[tuple[Fault, list[Occurrence]]]] = defaultdict(list)
+    for sign, fault, followed in resolve(found):
+        if sign in _KIND_OF:
+            cases[_KIND_OF[sign], fault.volume].append((fault, followed))
+    for (number, _), own in cases.items():
+        own.sort(key=lambda pair: pair[0].span)
+        kind, followed = KINDS[number], [one for _, explained in own for one in explained]
+        case = Case(path, [fault for fault, _ in own], followed, kind.lull_ns)
+        telling = kind.tell(case)
+        if telling:
+            yield Judged(kind, case, telling)

@@ -1,18 +1,31 @@
-"""Work out how long a path was down, and tell what followed from that."""
+"""The problems of a path that is down: outages, and the MTU black holes that look like them."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER
+from iscsisync.base.events import Occurrence, Severity, span_of, total_times
+from iscsisync.base.spans import Span, SpanIndex, clusters, envelope
 from iscsisync.base.text import count, in_a_row
+from iscsisync.base.units import lasting
 from iscsisync.delivery.arrivals import OUTAGE_NS
-from iscsisync.diagnosis.findings import total_count
-from iscsisync.diagnosis.incidents import Incident
-from iscsisync.diagnosis.paths import PathRecord
-from iscsisync.diagnosis.problems.fault import Extent
+from iscsisync.delivery.mtu import is_untried
+from iscsisync.delivery.outages import Blockage
+from iscsisync.diagnosis.catalogue import details_of, severity_of
+from iscsisync.diagnosis.paths import LEFT_OPEN, PathRecord
+from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times, way
+from iscsisync.dissection.records import StreamRecord
+from iscsisync.iscsi import header as h
 
-DROPS = (Code.RESET, Code.FOREIGN_RESET, Code.CONNECTION_CLOSED)
-_IDLE_NS = 5 * 10**9  # a host that sends no command this soon after its login has none to send
+CLOSES = (Code.RESET, Code.FOREIGN_RESET, Code.CONNECTION_CLOSED)
+CHECK_MTU = "the MTU of every hop, with a full-size ping that may not be fragmented"
+_LEAST_DROPS = 3  # a target may drop a session once to move it, and once more to move it back
+RETRY_NS = 30 * 10**9  # a host that wants its disks tries to connect at least this often
+_AFTERMATH = (
+    *CLOSES,
+    *(Code.RETRANSMISSION_TIMEOUT, Code.UNANSWERED_PING, Code.ABORT, Code.COMMANDS_RESENT),
+    *(Code.SLOW_COMMAND, Code.ZERO_WINDOW, Code.ICMP_ERROR),
+)
 _FOLLOWING = {
     Code.INTERRUPTED_COMMAND: ("command was interrupted", "commands were interrupted"),
     Code.UNANSWERED_COMMAND: ("command got no answer", "commands got no answer"),
@@ -20,83 +33,199 @@ _FOLLOWING = {
     Code.FAILED_LOGIN: ("login was refused", "logins were refused"),
     Code.LOGIN_UNANSWERED: ("login got no answer", "logins got no answer"),
 }
-_UNTOLD = (Code.OUTAGE, Code.UNANSWERED_PING, Code.ABORT_REFUSED, Code.LOGIN_ABANDONED)
 
 
-@dataclass(eq=False, slots=True)
-class Downtime:
-    since_ns: int
-    until_ns: int  # if it had not ended, the last sign of it
-    has_ended: bool
-    took_a_login: bool
-
-
-def downtimes(path: PathRecord, causes: list[Incident]) -> list[Downtime]:
-    """Return the times from each of some incidents until I/O was served again; none overlap."""
-    merged: list[Downtime] = []
-    for new in sorted((_downtime(path, one) for one in causes), key=lambda one: one.since_ns):
-        last = merged[-1] if merged else None
-        if last and (new.since_ns <= last.until_ns or not last.has_ended):
-            if new.until_ns >= last.until_ns:
-                last.until_ns, last.has_ended = new.until_ns, new.has_ended
-            last.took_a_login |= new.took_a_login
-        else:
-            merged.append(new)
-    return merged
-
-
-def drop_of(path: PathRecord, incident: Incident) -> Incident | None:
-    """Return the close or the reset with which an incident's connection ended, if it did then."""
-    event = incident.event
-    near = path.find(
-        *DROPS, Code.CLOSE, since_ns=event.time_ns, until_ns=event.until_ns + OUTAGE_NS
-    )
-    return next((one for one in near if one.initiator == incident.initiator), None)
-
-
-def resumed_ns(path: PathRecord, since_ns: int, frame: int) -> int | None:
-    """Return when a connection that began after this frame was first of use, if one was."""
-    for visit in path.visits:
-        if visit.record.first_frame > frame and not visit.record.login.is_discovery:
-            logins = [e.time_ns for e in visit.record.events if e.kind.code is Code.LOGIN]
-            served_ns = visit.first_served_ns
-            if logins and (served_ns is None or served_ns - logins[0] > _IDLE_NS):
-                return max(since_ns, logins[0])
-            if served_ns is not None:
-                return max(since_ns, served_ns)
-    return None
-
-
-def _downtime(path: PathRecord, incident: Incident) -> Downtime:
-    event = incident.event
-    own = [v.record for v in path.visits if v.record.endpoints[0] == incident.initiator]
-    is_stuck = any(record.is_stuck for record in own)
-    if incident.code in (Code.OUTAGE, Code.MTU_BLACK_HOLE) and not (
-        is_stuck or drop_of(path, incident)
-    ):
-        return Downtime(event.time_ns, event.until_ns, has_ended=True, took_a_login=False)
-    back_ns = resumed_ns(path, event.until_ns, max(event.frames, default=0))
+def until_resumed(path: PathRecord, span: Span, *evidence: Occurrence) -> Fault:
+    """Return a fault that lasts until a later connection serves I/O. If none does, it goes on."""
+    back_ns = path.resumed_ns(max(evidence[0].frames, default=evidence[0].connection))
     if back_ns is None:
-        return Downtime(event.time_ns, event.until_ns, has_ended=False, took_a_login=False)
-    return Downtime(event.time_ns, back_ns, has_ended=True, took_a_login=True)
+        return Fault(evidence, span, Span(span.since_ns, NEVER))
+    span = Span(span.since_ns, max(back_ns, min(span.until_ns, span.since_ns + OUTAGE_NS)))
+    return Fault(evidence, span, span)
 
 
-def take_what_followed(path: PathRecord, *spans: Extent | Downtime) -> tuple[str, ...]:
-    """Take what happened while a path was down, and return it in a sentence; or in none."""
-    taken = []
-    for span in spans:
-        until_ns = NEVER if isinstance(span, Downtime) and not span.has_ended else span.until_ns
-        path.down.append((span.since_ns, until_ns))
-        taken += path.take(*_FOLLOWING, *_UNTOLD, since_ns=span.since_ns, until_ns=until_ns)
-        path.stops = [
-            stop for stop in path.stops if stop.until_ns < span.since_ns or stop.since_ns > until_ns
-        ]
-    numbers = {code: total_count(one for one in taken if one.code is code) for code in _FOLLOWING}
+def blockages(path: PathRecord) -> Iterator[Fault]:
+    """Yield the times in which bytes did not get through, unless only the target's ping waited."""
+    waits = SpanIndex(path.find(Code.LOSS_WAIT, *LEFT_OPEN), span_of)
+    pings = {one.frames for one in path.find(Code.UNANSWERED_PING, Code.LATE_PING)}
+    for one in path.find(Code.OUTAGE):
+        if not (one.sender == h.TARGET and one.frames in pings) or waits.first(one.span):
+            yield _blocked(path, one, one.span)
+
+
+def black_holes(path: PathRecord) -> Iterator[Fault]:
+    """Yield the times in which large segments failed, each from when its commands began to wait."""
+    holes, left_open = path.find(Code.MTU_BLACK_HOLE), SpanIndex(path.find(*LEFT_OPEN), span_of)
+    senders = {one.sender for one in holes}
+    for one in path.find(Code.OUTAGE):
+        if one.sender in senders and _may_be_mtu(path, one):
+            holes.append(one)
+    for hole in holes:
+        waited = (
+            one.span
+            for one in left_open.overlapping(hole.span)
+            if one.connection == hole.connection
+        )
+        yield _blocked(
+            path, hole, Span(envelope((hole.span, *waited)).since_ns, hole.span.until_ns)
+        )
+
+
+def _blocked(path: PathRecord, blockage: Occurrence, span: Span) -> Fault:
+    if blockage.facts(Blockage).has_passed:
+        return Fault((blockage,), span, span)
+    return until_resumed(path, span, blockage)
+
+
+def _may_be_mtu(path: PathRecord, blockage: Occurrence) -> bool:
+    streams = path.visits[blockage.connection].record.streams
+    return any(is_first_large(one, one.counters.largest_segment) for one in streams)
+
+
+def is_first_large(stream: StreamRecord, size: int) -> bool:
+    """Return whether so many bytes need a larger segment than a new connection has delivered."""
+    return bool(stream.peer_syn) and is_untried(
+        size, stream.peer_syn, stream.counters.largest_acked
+    )
+
+
+def drops(path: PathRecord) -> Iterator[Fault]:
+    """Yield a fault for each connection that was closed, or left, with commands open."""
+    closes = {one.connection: one for one in path.find(Code.CLOSE, *CLOSES)}
+    by_connection: dict[int, list[Occurrence]] = {}
+    for one in path.find(Code.INTERRUPTED_COMMAND):
+        by_connection.setdefault(one.connection, []).append(one)
+    for connection, interrupted in by_connection.items():
+        close = closes.get(connection)
+        if close:
+            interrupted = [
+                one for one in interrupted if one.span.until_ns + OUTAGE_NS >= close.span.since_ns
+            ]
+        if interrupted:
+            # A command may have been slow for a good reason, long before the path went down.
+            since_ns, until_ns = envelope(one.span for one in interrupted)
+            ended_ns = min(one.span.until_ns for one in interrupted)
+            span = Span(max(since_ns, ended_ns - OUTAGE_NS) if close else since_ns, until_ns)
+            fault = until_resumed(path, span, *interrupted, *filter(None, [close]))
+            if close or fault.reach.until_ns < NEVER:
+                yield fault
+
+
+def flaps(path: PathRecord) -> Iterator[Fault]:
+    """Yield the target's closes of working sessions, if they are too many for moves."""
+    told = {one.connection for one in path.find(Code.ASYNC_MESSAGE, Code.UNANSWERED_PING)}
+    dropped = [
+        one
+        for one in path.find(*CLOSES)
+        if one.sender == h.TARGET
+        and severity_of(one) > Severity.NOTE
+        and one.connection not in told
+        and path.visits[one.connection].first_served_ns is not None
+        and not _was_replaced(path, one)
+    ]
+    if len(dropped) >= _LEAST_DROPS:
+        yield from (until_resumed(path, one.span, one) for one in dropped)
+
+
+def _was_replaced(path: PathRecord, close: Occurrence) -> bool:
+    """Return whether the host had gone on over a later connection before this one was closed."""
+    back_ns = path.resumed_ns(close.connection)
+    is_latest = path.resumed_ns(close.frames[0]) is None
+    return is_latest and back_ns is not None and back_ns <= close.span.since_ns
+
+
+def refusals(path: PathRecord) -> Iterator[Fault]:
+    """Yield the failed tries to connect after which the host got in, but only seconds later."""
+    by_return: dict[int | None, list[Occurrence]] = {}
+    for one in path.find(Code.UNREACHABLE_PORTAL):
+        by_return.setdefault(path.resumed_ns(one.frames[0]), []).append(one)
+    for back_ns, tries in by_return.items():
+        last = clusters(tries, span_of, RETRY_NS)[-1]
+        if back_ns is not None and back_ns - last[0].span.since_ns >= OUTAGE_NS:
+            yield until_resumed(path, last[0].span, *last)
+
+
+def aftermath(path: PathRecord) -> Iterator[Fault]:
+    """Yield what belongs to any outage or stop that it comes with, or comes just after."""
+    for one in path.find(*_AFTERMATH):
+        yield Fault((one,), one.span, Span(one.span.since_ns - OUTAGE_NS, one.span.until_ns))
+
+
+def tell_black_hole(case: Case) -> Telling:
+    path, holes = case.path, case.find(Code.MTU_BLACK_HOLE) or case.evidence
+    return Telling(
+        f"Large packets {way(path, holes[0].sender)} did not get through{_how_long(case)}, "
+        "while small ones did",
+        f"lose their large packets on the way to or from {path.portal}",
+        CHECK_MTU,
+        (*what_followed(case), *_how_it_ended(case)),
+        case.length_ns,
+    )
+
+
+def tell_outage(case: Case) -> Telling:
+    path, blocked, closes = case.path, case.find(Code.OUTAGE), case.find(*CLOSES, Code.CLOSE)
+    more = (*what_followed(case), *_how_it_ended(case))
+    what = f"{path.host_name} was cut off from {path.portal}"
+    if blocked:
+        what = f"{path.host_name} lost its path to {path.portal}"
+        how, check = (
+            "nothing was acknowledged",
+            "the logs of the links, switches and firewalls for that time",
+        )
+        if any(_may_be_mtu(path, one) for one in blocked):
+            more += ("No segment so large had got through before, so it may be the MTU.",)
+            check = f"{CHECK_MTU}; then {check}"
+    elif closes:
+        how, check = _how_it_closed(closes[0], with_commands=bool(case.find(*LEFT_OPEN)))
+    elif case.find(Code.INTERRUPTED_COMMAND):
+        how, check = "the connection was given up with commands open", "the logs of both ends"
+    else:
+        how, check = details_of(case.evidence), "whether the target restarted, and any firewall"
+    of_many = f"were cut off from {path.portal}: {how}"
+    return Telling(
+        f"{what}{_how_long(case)}: {how}", of_many, check, more, case.length_ns, blocked or closes
+    )
+
+
+def _how_it_closed(close: Occurrence, *, with_commands: bool) -> tuple[str, str]:
+    """Return what was seen of a connection's end, and what to check."""
+    end = h.SENDERS[close.sender or 0]
+    if close.code is Code.FOREIGN_RESET:
+        return (
+            f"a reset came from the {end}'s address, but with another TTL or link address",
+            "for a firewall that forgets idle connections, or a second machine with that address",
+        )
+    verb = "reset" if close.code is Code.RESET else "closed"
+    what = "the connection with commands open" if with_commands else "a working session, unasked"
+    return f"the {end} {verb} {what}", f"the {end}'s log for a crash, a restart or a digest error"
+
+
+def what_followed(case: Case) -> Iterator[str]:
+    """Yield a sentence on the commands and the logins that failed while a path was down."""
+    occurrences = {*case.followed, *case.evidence}
+    numbers = {
+        code: total_times(one for one in occurrences if one.code is code) for code in _FOLLOWING
+    }
     phrases = [count(number, *_FOLLOWING[code]) for code, number in numbers.items() if number]
-    return (f"{in_a_row(phrases)}.",) if phrases else ()
+    if phrases:
+        yield f"{in_a_row(phrases)}."
 
 
-def how_it_ended(last: Downtime) -> tuple[str, ...]:
-    if not last.has_ended:
-        return ("The capture does not show the path come back.",)
-    return ("I/O went on after a new login.",) if last.took_a_login else ()
+def _has_ended(case: Case) -> bool:
+    return case.reaches[-1].until_ns < NEVER
+
+
+def _how_it_ended(case: Case) -> Iterator[str]:
+    last = max(case.faults, key=lambda one: one.span.until_ns)
+    if not _has_ended(case):
+        yield "The capture does not show the path come back."
+    elif last.evidence[0].kind.facts != Blockage(has_passed=True):
+        yield "I/O went on after a new login."
+
+
+def _how_long(case: Case) -> str:
+    length = lasting(case.length_ns) if _has_ended(case) else f"at least {lasting(case.length_ns)}"
+    if len(case.spans) == 1:
+        return f" for {length}"
+    return f" {times(len(case.spans))}, for {length} in all"

@@ -3,16 +3,23 @@
 from collections.abc import Iterator
 
 from iscsisync.base.codes import Code
-from iscsisync.base.events import Severity
+from iscsisync.base.events import Occurrence, Severity, span_of, total_times
+from iscsisync.base.spans import clusters, envelope
 from iscsisync.base.text import count
-from iscsisync.diagnosis.findings import total_count
-from iscsisync.diagnosis.paths import PathRecord
-from iscsisync.diagnosis.problems.fault import Extent, Fault, lasting, place, times
-from iscsisync.diagnosis.problems.network import CHECK_MTU, is_first_large
-from iscsisync.diagnosis.stops import Manner, Stop
+from iscsisync.base.units import lasting
+from iscsisync.diagnosis.catalogue import severity_of
+from iscsisync.diagnosis.delays import Hold, Manner
+from iscsisync.diagnosis.paths import PathRecord, Sums
+from iscsisync.diagnosis.problems.downtime import (
+    CHECK_MTU,
+    is_first_large,
+    until_resumed,
+    what_followed,
+)
+from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times
 from iscsisync.iscsi import header as h
 
-LEAST_COMMANDS = 5
+LEAST_COMMANDS = 5  # fewer give no median worth the name
 _CHECK_BUFFER = "its TCP receive buffer, which must hold a round trip's worth of data"
 _MANNERS = {  # how an end kept a command waiting, and what to check on it
     Manner.SHUT_WINDOW: ("Its TCP window was shut.", "whether it hung, or was short of memory"),
@@ -25,114 +32,119 @@ _WHEN_IDLE = {
 }
 
 
-def slow_disk(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    for lun, sums in path.luns.items():
-        kinds = [
-            (name, slow, served, slow_ns)
-            for name, slow, served, slow_ns in (
-                ("reads", sums.slow_reads, sums.reads, sums.slow_read_ns),
-                ("writes", sums.slow_writes, sums.writes, sums.slow_write_ns),
-            )
-            if served >= LEAST_COMMANDS and 2 * slow > served
-        ]
-        if not kinds:
-            continue
-        phrases = [
-            f"{slow:,.0f} of {served:,.0f} {name} waited {lasting(slow_ns / slow)}"
-            for name, slow, served, slow_ns in kinds
-        ]
-        cost_ns, seen = sum(slow_ns for *_, slow_ns in kinds), path.slow[lun]
-        check, more = "the load on that LUN, and the disks behind it", list[str]()
-        if 2 * sums.arrays_window_ns > cost_ns:
-            how, check = _MANNERS[Manner.SMALL_WINDOW]
-            more.append(how)
-        own = [stop for stop in path.stops if stop.end == h.TARGET and stop.luns == {lun.number}]
-        if own and not any(stop.unanswered for stop in own):
-            path.stops = [stop for stop in path.stops if stop not in own]
-            more.append(f"The longest wait was {lasting(max(one.longest_ns for one in own))}.")
-        yield Fault(
-            f"{place(path, lun.number)} is slow for {path.host_name}: {' and '.join(phrases)} "
-            "in the array, on average",
-            check,
-            Extent(seen.since_ns, seen.until_ns, seen.frames),
-            tuple(more),
-            lun.number,
-            cost_ns,
+def slow_disks(path: PathRecord) -> Iterator[Fault]:
+    slow = {(lun.number, lun.target) for lun, sums in path.luns.items() if _slow_kinds(sums)}
+    return (fault for fault in map(Fault.of, path.find(Code.SLOW_DISK)) if fault.volume in slow)
+
+
+def _slow_kinds(sums: Sums[float]) -> list[tuple[str, float, float, float]]:
+    """Return "reads" or "writes" if most are slow, with how many, of how many, and their time."""
+    kinds = (
+        ("reads", sums.slow_reads, sums.reads, sums.slow_read_ns),
+        ("writes", sums.slow_writes, sums.writes, sums.slow_write_ns),
+    )
+    return [kind for kind in kinds if kind[2] >= LEAST_COMMANDS and 2 * kind[1] > kind[2]]
+
+
+def tell_slow_disk(case: Case) -> Telling:
+    path, volume = case.path, case.faults[0].volume
+    sums = next(sums for lun, sums in path.luns.items() if (lun.number, lun.target) == volume)
+    kinds = _slow_kinds(sums)
+    phrases = [
+        f"{slow:,.0f} of {served:,.0f} {name} waited {lasting(slow_ns / slow)}"
+        for name, slow, served, slow_ns in kinds
+    ]
+    cost_ns = sum(slow_ns for *_, slow_ns in kinds)
+    check, more = "the load on that LUN, and the disks behind it", list[str]()
+    if 2 * sums.arrays_window_ns > cost_ns:
+        how, check = _MANNERS[Manner.SMALL_WINDOW]
+        more.append(how)
+    if case.followed:
+        more.append(
+            f"The longest wait was {lasting(max(one.longest_ns for one in case.evidence))}."
         )
+    return Telling(
+        f"{case.place} is slow for {path.host_name}: {' and '.join(phrases)} in the array, on average",
+        f"find {case.place} slow",
+        check,
+        tuple(more),
+        cost_ns,
+    )
 
 
-def array_stop(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    stops: dict[int | None, list[Stop]] = {}  # by LUN, unless they hit several at once
-    for stop in path.stops:
-        if stop.end == h.TARGET:
-            stops.setdefault(min(stop.luns) if len(stop.luns) == 1 else None, []).append(stop)
-    for lun, own in stops.items():
-        yield _stopped(path, own, f"{place(path, lun)} kept {path.host_name} waiting", lun)
-    unanswered = path.take(Code.UNANSWERED_COMMAND) if not path.stops else []
+def stops(path: PathRecord, end: int, *, are_answered: bool) -> Iterator[Fault]:
+    """Yield the times in which one end held commands, and then answered them all or did not."""
+    waits = [one for one in path.find(Code.LONG_WAIT) if one.sender == end]
+    for held in clusters(waits, span_of):
+        if all(one.facts(Hold).is_answered for one in held) == are_answered:
+            luns, span = {one.kind.lun for one in held}, envelope(one.span for one in held)
+            lun = luns.pop() if len(luns) == 1 and end == h.TARGET else None
+            yield Fault(tuple(held), span, span, lun)
+
+
+def ignored_pings(path: PathRecord, end: int) -> Iterator[Fault]:
+    """Yield the pings that one end's TCP took, and that it never answered."""
+    for one in path.find(Code.UNANSWERED_PING):
+        if one.sender != end and severity_of(one) is Severity.ERROR:
+            reach = one.span
+            if path.visits[one.connection].record.closed:
+                reach = envelope((reach, until_resumed(path, reach, one).reach))
+            yield Fault((one,), one.span, reach)
+
+
+def tell_array_stop(case: Case) -> Telling:
+    host, portal = case.path.host_name, str(case.path.portal)
+    of_many, unanswered = f"were kept waiting by {case.place}", case.find(Code.UNANSWERED_COMMAND)
+    if case.find(Code.LONG_WAIT):
+        return _held(case, h.TARGET, f"{case.place} kept {host} waiting", of_many)
     if unanswered:
-        yield Fault(
-            f"{path.portal} never answered {count(total_count(unanswered), 'command')} from "
-            f"{path.host_name}",
-            _WHEN_IDLE[h.TARGET],
-            Extent.of(unanswered),
-        )
-    yield from _deaf(path, h.TARGET)
+        what = f"{portal} never answered {count(total_times(unanswered), 'command')} from {host}"
+        return Telling(what, of_many, _WHEN_IDLE[h.TARGET])
+    return _deaf(case, h.TARGET, f"{portal} took a ping from {host}", of_many)
 
 
-def host_stop(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    own = [stop for stop in path.stops if stop.end == h.INITIATOR]
-    if own:
-        yield _stopped(path, own, f"The host {path.host_name} kept {path.portal} waiting", None)
-    yield from _deaf(path, h.INITIATOR)
+def tell_host_stop(case: Case) -> Telling:
+    host, portal = case.path.host_name, str(case.path.portal)
+    of_many = f"kept {portal} waiting"
+    if case.find(Code.LONG_WAIT):
+        return _held(case, h.INITIATOR, f"The host {host} kept {portal} waiting", of_many)
+    return _deaf(case, h.INITIATOR, f"{host} took a ping from {portal}", of_many)
 
 
-def _stopped(path: PathRecord, stops: list[Stop], opening: str, lun: int | None) -> Fault:
-    cost_ns = sum(stop.longest_ns * stop.commands for stop in stops)
-    for stop in stops:  # a host that waits in vain pings, aborts, and then drops the connection
-        codes = Code.INTERRUPTED_COMMAND, Code.UNANSWERED_PING, Code.ABORT_REFUSED
-        path.take(*codes, since_ns=stop.since_ns, until_ns=stop.until_ns)
-    whole, *later = stops
-    for stop in later:
-        whole.merge(stop)
-    what = f"{opening} for {lasting(whole.longest_ns)}"
-    if later:
-        what = f"{opening} {times(len(stops))}, for up to {lasting(whole.longest_ns)}"
-    more = [_commands_held(whole)]
-    check = _WHEN_IDLE[whole.end]
-    if whole.manner in _MANNERS:
-        how, check = _MANNERS[whole.manner]
+def _held(case: Case, end: int, opening: str, of_many: str) -> Telling:
+    waits = case.find(Code.LONG_WAIT)
+    worst = max(waits, key=lambda one: one.longest_ns)
+    hold, longest = worst.facts(Hold), lasting(worst.longest_ns)
+    what = f"{opening} for {longest}"
+    if len(case.spans) > 1:
+        what = f"{opening} {times(len(case.spans))}, for up to {longest}"
+    more, check = [_commands_held(waits, hold.operation)], _WHEN_IDLE[end]
+    if hold.manner in _MANNERS:
+        how, check = _MANNERS[hold.manner]
         more.insert(0, how)
-    elif whole.end == h.INITIATOR:
+    elif end == h.INITIATOR:
         more.insert(0, "It did not send data that was due.")
-    answers = (s for visit in path.visits for s in visit.record.streams if s.sender == h.TARGET)
-    if whole.unanswered and all(is_first_large(one, whole.read_bytes) for one in answers):
+    streams = case.path.visits[worst.connection].record.streams
+    answers = [stream for stream in streams if stream.sender == h.TARGET]
+    if not hold.is_answered and all(is_first_large(one, hold.answer_bytes) for one in answers):
         more.append("No answer so large had got through before, so it may be the MTU.")
         check = f"{CHECK_MTU}; then {check}"
-    extent = Extent(whole.since_ns, whole.until_ns, whole.frames)
-    return Fault(what, check, extent, tuple(more), lun, cost_ns)
+    return Telling(
+        what, of_many, check, tuple(more), sum(one.longest_ns * one.times for one in waits)
+    )
 
 
-def _commands_held(stop: Stop) -> str:
-    if stop.commands == 1:
-        ending = "was never answered" if stop.unanswered else "was held up"
-        return f"One {stop.operation} {ending}."
-    ending = f", and {stop.unanswered:,} never answered" if stop.unanswered else ""
-    return f"{stop.commands:,} commands were held up{ending}; the worst was a {stop.operation}."
+def _commands_held(waits: list[Occurrence], worst: str) -> str:
+    held = total_times(waits)
+    unanswered = total_times(one for one in waits if not one.facts(Hold).is_answered)
+    if held == 1:
+        return f"One {worst} {'was never answered' if unanswered else 'was held up'}."
+    ending = f", and {unanswered:,} never answered" if unanswered else ""
+    return f"{held:,} commands were held up{ending}; the worst was a {worst}."
 
 
-def _deaf(path: PathRecord, end: int) -> Iterator[Fault]:
-    """Yield the fault of an end whose TCP took a ping that it never answered."""
-    pings = [
-        one
-        for one in path.find(Code.UNANSWERED_PING)
-        if one.actor != h.SENDERS[end] and one.severity is Severity.ERROR
-    ]
-    if pings:
-        names, waited_ns = (path.host_name, path.portal), max(p.event.duration_ns for p in pings)
-        yield Fault(
-            f"{names[end]} took a ping from {names[1 - end]}, and left it unanswered for "
-            f"{lasting(waited_ns)}",
-            _WHEN_IDLE[end],
-            Extent.of(pings),
-            cost=waited_ns,
-        )
+def _deaf(case: Case, end: int, opening: str, of_many: str) -> Telling:
+    waited_ns, number = max(one.longest_ns for one in case.evidence), total_times(case.evidence)
+    what = f"{opening}, and left it unanswered for {lasting(waited_ns)}"
+    more = (f"That happened {times(number)}.",) if number > 1 else ()
+    return Telling(what, of_many, _WHEN_IDLE[end], (*more, *what_followed(case)), waited_ns)

@@ -3,72 +3,79 @@
 from collections.abc import Iterator
 
 from iscsisync.base.codes import Code
-from iscsisync.base.events import Severity
+from iscsisync.base.events import Severity, summed, total_times
 from iscsisync.base.text import count
-from iscsisync.diagnosis.findings import details_of, total_count
+from iscsisync.base.units import lasting
+from iscsisync.diagnosis.catalogue import details_of, in_words, severity_of
 from iscsisync.diagnosis.paths import PathRecord
-from iscsisync.diagnosis.problems.fault import Extent, Fault, by_lun, lasting, place
+from iscsisync.diagnosis.problems.fault import Case, Fault, Telling
 
 
-def failed_commands(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    for lun, failed in by_lun(path.take(Code.CHECK_CONDITION, Code.BAD_STATUS)).items():
-        yield Fault(
-            f"{place(path, lun)} failed {count(total_count(failed), 'command')} from "
-            f"{path.host_name}",
-            "that LUN and the array's log; `commands --failed` lists them",
-            Extent.of(failed),
-            (f"It answered {details_of(failed)}.",),
-            lun,
-            total_count(failed),
-        )
+def _errors(path: PathRecord, *codes: Code) -> Iterator[Fault]:
+    return (Fault.of(one) for one in path.find(*codes) if severity_of(one) is Severity.ERROR)
 
 
-def persistent_refusal(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    for lun, refused in by_lun(path.take(Code.PERSISTENT_REFUSAL)).items():
-        longest_ns = max(one.event.duration_ns for one in refused)
-        yield Fault(
-            f"{place(path, lun)} turned away {count(total_count(refused), 'command')} from "
-            f"{path.host_name}, and did no work for {lasting(longest_ns)}",
-            "that the LUN is still mapped and online, and whether its controller failed over",
-            Extent.of(refused),
-            (f"It answered {details_of(refused)}.",),
-            lun,
-            total_count(refused),
-        )
+def failed_commands(path: PathRecord) -> Iterator[Fault]:
+    return _errors(path, Code.CHECK_CONDITION, Code.BAD_STATUS)
 
 
-def lock_contention(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    for lun, lost in by_lun(path.take(Code.LOCK_CONTENTION)).items():
-        yield Fault(
-            f"{path.host_name} could not take a lock on {place(path, lun)}: COMPARE AND WRITE "
-            f"met a miscompare {total_count(lost):,} times running, {details_of(lost)}",
-            "which other host holds that block, and the array's support for ATS heartbeats",
-            Extent.of(lost),
-            lun=lun,
-            cost=total_count(lost),
-        )
+def broken_exchanges(path: PathRecord) -> Iterator[Fault]:
+    return _errors(
+        path, Code.REJECT, Code.FRAMING_FAULT, Code.ABORT_REFUSED, Code.INTERRUPTED_COMMAND
+    )
 
 
-def short_transfer(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    for lun, short in by_lun(path.take(Code.SHORT_TRANSFER)).items():
-        yield Fault(
-            f"{place(path, lun)} answered GOOD to {count(total_count(short), 'write')} from "
-            f"{path.host_name}, but with an underflow: it did not take all the blocks",
-            "the array's limit on the size of a transfer, and the data that was written",
-            Extent.of(short),
-            lun=lun,
-            cost=total_count(short),
-        )
+def tell_failed_commands(case: Case) -> Telling:
+    number = total_times(case.evidence)
+    return Telling(
+        f"{case.place} failed {count(number, 'command')} from {case.path.host_name}",
+        f"had commands failed by {case.place}",
+        "that LUN and the array's log; `commands --failed` lists them",
+        (f"It answered {details_of(case.evidence)}.",),
+        number,
+    )
 
 
-def broken_protocol(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    """This comes last, and so has the errors that nothing else explains."""
-    codes = (Code.REJECT, Code.FRAMING_FAULT, Code.ABORT_REFUSED, Code.INTERRUPTED_COMMAND)
-    broken = [one for one in path.take(*codes) if one.severity is Severity.ERROR]
-    if broken:
-        yield Fault(
-            f"The exchange between {path.host_name} and {path.portal} went wrong: "
-            + "; ".join(map(str, broken[:2])),
-            "the logs and the firmware of both ends; `events` lists what happened",
-            Extent.of(broken),
-        )
+def tell_persistent_refusal(case: Case) -> Telling:
+    number = total_times(case.evidence)
+    return Telling(
+        f"{case.place} turned away {count(number, 'command')} from {case.path.host_name}, "
+        f"and did no work for {lasting(case.length_ns)}",
+        f"were turned away by {case.place}",
+        "that the LUN is still mapped and online, and whether its controller failed over",
+        (f"It answered {details_of(case.evidence)}.",),
+        number,
+    )
+
+
+def tell_lock_contention(case: Case) -> Telling:
+    number, of_many = total_times(case.evidence), f"could not take a lock on {case.place}"
+    return Telling(
+        f"{case.path.host_name} {of_many}: COMPARE AND WRITE met a miscompare {number:,} times "
+        f"running, {details_of(case.evidence)}",
+        of_many,
+        "which other host holds that block, and the array's support for ATS heartbeats",
+        cost=number,
+    )
+
+
+def tell_short_transfers(case: Case) -> Telling:
+    number = total_times(case.evidence)
+    return Telling(
+        f"{case.place} answered GOOD to {count(number, 'write')} from {case.path.host_name}, "
+        "but with an underflow: it did not take all the blocks",
+        f"had writes left short by {case.place}",
+        "the array's limit on the size of a transfer, and the data that was written",
+        cost=number,
+    )
+
+
+def tell_broken_exchanges(case: Case) -> Telling:
+    kinds = list(dict.fromkeys(one.kind for one in case.evidence))[:2]
+    sums = (summed([one for one in case.evidence if one.kind == kind]) for kind in kinds)
+    return Telling(
+        f"The exchange between {case.path.host_name} and {case.path.portal} went wrong: "
+        + "; ".join(map(in_words, sums)),
+        f"had their exchanges with {case.path.portal} go wrong",
+        "the logs and the firmware of both ends; `events` lists what happened",
+    )

@@ -1,55 +1,111 @@
-"""What each kind of problem returns, and the words that they share."""
+"""What the finders return, what a problem is told from, and the words that the tellers share."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
-from iscsisync.base import units
-from iscsisync.diagnosis.findings import frames_of
-from iscsisync.diagnosis.incidents import Incident
+from iscsisync.base.codes import Code
+from iscsisync.base.columns import NEVER
+from iscsisync.base.events import Occurrence
+from iscsisync.base.spans import Span, joined
 from iscsisync.diagnosis.paths import PathRecord
 
 
-class Extent(NamedTuple):
-    since_ns: int
-    until_ns: int
-    frames: list[int]
+class Fault(NamedTuple):
+    """One time that something went wrong on a path."""
+
+    evidence: tuple[Occurrence, ...]
+    span: Span  # for which it lasted
+    reach: Span  # in which it can explain another fault, or be explained by one
+    lun: int | None = None
 
     @classmethod
-    def of(cls, incidents: list[Incident]) -> "Extent":
-        since_ns = min(one.event.time_ns for one in incidents)
-        return cls(since_ns, max(one.event.until_ns for one in incidents), frames_of(incidents))
+    def of(cls, occurrence: Occurrence) -> "Fault":
+        """Return the fault that is just one occurrence."""
+        return cls((occurrence,), occurrence.span, occurrence.span, occurrence.kind.lun)
+
+    @property
+    def volume(self) -> tuple[int, str | None] | None:
+        """Return its LUN and that LUN's target, of which a portal may have several."""
+        place = self.evidence[0].place
+        return None if self.lun is None else (self.lun, place.target_name if place else None)
 
 
-@dataclass(frozen=True)
-class Fault:
-    """One problem of one path. When it happened is put between `what` and `more`."""
+Finder = Callable[[PathRecord], Iterable[Fault]]
+
+
+def each_of(*codes: Code) -> Finder:
+    """Return a finder for which each occurrence with one of these codes is a fault."""
+    return lambda path: map(Fault.of, path.find(*codes))
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """The faults of one kind in one place that nothing else explains, and what they explain."""
+
+    path: PathRecord
+    faults: list[Fault]  # in order of time
+    followed: list[Occurrence]
+    lull_ns: int = 0  # faults that lie this near are taken for one that goes on
+
+    @property
+    def lun(self) -> int | None:
+        return self.faults[0].lun
+
+    @cached_property
+    def evidence(self) -> list[Occurrence]:
+        return list(dict.fromkeys(one for fault in self.faults for one in fault.evidence))
+
+    @cached_property
+    def spans(self) -> list[Span]:
+        return joined((fault.span for fault in self.faults), self.lull_ns)
+
+    @property
+    def reaches(self) -> list[Span]:
+        """Return its spans; the last has no end if the capture does not show that it had one."""
+        last = self.spans[-1]
+        if any(
+            one.reach.until_ns == NEVER and one.span.since_ns >= last.since_ns
+            for one in self.faults
+        ):
+            return [*self.spans[:-1], Span(last.since_ns, NEVER)]
+        return self.spans
+
+    @property
+    def length_ns(self) -> int:
+        return sum(span.length_ns for span in self.spans)
+
+    @property
+    def place(self) -> str:
+        return (
+            str(self.path.portal) if self.lun is None else f"LUN {self.lun} at {self.path.portal}"
+        )
+
+    def find(self, *codes: Code) -> list[Occurrence]:
+        return [one for one in self.evidence if one.code in codes]
+
+
+class Telling(NamedTuple):
+    """A case in words. When it happened is put between `what` and `more`."""
 
     what: str  # a sentence without its full stop, which names the host and the portal
+    of_many: str  # the same for many hosts at once; it follows the words "200 hosts"
     check: str  # the advice, which follows the word "Check"
-    extent: Extent
     more: tuple[str, ...] = ()  # whole sentences
-    lun: int | None = None
-    cost: float = 0  # orders faults of one rank: the commands that failed, or the ns that they lost
+    cost: float = (
+        0  # orders problems of one rank: the commands that failed, or the ns that they lost
+    )
+    shown: Iterable[Occurrence] = ()  # whose frames to name, if not those of all the evidence
 
 
-Finder = Callable[[PathRecord, list[PathRecord]], Iterator[Fault]]  # is given a path, and all paths
-
-
-def lasting(duration_ns: float) -> str:
-    return units.duration(duration_ns / 10**9)
+Teller = Callable[[Case], Telling | None]  # None: the faults are too few to be a problem
 
 
 def times(number: int) -> str:
     return {1: "once", 2: "twice"}.get(number, f"{number:,} times")
 
 
-def by_lun(incidents: Iterable[Incident]) -> dict[int | None, list[Incident]]:
-    groups: dict[int | None, list[Incident]] = {}
-    for incident in incidents:
-        groups.setdefault(incident.event.kind.lun, []).append(incident)
-    return groups
-
-
-def place(path: PathRecord, lun: int | None) -> str:
-    return str(path.portal) if lun is None else f"LUN {lun} at {path.portal}"
+def way(path: PathRecord, sender: int | None) -> str:
+    ends = path.host_name, path.portal
+    return f"from {ends[1]} to {ends[0]}" if sender else f"from {ends[0]} to {ends[1]}"

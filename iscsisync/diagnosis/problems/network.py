@@ -1,225 +1,114 @@
-"""The problems of what lies between the host and the array."""
+"""The problems of a network that works, but loses or spoils some of what it carries."""
 
 from collections.abc import Iterator
 
 from iscsisync.base import units
 from iscsisync.base.codes import Code
+from iscsisync.base.events import Occurrence, total_times
+from iscsisync.base.spans import Span
 from iscsisync.base.text import count
-from iscsisync.delivery.arrivals import LARGE_BYTES, OUTAGE_NS
-from iscsisync.diagnosis.findings import details_of, frames_of, total_count
-from iscsisync.diagnosis.incidents import Incident
-from iscsisync.diagnosis.paths import PathRecord, Sightings
-from iscsisync.diagnosis.problems.downtime import (
-    Downtime,
-    downtimes,
-    drop_of,
-    how_it_ended,
-    resumed_ns,
-    take_what_followed,
-)
-from iscsisync.diagnosis.problems.fault import Extent, Fault, lasting, times
-from iscsisync.dissection.records import StreamRecord
+from iscsisync.delivery.arrivals import OUTAGE_NS, TIMEOUT_NS
+from iscsisync.delivery.losses import Loss
+from iscsisync.diagnosis.paths import PathRecord
+from iscsisync.diagnosis.problems.downtime import drops, what_followed
+from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, way
+from iscsisync.diagnosis.record import LOSSES
 from iscsisync.iscsi import header as h
 
-LEAST_LOST, LEAST_LOST_SHARE = 5, 0.001
-LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE = 200 * 10**6, 0.25
-CHECK_MTU = "the MTU of every hop, with a full-size ping that may not be fragmented"
-_ETHERNET_BYTES = 1460  # the most that a segment holds without jumbo frames
-_DIGEST_ERRORS = (Code.BAD_HEADER_DIGEST, Code.BAD_DATA_DIGEST, Code.DIGEST_ERROR_REPORTED)
+LEAST_LOST, LEAST_LOST_SHARE = 5, 0.001  # less than this costs TCP little
+LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE = 200 * 10**6, 0.25  # one timeout, if it is much of the whole
+_SHARE_WORTH_TELLING = 0.01  # of the commands' time
+_BAD_DIGESTS = (Code.BAD_HEADER_DIGEST, Code.BAD_DATA_DIGEST)
 
 
-def mtu_black_hole(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    holes = path.take(Code.MTU_BLACK_HOLE)
-    if holes:
-        down = downtimes(path, holes + path.find(Code.OUTAGE))
-        sender = h.SENDERS.index(holes[0].actor)
-        yield Fault(
-            f"Large packets {_way(path, sender)} did not get through{_how_long(down)}, "
-            "while small ones did",
-            CHECK_MTU,
-            _extent(down, holes),
-            take_what_followed(path, *down) + how_it_ended(down[-1]),
-            cost=_length_ns(down),
-        )
-
-
-def bad_digest(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    bad = path.take(*_DIGEST_ERRORS)
-    if not bad:
-        return
-    seen = [one for one in bad if one.code is not Code.DIGEST_ERROR_REPORTED]
-    sender = h.SENDERS.index(seen[0].actor) if seen else h.INITIATOR
-    number = total_count(seen or bad)
-    sign = (
-        count(number, "bad digest")
-        if seen
-        else f"the target reported {count(number, 'bad digest')}"
-    )
-    spoiled = {one.initiator for one in bad}
-    dropped = [one for one in path.find(Code.INTERRUPTED_COMMAND) if one.initiator in spoiled]
-    more = take_what_followed(path, *downtimes(path, dropped))
-    # A digest error has the target fail the command, or reject its PDU.
+def bad_digests(path: PathRecord) -> Iterator[Fault]:
+    """Yield a fault for each bad digest. It reaches to the drop of its connection, if one came."""
+    bad = path.find(*_BAD_DIGESTS, Code.DIGEST_ERROR_REPORTED)
+    last = {one.connection: one for one in sorted(bad, key=lambda one: one.span)}
+    dropped = {fault.evidence[0].connection: fault.reach for fault in drops(path) if bad}
     for one in bad:
-        since_ns, until_ns = one.event.time_ns, one.event.until_ns
-        if one.code is Code.DIGEST_ERROR_REPORTED:
-            path.take(Code.CHECK_CONDITION, Code.REJECT, since_ns=since_ns, until_ns=until_ns)
-    yield Fault(
-        f"Data was corrupted on its way {_way(path, sender)}: {sign}",
+        reach, drop = one.span, dropped.get(one.connection)
+        if drop and one is last[one.connection] and drop.since_ns <= reach.until_ns + OUTAGE_NS:
+            reach = Span(reach.since_ns, max(reach.until_ns, drop.until_ns))
+        yield Fault((one,), one.span, reach)
+
+
+def tell_bad_digests(case: Case) -> Telling:
+    seen = case.find(*_BAD_DIGESTS)
+    sign = count(total_times(seen or case.evidence), "bad digest")
+    return Telling(
+        f"Data was corrupted on its way {way(case.path, seen[0].sender if seen else h.INITIATOR)}: "
+        + (sign if seen else f"the target reported {sign}"),
+        f"had data corrupted on the way to or from {case.path.portal}",
         "the cards, their offloads and the devices between the sender and "
         + ("the capture point" if seen else "the target"),
-        Extent.of(bad),
-        more,
+        tuple(what_followed(case)),
     )
 
 
-def outage(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    blocked, interrupted = path.find(Code.OUTAGE), _interrupted_by_drops(path)
-    causes = blocked + interrupted + _refused_for_a_while(path)
-    if not causes:
-        return
-    down = downtimes(path, causes)
-    drops = [drop for drop in (drop_of(path, one) for one in interrupted) if drop]
-    how, check = _how_it_began(blocked, drops, causes)
-    more = take_what_followed(path, *down) + how_it_ended(down[-1])
-    streams = (stream for visit in path.visits for stream in visit.record.streams)
-    if blocked and any(is_first_large(one, one.counters.largest_segment) for one in streams):
-        more += ("No segment so large had got through before, so it may be the MTU.",)
-        check = f"{CHECK_MTU}; then {check}"
-    yield Fault(
-        f"{path.host_name} lost its path to {path.portal}{_how_long(down)}: {how}",
-        check,
-        _extent(down, blocked or drops or causes),
-        more,
-        cost=_length_ns(down),
-    )
+def losses(path: PathRecord) -> Iterator[Fault]:
+    """Yield each lost segment, and each time that commands waited for one.
+
+    What an outage cost begins a little before it, and comes to light for a while after it.
+    """
+    for one in path.find(*LOSSES, Code.LOSS_WAIT):
+        reach = Span(one.span.since_ns - OUTAGE_NS, one.span.until_ns + TIMEOUT_NS)
+        yield Fault((one,), one.span, reach)
 
 
-def is_first_large(stream: StreamRecord, size: int) -> bool:
-    """Return whether so many bytes need a larger packet than a new connection has yet delivered."""
-    mss = stream.peer_syn and stream.peer_syn.mss
-    needed, delivered = min(size, mss or 0), stream.counters.largest_acked
-    return delivered < LARGE_BYTES <= needed or delivered <= _ETHERNET_BYTES < needed
-
-
-def _interrupted_by_drops(path: PathRecord) -> list[Incident]:
-    """Return the interruptions that a lost connection explains, unless a long wait led to that."""
-    interrupted = []
-    for one in path.find(Code.INTERRUPTED_COMMAND):
-        end_ns = one.event.until_ns
-        if drop_of(path, one):
-            if not any(s.unanswered and s.since_ns <= end_ns <= s.until_ns for s in path.stops):
-                interrupted.append(one)
-        elif resumed_ns(path, 0, max(one.event.frames)) is not None:
-            interrupted.append(one)
-    return interrupted
-
-
-def _refused_for_a_while(path: PathRecord) -> list[Incident]:
-    """Return the failed tries to connect after which the host got in, but only seconds later."""
-    lasting_ones = []
-    for one in path.find(Code.UNREACHABLE_PORTAL):
-        back_ns = resumed_ns(path, 0, max(one.event.frames))
-        if back_ns is not None and back_ns - one.event.time_ns >= OUTAGE_NS:
-            lasting_ones.append(one)
-    return lasting_ones
-
-
-def _how_it_began(
-    blocked: list[Incident], drops: list[Incident], causes: list[Incident]
-) -> tuple[str, str]:
-    """Return what was seen of an outage's cause, and what to check."""
-    if blocked:
-        check = "the logs of the links, switches and firewalls for that time"
-        return f"nothing from the {blocked[0].actor} got through", check
-    if not drops and causes[0].code is Code.UNREACHABLE_PORTAL:
-        return details_of(causes), "whether the target restarted, and any firewall"
-    if not drops:
-        return "the connection was given up with commands open", "the logs of both ends"
-    drop = drops[0]
-    if drop.code is Code.FOREIGN_RESET:
-        return (
-            f"a reset came from the {drop.actor}'s address, but with another TTL or link address",
-            "for a firewall that forgets idle connections, or a second machine with that address",
+def tell_losses(case: Case) -> Telling | None:
+    path, lost = case.path, case.find(*LOSSES)
+    all_lost, sums = total_times(path.find(*LOSSES)), path.sums
+    loss_ns, total_ns = sums.loss_ns, sums.total_ns
+    if path.find(Code.OUTAGE, Code.MTU_BLACK_HOLE, Code.INTERRUPTED_COMMAND):
+        loss_ns, total_ns = sums.brief_loss_ns, sums.brief_total_ns
+    is_problem = loss_ns >= max(LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE * total_ns)
+    phrases: list[str] = []
+    for sender in (h.TARGET, h.INITIATOR):
+        own, sent = [one for one in lost if one.sender == sender], path.segments_from(sender)
+        number, unusual = (
+            total_times(own),
+            total_times(one for one in own if not _may_find_mtu(one)),
         )
-    verb = "reset" if drop.code is Code.RESET else "closed"
-    return (
-        f"the {drop.actor} {verb} the connection with commands open",
-        f"the {drop.actor}'s log for a crash, a restart or a digest error",
+        is_problem |= unusual >= max(LEAST_LOST, LEAST_LOST_SHARE * sent)
+        if number:
+            whither = "the other way" if phrases else way(path, sender)
+            phrases.append(f"{lost_of(number, sent)} {whither}")
+    if not is_problem:
+        return None
+    more = []
+    if loss_ns >= _SHARE_WORTH_TELLING * total_ns > 0:
+        more.append(f"Waiting for them took {loss_ns / total_ns:.0%} of the commands' time.")
+    if all_lost > total_times(lost):
+        more.append(f"Another {all_lost - total_times(lost):,} went while the path was down.")
+    what = ", and ".join(phrases) or f"packets between {path.host_name} and {path.portal}"
+    return Telling(
+        f"The network lost {what}",
+        f"lose segments on the way to or from {path.portal}",
+        f"the drop counters of the cards and switches, and any policer, {_where(case)}",
+        tuple(more),
+        loss_ns,
+        lost,
     )
 
 
-def lost_segments(path: PathRecord, _paths: list[PathRecord]) -> Iterator[Fault]:
-    prefix = "brief_" if path.down else ""
-    loss_ns, total_ns = path.total(f"{prefix}loss_ns"), path.total(f"{prefix}total_ns")
-    took_long = loss_ns >= max(LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE * total_ns)
-    lost = {sender: _lost(path, sender) for sender in (h.TARGET, h.INITIATOR)}
-    are_many = any(
-        lost[sender].count - direction.finding_mtu
-        >= max(LEAST_LOST, LEAST_LOST_SHARE * direction.segments)
-        for sender, direction in enumerate(path.directions)
-    )
-    if not (took_long or are_many):
-        return
-    seen, phrases = Sightings(), list[str]()
-    for sender, own in lost.items():
-        if own.count:
-            seen.merge(own)
-            way = "the other way" if phrases else _way(path, sender)
-            sent = max(own.count, path.directions[sender].segments)
-            share = units.percent(own.count / sent)
-            phrases.append(f"{own.count:,} of {count(sent, 'segment')} ({share}) {way}")
-    if not phrases:
-        seen, phrases = path.held_up, [f"packets between {path.host_name} and {path.portal}"]
-    if any(low <= seen.since_ns and seen.until_ns <= high + OUTAGE_NS for low, high in path.down):
-        return  # these were lost with the path
-    more: tuple[str, ...] = ()
-    if loss_ns >= total_ns / 100 > 0:
-        more = (f"Waiting for them took {loss_ns / total_ns:.0%} of the commands' time.",)
-    yield Fault(
-        f"The network lost {', and '.join(phrases)}",
-        f"the drop counters of the cards and switches, and any policer, {_where(path)}",
-        Extent(seen.since_ns, seen.until_ns, seen.frames),
-        more,
-        cost=loss_ns,
-    )
+def lost_of(lost: int, segments: int) -> str:
+    """Return, for instance, `5 of 200 segments (2.50%)`. One segment can be lost many times."""
+    if lost > segments:
+        return f"{count(lost, 'copy', 'copies')} of {count(segments, 'segment')}"
+    return f"{lost:,} of {count(segments, 'segment')} ({units.percent(lost / segments)})"
 
 
-def _lost(path: PathRecord, sender: int) -> Sightings:
-    lost, direction = Sightings(), path.directions[sender]
-    lost.merge(direction.lost_before)
-    lost.merge(direction.lost_after)
-    for one in path.find(Code.TAIL_LOSS):
-        event = one.event
-        if one.actor == h.SENDERS[sender] and event.duration_ns < OUTAGE_NS:
-            lost.merge(Sightings(event.count, event.time_ns, event.until_ns, event.frames))
-    return lost
+def _may_find_mtu(loss: Occurrence) -> bool:
+    return loss.code is Code.LOST_SEGMENTS and loss.facts(Loss).may_find_mtu
 
 
-def _where(path: PathRecord) -> str:
+def _where(case: Case) -> str:
     """Return on which side of the capture point the segments were lost."""
-    from_host, from_target = path.directions
-    near_host = from_host.lost_before.count + from_target.lost_after.count
-    near_target = from_host.lost_after.count + from_target.lost_before.count
-    if bool(near_host) == bool(near_target):
-        return "along the path"
-    return f"between the capture point and the {'host' if near_host else 'target'}"
-
-
-def _way(path: PathRecord, sender: int) -> str:
-    ends = path.host_name, path.portal
-    return f"from {ends[sender]} to {ends[1 - sender]}"
-
-
-def _length_ns(down: list[Downtime]) -> int:
-    return sum(one.until_ns - one.since_ns for one in down)
-
-
-def _how_long(down: list[Downtime]) -> str:
-    length = lasting(_length_ns(down))
-    if not down[-1].has_ended:
-        length = f"at least {length}"
-    return f" for {length}" if len(down) == 1 else f" {times(len(down))}, for {length} in all"
-
-
-def _extent(down: list[Downtime], shown: list[Incident]) -> Extent:
-    return Extent(down[0].since_ns, down[-1].until_ns, frames_of(shown))
+    sides = {
+        "host" if one.facts(Loss).is_inferred == (one.sender == h.TARGET) else "target"
+        for one in case.find(Code.LOST_SEGMENTS)
+    }
+    return (
+        f"between the capture point and the {sides.pop()}" if len(sides) == 1 else "along the path"
+    )

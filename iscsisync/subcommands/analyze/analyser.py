@@ -1,5 +1,6 @@
 """`analyze`: what happened, and what each scheme would have buffered."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from operator import attrgetter
@@ -8,12 +9,10 @@ from typing import TYPE_CHECKING
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.notices import Notice
 from iscsisync.diagnosis.examination import Examination
-from iscsisync.diagnosis.findings import findings_of
 from iscsisync.diagnosis.holdings import capture_summary
-from iscsisync.diagnosis.ledger import Ledger
-from iscsisync.diagnosis.problems import problems_of
+from iscsisync.diagnosis.record import LOSSES
 from iscsisync.diagnosis.sight import unknown_time_warnings
-from iscsisync.diagnosis.verdict import verdict_of_no_fault, verdict_on
+from iscsisync.diagnosis.story import Entry
 from iscsisync.diagnosis.warnings import arrival_warnings, escape_warnings, warnings_of
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.inputs import Input, checked_marker_interval
@@ -24,16 +23,22 @@ from iscsisync.iscsi import header as h
 from iscsisync.placement.figures import figures, total_figures
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL, Settings
 from iscsisync.placement.schemes import DEFAULT_SCHEMES, SCHEMES, scheme_names
+from iscsisync.report.findings import findings_of
+from iscsisync.report.focus import Focus
+from iscsisync.report.problems import Paragraph, paragraphs_of, problem_of
+from iscsisync.report.verdict import verdict_of_no_fault, verdict_on, verdict_on_nothing
+from iscsisync.subcommands.analyze.period import PeriodCounter
 from iscsisync.subcommands.analyze.result import (
     Analysis,
     Connection,
+    Path,
     Stream,
     Totals,
     UrgentPointers,
 )
 from iscsisync.subcommands.analyze.scores import BufferHistory, Score, Scorer
 from iscsisync.subcommands.analyze.summary import CommandMeter
-from iscsisync.subcommands.analyze.volumes import volumes_of, worst_first
+from iscsisync.subcommands.analyze.volumes import VolumeMeter, worst_first
 from iscsisync.tcp.positions import connection_of
 
 if TYPE_CHECKING:
@@ -50,7 +55,8 @@ _FOUND_BY = {way.value: way.name.lower() for way in FoundBy}
 class _Ended:
     record: ConnectionRecord
     queue_depth: int
-    scores: list[Score]  # of its streams
+    streams: list[StreamRecord]  # with the counts of the period
+    scores: list[Score]  # of those streams
 
 
 class Analyser:
@@ -74,6 +80,7 @@ class Analyser:
         self._settings = Settings(checked_marker_interval(marker_interval))
         self._with_history, self._page, self._collector = with_history, page, collector
         self.history: BufferHistory | None = None  # of the stream that buffers most, after `run`
+        self.paragraphs: list[Paragraph] = []
 
     def run(self, source: Input) -> Analysis:
         dissector = self.dissector = source.dissect(
@@ -81,34 +88,60 @@ class Analyser:
         )
         examination, timeline = Examination(dissector), self._page.timeline if self._page else None
         scorer = Scorer(self._scored, self._settings, timeline, with_history=self._with_history)
-        meter, ledger = CommandMeter(timeline), Ledger(examination.index)
-        ended = self._read(examination, scorer, meter, ledger)
+        focus, meter, by_volume = (
+            Focus(source, dissector.reader),
+            CommandMeter(timeline),
+            VolumeMeter(examination),
+        )
+        ended = self._read(examination, focus, scorer, meter, by_volume)
+        story, records, has_times = (
+            examination.story(),
+            examination.records,
+            dissector.reader.has_times,
+        )
+        entries = focus.entries(story)
+        lost = _lost_segments(entries, focus)
+        has_bytes = any(stream.size.bytes for one in ended for stream in one.streams)
+        # The connections that were silent in the period are left out, unless all were.
+        ended = [one for one in ended if _is_shown(one, lost)] or ended
 
-        records = [one.record for one in ended]
         has_pointers = any(_pointers(s) for record in records for s in record.streams)
         names = [n for n in self._scored if n != _AS_SENT or has_pointers or self._chosen]
         scored = [
-            (self._stream(stream, index, score, names), score)
+            (
+                self._stream(
+                    stream, index, score, names, lost[one.record.first_frame, stream.sender]
+                ),
+                score,
+            )
             for index, one in enumerate(ended)
-            for stream, score in zip(one.record.streams, one.scores, strict=True)
+            for stream, score in zip(one.streams, one.scores, strict=True)
         ]
         self._keep_history(scored)
-        streams, has_times = [stream for stream, _ in scored], dissector.reader.has_times
+        streams = [stream for stream, _ in scored]
         connections = [_connection(one.record, one.queue_depth, has_times) for one in ended]
-        incidents = examination.incidents()
-        paths = ledger.paths(incidents)
-        duration_s = dissector.period_ns / 10**9 if has_times else 0
-        volumes = volumes_of(examination.index.luns, paths, meter, duration_s)
+        volumes = by_volume.volumes(meter, focus.captured.length_ns / 10**9 if has_times else 0)
         commands = meter.summary(connections, [one for one, _ in volumes], has_times=has_times)
-        warnings = _warnings(dissector, records, names)
-        warnings += unknown_time_warnings(meter.parts_ns)
-        problems = problems_of(paths, dissector.reader.first_ns or 0)
+        warnings = [*_warnings(dissector, records, names), *unknown_time_warnings(meter.parts_ns)]
+        if records and focus.has_period and not has_bytes:
+            warnings.append(focus.empty_period())
+
+        shown = focus.problems(story)
+        problems = [problem_of(one, dissector.reader.first_ns or 0) for one in shown]
+        self.paragraphs, elsewhere = (
+            paragraphs_of(shown, problems),
+            len(story.problems) - len(shown),
+        )
         if problems:
-            verdict = verdict_on(problems[0], paths)
+            verdict = verdict_on(self.paragraphs[0], problems[0], shown[0].case.path)
+        elif records and not commands.count and (focus.luns or not has_bytes):
+            verdict = verdict_on_nothing(elsewhere)
         else:
-            verdict = verdict_of_no_fault(paths, commands.time_shares, meter.worst, warnings)
+            verdict = verdict_of_no_fault(
+                story.paths, commands.time_shares, meter.worst, warnings, elsewhere
+            )
         if self._page:
-            self._page.finish(incidents, dissector)
+            self._page.finish(examination, focus, shown, entries)
         return Analysis(
             marker_interval=self._settings.marker_interval,
             capture=capture_summary(dissector),
@@ -116,33 +149,45 @@ class Analyser:
             streams=streams,
             totals=_totals(streams, names, scorer.shared_peaks),
             commands=commands,
-            findings=findings_of(incidents),
+            findings=findings_of(entries),
             warnings=warnings,
             verdict=verdict,
             volumes=worst_first(volumes, problems),
             problems=problems,
+            selection=focus.selection,
+            paths=_paths(connections, streams),
         )
 
     def _read(
-        self, examination: Examination, scorer: Scorer, meter: CommandMeter, ledger: Ledger
+        self,
+        examination: Examination,
+        focus: Focus,
+        scorer: Scorer,
+        meter: CommandMeter,
+        by_volume: VolumeMeter,
     ) -> list[_Ended]:
-        ended = []
+        ended, in_period = [], PeriodCounter()
         for examined in examination:
+            excerpt, wanted = examined.excerpt, focus.commands(examined, examination.index)
             if self._page:
-                self._page.add(examined, examination.dissector)
+                self._page.add(examined, wanted, focus)
             if self._collector:
-                self._collector.add(examined.excerpt, examined.tasks)
-            scorer.add(examined.excerpt)
-            meter.add(examined)
-            ledger.add(examined)
-            for record in examined.excerpt.ended:
-                scores = [scorer.scores.pop(stream.slot, _NOTHING) for stream in record.streams]
-                ended.append(
-                    _Ended(record, meter.depths.pop(connection_of(record.slot), 0), scores)
+                self._collector.add(excerpt, examined.tasks)
+            if focus.has_period:
+                in_period.add(excerpt, focus.span)
+            scorer.add(excerpt, focus.span if focus.has_period else None)
+            meter.add(examined, wanted)
+            by_volume.add(examined, wanted)
+            for record in excerpt.ended:
+                streams = (
+                    list(map(in_period.narrowed, record.streams))
+                    if focus.has_period
+                    else record.streams
                 )
-        # Those that were silent in the period are left out, unless all were.
-        active = [one for one in ended if any(stream.size.bytes for stream in one.record.streams)]
-        return sorted(active or ended, key=lambda one: one.record.first_frame)
+                scores = [scorer.scores.pop(stream.slot, _NOTHING) for stream in streams]
+                depth = meter.depths.pop(connection_of(record.slot), 0)
+                ended.append(_Ended(record, depth, streams, scores))
+        return sorted(ended, key=lambda one: one.record.first_frame)
 
     def _keep_history(self, scored: list[tuple[Stream, Score]]) -> None:
         buffering = [(stream, score) for stream, score in scored if score.history]
@@ -153,7 +198,7 @@ class Analyser:
             )
 
     def _stream(
-        self, record: StreamRecord, connection: int, score: Score, names: list[str]
+        self, record: StreamRecord, connection: int, score: Score, names: list[str], lost: int
     ) -> Stream:
         counts, counters = record.counts, record.counters
         schemes = {}
@@ -191,9 +236,39 @@ class Analyser:
             urgent_pointers=_pointers(record),
             schemes=schemes,
             undelivered_bytes=record.lost_bytes,
-            lost_segments=counters.lost_segments,
+            lost_segments=lost,
             reordered_segments=counters.reordered_segments,
+            wire_segments=record.wire_segments,
         )
+
+
+def _lost_segments(entries: list[Entry], focus: Focus) -> Counter[tuple[int, int | None]]:
+    """Return how many segments were lost in the period, by connection and sender."""
+    lost = Counter[tuple[int, int | None]]()
+    for one, *_ in entries:
+        if one.kind.code in LOSSES and focus.span.overlaps(*one.span):
+            lost[one.connection, one.sender] += one.times
+    return lost
+
+
+def _is_shown(ended: _Ended, lost: Counter[tuple[int, int | None]]) -> bool:
+    frame = ended.record.first_frame
+    return bool(ended.queue_depth) or any(
+        one.size.bytes or lost[frame, one.sender] for one in ended.streams
+    )
+
+
+def _paths(connections: list[Connection], streams: list[Stream]) -> list[Path]:
+    members: dict[tuple[str, str], list[Stream]] = {}
+    for stream in streams:
+        connection = connections[stream.connection]
+        members.setdefault((connection.initiator.rpartition(":")[0], connection.target), []).append(
+            stream
+        )
+    return [
+        Path(*ends, sum(one.wire_segments for one in own), sum(one.lost_segments for one in own))
+        for ends, own in members.items()
+    ]
 
 
 def _pointers(record: StreamRecord) -> UrgentPointers | None:

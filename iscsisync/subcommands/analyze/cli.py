@@ -17,6 +17,7 @@ cat sample_pcaps/reads.pcap.gz | iscsisync analyze - --host 192.0.2.2
 @click.command()
 @options.captures()
 @options.period
+@options.luns
 @options.scheme
 @click.option(
     "--marker-interval",
@@ -76,7 +77,7 @@ def analyze(
     if form != "table":
         terminal.show(json_text(analysis.to_dict()) if form == "json" else analysis_csv(analysis))
     elif analysis.streams or analysis.problems:
-        terminal.show(analysis_text(analysis, [*source.paths, *filters]))
+        terminal.show(analysis_text(analysis, analyser.paragraphs, [*source.paths, *filters]))
     if html and page and (analysis.streams or analysis.findings):
         document.write_page(analysis, page, source.name, html)
     if not analysis.streams:

@@ -7,10 +7,12 @@ from typing import NamedTuple
 from iscsisync.base import units
 from iscsisync.base.text import count, printable, shell_words
 from iscsisync.diagnosis.holdings import other_traffic
+from iscsisync.diagnosis.problems.network import lost_of
 from iscsisync.placement.figures import SchemeFigures
 from iscsisync.report.formats import labelled, records_csv
+from iscsisync.report.problems import Paragraph
 from iscsisync.report.schemes import comparison_table, conclusion
-from iscsisync.subcommands.analyze.result import Analysis, Connection, Stream, Totals
+from iscsisync.subcommands.analyze.result import Analysis, Connection, Stream
 
 
 class _Detail(NamedTuple):
@@ -56,9 +58,9 @@ def analysis_csv(analysis: Analysis) -> str:
     )
 
 
-def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
+def analysis_text(analysis: Analysis, paragraphs: list[Paragraph], arguments: Sequence[str]) -> str:
     """`arguments` name the capture and its filters, for the command to run next."""
-    verdict = "\n".join(_verdict(analysis))
+    verdict = "\n".join(_verdict(analysis, paragraphs))
     if not analysis.streams:
         return verdict + "\n"
     by_connection: defaultdict[int, list[Stream]] = defaultdict(list)
@@ -88,14 +90,30 @@ def analysis_text(analysis: Analysis, arguments: Sequence[str]) -> str:
     return text + "\n"
 
 
-def _verdict(analysis: Analysis) -> Iterator[str]:
-    verdict, problems = analysis.verdict, analysis.problems
-    yield labelled("Verdict", f"{verdict.message} [{verdict.cause}]")
-    for problem in problems[1:_PROBLEMS_SHOWN]:
-        yield labelled("Also", f"{problem.message} {problem.advice} [{problem.cause}]")
-    if len(problems) > _PROBLEMS_SHOWN:
-        rest = count(len(problems) - _PROBLEMS_SHOWN, "more problem")
-        yield labelled("Also", f"{rest}; --format json and --html list them all")
+def _verdict(analysis: Analysis, paragraphs: list[Paragraph]) -> Iterator[str]:
+    verdict = analysis.verdict
+    yield labelled(
+        "Verdict", f"{verdict.message} [{verdict.cause}]" if verdict.fault else verdict.message
+    )
+    for paragraph in paragraphs[1:_PROBLEMS_SHOWN]:
+        yield labelled("Also", f"{paragraph.text} [{paragraph.cause}]")
+    if rest := sum(len(one.problems) for one in paragraphs[_PROBLEMS_SHOWN:]):
+        yield labelled(
+            "Also", f"{count(rest, 'more problem')}; --format json and --html list them all"
+        )
+    if analysis.selection:
+        yield labelled("Filtered", filters(analysis))
+
+
+def filters(analysis: Analysis) -> str:
+    """Return in a line which filters were given, and what they leave whole."""
+    selection = analysis.selection
+    if not selection:
+        return ""
+    words = selection.in_words(analysis.capture.start_time or 0)
+    return f"only {words}" + (
+        "; bytes, loss and schemes are those of all LUNs" if selection.luns else ""
+    )
 
 
 def _worst_first(analysis: Analysis, connections: list[list[Stream]]) -> list[list[Stream]]:
@@ -169,6 +187,8 @@ def _volumes(analysis: Analysis, most: int) -> Iterator[str]:
 def _holdings(analysis: Analysis, busiest: list[list[Stream]], most: int) -> Iterator[str]:
     capture, totals = analysis.capture, analysis.totals
     held = f"{count(capture.packets, 'packet')} in {units.duration(capture.duration_s)}"
+    if analysis.selection:
+        held += ", before the filters"
     if capture.partial:
         held += " (partial)"
     yield labelled("Capture", "; ".join([held, *other_traffic(capture)]))
@@ -222,18 +242,18 @@ def _pointers(streams: list[Stream]) -> Iterator[str]:
 
 def losses(analysis: Analysis) -> str:
     """Return in a line what the network lost, and what the capture did."""
-    totals, codes = analysis.totals, {finding.code: finding.count for finding in analysis.findings}
-    network = []
-    if totals.late_segments:
-        share = units.percent(min(1, totals.late_segments / max(1, totals.segments)))
-        inferred = ", inferred" if any(s.arrivals != "observed" for s in analysis.streams) else ""
-        network.append(f"{_late_segments(totals)} ({share} of all{inferred})")
-    elif resent := totals.retransmitted_segments:
-        network.append(f"{count(resent, 'segment')} sent again")
+    totals, network = analysis.totals, []
+    if totals.lost_segments:
+        network.append(f"lost {lost_of(totals.lost_segments, totals.wire_segments)} both ways")
+    if totals.reordered_segments:
+        network.append(f"{count(totals.reordered_segments, 'segment')} reordered")
+    untold = totals.late_segments - totals.lost_segments - totals.reordered_segments
+    if untold > 0:
+        network.append(f"{count(untold, 'segment')} lost or reordered")
+    if totals.retransmitted_segments and not network:
+        network.append(f"{count(totals.retransmitted_segments, 'segment')} sent again")
     if totals.undelivered_bytes:
         network.append(f"{units.size(totals.undelivered_bytes)} never delivered")
-    if "tail-loss" in codes:
-        network.append(count(codes["tail-loss"], "tail loss", "tail losses"))
     missing = totals.missing_bytes - totals.undelivered_bytes
     parts = [
         f"network: {', '.join(network) or 'none seen'}",
@@ -246,23 +266,14 @@ def losses(analysis: Analysis) -> str:
     return "; ".join(parts)
 
 
-def _late_segments(totals: Totals) -> str:
-    lost, reordered = totals.lost_segments, totals.reordered_segments
-    numbers = {"lost": lost, "reordered": reordered}
-    numbers["lost or reordered"] = totals.late_segments - lost - reordered
-    if numbers["lost or reordered"] < 0:  # a segment that fills a hole may be counted in parts
-        kinds = [kind for kind in ("lost", "reordered") if numbers[kind]]
-        numbers = {" or ".join(kinds): totals.late_segments}
-    (kind, number), *rest = ((kind, number) for kind, number in numbers.items() if number)
-    return ", ".join([f"{count(number, 'segment')} {kind}", *(f"{n:,} {kind}" for kind, n in rest)])
-
-
 def _commands(analysis: Analysis) -> Iterator[str]:
     summary = analysis.commands
     if not summary.count:
         return
     errors = summary.failed - summary.routine_failures
     odd = [f"{errors:,} failed"] if errors else []
+    if errors and summary.routine_failures:
+        odd.append(count(summary.routine_failures, "routine refusal"))
     odd += [
         f"{n:,} {_OUTCOME_WORDS[name]}"
         for name, n in summary.outcomes.items()
@@ -280,7 +291,11 @@ def _commands(analysis: Analysis) -> Iterator[str]:
             p50, p90, p99, most = map(
                 units.duration, (times.p50_s, times.p90_s, times.p99_s, times.max_s)
             )
-            bounds = f"; {times.lower_bounds:,} are lower bounds" if times.lower_bounds else ""
+            bounds = (
+                f"; {times.lower_bounds:,} of them may have taken longer"
+                if times.lower_bounds
+                else ""
+            )
             yield labelled(
                 label,
                 f"{times.count:,} served; median {p50}, p90 {p90}, p99 {p99}, max {most}{bounds}",

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from iscsisync.base.notices import Notice
-from iscsisync.diagnosis.findings import Finding
 from iscsisync.diagnosis.holdings import Capture
-from iscsisync.diagnosis.problems import Problem
-from iscsisync.diagnosis.verdict import Verdict
 from iscsisync.placement.figures import SchemeFigures, TotalFigures
+from iscsisync.report.findings import Finding
+from iscsisync.report.focus import Selection
+from iscsisync.report.problems import Problem
 from iscsisync.report.results import SCHEMA, plain
+from iscsisync.report.verdict import Verdict
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,9 @@ class Stream:
     urgent_pointers: UrgentPointers | None
     schemes: dict[str, SchemeFigures]
     undelivered_bytes: int  # of the missing ones
-    lost_segments: int  # this and the next: those of the late ones that can be told to be so
+    lost_segments: int  # this and the next: as far as the capture can tell them apart
     reordered_segments: int
+    wire_segments: int
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,15 @@ class Totals:
     undelivered_bytes: int
     lost_segments: int
     reordered_segments: int
+    wire_segments: int
+
+
+@dataclass(frozen=True)
+class Path:
+    initiator: str
+    target: str
+    segments: int  # on the wire, both ways
+    lost_segments: int
 
 
 @dataclass(frozen=True)
@@ -133,6 +144,8 @@ class Analysis:
     verdict: Verdict
     volumes: list[Volume]
     problems: list[Problem]
+    selection: Selection | None
+    paths: list[Path]
 
     def to_dict(self) -> dict[str, Any]:
         """The same as `iscsisync analyze --format json` prints."""

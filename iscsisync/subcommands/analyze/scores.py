@@ -1,9 +1,10 @@
 """Score each excerpt's traces under the schemes, and keep the sums."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from iscsisync.base.columns import Array
+from iscsisync.base.spans import Span
 from iscsisync.delivery.arrivals import order_in_frames
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.placement.receiver import Receiver
@@ -45,8 +46,10 @@ class Scorer:
     def shared_peaks(self) -> dict[str, int]:
         return dict(zip(self._names, self._shared.peaks.tolist(), strict=True))
 
-    def add(self, excerpt: Excerpt) -> None:
+    def add(self, excerpt: Excerpt, period: Span | None) -> None:
         for slot, trace in excerpt.traces:
+            if period:
+                trace = replace(trace, scored=period.holds(trace.arrivals.time_ns))
             receiver = Receiver(trace)
             levels = self._score(receiver, self.scores[slot])
             address = excerpt.connection_at(slot).streams[direction_of(slot)].dst.address

@@ -44,10 +44,10 @@ class CommandMeter:
         self.depths: dict[int, int] = {}  # by connection
         self.worst = dict.fromkeys(PARTS, (0, 0))  # the most that one command waited; its frame
 
-    def add(self, examined: Examined) -> None:
+    def add(self, examined: Examined, wanted: Array) -> None:
         commands, waits = examined.tasks.commands, examined.waits
-        self._add_depths(commands, examined)
-        (reads, writes), luns, wanted = examined.served, examined.luns, examined.in_period
+        self._add_depths(commands, examined, wanted)
+        reads, writes, luns = examined.reads, examined.writes, examined.luns
         if not wanted.all():
             commands, waits, luns = commands[wanted], waits[wanted], luns[wanted]
             reads, writes = reads[wanted], writes[wanted]
@@ -69,13 +69,13 @@ class CommandMeter:
         if self._timeline:
             self._timeline.add_commands(commands)
 
-    def _add_depths(self, commands: Commands, examined: Examined) -> None:
+    def _add_depths(self, commands: Commands, examined: Examined, wanted: Array) -> None:
         """Nobody knows how long a command was outstanding whose answer lies in a gap."""
         connection = connection_of(commands.slot)
         new = _Outstanding(
             position_in(connection, commands.frame),
             position_in(connection, commands.outstanding_until),
-            np.where(examined.in_period, commands.first_ns, -1),
+            np.where(wanted, commands.first_ns, -1),
         )
         spans = _Outstanding.concat([self._recent, new[commands.outcome != Outcome.GAP]])
         begun = spans.sorted_by(spans.begin)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from iscsisync.base.columns import Array, distinct, following
-from iscsisync.base.period import Period
+from iscsisync.base.spans import Span
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.commands import Commands
@@ -21,8 +21,8 @@ class Timeline:
         self.sums: dict[str, Array] = {}
         self.maxima: dict[str, Array] = {}
 
-    def add_segments(self, excerpt: Excerpt, period: Period) -> None:
-        """Count the bytes as they passed the capture point, and the segments that were lost."""
+    def add_segments(self, excerpt: Excerpt, period: Span) -> None:
+        """Count the bytes as they passed the capture point."""
         arrivals = excerpt.arrivals[period.holds(excerpt.arrivals.seen_ns)]
         slot, senders = slot_of(arrivals.start), np.zeros(len(excerpt.horizon), np.int64)
         for one in distinct(slot).tolist():
@@ -30,7 +30,9 @@ class Timeline:
         for name, sender in (("read bytes", h.TARGET), ("written bytes", h.INITIATOR)):
             own = arrivals[senders[slot] == sender]
             self._add(name, own.seen_ns, own.end - own.start)
-        self._add("lost", excerpt.losses.time_ns, 1)
+
+    def add_losses(self, times_ns: Array, segments: Array) -> None:
+        self._add("lost", times_ns, segments)
 
     def add_commands(self, commands: Commands) -> None:
         self._add("begun", commands.first_ns, 1)

@@ -1,59 +1,95 @@
 """Sum up each host's use of each LUN, over all its paths."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 
-from iscsisync.base.codes import Code
+import numpy as np
+
+from iscsisync.base.addresses import host_name
+from iscsisync.base.columns import Array, Table, each, grown
+from iscsisync.diagnosis.examination import Examination, Examined
+from iscsisync.diagnosis.failures import ROUTINE, Excuse
 from iscsisync.diagnosis.luns import Lun
-from iscsisync.diagnosis.paths import PathRecord, Sums
-from iscsisync.diagnosis.problems import Problem
+from iscsisync.report.problems import Problem
 from iscsisync.subcommands.analyze.result import Volume
 from iscsisync.subcommands.analyze.summary import CommandMeter
-from iscsisync.tcp.endpoints import host_name
 
 _Key = tuple[int, str, int]  # the host, the target and the LUN
-_NOT_ROUTINE_AFTER_ALL = (Code.PERSISTENT_REFUSAL, Code.LOCK_CONTENTION)
 
 
-def volumes_of(
-    luns: list[Lun], paths: list[PathRecord], meter: CommandMeter, duration_s: float
-) -> list[tuple[Volume, list[Lun]]]:
-    """Return each volume with its LUN on each path. With no duration, no times are known."""
-    members: defaultdict[_Key, list[Lun]] = defaultdict(list)
-    for lun in luns:
-        members[_key(lun)].append(lun)
-    numbers = {key: number for number, key in enumerate(members)}
-    times = meter.times_by_volume([numbers[_key(lun)] for lun in luns]) if duration_s else {}
-    sums: dict[Lun, Sums] = {}
-    persistent = Counter[tuple[int, object, int | None]]()
-    for path in paths:
-        sums |= path.luns
-        for one in path.find(*_NOT_ROUTINE_AFTER_ALL):
-            persistent[path.host, path.portal, one.event.kind.lun] += one.event.count
+class _Use(Table):
+    """A row a LUN of `LunIndex`."""
 
-    volumes = []
-    for key, own in members.items():
-        commands, failed, routine, moved = (
-            int(sum(getattr(sums[lun], name) for lun in own))
-            for name in ("commands", "failed", "routine", "moved_bytes")
+    commands: Array
+    failed: Array
+    routine: Array
+    moved_bytes: Array
+
+
+class _Excused(Table):
+    """Failures that are routine unless they go on."""
+
+    lun: Array
+    refusal: Array
+    time_ns: Array
+
+
+class VolumeMeter:
+    def __init__(self, examination: Examination) -> None:
+        self._examination, self._use = examination, _Use.empty()
+        self._excused: list[_Excused] = []
+
+    def add(self, examined: Examined, wanted: Array) -> None:
+        commands, size = examined.tasks.commands, len(self._examination.index.luns)
+        moved_bytes = commands.fields["transfer_length"] * (examined.reads | examined.writes)
+        new = _Use(wanted, commands.failed, examined.excuses == ROUTINE, moved_bytes)
+        for name, amounts in vars(new).items():
+            sums = np.bincount(examined.luns, amounts * wanted, size).astype(np.int64)
+            setattr(self._use, name, grown(getattr(self._use, name), size) + sums)
+        excused = _Excused(examined.luns, examined.excuses, commands.over_ns)
+        self._excused.append(excused[wanted & (examined.excuses > ROUTINE)])
+
+    def volumes(self, meter: CommandMeter, duration_s: float) -> list[tuple[Volume, list[Lun]]]:
+        """Return each volume with its LUN on each path. With no duration, no times are known."""
+        luns, members = self._examination.index.luns, defaultdict(list)
+        for index, lun in enumerate(luns):
+            members[_key(lun)].append(index)
+        numbers = {key: number for number, key in enumerate(members)}
+        times = meter.times_by_volume([numbers[_key(lun)] for lun in luns]) if duration_s else {}
+        routine = self._use.routine.tolist()
+        for index, *excuse in each(*vars(_Excused.concat(self._excused)).values()):
+            routine[index] += self._examination.failures.is_routine(Excuse(*excuse))
+        uses = list(
+            zip(
+                self._use.commands.tolist(),
+                self._use.failed.tolist(),
+                routine,
+                self._use.moved_bytes.tolist(),
+                strict=True,
+            )
         )
-        routine -= sum(persistent[lun.host, lun.portal, lun.number] for lun in own)
-        served = times.get(numbers[key])
-        volume = Volume(
-            initiator=host_name(key[0]),
-            target=key[1],
-            lun=key[2],
-            commands=commands,
-            failed=failed,
-            bytes=moved,
-            commands_per_s=commands / duration_s if duration_s else None,
-            bytes_per_s=moved / duration_s if duration_s else None,
-            p50_s=served.p50_s if served else None,
-            p99_s=served.p99_s if served else None,
-            routine_failures=max(0, routine),
-        )
-        if commands:
-            volumes.append((volume, own))
-    return volumes
+
+        volumes = []
+        for key, own in members.items():
+            commands, failed, excused, moved = map(
+                sum, zip(*(uses[index] for index in own), strict=True)
+            )
+            served = times.get(numbers[key])
+            volume = Volume(
+                initiator=host_name(key[0]),
+                target=key[1],
+                lun=key[2],
+                commands=commands,
+                failed=failed,
+                bytes=moved,
+                commands_per_s=commands / duration_s if duration_s else None,
+                bytes_per_s=moved / duration_s if duration_s else None,
+                p50_s=served.p50_s if served else None,
+                p99_s=served.p99_s if served else None,
+                routine_failures=excused,
+            )
+            if commands:
+                volumes.append((volume, [luns[index] for index in own]))
+        return volumes
 
 
 def _key(lun: Lun) -> _Key:

@@ -22,15 +22,14 @@ iscsisync commands sample_pcaps/reads.pcap.gz --failed --format jsonl
     help="Only the N that took longest in all, the slowest first.",
 )
 @click.option(
-    "--failed", is_flag=True, help="Only those with a bad status, or that never got a whole answer."
+    "--failed",
+    is_flag=True,
+    help="Only those with a bad status, or that never got a whole answer. "
+    "The table has the routine ones last.",
 )
-@click.option(
-    "--lun", "luns", type=options.NUMBER.many(), **options.LIST, help="Only those to these LUNs."
-)
+@options.luns
 @options.formats("jsonl")
-def commands(
-    slowest: int | None, failed: bool, luns: tuple[int, ...], form: str, **given: Any
-) -> None:
+def commands(slowest: int | None, failed: bool, form: str, **given: Any) -> None:
     """A row a SCSI command.
 
     Each row has the command's status, whether it failed, and its time in all: split into loss,
@@ -39,8 +38,9 @@ def commands(
     """
     from iscsisync.subcommands.commands.rows import COMMANDS, Choice, CommandLister
 
+    choice = Choice(slowest, failed, routine_last=failed and form == "table")
     with options.source(given, bar=not sys.stdout.isatty()) as source:
         lister = CommandLister(source)
-        finished = show_rows(COMMANDS, lister.rows(Choice(slowest, failed, luns)), form, lister)
+        finished = show_rows(COMMANDS, lister.rows(choice), form, lister)
     if finished:
         terminal.warn(lister.warnings)

@@ -1,17 +1,25 @@
 """The rows, streamed in the order of their frames, and their table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from iscsisync.base import units
-from iscsisync.base.columns import Array, groups
-from iscsisync.diagnosis.examination import Examination, Examined
+from iscsisync.base.columns import Array
+from iscsisync.diagnosis.examination import Examination
+from iscsisync.diagnosis.failures import FailureLog
 from iscsisync.diagnosis.warnings import arrival_warnings
-from iscsisync.report.commands import COMMAND_FIELDS, command_rows, largest_part, status_words
-from iscsisync.report.rows import Columns, Row, RowBatch, in_order
-from iscsisync.scsi.cdb import lun_number
+from iscsisync.report.commands import (
+    COMMAND_FIELDS,
+    command_rows,
+    is_settled,
+    largest_part,
+    settle,
+    status_words,
+)
+from iscsisync.report.rows import Columns, Row, RowBatch, RowSpool, in_order
+from iscsisync.scsi.commands import Commands
 from iscsisync.subcommands.listing import Lister
 
 
@@ -19,16 +27,10 @@ from iscsisync.subcommands.listing import Lister
 class Choice:
     slowest: int | None = None
     failed: bool = False
-    luns: tuple[int, ...] = ()
+    routine_last: bool = False
 
-    def rows_of(self, examined: Examined) -> Array:
-        commands = examined.tasks.commands
-        wanted = examined.in_period & commands.failed if self.failed else examined.in_period.copy()
-        if self.luns:
-            first, index = groups(commands.fields["lun"])
-            luns = commands.fields["lun"][first].tolist()
-            wanted &= np.array([lun_number(lun) in self.luns for lun in luns], bool)[index]
-        rows = np.flatnonzero(wanted)
+    def rows_of(self, commands: Commands, shown: Array) -> Array:
+        rows = np.flatnonzero(shown & commands.failed if self.failed else shown)
         if self.slowest is not None:
             return rows[np.lexsort((commands.frame[rows], -commands.total_ns[rows]))][
                 : self.slowest
@@ -38,23 +40,48 @@ class Choice:
 
 class CommandLister(Lister):
     def rows(self, choice: Choice | None = None) -> Iterator[list[Row]]:
-        choice = choice or Choice()
-        if choice.slowest is None:
-            yield from in_order(self._parts(choice))
-            return
-        best: list[Row] = []
-        for part in self._parts(choice):
-            best = sorted(best + part.rows, key=lambda row: (-(row["total_s"] or 0), row["frame"]))
-            del best[choice.slowest :]
-        yield best
+        choice, examination = choice or Choice(), Examination(self._dissector)
+        parts = self._parts(choice, examination)
+        if choice.slowest is not None:
+            best: list[Row] = []
+            for part in parts:
+                best = sorted(
+                    best + part.rows, key=lambda row: (-(row["total_s"] or 0), row["frame"])
+                )
+                del best[choice.slowest :]
+            yield settle(best, examination.failures)
+        elif choice.routine_last:
+            yield from _routine_last(_settled(in_order(parts), examination.failures))
+        else:
+            yield from _settled(in_order(parts), examination.failures)
 
-    def _parts(self, choice: Choice) -> Iterator[RowBatch]:
-        examination = Examination(self._dissector)
+    def _parts(self, choice: Choice, examination: Examination) -> Iterator[RowBatch]:
         for examined in examination:
-            rows = command_rows(examined, choice.rows_of(examined))
+            shown = self._focus.commands(examined, examination.index)
+            self._note(examined.excerpt)
+            rows = command_rows(examined, choice.rows_of(examined.tasks.commands, shown))
             yield RowBatch(rows, int(examined.tasks.open_since.min()), examined.excerpt.last_frame)
         self._finish(examination.records)
         self.warnings += arrival_warnings(examination.records)
+
+
+def _settled(parts: Iterable[list[Row]], failures: FailureLog) -> Iterator[list[Row]]:
+    """Yield the rows as they come; but from the first that may be routine, at the capture's end."""
+    with RowSpool() as waiting:
+        for rows in parts:
+            if waiting.is_empty and all(map(is_settled, rows)):
+                yield rows
+            else:
+                waiting.add(rows)
+        yield from (settle(rows, failures) for rows in waiting)
+
+
+def _routine_last(parts: Iterable[list[Row]]) -> Iterator[list[Row]]:
+    with RowSpool() as routine:
+        for rows in parts:
+            routine.add([row for row in rows if row["routine"]])
+            yield [row for row in rows if not row["routine"]]
+        yield from routine
 
 
 def _cells(row: Row) -> Sequence[object]:

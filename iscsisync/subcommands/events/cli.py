@@ -15,12 +15,14 @@ iscsisync events sample_pcaps/outage.pcap.gz --from 1 --to 12 --format jsonl
 @click.command()
 @options.captures()
 @options.period
+@options.luns
 @options.formats("jsonl")
 def events(form: str, **given: Any) -> None:
     """A row an event: the story of the sessions.
 
     Connections, logins, stalls, unanswered pings, closes, commands sent again and errors, in order
     of time, each with its local clock time, frame and connection. Repeats are folded into one row.
+    A row that belongs to a problem has its number in the list of `analyze`.
     """
     from iscsisync.subcommands.events.rows import EVENTS, EventLister
 

@@ -1,17 +1,18 @@
 """The rows and their table. Field names are the JSON keys of docs/json.md."""
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 
 from iscsisync.base.period import clock
+from iscsisync.diagnosis.catalogue import in_words
 from iscsisync.diagnosis.examination import Examination
-from iscsisync.diagnosis.incidents import Incident
+from iscsisync.diagnosis.story import Entry
+from iscsisync.report.focus import folded
 from iscsisync.report.rows import Columns, Row
 from iscsisync.subcommands.listing import Lister
 
 EVENT_FIELDS = (
     *("frame", "time", "clock", "initiator", "target", "code", "severity", "count", "last_time"),
-    *("duration_s", "message"),
+    *("duration_s", "message", "problem"),
 )
 
 
@@ -19,38 +20,51 @@ class EventLister(Lister):
     def rows(self) -> Iterator[list[Row]]:
         """A dead portal has a story too, though no iSCSI."""
         examination = Examination(self._dissector)
-        deque(examination, maxlen=0)
-        incidents = examination.incidents()
-        yield [_row(incident) for incident in incidents]
-        self._finish(examination.records, may_be_empty=any(one.target for one in incidents))
+        for examined in examination:
+            self._note(examined.excerpt)
+        story = examination.story()
+        numbers = {one: number for number, one in enumerate(self._focus.problems(story), 1)}
+        entries = folded(self._focus.entries(story))
+        yield [
+            _row(entry, numbers.get(entry.problem) if entry.problem else None) for entry in entries
+        ]
+        self._finish(examination.records, may_be_empty=bool(story.paths))
 
 
-def _row(incident: Incident) -> Row:
-    event = incident.event
+def _row(entry: Entry, problem: int | None) -> Row:
+    one = entry.occurrence
     values = (
-        next(iter(event.frames), None),
-        event.time_ns / 10**9,
-        clock(event.time_ns).isoformat(timespec="microseconds"),
-        incident.initiator and str(incident.initiator),
-        incident.target and str(incident.target),
-        incident.code.value,
-        incident.severity.name.lower(),
-        event.count,
-        event.last_ns / 10**9,
-        event.duration_ns / 10**9 or None,
-        str(incident),
+        next(iter(one.frames), None),
+        one.span.since_ns / 10**9,
+        clock(one.span.since_ns).isoformat(timespec="microseconds"),
+        one.place and str(one.place.initiator),
+        one.place and str(one.place.target),
+        one.code.value,
+        entry.severity.name.lower(),
+        one.times,
+        one.last_ns / 10**9,
+        one.longest_ns / 10**9 or None,
+        in_words(one),
+        problem,
     )
     return dict(zip(EVENT_FIELDS, values, strict=True))
 
 
 def _cells(row: Row) -> Sequence[object]:
     time_of_day = row["clock"].partition("T")[2][:12]
-    return time_of_day, row["initiator"], row["target"], row["severity"], row["message"]
+    return (
+        time_of_day,
+        row["initiator"],
+        row["target"],
+        row["problem"] or "",
+        row["severity"],
+        row["message"],
+    )
 
 
 EVENTS = Columns(
     EVENT_FIELDS,
-    "{:>8} {:>10}  {:<12}  {:<21} {:<21} {:<7}  {}",
-    ("frame", "time", "clock", "initiator", "target", "", "event"),
+    "{:>8} {:>10}  {:<12}  {:<21} {:<21} {:>7} {:<7}  {}",
+    ("frame", "time", "clock", "initiator", "target", "problem", "", "event"),
     _cells,
 )

@@ -32,6 +32,7 @@ class PduLister(Lister):
         for excerpt in self._dissector:
             yield RowBatch(self._pdu_rows(excerpt), int(excerpt.horizon.min()), excerpt.last_frame)
             records += excerpt.ended
+            self._note(excerpt)
         self._finish(records)
 
     def _ends(self, slots: list[int]) -> list[tuple[str, str]]:
@@ -41,8 +42,8 @@ class PduLister(Lister):
 
     def _pdu_rows(self, excerpt: Excerpt) -> list[Row]:
         pdus, stream_at = excerpt.pdus, self._dissector.flows.stream_at
-        if self._dissector.period.is_narrowed:
-            pdus = pdus[self._dissector.period.holds(pdus.time_ns)]
+        if self._focus.has_period:
+            pdus = pdus[self._focus.span.holds(pdus.time_ns)]
         slots, opcodes = slot_of(pdus.start).tolist(), pdus.opcode.tolist()
         ends = self._ends(slots)
         starts, tags = (

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from iscsisync.base.codes import Code
 from iscsisync.base.columns import Array
 from iscsisync.base.events import Severity
+from iscsisync.diagnosis.catalogue import in_words
 from iscsisync.report.plots import style_of
 from iscsisync.subcommands.analyze.page.data import PageData
 from iscsisync.subcommands.analyze.result import Analysis
@@ -48,14 +48,6 @@ def figure(analysis: Analysis, page: PageData) -> Json:
         moved = np.add.reduceat(series(f"{name} bytes"), np.arange(0, bins, width))
         return line(1, name, moved / (bin_s * width) / 2**20, colour, width)
 
-    def lost_segments() -> Array:
-        lost = series("lost").copy()
-        for one in page.incidents:
-            if one.code is Code.TAIL_LOSS:
-                at = (one.event.time_ns - timeline.origin_ns) // timeline.bin_ns
-                lost[min(max(0, at), bins - 1)] += one.event.count
-        return np.where(lost > 0, lost, np.nan)
-
     begun = np.where(series("begun") > 0, series("begun"), np.nan)
     outstanding = np.cumsum(series("begun") - series("ended"))
     traces = [
@@ -65,13 +57,19 @@ def figure(analysis: Analysis, page: PageData) -> Json:
         line(2, "slowest", series("slowest") / 1e6 + 0 * begun, "#CC79A7", **_dots("#CC79A7")),
         line(2, "mean", series("total") / begun / 1e6, "#333333", **_dots("#333333", 3)),
         line(3, "outstanding", np.maximum(series("depth"), outstanding), "#009E73"),
-        line(4, "lost", lost_segments(), "#CC0000", **_dots("#CC0000")),
+        line(
+            4,
+            "lost",
+            np.where(series("lost") > 0, series("lost"), np.nan),
+            "#CC0000",
+            **_dots("#CC0000"),
+        ),
         *(
             line(5, name, series(name) / 1024, style_of(name)[0])
             for name in analysis.totals.schemes
         ),
     ]
-    return {"data": traces, "layout": _layout(analysis, (first_s, first_s + bins * bin_s))}
+    return {"data": traces, "layout": _layout(page, start_ns, (first_s, first_s + bins * bin_s))}
 
 
 def _panel(index: int) -> Json:
@@ -92,19 +90,19 @@ def _events(page: PageData, start_ns: int) -> list[Json]:
     return [
         {
             "name": severity.name.lower(),
-            "x": [(one.event.time_ns - start_ns) / 1e9 for one in own],
+            "x": [(one.span.since_ns - start_ns) / 1e9 for one in own],
             "y": [int(severity)] * len(own),
-            "text": [escape(str(one), quote=False) for one in own],
+            "text": [escape(in_words(one), quote=False) for one in own],
             "hoverinfo": "x+text",
             "mode": "markers",
             "marker": {"color": colour, "size": 9, "symbol": "diamond"},
         }
         for severity, colour in _SEVERITY_COLOURS.items()
-        if (own := [one for one in page.incidents if one.severity == severity])
+        if (own := [one.occurrence for one in page.events if one.severity == severity])
     ]
 
 
-def _layout(analysis: Analysis, span_s: tuple[float, float]) -> Json:
+def _layout(page: PageData, start_ns: int, span_s: tuple[float, float]) -> Json:
     margin_s = (span_s[1] - span_s[0]) / 100
     layout: Json = {
         "height": 800,
@@ -118,9 +116,9 @@ def _layout(analysis: Analysis, span_s: tuple[float, float]) -> Json:
             "zeroline": False,
         },
         "shapes": [
-            _band(one.time - (analysis.capture.start_time or 0), one.duration_s)
-            for one in analysis.problems
-            if one.code not in ("lost-segments", "slow-disk")  # these have no edges
+            _band((span.since_ns - start_ns) / 1e9, span.length_ns / 1e9)
+            for one in page.problems
+            for span in one.case.spans
         ][:_MOST_BANDS],
     }
     top = 1.0

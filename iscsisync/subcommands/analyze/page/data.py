@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from iscsisync.diagnosis.examination import Examined
-from iscsisync.diagnosis.incidents import Incident
-from iscsisync.dissection.dissector import Dissector
-from iscsisync.report.commands import command_rows
+from iscsisync.base.columns import Array
+from iscsisync.diagnosis.examination import Examination, Examined
+from iscsisync.diagnosis.problems import Judged
+from iscsisync.diagnosis.record import LOSSES
+from iscsisync.diagnosis.story import Entry
+from iscsisync.report.commands import command_rows, settle
+from iscsisync.report.focus import Focus, folded
 from iscsisync.report.rows import Row
 from iscsisync.subcommands.analyze.timeline import Timeline
 
@@ -16,28 +19,49 @@ class PageData:
     def __init__(self) -> None:
         self.timeline = Timeline()
         self.slowest: list[Row] = []
-        self.failed: list[Row] = []
-        self.incidents: list[Incident] = []
-        self.all_incidents = self.bins = 0
+        self.failed: list[Row] = []  # the routine ones last
+        self.events: list[Entry] = []
+        self.problems: list[Judged] = []
+        self.all_events = self.bins = 0
+        self._failed: dict[int, list[Row]] = {}  # the first few with each excuse
         self._has_begun = False
 
-    def add(self, examined: Examined, dissector: Dissector) -> None:
+    def add(self, examined: Examined, wanted: Array, focus: Focus) -> None:
         if not self._has_begun:
-            self._has_begun = True
-            self.timeline.origin_ns = max(dissector.reader.first_ns or 0, dissector.period.first_ns)
-        self.timeline.add_segments(examined.excerpt, dissector.period)
-        commands, rows = examined.tasks.commands, np.flatnonzero(examined.in_period)
+            self._has_begun, self.timeline.origin_ns = True, focus.captured.since_ns
+        self.timeline.add_segments(examined.excerpt, focus.span)
+        commands, rows = examined.tasks.commands, np.flatnonzero(wanted)
         slowest = rows[np.argsort(-commands.total_ns[rows], kind="stable")[:SLOWEST]]
         self.slowest += command_rows(examined, slowest)
         self.slowest = sorted(self.slowest, key=lambda row: -(row["total_s"] or 0))[:SLOWEST]
         failed = rows[commands.failed[rows]]
-        failed = failed[np.argsort(commands.frame[failed], kind="stable")[:FAILED]]
-        self.failed = sorted(
-            self.failed + command_rows(examined, failed), key=lambda row: row["frame"]
-        )[:FAILED]
+        failed = failed[np.argsort(commands.frame[failed], kind="stable")]
+        for excuse in np.unique(examined.excuses[failed]).tolist():
+            kept = self._failed.setdefault(excuse, [])
+            kept += command_rows(examined, failed[examined.excuses[failed] == excuse][:FAILED])
+            kept[:] = sorted(kept, key=lambda row: row["frame"])[:FAILED]
 
-    def finish(self, incidents: list[Incident], dissector: Dissector) -> None:
-        gravest = sorted(incidents, key=lambda one: -one.severity)[:EVENTS]
-        self.incidents = sorted(gravest, key=lambda one: one.event.time_ns)
-        self.all_incidents = len(incidents)
-        self.bins = self.timeline.reach(self.timeline.origin_ns + dissector.period_ns)
+    def finish(
+        self,
+        examination: Examination,
+        focus: Focus,
+        problems: list[Judged],
+        entries: list[Entry],
+    ) -> None:
+        self.problems = problems
+        self.slowest = settle(self.slowest, examination.failures)
+        failed = settle(
+            [row for rows in self._failed.values() for row in rows], examination.failures
+        )
+        self.failed = sorted(failed, key=lambda row: (row["routine"], row["frame"]))[:FAILED]
+        rows = folded(entries)
+        gravest = sorted(rows, key=lambda one: -one.severity)[:EVENTS]
+        self.events = sorted(gravest, key=lambda one: one.occurrence.span.since_ns)
+        self.all_events = len(rows)
+        lost = [
+            (one.span.since_ns, one.times)
+            for one, *_ in entries
+            if one.code in LOSSES and focus.span.overlaps(*one.span)
+        ]
+        self.timeline.add_losses(*np.array(lost, np.int64).reshape(-1, 2).T)
+        self.bins = self.timeline.reach(focus.captured.until_ns)

@@ -14,11 +14,13 @@ from iscsisync.base.errors import ParameterError
 from iscsisync.base.files import atomic_write
 from iscsisync.base.period import clock
 from iscsisync.base.text import count, printable
+from iscsisync.diagnosis.catalogue import in_words
 from iscsisync.report.commands import largest_part, status_words
 from iscsisync.report.rows import Row
+from iscsisync.report.verdict import Verdict
 from iscsisync.subcommands.analyze.page.charts import figure
 from iscsisync.subcommands.analyze.page.data import PageData
-from iscsisync.subcommands.analyze.render import losses
+from iscsisync.subcommands.analyze.render import filters, losses
 from iscsisync.subcommands.analyze.result import Analysis
 
 _MOST_ROWS = 20  # of volumes, and of filters for connections
@@ -37,9 +39,11 @@ def write_page(analysis: Analysis, page: PageData, name: str, path: Path) -> Non
     text = template.substitute(
         name=_text(os.path.basename(name)),
         holdings=_text(_holdings(analysis)),
-        severity="error" if analysis.verdict.fault else "note",
-        cause=analysis.verdict.cause,
-        message=_text(analysis.verdict.message),
+        severity=_colour(analysis),
+        filters=f'<p id="filters"><b>Filtered:</b> {_text(filters(analysis))}</p>'
+        if analysis.selection
+        else "",
+        verdict=_verdict(analysis.verdict),
         problems=_problems(analysis),
         losses=_text(losses(analysis)),
         shares=_shares(analysis.commands.time_shares),
@@ -51,6 +55,13 @@ def write_page(analysis: Analysis, page: PageData, name: str, path: Path) -> Non
         file.write(text.encode())
 
 
+def _colour(analysis: Analysis) -> str:
+    """Return the class of the verdict. Only a whole capture with no fault is green."""
+    if analysis.verdict.fault:
+        return "error"
+    return "partial" if analysis.selection else "note"
+
+
 def _text(value: object) -> str:
     return escape(printable("-" if value is None else str(value)))
 
@@ -58,11 +69,17 @@ def _text(value: object) -> str:
 def _holdings(analysis: Analysis) -> str:
     capture, commands = analysis.capture, analysis.commands
     errors = commands.failed - commands.routine_failures
+    routine = (
+        f", {count(commands.routine_failures, 'routine refusal')}"
+        if commands.routine_failures
+        else ""
+    )
+    shown = "shown are " if analysis.selection else ""
     start = clock(round((capture.start_time or 0) * 1e9))
     return (
         f"{count(capture.packets, 'packet')} in {units.duration(capture.duration_s)} from "
-        f"{start:%Y-%m-%d %H:%M:%S %z}; {count(len(analysis.connections), 'connection')}; "
-        f"{count(commands.count, 'command')}, {errors:,} failed"
+        f"{start:%Y-%m-%d %H:%M:%S %z}; {shown}{count(len(analysis.connections), 'connection')}; "
+        f"{count(commands.count, 'command')}, {errors:,} failed{routine}"
     )
 
 
@@ -97,7 +114,7 @@ def _sections(analysis: Analysis, page: PageData) -> Iterator[str]:
     )
     yield _commands("The slowest commands", page.slowest, start_s)
     some = f": the first {len(page.failed)} of {failed:,}" if failed > len(page.failed) else ""
-    yield _commands(f"Failed commands, routine ones too{some}", page.failed, start_s)
+    yield _commands(f"Failed commands, the routine ones last{some}", page.failed, start_s)
     yield _volumes(analysis)
     yield _schemes(analysis)
     yield _table(
@@ -116,9 +133,19 @@ def _duration(seconds: float | None) -> str | None:
 
 
 def _problems(analysis: Analysis) -> str:
-    rows = ((p.cause, p.initiator, p.target, p.lun, p.message, p.advice) for p in analysis.problems)
-    headers = ("cause", "host", "portal", "LUN", "what happened", "advice")
-    return _table("Problems", headers, rows) if len(analysis.problems) > 1 else ""
+    rows = [
+        (number, one.cause, one.initiator, one.target, one.lun, one.message, one.advice)
+        for number, one in enumerate(analysis.problems, 1)
+    ]
+    headers = ("", "cause", "host", "portal", "LUN", "what happened", "advice")
+    return _table("Problems", headers, rows) if len(rows) > 1 else ""
+
+
+def _verdict(verdict: Verdict) -> str:
+    if verdict.fault:
+        return f"<b>Verdict: {verdict.cause}.</b> {_text(verdict.message)}"
+    opening, stop, rest = verdict.message.partition(".")
+    return f"<b>{_text(opening + stop)}</b>{_text(rest)}"
 
 
 def _commands(title: str, rows: list[Row], start_s: float) -> str:
@@ -165,15 +192,16 @@ def _schemes(analysis: Analysis) -> str:
 
 
 def _events(page: PageData) -> str:
-    some = f": the gravest {len(page.incidents)} of {page.all_incidents:,}"
+    some = f": the gravest {len(page.events)} of {page.all_events:,}"
     rows = (
         (
-            f"{clock(one.event.time_ns):%H:%M:%S.%f}"[:-3],
-            *(next(iter(one.event.frames), None), one.initiator, one.severity.name.lower(), one),
+            f"{clock(one.span.since_ns):%H:%M:%S.%f}"[:-3],
+            *(next(iter(one.frames), None), one.place and one.place.initiator),
+            *(severity.name.lower(), in_words(one)),
         )
-        for one in page.incidents
+        for one, severity, _ in page.events
     )
-    title = f"Events{some}" if page.all_incidents > len(page.incidents) else "Events"
+    title = f"Events{some}" if page.all_events > len(page.events) else "Events"
     return _table(title, ("clock", "frame", "initiator", "severity", "event"), rows)
 
 

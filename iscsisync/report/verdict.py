@@ -7,11 +7,11 @@ from statistics import median
 from iscsisync.base import units
 from iscsisync.base.codes import Code
 from iscsisync.base.notices import Notice
-from iscsisync.base.text import frame_list
-from iscsisync.diagnosis.findings import details_of
+from iscsisync.base.text import count, frame_list
+from iscsisync.diagnosis.catalogue import details_of
 from iscsisync.diagnosis.paths import PathRecord
-from iscsisync.diagnosis.problems import Problem
 from iscsisync.diagnosis.sight import how_little_was_seen
+from iscsisync.report.problems import Paragraph, Problem
 
 _LIMITING_SHARE = 0.5  # of a path's time, from which a setting is named
 _PARTS = {
@@ -31,10 +31,21 @@ class Verdict:
     fault: bool
 
 
-def verdict_on(problem: Problem, paths: list[PathRecord]) -> Verdict:
-    own = [p for p in paths if (p.host_name, str(p.portal)) == (problem.initiator, problem.target)]
-    sentences = [problem.message, problem.advice, *_bursts(own)]
-    return Verdict(problem.cause, " ".join(sentences), problem.frames, fault=True)
+def verdict_on(first: Paragraph, problem: Problem, path: PathRecord) -> Verdict:
+    return Verdict(
+        problem.cause, " ".join([first.text, *_bursts([path])]), problem.frames, fault=True
+    )
+
+
+def verdict_on_nothing(elsewhere: int) -> Verdict:
+    """Return the verdict where the filters leave nothing; they leave out so many problems."""
+    sentences = ["There is nothing to judge: the filters leave no iSCSI.", *_left_out(elsewhere)]
+    return Verdict("unknown", " ".join(sentences), [], fault=False)
+
+
+def _left_out(problems: int) -> Iterator[str]:
+    if problems:
+        yield f"The filters leave out {count(problems, 'problem')}."
 
 
 def verdict_of_no_fault(
@@ -42,8 +53,12 @@ def verdict_of_no_fault(
     shares: Mapping[str, float],
     worst: Mapping[str, tuple[int, int]],
     warnings: list[Notice],
+    elsewhere: int,
 ) -> Verdict:
-    """`worst` has, for each part of the time, the most that one command waited, and its frame."""
+    """Return the verdict where no problem is shown, and the filters leave out `elsewhere`.
+
+    `worst` has, for each part of the time, the most that one command waited, and its frame.
+    """
     cause, frames = "unknown", []
     sentences = ["No fault was found.", "No command shows where the time goes."]
     if any(shares.values()):
@@ -55,7 +70,7 @@ def verdict_of_no_fault(
             f"{units.duration(waited_ns / 10**9)} ({frame_list(frames)})."
         )
     sentences += [*_pause_frames(paths), *_windows(paths), *_bursts(paths)][:1]
-    sentences.append(how_little_was_seen(warnings))
+    sentences += [how_little_was_seen(warnings), *_left_out(elsewhere)]
     return Verdict(cause, " ".join(filter(None, sentences)), frames, fault=False)
 
 
@@ -71,11 +86,11 @@ def _pause_frames(paths: list[PathRecord]) -> Iterator[str]:
 
 def _windows(paths: list[PathRecord]) -> Iterator[str]:
     for path in paths:
-        for name, end, address in (
-            ("hosts_window_ns", "initiator", path.host_name),
-            ("arrays_window_ns", "target", path.portal),
+        for waited_ns, end, address in (
+            (path.sums.hosts_window_ns, "initiator", path.host_name),
+            (path.sums.arrays_window_ns, "target", path.portal),
         ):
-            if path.total(name) > _LIMITING_SHARE * path.total("total_ns"):
+            if waited_ns > _LIMITING_SHARE * path.sums.total_ns:
                 yield (
                     f"The TCP window of the {end} {address} holds the speed down: "
                     "raise its receive buffer."
@@ -85,17 +100,19 @@ def _windows(paths: list[PathRecord]) -> Iterator[str]:
 def _bursts(paths: list[PathRecord]) -> Iterator[str]:
     """Yield a sentence for each path on which the writes mostly wait for their next R2T."""
     for path in paths:
-        bursts = path.total("further_bursts")
+        bursts = path.sums.further_bursts
         trips_ns = [
-            v.record.round_trip_ns for v in path.visits if bursts and v.record.round_trip_ns
+            v.record.round_trip_ns
+            for v in path.visits.values()
+            if bursts and v.record.round_trip_ns
         ]
         # Above the whole, the round trips must have overlapped.
         if (
             trips_ns
-            and _LIMITING_SHARE < bursts * median(trips_ns) / max(1, path.total("total_ns")) < 1
+            and _LIMITING_SHARE < bursts * median(trips_ns) / max(1, path.sums.total_ns) < 1
         ):
             yield (
                 f"MaxBurstLength holds the speed down: {path.portal} asks for "
-                f"{units.size(path.total('further_burst_bytes') / bursts)} at a time, and each "
+                f"{units.size(path.sums.further_burst_bytes / bursts)} at a time, and each "
                 "costs a round trip."
             )

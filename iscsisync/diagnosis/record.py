@@ -1,0 +1,96 @@
+"""Gather the occurrences of all connections, and of the tries at one, and give each its place."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from iscsisync.base.addresses import Endpoint, host_name
+from iscsisync.base.codes import Code
+from iscsisync.base.events import Kind, Moment, Occurrence, Place, total_times
+from iscsisync.delivery.arrivals import TIMEOUT_NS
+from iscsisync.delivery.losses import Loss
+from iscsisync.diagnosis.sight import can_infer_loss
+from iscsisync.dissection.dissector import Dissector
+from iscsisync.dissection.records import ConnectionRecord
+from iscsisync.tcp.positions import direction_of
+
+LOSSES = (Code.LOST_SEGMENTS, Code.TAIL_LOSS)  # each lost segment is in one of these, once
+
+
+def occurrences_of(dissector: Dissector, records: list[ConnectionRecord]) -> list[Occurrence]:
+    """Return all that happened, less what rests only on something that the capture lacks."""
+    occurrences = [*dissector.events, *_outside_connections(dissector, records)]
+    cut_short = _without_their_ends(records)
+    for record in records:
+        place, unsure = record.place, _unsure_losses(record)
+        for one in record.events:
+            if one.kind in unsure or (one.code is Code.LOGIN_UNANSWERED and record in cut_short):
+                continue
+            occurrences.append(Occurrence(*one[:-1], place))
+    return occurrences
+
+
+def _unsure_losses(record: ConnectionRecord) -> set[Kind]:
+    """Return the kinds of a connection's lost segments that may just as well have arrived."""
+    losses, unsure = list(record.events.of(Code.LOST_SEGMENTS)), set[Kind]()
+    for stream in record.streams if losses else ():
+        own = [one for one in losses if one.kind.direction == direction_of(stream.slot)]
+        if not can_infer_loss(stream, record, total_times(own)):
+            unsure.update(one.kind for one in own if one.facts(Loss).is_inferred)
+    return unsure
+
+
+def _without_their_ends(records: list[ConnectionRecord]) -> set[ConnectionRecord]:
+    """Return the connections with no close whose hosts went on, over a path that has gaps."""
+    found, paths_with_gaps = set(), set()
+    for record in sorted(records, key=lambda one: one.first_frame, reverse=True):
+        host, portal = record.endpoints
+        if not record.closed and (host.address, portal) in paths_with_gaps:
+            found.add(record)
+        if any(stream.gaps for stream in record.streams):
+            paths_with_gaps.add((host.address, portal))
+    return found
+
+
+def _outside_connections(
+    dissector: Dissector, records: list[ConnectionRecord]
+) -> Iterator[Occurrence]:
+    """Yield the failed handshakes, and the ICMP errors about those or about a connection.
+
+    An initiator tries again from other ports, so its first try stands for the place of them all.
+    """
+    places: dict[tuple[int, Endpoint], Place] = {}
+
+    def placed(
+        kind: Kind, at: Moment, ends: tuple[Endpoint, Endpoint], times: int = 1
+    ) -> Occurrence:
+        place = places.setdefault((ends[0].address, ends[1]), Place(0, *ends))
+        return Occurrence.at(kind, at, times=times)._replace(place=place)
+
+    handshakes = list(dissector.flows.failed_handshakes())
+    errors, barred = dissector.decoder.signals.icmp_errors, set()
+    known = {(initiator, portal) for initiator, portal, _ in handshakes}
+    known.update(record.endpoints for record in records if errors)
+    for error in errors:
+        src, dst = Endpoint(*error.src), Endpoint(*error.dst)
+        for ends in {(src, dst), (dst, src)} & known:
+            said = f'"{error.words}" from {host_name(error.sender)}'
+            yield placed(Kind(Code.ICMP_ERROR, said), error.at, ends)
+            barred.add(ends)
+
+    # A SYN is unanswered once the next, from any port, has come a timeout later.
+    tried_ns: defaultdict[tuple[int, Endpoint], list[int]] = defaultdict(list)
+    for initiator, portal, syn in handshakes:
+        tried_ns[initiator.address, portal] += [syn.time_ns, *(at.time_ns for at in syn.earlier)]
+    retried = {path for path, times in tried_ns.items() if max(times) - min(times) >= TIMEOUT_NS}
+    for initiator, portal, syn in handshakes:
+        if syn.refused:
+            said = "refused the connection"
+        elif (initiator, portal) in barred:
+            said = "could not be reached"
+        elif (initiator.address, portal) in retried:
+            said = "never answered"
+        else:
+            continue  # TCP would have tried again, so it is the capture that lacks the answer
+        kind, ends = Kind(Code.UNREACHABLE_PORTAL, f"the portal {said}"), (initiator, portal)
+        yield from (placed(kind, at, ends) for at in syn.earlier)
+        yield placed(kind, Moment(syn.frame, syn.time_ns), ends, syn.tries - len(syn.earlier))

@@ -1,0 +1,35 @@
+"""A capture taken at a host shows the large packets of offload. Count the segments in them."""
+
+import numpy as np
+
+from iscsisync.base.columns import Array
+from iscsisync.tcp.counters import Counters, raise_to
+
+ETHERNET_MSS, TIMESTAMP_BYTES = 1460, 12
+# A full segment's data over IPv4 and IPv6, with and without timestamps, at MTUs of 1500 and 9000.
+_FULL_SIZES = (1460, 1448, 1440, 1428, 8960, 8948, 8940, 8928)
+
+
+def full_bytes_of(mss: Array, tsval: Array) -> Array:
+    """Return the data in a full segment, given the MSS and the segment's TCP timestamp, or 0."""
+    return np.where(tsval > 0, mss - TIMESTAMP_BYTES, mss)
+
+
+def learn_full_bytes(counters: Counters, slot: Array, size: Array, tsval: Array) -> None:
+    """Note how much a full segment holds, from packets that are larger than Ethernet's.
+
+    Without the SYNs, only a packet that is a whole number of usual segments shows it.
+    """
+    rows = np.flatnonzero(size > ETHERNET_MSS)
+    slot, size, mss = slot[rows], size[rows], counters.mss[slot[rows]]
+    is_known = mss > TIMESTAMP_BYTES
+    raise_to(counters.full_bytes, slot[is_known], full_bytes_of(mss, tsval[rows])[is_known])
+    slot, size = slot[~is_known], size[~is_known]
+    for full in _FULL_SIZES if len(slot) else ():
+        fits = slot[size % full == 0]
+        raise_to(counters.full_bytes, fits, np.full(len(fits), full))
+
+
+def segments_in(size: Array, full_bytes: Array) -> Array:
+    """Return how many segments so many bytes take on the wire; 1 where `full_bytes` is 0."""
+    return np.where(full_bytes > 0, -(-size // full_bytes.clip(min=1)), 1).clip(min=1)
