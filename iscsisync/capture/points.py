@@ -32,6 +32,10 @@ class Point:
     def first_ns(self) -> int:
         return self.files[0].first_ns + self.shift_ns
 
+    @property
+    def name(self) -> str:
+        return self.files[0].name
+
     def preview(self) -> Iterator[Batch]:
         return (batch for file in self.files for batch in file.preview())
 

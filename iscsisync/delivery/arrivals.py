@@ -186,9 +186,11 @@ def _choose(
     timed_out = (silence_ns >= np.where(is_tail, PROBE_NS, TIMEOUT_NS)) & (
         answer_ns < silence_ns // 2
     )
-    # Without SACK a timeout resends what arrived too; the ACK then jumps over that.
+    # Without SACK a timeout resends what arrived too; the ACK then jumps over that. A receiver
+    # that is merely slow, and sends no D-SACK, answers a needless probe in the same way.
     uses_sack = feedback.sacked_between(this.start, np.zeros_like(this.frame), offset_of(covered))
-    timed_out &= is_tail | uses_sack | feedback.stood_at(again.start, again.end, insisting=False)
+    stood_there = feedback.stood_at(again.start, again.end, insisting=False)
+    timed_out &= is_tail & (silence_ns >= TIMEOUT_NS) | uses_sack | stood_there
     gone = ~following(leads, True) & (covered > again.frame) & (asked | timed_out | unheard[copy])
     size = this.end - this.start
     gone &= (size > 1) | (size[last][group] == 1)  # a window probe is refused, not lost

@@ -48,10 +48,18 @@ class Lateness(IntEnum):
     REORDERED = 2
 
 
+class Side(IntEnum):
+    """Where a segment was lost, as seen from the capture point."""
+
+    BEFORE = 0
+    AFTER = 1
+    BETWEEN = 2  # two capture points
+
+
 class Loss(NamedTuple):
     """The facts of a lost segment."""
 
-    is_inferred: bool  # it was lost after it had passed the capture point
+    side: Side
     may_find_mtu: bool
 
 
@@ -123,24 +131,24 @@ def lateness_of_arrivals(arrivals: SeenArrivals, copies: Copies, copy_lateness: 
     return lateness
 
 
-def segments_of(resent: Resent, counters: Counters) -> tuple[Resent, Array]:
-    """Return the rows with the adjacent parts of one packet joined, and the segments in each."""
+def as_packets(resent: Resent) -> Resent:
+    """Return the rows with the adjacent parts of one packet joined."""
     resent = resent[np.lexsort((resent.start, resent.frame))]
     first = np.flatnonzero(changes(resent.frame) | (resent.start != previous(resent.end, 0)))
-    whole = replace(resent[first], end=resent.end[following(first, len(resent)) - 1])
-    return whole, segments_in(whole.end - whole.start, counters.full_bytes[slot_of(whole.start)])
+    return replace(resent[first], end=resent.end[following(first, len(resent)) - 1])
 
 
 def log_losses(
     fills: Copies, lost: Resent, counters: Counters, stream_at: Callable[[int], Stream]
 ) -> None:
     """Log the segments lost before the capture point, which `fills` replaced, and those after."""
-    in_fills = segments_in(fills.end - fills.start, counters.full_bytes[slot_of(fills.start)])
-    sides: list[tuple[Copies | Resent, Array]] = [(fills, in_fills), segments_of(lost, counters)]
-    for is_inferred, (rows, segments) in enumerate(sides):
-        finds_mtu = may_find_mtu(rows.start, rows.end - rows.start, counters)
-        columns = slot_of(rows.start), rows.frame, rows.time_ns, segments, finds_mtu
+    lost = as_packets(lost)
+    sides: dict[Side, Copies | Resent] = {Side.BEFORE: fills, Side.AFTER: lost}
+    for side, rows in sides.items():
+        own, size = slot_of(rows.start), rows.end - rows.start
+        segments = segments_in(size, counters.full_bytes[own])
+        finds_mtu = may_find_mtu(rows.start, size, counters.first_large[own])
+        columns = own, rows.frame, rows.time_ns, segments, finds_mtu
         for slot, frame, time_ns, times, finds in each(*columns):
-            facts = Loss(bool(is_inferred), finds)
-            kind = Kind(Code.LOST_SEGMENTS, direction=direction_of(slot), facts=facts)
+            kind = Kind(Code.LOST_SEGMENTS, direction=direction_of(slot), facts=Loss(side, finds))
             stream_at(slot).events.add(kind, Moment(frame, time_ns), times=times)

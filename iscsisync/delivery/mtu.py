@@ -45,7 +45,6 @@ def note_first_large(arrivals: SeenArrivals, counters: Counters) -> None:
     counters.first_large[slot[rows]] = arrivals.start[rows]
 
 
-def may_find_mtu(start: Array, size: Array, counters: Counters) -> Array:
+def may_find_mtu(start: Array, size: Array, first_large: Array | int) -> Array:
     """Return a mask of the lost segments that path MTU discovery may have cost (RFC 1191)."""
-    first_large = counters.first_large[slot_of(start)]
     return np.asarray((size >= LARGE_BYTES) & ((first_large == 0) | (start < first_large)))

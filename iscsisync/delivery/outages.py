@@ -27,6 +27,7 @@ class Blockage(NamedTuple):
     """The facts of bytes that did not get through."""
 
     has_passed: bool  # they did in the end, on the same connection
+    failed_way: str = ""  # in words, where captures at both ends show it
 
 
 class _Wait(NamedTuple):
@@ -95,11 +96,13 @@ class OutageFinder:
             elif wait:
                 stream.is_stuck = True
                 stream.undelivered_from = min(stream.undelivered_from, int(taken[slot]))
-                rows.append((slot, wait.span.since_ns, Cause.LOSS))
-                if tries[slot]:  # nothing comes back either
-                    rows.append((peer_of(slot), wait.span.since_ns, Cause.LOSS))
+                # A short wait at the capture's end may be for a host that was turned off.
+                cause = Cause.LOSS if stream.first_close else Cause.HIDDEN
                 if self._note(wait, has_passed=False):
-                    self._stuck_since_ns[slot] = wait.span.since_ns
+                    self._stuck_since_ns[slot], cause = wait.span.since_ns, Cause.LOSS
+                rows.append((slot, wait.span.since_ns, cause))
+                if tries[slot]:  # nothing comes back either
+                    rows.append((peer_of(slot), wait.span.since_ns, cause))
             # Past where the receiver stopped, a hole is no fault of the capture's.
             if stream.undelivered_from > stream.data_end and not stream.is_stuck:
                 stream.lost_bytes = 0

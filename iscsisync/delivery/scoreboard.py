@@ -9,6 +9,7 @@ from iscsisync.base.columns import NEVER, Array, changes, following, lookup, pre
 from iscsisync.base.trace import Announcements
 from iscsisync.capture.clock import Clock
 from iscsisync.delivery.arrivals import (
+    Resent,
     SeenArrivals,
     infer_arrivals,
     order_of_frames,
@@ -25,6 +26,7 @@ from iscsisync.delivery.mtu import note_first_large
 from iscsisync.delivery.outages import OutageFinder
 from iscsisync.delivery.silences import ACK_TIMER_NS
 from iscsisync.delivery.stalls import StallFinder, Stalls
+from iscsisync.packets.signals import Pauses
 from iscsisync.tcp.counters import Counters, add_to, lower_to, raise_to
 from iscsisync.tcp.history import Copies, History
 from iscsisync.tcp.offload import learn_full_bytes, segments_in
@@ -44,6 +46,7 @@ class Settled:
     lateness: Array  # of the arrivals
     sent: Sent
     late: Late
+    resent: Resent
     stalls: Stalls
     feedback: Feedback
     horizon: Array  # by slot: the earliest frame whose bytes are still unsettled, or NEVER
@@ -56,7 +59,7 @@ class Scoreboard:
         self._counters, self._stream_at = counters, stream_at
         self._open = History()
         self._new: list[History] = []
-        self.new_rows = 0
+        self.new_rows, self.grace_frames = 0, _GRACE_FRAMES
 
     @property
     def open_rows(self) -> int:
@@ -108,15 +111,12 @@ class Scoreboard:
         counters, acks = self._counters, self._open.acks
         unheard = counters.highest - _GRACE_BYTES_WITHOUT_ACKS
         final_until = np.where(counters.acked > 0, 0, unheard)
-        old = acks.position[acks.frame <= last_frame - _GRACE_FRAMES]
+        old = acks.position[acks.frame <= last_frame - self.grace_frames]
         np.maximum.at(final_until, slot_of(old), old)
         return final_until
 
-    def settle(self, cut: Array, ended: Array, clock: Clock, pauses: Array) -> Settled:
-        """Return what lies below `cut`, and all of the ended slots, and forget it.
-
-        `pauses` has a row for each Ethernet pause frame: from when, and until when.
-        """
+    def settle(self, cut: Array, ended: Array, clock: Clock, pauses: Pauses) -> Settled:
+        """Return what lies below `cut`, and all of the ended slots, and forget it."""
         counters, seen, inference = self._counters, self._open, self._inference
         floor = counters.settled.copy()
         cut = np.maximum(cut, floor)
@@ -158,6 +158,10 @@ class Scoreboard:
         )
         fills = seen.copies[done & (copy_lateness == Lateness.LOST)]
         log_losses(fills, resent[is_lost & (resent.is_lost > 0)], counters, self._stream_at)
+        stale, yes = self._stale, np.ones(len(self._stale), bool)
+        resent = Resent.concat(
+            [resent, Resent(stale.start, stale.end, stale.frame, stale.time_ns, ~yes, yes)]
+        )
         counters.settled[:] = cut
 
         target = seen.pointers.target
@@ -178,7 +182,7 @@ class Scoreboard:
         feedback = self._feedback
         del self._inference, self._feedback, self._stale
         pointers = pointers.sorted_by(pointers.offset)
-        return Settled(arrivals, pointers, lateness, sent, late, stalls, feedback, horizon)
+        return Settled(arrivals, pointers, lateness, sent, late, resent, stalls, feedback, horizon)
 
     def _note_sent(self, copies: Copies, done: Array) -> None:
         counters, rows = self._counters, np.flatnonzero(done)

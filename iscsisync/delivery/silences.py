@@ -10,7 +10,9 @@ from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import peer_of, slot_of
 
 ACK_TIMER_NS = 30 * 10**6  # below the least delay of an ACK that waits for its timer
+# A shorter gap is only the scheduler's doing; a longer one is a silence on any path.
 _LEAST_SILENCE_NS, ALWAYS_A_SILENCE_NS = 200_000, 10**6
+_FAR_NS = 2 * 10**6  # a sender this far away has many segments on their way at any time
 _PROMPT_NS = 500_000  # a sender that was waiting for an ACK goes on within this long
 
 
@@ -68,11 +70,39 @@ def awaited_ack_ns(silences: Silences, feedback: Feedback, counters: Counters) -
     is_late = ack.time_ns - silences.since_ns >= ACK_TIMER_NS + counters.trip_ns[slot]
     is_late &= ~has_before | (ack.time_ns - before.time_ns >= ACK_TIMER_NS)
     back_ns = counters.trip_ns[peer_of(slot)]
-    is_prompt = np.abs(silences.time_ns - ack.time_ns - back_ns) <= _PROMPT_NS + back_ns // 16
+    is_prompt = _is_prompt(silences.time_ns, ack.time_ns, back_ns)
     # Nagle's rule holds back only a small segment, and a full window only in mid-burst.
     is_held = (silences.end - silences.start < LARGE_BYTES) | (silences.size_before >= LARGE_BYTES)
     is_plain = there & (ack.bare > 0) & (ack.insistent == 0)
     return np.where(is_plain & is_first & is_late & is_prompt & is_held, ack.time_ns, 0)
+
+
+def _is_prompt(sent_ns: Array, ack_ns: Array, back_ns: Array) -> Array:
+    """Return a mask of the segments that left as soon as their sender had an ACK."""
+    return np.asarray(np.abs(sent_ns - ack_ns - back_ns) <= _PROMPT_NS + back_ns // 16)
+
+
+def waited_for_ack(
+    start: Array,
+    frame: Array,
+    since_ns: Array,
+    until_ns: Array,
+    feedback: Feedback,
+    counters: Counters,
+) -> Array:
+    """Return a mask of the pauses that an ACK ended at once: the sender was only held back."""
+    back_ns = counters.trip_ns[peer_of(slot_of(start))]
+    ack, there = feedback.last_before(start, frame)
+    waited = there & (ack.bare > 0) & (ack.position < start) & (ack.time_ns > since_ns)
+    waited &= _is_prompt(until_ns, ack.time_ns, back_ns)
+
+    # Far from the sender, the ACK that frees it passes here before the last bytes do.
+    rows = np.flatnonzero((back_ns >= _FAR_NS) & (2 * (until_ns - since_ns) >= back_ns))
+    if len(rows):
+        ack, there = feedback.last_by(start[rows], until_ns[rows] - back_ns[rows] + _PROMPT_NS)
+        is_prompt = _is_prompt(until_ns[rows], ack.time_ns, back_ns[rows])
+        waited[rows] |= there & (ack.bare > 0) & (ack.position <= start[rows]) & is_prompt
+    return np.asarray(waited)
 
 
 def had_no_room(
@@ -91,22 +121,3 @@ def had_no_room(
     in_flight_ns = silences.since_ns - lookup(copies.time_ns, oldest, 0)
     is_unqueued = in_flight_ns <= round_trip_ns
     return np.asarray(is_full & is_unqueued & (2 * silences.length_ns >= round_trip_ns))
-
-
-def was_paused(silences: Silences, pauses: Array) -> Array:
-    """Return a mask of the silences that pause frames fill. Those are rows of start and end."""
-    pauses = pauses[np.argsort(pauses[:, 0], kind="stable")]
-    start_ns = pauses[:, 0]
-    # Each pause frame replaces the one before.
-    length_ns = np.minimum(pauses[:, 1], np.append(start_ns[1:], pauses[-1, 1])) - start_ns
-    before_ns = np.cumsum(length_ns) - length_ns
-
-    def paused_until(time_ns: Array) -> Array:
-        row = (np.searchsorted(start_ns, time_ns, "right") - 1).clip(min=0)
-        return np.asarray(before_ns[row] + (time_ns - start_ns[row]).clip(0, length_ns[row]))
-
-    paused_ns = paused_until(silences.time_ns) - paused_until(silences.since_ns)
-    is_meanwhile = np.searchsorted(start_ns, silences.time_ns) > np.searchsorted(
-        start_ns, silences.since_ns
-    )
-    return np.asarray(is_meanwhile & (4 * paused_ns >= 3 * silences.length_ns))

@@ -7,6 +7,7 @@ import numpy as np
 from iscsisync.base.columns import ALWAYS, Array, Table, changes, latest_row, lookup
 from iscsisync.delivery.arrivals import PROBE_NS, TIMEOUT_NS, SeenArrivals
 from iscsisync.delivery.feedback import Feedback
+from iscsisync.delivery.flow_control import was_paused
 from iscsisync.delivery.losses import Lateness
 from iscsisync.delivery.silences import (
     ACK_TIMER_NS,
@@ -15,14 +16,20 @@ from iscsisync.delivery.silences import (
     awaited_ack_ns,
     find_silences,
     had_no_room,
-    was_paused,
 )
+from iscsisync.packets.signals import Pauses
 from iscsisync.tcp.counters import Counters, add_to
 from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import on_clock, peer_of, position_in, slot_of
 
-_FIRST_TIMEOUT_NS = 320 * 10**6  # above the least retransmission timeout of any common system
-_MOST_DOUBLINGS = 9
+# A first timeout comes after 200 to 300 ms on Linux, Windows and iPXE, after 400 ms on Solaris,
+# and after 1 s where RFC 6298 is followed to the letter. Each timer fires a little late.
+_FIRST_TIMEOUTS_NS = (
+    (TIMEOUT_NS, 320 * 10**6),
+    (395 * 10**6, 450 * 10**6),
+    (995 * 10**6, 1100 * 10**6),
+)
+_MOST_DOUBLINGS = 9  # after which every system has given up
 
 
 class Cause(IntEnum):
@@ -62,7 +69,9 @@ class Stalls(Table):
 class StallFinder:
     """Finds the stalls among some copies. There must be no capture duplicates."""
 
-    def __init__(self, feedback: Feedback, counters: Counters, pauses: Array, tick_ns: int) -> None:
+    def __init__(
+        self, feedback: Feedback, counters: Counters, pauses: Pauses, tick_ns: int
+    ) -> None:
         self._feedback, self._counters, self._pauses = feedback, counters, pauses
         self._tick_ns = tick_ns
 
@@ -94,18 +103,20 @@ class StallFinder:
         add_to(counters.hidden_silences, slot[is_hidden & is_wanted])
         is_next = silences.start == silences.reach
         is_long = length_ns >= TIMEOUT_NS + 2 * round_trip_ns
-        is_like_timeout = is_next & is_long & (length_ns <= _FIRST_TIMEOUT_NS + 2 * round_trip_ns)
+        is_like_timeout = np.zeros(len(silences), bool)
+        for least_ns, most_ns in _FIRST_TIMEOUTS_NS:
+            is_like_timeout |= (length_ns >= least_ns) & (length_ns <= most_ns + 2 * round_trip_ns)
         # The first of these that applies is the cause.
         causes = {
             Cause.SHUT_WINDOW: shut,
             Cause.LOSS: is_resent | (peer_resent_ns > 0),
             Cause.HIDDEN: is_hidden,
             Cause.UNSEEN_LOSS: self._shows_tries(silences, length_ns, is_wanted),
-            Cause.PAUSE_FRAMES: self._was_paused(silences),
+            Cause.PAUSE_FRAMES: was_paused(silences, copies, self._pauses),
             Cause.DELAYED_ACK: ack_ns > 0,
             Cause.SMALL_WINDOW: had_no_room(silences, copies, feedback, counters),
             Cause.SENDER: is_long & counters.counts_ids[slot] & (silences.skipped == 0),
-            Cause.LIKE_A_TIMEOUT: is_like_timeout,
+            Cause.LIKE_A_TIMEOUT: is_next & is_long & is_like_timeout,
             Cause.UNKNOWN: is_long | (timer != Timer.NONE),
         }
         cause = np.select(list(causes.values()), list(causes), -1)
@@ -116,11 +127,6 @@ class StallFinder:
         )
         stalls = Stalls(silences.start, silences.frame, silences.since_ns, end_ns, cause, timer)
         return stalls[(cause >= 0) & is_wanted]
-
-    def _was_paused(self, silences: Silences) -> Array:
-        if not len(self._pauses):
-            return np.zeros(len(silences), bool)
-        return was_paused(silences, self._pauses)
 
     def _shows_tries(self, silences: Silences, length_ns: Array, is_wanted: Array) -> Array:
         """Return a mask of the silences over which the IP IDs show tries that never came.
@@ -145,7 +151,7 @@ class StallFinder:
         is_own &= so_far(counters.quiet_pauses, is_quiet) > so_far(counters.noisy_pauses, is_noisy)
         is_own &= counters.counts_ids[slot] & (counters.hidden_silences[slot] == 0)
         is_own &= counters.bare_acks[peer_of(slot)] + counters.bare_acks[slot] > 0
-        first_ns = _FIRST_TIMEOUT_NS + 2 * counters.round_trip_ns[slot]
+        first_ns = _FIRST_TIMEOUTS_NS[-1][1] + 2 * counters.round_trip_ns[slot]
         longest_ns = first_ns * (2.0 ** skipped.clip(0, _MOST_DOUBLINGS) - 1)
         return np.asarray(is_own & is_pause & (length_ns >= TIMEOUT_NS) & (length_ns <= longest_ns))
 

@@ -39,7 +39,7 @@ CATALOGUE: dict[Code, _Words] = {
         ERROR,
         "the {actor}'s large segments stopped I/O for {time}, while small ones got through",
     ),
-    Code.OUTAGE: _Words("outage", ERROR, "the path was down for {time}{detail}"),
+    Code.OUTAGE: _Words("outage", ERROR, "the path was down for {time}"),
     Code.BAD_HEADER_DIGEST: _Words("bad header digest", ERROR, "from the {actor}"),
     Code.BAD_DATA_DIGEST: _Words("bad data digest", ERROR, "from the {actor}"),
     Code.DIGEST_ERROR_REPORTED: _Words("digest error", ERROR, "reported by the target"),
@@ -60,6 +60,9 @@ CATALOGUE: dict[Code, _Words] = {
     Code.INTERRUPTED_COMMAND: _Words("interrupted command", ERROR, "given up on after {time}"),
     Code.ABORT_REFUSED: _Words("refused abort", ERROR, "{detail}"),
     Code.UNANSWERED_PING: _Words("unanswered ping", ERROR, "the {actor} waited {time}"),
+    Code.CMD_SN_OUTSIDE_WINDOW: _Words(
+        "CmdSN outside the window", ERROR, "from the initiator", "CmdSNs outside the window"
+    ),
     Code.SLOW_COMMAND: _Words("very slow command", WARNING, "took {time}"),
     Code.ASYNC_MESSAGE: _Words("Async Message", WARNING, "{detail}"),
     Code.ABORT: _Words("abort request", WARNING, "{detail}"),
@@ -67,7 +70,7 @@ CATALOGUE: dict[Code, _Words] = {
     Code.FOREIGN_RESET: _Words(
         "TCP reset from elsewhere",
         WARNING,
-        "from the {actor}'s address, with another TTL or link address",
+        "from the {actor}'s address, {detail}",
         "TCP resets from elsewhere",
     ),
     Code.CONNECTION_CLOSED: _Words(
@@ -119,6 +122,7 @@ CATALOGUE: dict[Code, _Words] = {
             (Code.SLOW_DISK, "slow command", WARNING, "{time} in the array"),
             (Code.LOST_SEGMENTS, "lost segment", NOTE, "from the {actor}"),
             (Code.LOSS_WAIT, "command", NOTE, "waited {time} for a lost segment"),
+            (Code.TURN_WAIT, "command", NOTE, "waited {time} behind a lost CmdSN"),
             (Code.LATE_PING, "late answer", NOTE, "the {actor}'s ping waited {time}"),
             (Code.CONNECT, "", NOTE, "the initiator connects{detail}"),
             (Code.DISCOVERY, "", NOTE, "login to a discovery session"),

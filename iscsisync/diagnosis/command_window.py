@@ -13,7 +13,7 @@ from iscsisync.base.columns import changes, distinct, each, previous
 from iscsisync.base.events import EventLog, Kind, Moment, Severity
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
-from iscsisync.scsi.sessions import endpoints
+from iscsisync.scsi.sessions import session_of
 from iscsisync.tcp.positions import connection_of, serial_difference, slot_of
 
 _TELLING = (h.NOP_IN, h.RESPONSE, h.DATA_IN, h.R2T)
@@ -37,7 +37,9 @@ class CommandWindows:
         if not (self._shut or np.any(room < 0)):
             return
         connection = connection_of(slot_of(pdus.start[rows]))
-        sessions = {index: _session(index, excerpt) for index in distinct(connection).tolist()}
+        sessions = {
+            index: session_of(excerpt.connections[index]) for index in distinct(connection).tolist()
+        }
         leaders = {session: index for index, session in sessions.items()}
         leader = np.zeros(len(excerpt.connections), np.int64)
         leader[list(sessions)] = [leaders[session] for session in sessions.values()]
@@ -61,7 +63,7 @@ class CommandWindows:
     def end(self, index: int, excerpt: Excerpt, time_ns: int) -> None:
         """Log a window that was still shut when the connection that said so ended."""
         if self._shut:
-            session = _session(index, excerpt)
+            session = session_of(excerpt.connections[index])
             shut = self._shut.get(session)
             if shut and shut.events is excerpt.connections[index].events:
                 self._open(session, time_ns)
@@ -73,13 +75,3 @@ class CommandWindows:
             if shut.is_wild:
                 kind = Kind(kind.code, ", with MaxCmdSN out of range", None, Severity.WARNING)
             shut.events.add(kind, shut.since, duration_ns=max(0, time_ns - shut.since.time_ns))
-
-
-def _session(index: int, excerpt: Excerpt) -> object:
-    """Return a key that the connections of one session share."""
-    connection = excerpt.connections[index]
-    login = connection.framing.login
-    if not login.tsih:
-        return index
-    host = login.said("InitiatorName") or endpoints(connection)[0].address
-    return host, login.said("TargetName"), login.isid, login.tsih

@@ -1,6 +1,7 @@
 """Log the commands that waited: long for one end, often for a disk, or for a lost segment."""
 
 from enum import Enum, auto
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import Array, changes, each, following, previous, running_max
 from iscsisync.base.events import FRAMES_KEPT, Kind, Moment, Occurrence
-from iscsisync.base.spans import Span
+from iscsisync.base.spans import Span, SpanIndex
 from iscsisync.diagnosis.waits import Waits
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
@@ -38,6 +39,8 @@ class Hold(NamedTuple):
     operation: str
     is_answered: bool
     answer_bytes: int  # that the first segment of its answer would hold
+    is_proven: bool
+    behind: str  # the operation of a long command that it waited behind, if any
 
 
 def slow_in_array(commands: Commands, waits: Waits, served: Array) -> Array:
@@ -52,7 +55,9 @@ def log_delays(commands: Commands, waits: Waits, served: Array, excerpt: Excerpt
     _log_long_waits(commands[rows], waits[rows], excerpt)
     rows = np.flatnonzero(slow_in_array(commands, waits, served))
     _log_stretches(Code.SLOW_DISK, commands, rows, waits.array, excerpt)
-    _log_stretches(Code.LOSS_WAIT, commands, np.flatnonzero(waits.loss), waits.loss, excerpt)
+    _log_stretches(
+        Code.LOSS_WAIT, commands, np.flatnonzero(waits.loss > waits.turn), waits.loss, excerpt
+    )
 
 
 def _log_long_waits(commands: Commands, waits: Waits, excerpt: Excerpt) -> None:
@@ -60,7 +65,8 @@ def _log_long_waits(commands: Commands, waits: Waits, excerpt: Excerpt) -> None:
     read_bytes = np.where(fields["flags"] & h.READS, fields["transfer_length"], 0)
     columns = commands.slot, commands.frame, commands.first_ns, commands.end_ns, fields["lun"]
     facts = each(commands.operation, commands.device, commands.has_status, read_bytes)
-    rows = zip(each(*columns), facts, commands.operation_names(), strict=True)
+    names = commands.operation_names()
+    rows, behind = zip(each(*columns), facts, names, strict=True), _behind(commands, names)
     for row, (where, (operation, device, is_answered, size), name) in enumerate(rows):
         slot, frame, since_ns, until_ns, lun = where
         for end, waited_ns, least_ns in (
@@ -69,12 +75,39 @@ def _log_long_waits(commands: Commands, waits: Waits, excerpt: Excerpt) -> None:
         ):
             if waited_ns >= least_ns:
                 manner = _manner(waits, row, waited_ns)
-                hold = Hold(manner, name or "command", is_answered, min(size, _JUMBO_BYTES))
+                is_proven = bool(2 * waits.unproven[row] <= waited_ns)
+                size = min(size, _JUMBO_BYTES)
+                hold = Hold(manner, name or "command", is_answered, size, is_proven, behind[row])
                 kind = Kind(
                     Code.LONG_WAIT, "", direction_of(slot) ^ end, None, cdb.lun_number(lun), hold
                 )
                 wait = Occurrence.at(kind, Moment(frame, since_ns), until_ns - since_ns)
                 excerpt.connection_at(slot).events.keep(wait._replace(longest_ns=waited_ns))
+
+
+def _behind(commands: Commands, names: list[str | None]) -> list[str]:
+    """Return for each command the operation, such as UNMAP, that ran on its LUN all its time."""
+    luns = list(each(commands.slot, commands.fields["lun"]))
+    spans = [Span(*pair) for pair in each(commands.first_ns, commands.end_ns)]
+    may_be_long = [
+        cdb.patience_ns(*pair) > cdb.QUICK_NS for pair in each(commands.operation, commands.device)
+    ]
+    long = SpanIndex(compress(range(len(spans)), may_be_long), spans.__getitem__)
+    behind = []
+    for row, span in enumerate(spans):
+        # It ends with the one before it, but for the time that it takes itself.
+        late_ns = span.until_ns - span.length_ns // 10
+        ahead = (
+            one
+            for one in long.overlapping(Span(late_ns, late_ns))
+            if luns[one] == luns[row] and one != row
+        )
+        first = next(
+            (one for one in ahead if spans[one] <= span and spans[one].until_ns <= span.until_ns),
+            None,
+        )
+        behind.append("" if first is None else names[first] or "")
+    return behind
 
 
 def _manner(waits: Waits, row: int, waited_ns: int) -> Manner:

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 from iscsisync.base.columns import Array
 from iscsisync.diagnosis.delays import log_delays
+from iscsisync.diagnosis.ends.second_view import SecondView
 from iscsisync.diagnosis.failures import FailureLog
 from iscsisync.diagnosis.ledger import Ledger
 from iscsisync.diagnosis.luns import LunIndex
 from iscsisync.diagnosis.record import occurrences_of
 from iscsisync.diagnosis.sessions import SessionLog
 from iscsisync.diagnosis.story import Story, story_of
+from iscsisync.diagnosis.turns import with_turns
 from iscsisync.diagnosis.waits import Waits, WaitSplitter
 from iscsisync.dissection.dissector import Dissector, Excerpt
 from iscsisync.dissection.records import ConnectionRecord
@@ -37,13 +39,17 @@ class Examination:
         self.records: list[ConnectionRecord] = []
         self.index = LunIndex()
         self.failures, self._ledger = FailureLog(self.index), Ledger(self.index)
+        self._second: SecondView | None = None
+        dissector.on_second_view = self._add_second_view
 
     def __iter__(self) -> Iterator[Examined]:
         tracker, splitter, sessions = TaskTracker(), WaitSplitter(), SessionLog()
         for excerpt in self.dissector:
             tasks = tracker.follow(excerpt)
-            waits = splitter.split(tasks, excerpt)
-            sessions.add(excerpt)
+            waits = with_turns(tasks, splitter.split(tasks, excerpt), excerpt)
+            if self._second:
+                waits = self._second.joined(tasks.commands, waits, excerpt)
+            sessions.add(excerpt, tasks)
             luns, (reads, writes) = self.index.of(tasks.commands, excerpt), tasks.commands.served()
             excuses = self.failures.add(tasks, luns, waits, excerpt)
             log_delays(tasks.commands, waits, reads | writes, excerpt)
@@ -54,5 +60,12 @@ class Examination:
         self.records.sort(key=lambda record: record.first_frame)
 
     def story(self) -> Story:
-        occurrences = occurrences_of(self.dissector, self.records)
+        """Return the judged record. The capture must have been read."""
+        occurrences = occurrences_of(
+            self.dissector, self.records, self._second.amended if self._second else None
+        )
         return story_of(occurrences, self._ledger.paths(occurrences))
+
+    def _add_second_view(self, excerpt: Excerpt) -> None:
+        self._second = self._second or SecondView(self.dissector.vantage)
+        self._second.add(excerpt)

@@ -30,6 +30,8 @@ class Sums(NamedTuple, Generic[Amount]):
     writes: Amount
     slow_writes: Amount
     slow_write_ns: Amount
+    unproven_slow_ns: Amount  # of those two times
+    delayed_ack_ns: Amount
     hosts_window_ns: Amount  # spent waiting for room in a TCP window that was open
     arrays_window_ns: Amount
     further_bursts: Amount  # R2Ts after which the command needed another

@@ -1,32 +1,40 @@
 """Gather the occurrences of all connections, and of the tries at one, and give each its place."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from iscsisync.base.addresses import Endpoint, host_name
 from iscsisync.base.codes import Code
 from iscsisync.base.events import Kind, Moment, Occurrence, Place, total_times
 from iscsisync.delivery.arrivals import TIMEOUT_NS
-from iscsisync.delivery.losses import Loss
+from iscsisync.delivery.losses import Loss, Side
 from iscsisync.diagnosis.sight import can_infer_loss
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.tcp.positions import direction_of
 
 LOSSES = (Code.LOST_SEGMENTS, Code.TAIL_LOSS)  # each lost segment is in one of these, once
+Amendment = Callable[[ConnectionRecord, list[Occurrence]], list[Occurrence]]
 
 
-def occurrences_of(dissector: Dissector, records: list[ConnectionRecord]) -> list[Occurrence]:
+def occurrences_of(
+    dissector: Dissector, records: list[ConnectionRecord], amend: Amendment | None
+) -> list[Occurrence]:
     """Return all that happened, less what rests only on something that the capture lacks."""
     occurrences = [*dissector.events, *_outside_connections(dissector, records)]
     cut_short = _without_their_ends(records)
     for record in records:
-        place, unsure = record.place, _unsure_losses(record)
-        for one in record.events:
-            if one.kind in unsure or (one.code is Code.LOGIN_UNANSWERED and record in cut_short):
-                continue
-            occurrences.append(Occurrence(*one[:-1], place))
+        own = placed_on(record)
+        if record in cut_short:
+            own = [one for one in own if one.code is not Code.LOGIN_UNANSWERED]
+        occurrences += amend(record, own) if amend else own
     return occurrences
+
+
+def placed_on(record: ConnectionRecord) -> list[Occurrence]:
+    """Return the occurrences of one connection, each with its place."""
+    place, unsure = record.place, _unsure_losses(record)
+    return [Occurrence(*one[:-1], place) for one in record.events if one.kind not in unsure]
 
 
 def _unsure_losses(record: ConnectionRecord) -> set[Kind]:
@@ -35,7 +43,7 @@ def _unsure_losses(record: ConnectionRecord) -> set[Kind]:
     for stream in record.streams if losses else ():
         own = [one for one in losses if one.kind.direction == direction_of(stream.slot)]
         if not can_infer_loss(stream, record, total_times(own)):
-            unsure.update(one.kind for one in own if one.facts(Loss).is_inferred)
+            unsure.update(one.kind for one in own if one.facts(Loss).side is Side.AFTER)
     return unsure
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import each
 from iscsisync.base.events import Kind, Moment, Severity
+from iscsisync.diagnosis.command_numbers import CommandNumbers
 from iscsisync.diagnosis.command_window import CommandWindows
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
@@ -15,6 +16,8 @@ from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi import words
 from iscsisync.iscsi.header import FUNCTION_COMPLETE, NO_SUCH_TASK
+from iscsisync.scsi.cdb import QUICK_NS
+from iscsisync.scsi.commands import Tasks
 from iscsisync.scsi.follower import ABORTING_FUNCTIONS
 from iscsisync.scsi.sessions import Link
 from iscsisync.scsi.status import Sense
@@ -48,9 +51,9 @@ class _Session:
 class SessionLog:
     def __init__(self) -> None:
         self._sessions: defaultdict[int, _Session] = defaultdict(_Session)  # by connection
-        self._windows = CommandWindows()
+        self._windows, self._numbers = CommandWindows(), CommandNumbers()
 
-    def add(self, excerpt: Excerpt) -> None:
+    def add(self, excerpt: Excerpt, tasks: Tasks) -> None:
         pdus = excerpt.pdus
         rows = np.flatnonzero(~_ROUTINE[pdus.opcode])
         is_readable = pdus.shows("target_tag")[rows] | np.isin(pdus.opcode[rows], _LOGOUTS)
@@ -61,6 +64,7 @@ class SessionLog:
         for index, opcode, frame in each(*columns):
             self._sessions[index].last_gap[h.sender_of(opcode)] = frame
         self._windows.add(excerpt)
+        self._numbers.add(excerpt, tasks.commands)
         for record in excerpt.ended:
             index = connection_of(record.slot)
             session = self._sessions.pop(index, None) or _Session()
@@ -68,7 +72,13 @@ class SessionLog:
             until_ns = connection.close.at.time_ns if connection.close else excerpt.last_ns
             self._windows.end(index, excerpt, until_ns)
             _note_ends(session, connection, record)
-            _note_pings(session, record, until_ns, int(excerpt.blur_ns[record.slot]))
+            _note_pings(
+                session,
+                record,
+                until_ns,
+                int(tasks.flowed_ns[index]),
+                int(excerpt.blur_ns[record.slot]),
+            )
             _note_login_end(session, connection, record, until_ns)
 
     def _take(self, pdu: Pdu, session: _Session, connection: Link) -> None:
@@ -181,17 +191,23 @@ def _kind_of_close(session: _Session, close: Close, record: ConnectionRecord) ->
     )
     is_routine = record.login.is_discovery or not had_no_logout
     if close.is_reset and not session.has_ended_well:
-        code = Code.FOREIGN_RESET if close.is_foreign else Code.RESET
-        return Kind(code, severity=Severity.NOTE if is_routine else None)
+        severity = Severity.NOTE if is_routine else None
+        if close.is_foreign:
+            return Kind(Code.FOREIGN_RESET, "but with another TTL or link address", None, severity)
+        return Kind(Code.RESET, severity=severity)
     if is_routine:
         return Kind(Code.CLOSE, "resets" if close.is_reset else "closes")
     return Kind(Code.CONNECTION_CLOSED)
 
 
-def _note_pings(session: _Session, record: ConnectionRecord, until_ns: int, blur_ns: int) -> None:
+def _note_pings(
+    session: _Session, record: ConnectionRecord, until_ns: int, flowed_ns: int, blur_ns: int
+) -> None:
     """Log the pings with no answer. One is an error if the other side is seen to have had it."""
     for (sender, _), ping in session.pings.items():
         waited_ns = until_ns - ping.time_ns
+        if not record.closed and until_ns - flowed_ns < QUICK_NS:
+            continue  # the ping or its answer may be in line behind data
         if waited_ns >= _PATIENCE_NS + blur_ns and _would_show(
             session, record, 1 - sender, ping.at
         ):

@@ -28,6 +28,7 @@ class Steps(Table):
     busy_ns: Array  # and perhaps until then
     due_ns: Array
     end_ns: Array
+    acked_ns: Array  # when the sender acknowledged the peer's PDU, or NEVER; 0 if there was none
     lateness: Array  # of the bytes in the hole
     is_blind: Array  # nothing shows that the sender had what it needed
 
@@ -70,6 +71,7 @@ def _pdu_steps(tasks: Tasks, rows: Array, owner: Array) -> Steps:
             busy_ns=pdus.busy_ns[rows],
             due_ns=pdus.due_ns[rows],
             end_ns=end_ns,
+            acked_ns=np.where(turns, pdus.acked_ns[before], 0),
             lateness=pdus.lateness[awaited],
             is_blind=is_blind | (from_target != _is_targets_turn(tasks, rows, is_first)),
         )
@@ -113,6 +115,7 @@ def _last_steps(tasks: Tasks, last: Array, excerpt: Excerpt) -> Steps:
             busy_ns=idle_ns,
             due_ns=end_ns,
             end_ns=end_ns,
+            acked_ns=np.where(turns, pdus.acked_ns, 0),
             lateness=pdus.lateness,
             is_blind=~arrived | pdus.has_status | unseen | excerpt.hides_tail[slot],
         )

@@ -10,17 +10,32 @@ from dataclasses import replace
 import numpy as np
 
 from iscsisync.base.codes import Code
-from iscsisync.base.columns import NEVER, Array, Table, changes, each, latest_row
+from iscsisync.base.columns import (
+    NEVER,
+    Array,
+    Table,
+    changes,
+    each,
+    latest_row,
+)
 from iscsisync.base.events import Kind, Moment
 from iscsisync.delivery.arrivals import OUTAGE_NS, TIMEOUT_NS
 from iscsisync.delivery.losses import Lateness
 from iscsisync.delivery.outages import Blockage
 from iscsisync.delivery.silences import ACK_TIMER_NS
 from iscsisync.delivery.stalls import Cause, Stalls
+from iscsisync.diagnosis.proof import is_proven, was_flowing
 from iscsisync.diagnosis.steps import Steps, steps_of
 from iscsisync.dissection.dissector import Excerpt
+from iscsisync.scsi.cdb import QUICK_NS
 from iscsisync.scsi.commands import Tasks
-from iscsisync.tcp.positions import connection_of, direction_of, on_timeline, position_in, slot_of
+from iscsisync.tcp.positions import (
+    connection_of,
+    direction_of,
+    on_timeline,
+    position_in,
+    slot_of,
+)
 
 PARTS = ("loss", "path", "array", "host", "unknown")
 # An answer that comes just after Linux's least timeout may be the second copy of one that was lost.
@@ -32,7 +47,7 @@ _SIGNS = {
 
 
 class Waits(Table):
-    """In nanoseconds. The first five add up to the total; the rest lie in `array` and `host`."""
+    """In nanoseconds. The first five add up to the total; the rest lie within them."""
 
     loss: Array
     path: Array
@@ -42,6 +57,8 @@ class Waits(Table):
     delayed_ack: Array
     shut_window: Array
     small_window: Array
+    unproven: Array  # it may have been spent in a queue on the way
+    turn: Array  # of `loss`: the command waited for an earlier one on another connection
 
 
 class WaitSplitter:
@@ -59,7 +76,6 @@ class WaitSplitter:
             first = np.flatnonzero(changes(steps.owner))
             for name, column in vars(self._split_steps(steps, excerpt)).items():
                 getattr(waits, name)[steps.owner[first]] += np.add.reduceat(column, first)
-
         connection = connection_of(slot_of(self._stalls.position))
         wanted = self._stalls.frame >= tasks.open_since[connection]
         ended = np.array([connection_of(record.slot) for record in excerpt.ended], np.int64)
@@ -94,9 +110,19 @@ class WaitSplitter:
             is_like_timeout = (idle[rows] >= _AS_A_TIMEOUT_NS[0]) & (
                 idle[rows] <= _AS_A_TIMEOUT_NS[1]
             )
+            # A host's answer to an R2T needs no disk, so there any timer's delay is a sign.
+            is_like_timeout |= (
+                ~steps.from_target[rows]
+                & (while_idle[:, Cause.LIKE_A_TIMEOUT] >= TIMEOUT_NS)
+                & (idle[rows] < QUICK_NS)
+            )
             is_blind[rows] |= is_like_timeout & (unexplained >= TIMEOUT_NS)
 
-        senders += np.where(is_blind, 0, np.minimum(idle, steps.paused_ns - steps.heard_ns))
+        flowing = was_flowing(steps, idle, excerpt)
+        path += idle * flowing
+        idle = np.minimum(idle, steps.paused_ns - steps.heard_ns) * ~(is_blind | flowing)
+        senders += idle
+        unproven = idle * ~is_proven(steps, idle, excerpt)
         receivers = delayed_ack + shut + small
         array = np.where(steps.from_target, senders, receivers)
         host = senders + receivers - array
@@ -106,7 +132,18 @@ class WaitSplitter:
                 (one - blur_ns).clip(min=0) for one in (loss, path, array, host)
             )
         unknown = steps.end_ns - steps.start_ns - loss - path - array - host
-        return Waits(loss, path, array, host, unknown, delayed_ack, shut, small)
+        return Waits(
+            loss,
+            path,
+            array,
+            host,
+            unknown,
+            delayed_ack,
+            shut,
+            small,
+            unproven,
+            np.zeros_like(loss),
+        )
 
     def _stalled(self, steps: Steps, excerpt: Excerpt) -> tuple[Array, Array]:
         """Return, by step and cause, how long its stream was stalled while idle, and sending."""

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from iscsisync.base.columns import Array
 from iscsisync.base.trace import StreamSize
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, StreamRecord, Unreported
 from iscsisync.framing.connection import NVME_TCP, ConnectionFramer
@@ -46,9 +47,10 @@ def connection_record(
     ends: list[int],
     pdu_counts: list[PduCounts],
     counters: list[StreamCounters],
+    is_at_receiver: Array,
 ) -> ConnectionRecord:
     streams = [
-        _stream_record(connection, direction, end, counts, own)
+        _stream_record(connection, direction, end, counts, own, is_at_receiver)
         for direction, (end, counts, own) in enumerate(zip(ends, pdu_counts, counters, strict=True))
         if connection.streams[direction].data_end
     ]
@@ -77,6 +79,7 @@ def _stream_record(
     end: int,
     counts: PduCounts,
     counters: StreamCounters,
+    is_at_receiver: Array,
 ) -> StreamRecord:
     stream = connection.streams[direction]
     synchroniser = connection.framing.synchronisers[direction]
@@ -107,6 +110,7 @@ def _stream_record(
         dst=stream.dst,
         sender=sender,
         origin=synchroniser.origin,
+        shift=stream.shift or 0,
         size=size,
         counts=counts,
         counters=counters,
@@ -115,6 +119,7 @@ def _stream_record(
         end=end,
         framed_until=grid.to_wire(framed_until - 1) + 1 if grid else framed_until,
         undelivered_from=stream.undelivered_from,
+        is_at_receiver=bool(is_at_receiver[stream.slot]),
         sent_past_end=stream.ahead is not None,
         gaps=stream.gaps,
         lost_bytes=min(stream.lost_bytes, total - counts.present_bytes),

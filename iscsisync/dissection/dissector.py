@@ -1,6 +1,6 @@
 """Drive a capture through the layers up to here, and hand on what has settled."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,6 +11,7 @@ from iscsisync.base.codes import Code
 from iscsisync.base.columns import Array
 from iscsisync.base.events import EventLog, Kind
 from iscsisync.capture.clock import Clock
+from iscsisync.capture.frames import Frames
 from iscsisync.capture.reader import CaptureReader
 from iscsisync.delivery.scoreboard import Scoreboard
 from iscsisync.dissection.closing import connection_record, note_kept_out, note_unreported
@@ -23,6 +24,7 @@ from iscsisync.intake.batches import sized_batches
 from iscsisync.intake.screen import Screen
 from iscsisync.intake.vantage import Vantage
 from iscsisync.packets.decoder import Decoder
+from iscsisync.packets.segments import Segments
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.endpoints import Selection
 from iscsisync.tcp.flows import Connection, Flows
@@ -32,6 +34,7 @@ from iscsisync.tcp.tracker import Tracker
 EXCERPT_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
 _ROWS_A_FLOW = 12
 _EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
+_SECOND_VIEWS_LEAD_FRAMES = 30_000  # so that it is done with a command before the main view is
 
 
 @dataclass
@@ -73,7 +76,9 @@ class Dissector:
         self._tracker = Tracker(self.flows, self._counters)
         self._scoreboard = Scoreboard(self._counters, self.flows.stream_at)
         self.tracer = Tracer(self.flows, self._scoreboard, self._log, self._counters)
-        self._searches = SearchSchedule()
+        self._searches, self._selection = SearchSchedule(), selection
+        self._second: Dissector | None = None
+        self.on_second_view: Callable[[Excerpt], None] | None = None
 
     def __iter__(self) -> Iterator[Excerpt]:
         is_prompt = self._pace is Pace.PROMPT
@@ -81,22 +86,51 @@ class Dissector:
             self.reader, self.flows.streams, self._waiting, prompt=is_prompt
         ):
             frames = batch.frames
+            if not self.clock.last_frame:
+                self._begin_second_view()
             for at, back_ns in self.clock.advance(frames):
                 self.events.add(Kind(Code.CLOCK_STEP), at, duration_ns=back_ns)
             buffer, segments = self.decoder.decode(batch)
-            for admitted in self._screen.admit(buffer, self.vantage.once(segments, frames)):
-                for history in self._tracker.track(*admitted):
-                    self._scoreboard.add(history)
-            self._searches.run(self.flows, int(frames.captured_bytes.sum()), self.clock.last_ns)
-            gathered = self._scoreboard.new_rows + len(self._log)
-            least = 0 if is_prompt else EXCERPT_ROWS + _ROWS_A_FLOW * len(self.flows.streams)
-            due = gathered >= max(least, self._scoreboard.open_rows // 2)
-            if due or len(self.flows.ended) >= _EXCERPT_ENDINGS:
-                yield from self._excerpt(self._enforce_limits())
+            self._take(buffer, self.vantage.once(segments, frames), frames)
+            if self._second:
+                self._second._take(buffer, self.vantage.second_view(segments, frames), frames)
+            if self._is_due() or (self._second and self._second._is_due()):
+                yield from self._excerpts(Dissector._enforce_limits)
+        yield from self._excerpts(Dissector._end_all)
+
+    def _begin_second_view(self) -> None:
+        """Follow the packets from the other end too, if there are any and somebody wants them."""
+        if self.on_second_view and self.vantage.has_both_ends:
+            self._second = Dissector(self.reader, self._selection)
+            self._second.decoder, self._second.clock = self.decoder, self.clock
+            self._scoreboard.grace_frames += _SECOND_VIEWS_LEAD_FRAMES
+
+    def _take(self, buffer: Array, segments: Segments, frames: Frames) -> None:
+        for admitted in self._screen.admit(buffer, segments):
+            for history in self._tracker.track(*admitted):
+                self._scoreboard.add(history)
+        self._searches.run(self.flows, int(frames.captured_bytes.sum()), self.clock.last_ns)
+
+    def _is_due(self) -> bool:
+        gathered = self._scoreboard.new_rows + len(self._log)
+        least = EXCERPT_ROWS + _ROWS_A_FLOW * len(self.flows.streams)
+        is_enough = gathered >= max(
+            0 if self._pace is Pace.PROMPT else least, self._scoreboard.open_rows // 2
+        )
+        return is_enough or len(self.flows.ended) >= _EXCERPT_ENDINGS
+
+    def _excerpts(self, prepare: Callable[["Dissector"], Pace]) -> Iterator[Excerpt]:
+        """Hand on an excerpt of the second view, if there is one, and then yield the main one."""
+        if self._second and self.on_second_view:
+            for excerpt in self._second._excerpt(prepare(self._second)):
+                self.on_second_view(excerpt)
+        yield from self._excerpt(prepare(self))
+
+    def _end_all(self) -> Pace:
         note_kept_out(self._screen.kept_out(), self.unreported, self.flows.counts)
         for connection in self.flows.live():
             self.flows.end(connection)
-        yield from self._excerpt(self._pace)
+        return self._pace
 
     def _waiting(self) -> int:
         return len(self._searches) + self._tracker.holding
@@ -132,8 +166,7 @@ class Dissector:
                 connection.framing.recover(final=True)
             kept = connection.framing.is_iscsi and connection.framing.pdus
             ends |= stream_ends if kept else dict.fromkeys(stream_ends, 0)
-        pauses = np.array(self.decoder.signals.pauses, np.int64)
-        traced = self.tracer.trace(pace, self.clock, pauses, ends)
+        traced = self.tracer.trace(pace, self.clock, self.decoder.signals.pauses, ends)
 
         records, counters = [], self._counters.take(list(ends))
         for index, connection in enumerate(ended):
@@ -143,7 +176,11 @@ class Dissector:
             own_ends = [ends[slot] for slot in slots]
             own_counters = counters[2 * index : 2 * index + 2]
             if any(own_ends):
-                records.append(connection_record(connection, own_ends, pdu_counts, own_counters))
+                records.append(
+                    connection_record(
+                        connection, own_ends, pdu_counts, own_counters, traced.is_at_receiver
+                    )
+                )
             else:
                 note_unreported(connection, own_counters, self.unreported)
         self.flows.reported += len(records)

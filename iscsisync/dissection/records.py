@@ -43,6 +43,7 @@ class StreamRecord:
     dst: Endpoint
     sender: int
     origin: int  # the position of offset 0
+    shift: int  # a position plus this is its sequence number, modulo 2**32
     size: StreamSize
     counts: PduCounts
     counters: StreamCounters
@@ -51,6 +52,7 @@ class StreamRecord:
     end: int  # this and the next two are positions on the wire
     framed_until: int  # the end of the last known PDU
     undelivered_from: int  # or NEVER
+    is_at_receiver: bool  # the capture was taken there
     sent_past_end: bool  # a bare segment shows that more was sent than the capture has
     gaps: int
     lost_bytes: int  # of the missing bytes, those that the network never delivered
@@ -84,6 +86,9 @@ class ConnectionRecord:
     round_trip_ns: int | None
     closed: bool
     is_stuck: bool  # at its end, bytes had been waiting to get through
+
+    def stream_of(self, sender: int) -> StreamRecord | None:
+        return next((stream for stream in self.streams if stream.sender == sender), None)
 
     @property
     def place(self) -> Place:

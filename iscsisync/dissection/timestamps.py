@@ -3,6 +3,7 @@
 import numpy as np
 
 from iscsisync.base.columns import (
+    NEVER,
     Array,
     changes,
     following,
@@ -16,14 +17,13 @@ from iscsisync.delivery.arrivals import SeenArrivals
 from iscsisync.delivery.feedback import Feedback
 from iscsisync.delivery.mtu import LARGE_BYTES
 from iscsisync.delivery.scoreboard import Settled
-from iscsisync.delivery.silences import ACK_TIMER_NS
+from iscsisync.delivery.silences import ACK_TIMER_NS, waited_for_ack
 from iscsisync.framing.log import Pdus
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.counters import Counters
-from iscsisync.tcp.positions import peer_of, slot_of
+from iscsisync.tcp.positions import slot_of
 
-_ACK_CLOCK_NS, _FAR_NS = 100_000, 2 * 10**6
 _PAUSE_NS = 20_000  # beyond the time that a segment takes
 
 
@@ -43,10 +43,14 @@ class TimedPdus(WirePdus):
     lateness: Array  # of the bytes that it waited for until then
     paused_ns: Array  # when its sender last ended a pause that the capture plainly shows
     busy_ns: Array  # since when it has certainly been sending without one
+    pause_ns: Array  # how long its sender plainly paused just before it
     # The earliest that an answer to it could be seen: at least the first, and likeliest the second.
     travelling_ns: Array
     heard_ns: Array
     acked: Array
+    acked_ns: (
+        Array  # when the first ACK for it was seen, or NEVER; of those that call for an answer
+    )
 
 
 class PduTimer:
@@ -73,9 +77,11 @@ class PduTimer:
             lateness=settled.lateness[latest[last]],
             paused_ns=began_ns,  # this and the rest are filled in below
             busy_ns=began_ns,
+            pause_ns=began_ns,
             travelling_ns=ready_ns.copy(),
             heard_ns=ready_ns.copy(),
             acked=np.ones(len(pdus), bool),
+            acked_ns=np.full(len(pdus), NEVER),
         )
         seen_end = np.minimum(arrivals.end[last], pdus.wire_end)
         self._add_pauses(timed, settled.feedback, last - first + 1, seen_end, blur_ns)
@@ -123,8 +129,13 @@ class PduTimer:
         turns[pdus.time_ns > began_ns] += 1
         may_have = began_ns - ended_ns > usual_ns * turns + usual_ns // 2 + _PAUSE_NS
         rows = np.flatnonzero(may_have)
-        may_have[rows] = ~self._waited_for_ack(
-            pdus.wire_start[rows], pdus.frame[rows], ended_ns[rows], began_ns[rows], feedback
+        may_have[rows] = ~waited_for_ack(
+            pdus.wire_start[rows],
+            pdus.frame[rows],
+            ended_ns[rows],
+            began_ns[rows],
+            feedback,
+            counters,
         )
         # With blurred times, or without the ACKs, a short pause may be a wait for an ACK.
         is_unclear = (blur_ns > 0) | (counters.bare_acks == 0)
@@ -140,27 +151,8 @@ class PduTimer:
             return since_ns
 
         pdus.paused_ns, pdus.busy_ns = latest(has, self._paused_ns), latest(may_have, self._busy_ns)
+        pdus.pause_ns = (began_ns - ended_ns) * has
         self._last_ns[own], self._spacing_ns[own] = pdus.due_ns[last], spacing_ns[last]
-
-    def _waited_for_ack(
-        self, start: Array, frame: Array, since_ns: Array, until_ns: Array, feedback: Feedback
-    ) -> Array:
-        """Return a mask of the pauses that an ACK ended at once: the sender was only held back."""
-        back_ns = self._counters.trip_ns[peer_of(slot_of(start))]
-        ack, there = feedback.last_before(start, frame)
-        is_prompt = np.abs(until_ns - ack.time_ns - back_ns) <= _ACK_CLOCK_NS
-        waited = (
-            there & (ack.bare > 0) & (ack.position < start) & (ack.time_ns > since_ns) & is_prompt
-        )
-
-        # Far from the sender, the ACK that frees it passes here before the last bytes do.
-        rows = np.flatnonzero((back_ns >= _FAR_NS) & (2 * (until_ns - since_ns) >= back_ns))
-        if len(rows):
-            passed_ns = until_ns[rows] - back_ns[rows]
-            ack, there = feedback.last_by(start[rows], passed_ns + _ACK_CLOCK_NS)
-            is_prompt = passed_ns - ack.time_ns <= back_ns[rows] // 16
-            waited[rows] |= there & (ack.bare > 0) & (ack.position <= start[rows]) & is_prompt
-        return np.asarray(waited)
 
     def _add_heard(self, pdus: TimedPdus, feedback: Feedback) -> None:
         """Fill in, from the ACKs, when the receiver had each PDU that calls for an answer."""
@@ -171,7 +163,9 @@ class PduTimer:
         short, is_short, reaching, acked = feedback.around(end)
 
         # An ACK that falls short of the PDU left before the PDU had come.
-        travelling_ns = np.where(is_short, np.maximum(ready_ns, short.time_ns), ready_ns)
+        travelling_ns = np.where(
+            is_short & ~counters.is_at_receiver[slot], np.maximum(ready_ns, short.time_ns), ready_ns
+        )
         heard_ns = np.maximum(travelling_ns, ready_ns + counters.trip_ns[slot])
         # One that answers its very last segment, and waited for no timer, says when it came.
         taken = reaching.position - np.where(is_short, short.position, pdus.wire_start[rows])
@@ -180,13 +174,17 @@ class PduTimer:
             reaching.time_ns - heard_ns < ACK_TIMER_NS
         )
         prompt = acked & (reaching.bare > 0) & (reaching.position == end) & (several | quick)
+        # At the receiver itself, a PDU has come when it is seen, however late the ACK.
+        is_there = counters.is_at_receiver[slot]
+        prompt &= ~is_there
         heard_ns = np.where(
             prompt | acked & (reaching.time_ns < heard_ns), reaching.time_ns, heard_ns
         )
 
-        certain = prompt | counters.knows_trip[slot]
+        certain = prompt | is_there | counters.knows_trip[slot]
         pdus.travelling_ns[rows] = np.where(certain, heard_ns, travelling_ns)
         pdus.heard_ns[rows], pdus.acked[rows] = heard_ns, acked
+        pdus.acked_ns[rows] = np.where(acked, reaching.time_ns, NEVER)
 
 
 def _extremes(arrivals: SeenArrivals) -> tuple[Array, Array]:

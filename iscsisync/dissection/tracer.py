@@ -27,7 +27,7 @@ from iscsisync.base.columns import (
 from iscsisync.base.events import Moment
 from iscsisync.base.trace import Announcements, Arrivals, PduSpans, Trace
 from iscsisync.capture.clock import Clock
-from iscsisync.delivery.arrivals import SeenArrivals, frame_of
+from iscsisync.delivery.arrivals import Resent, SeenArrivals, frame_of
 from iscsisync.delivery.counting import Late, Sent
 from iscsisync.delivery.scoreboard import Scoreboard, Settled
 from iscsisync.delivery.stalls import Stalls, Timer
@@ -40,6 +40,7 @@ from iscsisync.framing.log import DigestCheck, PduLog
 from iscsisync.framing.synchroniser import Synchroniser
 from iscsisync.iscsi.header import BHS_BYTES
 from iscsisync.iscsi.markers import Grid
+from iscsisync.packets.signals import Pauses
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.flows import Flows
 from iscsisync.tcp.positions import direction_of, rows_of, slot_of
@@ -65,10 +66,12 @@ class Traced:
     bad_headers: list[int]  # the positions of PDUs with a bad header digest
     idle_ns: Array  # by slot: `busy_ns` of a PDU that is yet to be sent
     blur_ns: Array  # by slot: how far the time between two packets may be wrong
+    is_at_receiver: Array  # by slot: the capture was taken there
     arrivals: SeenArrivals
     plain: Arrivals  # the same, with markers left out
     sent: Sent
     late: Late
+    resent: Resent
 
 
 class Tracer:
@@ -87,7 +90,7 @@ class Tracer:
     def synchroniser(self, slot: int) -> Synchroniser:
         return self._flows.connection_at(slot).framing.synchronisers[direction_of(slot)]
 
-    def trace(self, pace: Pace, clock: Clock, pauses: Array, ends: dict[int, int]) -> Traced:
+    def trace(self, pace: Pace, clock: Clock, pauses: Pauses, ends: dict[int, int]) -> Traced:
         """Return what has settled. `ends` has the end of each ended stream, or 0 to drop it."""
         arrivals = self._scoreboard.review()
         slots = distinct(slot_of(arrivals.start))
@@ -126,10 +129,12 @@ class Tracer:
             bad_headers=bad_headers,
             idle_ns=idle_ns,
             blur_ns=blur_ns,
+            is_at_receiver=self._counters.is_at_receiver & (blur_ns == 0),
             arrivals=settled.arrivals,
             plain=plain,
             sent=settled.sent,
             late=settled.late,
+            resent=settled.resent,
         )
 
     def _framed(self, grids: dict[int, Grid]) -> WirePdus:

@@ -98,6 +98,10 @@ class Login:
                     keys[key] = self._agreed(key) if key in keys else value
         return keys
 
+    def number(self, key: str) -> int:
+        """Return the outcome of a key that is a number, or 0 if the capture does not show it."""
+        return _number(self.keys().get(key, ""))
+
     @property
     def is_discovery(self) -> bool:
         return self.said("SessionType") == "Discovery"

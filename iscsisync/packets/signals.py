@@ -15,12 +15,20 @@ from iscsisync.packets.layers import Packets
 from iscsisync.packets.segments import IPV4_MAPPED
 
 _PAUSE, _PRIORITY_PAUSE = 0x0001, 0x0101  # IEEE 802.3 annexes 31B and 31D
-_QUANTUM_NS = 512  # at 1 Gbit/s; a faster link is paused for less, and repeats itself sooner
-_PAUSE_WORDS = np.dtype("V20")
+_PRIORITIES, _PAUSE_WORDS = 8, np.dtype("V20")
+_ETHERNET, _VLAN_TAGS = 1, (b"\x81\x00", b"\x88\xa8")
 _UNREACHABLE, _TOO_BIG, _PROHIBITED = "unreachable", "packet too big", "prohibited"
-# These are by type, and then by code (RFC 792, RFC 1812 and RFC 4443).
-_ICMP_WORDS = {3: {4: _TOO_BIG, 9: _PROHIBITED, 10: _PROHIBITED, 13: _PROHIBITED}}
-_ICMP6_WORDS = {1: {1: _PROHIBITED, 5: _PROHIBITED, 6: _PROHIBITED}, 2: {0: _TOO_BIG}}
+EXPIRED = "time exceeded"
+# These are by type, and then by code or None for any other (RFC 792, RFC 1812 and RFC 4443).
+_ICMP_WORDS: dict[int, dict[int | None, str]] = {
+    3: {None: _UNREACHABLE, 4: _TOO_BIG, 9: _PROHIBITED, 10: _PROHIBITED, 13: _PROHIBITED},
+    11: {None: EXPIRED},
+}
+_ICMP6_WORDS: dict[int, dict[int | None, str]] = {
+    1: {None: _UNREACHABLE, 1: _PROHIBITED, 5: _PROHIBITED, 6: _PROHIBITED},
+    2: {None: _TOO_BIG},
+    3: {None: EXPIRED},
+}
 _ICMP_BYTES, _TCP = 8, 6
 
 
@@ -32,17 +40,66 @@ class IcmpError(NamedTuple):
     dst: tuple[int, int]
 
 
+class Link(NamedTuple):
+    """What an Ethernet frame says of where it comes from."""
+
+    sender: int = -1  # the source address
+    priority: int | None = None  # in its VLAN tag
+
+
+class Pauses:
+    """The latest pause frames, and once there are any, the link of each hop of TCP's segments."""
+
+    def __init__(self) -> None:
+        # Each has its time, its sender, and for each priority the quanta, or -1 if it is not named.
+        self.frames = deque[tuple[int, ...]](maxlen=limits.SIGNALS)
+        self.links: dict[int, Link] = {}
+
+    def columns(self) -> tuple[Array, Array, Array]:
+        """Return the times in order, the senders, and a row of quanta for each frame."""
+        table = np.array(sorted(self.frames), np.int64)
+        return table[:, 0], table[:, 1], table[:, 2:]
+
+    def add(self, buffer: Array, packets: Packets, frames: Frames) -> None:
+        words = (
+            records(buffer, packets.at, _PAUSE_WORDS)
+            .view(">u2")
+            .reshape(len(packets), -1)
+            .astype(np.int64)
+        )
+        operation, first = words[:, :1], words[:, 1:2]
+        is_named = (operation == _PRIORITY_PAUSE) & (first >> np.arange(_PRIORITIES) & 1 > 0)
+        quanta = np.where(operation == _PAUSE, first, np.where(is_named, words[:, 2:], -1))
+        senders = [max(0, _link(buffer, frames, row).sender) for row in packets.row.tolist()]
+        self.frames.extend(each(frames.time_ns[packets.row], np.array(senders), *quanta.T))
+
+    def note_links(self, buffer: Array, frames: Frames, rows: Array, hop: Array) -> None:
+        """Note the links of some TCP segments, given their rows among the frames."""
+        if len(self.links) > limits.SIGNALS:
+            self.links.clear()
+        hops, first = np.unique(hop, return_index=True)
+        self.links |= {one: _link(buffer, frames, row) for one, row in each(hops, rows[first])}
+
+
+def _link(buffer: Array, frames: Frames, row: int) -> Link:
+    if frames.link_type[row] != _ETHERNET:
+        return Link()
+    header = buffer[frames.offset[row] :][:16].tobytes()
+    priority = header[14] >> 5 if header[12:14] in _VLAN_TAGS else None
+    return Link(int.from_bytes(header[6:12]), priority)
+
+
 class Signals:
     """The latest of each kind, in the order seen."""
 
     def __init__(self) -> None:
-        self.pauses = deque[tuple[int, int]](maxlen=limits.SIGNALS)  # from when, until when
+        self.pauses = Pauses()
         self.icmp_errors = deque[IcmpError](maxlen=limits.SIGNALS)
 
     def add(self, kind: int, buffer: Array, packets: Packets, frames: Frames) -> None:
         """Look at some packets of one kind, at which decoding has stopped."""
         if kind == kinds.FLOW_CONTROL:
-            self._add_pauses(buffer, packets, frames)
+            self.pauses.add(buffer, packets, frames)
         elif kind in (kinds.ICMP, kinds.ICMP6):
             words = _ICMP_WORDS if kind == kinds.ICMP else _ICMP6_WORDS
             errors = packets[np.isin(buffer[packets.at], list(words))]
@@ -52,18 +109,8 @@ class Signals:
                 outer, message = buffer[ip_at:at].tobytes(), buffer[at:end].tobytes()
                 ends = _quoted_ends(message[_ICMP_BYTES:])
                 if ends:
-                    said = words[message[0]].get(message[1], _UNREACHABLE)
+                    said = words[message[0]].get(message[1]) or words[message[0]][None]
                     self.icmp_errors.append(IcmpError(moment, _addresses(outer)[0], said, *ends))
-
-    def _add_pauses(self, buffer: Array, packets: Packets, frames: Frames) -> None:
-        words = records(buffer, packets.at, _PAUSE_WORDS).view(">u2").reshape(len(packets), -1)
-        operation = words[:, 0]
-        quanta = np.select(
-            [operation == _PAUSE, operation == _PRIORITY_PAUSE],
-            [words[:, 1], words[:, 2:].max(axis=1)],
-        ).astype(np.int64)
-        since_ns = frames.time_ns[packets.row]
-        self.pauses.extend(each(since_ns, since_ns + quanta * _QUANTUM_NS))
 
 
 def _addresses(header: bytes) -> tuple[int, int]:

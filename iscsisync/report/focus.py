@@ -18,6 +18,7 @@ from iscsisync.capture.reader import CaptureReader
 from iscsisync.diagnosis.examination import Examined
 from iscsisync.diagnosis.luns import LunIndex
 from iscsisync.diagnosis.problems import Judged
+from iscsisync.diagnosis.record import LOSSES
 from iscsisync.diagnosis.story import DOWNTIMES, Entry, Story
 from iscsisync.dissection.inputs import Input
 
@@ -110,6 +111,10 @@ class Focus:
         # A period can lie in a lull between the occurrences of a problem that goes on.
         without_rows = {*self.problems(story)} - {one.problem for one in entries}
         return entries + [one for one in story.entries if one.problem in without_rows]
+
+    def losses(self, story: Story) -> list[Occurrence]:
+        """Return the occurrences that count the segments which were lost in the period."""
+        return [one for one, *_ in story.entries if one.kind.code in LOSSES and self._shows(one)]
 
     def _shows(self, occurrence: Occurrence) -> bool:
         is_of_lun = not self.luns or occurrence.kind.lun in (None, *self.luns)

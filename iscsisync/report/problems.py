@@ -29,6 +29,7 @@ class Problem:
     time: float
     duration_s: float  # without the healthy times between its repeats
     end_time: float
+    proven: bool  # else the message gives a second explanation
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ def problem_of(judged: Judged, start_ns: int) -> Problem:
         time=whole.since_ns / 10**9,
         duration_s=case.length_ns / 10**9,
         end_time=whole.until_ns / 10**9,
+        proven=telling.is_proven,
     )
 
 

@@ -11,6 +11,7 @@ from iscsisync.base.text import count, frame_list
 from iscsisync.diagnosis.catalogue import details_of
 from iscsisync.diagnosis.paths import PathRecord
 from iscsisync.diagnosis.sight import how_little_was_seen
+from iscsisync.iscsi import header as h
 from iscsisync.report.problems import Paragraph, Problem
 
 _LIMITING_SHARE = 0.5  # of a path's time, from which a setting is named
@@ -52,6 +53,7 @@ def verdict_of_no_fault(
     paths: list[PathRecord],
     shares: Mapping[str, float],
     worst: Mapping[str, tuple[int, int]],
+    unproven_share: float,
     warnings: list[Notice],
     elsewhere: int,
 ) -> Verdict:
@@ -64,14 +66,34 @@ def verdict_of_no_fault(
     if any(shares.values()):
         cause = max(shares, key=shares.__getitem__)
         waited_ns, frame = worst[cause]
-        frames = [frame]
+        frames, where = [frame], _PARTS[cause]
+        if is_mostly_unproven(cause, shares, unproven_share):
+            where += " or in a queue on the way"
         sentences[1] = (
-            f"{shares[cause]:.0%} of the commands' time is spent {_PARTS[cause]}, up to "
+            f"{shares[cause]:.0%} of the commands' time is spent {where}, up to "
             f"{units.duration(waited_ns / 10**9)} ({frame_list(frames)})."
         )
-    sentences += [*_pause_frames(paths), *_windows(paths), *_bursts(paths)][:1]
+    sentences += [*_pause_frames(paths), *_delayed_acks(paths), *_windows(paths), *_bursts(paths)][
+        :1
+    ]
     sentences += [how_little_was_seen(warnings), *_left_out(elsewhere)]
     return Verdict(cause, " ".join(filter(None, sentences)), frames, fault=False)
+
+
+def is_mostly_unproven(part: str, shares: Mapping[str, float], unproven_share: float) -> bool:
+    """Return whether this is the slower end, and a queue may have taken most of its time."""
+    return (
+        part == max(("array", "host"), key=shares.__getitem__) and 2 * unproven_share > shares[part]
+    )
+
+
+def _delayed_acks(paths: list[PathRecord]) -> Iterator[str]:
+    for path in paths:
+        if path.sums.delayed_ack_ns > _LIMITING_SHARE * path.sums.total_ns:
+            yield (
+                f"Delayed ACKs hold the speed down between {path.host_name} and {path.portal}: "
+                "turn them off at the receiver, or Nagle's algorithm at the sender."
+            )
 
 
 def _pause_frames(paths: list[PathRecord]) -> Iterator[str]:
@@ -91,10 +113,17 @@ def _windows(paths: list[PathRecord]) -> Iterator[str]:
             (path.sums.arrays_window_ns, "target", path.portal),
         ):
             if waited_ns > _LIMITING_SHARE * path.sums.total_ns:
-                yield (
-                    f"The TCP window of the {end} {address} holds the speed down: "
-                    "raise its receive buffer."
-                )
+                window = f"The TCP window of the {end} {address}"
+                yield f"{window} holds the speed down: {_remedy(path)}."
+
+
+def _remedy(path: PathRecord) -> str:
+    """Return what would widen a TCP window. It takes both SYNs to scale one (RFC 7323)."""
+    streams = (stream for visit in path.visits.values() for stream in visit.record.streams)
+    unscaled = next((one for one in streams if one.syn and one.syn.window_scale is None), None)
+    if unscaled is None:
+        return "raise its receive buffer"
+    return f"window scaling is off, since the {h.SENDERS[unscaled.sender]}'s SYN does not offer it"
 
 
 def _bursts(paths: list[PathRecord]) -> Iterator[str]:
@@ -111,8 +140,16 @@ def _bursts(paths: list[PathRecord]) -> Iterator[str]:
             trips_ns
             and _LIMITING_SHARE < bursts * median(trips_ns) / max(1, path.sums.total_ns) < 1
         ):
+            asked = path.sums.further_burst_bytes / bursts
             yield (
-                f"MaxBurstLength holds the speed down: {path.portal} asks for "
-                f"{units.size(path.sums.further_burst_bytes / bursts)} at a time, and each "
-                "costs a round trip."
+                f"{_burst_limit(path, asked)} holds the speed down: {path.portal} asks for "
+                f"{units.size(asked)} at a time, and each costs a round trip."
             )
+
+
+def _burst_limit(path: PathRecord, asked_bytes: float) -> str:
+    """Return the name of what limits an R2T: the login's setting, or the target's own choice."""
+    logins = (visit.record.login for visit in path.visits.values())
+    agreed = (login.number("MaxBurstLength") for login in logins if not login.is_discovery)
+    is_reached = any(size and 2 * asked_bytes > size for size in agreed)
+    return "MaxBurstLength" if is_reached else "The size of the R2Ts"

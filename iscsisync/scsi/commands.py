@@ -158,6 +158,7 @@ class Tasks:
     orphans: Array  # rows of PDUs whose command is not known
     gaps: list[Gap]  # the new ones
     open_since: Array  # by connection: no command that is yet to come is older than this frame
+    flowed_ns: Array  # by connection: when its last large PDU passed
 
     def members_of(self, command: int) -> Array:
         return self.rows[slice(*np.searchsorted(self.owner, (command, command + 1)))]

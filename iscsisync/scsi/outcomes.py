@@ -59,6 +59,8 @@ class Circumstances:
     is_stuck: bool = False  # in either direction
     blocked_until_ns: int = 0  # the end of its last outage
     window_shut_until_ns: int = 0  # until when the initiator's TCP window kept answers back
+    flowed_until_ns: int = 0  # when the last data of any command passed
+    has_logged_out: bool = False
     hides_close: bool = False  # it was replaced, and the capture lacks how it ended
     hides_tail: bool = False  # the target's last bytes are missing or unframed
 
@@ -161,6 +163,8 @@ def _unanswered(task: Task, around: Circumstances, gaps: Gaps) -> Ending:
     was_blocked = around.is_stuck or task.command.time_ns < around.blocked_until_ns
     if given_up or (overdue and arrived and not (was_blocked or around.hides_close)):
         return Ending(Outcome.NO_ANSWER, until, over_at)
+    if around.has_logged_out:  # which ends the tasks (RFC 7143 section 11.14.5)
+        return Ending(Outcome.ABORTED, until, over_at)
     if around.dropped_at or (overdue and was_blocked):
         return Ending(Outcome.INTERRUPTED, until, over_at)
     return Ending(Outcome.CAPTURE_END, until, over_at)
@@ -173,6 +177,7 @@ def _is_overdue(task: Task, until: Moment, around: Circumstances) -> bool:
     if waited_ns < patience_ns(-1 if operation is None else operation, Device.UNKNOWN):
         return False
     passed_over = around.last_answered_frame > task.command.frame
-    return waited_ns > OVERDUE_NS or (
-        passed_over and waited_ns > _OVERDUE_FACTOR * around.slowest_ns
-    )
+    if passed_over and waited_ns > _OVERDUE_FACTOR * around.slowest_ns:
+        return True
+    # While other commands' data flows, it may merely be in line on a slow link.
+    return waited_ns > OVERDUE_NS and until.time_ns - around.flowed_until_ns >= QUICK_NS

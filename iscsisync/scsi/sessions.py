@@ -25,6 +25,15 @@ def endpoints(connection: Link) -> tuple[Endpoint, Endpoint]:
     return (stream.dst, stream.src) if from_target else (stream.src, stream.dst)
 
 
+def session_of(connection: Link) -> object:
+    """Return a key that the connections of one session share, as far as their logins show."""
+    login = connection.framing.login
+    if not login.tsih:
+        return connection.first_frame
+    host = login.said("InitiatorName") or endpoints(connection)[0].address
+    return host, login.said("TargetName"), login.isid, login.tsih
+
+
 def same_hosts(one: Link, other: Link) -> bool:
     names = {link.framing.login.said("InitiatorName") for link in (one, other)}
     same_name = len(names) == 1 and None not in names

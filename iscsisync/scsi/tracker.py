@@ -12,6 +12,7 @@ from iscsisync.base import limits
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER, Array, changes, distinct, following, grown
 from iscsisync.base.events import Moment
+from iscsisync.delivery.mtu import LARGE_BYTES
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.dissection.timestamps import TimedPdus
@@ -39,7 +40,7 @@ class TaskTracker:
         self._gaps, self._logins, self._devices = Gaps(), Logins(), Devices()
         # By connection:
         self._slowest_ns = self._last_answered = np.zeros(0, np.int64)
-        self._last_frame = self._last_ns = np.zeros(0, np.int64)
+        self._last_frame = self._last_ns = self._flowed_ns = np.zeros(0, np.int64)
         self._bad_digests: defaultdict[int, list[int]] = defaultdict(list)  # by slot
         self._ignoring_cmd_sn: set[int] = set()
 
@@ -66,7 +67,9 @@ class TaskTracker:
         rows = np.append(ordinary.members, members)
         owner = np.repeat(np.arange(len(matches)), matches.sizes)
         commands = commands_of(pdus, matches, rows, owner, excerpt.clock_steps)
-        tasks = Tasks(commands, pdus, rows, owner, orphans, new_gaps, horizon)
+        tasks = Tasks(
+            commands, pdus, rows, owner, orphans, new_gaps, horizon, self._flowed_ns.copy()
+        )
         commands.device = self._devices.types(tasks, excerpt.connections)
         self._forget(excerpt, horizon)
         return tasks
@@ -76,7 +79,10 @@ class TaskTracker:
             grown(column, connections)
             for column in (self._slowest_ns, self._last_answered, self._last_frame, self._last_ns)
         )
-        pdus = excerpt.pdus
+        pdus, self._flowed_ns = excerpt.pdus, grown(self._flowed_ns, connections)
+        rows = np.flatnonzero(pdus.end - pdus.start >= LARGE_BYTES)
+        rows = rows[following(changes(slot_of(pdus.start[rows])), True)]
+        np.maximum.at(self._flowed_ns, connection_of(slot_of(pdus.start[rows])), pdus.last_ns[rows])
         self._logins.add(excerpt)
         last = np.flatnonzero(following(changes(slot_of(pdus.start)), True))
         connection = connection_of(slot_of(pdus.start[last]))
@@ -161,6 +167,10 @@ class TaskTracker:
         closed_at = connection.close.at if connection.close else None
         around.dropped_at = min(filter(None, (closed_at, around.replaced_at)), default=None)
         around.undelivered_from = answers.undelivered_from
+        around.flowed_until_ns = int(self._flowed_ns[index])
+        around.has_logged_out = any(
+            h.LOGOUT_RESPONSE in one.counts.opcodes for one in record.streams
+        )
         around.is_stuck = any(stream.is_stuck for stream in connection.streams)
         around.hides_tail = not any(
             stream.slot == answers.slot and not stream.hides_tail for stream in record.streams
@@ -185,7 +195,7 @@ class TaskTracker:
         slots = [slot for record in excerpt.ended for slot in (record.slot, peer_of(record.slot))]
         self._gaps.forget(np.repeat(open_since.clip(max=excerpt.last_frame), 2), slots)
         self._slowest_ns[ended] = self._last_answered[ended] = 0
-        self._last_frame[ended] = self._last_ns[ended] = 0
+        self._last_frame[ended] = self._last_ns[ended] = self._flowed_ns[ended] = 0
         self._ignoring_cmd_sn.difference_update(ended)
         for slot in slots:
             self._bad_digests.pop(slot, None)

@@ -8,7 +8,8 @@ import numpy as np
 from iscsisync.base.columns import NEVER, Array
 
 Value = TypeVar("Value", int, Array)
-_LEAST_EARLY_ACKS = 5
+_LEAST_EARLY_ACKS = 5  # fewer are chance
+_OWN_STACK_NS = 25_000  # a host's own TCP answers within this long, and another's seldom does
 
 
 @dataclass(eq=False, slots=True)
@@ -84,6 +85,14 @@ class Counters(_Counters[Array]):
     def round_trip_ns(self) -> Array:
         """Return the sum of `trip_ns` over both streams of each one's connection."""
         return np.asarray(self.trip_ns.reshape(-1, 2).sum(axis=1).repeat(2))
+
+    @property
+    def is_at_receiver(self) -> Array:
+        """Return whether the capture was taken at each stream's receiver, with no path between."""
+        own_ns = self.quickest_ack_ns
+        peers_ns = own_ns.reshape(-1, 2)[:, ::-1].ravel()
+        is_near = (own_ns > 0) & (own_ns <= _OWN_STACK_NS) & (2 * own_ns <= peers_ns)
+        return np.asarray(is_near & (self.blur_ns(0) == 0))
 
     def blur_ns(self, tick_ns: int) -> Array:
         """Return how far the time between two packets of each one's connection may be wrong."""

@@ -21,6 +21,7 @@ from iscsisync.tcp.reassembly import Sink
 from iscsisync.tcp.stream import FAR_BYTES, UNSCALED_WINDOW_BYTES, Close, Stream, Syn
 
 _ROOM_FOR_A_JUMP = 1 << 33  # in a slot: twice what sequence numbers span
+_SYN_COPY_NS = 10**8  # no timer is so quick, so a SYN that comes again sooner was recorded twice
 
 
 class UpperLayer(Protocol):
@@ -112,6 +113,8 @@ class Flows(Generic[L]):
                 self._syns.pop(back, None)
         self.heard(key, syn.time_ns)
         if before := self._syns.get(key):
+            if before.seq == syn.seq and 0 <= syn.time_ns - before.time_ns < _SYN_COPY_NS:
+                return
             syn.earlier = (*before.earlier, Moment(before.frame, before.time_ns))[:FRAMES_KEPT]
             syn.tries, syn.refused = before.tries + 1, before.refused
         self._syns[key] = syn

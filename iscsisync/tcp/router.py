@@ -46,6 +46,7 @@ class RunRouter(Generic[L]):
         self._parts = runs.parts.tolist()
         self._frames = runs.segments.frame[runs.first[:-1]].tolist()
         self._times_ns = runs.segments.time_ns[runs.first[:-1]].tolist()
+        self._last_hops = runs.segments.hop[runs.first[1:] - 1].tolist()
 
     def route(self) -> Routes:
         runs, streams, ignored = self._runs, self._flows.streams, self._flows.ignored
@@ -93,7 +94,7 @@ class RunRouter(Generic[L]):
         is_next = (position + stream.shift - seq) % SEQUENCE_SPACE == 0
         if not is_next or (position != stream.data_end and (size or stream.data_end)):
             return 0
-        stream.last_seen_ns = self._times_ns[run]
+        stream.last_seen_ns, stream.last_hop = self._times_ns[run], self._last_hops[run]
         if size:
             stream.highest = stream.data_end = position + size
             stream.add(position, position + size, self._payload(run))
@@ -163,14 +164,14 @@ class RunRouter(Generic[L]):
             bool(flags & RST),
             stream.position_of(seq) if usable and stream.data_end and not stream.is_far(seq) else 0,
             peer.position_of(ack) if usable else None,
-            stream.hop not in (None, self._hop(run)),
+            stream.hop is not None and self._hop(run) not in (stream.hop, stream.last_hop),
         )
 
     def _take(self, run: int, stream: Stream, seq: int, flags: int, size: int) -> int:
         if flags & RST:  # its sequence number is often meaningless
             self._close(run, stream, seq, flags)
             return _NO_DATA
-        stream.last_seen_ns = self._times_ns[run]
+        stream.last_seen_ns, stream.last_hop = self._times_ns[run], self._last_hops[run]
         if stream.hop is None:
             stream.hop = self._hop(run)
         if flags & SHUT_WINDOW or stream.window_shut_at:

@@ -67,6 +67,7 @@ class Stream(Reassembler):
         self.highest = position_in(slot, ORIGIN)  # the sender has sent this far
         self.data_end = 0
         self.hop: int | None = None  # of its first packet, as in `Segments`
+        self.last_hop: int | None = None  # and of its latest, in case its route has changed
         self.fin: int | None = None
         self.close: Close | None = None
         self.window_shut_at: Moment | None = None  # since when this sender has offered none

@@ -115,6 +115,12 @@ KINDS = (
         },
     ),
     ProblemKind(
+        "cmd-sn-outside-window",
+        "host",
+        ends.tell_bad_cmd_sn,
+        {Sign.BAD_CMD_SN: each_of(Code.CMD_SN_OUTSIDE_WINDOW)},
+    ),
+    ProblemKind(
         "host-stop",
         "host",
         ends.tell_host_stop,

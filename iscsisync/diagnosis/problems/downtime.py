@@ -173,6 +173,11 @@ def tell_outage(case: Case) -> Telling:
             "nothing was acknowledged",
             "the logs of the links, switches and firewalls for that time",
         )
+        ways = {one.facts(Blockage).failed_way for one in blocked}
+        if all(ways):
+            how = ways.pop() if len(ways) == 1 else "packets failed now one way, now the other"
+        else:
+            more += ("A capture at one end does not show which direction failed.",)
         if any(_may_be_mtu(path, one) for one in blocked):
             more += ("No segment so large had got through before, so it may be the MTU.",)
             check = f"{CHECK_MTU}; then {check}"
@@ -193,7 +198,7 @@ def _how_it_closed(close: Occurrence, *, with_commands: bool) -> tuple[str, str]
     end = h.SENDERS[close.sender or 0]
     if close.code is Code.FOREIGN_RESET:
         return (
-            f"a reset came from the {end}'s address, but with another TTL or link address",
+            f"a reset came from the {end}'s address, {close.kind.detail}",
             "for a firewall that forgets idle connections, or a second machine with that address",
         )
     verb = "reset" if close.code is Code.RESET else "closed"
@@ -218,9 +223,10 @@ def _has_ended(case: Case) -> bool:
 
 def _how_it_ended(case: Case) -> Iterator[str]:
     last = max(case.faults, key=lambda one: one.span.until_ns)
+    facts = last.evidence[0].kind.facts
     if not _has_ended(case):
         yield "The capture does not show the path come back."
-    elif last.evidence[0].kind.facts != Blockage(has_passed=True):
+    elif not (isinstance(facts, Blockage) and facts.has_passed):
         yield "I/O went on after a new login."
 
 

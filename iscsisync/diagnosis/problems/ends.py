@@ -26,6 +26,10 @@ _MANNERS = {  # how an end kept a command waiting, and what to check on it
     Manner.SMALL_WINDOW: ("Its TCP window was too small.", _CHECK_BUFFER),
     Manner.DELAYED_ACK: ("It delayed its ACKs.", "its setting for delayed ACKs"),
 }
+_SETTLE = {
+    end: f"which it is with a capture taken at the {name}, given together with this one"
+    for end, name in ((h.TARGET, "array"), (h.INITIATOR, "host"))
+}
 _WHEN_IDLE = {
     h.TARGET: "the array's log, its load and its disks at that time",
     h.INITIATOR: "the host's load and its log at that time",
@@ -63,13 +67,12 @@ def tell_slow_disk(case: Case) -> Telling:
         more.append(
             f"The longest wait was {lasting(max(one.longest_ns for one in case.evidence))}."
         )
-    return Telling(
-        f"{case.place} is slow for {path.host_name}: {' and '.join(phrases)} in the array, on average",
-        f"find {case.place} slow",
-        check,
-        tuple(more),
-        cost_ns,
-    )
+    what = f"{case.place} is slow for {path.host_name}: {' and '.join(phrases)}"
+    of_many = f"find {case.place} slow"
+    if 2 * sums.unproven_slow_ns > cost_ns:
+        what += " on average, in the array or in a queue on the way"
+        return Telling(what, of_many, _SETTLE[h.TARGET], tuple(more), cost_ns, is_proven=False)
+    return Telling(f"{what} in the array, on average", of_many, check, tuple(more), cost_ns)
 
 
 def stops(path: PathRecord, end: int, *, are_answered: bool) -> Iterator[Fault]:
@@ -111,6 +114,17 @@ def tell_host_stop(case: Case) -> Telling:
     return _deaf(case, h.INITIATOR, f"{host} took a ping from {portal}", of_many)
 
 
+def tell_bad_cmd_sn(case: Case) -> Telling:
+    commands, path = count(total_times(case.evidence), "command"), case.path
+    return Telling(
+        f"{path.host_name} sent {commands} with a CmdSN outside the window of {path.portal}",
+        f"sent a CmdSN outside the window of {path.portal}",
+        "the initiator's driver or firmware",
+        ("A target must ignore such a command.",),
+        case.length_ns,
+    )
+
+
 def _held(case: Case, end: int, opening: str, of_many: str) -> Telling:
     waits = case.find(Code.LONG_WAIT)
     worst = max(waits, key=lambda one: one.longest_ns)
@@ -124,13 +138,25 @@ def _held(case: Case, end: int, opening: str, of_many: str) -> Telling:
         more.insert(0, how)
     elif end == h.INITIATOR:
         more.insert(0, "It did not send data that was due.")
+    if hold.behind:
+        more.append(f"It waited behind an earlier {hold.behind}.")
+        check = f"why that {hold.behind} takes so long, and whether the host can send smaller ones"
+    is_proven = hold.is_proven
+    if not is_proven:
+        more.append("The time was spent there, or in a queue on the way.")
+        check = _SETTLE[end]
     streams = case.path.visits[worst.connection].record.streams
     answers = [stream for stream in streams if stream.sender == h.TARGET]
     if not hold.is_answered and all(is_first_large(one, hold.answer_bytes) for one in answers):
         more.append("No answer so large had got through before, so it may be the MTU.")
-        check = f"{CHECK_MTU}; then {check}"
+        check, is_proven = f"{CHECK_MTU}; then {check}", False
     return Telling(
-        what, of_many, check, tuple(more), sum(one.longest_ns * one.times for one in waits)
+        what,
+        of_many,
+        check,
+        tuple(more),
+        sum(one.longest_ns * one.times for one in waits),
+        is_proven=is_proven,
     )
 
 

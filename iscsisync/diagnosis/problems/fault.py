@@ -97,6 +97,7 @@ class Telling(NamedTuple):
         0  # orders problems of one rank: the commands that failed, or the ns that they lost
     )
     shown: Iterable[Occurrence] = ()  # whose frames to name, if not those of all the evidence
+    is_proven: bool = True  # else the words give a second explanation
 
 
 Teller = Callable[[Case], Telling | None]  # None: the faults are too few to be a problem

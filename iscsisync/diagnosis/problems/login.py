@@ -11,6 +11,7 @@ from iscsisync.diagnosis.paths import PathRecord
 from iscsisync.diagnosis.problems.downtime import CLOSES, until_resumed
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times
 from iscsisync.iscsi import header as h
+from iscsisync.packets.signals import EXPIRED
 
 LOGIN_CHECKS = {
     Code.FAILED_LOGIN: "the target's access list and its log, and the CHAP secrets",
@@ -44,11 +45,14 @@ def tell_evictions(case: Case) -> Telling:
 
 def tell_dead_portal(case: Case) -> Telling:
     path, tries = case.path, case.evidence
+    check = "the address, the route, any firewall, and that the target listens there"
+    if any(EXPIRED in one.kind.detail for one in path.find(Code.ICMP_ERROR)):
+        check = "the routes at the router that sent the ICMP errors: packets go round in a loop"
     return Telling(
         f"{path.host_name} could not connect to {path.portal} in "
         f"{count(total_times(tries), 'try', 'tries')}: {details_of(tries)}",
         f"could not connect to {path.portal}: {tries[0].kind.detail}",
-        "the address, the route, any firewall, and that the target listens there",
+        check,
     )
 
 

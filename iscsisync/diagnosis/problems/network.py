@@ -8,7 +8,7 @@ from iscsisync.base.events import Occurrence, total_times
 from iscsisync.base.spans import Span
 from iscsisync.base.text import count
 from iscsisync.delivery.arrivals import OUTAGE_NS, TIMEOUT_NS
-from iscsisync.delivery.losses import Loss
+from iscsisync.delivery.losses import Loss, Side
 from iscsisync.diagnosis.paths import PathRecord
 from iscsisync.diagnosis.problems.downtime import drops, what_followed
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, way
@@ -18,6 +18,14 @@ from iscsisync.iscsi import header as h
 LEAST_LOST, LEAST_LOST_SHARE = 5, 0.001  # less than this costs TCP little
 LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE = 200 * 10**6, 0.25  # one timeout, if it is much of the whole
 _SHARE_WORTH_TELLING = 0.01  # of the commands' time
+_NEAR_HOST, _NEAR_TARGET = (
+    f"between the capture point and the {end}" for end in ("host", "target")
+)
+_SIDES = {  # and then by sender
+    Side.BEFORE: (_NEAR_HOST, _NEAR_TARGET),
+    Side.AFTER: (_NEAR_TARGET, _NEAR_HOST),
+    Side.BETWEEN: ("between the two capture points",) * 2,
+}
 _BAD_DIGESTS = (Code.BAD_HEADER_DIGEST, Code.BAD_DATA_DIGEST)
 
 
@@ -51,7 +59,7 @@ def losses(path: PathRecord) -> Iterator[Fault]:
 
     What an outage cost begins a little before it, and comes to light for a while after it.
     """
-    for one in path.find(*LOSSES, Code.LOSS_WAIT):
+    for one in path.find(*LOSSES, Code.LOSS_WAIT, Code.TURN_WAIT):
         reach = Span(one.span.since_ns - OUTAGE_NS, one.span.until_ns + TIMEOUT_NS)
         yield Fault((one,), one.span, reach)
 
@@ -79,6 +87,8 @@ def tell_losses(case: Case) -> Telling | None:
     more = []
     if loss_ns >= _SHARE_WORTH_TELLING * total_ns > 0:
         more.append(f"Waiting for them took {loss_ns / total_ns:.0%} of the commands' time.")
+    if held := total_times(case.find(Code.TURN_WAIT)):
+        more.append(f"{count(held, 'command')} on other connections waited behind a lost CmdSN.")
     if all_lost > total_times(lost):
         more.append(f"Another {all_lost - total_times(lost):,} went while the path was down.")
     what = ", and ".join(phrases) or f"packets between {path.host_name} and {path.portal}"
@@ -105,10 +115,5 @@ def _may_find_mtu(loss: Occurrence) -> bool:
 
 def _where(case: Case) -> str:
     """Return on which side of the capture point the segments were lost."""
-    sides = {
-        "host" if one.facts(Loss).is_inferred == (one.sender == h.TARGET) else "target"
-        for one in case.find(Code.LOST_SEGMENTS)
-    }
-    return (
-        f"between the capture point and the {sides.pop()}" if len(sides) == 1 else "along the path"
-    )
+    sides = {_SIDES[one.facts(Loss).side][one.sender or 0] for one in case.find(Code.LOST_SEGMENTS)}
+    return sides.pop() if len(sides) == 1 else "along the path"

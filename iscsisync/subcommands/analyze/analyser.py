@@ -7,12 +7,11 @@ from operator import attrgetter
 from typing import TYPE_CHECKING
 
 from iscsisync.base.errors import ParameterError
+from iscsisync.base.events import Occurrence
 from iscsisync.base.notices import Notice
 from iscsisync.diagnosis.examination import Examination
 from iscsisync.diagnosis.holdings import capture_summary
-from iscsisync.diagnosis.record import LOSSES
 from iscsisync.diagnosis.sight import unknown_time_warnings
-from iscsisync.diagnosis.story import Entry
 from iscsisync.diagnosis.warnings import arrival_warnings, escape_warnings, warnings_of
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.inputs import Input, checked_marker_interval
@@ -27,6 +26,7 @@ from iscsisync.report.findings import findings_of
 from iscsisync.report.focus import Focus
 from iscsisync.report.problems import Paragraph, paragraphs_of, problem_of
 from iscsisync.report.verdict import verdict_of_no_fault, verdict_on, verdict_on_nothing
+from iscsisync.subcommands.analyze.comparison import comparisons_of
 from iscsisync.subcommands.analyze.period import PeriodCounter
 from iscsisync.subcommands.analyze.result import (
     Analysis,
@@ -100,7 +100,8 @@ class Analyser:
             dissector.reader.has_times,
         )
         entries = focus.entries(story)
-        lost = _lost_segments(entries, focus)
+        losses = focus.losses(story)
+        lost = _lost_segments(losses)
         has_bytes = any(stream.size.bytes for one in ended for stream in one.streams)
         # The connections that were silent in the period are left out, unless all were.
         ended = [one for one in ended if _is_shown(one, lost)] or ended
@@ -138,10 +139,15 @@ class Analyser:
             verdict = verdict_on_nothing(elsewhere)
         else:
             verdict = verdict_of_no_fault(
-                story.paths, commands.time_shares, meter.worst, warnings, elsewhere
+                story.paths,
+                commands.time_shares,
+                meter.worst,
+                commands.unproven_share,
+                warnings,
+                elsewhere,
             )
         if self._page:
-            self._page.finish(examination, focus, shown, entries)
+            self._page.finish(examination, focus, shown, entries, losses)
         return Analysis(
             marker_interval=self._settings.marker_interval,
             capture=capture_summary(dissector),
@@ -156,6 +162,7 @@ class Analyser:
             problems=problems,
             selection=focus.selection,
             paths=_paths(connections, streams),
+            comparisons=comparisons_of(dissector.vantage, records, losses),
         )
 
     def _read(
@@ -242,12 +249,11 @@ class Analyser:
         )
 
 
-def _lost_segments(entries: list[Entry], focus: Focus) -> Counter[tuple[int, int | None]]:
-    """Return how many segments were lost in the period, by connection and sender."""
+def _lost_segments(losses: list[Occurrence]) -> Counter[tuple[int, int | None]]:
+    """Return how many segments were lost, by connection and sender."""
     lost = Counter[tuple[int, int | None]]()
-    for one, *_ in entries:
-        if one.kind.code in LOSSES and focus.span.overlaps(*one.span):
-            lost[one.connection, one.sender] += one.times
+    for one in losses:
+        lost[one.connection, one.sender] += one.times
     return lost
 
 

@@ -1,5 +1,6 @@
 """`analyze` as one screen of text, or as CSV."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,7 +13,8 @@ from iscsisync.placement.figures import SchemeFigures
 from iscsisync.report.formats import labelled, records_csv
 from iscsisync.report.problems import Paragraph
 from iscsisync.report.schemes import comparison_table, conclusion
-from iscsisync.subcommands.analyze.result import Analysis, Connection, Stream
+from iscsisync.report.verdict import is_mostly_unproven
+from iscsisync.subcommands.analyze.result import Analysis, Comparison, Connection, Stream
 
 
 class _Detail(NamedTuple):
@@ -76,6 +78,10 @@ def analysis_text(analysis: Analysis, paragraphs: list[Paragraph], arguments: Se
                 "Login", _negotiated(analysis.connections[busiest[0][0].connection], busiest[0])
             ),
             *_pointers(analysis.streams),
+            *(
+                labelled("Compared", compared(one))
+                for one in analysis.comparisons[:_PROBLEMS_SHOWN]
+            ),
             labelled("Loss", losses(analysis)),
             *_commands(analysis),
             *_volumes(analysis, detail.volumes),
@@ -240,6 +246,19 @@ def _pointers(streams: list[Stream]) -> Iterator[str]:
         )
 
 
+def compared(comparison: Comparison) -> str:
+    """Return in a sentence what two captures were, and what was lost between them."""
+    host, array = map(os.path.basename, (comparison.at_initiator, comparison.at_target))
+    if host == array:
+        host, array = comparison.at_initiator, comparison.at_target
+    return printable(
+        f"{host} (nearer the host) with {array} (nearer the array), over "
+        f"{units.duration(comparison.duration_s)}; lost between them: "
+        f"{count(comparison.lost_from_target, 'segment')} from the target, "
+        f"{comparison.lost_from_initiator:,} from the initiator"
+    )
+
+
 def losses(analysis: Analysis) -> str:
     """Return in a line what the network lost, and what the capture did."""
     totals, network = analysis.totals, []
@@ -302,4 +321,6 @@ def _commands(analysis: Analysis) -> Iterator[str]:
             )
     shares = sorted(summary.time_shares.items(), key=lambda pair: -pair[1])
     if shown := [f"{part} {share:.0%}" for part, share in shares if share >= 0.005]:
+        if is_mostly_unproven(shares[0][0], summary.time_shares, summary.unproven_share):
+            shown[0] += " (or a queue on the way)"
         yield labelled("Time", ", ".join(shown))

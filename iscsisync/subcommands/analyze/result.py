@@ -92,6 +92,18 @@ class Path:
 
 
 @dataclass(frozen=True)
+class Comparison:
+    """Two captures of the same connections."""
+
+    at_initiator: str  # this and the next: the file that lies nearer to that end
+    at_target: str
+    duration_s: float  # that both cover
+    connections: int
+    lost_from_initiator: int  # this and the next: segments that left one and missed the other
+    lost_from_target: int
+
+
+@dataclass(frozen=True)
 class Latencies:
     count: int
     p50_s: float
@@ -112,6 +124,7 @@ class CommandSummary:
     failed: int
     time_shares: dict[str, float]
     routine_failures: int  # of the failed ones
+    unproven_share: float  # of the time: it counts for an end, but may have been a queue's
 
 
 @dataclass(frozen=True)
@@ -146,6 +159,7 @@ class Analysis:
     problems: list[Problem]
     selection: Selection | None
     paths: list[Path]
+    comparisons: list[Comparison]
 
     def to_dict(self) -> dict[str, Any]:
         """The same as `iscsisync analyze --format json` prints."""

@@ -39,6 +39,7 @@ class CommandMeter:
         self._outcomes: Counter[int] = Counter()
         self._failed = self._inexact_reads = self._inexact_writes = 0
         self.parts_ns = dict.fromkeys(PARTS, 0.0)
+        self._unproven_ns = 0.0
         self._served: list[_Served] = []
         self._recent = _Outstanding.empty()
         self.depths: dict[int, int] = {}  # by connection
@@ -55,6 +56,9 @@ class CommandMeter:
             return
         self._outcomes.update(dict(enumerate(np.bincount(commands.outcome).tolist())))
         self._failed += int(commands.failed.sum())
+        self._unproven_ns += float(
+            np.minimum(waits.unproven, waits.array + waits.host).sum(dtype=float)
+        )
         for part in PARTS:
             waited_ns = getattr(waits, part)
             self.parts_ns[part] += float(waited_ns.sum(dtype=float))
@@ -108,6 +112,7 @@ class CommandMeter:
             max_queue_depth=max((c.max_queue_depth for c in connections), default=0),
             failed=self._failed,
             routine_failures=sum(volume.routine_failures for volume in volumes),
+            unproven_share=self._unproven_ns / total_ns if total_ns and has_times else 0.0,
             time_shares={
                 part: waited_ns / total_ns if total_ns and has_times else 0.0
                 for part, waited_ns in self.parts_ns.items()

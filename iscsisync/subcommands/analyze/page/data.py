@@ -3,9 +3,9 @@
 import numpy as np
 
 from iscsisync.base.columns import Array
+from iscsisync.base.events import Occurrence
 from iscsisync.diagnosis.examination import Examination, Examined
 from iscsisync.diagnosis.problems import Judged
-from iscsisync.diagnosis.record import LOSSES
 from iscsisync.diagnosis.story import Entry
 from iscsisync.report.commands import command_rows, settle
 from iscsisync.report.focus import Focus, folded
@@ -47,6 +47,7 @@ class PageData:
         focus: Focus,
         problems: list[Judged],
         entries: list[Entry],
+        losses: list[Occurrence],
     ) -> None:
         self.problems = problems
         self.slowest = settle(self.slowest, examination.failures)
@@ -58,10 +59,6 @@ class PageData:
         gravest = sorted(rows, key=lambda one: -one.severity)[:EVENTS]
         self.events = sorted(gravest, key=lambda one: one.occurrence.span.since_ns)
         self.all_events = len(rows)
-        lost = [
-            (one.span.since_ns, one.times)
-            for one, *_ in entries
-            if one.code in LOSSES and focus.span.overlaps(*one.span)
-        ]
+        lost = [(one.span.since_ns, one.times) for one in losses]
         self.timeline.add_losses(*np.array(lost, np.int64).reshape(-1, 2).T)
         self.bins = self.timeline.reach(focus.captured.until_ns)

@@ -20,7 +20,7 @@ from iscsisync.report.rows import Row
 from iscsisync.report.verdict import Verdict
 from iscsisync.subcommands.analyze.page.charts import figure
 from iscsisync.subcommands.analyze.page.data import PageData
-from iscsisync.subcommands.analyze.render import filters, losses
+from iscsisync.subcommands.analyze.render import compared, filters, losses
 from iscsisync.subcommands.analyze.result import Analysis
 
 _MOST_ROWS = 20  # of volumes, and of filters for connections
@@ -45,7 +45,12 @@ def write_page(analysis: Analysis, page: PageData, name: str, path: Path) -> Non
         else "",
         verdict=_verdict(analysis.verdict),
         problems=_problems(analysis),
-        losses=_text(losses(analysis)),
+        losses="<br>".join(
+            map(
+                _text,
+                [losses(analysis), *(f"Compared {compared(one)}" for one in analysis.comparisons)],
+            )
+        ),
         shares=_shares(analysis.commands.time_shares),
         sections="\n".join(_sections(analysis, page)),
         figure=json.dumps(figure(analysis, page), separators=(",", ":")).replace("<", "\\u003c"),
