@@ -29,6 +29,7 @@ _FIRST_TIMEOUTS_NS = (
     (395 * 10**6, 450 * 10**6),
     (995 * 10**6, 1100 * 10**6),
 )
+_TRIES_IN_AN_OUTAGE = 4  # a segment and three repeats, at 0.2, 0.6 and 1.4 s
 _MOST_DOUBLINGS = 9  # after which every system has given up
 
 
@@ -38,13 +39,14 @@ class Cause(IntEnum):
     SMALL_WINDOW = 2
     DELAYED_ACK = 3
     HIDDEN = 4  # the capture lacks what was sent meanwhile
-    # These two are hints, and count only while a command waits on the stream.
-    UNSEEN_LOSS = 5  # the stream's own IP IDs show tries that never came
-    PAUSE_FRAMES = 6
+    # These three are hints, and count only while a command waits on the stream.
+    REPEATED_LOSS = 5  # a segment was lost, and the IP IDs show that its repeats were too
+    UNSEEN_LOSS = 6  # the stream's own IP IDs show tries that never came
+    PAUSE_FRAMES = 7
     # A stream with nothing to send is silent too, so the rest matter only inside a PDU.
-    SENDER = 7  # its IP IDs show that it sent nothing
-    LIKE_A_TIMEOUT = 8
-    UNKNOWN = 9
+    SENDER = 8  # its IP IDs show that it sent nothing
+    LIKE_A_TIMEOUT = 9
+    UNKNOWN = 10
 
 
 class Timer(IntEnum):
@@ -109,6 +111,10 @@ class StallFinder:
         # The first of these that applies is the cause.
         causes = {
             Cause.SHUT_WINDOW: shut,
+            Cause.REPEATED_LOSS: is_resent
+            & is_next
+            & counters.counts_ids[slot]
+            & (silences.skipped >= _TRIES_IN_AN_OUTAGE),
             Cause.LOSS: is_resent | (peer_resent_ns > 0),
             Cause.HIDDEN: is_hidden,
             Cause.UNSEEN_LOSS: self._shows_tries(silences, length_ns, is_wanted),
@@ -153,7 +159,12 @@ class StallFinder:
         is_own &= counters.bare_acks[peer_of(slot)] + counters.bare_acks[slot] > 0
         first_ns = _FIRST_TIMEOUTS_NS[-1][1] + 2 * counters.round_trip_ns[slot]
         longest_ns = first_ns * (2.0 ** skipped.clip(0, _MOST_DOUBLINGS) - 1)
-        return np.asarray(is_own & is_pause & (length_ns >= TIMEOUT_NS) & (length_ns <= longest_ns))
+        # The sender may have had nothing to send until it last took something from its peer.
+        taken, there = self._feedback.last_before(position_in(peer_of(slot)), silences.frame)
+        waited_ns = np.where(
+            there, np.minimum(length_ns, silences.time_ns - taken.time_ns), length_ns
+        )
+        return np.asarray(is_own & is_pause & (length_ns >= TIMEOUT_NS) & (waited_ns <= longest_ns))
 
 
 def _timers(silences: Silences, length_ns: Array, feedback: Feedback) -> Array:

@@ -33,6 +33,7 @@ from iscsisync.tcp.positions import (
     connection_of,
     direction_of,
     on_timeline,
+    peer_of,
     position_in,
     slot_of,
 )
@@ -99,7 +100,9 @@ class WaitSplitter:
             stalled = while_idle + while_sending
             idle[rows] -= while_idle[:, : Cause.SENDER].sum(axis=1)
             path[rows] += stalled[:, Cause.PAUSE_FRAMES] - while_sending.sum(axis=1)
-            loss[rows] += stalled[:, Cause.LOSS] + stalled[:, Cause.UNSEEN_LOSS]
+            loss[rows] += stalled[:, [Cause.LOSS, Cause.REPEATED_LOSS, Cause.UNSEEN_LOSS]].sum(
+                axis=1
+            )
             loss[rows] += while_sending[:, Cause.LIKE_A_TIMEOUT]  # no sender stops so in mid-PDU
             senders[rows] = while_sending[:, Cause.SENDER]
             delayed_ack[rows], shut[rows], small[rows] = (
@@ -175,6 +178,7 @@ class WaitSplitter:
             stage[unseen < TIMEOUT_NS, Cause.UNSEEN_LOSS] = 0
         paused = idle[:, Cause.PAUSE_FRAMES] + sending[:, Cause.PAUSE_FRAMES]
         for cause, waited_ns, least_ns in (
+            (Cause.REPEATED_LOSS, (idle + sending)[:, Cause.REPEATED_LOSS], OUTAGE_NS),
             (Cause.UNSEEN_LOSS, unseen, TIMEOUT_NS),
             (Cause.LIKE_A_TIMEOUT, sending[:, Cause.LIKE_A_TIMEOUT], TIMEOUT_NS),
             (Cause.PAUSE_FRAMES, paused, ACK_TIMER_NS),
@@ -197,7 +201,9 @@ class WaitSplitter:
             if cause == Cause.PAUSE_FRAMES:
                 stream.note(Code.FLOW_CONTROL, at, duration_ns)
                 continue
-            stream.note(Code.TAIL_LOSS, at, duration_ns, _SIGNS[cause])
+            # A capture at the sender shows every loss, and one that was seen has been counted.
+            if cause in _SIGNS and not excerpt.is_at_receiver[peer_of(slot)]:
+                stream.note(Code.TAIL_LOSS, at, duration_ns, _SIGNS[cause])
             if duration_ns >= OUTAGE_NS + excerpt.blur_ns[slot]:
                 kind = Kind(
                     Code.OUTAGE, direction=direction_of(slot), facts=Blockage(has_passed=True)

@@ -43,7 +43,7 @@ class IcmpError(NamedTuple):
 class Link(NamedTuple):
     """What an Ethernet frame says of where it comes from."""
 
-    sender: int = -1  # the source address
+    sender: int = -1  # the source address, if it has one
     priority: int | None = None  # in its VLAN tag
 
 
@@ -86,7 +86,7 @@ def _link(buffer: Array, frames: Frames, row: int) -> Link:
         return Link()
     header = buffer[frames.offset[row] :][:16].tobytes()
     priority = header[14] >> 5 if header[12:14] in _VLAN_TAGS else None
-    return Link(int.from_bytes(header[6:12]), priority)
+    return Link(int.from_bytes(header[6:12]) or -1, priority)
 
 
 class Signals:

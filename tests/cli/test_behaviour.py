@@ -96,7 +96,7 @@ def test_the_library_gives_what_the_command_line_prints():
         "ideal",
     ]
     assert analysis.to_dict() == report(
-        "analyze", sample("markers-loss"), "--scheme", "ideal,markers"
+        "analyze", sample("markers-loss"), "--scheme", "ideal,markers", "--port", 3260
     )
     simulation = iscsisync.simulate([str(READS)], drop_rate=0.01, trials=2)
     assert simulation.to_dict() == report("simulate", READS, "--drop-rate", "1%", "--trials", 2)

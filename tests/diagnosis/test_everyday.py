@@ -32,6 +32,14 @@ CASES = {
     "outage": ("one-path-down", "duplicate-address"),
     "mtu": ("jumbo-near-miss-host",),
 }
+FIELD = {
+    "outage": ("two-outages", "outage-then-logout", "flapping", "reset-after-reroute"),
+    "loss": ("burst-delayed-ack", "slow-timer", "mcs-one-stalls"),
+    "host": ("no-ping-reply",),
+    "array": ("unmap-stall", "pfc-other-class", "pause-from-array"),
+    "login": ("routing-loop",),
+}
+STACKS = {"blackhole": "outage", "flaps": "loss", "ipxe-command": "loss", "suite-cmdsn": "host"}
 
 
 def shared(pattern):
@@ -54,6 +62,20 @@ def test_each_scenario(path):
 @pytest.mark.parametrize("path", shared("cases/verdicts/*.pcap"))
 def test_each_small_case(path):
     assert_answer(path, next((cause for cause in CASES if path.stem in CASES[cause]), None))
+
+
+@pytest.mark.parametrize("path", shared("cases/field/[!s]*") + shared("cases/field/slow*"))
+def test_each_case_from_the_field(path):
+    assert_answer(path, next((cause for cause in FIELD if path.stem in FIELD[cause]), None))
+
+
+@pytest.mark.parametrize("path", shared("[es]*/*.at-initiator.pcap.gz"))
+def test_each_scenario_from_both_ends(path):
+    other = path.with_name(path.name.replace("at-initiator", "at-target"))
+    causes = STACKS if path.parent.name == "stacks" else SCENARIOS
+    cause = next((cause for start, cause in causes.items() if path.name.startswith(start)), None)
+    assert_answer([path, other], cause)
+    assert_answer([other, path], cause)
 
 
 def test_a_read_that_stops_in_mid_pdu_met_a_loss():

@@ -8,15 +8,11 @@ from tests.support.files import Frame
 from tests.support.packets import ethernet, ipv4, patched
 from tests.support.pdus import NO_TAG, Session, cdb10, pdu, sense
 from tests.support.running import findings, problems, run
-from tests.support.scenes import READ, Scene
+from tests.support.scenes import READ, Scene, by_time
 from tests.support.wire import ACK, INITIATOR, RST, SYN, TARGET, Wire
 
 PROBE, FLUSH, REWIND = bytes(6), cdb10(0x35, 0, 0), b"\1"
 LOCK = struct.pack(">BxQ3xB2x", 0x89, 64, 1)
-
-
-def by_time(*lists):
-    return sorted((frame for frames in lists for frame in frames), key=lambda one: one.time_ns)
 
 
 def errors(document):

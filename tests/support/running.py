@@ -85,6 +85,10 @@ def everyday(name):
     return RECORDINGS / "everyday" / f"{name}.at-initiator.pcap.gz"
 
 
+def stacks(name):
+    return RECORDINGS / "stacks" / f"{name}.pcap.gz"
+
+
 def problems(document):
     assert document["verdict"]["fault"] == bool(document["problems"])
     return [problem["code"] for problem in document["problems"]]

@@ -91,3 +91,7 @@ class Scene:
     def close(self, after_s):
         self.wire.time_ns += after_s * 10**9
         return self.wire.close().frames
+
+
+def by_time(*lists):
+    return sorted((frame for frames in lists for frame in frames), key=lambda one: one.time_ns)

@@ -97,7 +97,7 @@ KINDS = (
         "broken-protocol",
         "errors",
         errors.tell_broken_exchanges,
-        {Sign.BROKEN_EXCHANGE: errors.broken_exchanges},
+        {Sign.FRAMING_FAULT: errors.framing_faults, Sign.BROKEN_EXCHANGE: errors.broken_exchanges},
     ),
     ProblemKind("lost-segments", "loss", network.tell_losses, {Sign.LOSS: network.losses}, LULL_NS),
     ProblemKind(

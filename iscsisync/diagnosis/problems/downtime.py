@@ -111,6 +111,21 @@ def drops(path: PathRecord) -> Iterator[Fault]:
                 yield fault
 
 
+def spoiling(path: PathRecord, *codes: Code) -> Iterator[Fault]:
+    """Yield a fault for each of some errors that a receiver may answer by dropping the connection.
+
+    The last on a connection reaches over such a drop.
+    """
+    bad = path.find(*codes)
+    last = {one.connection: one for one in sorted(bad, key=span_of)}
+    dropped = {fault.evidence[0].connection: fault.reach for fault in drops(path)} if bad else {}
+    for one in bad:
+        reach, drop = one.span, dropped.get(one.connection)
+        if drop and one is last[one.connection] and drop.since_ns <= reach.until_ns + OUTAGE_NS:
+            reach = Span(reach.since_ns, max(reach.until_ns, drop.until_ns))
+        yield Fault((one,), one.span, reach)
+
+
 def flaps(path: PathRecord) -> Iterator[Fault]:
     """Yield the target's closes of working sessions, if they are too many for moves."""
     told = {one.connection for one in path.find(Code.ASYNC_MESSAGE, Code.UNANSWERED_PING)}

@@ -8,6 +8,7 @@ from iscsisync.base.text import count
 from iscsisync.base.units import lasting
 from iscsisync.diagnosis.catalogue import details_of, in_words, severity_of
 from iscsisync.diagnosis.paths import PathRecord
+from iscsisync.diagnosis.problems.downtime import spoiling, what_followed
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling
 
 
@@ -19,10 +20,12 @@ def failed_commands(path: PathRecord) -> Iterator[Fault]:
     return _errors(path, Code.CHECK_CONDITION, Code.BAD_STATUS)
 
 
+def framing_faults(path: PathRecord) -> Iterator[Fault]:
+    return spoiling(path, Code.FRAMING_FAULT)
+
+
 def broken_exchanges(path: PathRecord) -> Iterator[Fault]:
-    return _errors(
-        path, Code.REJECT, Code.FRAMING_FAULT, Code.ABORT_REFUSED, Code.INTERRUPTED_COMMAND
-    )
+    return _errors(path, Code.REJECT, Code.ABORT_REFUSED, Code.INTERRUPTED_COMMAND)
 
 
 def tell_failed_commands(case: Case) -> Telling:
@@ -78,4 +81,5 @@ def tell_broken_exchanges(case: Case) -> Telling:
         + "; ".join(map(in_words, sums)),
         f"had their exchanges with {case.path.portal} go wrong",
         "the logs and the firmware of both ends; `events` lists what happened",
+        tuple(what_followed(case)),
     )

@@ -10,7 +10,7 @@ from iscsisync.base.text import count
 from iscsisync.delivery.arrivals import OUTAGE_NS, TIMEOUT_NS
 from iscsisync.delivery.losses import Loss, Side
 from iscsisync.diagnosis.paths import PathRecord
-from iscsisync.diagnosis.problems.downtime import drops, what_followed
+from iscsisync.diagnosis.problems.downtime import spoiling, what_followed
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, way
 from iscsisync.diagnosis.record import LOSSES
 from iscsisync.iscsi import header as h
@@ -30,15 +30,7 @@ _BAD_DIGESTS = (Code.BAD_HEADER_DIGEST, Code.BAD_DATA_DIGEST)
 
 
 def bad_digests(path: PathRecord) -> Iterator[Fault]:
-    """Yield a fault for each bad digest. It reaches to the drop of its connection, if one came."""
-    bad = path.find(*_BAD_DIGESTS, Code.DIGEST_ERROR_REPORTED)
-    last = {one.connection: one for one in sorted(bad, key=lambda one: one.span)}
-    dropped = {fault.evidence[0].connection: fault.reach for fault in drops(path) if bad}
-    for one in bad:
-        reach, drop = one.span, dropped.get(one.connection)
-        if drop and one is last[one.connection] and drop.since_ns <= reach.until_ns + OUTAGE_NS:
-            reach = Span(reach.since_ns, max(reach.until_ns, drop.until_ns))
-        yield Fault((one,), one.span, reach)
+    return spoiling(path, *_BAD_DIGESTS, Code.DIGEST_ERROR_REPORTED)
 
 
 def tell_bad_digests(case: Case) -> Telling:

@@ -15,6 +15,7 @@ class Sign(Enum):
     EVICTION = auto()
     BLACK_HOLE = auto()
     BAD_DIGEST = auto()
+    FRAMING_FAULT = auto()
     BLOCKAGE = auto()
     BAD_CMD_SN = auto()
     ARRAY_HANG = auto()  # a stop in which some command was never answered
@@ -41,14 +42,22 @@ class Sign(Enum):
 
 
 _BLOCKED = (Sign.EVICTION, Sign.BLACK_HOLE, Sign.BLOCKAGE)
-_HUNG = (Sign.BAD_CMD_SN, Sign.ARRAY_HANG, Sign.HOST_HANG, Sign.DEAF_ARRAY, Sign.DEAF_HOST)
+_HUNG = (
+    Sign.FRAMING_FAULT,
+    Sign.BAD_CMD_SN,
+    Sign.ARRAY_HANG,
+    Sign.HOST_HANG,
+    Sign.DEAF_ARRAY,
+    Sign.DEAF_HOST,
+)
 _DOWN = (*_BLOCKED, Sign.REFUSED_FOR_A_WHILE, Sign.DROP, Sign.FLAP)
 
 # A fault is explained by the first of these kinds that reaches it. No kind leads back to itself.
 EXPLAINED_BY: dict[Sign, tuple[Sign, ...]] = {
     Sign.BLOCKAGE: (Sign.EVICTION, Sign.BLACK_HOLE),
+    Sign.FRAMING_FAULT: (*_BLOCKED, Sign.BAD_DIGEST),
     Sign.BAD_CMD_SN: _BLOCKED,
-    Sign.ARRAY_HANG: (*_BLOCKED, Sign.BAD_CMD_SN),
+    Sign.ARRAY_HANG: (*_BLOCKED, Sign.FRAMING_FAULT, Sign.BAD_CMD_SN),
     Sign.HOST_HANG: _BLOCKED,
     Sign.DEAF_ARRAY: (*_BLOCKED, Sign.ARRAY_HANG),
     Sign.DEAF_HOST: (*_BLOCKED, Sign.HOST_HANG),
