@@ -134,6 +134,9 @@ class EventLog:
         """Yield the occurrences that have one of these codes."""
         return chain.from_iterable(own for kind, own in self._by_kind.items() if kind.code in codes)
 
+    def kinds_of(self, code: Code) -> list[Kind]:
+        return [kind for kind in self._by_kind if kind.code is code]
+
     def add(self, kind: Kind, at: Moment, *, duration_ns: int = 0, times: int = 1) -> None:
         self.keep(Occurrence.at(kind, at, duration_ns, times))
 

@@ -108,6 +108,8 @@ class StallFinder:
         is_like_timeout = np.zeros(len(silences), bool)
         for least_ns, most_ns in _FIRST_TIMEOUTS_NS:
             is_like_timeout |= (length_ns >= least_ns) & (length_ns <= most_ns + 2 * round_trip_ns)
+        # A sender that has met a shut window runs a timer for that, of the same length.
+        is_like_timeout &= ~np.isin(slot, feedback.shut_slots())
         # The first of these that applies is the cause.
         causes = {
             Cause.SHUT_WINDOW: shut,

@@ -30,6 +30,9 @@ CATALOGUE: dict[Code, _Words] = {
     Code.FAILED_LOGIN: _Words("failed login", ERROR, "{detail}"),
     Code.LOGIN_UNANSWERED: _Words("unanswered login", ERROR, "no answer for {time}"),
     Code.LOGIN_ABANDONED: _Words("abandoned login", ERROR, "the connection was closed midway"),
+    Code.LOGIN_LOOP: _Words(
+        "redirect with no session", ERROR, "to {detail}", "redirects with no session"
+    ),
     Code.EMPTY_DISCOVERY: _Words(
         "empty discovery", ERROR, "no target was named", "empty discoveries"
     ),
@@ -53,8 +56,9 @@ CATALOGUE: dict[Code, _Words] = {
         "COMPARE AND WRITE lost in a row", ERROR, "at {detail}", "COMPARE AND WRITEs lost in a row"
     ),
     Code.SHORT_TRANSFER: _Words(
-        "write left short", ERROR, "GOOD with an underflow to {detail}", "writes left short"
+        "transfer left short", ERROR, "GOOD {detail}", "transfers left short"
     ),
+    Code.VOLUME_CHANGED: _Words("change of volume", ERROR, "{detail}", "changes of volume"),
     Code.REJECT: _Words("Reject", ERROR, "{detail}"),
     Code.UNANSWERED_COMMAND: _Words("unanswered command", ERROR, "waited {time}"),
     Code.INTERRUPTED_COMMAND: _Words("interrupted command", ERROR, "given up on after {time}"),
@@ -123,9 +127,10 @@ CATALOGUE: dict[Code, _Words] = {
             (Code.LOST_SEGMENTS, "lost segment", NOTE, "from the {actor}"),
             (Code.LOSS_WAIT, "command", NOTE, "waited {time} for a lost segment"),
             (Code.TURN_WAIT, "command", NOTE, "waited {time} behind a lost CmdSN"),
-            (Code.LATE_PING, "late answer", NOTE, "the {actor}'s ping waited {time}"),
+            (Code.PING_WAIT, "ping", NOTE, "the {actor} waited {time}"),
             (Code.CONNECT, "", NOTE, "the initiator connects{detail}"),
             (Code.DISCOVERY, "", NOTE, "login to a discovery session"),
+            (Code.PORTALS_LISTED, "", NOTE, "discovery gives {detail}"),
             (Code.LOGIN, "", NOTE, "login to {detail}"),
             (Code.TASK_MANAGEMENT, "", NOTE, "{detail}"),
             (Code.LOGOUT, "", NOTE, "logout that {detail}"),

@@ -13,7 +13,7 @@ from iscsisync.base.columns import changes, distinct, each, previous
 from iscsisync.base.events import EventLog, Kind, Moment, Severity
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
-from iscsisync.scsi.sessions import session_of
+from iscsisync.scsi.hosts import session_of
 from iscsisync.tcp.positions import connection_of, serial_difference, slot_of
 
 _TELLING = (h.NOP_IN, h.RESPONSE, h.DATA_IN, h.R2T)

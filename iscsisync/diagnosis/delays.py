@@ -15,6 +15,7 @@ from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
 from iscsisync.scsi import cdb
 from iscsisync.scsi.commands import Commands
+from iscsisync.scsi.patience import QUICK_NS, patience_ns
 from iscsisync.tcp.positions import direction_of, on_timeline, position_in
 
 SLOW_DISK_NS = 25 * 10**6  # twice a spinning disk's seek and turn
@@ -37,6 +38,7 @@ class Hold(NamedTuple):
 
     manner: Manner
     operation: str
+    outcome: int
     is_answered: bool
     answer_bytes: int  # that the first segment of its answer would hold
     is_proven: bool
@@ -51,7 +53,7 @@ def slow_in_array(commands: Commands, waits: Waits, served: Array) -> Array:
 
 
 def log_delays(commands: Commands, waits: Waits, served: Array, excerpt: Excerpt) -> None:
-    rows = np.flatnonzero(np.maximum(waits.array, waits.host) >= cdb.QUICK_NS)
+    rows = np.flatnonzero(np.maximum(waits.array, waits.host) >= QUICK_NS)
     _log_long_waits(commands[rows], waits[rows], excerpt)
     rows = np.flatnonzero(slow_in_array(commands, waits, served))
     _log_stretches(Code.SLOW_DISK, commands, rows, waits.array, excerpt)
@@ -64,20 +66,24 @@ def _log_long_waits(commands: Commands, waits: Waits, excerpt: Excerpt) -> None:
     fields = commands.fields
     read_bytes = np.where(fields["flags"] & h.READS, fields["transfer_length"], 0)
     columns = commands.slot, commands.frame, commands.first_ns, commands.end_ns, fields["lun"]
-    facts = each(commands.operation, commands.device, commands.has_status, read_bytes)
+    facts = each(
+        commands.operation, commands.device, commands.outcome, commands.has_status, read_bytes
+    )
     names = commands.operation_names()
     rows, behind = zip(each(*columns), facts, names, strict=True), _behind(commands, names)
-    for row, (where, (operation, device, is_answered, size), name) in enumerate(rows):
+    for row, (where, (operation, device, outcome, is_answered, size), name) in enumerate(rows):
         slot, frame, since_ns, until_ns, lun = where
         for end, waited_ns, least_ns in (
-            (h.TARGET, int(waits.array[row]), cdb.patience_ns(operation, device)),
-            (h.INITIATOR, int(waits.host[row]), cdb.QUICK_NS),
+            (h.TARGET, int(waits.array[row]), patience_ns(operation, device)),
+            (h.INITIATOR, int(waits.host[row]), QUICK_NS),
         ):
             if waited_ns >= least_ns:
                 manner = _manner(waits, row, waited_ns)
                 is_proven = bool(2 * waits.unproven[row] <= waited_ns)
                 size = min(size, _JUMBO_BYTES)
-                hold = Hold(manner, name or "command", is_answered, size, is_proven, behind[row])
+                hold = Hold(
+                    manner, name or "command", outcome, is_answered, size, is_proven, behind[row]
+                )
                 kind = Kind(
                     Code.LONG_WAIT, "", direction_of(slot) ^ end, None, cdb.lun_number(lun), hold
                 )
@@ -90,7 +96,7 @@ def _behind(commands: Commands, names: list[str | None]) -> list[str]:
     luns = list(each(commands.slot, commands.fields["lun"]))
     spans = [Span(*pair) for pair in each(commands.first_ns, commands.end_ns)]
     may_be_long = [
-        cdb.patience_ns(*pair) > cdb.QUICK_NS for pair in each(commands.operation, commands.device)
+        patience_ns(*pair) > QUICK_NS for pair in each(commands.operation, commands.device)
     ]
     long = SpanIndex(compress(range(len(spans)), may_be_long), spans.__getitem__)
     behind = []

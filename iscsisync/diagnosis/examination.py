@@ -13,6 +13,7 @@ from iscsisync.diagnosis.record import occurrences_of
 from iscsisync.diagnosis.sessions import SessionLog
 from iscsisync.diagnosis.story import Story, story_of
 from iscsisync.diagnosis.turns import with_turns
+from iscsisync.diagnosis.volumes import VolumeLog
 from iscsisync.diagnosis.waits import Waits, WaitSplitter
 from iscsisync.dissection.dissector import Dissector, Excerpt
 from iscsisync.dissection.records import ConnectionRecord
@@ -38,14 +39,19 @@ class Examination:
         self.dissector = dissector
         self.records: list[ConnectionRecord] = []
         self.index = LunIndex()
-        self.failures, self._ledger = FailureLog(self.index), Ledger(self.index)
+        self._tracker, self._ledger = TaskTracker(), Ledger(self.index)
+        self.failures = FailureLog(self.index, self._tracker.units)
         self._second: SecondView | None = None
         dissector.on_second_view = self._add_second_view
 
     def __iter__(self) -> Iterator[Examined]:
-        tracker, splitter, sessions = TaskTracker(), WaitSplitter(), SessionLog()
+        splitter, sessions, volumes = (
+            WaitSplitter(),
+            SessionLog(),
+            VolumeLog(self.index, self._tracker.units),
+        )
         for excerpt in self.dissector:
-            tasks = tracker.follow(excerpt)
+            tasks = self._tracker.follow(excerpt)
             waits = with_turns(tasks, splitter.split(tasks, excerpt), excerpt)
             if self._second:
                 waits = self._second.joined(tasks.commands, waits, excerpt)
@@ -54,9 +60,11 @@ class Examination:
             excuses = self.failures.add(tasks, luns, waits, excerpt)
             log_delays(tasks.commands, waits, reads | writes, excerpt)
             self._ledger.add(tasks, waits, luns, reads, writes, excerpt)
+            volumes.add(tasks.commands, luns, writes)
             self.records += excerpt.ended
             yield Examined(excerpt, tasks, waits, luns, excuses, reads, writes)
         self.failures.finish()
+        volumes.finish()
         self.records.sort(key=lambda record: record.first_frame)
 
     def story(self) -> Story:
@@ -64,6 +72,7 @@ class Examination:
         occurrences = occurrences_of(
             self.dissector, self.records, self._second.amended if self._second else None
         )
+        occurrences = list(map(self.failures.regraded, occurrences))
         return story_of(occurrences, self._ledger.paths(occurrences))
 
     def _add_second_view(self, excerpt: Excerpt) -> None:

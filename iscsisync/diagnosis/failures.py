@@ -7,26 +7,28 @@ import numpy as np
 
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import Array, changes, each
-from iscsisync.base.events import Kind, Moment, Severity
+from iscsisync.base.events import EventLog, Kind, Moment, Occurrence, Severity
 from iscsisync.delivery.silences import ACK_TIMER_NS
 from iscsisync.diagnosis.luns import LunIndex
-from iscsisync.diagnosis.refusals import Refusal, RefusalRuns
+from iscsisync.diagnosis.refusals import Refusal, Refusals
 from iscsisync.diagnosis.resends import ResendLog
-from iscsisync.diagnosis.routine import ALUA_STATES, Asked, Standing, standing_of
 from iscsisync.diagnosis.waits import Waits
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
 from iscsisync.scsi import cdb
 from iscsisync.scsi import status as s
+from iscsisync.scsi.answers import Sign, Standing, Work, answer_of
 from iscsisync.scsi.commands import Commands, Tasks, statuses_of
-from iscsisync.scsi.data import lists_no_luns
 from iscsisync.scsi.outcomes import Outcome
+from iscsisync.scsi.patience import patience_ns
+from iscsisync.scsi.units import Units
 from iscsisync.tcp.positions import slot_of
 
 _CODES = {Outcome.NO_ANSWER: Code.UNANSWERED_COMMAND, Outcome.INTERRUPTED: Code.INTERRUPTED_COMMAND}
 _PROTOCOL_CRC_ERROR = 0x4705
 _SLOW_COMMAND_NS = 5 * 10**9  # when hosts begin to ping
 NO_EXCUSE, ROUTINE = -2, -1
+_WORK = {cdb.Effect.NONE: Work.PROBE, cdb.Effect.COMPARE_AND_WRITE: Work.LOCK}
 
 
 class Excuse(NamedTuple):
@@ -43,8 +45,8 @@ class FailureLog:
     Whether it did is known only after `finish`, from `is_routine`.
     """
 
-    def __init__(self, index: LunIndex) -> None:
-        self._index, self._runs, self._resends = index, RefusalRuns(index), ResendLog()
+    def __init__(self, index: LunIndex, units: Units) -> None:
+        self._index, self._runs, self._resends = index, Refusals(index, units), ResendLog()
         self._refusals: list[Refusal] = []
         self._numbers: dict[Refusal, int] = {}
 
@@ -65,7 +67,10 @@ class FailureLog:
         held_up = waits.delayed_ack >= ACK_TIMER_NS + excerpt.blur_ns[commands.slot]
         _note_each(Code.DELAYED_ACK_STALL, commands[held_up], waits.delayed_ack[held_up], excerpt)
         _note_short_transfers(commands, excerpt)
-        _note_empty_lists(tasks, excerpt)
+        for row in np.flatnonzero(commands.outcome == Outcome.REJECTED).tolist():
+            rejects = excerpt.connection_at(int(commands.slot[row])).events.kinds_of(Code.REJECT)
+            if all(kind.severity is Severity.NOTE for kind in rejects):
+                excuses[row] = ROUTINE
         _note_retries(tasks, excerpt)
         _note_orphans(tasks, excerpt)
         self._resends.add(commands, excerpt)
@@ -76,44 +81,68 @@ class FailureLog:
         self._resends.finish()
 
     def is_routine(self, excuse: Excuse) -> bool:
-        return not self._runs.went_on(self._refusals[excuse.refusal], excuse.time_ns)
+        refusal, time_ns = self._refusals[excuse.refusal], excuse.time_ns
+        return not (self._runs.went_on(refusal, time_ns) or self._runs.is_failure(refusal, time_ns))
+
+    def regraded(self, one: Occurrence) -> Occurrence:
+        """Return an occurrence; as an error, if it is a refusal that has turned out to be one."""
+        refusal = one.kind.facts
+        if isinstance(refusal, Refusal) and self._runs.is_failure(refusal, one.span.since_ns):
+            return one._replace(kind=one.kind._replace(severity=None))
+        return one
 
     def _note_statuses(self, commands: Commands, luns: Array, excerpt: Excerpt) -> list[int]:
         """Log some bad statuses, and return their excuses."""
         moments = map(Moment, commands.over_frame.tolist(), commands.over_ns.tolist())
         facts = commands.statuses(), commands.accesses(), commands.operation_names(), moments
-        columns = commands.slot, commands.device, commands.operation, luns
+        is_io = np.logical_or(*commands.reads_and_writes())
+        columns = commands.slot, commands.device, commands.operation, luns, is_io, commands.raw
         cut_off = _are_cut_off(commands.status_fields, commands.sense)
         excuses = []
-        for (slot, device, operation, lun), is_cut_off, status, access, name, at in zip(
+        for (
+            slot,
+            device,
+            operation,
+            lun,
+            moves_data,
+            raw,
+        ), is_cut_off, status, access, name, at in zip(
             each(*columns), cut_off, *facts, strict=True
         ):
             assert status is not None
             number, events = self._index.luns[lun].number, excerpt.connection_at(slot).events
-            asked = Asked(access.effect, device, number)
-            standing = standing_of(status, asked, is_cut_off=is_cut_off)
+            answer = answer_of(status, device, is_cut_off=is_cut_off)
+            work = Work.IO if moves_data else _WORK.get(access.effect, Work.OFFLOAD)
+            standing = answer.standing(work)
+            # Every scan asks LUN 0, whether there is one or not.
+            if (work, number, answer.change) == (
+                Work.PROBE,
+                0,
+                Sign.ABSENCE,
+            ) and device != cdb.Device.DISK:
+                standing = Standing.ROUTINE
             is_check = status.code == s.CHECK_CONDITION and not status.target_failed
-            answer = status.sense if is_check and status.sense else status.name
-            said = f"{answer} to {name or 'a command'}"
-            code = Code.CHECK_CONDITION if is_check else Code.BAD_STATUS
+            words = status.sense if is_check and status.sense else status.name
+            said = f"{words} to {name or 'a command'}"
+            refusal = Refusal(lun, said, operation, None, answer, standing)
             severity = None if standing is Standing.ERROR else Severity.NOTE
-            events.add(Kind(code, said, None, severity, number), at)
-            sense_code = status.sense and status.sense.code
-            if sense_code == _PROTOCOL_CRC_ERROR:
+            code = Code.CHECK_CONDITION if is_check else Code.BAD_STATUS
+            events.add(Kind(code, said, None, severity, number, refusal), at)
+            if status.sense and status.sense.code == _PROTOCOL_CRC_ERROR:
                 events.add(Kind(Code.DIGEST_ERROR_REPORTED), at)
-            if standing is Standing.PASSING:
-                block = access.lba if status.key == s.MISCOMPARE else None
-                said = said if block is None else f"block {block:,}"
-                is_of_path = sense_code in ALUA_STATES or is_cut_off
-                refusal = Refusal(lun, said, operation, block, is_of_path)
-                self._runs.add(refusal, at, events)
-                if refusal not in self._numbers:
-                    self._numbers[refusal] = len(self._refusals)
-                    self._refusals.append(refusal)
-                excuses.append(self._numbers[refusal])
-            else:
-                excuses.append(ROUTINE if standing is Standing.ROUTINE else NO_EXCUSE)
+            if status.key == s.MISCOMPARE and access.lba is not None:
+                refusal = refusal._replace(said=f"block {access.lba:,}", block=access.lba)
+            excuses.append(self._excuse(refusal, at, raw, events))
         return excuses
+
+    def _excuse(self, refusal: Refusal, at: Moment, raw: bytes, events: EventLog) -> int:
+        if refusal.standing in (Standing.ROUTINE, Standing.ERROR):
+            return ROUTINE if refusal.standing is Standing.ROUTINE else NO_EXCUSE
+        self._runs.add(refusal, at, raw, events)
+        if refusal not in self._numbers:
+            self._numbers[refusal] = len(self._refusals)
+            self._refusals.append(refusal)
+        return self._numbers[refusal]
 
 
 def _are_cut_off(fields: Array, details: Array) -> list[bool]:
@@ -130,37 +159,41 @@ def _note_each(code: Code, commands: Commands, durations_ns: Array, excerpt: Exc
 
 
 def _note_slow(commands: Commands, excerpt: Excerpt) -> None:
-    patience_ns = [cdb.patience_ns(*row) for row in each(commands.operation, commands.device)]
-    slow = commands[commands.total_ns >= np.array(patience_ns, np.int64)]
+    allowed_ns = [patience_ns(*row) for row in each(commands.operation, commands.device)]
+    slow = commands[commands.total_ns >= np.array(allowed_ns, np.int64)]
     _note_each(Code.SLOW_COMMAND, slow, slow.total_ns, excerpt)
 
 
 def _note_short_transfers(commands: Commands, excerpt: Excerpt) -> None:
-    """Log each GOOD to a write whose underflow leaves less than the blocks that it names."""
-    is_short = commands.succeeded & (commands.status_fields["flags"] & h.UNDERFLOW > 0)
-    short = commands[is_short & (commands.fields["flags"] & h.WRITES > 0)]
+    """Log each GOOD to a read or a write that cannot have moved all the blocks that it names."""
+    has_underflow = (commands.status_fields["flags"] & h.UNDERFLOW > 0) & (
+        commands.fields["flags"] & h.WRITES > 0
+    )
+    short = commands[
+        commands.succeeded & (has_underflow | commands.overflowed | commands.lacks_data)
+    ]
     columns = short.fields["transfer_length"], short.status_fields["residual"], short.fields["lun"]
     places = each(short.slot, short.over_frame, short.over_ns)
-    for (sent, residual, lun), (slot, *at), access, name in zip(
-        each(*columns), places, short.accesses(), short.operation_names(), strict=True
+    for (sent, residual, lun, overflowed, lacks_data), (slot, *at), access, name in zip(
+        each(*columns, short.overflowed, short.lacks_data),
+        places,
+        short.accesses(),
+        short.operation_names(),
+        strict=True,
     ):
-        if access.effect is not cdb.Effect.WRITE or not (access.blocks and residual):
+        if access.effect not in (cdb.Effect.READ, cdb.Effect.WRITE) or not access.blocks:
             continue
         block_bytes, rest = divmod(sent - residual, access.blocks)
-        if rest or block_bytes not in cdb.BLOCK_SIZES:
-            kind = Kind(Code.SHORT_TRANSFER, name or "", lun=cdb.lun_number(lun))
-            excerpt.connection_at(slot).events.add(kind, Moment(*at))
-
-
-def _note_empty_lists(tasks: Tasks, excerpt: Excerpt) -> None:
-    commands, pdus = tasks.commands, tasks.pdus
-    rows = np.flatnonzero(commands.succeeded & (commands.operation == cdb.REPORT_LUNS))
-    for row, whole in zip(rows.tolist(), commands[rows].cdbs(), strict=True):
-        for member in tasks.members_of(row)[1:2].tolist():
-            is_first = pdus.opcode[member] == h.DATA_IN and not pdus.fields["buffer_offset"][member]
-            if is_first and whole and lists_no_luns(whole, pdus.detail[member] or b""):
-                at = Moment(int(pdus.frame[member]), int(pdus.time_ns[member]))
-                excerpt.connection_at(int(commands.slot[row])).events.add(Kind(Code.NO_LUNS), at)
+        if lacks_data:
+            said = f"to {name}, whose data was never sent"
+        elif overflowed:
+            said = f"with an overflow to {name}"
+        elif residual and (rest or block_bytes not in cdb.BLOCK_SIZES):
+            said = f"with an underflow to {name}"
+        else:
+            continue
+        kind = Kind(Code.SHORT_TRANSFER, said, lun=cdb.lun_number(lun))
+        excerpt.connection_at(slot).events.add(kind, Moment(*at))
 
 
 def _note_retries(tasks: Tasks, excerpt: Excerpt) -> None:
@@ -186,5 +219,5 @@ def _note_orphans(tasks: Tasks, excerpt: Excerpt) -> None:
 def _orphan_kind(status: s.Status) -> Kind:
     if status.is_success:
         return Kind(Code.ORPHAN_ANSWERS)
-    is_error = standing_of(status, Asked(), is_cut_off=True) is Standing.ERROR
+    is_error = answer_of(status, is_cut_off=True).standing(Work.PROBE) is Standing.ERROR
     return Kind(Code.ORPHAN_ANSWERS, str(status), None, Severity.WARNING if is_error else None)

@@ -17,8 +17,8 @@ from iscsisync.diagnosis.paths import PathRecord, Sums, Visit
 from iscsisync.diagnosis.waits import Waits
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
-from iscsisync.iscsi.login import Login
 from iscsisync.scsi.commands import Commands, Tasks
+from iscsisync.scsi.hosts import started_session
 from iscsisync.scsi.outcomes import Outcome
 from iscsisync.tcp.counters import lower_to
 from iscsisync.tcp.positions import connection_of
@@ -80,7 +80,7 @@ def _with_rivals(visits: list[Visit]) -> Iterator[Visit]:
 
     A login ends the session that has its name and ISID (RFC 7143 section 6.3.5).
     """
-    sessions = [_started_session(visit.record.login) for visit in visits]
+    sessions = [started_session(visit.record.login) for visit in visits]
     addresses = defaultdict(list)
     for visit, session in zip(visits, sessions, strict=True):
         if session:
@@ -95,13 +95,6 @@ def _with_rivals(visits: list[Visit]) -> Iterator[Visit]:
         if session and session in contested:
             visit = visit._replace(rivals=contested[session] - {visit.record.endpoints[0].address})
         yield visit
-
-
-def _started_session(login: Login) -> tuple[str, bytes, str | None] | None:
-    name = login.said("InitiatorName")
-    if name and login.succeeded and not login.joins:
-        return name, login.isid, login.said("TargetName")
-    return None
 
 
 def _amounts(tasks: Tasks, waits: Waits, reads: Array, writes: Array) -> Sums[Array]:

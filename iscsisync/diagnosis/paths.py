@@ -1,7 +1,8 @@
 """All that is known of a path, which is an initiator's address and a portal."""
 
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
@@ -38,6 +39,11 @@ class Sums(NamedTuple, Generic[Amount]):
     further_burst_bytes: Amount
 
 
+def _total(sums: Iterable[Sums[float]]) -> Sums[float]:
+    nothing = [0.0] * len(Sums._fields)
+    return Sums(*map(sum, zip(nothing, *sums, strict=True)))
+
+
 class Visit(NamedTuple):
     """One connection."""
 
@@ -71,8 +77,15 @@ class PathRecord:
 
     @cached_property
     def sums(self) -> Sums[float]:
-        nothing = [0.0] * len(Sums._fields)
-        return Sums(*map(sum, zip(nothing, *self.luns.values(), strict=True)))
+        return _total(self.luns.values())
+
+    @cached_property
+    def volumes(self) -> dict[tuple[int, str | None], Sums[float]]:
+        """Return the sums for each LUN and target. Behind NAT, several hosts share a path."""
+        alike = defaultdict(list)
+        for lun, sums in self.luns.items():
+            alike[lun.number, lun.target].append(sums)
+        return {volume: own[0] if len(own) == 1 else _total(own) for volume, own in alike.items()}
 
     def find(self, *codes: Code) -> list[Occurrence]:
         return [one for code in codes for one in self.occurrences.get(code, ())]

@@ -10,7 +10,7 @@ from iscsisync.tcp.positions import on_timeline, peer_of, position_in, slot_of
 _DELAYED_ACK_NS = 50 * 10**6  # an ACK that takes no longer waited for Linux's timer of 40 ms
 _LEAST_LEAD_NS = 10**6  # by less than this, an ACK may lead an answer that left together with it
 _WORTH_A_LOOK_NS = 10**7  # a shorter wait is never blamed on anybody
-_LEAST_IDLE_SHARE = 1 / 32  # a link that is idle for less is full, and its pauses are jitter
+_LEAST_IDLE_SHARE = 1 / 8  # a link that is idle for less is as good as full
 
 
 def is_proven(steps: Steps, idle_ns: Array, excerpt: Excerpt) -> Array:

@@ -5,15 +5,18 @@ from collections.abc import Callable, Iterator
 
 from iscsisync.base.addresses import Endpoint, host_name
 from iscsisync.base.codes import Code
-from iscsisync.base.events import Kind, Moment, Occurrence, Place, total_times
+from iscsisync.base.events import Kind, Moment, Occurrence, Place, summed, total_times
+from iscsisync.base.text import first_few
 from iscsisync.delivery.arrivals import TIMEOUT_NS
 from iscsisync.delivery.losses import Loss, Side
 from iscsisync.diagnosis.sight import can_infer_loss
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.records import ConnectionRecord
+from iscsisync.scsi.hosts import host_of
 from iscsisync.tcp.positions import direction_of
 
 LOSSES = (Code.LOST_SEGMENTS, Code.TAIL_LOSS)  # each lost segment is in one of these, once
+_LEAST_REDIRECTS = 3  # a group's address may send a host to a member, and that to another
 Amendment = Callable[[ConnectionRecord, list[Occurrence]], list[Occurrence]]
 
 
@@ -21,7 +24,11 @@ def occurrences_of(
     dissector: Dissector, records: list[ConnectionRecord], amend: Amendment | None
 ) -> list[Occurrence]:
     """Return all that happened, less what rests only on something that the capture lacks."""
-    occurrences = [*dissector.events, *_outside_connections(dissector, records)]
+    occurrences = [
+        *dissector.events,
+        *_outside_connections(dissector, records),
+        *_login_loops(records),
+    ]
     cut_short = _without_their_ends(records)
     for record in records:
         own = placed_on(record)
@@ -59,6 +66,43 @@ def _without_their_ends(records: list[ConnectionRecord]) -> set[ConnectionRecord
     return found
 
 
+def _origins(records: list[ConnectionRecord]) -> dict[Endpoint, str]:
+    """Return, for each portal whose address a target gave out, who did so and how."""
+    ways = {Code.PORTALS_LISTED: "Discovery at", Code.LOGIN_REDIRECT: "A redirect from"}
+    return {
+        portal: f"{ways[one.code]} {record.endpoints[1]} gave out that address."
+        for record in records
+        for one in record.events.of(*ways)
+        for portal in one.facts(frozenset) - {record.endpoints[1]}
+    }
+
+
+def _login_loops(records: list[ConnectionRecord]) -> Iterator[Occurrence]:
+    """Yield the redirects of each host that was sent round and round, and never got its session.
+
+    A redirect counts only if it leads to a portal that is seen to redirect too, since the capture
+    may lack the portal at which the host got in.
+    """
+    redirects: defaultdict[object, list[Occurrence]] = defaultdict(list)  # since the last session
+    for record in records:
+        login = record.login
+        wanted = host_of(login, record.endpoints[0].address), login.said("TargetName")
+        if login.succeeded:
+            redirects.pop(wanted, None)
+        else:
+            redirects[wanted] += [
+                one._replace(place=record.place) for one in record.events.of(Code.LOGIN_REDIRECT)
+            ]
+    for own in redirects.values():
+        redirecting = {one.place.target for one in own if one.place}
+        in_vain = [one for one in own if one.facts(frozenset) & redirecting]
+        if len(in_vain) >= _LEAST_REDIRECTS:
+            whole = summed(in_vain)
+            yield whole._replace(
+                kind=Kind(Code.LOGIN_LOOP, first_few(sorted(map(str, redirecting)), 3))
+            )
+
+
 def _outside_connections(
     dissector: Dissector, records: list[ConnectionRecord]
 ) -> Iterator[Occurrence]:
@@ -90,6 +134,7 @@ def _outside_connections(
     for initiator, portal, syn in handshakes:
         tried_ns[initiator.address, portal] += [syn.time_ns, *(at.time_ns for at in syn.earlier)]
     retried = {path for path, times in tried_ns.items() if max(times) - min(times) >= TIMEOUT_NS}
+    origins = _origins(records) if handshakes else {}
     for initiator, portal, syn in handshakes:
         if syn.refused:
             said = "refused the connection"
@@ -99,6 +144,7 @@ def _outside_connections(
             said = "never answered"
         else:
             continue  # TCP would have tried again, so it is the capture that lacks the answer
-        kind, ends = Kind(Code.UNREACHABLE_PORTAL, f"the portal {said}"), (initiator, portal)
+        kind = Kind(Code.UNREACHABLE_PORTAL, f"the portal {said}", facts=origins.get(portal, ""))
+        ends = initiator, portal
         yield from (placed(kind, at, ends) for at in syn.earlier)
         yield placed(kind, Moment(syn.frame, syn.time_ns), ends, syn.tries - len(syn.earlier))

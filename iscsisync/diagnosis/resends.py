@@ -11,8 +11,8 @@ from iscsisync.base.events import EventLog, Kind, Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.commands import Commands
+from iscsisync.scsi.hosts import endpoints
 from iscsisync.scsi.outcomes import Outcome
-from iscsisync.scsi.sessions import endpoints
 
 # Commands are sent again right after the new login, so those are remembered: so many of a
 # connection, and of an excerpt.

@@ -1,13 +1,16 @@
 """Log what happens to each session: logins, pings, task management, and how it ends."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from iscsisync.base.addresses import Endpoint
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import each
 from iscsisync.base.events import Kind, Moment, Severity
+from iscsisync.base.text import first_few
 from iscsisync.diagnosis.command_numbers import CommandNumbers
 from iscsisync.diagnosis.command_window import CommandWindows
 from iscsisync.dissection.dissector import Excerpt
@@ -16,12 +19,14 @@ from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi import words
 from iscsisync.iscsi.header import FUNCTION_COMPLETE, NO_SUCH_TASK
-from iscsisync.scsi.cdb import QUICK_NS
+from iscsisync.iscsi.login import values_in
 from iscsisync.scsi.commands import Tasks
 from iscsisync.scsi.follower import ABORTING_FUNCTIONS
-from iscsisync.scsi.sessions import Link
+from iscsisync.scsi.hosts import Link
+from iscsisync.scsi.patience import QUICK_NS
 from iscsisync.scsi.status import Sense
 from iscsisync.scsi.task import Pdu, in_sending_order
+from iscsisync.tcp.endpoints import parse_portal
 from iscsisync.tcp.positions import connection_of, direction_of, slot_of
 from iscsisync.tcp.stream import Close
 
@@ -95,13 +100,19 @@ class SessionLog:
         elif opcode == h.TEXT_RESPONSE:
             session.named_targets |= pdu.data_length > 0
             session.listed_at = pdu.at if pdu.flags & h.FINAL else None
+            if portals := _portals(values_in(pdu.detail or b"", "TargetAddress")):
+                kind = Kind(
+                    Code.PORTALS_LISTED, first_few(sorted(map(str, portals)), 4), facts=portals
+                )
         elif opcode in (h.TASK_REQUEST, h.TASK_RESPONSE):
             kind = _task_management(pdu, session)
         elif opcode == h.SNACK and pdu.flags & h.SNACK_TYPE_BITS != h.DATA_ACK:
             kind = Kind(Code.SNACK)
         elif opcode == h.REJECT:
             quoted = h.NAMES.get(h.opcode_of(pdu.detail)) if pdu.detail else None
-            kind = Kind(Code.REJECT, f"{quoted or 'a PDU'}: {words.reject_reason(pdu.response)}")
+            reason = words.reject_reason(pdu.response)
+            severity = Severity.NOTE if reason.is_routine else None
+            kind = Kind(Code.REJECT, f"{quoted or 'a PDU'}: {reason.words}", None, severity)
             if pdu.response == words.DATA_DIGEST_ERROR:
                 connection.events.add(Kind(Code.DIGEST_ERROR_REPORTED), pdu.at)
         elif opcode == h.ASYNC:
@@ -122,17 +133,28 @@ def _login(pdu: Pdu, session: _Session, connection: Link) -> Kind | None:
     if not pdu.is_complete:
         session.has_cut_login = True
         return None
-    login, status = connection.framing.login, pdu.read("login_status")
+    login, status = connection.framing.login, words.login_status(pdu.read("login_status"))
     if pdu.read("status_class") != h.LOGIN_SUCCESS:
         session.has_ended_well = True
         if pdu.read("status_class") != h.LOGIN_REDIRECT:
-            return Kind(Code.FAILED_LOGIN, words.login_status(status))
-        return Kind(Code.LOGIN_REDIRECT, login.said("TargetAddress") or words.login_status(status))
+            name = login.said("TargetName") if status.is_about_target else None
+            return Kind(
+                Code.FAILED_LOGIN,
+                f"{status.words} for {name}" if name else status.words,
+                facts=status,
+            )
+        address = login.said("TargetAddress")
+        return Kind(Code.LOGIN_REDIRECT, address or status.words, facts=_portals([address or ""]))
     if not h.ends_login(pdu.flags):
         return None
     if login.is_discovery:
         return Kind(Code.DISCOVERY)
     return Kind(Code.LOGIN, login.said("TargetName") or "the target")
+
+
+def _portals(addresses: Iterable[str]) -> frozenset[Endpoint]:
+    """Return the portals that some values of TargetAddress name by their IP addresses."""
+    return frozenset(filter(None, map(parse_portal, addresses)))
 
 
 def _ping(pdu: Pdu, session: _Session, connection: Link) -> None:
@@ -146,7 +168,7 @@ def _ping(pdu: Pdu, session: _Session, connection: Link) -> None:
         if not ping:
             session.answers[1 - sender, other] = pdu.frame
         elif pdu.time_ns - ping.time_ns >= _PATIENCE_NS:
-            kind = Kind(Code.LATE_PING, direction=direction_of(ping.slot))
+            kind = Kind(Code.PING_WAIT, direction=direction_of(ping.slot))
             connection.events.add(kind, ping.at, duration_ns=pdu.time_ns - ping.time_ns)
     elif (
         own != h.NO_TAG
@@ -206,14 +228,14 @@ def _note_pings(
     """Log the pings with no answer. One is an error if the other side is seen to have had it."""
     for (sender, _), ping in session.pings.items():
         waited_ns = until_ns - ping.time_ns
-        if not record.closed and until_ns - flowed_ns < QUICK_NS:
-            continue  # the ping or its answer may be in line behind data
-        if waited_ns >= _PATIENCE_NS + blur_ns and _would_show(
-            session, record, 1 - sender, ping.at
-        ):
+        if waited_ns < _PATIENCE_NS + blur_ns:
+            continue
+        kind = Kind(Code.PING_WAIT, direction=direction_of(ping.slot))
+        is_in_line = not record.closed and until_ns - flowed_ns < QUICK_NS  # behind flowing data
+        if _would_show(session, record, 1 - sender, ping.at) and not is_in_line:
             severity = None if ping.acked else Severity.WARNING
-            kind = Kind(Code.UNANSWERED_PING, "", direction_of(ping.slot), severity)
-            record.events.add(kind, ping.at, duration_ns=waited_ns)
+            kind = kind._replace(code=Code.UNANSWERED_PING, severity=severity)
+        record.events.add(kind, ping.at, duration_ns=waited_ns)
 
 
 def _note_login_end(

@@ -13,8 +13,8 @@ from iscsisync.diagnosis.problems import Judged, judge
 
 DOWNTIMES = (Code.OUTAGE, Code.MTU_BLACK_HOLE, Code.DOWNTIME)
 _BLOCKAGES = {"outage": Code.OUTAGE, "mtu": Code.MTU_BLACK_HOLE}  # by cause
-# These sum commands up for one kind of problem, and mean nothing apart from it.
-_ONLY_AS_EVIDENCE = (Code.SLOW_DISK, Code.LOSS_WAIT)
+# These are logged for one kind of problem, and mean nothing apart from it.
+_ONLY_AS_EVIDENCE = (Code.SLOW_DISK, Code.LOSS_WAIT, Code.PING_WAIT)
 
 
 class Entry(NamedTuple):

@@ -15,7 +15,7 @@ from iscsisync.delivery.losses import Lateness
 from iscsisync.diagnosis.waits import Waits
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.scsi.commands import Tasks
-from iscsisync.scsi.sessions import session_of
+from iscsisync.scsi.hosts import session_of
 from iscsisync.tcp.positions import on_timeline, position_in, serial_difference
 
 

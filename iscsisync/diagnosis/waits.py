@@ -27,8 +27,8 @@ from iscsisync.delivery.stalls import Cause, Stalls
 from iscsisync.diagnosis.proof import is_proven, was_flowing
 from iscsisync.diagnosis.steps import Steps, steps_of
 from iscsisync.dissection.dissector import Excerpt
-from iscsisync.scsi.cdb import QUICK_NS
 from iscsisync.scsi.commands import Tasks
+from iscsisync.scsi.patience import QUICK_NS
 from iscsisync.tcp.positions import (
     connection_of,
     direction_of,

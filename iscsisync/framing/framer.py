@@ -23,7 +23,7 @@ from iscsisync.iscsi.markers import Unmarker
 from iscsisync.iscsi.plausible import is_login, is_plausible
 from iscsisync.tcp.payload import Payload, Span
 
-_DETAIL_BYTES = 64
+_DETAIL_BYTES = 8192
 _MAX_VENDOR_BYTES = 1 << 18  # of a PDU that only the next header vouches for
 _LEAST_HEADER_BYTES = h.end_of("lengths")
 

@@ -21,7 +21,13 @@ class DigestCheck(IntEnum):
 
 
 # With less data than this, and some, a PDU's first bytes of data are kept. A disk block has more.
-DETAILED_BELOW = {h.RESPONSE: NEVER, h.REJECT: NEVER, h.ASYNC: NEVER, h.DATA_IN: 512}
+DETAILED_BELOW = {
+    h.RESPONSE: NEVER,
+    h.REJECT: NEVER,
+    h.ASYNC: NEVER,
+    h.TEXT_RESPONSE: NEVER,
+    h.DATA_IN: 512,
+}
 # start, size, notes, header. The notes are four bytes: see `notes`.
 RECORD = struct.Struct("<qII48s")
 _RECORDS = np.dtype([("start", "<i8"), ("size", "<u4"), ("notes", "<u4"), ("raw", "V48")])
@@ -50,8 +56,8 @@ class Pdus(Table):
     header_digest: Array
     data_digest: Array
     raw: Array  # the BHS
-    # A command's AHS, or the first bytes of data that is no disk's: sense data, the header that a
-    # Reject quotes, an answer to INQUIRY. Else None.
+    # A command's AHS, or up to 8 KiB of data that is no disk's: sense data, the header that a
+    # Reject quotes, an answer to INQUIRY or to a discovery. Else None.
     detail: Array
 
     @property

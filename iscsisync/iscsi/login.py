@@ -130,6 +130,12 @@ class Login:
         return self.succeeded and self.whole[TARGET] and key not in self._said[TARGET]
 
 
+def values_in(text: bytes, key: str) -> list[str]:
+    """Return a key's values in some text, of which the last pair may be cut short."""
+    pairs = map(_parse_pair, text.split(b"\0")[:-1])
+    return [pair[1] for pair in pairs if pair and pair[0] == key]
+
+
 @lru_cache(maxsize=256)
 def _parse_pair(pair: bytes) -> tuple[str, str] | None:
     """Return the key and the value; None for a secret, or text that begins inside a value."""

@@ -1,36 +1,61 @@
 """The codes of RFC 7143 section 11 and RFC 7144, in words."""
 
+from typing import NamedTuple
+
+
+class LoginStatus(NamedTuple):
+    """A row of section 11.13.5."""
+
+    words: str
+    check: str = "the target's log"  # the advice, which follows the word "Check"
+    is_about_target: bool = False  # so the target's name belongs with it
+
+
+class RejectReason(NamedTuple):
+    """A row of section 11.17.1."""
+
+    words: str
+    is_routine: bool = False  # the initiator is only to send it again, later or elsewhere
+
+
+_SETTINGS = "the initiator's login settings, and the target's log"
+_NAME = "the target's name, and remove the host's record of it if it was deleted"
+_SESSIONS = "the initiator's settings for connections, and whether the target restarted"
 _LOGIN_STATUSES = {
-    0x0101: "target moved temporarily",
-    0x0102: "target moved permanently",
-    0x0200: "initiator error",
-    0x0201: "authentication failure",
-    0x0202: "authorization failure",
-    0x0203: "target not found",
-    0x0204: "target removed",
-    0x0205: "unsupported version",
-    0x0206: "too many connections",
-    0x0207: "missing parameter",
-    0x0208: "cannot include in session",
-    0x0209: "session type not supported",
-    0x020A: "session does not exist",
-    0x020B: "invalid during login",
-    0x0300: "target error",
-    0x0301: "service unavailable",
-    0x0302: "out of resources",
+    0x0101: LoginStatus("target moved temporarily"),
+    0x0102: LoginStatus("target moved permanently"),
+    0x0200: LoginStatus("initiator error", _SETTINGS),
+    0x0201: LoginStatus("authentication failure", "the CHAP names and secrets at both ends"),
+    0x0202: LoginStatus(
+        "authorization failure", "that the target's access list has this initiator's name", True
+    ),
+    0x0203: LoginStatus("target not found", _NAME, True),
+    0x0204: LoginStatus("target removed", _NAME, True),
+    0x0205: LoginStatus("unsupported version", _SETTINGS),
+    0x0206: LoginStatus("too many connections", _SESSIONS),
+    0x0207: LoginStatus("missing parameter", _SETTINGS),
+    0x0208: LoginStatus("cannot include in session", _SESSIONS),
+    0x0209: LoginStatus("session type not supported", _SETTINGS),
+    0x020A: LoginStatus("session does not exist", _SESSIONS),
+    0x020B: LoginStatus("invalid during login", _SETTINGS),
+    0x0300: LoginStatus("target error"),
+    0x0301: LoginStatus("service unavailable", "that the target is online, and its log", True),
+    0x0302: LoginStatus(
+        "out of resources", "the target's limit on sessions, its memory and its log"
+    ),
 }
 DATA_DIGEST_ERROR = 2
 _REJECT_REASONS = {
-    DATA_DIGEST_ERROR: "data digest error",
-    3: "SNACK rejected",
-    4: "protocol error",
-    5: "command not supported",
-    6: "too many immediate commands",
-    7: "task in progress",
-    8: "invalid data ack",
-    9: "invalid PDU field",
-    10: "out of resources",
-    12: "waiting for logout",
+    DATA_DIGEST_ERROR: RejectReason("data digest error"),
+    3: RejectReason("SNACK rejected"),
+    4: RejectReason("protocol error"),
+    5: RejectReason("command not supported"),
+    6: RejectReason("too many immediate commands", is_routine=True),
+    7: RejectReason("task in progress", is_routine=True),
+    8: RejectReason("invalid data ack"),
+    9: RejectReason("invalid PDU field"),
+    10: RejectReason("out of resources"),
+    12: RejectReason("waiting for logout", is_routine=True),
 }
 _ASYNC_EVENTS = {
     0: "SCSI event",
@@ -69,12 +94,12 @@ _FUNCTION_RESPONSES = {
 _LOGOUT_REASONS = {0: "closes the session", 1: "closes the connection", 2: "for recovery"}
 
 
-def login_status(code: int) -> str:
-    return _LOGIN_STATUSES.get(code, f"status 0x{code:04x}")
+def login_status(code: int) -> LoginStatus:
+    return _LOGIN_STATUSES.get(code, LoginStatus(f"status 0x{code:04x}"))
 
 
-def reject_reason(code: int) -> str:
-    return _REJECT_REASONS.get(code, f"reason 0x{code:02x}")
+def reject_reason(code: int) -> RejectReason:
+    return _REJECT_REASONS.get(code, RejectReason(f"reason 0x{code:02x}"))
 
 
 def async_event(code: int) -> str:

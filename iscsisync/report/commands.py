@@ -10,8 +10,8 @@ from iscsisync.diagnosis.waits import PARTS, hole_times_ns
 from iscsisync.iscsi import header as h
 from iscsisync.report.rows import Row
 from iscsisync.scsi.cdb import lun_number
+from iscsisync.scsi.hosts import endpoints
 from iscsisync.scsi.outcomes import Outcome
-from iscsisync.scsi.sessions import endpoints
 
 Value = TypeVar("Value")
 

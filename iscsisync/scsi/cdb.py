@@ -3,8 +3,6 @@
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
-from iscsisync.base.columns import NEVER
-
 TEST_UNIT_READY, INQUIRY, READ_CAPACITY_10 = 0x00, 0x12, 0x25
 REQUEST_SENSE, COMPARE_AND_WRITE, REPORT_LUNS = 0x03, 0x89, 0xA0
 # These succeed even while a unit attention waits to be reported (SAM-5 section 5.14).
@@ -18,26 +16,6 @@ _WITH_SERVICE_ACTION = (0x48, 0x83, 0x9E, 0x9F)
 _EXTENDED_CDB = 1  # the type of AHS
 SIX_BYTE_TRANSFERS = (0x08, 0x0A)
 BLOCK_SIZES = (512, 520, 528, 1024, 2048, 4096, 4104, 4160, 4224)  # as they travel
-QUICK_NS, _BULK_NS = 10**9, 10 * 10**9
-# SYNCHRONIZE CACHE, VERIFY, WRITE SAME, UNMAP and the copies work on much that is not on the wire.
-_BULK = (0x35, 0x91, 0x2F, 0xAF, 0x8F, 0x41, 0x93, 0x42, 0x83)
-# These move a medium, or format, erase, test or reprogram the device.
-_MECHANICAL = (
-    *TAPE_ONLY,
-    0x04,
-    0x07,
-    0x19,
-    0x1B,
-    0x1D,
-    0x2B,
-    0x37,
-    0x3B,
-    0x48,
-    0x92,
-    0xA1,
-    0xA5,
-    0xA6,
-)
 
 
 class Device(IntEnum):
@@ -110,14 +88,6 @@ _UNRANGED: dict[_Key, Effect] = {
 
 def cdb_bytes(operation: int) -> int:
     return (6, 10, 10, 16, 16, 12, 16, 16)[operation >> 5]
-
-
-def patience_ns(operation: int, device: int) -> int:
-    """Return how long a healthy device may take over a command; NEVER if there is no telling."""
-    may_be_tape = device == Device.UNKNOWN and operation in SIX_BYTE_TRANSFERS
-    if device not in (Device.UNKNOWN, Device.DISK) or operation in _MECHANICAL or may_be_tape:
-        return NEVER
-    return _BULK_NS if operation in _BULK else QUICK_NS
 
 
 def whole_cdb(in_header: bytes, ahs: bytes | None) -> bytes | None:

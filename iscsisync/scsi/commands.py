@@ -40,6 +40,7 @@ class Matches(Table):
     over_frame: Array  # from when the target is certain to be done with it, or NEVER
     over_ns: Array
     reused_frame: Array  # when its tag was taken again, or NEVER
+    lacks_data: Array  # it is a write that was answered without having been sent whole
 
 
 class Commands(Table):
@@ -58,6 +59,7 @@ class Commands(Table):
     outstanding_until: Array  # a frame
     over_frame: Array  # as in `Matches`
     over_ns: Array
+    lacks_data: Array
     exact: Array  # False if its times are only lower bounds, as when the answer's end is missing
     has_status: Array  # the rest means something only if so; the initiator may not have got it
     status_raw: Array
@@ -93,15 +95,31 @@ class Commands(Table):
         may_be_disk = (self.device == Device.UNKNOWN) & ~np.isin(self.operation, SIX_BYTE_TRANSFERS)
         return np.asarray((self.device == Device.DISK) | may_be_disk)
 
-    def served(self) -> tuple[Array, Array]:
-        """Return masks of the reads and of the writes that succeeded."""
+    @property
+    def overflowed(self) -> Array:
+        """Return a mask of the commands that name more blocks than their transfers hold."""
+        status = self.status_fields
+        return np.asarray(
+            (status["flags"] & h.OVERFLOW > 0) & (status["residual"] > 0) & self.are_for_disks
+        )
+
+    def reads_and_writes(self) -> tuple[Array, Array]:
+        """Return masks of the reads and of the writes."""
         operation = self.operation
         reads, writes = np.isin(operation, READS), np.isin(operation, WRITES)
         long = np.flatnonzero((operation == VARIABLE_LENGTH) & (self.device != Device.OBJECTS))
         effects = [access.effect for access in self[long].accesses()]
         reads[long] = [effect is Effect.READ for effect in effects]
         writes[long] = [effect is Effect.WRITE for effect in effects]
-        return self.succeeded & reads, self.succeeded & writes
+        return reads, writes
+
+    def served(self) -> tuple[Array, Array]:
+        """Return masks of the reads and of the writes that succeeded, and moved all their data."""
+        (reads, writes), whole = (
+            self.reads_and_writes(),
+            self.succeeded & ~self.lacks_data & ~self.overflowed,
+        )
+        return whole & reads, whole & writes
 
     def shows(self, field: str) -> Array:
         return np.asarray(self.unseen <= h.BHS_BYTES - h.end_of(field))
@@ -198,6 +216,7 @@ def commands_of(
         outstanding_until=np.minimum(end_frame, np.maximum(frame, matches.reused_frame - 1)),
         over_frame=matches.over_frame,
         over_ns=matches.over_ns,
+        lacks_data=matches.lacks_data > 0,
         exact=exact & (steps_before == steps_by_end),
         has_status=has_status,
         status_raw=pdus.raw[status],

@@ -1,13 +1,23 @@
 """The data of the few commands that describe a volume, or name blocks in it."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from iscsisync.scsi.cdb import READ_CAPACITY_10, lun_number
+from iscsisync.scsi.cdb import (
+    INQUIRY,
+    READ_CAPACITY_10,
+    REPORT_LUNS,
+    Device,
+    is_read_capacity,
+    lun_number,
+    vpd_page,
+)
 
 DEVICE_IDENTIFICATION = 0x83
 _NAMING_TYPES = {3: "naa", 2: "eui", 10: "uuid", 8: "name", 1: "t10", 0: "vendor"}  # the best first
 _SELECTS_ORDINARY_LUNS = (0, 2)  # in the CDB of REPORT LUNS: those alone, or all
 _NO_UNIT = 3  # the peripheral qualifier of a LUN at which there is nothing
+_NOT_CONNECTED = 0x3F  # with no type of device; a port that is only unavailable gives the type
 
 
 def read_capacity(cdb: bytes, data: bytes) -> tuple[int | None, int, bool] | None:
@@ -25,7 +35,7 @@ def read_capacity(cdb: bytes, data: bytes) -> tuple[int | None, int, bool] | Non
 
 def says_no_unit(inquiry: bytes) -> bool:
     """Return whether the data of an INQUIRY says that its LUN leads nowhere."""
-    return bool(inquiry) and inquiry[0] >> 5 == _NO_UNIT
+    return bool(inquiry) and (inquiry[0] >> 5 == _NO_UNIT or inquiry[0] == _NOT_CONNECTED)
 
 
 def listed_luns(cdb: bytes, data: bytes) -> set[int] | None:
@@ -34,11 +44,6 @@ def listed_luns(cdb: bytes, data: bytes) -> set[int] | None:
     if cdb[2] not in _SELECTS_ORDINARY_LUNS or len(data) < end:
         return None
     return {lun_number(int.from_bytes(data[at : at + 8])) for at in range(8, end, 8)}
-
-
-def lists_no_luns(cdb: bytes, data: bytes) -> bool:
-    """Return whether REPORT LUNS asked for the ordinary LUNs or for all, and got an empty list."""
-    return cdb[2] in _SELECTS_ORDINARY_LUNS and data[:4] == bytes(4)
 
 
 def volume_identifier(page: bytes) -> str | None:
@@ -54,6 +59,30 @@ def volume_identifier(page: bytes) -> str | None:
             names.append((list(_NAMING_TYPES).index(kind), f"{_NAMING_TYPES[kind]}.{value.hex()}"))
         at += 4 + len(value)
     return " ".join(name for _, name in sorted(names)) or None
+
+
+class Said(NamedTuple):
+    """What the data of one command says of its LUN, or of its target's LUNs."""
+
+    identifier: str | None = None
+    capacity: tuple[int | None, int, bool] | None = None  # as `read_capacity` returns it
+    device: Device | None = None
+    is_absent: bool = False
+    luns: set[int] | None = None
+
+
+def said_by(cdb: bytes, data: bytes) -> Said:
+    """Return what a command that succeeded says, given its CDB and the start of its data."""
+    if is_read_capacity(cdb):
+        return Said(capacity=read_capacity(cdb, data))
+    if cdb[0] == REPORT_LUNS:
+        return Said(luns=listed_luns(cdb, data))
+    if cdb[0] != INQUIRY or not data:
+        return Said()
+    if says_no_unit(data):
+        return Said(is_absent=True)
+    identifier = volume_identifier(data) if vpd_page(cdb) == DEVICE_IDENTIFICATION else None
+    return Said(identifier, device=Device.of(data[0]) if data[0] < Device.OTHER else None)
 
 
 def unmapped_ranges(parameters: bytes) -> Iterator[tuple[int, int]]:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import lun_number
 from iscsisync.scsi.gaps import Gap, Gaps
-from iscsisync.scsi.sessions import Link, same_hosts, same_session
+from iscsisync.scsi.hosts import Link, same_hosts, same_session
 from iscsisync.scsi.task import Pdu, State, Task, Trigger, is_after
 from iscsisync.tcp.positions import peer_of
 

@@ -1,5 +1,8 @@
 """SCSI in words: operations, statuses and sense data."""
 
+from functools import cache
+from pathlib import Path
+
 from iscsisync.scsi.cdb import Device, service_action
 
 _OPERATIONS = {
@@ -155,51 +158,8 @@ _SENSE_KEYS = (
     "MISCOMPARE",
     "COMPLETED",
 )
-_ADDITIONAL_SENSE = {  # ASC << 8 | ASCQ
-    0x0000: "no additional sense",
-    0x0001: "filemark detected",
-    0x0005: "end of data detected",
-    0x0400: "logical unit not ready",
-    0x0401: "logical unit is becoming ready",
-    0x0402: "initializing command required",
-    0x0403: "manual intervention required",
-    0x040A: "asymmetric access state transition",
-    0x040B: "target port in standby state",
-    0x040C: "target port in unavailable state",
-    0x0800: "logical unit communication failure",
-    0x0C00: "write error",
-    0x1100: "unrecovered read error",
-    0x1A00: "parameter list length error",
-    0x1D00: "miscompare during verify",
-    0x2000: "invalid command operation code",
-    0x2100: "logical block address out of range",
-    0x2400: "invalid field in CDB",
-    0x2500: "logical unit not supported",
-    0x2600: "invalid field in parameter list",
-    0x2700: "write protected",
-    0x2707: "space allocation failed, write protect",
-    0x2800: "not ready to ready change, medium may have changed",
-    0x2900: "power on, reset, or bus device reset occurred",
-    0x2901: "power on occurred",
-    0x2902: "SCSI bus reset occurred",
-    0x2903: "bus device reset function occurred",
-    0x2907: "I_T nexus loss occurred",
-    0x2A01: "mode parameters changed",
-    0x2A03: "reservations preempted",
-    0x2A04: "reservations released",
-    0x2A06: "asymmetric access state changed",
-    0x2A09: "capacity data has changed",
-    0x2F00: "commands cleared by another initiator",
-    0x3807: "thin provisioning soft threshold reached",
-    0x3A00: "medium not present",
-    0x3E01: "logical unit failure",
-    0x3F03: "inquiry data has changed",
-    0x3F0E: "reported LUNs data has changed",
-    0x4400: "internal target failure",
-    0x4705: "protocol service CRC error",
-    0x4B00: "data phase error",
-    0x5D00: "failure prediction threshold exceeded",
-}
+_VENDORS_FROM = 0x80  # an ASCQ
+_NUMBERED = (0x40, 0x4D, 0x70)  # the ASCs whose ASCQ is a number, such as a component's
 
 
 def operation_name(cdb: bytes, device: int) -> str:
@@ -220,5 +180,17 @@ def sense_key_name(key: int) -> str:
 
 
 def additional_sense_words(code: int) -> str:
-    digits, words = f"{code >> 8:02X}/{code & 0xFF:02X}", _ADDITIONAL_SENSE.get(code)
+    """Return the words for an ASC and its ASCQ, with their numbers."""
+    (asc, ascq), known = divmod(code, 256), _sense_words()
+    digits = f"{asc:02X}/{ascq:02X}"
+    words = known.get(digits) or known.get(f"{asc:02X}/*")
+    if digits not in known and words and ascq >= _VENDORS_FROM and asc not in _NUMBERED:
+        words += ", with a vendor's qualifier"
     return f"{words} ({digits})" if words else f"ASC/ASCQ {digits}"
+
+
+@cache
+def _sense_words() -> dict[str, str]:
+    lines = Path(__file__).with_name("sense_words.txt").read_text("utf-8").splitlines()
+    rows = (line.split(maxsplit=2) for line in lines if not line.startswith("#"))
+    return {f"{asc}/{ascq}": words for asc, ascq, words in rows}

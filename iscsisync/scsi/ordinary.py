@@ -86,6 +86,7 @@ def take_ordinary(
         over_frame=pdus.frame[statuses],
         over_ns=pdus.time_ns[statuses],
         reused_frame=np.where(tag_is_reused, following(frame[lead], 0), NEVER)[plain],
+        lacks_data=nothing,
     )
     return Ordinary(matches, rows[plain[group]], rows[~plain[group]])
 

@@ -7,9 +7,10 @@ from iscsisync.base.columns import NEVER
 from iscsisync.base.events import Moment
 from iscsisync.delivery.arrivals import OUTAGE_NS
 from iscsisync.iscsi import header as h
-from iscsisync.scsi.cdb import QUICK_NS, READS, Device, patience_ns
+from iscsisync.scsi.cdb import READS, Device
 from iscsisync.scsi.follower import gaps_in_its_time, gaps_with_its_status
 from iscsisync.scsi.gaps import Gap, Gaps
+from iscsisync.scsi.patience import QUICK_NS, patience_ns
 from iscsisync.scsi.task import Pdu, State, Task, is_after
 from iscsisync.tcp.positions import peer_of
 
@@ -38,6 +39,7 @@ class Ending:
     outcome: Outcome
     waited_until: Moment | None  # None: until its last PDU
     over_at: Moment = NOT_KNOWN  # from when the target is certain to be done with it
+    lacks_data: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -98,7 +100,28 @@ def _answered(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> End
     whole = _came_whole(task, status, around, gaps)
     if in_doubt and dropped_at and not task.given_up and not (whole and task.resends_asked):
         return Ending(Outcome.INTERRUPTED, max(dropped_at, status.at), status.at)
-    return Ending(Outcome.ANSWERED if whole else Outcome.INTERRUPTED, None, status.at)
+    outcome = Outcome.ANSWERED if whole else Outcome.INTERRUPTED
+    return Ending(outcome, None, status.at, _lacks_data(task, status, around, gaps))
+
+
+def _lacks_data(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> bool:
+    """Return whether a write is shown to have got GOOD without having sent all its data."""
+    command = task.command
+    if status.status or status.response or command.flags & (h.READS | h.WRITES) != h.WRITES:
+        return False
+    needed = command.transfer_length - (status.residual if status.flags & h.UNDERFLOW else 0)
+    if sum(pdu.data_length for pdu in (command, *task.sent)) >= needed:
+        return False
+    is_hidden = gaps.after(command.slot, command.start) or gaps_in_its_time(task, gaps, status.slot)
+    if is_hidden or not all(pdu.is_complete for pdu in task.members):
+        return False
+    # Either the target never asked for the rest, or the initiator has gone on without sending it.
+    asked = sum(pdu.read("desired_length") for pdu in task.received if pdu.opcode == h.R2T)
+    was_not_asked = command.flags & h.FINAL and command.data_length + asked < needed
+    went_on = around.expected_stat_sn is not None and is_after(
+        around.expected_stat_sn, status.own_sn
+    )
+    return bool(was_not_asked or went_on)
 
 
 def _came_whole(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> bool:

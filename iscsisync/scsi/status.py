@@ -5,9 +5,11 @@ from typing import NamedTuple
 from iscsisync.scsi.names import additional_sense_words, sense_key_name, status_name
 
 GOOD, CHECK_CONDITION, CONDITION_MET = 0x00, 0x02, 0x04
-BUSY, RESERVATION_CONFLICT, TASK_SET_FULL, ACA_ACTIVE = 0x08, 0x18, 0x28, 0x30
+BUSY, RESERVATION_CONFLICT, TASK_SET_FULL, ACA_ACTIVE, TASK_ABORTED = 0x08, 0x18, 0x28, 0x30, 0x40
 NO_SENSE, RECOVERED_ERROR, NOT_READY, ILLEGAL_REQUEST, UNIT_ATTENTION = 0, 1, 2, 5, 6
-DATA_PROTECT, BLANK_CHECK, MISCOMPARE = 7, 8, 14
+MEDIUM_ERROR, HARDWARE_ERROR, DATA_PROTECT, BLANK_CHECK = 3, 4, 7, 8
+COPY_ABORTED, ABORTED_COMMAND, VOLUME_OVERFLOW, MISCOMPARE = 10, 11, 13, 14
+_LENGTH_DIFFERS = 0x20  # beside the key, in the fixed format
 _OUT_OF_SPACE = 0x2707  # may strike in the middle of a write
 
 
@@ -15,6 +17,7 @@ class Sense(NamedTuple):
     key: int
     code: int | None  # the ASC and the ASCQ
     deferred: bool  # it is about an earlier command
+    block: str = ""  # "shorter" or "longer", of a tape's block that has not the length asked for
 
     @classmethod
     def parse(cls, data: bytes | None) -> "Sense | None":
@@ -27,7 +30,12 @@ class Sense(NamedTuple):
         else:
             key, code = sense[2:3], sense[12:14]
         code_known = int.from_bytes(code) if len(code) == 2 else None
-        return cls(key[0] & 15, code_known, bool(sense[0] & 1)) if key else None
+        if not key:
+            return None
+        block = ""
+        if not sense[0] & 2 and key[0] & _LENGTH_DIFFERS:  # the information is what is left over
+            block = "longer" if sense[3:4] >= b"\x80" else "shorter"
+        return cls(key[0] & 15, code_known, bool(sense[0] & 1), block)
 
     @property
     def key_name(self) -> str:
@@ -36,6 +44,8 @@ class Sense(NamedTuple):
     @property
     def additional(self) -> str | None:
         words = None if self.code is None else additional_sense_words(self.code)
+        if self.block and self.code == 0:
+            words = f"the block is {self.block} than was asked for (00/00)"
         if not self.deferred:
             return words
         return f"deferred: {words}" if words else "deferred"

@@ -18,15 +18,15 @@ from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.framing.log import DigestCheck
 from iscsisync.iscsi import header as h
-from iscsisync.scsi.cdb import QUICK_NS
 from iscsisync.scsi.commands import Matches, Tasks, commands_of
-from iscsisync.scsi.devices import Devices
 from iscsisync.scsi.follower import Follower
 from iscsisync.scsi.gaps import Gaps
+from iscsisync.scsi.hosts import Logins
 from iscsisync.scsi.ordinary import take_ordinary
 from iscsisync.scsi.outcomes import Circumstances, Ending, Outcome, ending_of
-from iscsisync.scsi.sessions import Logins
+from iscsisync.scsi.patience import QUICK_NS
 from iscsisync.scsi.task import Task, in_sending_order
+from iscsisync.scsi.units import Units
 from iscsisync.tcp.positions import connection_of, direction_of, peer_of, position_in, slot_of
 
 _TAGGED = h.opcode_table(h.COMMAND, h.DATA_OUT, h.SNACK, h.DATA_IN, h.R2T, h.RESPONSE)
@@ -37,7 +37,7 @@ _BAD_DIGESTS_KEPT = 256
 class TaskTracker:
     def __init__(self) -> None:
         self._open = TimedPdus.empty()
-        self._gaps, self._logins, self._devices = Gaps(), Logins(), Devices()
+        self._gaps, self._logins, self.units = Gaps(), Logins(), Units()
         # By connection:
         self._slowest_ns = self._last_answered = np.zeros(0, np.int64)
         self._last_frame = self._last_ns = self._flowed_ns = np.zeros(0, np.int64)
@@ -70,7 +70,7 @@ class TaskTracker:
         tasks = Tasks(
             commands, pdus, rows, owner, orphans, new_gaps, horizon, self._flowed_ns.copy()
         )
-        commands.device = self._devices.types(tasks, excerpt.connections)
+        commands.device = self.units.learn(tasks, excerpt.connections)
         self._forget(excerpt, horizon)
         return tasks
 
@@ -225,6 +225,7 @@ def _matches(done: list[tuple[Task, Ending]]) -> Matches:
             *(ending.waited_until or (0, 0)),
             *ending.over_at,
             task.given_up.frame if task.given_up else NEVER,
+            ending.lacks_data,
         )
         for task, ending in done
     ]

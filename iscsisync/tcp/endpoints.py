@@ -1,6 +1,7 @@
 """Endpoints, and the user's choice among connections."""
 
 import ipaddress
+import re
 import struct
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -63,6 +64,15 @@ class Selection(NamedTuple):
     def expects_iscsi(self, one: Endpoint, other: Endpoint) -> bool:
         """Return whether a chosen connection is taken for iSCSI, by its port or by being named."""
         return bool(self.ports or self.connections) or ISCSI_PORT in (one.port, other.port)
+
+
+def parse_portal(text: str) -> Endpoint | None:
+    """Return the portal in a TargetAddress (RFC 7143 section 13.8); None if that is a DNS name."""
+    match = re.fullmatch(r"(\[.*\]|[^:,]*)(?::(\d{1,5}))?(?:,.*)?", text)
+    try:
+        return Endpoint(_parse_address(match[1]), int(match[2] or ISCSI_PORT)) if match else None
+    except ParameterError:
+        return None
 
 
 def _parse_address(text: str) -> int:

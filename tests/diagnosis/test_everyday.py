@@ -39,6 +39,24 @@ FIELD = {
     "array": ("unmap-stall", "pfc-other-class", "pause-from-array"),
     "login": ("routing-loop",),
 }
+ANSWERS = {
+    "errors": (
+        "lun-swapped",
+        "stuck-beside-other-target",
+        "tape-refuses-writes",
+        "four-k-mismatch",
+        "qos-queue-full",
+        "stale-registration",
+    ),
+    "login": (
+        "only-virtual-lun",
+        "login-target-error",
+        "stale-targets",
+        "redirect-loop",
+        "redirect-to-dead",
+        "nat-discovery",
+    ),
+}
 STACKS = {"blackhole": "outage", "flaps": "loss", "ipxe-command": "loss", "suite-cmdsn": "host"}
 
 
@@ -67,6 +85,13 @@ def test_each_small_case(path):
 @pytest.mark.parametrize("path", shared("cases/field/[!s]*") + shared("cases/field/slow*"))
 def test_each_case_from_the_field(path):
     assert_answer(path, next((cause for cause in FIELD if path.stem in FIELD[cause]), None))
+
+
+@pytest.mark.parametrize("path", shared("cases/answers/*"))
+def test_each_answer(path, tmp_path):
+    assert_answer(path, next((cause for cause in ANSWERS if path.stem in ANSWERS[cause]), None))
+    if "swap" in path.stem:
+        assert len(report("extract", path, "--output", tmp_path)["images"]) >= 2
 
 
 @pytest.mark.parametrize("path", shared("[es]*/*.at-initiator.pcap.gz"))

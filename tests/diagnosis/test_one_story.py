@@ -139,7 +139,7 @@ def test_no_kind_of_fault_explains_itself():
         causes = judging.resolver.EXPLAINED_BY.get(sign, ())
         return 1 + max((depth(one, (*above, sign)) for one in causes), default=0)
 
-    assert max(map(depth, judging.Sign)) > 1 and set(judging.FINDERS) == set(judging.Sign)
+    assert max(map(depth, judging.FaultKind)) > 1 and set(judging.FINDERS) == set(judging.FaultKind)
 
 
 @pytest.mark.parametrize("allowance", [limits.REPEATS, 10])

@@ -44,9 +44,15 @@ def test_with_nothing_dropped_most_blocks_are_confirmed(save, tmp_path):
     assert sum(confirmed) > 0.7 * len(confirmed) > 250
 
 
-@pytest.mark.parametrize("seed", [*range(40), 277, 425, 693, 755, 1182])
-def test_an_image_holds_one_volume_through_remapping_and_changes_of_medium(seed, save, tmp_path):
-    frames, disks, _ = changing_capture(seed)
+CHANGES = [
+    *((seed, ("remap", "medium", "other-lun")) for seed in [*range(40), 277, 425, 693, 755, 1182]),
+    *((seed, (kind,)) for kind in ("async", "inquiry-changed", "away") for seed in range(10)),
+]
+
+
+@pytest.mark.parametrize(("seed", "kinds"), CHANGES, ids=str)
+def test_an_image_holds_one_volume_however_the_lun_changes(seed, kinds, save, tmp_path):
+    frames, disks, _ = changing_capture(seed, kinds=kinds)
     _, images = known_ranges(save(mirrored(frames, seed)), tmp_path)
     assert images
     for ranges in images:

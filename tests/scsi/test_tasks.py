@@ -162,7 +162,7 @@ def test_a_target_that_does_not_keep_exp_cmd_sn(outcomes):
             sense(3, 0x0C00, deferred=True),
             ("MEDIUM ERROR", "deferred: write error (0C/00)", True, True),
         ),
-        (sense(1, 0x1701), ("RECOVERED ERROR", "ASC/ASCQ 17/01", False, False)),
+        (sense(1, 0x1701), ("RECOVERED ERROR", "data recovered by retries (17/01)", False, False)),
     ],
 )
 def test_short_deferred_and_recovered_sense(data, expected, save):

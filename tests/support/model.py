@@ -103,6 +103,16 @@ class Path:
         self.host.command(b"\x12\1\x83\0\x10", 16, 0xC1, command.tag)
         self.send(INITIATOR, command, 0)
 
+    def look_for_nothing(self, now_ns):
+        """The host is idle, and its scan finds that the LUN is not connected."""
+        self.wire.time_ns = now_ns
+        command = Command(self.free_tags.pop(), "absent", 0, b"", "good")
+        self.host.command(b"\x12\0\0\0\x24", 36, 0xC1, command.tag)
+        self.send(INITIATOR, command, 0)
+        for step in (self.target_reads, self.serve, self.host_reads):
+            step()
+        self.is_scan_due = self.scans
+
     def data_out(self, command, start, end, target_tag):
         for at in range(start, end, BLOCK):
             place, part = (
@@ -126,7 +136,9 @@ class Path:
     def serve(self):
         command = self.ready.pop(self.chance.randrange(len(self.ready)))
         array, disk, size = self.array, self.disk, len(command.data)
-        if command.kind == "inquiry":
+        if command.kind == "absent":
+            array.data_in(command.tag, b"\x3f".ljust(36, b"\0"))
+        elif command.kind == "inquiry":
             array.data_in(command.tag, identification(disk.identifier))
         elif self.attentions:
             array.respond(command.tag, 2, sense(6, self.attentions.pop(0)))
@@ -161,6 +173,9 @@ class Path:
             self.host.stat_sn += 1
             self.free_tags.append(command.tag)
             self.is_scan_due |= self.scans and command.fate == "attention"
+        elif what == "async":
+            self.host.stat_sn += 1
+            self.is_scan_due |= self.scans
         elif what != "data":
             self.data_out(command, what, len(command.data), 9)
 
@@ -173,9 +188,17 @@ def change(kind, disks, paths):
         disks.append(Disk(disk.versions, identifier))
     for path in paths:
         path.disk = disks[-1]
-        code = 0x2800 if kind == "medium" else 0x3F0E
-        if code not in path.attentions:
-            path.attentions.append(code)
+        if kind == "async":
+            said = sense(6, 0x3F0E)
+            path.array.target(0x32, 0x80, tag=NO_TAG, data=struct.pack(">H", len(said)) + said)
+            path.wire.time_ns = max(one.wire.time_ns for one in paths)
+            path.send(TARGET, None, "async")
+        elif kind == "away":
+            path.look_for_nothing(max(one.wire.time_ns for one in paths))
+        else:
+            code = {"medium": 0x2800, "inquiry-changed": 0x3F03}.get(kind, 0x3F0E)
+            if code not in path.attentions:
+                path.attentions.append(code)
 
 
 def random_capture(seed, commands=60):
@@ -191,10 +214,15 @@ def changing_capture(seed, commands=90, kinds=("remap", "medium", "other-lun")):
     now_ns = paths[0].wire.time_ns
     for path in paths if kinds else ():
         path.scans = path.is_scan_due = chance.random() < 0.7
+    due = None
     while True:
         if kinds and chance.random() < 0.005:
-            change(chance.choice(kinds), disks, paths)
-        may_issue = sum(len(path.commands) for path in paths) < commands
+            due = chance.choice(kinds)
+        # A LUN that is away fails its commands, so hosts are told of it only when they are idle.
+        if due and (due != "away" or not any(path.steps(False) for path in paths)):
+            change(due, disks, paths)
+            due, now_ns = None, max(path.wire.time_ns for path in paths)
+        may_issue = not due and sum(len(path.commands) for path in paths) < commands
         steps = [(path, step) for path in paths for step in path.steps(may_issue)]
         if not steps:
             break

@@ -10,7 +10,7 @@ from iscsisync.intake.vantage import Vantage
 from iscsisync.iscsi import header as h
 from iscsisync.packets.segments import hashed
 from iscsisync.scsi.commands import Commands
-from iscsisync.scsi.sessions import endpoints
+from iscsisync.scsi.hosts import endpoints
 
 
 class _Seen(Table):

@@ -12,7 +12,7 @@ from iscsisync.diagnosis.delays import LULL_NS
 from iscsisync.diagnosis.paths import PathRecord
 from iscsisync.diagnosis.problems import downtime, ends, errors, login, network
 from iscsisync.diagnosis.problems.fault import Case, Fault, Finder, Teller, Telling, each_of
-from iscsisync.diagnosis.problems.resolver import Sign, resolve
+from iscsisync.diagnosis.problems.resolver import FaultKind, resolve
 from iscsisync.iscsi.header import INITIATOR, TARGET
 
 
@@ -20,7 +20,7 @@ class ProblemKind(NamedTuple):
     code: str
     cause: str
     tell: Teller
-    finders: Mapping[Sign, Finder]
+    finders: Mapping[FaultKind, Finder]
     lull_ns: int = 0
 
 
@@ -34,105 +34,130 @@ class Judged:
 
 
 KINDS = (
-    ProblemKind("shared-name", "login", login.tell_evictions, {Sign.EVICTION: login.evictions}),
+    ProblemKind(
+        "shared-name", "login", login.tell_evictions, {FaultKind.EVICTION: login.evictions}
+    ),
     ProblemKind(
         "dead-portal",
         "login",
         login.tell_dead_portal,
-        {Sign.DEAD_PORTAL: each_of(Code.UNREACHABLE_PORTAL)},
+        {FaultKind.DEAD_PORTAL: each_of(Code.UNREACHABLE_PORTAL)},
         downtime.RETRY_NS,
     ),
     ProblemKind(
         "failed-login",
         "login",
         login.tell_failed_logins,
-        {Sign.FAILED_LOGIN: each_of(*login.LOGIN_CHECKS)},
+        {FaultKind.FAILED_LOGIN: each_of(*login.LOGIN_CHECKS)},
         downtime.RETRY_NS,
     ),
     ProblemKind(
-        "no-disks", "login", login.tell_no_disks, {Sign.NO_DISKS: each_of(*login.EMPTY_LISTS)}
+        "login-loop",
+        "login",
+        login.tell_login_loop,
+        {FaultKind.LOGIN_LOOP: each_of(Code.LOGIN_LOOP)},
     ),
     ProblemKind(
-        "mtu-black-hole", "mtu", downtime.tell_black_hole, {Sign.BLACK_HOLE: downtime.black_holes}
+        "no-disks", "login", login.tell_no_disks, {FaultKind.NO_DISKS: each_of(*login.EMPTY_LISTS)}
     ),
     ProblemKind(
-        "bad-digest", "corruption", network.tell_bad_digests, {Sign.BAD_DIGEST: network.bad_digests}
+        "mtu-black-hole",
+        "mtu",
+        downtime.tell_black_hole,
+        {FaultKind.BLACK_HOLE: downtime.black_holes},
+    ),
+    ProblemKind(
+        "bad-digest",
+        "corruption",
+        network.tell_bad_digests,
+        {FaultKind.BAD_DIGEST: network.bad_digests},
     ),
     ProblemKind(
         "outage",
         "outage",
         downtime.tell_outage,
         {
-            Sign.BLOCKAGE: downtime.blockages,
-            Sign.DROP: downtime.drops,
-            Sign.FLAP: downtime.flaps,
-            Sign.REFUSED_FOR_A_WHILE: downtime.refusals,
+            FaultKind.BLOCKAGE: downtime.blockages,
+            FaultKind.DROP: downtime.drops,
+            FaultKind.FLAP: downtime.flaps,
+            FaultKind.REFUSED_FOR_A_WHILE: downtime.refusals,
         },
+    ),
+    ProblemKind(
+        "another-volume",
+        "errors",
+        errors.tell_changed_volume,
+        {FaultKind.CHANGED_VOLUME: each_of(Code.VOLUME_CHANGED)},
     ),
     ProblemKind(
         "failed-commands",
         "errors",
         errors.tell_failed_commands,
-        {Sign.FAILED_COMMAND: errors.failed_commands},
+        {FaultKind.FAILED_COMMAND: errors.failed_commands},
     ),
     ProblemKind(
         "persistent-refusal",
         "errors",
         errors.tell_persistent_refusal,
-        {Sign.PERSISTENT_REFUSAL: each_of(Code.PERSISTENT_REFUSAL)},
+        {FaultKind.PERSISTENT_REFUSAL: each_of(Code.PERSISTENT_REFUSAL)},
     ),
     ProblemKind(
         "lock-contention",
         "errors",
         errors.tell_lock_contention,
-        {Sign.LOCK_CONTENTION: each_of(Code.LOCK_CONTENTION)},
+        {FaultKind.LOCK_CONTENTION: each_of(Code.LOCK_CONTENTION)},
     ),
     ProblemKind(
         "short-transfer",
         "errors",
         errors.tell_short_transfers,
-        {Sign.SHORT_TRANSFER: each_of(Code.SHORT_TRANSFER)},
+        {FaultKind.SHORT_TRANSFER: each_of(Code.SHORT_TRANSFER)},
     ),
     ProblemKind(
         "broken-protocol",
         "errors",
         errors.tell_broken_exchanges,
-        {Sign.FRAMING_FAULT: errors.framing_faults, Sign.BROKEN_EXCHANGE: errors.broken_exchanges},
+        {
+            FaultKind.FRAMING_FAULT: errors.framing_faults,
+            FaultKind.BROKEN_EXCHANGE: errors.broken_exchanges,
+        },
     ),
-    ProblemKind("lost-segments", "loss", network.tell_losses, {Sign.LOSS: network.losses}, LULL_NS),
     ProblemKind(
-        "slow-disk", "array", ends.tell_slow_disk, {Sign.SLOW_DISK: ends.slow_disks}, LULL_NS
+        "lost-segments", "loss", network.tell_losses, {FaultKind.LOSS: network.losses}, LULL_NS
+    ),
+    ProblemKind(
+        "slow-disk", "array", ends.tell_slow_disk, {FaultKind.SLOW_DISK: ends.slow_disks}, LULL_NS
     ),
     ProblemKind(
         "array-stop",
         "array",
         ends.tell_array_stop,
         {
-            Sign.ARRAY_HANG: partial(ends.stops, end=TARGET, are_answered=False),
-            Sign.ARRAY_STOP: partial(ends.stops, end=TARGET, are_answered=True),
-            Sign.DEAF_ARRAY: partial(ends.ignored_pings, end=TARGET),
-            Sign.UNANSWERED_COMMAND: each_of(Code.UNANSWERED_COMMAND),
+            FaultKind.ARRAY_HANG: partial(ends.stops, end=TARGET, are_answered=False),
+            FaultKind.ARRAY_STOP: partial(ends.stops, end=TARGET, are_answered=True),
+            FaultKind.DEAF_ARRAY: partial(ends.ignored_pings, end=TARGET),
+            FaultKind.UNANSWERED_COMMAND: each_of(Code.UNANSWERED_COMMAND),
         },
     ),
     ProblemKind(
         "cmd-sn-outside-window",
         "host",
         ends.tell_bad_cmd_sn,
-        {Sign.BAD_CMD_SN: each_of(Code.CMD_SN_OUTSIDE_WINDOW)},
+        {FaultKind.BAD_CMD_SN: each_of(Code.CMD_SN_OUTSIDE_WINDOW)},
     ),
     ProblemKind(
         "host-stop",
         "host",
         ends.tell_host_stop,
         {
-            Sign.HOST_HANG: partial(ends.stops, end=INITIATOR, are_answered=False),
-            Sign.HOST_STOP: partial(ends.stops, end=INITIATOR, are_answered=True),
-            Sign.DEAF_HOST: partial(ends.ignored_pings, end=INITIATOR),
+            FaultKind.HOST_HANG: partial(ends.stops, end=INITIATOR, are_answered=False),
+            FaultKind.HOST_STOP: partial(ends.stops, end=INITIATOR, are_answered=True),
+            FaultKind.DEAF_HOST: partial(ends.ignored_pings, end=INITIATOR),
         },
     ),
 )
 FINDERS = {sign: find for kind in KINDS for sign, find in kind.finders.items()}
-FINDERS[Sign.AFTERMATH] = downtime.aftermath
+FINDERS[FaultKind.AFTERMATH] = downtime.aftermath
 _KIND_OF = {sign: number for number, kind in enumerate(KINDS) for sign in kind.finders}
 # The gravest come first. Among the last three, the problem that cost most time does.
 _RANKS = {"login": 0, "mtu": 1, "corruption": 2, "outage": 3, "errors": 4}

@@ -47,7 +47,7 @@ def until_resumed(path: PathRecord, span: Span, *evidence: Occurrence) -> Fault:
 def blockages(path: PathRecord) -> Iterator[Fault]:
     """Yield the times in which bytes did not get through, unless only the target's ping waited."""
     waits = SpanIndex(path.find(Code.LOSS_WAIT, *LEFT_OPEN), span_of)
-    pings = {one.frames for one in path.find(Code.UNANSWERED_PING, Code.LATE_PING)}
+    pings = {one.frames for one in path.find(Code.UNANSWERED_PING, Code.PING_WAIT)}
     for one in path.find(Code.OUTAGE):
         if not (one.sender == h.TARGET and one.frames in pings) or waits.first(one.span):
             yield _blocked(path, one, one.span)

@@ -18,6 +18,7 @@ from iscsisync.diagnosis.problems.downtime import (
 )
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times
 from iscsisync.iscsi import header as h
+from iscsisync.scsi.outcomes import Outcome
 
 LEAST_COMMANDS = 5  # fewer give no median worth the name
 _CHECK_BUFFER = "its TCP receive buffer, which must hold a round trip's worth of data"
@@ -37,7 +38,7 @@ _WHEN_IDLE = {
 
 
 def slow_disks(path: PathRecord) -> Iterator[Fault]:
-    slow = {(lun.number, lun.target) for lun, sums in path.luns.items() if _slow_kinds(sums)}
+    slow = {volume for volume, sums in path.volumes.items() if _slow_kinds(sums)}
     return (fault for fault in map(Fault.of, path.find(Code.SLOW_DISK)) if fault.volume in slow)
 
 
@@ -52,7 +53,8 @@ def _slow_kinds(sums: Sums[float]) -> list[tuple[str, float, float, float]]:
 
 def tell_slow_disk(case: Case) -> Telling:
     path, volume = case.path, case.faults[0].volume
-    sums = next(sums for lun, sums in path.luns.items() if (lun.number, lun.target) == volume)
+    assert volume
+    sums = path.volumes[volume]
     kinds = _slow_kinds(sums)
     phrases = [
         f"{slow:,.0f} of {served:,.0f} {name} waited {lasting(slow_ns / slow)}"
@@ -162,10 +164,12 @@ def _held(case: Case, end: int, opening: str, of_many: str) -> Telling:
 
 def _commands_held(waits: list[Occurrence], worst: str) -> str:
     held = total_times(waits)
-    unanswered = total_times(one for one in waits if not one.facts(Hold).is_answered)
+    left = [one for one in waits if not one.facts(Hold).is_answered]
+    is_cut_off = all(one.facts(Hold).outcome == Outcome.CAPTURE_END for one in left)
+    fate = "still open when the capture ended" if is_cut_off else "never answered"
     if held == 1:
-        return f"One {worst} {'was never answered' if unanswered else 'was held up'}."
-    ending = f", and {unanswered:,} never answered" if unanswered else ""
+        return f"One {worst} was {fate if left else 'held up'}."
+    ending = f", and {total_times(left):,} {fate}" if left else ""
     return f"{held:,} commands were held up{ending}; the worst was a {worst}."
 
 

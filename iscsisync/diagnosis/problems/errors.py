@@ -1,6 +1,8 @@
 """The problems of a target that fails its commands."""
 
+from collections import Counter
 from collections.abc import Iterator
+from math import inf
 
 from iscsisync.base.codes import Code
 from iscsisync.base.events import Severity, summed, total_times
@@ -10,6 +12,7 @@ from iscsisync.diagnosis.catalogue import details_of, in_words, severity_of
 from iscsisync.diagnosis.paths import PathRecord
 from iscsisync.diagnosis.problems.downtime import spoiling, what_followed
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling
+from iscsisync.diagnosis.refusals import Refusal
 
 
 def _errors(path: PathRecord, *codes: Code) -> Iterator[Fault]:
@@ -28,12 +31,30 @@ def broken_exchanges(path: PathRecord) -> Iterator[Fault]:
     return _errors(path, Code.REJECT, Code.ABORT_REFUSED, Code.INTERRUPTED_COMMAND)
 
 
+def _advice(case: Case) -> str:
+    """Return the advice for the commonest answer of a case."""
+    checks = Counter[str]()
+    for one in case.evidence:
+        checks[one.facts(Refusal).answer.check] += one.times
+    return checks.most_common(1)[0][0]
+
+
+def tell_changed_volume(case: Case) -> Telling:
+    return Telling(
+        f"{case.place} became another volume, and {case.path.host_name} went on writing to it",
+        f"went on writing to {case.place} after it had become another volume",
+        "the array's LUN mapping at once, and the data on both volumes",
+        (f"INQUIRY shows that {case.evidence[0].kind.detail}.",),
+        inf,
+    )
+
+
 def tell_failed_commands(case: Case) -> Telling:
     number = total_times(case.evidence)
     return Telling(
         f"{case.place} failed {count(number, 'command')} from {case.path.host_name}",
         f"had commands failed by {case.place}",
-        "that LUN and the array's log; `commands --failed` lists them",
+        f"{_advice(case)}; `commands --failed` lists them",
         (f"It answered {details_of(case.evidence)}.",),
         number,
     )
@@ -45,7 +66,7 @@ def tell_persistent_refusal(case: Case) -> Telling:
         f"{case.place} turned away {count(number, 'command')} from {case.path.host_name}, "
         f"and did no work for {lasting(case.length_ns)}",
         f"were turned away by {case.place}",
-        "that the LUN is still mapped and online, and whether its controller failed over",
+        _advice(case),
         (f"It answered {details_of(case.evidence)}.",),
         number,
     )
@@ -65,10 +86,11 @@ def tell_lock_contention(case: Case) -> Telling:
 def tell_short_transfers(case: Case) -> Telling:
     number = total_times(case.evidence)
     return Telling(
-        f"{case.place} answered GOOD to {count(number, 'write')} from {case.path.host_name}, "
-        "but with an underflow: it did not take all the blocks",
-        f"had writes left short by {case.place}",
-        "the array's limit on the size of a transfer, and the data that was written",
+        f"{case.place} claimed to have done {count(number, 'command')} from {case.path.host_name} "
+        "whose blocks did not all cross the wire",
+        f"had transfers left short by {case.place}",
+        "the block size and the largest transfer at both ends, and the data that was written",
+        (f"It answered {details_of(case.evidence)}.",),
         cost=number,
     )
 

@@ -78,9 +78,13 @@ class Case:
 
     @property
     def place(self) -> str:
-        return (
-            str(self.path.portal) if self.lun is None else f"LUN {self.lun} at {self.path.portal}"
-        )
+        """Return the portal or the LUN in words, with its target if the portal has several."""
+        volume, portal = self.faults[0].volume, self.path.portal
+        if volume is None:
+            return str(portal)
+        lun, name = volume
+        has_several = name and any(one.target not in (None, name) for one in self.path.luns)
+        return f"LUN {lun} of {name} at {portal}" if has_several else f"LUN {lun} at {portal}"
 
     def find(self, *codes: Code) -> list[Occurrence]:
         return [one for one in self.evidence if one.code in codes]

@@ -4,23 +4,24 @@ from collections.abc import Iterator
 
 from iscsisync.base.addresses import host_name
 from iscsisync.base.codes import Code
-from iscsisync.base.events import total_times
+from iscsisync.base.events import Occurrence, total_times
 from iscsisync.base.text import count, in_a_row
 from iscsisync.diagnosis.catalogue import details_of
 from iscsisync.diagnosis.paths import PathRecord
 from iscsisync.diagnosis.problems.downtime import CLOSES, until_resumed
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times
 from iscsisync.iscsi import header as h
+from iscsisync.iscsi.words import LoginStatus
 from iscsisync.packets.signals import EXPIRED
 
 LOGIN_CHECKS = {
-    Code.FAILED_LOGIN: "the target's access list and its log, and the CHAP secrets",
+    Code.FAILED_LOGIN: "the target's log",
     Code.LOGIN_UNANSWERED: "that the target's service is running, and its log",
     Code.LOGIN_ABANDONED: "that both ends have the same CHAP settings, and the host's log",
 }
 EMPTY_LISTS = {
     Code.EMPTY_DISCOVERY: ("discovery named no target", "which targets the array shows to"),
-    Code.NO_LUNS: ("REPORT LUNS listed no LUN", "which LUNs the array maps to"),
+    Code.NO_LUNS: ("REPORT LUNS listed no LUN that is there", "which LUNs the array maps to"),
 }
 
 
@@ -53,6 +54,7 @@ def tell_dead_portal(case: Case) -> Telling:
         f"{count(total_times(tries), 'try', 'tries')}: {details_of(tries)}",
         f"could not connect to {path.portal}: {tries[0].kind.detail}",
         check,
+        tuple(filter(None, {one.facts(str) for one in tries})),
     )
 
 
@@ -65,7 +67,24 @@ def tell_failed_logins(case: Case) -> Telling:
         f"were refused by {path.portal}: {logins[0].kind.detail}"
         if was_refused
         else f"could not log in to {path.portal}",
-        LOGIN_CHECKS[logins[0].code],
+        "; and ".join(list(dict.fromkeys(map(_check, logins)))[:2]),
+    )
+
+
+def _check(login: Occurrence) -> str:
+    status = login.kind.facts
+    return status.check if isinstance(status, LoginStatus) else LOGIN_CHECKS[login.code]
+
+
+def tell_login_loop(case: Case) -> Telling:
+    loop = case.evidence[0]
+    name = (loop.place and loop.place.target_name) or "its target"
+    what = f"redirected between {loop.kind.detail}, and never got a session with {name}"
+    return Telling(
+        f"{case.path.host_name} was {what}",
+        f"were {what}",
+        "which node of the array owns that target; each sends the host to another",
+        (f"That happened {times(total_times(case.evidence))}.",),
     )
 
 

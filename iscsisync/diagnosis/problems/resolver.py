@@ -9,7 +9,7 @@ from iscsisync.base.spans import SpanIndex
 from iscsisync.diagnosis.problems.fault import Fault
 
 
-class Sign(Enum):
+class FaultKind(Enum):
     """A kind of fault. Each has one finder."""
 
     EVICTION = auto()
@@ -27,7 +27,9 @@ class Sign(Enum):
     REFUSED_FOR_A_WHILE = auto()
     DEAD_PORTAL = auto()
     FAILED_LOGIN = auto()
+    LOGIN_LOOP = auto()
     NO_DISKS = auto()
+    CHANGED_VOLUME = auto()
     FAILED_COMMAND = auto()
     PERSISTENT_REFUSAL = auto()
     LOCK_CONTENTION = auto()
@@ -41,46 +43,53 @@ class Sign(Enum):
     AFTERMATH = auto()  # what is no fault by itself, such as a timeout or a command sent again
 
 
-_BLOCKED = (Sign.EVICTION, Sign.BLACK_HOLE, Sign.BLOCKAGE)
+_BLOCKED = (FaultKind.EVICTION, FaultKind.BLACK_HOLE, FaultKind.BLOCKAGE)
 _HUNG = (
-    Sign.FRAMING_FAULT,
-    Sign.BAD_CMD_SN,
-    Sign.ARRAY_HANG,
-    Sign.HOST_HANG,
-    Sign.DEAF_ARRAY,
-    Sign.DEAF_HOST,
+    FaultKind.FRAMING_FAULT,
+    FaultKind.BAD_CMD_SN,
+    FaultKind.ARRAY_HANG,
+    FaultKind.HOST_HANG,
+    FaultKind.DEAF_ARRAY,
+    FaultKind.DEAF_HOST,
 )
-_DOWN = (*_BLOCKED, Sign.REFUSED_FOR_A_WHILE, Sign.DROP, Sign.FLAP)
+_DOWN = (*_BLOCKED, FaultKind.REFUSED_FOR_A_WHILE, FaultKind.DROP, FaultKind.FLAP)
 
 # A fault is explained by the first of these kinds that reaches it. No kind leads back to itself.
-EXPLAINED_BY: dict[Sign, tuple[Sign, ...]] = {
-    Sign.BLOCKAGE: (Sign.EVICTION, Sign.BLACK_HOLE),
-    Sign.FRAMING_FAULT: (*_BLOCKED, Sign.BAD_DIGEST),
-    Sign.BAD_CMD_SN: _BLOCKED,
-    Sign.ARRAY_HANG: (*_BLOCKED, Sign.FRAMING_FAULT, Sign.BAD_CMD_SN),
-    Sign.HOST_HANG: _BLOCKED,
-    Sign.DEAF_ARRAY: (*_BLOCKED, Sign.ARRAY_HANG),
-    Sign.DEAF_HOST: (*_BLOCKED, Sign.HOST_HANG),
+EXPLAINED_BY: dict[FaultKind, tuple[FaultKind, ...]] = {
+    FaultKind.BLOCKAGE: (FaultKind.EVICTION, FaultKind.BLACK_HOLE),
+    FaultKind.FRAMING_FAULT: (*_BLOCKED, FaultKind.BAD_DIGEST),
+    FaultKind.BAD_CMD_SN: _BLOCKED,
+    FaultKind.ARRAY_HANG: (*_BLOCKED, FaultKind.FRAMING_FAULT, FaultKind.BAD_CMD_SN),
+    FaultKind.HOST_HANG: _BLOCKED,
+    FaultKind.DEAF_ARRAY: (*_BLOCKED, FaultKind.ARRAY_HANG),
+    FaultKind.DEAF_HOST: (*_BLOCKED, FaultKind.HOST_HANG),
     # An end that waits in vain pings, aborts, and then drops the connection.
-    Sign.DROP: (Sign.EVICTION, Sign.BLACK_HOLE, Sign.BAD_DIGEST, *_HUNG),
-    Sign.FLAP: (Sign.EVICTION, Sign.BLACK_HOLE, Sign.BAD_DIGEST, *_HUNG),
-    Sign.REFUSED_FOR_A_WHILE: (Sign.EVICTION, Sign.BLACK_HOLE),
-    Sign.DEAD_PORTAL: _DOWN,
-    Sign.FAILED_LOGIN: _DOWN,
-    Sign.FAILED_COMMAND: (Sign.BAD_DIGEST,),
-    Sign.LOSS: (*_BLOCKED, Sign.DROP),
-    Sign.ARRAY_STOP: (*_DOWN, Sign.SLOW_DISK),
-    Sign.HOST_STOP: _DOWN,
-    Sign.UNANSWERED_COMMAND: (*_HUNG, *_DOWN),
-    Sign.BROKEN_EXCHANGE: (Sign.BAD_DIGEST, *_HUNG, *_DOWN, Sign.ARRAY_STOP, Sign.HOST_STOP),
-    Sign.AFTERMATH: (*_HUNG, *_DOWN, Sign.ARRAY_STOP, Sign.HOST_STOP),
+    FaultKind.DROP: (FaultKind.EVICTION, FaultKind.BLACK_HOLE, FaultKind.BAD_DIGEST, *_HUNG),
+    FaultKind.FLAP: (FaultKind.EVICTION, FaultKind.BLACK_HOLE, FaultKind.BAD_DIGEST, *_HUNG),
+    FaultKind.REFUSED_FOR_A_WHILE: (FaultKind.EVICTION, FaultKind.BLACK_HOLE),
+    FaultKind.DEAD_PORTAL: _DOWN,
+    FaultKind.FAILED_LOGIN: _DOWN,
+    FaultKind.FAILED_COMMAND: (FaultKind.BAD_DIGEST,),
+    FaultKind.PERSISTENT_REFUSAL: (FaultKind.FAILED_COMMAND,),
+    FaultKind.LOSS: (*_BLOCKED, FaultKind.DROP),
+    FaultKind.ARRAY_STOP: (*_DOWN, FaultKind.SLOW_DISK),
+    FaultKind.HOST_STOP: _DOWN,
+    FaultKind.UNANSWERED_COMMAND: (*_HUNG, *_DOWN),
+    FaultKind.BROKEN_EXCHANGE: (
+        FaultKind.BAD_DIGEST,
+        *_HUNG,
+        *_DOWN,
+        FaultKind.ARRAY_STOP,
+        FaultKind.HOST_STOP,
+    ),
+    FaultKind.AFTERMATH: (*_HUNG, *_DOWN, FaultKind.ARRAY_STOP, FaultKind.HOST_STOP),
 }
-_ONLY_ON_ITS_VOLUME = (Sign.SLOW_DISK,)
+_ONLY_ON_ITS_VOLUME = (FaultKind.SLOW_DISK, FaultKind.FAILED_COMMAND)
 
 
 def resolve(
-    found: Mapping[Sign, Sequence[Fault]],
-) -> Iterator[tuple[Sign, Fault, list[Occurrence]]]:
+    found: Mapping[FaultKind, Sequence[Fault]],
+) -> Iterator[tuple[FaultKind, Fault, list[Occurrence]]]:
     """Yield the faults of one path that nothing explains, each with all that it explains."""
     alike = defaultdict(list)
     for sign, faults in found.items():
@@ -88,7 +97,7 @@ def resolve(
             alike[sign, fault.volume if sign in _ONLY_ON_ITS_VOLUME else None].append(fault)
     indices = {key: SpanIndex(faults, lambda one: one.reach) for key, faults in alike.items()}
 
-    def root_of(sign: Sign, fault: Fault) -> Fault:
+    def root_of(sign: FaultKind, fault: Fault) -> Fault:
         for other in EXPLAINED_BY.get(sign, ()):
             index = indices.get((other, fault.volume if other in _ONLY_ON_ITS_VOLUME else None))
             cause = index.first(fault.reach) if index else None

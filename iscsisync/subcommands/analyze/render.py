@@ -69,14 +69,13 @@ def analysis_text(analysis: Analysis, paragraphs: list[Paragraph], arguments: Se
     for stream in analysis.streams:
         by_connection[stream.connection].append(stream)
     busiest = sorted(by_connection.values(), key=lambda streams: -sum(s.bytes for s in streams))
+    worst = _worst_first(analysis, busiest)
     # Where the problems leave no room for the table, that goes below the first screen.
     for detail in (*_DETAILS, _DETAILS[2]):
         lines = [
             verdict,
-            *_holdings(analysis, _worst_first(analysis, busiest), detail.connections),
-            labelled(
-                "Login", _negotiated(analysis.connections[busiest[0][0].connection], busiest[0])
-            ),
+            *_holdings(analysis, worst, detail.connections),
+            labelled("Login", _negotiated(analysis.connections[worst[0][0].connection], worst[0])),
             *_pointers(analysis.streams),
             *(
                 labelled("Compared", compared(one))
@@ -128,10 +127,16 @@ def _worst_first(analysis: Analysis, connections: list[list[Stream]]) -> list[li
     for rank, problem in enumerate(analysis.problems):
         ranks.setdefault((problem.initiator, problem.target), rank)
 
-    def rank_of(streams: list[Stream]) -> int:
+    def rank_of(streams: list[Stream]) -> tuple[int, bool]:
         connection = analysis.connections[streams[0].connection]
         host = connection.initiator.rpartition(":")[0]
-        return ranks.get((host, connection.target), len(analysis.problems))
+        rank = ranks.get((host, connection.target), len(analysis.problems))
+        # Of several targets behind the portal, the one that the problem names comes first.
+        name = (connection.login or {}).get("TargetName")
+        is_named = (
+            name and rank < len(analysis.problems) and name in analysis.problems[rank].message
+        )
+        return rank, not is_named
 
     return sorted(connections, key=rank_of)
 

@@ -142,6 +142,7 @@ class Volume:
     p50_s: float | None
     p99_s: float | None
     routine_failures: int
+    initiator_name: str | None
 
 
 @dataclass(frozen=True)

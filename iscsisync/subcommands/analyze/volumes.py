@@ -10,10 +10,11 @@ from iscsisync.diagnosis.examination import Examination, Examined
 from iscsisync.diagnosis.failures import ROUTINE, Excuse
 from iscsisync.diagnosis.luns import Lun
 from iscsisync.report.problems import Problem
+from iscsisync.scsi.hosts import Host
 from iscsisync.subcommands.analyze.result import Volume
 from iscsisync.subcommands.analyze.summary import CommandMeter
 
-_Key = tuple[int, str, int]  # the host, the target and the LUN
+_Key = tuple[Host, str, int]  # the host, the target and the LUN
 
 
 class _Use(Table):
@@ -75,7 +76,7 @@ class VolumeMeter:
             )
             served = times.get(numbers[key])
             volume = Volume(
-                initiator=host_name(key[0]),
+                initiator=host_name(luns[own[0]].host),
                 target=key[1],
                 lun=key[2],
                 commands=commands,
@@ -86,6 +87,7 @@ class VolumeMeter:
                 p50_s=served.p50_s if served else None,
                 p99_s=served.p99_s if served else None,
                 routine_failures=excused,
+                initiator_name=luns[own[0]].initiator,
             )
             if commands:
                 volumes.append((volume, [luns[index] for index in own]))
@@ -93,7 +95,7 @@ class VolumeMeter:
 
 
 def _key(lun: Lun) -> _Key:
-    return lun.host, lun.target or str(lun.portal), lun.number
+    return lun.initiator or lun.host, lun.target or str(lun.portal), lun.number
 
 
 def worst_first(volumes: list[tuple[Volume, list[Lun]]], problems: list[Problem]) -> list[Volume]:
@@ -104,7 +106,7 @@ def worst_first(volumes: list[tuple[Volume, list[Lun]]], problems: list[Problem]
 
     def badness(volume: Volume, luns: list[Lun]) -> tuple[float, ...]:
         rank = min(
-            ranks.get((volume.initiator, str(lun.portal), number), len(problems))
+            ranks.get((host_name(lun.host), str(lun.portal), number), len(problems))
             for lun in luns
             for number in (lun.number, None)
         )

@@ -2,53 +2,41 @@
 
 from collections.abc import Iterable
 
-from iscsisync.scsi import cdb, data
-from iscsisync.scsi.status import ILLEGAL_REQUEST, NOT_READY, UNIT_ATTENTION, Status
+from iscsisync.scsi.answers import Sign, change_in
+from iscsisync.scsi.data import said_by
+from iscsisync.scsi.status import Sense
 from iscsisync.subcommands.extract.operations import (
     Attachment,
     Capacity,
     Operation,
     Reading,
     Report,
-    Sign,
 )
 
-_SIGNS = {
-    (UNIT_ATTENTION, 0x3F0E): Sign.LUN_LIST,  # reported LUNs data has changed
-    (UNIT_ATTENTION, 0x3F05): Sign.LUN_LIST,  # device identifier changed
-    (UNIT_ATTENTION, 0x2800): Sign.ABSENCE,  # medium may have changed
-    (ILLEGAL_REQUEST, 0x2500): Sign.ABSENCE,  # logical unit not supported
-    **{(NOT_READY, code): Sign.ABSENCE for code in range(0x3A00, 0x3A05)},  # medium not present
-}
-_RESIZED = UNIT_ATTENTION, 0x2A09
 
-
-def note_refusal(path: Attachment, command: Operation, status: Status) -> None:
-    if status.key is None or status.sense is None or status.sense.code is None:
-        return
-    said = status.key, status.sense.code
-    if said in _SIGNS:
-        path.reports.append(Report(command, _SIGNS[said]))
-    elif said == _RESIZED:
+def note_sense(path: Attachment, command: Operation, sense: Sense | None) -> None:
+    """Note what the sense data of a refusal, or of an Async Message, says of the volume."""
+    change = change_in(sense)
+    if change is Sign.SIZE:
         path.readings.append(Reading(command, capacity=Capacity(None, 0, False)))
+    elif change:
+        path.reports.append(Report(command, change))
 
 
 def note_answer(
     path: Attachment, siblings: Iterable[Attachment], command: Operation, asked: bytes, got: bytes
 ) -> None:
     """Note what a successful command returned. Its siblings are all the connection's LUNs."""
-    if cdb.is_read_capacity(asked):
-        if said := data.read_capacity(asked, got):
-            path.readings.append(Reading(command, capacity=Capacity(*said)))
-    elif asked[0] == cdb.INQUIRY and data.says_no_unit(got):
+    said = said_by(asked, got)
+    if said.capacity:
+        path.readings.append(Reading(command, capacity=Capacity(*said.capacity)))
+    elif said.identifier:
+        path.readings.append(Reading(command, said.identifier))
+    elif said.is_absent:
         path.reports.append(Report(command, Sign.ABSENCE))
-    elif cdb.vpd_page(asked) == data.DEVICE_IDENTIFICATION:
-        if identifier := data.volume_identifier(got):
-            path.readings.append(Reading(command, identifier))
-    elif asked[0] == cdb.REPORT_LUNS:
-        listed = data.listed_luns(asked, got)
+    elif said.luns is not None:
         for sibling in siblings:
-            if listed is not None and sibling.lun not in listed:
+            if sibling.lun not in said.luns:
                 sibling.reports.append(Report(command, Sign.ABSENCE))
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from iscsisync.base.events import Moment
 from iscsisync.iscsi.header import HEAD_OF_QUEUE, ORDERED
+from iscsisync.scsi.answers import Sign
 from iscsisync.scsi.cdb import Access
 from iscsisync.scsi.task import is_after
 
@@ -92,14 +93,6 @@ class Reading(NamedTuple):
     @property
     def frame(self) -> int:
         return self.command.began.frame
-
-
-class Sign(Enum):
-    """Why a LUN may lead to another volume from now on."""
-
-    LUN_LIST = auto()  # some LUN of the target has changed; the same identifier clears this one
-    ABSENCE = auto()  # the LUN or its medium was away; a drive keeps its identifier through that
-    CONTRADICTION = auto()  # with no other sign, it is described as another volume
 
 
 class Report(NamedTuple):

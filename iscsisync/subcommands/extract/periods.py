@@ -10,8 +10,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import combinations, pairwise
 
+from iscsisync.scsi.answers import Sign
 from iscsisync.subcommands.extract.identity import Description
-from iscsisync.subcommands.extract.operations import Attachment, Operation, Reading, Sign
+from iscsisync.subcommands.extract.operations import Attachment, Operation, Reading
 
 _SCAN_NS = 10**9  # from a host's INQUIRY on a new connection to its next command, at most
 

@@ -3,6 +3,8 @@
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from iscsisync.base.events import Moment
 from iscsisync.base.notices import Notice
 from iscsisync.base.text import count
@@ -17,10 +19,10 @@ from iscsisync.scsi.cdb import Access, Device, Effect
 from iscsisync.scsi.commands import Tasks
 from iscsisync.scsi.gaps import Gap
 from iscsisync.scsi.outcomes import NOT_KNOWN, Outcome
-from iscsisync.scsi.status import MISCOMPARE, Status
+from iscsisync.scsi.status import MISCOMPARE, Sense, Status
 from iscsisync.scsi.task import Pdu, as_records
 from iscsisync.scsi.tracker import TaskTracker
-from iscsisync.subcommands.extract.identity import note_answer, note_refusal
+from iscsisync.subcommands.extract.identity import note_answer, note_sense
 from iscsisync.subcommands.extract.operations import (
     Attachment,
     Completion,
@@ -103,16 +105,23 @@ class Transfers:
             self._add_command(command, excerpt.connections[command.pdus[0].connection].first_frame)
         for pdu in sorted(as_records(tasks.pdus, tasks.orphans), key=lambda pdu: pdu.frame):
             self._add_orphan(pdu)
+        for pdu in as_records(excerpt.pdus, np.flatnonzero(excerpt.pdus.opcode == h.ASYNC)):
+            path = self._path(pdu, excerpt.connections[pdu.connection].first_frame)
+            told = Operation(Access(Effect.NONE), Completion.DONE, pdu.at, pdu.at)
+            note_sense(path, told, Sense.parse(pdu.detail))
         for gap in tasks.gaps:
             slot = slot_of(gap.position)
             framing = excerpt.connection_at(slot).framing
             if framing.sender(direction_of(slot)) == h.INITIATOR and gap.hidden:
                 self._add_hidden(gap, gap.hidden)
 
+    def _path(self, pdu: Pdu, first_frame: int) -> Attachment:
+        lun = cdb.lun_number(pdu.lun)
+        return self._open[pdu.connection].setdefault(lun, Attachment(lun, first_frame))
+
     def _add_command(self, command: _Command, connection: int) -> None:
         head, access, status = command.pdus[0], command.access, command.status
-        lun = cdb.lun_number(head.lun)
-        path = self._open[head.connection].setdefault(lun, Attachment(lun, connection))
+        path = self._path(head, connection)
         parts, spoiled = self._parts(command.pdus)
         operation = _operation(command, connection, parts)
         answers = [pdu.time_ns for pdu in command.pdus if pdu.has_status]
@@ -153,7 +162,7 @@ class Transfers:
             elif command.access.lba is not None:
                 path.is_disk = True
         if command.status and not command.status.is_success:
-            note_refusal(path, operation, command.status)
+            note_sense(path, operation, command.status.sense)
         if not asked or operation.result is not Completion.DONE:
             return
         if asked[0] not in cdb.PAST_UNIT_ATTENTIONS:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 
+from iscsisync.scsi.answers import Sign
 from iscsisync.scsi.cdb import Effect
 from iscsisync.subcommands.extract.identity import Description
 from iscsisync.subcommands.extract.operations import (
@@ -12,7 +13,6 @@ from iscsisync.subcommands.extract.operations import (
     Completion,
     LeftOut,
     Operation,
-    Sign,
 )
 from iscsisync.subcommands.extract.periods import History, Period
 

@@ -1,4 +1,8 @@
-"""Which connections share a session, and which a login has replaced (RFC 7143 section 6.3)."""
+"""Who a host is, which connections share a session, and which a login has replaced.
+
+A host is its InitiatorName, and may have several addresses. A session is that name, an ISID, a
+target and a portal group; the target numbers it with a TSIH (RFC 7143 sections 4.4.3 and 6.3).
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -16,6 +20,7 @@ from iscsisync.tcp.flows import Connection
 from iscsisync.tcp.positions import connection_of, slot_of
 
 Link = Connection[ConnectionFramer]
+Host = str | int
 
 
 def endpoints(connection: Link) -> tuple[Endpoint, Endpoint]:
@@ -25,13 +30,29 @@ def endpoints(connection: Link) -> tuple[Endpoint, Endpoint]:
     return (stream.dst, stream.src) if from_target else (stream.src, stream.dst)
 
 
+def host_of(login: Login, address: int) -> Host:
+    """Return who a host is: its name, or if the capture lacks the login, its address."""
+    return login.said("InitiatorName") or address
+
+
+def started_session(login: Login) -> object:
+    """Return a key for the session that a login starts, and so ends any other with; or None."""
+    if login.said("InitiatorName") and login.succeeded and not login.joins:
+        return _identity(login), login.said("TargetPortalGroupTag")
+    return None
+
+
 def session_of(connection: Link) -> object:
     """Return a key that the connections of one session share, as far as their logins show."""
     login = connection.framing.login
     if not login.tsih:
         return connection.first_frame
-    host = login.said("InitiatorName") or endpoints(connection)[0].address
-    return host, login.said("TargetName"), login.isid, login.tsih
+    return (
+        host_of(login, endpoints(connection)[0].address),
+        login.said("TargetName"),
+        login.isid,
+        login.tsih,
+    )
 
 
 def same_hosts(one: Link, other: Link) -> bool:

@@ -1,0 +1,155 @@
+"""Which volume each LUN leads to at a given time, and what type of device that is.
+
+A volume is its identifier, or else its target's name and its LUN. A number alone names nothing.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from iscsisync.base.addresses import Endpoint
+from iscsisync.base.codes import Code
+from iscsisync.base.columns import Array, each, groups
+from iscsisync.base.events import EventLog, Kind, Moment
+from iscsisync.iscsi import header as h
+from iscsisync.scsi import cdb
+from iscsisync.scsi.cdb import Device
+from iscsisync.scsi.commands import Tasks
+from iscsisync.scsi.data import Said, said_by
+from iscsisync.scsi.hosts import Host, Link, endpoints, host_of
+from iscsisync.tcp.positions import connection_of
+
+_TELLING = (
+    cdb.INQUIRY,
+    cdb.REPORT_LUNS,
+    cdb.READ_CAPACITY_10,
+    cdb.SERVICE_ACTION_IN,
+    *cdb.TAPE_ONLY,
+)
+
+
+class Unit(NamedTuple):
+    """One host's LUN of one target, over all its paths and logins."""
+
+    host: Host
+    target: str | tuple[Endpoint, Endpoint]  # its name; with no login, the connection's ends
+    lun: int
+
+
+class Sighting(NamedTuple):
+    """An answer that said something of a unit."""
+
+    at: Moment
+    events: EventLog  # of its connection
+    identifier: str = ""
+
+
+@dataclass(eq=False, slots=True)
+class History:
+    """What a unit has been."""
+
+    devices: list[tuple[int, Device]] = field(default_factory=list)  # each from a frame on
+    guessed: Device = Device.UNKNOWN  # by the commands that it has served, where no INQUIRY shows
+    volumes: list[Sighting] = field(default_factory=list)  # each with another identifier
+    is_absent: bool = False  # as INQUIRY said last
+    alone_since: Sighting | None = None  # REPORT LUNS has listed no other LUN since then
+
+    @property
+    def identifier(self) -> str | None:
+        return self.volumes[-1].identifier if self.volumes else None
+
+
+def unit_of(connection: Link, lun: int) -> Unit:
+    login, ends = connection.framing.login, endpoints(connection)
+    return Unit(host_of(login, ends[0].address), login.said("TargetName") or ends, lun)
+
+
+def descriptions(tasks: Tasks) -> Iterator[tuple[int, bytes, Said, Moment]]:
+    """Yield the row, CDB, meaning and time of each answer that describes a unit, in order."""
+    commands, pdus = tasks.commands, tasks.pdus
+    rows = np.flatnonzero(commands.succeeded & np.isin(commands.operation, _TELLING))
+    rows = rows[np.argsort(commands.frame[rows], kind="stable")]
+    first = np.searchsorted(tasks.owner, rows) + 1
+    data = tasks.rows[first.clip(max=len(tasks.rows) - 1)]
+    is_data = (pdus.opcode[data] == h.DATA_IN) & (pdus.fields["buffer_offset"][data] == 0)
+    columns = rows, is_data, pdus.detail[data], pdus.frame[data], pdus.time_ns[data]
+    for (row, has_data, detail, *at), whole in zip(
+        each(*columns), commands[rows].cdbs(), strict=True
+    ):
+        if whole:
+            yield row, whole, said_by(whole, (has_data and detail) or b""), Moment(*at)
+
+
+class Units:
+    def __init__(self) -> None:
+        self.histories: dict[Unit, History] = {}
+
+    def identifier(self, unit: Unit) -> str | None:
+        """Return the identifier that a unit gave last."""
+        return self.histories.get(unit, _UNKNOWN).identifier
+
+    def may_be_one_volume(self, one: Unit, other: Unit) -> bool:
+        """Return whether two units may be one host's ways to one volume, as far as is known."""
+        if isinstance(one.host, str) and isinstance(other.host, str) and one.host != other.host:
+            return False
+        identifiers = self.identifier(one), self.identifier(other)
+        if all(identifiers):
+            return identifiers[0] == identifiers[1]
+        are_named = isinstance(one.target, str) and isinstance(other.target, str)
+        return one.lun == other.lun and (one.target == other.target or not are_named)
+
+    def learn(self, tasks: Tasks, connections: list[Link]) -> Array:
+        """Return the type of each command's device, after learning from all the commands."""
+        commands = tasks.commands
+        first, index = groups(commands.slot, commands.fields["lun"])
+        links = [connections[number] for number in connection_of(commands.slot[first]).tolist()]
+        luns = map(cdb.lun_number, commands.fields["lun"][first].tolist())
+        units = list(map(unit_of, links, luns))
+        for row, whole, said, at in descriptions(tasks):
+            self._take(
+                units[index[row]],
+                whole,
+                said,
+                Sighting(at, links[index[row]].events),
+                int(commands.frame[row]),
+            )
+
+        histories = [self.histories.get(unit, _UNKNOWN) for unit in units]
+        devices = np.array(
+            [one.devices[0][1] if one.devices else one.guessed for one in histories], np.int8
+        )[index]
+        for number, history in enumerate(histories):
+            for frame, device in history.devices[1:]:
+                devices[(index == number) & (commands.frame >= frame)] = device
+        return np.asarray(devices)
+
+    def _take(self, unit: Unit, asked: bytes, said: Said, sighting: Sighting, frame: int) -> None:
+        if said.luns is not None:
+            if not said.luns:
+                sighting.events.add(Kind(Code.NO_LUNS), sighting.at)
+            first = self._history(unit._replace(lun=0))
+            first.alone_since = (first.alone_since or sighting) if said.luns == {0} else None
+            return
+        history = self._history(unit)
+        if asked[0] == cdb.INQUIRY:
+            history.is_absent = said.is_absent
+        if said.device is not None and said.device not in (
+            device for _, device in history.devices[-1:]
+        ):
+            history.devices.append((frame, said.device))
+        if said.identifier and said.identifier != history.identifier:
+            history.volumes.append(sighting._replace(identifier=said.identifier))
+        if cdb.is_read_capacity(asked):
+            history.guessed = Device.DISK
+        elif asked[0] in cdb.TAPE_ONLY and history.guessed is Device.UNKNOWN:
+            history.guessed = Device.TAPE
+
+    def _history(self, unit: Unit) -> History:
+        if unit not in self.histories:
+            self.histories[unit] = History()
+        return self.histories[unit]
+
+
+_UNKNOWN = History()
