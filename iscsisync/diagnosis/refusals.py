@@ -47,6 +47,7 @@ class Refusals:
         self._to_serve: defaultdict[bytes, list[tuple[Refusal, int]]] = defaultdict(list)  # by CDB
         self._unserved: set[tuple[Refusal, int]] = set()  # each with its time
         self._passed: set[Refusal] = set()  # work has followed it, at some time
+        self._made_good: set[Refusal] = set()  # a command so refused was sent again and served
         self._now_ns = 0
 
     def add(self, refusal: Refusal, at: Moment, raw: bytes, events: EventLog) -> None:
@@ -84,7 +85,7 @@ class Refusals:
             self._end(refusal)
         for refusal, time_ns in chain.from_iterable(self._to_serve.values()):
             # The capture may end before the host tries again, as it did before with success.
-            if refusal not in self._passed or self._now_ns - time_ns >= LEAST_NS:
+            if refusal not in self._made_good or self._now_ns - time_ns >= LEAST_NS:
                 self._unserved.add((refusal, time_ns))
 
     def is_failure(self, refusal: Refusal, time_ns: int) -> bool:
@@ -105,12 +106,14 @@ class Refusals:
         units = self._index.units
         for header, lun, end_ns in each(raw, luns, ends_ns) if self._to_serve else ():
             if own := self._to_serve.get(header[h.CDB]):
-                own[:] = [
+                served = [
                     (refusal, time_ns)
                     for refusal, time_ns in own
-                    if time_ns > end_ns
-                    or not self._units.may_be_one_volume(units[refusal.lun], units[lun])
+                    if time_ns <= end_ns
+                    and self._units.may_be_one_volume(units[refusal.lun], units[lun])
                 ]
+                self._made_good.update(refusal for refusal, _ in served)
+                own[:] = [one for one in own if one not in served]
         for asked, own in list(self._to_serve.items()):
             if not own or now_ns - own[-1][1] > _APART_NS:
                 self._unserved.update(self._to_serve.pop(asked))

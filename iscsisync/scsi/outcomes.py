@@ -110,7 +110,7 @@ def _lacks_data(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> b
     if status.status or status.response or command.flags & (h.READS | h.WRITES) != h.WRITES:
         return False
     needed = command.transfer_length - (status.residual if status.flags & h.UNDERFLOW else 0)
-    if sum(pdu.data_length for pdu in (command, *task.sent)) >= needed:
+    if sum(pdu.data_length for pdu in task.members) >= needed:
         return False
     is_hidden = gaps.after(command.slot, command.start) or gaps_in_its_time(task, gaps, status.slot)
     if is_hidden or not all(pdu.is_complete for pdu in task.members):
