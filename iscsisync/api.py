@@ -49,13 +49,13 @@ def simulate(
     max_pdu: int | Iterable[int] | None = None,
     message_size: int = DEFAULT_MESSAGE_BYTES,
     congestion: str = "cubic",
-    rtt_s: float | None = None,
+    rtt_s: float | Iterable[float] | None = None,
     bandwidth_bps: float | Iterable[float] | None = None,
     window_bytes: int | None = None,
     mss: int | None = None,
     queue_depth: int | None = None,
     workload: str | None = None,
-    io_size: int | None = None,
+    io_size: int | Iterable[int] | None = None,
     total_size: int | None = None,
     seed: int = DEFAULT_SEED,
     trials: int | None = None,
@@ -64,7 +64,8 @@ def simulate(
     port: int | Iterable[int] | None = None,
     connection: str | Iterable[str] | None = None,
     buffer: int | str | Iterable[int | str] | None = None,
-    connections: int = 1,
+    connections: int | Iterable[int] = 1,
+    switch_buffer: int | Iterable[int] | None = None,
 ) -> Simulation:
     """Score the schemes under simulated loss, on a capture's PDUs or on the built-in workload.
 
@@ -82,23 +83,23 @@ def simulate(
         reorder_rate=reorder_rate,
         reorder_distance=reorder_distance,
         drop_segments=tuple(listed(drop_segments)),
-        rtt_s=rtt_s,
+        rtts_s=tuple(listed(rtt_s)),
         bandwidths_bps=tuple(listed(bandwidth_bps)),
         window_bytes=window_bytes,
         mss=mss,
         message_bytes=message_size,
         queue_depth=queue_depth,
         workload=workload,
-        io_bytes=io_size,
+        io_sizes=tuple(listed(io_size)),
         total_bytes=total_size,
         seed=seed,
         trials=trials,
         buffers=tuple(buffers),
-        connections=connections,
+        connection_counts=tuple(listed(connections)),
+        switch_buffers=tuple(listed(switch_buffer)),
     )
+    chosen = None
     given = [capture for capture in captures if capture is not None]
     if given:
         chosen = traffic.from_capture(Input.of(given, host, port, connection), experiment)
-    else:
-        chosen = traffic.from_built_in(traffic.built_in_workload(experiment), experiment)
     return simulator.simulate(chosen, experiment, jobs)

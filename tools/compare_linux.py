@@ -5,7 +5,9 @@ from tabulate import tabulate
 import iscsisync
 from iscsisync.dissection.inputs import Input
 from iscsisync.simulation.trials.experiment import Experiment
-from iscsisync.simulation.trials.trial import Run, Scored, TrialRunner, coalesced_pointers
+from iscsisync.simulation.trials.scoring import coalesced_pointers
+from iscsisync.simulation.trials.tally import Run, Scored
+from iscsisync.simulation.trials.trial import TrialRunner
 from iscsisync.subcommands.simulate.traffic import from_capture
 from tests.support.linux import LAN_ROWS, SMALL_BUFFER_ROWS, WAN_ROWS, predict
 from tests.support.running import lab
@@ -53,7 +55,7 @@ def pointer_rows():
         flows = from_capture(Input([str(lab(name))]), experiment).flows
         runner = TrialRunner(experiment, flows)
         connections = runner.connections(Run(None, rate, (Scored("urgent"),)), flows[1].group)
-        sent = (runner.send(connections, trial)[0][1].deliveries for trial in range(TRIALS))
+        sent = (runner.send(connections, trial).transfers[0].deliveries for trial in range(TRIALS))
         announced = sum(
             len(set(coalesced_pointers(each, flows[1]).offset.tolist())) for each in sent
         )

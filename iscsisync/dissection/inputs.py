@@ -5,8 +5,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+import numpy as np
+
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.period import Period
+from iscsisync.base.ranges import Range
 from iscsisync.capture.reader import CaptureReader, Progress
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.tracer import Pace
@@ -22,6 +25,8 @@ def listed(value: T | Iterable[T] | None) -> list[T]:
     """Return a list of one value, several or none."""
     if value is None:
         return []
+    if isinstance(value, np.ndarray):
+        return list(value.ravel().tolist())
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):
         return list(value)
     return [value]
@@ -46,7 +51,11 @@ class Input:
         connection: str | Iterable[str] | None = None,
     ) -> "Input":
         groups: list[list[FileName]] = [listed(given) for given in captures]
-        paths = [os.fsdecode(path) for group in groups for path in group]
+        names = [name for group in groups for name in group]
+        for name in names:
+            if not isinstance(name, str | bytes | os.PathLike):
+                raise ParameterError(f"{name!r} is not a file's name: give a string or a path")
+        paths = [os.fsdecode(name) for name in names]
         return cls(paths, Selection.parse(listed(host), listed(port), listed(connection)))
 
     @property
@@ -63,9 +72,5 @@ class Input:
 
 
 def checked_marker_interval(interval: int) -> int:
-    if not isinstance(interval, int) or interval % 4 or not 4 <= interval <= _MAX_MARKER_INTERVAL:
-        raise ParameterError(
-            f"a marker interval of {interval} bytes is impossible: "
-            "give a multiple of 4 up to 16M, such as 8192"
-        )
-    return interval
+    wanted = "a marker interval that is a multiple of 4 up to 16M, such as 8192"
+    return int(Range(4, _MAX_MARKER_INTERVAL, 4, wanted).checked(interval))

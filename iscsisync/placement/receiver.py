@@ -70,12 +70,14 @@ class Receiver:
         waiting = self._levels(self._in_order) > 0
         self.episode_starts = np.flatnonzero(waiting & ~previous(waiting, False))
 
-    def late_headers(self) -> int:
-        """Return how many segments with a header in them were overtaken by bytes after it."""
+    def late_headers(self) -> tuple[Array, Array]:
+        """Return when each late segment with a header was first overtaken, and when it came."""
         arrivals = self._trace.arrivals
         after = np.searchsorted(arrivals.end, self._trace.pdus.body, "right")
-        late = self._header_order > lookup(min_from_here(arrivals.order), after, NEVER)
-        return len(distinct(self._header_order[late]))
+        overtaken = lookup(min_from_here(arrivals.order), after, NEVER)
+        late = self._header_order > overtaken
+        came, first = np.unique(self._header_order[late], return_index=True)
+        return overtaken[late][first], came
 
     def place(self, scheme: Scheme, settings: Settings) -> Placement:
         ready = self._in_order

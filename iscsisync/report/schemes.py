@@ -50,13 +50,19 @@ def comparison_table(schemes: Mapping[str, Figures]) -> str:
     return table(rows, headers, "lrrrrrr" if shares else "lrrrlrr")
 
 
-def conclusion(schemes: Mapping[str, Figures], peaks: Mapping[str, int] | None = None) -> str:
-    """Return a sentence on the schemes. `peaks` may stand in for their shared peaks."""
-    peaks = peaks or {name: figures.shared_peak_bytes for name, figures in schemes.items()}
+def conclusion(
+    schemes: Mapping[str, Figures],
+    memories: Mapping[str, str] | None = None,
+    wording: str = "peaks at {}",
+) -> str:
+    """Return a sentence on the schemes. `memories` may stand in for their shared peaks."""
+    if memories is None:
+        memories = {name: units.size(one.shared_peak_bytes) for name, one in schemes.items()}
     name = _STATUS_QUO if _STATUS_QUO in schemes else next(iter(schemes))
     base = schemes[name]
     opening = f"{name.capitalize()} buffers {units.small_percent(base.buffered_share)} of the bytes"
-    opening += f" and peaks at {units.size(peaks[name])}" if base.buffered_share else ""
+    if base.buffered_share and name in memories:
+        opening += " and " + wording.format(memories[name])
     rivals = {n: s for n, s in schemes.items() if n != name and n not in BOUNDS}
     best = min(rivals.values(), key=lambda figures: figures.buffered_share, default=None)
     if best is None:
@@ -64,10 +70,11 @@ def conclusion(schemes: Mapping[str, Figures], peaks: Mapping[str, int] | None =
     if best.buffered_share >= base.buffered_share:
         return paragraph(opening + "; no other scheme does better on these losses.")
     winners = {n: s for n, s in rivals.items() if s.buffered_share == best.buffered_share}
-    peak = max(peaks[winner] for winner in winners)
+    worst = max(winners, key=lambda winner: winners[winner].shared_peak_bytes)
+    memory = f" and {memories[worst]}" if name in memories and worst in memories else ""
     cost = min(figures.overhead_bytes for figures in winners.values())
     price = f", for {units.size(cost)} of overhead" if cost else ""
     return paragraph(
         f"{opening}; {' or '.join(winners)} would cut that to "
-        f"{units.small_percent(best.buffered_share)} and {units.size(peak)}{price}."
+        f"{units.small_percent(best.buffered_share)}{memory}{price}."
     )

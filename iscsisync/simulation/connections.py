@@ -1,75 +1,43 @@
 """Connections that share a bottleneck, and send their workloads again and again.
 
-Each pass is a trial. The congestion windows live on from one to the next, so that after a warm-up
-the trials are stretches of long-lived connections, however short the workload.
+The congestion windows live on from one sending to the next, so that after a warm-up the trials are
+parts of long-lived connections, however short the workload. A **pass** sends each workload once and
+waits for the last byte. A **stretch** sends them round and round with no pause, and is cut into
+trials afterwards: there, no connection waits for another, and no queue runs empty.
 """
 
 from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from random import Random
 
 import numpy as np
 
-from iscsisync.base.columns import Array, Table
 from iscsisync.placement.memory import Memory
 from iscsisync.simulation.congestion import starting_window, steady_window
-from iscsisync.simulation.congestion.bbr import Bbr
 from iscsisync.simulation.congestion.window import INITIAL_SEGMENTS, CongestionWindow
 from iscsisync.simulation.fate import Aim, AimedFate, Fate
+from iscsisync.simulation.flows import (
+    Counts,
+    Flow,
+    Sending,
+    Transfer,
+    deliveries_of,
+    sender_for,
+    with_their_shares,
+)
 from iscsisync.simulation.link import Bottleneck
-from iscsisync.simulation.network import Faults, Path
-from iscsisync.simulation.paced import PacedSender
-from iscsisync.simulation.sender import Sender
+from iscsisync.simulation.network import QUEUE_BYTES, Faults, hits
+from iscsisync.simulation.sender import MIN_RTO_S, Sender
 from iscsisync.simulation.skipping import Skipper
-from iscsisync.simulation.workload import Workload
 
 _WARM_UP_LOSSES, _WARM_UP_PIPES = 12, 40
 _MOST_WARM_UP_SEGMENTS, _MOST_WARM_UP_PASSES = 200_000, 40
 _FULL_FLIGHTS = 3  # within so many, a new connection's window has grown to all that it needs
-
-
-@dataclass
-class Flow:
-    workload: Workload
-    path: Path
-    lossy: bool = True
-    receiver: int = 0  # its address
-    group: int = 0  # those of one group go to one receiver at the same time
-
-    @cached_property
-    def segments(self) -> int:
-        return -(-self.workload.size.bytes // self.path.mss)
-
-    @property
-    def most_segments(self) -> int:
-        """Return a bound of the first transmissions, which allows for a short one a PDU."""
-        return self.segments + len(self.workload.pdus)
-
-    @cached_property
-    def most_in_flight(self) -> int:
-        """Return how many segments the workload and the window allow in flight."""
-        return min(self.workload.most_in_flight, self.path.window_bytes) // self.path.mss + 2
-
-
-class Deliveries(Table):
-    """What reached the receiver and was kept, in that order. A row may be a train of segments."""
-
-    start: Array
-    end: Array
-    order: Array  # among the arrivals of all the connections
-    time_ns: Array  # since the pass began
-    written: Array  # how much the application had handed to TCP when it was sent
-    repeated: Array  # these bytes had arrived before
-
-
-@dataclass
-class Transfer:
-    deliveries: Deliveries
-    sent_segments: int
-    dropped_segments: int
-    discarded_segments: int
-    timeouts: int
+_FLIGHTS_BESIDE_A_START = 12  # what each of the other connections sends meanwhile
+_LEAD_FLIGHTS = 6  # go before a stretch, unmeasured; or a quarter of its length, if that is more
+_SETTLING_S = 2 * MIN_RTO_S
+_MOST_ASLEEP = 0.25  # with a larger share of connections in a timeout, their return matters
+_MOST_SHARES = 8  # in a stretch, no connection gets more than so many times its fair share
 
 
 class Connections:
@@ -87,9 +55,18 @@ class Connections:
         """
         self._flows, self._faults = flows, faults
         self._congestion, self._memory = congestion, memory
-        self._link_path = max(flows.values(), key=lambda flow: flow.segments).path
-        self._most = max(2, self._link_path.capacity_segments // (sharers or len(flows)))
-        self._windows = [starting_window(congestion, f.path, self._most) for f in flows.values()]
+        self._busiest = max(flows, key=lambda index: flows[index].segments)
+        self._link_path = flows[self._busiest].path
+        self._capacity = self._link_path.capacity_segments(
+            faults.switch_buffer_bytes or QUEUE_BYTES
+        )
+        self._fair_share = self._most = max(2, self._capacity // (sharers or len(flows)))
+        if faults.switch_buffer_bytes:  # nothing but loss tells a sender that the queue is full
+            self._most = 2 * max(flow.most_in_flight for flow in flows.values()) + INITIAL_SEGMENTS
+        self._windows = {
+            index: starting_window(congestion, flow.path, self._most)
+            for index, flow in flows.items()
+        }
         self._now_s = 0.0
 
     @property
@@ -100,35 +77,49 @@ class Connections:
 
     def warm_up(self, seed: tuple[int, ...]) -> None:
         """Begin where a formula puts long-lived ones, and go on until that is forgotten."""
-        rate, flows = self._faults.event_rate, self._flows.values()
-        steady = [
-            steady_window(self._congestion, f.path, self._most, f.most_in_flight, rate)
-            for f in flows
-        ]
-        affordable = _MOST_WARM_UP_SEGMENTS // len(flows)
-        if all(steady):
-            self._windows = [window for window in steady if window]
+        rate, affordable = self._faults.event_rate, _MOST_WARM_UP_SEGMENTS // len(self._flows)
+        if self._set_steady_windows(seed):
             is_worth_it = rate * affordable >= _WARM_UP_LOSSES and self.can_outgrow_start
             segments = int(_WARM_UP_LOSSES / rate) if is_worth_it else 0
         else:  # BBR has to find the rate for itself
-            pipe = self._link_path.pipe_segments // len(flows) + INITIAL_SEGMENTS
+            pipe = self._link_path.pipe_segments // len(self._flows) + INITIAL_SEGMENTS
             segments = 0 if self._congestion == "none" else min(_WARM_UP_PIPES * pipe, affordable)
         self.go_on(seed, segments)
 
+    def _set_steady_windows(self, seed: tuple[int, ...]) -> bool:
+        """Return False if no formula knows the congestion control."""
+        chance = Random(repr(seed))
+        for index, flow in self._flows.items():
+            needed = flow.most_in_flight
+            if self._faults.switch_buffer_bytes:  # each is somewhere between two losses
+                needed = min(needed, max(2, round(self._fair_share * (1 - chance.random() / 3))))
+            window = steady_window(
+                self._congestion, flow.path, self._most, needed, self._faults.event_rate
+            )
+            if window is None:
+                return False
+            self._windows[index] = window
+        return True
+
     def skip_ahead(self, seed: tuple[int, ...]) -> None:
-        """Do what `warm_up` does, but for rare losses, and without sending where that can be."""
+        """Do what `warm_up` does, but without sending where that can be."""
+        if self._faults.switch_buffer_bytes or not self._faults.drop_rate:
+            self._set_steady_windows(seed)
+            return
         chance, skippers = Random(repr(seed)), self.skippers()
         if not skippers:
             return self.warm_up(seed)
         for skipper in skippers:
             skipper.settle(chance)
-        self._windows = [skipper.window for skipper in skippers]
         self._now_s = max(skipper.now_s for skipper in skippers)
+        for index, skipper in zip(self._flows, skippers, strict=True):
+            skipper.window.postpone(self._now_s - skipper.now_s)
+            self._windows[index] = skipper.window
 
     def skippers(self) -> list[Skipper]:
         """Return a new one for each connection; none unless their windows follow losses."""
         rate, skippers = self._faults.event_rate, []
-        for flow in self._flows.values():
+        for flow in with_their_shares(list(self._flows.values())):
             needed, path = flow.most_in_flight, flow.path
             window = steady_window(self._congestion, path, self._most, needed, rate)
             if window:
@@ -137,86 +128,119 @@ class Connections:
 
     def go_on(self, seed: tuple[int, ...], segments: int) -> None:
         """Send about so many segments of the busiest flow, for the windows' sake alone."""
-        busiest = max(flow.segments for flow in self._flows.values())
+        busiest = self._flows[self._busiest].segments
         for number in range(min(-(-segments // busiest), _MOST_WARM_UP_PASSES)):
             left = segments - number * busiest
             flows = {
                 index: replace(flow, workload=flow.workload.head(left * flow.path.mss))
                 for index, flow in self._flows.items()
             }
-            self._send(flows, (*seed, number), {})
+            self._finish(flows, *self._begin(flows, (*seed, number)))
 
     def state(self) -> tuple[CongestionWindow, float]:
-        """Return a copy of the first connection's window, and the time."""
-        return deepcopy(self._windows[0]), self._now_s
+        """Return a copy of the busiest connection's window, and the time."""
+        return deepcopy(self._windows[self._busiest]), self._now_s
 
-    def start(self, seed: tuple[int, ...], most_segments: int) -> list[tuple[Flow, Transfer]]:
-        """Return the beginning of new connections, each of whose first loss hits a header.
-
-        The loss comes when chance has it, but within `most_segments`, and no later than the window
-        has grown to all that the workload needs. The workload is shifted to have a header there.
-        """
-        flows, aims, faults = {}, {}, self._faults
-        for index, flow in self._flows.items():
-            limit = min(most_segments, _FULL_FLIGHTS * flow.most_in_flight)
-            segments = min(limit, next(faults.drops((*seed, index, 1), limit)))
-            lead, mss = 1 + segments * flow.path.mss, flow.path.mss
-            tail = _FULL_FLIGHTS * mss * min(flow.most_in_flight, segments + INITIAL_SEGMENTS)
-            workload = flow.workload
-            passes = min(_MOST_WARM_UP_PASSES, (lead + tail) // workload.size.bytes + 2)
-            if lead + tail > workload.size.bytes // 2:
-                workload = workload.repeated(passes)
-            starts = workload.spans.start
-            header = int(starts[min(int(np.searchsorted(starts, lead)), len(starts) - 1)])
-            lead = min(lead, header)
-            flows[index] = replace(flow, workload=workload.between(header - lead, header + tail))
-            burst_bytes = round((faults.burst or 1) - 1) * mss
-            aims[index] = Aim(lead, lead + 1 + burst_bytes, is_first_loss=True)
-        return list(zip(flows.values(), self._send(flows, seed, {}, aims), strict=True))
-
-    def send(
-        self, seed: tuple[int, ...], named: dict[int, tuple[int, ...]]
-    ) -> list[tuple[Flow, Transfer]]:
+    def send(self, seed: tuple[int, ...], named: dict[int, tuple[int, ...]]) -> Sending:
         """Return one pass. `named` has the segments to drop for some of the flows."""
-        return list(zip(self._flows.values(), self._send(self._flows, seed, named), strict=True))
+        return self._finish(self._flows, *self._begin(self._flows, seed, named))
 
-    def _send(
+    def start(self, seed: tuple[int, ...], most_segments: int) -> Sending:
+        """Begin the busiest connection anew while the others go on. Its transfer is the first.
+
+        Its first loss hits a header. That comes when chance has it, but within `most_segments`,
+        and no later than the window has grown to all that the workload needs.
+        """
+        flow = self._flows[self._busiest]
+        workload, mss = flow.workload, flow.path.mss
+        needed = min(flow.most_in_flight, self._most, self._capacity)
+        limit = min(most_segments, _FULL_FLIGHTS * needed)
+        segments = min(
+            limit, next(hits((*seed, self._busiest, 1, 0), self._faults.event_rate, limit))
+        )
+        lead, tail = (
+            1 + segments * mss,
+            _FULL_FLIGHTS * mss * min(needed, segments + INITIAL_SEGMENTS),
+        )
+        if lead + tail > workload.size.bytes // 2:
+            passes = min(_MOST_WARM_UP_PASSES, (lead + tail) // workload.size.bytes + 2)
+            workload = workload.repeated(passes)
+        # The workload is shifted, so that it has a header where the loss comes.
+        starts = workload.spans.start
+        header = int(starts[min(int(np.searchsorted(starts, lead)), len(starts) - 1)])
+        lead = min(lead, header)
+        flows = {
+            self._busiest: replace(flow, workload=workload.between(header - lead, header + tail))
+        }
+        for index, other in self._flows.items():
+            if index != self._busiest:
+                flight = min(self._windows[index].size, other.most_in_flight)
+                size = _FLIGHTS_BESIDE_A_START * flight * other.path.mss
+                times = min(_MOST_WARM_UP_PASSES, size // other.workload.size.bytes + 1)
+                flows[index] = replace(other, workload=other.workload.looped(times).head(size))
+        self._windows[self._busiest] = starting_window(self._congestion, flow.path, self._most)
+        return self._finish(flows, *self._begin(flows, seed, aimed=lead))
+
+    def stretch(self, seed: tuple[int, ...], trials: int, share: float) -> Sending:
+        """Return a stretch of so many trials, each of which is that share of a pass's bytes."""
+        sizes = [flow.workload.size.bytes for flow in self._flows.values()]
+        trial_bytes = max(1, round(share * sum(sizes)))
+        length = trials * trial_bytes
+        flights = sum(min(self._fair_share, f.most_in_flight) for f in self._flows.values())
+        lead = max(length // 4, _LEAD_FLIGHTS * flights * self._link_path.mss)
+        most = length + max(length, lead)
+        times = min(most // max(sizes), _MOST_SHARES * most // sum(sizes)) + 2
+        looped = {id(flow.workload): flow.workload for flow in self._flows.values()}
+        looped = {key: workload.looped(times) for key, workload in looped.items()}
+        flows = {i: replace(f, workload=looped[id(f.workload)]) for i, f in self._flows.items()}
+        link, senders = self._begin(flows, seed)
+
+        link.run_for(lead)
+        if any(sender.is_asleep for sender in senders):
+            link.run(lambda: link.arrived_bytes >= length or link.now_s > self._now_s + _SETTLING_S)
+        before, edges = Counts.of(senders), [link.arrivals + 1]
+        for _ in range(trials):
+            link.run_for(trial_bytes)
+            edges.append(link.arrivals + 1)
+        counts, took_s = Counts.of(senders) - before, link.now_s - self._now_s
+        # This many would be in a timeout at once, had they gone on falling into one at that rate.
+        asleep = sum(sender.is_asleep for sender in senders) * MIN_RTO_S / took_s
+        is_settled = took_s > _SETTLING_S or asleep <= _MOST_ASLEEP * len(senders)
+
+        for (index, flow), sender in zip(flows.items(), senders, strict=True):
+            flows[index] = replace(flow, workload=flow.workload.head(max(1, sender.sent)))
+            sender.stop_at(flows[index].workload.size.bytes)
+        return Sending(self._finish(flows, link, senders).transfers, counts, edges, is_settled)
+
+    def _begin(
         self,
         flows: dict[int, Flow],
         seed: tuple[int, ...],
-        named: dict[int, tuple[int, ...]],
-        aims: dict[int, Aim] | None = None,
-    ) -> list[Transfer]:
-        link, senders, began_s = Bottleneck(self._link_path), [], self._now_s
-        for (index, flow), window in zip(flows.items(), self._windows, strict=True):
-            faults = replace(self._faults, drop_segments=named.get(index, ()))
+        named: dict[int, tuple[int, ...]] | None = None,
+        aimed: int | None = None,
+    ) -> tuple[Bottleneck, list[Sender]]:
+        """`aimed` is the offset of the busiest flow's first loss."""
+        link, senders = Bottleneck(self._link_path, self._faults, seed), []
+        for index, flow in flows.items():
+            faults = replace(self._faults, drop_segments=(named or {}).get(index, ()))
             chance = flow.path, faults, (*seed, index), flow.most_segments
-            fate = AimedFate(*chance, aims[index]) if aims else Fate(*chance)
-            memory = (
-                self._memory.for_stream(flow.workload.layout, flow.path.mss)
-                if self._memory
-                else None
-            )
+            if aimed is not None and index == self._busiest:
+                fate: Fate = AimedFate(*chance, Aim(aimed, link, is_first_loss=True))
+            else:
+                fate = Fate(*chance)
+            memory, window = None, self._windows[index]
+            if self._memory:
+                memory = self._memory.for_stream(flow.workload.layout, flow.path.mss)
             senders.append(sender_for(window)(flow.workload, flow.path, link, fate, window, memory))
-            senders[-1].begin(began_s)
+            senders[-1].begin(self._now_s)
+        return link, senders
+
+    def _finish(self, flows: dict[int, Flow], link: Bottleneck, senders: list[Sender]) -> Sending:
         link.run()
-        self._now_s = max(sender.now_s for sender in senders)
-        return [_transfer(sender, began_s) for sender in senders]
-
-
-def sender_for(window: CongestionWindow) -> type[Sender]:
-    return PacedSender if isinstance(window, Bbr) else Sender
-
-
-def deliveries_of(sender: Sender, began_s: float) -> Deliveries:
-    start, end, order, acked_s, written = np.array(sender.delivered).reshape(-1, 5).T
-    time_ns = (acked_s - began_s - sender.path.rtt_s / 2) * 1e9
-    columns = (column.astype(np.int64) for column in (start, end, order, time_ns, written))
-    return Deliveries(*columns, np.isin(order, sender.repeats))  # type: ignore[call-arg]
-
-
-def _transfer(sender: Sender, began_s: float) -> Transfer:
-    assert sender.acked >= sender.total, "the simulated sender has stalled"
-    sender.window.end_reduction()
-    counts = sender.serial, sender.fate.dropped, sender.discarded, sender.timeouts
-    return Transfer(deliveries_of(sender, began_s), *counts)
+        began_s, self._now_s = self._now_s, max(sender.now_s for sender in senders)
+        transfers = []
+        for flow, sender in zip(flows.values(), senders, strict=True):
+            assert sender.acked >= sender.total, "the simulated sender has stalled"
+            sender.window.end_reduction()
+            transfers.append(Transfer(flow, deliveries_of(sender, began_s), sender.lost))
+        return Sending(transfers, Counts.of(senders))

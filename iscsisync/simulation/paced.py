@@ -48,8 +48,8 @@ class PacedSender(Sender):
     def _burst(self, segments: int) -> None:
         if self.to_resend and not self.tries_new_data:
             return self._resend()
-        mss, calm = self.path.mss, self.recovering_until is None and not self.faulted
-        step = 2 * mss if calm and self.fate.next_fault - self.serial >= segments else mss
+        mss = self.path.mss
+        step = 2 * mss if self._is_calm(segments, segments, segments) else mss
         end = min(self._limit(), self.sent + segments * mss)
         for start in range(self.sent, end, step):
             self._transmit(start, min(start + step, end), fresh=True)

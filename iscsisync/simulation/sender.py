@@ -1,11 +1,13 @@
 """A closed-loop TCP sender after Linux: SACK, RACK and tail loss probes (RFC 8985), timeouts.
 
 While no fault is near, segments travel in trains, which are one event each. They arrive in order,
-and are kept short enough not to slow the ACK clock, so they change no figure.
+and are kept short enough not to slow the ACK clock. A switch's buffer would feel their size, so
+there they are no longer than the two segments that one ACK releases.
 """
 
-from bisect import insort
+from bisect import bisect_left
 from collections import deque
+from heapq import heappop, heappush
 from operator import attrgetter
 
 from iscsisync.base.columns import NEVER
@@ -13,14 +15,13 @@ from iscsisync.placement.memory import StreamMemory
 from iscsisync.simulation.congestion.window import CongestionWindow
 from iscsisync.simulation.fate import Fate
 from iscsisync.simulation.link import Bottleneck, Flight
-from iscsisync.simulation.network import Path
+from iscsisync.simulation.network import OFFLOAD_S, Path
 from iscsisync.simulation.workload import Workload
 
-_MIN_RTO_S, _MAX_RTO_S = 0.2, 120.0
+MIN_RTO_S, _MAX_RTO_S = 0.2, 120.0
 _TIMER_SLACK_S = 0.002  # Linux adds this to its probe and reordering timers
 _DUPLICATE_THRESHOLD = 3
 _MAX_TRAIN = 16
-MAX_OFFLOAD_BYTES = 64 << 10
 _serial = attrgetter("serial")
 
 
@@ -44,6 +45,7 @@ class Sender:
         self.written = self.releases[0]
 
         self.now_s = self.active_s = 0.0  # the latter: of the last transmission or ACK
+        self.last_sent_s = 0.0  # of new data
         self.wake_s: float = NEVER
         self.smoothed_rtt_s = path.rtt_s
         self.acked = self.sent = 0  # offsets: snd_una and snd_nxt
@@ -59,6 +61,9 @@ class Sender:
         self.marked: set[int] = set()  # the serial numbers marked lost
         self.unexplained = 0  # how many of this recovery's have not turned up after all
         self.to_resend: dict[int, int] = {}  # start -> end
+        self.resend_order: list[
+            int
+        ] = []  # a heap of those starts, and of some that have come since
         self.newest: Flight | None = None  # the last sent of those delivered out of order
         self.newest_rtt_s = 0.0
         self.recovering_until: int | None = None
@@ -70,13 +75,22 @@ class Sender:
 
         self.delivered: list[float] = []
         self.repeats: list[int] = []  # the orders of arrivals whose bytes had come before
-        self.timeouts = self.discarded = 0
+        self.lost: list[tuple[int, int]] = []  # the first transmissions that the network lost
+        self.timeouts = self.dropped = self.overflowed = self.discarded = 0
 
     def begin(self, now_s: float) -> None:
-        self.now_s = now_s
+        self.now_s = self.wake_s = now_s
         self.window.restart_rounds()
-        self._send()
-        self._set_timer()
+        self.link.wake_at(self, now_s)
+
+    def stop_at(self, offset: int) -> None:
+        """Send nothing beyond an offset, which must not have been passed yet."""
+        self.total, self.written = offset, min(self.written, offset)
+
+    @property
+    def is_asleep(self) -> bool:
+        """Whether nothing but a timer as long as a timeout will set it going again."""
+        return not self.travelling and self.active_s + MIN_RTO_S <= self.wake_s < NEVER
 
     # Events
 
@@ -86,13 +100,24 @@ class Sender:
             return
         self.now_s = now_s
         if self.memory and not self.memory.admits(flight.start, flight.end, flight.written):
-            self._discard(flight)
+            self.discarded += flight.segments
+            self._miss(flight)
         else:
             self.delivered += (flight.start, flight.end, self.link.arrivals, now_s, flight.written)
             if not self._deliver(flight):
                 return
             self._send()
         if self.faulted or self.wake_s < NEVER:
+            self._set_timer()
+
+    def lose(self, now_s: float, flight: Flight) -> None:
+        """A burst has taken a flight that would have been acknowledged now."""
+        self.travelling -= 1
+        self.dropped += flight.segments
+        if self.acked < self.total:
+            self.now_s = now_s
+            self._note_lost(flight)
+            self._miss(flight)
             self._set_timer()
 
     def wake(self, now_s: float) -> None:
@@ -123,19 +148,33 @@ class Sender:
         while self.to_resend and self.in_flight < size and not self.tries_new_data:
             self._resend()
         sent, limit, room = self.sent, self._limit(), size - self.in_flight
-        is_open = self.recovering_until is None
         # Linux does not trickle, but waits for a third of the window (tcp_tso_should_defer).
-        defers = is_open and 3 * room < size and room * mss < min(limit - sent, MAX_OFFLOAD_BYTES)
+        defers = (
+            self.recovering_until is None
+            and 3 * room < size
+            and room * mss < limit - sent
+            and room < self.path.offload_segments(size / self.smoothed_rtt_s)
+            and self.now_s - self.last_sent_s <= OFFLOAD_S
+        )
         if room > 0 and not defers and sent < limit:
             flight = min(size, self.in_flight + (limit - sent) // mss + 1)
-            calm = is_open and not self.faulted and self.fate.next_fault - self.serial > 2 * flight
+            calm = self._is_calm(min(room, flight), flight, 2 * flight + 1)
             self.stride = self._train(flight) if calm else 2
             step, end = self.stride * mss if calm else mss, min(limit, sent + room * mss)
             for start in range(sent, end, step):
                 self._transmit(start, min(start + step, end), fresh=True)
-            self.sent = end
+            self.sent, self.last_sent_s = end, self.now_s
         if defers or self.in_flight >= size:
             self.limited_until = self.sent
+
+    def _is_calm(self, batch: int, flight: int, ahead: int) -> bool:
+        """Return whether a batch may go in trains, as no fault is within so many transmissions."""
+        return (
+            self.recovering_until is None
+            and not self.faulted
+            and self.fate.next_fault - self.serial >= ahead
+            and self.link.is_safe(self.now_s, batch, flight)
+        )
 
     def _limit(self) -> int:
         """Return how far the application and the receiver's window let it go."""
@@ -147,34 +186,46 @@ class Sender:
 
     def _train(self, flight: int) -> int:
         """Return the longest train that keeps the link busy, or is little beside a round trip."""
-        if self.window.is_starting:
+        if self.window.is_starting or self.link.buffer_bytes is not None:
             return 2
         harmless = max(2, flight - self.pipe - 2, self.pipe // _MAX_TRAIN)
         return min(harmless, max(2, min(flight * 2 // 3, _MAX_TRAIN), flight // _MAX_TRAIN))
 
     def _resend(self) -> None:
-        start = min(self.to_resend)
+        start = heappop(self.resend_order)
+        while start not in self.to_resend:
+            start = heappop(self.resend_order)
         self._transmit(start, self.to_resend.pop(start), fresh=False)
 
     def _transmit(self, start: int, end: int, *, fresh: bool) -> Flight:
         """Several segments may go together only if no fault is due."""
         segments, serial = (end - start - 1) // self.path.mss + 1, self.serial
-        flight = Flight(serial, start, end, segments, self.now_s, self.written)
+        flight = Flight(serial, start, end, segments, self.now_s, self.written, None, 0, fresh)
         self.serial += segments
         self.in_flight += segments
         self.window.sent += segments
         self.active_s = self.now_s
         delay_s: float | None = 0.0
         if serial >= self.fate.next_fault:
-            delay_s = self.fate.delay_s(flight, self.resent, fresh=fresh)
-            if delay_s != 0:
-                self.faulted.append(flight)
+            delay_s = self.fate.delay_s(flight, self.resent)
         if not fresh:
             self.resent += 1
-        if delay_s is not None:
+        if delay_s is None:
+            self.dropped += 1
+        elif self.link.carry(self, flight, self.path.rtt_s + delay_s):
             self.travelling += 1
-            self.link.carry(self, flight, self.path.rtt_s + delay_s)
+            if delay_s:
+                self.faulted.append(flight)
+            return flight
+        else:
+            self.overflowed += segments
+        self._note_lost(flight)
+        self.faulted.append(flight)
         return flight
+
+    def _note_lost(self, flight: Flight) -> None:
+        if flight.is_fresh:
+            self.lost.append((flight.start, flight.end))
 
     # Acknowledgements
 
@@ -202,7 +253,7 @@ class Sender:
         self.unreported, self.active_s = 0, self.now_s
         while self.acked >= self.next_gate:  # the next command travels with this ACK
             self.release += 1
-            self.written = self.releases[self.release]
+            self.written = min(self.releases[self.release], self.total)
             is_last = self.release + 1 == len(self.gates)
             self.next_gate = NEVER if is_last else self.gates[self.release + 1]
         return True
@@ -248,11 +299,12 @@ class Sender:
         if acked_segments and not self.window.reducing and before < self.limited_until:
             self.window.grow(acked_segments, self.now_s)
 
-    def _discard(self, flight: Flight) -> None:
-        """The receiver has no room. To the sender that is a loss like any other."""
-        self.discarded += flight.segments
-        if flight.serial not in self.marked and flight not in self.faulted:
-            insort(self.faulted, flight, key=_serial)
+    def _miss(self, flight: Flight) -> None:
+        """No ACK comes for a flight, since a burst took it or the receiver has no room."""
+        if flight.serial not in self.marked:
+            row = bisect_left(self.faulted, flight.serial, key=_serial)
+            if row == len(self.faulted) or self.faulted[row] is not flight:
+                self.faulted.insert(row, flight)
         if self.unreported and not self.travelling:  # no later segment brings the delayed ACK
             self.in_flight -= self.unreported
             self.unreported = 0
@@ -313,6 +365,7 @@ class Sender:
         self.unexplained += 1
         if flight.start >= self.acked and flight.start not in self.sacked:
             self.to_resend[flight.start] = flight.end
+            heappush(self.resend_order, flight.start)
 
     def _may_probe(self) -> bool:
         return not self.probed and self.recovering_until is None
@@ -324,9 +377,9 @@ class Sender:
         if self._may_probe():
             alone = self.in_flight == 1  # its ACK may merely be delayed
             return (
-                self.active_s + 2 * self.smoothed_rtt_s + (_MIN_RTO_S if alone else _TIMER_SLACK_S)
+                self.active_s + 2 * self.smoothed_rtt_s + (MIN_RTO_S if alone else _TIMER_SLACK_S)
             )
-        rto_s: float = (self.smoothed_rtt_s + _MIN_RTO_S) * 2**self.backoff
+        rto_s: float = (self.smoothed_rtt_s + MIN_RTO_S) * 2**self.backoff
         return self.active_s + min(rto_s, _MAX_RTO_S)
 
     def _time_out(self) -> None:

@@ -86,6 +86,17 @@ class Workload:
         ]
         return Workload(WorkloadPdus.concat(passes), self.login_pdus)
 
+    def looped(self, times: int) -> "Workload":
+        """Return the workload of so many passes with no pause between, and with no login."""
+        pdus = self.pdus[min(self.login_pdus, len(self.pdus) - 1) :]
+        rows = np.arange(len(self.pdus) - len(pdus), len(self.pdus))
+        ahead = rows - pdus.gate  # how many PDUs before each one may still be on their way
+        first_batch = pdus.gate == pdus.gate[0]
+        ahead[first_batch] = ahead[first_batch].max()
+        gates = (np.arange(times * len(pdus)) - np.tile(ahead, times)).clip(min=0)
+        pdus = pdus[np.tile(np.arange(len(pdus)), times)]
+        return Workload(replace(pdus, gate=running_max(gates)), 0)
+
     def in_flight_at(self, offset: int) -> int:
         """Return how many bytes may be in flight when the PDU that holds this offset is sent."""
         row = np.searchsorted(self.edges, offset, "right") - 1

@@ -13,7 +13,7 @@ from dpkt.tcp import TH_ACK, TH_FIN, TH_PUSH, TH_SYN, TH_URG
 from iscsisync.base.columns import Array, each, expand, lookup, min_from_here
 from iscsisync.iscsi.header import INITIATOR, TARGET
 from iscsisync.iscsi.markers import MARKER_BYTES, Grid, first_marker
-from iscsisync.simulation.connections import Deliveries
+from iscsisync.simulation.flows import Deliveries
 from iscsisync.simulation.network import Path
 from iscsisync.synthetic.workload import BuiltInWorkload
 from iscsisync.tcp.stream import MOST_WINDOW_SCALE
@@ -61,11 +61,11 @@ def first_pdu_starts(segments: Deliveries, pdu_starts: Array) -> Array:
 
 
 def record(
-    built_in: BuiltInWorkload, segments: Deliveries, path: Path, *, urgent: bool
+    built_in: BuiltInWorkload, segments: Deliveries, path: Path, pointer_shift: int | None
 ) -> Iterator[bytes]:
-    """Yield the parts of a pcap file."""
+    """Yield the parts of a pcap file. An urgent pointer names the byte so far into a PDU."""
     yield _FILE_HEADER
-    yield from _Recording(built_in, path, urgent).packets(segments)
+    yield from _Recording(built_in, path, pointer_shift).packets(segments)
 
 
 class _Side:
@@ -100,8 +100,8 @@ class _Side:
 
 
 class _Recording:
-    def __init__(self, built_in: BuiltInWorkload, path: Path, urgent: bool) -> None:
-        self._path, self._urgent = path, urgent
+    def __init__(self, built_in: BuiltInWorkload, path: Path, pointer_shift: int | None) -> None:
+        self._path, self._pointer_shift = path, pointer_shift
         self._wire_mss = path.mss + marker_room(path.mss, built_in.marker_interval)
         self._sides = _Side(built_in, INITIATOR), _Side(built_in, TARGET)
         self._data = self._sides[built_in.data_sender]
@@ -197,9 +197,9 @@ class _Recording:
     def _segment(self, side: _Side, start: int, end: int, pdu_start: int, keep_from: int) -> bytes:
         seq, data = side.wire(start), side.read(start, end, keep_from)
         side.next_seq = max(side.next_seq, seq + len(data))
-        # As BSD and Linux do, point at the byte after the urgent one.
-        pointer = pdu_start - start + 1 if self._urgent and pdu_start >= 0 else 0
-        flags = TH_ACK | TH_PUSH | (TH_URG if pointer else 0)
+        flags, pointer = TH_ACK | TH_PUSH, 0
+        if self._pointer_shift is not None and pdu_start >= 0:
+            flags, pointer = flags | TH_URG, pdu_start - start + self._pointer_shift
         return self._packet(side, flags, seq, data, pointer=pointer)
 
     def _packet(

@@ -11,6 +11,7 @@ import numpy as np
 from iscsisync.base.addresses import Endpoint
 from iscsisync.base.columns import Array
 from iscsisync.base.errors import ParameterError
+from iscsisync.base.ranges import Range
 from iscsisync.packets.segments import IPV4_MAPPED, Segments, addresses_of
 
 ISCSI_PORT = 3260
@@ -77,7 +78,7 @@ def parse_portal(text: str) -> Endpoint | None:
 
 def _parse_address(text: str) -> int:
     try:
-        address = ipaddress.ip_address(text.strip().removeprefix("[").removesuffix("]"))
+        address = ipaddress.ip_address(str(text).strip().removeprefix("[").removesuffix("]"))
     except ValueError:
         raise ParameterError(
             f"{text!r} is not an IP address: write it like 192.0.2.2 or 2001:db8::2"
@@ -86,14 +87,12 @@ def _parse_address(text: str) -> int:
 
 
 def _checked_port(port: int) -> int:
-    if not isinstance(port, int) or not 0 < port < 65536:
-        raise ParameterError(f"{port!r} is not a TCP port: give a number from 1 to 65535")
-    return port
+    return int(Range(1, 65535, 1, "a TCP port from 1 to 65535").checked(port))
 
 
 def _parse_connection(text: str) -> frozenset[Endpoint]:
     ends: set[Endpoint] = set()
-    for end in text.replace("->", "-").replace(",", "-").split("-"):
+    for end in str(text).replace("->", "-").replace(",", "-").split("-"):
         host, _, port = end.strip().rpartition(":")
         if not (host and port.isdecimal()) or len(ends) == 2:
             raise ParameterError(

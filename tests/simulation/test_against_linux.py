@@ -4,6 +4,8 @@ import pytest
 
 from tests.support.linux import LAN_ROWS, SMALL_BUFFER_ROWS, WAN_ROWS, predict
 
+pytestmark = pytest.mark.slow
+
 
 def name_of(row):
     return f"{row['label']} {row['congestion']} {row['drop_rate']}"
@@ -15,9 +17,7 @@ def within(factor, ours, theirs, noise=0.0):
 
 @pytest.mark.parametrize("row", WAN_ROWS, ids=name_of)
 def test_long_paths(row):
-    held = predict(
-        row, trials=30 if row["rtt_ms"] == "40" else 16 if row["congestion"] == "bbr" else 8
-    )
+    held = predict(row, trials=32 if row["rtt_ms"] == "40" or row["congestion"] == "bbr" else 8)
     for name in ("in-order", "length-only"):
         low, high = held[name].buffered_share_ci95
         noise = float(row[f"{name}_ci95"]) + (high - low) / 2

@@ -2,12 +2,14 @@
 
 from itertools import islice, pairwise
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import iscsisync
-from iscsisync.simulation.network import Faults
+from iscsisync.simulation.bursts import Bursts
+from iscsisync.simulation.network import Faults, Path
 from tests.support.files import read_pcap
 from tests.support.pdus import Session
 from tests.support.running import RECORDINGS, lab, sample
@@ -75,6 +77,8 @@ def test_rfc_3347s_250_megabytes(window):
             "rtt_s": st.sampled_from([1e-5, 0.1]),
             "marker_interval": st.sampled_from([4, 2048, 65536]),
             "max_pdu": st.sampled_from([None, 1024]),
+            "switch_buffer": st.sampled_from([None, None, 10_000, 100_000]),
+            "connections": st.sampled_from([1, 1, 3]),
             "seed": st.integers(0, 1000),
         }
     )
@@ -85,22 +89,42 @@ def test_the_schemes_keep_their_order_in_every_run(how):
     held = {name: figures.buffered_bytes for name, figures in result.schemes.items()}
     between = [held[name] for name in ("markers", "urgent", "urgent-coalesced", "marker-byte")]
     assert held["in-order"] >= held["length-only"] >= max(between) >= min(between) >= held["ideal"]
+    quoted = [
+        result.schemes[name].running_peak_bytes for name in ("in-order", "length-only", "ideal")
+    ]
+    assert quoted == sorted(quoted, reverse=True)
     assert result.schemes["in-order"].peak_buffer_bytes <= (how["window_bytes"] or 1 << 30)
     assert all(
         f.direct_bytes + f.buffered_bytes == result.bytes
         for n, f in result.schemes.items()
         if n != "fixed-size"
     )
-    if not how["drop_rate"] and not how["reorder_rate"]:
+    if not (how["drop_rate"] or how["reorder_rate"] or how["switch_buffer"]):
         assert set(held.values()) == {0}
 
 
-@pytest.mark.parametrize("burst", [None, 1, 5])
-def test_drops_have_the_rate_and_the_bursts_asked_for(burst):
-    drops = list(islice(Faults(0.02, burst).drops((1,), 10**6), 20_000))
+def test_drops_have_the_rate_asked_for():
+    drops = list(islice(Faults(0.02).drops((1,), 10**6), 20_000))
     runs = 1 + sum(later > earlier + 1 for earlier, later in pairwise(drops))
     assert len(drops) / drops[-1] == pytest.approx(0.02, rel=0.05)
-    assert len(drops) / runs == pytest.approx(burst or 1 / 0.98, rel=0.05)
+    assert len(drops) / runs == pytest.approx(1 / 0.98, rel=0.05)
+
+
+@pytest.mark.parametrize("burst", [1, 5])
+def test_bursts_take_that_share_of_a_full_link_in_runs_of_that_length(burst):
+    path = Path(1e-4, 1e9, 1 << 20, MSS)
+    bursts, times_s = Bursts(path, Faults(0.04, burst), (1,)), np.arange(150_000) * path.segment_s
+    lost = np.array([bursts.any_within(at, at, at) for at in times_s.tolist()])
+    assert lost.mean() == pytest.approx(0.04, rel=0.1)
+    assert lost.sum() / np.sum(lost[1:] & ~lost[:-1]) == pytest.approx(burst, rel=0.1)
+
+
+def test_a_burst_does_not_wait_for_a_sender_that_has_timed_out():
+    """At depth 1, a burst of 8 takes a whole read. Counted in packets, it took the retries too."""
+    how = {"drop_rate": 0.02, "burst": 8, "queue_depth": 1, "total_size": 8 << 20, "trials": 4}
+    result = simulate(**how)
+    assert result.dropped_segments / result.sent_segments == pytest.approx(0.02, rel=0.25)
+    assert result.schemes["in-order"].max_wait_s < 1 and result.schemes["ideal"].goodput_bps > 10e6
 
 
 def test_a_seed_gives_the_same_drops_everywhere():

@@ -1,11 +1,16 @@
 import csv
+import inspect
 import io
+import json
 import subprocess
 from xml.etree import ElementTree
 
 import dpkt
+import numpy as np
 import pytest
 
+import iscsisync
+from iscsisync.base import units
 from iscsisync.simulation.trials import workers
 from tests.support.files import read_pcap
 from tests.support.packets import payload_of
@@ -43,7 +48,7 @@ def test_a_sweep_is_tidy_and_intervals_share_their_losses():
     assert [int(row["buffered_bytes"]) for row in rows] == [
         s["buffered_bytes"] for r in results for s in r["schemes"].values()
     ]
-    assert run(*options).out.count("length-only") == 8
+    assert run(*options).out.count("  length-only  ") == 8
 
 
 def test_jobs_change_nothing_and_the_seed_does(monkeypatch):
@@ -99,7 +104,7 @@ def test_escapes_are_counted_on_real_payload_and_estimated_without(save):
         assert "overhead-estimated" in codes(report(*command, snapped, "--scheme", "marker-byte"))
 
 
-@pytest.mark.parametrize("framing", ["none", "markers", "urgent"])
+@pytest.mark.parametrize("framing", ["none", "markers", "urgent", "urgent-rfc1122"])
 @pytest.mark.parametrize(
     "options",
     [
@@ -109,6 +114,7 @@ def test_escapes_are_counted_on_real_payload_and_estimated_without(save):
         "--drop-rate 20% --burst 3 --reorder 10% --io-size 512 --total-size 128K --rtt 50ms "
         "--seed 5",
         "--drop-segment 1,2,9 --queue-depth 1 --mss 8960 --io-size 512K",
+        "--switch-buffer 16K --rtt 2ms --bandwidth 100M",
     ],
 )
 def test_a_written_trial_is_analysed_to_the_same_figures(framing, options, tmp_path):
@@ -135,7 +141,8 @@ def test_a_written_trial_is_analysed_to_the_same_figures(framing, options, tmp_p
     assert {s["marker_interval"] for s in analysis["streams"] if s["bytes"] > 9000} == {
         given["marker_interval"] if framing == "markers" else None
     }
-    assert all(bool(s["urgent_pointers"]) == (framing == "urgent") for s in analysis["streams"])
+    conventions = {(s["urgent_pointers"] or {}).get("convention") for s in analysis["streams"]}
+    assert conventions == {{"urgent": "bsd", "urgent-rfc1122": "rfc1122"}.get(framing)}
     assert max(len(payload_of(frame)) for frame in read_pcap(path)) <= (
         8960 if "--mss" in options else 1448
     )
@@ -182,3 +189,91 @@ def test_plots_name_every_scheme(command, tmp_path):
         name in svg for name in ("length-only", "markers", "urgent")
     )
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+# As the last release wrote them.
+RELEASED_COLUMNS = """
+    drop_rate marker_interval max_pdu congestion burst reorder_rate reorder_distance
+    drop_segments rtt_s bandwidth_bps window_bytes mss message_size queue_depth workload io_size
+    total_size trials seed bytes scheme direct_bytes buffered_bytes peak_buffer_bytes
+    overhead_bytes direct_share buffered_share buffered_share_ci95_low buffered_share_ci95_high
+    mean_peak_bytes mean_peak_ci95_low mean_peak_ci95_high episodes buffer_p99_bytes
+    buffer_p999_bytes mean_wait_s max_wait_s goodput_bps discarded_segments shared_peak_bytes
+    worst_start_bytes needed_buffer_bytes buffer_bytes connections running_peak_bytes
+    typical_start_bytes goodput_ci95_low goodput_ci95_high needed_buffer_is_rough
+""".split()  # noqa: SIM905
+
+
+def test_new_columns_come_last():
+    rows = list(
+        csv.DictReader(io.StringIO(run(*SMALL, "--drop-rate", "2%", "--format", "csv").out))
+    )
+    assert list(rows[0])[: len(RELEASED_COLUMNS)] == RELEASED_COLUMNS
+    assert (
+        int(rows[0]["lost_headers"])
+        == report(*SMALL, "--drop-rate", "2%")["results"][0]["lost_headers"]
+    )
+
+
+def test_each_value_of_a_list_gives_what_it_gives_alone():
+    common = "simulate", "--total-size", "256K", "--trials", 1, "--drop-rate", "2%"
+    lists = {
+        "--connections": "1,3",
+        "--io-size": "4K,16K",
+        "--rtt": "1ms,2ms",
+        "--switch-buffer": "8K,1M",
+    }
+    options = [word for pair in lists.items() for word in pair]
+    results = report(*common, *options)["results"]
+    keys = "connections", "io_size", "rtt_s", "switch_buffer_bytes"
+    assert len({tuple(one["parameters"][key] for key in keys) for one in results}) == 16
+    assert results[-1:] == report(*common, *(word.split(",")[-1] for word in options))["results"]
+    assert "switch buffer" in run(*common, *options).out
+
+
+def test_the_library_takes_numpys_numbers():
+    plain = {
+        "drop_rate": [0.01, 0.02],
+        "total_size": 1 << 18,
+        "trials": 2,
+        "marker_interval": 2048,
+        "seed": 3,
+    }
+    given = {name: np.array(value)[()] for name, value in plain.items()}
+    document = iscsisync.simulate(jobs=np.int8(1), io_size=np.float32(8192), **given).to_dict()
+    assert json.dumps(document) == json.dumps(iscsisync.simulate(**plain).to_dict())
+    analysis = iscsisync.analyze(
+        sample("reads"), marker_interval=np.int64(512), port=np.uint16(3260)
+    )
+    assert analysis.streams and json.dumps(analysis.to_dict())
+
+
+@pytest.mark.parametrize("value", ["1%", True, {}.get, 1j, [None], [[1]], b"1", float("nan")])
+def test_a_wrong_type_is_a_parameter_error(value):
+    for name in inspect.signature(iscsisync.simulate).parameters.keys() - {"captures"}:
+        captures = [sample("reads")] if name in ("host", "port", "connection") else []
+        with pytest.raises(iscsisync.ParameterError):
+            iscsisync.simulate(*captures, **{name: value})
+    if not isinstance(value, str | bytes):
+        with pytest.raises(iscsisync.ParameterError):
+            iscsisync.analyze(value)
+
+
+def test_the_table_and_the_sentence_quote_one_figure():
+    options = "simulate", "--drop-rate", "4%", "--total-size", "8M", "--trials", 14
+    text, held = " ".join(run(*options).out.split()), report(*options)["results"][0]["schemes"]
+    size, (low, high) = (held["length-only"][f"header_loss_p99_{key}"] for key in ("bytes", "ci95"))
+    assert low <= size <= high <= held["length-only"]["running_peak_bytes"]
+    assert f"length-only {units.size(size)} " in text and f"needs {units.size(size)} (" in text
+    assert "a queue of 16 MiB that never overflows (assumed)" in text
+
+
+def test_with_few_lost_headers_the_memory_is_unknown():
+    options = *SMALL, "--drop-rate", "3%"
+    (result,) = report(*options)["results"]
+    assert 30 < result["lost_headers"] < 300
+    assert {one["header_loss_p99_bytes"] for one in result["schemes"].values()} == {None}
+    text = " ".join(run(*options).out.split())
+    assert (
+        "length-only unknown unknown" in text and "would settle it" in text and "needs" not in text
+    )

@@ -42,7 +42,12 @@ def test_auto_finds_a_size_that_will_do_and_says_so(tmp_path):
         r["schemes"]["in-order"]["goodput_bps"]
         for r in report(*options, f"{needed // 4},{needed}")["results"]
     )
-    assert half < 0.95 * unlimited <= whole and held["aligned"]["needed_buffer_bytes"] == 0
+    low, high = held["in-order"]["needed_buffer_ci95"]
+    assert (
+        low < needed <= high
+        and half < 0.95 * unlimited <= whole
+        and held["aligned"]["needed_buffer_bytes"] == 0
+    )
     assert "aligned needs none" in " ".join(
         run(*options, "auto", "--plot", tmp_path / "a.svg").out.split()
     )
@@ -53,8 +58,8 @@ def test_connections_share_the_bottleneck_and_the_memory():
     options = (*CARD, "--connections", 8, "--scheme", "in-order")
     held = report(*options)["results"][0]["schemes"]["in-order"]
     assert 40e6 < held["goodput_bps"] < 50e6
-    assert held["shared_peak_bytes"] > 1.3 * held["peak_buffer_bytes"]
-    size = held["peak_buffer_bytes"] // 4
+    assert held["running_peak_bytes"] > held["mean_peak_bytes"]
+    size = held["mean_peak_bytes"] // 4
     limited = report(*options, "--buffer", size)["results"][0]["schemes"]["in-order"]
     assert limited["discarded_segments"] and limited["shared_peak_bytes"] <= size
 
@@ -62,5 +67,5 @@ def test_connections_share_the_bottleneck_and_the_memory():
 def test_a_search_that_met_few_losses_compares_no_schemes():
     options = "--drop-rate", "0.2%", "--total-size", "1M", "--trials", 1, "--buffer", "auto"
     result = run("simulate", *options)
-    assert "roughly" in result.out and "Too few losses were met" in result.out
+    assert "length-only  unknown" in result.out and "Too few losses were met" in result.out
     assert "to keep 95%" not in result.out and "few-headers-lost" in result.err

@@ -59,3 +59,30 @@ def predict(row, **how):
         .results[0]
         .schemes
     )
+
+
+def _switch(row):
+    work = f"{row['connections']} x {int(row['io_size']) // 1024}K x {row['queue_depth']}"
+    port = f"{row['rate_mbit']}M at {row['rtt_ms']} ms, {int(row['port_queue_bytes']) // 1024}K"
+    # With fewer lost, the shares that hang on headers differ from one real run to the next.
+    headers = int(row["dropped"]) * 1448 / int(row["io_size"])
+    return row | {"label": f"{work}, {port}, {row['congestion']}", "headers_repeat": headers > 100}
+
+
+SWITCH_ROWS = [_switch(row) for row in _rows("wan/switch-buffer.csv")]
+
+
+def predict_switch(row, **how):
+    """Return the model's figures over those of Linux, by the row's own names for them."""
+    (result,) = iscsisync.simulate(
+        **{name: int(row[name]) for name in ("connections", "io_size", "queue_depth")},
+        rtt_s=float(row["rtt_ms"]) / 1000,
+        bandwidth_bps=float(row["rate_mbit"]) * 1e6,
+        switch_buffer=int(row["port_queue_bytes"]),
+        congestion=row["congestion"],
+        **how,
+    ).results
+    ours = {name: result.schemes[name].buffered_share for name in ("in-order", "length-only")}
+    ours["drop_rate"] = result.overflowed_segments / result.sent_segments
+    ours["goodput_mbit"] = result.schemes["ideal"].goodput_bps / 1e6
+    return {name: value / float(row[name]) for name, value in ours.items()}

@@ -34,11 +34,8 @@ BOUNDS = ("in-order", "ideal")
 
 def scheme_names(given: Iterable[str] | str) -> list[str]:
     """The names, which may be comma-separated or `all`, checked and in the reports' order."""
-    names = {
-        name.strip().lower()
-        for item in ([given] if isinstance(given, str) else given)
-        for name in item.split(",")
-    }
+    items = [given] if isinstance(given, str) else given
+    names = {name.strip().lower() for item in items for name in str(item).split(",")}
     if unknown := sorted(names - {*SCHEMES, "all"}):
         raise ParameterError(
             f"{unknown[0]!r} is not a scheme: choose from {', '.join(SCHEMES)} or all"

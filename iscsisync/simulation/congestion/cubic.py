@@ -1,7 +1,9 @@
 """CUBIC (RFC 9438), with the rounding and the lazy updates of Linux.
 
 Those matter. On a LAN a loss comes every few clock ticks, the curve has no time to rise, and Linux
-reconsiders its rate of growth only when the window has changed or 1/32 s has passed.
+reconsiders its rate of growth only when the window has changed or 1/32 s has passed. It may then
+find itself far behind, and grow in a leap for the rest of that tick. How much of the tick is left
+would hang on the last microsecond of the round trip, so the model takes every part in turn.
 """
 
 from math import cbrt, inf, sqrt
@@ -12,6 +14,7 @@ _TICKS_PER_S = 250  # the kernel's HZ
 _SCALE = 1024  # the curve's time unit is 1/1024 s, and its constants are in 1024ths
 _HYSTART_WINDOW, _ROUND_SAMPLES = 16, 8
 _TRAIN_GAP_S, _ACK_DELAY_S, _GROWTH_S = 0.002, 0.001, (0.004, 0.016)
+_GOLDEN = 0.618034  # its multiples fill the unit interval evenly
 _BETA, _C = 717, 410
 _RENO_ACKS_IN_EIGHTHS = 8 * (_SCALE + _BETA) // 3 // (_SCALE - _BETA)
 
@@ -26,6 +29,7 @@ class Cubic(Control):
     def __init__(self, rtt_s: float) -> None:
         super().__init__(rtt_s)
         self._rtt_ticks = int(rtt_s * _TICKS_PER_S) + 1
+        self._clock_shift = self._phase = 0.0  # in ticks
         self._forget()
         self._least_rtt_s = self._round_rtt_s = inf
         self._round_began_s = self._train_s = 0.0
@@ -33,6 +37,9 @@ class Cubic(Control):
 
     def restart_rounds(self) -> None:
         self._round_end = 0
+
+    def postpone(self, seconds: float) -> None:
+        self._clock_shift -= seconds * _TICKS_PER_S
 
     def leaves_slow_start(
         self, window: int, now_s: float, rtt_s: float, acked: int, sent: int
@@ -63,11 +70,23 @@ class Cubic(Control):
         root = sqrt(sqrt(self.rtt_s / event_rate))
         return max(super().steady_window(event_rate), 1.054 * root * root * root)
 
+    def acks_at_once(self, window: int, now_s: float, segment_s: float, credit: int) -> int:
+        """Stop short of the next increase and the next tick, at which the rate may leap."""
+        ticks = now_s * _TICKS_PER_S + self._clock_shift
+        if window != self._judged_window or int(ticks) - self._judged_at > _TICKS_PER_S // 32:
+            return 0
+        until_s = (int(ticks) + 1 - ticks) / _TICKS_PER_S
+        return min(self._answer - credit, int(until_s / segment_s) - 1)
+
     def acks_per_increase(self, window: int, acked: int, now_s: float) -> int:
-        tick = int(now_s * _TICKS_PER_S)
+        ticks = now_s * _TICKS_PER_S + self._clock_shift
+        tick = int(ticks)
         self._reno_acks += acked
         if window == self._judged_window and tick - self._judged_at <= _TICKS_PER_S // 32:
             return self._answer
+        if window != self._judged_window and tick > self._judged_at + 1:
+            self._phase = (self._phase + _GOLDEN) % 1
+            self._clock_shift += tick + self._phase - ticks
         if self._epoch is None or tick != self._judged_at:
             self._judged_window, self._judged_at = window, tick
             self._answer = self._by_the_curve(window, acked, tick)

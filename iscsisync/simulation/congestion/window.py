@@ -3,6 +3,7 @@
 from iscsisync.simulation.congestion.control import Control
 
 INITIAL_SEGMENTS = 10
+_STEPS_A_FLIGHT = 4
 
 
 class CongestionWindow:
@@ -17,8 +18,15 @@ class CongestionWindow:
     def restart_rounds(self) -> None:
         """The stream's offsets begin anew."""
 
+    def postpone(self, seconds: float) -> None:
+        """Move all that has happened to a time that much later."""
+
     def watch_start(self, now_s: float, rtt_s: float, acked: int, sent: int) -> None:
         """At each ACK while `is_starting`; the last two are offsets."""
+
+    def acks_at_once(self, now_s: float, segment_s: float) -> int:
+        """Return how many segments one call of `grow` may stand for."""
+        return max(2, self.size // _STEPS_A_FLIGHT)
 
     def grow(self, acked: int, now_s: float) -> None:
         """Some segments of a full window have been acknowledged."""
@@ -53,10 +61,19 @@ class LossWindow(CongestionWindow):
     def restart_rounds(self) -> None:
         self._control.restart_rounds()
 
+    def postpone(self, seconds: float) -> None:
+        self._control.postpone(seconds)
+
     def watch_start(self, now_s: float, rtt_s: float, acked: int, sent: int) -> None:
         if self._control.leaves_slow_start(self.size, now_s, rtt_s, acked, sent):
             self.threshold = self.size
         self.is_starting = self.size < self.threshold
+
+    def acks_at_once(self, now_s: float, segment_s: float) -> int:
+        least = super().acks_at_once(now_s, segment_s)
+        if self.size < self.threshold:
+            return least
+        return max(least, self._control.acks_at_once(self.size, now_s, segment_s, self._credit))
 
     def grow(self, acked: int, now_s: float) -> None:
         if self.size < self.threshold:

@@ -1,10 +1,14 @@
 """The arguments of `simulate`, checked before any work starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from itertools import product
+from math import prod
 from typing import Any
 
 from iscsisync.base import units
 from iscsisync.base.errors import ParameterError
+from iscsisync.base.ranges import Range
 from iscsisync.dissection.inputs import checked_marker_interval
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import DEFAULT_SCHEMES, scheme_names
@@ -16,6 +20,7 @@ AUTO = "auto"  # as a buffer: search for the least that will do
 DEFAULT_MESSAGE_BYTES = 2048
 MAX_DROP_RATE = 0.9  # beyond it a transfer all but never ends
 _MAX_SWEEP = 1000
+_SETTINGS = ("switch_buffers", "bandwidths_bps", "rtts_s", "io_sizes", "connection_counts")
 _GIB = 1 << 30
 # name -> least, most, multiple, and how to say that
 _RANGES: dict[str, tuple[float, float, int, str]] = {
@@ -25,7 +30,12 @@ _RANGES: dict[str, tuple[float, float, int, str]] = {
     "burst": (1, 10_000, 0, "a mean burst of 1 to 10,000 segments"),
     "reorder_rate": (0, 0.5, 0, "a reorder rate from 0 to 50%"),
     "reorder_distance": (1, 1000, 1, "a reorder distance of 1 to 1,000 segments"),
-    "rtt_s": (1e-7, 10, 0, "a round-trip time above 0 and up to 10s, with its unit, such as 200us"),
+    "rtts_s": (
+        1e-7,
+        10,
+        0,
+        "a round-trip time above 0 and up to 10s, with its unit, such as 200us",
+    ),
     "bandwidths_bps": (
         1e4,
         1e13,
@@ -35,7 +45,7 @@ _RANGES: dict[str, tuple[float, float, int, str]] = {
     "window_bytes": (512, _GIB, 1, "a window from 512 bytes to 1G"),
     "mss": (64, 65_000, 1, "an MSS from 64 to 65,000 bytes"),
     "message_bytes": (64, 1 << 24, 4, "a message size from 64 bytes to 16M, in multiples of 4"),
-    "io_bytes": (
+    "io_sizes": (
         BLOCK_BYTES,
         _GIB,
         BLOCK_BYTES,
@@ -44,7 +54,8 @@ _RANGES: dict[str, tuple[float, float, int, str]] = {
     "queue_depth": (1, 1 << 20, 1, "a queue depth from 1 to 1,048,576"),
     "total_bytes": (BLOCK_BYTES, 1 << 40, 1, "a total size from 512 bytes to 1T"),
     "buffers": (0, 1 << 40, 1, "a buffer from 0 to 1T, or auto"),
-    "connections": (1, 10_000, 1, "from 1 to 10,000 connections"),
+    "switch_buffers": (1024, 1 << 40, 1, "a switch buffer from 1K to 1T"),
+    "connection_counts": (1, 10_000, 1, "from 1 to 10,000 connections"),
     "seed": (0, 2**64, 1, "a seed from 0 to 2**64"),
     "trials": (1, 10_000, 1, "from 1 to 10,000 trials"),
 }
@@ -63,33 +74,70 @@ class Experiment:
     reorder_rate: float = 0.0
     reorder_distance: int = 3
     drop_segments: tuple[int, ...] = ()
-    rtt_s: float | None = None
+    rtts_s: tuple[float, ...] = ()
     bandwidths_bps: tuple[float, ...] = ()
     window_bytes: int | None = None
     mss: int | None = None
     message_bytes: int = DEFAULT_MESSAGE_BYTES
     queue_depth: int | None = None
     workload: str | None = None  # this and the next two: for the built-in workload only
-    io_bytes: int | None = None
+    io_sizes: tuple[int, ...] = ()
     total_bytes: int | None = None
     seed: int = DEFAULT_SEED
     trials: int | None = None  # None: until the intervals are narrow
     buffers: tuple[int | str, ...] = ()
-    connections: int = 1  # of the built-in workload
+    connection_counts: tuple[int, ...] = ()  # of the built-in workload
+    switch_buffers: tuple[int, ...] = ()
+
+    def settings(self) -> list["Experiment"]:
+        """Return one for each combination of the lists whose values need traffic of their own."""
+        lists = [
+            [(value,) for value in dict.fromkeys(getattr(self, name))] or [()] for name in _SETTINGS
+        ]
+        combinations: list[dict[str, Any]] = [
+            dict(zip(_SETTINGS, one, strict=True)) for one in product(*lists)
+        ]
+        return [replace(self, **one) for one in combinations]
+
+    # These give the first value of a list, which in a setting is the only one.
+
+    @property
+    def rtt_s(self) -> float | None:
+        return next(iter(self.rtts_s), None)
+
+    @property
+    def io_bytes(self) -> int | None:
+        return next(iter(self.io_sizes), None)
+
+    @property
+    def connections(self) -> int:
+        return next(iter(self.connection_counts), 1)
+
+    @property
+    def switch_buffer_bytes(self) -> int | None:
+        return next(iter(self.switch_buffers), None)
+
+    @property
+    def points(self) -> int:
+        """Return how many combinations all the lists make."""
+        names = (*_SETTINGS, "drop_rates", "marker_intervals", "max_pdus", "buffers")
+        return prod(max(1, len(getattr(self, name))) for name in names)
 
     @property
     def bandwidth_bps(self) -> float | None:
-        """Return the first of the bandwidths."""
         return next(iter(self.bandwidths_bps), None)
 
     def __post_init__(self) -> None:
-        for name, rule in _RANGES.items():
-            given = getattr(self, name)
-            for value in given if isinstance(given, tuple) else () if given is None else (given,):
-                if (name, value) != ("buffers", AUTO):
-                    _check(value, *rule)
-        for interval in self.marker_intervals:
-            checked_marker_interval(interval)
+        for field in fields(self):
+            given = getattr(self, field.name)
+            if field.name in _RANGES and not (given is None and field.default is None):
+                check = partial(_checked, field.name)
+                is_list = isinstance(field.default, tuple)
+                object.__setattr__(
+                    self, field.name, tuple(map(check, given)) if is_list else check(given)
+                )
+        intervals = tuple(map(checked_marker_interval, self.marker_intervals))
+        object.__setattr__(self, "marker_intervals", intervals)
         for name in ("congestion", "workload"):
             value = getattr(self, name)
             if isinstance(value, str):
@@ -99,16 +147,9 @@ class Experiment:
             raise ParameterError(
                 "a list is empty: give at least one drop rate, marker interval and scheme"
             )
-        if (
-            len(self.drop_rates)
-            * len(self.marker_intervals)
-            * max(1, len(self.max_pdus))
-            * max(1, len(self.buffers))
-            * max(1, len(self.bandwidths_bps))
-            > _MAX_SWEEP
-        ):
+        if self.points > _MAX_SWEEP:
             raise ParameterError(f"the sweep has over {_MAX_SWEEP:,} points: give shorter lists")
-        if self.congestion not in CONTROLS:
+        if not isinstance(self.congestion, str) or self.congestion not in CONTROLS:
             raise ParameterError(
                 f"{self.congestion!r} is not a congestion control: "
                 f"choose from {', '.join(CONTROLS)}"
@@ -123,11 +164,7 @@ class Experiment:
             )
 
 
-def _check(value: Any, least: float, most: float, multiple: int, wanted: str) -> None:
-    kinds = int if multiple else int | float
-    if (
-        not isinstance(value, kinds)
-        or not least <= value <= most
-        or (multiple and value % multiple)
-    ):
-        raise ParameterError(f"{value!r} is out of range: give {wanted}")
+def _checked(name: str, value: object) -> float | str:
+    if name == "buffers" and isinstance(value, str) and value.lower() == AUTO:
+        return AUTO
+    return Range(*_RANGES[name]).checked(value)

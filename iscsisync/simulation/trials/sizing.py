@@ -3,19 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from math import sqrt
-from statistics import fmean
 
-from iscsisync.placement.schemes import SCHEMES
-from iscsisync.simulation.congestion import FOLLOWING_LOSS
-from iscsisync.simulation.trials.series import Scheduler, Series
-from iscsisync.simulation.trials.slowdown import MOST_DROP_RATE
-from iscsisync.simulation.trials.trial import Assignment, Method, Run, TrialRunner
-from iscsisync.simulation.trials.workers import Workers
+from iscsisync.simulation.trials import overlap
+from iscsisync.simulation.trials.intervals import Estimate
+from iscsisync.simulation.trials.schedule import Scheduler
+from iscsisync.simulation.trials.series import Series
+from iscsisync.simulation.trials.tally import Run
 
 KEPT_SHARE = 0.95
-_GRAIN_BYTES, _GRAIN_SHARE = 512, 0.1  # the search ends when either is all that is left open
-_ROUNDS, _ROUNDS_AT_ONCE, _SEGMENTS_A_ROUND = 24, 6, 10_000
-_ALONE = 0.95  # of all bytes, with which a connection has the memory to itself
+TELLING_LOSSES = 30  # with fewer that matter to them, the schemes cannot be told apart
+_GRAIN_BYTES = 512
+# The search narrows down to the first ratio of sizes, and to the second while its steps are sure.
+_COARSE, _FINE = 2, 1.25
+_MOST_HOLDERS = 0.1  # probes serve while other connections hold memory for less of the time
 
 
 @dataclass
@@ -23,97 +23,91 @@ class Search:
     """All its runs meet the same network losses as far as they can, and have as many trials."""
 
     run: Run  # of one scheme, with no limit
-    unlimited: Series
-    enough_bytes: int  # known to be
-    too_little_bytes: int = -1
-    goodputs_bps: dict[int, float] = field(default_factory=dict)  # by the sizes tried
+    unlimited: Series  # what they are held against
+    peak_bytes: int  # the most that was ever seen held, which is enough
+    mss: int
+    kept: dict[int, Estimate] = field(default_factory=dict)  # of the goodput, by the sizes tried
+    telling_losses: int = 0  # those in a run that make its scheme buffer
 
     @property
-    def telling_losses(self) -> int:
-        """Return how many losses a run of it meets that make its scheme buffer."""
-        tallies = self.unlimited.rounds[:_ROUNDS] or self.unlimited.tallies
-        if _minds_every_loss(self.run):
-            return sum(tally.dropped_segments for tally in tallies)
-        return sum(tally.late_headers for tally in tallies)
+    def is_rough(self) -> bool:
+        """Whether its runs met too few losses. Probes are all aimed at what matters."""
+        return not self.unlimited.rounds and self.telling_losses < TELLING_LOSSES
+
+    @property
+    def enough_bytes(self) -> int:
+        enough = (size for size, kept in self.kept.items() if kept.value >= KEPT_SHARE)
+        return min(enough, default=self.peak_bytes)
+
+    @property
+    def interval(self) -> tuple[int, int]:
+        """Return the greatest size that surely is too little, or 0, and the least that will do."""
+        too_little = [
+            size for size, kept in self.kept.items() if kept.value + kept.margin < KEPT_SHARE
+        ]
+        doubted = [
+            size for size, kept in self.kept.items() if kept.value - kept.margin < KEPT_SHARE
+        ]
+        sure = (size for size in self.kept if size > max(doubted, default=-1))
+        return max(too_little, default=0), min(sure, default=self.peak_bytes)
 
     def next_size(self) -> int | None:
-        low, high = self.too_little_bytes, self.enough_bytes
-        if low < 0:
+        high = self.enough_bytes
+        if not self.kept:
             return 0 if high else None
-        middle = round(sqrt(max(low, _GRAIN_BYTES / 2) * high) / _GRAIN_BYTES) * _GRAIN_BYTES
-        return middle if low < middle < high and high - low > _GRAIN_SHARE * high else None
+        low = max((size for size in self.kept if size < high), default=0)
+        if not low:
+            # Room for a few segments lets the sender hear of the loss, which is often enough.
+            segment = -(-self.mss // _GRAIN_BYTES) * _GRAIN_BYTES
+            return next((size for size in (4 * segment, segment) if size < high), None)
+        grain = _FINE if (low, high) == self.interval else _COARSE
+        middle = round(sqrt(low * high) / _GRAIN_BYTES) * _GRAIN_BYTES
+        return middle if low < middle < high and high > grain * low else None
 
-    def learn(self, size: int, goodput_bps: float) -> None:
-        self.goodputs_bps[size] = goodput_bps
-        if goodput_bps >= KEPT_SHARE * self.unlimited.goodput_bps:
-            self.enough_bytes = size
-        else:
-            self.too_little_bytes = size
+    def learn(self, tried: Series) -> None:
+        assert tried.run.buffer_bytes is not None
+        self.kept[tried.run.buffer_bytes] = tried.kept_of(self.unlimited)
+        losses = tried.lost_headers
+        if self.run.schemes[0].minds_every_loss:
+            counts = [tally.counts for tally in tried.tallies]
+            losses = sum(one.dropped + one.overflowed for one in counts)
+        self.telling_losses = max(self.telling_losses, losses)
 
 
-def least_memories(
-    runs: Mapping[Run, Series], runner: TrialRunner, workers: Workers
-) -> dict[Run, Search]:
+def least_memories(runs: Mapping[Run, Series], scheduler: Scheduler) -> dict[Run, Search]:
     """Return the search for each run, which is given with the series that has its figures.
 
     They go in step, so that they can share the cores.
     """
-    scheduler = Scheduler(runner, workers)
-    unlimited = {
-        run: series
-        if _can_probe(run, series, runner)
-        else Series(replace(run, buffer_bytes=1 << 60))
+    short = {
+        series.run: Series(series.runner, series.run, is_search=True)
         for run, series in runs.items()
+        if not _can_probe(run, series)
     }
-    scheduler.complete([one for one in unlimited.values() if not one.rounds], with_starts=False)
+    scheduler.search(list(short.values()), [False] * len(short))
     searches = {}
-    for run, series in unlimited.items():
-        tallies = series.tallies + series.rounds
+    for run, series in runs.items():
+        unlimited = series if _can_probe(run, series) else short[series.run]
+        tallies = series.tallies + series.rounds + unlimited.tallies
         peak = max(one.scores[run.schemes[0]].shared_peak_bytes for one in tallies)
-        searches[run] = Search(run, series, peak, goodputs_bps={peak: series.goodput_bps})
-    while True:
-        sizes = [(one, one.next_size()) for one in searches.values()]
-        steps = [(one, size) for one, size in sizes if size is not None]
-        if not steps:
-            return searches
-        _try_with_passes([step for step in steps if not step[0].unlimited.rounds], scheduler)
-        _try_with_probes([step for step in steps if step[0].unlimited.rounds], runner, workers)
+        searches[run] = Search(
+            run, unlimited, peak, series.runner.flows(None)[series.runner.busiest].path.mss
+        )
+    while steps := [
+        (one, Series(one.unlimited.runner, replace(one.run, buffer_bytes=size), is_search=True))
+        for one in searches.values()
+        if (size := one.next_size()) is not None
+    ]:
+        with_probes = [bool(search.unlimited.rounds) for search, _ in steps]
+        scheduler.search([tried for _, tried in steps], with_probes)
+        for search, tried in steps:
+            search.learn(tried)
+    return searches
 
 
-def _minds_every_loss(run: Run) -> bool:
-    return SCHEMES[run.schemes[0].name].announced is None
-
-
-def _can_probe(run: Run, series: Series, runner: TrialRunner) -> bool:
-    """Return whether the assumptions of `slowdown` hold, and passes would do worse."""
-    if _minds_every_loss(run):  # a few timeouts then decide, and passes meet more losses
+def _can_probe(run: Run, series: Series) -> bool:
+    """Return whether the assumptions of `slowdown` hold."""
+    if not series.rounds:
         return False
-    sizes = [flow.workload.size.bytes for flow in runner.flows(run.max_pdu) if flow.lossy]
-    is_rare = bool(series.rounds) and run.drop_rate <= MOST_DROP_RATE
-    is_alone = max(sizes) >= _ALONE * sum(sizes)
-    return is_rare and is_alone and runner.experiment.congestion in FOLLOWING_LOSS
-
-
-def _try_with_passes(steps: list[tuple[Search, int]], scheduler: Scheduler) -> None:
-    tried = [Series(replace(search.run, buffer_bytes=size)) for search, size in steps]
-    scheduler.complete(tried, with_starts=False)
-    for (search, size), series in zip(steps, tried, strict=True):
-        search.learn(size, series.goodput_bps)
-
-
-def _try_with_probes(
-    steps: list[tuple[Search, int]], runner: TrialRunner, workers: Workers
-) -> None:
-    parts = [range(first, first + _ROUNDS_AT_ONCE) for first in range(0, _ROUNDS, _ROUNDS_AT_ONCE)]
-    assignments = [
-        Assignment(replace(search.run, buffer_bytes=size), 0, part, Method.SLOWDOWN)
-        for search, size in steps
-        for part in parts
-    ]
-    performed = workers.perform(assignments, len(steps) * _ROUNDS * _SEGMENTS_A_ROUND)
-    for search, size in steps:
-        lost_ns = max(0, fmean(tally.time_ns for _ in parts for tally in next(performed)))
-        flow = runner.flows(search.run.max_pdu, search.run.schemes[0].name)[runner.busiest]
-        goodput_bps = search.unlimited.goodput_bps
-        trial_ns = 8e9 * flow.workload.size.bytes / goodput_bps
-        search.learn(size, goodput_bps * trial_ns / (trial_ns + lost_ns))
+    outlines = series.outlines(run.schemes[0])
+    return overlap.mean_holders(outlines, series.others_passes_per_ns) < _MOST_HOLDERS

@@ -1,70 +1,123 @@
-"""Estimate with probes what little memory costs one connection whose losses are rare.
+"""Estimate with probes what little memory costs connections whose losses are rare.
 
 A probe is sent with the memory and without a limit. What the first takes longer, weighted as in
-`rare`, adds up to the time that a trial loses. A discarded segment also leaves the window smaller,
-so both windows are then followed through the same further losses, until they have forgotten.
+`rare`, adds up to the time that a trial loses. Discards also change the window, so both windows are
+followed up to the next loss that makes the scheme buffer. The next probe then begins with the
+window that the memory has left, unless so many losses lie between that it is forgotten.
 
-This leaves out what one episode's discards do to the next one's. That is little where losses are
-rare and nearly all the goodput is kept, which is where a search for the least memory ends.
+This leaves out what other connections hold at the time, which is little where losses are rare.
 """
 
-from copy import deepcopy
+from dataclasses import replace
+from functools import cached_property
 from random import Random
-from statistics import fmean
+from typing import NamedTuple
 
 from iscsisync.base.columns import NEVER
 from iscsisync.placement.memory import Memory
+from iscsisync.simulation.congestion.window import CongestionWindow, LossWindow
+from iscsisync.simulation.flows import deliveries_of
 from iscsisync.simulation.sender import Sender
 from iscsisync.simulation.skipping import Skipper
-from iscsisync.simulation.trials.rare import Probe, Prober
+from iscsisync.simulation.trials.rare import Probe
+from iscsisync.simulation.trials.scoring import score_probe
+from iscsisync.simulation.trials.tally import Run, Scored, Tally
 
-MOST_DROP_RATE = 0.001
-_FUTURES, _FURTHER_LOSSES = 6, 8
+_LOSSES_TO_FORGET = 8
+
+
+class _Cycle(NamedTuple):
+    """A connection from a probe's beginning up to the next loss that matters."""
+
+    time_s: float
+    segments: float
+    window: CongestionWindow
+    ended_s: float
 
 
 class Comparison:
     """One probe as it goes with no limit, to hold any memory against."""
 
-    def __init__(self, prober: Prober, probe: Probe) -> None:
-        self._probe, self.episode = probe, prober.episode(probe)
-        _recover(self.episode.sender, probe)
-        self._futures = [_go_on(self.episode.sender, probe, n) for n in range(_FUTURES)]
+    def __init__(self, probe: Probe, *, minds_every_loss: bool) -> None:
+        self.probe, self._sender = probe, probe.sender(None)
+        self.episode = probe.episode(self._sender)
+        self._sender.delivered.clear()
+        self._unlimited: dict[Scored, Tally] = {}
+        chance, flow = Random(repr((*probe.seed, 3))), probe.flow
+        matters = len(flow.workload.pdus) / flow.segments * (probe.prober.faults.burst or 1)
+        self._harmless_losses = 0  # those that follow
+        while not minds_every_loss and not self.is_forgotten and chance.random() > matters:
+            self._harmless_losses += 1
 
-    def lost_time_s(self, memory: Memory) -> float:
-        """Return this probe's part of the time that a trial loses for want of more memory."""
-        probe, size_bytes = self._probe, memory.free_bytes
+    @property
+    def is_forgotten(self) -> bool:
+        return self._harmless_losses == _LOSSES_TO_FORGET
+
+    def unlimited(self, run: Run) -> Tally:
+        (scored,) = run.schemes
+        if scored not in self._unlimited:
+            self._unlimited[scored] = score_probe(run, self.episode)
+        return self._unlimited[scored]
+
+    def limited(self, run: Run, memory: Memory, before: _Cycle | None) -> tuple[Tally, _Cycle]:
+        """Return the probe's tally and its cycle, which may begin where another ended."""
+        probe, size_bytes = self.probe, memory.free_bytes
+        if before:
+            probe = replace(probe, window=before.window, began_s=before.ended_s)
         # The episodes before this one have probes of their own.
         memory.free_bytes, begins = NEVER, int(self.episode.deliveries.start[0]) - probe.origin
-        sender, _ = probe.sender(memory)
+        sender = probe.sender(memory)
         sender.link.run(lambda: sender.acked >= begins)
         memory.free_bytes = size_bytes
-        _recover(sender, probe)
-        differences_s = []
-        for future, quick in enumerate(self._futures):
-            slow = _go_on(sender, probe, future)
-            # They have got nearly as far, and the rest would go at the usual pace.
-            pace_s = (quick.now_s - probe.began_s) / quick.segments
-            differences_s.append(
-                slow.now_s - quick.now_s - (slow.segments - quick.segments) * pace_s
-            )
-        return self.episode.weight * fmean(differences_s)
+        slow, quick = self._cycle(sender, probe), self._quick
+        # They have got nearly as far, and the rest would go at the usual pace.
+        delay_s = slow.time_s - quick.time_s * slow.segments / quick.segments
+        got = deliveries_of(sender, probe.began_s)
+        got = got[~got.repeated & (got.end > begins)]
+        got = probe.placed(got.sorted_by(got.start))
+        episode = replace(
+            self.episode, deliveries=got, timeouts=sender.timeouts, discarded=sender.discarded
+        )
+        return replace(score_probe(run, episode), delays_s=[(episode.weight, delay_s)]), slow
+
+    @cached_property
+    def _quick(self) -> _Cycle:
+        return self._cycle(self._sender, self.probe)
+
+    def _cycle(self, sender: Sender, probe: Probe) -> _Cycle:
+        def has_recovered() -> bool:
+            is_mending = sender.sacked or sender.faulted or sender.recovering_until is not None
+            return sender.acked > probe.aimed and not is_mending
+
+        sender.link.run(has_recovered)
+        flow, window = probe.flow, sender.window
+        window.end_reduction()
+        skipper = Skipper(window, flow.path, flow.most_in_flight, probe.prober.faults.event_rate)
+        skipper.now_s = sender.now_s
+        if isinstance(window, LossWindow):  # no other window remembers a loss
+            chance = Random(repr((*probe.seed, 4)))
+            skipper.to_next_loss(chance)
+            for _ in range(self._harmless_losses):
+                skipper.next_loss(chance)
+        segments = sender.acked / flow.path.mss + skipper.segments
+        return _Cycle(skipper.now_s - probe.began_s, segments, window, skipper.now_s)
 
 
-def _recover(sender: Sender, probe: Probe) -> None:
-    def is_done() -> bool:
-        is_mending = sender.sacked or sender.faulted or sender.recovering_until is not None
-        return sender.acked > probe.aim.start and not is_mending
-
-    sender.link.run(is_done)
-
-
-def _go_on(sender: Sender, probe: Probe, future: int) -> Skipper:
-    flow, chance = probe.flow, Random(repr((*probe.seed, future)))
-    window = deepcopy(sender.window)
-    window.end_reduction()
-    skipper = Skipper(window, flow.path, flow.most_in_flight, probe.faults.drop_rate)
-    skipper.now_s, skipper.segments = sender.now_s, sender.acked // flow.path.mss
-    skipper.to_next_loss(chance)
-    for _ in range(_FURTHER_LOSSES):
-        skipper.next_loss(chance)
-    return skipper
+def with_memory(run: Run, comparisons: list[Comparison]) -> list[Tally]:
+    """Return the tally of each of some probes that follow each other, with the run's memory."""
+    tallies = []
+    left: dict[int, _Cycle] = {}  # by workload: what the memory has made of its connection
+    for comparison in comparisons:
+        key, tally, memory = (
+            id(comparison.probe.flow.workload),
+            comparison.unlimited(run),
+            run.memory(),
+        )
+        assert memory
+        before = left.pop(key, None)
+        if before or tally.scores[run.schemes[0]].peak_bytes > memory.free_bytes:
+            tally, cycle = comparison.limited(run, memory, before)
+            if isinstance(cycle.window, LossWindow) and not comparison.is_forgotten:
+                left[key] = cycle
+        tallies.append(tally)
+    return tallies

@@ -1,7 +1,7 @@
 """What a series of trials says of one scheme. Field names are JSON keys."""
 
 from dataclasses import dataclass
-from math import exp, expm1, fsum, inf, log, sqrt
+from math import exp, expm1, fsum, log
 from statistics import fmean
 from typing import NamedTuple
 
@@ -9,12 +9,11 @@ import numpy as np
 
 from iscsisync.base.columns import Array, each, nearest_rank
 from iscsisync.placement.figures import SchemeFigures
+from iscsisync.simulation.trials.intervals import LEAST_FOR_P99, Estimate, mean_of, p99_of
 from iscsisync.simulation.trials.series import Series
-from iscsisync.simulation.trials.trial import Buffering, Scored
+from iscsisync.simulation.trials.tally import Buffering, Scored
 
 _JACKKNIFE_PARTS = 8
-# Student's t at 97.5%, for 1 to 10 degrees of freedom
-_T_QUANTILES = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228)
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,9 @@ class SimulatedFigures(SchemeFigures):
     typical_start_bytes: int = 0  # a shared peak too
     goodput_ci95: tuple[float, float] | None = None
     needed_buffer_is_rough: bool | None = None  # its search met too few losses
+    header_loss_p99_bytes: int | None = None  # this and the next: None if too few were lost
+    header_loss_p99_ci95: tuple[int, int] | None = None
+    needed_buffer_ci95: tuple[int, int] | None = None
 
 
 class _Episodes(NamedTuple):
@@ -56,25 +58,25 @@ def sum_up(
     stream_bytes: int,
     overhead_bytes: int,
     useful_share: float,
-    by_episodes: bool,
 ) -> SimulatedFigures:
-    """Return one scheme's figures. The share's interval is from the episodes, or the trials."""
+    """Return one scheme's figures."""
     passes = [tally.scores[scored] for tally in series.tallies]
     rounds = [tally.scores[scored] for tally in series.rounds]
     starts = [tally.scores[scored] for tally in series.starts] or [Buffering()]
     episodes = _of_rounds(rounds, stream_bytes) if rounds else _of_passes(passes, stream_bytes)
-    mean = series.mean_bytes(scored)
+    mean, margin = series.buffered_bytes(scored)
     buffered = round(mean)
     share = (mean if rounds else buffered) / stream_bytes  # rare losses may hold less than a byte
-    interval = _interval([score.buffered_bytes / stream_bytes for score in passes], 1)
-    if by_episodes and episodes.number > 1:
-        margin = series.margin_bytes(scored)
-        interval = (
-            max(0.0, (mean - margin) / stream_bytes),
-            min(1.0, (mean + margin) / stream_bytes),
-        )
+    interval = Estimate(mean / stream_bytes, margin / stream_bytes).interval(1.0)
+    goodput = Estimate(*(useful_share * bps for bps in series.goodput_bps))
+    bounds = goodput.interval()
+    at_headers = series.lost_header_levels(scored)
+    p99, most = p99_of(at_headers), int(at_headers.levels.max(initial=0))
+    is_known = p99.worth >= LEAST_FOR_P99
     running, shared_starts = passes + rounds, [score.shared_peak_bytes for score in starts]
     running_peak = max(score.shared_peak_bytes for score in running)
+    if series.run.buffer_bytes is None:  # probes with limited memory do not share it
+        running_peak = max(running_peak, most)
     waited = rounds or passes
     all_buffered = fsum(score.buffered_bytes for score in waited)
     wait_ns = round(fsum(score.wait_byte_ns for score in waited) / (all_buffered or 1))
@@ -95,13 +97,15 @@ def sum_up(
         buffer_p999_bytes=episodes.p999_bytes,
         mean_wait_s=wait_ns / 10**9,
         max_wait_s=max(score.longest_wait_ns for score in running) / 10**9,
-        goodput_bps=round(series.goodput_bps * useful_share),
-        discarded_segments=sum(tally.discarded_segments for tally in series.tallies),
+        goodput_bps=round(goodput.value),
+        discarded_segments=sum(tally.counts.discarded for tally in series.tallies + series.rounds),
         shared_peak_bytes=max(running_peak, _typical(shared_starts)),
         worst_start_bytes=max(shared_starts),
         running_peak_bytes=running_peak,
         typical_start_bytes=_typical(shared_starts),
-        goodput_ci95=_goodput_interval(series, series.goodput_bps * useful_share),
+        goodput_ci95=bounds and (round(bounds[0]), round(bounds[1])),
+        header_loss_p99_bytes=p99.value if is_known else None,
+        header_loss_p99_ci95=(p99.low, p99.high) if is_known else None,
     )
 
 
@@ -109,20 +113,10 @@ def _peaks(scores: list[Buffering]) -> Array:
     return np.concatenate([np.zeros(0, np.int64), *(p for s in scores for p in s.episode_peaks)])
 
 
-def _goodput_interval(series: Series, goodput_bps: float) -> tuple[float, float] | None:
-    """Return the interval that the trials' own times give."""
-    times_ns = [float(tally.time_ns) for tally in series.tallies]
-    interval, mean_ns = _interval(times_ns, inf), fmean(times_ns)
-    if interval is None or not mean_ns:
-        return None
-    margin = goodput_bps * (interval[1] / mean_ns - 1)
-    return round(max(0, goodput_bps - margin)), round(goodput_bps + margin)
-
-
 def _of_passes(passes: list[Buffering], stream_bytes: int) -> _Episodes:
     episodes, peaks = np.sort(_peaks(passes)), [float(score.peak_bytes) for score in passes]
     p99, p999 = (int(nearest_rank(episodes, rank)) if len(episodes) else 0 for rank in (990, 999))
-    return _Episodes(len(episodes), p99, p999, fmean(peaks), _interval(peaks, stream_bytes))
+    return _Episodes(len(episodes), p99, p999, fmean(peaks), mean_of(peaks).interval(stream_bytes))
 
 
 def _of_rounds(rounds: list[Buffering], stream_bytes: int) -> _Episodes:
@@ -138,14 +132,17 @@ def _of_rounds(rounds: list[Buffering], stream_bytes: int) -> _Episodes:
         for part in range(parts)
     ]
     centre = fmean(without)
-    interval = _interval([mean + (parts - 1) * (centre - one) for one in without], stream_bytes)
+    interval = mean_of([mean + (parts - 1) * (centre - one) for one in without]).interval(
+        stream_bytes
+    )
     return _Episodes(len(peaks), p99, p999, mean, interval)
 
 
 def _by_peak(rounds: list[Buffering]) -> tuple[Array, Array]:
     """Return the episodes' peaks in ascending order, and how often each comes in a trial."""
-    peaks = _peaks(rounds)
-    weights = np.array([weight for score in rounds for weight in score.episode_weights])
+    outlines = [outline for score in rounds for outline in score.outlines]
+    peaks = np.array([outline.peak_bytes for outline in outlines], np.int64)
+    weights = np.array([outline.weight for outline in outlines])
     order = np.argsort(peaks, kind="stable")
     return peaks[order], weights[order] / len(rounds)
 
@@ -162,18 +159,3 @@ def _typical(peaks: list[int]) -> int:
     """Return the geometric mean, since a window doubles until the first loss comes."""
     logs = [log(peak) for peak in peaks if peak]
     return round(exp(fsum(logs) / len(logs))) if logs else 0
-
-
-def _interval(values: list[float], most: float) -> tuple[float, float] | None:
-    """Return the 95% confidence interval of the mean."""
-    freedom = len(values) - 1
-    if not freedom:
-        return None
-    mean = fsum(values) / len(values)
-    variance = fsum((value - mean) * (value - mean) for value in values) / freedom
-    if freedom <= len(_T_QUANTILES):
-        quantile = _T_QUANTILES[freedom - 1]
-    else:  # its expansion in 1/freedom, good to three places from here on
-        quantile = 1.96 + 2.372 / freedom + 3.0 / (freedom * freedom)
-    half = quantile * sqrt(variance / len(values))
-    return max(0.0, mean - half), min(float(most), mean + half)

@@ -6,11 +6,13 @@ from itertools import product
 
 from iscsisync.base.errors import ParameterError
 from iscsisync.iscsi.header import BHS_BYTES
-from iscsisync.simulation.connections import Flow
+from iscsisync.simulation.flows import Flow
 from iscsisync.simulation.trials.experiment import AUTO, Experiment
-from iscsisync.simulation.trials.series import YARDSTICKS, Scheduler, Series
+from iscsisync.simulation.trials.schedule import YARDSTICKS, Scheduler
+from iscsisync.simulation.trials.series import Series
 from iscsisync.simulation.trials.sizing import Search, least_memories
-from iscsisync.simulation.trials.trial import UNPAIRED, Run, Scored, TrialRunner, busiest
+from iscsisync.simulation.trials.tally import UNPAIRED, Run, Scored
+from iscsisync.simulation.trials.trial import TrialRunner, busiest
 from iscsisync.simulation.trials.workers import Workers
 
 _MAX_TRIAL_SEGMENTS, _MAX_SEGMENTS = 100_000_000, 5_000_000_000
@@ -38,7 +40,7 @@ def run_sweep(
 ) -> list[SweepPoint]:
     """Return the points with their trials. `on_progress` gets a 1 for each share of the work."""
     experiment = runner.experiment
-    points, series = plan(experiment)
+    points, series = plan(runner)
     check_effort(runner.flows(None), experiment, len(series) * (experiment.trials or 1))
     with Workers(runner, jobs, on_progress) as workers:
         scheduler = Scheduler(runner, workers)
@@ -54,14 +56,15 @@ def run_sweep(
             (point, name) for point in points if point.buffer == AUTO for name in experiment.schemes
         ]
         runs = {point.own_run(name): point.series[name] for point, name in sized}
-        searches = least_memories(runs, runner, workers)
+        searches = least_memories(runs, scheduler)
     for point, name in sized:
         point.searches[name] = searches[point.own_run(name)]
     return points
 
 
-def plan(experiment: Experiment) -> tuple[list[SweepPoint], dict[Run, Series]]:
+def plan(runner: TrialRunner) -> tuple[list[SweepPoint], dict[Run, Series]]:
     """Return the points and their series. With no limit on memory, all schemes share one."""
+    experiment = runner.experiment
     paired = [name for name in experiment.schemes if name != UNPAIRED]
     scored = (Scored.of(*pair) for pair in product(paired, experiment.marker_intervals))
     shared = tuple(dict.fromkeys((*YARDSTICKS, *scored)))
@@ -76,7 +79,7 @@ def plan(experiment: Experiment) -> tuple[list[SweepPoint], dict[Run, Series]]:
         run = point.own_run(name)
         if name != UNPAIRED and run.buffer_bytes is None:
             run = replace(run, schemes=shared)
-        point.series[name] = series.setdefault(run, Series(run))
+        point.series[name] = series.setdefault(run, Series(runner, run))
     return points, series
 
 
@@ -99,6 +102,12 @@ def check_effort(flows: list[Flow], experiment: Experiment, trials: int) -> None
             "give fewer trials or less data"
         )
     flow = flows[busiest(flows)]
+    frame_bytes = max(one.path.frame_bytes for one in flows)
+    if (experiment.switch_buffer_bytes or frame_bytes) < frame_bytes:
+        raise ParameterError(
+            f"a switch buffer of {experiment.switch_buffer_bytes:,} bytes holds no frame of "
+            f"{frame_bytes:,}: give a larger one"
+        )
     if max(experiment.drop_segments, default=0) > flow.segments + len(flow.workload.pdus):
         raise ParameterError(
             f"there is no segment {max(experiment.drop_segments):,}: "

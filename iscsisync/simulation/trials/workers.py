@@ -5,8 +5,10 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Self
 
-from iscsisync.base.errors import IscsisyncError, ParameterError
-from iscsisync.simulation.trials.trial import Assignment, Tally, TrialRunner
+from iscsisync.base.errors import IscsisyncError
+from iscsisync.base.ranges import Range
+from iscsisync.simulation.trials.tally import Tally
+from iscsisync.simulation.trials.trial import Assignment, TrialRunner
 
 if TYPE_CHECKING:
     from concurrent.futures import ProcessPoolExecutor
@@ -16,16 +18,15 @@ _MOST_ON_WINDOWS = 61  # it cannot wait for more processes at once
 _runners: list[TrialRunner] = []  # in a worker process: its one
 
 
-def check_jobs(jobs: int) -> None:
-    if not isinstance(jobs, int) or not 1 <= jobs <= 1024:
-        raise ParameterError(f"{jobs!r} is out of range: give from 1 to 1,024 jobs")
+def checked_jobs(jobs: int) -> int:
+    return int(Range(1, 1024, 1, "from 1 to 1,024 jobs").checked(jobs))
 
 
 class Workers:
     def __init__(
         self, runner: TrialRunner, jobs: int, on_progress: Callable[[int], None] | None
     ) -> None:
-        check_jobs(jobs)
+        jobs = checked_jobs(jobs)
         self._runner, self._on_progress = runner, on_progress
         self._jobs = min(jobs, _MOST_ON_WINDOWS) if sys.platform == "win32" else jobs
         self._pool: ProcessPoolExecutor | None = None

@@ -11,12 +11,13 @@ from typing import Any, get_args
 from iscsisync.base.errors import IscsisyncError, ParameterError
 from iscsisync.base.files import atomic_write
 from iscsisync.base.text import printable
+from iscsisync.dissection.inputs import listed
 from iscsisync.placement.schemes import DEFAULT_SCHEMES
 from iscsisync.report.results import plain
 from iscsisync.simulation.trials.experiment import Experiment
 
 FORMAT_VERSION = 1
-MODEL = 3  # raise it with any change that moves a simulated figure
+MODEL = 4  # raise it with any change that moves a simulated figure
 RULES = 2  # raise it with any change that finds more in the same trace
 _MAX_FILE_BYTES = 256 << 20
 
@@ -66,11 +67,17 @@ class StoredParameters:
 
 
 def experiment_of(
-    drop_rate: float, marker_interval: int, bandwidth_bps: float | None = None, **rest: Any
+    drop_rate: float,
+    marker_interval: int,
+    bandwidth_bps: float | None = None,
+    rtt_s: float | None = None,
+    **rest: Any,
 ) -> Experiment:
     """From stored parameters, all or some: the path is not known until a trace is read."""
-    bandwidths = () if bandwidth_bps is None else (bandwidth_bps,)
-    return Experiment((drop_rate,), (marker_interval,), bandwidths_bps=bandwidths, **rest)
+    bandwidths, rtts = tuple(listed(bandwidth_bps)), tuple(listed(rtt_s))
+    return Experiment(
+        (drop_rate,), (marker_interval,), rtts_s=rtts, bandwidths_bps=bandwidths, **rest
+    )
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,21 @@ from iscsisync.simulation.trials.statistics import SimulatedFigures
 from iscsisync.subcommands.simulate.result import Result
 
 Sweeps = Mapping[str, tuple[str, Callable[[Any], str]]]
+UNKNOWN = "unknown"
+
+
+def size_range(interval: tuple[int, int] | None) -> str:
+    """Return an interval such as `3-8.5 KiB`, with a unit that both ends have given once."""
+    if interval is None:
+        return UNKNOWN
+    if not any(interval):
+        return units.size(0)
+    (low, low_unit), (high, unit) = (units.size(end).split() for end in interval)
+    return (
+        f"{low}-{high} {unit}"
+        if low_unit == unit or low == "0"
+        else f"{low} {low_unit}-{high} {unit}"
+    )
 
 
 def is_searched(result: Result) -> bool:
@@ -42,52 +57,79 @@ def _limited_table(results: list[Result], keys: list[str], sweeps: Sweeps) -> st
     rows = [
         (
             *_labels(result, keys, sweeps),
-            *(name, units.bandwidth(one.goodput_bps), f"{one.discarded_segments:,}"),
-            *(units.small_percent(one.buffered_share), units.size(one.shared_peak_bytes)),
+            name,
+            *_limited_figures(result, name),
         )
         for result in results
-        for name, one in result.schemes.items()
+        for name in result.schemes
     ]
     headers = [
         *(sweeps[key][0] for key in keys),
         "scheme",
         "goodput",
+        "give or take",
         "discarded",
         "buffered",
         "peak",
     ]
-    return table(rows, headers, "r" * len(keys) + "lrrrr")
+    return table(rows, headers, "r" * len(keys) + "lrrrrr")
+
+
+def _limited_figures(result: Result, name: str) -> list[str]:
+    one = result.schemes[name]
+    margin = (
+        f"{max(0.01, one.goodput_ci95[1] / max(1, one.goodput_bps) - 1):.0%}"
+        if one.goodput_ci95
+        else UNKNOWN
+    )
+    figures = [
+        units.bandwidth(one.goodput_bps),
+        margin,
+        f"{one.discarded_segments:,}",
+        units.small_percent(one.buffered_share),
+        units.size(one.shared_peak_bytes),
+    ]
+    return figures if result.knows_share(name) else [UNKNOWN] * len(figures)
 
 
 def _searched_table(results: list[Result], keys: list[str], sweeps: Sweeps) -> str:
     rows = [
         (
             *_labels(result, keys, sweeps),
-            *(name, _need(one), units.size(one.shared_peak_bytes)),
+            *(name, _need(one), size_range(one.needed_buffer_ci95)),
             units.bandwidth(one.goodput_bps),
-            units.bandwidth(dict(one.goodput_by_buffer or ())[0]),
+            _with_no_buffer(one),
             units.size(one.overhead_bytes),
         )
         for result in results
         for name, one in result.schemes.items()
     ]
-    headers = ("scheme", "needs", "peak", "goodput", "with no buffer", "overhead")
+    headers = ("scheme", "needs", "95% interval", "goodput", "with no buffer", "overhead")
     return table(rows, [*(sweeps[key][0] for key in keys), *headers], "r" * len(keys) + "lrrrrr")
 
 
 def _need(figures: SimulatedFigures) -> str:
-    size = units.size(figures.needed_buffer_bytes or 0)
-    return f"roughly {size}" if figures.needed_buffer_is_rough else size
+    return (
+        UNKNOWN if figures.needed_buffer_is_rough else units.size(figures.needed_buffer_bytes or 0)
+    )
 
 
-def _who_needs(sizes: Mapping[str, int]) -> str:
-    by_size: defaultdict[int, list[str]] = defaultdict(list)
-    for name, size in sizes.items():
-        by_size[size].append(name)
+def _with_no_buffer(figures: SimulatedFigures) -> str:
+    if figures.needed_buffer_is_rough:
+        return UNKNOWN
+    return units.bandwidth(dict(figures.goodput_by_buffer or ())[0])
+
+
+def _who_needs(sizes: Mapping[str, int], intervals: Mapping[str, tuple[int, int] | None]) -> str:
+    by_need: defaultdict[str, list[str]] = defaultdict(list)
+    for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
+        need, interval = units.size(sizes[name]) if sizes[name] else "none", intervals.get(name)
+        by_need[f"{need} ({size_range(interval)})" if interval and any(interval) else need].append(
+            name
+        )
     return "; ".join(
-        f"{in_a_row(names)} {'needs' if len(names) == 1 else 'need'} "
-        + (units.size(size) if size else "none")
-        for size, names in sorted(by_size.items(), reverse=True)
+        f"{in_a_row(names)} {'needs' if len(names) == 1 else 'need'} {need}"
+        for need, names in by_need.items()
     )
 
 
@@ -97,7 +139,8 @@ def _needs(result: Result) -> str:
     sizes = {name: schemes[name].needed_buffer_bytes or 0 for name in schemes if name not in rough}
     if sizes:
         aim = f"Reassembly memory to keep {KEPT_SHARE:.0%} of the goodput"
-        sentences.append(f"{aim}: {_who_needs(sizes)}.")
+        intervals = {name: schemes[name].needed_buffer_ci95 for name in sizes}
+        sentences.append(f"{aim}: {_who_needs(sizes, intervals)}.")
     if rough:
         sentences.append(f"Too few losses were met to compare {in_a_row(rough)}.")
     return " ".join(sentences)
@@ -107,6 +150,8 @@ def _of_sizes_tried(results: list[Result]) -> str:
     """Each scheme is held against itself with the largest buffer, if it lost nothing there."""
     results = sorted(results, key=lambda result: result.parameters.buffer_bytes or 0)
     most = results[-1].schemes
+    if not all(result.tells_schemes_apart for result in results):
+        return "Too few headers were lost to tell the schemes apart."
     if len(results) == 1 or all(one.discarded_segments for one in most.values()):
         by_speed = sorted(most, key=lambda name: most[name].goodput_bps)
         speeds = (
@@ -124,4 +169,4 @@ def _of_sizes_tried(results: list[Result]) -> str:
         for name, best in most.items()
     }
     aim = f"to keep {KEPT_SHARE:.0%} of the goodput with the largest"
-    return f"Of these sizes, {aim}: {_who_needs(sizes)}."
+    return f"Of these sizes, {aim}: {_who_needs(sizes, {})}."

@@ -17,6 +17,7 @@ iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 1%
 iscsisync simulate --drop-rate 1%,2% --marker-interval 2K,32K --format csv
 iscsisync simulate --drop-rate 1% --io-size 64K --max-pdu 8K --scheme all --trials 2
 iscsisync simulate --drop-rate 1% --total-size 4M --trials 4 --buffer 0,8K,64K
+iscsisync simulate --switch-buffer 64K --connections 4,16 --total-size 4M --trials 2
 iscsisync simulate --drop-segment 7 --total-size 256K --congestion none
 iscsisync simulate --drop-rate 1% --total-size 1M --write m.pcap --framing markers
 """
@@ -36,10 +37,17 @@ def _parse_buffer(text: str) -> int | str:
     help="The share of data segments to drop, as 0.01, 1% or 1e-6.",
 )
 @click.option(
+    "--switch-buffer",
+    "switch_buffers",
+    type=SIZE.many(),
+    **LIST,
+    help="Lose as a switch does: the bottleneck queues this much, and drops what does not fit.",
+)
+@click.option(
     "--burst",
     type=float,
     metavar="LENGTH",
-    help="Drop in runs of this mean length (Gilbert-Elliott), not independently.",
+    help="Drop in bursts that last as long as so many segments, on average.",
 )
 @click.option("--reorder", "reorder_rate", type=RATE, help="The share of data segments to delay.")
 @click.option("--reorder-distance", type=NUMBER, help="By how many segments' time (default: 3).")
@@ -86,8 +94,9 @@ def _parse_buffer(text: str) -> int | str:
 )
 @click.option(
     "--rtt",
-    "rtt_s",
-    type=ROUND_TRIP,
+    "rtts_s",
+    type=ROUND_TRIP.many(),
+    **LIST,
     help="Round-trip time with no queue (default: the capture's, or 200us).",
 )
 @click.option(
@@ -112,10 +121,14 @@ def _parse_buffer(text: str) -> int | str:
     type=click.Choice(["read", "write"], case_sensitive=False),
     help="What the built-in workload does (default: read).",
 )
-@click.option("--io-size", "io_bytes", type=SIZE, help="Of each of its commands (default: 8K).")
+@click.option(
+    "--io-size", "io_sizes", type=SIZE.many(), **LIST, help="Of each of its commands (default: 8K)."
+)
 @click.option(
     "--connections",
-    type=NUMBER,
+    "connection_counts",
+    type=NUMBER.many(),
+    **LIST,
     help="That run it, and share the bottleneck and the memory (default: 1).",
 )
 @click.option(
@@ -143,8 +156,9 @@ def _parse_buffer(text: str) -> int | str:
 )
 @click.option(
     "--framing",
-    type=click.Choice(["none", "markers", "urgent"], case_sensitive=False),
-    help="What that file has on the wire (default: none).",
+    type=click.Choice(["none", "markers", "urgent", "urgent-rfc1122"], case_sensitive=False),
+    help="What that file has on the wire (default: none). An urgent pointer names the byte after "
+    "a PDU's first, as BSD's does, or with urgent-rfc1122 the first itself.",
 )
 def simulate(
     form: str,
@@ -157,10 +171,8 @@ def simulate(
     """The same comparison under simulated loss.
 
     Sends a capture's PDUs, or with no capture a built-in workload, from a model of Linux TCP over a
-    lossy path. Every scheme meets the same losses. Lists of drop rates, marker intervals, PDU
-    sizes, bandwidths and buffers make a sweep. The picture shows the buffered share and the memory
-    along it, or
-    the goodput against the buffer.
+    lossy path. Every scheme meets the same losses. Lists of values make a sweep. The picture shows
+    the buffered share and the memory along it, or the goodput against the buffer.
     """
     from iscsisync.report.formats import json_text
     from iscsisync.subcommands.simulate.render import simulation_csv, simulation_text
@@ -196,9 +208,13 @@ def _experiment(
 
     chosen = {name: value for name, value in given.items() if value not in (None, ())}
     experiment = Experiment(**chosen)
-    if not chosen.keys() & {"drop_rates", "drop_segments", "reorder_rate"} and not write:
+    if (
+        not chosen.keys() & {"drop_rates", "drop_segments", "reorder_rate", "switch_buffers"}
+        and not write
+    ):
         raise ParameterError(
-            "say what to lose: give --drop-rate 1%, --drop-segment N or --reorder 1%"
+            "say what to lose: give --drop-rate 1%, --switch-buffer 1M, "
+            "--drop-segment N or --reorder 1%"
         )
     if framing and not write:
         raise ParameterError("--framing describes the file of --write: give that too")
@@ -218,15 +234,14 @@ def _run(
     from iscsisync.simulation.trials import workers
     from iscsisync.subcommands.simulate import simulator, traffic
 
-    workers.check_jobs(jobs)
+    workers.checked_jobs(jobs)
     if write:
         from iscsisync.subcommands.simulate.write import write_trial
 
         return write_trial(experiment, framing, write)
+    chosen = None
     if inputs["capture"]:
         with options.source(inputs) as source:
             chosen = traffic.from_capture(source, experiment)
-    else:
-        chosen = traffic.from_built_in(traffic.built_in_workload(experiment), experiment)
     with terminal.progress("Simulating", 0) as advance:
         return simulator.simulate(chosen, experiment, jobs, advance)

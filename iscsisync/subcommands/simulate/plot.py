@@ -43,6 +43,8 @@ def plot_simulation(simulation: Simulation, path: Path) -> None:
     )
     given = simulation.results[0].parameters
     rate = "" if "drop_rate" in (along, *others) else f" of {units.rate(given.drop_rate)}"
+    if given.switch_buffer_bytes and not given.drop_rate:
+        rate = " at a switch"
     omitted = (
         f"; the first {len(shown)} of {len(groups)} settings" if len(groups) > len(shown) else ""
     )
@@ -65,12 +67,22 @@ def _plot_sweep(
         # Side by side, since several schemes often have the same value.
         x = places + 0.035 * spacing * (index - (len(names) - 1) / 2)
         figures, (colour, marker) = [result.schemes[name] for result in results], style_of(name)
-        for axes, scale, points in (
-            (share_axes, 100, [(f.buffered_share, f.buffered_share_ci95) for f in figures]),
-            (peak_axes, 1 / KIB, [(f.buffer_p999_bytes, None) for f in figures]),
-        ):
+        shares = [
+            (one.buffered_share if result.knows_share(name) else None, one.buffered_share_ci95)
+            for result, one in zip(results, figures, strict=True)
+        ]
+        memories = [
+            (
+                one.header_loss_p99_bytes if result.is_random else one.running_peak_bytes,
+                one.header_loss_p99_ci95,
+            )
+            for result, one in zip(results, figures, strict=True)
+        ]
+        for axes, scale, points in ((share_axes, 100, shares), (peak_axes, 1 / KIB, memories)):
             rows = [(mean, *(interval or (mean, mean))) for mean, interval in points]
-            heights = np.array(rows).T * scale
+            heights = (
+                np.array(rows, float).T * scale
+            )  # what is unknown becomes NaN, and is not drawn
             line = "--" if name in BOUNDS else "-"
             axes.errorbar(
                 x,
@@ -83,14 +95,26 @@ def _plot_sweep(
                 capsize=2,
                 label=name,
             )
+    for place, result in zip(places.tolist(), results, strict=True):
+        if not result.is_random and not any(one.episodes for one in result.schemes.values()):
+            _remark(peak_axes, place, "no loss")
+        elif result.is_random and all(
+            one.header_loss_p99_bytes is None for one in result.schemes.values()
+        ):
+            _remark(peak_axes, place, "unknown")
     for axes, quantity in (
         (share_axes, "buffered, % of bytes"),
-        (peak_axes, "memory for 99.9% of losses, KiB"),
+        (peak_axes, "memory for 99% of lost headers, KiB"),
     ):
         axes.set_xticks(places, list(map(show, values)), rotation=30 if len(values) > 4 else 0)
         ends = places[0] - 0.4 * spacing, places[-1] + 0.4 * spacing
         axes.set(xlabel=label, ylabel=quantity, xlim=ends)
         axes.grid(alpha=0.3)
+
+
+def _remark(axes: "Axes", place: float, text: str) -> None:
+    where = axes.get_xaxis_transform()
+    axes.text(place, 0.04, text, transform=where, rotation=90, ha="center", color="grey")
 
 
 def _grouped(simulation: Simulation, others: list[str]) -> dict[str, list[Result]]:
@@ -109,10 +133,10 @@ def _choose_scale(panels: Iterable["Axes"]) -> None:
 
     for axes in panels:
         lines = [bars[0] for bars in axes.containers]
-        values = np.concatenate([np.array(line.get_ydata()) for line in lines])
+        values = np.concatenate([np.array(line.get_ydata(), float) for line in lines])
         values = values[values > 0]
         if len(values) and values.max() >= 10 * values.min():
-            axes.set_yscale("log")
+            axes.set_yscale("log", nonpositive="mask")
             axes.yaxis.set_major_locator(
                 LogLocator(subs=(1, 3) if values.max() < 1e4 * values.min() else (1,))
             )
@@ -143,8 +167,12 @@ def _plot_goodput(simulation: Simulation, path: Path) -> None:
     )
     given = simulation.results[0].parameters
     loss = f"{SWEEPS['drop_rate'][1](given.drop_rate)} loss, " if "drop_rate" not in others else ""
+    if given.switch_buffer_bytes and not given.drop_rate:
+        loss = "a switch, "
     rings = (
-        "; a ring marks what a scheme needs" if any(map(is_searched, simulation.results)) else ""
+        "; a ring and a bar mark the need and its interval"
+        if any(map(is_searched, simulation.results))
+        else ""
     )
     figure.suptitle(f"Goodput at {loss}congestion control {given.congestion}{rings}")
     save_figure(figure, path)
@@ -158,7 +186,9 @@ def _plot_scheme(axes: "Axes", name: str, results: list[Result]) -> None:
             dict(figures.goodput_by_buffer or ()) if size is None else {size: figures.goodput_bps}
         )
         needed = figures.needed_buffer_bytes
-        if needed is not None:
+        if needed is not None and figures.needed_buffer_ci95:
+            low, high = (end / KIB for end in figures.needed_buffer_ci95)
+            axes.hlines(goodputs[needed] / 1e6, low, high, color=colour, alpha=0.3, linewidth=5)
             axes.plot(
                 needed / KIB,
                 goodputs[needed] / 1e6,

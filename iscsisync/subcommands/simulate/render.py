@@ -1,14 +1,17 @@
 """`simulate` as text, or as tidy CSV."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from iscsisync.base import units
-from iscsisync.base.text import count
+from iscsisync.base.text import count, in_a_row
 from iscsisync.report.formats import labelled, paragraph, records_csv, table
 from iscsisync.report.schemes import conclusion
+from iscsisync.simulation.network import QUEUE_BYTES
+from iscsisync.simulation.trials.intervals import LEAST_FOR_P99
 from iscsisync.simulation.trials.statistics import SimulatedFigures
-from iscsisync.subcommands.simulate.advice import is_about_memory, memory_text
+from iscsisync.subcommands.simulate.advice import UNKNOWN, is_about_memory, memory_text, size_range
 from iscsisync.subcommands.simulate.result import Result, Simulation
 
 # parameter -> what to call it, and how to show a value
@@ -16,7 +19,11 @@ SWEEPS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "drop_rate": ("drop rate", units.rate),
     "marker_interval": ("marker interval", units.size),
     "max_pdu": ("max PDU", units.size),
+    "connections": ("connections", "{:,}".format),
+    "io_size": ("I/O size", units.size),
+    "rtt_s": ("RTT", units.duration),
     "bandwidth_bps": ("bandwidth", units.bandwidth),
+    "switch_buffer_bytes": ("switch buffer", units.size),
     "buffer_bytes": ("buffer", lambda size: "no limit" if size is None else units.size(size)),
 }
 _PATH: dict[str, tuple[str, Callable[[Any], str]]] = {
@@ -34,29 +41,57 @@ _LAST_COLUMNS = (
     "goodput_ci95_low",
     "goodput_ci95_high",
     "needed_buffer_is_rough",
+    "lost_headers",
+    "header_loss_p99_bytes",
+    "header_loss_p99_ci95_low",
+    "header_loss_p99_ci95_high",
+    "needed_buffer_ci95_low",
+    "needed_buffer_ci95_high",
+    "switch_buffer_bytes",
+    "sent_segments",
+    "overflowed_segments",
 )
 _NOTABLE_SHARE = 0.02  # of the goodput
 _SOURCES = {"given": "given", "capture": "from the capture", "default": "default"}
-_Columns = dict[str, Callable[[SimulatedFigures], str]]  # by their headings
+_Columns = dict[str, Callable[[Result, str], str]]  # by their headings; they get a scheme's name
+
+
+def _share_column(show: Callable[[SimulatedFigures], str]) -> Callable[[Result, str], str]:
+    return lambda result, name: show(result.schemes[name]) if result.knows_share(name) else UNKNOWN
+
+
 _BYTE_COLUMNS: _Columns = {
-    "placed\ndirectly": lambda one: units.size(one.direct_bytes),
-    "\nbuffered": lambda one: units.size(one.buffered_bytes),
+    "placed\ndirectly": _share_column(lambda one: units.size(one.direct_bytes)),
+    "\nbuffered": _share_column(lambda one: units.size(one.buffered_bytes)),
 }
 _SHARE_COLUMNS: _Columns = {
-    "share\nbuffered": lambda one: units.small_percent(one.buffered_share),
-    "its 95%\ninterval": lambda one: _interval(one.buffered_share_ci95),
-    "\noverhead": lambda one: units.size(one.overhead_bytes),
+    "share\nbuffered": _share_column(lambda one: units.small_percent(one.buffered_share)),
+    "its 95%\ninterval": _share_column(lambda one: _interval(one.buffered_share_ci95)),
+    "\noverhead": lambda result, name: units.size(result.schemes[name].overhead_bytes),
 }
-_GOODPUT_COLUMN: _Columns = {"\ngoodput": lambda one: units.bandwidth(one.goodput_bps)}
+_GOODPUT_COLUMN: _Columns = {
+    "\ngoodput": lambda result, name: units.bandwidth(result.schemes[name].goodput_bps)
+}
+_LOSS_COLUMN: _Columns = {"\nlost": lambda result, _name: units.small_percent(result.loss_rate)}
+_PEAK_COLUMN: _Columns = {
+    "\npeak": lambda result, name: units.size(result.schemes[name].running_peak_bytes)
+}
 _MEMORY_COLUMNS: _Columns = {
-    "enough for\n99% of losses": lambda one: units.size(one.buffer_p99_bytes),
-    "for\n99.9%": lambda one: units.size(one.buffer_p999_bytes),
-    "most in a\nlong run": lambda one: units.size(one.running_peak_bytes),
+    "enough for 99%\nof lost headers": lambda result, name: _quoted(result, name),
+    "its 95%\ninterval": lambda result, name: (
+        size_range(result.schemes[name].header_loss_p99_ci95) if result.is_random else ""
+    ),
 }
-_START_COLUMN: _Columns = {
-    "most on a new\nconnection": lambda one: units.size(one.worst_start_bytes)
+_WAIT_COLUMN: _Columns = {
+    "mean time\nin buffer": _share_column(lambda one: units.duration(one.mean_wait_s))
 }
-_WAIT_COLUMN: _Columns = {"mean time\nin buffer": lambda one: units.duration(one.mean_wait_s)}
+
+
+def _quoted(result: Result, name: str) -> str:
+    size = result.schemes[name].header_loss_p99_bytes
+    if not result.is_random:
+        return "no loss"
+    return UNKNOWN if size is None else units.size(size)
 
 
 def swept(simulation: Simulation) -> list[str]:
@@ -74,6 +109,7 @@ def simulation_csv(simulation: Simulation) -> str:
     for result in simulation.results:
         point = {
             **vars(result.parameters),
+            **{key: value for key, value in vars(result).items() if key in _LAST_COLUMNS},
             "drop_segments": " ".join(map(str, result.parameters.drop_segments)),
         }
         for name, figures in result.schemes.items():
@@ -108,34 +144,63 @@ def simulation_text(simulation: Simulation) -> str:
 
 
 def _unlimited(results: list[Result], varied: list[str]) -> list[str]:
-    episodes = min(max(one.episodes for one in result.schemes.values()) for result in results)
+    first, is_random = results[0], any(result.is_random for result in results)
     columns = _SHARE_COLUMNS | _GOODPUT_COLUMN if varied else _BYTE_COLUMNS | _SHARE_COLUMNS
+    if varied and first.parameters.switch_buffer_bytes:
+        columns = _LOSS_COLUMN | columns
     parts = [_table(results, varied, columns)]
-    if not episodes and not varied:
+    if not (varied or is_random or any(one.episodes for one in first.schemes.values())):
         calm = "No segment overtook another, so nothing was buffered."
-        return [*parts, paragraph(f"{calm} {_goodput(results[0])}")]
-    has_starts = any(one.worst_start_bytes for r in results for one in r.schemes.values())
-    columns = _MEMORY_COLUMNS | (_START_COLUMN if has_starts else {})
+        return [*parts, paragraph(f"{calm} {_goodput(first)}")]
+    # The peak is a fact of losses that were named, and of a single trial.
+    is_exact = all(one.is_one_trial or not one.is_random for one in results)
+    columns = (_MEMORY_COLUMNS if is_random else {}) | (_PEAK_COLUMN if is_exact else {})
     columns |= {} if varied else _WAIT_COLUMN
-    parts.append("Reassembly memory:\n" + _table(results, varied, columns))
-    if 0 < episodes < 1000 and not all(result.probes for result in results):
-        unsure = "99% and 99.9% need" if episodes < 100 else "99.9% need"
-        parts[-1] += "\n" + paragraph(
-            f"With only {count(episodes, 'loss episode')}, what {unsure} is simply the largest."
-        )
-    if not varied and results[0].tells_schemes_apart:
-        schemes = results[0].schemes
-        parts.append(conclusion(schemes, {name: most_bytes(one) for name, one in schemes.items()}))
-    elif not varied:
-        parts.append("Too few headers were lost to tell the schemes apart.")
+    lines = ["Reassembly memory:", _table(results, varied, columns)]
+    parts.append("\n".join([*lines, *_unknown_note(results), *_start_note(results)]))
     if not varied:
-        parts[-1] = paragraph(f"{parts[-1]} {_goodput(results[0])}")
+        parts.append(paragraph(f"{_conclusion(first)} {_goodput(first)}"))
     return parts
 
 
-def most_bytes(figures: SimulatedFigures) -> int:
-    """Return the most that a scheme held in any trial or start."""
-    return max(figures.running_peak_bytes, figures.worst_start_bytes)
+def _unknown_note(results: list[Result]) -> Iterator[str]:
+    lost = [
+        result.lost_headers
+        for result in results
+        if result.is_random
+        and any(s.header_loss_p99_bytes is None for s in result.schemes.values())
+    ]
+    if lost:
+        yield paragraph(
+            f"The 99% figure takes {LEAST_FOR_P99} headers that are lost independently, and a run "
+            f"lost {min(lost):,} in all. More --trials would settle it."
+        )
+
+
+def _start_note(results: list[Result]) -> Iterator[str]:
+    worst = {
+        name: max(r.schemes[name].worst_start_bytes for r in results) for name in results[0].schemes
+    }
+    if any(worst.values()):
+        by_size: defaultdict[str, list[str]] = defaultdict(list)
+        for name, size in worst.items():
+            by_size[units.size(size)].append(name)
+        sizes = "; ".join(f"{size} with {in_a_row(names)}" for size, names in by_size.items())
+        yield paragraph(f"A new connection whose first loss hits a header took up to {sizes}.")
+
+
+def _conclusion(result: Result) -> str:
+    schemes = result.schemes
+    if not result.tells_schemes_apart:
+        return "Too few headers were lost to tell the schemes apart."
+    if not result.is_random:
+        return conclusion(schemes)
+    memories = {
+        name: f"{units.size(one.header_loss_p99_bytes)} ({size_range(one.header_loss_p99_ci95)})"
+        for name, one in schemes.items()
+        if one.header_loss_p99_bytes is not None
+    }
+    return conclusion(schemes, memories, "needs {} for 99% of lost headers")
 
 
 def _table(results: list[Result], varied: list[str], columns: _Columns) -> str:
@@ -143,10 +208,10 @@ def _table(results: list[Result], varied: list[str], columns: _Columns) -> str:
         (
             *(SWEEPS[key][1](getattr(result.parameters, key)) for key in varied),
             name,
-            *(show(figures) for show in columns.values()),
+            *(show(result, name) for show in columns.values()),
         )
         for result in results
-        for name, figures in result.schemes.items()
+        for name in result.schemes
     ]
     headers = [*(f"\n{SWEEPS[key][0]}" for key in varied), "\nscheme", *columns]
     return table(rows, headers, "r" * len(varied) + "l" + "r" * len(columns))
@@ -156,7 +221,11 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
     first = simulation.results[0]
     given = first.parameters
     if given.io_size and given.total_size:
-        work = f"{units.size(given.total_size)} in {given.workload}s of {units.size(given.io_size)}"
+        work = f"{given.workload}s"
+        if "io_size" not in varied:
+            work += f" of {units.size(given.io_size)}"
+        if len({result.parameters.total_size for result in simulation.results}) == 1:
+            work = f"{units.size(given.total_size)} in {work}"
     else:
         work = (
             f"{count(simulation.streams, 'stream')} of the capture, "
@@ -164,7 +233,8 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
         )
     if given.total_size and not varied and units.size(first.bytes) != units.size(given.total_size):
         work += f" ({units.size(first.bytes)} with the headers)"
-    work += f" on {given.connections:,} connections" if (given.connections or 1) > 1 else ""
+    if (given.connections or 1) > 1 and "connections" not in varied:
+        work += f" on {given.connections:,} connections"
     work += f", queue depth {given.queue_depth}" if given.queue_depth else ""
     if given.max_pdu and "max_pdu" not in varied:
         extra = units.size(first.extra_header_bytes)
@@ -178,9 +248,24 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
     path = "; ".join(
         f"{', '.join(values)} ({_SOURCES[source]})" for source, values in by_source.items()
     )
-    yield labelled("Path", f"{path}; congestion control {given.congestion}")
-    faults = []
-    if "drop_rate" not in varied and (given.drop_rate or not given.drop_segments):
+    queue = f"a queue of {units.size(QUEUE_BYTES)} that never overflows (assumed)"
+    if "switch_buffer_bytes" in varied:
+        queue = "a switch buffer"
+    elif given.switch_buffer_bytes:
+        queue = f"a switch buffer of {units.size(given.switch_buffer_bytes)}"
+    yield labelled("Path", f"{path}; {queue}; congestion control {given.congestion}")
+    yield labelled("Loss", _losses(simulation, varied))
+    if given.buffer_bytes is not None and "buffer_bytes" not in varied:
+        yield labelled("Buffer", units.size(given.buffer_bytes))
+
+
+def _losses(simulation: Simulation, varied: list[str]) -> str:
+    first, faults = simulation.results[0], []
+    given = first.parameters
+    if given.switch_buffer_bytes:
+        share = units.small_percent(first.overflowed_segments / max(1, first.sent_segments))
+        faults.append("what overflows the switch" if varied else f"{share} overflowed the switch")
+    if "drop_rate" not in varied and (given.drop_rate or not (given.drop_segments or faults)):
         faults.append(f"{SWEEPS['drop_rate'][1](given.drop_rate)} dropped")
     if given.burst:
         faults.append(f"bursts of {given.burst:g}")
@@ -190,17 +275,16 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
         faults.append(f"segment {', '.join(map(str, given.drop_segments))} dropped")
     runs = f"{trial_counts(simulation)}, seed {simulation.seed}"
     if not varied:
-        runs += f": {first.dropped_segments:,} lost, {first.lost_headers:,} with headers"
+        lost = first.dropped_segments + first.overflowed_segments
+        runs += f": {lost:,} lost, {first.lost_headers:,} with headers"
     if any(result.probes for result in simulation.results):
         runs += "; rare losses are aimed at headers more often, and weighted to match"
-    yield labelled("Loss", "; ".join(filter(None, (", ".join(faults), runs))))
-    if given.buffer_bytes is not None and "buffer_bytes" not in varied:
-        yield labelled("Buffer", units.size(given.buffer_bytes))
+    return "; ".join(filter(None, (", ".join(faults), runs)))
 
 
 def _interval(shares: tuple[float, float] | None) -> str:
     if shares is None:
-        return "unknown"
+        return UNKNOWN
     return "-".join(map(units.small_percent, shares)).replace("%-", "-")
 
 

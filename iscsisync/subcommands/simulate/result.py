@@ -5,9 +5,9 @@ from typing import Any
 
 from iscsisync.base.notices import Notice
 from iscsisync.report.results import SCHEMA, plain
+from iscsisync.simulation.trials.sizing import TELLING_LOSSES
 from iscsisync.simulation.trials.statistics import SimulatedFigures
-
-TELLING_HEADERS = 30  # with fewer lost, the schemes' intervals overlap
+from iscsisync.simulation.trials.tally import Scored
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Parameters:
     trials: int
     buffer_bytes: int | None
     connections: int | None
+    switch_buffer_bytes: int | None = None
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,38 @@ class Result:
     lost_headers: int
     schemes: dict[str, SimulatedFigures]
     probes: int  # losses that were sampled one by one, and are among the counts above; or 0
+    overflowed_segments: int = 0  # by the switch's buffer, over all trials
+
+    @property
+    def loss_rate(self) -> float:
+        """Return the drop rate that was given, or with a switch the one that came about."""
+        if self.parameters.switch_buffer_bytes is None:
+            return self.parameters.drop_rate
+        return (self.dropped_segments + self.overflowed_segments) / max(1, self.sent_segments)
+
+    @property
+    def is_random(self) -> bool:
+        """Return whether its losses are a sample, rather than named or none."""
+        given = self.parameters
+        return bool(given.drop_rate or given.reorder_rate or self.overflowed_segments)
 
     @property
     def tells_schemes_apart(self) -> bool:
-        """Return whether enough headers were lost, or else the losses were named."""
-        is_random = self.parameters.drop_rate or self.parameters.reorder_rate
-        return self.lost_headers >= TELLING_HEADERS or not is_random
+        return all(map(self._has_losses_for, self.schemes))
+
+    def _has_losses_for(self, scheme: str) -> bool:
+        """Return whether enough losses made a scheme buffer, or else the losses were named."""
+        lost = self.dropped_segments + self.overflowed_segments
+        telling = lost if Scored(scheme).minds_every_loss else self.lost_headers
+        return telling >= TELLING_LOSSES or not self.is_random
+
+    @property
+    def is_one_trial(self) -> bool:
+        return self.parameters.trials == 1 and not self.probes
+
+    def knows_share(self, scheme: str) -> bool:
+        """Return whether a scheme's share has enough losses behind it, or is one trial's."""
+        return self.is_one_trial or self._has_losses_for(scheme)
 
 
 @dataclass(frozen=True)

@@ -1,67 +1,57 @@
 """`simulate`: have an experiment's trials performed, and put their figures into a result."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
-from iscsisync.base import units
-from iscsisync.base.notices import Notice
-from iscsisync.base.text import count
 from iscsisync.base.trace import StreamSize
 from iscsisync.diagnosis.warnings import escape_warnings
-from iscsisync.iscsi.markers import MAX_INTERVAL_BYTES
 from iscsisync.placement.scheme import Settings
 from iscsisync.placement.schemes import SCHEMES
-from iscsisync.simulation.connections import Flow
+from iscsisync.simulation.flows import Counts, Flow
 from iscsisync.simulation.trials.experiment import Experiment
 from iscsisync.simulation.trials.rare import PROBES_A_ROUND
-from iscsisync.simulation.trials.series import (
-    MOST_ROUNDS,
-    MOST_SEGMENTS,
-    MOST_TRIALS,
-    PRECISION,
-)
 from iscsisync.simulation.trials.statistics import SimulatedFigures, sum_up
-from iscsisync.simulation.trials.sweep import SweepPoint, run_sweep
-from iscsisync.simulation.trials.trial import UNPAIRED, Scored, TrialRunner
-from iscsisync.subcommands.simulate.result import TELLING_HEADERS, Parameters, Result, Simulation
-from iscsisync.subcommands.simulate.traffic import Traffic
+from iscsisync.simulation.trials.sweep import SweepPoint, check_effort, run_sweep
+from iscsisync.simulation.trials.tally import Scored
+from iscsisync.simulation.trials.trial import TrialRunner
+from iscsisync.subcommands.simulate.result import Parameters, Result, Simulation
+from iscsisync.subcommands.simulate.traffic import Traffic, built_in_workload, from_built_in
+from iscsisync.subcommands.simulate.warnings import warnings_about
 
 
 def simulate(
-    traffic: Traffic,
+    captured: Traffic | None,
     experiment: Experiment,
     jobs: int = 1,
     on_progress: Callable[[int], None] | None = None,
 ) -> Simulation:
-    """Return the results of each bandwidth in turn, or those on the traffic's own paths."""
-    parts = []
-    for own in [traffic.at(bandwidth) for bandwidth in experiment.bandwidths_bps] or [traffic]:
-        runner = TrialRunner(experiment, own.flows)
-        parts.append(conclude(own, runner, run_sweep(runner, jobs, on_progress)))
-    warnings = {(one.code, one.message): one for part in parts for one in part.warnings}
-    results = [result for part in parts for result in part.results]
-    return replace(parts[0], results=results, warnings=list(warnings.values()))
+    """Return the results of each setting in turn. With no capture, the workload is the built-in."""
+
+    def traffic_of(setting: Experiment) -> Traffic:
+        return (
+            captured.at(setting) if captured else from_built_in(built_in_workload(setting), setting)
+        )
+
+    settings, parts = experiment.settings(), []
+    for setting in settings[1:]:  # a refusal should not come after minutes of work
+        check_effort(traffic_of(setting).flows, setting, 1)
+    for setting in settings:
+        traffic = traffic_of(setting)
+        runner = TrialRunner(setting, traffic.flows)
+        parts.append(conclude(traffic, runner, run_sweep(runner, jobs, on_progress)))
+    # Of the warnings that several settings give, the first says enough.
+    warnings = list(parts[0].warnings)
+    for part in parts[1:]:
+        warnings += [one for one in part.warnings if one.code not in {w.code for w in warnings}]
+    return replace(
+        parts[0], results=[one for part in parts for one in part.results], warnings=warnings
+    )
 
 
 def conclude(traffic: Traffic, runner: TrialRunner, points: list[SweepPoint]) -> Simulation:
     experiment = runner.experiment
     results = [_result(traffic, runner, point) for point in points]
-    warnings = [*traffic.warnings, *_warnings(experiment, results)]
-    searched = [search.telling_losses for point in points for search in point.searches.values()]
-    is_told = any(warning.code == "few-headers-lost" for warning in warnings)
-    if searched and any(experiment.drop_rates) and min(searched) < TELLING_HEADERS and not is_told:
-        message = (
-            f"the search for the least memory met only {count(min(searched), 'loss', 'losses')} "
-            "that matter in a run, so some needs are rough; give --trials for more"
-        )
-        warnings.append(Notice("few-headers-lost", message))
-    if any(series.is_capped for point in points for series in point.series.values()):
-        message = (
-            f"some intervals are still wider than {PRECISION:.0%} at the cap of {MOST_SEGMENTS:,} "
-            f"segments, {MOST_TRIALS:,} trials or {PROBES_A_ROUND * MOST_ROUNDS:,} probes; "
-            "--trials has no cap"
-        )
-        warnings.append(Notice("trial-cap", message))
+    warnings = [*traffic.warnings, *warnings_about(experiment, points, results)]
     if "marker-byte" in experiment.schemes:
         warnings += escape_warnings(flow.workload.size for flow in traffic.flows)
     return Simulation(
@@ -98,6 +88,7 @@ def _parameters(
         trials=trials,
         buffer_bytes=point.buffer if isinstance(point.buffer, int) else None,
         connections=experiment.connections if built_in else None,
+        switch_buffer_bytes=experiment.switch_buffer_bytes,
     )
 
 
@@ -107,18 +98,19 @@ def _bytes(flows: list[Flow]) -> int:
 
 def _result(traffic: Traffic, runner: TrialRunner, point: SweepPoint) -> Result:
     flows, series = runner.flows(point.max_pdu), next(iter(point.series.values()))
-    tallies = series.tallies + series.rounds
+    counts = sum((tally.counts for tally in series.tallies + series.rounds), Counts())
     return Result(
         parameters=_parameters(traffic, runner, point, len(series.tallies)),
         bytes=_bytes(flows),
         pdus=sum(len(flow.workload.pdus) for flow in flows),
         extra_header_bytes=_bytes(flows) - _bytes(traffic.flows),
-        sent_segments=sum(tally.sent_segments for tally in tallies),
-        dropped_segments=sum(tally.dropped_segments for tally in tallies),
-        timeouts=sum(tally.timeouts for tally in tallies),
-        lost_headers=sum(tally.late_headers for tally in tallies),
+        sent_segments=counts.sent,
+        dropped_segments=counts.dropped,
+        timeouts=counts.timeouts,
+        lost_headers=max(one.lost_headers for one in point.series.values()),
         schemes={name: _figures(traffic, runner, point, name) for name in point.series},
-        probes=PROBES_A_ROUND * len(series.rounds),
+        probes=PROBES_A_ROUND * max(len(one.rounds) for one in point.series.values()),
+        overflowed_segments=counts.overflowed,
     )
 
 
@@ -136,59 +128,23 @@ def _figures(
         stream_bytes=_bytes(flows),
         overhead_bytes=sum(costs) + _bytes(flows) - _bytes(traffic.flows),
         useful_share=useful_share,
-        by_episodes=runner.experiment.trials is None,
     )
     if search := point.searches.get(name):
-        # The search has trials of its own, so its goodputs are scaled to the ones reported.
-        scale = figures.goodput_bps / search.unlimited.goodput_bps
-        tried = [(size, round(bps * scale)) for size, bps in sorted(search.goodputs_bps.items())]
+        kept = {search.peak_bytes: 1.0} | {size: share.value for size, share in search.kept.items()}
         # A scheme that holds nothing even at a start, where a header is lost, surely needs none.
-        is_sampled = point.series[name].run.drop_rate > 0 and figures.shared_peak_bytes > 0
-        is_rough = is_sampled and search.telling_losses < TELLING_HEADERS
+        is_sampled = search.run.drop_rate > 0 or runner.experiment.switch_buffer_bytes is not None
+        is_rough = is_sampled and figures.shared_peak_bytes > 0 and search.is_rough
         return replace(
             figures,
             needed_buffer_bytes=search.enough_bytes,
-            goodput_by_buffer=tried,
+            goodput_by_buffer=[
+                (size, round(kept[size] * figures.goodput_bps)) for size in sorted(kept)
+            ],
             needed_buffer_is_rough=is_rough,
+            needed_buffer_ci95=None if is_rough else search.interval,
         )
     return figures
 
 
 def _size(flow: Flow) -> StreamSize:
     return replace(flow.workload.size, segments=flow.segments)
-
-
-def _warnings(experiment: Experiment, results: list[Result]) -> Iterator[Notice]:
-    random = [r for r in results if r.parameters.drop_rate or experiment.reorder_rate]
-    fewest = min(
-        (r for r in random if r.parameters.buffer_bytes is None),
-        key=lambda result: result.lost_headers,
-        default=None,
-    )
-    if fewest and not fewest.tells_schemes_apart:
-        is_simple = not (experiment.burst or experiment.reorder_rate or experiment.drop_segments)
-        remedy = "give more trials or more data"
-        if is_simple and experiment.trials:
-            remedy = "leave out --trials, and rare losses are sampled where they matter"
-        yield Notice(
-            "few-headers-lost",
-            f"only {count(fewest.lost_headers, 'header')} lost in all trials at a drop rate of "
-            f"{units.rate(fewest.parameters.drop_rate)}, too few to tell the schemes apart; "
-            f"{remedy}",
-        )
-    if (
-        not random
-        and results[0].dropped_segments
-        < len(set(experiment.drop_segments)) * results[0].parameters.trials
-    ):
-        yield Notice("segment-not-sent", "a segment named to be dropped lies past the stream's end")
-    if UNPAIRED in experiment.schemes:
-        yield Notice(
-            "losses-not-paired",
-            f"{UNPAIRED} changes the stream, so its losses are not paired with the other schemes'",
-        )
-    if max(experiment.marker_intervals) > MAX_INTERVAL_BYTES:
-        yield Notice(
-            "interval-not-negotiable",
-            f"iSCSI cannot negotiate a marker interval above {MAX_INTERVAL_BYTES:,} bytes",
-        )

@@ -14,7 +14,7 @@ from iscsisync.framing.log import PduLog
 from iscsisync.iscsi.header import INITIATOR, TARGET
 from iscsisync.scsi.tracker import TaskTracker
 from iscsisync.simulation.captured import Collector
-from iscsisync.simulation.connections import Flow
+from iscsisync.simulation.flows import Flow
 from iscsisync.simulation.measured import CapturedStream
 from iscsisync.simulation.network import Path
 from iscsisync.simulation.trials.experiment import Experiment
@@ -36,10 +36,14 @@ class Traffic:
     left_out_bytes: int = 0
     warnings: list[Notice] = field(default_factory=list)
 
-    def at(self, bandwidth_bps: float) -> "Traffic":
-        """Return the same traffic through a bottleneck of that rate."""
-        flows = [replace(f, path=replace(f.path, bandwidth_bps=bandwidth_bps)) for f in self.flows]
-        return replace(self, flows=flows)
+    def at(self, setting: Experiment) -> "Traffic":
+        """Return the same traffic with the bandwidth and the round trip that a setting gives."""
+        given = {
+            name: getattr(setting, name)
+            for name in ("bandwidth_bps", "rtt_s")
+            if getattr(setting, name)
+        }
+        return replace(self, flows=[replace(f, path=replace(f.path, **given)) for f in self.flows])
 
 
 def built_in_workload(experiment: Experiment) -> BuiltInWorkload:
@@ -86,7 +90,7 @@ def from_capture(source: Input, experiment: Experiment) -> Traffic:
         experiment.workload
         or experiment.io_bytes
         or experiment.total_bytes
-        or experiment.connections > 1
+        or max(experiment.connection_counts, default=1) > 1
     ):
         raise ParameterError(
             "the workload, I/O size, total size and connections describe the built-in workload: "

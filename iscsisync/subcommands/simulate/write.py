@@ -13,7 +13,8 @@ from iscsisync.base.trace import ESCAPED_BYTES, Announcements
 from iscsisync.iscsi.markers import MAX_INTERVAL_BYTES
 from iscsisync.simulation.trials.experiment import Experiment
 from iscsisync.simulation.trials.sweep import check_effort, plan
-from iscsisync.simulation.trials.trial import UNPAIRED, TrialRunner
+from iscsisync.simulation.trials.tally import UNPAIRED
+from iscsisync.simulation.trials.trial import TrialRunner
 from iscsisync.subcommands.simulate.result import Simulation
 from iscsisync.subcommands.simulate.simulator import conclude
 from iscsisync.subcommands.simulate.traffic import Traffic, built_in_workload, from_built_in
@@ -21,6 +22,7 @@ from iscsisync.synthetic.pcap import first_pdu_starts, marker_room, record, sing
 from iscsisync.synthetic.workload import MAX_BURST_BYTES, BuiltInWorkload
 
 _MAX_FILE_BYTES = 16 << 30
+_POINTER_SHIFTS = {"urgent": 1, "urgent-rfc1122": 0}  # how far past a PDU's first byte it points
 
 
 def write_trial(
@@ -32,12 +34,15 @@ def write_trial(
         experiment, trials=1, schemes=tuple(n for n in experiment.schemes if n != UNPAIRED)
     )
     check_effort(traffic.flows, experiment, 1)
-    runner, ([point], series) = TrialRunner(experiment, traffic.flows), plan(experiment)
+    runner = TrialRunner(experiment, traffic.flows)
+    [point], series = plan(runner)
     (only,) = series.values()
     with atomic_write(path) as file:
         connections = runner.connections(only.run, built_in.data_sender)
         connections.warm_up((experiment.seed, 0, 1))
-        ((flow, sent),) = runner.send(connections, 0)
+        sending = runner.send(connections, 0)
+        (sent,) = sending.transfers
+        flow = sent.flow
         sent.deliveries = segments = single_segments(sent.deliveries, flow.path.mss)
         is_compressed = path.suffix.lower() == ".gz"
         with (
@@ -45,11 +50,11 @@ def write_trial(
             if is_compressed
             else nullcontext(file) as sink
         ):
-            sink.writelines(record(built_in, segments, flow.path, urgent=framing == "urgent"))
+            sink.writelines(record(built_in, segments, flow.path, _POINTER_SHIFTS.get(framing)))
 
     named = first_pdu_starts(segments, flow.workload.spans.start)
-    pointers = Announcements(named, segments.order)[(named >= 0) & (framing == "urgent")]
-    only.tallies.append(runner.score(only.run, [(flow, sent)], pointers))
+    pointers = Announcements(named, segments.order)[(named >= 0) & (framing in _POINTER_SHIFTS)]
+    only.tallies += runner.tallies(only.run, sending, pointers)
     if "urgent-coalesced" in experiment.schemes:
         message = (
             "urgent-coalesced scores the pointers in the written file, "
@@ -60,8 +65,7 @@ def write_trial(
 
 
 def _fitted(built_in: BuiltInWorkload, experiment: Experiment, framing: str) -> BuiltInWorkload:
-    lists = experiment.drop_rates, experiment.marker_intervals, experiment.max_pdus
-    if (experiment.trials or 1) > 1 or max(map(len, (*lists, experiment.bandwidths_bps))) > 1:
+    if (experiment.trials or 1) > 1 or experiment.points > 1:
         raise ParameterError(
             "--write saves a single trial: give --trials 1, and one value for each list"
         )

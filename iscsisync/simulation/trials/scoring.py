@@ -1,0 +1,215 @@
+"""Score the schemes on what arrived: in a pass, a stretch, a start or a probe."""
+
+from dataclasses import replace
+from itertools import pairwise
+from math import fsum
+
+import numpy as np
+
+from iscsisync.base.columns import NEVER, Array, Table, lookup, range_max, running_max
+from iscsisync.base.trace import Announcements, Arrivals, Trace
+from iscsisync.placement.receiver import Placement, Receiver
+from iscsisync.placement.scheme import Settings
+from iscsisync.placement.schemes import SCHEMES, urgent
+from iscsisync.simulation.flows import Counts, Deliveries, Flow, Sending, Transfer
+from iscsisync.simulation.trials.rare import Episode
+from iscsisync.simulation.trials.tally import Buffering, Outline, Run, Tally
+
+OUTLINE_STEPS = 8
+_EDGE_SHARE = 0.02  # of a pass's bytes at either end, where it logs in and where its queue drains
+_PARTS_OF_A_PASS = 8
+
+
+class _Episodes(Table):
+    """The last two have a column a scheme."""
+
+    began: Array
+    peak: Array
+    buffered: Array
+
+
+class _Held:
+    """What some connections held together, after each moment at which that changed."""
+
+    def __init__(self, run: Run, transfers: list[Transfer], pointers: Announcements | None) -> None:
+        none = np.zeros((0, len(run.schemes)), np.int64)
+        moments, changes = [none[:, 0]], [none]
+        episodes = [_Episodes(none[:, 0], none, none)]
+        self.headers: list[tuple[Array, Array]] = []  # of each transfer, as `late_headers` has them
+        self.placements: list[list[Placement]] = []
+        for transfer in transfers:
+            got = transfer.deliveries
+            if np.all(got.start[1:] > got.start[:-1]):
+                self.headers.append((none[:, 0], none[:, 0]))
+                continue
+            receiver = Receiver(_trace(run, transfer.flow, got, pointers))
+            own = _placements(run, receiver)
+            levels, peaks, buffered = (
+                np.stack([getattr(placement, name) for placement in own], axis=1)
+                for name in ("levels", "episode_peaks", "episode_bytes")
+            )
+            moments.append(receiver.moments)
+            changes.append(np.diff(levels, axis=0, prepend=0))
+            episodes.append(_Episodes(receiver.moments[receiver.episode_starts], peaks, buffered))
+            self.headers.append(receiver.late_headers())
+            self.placements.append(own)
+        order = np.argsort(np.concatenate(moments), kind="stable")
+        self.moments = np.concatenate(moments)[order]
+        self.levels = np.cumsum(np.concatenate(changes)[order], axis=0)
+        self.episodes = _Episodes.concat(episodes)
+
+
+def _placements(run: Run, receiver: Receiver) -> list[Placement]:
+    return [receiver.place(SCHEMES[name], Settings(interval)) for name, interval in run.schemes]
+
+
+def _most_within(moments: Array, levels: Array, begins: Array, ends: Array) -> Array:
+    """Return the greatest of the levels from each beginning up to, but not at, its end."""
+    first, stop = np.searchsorted(moments, begins), np.searchsorted(moments, ends)
+    return np.stack([range_max(column, first, stop) for column in levels.T], axis=1).clip(min=0)
+
+
+def score(
+    run: Run,
+    sending: Sending,
+    tallies: list[Tally],
+    pass_bytes: int,
+    pointers: Announcements | None = None,
+) -> None:
+    """Add the scores to the tallies from `timed`. With no `pointers`, a real stack's are taken."""
+    held, edges = _Held(run, sending.transfers, pointers), sending.edges or [0, NEVER]
+    overtaken, came = map(np.concatenate, zip(*held.headers, strict=True))
+    order = np.argsort(overtaken, kind="stable")
+    overtaken = overtaken[order]
+    at_headers = _most_within(held.moments, held.levels, overtaken, came[order])
+    peaks = _most_within(held.moments, held.levels, np.array(edges[:-1]), np.array(edges[1:]))
+    columns = list(zip(*held.placements, strict=True)) or [()] * len(run.schemes)
+    waits_ns = [fsum(one.wait_byte_ns for one in own) for own in columns]
+    all_buffered = held.episodes.buffered.sum(axis=0)
+
+    for tally, (begin, end), peak in zip(tallies, pairwise(edges), peaks.tolist(), strict=True):
+        episodes = held.episodes[(begin <= held.episodes.began) & (held.episodes.began < end)]
+        headers = at_headers[(begin <= overtaken) & (overtaken < end)]
+        tally.lost_headers = len(headers)
+        scale = pass_bytes / max(1, tally.timings[0][0]) if sending.edges else 1
+        for column, scored in enumerate(run.schemes):
+            buffered = episodes.buffered[:, column] * scale
+            total = fsum(buffered.tolist())
+            tally.scores[scored] = Buffering(
+                buffered_bytes=total,
+                squares=fsum((buffered * buffered).tolist()),
+                episode_peaks=[episodes.peak[:, column]],
+                header_bytes=[headers[:, column]],
+                shared_peak_bytes=peak[column],
+                wait_byte_ns=waits_ns[column] * total / max(1, int(all_buffered[column])),
+                longest_wait_ns=max((one.longest_wait_ns for one in columns[column]), default=0),
+            )
+    if run.buffer_bytes is not None and any(one.lost for one in sending.transfers):
+        # Where what follows a header is discarded, nothing overtakes it; but it was lost.
+        lost = sum(_with_headers(one.flow, one.lost) for one in sending.transfers)
+        measured = sum(one.timings[0][0] for one in tallies) if sending.edges else pass_bytes
+        sent = sum(one.flow.workload.size.bytes for one in sending.transfers)
+        for tally in tallies:
+            tally.lost_headers = 0
+        tallies[0].lost_headers = round(lost * measured / sent)
+
+
+def _with_headers(flow: Flow, segments: list[tuple[int, int]]) -> int:
+    """Return how many of some segments hold any of a header."""
+    start, end = np.array(segments, np.int64).reshape(-1, 2).T
+    spans = flow.workload.spans
+    return int(
+        np.sum(np.searchsorted(spans.body, start, "right") < np.searchsorted(spans.start, end))
+    )
+
+
+def score_start(run: Run, sending: Sending) -> Tally:
+    """Return the new connection's own peak, and the shared one while it lacked a header."""
+    held, tally = _Held(run, sending.transfers, None), Tally()
+    if len(held.headers[0][0]):
+        shared = _most_within(held.moments, held.levels, *held.headers[0]).max(axis=0).tolist()
+        for scored, own, level in zip(run.schemes, held.placements[0], shared, strict=True):
+            peak = np.array([own.peak_buffer_bytes])
+            tally.scores[scored] = Buffering(
+                episode_peaks=[peak], shared_peak_bytes=max(level, own.peak_buffer_bytes)
+            )
+    return tally
+
+
+def score_probe(run: Run, episode: Episode) -> Tally:
+    """Return what a probe adds to its round."""
+    lost = len(episode.lost)
+    skipped = round(lost / run.drop_rate)  # the segments that such losses come with
+    tally = Tally(counts=Counts(skipped, lost, 0, episode.discarded, episode.timeouts))
+    got, weight = episode.deliveries, episode.weight
+    trace = _trace(run, episode.flow, got.sorted_by(got.order), None)
+    first, stop = np.searchsorted(trace.pdus.start, (got.start[0] + 1, got.end[-1])).tolist()
+    receiver = Receiver(replace(trace, pdus=trace.pdus[first - 1 : stop]))
+    overtaken, came = receiver.late_headers()
+    is_limited = run.buffer_bytes is not None
+    tally.lost_headers = _with_headers(episode.flow, episode.lost) if is_limited else len(came)
+    if not len(receiver.moments):  # nothing overtook the lost segment
+        return tally
+    placements, times_ns = _placements(run, receiver), receiver.moments_ns
+    levels = np.stack([placement.levels for placement in placements], axis=1)
+    at_headers = _most_within(receiver.moments, levels, overtaken, came)
+    duration_ns = int(times_ns[-1] - times_ns[0])
+    steps_ns = times_ns[0] + duration_ns * np.arange(1, 2 * OUTLINE_STEPS, 2) // (2 * OUTLINE_STEPS)
+    steps = levels[np.searchsorted(times_ns, steps_ns, "right") - 1]
+    for column, (scored, placement) in enumerate(zip(run.schemes, placements, strict=True)):
+        peak, headers = placement.peak_buffer_bytes, at_headers[:, column].tolist()
+        tally.scores[scored] = Buffering(
+            buffered_bytes=weight * placement.buffered_bytes,
+            outlines=[
+                Outline(weight, peak, headers, duration_ns, steps[:, column], episode.is_shared)
+            ],
+            shared_peak_bytes=peak,
+            wait_byte_ns=weight * placement.wait_byte_ns,
+            longest_wait_ns=placement.longest_wait_ns,
+        )
+    return tally
+
+
+def timed(sending: Sending, *, is_steady: bool) -> list[Tally]:
+    """Return a tally for each trial, with its counts and times alone.
+
+    Where a pass stands for a steady flow, its two ends are left out.
+    """
+    got = Deliveries.concat([transfer.deliveries for transfer in sending.transfers])
+    got = got[~got.repeated]
+    got = got.sorted_by(got.order)
+    arrived, time_ns = np.cumsum(got.end - got.start), running_max(got.time_ns)
+    if sending.edges:
+        rows = np.searchsorted(got.order, sending.edges) - 1
+    else:
+        edge = int(arrived[-1] * _EDGE_SHARE)
+        rows = np.searchsorted(arrived, np.linspace(edge, arrived[-1] - edge, _PARTS_OF_A_PASS + 1))
+        if not (is_steady and edge) or time_ns[rows[0]] == time_ns[rows[-1]]:
+            rows = np.array([-1, len(got) - 1])
+    sizes, times_ns = (np.diff(lookup(column, rows, 0)).tolist() for column in (arrived, time_ns))
+    timings = list(zip(sizes, times_ns, strict=True))
+    tallies = (
+        [Tally(timings=[one]) for one in timings] if sending.edges else [Tally(timings=timings)]
+    )
+    tallies[0].counts, tallies[0].unsettled = sending.counts, not sending.is_settled
+    return tallies
+
+
+def _trace(run: Run, flow: Flow, got: Deliveries, pointers: Announcements | None) -> Trace:
+    if pointers is None:
+        is_wanted = any(scored.name == urgent.COALESCED.name for scored in run.schemes)
+        pointers = coalesced_pointers(got, flow) if is_wanted else Announcements.empty()
+    arrivals = Arrivals(got.start, got.end, got.order, got.time_ns)[~got.repeated]
+    workload = flow.workload
+    return Trace(
+        workload.spans, arrivals.sorted_by(arrivals.start), workload.size.login_end, None, pointers
+    )
+
+
+def coalesced_pointers(deliveries: Deliveries, flow: Flow) -> Announcements:
+    """Return the pointers of a real stack, which stamps each segment with the newest PDU."""
+    starts = flow.workload.spans.start
+    newest = starts[np.searchsorted(starts, deliveries.written) - 1]
+    last_segment = np.maximum(deliveries.start, deliveries.end - flow.path.mss)
+    fits = (newest >= deliveries.start) & (newest + 1 - last_segment < urgent.POINTER_REACH)
+    return Announcements(newest, deliveries.order)[fits]
