@@ -90,9 +90,7 @@ def output_file(_ctx: click.Context, param: click.Parameter, name: str | None) -
     return path
 
 
-def _expanded(
-    _ctx: click.Context, _param: click.Parameter, names: tuple[str, ...]
-) -> tuple[str, ...]:
+def expanded(names: tuple[str, ...]) -> tuple[str, ...]:
     """Windows shells leave wildcards to the program."""
     return tuple(
         match
@@ -130,7 +128,11 @@ def captures(*, required: bool = True) -> Callable[[F], F]:
                 help="Only connections with this IP address. Filters can be repeated.",
             ),
             click.argument(
-                "capture", nargs=-1, required=required, type=_FILE_NAME, callback=_expanded
+                "capture",
+                nargs=-1,
+                required=required,
+                type=_FILE_NAME,
+                callback=lambda _ctx, _param, names: expanded(names),
             ),
         ):
             command = option(command)

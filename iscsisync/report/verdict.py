@@ -15,7 +15,7 @@ from iscsisync.iscsi import header as h
 from iscsisync.report.problems import Paragraph, Problem
 
 _LIMITING_SHARE = 0.5  # of a path's time, from which a setting is named
-_PARTS = {
+PLACES = {
     "loss": "waiting for lost segments",
     "path": "on the path",
     "array": "in the array",
@@ -66,7 +66,7 @@ def verdict_of_no_fault(
     if any(shares.values()):
         cause = max(shares, key=shares.__getitem__)
         waited_ns, frame = worst[cause]
-        frames, where = [frame], _PARTS[cause]
+        frames, where = [frame], PLACES[cause]
         if is_mostly_unproven(cause, shares, unproven_share):
             where += " or in a queue on the way"
         sentences[1] = (

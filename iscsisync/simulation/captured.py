@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from iscsisync.base.columns import Array, Table, changes, lookup, running_max
+from iscsisync.base.columns import NEVER, Array, Table, changes, lookup, running_max
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
 from iscsisync.iscsi import header as h
@@ -41,8 +41,9 @@ class _Members(Table):
 class Collector:
     """Keeps what simulation needs of each excerpt."""
 
-    def __init__(self, queue_depth: int | None) -> None:
-        self._queue_depth = queue_depth
+    def __init__(self, queue_depth: int | None, most_connections: int = NEVER) -> None:
+        """With more connections than that, it keeps the largest."""
+        self._queue_depth, self._most_connections = queue_depth, most_connections
         self._seen: defaultdict[int, list[_Seen]] = defaultdict(list)  # by slot
         self._members: defaultdict[int, list[_Members]] = defaultdict(list)
         self._done: list[tuple[ConnectionRecord, list[tuple[CapturedStream, Progress]]]] = []
@@ -73,7 +74,17 @@ class Collector:
             self._seen[slot].append(seen[rows])
         for slot, rows in _by_slot(members.start):
             self._members[slot].append(members[rows])
-        self._done += [(record, self._finish(record)) for record in excerpt.ended]
+        unwanted: set[ConnectionRecord] = set()
+        if len(self._done) + len(excerpt.ended) > self._most_connections:
+            records = sorted([*(record for record, _ in self._done), *excerpt.ended], key=_rank)
+            unwanted.update(records[self._most_connections :])
+            self._done = [entry for entry in self._done if entry[0] not in unwanted]
+        for record in excerpt.ended:
+            if record not in unwanted:
+                self._done.append((record, self._finish(record)))
+            for stream in record.streams:
+                self._seen.pop(stream.slot, None)
+                self._members.pop(stream.slot, None)
 
     def result(self) -> tuple[list[ConnectionRecord], list[CapturedStream]]:
         done = sorted(self._done, key=lambda entry: entry[0].first_frame)
@@ -128,6 +139,10 @@ class Collector:
                 strict=True,
             )
         ]
+
+
+def _rank(record: ConnectionRecord) -> tuple[int, int]:
+    return -sum(stream.counts.framed_bytes for stream in record.streams), record.first_frame
 
 
 def _by_slot(positions: Array) -> list[tuple[int, slice]]:

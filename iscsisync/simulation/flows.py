@@ -45,6 +45,7 @@ class Deliveries(Table):
     order: Array  # among the arrivals of all the connections
     time_ns: Array  # since the pass began
     written: Array  # how much the application had handed to TCP when it was sent
+    serial: Array  # of its first segment, among the transmissions
     repeated: Array  # these bytes had arrived before
 
 
@@ -104,8 +105,8 @@ def sender_for(window: CongestionWindow) -> type[Sender]:
 
 
 def deliveries_of(sender: Sender, began_s: float) -> Deliveries:
-    start, end, order, acked_s, written = np.array(sender.delivered).reshape(-1, 5).T
+    start, end, order, acked_s, written, serial = np.array(sender.delivered).reshape(-1, 6).T
     time_ns = (acked_s - began_s - sender.path.rtt_s / 2) * 1e9
-    columns = (column.astype(np.int64) for column in (start, end, order, time_ns, written))
+    columns = (column.astype(np.int64) for column in (start, end, order, time_ns, written, serial))
     repeated = np.isin(order, sender.repeats) if sender.repeats else np.zeros(len(order), bool)
     return Deliveries(*columns, repeated)  # type: ignore[call-arg]

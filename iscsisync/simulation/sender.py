@@ -26,7 +26,7 @@ _serial = attrgetter("serial")
 
 
 class Sender:
-    """Afterwards `delivered` has five numbers an arrival: start, end, order, time, written."""
+    """Afterwards `delivered` has six numbers an arrival: the columns of `Deliveries`."""
 
     def __init__(
         self,
@@ -103,7 +103,15 @@ class Sender:
             self.discarded += flight.segments
             self._miss(flight)
         else:
-            self.delivered += (flight.start, flight.end, self.link.arrivals, now_s, flight.written)
+            order = self.link.arrivals
+            self.delivered += (
+                flight.start,
+                flight.end,
+                order,
+                now_s,
+                flight.written,
+                flight.serial,
+            )
             if not self._deliver(flight):
                 return
             self._send()

@@ -50,6 +50,7 @@ def single_segments(deliveries: Deliveries, mss: int) -> Deliveries:
         single,
         order=np.arange(len(start), dtype=np.int64),
         start=start,
+        serial=single.serial + index,
         end=np.minimum(start + mss, single.end),
     )
 
@@ -121,11 +122,15 @@ class _Recording:
         began_ns = self._now_ns + (half_ns if self._data.sender == TARGET else -half_ns)
         pointers = first_pdu_starts(segments, self._data.edges[:-1])
         columns = segments.start, segments.end, segments.time_ns, segments.repeated, pointers
+        ip_ids = self._data.packets + segments.serial  # a lost segment has used one up
         earliest = min_from_here(segments.start)
-        for start, end, time_ns, repeated, pointer, keep_from in each(*columns, earliest):
+        for start, end, time_ns, repeated, pointer, keep_from, ip_id in each(
+            *columns, earliest, ip_ids
+        ):
             if self._unacked and start != self._in_order:
                 yield self._ack()
             self._now_ns = max(self._now_ns, began_ns + time_ns)
+            self._data.packets = ip_id
             yield self._segment(self._data, start, end, pointer, keep_from)
             irregular = start != self._in_order or bool(self._islands)
             newest = (start, end) if repeated else self._receive(start, end)

@@ -22,7 +22,9 @@ def test_long_paths(row):
         low, high = held[name].buffered_share_ci95
         noise = float(row[f"{name}_ci95"]) + (high - low) / 2
         assert within(1.25, held[name].buffered_share, row[name], noise), name
-        assert within(2, held[name].peak_buffer_bytes, row[f"{name}_peak_bytes"]), name
+        # Few headers are lost, and one whose second copy is lost too doubles the peak.
+        factor = 2 if name == "in-order" else 3
+        assert within(factor, held[name].peak_buffer_bytes, row[f"{name}_peak_bytes"]), name
     assert not row["goodput_mbit"] or within(
         1.25, held["ideal"].goodput_bps / 1e6, row["goodput_mbit"]
     )

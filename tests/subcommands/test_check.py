@@ -8,7 +8,7 @@ import pytest
 from tests.support.files import pcap, read_pcap
 from tests.support.packets import patched, tcp_of, with_ports
 from tests.support.pdus import Session, sense
-from tests.support.running import report, run, sample
+from tests.support.running import codes, report, run, sample
 from tests.support.scenes import Scene
 from tests.support.wire import Wire
 
@@ -119,6 +119,12 @@ def test_a_new_digest_error_is_a_regression(gate):
         ("--max-buffered length-only=4%,markers=2%", 0),
         ("--max-buffered length-only=3%", 1),
         ("--max-peak markers=8176 --drop-rate 3%", 1),
+        ("--max-latency 1s,p50=20ms --max-loss 2%", 0),
+        ("--max-latency p50=1ms", 1),
+        ("--max-loss 0.1%", 1),
+        ("--fail-on-problem", 1),
+        ("--max-latency 50", 2),
+        ("--max-latency p75=50ms", 2),
         ("--max-peak makers=1M", 2),
         ("--max-peak 1M", 2),
         ("", 2),
@@ -182,9 +188,10 @@ def test_what_cannot_be_checked_never_passes(gate):
 
 def test_a_trace_that_is_gone_is_pointed_out(gate):
     Path("traces/clean").unlink()
-    assert [
-        w["code"] for w in report("check", "traces", "--baseline", "base.json")["warnings"]
-    ] == ["trace-gone"]
+    document = report("check", "traces", "--baseline", "base.json", "--junit", "junit.xml")
+    assert codes(document) == {"trace-gone"} and document["gone"] == ["traces/clean"]
+    (case,) = ElementTree.parse("junit.xml").findall("testsuite/testcase[skipped]")
+    assert case.get("name") == "traces/clean"
 
 
 def test_an_error_finding_that_the_baseline_lacks_is_a_regression(tmp_path):
@@ -201,7 +208,13 @@ def test_an_error_finding_that_the_baseline_lacks_is_a_regression(tmp_path):
 
     document = json.loads(stored.read_text())
     entry = document["traces"]["trace"]
-    del entry["observed"]["errors"], entry["parameters"]["model"]  # as the first release wrote it
+    # As the first release wrote it.
+    del (
+        entry["observed"]["errors"],
+        entry["observed"]["rules"],
+        entry["parameters"]["model"],
+        entry["health"],
+    )
     stored.write_text(json.dumps(document))
     assert run(*check, "--exact").code == 0
     assert run(*check, "--update").code == run(*check, "--exact").code == 0
@@ -224,6 +237,7 @@ def test_what_only_this_release_finds_does_not_fail_an_older_baseline(
     baseline = json.loads(Path("base.json").read_text())
     observed = baseline["traces"]["trace"]["observed"]
     assert observed["errors"].pop("persistent-refusal") == 5
+    del baseline["traces"]["trace"]["health"]
     record(40 + is_recorded_anew)
     Path("base.json").write_text(json.dumps(baseline))
     assert check().code == 1

@@ -164,6 +164,14 @@ class Experiment:
             )
 
 
+def within_range(name: str, value: float) -> float:
+    """Return the nearest value to a measured one that a field of a path may be given."""
+    least, most, *_ = _RANGES[
+        {"rtt_s": "rtts_s", "bandwidth_bps": "bandwidths_bps"}.get(name, name)
+    ]
+    return min(max(value, least), most)
+
+
 def _checked(name: str, value: object) -> float | str:
     if name == "buffers" and isinstance(value, str) and value.lower() == AUTO:
         return AUTO

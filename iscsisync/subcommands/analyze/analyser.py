@@ -1,7 +1,7 @@
 """`analyze`: what happened, and what each scheme would have buffered."""
 
-from collections import Counter
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import TYPE_CHECKING
@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.events import Occurrence
 from iscsisync.base.notices import Notice
-from iscsisync.diagnosis.examination import Examination
+from iscsisync.diagnosis.examination import Examination, Examined
 from iscsisync.diagnosis.holdings import capture_summary
+from iscsisync.diagnosis.problems import Judged
 from iscsisync.diagnosis.sight import unknown_time_warnings
 from iscsisync.diagnosis.warnings import arrival_warnings, escape_warnings, warnings_of
 from iscsisync.dissection.dissector import Dissector
@@ -36,13 +37,12 @@ from iscsisync.subcommands.analyze.result import (
     Totals,
     UrgentPointers,
 )
-from iscsisync.subcommands.analyze.scores import BufferHistory, Score, Scorer
+from iscsisync.subcommands.analyze.scores import BufferHistory, Episodes, Score, Scorer
 from iscsisync.subcommands.analyze.summary import CommandMeter
 from iscsisync.subcommands.analyze.volumes import VolumeMeter, worst_first
 from iscsisync.tcp.positions import connection_of
 
 if TYPE_CHECKING:
-    from iscsisync.simulation.captured import Collector
     from iscsisync.subcommands.analyze.page.data import PageData
 
 _AS_SENT = "urgent-coalesced"
@@ -67,7 +67,7 @@ class Analyser:
         *,
         with_history: bool = False,
         page: "PageData | None" = None,
-        collector: "Collector | None" = None,
+        watch: Callable[[Examined], None] | None = None,
     ) -> None:
         self._chosen = scheme_names(schemes) if schemes else []
         if "fixed-size" in self._chosen:
@@ -78,9 +78,16 @@ class Analyser:
             self._chosen.remove("fixed-size")
         self._scored = self._chosen or scheme_names([*DEFAULT_SCHEMES, _AS_SENT])
         self._settings = Settings(checked_marker_interval(marker_interval))
-        self._with_history, self._page, self._collector = with_history, page, collector
+        self._with_history, self._page, self._watch = with_history, page, watch
         self.history: BufferHistory | None = None  # of the stream that buffers most, after `run`
         self.paragraphs: list[Paragraph] = []
+        self._episodes: defaultdict[str, list[Episodes]] = defaultdict(list)
+        self.problems: list[Judged] = []
+        self.losses: list[Occurrence] = []
+
+    def episodes(self, scheme: str) -> Episodes:
+        """Return a scheme's loss episodes, after a `run` that was watched."""
+        return Episodes.concat(self._episodes[scheme])
 
     def run(self, source: Input) -> Analysis:
         dissector = self.dissector = source.dissect(
@@ -88,6 +95,8 @@ class Analyser:
         )
         examination, timeline = Examination(dissector), self._page.timeline if self._page else None
         scorer = Scorer(self._scored, self._settings, timeline, with_history=self._with_history)
+        if self._watch:
+            scorer.episodes = self._episodes
         focus, meter, by_volume = (
             Focus(source, dissector.reader),
             CommandMeter(timeline),
@@ -100,7 +109,7 @@ class Analyser:
             dissector.reader.has_times,
         )
         entries = focus.entries(story)
-        losses = focus.losses(story)
+        losses = self.losses = focus.losses(story)
         lost = _lost_segments(losses)
         has_bytes = any(stream.size.bytes for one in ended for stream in one.streams)
         # The connections that were silent in the period are left out, unless all were.
@@ -127,7 +136,7 @@ class Analyser:
         if records and focus.has_period and not has_bytes:
             warnings.append(focus.empty_period())
 
-        shown = focus.problems(story)
+        shown = self.problems = focus.problems(story)
         problems = [problem_of(one, dissector.reader.first_ns or 0) for one in shown]
         self.paragraphs, elsewhere = (
             paragraphs_of(shown, problems),
@@ -178,8 +187,8 @@ class Analyser:
             excerpt, wanted = examined.excerpt, focus.commands(examined, examination.index)
             if self._page:
                 self._page.add(examined, wanted, focus)
-            if self._collector:
-                self._collector.add(excerpt, examined.tasks)
+            if self._watch:
+                self._watch(examined)
             if focus.has_period:
                 in_period.add(excerpt, focus.span)
             scorer.add(excerpt, focus.span if focus.has_period else None)

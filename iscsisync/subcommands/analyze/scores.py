@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
-from iscsisync.base.columns import Array
+from iscsisync.base.columns import Array, Table
 from iscsisync.base.spans import Span
 from iscsisync.delivery.arrivals import order_in_frames
 from iscsisync.dissection.dissector import Excerpt
@@ -32,6 +32,11 @@ class Score:
     history: BufferHistory | None = None
 
 
+class Episodes(Table):
+    peak: Array
+    buffered: Array
+
+
 class Scorer:
     def __init__(
         self, names: list[str], settings: Settings, timeline: Timeline | None, *, with_history: bool
@@ -41,6 +46,7 @@ class Scorer:
         self._receivers: dict[int, int] = {}  # a number for each address
         self._shared = SharedPeaks(len(names))
         self.scores: defaultdict[int, Score] = defaultdict(Score)  # by slot
+        self.episodes: defaultdict[str, list[Episodes]] | None = None  # set it to have them kept
 
     @property
     def shared_peaks(self) -> dict[str, int]:
@@ -70,6 +76,10 @@ class Scorer:
             score.buffered[name] += placement.buffered_bytes
             score.peak[name] = max(score.peak[name], placement.peak_buffer_bytes)
             levels.append(placement.levels)
+            if self.episodes is not None:
+                self.episodes[name].append(
+                    Episodes(placement.episode_peaks, placement.episode_bytes)
+                )
             if score.history:
                 score.history.levels[name].append(placement.levels)
             if self._timeline:

@@ -18,8 +18,8 @@ from iscsisync.simulation.trials.experiment import Experiment
 
 FORMAT_VERSION = 1
 MODEL = 4  # raise it with any change that moves a simulated figure
-RULES = 2  # raise it with any change that finds more in the same trace
 _MAX_FILE_BYTES = 256 << 20
+_LARGEST = {int: 2**64, float: 2**128}
 
 
 class BaselineError(IscsisyncError):
@@ -94,10 +94,39 @@ class Observed:
 
 
 @dataclass(frozen=True)
+class Served:
+    """The reads or the writes that succeeded."""
+
+    count: int
+    mean_bytes: int
+    p50_s: float | None  # these are None where the capture has no times
+    p99_s: float | None
+    p99_without_loss_s: float | None
+
+
+@dataclass(frozen=True)
+class Health:
+    """What `analyze` says of a trace, and what it takes to tell a change in that from chance."""
+
+    recording: str  # tells one recording from another
+    problems: dict[str, int]  # by cause
+    served: dict[str, Served]  # by "reads" and "writes", if there were any
+    queue_depth: int
+    time_shares: dict[str, float]
+    segments: int
+    lost_segments: int
+    lost_squares: int  # the sum of the squares of the losses that came together
+    timeouts: int
+    buffered_squares: dict[str, float]  # by scheme: the same of what each episode buffered
+    login: dict[str, str]
+
+
+@dataclass(frozen=True)
 class Entry:
     observed: Observed
     parameters: StoredParameters
     simulated: dict[str, StoredSimulatedFigures]
+    health: Health | None = None  # None if an earlier release made it
 
 
 def trace_key(trace: Path, baseline: Path) -> str:
@@ -198,7 +227,7 @@ def _typed(kind: Any, value: Any, where: str) -> Any:
     if kind is int and type(value) is float and value.is_integer():  # as some JSON tools write it
         value = int(value)
     if type(value) not in ((int, float) if kind is float else (kind,)) or (
-        numeric and not 0 <= value <= 2**64
+        numeric and not 0 <= value <= _LARGEST[kind]
     ):
         raise ValueError(f"{where} is missing or is no {'count' if kind is int else kind.__name__}")
     return value

@@ -3,6 +3,7 @@ from typing import Any
 
 import click
 
+from iscsisync.base import units
 from iscsisync.base.errors import ParameterError
 from iscsisync.console import options, terminal
 from iscsisync.console.options import LIST, NUMBER, RATE, SIZE
@@ -11,6 +12,8 @@ EXAMPLES = """
 iscsisync check sample_pcaps --baseline base.json --update
 iscsisync check sample_pcaps --baseline base.json --exact --junit check.xml
 iscsisync check sample_pcaps --max-peak markers=64K --max-buffered length-only=10%
+iscsisync check sample_pcaps/reads.pcap.gz --fail-on-problem --max-latency 50ms --max-loss 0.1%
+iscsisync check sample_pcaps/reads.pcap.gz --against sample_pcaps/reads-loss-at-initiator.pcap.gz
 """
 _CHOICES = ("marker_interval", "drop_rate", "congestion", "seed", "trials")
 _EXITS = {
@@ -20,10 +23,23 @@ _EXITS = {
 }
 
 
+def _parse_latency(text: str) -> tuple[str, float]:
+    name, _, time = text.rpartition("=")
+    if not time.rstrip()[-1:].isalpha():
+        raise ParameterError(f"{time!r} has no unit: write it like 50ms")
+    return name.strip().lower() or "p99", units.parse_seconds(time)
+
+
 @click.command()
 @options.captures()
 @click.option(
     "--baseline", metavar="FILE", type=Path, help="The figures to hold the traces against."
+)
+@click.option(
+    "--against",
+    metavar="CAPTURE",
+    multiple=True,
+    help="An earlier capture to compare with, in place of a baseline; repeat it for each file.",
 )
 @click.option(
     "--update",
@@ -33,7 +49,7 @@ _EXITS = {
 @click.option(
     "--tolerance",
     type=RATE,
-    help="How much a share or a peak may grow, relative to itself (default: 10%).",
+    help="How much a loss rate, a share or a peak may grow, relative to itself (default: 10%).",
 )
 @click.option(
     "--exact", is_flag=True, help="Any change at all is a regression: for files that never change."
@@ -47,6 +63,14 @@ _EXITS = {
     **LIST,
     help="A budget for a scheme's buffered share.",
 )
+@click.option(
+    "--max-latency",
+    type=options.Quantity("[p99=]time", _parse_latency).many(),
+    **LIST,
+    help="A budget for reads and for writes: for their p99, or for p50=, p90= or max=.",
+)
+@click.option("--max-loss", type=RATE, help="A budget for the share of segments lost on any path.")
+@click.option("--fail-on-problem", is_flag=True, help="Fail on any problem that analyze finds.")
 @click.option(
     "--drop-rate",
     type=RATE,
@@ -66,11 +90,15 @@ _EXITS = {
 @options.formats()
 def check(
     baseline: Path | None,
+    against: tuple[str, ...],
     update: bool,
     tolerance: float | None,
     exact: bool,
     max_peak: tuple[tuple[str, int], ...],
     max_buffered: tuple[tuple[str, float], ...],
+    max_latency: tuple[tuple[str, float], ...],
+    max_loss: float | None,
+    fail_on_problem: bool,
     jobs: int,
     junit: Path | None,
     form: str,
@@ -78,26 +106,28 @@ def check(
 ) -> int:
     """Regression gate on captured traces.
 
-    Each file is a trace of its own, and a folder stands for the captures in it. Compares each
-    trace's figures, and those of a seeded simulation, with the baseline and with any budgets. New
-    digest errors, framing faults and kinds of error finding are regressions. The baseline stores
-    the simulation's options.
+    Each file is a trace of its own, and a folder stands for the captures in it. A regression is
+    a new cause of problem, reads or writes that take twice as long, no I/O, or more loss or
+    buffering than chance explains. The baseline also stores a seeded simulation and its options.
     """
     from iscsisync.base.files import atomic_write
-    from iscsisync.subcommands.check.comparison import Budgets
+    from iscsisync.subcommands.check.budgets import Budgets
     from iscsisync.subcommands.check.gate import DEFAULT_TOLERANCE, Gate
     from iscsisync.subcommands.check.render import check_csv, check_junit, check_text
 
     if exact and tolerance is not None:
         raise ParameterError("--exact leaves no room for --tolerance: give one of them")
-    options.refuse_overwriting(junit, (*given["capture"], str(baseline)))
+    options.refuse_overwriting(junit, (*given["capture"], *against, str(baseline)))
     gate = Gate(
         baseline,
         update,
         None if exact else DEFAULT_TOLERANCE if tolerance is None else tolerance,
-        Budgets(dict(max_peak), dict(max_buffered)),
+        Budgets(
+            dict(max_peak), dict(max_buffered), dict(max_latency), max_loss, not fail_on_problem
+        ),
         {name: given[name] for name in _CHOICES if given[name] is not None},
         jobs,
+        options.expanded(against),
     )
     with options.source(given) as source:
         result = gate.run(source)

@@ -1,109 +1,190 @@
-"""What moved between a baseline and a run, and whether that is a regression."""
+"""What moved between a baseline and a trace, and whether that is a regression."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from math import sqrt
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from iscsisync.base.codes import Code
+from iscsisync.base.text import in_a_row
 from iscsisync.report.results import plain
-from iscsisync.subcommands.check.baseline import Entry, StoredFigures
+from iscsisync.subcommands.check import chance
+from iscsisync.subcommands.check.baseline import Health, Observed, StoredSimulatedFigures
+from iscsisync.subcommands.check.changes import Change, Moved
+from iscsisync.subcommands.check.health import HealthComparison
+from iscsisync.subcommands.check.observation import Observation
+from iscsisync.subcommands.check.rules import could_find
+from iscsisync.subcommands.check.workload import differs, login_changes, workload_changes
 
 # A figure near zero is compared as if it were this large, or any flicker would be a regression.
 _SMALL_SHARE, _SMALL_PEAK_BYTES = 0.01, 16 << 10
-_NOT_IN_THE_FIRST_RULES = {
-    Code.LOGIN_ABANDONED,
-    Code.EMPTY_DISCOVERY,
-    Code.NO_LUNS,
-    Code.PERSISTENT_REFUSAL,
-    Code.LOCK_CONTENTION,
-    Code.SHORT_TRANSFER,
-}
-# One event may have had another of these codes under the first rules.
+# One blocked path shows as any of these, by what happened to be under way.
 _OF_A_BLOCKED_PATH = {
     Code.OUTAGE,
     Code.MTU_BLACK_HOLE,
     Code.INTERRUPTED_COMMAND,
     Code.UNANSWERED_COMMAND,
+    Code.UNANSWERED_PING,
+    Code.UNREACHABLE_PORTAL,
 }
+Simulated = dict[str, StoredSimulatedFigures]
 
 
-@dataclass(frozen=True)
-class Change:
-    figure: str
-    unit: str  # "share", "bytes" or "count"
-    expected: float  # the baseline's value, or the budget
-    actual: float
-    verdict: str  # "worse", "better", "changed" or "over budget"
-
-    @property
-    def fails(self) -> bool:
-        return self.verdict != "better"
-
-
-@dataclass(frozen=True)
-class Budgets:
-    peaks: dict[str, int] = field(default_factory=dict)
-    shares: dict[str, float] = field(default_factory=dict)
-
-    def __bool__(self) -> bool:
-        return bool(self.peaks or self.shares)
-
-    def broken(self, schemes: Mapping[str, StoredFigures], prefix: str = "") -> Iterator[Change]:
-        for name, most in self.peaks.items():
-            if name in schemes and schemes[name].peak_buffer_bytes > most:
-                peak = schemes[name].peak_buffer_bytes
-                yield Change(f"{prefix}{name} peak", "bytes", most, peak, "over budget")
-        for name, share in self.shares.items():
-            if name in schemes and schemes[name].share > share:
-                yield Change(
-                    f"{prefix}{name} buffered", "share", share, schemes[name].share, "over budget"
-                )
-
-
-def new_faults(old: Mapping[str, int], new: Mapping[str, int]) -> Iterator[Change]:
+def new_faults(old: Mapping[str, int], new: Mapping[str, int]) -> Iterator[Moved]:
     for code in sorted({*old, *new}):
         before, now = old.get(code, 0), new.get(code, 0)
         if now != before:
-            yield Change(code, "count", before, now, "worse" if now > before else "better")
+            yield Moved(Change(code, "count", before, now, "worse" if now > before else "better"))
 
 
-def new_errors(old: Entry, new: Entry) -> Iterator[Change]:
-    """Error findings that the baseline lacks. One that recorded none cannot have known them."""
-    if old.observed.errors is not None:
-        for code, number in (new.observed.errors or {}).items():
-            if code not in old.observed.errors and code not in new.observed.faults:
-                yield Change(code, "count", 0, number, "worse")
+@dataclass
+class Comparison:
+    old: Observed
+    old_health: Health | None
+    new: Observation
+    simulated: tuple[Simulated, Simulated]  # the old and the new; empty if they are not compared
+    tolerance: float | None  # None: exact
 
+    def moved(self) -> Iterator[Moved]:
+        """Yield what moved, the most telling first."""
+        if self._health:
+            known = [one for one in self.new.headlines if self._could_find(one.code)]
+            yield from self._health.moved(known)
+        if self._was_misread:
+            return
+        yield from self._new_errors()
+        yield from self._exactly() if self.tolerance is None else self._tolerantly()
 
-def as_the_first_rules_saw(old: Entry, new: Entry) -> Entry:
-    """Return a new entry without what the release that made the old one could not have found.
+    def notes(self) -> Iterator[str]:
+        """Yield a sentence on each way in which the two are not recordings of the same thing."""
+        if self._workload_changes:
+            said = f"The workload changed: {in_a_row(self._workload_changes)}."
+            left_out = " So buffers are not compared, and latencies only beyond what that explains."
+            yield said if self.tolerance is None else said + left_out
+        if self.old_health and (keys := list(login_changes(self.old_health, self.new.health))):
+            yield f"The login changed: {in_a_row(keys)}."
 
-    In a trace with the very same bytes that is any difference in the errors; and if some bytes
-    were unframed, any in the PDUs and what follows from them.
-    """
-    before, now = old.observed, new.observed
-    if (before.bytes, before.missing_bytes) == (now.bytes, now.missing_bytes):
-        if before.unframed_bytes > now.unframed_bytes or (before.unframed_bytes and before.faults):
-            return old
-        if before.opcodes == now.opcodes:
-            return replace(new, observed=replace(now, errors=before.errors))
-    unknown: set[str] = {*_NOT_IN_THE_FIRST_RULES}
-    if _OF_A_BLOCKED_PATH & {*(before.errors or ())}:
-        unknown |= _OF_A_BLOCKED_PATH
-    errors = {code: n for code, n in (now.errors or {}).items() if code not in unknown}
-    return replace(new, observed=replace(now, errors=errors))
+    def where_time_went(self) -> str | None:
+        return self._health.where_time_went() if self._health else None
 
+    @cached_property
+    def _health(self) -> HealthComparison | None:
+        if self.old_health is None:
+            return None
+        return HealthComparison(self.old_health, self.new.health, self.tolerance or 0)
 
-def exact_changes(old: Entry, new: Entry) -> Iterator[Change]:
-    before, now = (
-        dict(_flattened(plain(replace(e.observed, errors={}, rules=0))))
-        | dict(_flattened(plain(e.simulated), "simulated "))
-        for e in (old, new)
-    )
-    for figure in before | now:
-        if before.get(figure, 0) != now.get(figure, 0):
-            yield Change(figure, "count", before.get(figure, 0), now.get(figure, 0), "changed")
+    @cached_property
+    def _workload_changes(self) -> list[str]:
+        return list(workload_changes(self.old_health, self.new.health)) if self.old_health else []
+
+    @cached_property
+    def _is_same_trace(self) -> bool:
+        if self.old_health:
+            return self.old_health.recording == self.new.health.recording
+        old, new = self.old, self.new.observed
+        return (old.bytes, old.missing_bytes, old.opcodes) == (
+            new.bytes,
+            new.missing_bytes,
+            new.opcodes,
+        )
+
+    @property
+    def _was_misread(self) -> bool:
+        """Whether earlier rules read this very trace in a way that moves its figures."""
+        old, new = self.old, self.new.observed
+        if self.old_health or (old.bytes, old.missing_bytes) != (new.bytes, new.missing_bytes):
+            return False
+        # The first left more unframed; and the first two missed some of what an outage lost.
+        is_framed_anew = old.unframed_bytes > new.unframed_bytes or (
+            old.unframed_bytes and old.faults
+        )
+        has_outage = all(one.errors is None or Code.OUTAGE in one.errors for one in (old, new))
+        return bool(is_framed_anew and not old.rules) or (has_outage and self._is_same_trace)
+
+    def _could_find(self, code: str) -> bool:
+        return could_find(self.old.rules or 1, code, is_same_trace=self._is_same_trace)
+
+    def _new_errors(self) -> Iterator[Moved]:
+        """Yield error findings that the baseline lacks. One that recorded none cannot know them."""
+        if self.old.errors is None:
+            return
+        known = {*self.old.errors, *self.new.observed.faults}
+        if _OF_A_BLOCKED_PATH & {*self.old.errors}:
+            known |= _OF_A_BLOCKED_PATH
+        for one in self.new.analysis.findings:
+            if one.severity == "error" and one.code not in known and self._could_find(one.code):
+                yield Moved(Change(one.code, "count", 0, one.count, "worse"), one.message)
+
+    def _exactly(self) -> Iterator[Moved]:
+        before, now = (
+            dict(_flattened(plain(replace(observed, errors={}, rules=0))))
+            | dict(_flattened(plain(simulated), "simulated "))
+            for observed, simulated in zip(
+                (self.old, self.new.observed), self.simulated, strict=True
+            )
+        )
+        for figure in before | now:
+            if before.get(figure, 0) != now.get(figure, 0):
+                yield Moved(
+                    Change(figure, "count", before.get(figure, 0), now.get(figure, 0), "changed")
+                )
+
+    def _tolerantly(self) -> Iterator[Moved]:
+        old, new = self.old, self.new.observed
+        yield from new_faults(old.faults, new.faults)
+        for name in ("missing", "unframed"):
+            before, now = (getattr(one, f"{name}_bytes") / max(1, one.bytes) for one in (old, new))
+            yield from self._moved(f"{name} bytes", "share", before, now)
+        if not self._workload_changes:
+            for name in filter(new.schemes.__contains__, old.schemes):
+                yield from self._scheme(name)
+            for name in filter(self.simulated[1].__contains__, self.simulated[0]):
+                yield from self._simulated(name)
+
+    def _scheme(self, name: str) -> Iterator[Moved]:
+        was, held = self.old.schemes[name], self.new.observed.schemes[name]
+        sizes = [one.direct_bytes + one.buffered_bytes for one in (was, held)]
+        squares = self.new.health.buffered_squares[name]
+        # A baseline that lacks its own is taken to have had episodes like the new ones.
+        old_squares = squares * was.buffered_bytes / max(1, held.buffered_bytes)
+        if self.old_health:
+            old_squares = self.old_health.buffered_squares.get(name, old_squares)
+        is_repeat = bool(self.old_health) and self._is_same_trace
+        luck = 0 if is_repeat else chance.of_rates(squares + old_squares, *sizes)
+        yield from self._moved(f"{name} buffered", "share", was.share, held.share, luck)
+        limit = was.peak_buffer_bytes + self._allowance("bytes", was.peak_buffer_bytes)
+        if is_repeat or not chance.explains_peaks(self.new.episode_peaks[name], limit, *sizes):
+            yield from self._moved(
+                f"{name} peak", "bytes", was.peak_buffer_bytes, held.peak_buffer_bytes
+            )
+
+    def _simulated(self, name: str) -> Iterator[Moved]:
+        """On a trace recorded afresh the same seed hits other bytes, which chance allows for."""
+        was, held = (one[name] for one in self.simulated)
+        sizes = [max(1, one.direct_bytes + one.buffered_bytes) for one in (was, held)]
+        luck = chance.of_means(
+            was.buffered_margin_bytes / sizes[0], held.buffered_margin_bytes / sizes[1]
+        )
+        yield from self._moved(f"simulated {name} buffered", "share", was.share, held.share, luck)
+        if not differs(*sizes):  # a longer trial has a higher peak
+            luck = chance.of_means(was.peak_margin_bytes, held.peak_margin_bytes)
+            yield from self._moved(
+                f"simulated {name} mean peak",
+                "bytes",
+                was.mean_peak_bytes,
+                held.mean_peak_bytes,
+                luck,
+            )
+
+    def _allowance(self, unit: str, before: float) -> float:
+        small = _SMALL_SHARE if unit == "share" else _SMALL_PEAK_BYTES
+        return (self.tolerance or 0) * max(before, small)
+
+    def _moved(
+        self, figure: str, unit: str, before: float, now: float, luck: float = 0
+    ) -> Iterator[Moved]:
+        if abs(now - before) > self._allowance(unit, before) + luck:
+            yield Moved(Change(figure, unit, before, now, "worse" if now > before else "better"))
 
 
 def _flattened(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, int]]:
@@ -114,38 +195,3 @@ def _flattened(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             )
         else:
             yield prefix + key, value
-
-
-def tolerant_changes(old: Entry, new: Entry, tolerance: float) -> Iterator[Change]:
-    def moved(
-        figure: str, unit: str, before: float, now: float, chance: float = 0
-    ) -> Iterator[Change]:
-        small = _SMALL_SHARE if unit == "share" else _SMALL_PEAK_BYTES
-        if abs(now - before) > tolerance * max(before, small) + chance:
-            yield Change(figure, unit, before, now, "worse" if now > before else "better")
-
-    yield from new_faults(old.observed.faults, new.observed.faults)
-    for name in ("missing", "unframed"):
-        before, now = (
-            getattr(e.observed, f"{name}_bytes") / max(1, e.observed.bytes) for e in (old, new)
-        )
-        yield from moved(f"{name} bytes", "share", before, now)
-    for name in filter(new.observed.schemes.__contains__, old.observed.schemes):
-        was, held = old.observed.schemes[name], new.observed.schemes[name]
-        yield from moved(f"{name} buffered", "share", was.share, held.share)
-        yield from moved(f"{name} peak", "bytes", was.peak_buffer_bytes, held.peak_buffer_bytes)
-    # On a trace recorded afresh the same seed hits other bytes, so chance is allowed for as well.
-    for name in filter(new.simulated.__contains__, old.simulated):
-        pair = old.simulated[name], new.simulated[name]
-        share_margins = [
-            s.buffered_margin_bytes / max(1, s.direct_bytes + s.buffered_bytes) for s in pair
-        ]
-        shares, margin = (pair[0].share, pair[1].share), _together(share_margins)
-        yield from moved(f"simulated {name} buffered", "share", *shares, margin)
-        peaks = pair[0].mean_peak_bytes, pair[1].mean_peak_bytes
-        margin = _together([s.peak_margin_bytes for s in pair])
-        yield from moved(f"simulated {name} mean peak", "bytes", *peaks, margin)
-
-
-def _together(margins: list[float]) -> float:
-    return sqrt(sum(margin * margin for margin in margins))

@@ -1,20 +1,13 @@
 """`check` as text, CSV and JUnit XML."""
 
 from collections import Counter
-from collections.abc import Callable
 from xml.etree import ElementTree
 
-from iscsisync.base import units
 from iscsisync.base.text import count, printable
-from iscsisync.report.formats import records_csv, table
-from iscsisync.subcommands.check.comparison import Change
+from iscsisync.report.formats import paragraph, records_csv, table
+from iscsisync.subcommands.check.changes import SHOW, Change
 from iscsisync.subcommands.check.gate import Check, TraceResult
 
-_SHOW: dict[str, Callable[[float], str]] = {
-    "share": units.percent,
-    "bytes": units.size,
-    "count": "{:,}".format,
-}
 _SUMMARY = {
     "pass": "passed",
     "updated": "updated",
@@ -25,11 +18,13 @@ _SUMMARY = {
 
 
 def check_text(check: Check) -> str:
-    parts = [
-        f"{printable(v.trace)}: {_SUMMARY[v.status]}"
-        + (f"\n{_changes_table(v)}\n" if v.changes else "")
-        for v in check.traces
-    ]
+    """Return a line for each trace, those that regressed first, each with what moved."""
+    parts = []
+    for result in sorted(check.traces, key=lambda one: one.status != "regression"):
+        reason = f": {printable(result.reason)}" if result.reason else ""
+        parts.append(f"{printable(result.trace)}: {_SUMMARY[result.status]}{reason}")
+        if result.changes or result.notes:
+            parts.append(_details(result) + "\n")
     tally = Counter(result.status for result in check.traces)
     summary = ", ".join(
         f"{tally[status]:,} {words}" for status, words in _SUMMARY.items() if tally[status]
@@ -37,12 +32,17 @@ def check_text(check: Check) -> str:
     return "\n".join([*parts, f"{count(len(check.traces), 'trace')}: {summary}"]) + "\n"
 
 
+def _details(result: TraceResult) -> str:
+    notes = [paragraph(printable(note)) for note in result.notes]
+    return "\n".join([*notes, _changes_table(result)] if result.changes else notes)
+
+
 def _changes_table(result: TraceResult) -> str:
     rows = [
         (
             printable(c.figure),
-            _SHOW[c.unit](c.expected),
-            _SHOW[c.unit](c.actual),
+            SHOW[c.unit](c.expected),
+            SHOW[c.unit](c.actual),
             _amount(c),
             c.verdict,
         )
@@ -54,36 +54,54 @@ def _changes_table(result: TraceResult) -> str:
 def _amount(change: Change) -> str:
     if change.unit == "count":
         return f"{change.actual - change.expected:+,}"
-    return f"{100 * (change.actual / change.expected - 1):+.1f}%" if change.expected else "new"
+    if not change.expected:
+        return "new"
+    ratio = change.actual / change.expected
+    return f"{100 * (ratio - 1):+.1f}%" if ratio < 3 else f"{ratio:,.1f}x"
 
 
 def check_csv(check: Check) -> str:
     """A row for each figure that moved, and one for each trace in which none did."""
     blank = dict.fromkeys(Change.__dataclass_fields__)
     records = [
-        {"trace": result.trace, "status": result.status, **change, "message": result.message}
+        {
+            "trace": result.trace,
+            "status": result.status,
+            **change,
+            "message": result.message,
+            "reason": result.reason,
+            "notes": " ".join(result.notes),
+        }
         for result in check.traces
         for change in [vars(change) for change in result.changes] or [blank]
     ]
-    return records_csv(records, ("trace", "status", *blank, "message"))
+    return records_csv(records, ("trace", "status", *blank, "message", "reason", "notes"))
 
 
 def check_junit(check: Check) -> bytes:
     failures = sum(result.status == "regression" for result in check.traces)
     errors = sum(result.message is not None for result in check.traces)
-    totals = {"tests": str(len(check.traces)), "failures": str(failures), "errors": str(errors)}
+    counts = {"tests": len(check.traces) + len(check.gone), "failures": failures, "errors": errors}
+    totals = {name: str(number) for name, number in counts.items()}
     root = ElementTree.Element("testsuites", totals)
-    suite = ElementTree.SubElement(root, "testsuite", {"name": "iscsisync check", **totals})
-    for result in check.traces:
-        case = ElementTree.SubElement(
-            suite, "testcase", classname="iscsisync.check", name=printable(result.trace)
+    suite = ElementTree.SubElement(
+        root, "testsuite", {"name": "iscsisync check", **totals}, skipped=str(len(check.gone))
+    )
+
+    def case_of(trace: str) -> ElementTree.Element:
+        return ElementTree.SubElement(
+            suite, "testcase", classname="iscsisync.check", name=printable(trace)
         )
+
+    for result in check.traces:
+        case = case_of(result.trace)
         if result.message is not None:
             ElementTree.SubElement(case, "error", message=printable(result.message))
-        elif result.status == "regression":
-            moved = ", ".join(printable(change.figure) for change in result.changes if change.fails)
-            ElementTree.SubElement(
-                case, "failure", message=f"regressed: {moved}"
-            ).text = _changes_table(result)
+        elif result.reason is not None:
+            message = f"regressed: {printable(result.reason)}"
+            ElementTree.SubElement(case, "failure", message=message).text = _details(result)
+    for trace in check.gone:
+        message = "the trace is in the baseline, but no longer in its folder"
+        ElementTree.SubElement(case_of(trace), "skipped", message=message)
     ElementTree.indent(root)
     return bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True)) + b"\n"
