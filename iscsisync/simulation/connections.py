@@ -15,6 +15,7 @@ import numpy as np
 from iscsisync.placement.memory import Memory
 from iscsisync.simulation.congestion import starting_window, steady_window
 from iscsisync.simulation.congestion.window import INITIAL_SEGMENTS, CongestionWindow
+from iscsisync.simulation.crowd import Crowd
 from iscsisync.simulation.fate import Aim, AimedFate, Fate
 from iscsisync.simulation.flows import (
     Counts,
@@ -23,12 +24,10 @@ from iscsisync.simulation.flows import (
     Transfer,
     deliveries_of,
     sender_for,
-    with_their_shares,
 )
 from iscsisync.simulation.link import Bottleneck
 from iscsisync.simulation.network import QUEUE_BYTES, Faults, hits
 from iscsisync.simulation.sender import MIN_RTO_S, Sender
-from iscsisync.simulation.skipping import Skipper
 
 _WARM_UP_LOSSES, _WARM_UP_PIPES = 12, 40
 _MOST_WARM_UP_SEGMENTS, _MOST_WARM_UP_PASSES = 200_000, 40
@@ -47,11 +46,11 @@ class Connections:
         faults: Faults,
         congestion: str,
         memory: Memory | None,
-        sharers: int = 0,
+        most: int = 0,
     ) -> None:
         """The flows are by their numbers, which go into their seeds. They begin in slow start.
 
-        `sharers` is the number of connections in the bottleneck's queue, if it has others too.
+        `most` limits each window, where the bottleneck's queue holds other connections too.
         """
         self._flows, self._faults = flows, faults
         self._congestion, self._memory = congestion, memory
@@ -60,7 +59,7 @@ class Connections:
         self._capacity = self._link_path.capacity_segments(
             faults.switch_buffer_bytes or QUEUE_BYTES
         )
-        self._fair_share = self._most = max(2, self._capacity // (sharers or len(flows)))
+        self._fair_share = self._most = most or max(2, self._capacity // len(flows))
         if faults.switch_buffer_bytes:  # nothing but loss tells a sender that the queue is full
             self._most = 2 * max(flow.most_in_flight for flow in flows.values()) + INITIAL_SEGMENTS
         self._windows = {
@@ -106,7 +105,9 @@ class Connections:
         if self._faults.switch_buffer_bytes or not self._faults.drop_rate:
             self._set_steady_windows(seed)
             return
-        chance, skippers = Random(repr(seed)), self.skippers()
+        flows = list(self._flows.values())
+        chance, crowd = Random(repr(seed)), Crowd(flows, self._congestion, self._faults.event_rate)
+        skippers = list(filter(None, map(crowd.skipper, flows)))
         if not skippers:
             return self.warm_up(seed)
         for skipper in skippers:
@@ -115,16 +116,6 @@ class Connections:
         for index, skipper in zip(self._flows, skippers, strict=True):
             skipper.window.postpone(self._now_s - skipper.now_s)
             self._windows[index] = skipper.window
-
-    def skippers(self) -> list[Skipper]:
-        """Return a new one for each connection; none unless their windows follow losses."""
-        rate, skippers = self._faults.event_rate, []
-        for flow in with_their_shares(list(self._flows.values())):
-            needed, path = flow.most_in_flight, flow.path
-            window = steady_window(self._congestion, path, self._most, needed, rate)
-            if window:
-                skippers.append(Skipper(window, path, needed, rate))
-        return skippers
 
     def go_on(self, seed: tuple[int, ...], segments: int) -> None:
         """Send about so many segments of the busiest flow, for the windows' sake alone."""

@@ -1,6 +1,6 @@
 """What one sender is to send over which path, and what came of that."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -88,16 +88,6 @@ class Sending:
     counts: Counts
     edges: list[int] | None = None  # the orders of arrival that part its trials; None if it is one
     is_settled: bool = True  # else it was too short for connections to come back from a timeout
-
-
-def with_their_shares(flows: list[Flow]) -> list[Flow]:
-    """Return each flow with the part of their bottleneck that the others leave it."""
-    total = sum(flow.segments for flow in flows)
-    shares = [max(1 / len(flows), flow.segments / total) for flow in flows]
-    return [
-        replace(flow, path=replace(flow.path, bandwidth_bps=flow.path.bandwidth_bps * share))
-        for flow, share in zip(flows, shares, strict=True)
-    ]
 
 
 def sender_for(window: CongestionWindow) -> type[Sender]:

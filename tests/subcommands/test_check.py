@@ -46,8 +46,9 @@ def test_an_update_is_stable_relative_and_keeps_the_others(gate, tmp_path):
     )
 
 
-def test_a_version_1_baseline_opens_whole(tmp_path):
-    stored = Path(__file__).with_name("baseline-v1.json")
+@pytest.mark.parametrize("release", ["", "-model2", "-model3"])
+def test_each_releases_baseline_opens_whole(release, tmp_path):
+    stored = Path(__file__).with_name(f"baseline-v1{release}.json")
     shutil.copy(stored, tmp_path / "base.json")
     shutil.copy(sample("markers-loss"), tmp_path / "old.pcap.gz")
     shutil.copy(sample("urgent-backlog"), tmp_path / "new.pcap.gz")

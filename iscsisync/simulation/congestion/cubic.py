@@ -84,7 +84,8 @@ class Cubic(Control):
         self._reno_acks += acked
         if window == self._judged_window and tick - self._judged_at <= _TICKS_PER_S // 32:
             return self._answer
-        if window != self._judged_window and tick > self._judged_at + 1:
+        has_slept = self._answer > 2 * window and tick != self._judged_at
+        if has_slept and window != self._judged_window:
             self._phase = (self._phase + _GOLDEN) % 1
             self._clock_shift += tick + self._phase - ticks
         if self._epoch is None or tick != self._judged_at:

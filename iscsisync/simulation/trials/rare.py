@@ -34,13 +34,13 @@ from iscsisync.base.columns import NEVER, Array, following, min_from_here, runni
 from iscsisync.placement.memory import Memory
 from iscsisync.simulation.congestion.window import CongestionWindow
 from iscsisync.simulation.connections import Connections
+from iscsisync.simulation.crowd import Crowd
 from iscsisync.simulation.fate import Aim, AimedFate
 from iscsisync.simulation.flows import (
     Deliveries,
     Flow,
     deliveries_of,
     sender_for,
-    with_their_shares,
 )
 from iscsisync.simulation.link import Bottleneck
 from iscsisync.simulation.network import Faults
@@ -120,11 +120,11 @@ class Probe:
 
 
 class Prober:
-    """It is given each flow that loses segments, with the flows that share its bottleneck."""
+    """It is given each flow that loses segments, in groups that share a bottleneck."""
 
     def __init__(
         self,
-        groups: list[list[Flow]],
+        groups: list[tuple[list[Flow], Crowd]],
         faults: Faults,
         congestion: str,
         busiest_group: int,
@@ -132,8 +132,9 @@ class Prober:
     ) -> None:
         self.faults, self._congestion, self.busiest_group = faults, congestion, busiest_group
         self._kinds = kinds
-        self._flows = [flow for group in groups for flow in with_their_shares(group)]
-        self._sharers = [len(group) for group in groups for _ in group]
+        self._flows = [crowd.alone(flow) for flows, crowd in groups for flow in flows]
+        self._crowds = [crowd for flows, crowd in groups for _ in flows]
+        self._originals = [flow for flows, _ in groups for flow in flows]
         self._byte_edges = np.cumsum([0, *(flow.workload.size.bytes for flow in self._flows)])
         self._pdu_edges = np.cumsum([0, *(len(flow.workload.pdus) for flow in self._flows)])
         # A long-lived connection for each workload, which goes on from one probe to the next.
@@ -217,11 +218,12 @@ class Prober:
     def _long_lived(
         self, index: int, seed: tuple[int, ...], chance: Random
     ) -> Skipper | Connections:
-        flows, sharers = {0: self._flows[index]}, self._sharers[index]
-        connections = Connections(flows, self.faults, self._congestion, None, sharers)
-        for skipper in connections.skippers():
+        crowd = self._crowds[index]
+        if skipper := crowd.skipper(self._originals[index]):
             skipper.settle(chance)
             return skipper
+        flows = {0: self._flows[index]}
+        connections = Connections(flows, self.faults, self._congestion, None, crowd.most)
         connections.warm_up((*seed, 1))
         return connections
 

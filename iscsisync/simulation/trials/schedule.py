@@ -96,7 +96,7 @@ class Scheduler:
             or not run.drop_rate
         ):
             return False
-        if given.burst and 3 * given.burst > self._runner.usual_flight(run):
+        if given.burst and 3 * given.burst > self._runner.crowd(run).flight:
             return False  # a burst may then decide whether the segment aimed at is sent at all
         flows = [f for f in self._runner.flows(run.max_pdu, run.schemes[0].name) if f.lossy]
         # A scheme with announcements loses a PDU for a header, so it is the large ones that count.
@@ -170,7 +170,7 @@ class Scheduler:
         runner, (least, most) = self._runner, _STRETCH_SEGMENTS
         if series.is_search:
             return _SEGMENTS_IN_SEARCH
-        flights = len(runner.groups[runner.group]) * runner.usual_flight(series.run)
+        flights = len(runner.groups[runner.group]) * runner.crowd(series.run).flight
         return min(max(least, _STRETCH_FLIGHTS * flights), most)
 
     def _share(self, series: Series) -> float:
@@ -206,7 +206,7 @@ class Scheduler:
         return block * max(1, blocks)
 
     def _rounds_within(self, run: Run, segments: int) -> int:
-        a_round = PROBES_A_ROUND * (4 * self._runner.usual_flight(run) + _SEGMENTS_A_PROBE)
+        a_round = PROBES_A_ROUND * (4 * self._runner.crowd(run).flight + _SEGMENTS_A_PROBE)
         return _ROUNDS_AT_ONCE * min(max(1, round(segments / a_round / _ROUNDS_AT_ONCE)), 32)
 
     def _extend(self, series: Sequence[Series], sizes: list[_Size]) -> None:

@@ -77,9 +77,8 @@ class Series:
     def others_passes_per_ns(self) -> float:
         """Return how often all the rounds' weights come about, on all but one connection."""
         runner = self.runner
-        flows = runner.flows(self.run.max_pdu, self.run.schemes[0].name)
-        group_bytes = sum(flows[index].workload.size.bytes for index in runner.groups[runner.group])
-        others = 1 - 1 / runner.crowd(runner.group)
+        group_bytes = runner.pass_bytes(self.run, runner.group)
+        others = 1 - 1 / runner.crowd(self.run).size
         return others * self.timed_bps.value / 8e9 / group_bytes / len(self.rounds)
 
     @property
@@ -115,7 +114,7 @@ class Series:
         share = self.timed_bps.value / unlimited.timed_bps.value
         if not any(tally.counts.discarded for tally in self.tallies):
             return Estimate(share, 0)
-        timeout = Z_95 * MIN_RTO_S / fsum(self.timings[1]) / self.runner.crowd(self.runner.group)
+        timeout = Z_95 * MIN_RTO_S / fsum(self.timings[1]) / self.runner.crowd(self.run).size
         margin = hypot(ratio_of(other, own).margin, share * min(1, timeout))
         return Estimate(share, margin if self.is_settled else inf)
 
@@ -131,8 +130,8 @@ class Series:
             flow.workload.size.bytes for flow in flows if flow.receiver == runner.receiver
         )
         # Where the link is full, the other connections make up for one that waits.
-        crowd, path = runner.crowd(runner.group), flows[runner.busiest].path
-        headroom = min(crowd, max(1, crowd * runner.usual_flight(run) / (path.pipe_segments + 1)))
+        crowd, path = runner.crowd(run), flows[runner.busiest].path
+        headroom = min(crowd.size, max(1, crowd.size * crowd.flight / (path.pipe_segments + 1)))
 
         def kept(lost_s: float) -> float:
             return min(1, 1 / (1 / headroom + max(0, lost_s) * unlimited_bps / 8 / received))

@@ -3,11 +3,10 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from random import Random
-from statistics import fmean
 
 from iscsisync.base.trace import Announcements
 from iscsisync.simulation.connections import Connections
+from iscsisync.simulation.crowd import Crowd
 from iscsisync.simulation.flows import Flow, Sending
 from iscsisync.simulation.network import Faults
 from iscsisync.simulation.recut import fixed_size, limit_pdus
@@ -26,7 +25,6 @@ from iscsisync.simulation.trials.slowdown import Comparison, with_memory
 from iscsisync.simulation.trials.tally import UNPAIRED, Run, Tally
 
 _MOST_START_SEGMENTS = 50_000  # a start's first loss comes within so many
-_LOSSES_FOR_A_FLIGHT = 100
 
 
 class Method(Enum):
@@ -57,7 +55,7 @@ class TrialRunner:
         self.experiment, self._uncut, self.busiest = experiment, flows, busiest(flows)
         self._flows: dict[tuple[int | None, bool], list[Flow]] = {}
         self._comparisons: dict[object, list[Comparison]] = {}  # for every scheme and size
-        self._flights: dict[tuple[int | None, float], int] = {}
+        self._crowds: dict[object, Crowd] = {}
         self.groups: defaultdict[int, list[int]] = defaultdict(list)  # the flows' indexes
         received = defaultdict[int, int](int)
         for index, flow in enumerate(flows):
@@ -83,24 +81,21 @@ class TrialRunner:
             self._flows[key] = [replace(f, workload=workloads[id(f.workload)]) for f in self._uncut]
         return self._flows[key]
 
-    def crowd(self, group: int) -> float:
-        """Return how many connections like its busiest a group comes to."""
-        sizes = [self._uncut[index].workload.size.bytes for index in self.groups[group]]
-        return sum(sizes) / max(sizes)
+    def crowd(self, run: Run, group: int | None = None) -> Crowd:
+        """Return the connections of a group, or else of the busiest."""
+        group = self.group if group is None else group
+        key = run.max_pdu, run.schemes[0].name == UNPAIRED, run.drop_rate, group
+        if key not in self._crowds:
+            flows, rate = self._members(run, group), self._faults(run).event_rate
+            self._crowds[key] = Crowd(flows, self.experiment.congestion, rate)
+        return self._crowds[key]
 
-    def usual_flight(self, run: Run) -> int:
-        """Return roughly how many segments the busiest connection has in flight."""
-        key = run.max_pdu, run.drop_rate
-        if key not in self._flights:
-            flow, sharers = self.flows(run.max_pdu)[self.busiest], len(self.groups[self.group])
-            flights = [max(2, min(flow.most_in_flight, flow.path.capacity_segments() // sharers))]
-            alone = Connections(
-                {0: flow}, self._faults(run), self.experiment.congestion, None, sharers
-            )
-            for skipper in alone.skippers() if run.drop_rate else ():
-                flights = skipper.flights(Random(0), _LOSSES_FOR_A_FLIGHT)
-            self._flights[key] = round(fmean(flights))
-        return self._flights[key]
+    def _members(self, run: Run, group: int) -> list[Flow]:
+        flows = self.flows(run.max_pdu, run.schemes[0].name)
+        return [flows[index] for index in self.groups[group]]
+
+    def pass_bytes(self, run: Run, group: int) -> int:
+        return sum(flow.workload.size.bytes for flow in self._members(run, group))
 
     def _faults(self, run: Run) -> Faults:
         given = self.experiment
@@ -150,9 +145,7 @@ class TrialRunner:
             sending, is_steady=bool(run.drop_rate or not self.experiment.drop_segments)
         )
         if is_scored:
-            flows = self.flows(run.max_pdu, run.schemes[0].name)
-            pass_bytes = sum(flows[i].workload.size.bytes for i in self.groups[first.group])
-            scoring.score(run, sending, tallies, pass_bytes, pointers)
+            scoring.score(run, sending, tallies, self.pass_bytes(run, first.group), pointers)
         if first.receiver != self.receiver:
             return [replace(tally, timings=[]) for tally in tallies]
         return tallies
@@ -175,7 +168,9 @@ class TrialRunner:
             parts = with_memory(run, comparisons)
             for row, flow in enumerate(one.probe.flow for one in comparisons):
                 # A delay to one connection of several is that much less of a delay to all.
-                share = 1 / self.crowd(flow.group) if flow.receiver == self.receiver else 0
+                share = (
+                    1 / self.crowd(run, flow.group).size if flow.receiver == self.receiver else 0
+                )
                 delays_s = [(share * weight, delay_s) for weight, delay_s in parts[row].delays_s]
                 parts[row] = replace(parts[row], delays_s=delays_s)
         tallies = [Tally() for _ in numbers]
@@ -192,7 +187,6 @@ class TrialRunner:
         return self._comparisons[key]
 
     def _probes(self, run: Run, numbers: range, kinds: Round) -> list[Probe]:
-        flows = self.flows(run.max_pdu, run.schemes[0].name)
-        groups = [[flows[index] for index in indexes] for indexes in self.groups.values()]
+        groups = [(self._members(run, group), self.crowd(run, group)) for group in self.groups]
         prober = Prober(groups, self._faults(run), self.experiment.congestion, self.group, kinds)
         return [probe for n in numbers for probe in prober.round((self.experiment.seed, n, 3))]

@@ -24,13 +24,13 @@ from iscsisync.subcommands.check.rules import RULES
 
 _FRAMES_TOGETHER = 32  # losses within such a run of frames may have had one cause
 _TIMEOUTS = (Code.RETRANSMISSION_TIMEOUT, Code.TAIL_LOSS)
-_PRIVATE_KEYS = (
-    "CHAP_",
-    "InitiatorName",
-    "InitiatorAlias",
-    "TargetA",
-    "TargetName",
-    "TargetPortal",
+_SETTINGS = frozenset(
+    """
+    AuthMethod HeaderDigest DataDigest MaxConnections InitialR2T ImmediateData MaxBurstLength
+    InitiatorMaxRecvDataSegmentLength TargetMaxRecvDataSegmentLength FirstBurstLength
+    DefaultTime2Wait DefaultTime2Retain MaxOutstandingR2T DataPDUInOrder DataSequenceInOrder
+    ErrorRecoveryLevel OFMarker IFMarker OFMarkInt IFMarkInt TaskReporting iSCSIProtocolLevel
+    """.split()  # noqa: SIM905
 )
 
 
@@ -151,6 +151,6 @@ def _login(analysis: Analysis) -> dict[str, str]:
     values = defaultdict(set)
     for login in (connection.login or {} for connection in analysis.connections):
         for key, value in login.items() if login.get("SessionType") != "Discovery" else ():
-            if not key.startswith(_PRIVATE_KEYS):
+            if key in _SETTINGS:
                 values[key].add(value)
     return {key: " or ".join(sorted(own)) for key, own in sorted(values.items())}

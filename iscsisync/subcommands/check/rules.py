@@ -12,7 +12,7 @@ _BROUGHT = {
     2: "login-abandoned empty-discovery no-luns persistent-refusal lock-contention short-transfer",
     3: """
         login-loop another-volume cmd-sn-outside-window shared-name dead-portal no-disks bad-digest
-        failed-commands broken-protocol lost-segments slow-disk array-stop host-stop
+        failed-commands broken-protocol lost-segments slow-disk array-stop host-stop downtime
     """,
 }
 _WIDENED = {

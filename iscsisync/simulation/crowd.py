@@ -1,0 +1,54 @@
+"""Follow one connection of several that share a bottleneck, without sending the others.
+
+To each, the others are a queue: together their windows set a round trip that all of them share.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from random import Random
+from statistics import fmean
+
+from iscsisync.simulation.congestion import steady_window
+from iscsisync.simulation.flows import Flow
+from iscsisync.simulation.skipping import Skipper
+
+_LOSSES_FOR_A_FLIGHT, _ATTEMPTS = 100, 3
+
+
+class Crowd:
+    def __init__(self, flows: list[Flow], congestion: str, event_rate: float) -> None:
+        self._congestion, self._event_rate = congestion, event_rate
+        self._busiest = max(flows, key=lambda flow: flow.segments)
+        self.most = max(2, self._busiest.path.capacity_segments() // len(flows))  # of one window
+        # How many connections like its busiest it comes to.
+        self.size = sum(flow.segments for flow in flows) / self._busiest.segments
+
+    @cached_property
+    def flight(self) -> int:
+        """Return about how many segments the busiest connection has in flight."""
+        flight = min(self._busiest.most_in_flight, self.most)
+        # The flights make the queue, and the queue changes the flights.
+        for _ in range(_ATTEMPTS if self.size > 1 else 1):
+            if skipper := self._skipper(self._behind(self._busiest, flight)):
+                flight = round(fmean(skipper.flights(Random(0), _LOSSES_FOR_A_FLIGHT)))
+        return flight
+
+    def alone(self, flow: Flow) -> Flow:
+        """Return one of its flows, on a path that stands for the others too."""
+        return flow if self.size == 1 else self._behind(flow, self.flight)
+
+    def skipper(self, flow: Flow) -> Skipper | None:
+        """Return a new one for one of its flows; None unless random losses steer its window."""
+        return self._skipper(self.alone(flow))
+
+    def _behind(self, flow: Flow, flight: int) -> Flow:
+        path = flow.path
+        if self._congestion == "bbr":  # which takes its share, and keeps the queue short
+            return replace(flow, path=replace(path, bandwidth_bps=path.bandwidth_bps / self.size))
+        queued_s = (self.size - 1) * flight * path.segment_s
+        return replace(flow, path=replace(path, rtt_s=max(path.rtt_s, queued_s)))
+
+    def _skipper(self, flow: Flow) -> Skipper | None:
+        path, needed, rate = flow.path, flow.most_in_flight, self._event_rate
+        window = steady_window(self._congestion, path, self.most, needed, rate) if rate else None
+        return Skipper(window, path, needed, rate) if window else None
