@@ -134,9 +134,12 @@ def first_cover(cells: int, first: Array, stop: Array) -> Array:
 
 def records(buffer: Array, offsets: Array, layout: np.dtype[Any]) -> Array:
     """Read one record of `layout` at each byte offset."""
-    size = layout.itemsize
-    windows: Array = np.ndarray((max(0, len(buffer) - size + 1),), f"V{size}", buffer, 0, (1,))
-    return windows[offsets].view(layout)
+    return windows(buffer, np.dtype(f"V{layout.itemsize}"))[offsets].view(layout)
+
+
+def windows(buffer: Array, kind: np.dtype[Any]) -> Array:
+    """Return a view of some bytes that has a value of that kind beginning at each of them."""
+    return np.ndarray((max(0, len(buffer) - kind.itemsize + 1),), kind, buffer, 0, (1,))
 
 
 def layout(size: int, **fields: tuple[int, DTypeLike]) -> np.dtype[Any]:

@@ -15,6 +15,7 @@ _COARSE_NS, _LEAST_TIES = 500_000, 8
 class Clock:
     def __init__(self) -> None:
         self.last_frame = self.last_ns = 0
+        self.has_nanoseconds = False
         self.steps: list[int] = []  # the frames at which it went back
         self._least_ns, self._ties = NEVER, 0
 
@@ -33,6 +34,7 @@ class Clock:
         before_ns = self.last_ns if self.last_frame else int(frames.time_ns[0])
         step_ns = frames.time_ns - previous(frames.time_ns, before_ns)
         self.last_frame, self.last_ns = int(frames.number[-1]), int(frames.time_ns[-1])
+        self.has_nanoseconds = self.has_nanoseconds or bool(np.any(frames.time_ns % 1000))
         if self._least_ns >= _COARSE_NS:
             self._least_ns = int(step_ns[step_ns > 0].min(initial=self._least_ns))
             self._ties += int(np.count_nonzero(step_ns == 0))

@@ -1,5 +1,6 @@
 """Several files as one capture, in order of time."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,9 +10,35 @@ from iscsisync.base.columns import NEVER, Array, changes, running_max
 from iscsisync.capture.frames import Batch, join_batches
 from iscsisync.capture.source import BLOCK_BYTES
 
+_NUMBER_BITS = 40  # while files are merged, a frame's number has its file's above these
+
+
+class Origins:
+    """Which file each of the merged frames came from, a run of frames at a time."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self._first_frames: list[int] = []  # of each part of the runs
+        # Where each run begins, and how far its own numbers lie from the merged ones.
+        self._runs: list[tuple[Array, Array]] = []
+
+    def add(self, merged: Array, own: Array) -> None:
+        first = changes(own - merged)
+        self._first_frames.append(int(merged[0]))
+        self._runs.append((merged[first], (own - merged)[first]))
+
+    def of(self, frame: int) -> tuple[str, int] | None:
+        """Return a frame's file, and its number there; None unless there are several files."""
+        if len(self.names) < 2 or frame < 1:
+            return None
+        begins, distances = self._runs[bisect_right(self._first_frames, frame) - 1]
+        own = frame + int(distances[np.searchsorted(begins, frame, "right") - 1])
+        return self.names[own >> _NUMBER_BITS], own & (1 << _NUMBER_BITS) - 1
+
 
 @dataclass(eq=False, slots=True)
 class _OpenFile:
+    index: int
     batches: Iterator[Batch]
     batch: Batch | None = None
     clock: Array | None = None  # never runs backwards, so a file keeps its own order
@@ -23,6 +50,7 @@ class _OpenFile:
             self.batch = next(self.batches, None)
             if self.batch is None:
                 return False
+            self.batch.frames.number = self.batch.frames.number + (self.index << _NUMBER_BITS)
             self.clock = running_max(self.batch.frames.time_ns).clip(min=self.reached_ns)
             self.next_ns, self.reached_ns = self.clock[[0, -1]].tolist()
         return True
@@ -37,7 +65,7 @@ class _OpenFile:
         return taken
 
 
-def merge(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
+def merge(files: Sequence[tuple[int, Iterator[Batch]]], origins: Origins) -> Iterator[Batch]:
     """Merge (first time, batches) pairs, sorted by that time, and number the frames anew.
 
     A file is only read from once the merge reaches its first packet, so thousands of ring-buffer
@@ -46,6 +74,7 @@ def merge(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
     count, size, gathered = 0, 0, []
     for batch in _in_order(files):
         number = np.arange(count + 1, count + 1 + len(batch.frames), dtype=np.int64)
+        origins.add(number, batch.frames.number)
         gathered.append(Batch(batch.buffer, replace(batch.frames, number=number)))
         count += len(number)
         size += int(batch.frames.captured_bytes.sum())
@@ -70,7 +99,7 @@ def _in_order(files: Sequence[tuple[int, Iterator[Batch]]]) -> Iterator[Batch]:
         opened = [file for file in opened if file.refill()]
         until_ns = min((file.reached_ns for file in opened), default=NEVER)
         if waiting and waiting[-1][0] < until_ns:
-            opened.append(_OpenFile(waiting.pop()[1]))
+            opened.append(_OpenFile(len(files) - len(waiting), waiting.pop()[1]))
             continue
         if not opened:
             return

@@ -51,3 +51,8 @@ def open_file(path: str) -> io.FileIO:
     except OSError as error:
         cause = error.strerror or error
         raise CaptureError(f"{path}: {cause}; check the path and its permissions") from error
+
+
+def is_regular(path: str) -> bool:
+    """Return False for a pipe or a device, which can be read only once."""
+    return path != "-" and (os.path.isfile(path) or os.path.isdir(path) or not os.path.exists(path))

@@ -13,9 +13,10 @@ from typing import IO
 from iscsisync.base.errors import CaptureError
 from iscsisync.base.notices import Notice
 from iscsisync.base.text import count
+from iscsisync.capture import interrupt
 from iscsisync.capture.detect import Member, is_known, unwrap
 from iscsisync.capture.frames import Batch, DamageError
-from iscsisync.capture.merge import merge
+from iscsisync.capture.merge import Origins, merge
 from iscsisync.capture.opening import Reopening, open_file
 from iscsisync.capture.points import File, Point, order_of, points_of
 from iscsisync.capture.refusals import ArchiveError, NotCaptureError
@@ -42,6 +43,7 @@ class CaptureReader:
         self.packets = self.dropped_packets = self._files_in_use = 0
         self._remarks = defaultdict[str, Remarks](Remarks)
         self.set_clocks: Callable[[list[Point]], None] = lambda _points: None  # before they merge
+        self.origins = Origins()
         self.first_ns: int | None = None
         self.last_ns: int | None = None
 
@@ -58,6 +60,11 @@ class CaptureReader:
         if self._damage and not self.packets:
             raise self._damage
         self._note_remarks()
+        if interrupt.was_pressed():
+            self.partial = True
+            self.notices.append(
+                Notice("interrupted", "Ctrl-C ended the reading; the result is partial")
+            )
 
     def _filled(self) -> Sequence[str]:
         """A ring buffer's newest file may still be empty, which is no reason to refuse the rest."""
@@ -114,7 +121,9 @@ class CaptureReader:
         self._progress = progress
         pairs = [(file, point) for point in points for file in point.files]
         pairs.sort(key=lambda pair: (pair[0].first_ns + pair[1].shift_ns, order_of(pair[0])))
-        return merge([(file.first_ns + point.shift_ns, point.read(file)) for file, point in pairs])
+        self.origins.names = [file.name for file, _ in pairs]
+        readings = [(file.first_ns + point.shift_ns, point.read(file)) for file, point in pairs]
+        return merge(readings, self.origins)
 
     def _files(self, members: list[tuple[str, Member]]) -> list[File]:
         files, others, refusals = [], list[CaptureError](), list[CaptureError]()

@@ -13,6 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from iscsisync.base.columns import Array
+from iscsisync.capture import interrupt
 from iscsisync.capture.background import Background, Job
 from iscsisync.capture.frames import SLACK_BYTES, DamageError
 
@@ -200,7 +201,7 @@ def file_source(
     most_block_bytes: Callable[[], int] = lambda: BLOCK_BYTES,
 ) -> Source:
     def read_some(target: memoryview) -> int | None:
-        got = file.readinto(target)
+        got = file.readinto(target) if file.seekable() else interrupt.read_into(file, target)
         on_read(got or 0)
         return got
 

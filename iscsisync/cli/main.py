@@ -14,6 +14,7 @@ from iscsisync.console import terminal
 from iscsisync.subcommands.analyze import cli as analyze
 from iscsisync.subcommands.check import cli as check
 from iscsisync.subcommands.commands import cli as commands
+from iscsisync.subcommands.cut import cli as cut
 from iscsisync.subcommands.events import cli as events
 from iscsisync.subcommands.extract import cli as extract
 from iscsisync.subcommands.pdus import cli as pdus
@@ -60,6 +61,7 @@ for _command, _examples in (
     (commands.commands, commands.EXAMPLES),
     (events.events, events.EXAMPLES),
     (extract.extract, extract.EXAMPLES),
+    (cut.cut, cut.EXAMPLES),
 ):
     _command.short_help = (_command.help or "").partition("\n")[0]
     _command.epilog = _epilog(_examples)

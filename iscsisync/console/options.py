@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import UTC
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -14,6 +15,8 @@ from iscsisync.base import units
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.notices import Notice
 from iscsisync.base.period import Period, parse_bound
+from iscsisync.capture import interrupt
+from iscsisync.capture.opening import is_regular
 from iscsisync.console import terminal
 
 if TYPE_CHECKING:
@@ -142,17 +145,18 @@ def captures(*, required: bool = True) -> Callable[[F], F]:
 
 
 def period(command: F) -> F:
-    """`source` takes these two as well."""
+    """`source` takes these three as well."""
     moment = Quantity("time", parse_bound)
     until = click.option("--to", "until", type=moment, help="Only up to this time.")
     since = click.option(
         "--from",
         "since",
         type=moment,
-        help="Only from this time on: seconds into the capture, or a local clock time such as "
+        help="Only from this time on: seconds into the capture, or a clock time such as "
         "14:03:05. The login before it is still followed.",
     )
-    return since(until(command))
+    utc = click.option("--utc", is_flag=True, help="Clock times are UTC, and not local.")
+    return since(until(utc(command)))
 
 
 luns = click.option(
@@ -191,24 +195,32 @@ jobs = click.option(
 
 
 @contextmanager
-def source(given: dict[str, Any], *, bar: bool = True) -> Iterator["Input"]:
+def source(given: dict[str, Any], *, bar: bool = True, readings: int = 1) -> Iterator["Input"]:
     """Takes the arguments of `captures` out of `given`, and shows progress while it is read."""
     from iscsisync.dissection.inputs import Input
 
     chosen = Input.of(*(given.pop(name) for name in CAPTURE_ARGUMENTS))
-    with terminal.progress("Reading", terminal.total_bytes(chosen.paths), wanted=bar) as advance:
+    zone, total = (
+        UTC if given.pop("utc", False) else None,
+        readings * terminal.total_bytes(chosen.paths),
+    )
+    is_live = not all(map(is_regular, chosen.paths))
+    with terminal.progress("Reading", total, wanted=bar) as advance, interrupt.ends_pipes(is_live):
         yield replace(
             chosen,
             progress=advance,
-            period=Period(given.pop("since", None), given.pop("until", None)),
+            period=Period(given.pop("since", None), given.pop("until", None), zone),
             luns=given.pop("luns", ()),
         )
 
 
 def refuse_overwriting(output: Path | None, inputs: tuple[str, ...]) -> None:
-    if (
-        output
-        and output.exists()
-        and any(os.path.exists(name) and output.samefile(name) for name in inputs)
-    ):
+    if output and output.exists() and any(_is_file(name, output) for name in inputs):
         raise ParameterError(f"{output} is also an input: choose another name for the output")
+
+
+def _is_file(name: str, file: Path) -> bool:
+    try:
+        return os.path.samestat(os.stat(0 if name == "-" else name), file.stat())
+    except OSError:
+        return False

@@ -175,7 +175,6 @@ def details_of(occurrences: Iterable[Occurrence]) -> str:
     for group in sorted(map(summed, alike.values()), key=lambda one: -one.times):
         phrase = details(group)
         if phrase:
-            phrases.append(
-                f"{phrase} ({group.times:,})" if len(alike) > 1 and group.times > 1 else phrase
-            )
+            is_counted = len(alike) > 1 and group.times > 1
+            phrases.append(f"{phrase}, {group.times:,} times" if is_counted else phrase)
     return first_few(phrases, _DETAILS_SHOWN, "; ")

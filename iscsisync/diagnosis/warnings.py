@@ -57,6 +57,7 @@ PARTIAL = (
     "truncated-file",
     "damaged-file",
     "report-limit",
+    "interrupted",
 )  # warnings that some input was not read
 
 

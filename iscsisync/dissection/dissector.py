@@ -28,6 +28,7 @@ from iscsisync.packets.segments import Segments
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.endpoints import Selection
 from iscsisync.tcp.flows import Connection, Flows
+from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import connection_of
 from iscsisync.tcp.tracker import Tracker
 
@@ -79,6 +80,9 @@ class Dissector:
         self._searches, self._selection = SearchSchedule(), selection
         self._second: Dissector | None = None
         self.on_second_view: Callable[[Excerpt], None] | None = None
+        # These are told of each batch's segments with those of them that count, and of their data.
+        self.on_segments: Callable[[Segments, Segments], None] | None = None
+        self.on_copies: Callable[[Copies], None] | None = None
 
     def __iter__(self) -> Iterator[Excerpt]:
         is_prompt = self._pace is Pace.PROMPT
@@ -91,7 +95,10 @@ class Dissector:
             for at, back_ns in self.clock.advance(frames):
                 self.events.add(Kind(Code.CLOCK_STEP), at, duration_ns=back_ns)
             buffer, segments = self.decoder.decode(batch)
-            self._take(buffer, self.vantage.once(segments, frames), frames)
+            counted = self.vantage.once(segments, frames)
+            if self.on_segments:
+                self.on_segments(segments, counted)
+            self._take(buffer, counted, frames)
             if self._second:
                 self._second._take(buffer, self.vantage.second_view(segments, frames), frames)
             if self._is_due() or (self._second and self._second._is_due()):
@@ -108,6 +115,8 @@ class Dissector:
     def _take(self, buffer: Array, segments: Segments, frames: Frames) -> None:
         for admitted in self._screen.admit(buffer, segments):
             for history in self._tracker.track(*admitted):
+                if self.on_copies:
+                    self.on_copies(history.copies)
                 self._scoreboard.add(history)
         self._searches.run(self.flows, int(frames.captured_bytes.sum()), self.clock.last_ns)
 

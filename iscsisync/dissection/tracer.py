@@ -72,6 +72,8 @@ class Traced:
     sent: Sent
     late: Late
     resent: Resent
+    grids: dict[int, Grid]  # this and the next: by slot, of the streams with markers
+    false_markers: dict[int, Array]  # the positions on the wire of the copies that point wrong
 
 
 class Tracer:
@@ -135,6 +137,8 @@ class Tracer:
             sent=settled.sent,
             late=settled.late,
             resent=settled.resent,
+            grids=grids,
+            false_markers=false_copies,
         )
 
     def _framed(self, grids: dict[int, Grid]) -> WirePdus:

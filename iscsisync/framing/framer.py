@@ -180,7 +180,9 @@ class Framer:
         """Pass on whatever somebody wants of the AHS and the data."""
         at, opcode, log, backlog = self.at, h.opcode_of(header), self._log, self.backlog
         if logs_in:
-            text = backlog.read(body, body + min(data_bytes, limits.LOGIN_TEXT_BYTES))
+            text = log.details[at] = backlog.read(
+                body, body + min(data_bytes, limits.LOGIN_TEXT_BYTES)
+            )
             self._login.add(header, text, intact=at == self.previous_end)
         elif opcode == h.COMMAND and head > BHS_BYTES:
             log.details[at] = backlog.read(at + BHS_BYTES, at + head)

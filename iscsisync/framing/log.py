@@ -25,6 +25,7 @@ DETAILED_BELOW = {
     h.RESPONSE: NEVER,
     h.REJECT: NEVER,
     h.ASYNC: NEVER,
+    h.TEXT_REQUEST: NEVER,
     h.TEXT_RESPONSE: NEVER,
     h.DATA_IN: 512,
 }
@@ -57,7 +58,7 @@ class Pdus(Table):
     data_digest: Array
     raw: Array  # the BHS
     # A command's AHS, or up to 8 KiB of data that is no disk's: sense data, the header that a
-    # Reject quotes, an answer to INQUIRY or to a discovery. Else None.
+    # Reject quotes, an answer to INQUIRY, text. Else None.
     detail: Array
 
     @property

@@ -1,6 +1,7 @@
 """Peel a batch of frames down to TCP, a layer of all of them at a time."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,6 +32,8 @@ class Decoder:
         self._skipped: Counter[str] = Counter()
         self.tcp_segments = 0
         self.signals = Signals()
+        # It is told of every header that `layers` meets, whose kind and place it gets.
+        self.on_layer: Callable[[int, Packets], None] | None = None
 
     def skipped(self) -> dict[str, int]:
         """Return how many packets gave no TCP segment, by what they were; the commonest first."""
@@ -62,6 +65,8 @@ class Decoder:
         for _ in range(limits.ENCAPSULATIONS + 1):
             inner = []
             for kind, group in _by_kind(packets):
+                if self.on_layer:
+                    self.on_layer(kind, group)
                 if kind == kinds.TCP:
                     tcp.append(group)
                 elif kind in layers.LAYERS:

@@ -107,7 +107,7 @@ class Signals:
             for row, ip_at, at, end in each(*columns):
                 moment = Moment(int(frames.number[row]), int(frames.time_ns[row]))
                 outer, message = buffer[ip_at:at].tobytes(), buffer[at:end].tobytes()
-                ends = _quoted_ends(message[_ICMP_BYTES:])
+                ends = quoted_ends(message[_ICMP_BYTES:])
                 if ends:
                     said = words[message[0]].get(message[1]) or words[message[0]][None]
                     self.icmp_errors.append(IcmpError(moment, _addresses(outer)[0], said, *ends))
@@ -120,7 +120,7 @@ def _addresses(header: bytes) -> tuple[int, int]:
     return IPV4_MAPPED | int.from_bytes(header[12:16]), IPV4_MAPPED | int.from_bytes(header[16:20])
 
 
-def _quoted_ends(packet: bytes) -> tuple[tuple[int, int], tuple[int, int]] | None:
+def quoted_ends(packet: bytes) -> tuple[tuple[int, int], tuple[int, int]] | None:
     """Return the ends of the packet that an error quotes, or None unless that shows TCP's ports."""
     if len(packet) < 20:
         return None

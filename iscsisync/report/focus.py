@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from iscsisync.base.addresses import host_name
 from iscsisync.base.columns import Array
 from iscsisync.base.events import Occurrence, summed
 from iscsisync.base.notices import Notice
-from iscsisync.base.period import clock
+from iscsisync.base.period import clock, dated
 from iscsisync.base.spans import Span, clusters
 from iscsisync.base.text import in_a_row
 from iscsisync.base.units import lasting
@@ -56,18 +57,19 @@ class Focus:
     """Ask it only once reading has begun, since the period counts from the capture's start."""
 
     def __init__(self, source: Input, reader: CaptureReader) -> None:
-        self._source, self._reader = source, reader
+        self._source, self.reader = source, reader
         self.has_period, self.luns = source.period.is_narrowed, source.luns
+        self.zone = source.period.zone
 
     @cached_property
     def span(self) -> Span:
-        return self._source.period.span(self._reader.first_ns or 0)
+        return self._source.period.span(self.reader.first_ns or 0)
 
     @property
     def captured(self) -> Span:
         """Return the part of the period that the capture covers, so far."""
-        since_ns = max(self._reader.first_ns or 0, self.span.since_ns)
-        return Span(since_ns, max(since_ns, min(self._reader.last_ns or 0, self.span.until_ns)))
+        since_ns = max(self.reader.first_ns or 0, self.span.since_ns)
+        return Span(since_ns, max(since_ns, min(self.reader.last_ns or 0, self.span.until_ns)))
 
     @property
     def selection(self) -> Selection | None:
@@ -83,12 +85,15 @@ class Focus:
             connections=sorted("-".join(sorted(map(str, ends))) for ends in chosen.connections),
         )
 
+    def clock(self, time_ns: int) -> datetime:
+        return clock(time_ns, self.zone)
+
     def empty_period(self) -> Notice:
-        first_ns, last_ns = self._reader.first_ns or 0, self._reader.last_ns or 0
+        first_ns, last_ns = self.reader.first_ns or 0, self.reader.last_ns or 0
         return Notice(
             "empty-period",
             "no iSCSI was sent between --from and --to; the capture starts at "
-            f"{clock(first_ns):%Y-%m-%d %H:%M:%S %z} and lasts {lasting(last_ns - first_ns)}",
+            f"{dated(self.clock(first_ns))} and lasts {lasting(last_ns - first_ns)}",
         )
 
     def commands(self, examined: Examined, index: LunIndex) -> Array:

@@ -61,7 +61,7 @@ def bar(value: float, largest: float) -> str:
 
 
 def labelled(label: str, text: str) -> str:
-    return paragraph(f"{label:<{_LABEL_WIDTH}}{text}", _LABEL_WIDTH)
+    return paragraph(f"{label:<{_LABEL_WIDTH - 1}} {text}", _LABEL_WIDTH)
 
 
 def paragraph(text: str, indent: int = 0) -> str:

@@ -1,14 +1,17 @@
 """Put the problems into words, with when they happened; and many hosts' same fault into one."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from iscsisync.base.codes import Code
 from iscsisync.base.events import frames_of, span_of
+from iscsisync.base.period import dated
 from iscsisync.base.spans import Span, SpanIndex, envelope
 from iscsisync.base.text import frame_list
 from iscsisync.diagnosis.catalogue import details_of
 from iscsisync.diagnosis.problems import Judged
+from iscsisync.report.focus import Focus
 
 _A_MOMENT_NS = 10**7  # an ICMP error comes this soon after the packet that it is about
 _MANY_HOSTS = 3
@@ -30,6 +33,9 @@ class Problem:
     duration_s: float  # without the healthy times between its repeats
     end_time: float
     proven: bool  # else the message gives a second explanation
+    clock: str | None  # `time` as ISO 8601; None if the capture has no times
+    file: str | None  # this and the next: where its first frame lies, if there are several files
+    file_frame: int | None
 
 
 @dataclass(frozen=True)
@@ -41,12 +47,20 @@ class Paragraph:
     problems: list[int]  # their numbers, from 1
 
 
-def problem_of(judged: Judged, start_ns: int) -> Problem:
-    """Return a problem in words. The capture begins at `start_ns`."""
+def problem_of(judged: Judged, focus: Focus) -> Problem:
+    """Return a problem in words."""
     kind, case, telling = judged.kind, judged.case, judged.telling
     whole, frames = envelope(case.spans), frames_of(telling.shown or case.evidence)
+    moment = focus.clock(whole.since_ns) if focus.reader.has_times else None
+    origin = focus.reader.origins.of(frames[0]) if frames else None
+    when = [
+        _seconds(whole, focus.reader.first_ns or 0),
+        dated(moment) if moment else "",
+        frame_list(frames, 2),
+    ]
+    where = f"; it starts in {os.path.basename(origin[0])}, frame {origin[1]}" if origin else ""
     sentences = [
-        f"{telling.what} ({_when(whole, frames, start_ns)}).",
+        f"{telling.what} ({', '.join(filter(None, when))}{where}).",
         *_signals(judged),
         *telling.more,
     ]
@@ -63,6 +77,9 @@ def problem_of(judged: Judged, start_ns: int) -> Problem:
         duration_s=case.length_ns / 10**9,
         end_time=whole.until_ns / 10**9,
         proven=telling.is_proven,
+        clock=moment.isoformat(timespec="microseconds") if moment else None,
+        file=origin[0] if origin else None,
+        file_frame=origin[1] if origin else None,
     )
 
 
@@ -93,8 +110,7 @@ def _signals(judged: Judged) -> Iterator[str]:
             yield f"{opening} {details_of(signals)}."
 
 
-def _when(span: Span, frames: list[int], start_ns: int) -> str:
-    """Return the seconds into the capture, as `--from` takes them, and the first frames."""
+def _seconds(span: Span, start_ns: int) -> str:
+    """Return the seconds into the capture, as `--from` takes them."""
     since, until = (f"{(time_ns - start_ns) / 10**9:.2f}" for time_ns in span)
-    seconds = f"at {since} s" if since == until else f"from {since} to {until} s"
-    return ", ".join(filter(None, (seconds, frame_list(frames, 2))))
+    return f"at {since} s" if since == until else f"from {since} to {until} s"

@@ -3,6 +3,11 @@
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
+import numpy as np
+
+from iscsisync.base.columns import Array, layout
+from iscsisync.iscsi.header import BHS_BYTES, CDB
+
 TEST_UNIT_READY, INQUIRY, READ_CAPACITY_10 = 0x00, 0x12, 0x25
 REQUEST_SENSE, COMPARE_AND_WRITE, REPORT_LUNS = 0x03, 0x89, 0xA0
 # These succeed even while a unit attention waits to be reported (SAM-5 section 5.14).
@@ -90,6 +95,20 @@ def cdb_bytes(operation: int) -> int:
     return (6, 10, 10, 16, 16, 12, 16, 16)[operation >> 5]
 
 
+_CDB_BYTES = np.array([cdb_bytes(operation) for operation in range(256)])
+_RANGES = layout(
+    BHS_BYTES,
+    operation=(CDB.start, "u1"),
+    lba_6=(CDB.start, ">u4"),
+    lba=(CDB.start + 2, ">u4"),
+    lba_16=(CDB.start + 2, ">u8"),
+    blocks_6=(CDB.start + 4, "u1"),
+    blocks_10=(CDB.start + 7, ">u2"),
+    blocks_12=(CDB.start + 6, ">u4"),
+    blocks_16=(CDB.start + 10, ">u4"),
+)
+
+
 def whole_cdb(in_header: bytes, ahs: bytes | None) -> bytes | None:
     """Return the CDB with any part that is in an AHS, or None if the capture lacks some of it."""
     if not in_header or len(in_header) < cdb_bytes(in_header[0]):
@@ -174,6 +193,27 @@ def _ranged(cdb: bytes, effect: Effect) -> Access:
         has_no_data=bool(flags & 0x01) and size != 10,
         stamps_blocks=bool(flags & 0x06),
     )
+
+
+def block_ranges(headers: Array) -> tuple[Array, Array]:
+    """Return what `_ranged` would, for many reads and writes: the first block, and how many.
+
+    Those with a CDB of over 16 bytes get no blocks.
+    """
+    cdbs = headers.view(_RANGES)
+    size, operation = _CDB_BYTES[cdbs["operation"]], cdbs["operation"]
+    sizes = [size == 6, size == 10, size == 12]
+    first = np.select(
+        sizes,
+        [cdbs["lba_6"] & 0x1F_FFFF, cdbs["lba"], cdbs["lba"]],
+        cdbs["lba_16"].astype(np.int64),
+    )
+    in_16 = np.where(
+        (operation == 0x9A) | (operation == 0x9C), cdbs["blocks_16"] & 0xFFFF, cdbs["blocks_16"]
+    )
+    in_6 = np.where(cdbs["blocks_6"] > 0, cdbs["blocks_6"].astype(np.int64), 256)
+    blocks = np.select(sizes, [in_6, cdbs["blocks_10"], cdbs["blocks_12"]], in_16)
+    return first, np.where(operation == VARIABLE_LENGTH, 0, blocks)
 
 
 def lun_number(field: int) -> int:

@@ -1,5 +1,7 @@
 """What the subcommands that stream rows share."""
 
+from datetime import datetime
+
 from iscsisync.base.notices import Notice
 from iscsisync.diagnosis.warnings import warnings_or_refusal
 from iscsisync.dissection.dissector import Excerpt
@@ -21,6 +23,9 @@ class Lister:
     @property
     def start_time(self) -> float:
         return (self._dissector.reader.first_ns or 0) / 10**9
+
+    def clock(self, time_ns: int) -> datetime:
+        return self._focus.clock(time_ns)
 
     def _note(self, excerpt: Excerpt) -> None:
         """Note whether any of an excerpt's bytes lie in the period."""

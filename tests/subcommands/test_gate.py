@@ -46,7 +46,7 @@ def check(before, now, *options):
         (lambda: healthy().serve(5, 0.01), "the slowest 1% of reads are 12 times slower"),
         (lambda: healthy().serve(1, 3).serve(5), "waiting for 3 s"),
         (lambda: healthy().lose(2, 0.2).serve(5), "The network lost 2 of"),
-        (lambda: healthy().block(4), "lost its path"),
+        (lambda: healthy().block(4), "was cut off from"),
         (lambda: healthy().refuse(cdb10(0x28, 7, 1), sense(3, 0x1100)), "LUN 1"),
         (lambda: Scene(Session().login()), "no read or write was served, where there were 202"),
     ],

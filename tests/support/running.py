@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import shutil
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -104,3 +105,8 @@ def known_ranges(capture, folder, *options):
                 file.seek(entry["offset"])
                 images[-1].append((entry["offset"], file.read(entry["length"]), entry["confirmed"]))
     return document, images
+
+
+needs_posix = pytest.mark.skipif(
+    os.name != "posix", reason="it needs POSIX signals, pipes or files"
+)

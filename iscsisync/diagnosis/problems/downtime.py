@@ -183,10 +183,9 @@ def tell_outage(case: Case) -> Telling:
     more = (*what_followed(case), *_how_it_ended(case))
     what = f"{path.host_name} was cut off from {path.portal}"
     if blocked:
-        what = f"{path.host_name} lost its path to {path.portal}"
         how, check = (
             "nothing was acknowledged",
-            "the logs of the links, switches and firewalls for that time",
+            "the logs of the links, switches and firewalls, and whether either end went down",
         )
         ways = {one.facts(Blockage).failed_way for one in blocked}
         if all(ways):

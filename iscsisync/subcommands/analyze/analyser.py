@@ -130,14 +130,18 @@ class Analyser:
         self._keep_history(scored)
         streams = [stream for stream, _ in scored]
         connections = [_connection(one.record, one.queue_depth, has_times) for one in ended]
-        volumes = by_volume.volumes(meter, focus.captured.length_ns / 10**9 if has_times else 0)
-        commands = meter.summary(connections, [one for one, _ in volumes], has_times=has_times)
+        period = focus.captured if has_times else None
+        volumes = by_volume.volumes(meter, period)
+        present_s = by_volume.seconds_of(volumes, period)
+        commands = meter.summary(
+            connections, [one for one, _ in volumes], present_s, has_times=has_times
+        )
         warnings = [*_warnings(dissector, records, names), *unknown_time_warnings(meter.parts_ns)]
         if records and focus.has_period and not has_bytes:
             warnings.append(focus.empty_period())
 
         shown = self.problems = focus.problems(story)
-        problems = [problem_of(one, dissector.reader.first_ns or 0) for one in shown]
+        problems = [problem_of(one, focus) for one in shown]
         self.paragraphs, elsewhere = (
             paragraphs_of(shown, problems),
             len(story.problems) - len(shown),

@@ -10,11 +10,11 @@ from iscsisync.base.text import count, printable, shell_words
 from iscsisync.diagnosis.holdings import other_traffic
 from iscsisync.diagnosis.problems.network import lost_of
 from iscsisync.placement.figures import SchemeFigures
-from iscsisync.report.formats import labelled, records_csv
+from iscsisync.report.formats import labelled, paragraph, records_csv
 from iscsisync.report.problems import Paragraph
 from iscsisync.report.schemes import comparison_table, conclusion
 from iscsisync.report.verdict import is_mostly_unproven
-from iscsisync.subcommands.analyze.result import Analysis, Comparison, Connection, Stream
+from iscsisync.subcommands.analyze.result import Analysis, Comparison, Connection, Stream, Volume
 
 
 class _Detail(NamedTuple):
@@ -36,7 +36,7 @@ _DETAILS = (  # the first that fits a screen is taken
     _Detail(0, 2, 1, advice=False),
     _Detail(0, 2, 0, advice=False),
 )
-_NAME_WIDTH, _PROBLEMS_SHOWN = 64, 3
+_NAME_WIDTH, _SHORT_NAME_WIDTH, _PROBLEMS_SHOWN = 64, 24, 3
 _CSV_STREAM_FIELDS = ("src", "dst", "sender", "bytes", "missing_bytes", "unframed_bytes", "pdus")
 _OUTCOME_WORDS = {
     "no-answer": "got no answer",
@@ -83,13 +83,13 @@ def analysis_text(analysis: Analysis, paragraphs: list[Paragraph], arguments: Se
             ),
             labelled("Loss", losses(analysis)),
             *_commands(analysis),
+            *_workload(analysis),
             *_volumes(analysis, detail.volumes),
             *_findings(analysis, detail.findings),
         ]
         ending = "\n".join(_ending(analysis, arguments, with_advice=detail.advice))
-        text = "\n\n".join(
-            filter(None, ["\n".join(lines), comparison_table(analysis.totals.schemes), ending])
-        )
+        table = comparison_table(analysis.totals.schemes) if has_buffered(analysis) else ""
+        text = "\n\n".join(filter(None, ["\n".join(lines), table, ending]))
         if text.count("\n") < _SCREEN_LINES:
             break
     return text + "\n"
@@ -100,8 +100,8 @@ def _verdict(analysis: Analysis, paragraphs: list[Paragraph]) -> Iterator[str]:
     yield labelled(
         "Verdict", f"{verdict.message} [{verdict.cause}]" if verdict.fault else verdict.message
     )
-    for paragraph in paragraphs[1:_PROBLEMS_SHOWN]:
-        yield labelled("Also", f"{paragraph.text} [{paragraph.cause}]")
+    for other in paragraphs[1:_PROBLEMS_SHOWN]:
+        yield labelled("Also", f"{other.text} [{other.cause}]")
     if rest := sum(len(one.problems) for one in paragraphs[_PROBLEMS_SHOWN:]):
         yield labelled(
             "Also", f"{count(rest, 'more problem')}; --format json and --html list them all"
@@ -141,19 +141,32 @@ def _worst_first(analysis: Analysis, connections: list[list[Stream]]) -> list[li
     return sorted(connections, key=rank_of)
 
 
-def _ending(analysis: Analysis, arguments: Sequence[str], *, with_advice: bool) -> Iterator[str]:
+def has_buffered(analysis: Analysis) -> bool:
+    return any(figures.buffered_bytes for figures in analysis.totals.schemes.values())
+
+
+def about_schemes(analysis: Analysis) -> str:
+    """Return the sentence that sums the schemes up."""
     totals = analysis.totals
     unscored = totals.missing_bytes + totals.unframed_bytes
     if 10 * unscored > totals.bytes:
-        scored = units.percent(1 - unscored / totals.bytes)
-        yield f"Only {scored} of the bytes could be scored, so these figures are lower bounds."
-    elif with_advice and any(figures.buffered_bytes for figures in totals.schemes.values()):
-        yield conclusion(totals.schemes)
-    is_healthy = not analysis.problems and all(one.severity == "note" for one in analysis.findings)
-    if with_advice and is_healthy and analysis.commands.count and not totals.late_segments:
+        scored = f"Only {units.percent(1 - unscored / totals.bytes)} of the bytes could be scored"
+        if has_buffered(analysis):
+            return f"{scored}, so more may have been buffered."
+        return f"{scored}, and no scheme buffers any of those."
+    return (
+        conclusion(totals.schemes) if has_buffered(analysis) else "No scheme buffers anything here."
+    )
+
+
+def _ending(analysis: Analysis, arguments: Sequence[str], *, with_advice: bool) -> Iterator[str]:
+    said = about_schemes(analysis)
+    if not has_buffered(analysis):
         words = arguments if len(arguments) <= 8 else ["CAPTURE..."]
-        yield "To see it under loss:"
+        yield paragraph(f"{said} To see them under loss:")
         yield f"  iscsisync simulate {printable(shell_words(words))} --drop-rate 1%"
+    elif with_advice or said.startswith("Only"):
+        yield said
 
 
 def _findings(analysis: Analysis, most: int) -> Iterator[str]:
@@ -173,26 +186,67 @@ def _findings(analysis: Analysis, most: int) -> Iterator[str]:
         yield labelled("" if shown else "Findings", f"{names}; see `events`")
 
 
+def _used(analysis: Analysis) -> list[Volume]:
+    """Return the volumes, but for the LUNs that were only probed."""
+    return [one for one in analysis.volumes if one.bytes or one.failed > one.routine_failures]
+
+
+def _rates(commands_per_s: float | None, bytes_per_s: float | None) -> list[str]:
+    if commands_per_s is None or bytes_per_s is None:
+        return []
+    rate = f"{commands_per_s:,.0f}" if commands_per_s >= 10 else f"{commands_per_s:.2g}"
+    return [f"{rate} cmd/s", f"{units.size(bytes_per_s)}/s"]
+
+
+def usual_size(volume: Volume) -> str:
+    """Return the commonest size of its reads and writes, and if there are others, its share."""
+    size, number = max(volume.io_sizes.items(), key=lambda pair: pair[1])
+    share = number / sum(volume.io_sizes.values())
+    return units.size(int(size)) + (f" ({share:.0%})" if share < 0.995 else "")
+
+
+def _workload(analysis: Analysis) -> Iterator[str]:
+    """Yield the rates, and the profile too if there is just one volume."""
+    figures, volumes = (
+        _rates(analysis.commands.commands_per_s, analysis.commands.bytes_per_s),
+        _used(analysis),
+    )
+    if len(volumes) == 1 and volumes[0].io_sizes:
+        (one,) = volumes
+        shares = {"reads": one.read_share, "sequential": one.sequential_share}
+        if (one.aligned_share or 0) < 0.995:
+            shares["aligned"] = one.aligned_share
+        figures += [
+            usual_size(one),
+            *(f"{s:.0%} {name}" for name, s in shares.items() if s is not None),
+        ]
+    if figures and volumes:
+        yield labelled("Workload", ", ".join(figures))
+
+
 def _volumes(analysis: Analysis, most: int) -> Iterator[str]:
-    """Yield a line for each of the worst volumes. A LUN that was only probed is left out."""
-    volumes = [one for one in analysis.volumes if one.bytes or one.failed > one.routine_failures]
+    """Yield a line for each of the worst volumes."""
+    volumes = _used(analysis)
     several_targets = len({one.target for one in volumes}) > 1
     for index, one in enumerate(volumes[:most] if len(volumes) > 1 else ()):
-        target = f" {one.target.rpartition('iqn.')[2][-18:]}" if several_targets else ""
-        errors = one.failed - one.routine_failures
-        figures = [f"{errors:,} failed"] if errors else []
-        if one.commands_per_s is not None and one.bytes_per_s is not None:
-            rate = (
-                f"{one.commands_per_s:,.0f}"
-                if one.commands_per_s >= 10
-                else f"{one.commands_per_s:.2g}"
-            )
-            median = [f"median {units.duration(one.p50_s)}"] if one.p50_s is not None else []
-            figures = [f"{rate} cmd/s", f"{units.size(one.bytes_per_s)}/s", *median, *figures]
+        target = f" {_short_name(one.target)}" if several_targets else ""
+        figures = _rates(one.commands_per_s, one.bytes_per_s)
+        if one.p50_s is not None:
+            figures.append(f"median {units.duration(one.p50_s)}")
+        if errors := one.failed - one.routine_failures:
+            figures.append(f"{errors:,} failed")
         label = "" if index else "Volumes"
         if index == 1 and len(volumes) > most:
             label = f"(of {len(volumes):,})"
         yield labelled(label, f"{one.initiator}{target} LUN {one.lun}: {', '.join(figures)}")
+
+
+def _short_name(target: str) -> str:
+    """Return a portal whole, and of an iSCSI name the end, which tells it from others."""
+    if not target.startswith(("iqn.", "eui.", "naa.")):
+        return target
+    name = target.partition(":")[2] or target
+    return name if len(name) <= _SHORT_NAME_WIDTH else "..." + name[3 - _SHORT_NAME_WIDTH :]
 
 
 def _holdings(analysis: Analysis, busiest: list[list[Stream]], most: int) -> Iterator[str]:

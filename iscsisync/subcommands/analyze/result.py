@@ -125,6 +125,8 @@ class CommandSummary:
     time_shares: dict[str, float]
     routine_failures: int  # of the failed ones
     unproven_share: float  # of the time: it counts for an end, but may have been a queue's
+    commands_per_s: float | None  # this and the next: over the time that any host was present
+    bytes_per_s: float | None
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,11 @@ class Volume:
     p99_s: float | None
     routine_failures: int
     initiator_name: str | None
+    read_share: float | None  # these four are of the reads and writes that were served
+    io_sizes: dict[str, int]
+    sequential_share: float | None
+    aligned_share: float | None
+    mean_queue_depth: float | None
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,12 @@ class CommandMeter:
         self._recent = spans[overlapping][-_REMEMBERED_COMMANDS:]
 
     def summary(
-        self, connections: list[Connection], volumes: list[Volume], *, has_times: bool
+        self,
+        connections: list[Connection],
+        volumes: list[Volume],
+        present_s: float,
+        *,
+        has_times: bool,
     ) -> CommandSummary:
         trips = [c.round_trip_s for c in connections if c.round_trip_s is not None]
         served, total_ns = (
@@ -117,6 +122,8 @@ class CommandMeter:
                 part: waited_ns / total_ns if total_ns and has_times else 0.0
                 for part, waited_ns in self.parts_ns.items()
             },
+            commands_per_s=over(self._outcomes.total(), present_s),
+            bytes_per_s=over(sum(volume.bytes for volume in volumes), present_s),
         )
 
     def times_by_volume(self, volume_of_lun: list[int]) -> dict[int, Latencies | None]:
@@ -129,6 +136,10 @@ class CommandMeter:
             number: _percentiles(served.total_s[order[low:high]], 0)
             for number, low, high in each(volume[order[first]], first, following(first, len(order)))
         }
+
+
+def over(amount: float, whole: float) -> float | None:
+    return amount / whole if whole else None
 
 
 def _percentiles(times_s: Array, lower_bounds: int) -> Latencies | None:

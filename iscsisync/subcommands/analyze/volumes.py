@@ -5,31 +5,36 @@ from collections import defaultdict
 import numpy as np
 
 from iscsisync.base.addresses import host_name
-from iscsisync.base.columns import Array, Table, each, grown
+from iscsisync.base.columns import NEVER, Array, Table, each, grown
+from iscsisync.base.spans import Span
 from iscsisync.diagnosis.examination import Examination, Examined
 from iscsisync.diagnosis.failures import ROUTINE, Excuse
 from iscsisync.diagnosis.luns import Lun
 from iscsisync.report.problems import Problem
 from iscsisync.scsi.hosts import Host
+from iscsisync.subcommands.analyze.presence import Presence
+from iscsisync.subcommands.analyze.profile import Profiles
 from iscsisync.subcommands.analyze.result import Volume
-from iscsisync.subcommands.analyze.summary import CommandMeter
+from iscsisync.subcommands.analyze.summary import CommandMeter, over
 
 _Key = tuple[Host, str, int]  # the host, the target and the LUN
 
 
 class _Use(Table):
-    """A row a LUN of `LunIndex`."""
+    """A row a volume."""
 
     commands: Array
     failed: Array
     routine: Array
     moved_bytes: Array
+    reads: Array
+    busy_us: Array  # the commands' times, added up
 
 
 class _Excused(Table):
     """Failures that are routine unless they go on."""
 
-    lun: Array
+    volume: Array
     refusal: Array
     time_ns: Array
 
@@ -38,60 +43,79 @@ class VolumeMeter:
     def __init__(self, examination: Examination) -> None:
         self._examination, self._use = examination, _Use.empty()
         self._excused: list[_Excused] = []
+        self._numbers: dict[_Key, int] = {}
+        self._volume_of: list[int] = []  # by LUN
+        self._profiles, self._presence = Profiles(), Presence()
 
     def add(self, examined: Examined, wanted: Array) -> None:
-        commands, size = examined.tasks.commands, len(self._examination.index.luns)
+        for lun in self._examination.index.luns[len(self._volume_of) :]:
+            self._volume_of.append(self._numbers.setdefault(_key(lun), len(self._numbers)))
+        commands, size = examined.tasks.commands, len(self._numbers)
+        volumes = np.array(self._volume_of, np.int64)[examined.luns]
         moved_bytes = commands.fields["transfer_length"] * (examined.reads | examined.writes)
-        new = _Use(wanted, commands.failed, examined.excuses == ROUTINE, moved_bytes)
+        routine, busy_us = examined.excuses == ROUTINE, commands.total_ns / 1000
+        new = _Use(wanted, commands.failed, routine, moved_bytes, examined.reads, busy_us)
         for name, amounts in vars(new).items():
-            sums = np.bincount(examined.luns, amounts * wanted, size).astype(np.int64)
+            sums = np.bincount(volumes, amounts * wanted, size).astype(np.int64)
             setattr(self._use, name, grown(getattr(self._use, name), size) + sums)
-        excused = _Excused(examined.luns, examined.excuses, commands.over_ns)
+        excused = _Excused(volumes, examined.excuses, commands.over_ns)
         self._excused.append(excused[wanted & (examined.excuses > ROUTINE)])
+        self._profiles.add(examined, wanted, volumes, size)
+        self._presence.add(examined)
 
-    def volumes(self, meter: CommandMeter, duration_s: float) -> list[tuple[Volume, list[Lun]]]:
-        """Return each volume with its LUN on each path. With no duration, no times are known."""
-        luns, members = self._examination.index.luns, defaultdict(list)
-        for index, lun in enumerate(luns):
-            members[_key(lun)].append(index)
-        numbers = {key: number for number, key in enumerate(members)}
-        times = meter.times_by_volume([numbers[_key(lun)] for lun in luns]) if duration_s else {}
-        routine = self._use.routine.tolist()
-        for index, *excuse in each(*vars(_Excused.concat(self._excused)).values()):
-            routine[index] += self._examination.failures.is_routine(Excuse(*excuse))
-        uses = list(
-            zip(
-                self._use.commands.tolist(),
-                self._use.failed.tolist(),
-                routine,
-                self._use.moved_bytes.tolist(),
-                strict=True,
-            )
-        )
+    def volumes(self, meter: CommandMeter, period: Span | None) -> list[tuple[Volume, list[Lun]]]:
+        """Return each volume with its LUN on each path. With no period, no times are known."""
+        members, profiles = defaultdict(list), self._profiles
+        for lun, number in zip(self._examination.index.luns, self._volume_of, strict=True):
+            members[number].append(lun)
+        profiles.settle(NEVER)
+        times = meter.times_by_volume(self._volume_of) if period else {}
+        for number, *excuse in each(*vars(_Excused.concat(self._excused)).values()):
+            self._use.routine[number] += self._examination.failures.is_routine(Excuse(*excuse))
+        hosts = {host for host, _, _ in self._numbers}
+        present_s = {
+            host: self._presence.seconds([host], period) if period else 0 for host in hosts
+        }
 
         volumes = []
-        for key, own in members.items():
-            commands, failed, excused, moved = map(
-                sum, zip(*(uses[index] for index in own), strict=True)
-            )
-            served = times.get(numbers[key])
+        counts = each(
+            *vars(self._use).values(), profiles.placed, profiles.sequential, profiles.aligned
+        )
+        for ((host, target, lun_number), number), own in zip(
+            self._numbers.items(), counts, strict=True
+        ):
+            commands, failed, routine, moved, reads, busy_us, placed, sequential, aligned = own
+            served, sizes, seconds = times.get(number), profiles.sizes[number], present_s[host]
             volume = Volume(
-                initiator=host_name(luns[own[0]].host),
-                target=key[1],
-                lun=key[2],
+                initiator=host_name(members[number][0].host),
+                target=target,
+                lun=lun_number,
                 commands=commands,
                 failed=failed,
                 bytes=moved,
-                commands_per_s=commands / duration_s if duration_s else None,
-                bytes_per_s=moved / duration_s if duration_s else None,
+                commands_per_s=over(commands, seconds),
+                bytes_per_s=over(moved, seconds),
                 p50_s=served.p50_s if served else None,
                 p99_s=served.p99_s if served else None,
-                routine_failures=excused,
-                initiator_name=luns[own[0]].initiator,
+                routine_failures=routine,
+                initiator_name=members[number][0].initiator,
+                read_share=over(reads, sizes.total()),
+                io_sizes={str(size): sizes[size] for size in sorted(sizes)},
+                sequential_share=over(sequential, placed),
+                aligned_share=over(aligned, placed),
+                mean_queue_depth=over(busy_us / 10**6, seconds),
             )
             if commands:
-                volumes.append((volume, [luns[index] for index in own]))
+                volumes.append((volume, members[number]))
         return volumes
+
+    def seconds_of(self, volumes: list[tuple[Volume, list[Lun]]], period: Span | None) -> float:
+        """Return for how long any host of some volumes was present."""
+        return (
+            self._presence.seconds({_key(luns[0])[0] for _, luns in volumes}, period)
+            if period
+            else 0
+        )
 
 
 def _key(lun: Lun) -> _Key:

@@ -16,6 +16,7 @@ from iscsisync.diagnosis.holdings import no_iscsi
 from iscsisync.diagnosis.warnings import FAULTS, PARTIAL
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.inputs import Input
+from iscsisync.iscsi.keys import SETTINGS
 from iscsisync.simulation.captured import Collector
 from iscsisync.subcommands.analyze.analyser import Analyser
 from iscsisync.subcommands.analyze.result import Analysis
@@ -24,14 +25,6 @@ from iscsisync.subcommands.check.rules import RULES
 
 _FRAMES_TOGETHER = 32  # losses within such a run of frames may have had one cause
 _TIMEOUTS = (Code.RETRANSMISSION_TIMEOUT, Code.TAIL_LOSS)
-_SETTINGS = frozenset(
-    """
-    AuthMethod HeaderDigest DataDigest MaxConnections InitialR2T ImmediateData MaxBurstLength
-    InitiatorMaxRecvDataSegmentLength TargetMaxRecvDataSegmentLength FirstBurstLength
-    DefaultTime2Wait DefaultTime2Retain MaxOutstandingR2T DataPDUInOrder DataSequenceInOrder
-    ErrorRecoveryLevel OFMarker IFMarker OFMarkInt IFMarkInt TaskReporting iSCSIProtocolLevel
-    """.split()  # noqa: SIM905
-)
 
 
 class Headline(NamedTuple):
@@ -151,6 +144,6 @@ def _login(analysis: Analysis) -> dict[str, str]:
     values = defaultdict(set)
     for login in (connection.login or {} for connection in analysis.connections):
         for key, value in login.items() if login.get("SessionType") != "Discovery" else ():
-            if key in _SETTINGS:
+            if key.removeprefix("Initiator").removeprefix("Target") in SETTINGS:
                 values[key].add(value)
     return {key: " or ".join(sorted(own)) for key, own in sorted(values.items())}

@@ -36,11 +36,11 @@ def commands(slowest: int | None, failed: bool, form: str, **given: Any) -> None
     path, array, host and unknown. A command that got no answer is told apart from one that a gap or
     the capture's end cut off.
     """
-    from iscsisync.subcommands.commands.rows import COMMANDS, Choice, CommandLister
+    from iscsisync.subcommands.commands.rows import Choice, CommandLister
 
     choice = Choice(slowest, failed, routine_last=failed and form == "table")
     with options.source(given, bar=not sys.stdout.isatty()) as source:
         lister = CommandLister(source)
-        finished = show_rows(COMMANDS, lister.rows(choice), form, lister)
+        finished = show_rows(lister, lister.rows(choice), form)
     if finished:
         terminal.warn(lister.warnings)

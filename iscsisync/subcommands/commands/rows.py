@@ -39,6 +39,12 @@ class Choice:
 
 
 class CommandLister(Lister):
+    _has_several_paths = False
+
+    @property
+    def columns(self) -> Columns:
+        return _WITH_PATHS if self._has_several_paths else _COLUMNS
+
     def rows(self, choice: Choice | None = None) -> Iterator[list[Row]]:
         choice, examination = choice or Choice(), Examination(self._dissector)
         parts = self._parts(choice, examination)
@@ -59,6 +65,10 @@ class CommandLister(Lister):
         for examined in examination:
             shown = self._focus.commands(examined, examination.index)
             self._note(examined.excerpt)
+            if not self._has_several_paths:
+                self._has_several_paths = (
+                    len({(lun.host, lun.portal) for lun in examination.index.luns}) > 1
+                )
             rows = command_rows(examined, choice.rows_of(examined.tasks.commands, shown))
             yield RowBatch(rows, int(examined.tasks.open_since.min()), examined.excerpt.last_frame)
         self._finish(examination.records)
@@ -92,9 +102,15 @@ def _cells(row: Row) -> Sequence[object]:
     return *what, total, largest_part(row), status_words(row)
 
 
-COMMANDS = Columns(
+_COLUMNS = Columns(
     COMMAND_FIELDS,
-    "{:>8} {:>10} {:>8} {:>3}  {:<17} {:>10} {:>8} {:>9}  {:<12} {}",
-    ("frame", "time", "answer", "LUN", "operation", "LBA", "bytes", "total", "mostly", "status"),
+    "{:>8} {:>3}  {:<17} {:>10} {:>8} {:>9}  {:<12} {}",
+    ("answer", "LUN", "operation", "LBA", "bytes", "total", "mostly", "status"),
     _cells,
+)
+_WITH_PATHS = Columns(
+    COMMAND_FIELDS,
+    "{:<15} {:<21} " + _COLUMNS.line,
+    ("host", "portal", *_COLUMNS.headers),
+    lambda row: (row["initiator"].rpartition(":")[0], row["target"], *_cells(row)),
 )

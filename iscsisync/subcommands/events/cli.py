@@ -21,13 +21,13 @@ def events(form: str, **given: Any) -> None:
     """A row an event: the story of the sessions.
 
     Connections, logins, stalls, unanswered pings, closes, commands sent again and errors, in order
-    of time, each with its local clock time, frame and connection. Repeats are folded into one row.
+    of time, each with its clock time, frame and connection. Repeats are folded into one row.
     A row that belongs to a problem has its number in the list of `analyze`.
     """
-    from iscsisync.subcommands.events.rows import EVENTS, EventLister
+    from iscsisync.subcommands.events.rows import EventLister
 
     with options.source(given, bar=not sys.stdout.isatty()) as source:
         lister = EventLister(source)
-        finished = show_rows(EVENTS, lister.rows(), form, lister)
+        finished = show_rows(lister, lister.rows(), form)
     if finished:
         terminal.warn(lister.warnings)

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-from iscsisync.base.period import clock
 from iscsisync.diagnosis.catalogue import in_words
 from iscsisync.diagnosis.examination import Examination
 from iscsisync.diagnosis.story import Entry
-from iscsisync.report.focus import folded
+from iscsisync.report.focus import Focus, folded
 from iscsisync.report.rows import Columns, Row
 from iscsisync.subcommands.listing import Lister
 
@@ -17,6 +16,10 @@ EVENT_FIELDS = (
 
 
 class EventLister(Lister):
+    @property
+    def columns(self) -> Columns:
+        return _COLUMNS
+
     def rows(self) -> Iterator[list[Row]]:
         """A dead portal has a story too, though no iSCSI."""
         examination = Examination(self._dissector)
@@ -26,17 +29,18 @@ class EventLister(Lister):
         numbers = {one: number for number, one in enumerate(self._focus.problems(story), 1)}
         entries = folded(self._focus.entries(story))
         yield [
-            _row(entry, numbers.get(entry.problem) if entry.problem else None) for entry in entries
+            _row(entry, self._focus, numbers.get(entry.problem) if entry.problem else None)
+            for entry in entries
         ]
         self._finish(examination.records, may_be_empty=bool(story.paths))
 
 
-def _row(entry: Entry, problem: int | None) -> Row:
+def _row(entry: Entry, focus: Focus, problem: int | None) -> Row:
     one = entry.occurrence
     values = (
         next(iter(one.frames), None),
         one.span.since_ns / 10**9,
-        clock(one.span.since_ns).isoformat(timespec="microseconds"),
+        focus.clock(one.span.since_ns).isoformat(timespec="microseconds"),
         one.place and str(one.place.initiator),
         one.place and str(one.place.target),
         one.code.value,
@@ -51,9 +55,7 @@ def _row(entry: Entry, problem: int | None) -> Row:
 
 
 def _cells(row: Row) -> Sequence[object]:
-    time_of_day = row["clock"].partition("T")[2][:12]
     return (
-        time_of_day,
         row["initiator"],
         row["target"],
         row["problem"] or "",
@@ -62,9 +64,9 @@ def _cells(row: Row) -> Sequence[object]:
     )
 
 
-EVENTS = Columns(
+_COLUMNS = Columns(
     EVENT_FIELDS,
-    "{:>8} {:>10}  {:<12}  {:<21} {:<21} {:>7} {:<7}  {}",
-    ("frame", "time", "clock", "initiator", "target", "problem", "", "event"),
+    "{:<21} {:<21} {:>7} {:<7}  {}",
+    ("initiator", "target", "problem", "", "event"),
     _cells,
 )

@@ -8,6 +8,7 @@ from iscsisync.console.rows import show_rows
 
 EXAMPLES = """
 iscsisync pdus sample_pcaps/reads.pcap.gz | head
+iscsisync pdus sample_pcaps/reads.pcap.gz --command 100
 iscsisync pdus sample_pcaps/markers-loss.pcap.gz --format csv > pdus.csv
 """
 
@@ -15,17 +16,23 @@ iscsisync pdus sample_pcaps/markers-loss.pcap.gz --format csv > pdus.csv
 @click.command()
 @options.captures()
 @options.period
+@click.option(
+    "--command",
+    type=click.IntRange(1),
+    metavar="FRAME",
+    help="Only the PDUs of the command that begins in this frame, or else has a PDU in it.",
+)
 @options.formats("jsonl")
-def pdus(form: str, **given: Any) -> None:
+def pdus(command: int | None, form: str, **given: Any) -> None:
     """A row a PDU.
 
-    Each row has Wireshark's number of the frame with the PDU's first byte, and says how the PDU was
-    found. Rows are printed as the capture is read.
+    Each row has Wireshark's number of the frame with the PDU's first byte, the header's fields, and
+    how the PDU was found. Rows are printed as the capture is read.
     """
-    from iscsisync.subcommands.pdus.rows import PDUS, PduLister
+    from iscsisync.subcommands.pdus.rows import PduLister
 
     with options.source(given, bar=not sys.stdout.isatty()) as source:
-        lister = PduLister(source)
-        finished = show_rows(PDUS, lister.rows(), form, lister)
+        lister = PduLister(source, command)
+        finished = show_rows(lister, lister.rows(), form)
     if finished:
         terminal.warn(lister.warnings)

@@ -1,35 +1,48 @@
 """What the page needs beyond the analysis, gathered in bounded memory."""
 
+from datetime import tzinfo
+
 import numpy as np
 
-from iscsisync.base.columns import Array
+from iscsisync.base.columns import Array, distinct
 from iscsisync.base.events import Occurrence
+from iscsisync.base.spans import Span
 from iscsisync.diagnosis.examination import Examination, Examined
+from iscsisync.diagnosis.luns import Lun
 from iscsisync.diagnosis.problems import Judged
 from iscsisync.diagnosis.story import Entry
+from iscsisync.dissection.dissector import Excerpt
+from iscsisync.iscsi import header as h
 from iscsisync.report.commands import command_rows, settle
 from iscsisync.report.focus import Focus, folded
 from iscsisync.report.rows import Row
 from iscsisync.subcommands.analyze.timeline import Timeline
+from iscsisync.tcp.positions import direction_of, slot_of
 
 SLOWEST, FAILED, EVENTS = 10, 50, 500  # the most that are shown
+_BINS_OF_A_LUN = 512
 
 
 class PageData:
     def __init__(self) -> None:
-        self.timeline = Timeline()
+        self.timeline, self.by_lun = Timeline(), Timeline(_BINS_OF_A_LUN)  # a row a `LunIndex`
+        self.luns: list[Lun] = []
+        self.losses: list[Occurrence] = []
+        self.zone: tzinfo | None = None
         self.slowest: list[Row] = []
         self.failed: list[Row] = []  # the routine ones last
         self.events: list[Entry] = []
         self.problems: list[Judged] = []
-        self.all_events = self.bins = 0
+        self.all_events = self.until_ns = 0
         self._failed: dict[int, list[Row]] = {}  # the first few with each excuse
         self._has_begun = False
 
     def add(self, examined: Examined, wanted: Array, focus: Focus) -> None:
         if not self._has_begun:
-            self._has_begun, self.timeline.origin_ns = True, focus.captured.since_ns
-        self.timeline.add_segments(examined.excerpt, focus.span)
+            self._has_begun = True
+            self.timeline.origin_ns = self.by_lun.origin_ns = focus.captured.since_ns
+        self._add_segments(examined.excerpt, focus.span)
+        self._add_by_lun(examined, wanted)
         commands, rows = examined.tasks.commands, np.flatnonzero(wanted)
         slowest = rows[np.argsort(-commands.total_ns[rows], kind="stable")[:SLOWEST]]
         self.slowest += command_rows(examined, slowest)
@@ -41,6 +54,23 @@ class PageData:
             kept += command_rows(examined, failed[examined.excuses[failed] == excuse][:FAILED])
             kept[:] = sorted(kept, key=lambda row: row["frame"])[:FAILED]
 
+    def _add_segments(self, excerpt: Excerpt, period: Span) -> None:
+        """Count the bytes as they passed the capture point."""
+        arrivals = excerpt.arrivals[period.holds(excerpt.arrivals.seen_ns)]
+        slot, senders = slot_of(arrivals.start), np.zeros(len(excerpt.horizon), np.int64)
+        for one in distinct(slot).tolist():
+            senders[one] = excerpt.connection_at(one).framing.sender(direction_of(one)) or 0
+        for name, sender in (("read bytes", h.TARGET), ("written bytes", h.INITIATOR)):
+            own = arrivals[senders[slot] == sender]
+            self.timeline.add(name, own.seen_ns, own.end - own.start)
+
+    def _add_by_lun(self, examined: Examined, wanted: Array) -> None:
+        commands, luns = examined.tasks.commands[wanted], examined.luns[wanted]
+        self.by_lun.make_rows(int(luns.max(initial=0)) + 1)
+        self.by_lun.add_commands(commands, luns)
+        moved = commands.fields["transfer_length"] * (examined.reads | examined.writes)[wanted]
+        self.by_lun.spread("moved", commands.first_ns, commands.end_ns, moved, luns)
+
     def finish(
         self,
         examination: Examination,
@@ -49,7 +79,8 @@ class PageData:
         entries: list[Entry],
         losses: list[Occurrence],
     ) -> None:
-        self.problems = problems
+        self.problems, self.losses, self.luns = problems, losses, examination.index.luns
+        self.zone = focus.zone
         self.slowest = settle(self.slowest, examination.failures)
         failed = settle(
             [row for rows in self._failed.values() for row in rows], examination.failures
@@ -59,6 +90,5 @@ class PageData:
         gravest = sorted(rows, key=lambda one: -one.severity)[:EVENTS]
         self.events = sorted(gravest, key=lambda one: one.occurrence.span.since_ns)
         self.all_events = len(rows)
-        lost = [(one.span.since_ns, one.times) for one in losses]
-        self.timeline.add_losses(*np.array(lost, np.int64).reshape(-1, 2).T)
-        self.bins = self.timeline.reach(focus.captured.until_ns)
+        self.by_lun.make_rows(len(self.luns))
+        self.until_ns = focus.captured.until_ns

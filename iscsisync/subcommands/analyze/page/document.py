@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from importlib.resources import files
@@ -12,18 +14,44 @@ from string import Template
 from iscsisync.base import units
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.files import atomic_write
-from iscsisync.base.period import clock
+from iscsisync.base.period import clock, dated, zone_of
 from iscsisync.base.text import count, printable
 from iscsisync.diagnosis.catalogue import in_words
 from iscsisync.report.commands import largest_part, status_words
 from iscsisync.report.rows import Row
 from iscsisync.report.verdict import Verdict
-from iscsisync.subcommands.analyze.page.charts import figure
+from iscsisync.subcommands.analyze.page.charts import POOLED, figure
 from iscsisync.subcommands.analyze.page.data import PageData
-from iscsisync.subcommands.analyze.render import compared, filters, losses
+from iscsisync.subcommands.analyze.page.parts import (
+    MOST_PARTS,
+    Part,
+    first_shown,
+    parts_of,
+    paths_worst_first,
+)
+from iscsisync.subcommands.analyze.render import (
+    about_schemes,
+    compared,
+    filters,
+    losses,
+    usual_size,
+)
 from iscsisync.subcommands.analyze.result import Analysis
 
-_MOST_ROWS = 20  # of volumes, and of filters for connections
+_MOST_ROWS = 20  # of a table that may be long
+_OF_THE_TIME = (
+    "Of all the commands' time. The <b>array</b> is the storage system, or target, and the "
+    "<b>host</b> its client. A <b>path</b> is the network from one host's address to one of the "
+    "array's portals; time there is round trips and bytes on the wire. <b>Loss</b> is waiting for "
+    "lost segments to be sent again."
+)
+_OF_THE_SCHEMES = (
+    "When a segment is lost, a network card must hold what follows until it knows where that "
+    "belongs. Each scheme is a way to find the next iSCSI header sooner: the table has the bytes "
+    "that would go straight to their place, those that would wait, and the most memory that takes, "
+    "on one connection and on all into one receiver. iSCSI today is <b>length-only</b>; "
+    "<b>in-order</b> and <b>ideal</b> are the worst and the best that can be done."
+)
 
 
 def check_library() -> None:
@@ -36,9 +64,10 @@ def write_page(analysis: Analysis, page: PageData, name: str, path: Path) -> Non
     from plotly.offline import get_plotlyjs
 
     template = Template(files(__package__).joinpath("page.html").read_text("utf-8"))
+    parts = parts_of(analysis, page)
     text = template.substitute(
-        name=_text(os.path.basename(name)),
-        holdings=_text(_holdings(analysis)),
+        name=escape(printable(os.path.basename(name))),
+        holdings=_text(_holdings(analysis, page)),
         severity=_colour(analysis),
         filters=f'<p id="filters"><b>Filtered:</b> {_text(filters(analysis))}</p>'
         if analysis.selection
@@ -52,8 +81,12 @@ def write_page(analysis: Analysis, page: PageData, name: str, path: Path) -> Non
             )
         ),
         shares=_shares(analysis.commands.time_shares),
+        paths=_paths(analysis),
+        choice=_choice(parts, first_shown(analysis, parts)),
         sections="\n".join(_sections(analysis, page)),
-        figure=json.dumps(figure(analysis, page), separators=(",", ":")).replace("<", "\\u003c"),
+        figure=json.dumps(figure(analysis, page, parts), separators=(",", ":")).replace(
+            "<", "\\u003c"
+        ),
         library=get_plotlyjs(),
     )
     with atomic_write(path) as file:
@@ -68,10 +101,13 @@ def _colour(analysis: Analysis) -> str:
 
 
 def _text(value: object) -> str:
-    return escape(printable("-" if value is None else str(value)))
+    """Return a value as HTML, in which what stands between backticks is code."""
+    return re.sub(
+        r"`([\w -]+)`", r"<code>\1</code>", escape(printable("-" if value is None else str(value)))
+    )
 
 
-def _holdings(analysis: Analysis) -> str:
+def _holdings(analysis: Analysis, page: PageData) -> str:
     capture, commands = analysis.capture, analysis.commands
     errors = commands.failed - commands.routine_failures
     routine = (
@@ -80,36 +116,75 @@ def _holdings(analysis: Analysis) -> str:
         else ""
     )
     shown = "shown are " if analysis.selection else ""
-    start = clock(round((capture.start_time or 0) * 1e9))
+    start = clock(round((capture.start_time or 0) * 1e9), page.zone)
     return (
         f"{count(capture.packets, 'packet')} in {units.duration(capture.duration_s)} from "
-        f"{start:%Y-%m-%d %H:%M:%S %z}; {shown}{count(len(analysis.connections), 'connection')}; "
+        f"{dated(start)}; {shown}{count(len(analysis.connections), 'connection')}; "
         f"{count(commands.count, 'command')}, {errors:,} failed{routine}"
     )
 
 
 def _shares(shares: dict[str, float]) -> str:
-    labels = {part: f"{part} {share:.0%}" for part, share in shares.items() if share >= 0.005}
+    shown = {part: share for part, share in shares.items() if share >= 0.005}
     bars = "".join(
-        f'<div class="{part}" style="width:{shares[part]:.2%}" title="{label}">{label}</div>'
-        for part, label in labels.items()
+        f'<div class="{part}" style="width:{share:.2%}"></div>' for part, share in shown.items()
     )
-    legend = f'<p class="faint">{", ".join(labels.values())}</p>'
-    return f'<h2>Where the time went</h2><div id="shares">{bars}</div>{legend}' if bars else ""
+    legend = "".join(
+        f'<span class="share {part}">{part} {share:.0%}</span>' for part, share in shown.items()
+    )
+    words = f'<p>{legend}</p><p class="faint">{_OF_THE_TIME}</p>'
+    return f'<h2>Where the time went</h2><div id="shares">{bars}</div>{words}' if bars else ""
+
+
+def _choice(parts: list[Part], chosen: int | None) -> str:
+    options = "".join(
+        f'<option value="{index}"{" selected" * (index == chosen)}>{_text(part.name)}</option>'
+        for index, part in enumerate(parts)
+    )
+    pooled = f'<option value="{POOLED}">nothing: all together</option>'
+    label = f"Draw apart{f' (the worst {MOST_PARTS} are offered)' * (len(parts) >= MOST_PARTS)}"
+    return (
+        f'<p><label>{label}: <select id="choice">{pooled}{options}</select></label></p>'
+        if parts
+        else ""
+    )
 
 
 def _table(
-    title: str, headers: Sequence[str], rows: Iterable[Sequence[object]], cell: str = "{}"
+    title: str,
+    headers: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    cell: str = "{}",
+    most: int | None = None,
 ) -> str:
     """`cell` wraps the text of the last column. With no rows there is no table."""
+    every = list(rows)
     lines = [
         "".join(f"<td>{_text(value)}</td>" for value in row[:-1])
         + f"<td>{cell.format(_text(row[-1]))}</td>"
-        for row in rows
+        for row in every[:most]
     ]
+    if len(lines) < len(every):
+        title += f": the first {len(lines)} of {len(every):,}"
     head = "".join(f"<th>{header}</th>" for header in headers)
     body = "".join(f"<tr>{line}</tr>\n" for line in (head, *lines))
-    return f"<h2>{title}</h2><table>\n{body}</table>" if lines else ""
+    return f'<h2>{title}</h2><div class="wide"><table>\n{body}</table></div>' if lines else ""
+
+
+def _paths(analysis: Analysis) -> str:
+    numbers = defaultdict(list)
+    for number, problem in enumerate(analysis.problems, 1):
+        numbers[problem.initiator, problem.target].append(f"{number} ({problem.cause})")
+    counts = {
+        (one.initiator, one.target): (one.segments, one.lost_segments) for one in analysis.paths
+    }
+    rows = []
+    for ends in paths_worst_first(analysis):
+        segments, lost = counts.get(ends, (0, 0))
+        rows.append((*ends, f"{segments:,}", f"{lost:,}", ", ".join(numbers[ends]) or "none"))
+    return _table(
+        "Paths", ("host", "portal", "segments", "lost", "problems"), rows, most=_MOST_ROWS
+    )
 
 
 def _sections(analysis: Analysis, page: PageData) -> Iterator[str]:
@@ -117,19 +192,20 @@ def _sections(analysis: Analysis, page: PageData) -> Iterator[str]:
     yield _table(
         "Findings", ("severity", "finding"), ((f.severity, f.message) for f in analysis.findings)
     )
-    yield _commands("The slowest commands", page.slowest, start_s)
+    yield _commands(f"The {len(page.slowest)} slowest commands", page.slowest, page, start_s)
     some = f": the first {len(page.failed)} of {failed:,}" if failed > len(page.failed) else ""
-    yield _commands(f"Failed commands, the routine ones last{some}", page.failed, start_s)
+    yield _commands(f"Failed commands, the routine ones last{some}", page.failed, page, start_s)
     yield _volumes(analysis)
     yield _schemes(analysis)
+    wireshark = list(_filters(analysis, page))
     yield _table(
-        "Wireshark filters", ("for", "filter"), _filters(analysis, page), "<code>{}</code>"
+        "Wireshark filters", ("for", "filter"), wireshark, "<code>{}</code>", 2 * _MOST_ROWS
     )
     yield _events(page)
     yield _table(
         "What is uncertain",
         ("code", "warning"),
-        ((w.code, w.message) for w in analysis.warnings[:_MOST_ROWS]),
+        ((w.code, w.message) for w in analysis.warnings),
     )
 
 
@@ -153,12 +229,16 @@ def _verdict(verdict: Verdict) -> str:
     return f"<b>{_text(opening + stop)}</b>{_text(rest)}"
 
 
-def _commands(title: str, rows: list[Row], start_s: float) -> str:
+def _commands(title: str, rows: list[Row], page: PageData, start_s: float) -> str:
     what = ("initiator", "LUN", "operation", "LBA", "bytes")
-    headers = ("frame", "second", *what, "total", "mostly", "status")
+    headers = ("frame", "second", _clock_heading(page), *what, "total", "mostly", "status")
     cells = (
         (
-            *(row["frame"], f"{row['time'] - start_s:.6f}"),
+            *(
+                row["frame"],
+                f"{row['time'] - start_s:.6f}",
+                _time_of_day(round(row["time"] * 1e6) * 1000, page),
+            ),
             *(row[name.lower()] for name in what),
             *(_duration(row["total_s"]), largest_part(row), status_words(row)),
         )
@@ -167,17 +247,30 @@ def _commands(title: str, rows: list[Row], start_s: float) -> str:
     return _table(title, headers, cells)
 
 
+def _share(share: float | None) -> str | None:
+    return None if share is None else f"{share:.0%}"
+
+
 def _volumes(analysis: Analysis) -> str:
     rows = (
         (
             *(one.initiator, one.target, one.lun, f"{one.commands:,}", units.size(one.bytes)),
-            *(_duration(one.p50_s), _duration(one.p99_s), f"{one.failed - one.routine_failures:,}"),
+            *(
+                _duration(one.p50_s),
+                _duration(one.p99_s),
+                usual_size(one) if one.io_sizes else None,
+            ),
+            *map(_share, (one.read_share, one.sequential_share, one.aligned_share)),
+            None if one.mean_queue_depth is None else f"{one.mean_queue_depth:.1f}",
+            f"{one.failed - one.routine_failures:,}",
         )
-        for one in analysis.volumes[:_MOST_ROWS]
+        for one in analysis.volumes
     )
-    return _table(
-        "Volumes", ("host", "target", "LUN", "commands", "moved", "median", "p99", "failed"), rows
+    headers = (
+        *("host", "target", "LUN", "commands", "moved", "median", "p99", "usual size", "reads"),
+        *("sequential", "aligned", "mean depth", "failed"),
     )
+    return _table("Volumes", headers, rows, most=_MOST_ROWS)
 
 
 def _schemes(analysis: Analysis) -> str:
@@ -189,31 +282,38 @@ def _schemes(analysis: Analysis) -> str:
         )
         for name, one in analysis.totals.schemes.items()
     )
-    return _table(
-        "Schemes",
-        ("scheme", "direct", "buffered", "share", "peak", "shared peak", "overhead"),
-        rows,
-    )
+    headers = ("scheme", "direct", "buffered", "share", "peak", "shared peak", "overhead")
+    said = _text(" ".join(about_schemes(analysis).split()))
+    words = f'<p>{said}</p><p class="faint">{_OF_THE_SCHEMES}</p>'
+    return _table("Schemes", headers, rows) + words
+
+
+def _clock_heading(page: PageData) -> str:
+    return f"clock, {zone_of(clock(page.timeline.origin_ns, page.zone))}"
+
+
+def _time_of_day(time_ns: int, page: PageData) -> str:
+    return f"{clock(time_ns, page.zone):%H:%M:%S.%f}"[:-3]
 
 
 def _events(page: PageData) -> str:
     some = f": the gravest {len(page.events)} of {page.all_events:,}"
     rows = (
         (
-            f"{clock(one.span.since_ns):%H:%M:%S.%f}"[:-3],
+            _time_of_day(one.span.since_ns, page),
             *(next(iter(one.frames), None), one.place and one.place.initiator),
             *(severity.name.lower(), in_words(one)),
         )
         for one, severity, _ in page.events
     )
     title = f"Events{some}" if page.all_events > len(page.events) else "Events"
-    return _table(title, ("clock", "frame", "initiator", "severity", "event"), rows)
+    return _table(title, (_clock_heading(page), "frame", "initiator", "severity", "event"), rows)
 
 
 def _filters(analysis: Analysis, page: PageData) -> Iterator[tuple[str, str]]:
     named = {
         "the verdict": analysis.verdict.frames,
-        **{f"problem {n}": one.frames for n, one in enumerate(analysis.problems[1:_MOST_ROWS], 2)},
+        **{f"problem {n}": one.frames for n, one in enumerate(analysis.problems[1:], 2)},
         **{one.code: one.frames for one in analysis.findings if one.severity != "note"},
         "the slowest commands": [row["frame"] for row in page.slowest],
         "failed commands": [row["frame"] for row in page.failed],
@@ -221,7 +321,7 @@ def _filters(analysis: Analysis, page: PageData) -> Iterator[tuple[str, str]]:
     for name, frames in named.items():
         if frames:
             yield name, f"frame.number in {{{', '.join(map(str, sorted(frames)))}}}"
-    for connection in analysis.connections[:_MOST_ROWS]:
+    for connection in analysis.connections:
         host, _, port = connection.initiator.rpartition(":")
         field = "ipv6.addr" if host.startswith("[") else "ip.addr"
         yield connection.initiator, f"{field} == {host.strip('[]')} && tcp.port == {port}"

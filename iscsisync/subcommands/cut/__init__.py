@@ -1,0 +1,1 @@
+"""`cut`: a small capture, with no disk data or secrets."""
