@@ -28,7 +28,7 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals 
         ("analyze x --scheme fixed-size", "use simulate"),
         ("analyze x --marker-interval 1001", "multiple of 4"),
         ("analyze x --host storage1", "not an IP address"),
-        ("analyze x --port 70000", "not a TCP port"),
+        ("analyze x --port 70000", "give a TCP port"),
         ("analyze x --connection 192.0.2.2", "not a connection"),
         ("analyze x --plot a.gif", ".png or .svg"),
         ("analyze x --plot nowhere/a.png", "does not exist"),

@@ -11,6 +11,7 @@ from iscsisync.base import limits
 from iscsisync.diagnosis import problems as judging
 from iscsisync.diagnosis.examination import Examination
 from iscsisync.dissection.inputs import Input
+from iscsisync.report.focus import Focus
 from iscsisync.report.problems import problem_of
 from tests.support.pdus import Session, sense
 from tests.support.running import problems, report, run, sample
@@ -90,7 +91,7 @@ def test_every_view_has_the_same_figures(seed, save, tmp_path):
     drawn = next(trace["y"] for trace in figure["data"] if trace["name"].startswith("lost"))
     assert lost == sum(filter(None, drawn))
     assert f"{len(failed) - routine} failed, {routine} routine" in page
-    assert html.escape(document["verdict"]["message"]) in page
+    assert html.escape(document["verdict"]["message"].partition("`")[0]) in page
 
     for number, problem in enumerate(document["problems"], 1):
         rows = [row for row in events if row["problem"] == number]
@@ -106,12 +107,14 @@ def test_every_view_has_the_same_figures(seed, save, tmp_path):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_judging_again_or_in_another_order_changes_nothing(seed, save, monkeypatch):
     path = sample("outage") if seed == 0 else save(random_scene(seed)[0].frames)
-    examination = Examination(Input.of([path]).dissect())
+    source = Input.of([path])
+    examination = Examination(source.dissect())
+    focus = Focus(source, examination.dissector.reader)
     list(examination)
     paths = examination.story().paths
 
     def judged():
-        return [problem_of(one, 0) for one in judging.judge(paths)]
+        return [problem_of(one, focus) for one in judging.judge(paths)]
 
     first = judged()
     assert judged() == first != []

@@ -119,7 +119,7 @@ def test_failed_commands_stay_out_of_the_percentiles(analyze):
     document = analyze(scene.play().wire.frames)
     assert (document["verdict"]["cause"], document["commands"]["failed"]) == ("errors", 4)
     assert document["commands"]["reads"]["p50_s"] == pytest.approx(0.02, abs=1e-3)
-    assert "TASK SET FULL to READ(10) (3); TARGET FAILURE" in told(document, "bad-status")
+    assert "TASK SET FULL to READ(10), 3 times; TARGET FAILURE" in told(document, "bad-status")
 
 
 def test_a_unit_attention_and_a_refused_probe_are_notes(analyze):
