@@ -87,6 +87,10 @@ class PathRecord:
             alike[lun.number, lun.target].append(sums)
         return {volume: own[0] if len(own) == 1 else _total(own) for volume, own in alike.items()}
 
+    @cached_property
+    def targets(self) -> set[str | None]:
+        return {lun.target for lun in self.luns}
+
     def find(self, *codes: Code) -> list[Occurrence]:
         return [one for code in codes for one in self.occurrences.get(code, ())]
 

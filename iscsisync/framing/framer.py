@@ -11,7 +11,7 @@ from iscsisync.base import limits
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER
 from iscsisync.framing.backlog import Backlog
-from iscsisync.framing.hop import RECENT_HEADERS, hop
+from iscsisync.framing.hop import RECENT_HEADERS, Hopper
 from iscsisync.framing.log import DETAILED_BELOW, RECORD, DigestCheck, PduLog, notes
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.framing.search.numbers import heard_number
@@ -37,7 +37,7 @@ class Framer:
 
     def __init__(self, log: PduLog, login: Login) -> None:
         self._log, self._login = log, login
-        self.backlog = Backlog()
+        self.backlog, self._hopper = Backlog(), Hopper(log)
         self.origin = self.at = self.reach = self._needed = self.previous_end = 0
         self.in_step = False
         self.on_boundary = False  # out of step only because the layout from `at` on is not known
@@ -111,7 +111,7 @@ class Framer:
         if self._expected_sn is None or self.at < base or self.in_login or self._log.on_data:
             return
         mean_bytes = self.pdu_bytes // self.pdus
-        taken = hop(self._log, self.trust, self.recent[-1], self.at, base, data, mean_bytes)
+        taken = self._hopper.hop(self.trust, self.recent[-1], self.at, base, data, mean_bytes)
         if taken.pdus:
             self.recent.extend(taken.headers)
             self._expected_sn = h.read(taken.headers[-1], "expected_sn")

@@ -17,6 +17,7 @@ from iscsisync.tcp.payload import Payload, Scattered
 
 RECENT_HEADERS = 16  # the framer keeps so many, for the search
 _SMALL_PDU_BYTES, _MANY_PDUS = 2048, 64
+_FIRST_AHEAD_BYTES = 1 << 22
 _ESSENTIALS = h.reader("first", "flags", "lengths", "expected_sn")
 _LENGTHS, _LENGTHS_END = h.reader("lengths"), h.end_of("lengths")
 
@@ -41,19 +42,35 @@ class Hop(NamedTuple):
     headers: list[bytes]  # at least the last `RECENT_HEADERS`
 
 
-def hop(
-    log: PduLog, trust: Trust, before: bytes, at: int, base: int, data: Payload, mean_pdu_bytes: int
-) -> Hop:
-    """Log the ordinary PDUs from `at` on, in data that begins at `base`, and return how far.
+class Hopper:
+    """Takes the shortcut on one stream.
 
-    `before` is the header whose length led to `at`.
+    It reads ahead only about twice as far as it has lately got, so that little work is wasted
+    where odd PDUs are many.
     """
-    if isinstance(data, Scattered):
-        if data.size > _MANY_PDUS * mean_pdu_bytes and not trust.digests.data:
-            return _all_at_once(log, trust, before, at, base, data)
-        if trust.digests.data or mean_pdu_bytes < _SMALL_PDU_BYTES:  # nearly every byte is needed
-            base, data = at, data[at - base :]
-    return _one_by_one(log, trust, before, at, base, data)
+
+    def __init__(self, log: PduLog) -> None:
+        self._log, self._ahead_bytes = log, _FIRST_AHEAD_BYTES
+
+    def hop(
+        self, trust: Trust, before: bytes, at: int, base: int, data: Payload, mean_pdu_bytes: int
+    ) -> Hop:
+        """Log the ordinary PDUs from `at` on, in data that begins at `base`, and return how far.
+
+        `before` is the header whose length led to `at`.
+        """
+        if not isinstance(data, Scattered):
+            return _one_by_one(self._log, trust, before, at, base, data)
+        few_bytes = _MANY_PDUS * mean_pdu_bytes
+        stop = min(data.size, at - base + max(self._ahead_bytes, few_bytes))
+        if stop - (at - base) > few_bytes and not trust.digests.data:
+            taken = _all_at_once(self._log, trust, before, at, base, data, stop)
+        elif trust.digests.data or mean_pdu_bytes < _SMALL_PDU_BYTES:  # nearly every byte is needed
+            taken = _one_by_one(self._log, trust, before, at, at, data[at - base : stop])
+        else:
+            taken = _one_by_one(self._log, trust, before, at, base, data)
+        self._ahead_bytes = max(2 * (taken.end - at), self._ahead_bytes // 2)
+        return taken
 
 
 def _one_by_one(log: PduLog, trust: Trust, before: bytes, at: int, base: int, data: Payload) -> Hop:
@@ -86,11 +103,11 @@ def _one_by_one(log: PduLog, trust: Trust, before: bytes, at: int, base: int, da
 
 
 def _all_at_once(
-    log: PduLog, trust: Trust, before: bytes, at: int, base: int, data: Scattered
+    log: PduLog, trust: Trust, before: bytes, at: int, base: int, data: Scattered, stop: int
 ) -> Hop:
     """Do the same with NumPy: follow the lengths first, and then judge all the headers."""
     head = h.BHS_BYTES + trust.digests.header
-    last = min(len(data) - head, min(trust.headers_until, trust.data_until) - base - 1)
+    last = min(stop - head, min(trust.headers_until, trust.data_until) - base - 1)
     bounds = _follow_lengths(data, at - base, last, head)
     heads = data.records(bounds[:-1], head)
     raw = heads.astype(f"V{h.BHS_BYTES}", copy=False)

@@ -8,7 +8,9 @@ none.
 """
 
 from collections import defaultdict, deque
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import lun_number
@@ -44,6 +46,13 @@ class Follower:
         self._latest: defaultdict[int, dict[int, Task]] = defaultdict(dict)
         self._queues: defaultdict[tuple[int, int], list[Task]] = defaultdict(list)
         self._requests: defaultdict[tuple[int, int], deque[_Request]] = defaultdict(deque)
+        # Of `_latest`, these are the tasks that no function is known to have ended.
+        self._abortable: defaultdict[int, dict[int, Task]] = defaultdict(dict)
+        self._joining: set[int] = set()  # the connections with tasks that joined a session
+        self._responses: defaultdict[tuple[int, int], deque[Pdu]] = defaultdict(deque)
+        for pdu in pdus:
+            if pdu.opcode == h.TASK_RESPONSE:
+                self._responses[pdu.connection, pdu.tag].append(pdu)
         self.tasks: list[Task] = []
         self.orphans: list[Pdu] = []
 
@@ -77,6 +86,9 @@ class Follower:
 
     def _claim(self, connection: int, task: Task) -> None:
         self._latest[connection][task.command.tag] = task
+        self._abortable[connection][task.command.tag] = task
+        if self._connections[connection].framing.login.joins:
+            self._joining.add(connection)
         self._queues[connection, task.command.tag].append(task)
 
     def _data_out(self, pdu: Pdu) -> None:
@@ -98,20 +110,22 @@ class Follower:
                 task.resends_asked = True
                 self._claim(pdu.connection, task)
         self._requests[pdu.connection, pdu.tag].append(_Request(pdu, tasks))
+        responses = self._responses[pdu.connection, pdu.tag]
+        is_done = responses and responses.popleft().response == h.FUNCTION_COMPLETE
+        if is_done and pdu.function in ABORTING_FUNCTIONS:
+            for task in tasks:
+                self._abortable[task.command.connection].pop(task.command.tag, None)
 
     def _covered_by(self, request: Pdu) -> list[Task]:
         """Return the tasks that a function acts on: the session's with a lower CmdSN (11.5.1)."""
-        # A target that agrees to a reassignment proves that the session is the same.
-        related = same_hosts if request.function == h.TASK_REASSIGN else same_session
-        own, links = request.connection, self._connections
-        session = [one for one in self._latest if one == own or related(links[one], links[own])]
+        session = self._session_of(request)
         if request.function in (h.ABORT_TASK, h.TASK_REASSIGN):
             named = (self._latest[one].get(request.referenced_tag) for one in session)
             return sorted(filter(None, named), key=lambda task: task.command.frame)[-1:]
         return [
             task
             for connection in session
-            for task in self._latest[connection].values()
+            for task in self._abortable[connection].values()
             if not is_after(task.command.own_sn, request.own_sn)
             and (
                 request.function in _OF_ALL_LUNS
@@ -121,6 +135,14 @@ class Follower:
                 )
             )
         ]
+
+    def _session_of(self, request: Pdu) -> set[int]:
+        """Return the connections whose tasks a function can reach."""
+        own, links = request.connection, self._connections
+        if request.function == h.TASK_REASSIGN:  # a target that agrees proves the session the same
+            return {own, *(one for one in self._latest if same_hosts(links[one], links[own]))}
+        others = self._latest if links[own].framing.login.joins else self._joining
+        return {own, *(one for one in others if same_session(links[one], links[own]))}
 
     # From the target
 
@@ -146,9 +168,9 @@ class Follower:
             return queue[0]
         # A status that the initiator had not seen when it sent the command is no earlier one's.
         unseen = pdu.has_status and not is_after(command.expected_sn, pdu.own_sn)
-        first_gap = self._gaps.by_slot.get(pdu.slot, [])[:1]
+        first_gap = self._gaps.every.by_slot.get(pdu.slot, [])[:1]
         near_start = any(gap.expected_before is None for gap in first_gap)
-        lost_before = self._gaps.by_slot.get(command.slot) or near_start
+        lost_before = self._gaps.every.by_slot.get(command.slot) or near_start
         if unseen and command.frame < pdu.frame and not lost_before:
             self._ignoring.add(pdu.connection)
             return queue[0]
@@ -197,70 +219,59 @@ class Follower:
 
     def _is_doubtful(self, task: Task, pdu: Pdu) -> bool:
         """Return whether the task's status may lie in a gap, and a namesake of it in another."""
-        if pdu.slot not in self._gaps.by_slot or not self._gaps.reuses_tags(task.command.slot):
+        if pdu.slot not in self._gaps.every.by_slot or not self._gaps.reuses_tags(
+            task.command.slot
+        ):
             return False
-        ended_in = next(iter(gaps_with_its_status(task, self._gaps, pdu.slot)), None)
+        ended_in = next(gaps_with_its_status(task, self._gaps, pdu.slot), None)
         if ended_in is None or ended_in.position > pdu.start:
             return False
         slot = peer_of(pdu.slot)
-        gaps = [gap for gap in self._gaps.after(slot, task.command.start) if gap.hidden != 0]
+        gaps = self._gaps.hiding.between(slot, task.command.start)
         due_sn = int(self._gaps.due_sn(slot))
         if not pdu.is_numbered or due_sn < 0:
             return any(gap.frame > task.command.frame for gap in gaps)
         # The commands after the last one seen may be missing too.
-        hidden = [*((gap.first_sn, gap.next_sn) for gap in gaps), (due_sn, None)]
+        hidden = chain(((gap.first_sn, gap.next_sn) for gap in gaps), [(due_sn, None)])
         since = ended_in.expected_before
-        return any(
-            (first_sn is None or is_after(pdu.expected_sn, first_sn))
-            and (since is None or next_sn is None or is_after(next_sn, since))
-            for first_sn, next_sn in hidden
-        )
+        for first_sn, next_sn in hidden:
+            if first_sn is not None and not is_after(pdu.expected_sn, first_sn):
+                break  # the target had not had these commands yet
+            if since is None or next_sn is None or is_after(next_sn, since):
+                return True
+        return False
 
     def _disown_doubtful_data(self, task: Task) -> None:
         """Make orphans of Data-Outs after a gap that may hide a later command with the tag."""
         slot = task.command.slot
-        if not task.sent or slot not in self._gaps.by_slot or not self._gaps.reuses_tags(slot):
+        if (
+            not task.sent
+            or slot not in self._gaps.every.by_slot
+            or not self._gaps.reuses_tags(slot)
+        ):
             return
         end = task.ended_by
-        if not (end or gaps_with_its_status(task, self._gaps, peer_of(slot))):
+        if not (end or any(gaps_with_its_status(task, self._gaps, peer_of(slot)))):
             return
 
         def is_doubtful(pdu: Pdu, gap: Gap) -> bool:
-            if gap.hidden == 0 or gap.position > pdu.start or pdu.slot != slot:
-                return False
             if not (end and end.is_numbered and pdu.is_numbered):
                 return True
             came_after_end = gap.next_sn is not None and is_after(gap.next_sn, end.expected_sn)
             return came_after_end or is_after(pdu.expected_sn, end.own_sn)
 
-        gaps = self._gaps.after(slot, task.command.start)
-        doubtful = (i for i, pdu in enumerate(task.sent) if any(is_doubtful(pdu, g) for g in gaps))
-        first = next(doubtful, len(task.sent))
-        self.orphans += task.sent[first:]
-        del task.sent[first:]
+        for row, pdu in enumerate(task.sent):
+            gaps = self._gaps.hiding.between(slot, task.command.start, pdu.start)
+            if pdu.slot == slot and any(is_doubtful(pdu, gap) for gap in gaps):
+                self.orphans += task.sent[row:]
+                del task.sent[row:]
+                return
 
 
-def gaps_with_its_status(task: Task, gaps: Gaps, slot: int) -> list[Gap]:
-    """Return the gaps of the target's stream in `slot` that may hold the task's status."""
+def gaps_with_its_status(task: Task, gaps: Gaps, slot: int) -> Iterator[Gap]:
+    """Yield the gaps of the target's stream in `slot` that may hold the task's status."""
     last = task.received[-1].start if task.received and task.received[-1].slot == slot else 0
-    return [
-        gap for gap in gaps_in_its_time(task, gaps, slot) if gap.hidden != 0 and gap.position > last
-    ]
-
-
-def gaps_in_its_time(task: Task, gaps: Gaps, slot: int) -> list[Gap]:
-    """Return the gaps of the target's stream in `slot` that end after it had the command."""
-    command = task.command
-    by_number = command.is_numbered and not command.is_immediate
-    return [
-        gap
-        for gap in gaps.by_slot.get(slot, ())
-        if (
-            is_after(gap.expected_after, command.own_sn)
-            if by_number and gap.expected_after is not None
-            else gap.frame > command.frame
-        )
-    ]
+    return gaps.hiding.between(slot, last, since=task.command)
 
 
 def _is_retry(first: Pdu, again: Pdu) -> bool:

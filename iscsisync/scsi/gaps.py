@@ -1,13 +1,15 @@
 """Stretches of a stream that may hide PDUs, and what the sequence numbers say was in them."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from operator import attrgetter
 
 import numpy as np
 
 from iscsisync.base.columns import (
+    NEVER,
     Array,
     changes,
     following,
@@ -18,6 +20,7 @@ from iscsisync.base.columns import (
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
+from iscsisync.scsi.task import Pdu, is_after
 from iscsisync.tcp.positions import serial_difference, slot_of
 
 _TAKE_A_NUMBER = h.opcode_table(
@@ -26,7 +29,7 @@ _TAKE_A_NUMBER = h.opcode_table(
 )
 _COUNTING_TAGS = 16  # so many in a row that rise show an initiator that never uses one twice
 _SKEW_FRAMES = 4096
-_position = attrgetter("position")
+_position, _frame = attrgetter("position"), attrgetter("frame")
 
 
 @dataclass(eq=False, slots=True)
@@ -49,10 +52,42 @@ class Gap:
             return None
         return max(0, serial_difference(self.next_sn, self.first_sn))
 
+    def ends_after(self, command: Pdu) -> bool:
+        """Return whether the target had a command when this gap in its stream ended."""
+        if command.is_numbered and not command.is_immediate and self.expected_after is not None:
+            return is_after(self.expected_after, command.own_sn)
+        return self.frame > command.frame
+
+
+class GapIndex:
+    """Some gaps of each stream, in order. It finds those wanted without looking at the others."""
+
+    def __init__(self) -> None:
+        self.by_slot: defaultdict[int, list[Gap]] = defaultdict(list)
+
+    def between(
+        self, slot: int, after: int = 0, until: int = NEVER, since: Pdu | None = None
+    ) -> Iterator[Gap]:
+        """Yield the gaps that end between two positions, and after the target had `since`."""
+        gaps = self.by_slot.get(slot, [])
+        first = bisect_right(gaps, after, key=_position)
+        if since:
+            first = bisect_left(gaps, True, first, key=lambda gap: gap.ends_after(since))
+        return (gaps[row] for row in range(first, bisect_right(gaps, until, key=_position)))
+
+    def forget(self, open_since: Array, ended_slots: list[int]) -> None:
+        for slot in ended_slots:
+            self.by_slot.pop(slot, None)
+        for slot, gaps in list(self.by_slot.items()):
+            del gaps[: bisect_left(gaps, int(open_since[slot]) - _SKEW_FRAMES, key=_frame)]
+            if not gaps:
+                del self.by_slot[slot]
+
 
 class Gaps:
     def __init__(self) -> None:
-        self.by_slot: defaultdict[int, list[Gap]] = defaultdict(list)
+        self.every = GapIndex()
+        self.hiding = GapIndex()  # those that may hold a command or a status
         # By slot, each plus 1 so that 0 is for none:
         self._due_sn = self._expected_sn = self._last_tag = np.zeros(0, np.int64)
         self._end = self._rising_tags = np.zeros(0, np.int64)  # the latter is -1 once one fell
@@ -96,19 +131,10 @@ class Gaps:
         """Return True for each initiator's stream, unless it plainly never uses a tag twice."""
         return np.asarray(self._rising_tags[slot] < _COUNTING_TAGS)
 
-    def after(self, slot: int, position: int) -> list[Gap]:
-        gaps = self.by_slot.get(slot, [])
-        return gaps[bisect_right(gaps, position, key=_position) :]
-
     def forget(self, open_since: Array, ended_slots: list[int]) -> None:
         """Drop the gaps that are older than `open_since`, the oldest open frame of each slot."""
-        for slot in ended_slots:
-            self.by_slot.pop(slot, None)
-        for slot, gaps in list(self.by_slot.items()):
-            since = int(open_since[slot]) - _SKEW_FRAMES
-            gaps[:] = [gap for gap in gaps if gap.frame >= since]
-            if not gaps:
-                del self.by_slot[slot]
+        self.every.forget(open_since, ended_slots)
+        self.hiding.forget(open_since, ended_slots)
         for column in self._columns():
             column[ended_slots] = 0
 
@@ -135,7 +161,9 @@ class Gaps:
         known = (map(_known, column.tolist()) for column in numbers)
         gaps = list(map(Gap, *(column.tolist() for column in places), *known))
         for gap in gaps:
-            self.by_slot[slot_of(gap.position)].append(gap)
+            self.every.by_slot[slot_of(gap.position)].append(gap)
+            if gap.hidden != 0:
+                self.hiding.by_slot[slot_of(gap.position)].append(gap)
         return gaps
 
     def _follow_tags(self, slot: Array, tag: Array) -> None:

@@ -4,6 +4,7 @@ A host is its InitiatorName, and may have several addresses. A session is that n
 target and a portal group; the target numbers it with a TSIH (RFC 7143 sections 4.4.3 and 6.3).
 """
 
+from bisect import bisect_right, insort
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -76,6 +77,10 @@ class _Entry:
     first_frame: int
 
 
+def _frame_of(entry: _Entry) -> int:
+    return entry.at.frame
+
+
 class Logins:
     """The logins that succeeded."""
 
@@ -95,7 +100,7 @@ class Logins:
             entry = _Entry(
                 Moment(frame, time_ns), login, endpoints(connection)[1], connection.first_frame
             )
-            self._by_session[_identity(login)].append(entry)
+            insort(self._by_session[_identity(login)], entry, key=_frame_of)
 
         for record in excerpt.ended:
             if not record.login.is_discovery:
@@ -119,10 +124,13 @@ class Logins:
         if not login.isid:
             return None
         portal, group = endpoints(connection)[1], login.said("TargetPortalGroupTag")
+        entries = self._by_session.get(_identity(login), [])
+        after = max(connection.first_frame, last.frame)
+        later = range(bisect_right(entries, after, key=_frame_of), len(entries))
         moments = (
             entry.at
-            for entry in self._by_session.get(_identity(login), ())
-            if entry.first_frame > max(connection.first_frame, last.frame)
+            for entry in (entries[row] for row in later)
+            if entry.first_frame > after
             and entry.at.time_ns >= last.time_ns
             and (
                 entry.portal == portal
@@ -130,7 +138,7 @@ class Logins:
             )
             and (not entry.login.joins or (entry.login.cid == login.cid and not keeps_tasks(login)))
         )
-        return min(moments, default=None)
+        return next(moments, None)
 
 
 def keeps_tasks(login: Login) -> bool:

@@ -68,9 +68,10 @@ def take_ordinary(
     plain &= np.add.reduceat(h.data_length(fields), lead) == command["transfer_length"]
     plain &= frame[last] < horizon[connection]
     plain &= ~troubled[connection]
-    if gaps.by_slot:
+    if gaps.every.by_slot:
         last_sent = np.maximum.reduceat(np.where(from_target, 0, start), lead)
-        plain &= _is_clear_of_gaps(gaps, start[lead], last_sent, status["expected_sn"])
+        heard_sn = status["expected_sn"][plain]
+        plain[plain] = _is_clear_of_gaps(gaps, start[lead][plain], last_sent[plain], heard_sn)
     # After one that is not plain, a later command under the tag may be a retry of it.
     last_odd = running_max(np.where(plain, -1, np.arange(len(lead))))
     plain &= last_odd < latest_row(changes(key[lead]))
@@ -103,8 +104,9 @@ def _leaves_a_hole(fields: Array, opcode: Array, lead: Array, group: Array) -> A
 
 def _is_clear_of_gaps(gaps: Gaps, start: Array, last_sent: Array, heard_sn: Array) -> Array:
     """Return a mask of the commands whose tag no unseen command can have taken in their time."""
-    hiding = [gap for own in gaps.by_slot.values() for gap in own if gap.hidden != 0]
-    hiding.sort(key=lambda gap: gap.position)
+    in_order = np.sort(start)
+    earliest = in_order[changes(slot_of(in_order))].tolist()
+    hiding = [gap for at in earliest for gap in gaps.hiding.between(slot_of(at), at)]
     position = np.array([gap.position for gap in hiding], np.int64)
     first_sn = np.array([-1 if gap.first_sn is None else gap.first_sn for gap in hiding], np.int64)
     slot, row = slot_of(start), np.searchsorted(position, start, "right")
@@ -113,5 +115,5 @@ def _is_clear_of_gaps(gaps: Gaps, start: Array, last_sent: Array, heard_sn: Arra
     unheard = (first_unseen >= 0) & (
         serial_difference(heard_sn.astype(np.int64), first_unseen) <= 0
     )
-    status_is_sure = ~np.isin(peer_of(slot), list(gaps.by_slot)) | unheard
+    status_is_sure = ~np.isin(peer_of(slot), list(gaps.every.by_slot)) | unheard
     return np.asarray(~gaps.reuses_tags(slot) | status_is_sure & (position > last_sent))

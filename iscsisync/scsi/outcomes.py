@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import takewhile
 
 from iscsisync.base.columns import NEVER
 from iscsisync.base.events import Moment
 from iscsisync.delivery.arrivals import OUTAGE_NS
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import READS, Device
-from iscsisync.scsi.follower import gaps_in_its_time, gaps_with_its_status
+from iscsisync.scsi.follower import gaps_with_its_status
 from iscsisync.scsi.gaps import Gap, Gaps
 from iscsisync.scsi.patience import QUICK_NS, patience_ns
 from iscsisync.scsi.task import Pdu, State, Task, is_after
@@ -112,7 +113,9 @@ def _lacks_data(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> b
     needed = command.transfer_length - (status.residual if status.flags & h.UNDERFLOW else 0)
     if sum(pdu.data_length for pdu in task.members) >= needed:
         return False
-    is_hidden = gaps.after(command.slot, command.start) or gaps_in_its_time(task, gaps, status.slot)
+    is_hidden = any(gaps.every.between(command.slot, command.start)) or any(
+        gaps.every.between(status.slot, since=command)
+    )
     if is_hidden or not all(pdu.is_complete for pdu in task.members):
         return False
     # Either the target never asked for the rest, or the initiator has gone on without sending it.
@@ -138,9 +141,7 @@ def _came_whole(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> b
     is_read = h.read(command.raw, "cdb_operation") in READS
     if status.status or status.response or not is_read or around.ignores_cmd_sn:
         return True
-    unseen = [
-        gap for gap in gaps_in_its_time(task, gaps, status.slot) if gap.position <= status.start
-    ]
+    unseen = gaps.every.between(status.slot, until=status.start, since=command)
     by_the_capture = not all(_holds_bad_digest(gap, around) for gap in unseen)
     if by_the_capture or not all(pdu.is_complete for pdu in task.members):
         return True
@@ -167,13 +168,7 @@ def _unanswered(task: Task, around: Circumstances, gaps: Gaps) -> Ending:
     if task.abort_asked:
         return Ending(Outcome.ABORTED, until, over_at)
 
-    hiding = [
-        gap
-        for gap in gaps_with_its_status(task, gaps, peer_of(task.allegiance))
-        if gap.position - gap.size < around.undelivered_from
-    ]
-    spoiled = any(_holds_bad_digest(gap, around) for gap in hiding)
-    if hiding and not (spoiled and around.dropped_at):
+    if _may_end_in_a_gap(task, around, gaps):
         return Ending(Outcome.GAP, None, over_at)
 
     overdue = _is_overdue(task, until, around)
@@ -191,6 +186,18 @@ def _unanswered(task: Task, around: Circumstances, gaps: Gaps) -> Ending:
     if around.dropped_at or (overdue and was_blocked):
         return Ending(Outcome.INTERRUPTED, until, over_at)
     return Ending(Outcome.CAPTURE_END, until, over_at)
+
+
+def _may_end_in_a_gap(task: Task, around: Circumstances, gaps: Gaps) -> bool:
+    """Return whether the initiator may have taken a status that lies in a gap."""
+    delivered = takewhile(
+        lambda gap: gap.position - gap.size < around.undelivered_from,
+        gaps_with_its_status(task, gaps, peer_of(task.allegiance)),
+    )
+    if not (around.bad_digests and around.dropped_at):
+        return any(delivered)
+    hiding = list(delivered)
+    return bool(hiding) and not any(_holds_bad_digest(gap, around) for gap in hiding)
 
 
 def _is_overdue(task: Task, until: Moment, around: Circumstances) -> bool:

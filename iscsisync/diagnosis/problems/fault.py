@@ -55,7 +55,8 @@ class Case:
 
     @cached_property
     def evidence(self) -> list[Occurrence]:
-        return list(dict.fromkeys(one for fault in self.faults for one in fault.evidence))
+        """Return each occurrence once. Two in one packet may be equal, and still are two."""
+        return list({id(one): one for fault in self.faults for one in fault.evidence}.values())
 
     @cached_property
     def spans(self) -> list[Span]:
@@ -83,7 +84,7 @@ class Case:
         if volume is None:
             return str(portal)
         lun, name = volume
-        has_several = name and any(one.target not in (None, name) for one in self.path.luns)
+        has_several = name and not self.path.targets <= {None, name}
         return f"LUN {lun} of {name} at {portal}" if has_several else f"LUN {lun} at {portal}"
 
     def find(self, *codes: Code) -> list[Occurrence]:

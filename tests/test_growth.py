@@ -1,0 +1,33 @@
+"""Work grows in step with a capture. Calls are counted, so that the machine's load plays no part."""
+
+import cProfile
+import pstats
+
+import pytest
+
+from tests.support import growth
+from tests.support.running import problems, report
+
+MANY_CALLS = 10_000
+
+
+def _calls(folder, make, number):
+    """How often each function is called while a capture is analysed."""
+    paths, profile = growth.write_files(folder, make, number), cProfile.Profile()
+    profile.runcall(report, "analyze", *paths)
+    return {function: row[1] for function, row in pstats.Stats(profile).stats.items()}
+
+
+@pytest.mark.parametrize("make", growth.GROWING, ids=lambda make: make.__name__)
+def test_no_function_is_called_for_each_pair_of_things(make, tmp_path):
+    number = growth.GROWING[make] // 4
+    small, large = (_calls(tmp_path / str(size), make, size) for size in (number, 4 * number))
+    # Four times the things make sixteen times the pairs.
+    for function, calls in large.items():
+        assert calls < max(MANY_CALLS, 12 * small.get(function, 0)), function
+
+
+def test_failures_that_share_a_packet_are_each_counted(tmp_path):
+    document = report("analyze", *growth.write_files(tmp_path / "files", growth.failing, 80))
+    assert problems(document) == ["failed-commands"]
+    assert "failed 80 commands" in document["verdict"]["message"]
