@@ -1,4 +1,4 @@
-"""Work grows in step with a capture. Calls are counted, so that the machine's load plays no part."""
+"""Work grows in step with a capture. These tests count calls, and never measure time."""
 
 import cProfile
 import pstats

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from iscsisync.base.codes import Code
-from iscsisync.base.columns import Array, Table, changes, each
+from iscsisync.base.columns import Array, Table, distinct, each
 from iscsisync.base.events import EventLog, Kind, Moment
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.iscsi import header as h
@@ -64,7 +64,7 @@ class ResendLog:
             )
 
     def _remember_first(self, commands: Commands, excerpt: Excerpt) -> None:
-        slots = commands.slot[changes(commands.slot)][:_REMEMBERED].tolist()
+        slots = distinct(commands.slot)[:_REMEMBERED].tolist()
         until_ns, connections = np.zeros(len(excerpt.horizon), np.int64), {}
         for slot in slots:
             connection = excerpt.connection_at(slot)

@@ -5,6 +5,7 @@ followed again from the start together with the next excerpt's.
 """
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from iscsisync.scsi.commands import Matches, Tasks, commands_of
 from iscsisync.scsi.follower import Follower
 from iscsisync.scsi.gaps import Gaps
 from iscsisync.scsi.hosts import Logins
+from iscsisync.scsi.in_flight import cut_off_alike, queued_commands
 from iscsisync.scsi.ordinary import take_ordinary
 from iscsisync.scsi.outcomes import Circumstances, Ending, Outcome, ending_of
 from iscsisync.scsi.patience import QUICK_NS
@@ -32,6 +34,15 @@ from iscsisync.tcp.positions import connection_of, direction_of, peer_of, positi
 _TAGGED = h.opcode_table(h.COMMAND, h.DATA_OUT, h.SNACK, h.DATA_IN, h.R2T, h.RESPONSE)
 _MANAGING = h.opcode_table(h.TASK_REQUEST, h.TASK_RESPONSE, h.REJECT)
 _BAD_DIGESTS_KEPT = 256
+
+
+class _Followed(NamedTuple):
+    """What the follower made of some PDUs. The last three are rows of those."""
+
+    matches: Matches  # the tasks that are over
+    members: Array
+    kept: Array  # to be followed again
+    orphans: Array  # they have no command
 
 
 class TaskTracker:
@@ -58,17 +69,20 @@ class TaskTracker:
         self._note_answers(pdus, ordinary.matches.command, ordinary.matches.status)
         others = np.append(ordinary.others, managing)
         due = _due(excerpt, pdus, others, horizon)
-        done, kept, orphans = self._follow(excerpt, pdus, others[due], horizon)
-        self._open = pdus[distinct(others[~due], kept)]
+        ended = [connection_of(record.slot) for record in excerpt.ended]
+        behind, first = queued_commands(pdus, others[due], ended)
+        followed = self._follow(excerpt, pdus, others[due & ~np.isin(others, behind)], horizon)
+        cut_off, behind = cut_off_alike(followed.matches, behind, first)
+        rest = self._follow(excerpt, pdus, behind, horizon)
+        self._open = pdus[distinct(others[~due], followed.kept)]
         np.minimum.at(horizon, connection_of(slot_of(self._open.start)), self._open.frame)
 
-        matches = Matches.concat([ordinary.matches, _matches(done)])
-        members = np.array([pdu.row for task, _ in done for pdu in task.members], np.int64)
-        rows = np.append(ordinary.members, members)
+        matches = Matches.concat([ordinary.matches, followed.matches, cut_off, rest.matches])
+        rows = np.concatenate([ordinary.members, followed.members, cut_off.command, rest.members])
         owner = np.repeat(np.arange(len(matches)), matches.sizes)
         commands = commands_of(pdus, matches, rows, owner, excerpt.clock_steps)
         tasks = Tasks(
-            commands, pdus, rows, owner, orphans, new_gaps, horizon, self._flowed_ns.copy()
+            commands, pdus, rows, owner, followed.orphans, new_gaps, horizon, self._flowed_ns.copy()
         )
         commands.device = self.units.learn(tasks, excerpt.connections)
         self._forget(excerpt, horizon)
@@ -112,10 +126,7 @@ class TaskTracker:
         np.maximum.at(self._slowest_ns, connection, latency_ns)
         np.maximum.at(self._last_answered, connection, pdus.frame[commands])
 
-    def _follow(
-        self, excerpt: Excerpt, pdus: TimedPdus, rows: Array, horizon: Array
-    ) -> tuple[list[tuple[Task, Ending]], Array, Array]:
-        """Return the tasks that are over, the rows to keep, and the rows that have no command."""
+    def _follow(self, excerpt: Excerpt, pdus: TimedPdus, rows: Array, horizon: Array) -> _Followed:
         records = in_sending_order(pdus, rows)
         follower = Follower(records, self._gaps, excerpt.connections, self._ignoring_cmd_sn)
         answers = [(task.command.row, task.status.row) for task in follower.tasks if task.status]
@@ -141,7 +152,9 @@ class TaskTracker:
         orphans = np.array([pdu.row for pdu in follower.orphans], np.int64)
         frame, connection = pdus.frame[orphans], connection_of(slot_of(pdus.start[orphans]))
         is_final = (frame < horizon[connection]) | (frame <= too_old)
-        return done, np.append(np.array(kept, np.int64), orphans[~is_final]), orphans[is_final]
+        members = np.array([pdu.row for task, _ in done for pdu in task.members], np.int64)
+        waiting = np.append(np.array(kept, np.int64), orphans[~is_final])
+        return _Followed(_matches(done), members, waiting, orphans[is_final])
 
     def _circumstances(
         self, excerpt: Excerpt, slot: int, horizon: Array, record: ConnectionRecord | None

@@ -11,6 +11,7 @@ from iscsisync.scsi.ordinary import take_ordinary
 from tests.support.model import mirrored, random_capture
 from tests.support.pdus import NO_TAG, Session, cdb10, pdu
 from tests.support.running import report
+from tests.support.scenes import by_time
 from tests.support.wire import INITIATOR, TARGET, Wire
 
 
@@ -31,6 +32,7 @@ def both_ways(save, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(tracker, "take_ordinary", take_none)
             patch.setattr(tracker, "_due", lambda _excerpt, _pdus, rows, _horizon: rows >= 0)
+            patch.setattr(tracker, "queued_commands", lambda _pdus, rows, _ended: [rows[:0]] * 2)
             assert answers(path) == quick
         return quick[0]
 
@@ -93,6 +95,29 @@ def test_the_model_disks_sessions_wherever_the_capture_ends(seed, both_ways):
     frames = mirrored(random_capture(seed)[0], seed, drop_rate=seed % 3 * 0.04)
     for sixths in (3, 5, 6):
         assert both_ways(frames[: len(frames) * sixths // 6])
+
+
+def left_waiting(port, chance):
+    """A session that ends with a queue of commands, of which the target answers one at most."""
+    session = Session().login().reads(2, 512)
+    wire = Wire((port, 3260), time_ns=10**18 + chance.randrange(20) * 10**9).play(session.pdus)
+    for _ in range(6):
+        tag = session.command(cdb10(chance.choice([0x28, 0x28, 0x04]), 0, 1), 512, 0xC1)
+        wire.send(INITIATOR, session.pdus[-1], after_s=chance.choice([1e-5, 1e-5, 2]))
+        if chance.random() < 0.5:
+            wire.ack(TARGET)
+    if chance.random() < 0.5:
+        session.data_in(tag, bytes(512))
+        wire.sent[TARGET] += chance.choice([0, 560])
+        wire.send(TARGET, session.pdus[-1])
+    return (wire.close() if chance.random() < 0.2 else wire).frames
+
+
+def test_queues_that_the_end_of_a_capture_cuts_off(both_ways):
+    chance = random.Random(1)
+    frames = by_time(*(left_waiting(port, chance) for port in range(10_000, 10_300)))
+    outcomes = {row["outcome"] for row in both_ways(frames)}
+    assert outcomes == {"answered", "interrupted", "gap", "no-answer", "capture-end"}
 
 
 def test_a_read_that_gets_one_part_twice_is_not_whole(both_ways):
