@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+IN_PARALLEL := --numprocesses auto --dist worksteal
+PYTEST := $(BIN)/pytest $(IN_PARALLEL)
 
-.PHONY: demo test lint gate man
+.PHONY: demo test test-all test-windows lint gate man
 
 demo: .venv/installed
 	$(BIN)/iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses auto --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/installed-dev
+	$(PYTEST)
+
+test-windows:
+	PYTHON=$(PYTHON) tools/test_windows.sh $(IN_PARALLEL) --ignore tests/test_project.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -43,14 +43,18 @@ def open_file(path: str) -> io.FileIO:
         if sys.stdin is None or sys.stdin.isatty():
             raise CaptureError("nothing is piped to standard input; pipe a capture or name a file")
         return io.FileIO(sys.stdin.fileno(), closefd=False)
-    except FileNotFoundError as error:
-        raise CaptureError(f"{path}: no such file; check the path") from error
-    except IsADirectoryError as error:
-        hint = os.path.join(path, "*")
-        raise CaptureError(f"{path} is a folder; name the files in it, as in {hint}") from error
     except OSError as error:
-        cause = error.strerror or error
-        raise CaptureError(f"{path}: {cause}; check the path and its permissions") from error
+        raise CaptureError(_why_not(path, error)) from error
+
+
+def _why_not(path: str, error: OSError) -> str:
+    """Return why a file cannot be opened. On Windows the error names the wrong cause for two."""
+    if os.path.isdir(path):
+        return f"{path} is a folder; name the files in it, as in {os.path.join(path, '*')}"
+    is_pattern = {"*", "?"} & set(path) and not os.path.lexists(path)
+    if is_pattern or isinstance(error, FileNotFoundError):
+        return f"{path}: no such file; check the path"
+    return f"{path}: {error.strerror or error}; check the path and its permissions"
 
 
 def is_regular(path: str) -> bool:

@@ -12,6 +12,7 @@ from iscsisync.diagnosis.holdings import capture_summary, no_iscsi
 from iscsisync.diagnosis.sight import sight_warnings
 from iscsisync.dissection.dissector import Dissector
 from iscsisync.dissection.records import ConnectionRecord, StreamRecord
+from iscsisync.iscsi import crc
 from iscsisync.packets.kinds import HARMLESS
 
 # Events that bear on the figures: code -> noun, and what follows from it
@@ -71,6 +72,11 @@ def warnings_of(dissector: Dissector, connections: list[ConnectionRecord]) -> li
     if any(record.login.too_long for record in connections):
         message = f"login text past {units.size(limits.LOGIN_TEXT_BYTES)} is ignored"
         notices.append(Notice("login-text-limit", message))
+    if not crc.IS_COMPILED and any(one.header_digest or one.data_digest for one in streams):
+        message = (
+            "digests are checked slowly here; install a build of google-crc32c with its C part"
+        )
+        notices.append(Notice("slow-digests", message))
     notices += sight_warnings(dissector, connections)
     return [*notices, *_of_events(connections)]
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from google_crc32c import value as crc32c
 
 from iscsisync.base.columns import Array, layout
+from iscsisync.iscsi.crc import crc32c
 from iscsisync.tcp.positions import Number, serial_difference
 
 BHS_BYTES = 48
@@ -209,12 +209,12 @@ def sizes(header: bytes, digests: Digests) -> tuple[int, int, int]:
 
 
 def digest_of(covered: bytes) -> bytes:
-    return int(crc32c(covered)).to_bytes(DIGEST_BYTES, "little")
+    return crc32c(covered).to_bytes(DIGEST_BYTES, "little")
 
 
 def digest_matches(covered_and_digest: bytes) -> bool:
     """Return whether some bytes end in the right digest of those before it."""
-    return bool(crc32c(covered_and_digest) == _CRC_RESIDUE)
+    return crc32c(covered_and_digest) == _CRC_RESIDUE
 
 
 def can_follow(header: bytes, sender: int, expected_sn: int | None) -> bool:

@@ -16,3 +16,14 @@ def plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: item if type(item) in _PLAIN else plain(item) for key, item in value.items()}
     return value
+
+
+def rounded(value: Any) -> Any:
+    """Return plain results with nine digits of each fraction, on which all machines agree."""
+    if isinstance(value, list):
+        return [rounded(item) for item in value]
+    if isinstance(value, dict):
+        return {key: rounded(item) for key, item in value.items()}
+    if isinstance(value, float):
+        return float(f"{value:.9g}") if abs(value) < 1e9 else round(value, 0)
+    return value

@@ -10,7 +10,7 @@ import pytest
 from tests.support.files import pcap
 from tests.support.packets import tcp_of
 from tests.support.pdus import Session
-from tests.support.running import codes, figures, report
+from tests.support.running import codes, figures, needs_posix, report
 from tests.support.wire import Wire
 
 
@@ -54,6 +54,7 @@ def test_a_coarse_clock_does_not_put_answers_first(tmp_path, first):
     assert ours == theirs and report("analyze", *paths)["commands"]["max_queue_depth"] == 1
 
 
+@needs_posix
 @pytest.mark.parametrize("zipped", [False, True])
 def test_hundreds_of_overlapping_files_under_a_low_limit(tmp_path, zipped):
     pdus = Session().login().reads(2, size=40_000).pdus

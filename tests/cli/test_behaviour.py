@@ -10,11 +10,10 @@ import pytest
 import iscsisync
 from tests.support.files import pcap, read_pcap
 from tests.support.packets import with_ports
-from tests.support.running import report, run, sample
+from tests.support.running import needs_posix, report, run, sample
 
 READS = sample("reads")
 PROGRAM = [sys.executable, "-m", "iscsisync"]
-posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
 
 @pytest.mark.parametrize(
@@ -106,7 +105,7 @@ def test_the_library_gives_what_the_command_line_prints():
         iscsisync.simulate(drop_rate=5)
 
 
-@posix_only
+@needs_posix
 def test_rows_come_while_the_pipe_is_open_and_a_closed_reader_ends_it():
     frames = read_pcap(READS)
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
@@ -121,13 +120,14 @@ def test_rows_come_while_the_pipe_is_open_and_a_closed_reader_ends_it():
         assert (process.wait(), process.stderr.read()) == (0, b"")
 
 
-@posix_only
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupt_leaves_no_file_and_no_traceback(number, tmp_path):
+@needs_posix
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_an_interrupt_leaves_no_file_and_no_traceback(name, tmp_path):
+    number = getattr(signal, name)
     command = [*PROGRAM, "simulate", "--total-size", "2G", "--write", tmp_path / "trial.pcap"]
 
     def with_default_signals():
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.signal(number, signal.SIG_DFL)
 
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, preexec_fn=with_default_signals
@@ -141,7 +141,7 @@ def test_an_interrupt_leaves_no_file_and_no_traceback(number, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@posix_only
+@needs_posix
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -179,7 +179,7 @@ def test_output_to_a_full_disk():
     ) and "cannot write the output" in result.stderr
 
 
-@posix_only
+@needs_posix
 def test_a_terminal_gets_progress_bars():
     ours, theirs = os.openpty()
     command = [

@@ -107,8 +107,10 @@ def left_waiting(port, chance):
         if chance.random() < 0.5:
             wire.ack(TARGET)
     if chance.random() < 0.5:
+        missed = chance.randrange(2)
+        session.stat_sn += missed
+        wire.sent[TARGET] += 560 * missed
         session.data_in(tag, bytes(512))
-        wire.sent[TARGET] += chance.choice([0, 560])
         wire.send(TARGET, session.pdus[-1])
     return (wire.close() if chance.random() < 0.2 else wire).frames
 

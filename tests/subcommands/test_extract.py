@@ -1,12 +1,13 @@
 import hashlib
 import json
+import os
 import struct
 from pathlib import Path
 
 import pytest
 
 from tests.support.pdus import Session, cdb10
-from tests.support.running import ROOT, codes, report, run, sample
+from tests.support.running import ROOT, codes, needs_posix, report, run, sample
 from tests.support.wire import Wire
 
 
@@ -131,7 +132,8 @@ def test_wild_addresses_and_names_do_no_harm(extract, save, tmp_path):
     assert [f.name for f in files] == [
         f"target1-lun{n}.{kind}" for n in (1, 2) for kind in ("img", "manifest.json")
     ]
-    assert files[0].stat().st_blocks < 1000
+    if os.name == "posix":  # Windows does not count blocks
+        assert files[0].stat().st_blocks < 1000
     text = run(
         "extract",
         save(Wire().play(session.pdus).frames),
@@ -144,6 +146,7 @@ def test_wild_addresses_and_names_do_no_harm(extract, save, tmp_path):
     assert ",'=../../\\x1b[31m<evil>," in text
 
 
+@needs_posix
 def test_nothing_is_overwritten_without_force_nor_through_a_link(tmp_path):
     precious, image = tmp_path / "precious", tmp_path / "target1-lun1.img"
     precious.write_text("keep")

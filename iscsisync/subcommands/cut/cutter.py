@@ -30,7 +30,7 @@ from iscsisync.subcommands.cut.layers import decode
 from iscsisync.subcommands.cut.ranges import copy_ranges
 from iscsisync.subcommands.cut.result import Cut
 from iscsisync.subcommands.cut.survey import Patches, Renumbered, Shelf, Survey
-from iscsisync.subcommands.cut.writing import Layout, Pcap, Pcapng, compressed, is_pcap
+from iscsisync.subcommands.cut.writing import Layout, Pcap, Pcapng, compressed, is_pcap, write_all
 
 _AROUND_A_PROBLEM_NS = 2 * 10**9
 _NOTABLE_SILENCE_NS = 10**8
@@ -66,8 +66,7 @@ class Cutter:
             layout = Pcap(has_nanoseconds=dissector.clock.has_nanoseconds) if as_pcap else Pcapng()
             self._packets, self._times_ns = 0, (NEVER, 0)
             with compressed(self.output) as file:
-                for buffer in self._buffers(source, dissector.reader.packets, choice, layout):
-                    file.write(buffer.data)
+                write_all(file, self._buffers(source, dissector.reader.packets, choice, layout))
                 if not self._packets:
                     raise ParameterError(
                         "no packet of iSCSI lies between --from and --to: widen them"

@@ -3,6 +3,7 @@
 import gzip
 import struct
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -110,6 +111,18 @@ def compressed(path: Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
                 yield packed
         else:
             yield file
+
+
+def write_all(file: IO[bytes] | gzip.GzipFile, buffers: Iterator[Array]) -> None:
+    """Write each buffer on a second core, while the next is being made."""
+    with ThreadPoolExecutor(1) as thread:
+        written: Future[int] | None = None
+        for buffer in buffers:
+            if written:
+                written.result()
+            written = thread.submit(file.write, buffer.data)
+        if written:
+            written.result()
 
 
 def _gzip_file() -> type[gzip.GzipFile]:

@@ -7,6 +7,7 @@ from typing import Any
 from iscsisync.base import units
 from iscsisync.base.text import count, in_a_row
 from iscsisync.report.formats import labelled, paragraph, records_csv, table
+from iscsisync.report.results import rounded
 from iscsisync.report.schemes import conclusion
 from iscsisync.simulation.network import QUEUE_BYTES
 from iscsisync.simulation.trials.intervals import LEAST_FOR_P99
@@ -124,7 +125,7 @@ def simulation_csv(simulation: Simulation) -> str:
             del record["goodput_by_buffer"]
             last = {key: record.pop(key) for key in _LAST_COLUMNS}
             records.append(record | last)
-    return records_csv(records)
+    return records_csv(rounded(records))
 
 
 def trial_counts(simulation: Simulation) -> str:

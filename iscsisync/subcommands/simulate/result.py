@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from iscsisync.base.notices import Notice
-from iscsisync.report.results import SCHEMA, plain
+from iscsisync.report.results import SCHEMA, plain, rounded
 from iscsisync.simulation.trials.sizing import TELLING_LOSSES
 from iscsisync.simulation.trials.statistics import SimulatedFigures
 from iscsisync.simulation.trials.tally import Scored
@@ -92,4 +92,4 @@ class Simulation:
 
     def to_dict(self) -> dict[str, Any]:
         """The same as `iscsisync simulate --format json` prints."""
-        return {"schema": SCHEMA, **plain(self)}
+        return {"schema": SCHEMA, **rounded(plain(self))}
