@@ -26,6 +26,8 @@ GRID = [
     (3e-4, 10, 200, 16, {"congestion": "bbr"}),
     (1e-4, 10, 200, 16, {"congestion": "none"}),
     (5e-4, 25, 50, 32, {"burst": 8}),
+    (1e-4, 10, 100, 32, {"connections": 2}),
+    (3e-4, 100, 100, 64, {"connections": 8}),
     (3e-4, 100, 50, 32, {"connections": 64}),
 ]
 HEADERS = "loss, link, I/O", "in-order share", "length-only share", "length-only 99%", "markers 99%"

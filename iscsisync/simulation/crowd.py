@@ -6,13 +6,13 @@ To each, the others are a queue: together their windows set a round trip that al
 from dataclasses import replace
 from functools import cached_property
 from random import Random
-from statistics import fmean
+from statistics import fmean, harmonic_mean
 
 from iscsisync.simulation.congestion import steady_window
 from iscsisync.simulation.flows import Flow
 from iscsisync.simulation.skipping import Skipper
 
-_LOSSES_FOR_A_FLIGHT, _ATTEMPTS = 100, 3
+_LOSSES_FOR_A_FLIGHT, _ATTEMPTS = 100, 5
 
 
 class Crowd:
@@ -24,31 +24,40 @@ class Crowd:
         self.size = sum(flow.segments for flow in flows) / self._busiest.segments
 
     @cached_property
-    def flight(self) -> int:
-        """Return about how many segments the busiest connection has in flight."""
-        flight = min(self._busiest.most_in_flight, self.most)
+    def _flights(self) -> list[int]:
+        """Return the flights that some losses meet on the busiest connection."""
+        flights = [min(self._busiest.most_in_flight, self.most)]
         # The flights make the queue, and the queue changes the flights.
         for _ in range(_ATTEMPTS if self.size > 1 else 1):
-            if skipper := self._skipper(self._behind(self._busiest, flight)):
-                flight = round(fmean(skipper.flights(Random(0), _LOSSES_FOR_A_FLIGHT)))
-        return flight
+            if skipper := self._skipper(self._busiest, flights):
+                flights = skipper.flights(Random(0), _LOSSES_FOR_A_FLIGHT)
+        return flights
+
+    @property
+    def flight(self) -> int:
+        """Return about how many segments the busiest connection has in flight."""
+        return round(fmean(self._flights))
 
     def alone(self, flow: Flow) -> Flow:
         """Return one of its flows, on a path that stands for the others too."""
-        return flow if self.size == 1 else self._behind(flow, self.flight)
+        path = flow.path
+        if self.size == 1:
+            return flow
+        if self._congestion == "bbr":  # which takes its share, and keeps the queue short
+            return replace(flow, path=replace(path, bandwidth_bps=path.bandwidth_bps / self.size))
+        queued_s = self._others(self._flights) * path.segment_s
+        return replace(flow, path=replace(path, rtt_s=max(path.rtt_s, queued_s)))
 
     def skipper(self, flow: Flow) -> Skipper | None:
         """Return a new one for one of its flows; None unless random losses steer its window."""
-        return self._skipper(self.alone(flow))
+        return self._skipper(flow, self._flights)
 
-    def _behind(self, flow: Flow, flight: int) -> Flow:
-        path = flow.path
-        if self._congestion == "bbr":  # which takes its share, and keeps the queue short
-            return replace(flow, path=replace(path, bandwidth_bps=path.bandwidth_bps / self.size))
-        queued_s = (self.size - 1) * flight * path.segment_s
-        return replace(flow, path=replace(path, rtt_s=max(path.rtt_s, queued_s)))
+    def _others(self, flights: list[int]) -> float:
+        """Return how many segments the other connections have in flight, on average."""
+        # A large flight meets more losses in a second, so the mean over time is the harmonic one.
+        return (self.size - 1) * harmonic_mean(flights)
 
-    def _skipper(self, flow: Flow) -> Skipper | None:
+    def _skipper(self, flow: Flow, flights: list[int]) -> Skipper | None:
         path, needed, rate = flow.path, flow.most_in_flight, self._event_rate
         window = steady_window(self._congestion, path, self.most, needed, rate) if rate else None
-        return Skipper(window, path, needed, rate) if window else None
+        return Skipper(window, path, needed, rate, self._others(flights)) if window else None

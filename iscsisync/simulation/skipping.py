@@ -16,10 +16,13 @@ class Skipper:
     Losses come at random, so the window that one meets is the window at a random segment.
     """
 
-    def __init__(self, window: CongestionWindow, path: Path, needed: int, drop_rate: float) -> None:
+    def __init__(
+        self, window: CongestionWindow, path: Path, needed: int, drop_rate: float, others: float = 0
+    ) -> None:
+        """`others` is how many segments other connections have in flight on the same link."""
         self.window, self.now_s, self.segments = window, 0.0, 0  # the last: those acknowledged
         self._needed, self._drop_rate = min(needed, window.most), drop_rate
-        self._path, self._on_wire_s = path, path.segment_s
+        self._path, self._on_wire_s, self._others = path, path.segment_s, others
         self._segment_times_s: dict[int, float] = {}  # by flight
         self._still_growing = 0  # segments that were sent while the window was full
 
@@ -89,5 +92,6 @@ class Skipper:
             rtt_s = self._path.rtt_s
             batch = max(1, min(flight // 3, self._path.offload_segments(flight / rtt_s)))
             round_s = rtt_s + batch * self._on_wire_s
-            self._segment_times_s[flight] = max(self._on_wire_s, round_s / flight)
+            queued_s = (flight + self._others) * self._on_wire_s
+            self._segment_times_s[flight] = max(queued_s, round_s) / flight
         return self._segment_times_s[flight]

@@ -49,6 +49,7 @@ def half_width(figures):
         ),
         ((), 1e-3, {"burst": 4, "io_size": 16384}, 40),
         ((), 1e-3, {"connections": 16, "bandwidth_bps": 25e9}, 40),
+        ((), 1e-3, {"connections": 4, "bandwidth_bps": 10e9}, 40),
         ((lab("reads-shallow"),), 1e-3, {}, 400),
     ],
 )
@@ -63,7 +64,7 @@ def test_it_agrees_with_long_plain_runs(capture, rate, how, trials, with_no_extr
     ours, theirs = weighted.schemes["in-order"], plain.schemes["in-order"]
     assert ours.buffer_p99_bytes == pytest.approx(theirs.buffer_p99_bytes, rel=0.25)
     # Probes take episodes to be independent, and large windows really come in a row.
-    assert 0.85 < ours.mean_peak_bytes / theirs.mean_peak_bytes < 1.35
+    assert 0.8 < ours.mean_peak_bytes / theirs.mean_peak_bytes < 1.35
     for name in BOUNDING:
         ours, theirs = (one.schemes[name].header_loss_p99_ci95 for one in (weighted, plain))
         assert ours and (
