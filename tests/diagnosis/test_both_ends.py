@@ -7,7 +7,7 @@ import pytest
 from iscsisync.dissection import dissector
 from tests.support.files import read_pcap
 from tests.support.packets import with_ports
-from tests.support.running import codes, kernel, lab, problems, report, run, stacks
+from tests.support.running import codes, kernel, lab, problems, report, run, sample, stacks
 from tests.support.scenes import Scene, by_time
 from tests.support.wire import ACK, INITIATOR, RST, TARGET
 
@@ -34,7 +34,7 @@ def lost_between(document):
         ([kernel(f"slow-array.at-{end}") for end in ENDS], ["slow-disk"], (0, 0)),
         ([kernel(f"tail-loss.at-{end}") for end in ENDS], ["lost-segments"], (5, 5)),
         ([kernel(f"mtu-hole.at-{end}") for end in ENDS], ["mtu-black-hole"], (0, 34)),
-        ([stacks(f"bloat-to-host-reads.at-{end}") for end in ENDS], [], (0, 0)),
+        ([sample(f"queue-at-{end}") for end in ENDS], [], (0, 0)),
         ([stacks(f"ipxe-command-loss.at-{end}") for end in ENDS], ["lost-segments"], (22, 0)),
     ],
     ids=lambda value: (
@@ -54,7 +54,7 @@ def test_the_order_of_the_files_changes_nothing(paths, expected, lost):
 
 def test_a_queue_is_the_paths_even_in_many_excerpts(monkeypatch):
     monkeypatch.setattr(dissector, "EXCERPT_ROWS", 10)
-    paths = [stacks(f"bloat-to-host-reads.at-{end}") for end in ENDS]
+    paths = [sample(f"queue-at-{end}") for end in ENDS]
     assert report("analyze", *paths)["commands"]["time_shares"]["path"] > 0.95
     assert max(row["array_s"] for row in report("commands", *paths)) < 0.005
     assert "nearer the array" in " ".join(run("analyze", *paths).out.split())

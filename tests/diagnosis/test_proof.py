@@ -7,7 +7,7 @@ import pytest
 from tests.support.files import Frame
 from tests.support.packets import patched
 from tests.support.pdus import Session, cdb10
-from tests.support.running import findings, kernel, problems, report, stacks
+from tests.support.running import findings, kernel, problems, report, sample, stacks
 from tests.support.scenes import READ, Scene, by_time
 from tests.support.wire import ACK, INITIATOR, RST, SYN, TARGET, Wire
 
@@ -78,7 +78,7 @@ def test_a_capture_at_the_array_needs_no_ack(host_s, is_proven, analyze):
     [
         (kernel("slow-array.at-initiator"), [("slow-disk", True)]),
         (kernel("slow-array.at-target"), [("slow-disk", True)]),
-        (stacks("bloat-to-host-reads.at-initiator"), [("slow-disk", False)]),
+        (sample("queue-at-initiator"), [("slow-disk", False)]),
         (stacks("suite-cmdsn-tgt.at-target"), [("cmd-sn-outside-window", True)]),
         (stacks("suite-cmdsn-istgt.at-target"), [("cmd-sn-outside-window", True)]),
         *(

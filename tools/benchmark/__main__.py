@@ -17,6 +17,7 @@ from pathlib import Path
 from tabulate import tabulate
 
 import iscsisync
+from tests.support.growth import GROWING, write_files
 from tools.benchmark.captures import SAMPLES, make_captures
 
 RUNS = int(os.environ.get("RUNS", "3"))
@@ -39,14 +40,23 @@ ROWS = {  # name -> file, our command
     "reference, gzipped": ("reference.pcap.gz", ANALYZE),
     "ten references, piped": ("reference.pcap", "(cat {0}" + 9 * AGAIN + ")" + PIPED),
     "small sample": (SAMPLES / "markers-loss.pcap.gz", ANALYZE),
+    "`simulate` the reference at 1%": ("reference.pcap", OURS + " simulate {} --drop-rate 1%"),
+}
+BESIDE_ANALYZE = {  # name -> file, and a command that writes into a scratch folder
+    "`cut` the reference to pcapng": ("reference.pcap", "cut {} --force --output {}/cut.pcapng"),
+    "`cut` the reference to zstd": ("reference.pcap", "cut {} --force --output {}/cut.pcapng.zst"),
+    "`check` the reference": ("reference.pcap", "check {} --update --baseline {}/one.json"),
+    "`check` 5,000 connections": ("connections.pcap", "check {} --update --baseline {}/many.json"),
 }
 FAST_LINK = "--bandwidth 100GbE --rtt 50us --io-size 128K"
 DROP_RATES = ("1%", "0.1%", "0.01%", "0.001%", "1e-6", "1e-7")
 SIMULATIONS = {  # name -> the arguments of simulate
     "simulate at 100GbE": FAST_LINK,
     "simulate the reference": "{}",
-    "simulate --buffer auto at 25GbE": "--bandwidth 25GbE --buffer auto",
+    "simulate --buffer auto at 100GbE": FAST_LINK + " --buffer auto",
+    "simulate --buffer auto at 25GbE": "--bandwidth 25GbE --rtt 50us --io-size 128K --buffer auto",
 }
+GROWTH = {make.__name__.replace("_", " "): make for make in GROWING}
 
 
 def measure(command):
@@ -80,31 +90,64 @@ def row(name, path, ours):
     return *ours_cells, *tshark_cells, *others
 
 
+def median_seconds(*commands):
+    """The median time of each command, over runs that are taken in turn."""
+    runs = [[measure(command) for command in commands] for _ in range(RUNS)]
+    for run in runs:
+        if None in run:
+            sys.exit(f"this failed: {commands[run.index(None)]}")
+    return [statistics.median(seconds for seconds, _ in each) for each in zip(*runs, strict=True)]
+
+
+def row_beside_analyze(name, folder):
+    file, arguments = BESIDE_ANALYZE[name]
+    path = shlex.quote(str(folder / file))
+    measure(f"cat {path}")
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        other = f"{OURS} {arguments.format(path, shlex.quote(scratch))}"
+        seconds, analyze_s = median_seconds(other, ANALYZE.format(path))
+    return name, f"{seconds:.2f} s", f"{analyze_s:.2f} s", f"{seconds / analyze_s:.1f}"
+
+
+def growth_row(name, folder):
+    """The time of `analyze` on a made-up capture that holds one thing N times, and 10N times."""
+    make, commands = GROWTH[name], []
+    for number in (GROWING[make], 10 * GROWING[make]):
+        files = folder / "growth" / f"{make.__name__}-{number}"
+        if not files.exists():
+            write_files(files, make, number)
+        commands.append(ANALYZE.format(shlex.quote(str(files)) + "/*"))
+    return name, f"{GROWING[make]:,}", *(f"{one:.1f} s" for one in median_seconds(*commands))
+
+
 def simulation_row(name, reference):
     """The median time at each drop rate."""
     arguments = SIMULATIONS[name].format(shlex.quote(str(reference)))
-    cells = [name]
-    for rate in DROP_RATES:
-        runs = [measure(f"{OURS} simulate {arguments} --drop-rate {rate}") for _ in range(RUNS)]
-        if None in runs:
-            sys.exit(f"this failed: {name}, at {rate}")
-        cells.append(f"{statistics.median(seconds for seconds, _ in runs):.1f} s")
-    return cells
+    commands = (f"{OURS} simulate {arguments} --drop-rate {rate}" for rate in DROP_RATES)
+    return name, *(f"{seconds:.1f} s" for seconds in median_seconds(*commands))
 
 
 def chosen(names, wanted):
     return [name for name in names if not wanted or any(word in name for word in wanted)]
 
 
-def main(folder, *wanted):
-    make_captures(Path(folder))
-    compileall.compile_dir(Path(iscsisync.__file__).parent, quiet=1)  # as installing does
-    rows = [row(name, Path(folder) / ROWS[name][0], ROWS[name][1]) for name in chosen(ROWS, wanted)]
-    headers = ("work", "iscsisync", "memory", "tshark", "memory", "speed", "tcptrace", "cat")
+def show(rows, *headers):
     print(tabulate(rows, headers, "github"), end="\n\n", flush=True)
-    reference = Path(folder) / "reference.pcap"
+
+
+def main(folder, *wanted):
+    folder = Path(folder)
+    make_captures(folder)
+    compileall.compile_dir(Path(iscsisync.__file__).parent, quiet=1)  # as installing does
+    rows = [row(name, folder / ROWS[name][0], ROWS[name][1]) for name in chosen(ROWS, wanted)]
+    show(rows, "work", "iscsisync", "memory", "tshark", "memory", "speed", "tcptrace", "cat")
+    rows = [row_beside_analyze(name, folder) for name in chosen(BESIDE_ANALYZE, wanted)]
+    show(rows, "work", "time", "`analyze`", "ratio")
+    rows = [growth_row(name, folder) for name in chosen(GROWTH, wanted)]
+    show(rows, "capture", "N", "at N", "at 10N")
+    reference = folder / "reference.pcap"
     rows = [simulation_row(name, reference) for name in chosen(SIMULATIONS, wanted)]
-    print(tabulate(rows, ("drop rate", *DROP_RATES), "github"))
+    show(rows, "drop rate", *DROP_RATES)
 
 
 if __name__ == "__main__":
