@@ -11,8 +11,8 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
 
-test-all: .venv/installed-dev
-	$(PYTEST)
+test-all: test
+	$(PYTEST) -m slow
 
 test-windows:
 	PYTHON=$(PYTHON) tools/test_windows.sh $(IN_PARALLEL) --ignore tests/test_project.py

@@ -11,6 +11,7 @@ EDITS = st.lists(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TARGETS)
 @settings(max_examples=30)
 @given(st.integers(0, 100), EDITS)

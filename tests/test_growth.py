@@ -18,6 +18,7 @@ def _calls(folder, make, number):
     return {function: row[1] for function, row in pstats.Stats(profile).stats.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", growth.GROWING, ids=lambda make: make.__name__)
 def test_no_function_is_called_for_each_pair_of_things(make, tmp_path):
     number = growth.GROWING[make] // 4

@@ -59,6 +59,7 @@ def shell(line):
     return result.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cli.commands)
 def test_the_examples_in_the_help_run(name, checkout):
     examples = re.findall(
@@ -67,6 +68,7 @@ def test_the_examples_in_the_help_run(name, checkout):
     assert examples and all(shell(line) is not None for line in examples)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_pages_show_real_output_and_their_links_lead_somewhere(page, checkout):
     text = page.read_text()

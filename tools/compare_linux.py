@@ -1,6 +1,6 @@
 """Hold the model against real Linux, for docs/simulation.md: python -m tools.compare_linux
 
-It prints the tables, and draws docs/linux.png. The first table has every run, and is not in the manual.
+It prints the tables and draws docs/linux.png. The first table, of every run, is not in the manual.
 """
 
 from collections import defaultdict

@@ -54,6 +54,7 @@ def test_a_coarse_clock_does_not_put_answers_first(tmp_path, first):
     assert ours == theirs and report("analyze", *paths)["commands"]["max_queue_depth"] == 1
 
 
+@pytest.mark.slow
 @needs_posix
 @pytest.mark.parametrize("zipped", [False, True])
 def test_hundreds_of_overlapping_files_under_a_low_limit(tmp_path, zipped):

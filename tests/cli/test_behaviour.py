@@ -120,6 +120,7 @@ def test_rows_come_while_the_pipe_is_open_and_a_closed_reader_ends_it():
         assert (process.wait(), process.stderr.read()) == (0, b"")
 
 
+@pytest.mark.slow
 @needs_posix
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_an_interrupt_leaves_no_file_and_no_traceback(name, tmp_path):

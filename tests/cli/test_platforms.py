@@ -24,6 +24,7 @@ from tests.support.wire import Wire
 NARROW_INTEGERS = os.path.join(os.path.dirname(__file__), "narrow_integers.py")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [

@@ -79,6 +79,7 @@ def above(document, *severities):
     return {one["code"] for one in document["findings"] if one["severity"] in severities}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", DAMAGES)
 @pytest.mark.parametrize("name", SOURCES)
 def test_no_problem_and_no_error_is_invented(name, damage, analyze):

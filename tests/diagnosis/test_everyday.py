@@ -94,6 +94,7 @@ def test_each_answer(path, tmp_path):
         assert len(report("extract", path, "--output", tmp_path)["images"]) >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", shared("[es]*/*.at-initiator.pcap.gz"))
 def test_each_scenario_from_both_ends(path):
     other = path.with_name(path.name.replace("at-initiator", "at-target"))

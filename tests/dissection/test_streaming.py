@@ -41,6 +41,7 @@ def in_small_steps(monkeypatch):
     return shrink
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["", "cut+drop-1%", "snap-128"])
 @pytest.mark.parametrize(
     "name", ["reads-loss-at-target", "write-loss-at-target", "markers-loss", "urgent-backlog"]

@@ -17,6 +17,7 @@ def found_and_invented(frames, names, save, seed=1):
     return len(found & whole) / max(1, len(whole)) if whole else 1, found - truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [*DAMAGES, "cut+drop-10%", "cut+one-direction", "cut+snap-128"])
 @pytest.mark.parametrize(
     "name", ["header-digest-loss", "write-loss-at-target", "markers-loss", "urgent-backlog"]
@@ -26,6 +27,7 @@ def test_damaged_samples(name, damage, save):
     assert share >= 0.99 and not invented
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage", [*DAMAGES, "cut+drop-10%+one-direction", "cut+one-direction+snap-128"]
 )
@@ -51,6 +53,7 @@ def disk_of(kind, session):
     return b"".join(other.sent_by(target=kind == "a target's PDUs") * 9)[:16384]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["a target's PDUs", "an initiator's PDUs", "small integers", "its own earlier PDUs"]
 )
@@ -97,6 +100,7 @@ def test_a_short_snap_length_is_scored_in_full_where_headers_open_packets(analyz
     assert (codes(snapped), snapped["streams"][1]["partial_headers"]) == ({"snap-length"}, 10)
 
 
+@pytest.mark.slow
 def test_what_a_snap_length_hides_is_stated(lossy, save):
     path = save(damaged(lossy, "snap-128"))
     document, simulation = report("analyze", path), report("simulate", path, "--drop-rate", "1%")

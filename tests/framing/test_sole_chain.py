@@ -52,6 +52,7 @@ def connection(chance, port):
     return wire.frames
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_both_ways_find_the_same_pdus_and_digests(seed, save, monkeypatch):
     chance, answers, sole_chain = random.Random(seed), [], synchroniser.sole_chain

@@ -81,6 +81,7 @@ def recorded(pdus, port, chance):
     return frames
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_sessions_with_one_oddity(seed, both_ways):
     chance, frames = random.Random(seed), []

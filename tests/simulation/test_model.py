@@ -61,6 +61,7 @@ def test_rfc_3347s_250_megabytes(window):
     assert held["markers"].peak_buffer_bytes < 1 << 19
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     st.fixed_dictionaries(

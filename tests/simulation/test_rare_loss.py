@@ -179,6 +179,7 @@ def test_the_percentiles_interval_covers_the_truth_and_minds_clusters():
     assert p99_of(in_one_episode).worth < LEAST_FOR_P99 < min(one.worth for one in found)
 
 
+@pytest.mark.slow
 def test_no_memory_costs_a_timeout_for_each_rare_loss_that_matters(with_no_extras):
     """With nothing SACKed, the whole flight is discarded, and the sender waits 200 ms or 400."""
     how = {

@@ -62,6 +62,7 @@ def test_a_written_trial_shows_the_segments_that_overflowed(tmp_path):
     assert lost > 10 and lost == pytest.approx(result["overflowed_segments"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_run_shorter_than_its_timeouts_says_so():
     options = "--connections", 128, "--bandwidth", "100G", "--total-size", "4M", "--trials", 1
     assert "run-too-short" in codes(

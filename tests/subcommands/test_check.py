@@ -68,6 +68,7 @@ def test_each_releases_baseline_opens_whole(release, tmp_path):
     assert entries[0] == entries[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [8000, 8500, 8700])
 def test_a_trace_recorded_afresh_passes_unless_exact(length, gate):
     frames = read_pcap(sample("reads"))

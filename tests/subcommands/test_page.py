@@ -40,6 +40,7 @@ def opened(browser, path, **how):
     return page, heard
 
 
+@pytest.mark.slow
 def test_the_charts_draw_and_zoom_with_no_network(browser, tmp_path):
     path = tmp_path / "outage.html"
     assert run("analyze", sample("outage"), "--html", path).code == 0
@@ -80,6 +81,7 @@ def test_the_page_holds_no_secrets(save, tmp_path):
     assert "onerror=alert" in text and not any(s in text for s in (EVIL, "0xsecret", "disk data "))
 
 
+@pytest.mark.slow
 def test_text_from_the_wire_stays_text(browser, save, tmp_path):
     page, heard = opened(browser, evil_page(save, tmp_path / "page.html"))
     page.evaluate("Plotly.Fx.hover('charts', [{curveNumber: 0, pointNumber: 1}])")
@@ -130,6 +132,7 @@ def one_slow_lun(save, path):
     return path
 
 
+@pytest.mark.slow
 def test_the_sick_lun_starts_out_drawn_apart_and_others_can_be_chosen(browser, save, tmp_path):
     page, heard = opened(browser, one_slow_lun(save, tmp_path / "page.html"))
 
@@ -150,6 +153,7 @@ def test_the_sick_lun_starts_out_drawn_apart_and_others_can_be_chosen(browser, s
     assert re.search(r"192.0.2.3\s+198.51.100.2:3260\s+\d+\s+0\s+none", page.inner_text("body"))
 
 
+@pytest.mark.slow
 def test_the_page_fits_a_phone_and_a_swipe_scrolls(browser, save, tmp_path):
     phone = {"viewport": {"width": 390, "height": 800}, "has_touch": True, "is_mobile": True}
     page, heard = opened(browser, one_slow_lun(save, tmp_path / "page.html"), **phone)

@@ -51,6 +51,7 @@ def test_a_sweep_is_tidy_and_intervals_share_their_losses():
     assert run(*options).out.count("  length-only  ") == 8
 
 
+@pytest.mark.slow
 def test_jobs_change_nothing_and_the_seed_does(monkeypatch):
     monkeypatch.setattr(workers, "_SEGMENTS_WORTH_A_POOL", 0)
     one, three = (report(*SMALL[:3], "--drop-rate", "4%", "--jobs", jobs) for jobs in (1, 3))
@@ -171,6 +172,7 @@ def test_tshark_decodes_a_written_trial(workload, tmp_path):
     assert all(line.endswith("\t\t") for line in text.splitlines())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [
@@ -215,6 +217,7 @@ def test_new_columns_come_last():
     )
 
 
+@pytest.mark.slow
 def test_each_value_of_a_list_gives_what_it_gives_alone():
     common = "simulate", "--total-size", "256K", "--trials", 1, "--drop-rate", "2%"
     lists = {

@@ -2,6 +2,8 @@
 
 from xml.etree import ElementTree
 
+import pytest
+
 from tests.support.running import report, run
 
 CARD = (
@@ -19,6 +21,7 @@ CARD = (
 )
 
 
+@pytest.mark.slow
 def test_less_memory_costs_goodput_and_enough_costs_nothing():
     (free,) = report(*CARD, "--scheme", "all")["results"]
     none, some, plenty = report(*CARD, "--scheme", "all", "--buffer", "0,8K,1G")["results"]
