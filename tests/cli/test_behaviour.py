@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import pytest
 
@@ -115,7 +116,8 @@ def test_rows_come_while_the_pipe_is_open_and_a_closed_reader_ends_it():
         process.stdin.write(pcap(frames[:40]))
         assert json.loads(process.stdout.readline())["frame"] == 4
         process.stdout.close()
-        process.stdin.write(pcap(frames[40:60])[24:])
+        with suppress(BrokenPipeError):  # it may have had more rows to write, and be gone
+            process.stdin.write(pcap(frames[40:60])[24:])
         process.stdin.close()
         assert (process.wait(), process.stderr.read()) == (0, b"")
 
