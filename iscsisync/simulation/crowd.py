@@ -8,7 +8,7 @@ from functools import cached_property
 from random import Random
 from statistics import fmean, harmonic_mean
 
-from iscsisync.simulation.congestion import steady_window
+from iscsisync.simulation.congestion import FOLLOWING_LOSS, steady_window
 from iscsisync.simulation.flows import Flow
 from iscsisync.simulation.skipping import Skipper
 
@@ -37,6 +37,19 @@ class Crowd:
     def flight(self) -> int:
         """Return about how many segments the busiest connection has in flight."""
         return round(fmean(self._flights))
+
+    def refill_segments(self, switch_buffer_bytes: int | None) -> int:
+        """Return about how much is sent between two overflows of a switch; 0 if none need come."""
+        if not (switch_buffer_bytes and self._congestion in FOLLOWING_LOSS):
+            return 0
+        capacity = self._busiest.path.capacity_segments(switch_buffer_bytes)
+        if self._event_rate:
+            wanted = self.size * self.flight
+        else:
+            wanted = self.size * self._busiest.most_in_flight
+        # A round trip carries the whole capacity, and a window takes half its size in round trips
+        # to win back what an overflow cost it.
+        return round(capacity * capacity / self.size / 2) if wanted > capacity else 0
 
     def alone(self, flow: Flow) -> Flow:
         """Return one of its flows, on a path that stands for the others too."""

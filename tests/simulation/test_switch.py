@@ -3,6 +3,7 @@
 import pytest
 
 import iscsisync
+from iscsisync.simulation.trials import schedule
 from tests.support.linux import SWITCH_ROWS, predict_switch
 from tests.support.running import codes, report, run, sample
 
@@ -73,3 +74,19 @@ def test_a_run_shorter_than_its_timeouts_says_so():
 def test_a_buffer_smaller_than_a_frame_is_refused():
     result = run("simulate", "--switch-buffer", "1K")
     assert result.code == 2 and "holds no frame" in result.err
+
+
+def test_a_run_that_ends_before_a_deep_switch_overflows_does_not_say_no_loss():
+    deep = ("--switch-buffer", "4M", "--connections", 4, "--io-size", "64K", "--total-size", "8M")
+    result = run("simulate", *deep, "--trials", 2)
+    assert "run-too-short" in result.err and "unknown" in result.out
+    assert "nothing was buffered" not in result.out
+
+
+@pytest.mark.slow
+def test_a_default_run_outlasts_the_calm_between_overflows(monkeypatch):
+    monkeypatch.setattr(schedule, "_STRETCH_SEGMENTS", (20_000, 20_000))
+    monkeypatch.setattr(schedule, "MOST_SEGMENTS", 400_000)
+    how = {"connections": 4, "switch_buffer": 1 << 20, "io_size": 65536, "rtt_s": 5e-5}
+    default, long = simulate(**how), simulate(trials=1, total_size=1 << 30, **how)
+    assert default.loss_rate == pytest.approx(long.loss_rate, rel=0.3)

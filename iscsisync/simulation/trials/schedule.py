@@ -30,7 +30,7 @@ _PILOT_LOSSES, _PILOT_SEGMENTS = 300, (200_000, 1_000_000)
 _FIRST_ROUNDS, _ROUNDS_AT_ONCE, MOST_ROUNDS = 64, 8, 1024
 _SEGMENTS_A_ROUND = 5000  # about what it costs
 _STRETCH_TRIALS, _STRETCH_SEGMENTS = 8, (320_000, 1_000_000)
-_STRETCH_FLIGHTS = 16
+_STRETCH_FLIGHTS, _STRETCH_REFILLS = 16, 4
 # With limited memory each scheme has a run of its own, and a search has several for each.
 _SEGMENTS_WITH_MEMORY, _SEGMENTS_IN_SEARCH = 600_000, 100_000
 _SEGMENTS_A_PROBE = 300  # what it costs beside its four flights
@@ -171,7 +171,9 @@ class Scheduler:
         if series.is_search:
             return _SEGMENTS_IN_SEARCH
         flights = len(runner.groups[runner.group]) * runner.crowd(series.run).flight
-        return min(max(least, _STRETCH_FLIGHTS * flights), most)
+        # A deep switch overflows seldom, and a stretch that ends before the next time looks calm.
+        refills = min(_STRETCH_REFILLS * runner.refill_segments(series.run), MOST_SEGMENTS)
+        return max(least, min(_STRETCH_FLIGHTS * flights, most), refills)
 
     def _share(self, series: Series) -> float:
         """Return how much of a pass one trial is."""

@@ -33,6 +33,12 @@ class Series:
     def is_settled(self) -> bool:
         return not any(tally.unsettled for tally in self.tallies)
 
+    @property
+    def unsent_refill_segments(self) -> int:
+        """Return what is sent between two overflows of the switch, unless it has sent far more."""
+        refill = self.runner.refill_segments(self.run)
+        return refill if sum(one.counts.sent for one in self.tallies) < 2 * refill else 0
+
     def buffered_bytes(self, scored: Scored) -> Estimate:
         """Return what a trial buffers."""
         scores = [tally.scores[scored] for tally in self.rounds or self.tallies]

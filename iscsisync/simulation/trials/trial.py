@@ -90,6 +90,9 @@ class TrialRunner:
             self._crowds[key] = Crowd(flows, self.experiment.congestion, rate)
         return self._crowds[key]
 
+    def refill_segments(self, run: Run) -> int:
+        return self.crowd(run).refill_segments(self.experiment.switch_buffer_bytes)
+
     def _members(self, run: Run, group: int) -> list[Flow]:
         flows = self.flows(run.max_pdu, run.schemes[0].name)
         return [flows[index] for index in self.groups[group]]

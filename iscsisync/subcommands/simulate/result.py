@@ -48,6 +48,7 @@ class Result:
     schemes: dict[str, SimulatedFigures]
     probes: int  # losses that were sampled one by one, and are among the counts above; or 0
     overflowed_segments: int = 0  # by the switch's buffer, over all trials
+    overflow_is_due: bool = False  # the windows grow until the switch's buffer overflows
 
     @property
     def loss_rate(self) -> float:
@@ -60,7 +61,8 @@ class Result:
     def is_random(self) -> bool:
         """Return whether its losses are a sample, rather than named or none."""
         given = self.parameters
-        return bool(given.drop_rate or given.reorder_rate or self.overflowed_segments)
+        overflows = self.overflowed_segments or self.overflow_is_due
+        return bool(given.drop_rate or given.reorder_rate or overflows)
 
     @property
     def tells_schemes_apart(self) -> bool:

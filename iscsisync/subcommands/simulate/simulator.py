@@ -111,6 +111,7 @@ def _result(traffic: Traffic, runner: TrialRunner, point: SweepPoint) -> Result:
         schemes={name: _figures(traffic, runner, point, name) for name in point.series},
         probes=PROBES_A_ROUND * max(len(one.rounds) for one in point.series.values()),
         overflowed_segments=counts.overflowed,
+        overflow_is_due=bool(runner.refill_segments(series.run)),
     )
 
 

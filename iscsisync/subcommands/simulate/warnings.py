@@ -56,6 +56,14 @@ def warnings_about(
             "many connections fell into timeouts that outlast the run, so the figures are those "
             f"of its first moments; --trials 2 --total-size {enough}M would run long enough",
         )
+    elif refill := max(one.unsent_refill_segments for one in series):
+        between_bytes = refill * results[0].parameters.mss
+        yield Notice(
+            "run-too-short",
+            f"the switch overflows only once in some {units.size(between_bytes)}, so this run may "
+            f"show too little loss; --trials 2 --total-size {ceil(4 * between_bytes / 2**20)}M "
+            "would run long enough",
+        )
 
 
 def _few_losses(
