@@ -228,11 +228,10 @@ def _note_pings(
     """Log the pings with no answer. One is an error if the other side is seen to have had it."""
     for (sender, _), ping in session.pings.items():
         waited_ns = until_ns - ping.time_ns
-        if waited_ns < _PATIENCE_NS + blur_ns:
-            continue
         kind = Kind(Code.PING_WAIT, direction=direction_of(ping.slot))
+        is_overdue = waited_ns >= _PATIENCE_NS + blur_ns
         is_in_line = not record.closed and until_ns - flowed_ns < QUICK_NS  # behind flowing data
-        if _would_show(session, record, 1 - sender, ping.at) and not is_in_line:
+        if is_overdue and not is_in_line and _would_show(session, record, 1 - sender, ping.at):
             severity = None if ping.acked else Severity.WARNING
             kind = kind._replace(code=Code.UNANSWERED_PING, severity=severity)
         record.events.add(kind, ping.at, duration_ns=waited_ns)

@@ -10,6 +10,7 @@ from iscsisync.base.notices import Notice
 from iscsisync.base.text import count, frame_list
 from iscsisync.diagnosis.catalogue import details_of
 from iscsisync.diagnosis.paths import PathRecord
+from iscsisync.diagnosis.problems.downtime import unheard_pings
 from iscsisync.diagnosis.sight import how_little_was_seen
 from iscsisync.iscsi import header as h
 from iscsisync.report.problems import Paragraph, Problem
@@ -73,9 +74,8 @@ def verdict_of_no_fault(
             f"{shares[cause]:.0%} of the commands' time is spent {where}, up to "
             f"{units.duration(waited_ns / 10**9)} ({frame_list(frames)})."
         )
-    sentences += [*_pause_frames(paths), *_delayed_acks(paths), *_windows(paths), *_bursts(paths)][
-        :1
-    ]
+    hints = [*_pause_frames(paths), *_delayed_acks(paths), *_windows(paths), *_bursts(paths)]
+    sentences += [*hints[:1], next(_silent_hosts(paths), "")]
     sentences += [how_little_was_seen(warnings), *_left_out(elsewhere)]
     return Verdict(cause, " ".join(filter(None, sentences)), frames, fault=False)
 
@@ -85,6 +85,16 @@ def is_mostly_unproven(part: str, shares: Mapping[str, float], unproven_share: f
     return (
         part == max(("array", "host"), key=shares.__getitem__) and 2 * unproven_share > shares[part]
     )
+
+
+def _silent_hosts(paths: list[PathRecord]) -> Iterator[str]:
+    for path in paths:
+        for one in unheard_pings(path):
+            yield (
+                f"But {path.host_name} did not acknowledge a ping for "
+                f"{units.lasting(one.longest_ns)} ({frame_list(list(one.frames))}): it was down or "
+                "cut off, and only a capture there would show whether any command waited."
+            )
 
 
 def _delayed_acks(paths: list[PathRecord]) -> Iterator[str]:

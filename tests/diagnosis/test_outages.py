@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.pdus import NO_TAG, Session, cdb10
 from tests.support.running import findings, kernel, problems, report
-from tests.support.scenes import Scene
+from tests.support.scenes import Scene, by_time
 from tests.support.wire import ACK, FIN, INITIATOR, RST, SYN, TARGET, Wire
 
 
@@ -49,6 +49,20 @@ def test_a_ping_that_does_not_get_through(side, expected, analyze):
         scene.wire.packet(side, start, scene.session.pdus[-1], after_s=wait_s)
     document = analyze(scene.frames + again(scene, 1).frames)
     assert problems(document) == expected and "outage" in findings(document)
+    assert ("did not acknowledge a ping" in document["verdict"]["message"]) == (not expected)
+
+
+def test_a_targets_ping_is_no_outage_though_a_new_login_ends_its_wait_early(analyze):
+    scene = Scene()
+    scene.session.target(0x20, 0x80, counts=False, tag=NO_TAG, transfer=7)
+    start = scene.wire.sent[TARGET]
+    scene.play(5, acked=False)
+    second = again(scene, 1.9).frames
+    scene.wire.packet(TARGET, start, scene.session.pdus[-1], after_s=0.9)
+    scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=FIN | ACK, after_s=1.02)
+    scene.wire.packet(TARGET, start, scene.session.pdus[-1], flags=FIN | ACK, after_s=0.7)
+    document = analyze(by_time(scene.frames, second))
+    assert problems(document) == [] and "outage" in findings(document)
 
 
 @pytest.mark.parametrize(

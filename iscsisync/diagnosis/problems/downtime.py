@@ -44,12 +44,23 @@ def until_resumed(path: PathRecord, span: Span, *evidence: Occurrence) -> Fault:
     return Fault(evidence, span, span)
 
 
+def unheard_pings(path: PathRecord) -> list[Occurrence]:
+    """Return the outages in which only the target's ping waited. A host may be turned off."""
+    waits = SpanIndex(path.find(Code.LOSS_WAIT, *LEFT_OPEN), span_of)
+    pings = path.find(Code.UNANSWERED_PING, Code.PING_WAIT)
+    pinged = {(one.connection, one.span.since_ns) for one in pings if one.sender == h.TARGET}
+    return [
+        one
+        for one in path.find(Code.OUTAGE)
+        if (one.connection, one.span.since_ns) in pinged and not waits.first(one.span)
+    ]
+
+
 def blockages(path: PathRecord) -> Iterator[Fault]:
     """Yield the times in which bytes did not get through, unless only the target's ping waited."""
-    waits = SpanIndex(path.find(Code.LOSS_WAIT, *LEFT_OPEN), span_of)
-    pings = {one.frames for one in path.find(Code.UNANSWERED_PING, Code.PING_WAIT)}
+    excused = set(map(id, unheard_pings(path)))
     for one in path.find(Code.OUTAGE):
-        if not (one.sender == h.TARGET and one.frames in pings) or waits.first(one.span):
+        if id(one) not in excused:
             yield _blocked(path, one, one.span)
 
 
