@@ -99,6 +99,39 @@ def test_lone_losses_give_what_is_known_on_paper(rate, with_no_extras):
     )
 
 
+@pytest.fixture
+def with_few_rounds(with_no_extras, monkeypatch):
+    monkeypatch.setattr(schedule, "MOST_ROUNDS", 64)
+
+
+@pytest.mark.parametrize("connections", [1, 8])
+def test_renos_losses_meet_the_window_that_is_known_on_paper(connections, with_few_rounds):
+    """Dumas, Guillemin and Robert (2002): at a loss it is 1.527 over the root of the rate."""
+    how = {"congestion": "reno", "queue_depth": 256, "total_size": connections << 23}
+    result, _ = simulate(drop_rate=1e-4, connections=connections, **how)
+    assert result.probes
+    assert result.schemes["in-order"].buffered_share == pytest.approx(1.527e-2, rel=0.12)
+
+
+def test_the_memory_to_quote_counts_what_the_other_connections_hold(with_few_rounds):
+    """Sixty-four full windows make so long a round trip that some loss is nearly always open."""
+    how = FULL_WINDOW | {"drop_rate": 2e-4, "total_size": 64 << 20, "connections": 64}
+    result, _ = simulate(**how)
+    assert result.probes and result.schemes["in-order"].running_peak_bytes >= 4 * 63 * 1448
+    assert result.schemes["ideal"].running_peak_bytes < 4 * 32768
+
+
+def test_a_search_with_probes_finds_that_little_memory_costs_goodput(with_few_rounds):
+    """With none, each loss costs a timeout, which is longer than the time to the next loss."""
+    how = {"drop_rate": 1e-5, "queue_depth": 8, "schemes": "in-order", "total_size": 4 << 20}
+    result, _ = simulate(buffer="auto", **how)
+    held = result.schemes["in-order"]
+    (_, with_none), *_, (_, with_all) = held.goodput_by_buffer
+    between_s = 1e5 * 1448 * 8 / with_all
+    assert with_none == pytest.approx(with_all * between_s / (between_s + 0.21), rel=0.15)
+    assert result.probes and 0 < held.needed_buffer_bytes <= 8 * 8240
+
+
 @pytest.mark.slow
 def test_the_intervals_cover_the_truth(with_no_extras, monkeypatch):
     monkeypatch.setattr(schedule, "_FIRST_ROUNDS", 24)
