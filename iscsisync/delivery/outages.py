@@ -55,7 +55,7 @@ class OutageFinder:
     def note_passed(self, arrivals: SeenArrivals, stalls: Stalls) -> None:
         """Log the outages that came to an end."""
         by_slot = defaultdict(list)
-        for wait in (*_long_waits(arrivals), *_long_retries(stalls)):
+        for wait in (*_long_waits(arrivals, self._counters.acked), *_long_retries(stalls)):
             by_slot[slot_of(wait.position)].append(wait)
         for slot, waits in by_slot.items():
             standstills = self._feedback.standstills(slot, OUTAGE_NS)
@@ -262,8 +262,10 @@ def _by_standstill(waits: list[_Wait], standstills: list[Span]) -> dict[Span, li
     return found
 
 
-def _long_waits(arrivals: SeenArrivals) -> Iterator[_Wait]:
+def _long_waits(arrivals: SeenArrivals, acked: Array) -> Iterator[_Wait]:
+    """Yield the waits of bytes that arrived seconds late. With no ACKs, that is only assumed."""
     late = np.flatnonzero((arrivals.time_ns != arrivals.seen_ns) | arrivals.filling)
+    late = late[arrivals.filling[late] | (acked[slot_of(arrivals.start[late])] > 0)]
     due = arrivals.first_seen_from(late)
     long = arrivals.time_ns[late] - arrivals.seen_ns[due] >= OUTAGE_NS
     for row, first in each(late[long], due[long]):

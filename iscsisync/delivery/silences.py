@@ -63,23 +63,23 @@ def find_silences(copies: Copies, counters: Counters) -> Silences:
 def awaited_ack_ns(silences: Silences, feedback: Feedback, counters: Counters) -> Array:
     """Return when a delayed ACK came that the sender was plainly waiting for, or 0."""
     slot = silences.slot
-    ack, there = feedback.last_before(silences.start, silences.frame)
-    before, has_before = feedback.last_before(silences.start, ack.frame)
+    before, has_before, ack, there = feedback.around(silences.reach)
     # An ACK is late if it is the first for the last bytes sent, and the receiver sat on them.
-    is_first = (ack.position == silences.reach) & ~(has_before & (before.position >= ack.position))
+    is_first = ack.position == silences.reach
     is_late = ack.time_ns - silences.since_ns >= ACK_TIMER_NS + counters.trip_ns[slot]
     is_late &= ~has_before | (ack.time_ns - before.time_ns >= ACK_TIMER_NS)
     back_ns = counters.trip_ns[peer_of(slot)]
-    is_prompt = _is_prompt(silences.time_ns, ack.time_ns, back_ns)
+    is_prompt = _is_prompt(silences.time_ns, ack.time_ns, back_ns, counters.blur_ns(0)[slot])
     # Nagle's rule holds back only a small segment, and a full window only in mid-burst.
     is_held = (silences.end - silences.start < LARGE_BYTES) | (silences.size_before >= LARGE_BYTES)
     is_plain = there & (ack.bare > 0) & (ack.insistent == 0)
-    return np.where(is_plain & is_first & is_late & is_prompt & is_held, ack.time_ns, 0)
+    was_awaited = is_plain & is_first & is_late & is_prompt & is_held
+    return np.where(was_awaited, np.minimum(ack.time_ns, silences.time_ns), 0)
 
 
-def _is_prompt(sent_ns: Array, ack_ns: Array, back_ns: Array) -> Array:
+def _is_prompt(sent_ns: Array, ack_ns: Array, back_ns: Array, blur_ns: Array | int = 0) -> Array:
     """Return a mask of the segments that left as soon as their sender had an ACK."""
-    return np.asarray(np.abs(sent_ns - ack_ns - back_ns) <= _PROMPT_NS + back_ns // 16)
+    return np.asarray(np.abs(sent_ns - ack_ns - back_ns) <= _PROMPT_NS + back_ns // 16 + blur_ns)
 
 
 def waited_for_ack(

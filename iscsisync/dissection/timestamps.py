@@ -25,6 +25,7 @@ from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.positions import slot_of
 
 _PAUSE_NS = 20_000  # beyond the time that a segment takes
+_NOTABLE_QUEUE_NS = 10**7  # a shorter wait is never blamed on anybody
 
 
 class WirePdus(Pdus):
@@ -162,9 +163,12 @@ class PduTimer:
         slot = slot_of(end)
         short, is_short, reaching, acked = feedback.around(end)
 
-        # An ACK that falls short of the PDU left before the PDU had come.
+        # An ACK that falls short of the PDU left before the PDU had come. At the receiver itself,
+        # a PDU has come when it is seen; but there no such ACK follows it by long.
+        was_queued = is_short & (short.time_ns - ready_ns >= ACK_TIMER_NS)
+        is_there = counters.is_at_receiver[slot] & ~was_queued
         travelling_ns = np.where(
-            is_short & ~counters.is_at_receiver[slot], np.maximum(ready_ns, short.time_ns), ready_ns
+            is_short & ~is_there, np.maximum(ready_ns, short.time_ns), ready_ns
         )
         heard_ns = np.maximum(travelling_ns, ready_ns + counters.trip_ns[slot])
         # One that answers its very last segment, and waited for no timer, says when it came.
@@ -174,14 +178,15 @@ class PduTimer:
             reaching.time_ns - heard_ns < ACK_TIMER_NS
         )
         prompt = acked & (reaching.bare > 0) & (reaching.position == end) & (several | quick)
-        # At the receiver itself, a PDU has come when it is seen, however late the ACK.
-        is_there = counters.is_at_receiver[slot]
         prompt &= ~is_there
+        # Without the bare ACKs, nothing shows how long a run of segments spent in a queue.
+        is_hidden = acked & several & ~is_there & (counters.bare_acks[slot] == 0)
+        is_hidden &= reaching.time_ns - heard_ns >= _NOTABLE_QUEUE_NS
         heard_ns = np.where(
-            prompt | acked & (reaching.time_ns < heard_ns), reaching.time_ns, heard_ns
+            prompt | is_hidden | acked & (reaching.time_ns < heard_ns), reaching.time_ns, heard_ns
         )
 
-        certain = prompt | is_there | counters.knows_trip[slot]
+        certain = (prompt | is_there | counters.knows_trip[slot]) & ~is_hidden
         pdus.travelling_ns[rows] = np.where(certain, heard_ns, travelling_ns)
         pdus.heard_ns[rows], pdus.acked[rows] = heard_ns, acked
         pdus.acked_ns[rows] = np.where(acked, reaching.time_ns, NEVER)

@@ -4,8 +4,10 @@ import struct
 
 import pytest
 
+from tests.support.files import read_pcap
+from tests.support.packets import tcp_of
 from tests.support.pdus import NO_TAG, Session, cdb10, login_text, sense
-from tests.support.running import codes, findings, problems, report
+from tests.support.running import codes, findings, problems, report, stacks
 from tests.support.scenes import READ, Scene, by_time
 from tests.support.wire import ACK, FIN, INITIATOR, RST, TARGET, Wire
 
@@ -289,3 +291,27 @@ def test_a_write_that_names_no_blocks_cannot_be_left_short(analyze):
     tag = scene.session.command(cdb10(0x55, 0, 24), 512, 0xA1, data=bytes(512))
     scene.session.target(0x21, 0x82, struct.pack(">8xI", 488), tag=tag)
     assert problems(analyze(scene.play().frames)) == []
+
+
+@pytest.mark.parametrize("late_us", [0, 300, 2000])
+def test_delayed_acks_are_known_in_a_mirror_that_has_each_packet_twice(late_us, analyze):
+    """The mirror may also record the target's packets late."""
+    frames = [
+        one._replace(time_ns=one.time_ns + 1000 * late_us * (tcp_of(one)[0] == 3260))
+        for one in read_pcap(stacks("nagle-host.at-target"))
+    ]
+    assert "Delayed ACKs" in message(analyze(by_time(frames, frames)))
+
+
+def test_without_the_acks_one_late_copy_shows_no_outage(analyze):
+    """The first command is sent again for 1.4 s, and the second once, after 3 s."""
+    scene = Scene()
+    scene.session.command(READ, 512, 0xC1)
+    scene.session.command(READ, 512, 0xC1)
+    start, (first, second) = scene.wire.sent[INITIATOR], scene.session.pdus[-2:]
+    scene.play(acked=False)
+    for wait_s in (0.21, 0.42, 0.84):
+        scene.wire.packet(INITIATOR, start, first, after_s=wait_s)
+    scene.wire.packet(INITIATOR, start + len(first), second, after_s=1.7)
+    frames = [one for one in scene.serve(3).frames if tcp_of(one)[1] == 3260]
+    assert "outage" not in problems(analyze(frames))

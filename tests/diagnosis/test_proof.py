@@ -4,8 +4,8 @@ import struct
 
 import pytest
 
-from tests.support.files import Frame
-from tests.support.packets import patched
+from tests.support.files import Frame, read_pcap
+from tests.support.packets import patched, payload_of, tcp_of
 from tests.support.pdus import Session, cdb10
 from tests.support.running import findings, kernel, problems, report, sample, stacks
 from tests.support.scenes import READ, Scene, by_time
@@ -239,3 +239,15 @@ def test_what_limits_a_burst(agreed, name, analyze):
     for data in session.pdus:
         wire.send(data[0] >> 5 & 1, data, after_s=0.01 if data[0] & 0x20 else 1e-5)
     assert f"{name} holds the speed down" in analyze(wire.frames)["verdict"]["message"]
+
+
+@pytest.mark.parametrize("damage", ["no bare ACKs", "the host's packets 50 us late"])
+def test_writes_in_a_slow_links_queue_are_no_slow_disk_in_an_imperfect_capture(damage, analyze):
+    frames = read_pcap(stacks("cut-writes.at-initiator"))
+    if damage == "no bare ACKs":
+        frames = [one for one in frames if payload_of(one) or one.data[47] != ACK]
+    else:
+        frames = by_time(
+            one._replace(time_ns=one.time_ns + 50_000 * (tcp_of(one)[1] == 3260)) for one in frames
+        )
+    assert problems(analyze(frames)) == []
