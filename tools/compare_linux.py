@@ -6,6 +6,7 @@ It prints the tables and draws docs/linux.png. The first table, of every run, is
 from collections import defaultdict
 from typing import NamedTuple
 
+from matplotlib.ticker import LogLocator
 from tabulate import tabulate
 
 import iscsisync
@@ -78,6 +79,10 @@ def draw(runs):
         ends = axes.get_xlim()
         axes.plot(ends, ends, color="grey", linewidth=0.8, zorder=0)
         axes.set(title=f"{FIGURES[name]}, {unit}", xlabel="Linux", ylabel="model", xlim=ends)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
     figure.axes[0].legend(frameon=False)
     save_figure(figure, ROOT / "docs" / "linux.png")
 

@@ -77,7 +77,8 @@ def _log_long_waits(commands: Commands, waits: Waits, excerpt: Excerpt) -> None:
             (h.TARGET, int(waits.array[row]), patience_ns(operation, device)),
             (h.INITIATOR, int(waits.host[row]), QUICK_NS),
         ):
-            if waited_ns >= least_ns:
+            # Under a coarse clock, a timeout's wait for a lost segment may look like this one.
+            if waited_ns - int(excerpt.blur_ns[slot]) >= least_ns:
                 manner = _manner(waits, row, waited_ns)
                 is_proven = bool(2 * waits.unproven[row] <= waited_ns)
                 size = min(size, _JUMBO_BYTES)
