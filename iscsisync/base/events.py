@@ -48,7 +48,7 @@ class Place(NamedTuple):
 
 
 class Occurrence(NamedTuple):
-    """One thing that happened. Only past a limit, or in a view, is it the sum of some repeats."""
+    """One thing that happened. It sums repeats only past a limit, in a view, or if never judged."""
 
     kind: Kind
     span: Span
@@ -63,6 +63,14 @@ class Occurrence(NamedTuple):
         frame, time_ns = at
         span = Span(time_ns, time_ns + max(0, duration_ns))
         return cls(kind, span, (frame,) if frame else (), times, duration_ns, time_ns)
+
+    @classmethod
+    def at_each(cls, kind: Kind, moments: Sequence[tuple[int, int]]) -> "Occurrence":
+        """Return the sum of some repeats that took no time, given each one's frame and time."""
+        frames, times_ns = zip(*moments, strict=True)
+        span = Span(min(times_ns), max(times_ns))
+        earliest = tuple(sorted(set(frames))[:FRAMES_KEPT])
+        return cls(kind, span, earliest, len(moments), 0, span.until_ns)
 
     @property
     def code(self) -> Code:

@@ -1,5 +1,6 @@
 """Log what went wrong with commands."""
 
+from collections import defaultdict
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import Array, changes, each
 from iscsisync.base.events import EventLog, Kind, Moment, Occurrence, Severity
+from iscsisync.base.limits import SUMMED_NS
 from iscsisync.delivery.silences import ACK_TIMER_NS
 from iscsisync.diagnosis.luns import LunIndex
 from iscsisync.diagnosis.refusals import Refusal, Refusals
@@ -207,12 +209,16 @@ def _note_retries(tasks: Tasks, excerpt: Excerpt) -> None:
 
 
 def _note_orphans(tasks: Tasks, excerpt: Excerpt) -> None:
+    """Log the answers to unseen commands. A stream's like ones in one second are one occurrence."""
     orphans = tasks.pdus[tasks.orphans[tasks.pdus.has_status[tasks.orphans]]]
     statuses = statuses_of(orphans.fields, orphans.detail, np.ones(len(orphans), bool))
-    moments = map(Moment, orphans.frame.tolist(), orphans.time_ns.tolist())
-    for status, slot, at in zip(statuses, slot_of(orphans.start).tolist(), moments, strict=True):
+    keys = zip(statuses, each(slot_of(orphans.start), orphans.time_ns // SUMMED_NS), strict=True)
+    alike = defaultdict(list)
+    for key, at in zip(keys, each(orphans.frame, orphans.time_ns), strict=True):
+        alike[key].append(at)
+    for (status, (slot, _)), moments in alike.items():
         assert status is not None
-        excerpt.connection_at(slot).events.add(_orphan_kind(status), at)
+        excerpt.connection_at(slot).events.keep(Occurrence.at_each(_orphan_kind(status), moments))
 
 
 @lru_cache(maxsize=64)

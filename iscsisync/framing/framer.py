@@ -56,8 +56,9 @@ class Framer:
 
     def feed(self, position: int, reach: int, data: Payload) -> None:
         self.reach = reach
-        if self.in_step and reach > self.at and not self.backlog.size:
-            self._hop(position, data)
+        while self.in_step and reach > self.at and not self.backlog.size:
+            if not self._hop(position, data):
+                break
         if reach > self.at:
             if self.at > position:
                 position, data = self.at, data[self.at - position :]
@@ -101,21 +102,20 @@ class Framer:
         """Frame what there is; without `wait`, even PDUs whose wanted bytes are yet to come."""
         self._needed = 0
         while self.in_step and (span := self.backlog.advance(self.at)):
-            at = self.at
-            self._hop(*span)
-            if self.at == at and not self._frame_one(wait):
+            if not (self._hop(*span) or self._frame_one(wait)):
                 return
 
-    def _hop(self, base: int, data: Payload) -> None:
-        """Let the shortcut take what it can from a span that begins at `base`."""
+    def _hop(self, base: int, data: Payload) -> int:
+        """Let the shortcut take PDUs from a span that begins at `base`, and return how many."""
         if self._expected_sn is None or self.at < base or self.in_login or self._log.on_data:
-            return
+            return 0
         mean_bytes = self.pdu_bytes // self.pdus
         taken = self._hopper.hop(self.trust, self.recent[-1], self.at, base, data, mean_bytes)
         if taken.pdus:
             self.recent.extend(taken.headers)
             self._expected_sn = h.read(taken.headers[-1], "expected_sn")
             self._move_on(taken.pdus, taken.end)
+        return taken.pdus
 
     def _move_on(self, pdus: int, end: int) -> None:
         self.pdus += pdus

@@ -1,6 +1,7 @@
 """The data of the few commands that describe a volume, or name blocks in it."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from iscsisync.scsi.cdb import (
@@ -71,6 +72,7 @@ class Said(NamedTuple):
     luns: set[int] | None = None
 
 
+@lru_cache(maxsize=256)  # most hosts ask the same, and hear the same
 def said_by(cdb: bytes, data: bytes) -> Said:
     """Return what a command that succeeded says, given its CDB and the start of its data."""
     if is_read_capacity(cdb):
