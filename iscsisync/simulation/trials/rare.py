@@ -19,7 +19,7 @@ three kinds, and q is their average:
     a header by the size of its PDU       for the other schemes, which hold about that PDU
 
 A header is picked by its first or its last byte, since it may lie across two segments. A large
-flight is picked from a dozen windows, in proportion to their sizes; so for those kinds q has
+flight is picked from several windows, in proportion to their sizes; so for those kinds q has
 the factor of this flight over their mean.
 """
 
@@ -50,6 +50,7 @@ from iscsisync.simulation.skipping import Skipper
 PROBES_A_ROUND = 3
 _LEAD_FLIGHTS, _LEAD_SEGMENTS = 16, 300  # the lesser goes before the loss, and part of a flight
 _WINDOWS_TO_PICK_FROM = 12
+_LARGE_FLIGHT, _WINDOWS_IF_LARGE = 2000, 4  # a large window takes long to follow to its next loss
 _TAIL_FLIGHTS = 20  # no episode lasts so long, so the workload is cut there
 
 
@@ -206,13 +207,15 @@ class Prober:
             return *life.state(), 1.0
         # This picks one as they come, each by its share of the weights so far.
         flights, weights = 0, 0
-        for _ in range(_WINDOWS_TO_PICK_FROM):
+        is_large = self._crowds[index].flight >= _LARGE_FLIGHT
+        windows = _WINDOWS_IF_LARGE if is_large else _WINDOWS_TO_PICK_FROM
+        for _ in range(windows):
             life.next_loss(chance)
             weight = life.flight if favours_large else 1
             flights, weights = flights + life.flight, weights + weight
             if chance.random() * weights < weight:
                 state, flight = life.state(), life.flight
-        largeness = flight * _WINDOWS_TO_PICK_FROM / flights
+        largeness = flight * windows / flights
         return *state, largeness if self._kinds is FOR_ALL_SCHEMES else 1.0
 
     def _long_lived(
