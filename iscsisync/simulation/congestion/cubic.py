@@ -71,11 +71,11 @@ class Cubic(Control):
         return max(super().steady_window(event_rate), 1.054 * root * root * root)
 
     def acks_at_once(self, window: int, now_s: float, segment_s: float, credit: int) -> int:
-        """Stop short of the next increase and the next tick, at which the rate may leap."""
+        """Stop short of the next increase and the next update, at which the rate may leap."""
         ticks = now_s * _TICKS_PER_S + self._clock_shift
         if window != self._judged_window or int(ticks) - self._judged_at > _TICKS_PER_S // 32:
             return 0
-        until_s = (int(ticks) + 1 - ticks) / _TICKS_PER_S
+        until_s = (self._judged_at + _TICKS_PER_S // 32 + 1 - ticks) / _TICKS_PER_S
         return min(self._answer - credit, int(until_s / segment_s) - 1)
 
     def acks_per_increase(self, window: int, acked: int, now_s: float) -> int:
