@@ -76,6 +76,7 @@ def test_a_buffer_smaller_than_a_frame_is_refused():
     assert result.code == 2 and "holds no frame" in result.err
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_before_a_deep_switch_overflows_does_not_say_no_loss():
     deep = ("--switch-buffer", "4M", "--connections", 4, "--io-size", "64K", "--total-size", "8M")
     result = run("simulate", *deep, "--trials", 2)

@@ -13,19 +13,28 @@ from tests.support.scenes import Scene
 from tests.support.wire import Wire
 
 
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    """A folder with two traces and their baseline."""
+    folder = tmp_path_factory.mktemp("stored")
+    traces = folder / "traces"
+    (traces / "deep").mkdir(parents=True)
+    shutil.copy(sample("reads"), traces / "clean")
+    shutil.copy(sample("markers-loss"), traces / "deep/marked.pcap.gz")
+    (traces / "README.md").write_text("not a capture")
+    assert run("check", traces, "--baseline", folder / "base.json", "--update").code == 0
+    return folder
+
+
 @pytest.fixture
-def gate(tmp_path, monkeypatch):
-    """A folder with two traces and their baseline; runs `check` on it."""
+def gate(stored, tmp_path, monkeypatch):
+    """Runs `check` in a copy of that folder."""
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    Path("traces/deep").mkdir(parents=True)
-    shutil.copy(sample("reads"), "traces/clean")
-    shutil.copy(sample("markers-loss"), "traces/deep/marked.pcap.gz")
-    Path("traces/README.md").write_text("not a capture")
 
     def check(*options, traces="traces"):
         return run("check", traces, "--baseline", "base.json", *options)
 
-    assert check("--update").code == 0
     return check
 
 

@@ -98,8 +98,9 @@ def simulated(seed, rate):
     )
 
 
-@pytest.mark.parametrize("pairs", [2, pytest.param(20, marks=pytest.mark.slow)])
-def test_a_second_recording_is_green_and_five_times_the_loss_is_red(pairs):
+@pytest.mark.slow
+def test_a_second_recording_is_green_and_five_times_the_loss_is_red():
+    pairs = 20
     second, worse = [], []
     simulated(0, "0.5%")
     for seed in range(1, pairs + 1):
