@@ -29,7 +29,8 @@ def stored(tmp_path_factory):
 @pytest.fixture
 def gate(stored, tmp_path, monkeypatch):
     """Runs `check` in a copy of that folder."""
-    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    # Wine 8 lacks CopyFile2, which the default way of copying calls.
+    shutil.copytree(stored, tmp_path, copy_function=shutil.copy, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
 
     def check(*options, traces="traces"):
