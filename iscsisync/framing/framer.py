@@ -86,6 +86,9 @@ class Framer:
     def adopt(self, trust: Trust) -> None:
         self.trust = trust
 
+    def forget_boundary(self) -> None:
+        self.on_boundary = False
+
     def forget_sender(self) -> None:
         self.sender = None
 

@@ -262,6 +262,7 @@ class Synchroniser:
 
     def _accept_layout(self, answer: SearchResult) -> None:
         framer = self.framer
+        is_new = bool(answer.grid) or answer.digests != framer.trust.digests
         framer.adopt(framer.trust._replace(digests=answer.digests))
         self.header_digest_known |= answer.header_digest_known
         self.data_digest_known |= answer.data_digest_known
@@ -273,6 +274,8 @@ class Synchroniser:
         if answer.grid:
             self.unmarker = Unmarker(answer.grid)
             framer.take_markers_out(self.unmarker)
+        if is_new and not framer.in_login and answer.chains and answer.chains[0].start != framer.at:
+            framer.forget_boundary()  # the PDU before was measured with a wrong guess
 
 
 def _possible_digests(digests: Digests, header_known: bool, data_known: bool) -> list[Digests]:

@@ -1,11 +1,14 @@
 import random
 import struct
+from itertools import accumulate
 
 import pytest
 
+from iscsisync.framing.connection import ConnectionFramer
+from iscsisync.framing.log import PduLog
 from tests.support.damage import DAMAGES, damaged, identity, whole_headers
 from tests.support.files import read_pcap
-from tests.support.pdus import Session
+from tests.support.pdus import Session, with_markers
 from tests.support.running import codes, lab, report, run, sample
 from tests.support.wire import Wire
 
@@ -81,6 +84,24 @@ def test_roles_and_digests_are_inferred(digests, analyze):
     assert (target["header_digest"], target["data_digest"]) == digests
     assert (initiator["header_digest"], initiator["data_digest"]) == (digests[0], None)
     assert target["found_by"] == {"length": 7, "digest" if digests[0] else "search": 1}
+
+
+@pytest.mark.parametrize("digests", [(False, False), (True, False), (False, True), (True, True)])
+@pytest.mark.parametrize("interval", [None, 2048])
+@pytest.mark.parametrize("seen", [48, 52, 1000, 4200, 5000])
+def test_a_guess_made_in_a_hurry_leads_to_no_false_fault(digests, interval, seen):
+    pdus = Session(digests).reads(30).sent_by(target=True)
+    stream, starts = b"".join(pdus), list(accumulate(map(len, pdus[:-1]), initial=0))
+    if interval:
+        stream, _ = with_markers(stream, starts, interval, 0)
+    log = PduLog()
+    framing = ConnectionFramer(log, lambda: None, expected=True)
+    framing.sink(0).begin(0, is_first_byte=False)
+    framing.sink(0).feed(0, stream[:seen])
+    framing.recover(hurry=True)
+    framing.sink(0).feed(seen, stream[seen:])
+    framing.recover(final=True)
+    assert (log.faults, len(log)) == ([], 30)
 
 
 @pytest.mark.parametrize(
