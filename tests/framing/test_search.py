@@ -6,9 +6,12 @@ import pytest
 
 from iscsisync.framing.connection import ConnectionFramer
 from iscsisync.framing.log import PduLog
+from iscsisync.framing.search.chains import Candidates, Hints
+from iscsisync.framing.search.view import View
+from iscsisync.iscsi.header import Digests
 from tests.support.damage import DAMAGES, damaged, identity, whole_headers
 from tests.support.files import read_pcap
-from tests.support.pdus import Session, with_markers
+from tests.support.pdus import Session, cdb10, with_markers
 from tests.support.running import codes, lab, report, run, sample
 from tests.support.wire import Wire
 
@@ -102,6 +105,44 @@ def test_a_guess_made_in_a_hurry_leads_to_no_false_fault(digests, interval, seen
     framing.sink(0).feed(seen, stream[seen:])
     framing.recover(final=True)
     assert (log.faults, len(log)) == ([], 30)
+
+
+def long_writes_after_a_hole(session):
+    """The frames of two writes, whole and with nothing between the login and their data."""
+    wire = Wire().play(session.login().pdus)
+    login_frames, logins = len(wire.frames), len(session.pdus)
+    tags = [session.command(cdb10(0x2A, 0, 1280), 80 * 8192, 0xA1) for _ in range(2)]
+    for tag in tags:
+        session.target(0x31, 0x80, struct.pack(">III", 0, 0, 80 * 8192), counts=False, tag=tag)
+    wire.play(session.pdus[logins:])
+    hole_end, before = len(wire.frames), len(session.pdus)
+    for tag in tags:
+        for number in range(80):
+            tail = struct.pack(">4xII", number, number * 8192)
+            session.initiator(5, 0, tag=tag, transfer=9, tail=tail, data=b"data" * 2048)
+    session.respond(tags[1])
+    frames = wire.play(session.pdus[before:]).frames
+    return frames, frames[:login_frames] + frames[hole_end:]
+
+
+@pytest.mark.parametrize("digests", [(False, False), (True, True)])
+def test_data_is_found_where_a_hole_follows_the_login(digests, save):
+    whole, holed = (
+        {identity(row) for row in report("pdus", save(frames)) if row["name"] != "R2T"}
+        for frames in long_writes_after_a_hole(Session(digests))
+    )
+    assert holed <= whole and len(holed) == len(whole) - 2
+
+
+def test_a_length_that_leads_into_a_header_is_refuted():
+    """Where the numbers are small, a header less its first word can pass for a NOP-Out."""
+    session = Session(first_cmd_sn=0)
+    for number in range(2):
+        tail = struct.pack(">4xII", number, number * 8192)
+        session.initiator(5, 0, tag=7, transfer=9, tail=tail, data=b"data" * 2048)
+    view = View([(0, b"".join(session.pdus))])
+    first = Candidates(view, None, Hints(set(), set(), None)).chains(Digests(0, 4))[0]
+    assert (first.start, first.count, first.refuted) == (0, 1, True)
 
 
 @pytest.mark.parametrize(

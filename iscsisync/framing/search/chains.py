@@ -161,6 +161,8 @@ class Candidates:
         refuted = len(landing) >= h.end_of("lengths") and not h.can_follow(
             landing, last.sender, last.expected
         )
+        # A digest that is not there leads one word into a header, which can pass for a NOP-Out.
+        refuted |= end not in self._headers and end - h.DIGEST_BYTES in self._headers
 
         found_by = FoundBy.SEARCH
         if start in hints.markers:

@@ -31,10 +31,11 @@ class Numbers(NamedTuple):
             self.tag if later.tag is None else later.tag,
         )
 
-    def admits(self, later: "Numbers", distance: int, *, counting: bool, known_tag: bool) -> bool:
+    def admits(self, later: "Numbers", distance: int, *, counting: bool, vouched: bool) -> bool:
         """Return whether `later` can come from the same sender after `distance` unseen bytes.
 
-        `counting` says that this sender has been seen to advance its own number.
+        `counting` says that this sender has been seen to advance its own number. `vouched` says
+        that something else speaks for `later`, such as a known tag, unless the counters forbid it.
         """
         if later.sender != self.sender:
             return False
@@ -50,7 +51,7 @@ class Numbers(NamedTuple):
             if not -stale <= serial_difference(later.expected, self.expected) <= most:
                 return False
             fits += 2 if self.expected >= _DISTINCTIVE else 1
-        if fits >= 2 or known_tag:
+        if fits >= 2 or vouched:
             return True
         if self.tag is None or later.tag is None:
             return fits > 0

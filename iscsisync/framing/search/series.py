@@ -84,8 +84,12 @@ def _is_believed(series: Reading, known: KnownNumbers) -> bool:
 
 
 def _admits(numbers: Numbers, since: int, chain: Chain, known: KnownNumbers) -> bool:
-    known_tag, distance = chain.first.tag in known.tags, chain.start - since
-    return numbers.admits(chain.first, distance, counting=known.counting, known_tag=known_tag)
+    vouched = chain.first.tag in known.tags
+    # A login request shows only its CmdSN, and a Data-Out has none, so links have to do.
+    if numbers.expected is None and numbers.tag is None and chain.linked_bytes:
+        vouched |= chain.points >= _POINTS_TO_BELIEVE
+    distance = chain.start - since
+    return numbers.admits(chain.first, distance, counting=known.counting, vouched=vouched)
 
 
 def _ways_to(chain: Chain, earlier: Iterable[Reading], known: KnownNumbers) -> Iterator[Reading]:
