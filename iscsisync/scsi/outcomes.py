@@ -165,14 +165,14 @@ def _unanswered(task: Task, around: Circumstances, gaps: Gaps) -> Ending:
     given_up = task.given_up.at if task.given_up else None
     over_at = given_up or around.replaced_at or NOT_KNOWN
     until = min(filter(None, (given_up, around.dropped_at, around.end)))
-    if task.abort_asked:
-        return Ending(Outcome.ABORTED, until, over_at)
-
     if _may_end_in_a_gap(task, around, gaps):
         return Ending(Outcome.GAP, None, over_at)
 
-    overdue = _is_overdue(task, until, around)
     hidden = around.hides_tail and not (around.is_stuck or around.bad_digests)
+    if task.abort_asked:  # its status may have crossed the request
+        return Ending(Outcome.GAP if hidden else Outcome.ABORTED, until, over_at)
+
+    overdue = _is_overdue(task, until, around)
     has_waited = until.time_ns - task.command.time_ns >= QUICK_NS
     if hidden and (has_waited or given_up or around.dropped_at or not around.last_answered_frame):
         return Ending(Outcome.GAP, None, over_at)

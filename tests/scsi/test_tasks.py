@@ -70,6 +70,21 @@ def test_task_management_ends_what_it_covers(function, lun, response, expected, 
     assert outcomes(session) == [*expected, "capture-end"]
 
 
+@pytest.mark.parametrize(("answered", "expected"), [(False, "aborted!"), (True, "gap")])
+def test_an_abort_is_no_failure_if_the_capture_lacks_a_status_that_crossed_it(
+    answered, expected, outcomes
+):
+    session = Session().login()
+    tag = session.command(READ, 512, 0xC1)
+    session.initiator(0x42, 0x81, tag=1, transfer=tag, own=session.cmd_sn, lun=1)
+    wire = Wire().play(session.pdus)
+    if answered:
+        session.data_in(tag, bytes(512))
+        wire.sent[TARGET] += len(session.pdus[-1])
+    wire.ack(INITIATOR)
+    assert outcomes(wire.frames) == [expected]
+
+
 @pytest.mark.parametrize("sent_again", [False, True])
 def test_data_with_a_bad_digest(sent_again, outcomes):
     session = Session((True, True)).login()
