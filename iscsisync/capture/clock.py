@@ -29,6 +29,11 @@ class Clock:
         has_ties = self._ties >= max(_LEAST_TIES, self.last_frame // 4)
         return self._least_ns if has_ties and _COARSE_NS <= self._least_ns < NEVER else 0
 
+    @property
+    def stands_still(self) -> bool:
+        """Return whether there are many frames, and all have one time."""
+        return self._ties >= _LEAST_TIES and self._ties == self.last_frame
+
     def advance(self, frames: Frames) -> Iterator[tuple[Moment, int]]:
         """Take in the next frames, and yield each step back with its length."""
         before_ns = self.last_ns if self.last_frame else int(frames.time_ns[0])

@@ -65,6 +65,8 @@ def sight_warnings(dissector: Dissector, records: list[ConnectionRecord]) -> Ite
             f"the capture's clock moves in steps of {units.duration(dissector.clock.tick_ns / 1e9)}"
             "; shorter times mean nothing, and that much of each wait counts as unknown",
         )
+    if dissector.clock.stands_still and dissector.reader.has_times and records:
+        yield Notice("coarse-clock", "all packets have the same time, so no wait can be seen")
     skewed = [
         stream.counters
         for record in records

@@ -94,6 +94,13 @@ def test_no_problem_and_no_error_is_invented(name, damage, analyze):
         assert "A fault could be hidden" in document["verdict"]["message"]
 
 
+def test_a_clock_that_never_moves_is_told(analyze):
+    frames = read_pcap(sample("reads"))[:100]
+    document = analyze([frame._replace(time_ns=10**18) for frame in frames])
+    assert "coarse-clock" in codes(document) - codes(analyze(frames))
+    assert "A fault could be hidden" in document["verdict"]["message"]
+
+
 @pytest.mark.parametrize(
     "damage", ["drops", "snap 128", "no bare ACKs", "target late", "shared IDs"]
 )
