@@ -243,6 +243,9 @@ def _note_login_end(
     """Log a login that came to nothing without failing, and a discovery that found no target."""
     login, close, streams = record.login, connection.close, record.streams
     is_whole = not any(stream.gaps or stream.hides_tail for stream in streams)
+    for stream in connection.streams:
+        if stream.syn and not stream.data_end and stream.sent_until > stream.start + 1:
+            is_whole = False  # the capture has none of its data, so it has no record
     if login.is_discovery and session.listed_at and not session.named_targets and is_whole:
         record.events.add(Kind(Code.EMPTY_DISCOVERY), session.listed_at)
     if not session.last_login or login.succeeded or session.has_ended_well or session.has_cut_login:

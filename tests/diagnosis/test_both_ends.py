@@ -6,7 +6,8 @@ import pytest
 
 from iscsisync.dissection import dissector
 from tests.support.files import read_pcap
-from tests.support.packets import with_ports
+from tests.support.packets import patched, with_ports
+from tests.support.pdus import Session
 from tests.support.running import codes, kernel, lab, problems, report, run, sample, stacks
 from tests.support.scenes import Scene, by_time
 from tests.support.wire import ACK, INITIATOR, RST, TARGET
@@ -142,3 +143,55 @@ def test_nat_makes_two_connections_of_one_and_that_is_said(save):
         "analyze", save(at_host), save([with_ports(f, {50000: 61000}) for f in at_array])
     )
     assert (codes(document), document["comparisons"]) == ({"relayed-traffic"}, [])
+
+
+def spoiled(frames, number):
+    """The frames with other bytes at the end of one, where its data digest lies."""
+    frame = frames[number]
+    return [*frames[:number], patched(frame, len(frame.data) - 4, b"junk"), *frames[number + 1 :]]
+
+
+@pytest.mark.parametrize("ends", [(INITIATOR,), (INITIATOR, TARGET)])
+def test_a_bad_digest_counts_once_however_many_ends_show_it(ends, save):
+    """A read is spoiled before or after the capture at the array, and a write on its way there."""
+    scene = Scene(Session(digests=(True, True)).login()).serve(9)
+    read = scene.serve().frame - 1
+    scene.session.write(0, bytes(512))
+    write = scene.play().frame - 3
+    views = two_views(scene.serve(9), lambda *_: False)
+    for end in ends:
+        views[end] = spoiled(views[end], read)
+    views[TARGET] = spoiled(views[TARGET], write)
+    paths = list(map(save, views))
+    for files in (paths, paths[::-1]):
+        rows = [row for row in report("events", *files) if row["code"] == "bad-data-digest"]
+        assert [row["count"] for row in rows] == [1, 1]
+
+
+def test_an_outage_that_both_ends_show_is_one_row(save):
+    scene = Scene().serve(9)
+    since_ns = scene.wire.time_ns
+    until_ns = scene.block(3).wire.time_ns - 10**6
+    views = two_views(
+        scene.serve(3), lambda sender, f: sender == TARGET and since_ns < f.time_ns < until_ns
+    )
+    rows = report("events", *map(save, views))
+    assert [row["count"] for row in rows if row["code"] == "outage"] == [1]
+
+
+def test_an_outage_beyond_the_end_of_the_other_capture_gets_no_direction(save):
+    scene = Scene().serve(30)
+    shared = len(scene.frames)
+    at_host, at_array = two_views(scene.idle(5).block(3).serve(3), lambda *_: False)
+    for files in ((at_host, at_array[:shared]), (at_array[:shared], at_host)):
+        assert "which direction" in report("analyze", *map(save, files))["verdict"]["message"]
+
+
+@pytest.mark.parametrize("side", [INITIATOR, TARGET])
+def test_a_reset_that_both_captures_have_is_its_senders(side, save):
+    scene = Scene().serve(9)
+    scene.read()
+    scene.wire.packet(side, scene.wire.sent[side], flags=RST | ACK)
+    paths = list(map(save, two_views(scene, lambda *_: False)))
+    for files in (paths, paths[::-1]):
+        assert f"the {ENDS[side]} reset" in report("analyze", *files)["verdict"]["message"]

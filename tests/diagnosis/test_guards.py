@@ -4,6 +4,9 @@ import struct
 
 import pytest
 
+from iscsisync.capture import reader, source
+from iscsisync.delivery import scoreboard
+from iscsisync.dissection import dissector
 from tests.support.files import read_pcap
 from tests.support.packets import tcp_of
 from tests.support.pdus import NO_TAG, Session, cdb10, login_text, sense
@@ -315,3 +318,141 @@ def test_without_the_acks_one_late_copy_shows_no_outage(analyze):
     scene.wire.packet(INITIATOR, start + len(first), second, after_s=1.7)
     frames = [one for one in scene.serve(3).frames if tcp_of(one)[1] == 3260]
     assert "outage" not in problems(analyze(frames))
+
+
+def shut_window():
+    scene = Scene()
+    scene.session.respond(scene.session.command(bytes(6)), window=0)
+    scene.play().idle(3).session.target(0x20, 0x80, counts=False, tag=NO_TAG, transfer=NO_TAG)
+    return scene.play().serve(9).idle(5).serve()
+
+
+SCENES_WITH_MEMORY = {
+    "a shut command window": shut_window,
+    "a run of refusals": lambda: (
+        Scene().refuse(READ, sense(2, 0x0401), 2, 1).serve(9).refuse(READ, sense(2, 0x0401), 2, 1)
+    ),
+    "an answer made good": lambda: (
+        Scene().refuse(READ, ODD_SENSE).serve(9, size=1024).serve().idle(5).serve(size=1024)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SCENES_WITH_MEMORY)
+def test_what_one_excerpt_began_a_later_one_ends(name, save, monkeypatch):
+    path = save(SCENES_WITH_MEMORY[name]().frames)
+    whole = report("events", path)
+    assert not any(row["problem"] for row in whole) and len(whole) > 2
+    monkeypatch.setattr(dissector, "EXCERPT_ROWS", 1)
+    monkeypatch.setattr(source, "_FIRST_BLOCK_BYTES", 1000)
+    monkeypatch.setattr(reader, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(scoreboard, "_GRACE_FRAMES", 2)
+    assert report("events", path) == whole
+
+
+@pytest.mark.parametrize(
+    ("sides", "asks", "is_told"),
+    [
+        ((INITIATOR, TARGET), False, True),
+        ((INITIATOR, TARGET), True, True),
+        ((INITIATOR,), False, True),
+        ((INITIATOR,), True, False),
+    ],
+)
+def test_a_close_lacks_its_logout_only_where_the_capture_would_show_one(
+    sides, asks, is_told, analyze
+):
+    """A logout that is asked for ends well only with its answer, which one direction hides."""
+    scene = Scene()
+    if asks:
+        scene.session.initiator(0x46, 0x80, tag=1, own=scene.session.cmd_sn)
+    frames = [f for f in scene.play().close(0) if int(tcp_of(f).sport == 3260) in sides]
+    assert ("connection-closed" in findings(analyze(frames))) == is_told
+
+
+@pytest.mark.parametrize(("left_s", "expected"), [(0, []), (20, ["failed-login"])])
+def test_a_login_at_a_captures_end_is_given_time(left_s, expected, analyze):
+    wire = Wire()
+    wire.send(INITIATOR, Session().login().pdus[0])
+    wire.ack(TARGET, after_s=1e-5)
+    wire.ack(TARGET, after_s=left_s)
+    assert problems(analyze(wire.frames)) == expected
+
+
+@pytest.mark.parametrize("damage", ["snapped", "missed"])
+def test_a_login_whose_answer_the_capture_spoils_did_not_fail(damage, analyze):
+    scene = Scene(Session().login())
+    frames = scene.close(20)
+    if damage == "snapped":
+        frames[scene.frame - 1] = frames[scene.frame - 1].snapped(54 + 30)
+    else:
+        del frames[scene.frame - 1]
+    assert problems(analyze(frames)) == []
+
+
+@pytest.mark.parametrize("flows", [True, False])
+def test_a_ping_may_wait_in_line_behind_data_that_still_flows(flows, analyze):
+    scene = Scene()
+    tag = scene.session.command(cdb10(0x28, 0, 800), 409600, 0xC1) if flows else None
+    scene.session.initiator(0x40, 0x80, tag=1, transfer=NO_TAG, own=scene.session.cmd_sn)
+    scene.play()
+    for number in range(50):
+        if flows:
+            scene.session.data_in(tag, bytes(4096), 4096 * number, last=False)
+        scene.idle(0.15).play().wire.ack(TARGET)
+    assert ("unanswered-ping" in findings(analyze(scene.frames))) != flows
+
+
+@pytest.mark.parametrize("is_missed", [True, False])
+def test_a_pings_answer_may_lie_in_a_gap(is_missed, analyze):
+    scene = Scene()
+    scene.session.initiator(0x40, 0x80, tag=1, transfer=NO_TAG, own=scene.session.cmd_sn)
+    scene.session.target(0x20, 0x80, tag=1 if is_missed else NO_TAG, transfer=NO_TAG)
+    hidden = scene.play().frame
+    frames = scene.serve(3).close(20)
+    if is_missed:
+        del frames[hidden - 1]
+    assert ("unanswered-ping" in findings(analyze(frames))) != is_missed
+
+
+@pytest.mark.parametrize("is_replaced", [True, False])
+def test_a_target_may_close_a_session_that_a_new_login_has_replaced(is_replaced, analyze):
+    scenes = [Scene(ports=(50000 + n, 3260), time_ns=(10 + n) * 10**10) for n in range(5)]
+    for scene in scenes[:-1]:
+        after_s = 10.5 if is_replaced else 9
+        scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=FIN | ACK, after_s=after_s)
+    frames = by_time(*(one.frames for one in scenes))
+    assert problems(analyze(frames)) == ([] if is_replaced else ["outage"])
+
+
+@pytest.mark.parametrize("is_used", [True, False])
+def test_an_outage_ends_only_with_a_login_that_is_of_use(is_used, analyze):
+    """The second connection logs in after 3 s, and the third after 20 s."""
+    first = Scene()
+    first.read()
+    first.wire.packet(TARGET, first.wire.sent[TARGET], flags=RST | ACK)
+    second = Scene(Session().login(), ports=(50001, 3260), time_ns=first.wire.time_ns + 3 * 10**9)
+    if is_used:
+        second.idle(10).serve()
+    else:
+        second.read()
+        second.wire.packet(TARGET, second.wire.sent[TARGET], flags=RST | ACK)
+    third = Scene(ports=(50002, 3260), time_ns=first.wire.time_ns + 20 * 10**9)
+    (problem,) = analyze(first.frames + second.frames + third.frames)["problems"]
+    assert problem["duration_s"] == pytest.approx(3 if is_used else 20, abs=0.1)
+
+
+@pytest.mark.parametrize(("segments", "is_told"), [(300, True), (20, False)])
+def test_many_segments_with_no_bare_ack_are_a_filtered_capture(segments, is_told, analyze):
+    wire = Wire(handshake=False).play(Session().login().reads(segments // 2, size=512).pdus)
+    assert ("no-bare-acks" in codes(analyze(wire.frames))) == is_told
+
+
+@pytest.mark.parametrize("is_missed", [True, False])
+def test_a_digest_over_missing_bytes_is_said_to_be_unchecked(is_missed, analyze):
+    scene = Scene(Session(digests=(True, True)).login()).serve(1, size=4096)
+    middle = scene.frame
+    frames = scene.serve().frames
+    if is_missed:
+        del frames[middle]
+    assert ("digests-unchecked" in codes(analyze(frames))) == is_missed

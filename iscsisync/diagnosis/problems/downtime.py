@@ -1,6 +1,8 @@
 """The problems of a path that is down: outages, and the MTU black holes that look like them."""
 
+from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 
 from iscsisync.base.codes import Code
 from iscsisync.base.columns import NEVER
@@ -16,6 +18,7 @@ from iscsisync.diagnosis.paths import LEFT_OPEN, PathRecord
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times, way
 from iscsisync.dissection.records import StreamRecord
 from iscsisync.iscsi import header as h
+from iscsisync.scsi.hosts import started_session
 
 CLOSES = (Code.RESET, Code.FOREIGN_RESET, Code.CONNECTION_CLOSED)
 CHECK_MTU = "the MTU of every hop, with a full-size ping that may not be fragmented"
@@ -140,6 +143,7 @@ def spoiling(path: PathRecord, *codes: Code) -> Iterator[Fault]:
 def flaps(path: PathRecord) -> Iterator[Fault]:
     """Yield the target's closes of working sessions, if they are too many for moves."""
     told = {one.connection for one in path.find(Code.ASYNC_MESSAGE, Code.UNANSWERED_PING)}
+    restarts = _restarts(path)
     dropped = [
         one
         for one in path.find(*CLOSES)
@@ -147,10 +151,20 @@ def flaps(path: PathRecord) -> Iterator[Fault]:
         and severity_of(one) > Severity.NOTE
         and one.connection not in told
         and path.visits[one.connection].first_served_ns is not None
+        and restarts.get(one.connection, NEVER) > one.frames[0]
         and not _was_replaced(path, one)
     ]
     if len(dropped) >= _LEAST_DROPS:
         yield from (until_resumed(path, one.span, one) for one in dropped)
+
+
+def _restarts(path: PathRecord) -> dict[int, int]:
+    """Return, by connection, the frame in which the host began a login that ends its session."""
+    by_session = defaultdict(list)
+    for frame, visit in path.visits.items():
+        if session := started_session(visit.record.login):
+            by_session[session].append(frame)
+    return dict(pair for frames in by_session.values() for pair in pairwise(frames))
 
 
 def _was_replaced(path: PathRecord, close: Occurrence) -> bool:
