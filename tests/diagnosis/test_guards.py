@@ -6,15 +6,17 @@ import pytest
 
 from iscsisync.capture import reader, source
 from iscsisync.delivery import scoreboard
+from iscsisync.diagnosis.problems.network import lost_of
 from iscsisync.dissection import dissector
-from tests.support.files import read_pcap
-from tests.support.packets import tcp_of
+from tests.support.files import Frame, read_pcap
+from tests.support.packets import ethernet, ipv4, tcp_of
 from tests.support.pdus import NO_TAG, Session, cdb10, login_text, sense
 from tests.support.running import codes, findings, problems, report, stacks
 from tests.support.scenes import READ, Scene, by_time
-from tests.support.wire import ACK, FIN, INITIATOR, RST, TARGET, Wire
+from tests.support.wire import ACK, FIN, INITIATOR, RST, SYN, TARGET, Wire
 
 ODD_SENSE = sense(0x0B, 0x9999)  # which the table of answers lacks
+STARTING = sense(2, 0x0401)
 
 
 def message(document):
@@ -175,8 +177,7 @@ def test_a_capture_may_end_before_the_host_tries_again(left_s, expected, analyze
 
 
 def test_a_refusal_after_a_long_run_of_them_is_routine_again(save):
-    starting = sense(2, 0x0401)
-    scene = Scene().refuse(READ, starting, times=4, every_s=1).serve().refuse(READ, starting)
+    scene = Scene().refuse(READ, STARTING, times=4, every_s=1).serve().refuse(READ, STARTING)
     rows = report("commands", save(scene.serve().frames), "--failed")
     assert [row["routine"] for row in rows] == [False] * 4 + [True]
 
@@ -330,17 +331,21 @@ def shut_window():
 SCENES_WITH_MEMORY = {
     "a shut command window": shut_window,
     "a run of refusals": lambda: (
-        Scene().refuse(READ, sense(2, 0x0401), 2, 1).serve(9).refuse(READ, sense(2, 0x0401), 2, 1)
+        Scene().refuse(READ, STARTING, 2, 1).idle(2).serve(9).idle(1).refuse(READ, STARTING, 2, 1)
     ),
     "an answer made good": lambda: (
-        Scene().refuse(READ, ODD_SENSE).serve(9, size=1024).serve().idle(5).serve(size=1024)
+        Scene().refuse(READ, ODD_SENSE).idle(2).serve().idle(5).serve(size=1024)
     ),
 }
 
 
 @pytest.mark.parametrize("name", SCENES_WITH_MEMORY)
 def test_what_one_excerpt_began_a_later_one_ends(name, save, monkeypatch):
-    path = save(SCENES_WITH_MEMORY[name]().frames)
+    """Another host's reads go on meanwhile, so that each pause holds the end of an excerpt."""
+    other = Scene(Session().reads(2), hosts=(9, 2))
+    for _ in range(300):
+        other.idle(0.03).serve(size=2048)
+    path = save(by_time(SCENES_WITH_MEMORY[name]().frames, other.frames))
     whole = report("events", path)
     assert not any(row["problem"] for row in whole) and len(whole) > 2
     monkeypatch.setattr(dissector, "EXCERPT_ROWS", 1)
@@ -384,7 +389,7 @@ def test_a_login_whose_answer_the_capture_spoils_did_not_fail(damage, analyze):
     scene = Scene(Session().login())
     frames = scene.close(20)
     if damage == "snapped":
-        frames[scene.frame - 1] = frames[scene.frame - 1].snapped(54 + 30)
+        frames[scene.frame - 1] = frames[scene.frame - 1].snapped(54 + 34)
     else:
         del frames[scene.frame - 1]
     assert problems(analyze(frames)) == []
@@ -456,3 +461,44 @@ def test_a_digest_over_missing_bytes_is_said_to_be_unchecked(is_missed, analyze)
     if is_missed:
         del frames[middle]
     assert ("digests-unchecked" in codes(analyze(frames))) == is_missed
+
+
+@pytest.mark.parametrize("is_replaced", [True, False])
+def test_with_no_logins_only_the_last_close_can_be_shown_to_follow_a_move(is_replaced, analyze):
+    """The target closes three sessions. The host has left the third for a fourth, or has not."""
+    scenes = [
+        Scene(Session().reads(2), ports=(50000 + n, 3260), time_ns=(10 + n) * 10**10)
+        for n in range(4)
+    ]
+    for scene, after_s in zip(scenes, (9, 9, 11 if is_replaced else 9), strict=False):
+        scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=FIN | ACK, after_s=after_s)
+    frames = by_time(*(one.frames for one in scenes))
+    assert problems(analyze(frames)) == ([] if is_replaced else ["outage"])
+
+
+@pytest.mark.parametrize(("icmp", "is_loop"), [(b"\x0b\0", True), (b"\3\1", False)])
+def test_packets_that_expire_on_the_way_point_to_a_routing_loop(icmp, is_loop, analyze):
+    wire = Wire(handshake=False)
+    wire.packet(INITIATOR, -1, flags=SYN)
+    wire.packet(INITIATOR, -1, flags=SYN, after_s=1)
+    said = ipv4(1, icmp + bytes(6) + wire.frames[0].data[14:], *wire.addresses[::-1])
+    other = Scene(hosts=(2, 3)).close(9)
+    document = analyze(by_time(wire.frames, [Frame(wire.time_ns, ethernet(said))], other))
+    assert problems(document) == ["dead-portal"] and ("in a loop" in message(document)) == is_loop
+
+
+@pytest.mark.parametrize(("kept_bytes", "words"), [(48, "logout"), (32, "cut short")])
+def test_an_async_message_that_is_snapped_is_not_guessed_at(kept_bytes, words, analyze):
+    scene = Scene()
+    scene.session.target(0x32, 0x80, b"\1", tag=NO_TAG)
+    number = scene.play().frame - 1
+    frames = scene.serve().frames
+    frames[number] = frames[number].snapped(54 + kept_bytes)
+    assert words in finding(analyze(frames), "async-message")["message"]
+
+
+def test_a_segment_can_be_lost_more_often_than_there_are_segments():
+    assert (lost_of(5, 200), lost_of(5, 2)) == (
+        "5 of 200 segments (2.50%)",
+        "5 copies of 2 segments",
+    )
