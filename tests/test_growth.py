@@ -32,3 +32,12 @@ def test_failures_that_share_a_packet_are_each_counted(tmp_path):
     document = report("analyze", *growth.write_files(tmp_path / "files", growth.failing, 80))
     assert problems(document) == ["failed-commands"]
     assert "failed 80 commands" in document["verdict"]["message"]
+
+
+@pytest.mark.parametrize(
+    ("number", "named"), [(3, "10.0.0.2, and"), (50, "10.0.0.3 and 46 others")]
+)
+def test_each_of_many_clones_names_only_a_few_of_the_others(number, named, tmp_path):
+    document = report("analyze", *growth.write_files(tmp_path / "files", growth.clones, number))
+    (first,) = (one for one in document["problems"] if one["initiator"] == "10.0.0.0")
+    assert len(document["problems"]) == number and named in first["message"]

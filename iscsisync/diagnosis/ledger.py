@@ -76,7 +76,7 @@ class Ledger:
 
 
 def _with_rivals(visits: list[Visit]) -> Iterator[Visit]:
-    """Yield the visits, each with the other addresses that take turns at starting its session.
+    """Yield the visits, each with the addresses that take turns at starting its session.
 
     A login ends the session that has its name and ISID (RFC 7143 section 6.3.5).
     """
@@ -87,13 +87,13 @@ def _with_rivals(visits: list[Visit]) -> Iterator[Visit]:
             addresses[session].append(visit.record.endpoints[0].address)
     # One change of address is a host that fails over to its other card.
     contested = {
-        session: frozenset(own)
+        session: tuple(sorted(set(own)))
         for session, own in addresses.items()
         if sum(one != other for one, other in pairwise(own)) >= 2
     }
     for visit, session in zip(visits, sessions, strict=True):
         if session and session in contested:
-            visit = visit._replace(rivals=contested[session] - {visit.record.endpoints[0].address})
+            visit = visit._replace(rivals=contested[session])
         yield visit
 
 

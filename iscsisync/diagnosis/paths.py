@@ -49,7 +49,7 @@ class Visit(NamedTuple):
 
     record: ConnectionRecord
     first_served_ns: int | None  # when a command first succeeded on it
-    rivals: frozenset[int] = frozenset()  # other addresses that take turns at its session
+    rivals: tuple[int, ...] = ()  # the addresses that take turns at its session, with its own
 
     @property
     def of_use_ns(self) -> int | None:

@@ -7,9 +7,10 @@ import random
 import struct
 
 from tests.support.files import pcap
+from tests.support.packets import patched, tcp_of
 from tests.support.pdus import Session, cdb10, sense
 from tests.support.scenes import READ, Scene, by_time
-from tests.support.wire import INITIATOR, TARGET, Wire
+from tests.support.wire import ACK, INITIATOR, RST, TARGET, Wire
 
 _DEPTH = 8
 
@@ -125,6 +126,18 @@ def refused_logins(number):
     return [[f for wire in wires for f in wire.play(Session().login(status=2).pdus).close().frames]]
 
 
+def clones(number):
+    """Hosts with one name, whose logins each end the session of the one before."""
+    frames = []
+    for index in range(number):
+        scene = Scene(time_ns=10**18 + index * 10**9)
+        scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=RST | ACK, after_s=1)
+        for frame in scene.frames:
+            at = 26 if tcp_of(frame).dport == 3260 else 30
+            frames.append(patched(frame, at, struct.pack(">I", 10 << 24 | index)))
+    return [by_time(frames)]
+
+
 def losses(number):
     scene = Scene()
     for _ in range(number):
@@ -197,6 +210,7 @@ GROWING = {  # each with a number that takes about a second
     outages_of_one_connection: 200,
     hosts_cut_off: 200,
     refused_logins: 200,
+    clones: 200,
     losses: 1000,
     slow_answers: 200,
     aborts: 200,

@@ -14,6 +14,7 @@ from iscsisync.iscsi import header as h
 from iscsisync.iscsi.words import LoginStatus
 from iscsisync.packets.signals import EXPIRED
 
+_MOST_NAMED = 4  # of the hosts that share a name
 LOGIN_CHECKS = {
     Code.FAILED_LOGIN: "the target's log",
     Code.LOGIN_UNANSWERED: "that the target's service is running, and its log",
@@ -35,7 +36,10 @@ def evictions(path: PathRecord) -> Iterator[Fault]:
 def tell_evictions(case: Case) -> Telling:
     path = case.path
     visit = path.visits[case.evidence[0].connection]
-    name, rivals = visit.record.login.said("InitiatorName"), sorted(map(host_name, visit.rivals))
+    name = visit.record.login.said("InitiatorName")
+    rivals = [host_name(one) for one in visit.rivals[:_MOST_NAMED] if one != path.host]
+    if unnamed := len(visit.rivals) - 1 - len(rivals):
+        rivals.append(count(unnamed, "other"))
     return Telling(
         f"{path.host_name} shares the name {name} with {in_a_row(rivals)}, and they end each "
         f"other's sessions at {path.portal}: this one's {times(total_times(case.evidence))}",
