@@ -42,7 +42,7 @@ def tell_evictions(case: Case) -> Telling:
         rivals.append(count(unnamed, "other"))
     return Telling(
         f"{path.host_name} shares the name {name} with {in_a_row(rivals)}, and they end each "
-        f"other's sessions at {path.portal}: this one's {times(total_times(case.evidence))}",
+        f"other's sessions at {path.portal}. It was thrown out {times(total_times(case.evidence))}",
         f"share the name {name}, and end each other's sessions at {path.portal}",
         "that each host has an initiator name of its own; clones keep the original's",
     )
