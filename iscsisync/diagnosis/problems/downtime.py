@@ -143,7 +143,6 @@ def spoiling(path: PathRecord, *codes: Code) -> Iterator[Fault]:
 def flaps(path: PathRecord) -> Iterator[Fault]:
     """Yield the target's closes of working sessions, if they are too many for moves."""
     told = {one.connection for one in path.find(Code.ASYNC_MESSAGE, Code.UNANSWERED_PING)}
-    restarts = _restarts(path)
     dropped = [
         one
         for one in path.find(*CLOSES)
@@ -151,9 +150,11 @@ def flaps(path: PathRecord) -> Iterator[Fault]:
         and severity_of(one) > Severity.NOTE
         and one.connection not in told
         and path.visits[one.connection].first_served_ns is not None
-        and restarts.get(one.connection, NEVER) > one.frames[0]
         and not _was_replaced(path, one)
     ]
+    if dropped:
+        restarts = _restarts(path)
+        dropped = [one for one in dropped if restarts.get(one.connection, NEVER) > one.frames[0]]
     if len(dropped) >= _LEAST_DROPS:
         yield from (until_resumed(path, one.span, one) for one in dropped)
 

@@ -11,6 +11,7 @@ from math import cbrt, inf, sqrt
 from iscsisync.simulation.congestion.control import Control
 
 _TICKS_PER_S = 250  # the kernel's HZ
+_UPDATE_TICKS = _TICKS_PER_S // 32  # for so long, an unchanged window keeps its rate of growth
 _SCALE = 1024  # the curve's time unit is 1/1024 s, and its constants are in 1024ths
 _HYSTART_WINDOW, _ROUND_SAMPLES = 16, 8
 _TRAIN_GAP_S, _ACK_DELAY_S, _GROWTH_S = 0.002, 0.001, (0.004, 0.016)
@@ -73,16 +74,16 @@ class Cubic(Control):
     def acks_at_once(self, window: int, now_s: float, segment_s: float, credit: int) -> int:
         """Stop short of the next increase and the next update, at which the rate may leap."""
         ticks = now_s * _TICKS_PER_S + self._clock_shift
-        if window != self._judged_window or int(ticks) - self._judged_at > _TICKS_PER_S // 32:
+        if window != self._judged_window or int(ticks) - self._judged_at > _UPDATE_TICKS:
             return 0
-        until_s = (self._judged_at + _TICKS_PER_S // 32 + 1 - ticks) / _TICKS_PER_S
+        until_s = (self._judged_at + _UPDATE_TICKS + 1 - ticks) / _TICKS_PER_S
         return min(self._answer - credit, int(until_s / segment_s) - 1)
 
     def acks_per_increase(self, window: int, acked: int, now_s: float) -> int:
         ticks = now_s * _TICKS_PER_S + self._clock_shift
         tick = int(ticks)
         self._reno_acks += acked
-        if window == self._judged_window and tick - self._judged_at <= _TICKS_PER_S // 32:
+        if window == self._judged_window and tick - self._judged_at <= _UPDATE_TICKS:
             return self._answer
         has_slept = self._answer > 2 * window and tick != self._judged_at
         if has_slept and window != self._judged_window:
