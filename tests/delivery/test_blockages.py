@@ -6,7 +6,7 @@ from iscsisync.delivery.mtu import is_untried, least_full_bytes
 from iscsisync.tcp.stream import Syn
 from tests.support.pdus import NO_TAG, Session, cdb10
 from tests.support.running import codes, problems
-from tests.support.scenes import READ, Scene
+from tests.support.scenes import READ, Scene, stuck_write
 from tests.support.wire import ACK, FIN, INITIATOR, TARGET
 
 BACKOFF_S = (0.2, 0.4, 0.8, 1.6, 3.2)
@@ -32,15 +32,6 @@ def test_a_size_is_untried_only_as_far_as_the_syn_allows_it(size, mss, largest_a
 def test_an_ethernet_segment_clears_the_mtu_unless_jumbo_ones_were_agreed_and_never_came():
     assert least_full_bytes(None, 1448) <= 1448
     assert least_full_bytes(syn(8960), 8948) <= 1448 < least_full_bytes(syn(8960), 1448)
-
-
-def stuck_write(size, earlier_bytes=512):
-    """A write whose first segment is not acknowledged; gives the scene, its offset and bytes."""
-    scene = Scene()
-    scene.session.write(0, bytes(earlier_bytes))
-    scene.play().session.command(cdb10(0x2A, 0, size // 512), size, 0xA1, data=bytes(size))
-    start, data = scene.wire.sent[INITIATOR], scene.session.pdus[-1]
-    return scene.play(acked=False), start, data[:1460]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from tests.support.packets import patched, with_ports
 from tests.support.pdus import Session
 from tests.support.running import codes, kernel, lab, problems, report, run, sample, stacks
 from tests.support.scenes import Scene, by_time
-from tests.support.wire import ACK, INITIATOR, RST, TARGET
+from tests.support.wire import INITIATOR, TARGET
 
 ENDS = ("initiator", "target")
 
@@ -128,7 +128,7 @@ def test_an_outage_gets_its_direction(failed, save):
 def test_a_reset_that_never_left_the_target(is_the_targets, save):
     scene = Scene().serve(9)
     scene.read()
-    scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=RST | ACK)
+    scene.wire.reset(TARGET)
     at_host, at_array = two_views(scene, lambda *_: False)
     later = two_views(
         Scene(ports=(50001, 3260), time_ns=scene.wire.time_ns + 10**9), lambda *_: False
@@ -191,7 +191,7 @@ def test_an_outage_beyond_the_end_of_the_other_capture_gets_no_direction(save):
 def test_a_reset_that_both_captures_have_is_its_senders(side, save):
     scene = Scene().serve(9)
     scene.read()
-    scene.wire.packet(side, scene.wire.sent[side], flags=RST | ACK)
+    scene.wire.reset(side)
     paths = list(map(save, two_views(scene, lambda *_: False)))
     for files in (paths, paths[::-1]):
         assert f"the {ENDS[side]} reset" in report("analyze", *files)["verdict"]["message"]

@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 
 from tests.support.files import read_pcap
-from tests.support.packets import patched
+from tests.support.packets import from_target, is_bare, late, patched
 from tests.support.pdus import Session
 from tests.support.running import codes, everyday, kernel, report, sample
 from tests.support.scenes import Scene
@@ -19,19 +19,6 @@ SOURCES = {
     "blackout": kernel("blackout.at-initiator"),
     "reorder": everyday("reorder"),
 }
-
-
-def from_target(frame):
-    return frame.data[34:36] == b"\x0c\xbc"
-
-
-def is_bare(frame):
-    return frame.wire == 34 + 4 * (frame.data[46] >> 4) and frame.data[47] == 0x10
-
-
-def late(frames, is_late, by_ns):
-    moved = (f._replace(time_ns=f.time_ns + by_ns * is_late(f)) for f in frames)
-    return sorted(moved, key=lambda frame: frame.time_ns)
 
 
 def with_a_hole(frames, chance):

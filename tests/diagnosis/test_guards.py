@@ -9,23 +9,14 @@ from iscsisync.delivery import scoreboard
 from iscsisync.diagnosis.problems.network import lost_of
 from iscsisync.dissection import dissector
 from tests.support.files import Frame, read_pcap
-from tests.support.packets import ethernet, ipv4, tcp_of
+from tests.support.packets import ethernet, from_target, ipv4, late
 from tests.support.pdus import NO_TAG, Session, cdb10, login_text, sense
-from tests.support.running import codes, findings, problems, report, stacks
-from tests.support.scenes import READ, Scene, by_time
-from tests.support.wire import ACK, FIN, INITIATOR, RST, SYN, TARGET, Wire
+from tests.support.running import codes, finding, findings, message, problems, report, stacks
+from tests.support.scenes import READ, Scene, by_time, sent_in_vain
+from tests.support.wire import ACK, FIN, INITIATOR, SYN, TARGET, Wire
 
 ODD_SENSE = sense(0x0B, 0x9999)  # which the table of answers lacks
 STARTING = sense(2, 0x0401)
-
-
-def message(document):
-    return document["verdict"]["message"]
-
-
-def finding(document, code):
-    (one,) = (one for one in document["findings"] if one["code"] == code)
-    return one
 
 
 def ping_from_target(scene):
@@ -34,15 +25,6 @@ def ping_from_target(scene):
 
 def answer_ping(scene):
     scene.session.initiator(0x40, 0x80, tag=NO_TAG, transfer=7, own=scene.session.cmd_sn)
-
-
-def sent_in_vain(scene, side, waits_s):
-    """Send the session's last PDU, and then again after each of some waits, with no ACK."""
-    start = scene.wire.sent[side]
-    scene.play(acked=False)
-    for wait_s in waits_s:
-        scene.wire.packet(side, start, scene.session.pdus[-1], after_s=wait_s)
-    return scene
 
 
 @pytest.mark.parametrize(
@@ -115,7 +97,7 @@ def test_a_bad_digest_explains_only_the_drop_that_follows_at_once(later_s, expec
     scene.session.target(0x20, 0x80, counts=False, tag=NO_TAG, transfer=NO_TAG, data=b"ping")
     scene.session.pdus[-1] = scene.session.pdus[-1][:-4] + b"\xde\xad\xbe\xef"
     scene.play().idle(later_s).serve().read()
-    scene.wire.packet(INITIATOR, scene.wire.sent[INITIATOR], flags=RST | ACK)
+    scene.wire.reset(INITIATOR)
     assert problems(analyze(scene.frames)) == ["bad-digest", *expected]
 
 
@@ -217,7 +199,7 @@ def test_a_reset_after_a_logout_is_no_finding(logs_out, analyze):
     if logs_out:
         scene.session.initiator(0x46, 0x80, tag=1, own=scene.session.cmd_sn)
         scene.session.target(0x26, 0x80, tag=1)
-    scene.play().wire.packet(INITIATOR, scene.wire.sent[INITIATOR], flags=RST | ACK)
+    scene.play().wire.reset(INITIATOR)
     assert ("reset" in findings(analyze(scene.frames))) != logs_out
 
 
@@ -300,10 +282,7 @@ def test_a_write_that_names_no_blocks_cannot_be_left_short(analyze):
 @pytest.mark.parametrize("late_us", [0, 300, 2000])
 def test_delayed_acks_are_known_in_a_mirror_that_has_each_packet_twice(late_us, analyze):
     """The mirror may also record the target's packets late."""
-    frames = [
-        one._replace(time_ns=one.time_ns + 1000 * late_us * (tcp_of(one)[0] == 3260))
-        for one in read_pcap(stacks("nagle-host.at-target"))
-    ]
+    frames = late(read_pcap(stacks("nagle-host.at-target")), from_target, 1000 * late_us)
     assert "Delayed ACKs" in message(analyze(by_time(frames, frames)))
 
 
@@ -317,7 +296,7 @@ def test_without_the_acks_one_late_copy_shows_no_outage(analyze):
     for wait_s in (0.21, 0.42, 0.84):
         scene.wire.packet(INITIATOR, start, first, after_s=wait_s)
     scene.wire.packet(INITIATOR, start + len(first), second, after_s=1.7)
-    frames = [one for one in scene.serve(3).frames if tcp_of(one)[1] == 3260]
+    frames = [one for one in scene.serve(3).frames if not from_target(one)]
     assert "outage" not in problems(analyze(frames))
 
 
@@ -371,7 +350,7 @@ def test_a_close_lacks_its_logout_only_where_the_capture_would_show_one(
     scene = Scene()
     if asks:
         scene.session.initiator(0x46, 0x80, tag=1, own=scene.session.cmd_sn)
-    frames = [f for f in scene.play().close(0) if int(tcp_of(f).sport == 3260) in sides]
+    frames = [f for f in scene.play().close(0) if int(from_target(f)) in sides]
     assert ("connection-closed" in findings(analyze(frames))) == is_told
 
 
@@ -435,13 +414,13 @@ def test_an_outage_ends_only_with_a_login_that_is_of_use(is_used, analyze):
     """The second connection logs in after 3 s, and the third after 20 s."""
     first = Scene()
     first.read()
-    first.wire.packet(TARGET, first.wire.sent[TARGET], flags=RST | ACK)
+    first.wire.reset(TARGET)
     second = Scene(Session().login(), ports=(50001, 3260), time_ns=first.wire.time_ns + 3 * 10**9)
     if is_used:
         second.idle(10).serve()
     else:
         second.read()
-        second.wire.packet(TARGET, second.wire.sent[TARGET], flags=RST | ACK)
+        second.wire.reset(TARGET)
     third = Scene(ports=(50002, 3260), time_ns=first.wire.time_ns + 20 * 10**9)
     (problem,) = analyze(first.frames + second.frames + third.frames)["problems"]
     assert problem["duration_s"] == pytest.approx(3 if is_used else 20, abs=0.1)

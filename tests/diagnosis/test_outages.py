@@ -4,12 +4,8 @@ import pytest
 
 from tests.support.pdus import NO_TAG, Session, cdb10
 from tests.support.running import findings, kernel, problems, report
-from tests.support.scenes import Scene, by_time
+from tests.support.scenes import Scene, again, by_time
 from tests.support.wire import ACK, FIN, INITIATOR, RST, SYN, TARGET, Wire
-
-
-def again(scene, after_s, port=50001):
-    return Scene(ports=(port, 3260), time_ns=scene.wire.time_ns + round(after_s * 1e9))
 
 
 def test_a_logout_right_after_an_outage_shows_that_the_path_came_back(analyze):
@@ -99,7 +95,7 @@ def test_a_host_that_ignores_pings_is_one_problem(analyze):
 def test_a_slow_tape_command_is_no_part_of_the_outage_that_interrupts_it(analyze):
     scene = Scene()
     scene.session.command(b"\1")
-    scene.play().wire.packet(TARGET, scene.wire.sent[TARGET], flags=RST | ACK, after_s=60)
+    scene.play().wire.reset(TARGET, after_s=60)
     (problem,) = analyze(scene.frames + again(scene, 3).frames)["problems"]
     assert problem["cause"] == "outage" and 3 < problem["duration_s"] < 5.1
 

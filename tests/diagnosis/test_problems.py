@@ -106,7 +106,7 @@ def test_an_outage_takes_two_seconds(for_s, code, analyze):
 def test_a_drop_lasts_until_io_is_served_again(ttl, words, analyze):
     first = Scene()
     first.read()
-    first.wire.packet(TARGET, first.wire.sent[TARGET], flags=RST | ACK)
+    first.wire.reset(TARGET)
     first.wire.frames[-1] = patched(first.wire.frames[-1], 22, bytes([ttl]))
     refused = Wire((50001, 3260), handshake=False, time_ns=first.wire.time_ns)
     refused.packet(INITIATOR, -1, flags=SYN, after_s=1)
@@ -205,7 +205,7 @@ def test_two_hosts_with_one_name(hosts, is_told, analyze):
     frames = []
     for turn, host in enumerate(hosts):
         scene = Scene(ports=(50000 + turn, 3260), hosts=(host, 2), time_ns=10**18 + turn * 10**9)
-        scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=RST | ACK, after_s=0.9)
+        scene.wire.reset(TARGET, after_s=0.9)
         frames += scene.frames
     assert problems(analyze(frames)) == ["shared-name"] * 2 * is_told
 

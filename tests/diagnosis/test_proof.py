@@ -5,11 +5,11 @@ import struct
 import pytest
 
 from tests.support.files import Frame, read_pcap
-from tests.support.packets import patched, payload_of, tcp_of
+from tests.support.packets import from_target, is_bare, late, patched
 from tests.support.pdus import Session, cdb10
 from tests.support.running import findings, kernel, problems, report, sample, stacks
 from tests.support.scenes import READ, Scene, by_time
-from tests.support.wire import ACK, INITIATOR, RST, SYN, TARGET, Wire
+from tests.support.wire import ACK, INITIATOR, SYN, TARGET, Wire
 
 
 def proofs(document):
@@ -213,7 +213,7 @@ def test_a_reset_is_the_targets_own_after_its_route_has_changed(analyze):
     scene = Scene()
     before = len(scene.frames)
     scene.serve(3).read()
-    scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=RST | ACK)
+    scene.wire.reset(TARGET)
     later = [patched(f, 22, b"\x3e") if f.data[26] == 198 else f for f in scene.frames[before:]]
     assert {"reset", "foreign-reset"} & findings(analyze(scene.frames[:before] + later)).keys() == {
         "reset"
@@ -245,9 +245,7 @@ def test_what_limits_a_burst(agreed, name, analyze):
 def test_writes_in_a_slow_links_queue_are_no_slow_disk_in_an_imperfect_capture(damage, analyze):
     frames = read_pcap(stacks("cut-writes.at-initiator"))
     if damage == "no bare ACKs":
-        frames = [one for one in frames if payload_of(one) or one.data[47] != ACK]
+        frames = [one for one in frames if not is_bare(one)]
     else:
-        frames = by_time(
-            one._replace(time_ns=one.time_ns + 50_000 * (tcp_of(one)[1] == 3260)) for one in frames
-        )
+        frames = late(frames, lambda one: not from_target(one), 50_000)
     assert problems(analyze(frames)) == []

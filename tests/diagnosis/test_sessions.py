@@ -6,14 +6,14 @@ import pytest
 
 from iscsisync.diagnosis import resends
 from tests.support.pdus import NO_TAG, Session, cdb10, sense
-from tests.support.running import findings, report, run
+from tests.support.running import finding, findings, report, run
 from tests.support.scenes import READ, Scene
 from tests.support.wire import ACK, INITIATOR, RST, SYN, TARGET, Wire
 
 
 def told(document, code):
-    (finding,) = (finding for finding in document["findings"] if finding["code"] == code)
-    return f"{finding['severity']}: {finding['message']}"
+    one = finding(document, code)
+    return f"{one['severity']}: {one['message']}"
 
 
 def largest_part(document):
@@ -150,7 +150,7 @@ def test_what_the_target_said_is_put_in_words(analyze):
     session.target(0x22, 0x80, tag=1, response=255)
     session.target(0x3F, 0x80, tag=NO_TAG, response=4, data=session.pdus[-2])
     session.target(0x32, 0x80, b"\1", tag=NO_TAG)
-    scene.play().wire.packet(TARGET, scene.wire.sent[TARGET], flags=RST | ACK)
+    scene.play().wire.reset(TARGET)
     document = analyze(scene.wire.frames)
     assert "ABORT TASK: function rejected" in told(document, "abort-refused")
     assert "Task Request: protocol error" in told(document, "reject")

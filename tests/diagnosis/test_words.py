@@ -5,30 +5,17 @@ import struct
 import pytest
 
 from tests.support.pdus import NO_TAG, Session, cdb10, sense
-from tests.support.running import problems, report
-from tests.support.scenes import READ, Scene
-from tests.support.wire import ACK, INITIATOR, RST, TARGET, Wire
+from tests.support.running import finding, message, problems, report
+from tests.support.scenes import READ, Scene, again, sent_in_vain, stuck_write
+from tests.support.wire import INITIATOR, TARGET, Wire
 
 WRITE, UNMAP = cdb10(0x2A, 7, 2), cdb10(0x42, 0, 24)
-
-
-def message(document):
-    return document["verdict"]["message"]
-
-
-def said(document, code):
-    (one,) = (one for one in document["findings"] if one["code"] == code)
-    return one["message"]
-
-
-def logged_in_again(scene, after_s):
-    return Scene(ports=(50001, 3260), time_ns=scene.wire.time_ns + after_s * 10**9).frames
 
 
 def reset_with_a_read_open(side=TARGET):
     scene = Scene()
     scene.read()
-    scene.wire.packet(side, scene.wire.sent[side], flags=RST | ACK)
+    scene.wire.reset(side)
     return scene
 
 
@@ -38,7 +25,7 @@ def test_an_outage_says_how_it_ended(analyze):
     for frames, ending in (
         (Scene().block(3).frames, None),
         (dropped.frames, endings[0]),
-        (dropped.frames + logged_in_again(dropped, 3), endings[1]),
+        (dropped.frames + again(dropped, 3).frames, endings[1]),
     ):
         text = message(analyze(frames))
         assert [one for one in endings if one in text] == ([ending] if ending else [])
@@ -63,11 +50,9 @@ def test_an_outage_names_who_reset_the_connection(side, name, analyze):
 def test_a_connection_that_is_left_with_no_close(comes_back, analyze):
     scene = Scene()
     scene.session.command(READ, 512, 0xC1)
-    scene.play(acked=False).wire.packet(
-        INITIATOR, scene.wire.sent[INITIATOR] - 48, scene.session.pdus[-1], after_s=0.3
-    )
+    sent_in_vain(scene, INITIATOR, [0.3])
     other = Scene(Session().reads(2), hosts=(9, 2), time_ns=scene.wire.time_ns + 10**9).frames
-    document = analyze(scene.frames + (logged_in_again(scene, 1) if comes_back else other))
+    document = analyze(scene.frames + (again(scene, 1).frames if comes_back else other))
     assert ("given up with commands open" in message(document)) == comes_back
 
 
@@ -79,13 +64,9 @@ def test_an_outage_may_be_the_mtu_only_if_no_large_segment_ever_passed(
     handshake, earlier_bytes, is_named, analyze
 ):
     """Without the SYNs, large segments may have passed before the capture began."""
-    scene = Scene(handshake=handshake)
-    scene.session.write(0, bytes(earlier_bytes))
-    scene.play().session.command(cdb10(0x2A, 0, 8), 4096, 0xA1, data=bytes(4096))
-    start, data = scene.wire.sent[INITIATOR], scene.session.pdus[-1]
-    scene.play(acked=False)
+    scene, start, data = stuck_write(4096, earlier_bytes, handshake=handshake)
     for wait_s in (0.2, 0.4, 0.8, 1.6):
-        scene.wire.packet(INITIATOR, start, data[:1460], after_s=wait_s)
+        scene.wire.packet(INITIATOR, start, data, after_s=wait_s)
     document = analyze(scene.frames)
     assert problems(document) == ["outage"] and ("MTU" in message(document)) == is_named
 
@@ -185,7 +166,7 @@ def test_a_failure_is_named_by_its_sense_only_if_it_is_a_check_condition(
     status, data, words, analyze
 ):
     document = analyze(Scene().refuse(READ, data, 5, 1, status).close(5))
-    assert words in said(document, "check-condition" if status == 2 else "bad-status")
+    assert words in finding(document, "check-condition" if status == 2 else "bad-status")["message"]
 
 
 @pytest.mark.parametrize("is_seen", [True, False])
@@ -217,7 +198,8 @@ def test_loss_leaves_out_what_an_outage_cost(has_outage, analyze):
 
 def test_a_redirect_gives_its_address(analyze):
     session = Session().login(answered={"TargetAddress": "198.51.100.9:3260,1"}, status=1)
-    assert "198.51.100.9" in said(analyze(Wire().play(session.pdus).frames), "login-redirect")
+    document = analyze(Wire().play(session.pdus).frames)
+    assert "198.51.100.9" in finding(document, "login-redirect")["message"]
 
 
 @pytest.mark.parametrize(
@@ -243,5 +225,5 @@ def test_a_request_to_log_out_is_routine_and_a_drop_is_not(event, severity, anal
 def test_an_answer_to_an_unseen_command_gives_a_bad_status(status, is_named, analyze):
     scene = Scene(handshake=False)
     scene.session.respond(1, status, sense(3, 0x1100) * is_named)
-    text = said(analyze(scene.play().serve().frames), "orphan-answers")
+    text = finding(analyze(scene.play().serve().frames), "orphan-answers")["message"]
     assert ("MEDIUM ERROR" in text) == is_named and "GOOD" not in text

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.pdus import NO_TAG, Session, cdb10, pdu, sense
 from tests.support.running import codes, findings, report
-from tests.support.wire import ACK, INITIATOR, RST, TARGET, Wire
+from tests.support.wire import INITIATOR, TARGET, Wire
 
 READ, WRITE = cdb10(0x28, 7, 1), cdb10(0x2A, 7, 1)
 
@@ -144,7 +144,7 @@ def test_a_reset_and_a_new_login_each_take_the_open_commands(outcomes):
     wire = Wire().play(session.pdus)
     again = Wire((50001, 3260), time_ns=wire.time_ns).play(Session().login().pdus)
     assert outcomes(wire.frames + again.frames) == ["answered", "interrupted!"]
-    wire.packet(TARGET, wire.sent[TARGET], flags=RST | ACK)
+    wire.reset(TARGET)
     assert outcomes(wire.frames) == ["answered", "interrupted!"]
 
 

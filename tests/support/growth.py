@@ -7,10 +7,10 @@ import random
 import struct
 
 from tests.support.files import pcap
-from tests.support.packets import patched, tcp_of
+from tests.support.packets import with_host
 from tests.support.pdus import Session, cdb10, sense
 from tests.support.scenes import READ, Scene, by_time
-from tests.support.wire import ACK, INITIATOR, RST, TARGET, Wire
+from tests.support.wire import INITIATOR, TARGET, Wire
 
 _DEPTH = 8
 
@@ -131,10 +131,8 @@ def clones(number):
     frames = []
     for index in range(number):
         scene = Scene(time_ns=10**18 + index * 10**9)
-        scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=RST | ACK, after_s=1)
-        for frame in scene.frames:
-            at = 26 if tcp_of(frame).dport == 3260 else 30
-            frames.append(patched(frame, at, struct.pack(">I", 10 << 24 | index)))
+        scene.wire.reset(TARGET, after_s=1)
+        frames += [with_host(frame, index) for frame in scene.frames]
     return [by_time(frames)]
 
 

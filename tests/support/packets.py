@@ -94,3 +94,21 @@ def fragments(frame, size, ident):
         else:
             fields = struct.pack(">HHH", 20 + len(part), ident & 0xFFFF, offset // 8 | more << 13)
             yield patched(frame.carrying(head + part), 16, fields)
+
+
+def from_target(frame):
+    return frame.data[34:36] == b"\x0c\xbc"
+
+
+def is_bare(frame):
+    return frame.wire == 34 + 4 * (frame.data[46] >> 4) and frame.data[47] == 0x10
+
+
+def late(frames, is_late, by_ns):
+    moved = (f._replace(time_ns=f.time_ns + by_ns * is_late(f)) for f in frames)
+    return sorted(moved, key=lambda frame: frame.time_ns)
+
+
+def with_host(frame, number):
+    """The frame with the initiator at the address of that number in 10.0.0.0/8."""
+    return patched(frame, 30 if from_target(frame) else 26, struct.pack(">I", 10 << 24 | number))

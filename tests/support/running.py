@@ -110,3 +110,12 @@ def known_ranges(capture, folder, *options):
 needs_posix = pytest.mark.skipif(
     os.name != "posix", reason="it needs POSIX signals, pipes or files"
 )
+
+
+def message(document):
+    return document["verdict"]["message"]
+
+
+def finding(document, code):
+    (one,) = (one for one in document["findings"] if one["code"] == code)
+    return one

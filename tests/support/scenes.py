@@ -95,3 +95,25 @@ class Scene:
 
 def by_time(*lists):
     return sorted((frame for frames in lists for frame in frames), key=lambda one: one.time_ns)
+
+
+def again(scene, after_s, port=50001):
+    return Scene(ports=(port, 3260), time_ns=scene.wire.time_ns + round(after_s * 1e9))
+
+
+def sent_in_vain(scene, side, waits_s):
+    """Send the session's last PDU, and then again after each of some waits, with no ACK."""
+    start = scene.wire.sent[side]
+    scene.play(acked=False)
+    for wait_s in waits_s:
+        scene.wire.packet(side, start, scene.session.pdus[-1], after_s=wait_s)
+    return scene
+
+
+def stuck_write(size, earlier_bytes=512, **how):
+    """A write whose first segment is not acknowledged; gives the scene, its offset and bytes."""
+    scene = Scene(**how)
+    scene.session.write(0, bytes(earlier_bytes))
+    scene.play().session.command(cdb10(0x2A, 0, size // 512), size, 0xA1, data=bytes(size))
+    start, data = scene.wire.sent[INITIATOR], scene.session.pdus[-1]
+    return scene.play(acked=False), start, data[:1460]

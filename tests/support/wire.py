@@ -89,6 +89,9 @@ class Wire:
             self.send(data[0] >> 5 & 1, data, mss)
         return self
 
+    def reset(self, side, **how):
+        return self.packet(side, self.sent[side], flags=RST | ACK, **how)
+
     def close(self):
         for side in (INITIATOR, TARGET):
             self.packet(side, self.sent[side], flags=FIN | ACK)

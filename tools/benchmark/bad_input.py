@@ -16,7 +16,7 @@ from pathlib import Path
 from tabulate import tabulate
 
 from tests.support.files import pcap, pcap_parts
-from tests.support.packets import fragments, patched, tcp_of
+from tests.support.packets import fragments, patched, with_host
 from tests.support.pdus import Session
 from tests.support.wire import INITIATOR, TARGET, Wire
 
@@ -38,15 +38,13 @@ def _sequence_jump():
 
 def _syns():
     syn = Wire().frames[0]
-    return (patched(syn, 26, struct.pack(">I", 10 << 24 | n)) for n in range(MILLION))
+    return (with_host(syn, n) for n in range(MILLION))
 
 
 def _connections():
     frames = Wire().play(PDUS[:2]).frames
     for n in range(MILLION // 5):
-        for frame in frames:
-            at = 26 if tcp_of(frame).dport == 3260 else 30
-            yield patched(frame, at, struct.pack(">I", 10 << 24 | n))
+        yield from (with_host(frame, n) for frame in frames)
 
 
 def _hole_never_filled():
