@@ -164,3 +164,16 @@ def test_ctrl_c_ends_a_live_capture_with_a_partial_report():
     assert process.returncode == 0 and document["capture"]["partial"]
     assert "interrupted" in {one["code"] for one in document["warnings"]}
     assert document["commands"]["count"] > 10
+
+
+def test_two_hosts_behind_one_address_are_listed_by_name(save):
+    scenes = [
+        Scene(
+            Session().login({"InitiatorName": f"iqn.2026-01.test.example:{name}"}).reads(2),
+            ports=(port, 3260),
+            hosts=(address, 2),
+        )
+        for name, port, address in (("one", 50000, 2), ("two", 50001, 2), ("alone", 50002, 3))
+    ]
+    text = run("analyze", save(by_time(*(one.frames for one in scenes)))).out
+    assert all(f" {host} LUN 1" in text for host in ("one", "two", "192.0.2.3"))

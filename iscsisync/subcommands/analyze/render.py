@@ -1,7 +1,7 @@
 """`analyze` as one screen of text, or as CSV."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -228,6 +228,7 @@ def _volumes(analysis: Analysis, most: int) -> Iterator[str]:
     """Yield a line for each of the worst volumes."""
     volumes = _used(analysis)
     several_targets = len({one.target for one in volumes}) > 1
+    hosts = hosts_of(volumes)
     for index, one in enumerate(volumes[:most] if len(volumes) > 1 else ()):
         target = f" {_short_name(one.target)}" if several_targets else ""
         figures = _rates(one.commands_per_s, one.bytes_per_s)
@@ -238,7 +239,19 @@ def _volumes(analysis: Analysis, most: int) -> Iterator[str]:
         label = "" if index else "Volumes"
         if index == 1 and len(volumes) > most:
             label = f"(of {len(volumes):,})"
-        yield labelled(label, f"{one.initiator}{target} LUN {one.lun}: {', '.join(figures)}")
+        yield labelled(label, f"{hosts[index]}{target} LUN {one.lun}: {', '.join(figures)}")
+
+
+def hosts_of(volumes: list[Volume]) -> list[str]:
+    """Return the address of each volume's host, or its name if several have that address."""
+    hosts = {(one.initiator, one.initiator_name) for one in volumes}
+    at_address = Counter(address for address, _ in hosts)
+    return [
+        _short_name(one.initiator_name)
+        if one.initiator_name and at_address[one.initiator] > 1
+        else one.initiator
+        for one in volumes
+    ]
 
 
 def _short_name(target: str) -> str:

@@ -33,6 +33,7 @@ from iscsisync.subcommands.analyze.render import (
     about_schemes,
     compared,
     filters,
+    hosts_of,
     losses,
     usual_size,
 )
@@ -254,7 +255,7 @@ def _share(share: float | None) -> str | None:
 def _volumes(analysis: Analysis) -> str:
     rows = (
         (
-            *(one.initiator, one.target, one.lun, f"{one.commands:,}", units.size(one.bytes)),
+            *(host, one.target, one.lun, f"{one.commands:,}", units.size(one.bytes)),
             *(
                 _duration(one.p50_s),
                 _duration(one.p99_s),
@@ -264,7 +265,7 @@ def _volumes(analysis: Analysis) -> str:
             None if one.mean_queue_depth is None else f"{one.mean_queue_depth:.1f}",
             f"{one.failed - one.routine_failures:,}",
         )
-        for one in analysis.volumes
+        for one, host in zip(analysis.volumes, hosts_of(analysis.volumes), strict=True)
     )
     headers = (
         *("host", "target", "LUN", "commands", "moved", "median", "p99", "usual size", "reads"),
