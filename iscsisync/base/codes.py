@@ -43,6 +43,7 @@ class Code(StrEnum):
     ZERO_WINDOW = "zero-window"
     COMMAND_WINDOW_SHUT = "command-window-shut"
     DELAYED_ACK_STALL = "delayed-ack-stall"
+    DELAYED_REPEAT = "delayed-repeat"
     CLOCK_STEP = "clock-step"
     BAD_MARKER = "bad-marker"
     BAD_URGENT_POINTER = "bad-urgent-pointer"

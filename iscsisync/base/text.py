@@ -18,9 +18,9 @@ def count(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
-def first_few(items: Sequence[object], most: int, separator: str = ", ") -> str:
+def first_few(items: Sequence[object], most: int) -> str:
     """Return the first items, joined, with dots in place of any others."""
-    return separator.join(map(str, items if len(items) <= most else [*items[:most], "..."]))
+    return ", ".join(map(str, items if len(items) <= most else [*items[:most], "..."]))
 
 
 def in_a_row(phrases: Sequence[str]) -> str:

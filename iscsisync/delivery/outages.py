@@ -13,6 +13,7 @@ from iscsisync.base.spans import Span, SpanIndex, envelope
 from iscsisync.delivery.arrivals import OUTAGE_NS, TIMEOUT_NS, SeenArrivals
 from iscsisync.delivery.feedback import Feedback
 from iscsisync.delivery.mtu import LARGE_BYTES, is_untried, least_full_bytes
+from iscsisync.delivery.silences import got_through_ns
 from iscsisync.delivery.stalls import Cause, Stalls, Timer
 from iscsisync.tcp.counters import Counters, raise_to
 from iscsisync.tcp.history import Copies
@@ -55,7 +56,7 @@ class OutageFinder:
     def note_passed(self, arrivals: SeenArrivals, stalls: Stalls) -> None:
         """Log the outages that came to an end."""
         by_slot = defaultdict(list)
-        for wait in (*_long_waits(arrivals, self._counters.acked), *_long_retries(stalls)):
+        for wait in (*_long_waits(arrivals, self._counters.acked), *self._long_retries(stalls)):
             by_slot[slot_of(wait.position)].append(wait)
         for slot, waits in by_slot.items():
             standstills = self._feedback.standstills(slot, OUTAGE_NS)
@@ -67,6 +68,20 @@ class OutageFinder:
                 )
                 if span.until_ns <= self._stuck_since_ns.get(slot, NEVER):
                     self._note(own[0]._replace(span=span), has_passed=True)
+
+    def _long_retries(self, stalls: Stalls) -> Iterator[_Wait]:
+        """Yield the waits in which the sender timed out on the same bytes for seconds."""
+        timeouts = stalls[stalls.timer == Timer.TIMEOUT]
+        starts = np.flatnonzero(changes(timeouts.position))
+        stops = following(starts, len(timeouts))
+        is_repeated = stops - starts > 1
+        first, last = timeouts[starts[is_repeated]], timeouts[stops[is_repeated] - 1]
+        until_ns = got_through_ns(
+            last.position, last.start_ns, last.end_ns, self._feedback, self._counters
+        )
+        for position, frame, *span in each(first.position, first.frame, first.start_ns, until_ns):
+            if Span(*span).length_ns >= OUTAGE_NS:
+                yield _Wait(position, frame, Span(*span))
 
     def close(self, ended: Array, stalls: Stalls, last_ns: int) -> Stalls:
         """Tell ended streams what they never delivered, and return the stalls that never ended."""
@@ -142,6 +157,10 @@ class OutageFinder:
         if acked < stream.start and heard_ns - counters.last_advance_ns[slot] < TIMEOUT_NS:
             return None
         own, closed_at = self._own(slot), _closed_at(stream)
+        # While the ACKs advance through bytes that the capture lacks, the rest may be in a queue.
+        is_advancing = heard_ns == counters.last_advance_ns[slot] and acked not in own.end
+        if is_advancing and not closed_at and acked not in self._feedback.sacks_of(slot).acked:
+            return None
         beyond = own[own.start > acked]
         signs = (
             stream.ahead,
@@ -271,17 +290,6 @@ def _long_waits(arrivals: SeenArrivals, acked: Array) -> Iterator[_Wait]:
     for row, first in each(late[long], due[long]):
         span = Span(int(arrivals.seen_ns[first]), int(arrivals.time_ns[row]))
         yield _Wait(int(arrivals.start[row]), int(arrivals.frame[first]), span)
-
-
-def _long_retries(stalls: Stalls) -> Iterator[_Wait]:
-    """Yield the waits in which the sender timed out on the same bytes for seconds."""
-    timeouts = stalls[stalls.timer == Timer.TIMEOUT]
-    first = np.flatnonzero(changes(timeouts.position))
-    last = following(first, len(timeouts)) - 1
-    long = (timeouts.end_ns[last] - timeouts.start_ns[first] >= OUTAGE_NS) & (last > first)
-    for one, other in each(first[long], last[long]):
-        span = Span(int(timeouts.start_ns[one]), int(timeouts.end_ns[other]))
-        yield _Wait(int(timeouts.position[one]), int(timeouts.frame[one]), span)
 
 
 def _last_stalls(rows: list[tuple[int, int, Cause]], counters: Counters, last_ns: int) -> Stalls:

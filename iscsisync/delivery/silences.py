@@ -13,6 +13,8 @@ ACK_TIMER_NS = 30 * 10**6  # below the least delay of an ACK that waits for its 
 # A shorter gap is only the scheduler's doing; a longer one is a silence on any path.
 _LEAST_SILENCE_NS, ALWAYS_A_SILENCE_NS = 200_000, 10**6
 _FAR_NS = 2 * 10**6  # a sender this far away has many segments on their way at any time
+_LONGEST_ACK_DELAY_NS = 500 * 10**6  # RFC 9293 section 3.8.6.3
+_BACKOFF = 2.2  # a sender doubles its timeout, and its timer is coarse
 _PROMPT_NS = 500_000  # a sender that was waiting for an ACK goes on within this long
 
 
@@ -24,6 +26,7 @@ class Silences(Copies):
     since_ns: Array
     reach: Array  # how far the data before it had got
     size_before: Array  # of the segment that began it
+    end_before: Array  # of the same, or 0
     skipped: Array  # IP IDs
 
     @property
@@ -33,6 +36,11 @@ class Silences(Copies):
     @property
     def length_ns(self) -> Array:
         return np.asarray(self.time_ns - self.since_ns)
+
+    @property
+    def is_mending(self) -> Array:
+        """Return a mask of the repeats that go on where the repeat before them ended."""
+        return np.asarray((self.behind > 0) & (self.start == self.end_before))
 
 
 def find_silences(copies: Copies, counters: Counters) -> Silences:
@@ -56,16 +64,21 @@ def find_silences(copies: Copies, counters: Counters) -> Silences:
         since_ns=since_ns[rows],
         reach=np.maximum(reach, counters.settled[own]),
         size_before=np.where(follows, copies.end[rows - 1] - copies.start[rows - 1], 0),
+        end_before=np.where(follows, copies.end[rows - 1], 0),
         skipped=copies.ids_skipped[rows] - ids_before,
     )
 
 
 def awaited_ack_ns(silences: Silences, feedback: Feedback, counters: Counters) -> Array:
-    """Return when a delayed ACK came that the sender was plainly waiting for, or 0."""
+    """Return when a delayed ACK came that the sender was plainly waiting for, or 0.
+
+    A sender that mends a burst of losses may send one repeat for each ACK, and waits likewise.
+    """
     slot = silences.slot
-    before, has_before, ack, there = feedback.around(silences.reach)
+    awaited = np.where(silences.is_mending, silences.start, silences.reach)
+    before, has_before, ack, there = feedback.around(awaited)
     # An ACK is late if it is the first for the last bytes sent, and the receiver sat on them.
-    is_first = ack.position == silences.reach
+    is_first = ack.position == awaited
     is_late = ack.time_ns - silences.since_ns >= ACK_TIMER_NS + counters.trip_ns[slot]
     is_late &= ~has_before | (ack.time_ns - before.time_ns >= ACK_TIMER_NS)
     back_ns = counters.trip_ns[peer_of(slot)]
@@ -75,6 +88,19 @@ def awaited_ack_ns(silences: Silences, feedback: Feedback, counters: Counters) -
     is_plain = there & (ack.bare > 0) & (ack.insistent == 0)
     was_awaited = is_plain & is_first & is_late & is_prompt & is_held
     return np.where(was_awaited, np.minimum(ack.time_ns, silences.time_ns), 0)
+
+
+def got_through_ns(
+    position: Array, since_ns: Array, sent_ns: Array, feedback: Feedback, counters: Counters
+) -> Array:
+    """Return when the path worked again, for repeats that were each sent after a timeout.
+
+    That is when it was sent, unless it too went unanswered, and an ACK came before the next try.
+    """
+    _, _, ack, there = feedback.around(position + 1)
+    late_ns = ack.time_ns - sent_ns - counters.round_trip_ns[slot_of(position)]
+    was_in_vain = (late_ns > _LONGEST_ACK_DELAY_NS) & (late_ns < _BACKOFF * (sent_ns - since_ns))
+    return np.where(there & was_in_vain, ack.time_ns, sent_ns)
 
 
 def _is_prompt(sent_ns: Array, ack_ns: Array, back_ns: Array, blur_ns: Array | int = 0) -> Array:

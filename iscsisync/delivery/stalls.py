@@ -15,6 +15,7 @@ from iscsisync.delivery.silences import (
     Silences,
     awaited_ack_ns,
     find_silences,
+    got_through_ns,
     had_no_room,
 )
 from iscsisync.packets.signals import Pauses
@@ -55,6 +56,7 @@ class Timer(IntEnum):
     NONE = 0
     PROBE = 1
     TIMEOUT = 2
+    DELAYED_ACK = 3  # the receiver's timer, whose ACK let the sender repeat a segment
 
 
 class Stalls(Table):
@@ -88,9 +90,13 @@ class StallFinder:
         slot, is_wanted = silences.slot, wanted[silences.row]
         round_trip_ns, length_ns = counters.round_trip_ns[slot], silences.length_ns - self._tick_ns
         shut = feedback.shut_between(silences.start, silences.since_frame, silences.frame)
-        timer = np.where(shut, Timer.NONE, _timers(silences, length_ns, feedback))
-        peer_resent_ns = _peer_resent(silences, timer == Timer.TIMEOUT)
         ack_ns = awaited_ack_ns(silences, feedback, counters)
+        timer = np.select(
+            [shut, silences.is_mending & (ack_ns > 0)],
+            [Timer.NONE, Timer.DELAYED_ACK],
+            _timers(silences, length_ns, feedback),
+        )
+        peer_resent_ns = _peer_resent(silences, timer == Timer.TIMEOUT, feedback, counters)
 
         # A copy that nobody needed, such as most loss probes, held nothing up.
         is_needed = (
@@ -180,12 +186,17 @@ def _timers(silences: Silences, length_ns: Array, feedback: Feedback) -> Array:
     return np.select([probe, resent & (length_ns >= TIMEOUT_NS)], [Timer.PROBE, Timer.TIMEOUT])
 
 
-def _peer_resent(silences: Silences, timed_out: Array) -> Array:
-    """Return when in each silence the peer last timed out, for want of our ACKs; or 0."""
+def _peer_resent(
+    silences: Silences, timed_out: Array, feedback: Feedback, counters: Counters
+) -> Array:
+    """Return until when in each silence the peer timed out, for want of our ACKs; or 0."""
     timeouts = silences[timed_out]
     peer = position_in(peer_of(silences.slot))
     clock = on_clock(timeouts.start, timeouts.frame)
     row = np.searchsorted(clock, on_clock(peer, silences.frame)) - 1
     time_ns = lookup(timeouts.time_ns, row, 0)
     within = (slot_of(lookup(clock, row, -1)) == slot_of(peer)) & (time_ns > silences.since_ns)
-    return np.where(within, np.minimum(time_ns, silences.time_ns), 0)
+    until_ns = got_through_ns(
+        timeouts.start, timeouts.since_ns, timeouts.time_ns, feedback, counters
+    )
+    return np.where(within, np.minimum(lookup(until_ns, row, 0), silences.time_ns), 0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from iscsisync.base.codes import Code
 from iscsisync.base.events import Occurrence, Severity, summed
-from iscsisync.base.text import count, first_few
+from iscsisync.base.text import count
 from iscsisync.base.units import lasting
 from iscsisync.diagnosis.warnings import ODDITIES
 from iscsisync.iscsi import header as h
@@ -104,6 +104,12 @@ CATALOGUE: dict[Code, _Words] = {
     Code.DELAYED_ACK_STALL: _Words(
         "stall on a delayed ACK", WARNING, "a command waited {time}", "stalls on a delayed ACK"
     ),
+    Code.DELAYED_REPEAT: _Words(
+        "repeat after a delayed ACK",
+        WARNING,
+        "the {actor} waited {time}",
+        "repeats after a delayed ACK",
+    ),
     Code.CLOCK_STEP: _Words(
         "step of the capture's clock", WARNING, "back by {time}", "steps of the capture's clock"
     ),
@@ -177,4 +183,6 @@ def details_of(occurrences: Iterable[Occurrence]) -> str:
         if phrase:
             is_counted = len(alike) > 1 and group.times > 1
             phrases.append(f"{phrase}, {group.times:,} times" if is_counted else phrase)
-    return first_few(phrases, _DETAILS_SHOWN, "; ")
+    if len(phrases) > _DETAILS_SHOWN:
+        phrases[_DETAILS_SHOWN:] = ["and more"]
+    return "; ".join(phrases)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from iscsisync.base.addresses import Endpoint, host_name
 from iscsisync.base.codes import Code
 from iscsisync.base.events import Kind, Moment, Occurrence, Place, summed, total_times
-from iscsisync.base.text import first_few
+from iscsisync.base.text import first_few, in_a_row
 from iscsisync.delivery.arrivals import TIMEOUT_NS
 from iscsisync.delivery.losses import Loss, Side
 from iscsisync.diagnosis.sight import can_infer_loss
@@ -98,9 +98,9 @@ def _login_loops(records: list[ConnectionRecord]) -> Iterator[Occurrence]:
         in_vain = [one for one in own if one.facts(frozenset) & redirecting]
         if len(in_vain) >= _LEAST_REDIRECTS:
             whole = summed(in_vain)
-            yield whole._replace(
-                kind=Kind(Code.LOGIN_LOOP, first_few(sorted(map(str, redirecting)), 3))
-            )
+            portals = sorted(map(str, redirecting))
+            named = first_few(portals, 3) if len(portals) > 3 else in_a_row(portals)
+            yield whole._replace(kind=Kind(Code.LOGIN_LOOP, named))
 
 
 def _outside_connections(

@@ -48,6 +48,7 @@ from iscsisync.tcp.positions import direction_of, rows_of, slot_of
 _TIMER_CODES = {
     Timer.PROBE: Code.LOSS_PROBE,
     Timer.TIMEOUT: Code.RETRANSMISSION_TIMEOUT,
+    Timer.DELAYED_ACK: Code.DELAYED_REPEAT,
 }
 
 

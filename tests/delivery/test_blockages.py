@@ -6,7 +6,7 @@ from iscsisync.delivery.mtu import is_untried, least_full_bytes
 from iscsisync.tcp.stream import Syn
 from tests.support.pdus import NO_TAG, Session, cdb10
 from tests.support.running import codes, problems
-from tests.support.scenes import READ, Scene, stuck_write
+from tests.support.scenes import READ, Scene, sent_in_vain, stuck_write
 from tests.support.wire import ACK, FIN, INITIATOR, TARGET
 
 BACKOFF_S = (0.2, 0.4, 0.8, 1.6, 3.2)
@@ -138,3 +138,34 @@ def test_a_copy_that_the_receiver_calls_a_duplicate_fills_only_the_captures_hole
     wire.packet(TARGET, start, answer[:1460], after_s=0.25)
     wire.ack(INITIATOR, sacks=[(start, start + 1460)] * is_reported)
     assert analyze(scene.frames)["totals"]["lost_segments"] == (0 if is_reported else 1)
+
+
+@pytest.mark.parametrize(("answer_s", "outage_s"), [(0.1, 3), (3, 6), (30, 3)])
+def test_an_outage_outlasts_a_last_try_that_went_unanswered(answer_s, outage_s, analyze):
+    """The target's own timer may be the first to find the path open again.
+
+    Had the sender lacked its ACK for 30 s, it would have tried again; so the capture missed one.
+    """
+    scene = Scene()
+    tag = scene.session.command(READ, 512, 0xC1)
+    sent_in_vain(scene, INITIATOR, BACKOFF_S[:4]).session.data_in(tag, bytes(512))
+    document = analyze(scene.play(answer_s).serve(3).frames)
+    (outage,) = (one for one in document["problems"] if one["cause"] == "outage")
+    assert outage["duration_s"] == pytest.approx(outage_s, abs=0.15)
+    if answer_s == 3:
+        assert document["commands"]["time_shares"]["loss"] > 0.99
+
+
+@pytest.mark.parametrize("is_asked_for", [True, False])
+def test_bytes_that_the_capture_missed_may_still_be_in_a_queue_at_its_end(is_asked_for, analyze):
+    scene = Scene()
+    scene.session.data_in(scene.session.command(cdb10(0x28, 7, 32), 16384, 0xC1), bytes(16384))
+    wire, (command, answer) = scene.wire, scene.session.pdus[-2:]
+    wire.send(INITIATOR, command)
+    start = wire.sent[TARGET]
+    first = wire.send(TARGET, answer) - 1
+    del wire.frames[first + 1 : first + 5]
+    sacks = [(start + 5 * 1460, start + 6 * 1460)] if is_asked_for else []
+    wire.ack(INITIATOR, start + 2 * 1460, after_s=0.01)
+    wire.ack(INITIATOR, start + 4 * 1460, sacks=sacks, after_s=0.01)
+    assert ("never-delivered" in codes(analyze(scene.frames))) == is_asked_for

@@ -227,3 +227,24 @@ def test_an_answer_to_an_unseen_command_gives_a_bad_status(status, is_named, ana
     scene.session.respond(1, status, sense(3, 0x1100) * is_named)
     text = finding(analyze(scene.play().serve().frames), "orphan-answers")["message"]
     assert ("MEDIUM ERROR" in text) == is_named and "GOOD" not in text
+
+
+@pytest.mark.parametrize("is_ack_late", [True, False])
+def test_a_repeat_that_waited_for_a_late_ack_met_no_timeout(is_ack_late, analyze):
+    scene = Scene()
+    scene.session.data_in(scene.session.command(cdb10(0x28, 7, 32), 16384, 0xC1), bytes(16384))
+    wire, (command, answer) = scene.wire, scene.session.pdus[-2:]
+    wire.send(INITIATOR, command)
+    start = wire.sent[TARGET]
+    first = wire.send(TARGET, answer) - 1
+    del wire.frames[first : first + 6]
+    wire.ack(INITIATOR, start)
+    ack_s, repeat_s = (0.2, 1e-5) if is_ack_late else (1e-5, 0.2)
+    for at in range(0, 6 * 1460, 1460):
+        wire.packet(TARGET, start + at, answer[at : at + 1460], after_s=repeat_s)
+        wire.ack(INITIATOR, start + at + 1460 if at < 5 * 1460 else None, after_s=ack_s)
+    document = analyze(scene.frames)
+    codes = {one["code"] for one in document["findings"]}
+    assert codes == {"delayed-repeat" if is_ack_late else "retransmission-timeout"}
+    assert document["verdict"]["cause"] == "loss"
+    assert ("delayed ACKs" in message(document)) == is_ack_late

@@ -41,7 +41,7 @@ def tell_bad_digests(case: Case) -> Telling:
         + (sign if seen else f"the target reported {sign}"),
         f"had data corrupted on the way to or from {case.path.portal}",
         "the cards, their offloads and the devices between the sender and "
-        + ("the capture point" if seen else "the target"),
+        + ("the point where the bad data was captured" if seen else "the target"),
         tuple(what_followed(case)),
     )
 
@@ -83,11 +83,16 @@ def tell_losses(case: Case) -> Telling | None:
         more.append(f"{count(held, 'command')} on other connections waited behind a lost CmdSN.")
     if all_lost > total_times(lost):
         more.append(f"Another {all_lost - total_times(lost):,} went while the path was down.")
+    check = f"the drop counters of the cards and switches, and any policer, {_where(case)}"
+    delayed = path.find(Code.DELAYED_REPEAT)
+    if 2 * sum(one.longest_ns * one.times for one in delayed) > loss_ns > 0:
+        more.append("Most of that went on delayed ACKs, each of which let the sender repeat more.")
+        check += "; and the receiver's setting for delayed ACKs"
     what = ", and ".join(phrases) or f"packets between {path.host_name} and {path.portal}"
     return Telling(
         f"The network lost {what}",
         f"lose segments on the way to or from {path.portal}",
-        f"the drop counters of the cards and switches, and any policer, {_where(case)}",
+        check,
         tuple(more),
         loss_ns,
         lost,
