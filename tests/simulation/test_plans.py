@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from types import SimpleNamespace
 
 import pytest
 
@@ -114,6 +115,18 @@ def test_a_search_narrows_down_on_a_known_size(needed, margin, ratio, most_steps
     assert needed <= search.enough_bytes <= max(ratio * needed, 1536 * bool(needed))
     assert len(search.kept) <= most_steps
     assert search.interval[0] <= needed <= search.interval[1]
+
+
+@pytest.mark.parametrize(
+    ("margin", "to_confirm", "is_too_wide"),
+    [(0.01, None, False), (0.1, 6144, True), (0.5, None, True)],
+)
+def test_a_wide_interval_gets_more_probes_only_where_they_would_narrow_it(
+    margin, to_confirm, is_too_wide
+):
+    kept = {0: Estimate(0.3, 0.01), 1536: Estimate(0.96, margin), 6144: Estimate(0.99, margin)}
+    search = Search(None, SimpleNamespace(rounds=[1]), peak_bytes=4 << 20, mss=1448, kept=kept)
+    assert (search.size_to_confirm(), search.is_too_wide) == (to_confirm, is_too_wide)
 
 
 @pytest.mark.parametrize(

@@ -72,3 +72,19 @@ def test_a_search_that_met_few_losses_compares_no_schemes():
     result = run("simulate", *options)
     assert "length-only  unknown" in result.out and "Too few losses were met" in result.out
     assert "to keep 95%" not in result.out and "few-headers-lost" in result.err
+
+
+@pytest.mark.slow
+def test_a_need_that_a_few_timeouts_decide_is_unknown():
+    """Its probes keep the goodput with 14 KiB, and long plain runs need over 32 KiB."""
+    link = "--bandwidth", "100GbE", "--rtt", "50us", "--io-size", "128K"
+    text = run(
+        "simulate", *link, "--drop-rate", 1e-4, "--buffer", "auto", "--scheme", "in-order"
+    ).out
+    assert "in-order unknown 0-4 MiB" in " ".join(text.split()) and "It may be that" in text
+
+
+@pytest.mark.parametrize("trials", [1, 2])
+def test_the_mean_wait_is_printed_only_as_a_fact_of_one_trial(trials):
+    text = run("simulate", "--drop-rate", "2%", "--total-size", "1M", "--trials", trials).out
+    assert ("mean time" in text) == (trials == 1)

@@ -76,10 +76,12 @@ class Scheduler:
         """Give each as many trials and rounds as its leader has."""
         self._extend(series, [_Size.of(leader) for leader in leaders])
 
-    def search(self, series: Sequence[Series], with_probes: Sequence[bool]) -> None:
-        """Give each the few rounds, or else the few trials, that a step of a search may take."""
+    def search(
+        self, series: Sequence[Series], with_probes: Sequence[bool], effort: int = 1
+    ) -> None:
+        """Give each the rounds of so many steps of a search, or else the few trials of one."""
         sizes = [
-            _Size(0, self._rounds_within(one.run, _SEGMENTS_IN_SEARCH))
+            _Size(0, effort * self._rounds_within(one.run, _SEGMENTS_IN_SEARCH))
             if probes
             else _Size(self._given.trials or self._trials_within(one, _SEGMENTS_IN_SEARCH))
             for one, probes in zip(series, with_probes, strict=True)

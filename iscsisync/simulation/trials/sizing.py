@@ -1,6 +1,6 @@
 """`--buffer auto`: search for the least memory that keeps nearly all of a scheme's goodput."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from math import sqrt
 
@@ -15,6 +15,10 @@ TELLING_LOSSES = 30  # with fewer that matter to them, the schemes cannot be tol
 _GRAIN_BYTES = 512
 # The search narrows down to the first ratio of sizes, and to the second while its steps are sure.
 _COARSE, _FINE = 2, 1.25
+# An interval whose ends lie further apart than the first ratio is worth more probes. Past the
+# second it names no size.
+_WIDE, _WIDEST = 16, 256
+_SECOND_LOOK = 3  # so many times a step's probes go to a size that they would make sure
 _MOST_HOLDERS = 0.1  # probes serve while other connections hold memory for less of the time
 
 
@@ -35,6 +39,16 @@ class Search:
         return not self.unlimited.rounds and self.telling_losses < TELLING_LOSSES
 
     @property
+    def _width(self) -> float:
+        low, high = self.interval
+        return high / max(low, self.mss)
+
+    @property
+    def is_too_wide(self) -> bool:
+        """Whether its interval names no size, as when a few timeouts decide."""
+        return self._width > _WIDEST
+
+    @property
     def enough_bytes(self) -> int:
         enough = (size for size, kept in self.kept.items() if kept.value >= KEPT_SHARE)
         return min(enough, default=self.peak_bytes)
@@ -45,11 +59,24 @@ class Search:
         too_little = [
             size for size, kept in self.kept.items() if kept.value + kept.margin < KEPT_SHARE
         ]
-        doubted = [
-            size for size, kept in self.kept.items() if kept.value - kept.margin < KEPT_SHARE
-        ]
-        sure = (size for size in self.kept if size > max(doubted, default=-1))
-        return max(too_little, default=0), min(sure, default=self.peak_bytes)
+        return max(too_little, default=0), self._least_sure(1)
+
+    def _least_sure(self, margins: float) -> int:
+        """Return the least size that keeps enough by so many margins, with no failure above it."""
+        failed = [size for size, kept in self.kept.items() if kept.value < KEPT_SHARE]
+        sure = (
+            size
+            for size, kept in self.kept.items()
+            if kept.value - margins * kept.margin >= KEPT_SHARE and size > max(failed, default=-1)
+        )
+        return min(sure, default=self.peak_bytes)
+
+    def size_to_confirm(self) -> int | None:
+        """Return a size at which more probes would narrow a wide interval, if there is one."""
+        size = self._least_sure(1 / _SECOND_LOOK)
+        if self.unlimited.rounds and self._width > _WIDE and size < self.interval[1]:
+            return size
+        return None
 
     def next_size(self) -> int | None:
         high = self.enough_bytes
@@ -93,16 +120,29 @@ def least_memories(runs: Mapping[Run, Series], scheduler: Scheduler) -> dict[Run
         searches[run] = Search(
             run, unlimited, peak, series.runner.flows(None)[series.runner.busiest].path.mss
         )
-    while steps := [
-        (one, Series(one.unlimited.runner, replace(one.run, buffer_bytes=size), is_search=True))
-        for one in searches.values()
-        if (size := one.next_size()) is not None
-    ]:
-        with_probes = [bool(search.unlimited.rounds) for search, _ in steps]
-        scheduler.search([tried for _, tried in steps], with_probes)
-        for search, tried in steps:
-            search.learn(tried)
+    while _step(searches.values(), Search.next_size, scheduler, 1):
+        pass
+    _step(searches.values(), Search.size_to_confirm, scheduler, _SECOND_LOOK)
     return searches
+
+
+def _step(
+    searches: Iterable[Search],
+    choose: Callable[[Search], int | None],
+    scheduler: Scheduler,
+    effort: int,
+) -> bool:
+    """Have each search try the size that is chosen for it, and return whether any had one."""
+    steps = [
+        (one, Series(one.unlimited.runner, replace(one.run, buffer_bytes=size), is_search=True))
+        for one in searches
+        if (size := choose(one)) is not None
+    ]
+    with_probes = [bool(search.unlimited.rounds) for search, _ in steps]
+    scheduler.search([tried for _, tried in steps], with_probes, effort)
+    for search, tried in steps:
+        search.learn(tried)
+    return bool(steps)
 
 
 def _can_probe(run: Run, series: Series) -> bool:

@@ -35,7 +35,7 @@ class SimulatedFigures(SchemeFigures):
     running_peak_bytes: int = 0  # the greatest shared peak of long-lived connections
     typical_start_bytes: int = 0  # a shared peak too
     goodput_ci95: tuple[float, float] | None = None
-    needed_buffer_is_rough: bool | None = None  # its search met too few losses
+    needed_buffer_is_rough: bool | None = None  # its search met too few losses to name a size
     header_loss_p99_bytes: int | None = None  # this and the next: None if too few were lost
     header_loss_p99_ci95: tuple[int, int] | None = None
     needed_buffer_ci95: tuple[int, int] | None = None

@@ -115,7 +115,7 @@ def _need(figures: SimulatedFigures) -> str:
 
 
 def _with_no_buffer(figures: SimulatedFigures) -> str:
-    if figures.needed_buffer_is_rough:
+    if figures.needed_buffer_ci95 is None:
         return UNKNOWN
     return units.bandwidth(dict(figures.goodput_by_buffer or ())[0])
 
@@ -141,8 +141,18 @@ def _needs(result: Result) -> str:
         aim = f"Reassembly memory to keep {KEPT_SHARE:.0%} of the goodput"
         intervals = {name: schemes[name].needed_buffer_ci95 for name in sizes}
         sentences.append(f"{aim}: {_who_needs(sizes, intervals)}.")
-    if rough:
-        sentences.append(f"Too few losses were met to compare {in_a_row(rough)}.")
+    guesses = {
+        name: schemes[name].needed_buffer_bytes or 0
+        for name in rough
+        if schemes[name].needed_buffer_ci95
+    }
+    if guesses:
+        sentences.append(
+            f"It may be that {_who_needs(guesses, {})}, but a few timeouts would change that. "
+            "More --trials narrow the interval."
+        )
+    if unmet := [name for name in rough if name not in guesses]:
+        sentences.append(f"Too few losses were met to compare {in_a_row(unmet)}.")
     return " ".join(sentences)
 
 

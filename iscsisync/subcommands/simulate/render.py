@@ -153,10 +153,11 @@ def _unlimited(results: list[Result], varied: list[str]) -> list[str]:
     if not (varied or is_random or any(one.episodes for one in first.schemes.values())):
         calm = "No segment overtook another, so nothing was buffered."
         return [*parts, paragraph(f"{calm} {_goodput(first)}")]
-    # The peak is a fact of losses that were named, and of a single trial.
+    # The peak and the wait are facts of losses that were named, and of a single trial. As
+    # estimates they would be noise: a few timeouts decide the mean wait.
     is_exact = all(one.is_one_trial or not one.is_random for one in results)
     columns = (_MEMORY_COLUMNS if is_random else {}) | (_PEAK_COLUMN if is_exact else {})
-    columns |= {} if varied else _WAIT_COLUMN
+    columns |= _WAIT_COLUMN if is_exact and not varied else {}
     lines = ["Reassembly memory:", _table(results, varied, columns)]
     parts.append("\n".join([*lines, *_unknown_note(results), *_start_note(results)]))
     if not varied:

@@ -141,7 +141,7 @@ def _figures(
             goodput_by_buffer=[
                 (size, round(kept[size] * figures.goodput_bps)) for size in sorted(kept)
             ],
-            needed_buffer_is_rough=is_rough,
+            needed_buffer_is_rough=is_rough or (is_sampled and search.is_too_wide),
             needed_buffer_ci95=None if is_rough else search.interval,
         )
     return figures

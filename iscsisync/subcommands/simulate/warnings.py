@@ -84,7 +84,7 @@ def _few_losses(
         search.telling_losses
         for point, result in zip(points, results, strict=True)
         for name, search in point.searches.items()
-        if result.schemes[name].needed_buffer_is_rough
+        if result.schemes[name].needed_buffer_ci95 is None
     ]
     if fewest:
         yield Notice(
