@@ -125,7 +125,7 @@ def infer_arrivals(
     before_loss = fills <= repeats
     unheard = (before_loss & (counters.acked == 0))[slot[rows]]
     chosen, resent, repeated[rows], lost[rows] = _choose(
-        copies[rows], reach[rows], unheard, feedback
+        copies[rows], reach[rows], unheard, feedback, counters
     )
 
     single = copies[alone]
@@ -152,7 +152,7 @@ def _overlapping(copies: Copies) -> Array:
 
 
 def _choose(
-    copies: Copies, reach: Array, unheard: Array, feedback: Feedback
+    copies: Copies, reach: Array, unheard: Array, feedback: Feedback, counters: Counters
 ) -> tuple[SeenArrivals, Resent, Array, Array]:
     """Return each cell's first copy to arrive and its resent ones; mask the repeated and lost.
 
@@ -190,15 +190,23 @@ def _choose(
     # that is merely slow, and sends no D-SACK, answers a needless probe in the same way.
     uses_sack = feedback.sacked_between(this.start, np.zeros_like(this.frame), offset_of(covered))
     stood_there = feedback.stood_at(again.start, again.end, insisting=False)
-    timed_out &= is_tail & (silence_ns >= TIMEOUT_NS) | uses_sack | stood_there
+    would_have_sacked = counters.agreed_sack[slot_of(this.start)] > 0
+    timed_out &= (
+        (is_tail | would_have_sacked) & (silence_ns >= TIMEOUT_NS) | uses_sack | stood_there
+    )
     gone = ~following(leads, True) & (covered > again.frame) & (asked | timed_out | unheard[copy])
     size = this.end - this.start
     gone &= (size > 1) | (size[last][group] == 1)  # a window probe is refused, not lost
 
     rows = np.arange(len(copy), dtype=np.int64)
-    winner = min_from_here(np.where(gone, NEVER, rows))[lead]
+    # A receiver that needed a copy had none of the earlier ones.
+    winner = np.maximum.reduceat(np.where(gone, rows + 1, lead[group]), lead)
     spare = feedback.duplicates_reported(start, end)  # this many copies came after the winner
     winner = np.minimum(winner, last - spare).clip(min=lead)
+    # Where a timeout's repeat was needless and nobody had asked for it, only the ACKs were lost.
+    was_timed = this.time_ns[last] - this.time_ns[lead] >= TIMEOUT_NS
+    lost_acks = (spare > 0) & was_timed & ~feedback.stood_at(start, end, insisting=True)
+    winner[lost_acks] = lead[lost_acks]
 
     cells = this[lead]
     cells.start, cells.end = start, end

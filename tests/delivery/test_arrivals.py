@@ -113,6 +113,24 @@ def test_a_timeout_without_sack_resends_what_had_arrived(analyze):
     assert buffered(analyze(scene.wire.frames))["in-order"] == 2000
 
 
+def outage_lost(scene):
+    """All five segments and a probe are lost, and after a timeout each is sent again."""
+    scene.data(0, 1, 2, 3, 4).data(4, after_s=0.003).data(0, after_s=0.25).ack(1)
+    return scene.data(1, 2).ack(3).data(3, 4).ack(5)
+
+
+def acks_lost(scene):
+    """All five segments arrive, and so do two repeats of the first, but only one ACK returns."""
+    scene.data(0, 1, 2, 3, 4).data(0, after_s=0.25).data(0, after_s=0.5)
+    return scene.ack(5, (0, 1))
+
+
+@pytest.mark.parametrize(("play", "lost"), [(outage_lost, 6), (acks_lost, 0)])
+def test_an_outage_seen_at_the_sender_buffers_nothing(play, lost, analyze):
+    document = analyze(play(Scene(permits_sack=True)).wire.frames)
+    assert (buffered(document)["in-order"], document["totals"]["lost_segments"]) == (0, lost)
+
+
 def test_a_router_that_shows_offloaded_segments_and_then_their_parts(analyze):
     scene = Scene()
     scene.wire.packet(TARGET, scene.base, SESSION.pdus[3])

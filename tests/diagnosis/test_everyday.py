@@ -3,7 +3,7 @@
 import pytest
 
 import iscsisync
-from tests.support.running import SHARED, everyday, problems, report
+from tests.support.running import SHARED, buffered, everyday, problems, report
 
 SCENARIOS = {  # by the start of the name
     "ok-": None,
@@ -102,6 +102,12 @@ def test_each_scenario_from_both_ends(path):
     cause = next((cause for start, cause in causes.items() if path.name.startswith(start)), None)
     assert_answer([path, other], cause)
     assert_answer([other, path], cause)
+
+
+@pytest.mark.parametrize("path", shared("stacks/[bf]la*.at-initiator.pcap.gz"))
+def test_both_ends_of_an_outage_give_the_same_buffered_bytes(path):
+    other = path.with_name(path.name.replace("at-initiator", "at-target"))
+    assert buffered(report("analyze", path)) == buffered(report("analyze", other))
 
 
 def test_a_read_that_stops_in_mid_pdu_met_a_loss():

@@ -258,3 +258,19 @@ def test_what_only_this_release_finds_does_not_fail_an_older_baseline(
     Path("base.json").write_text(json.dumps(baseline))
     result = check(*["--exact"] * (not is_recorded_anew))
     assert result.code == 0 and "[baseline-outdated]" in result.err
+
+
+@pytest.mark.parametrize(("change", "status"), [(48, 0), (-48, 1)])
+def test_an_older_baseline_may_have_buffered_what_a_timeout_sent_again(
+    change, status, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    Path("trace").write_bytes(pcap(Scene().lose(for_s=0.25).frames))
+    run("check", "trace", "--baseline", "base.json", "--update")
+    baseline = json.loads(Path("base.json").read_text())
+    del baseline["traces"]["trace"]["health"]
+    figures = baseline["traces"]["trace"]["observed"]["schemes"]["in-order"]
+    figures["buffered_bytes"] += change
+    figures["direct_bytes"] -= change
+    Path("base.json").write_text(json.dumps(baseline))
+    assert run("check", "trace", "--baseline", "base.json", "--exact").code == status

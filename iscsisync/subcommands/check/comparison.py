@@ -53,7 +53,10 @@ class Comparison:
         if self._was_misread:
             return
         yield from self._new_errors()
-        yield from self._exactly() if self.tolerance is None else self._tolerantly()
+        if self.tolerance is None and not self._was_overcounted:
+            yield from self._exactly()
+        else:
+            yield from self._tolerantly()
 
     def notes(self) -> Iterator[str]:
         """Yield a sentence on each way in which the two are not recordings of the same thing."""
@@ -100,6 +103,14 @@ class Comparison:
         )
         has_outage = all(one.errors is None or Code.OUTAGE in one.errors for one in (old, new))
         return bool(is_framed_anew and not old.rules) or (has_outage and self._is_same_trace)
+
+    @property
+    def _was_overcounted(self) -> bool:
+        """Whether earlier rules took bytes for buffered that this trace lost before a timeout."""
+        if self.old_health or not (self._is_same_trace and self.new.health.timeouts):
+            return False
+        before, now = (one.schemes.get("in-order") for one in (self.old, self.new.observed))
+        return bool(before and now and now.buffered_bytes < before.buffered_bytes)
 
     def _could_find(self, code: str) -> bool:
         return could_find(self.old.rules or 1, code, is_same_trace=self._is_same_trace)
