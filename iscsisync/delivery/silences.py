@@ -145,5 +145,5 @@ def had_no_room(
     # Where the bytes in flight stand in a queue, a larger window would only make that longer.
     oldest = np.searchsorted(running_max(copies.end), ack.position, "right")
     in_flight_ns = silences.since_ns - lookup(copies.time_ns, oldest, 0)
-    is_unqueued = in_flight_ns <= round_trip_ns
+    is_unqueued = in_flight_ns + counters.blur_ns(0)[slot] <= round_trip_ns
     return np.asarray(is_full & is_unqueued & (2 * silences.length_ns >= round_trip_ns))

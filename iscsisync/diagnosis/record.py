@@ -17,6 +17,7 @@ from iscsisync.tcp.positions import direction_of
 
 LOSSES = (Code.LOST_SEGMENTS, Code.TAIL_LOSS)  # each lost segment is in one of these, once
 _LEAST_REDIRECTS = 3  # a group's address may send a host to a member, and that to another
+_TOGETHER_NS = 2 * 10**9  # a host opens its parallel sessions within this long
 Amendment = Callable[[ConnectionRecord, list[Occurrence]], list[Occurrence]]
 
 
@@ -55,14 +56,23 @@ def _unsure_losses(record: ConnectionRecord) -> set[Kind]:
 
 
 def _without_their_ends(records: list[ConnectionRecord]) -> set[ConnectionRecord]:
-    """Return the connections with no close whose hosts went on, over a path that has gaps."""
-    found, paths_with_gaps = set(), set()
+    """Return the connections with no close, where the capture seems to have missed it.
+
+    A later connection on the path has gaps or lacks its handshake; or much later one logs in to
+    the same target, which a host does only when it is done with the earlier try.
+    """
+    found, paths_with_gaps, last_login_ns = set(), set(), dict[object, int]()
     for record in sorted(records, key=lambda one: one.first_frame, reverse=True):
-        host, portal = record.endpoints
-        if not record.closed and (host.address, portal) in paths_with_gaps:
+        (host, portal), syn = record.endpoints, record.streams[0].syn
+        path = host.address, portal
+        login = path, record.login.said("InitiatorName"), record.login.said("TargetName")
+        was_retried = syn and last_login_ns.get(login, 0) - syn.time_ns >= _TOGETHER_NS
+        if not record.closed and (path in paths_with_gaps or was_retried):
             found.add(record)
-        if any(stream.gaps for stream in record.streams):
-            paths_with_gaps.add((host.address, portal))
+        if any(stream.gaps or not stream.syn for stream in record.streams):
+            paths_with_gaps.add(path)
+        if syn and record.login.succeeded:
+            last_login_ns.setdefault(login, syn.time_ns)
     return found
 
 

@@ -8,14 +8,12 @@ import numpy as np
 
 from iscsisync.base.addresses import Endpoint
 from iscsisync.base.codes import Code
-from iscsisync.base.columns import each
 from iscsisync.base.events import Kind, Moment, Severity
 from iscsisync.base.text import first_few
 from iscsisync.diagnosis.command_numbers import CommandNumbers
 from iscsisync.diagnosis.command_window import CommandWindows
 from iscsisync.dissection.dissector import Excerpt
 from iscsisync.dissection.records import ConnectionRecord
-from iscsisync.framing.search.chains import FoundBy
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi import words
 from iscsisync.iscsi.header import FUNCTION_COMPLETE, NO_SUCH_TASK
@@ -27,7 +25,7 @@ from iscsisync.scsi.patience import QUICK_NS
 from iscsisync.scsi.status import Sense
 from iscsisync.scsi.task import Pdu, in_sending_order
 from iscsisync.tcp.endpoints import parse_portal
-from iscsisync.tcp.positions import connection_of, direction_of, slot_of
+from iscsisync.tcp.positions import connection_of, direction_of
 from iscsisync.tcp.stream import Close
 
 _ROUTINE = h.opcode_table(h.COMMAND, h.DATA_OUT, h.DATA_IN, h.R2T, h.RESPONSE)
@@ -50,7 +48,6 @@ class _Session:
     asked_to_log_out: bool = False
     named_targets: bool = False  # in a discovery session
     listed_at: Moment | None = None  # when its list of targets ended
-    last_gap: dict[int, int] = field(default_factory=dict)  # the frame after it, by sender
 
 
 class SessionLog:
@@ -64,10 +61,6 @@ class SessionLog:
         is_readable = pdus.shows("target_tag")[rows] | np.isin(pdus.opcode[rows], _LOGOUTS)
         for pdu in in_sending_order(pdus, rows[is_readable]):
             self._take(pdu, self._sessions[pdu.connection], excerpt.connections[pdu.connection])
-        found = np.flatnonzero(pdus.found_by > FoundBy.START)
-        columns = connection_of(slot_of(pdus.start[found])), pdus.opcode[found], pdus.frame[found]
-        for index, opcode, frame in each(*columns):
-            self._sessions[index].last_gap[h.sender_of(opcode)] = frame
         self._windows.add(excerpt)
         self._numbers.add(excerpt, tasks.commands)
         for record in excerpt.ended:
@@ -77,13 +70,7 @@ class SessionLog:
             until_ns = connection.close.at.time_ns if connection.close else excerpt.last_ns
             self._windows.end(index, excerpt, until_ns)
             _note_ends(session, connection, record)
-            _note_pings(
-                session,
-                record,
-                until_ns,
-                int(tasks.flowed_ns[index]),
-                int(excerpt.blur_ns[record.slot]),
-            )
+            _note_pings(session, record, until_ns, tasks, int(excerpt.blur_ns[record.slot]))
             _note_login_end(session, connection, record, until_ns)
 
     def _take(self, pdu: Pdu, session: _Session, connection: Link) -> None:
@@ -223,15 +210,15 @@ def _kind_of_close(session: _Session, close: Close, record: ConnectionRecord) ->
 
 
 def _note_pings(
-    session: _Session, record: ConnectionRecord, until_ns: int, flowed_ns: int, blur_ns: int
+    session: _Session, record: ConnectionRecord, until_ns: int, tasks: Tasks, blur_ns: int
 ) -> None:
     """Log the pings with no answer. One is an error if the other side is seen to have had it."""
     for (sender, _), ping in session.pings.items():
-        waited_ns = until_ns - ping.time_ns
+        waited_ns, flowed_ns = until_ns - ping.time_ns, int(tasks.flowed_ns[ping.connection])
         kind = Kind(Code.PING_WAIT, direction=direction_of(ping.slot))
         is_overdue = waited_ns >= _PATIENCE_NS + blur_ns
         is_in_line = not record.closed and until_ns - flowed_ns < QUICK_NS  # behind flowing data
-        if is_overdue and not is_in_line and _would_show(session, record, 1 - sender, ping.at):
+        if is_overdue and not is_in_line and _would_show(tasks, record, 1 - sender, ping.at):
             severity = None if ping.acked else Severity.WARNING
             kind = kind._replace(code=Code.UNANSWERED_PING, severity=severity)
         record.events.add(kind, ping.at, duration_ns=waited_ns)
@@ -262,12 +249,12 @@ def _note_login_end(
             record.events.add(Kind(Code.LOGIN_ABANDONED), session.last_login)
 
 
-def _would_show(session: _Session, record: ConnectionRecord, sender: int, since: Moment) -> bool:
+def _would_show(tasks: Tasks, record: ConnectionRecord, sender: int, since: Moment) -> bool:
     """Return whether the capture would have that side's answer, had it come."""
     return any(
         stream.sender == sender
         and (record.is_stuck or not stream.sent_past_end)
         and (stream.lost_bytes or stream.framed_until >= stream.end)
-        and (stream.lost_bytes or session.last_gap.get(sender, 0) < since.frame)
+        and (stream.lost_bytes or tasks.gap_frame[stream.slot] < since.frame)
         for stream in record.streams
     )

@@ -103,6 +103,11 @@ def _last_steps(tasks: Tasks, last: Array, excerpt: Excerpt) -> Steps:
     # A stream that the capture lacks is silent for all we know.
     unseen = excerpt.idle_ns[slot] == 0
     idle_ns = np.where(unseen, end_ns, excerpt.idle_ns[slot])
+    is_blind = ~arrived | pdus.has_status | unseen | excerpt.hides_tail[slot]
+    # A later gap may hold an R2T or the data of a write that is not seen to have sent it all.
+    has_gap = np.maximum(tasks.gap_frame[slot], tasks.gap_frame[peer_of(slot)]) > pdus.frame
+    if has_gap.any():
+        is_blind |= has_gap & _owes_data(tasks)[owner]
     return _ascending(
         Steps(
             owner=owner,
@@ -117,9 +122,16 @@ def _last_steps(tasks: Tasks, last: Array, excerpt: Excerpt) -> Steps:
             end_ns=end_ns,
             acked_ns=np.where(turns, pdus.acked_ns, 0),
             lateness=pdus.lateness,
-            is_blind=~arrived | pdus.has_status | unseen | excerpt.hides_tail[slot],
+            is_blind=is_blind,
         )
     )
+
+
+def _owes_data(tasks: Tasks) -> Array:
+    """Return a mask of the writes for which the capture has less data than they announce."""
+    fields, pdus = tasks.commands.fields, tasks.pdus
+    sent = np.bincount(tasks.owner, (pdus.data_length * ~pdus.from_target)[tasks.rows])
+    return np.asarray((fields["flags"] & h.WRITES > 0) & (sent < fields["transfer_length"]))
 
 
 def _ascending(steps: Steps) -> Steps:

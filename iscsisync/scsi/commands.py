@@ -175,6 +175,7 @@ class Tasks:
     owner: Array
     orphans: Array  # rows of PDUs whose command is not known
     gaps: list[Gap]  # the new ones
+    gap_frame: Array  # by slot: the frame after its latest gap so far, or 0
     open_since: Array  # by connection: no command that is yet to come is older than this frame
     flowed_ns: Array  # by connection: when its last large PDU passed
 

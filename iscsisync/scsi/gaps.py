@@ -91,6 +91,7 @@ class Gaps:
         # By slot, each plus 1 so that 0 is for none:
         self._due_sn = self._expected_sn = self._last_tag = np.zeros(0, np.int64)
         self._end = self._rising_tags = np.zeros(0, np.int64)  # the latter is -1 once one fell
+        self.last_frame = np.zeros(0, np.int64)  # by slot: the frame after its latest gap, or 0
 
     def _columns(self) -> tuple[Array, ...]:
         return self._due_sn, self._expected_sn, self._last_tag, self._end, self._rising_tags
@@ -110,6 +111,8 @@ class Gaps:
         after_gap = (pdus.found_by > FoundBy.START) | ~pdus.shows("tag")
         expected = np.where(pdus.shows("expected_sn"), fields["expected_sn"].astype(np.int64), -1)
         new = self._gaps(pdus, np.flatnonzero(after_gap), numbered, due_sn, expected)
+        self.last_frame = grown(self.last_frame, slots)
+        np.maximum.at(self.last_frame, slot[after_gap], pdus.frame[after_gap])
 
         last = np.flatnonzero(following(changes(slot), True))
         self._end[slot[last]] = pdus.end[last]
@@ -135,7 +138,7 @@ class Gaps:
         """Drop the gaps that are older than `open_since`, the oldest open frame of each slot."""
         self.every.forget(open_since, ended_slots)
         self.hiding.forget(open_since, ended_slots)
-        for column in self._columns():
+        for column in (*self._columns(), self.last_frame):
             column[ended_slots] = 0
 
     def _gaps(

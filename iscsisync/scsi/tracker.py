@@ -82,7 +82,15 @@ class TaskTracker:
         owner = np.repeat(np.arange(len(matches)), matches.sizes)
         commands = commands_of(pdus, matches, rows, owner, excerpt.clock_steps)
         tasks = Tasks(
-            commands, pdus, rows, owner, followed.orphans, new_gaps, horizon, self._flowed_ns.copy()
+            commands,
+            pdus,
+            rows,
+            owner,
+            followed.orphans,
+            new_gaps,
+            self._gaps.last_frame.copy(),
+            horizon,
+            self._flowed_ns.copy(),
         )
         commands.device = self.units.learn(tasks, excerpt.connections)
         self._forget(excerpt, horizon)

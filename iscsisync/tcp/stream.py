@@ -90,7 +90,18 @@ class Stream(Reassembler):
     def first_close(self) -> Close | None:
         """Return the first FIN or RST of either side."""
         own, peers = self.close, self.peer.close
-        return peers if not own or (peers and peers.at < own.at) else own
+        if not (own and peers):
+            return own or peers
+        # A mirror may record one direction late, so the ACK numbers go before the frames.
+        if self._closed_in_answer != self.peer._closed_in_answer:
+            return peers if self._closed_in_answer else own
+        return peers if peers.at < own.at else own
+
+    @property
+    def _closed_in_answer(self) -> bool:
+        """Return whether this stream's FIN or RST acknowledges the other side's FIN."""
+        acked = self.close.acked if self.close else None
+        return acked is not None and self.peer.fin is not None and acked > self.peer.fin
 
     @property
     def sent_until(self) -> int:

@@ -7,10 +7,10 @@ import pytest
 
 from tests.support.files import read_pcap
 from tests.support.packets import from_target, is_bare, late, patched
-from tests.support.pdus import Session
-from tests.support.running import codes, everyday, kernel, report, sample
+from tests.support.pdus import Session, cdb10
+from tests.support.running import codes, everyday, finding, kernel, report, sample
 from tests.support.scenes import Scene
-from tests.support.wire import INITIATOR, TARGET, Wire
+from tests.support.wire import ACK, FIN, INITIATOR, TARGET, Wire
 
 SOURCES = {
     "ext4": kernel("ext4.at-initiator"),
@@ -158,3 +158,33 @@ def test_linuxs_first_commands_are_found_after_a_login_that_is_cut_short(analyze
     document = analyze([frame.snapped(128) for frame in whole("errors")[0]])
     assert {stream["data_digest"] for stream in document["streams"]} <= {False, None}
     assert document["commands"]["count"] > 150
+
+
+@pytest.mark.parametrize("has_gap", [True, False])
+def test_a_gap_may_hold_the_r2t_of_a_write_that_is_left_open(has_gap, analyze):
+    scene = Scene()
+    scene.session.command(cdb10(0x2A, 0, 16), 8192, 0xA1)
+    scene.play().wire.sent[TARGET] += 48 * has_gap
+    document = analyze(scene.serve(4).idle(3).serve(4).frames)
+    assert document["commands"]["time_shares"]["unknown" if has_gap else "array"] > 0.99
+
+
+@pytest.mark.parametrize("later", ["nothing", "a login", "no handshake"])
+def test_a_login_with_no_close_went_unanswered_only_if_the_host_did_not_go_on(later, analyze):
+    wire = Wire().play(Session().login().pdus[:1])
+    wire.ack(TARGET)
+    how = {"ports": (50001, 3260), "time_ns": wire.time_ns + 5 * 10**9}
+    others = {
+        "nothing": Scene(hosts=(9, 2), **how),
+        "a login": Scene(**how),
+        "no handshake": Scene(Session().reads(4), handshake=False, **how),
+    }
+    document = analyze(wire.frames + others[later].frames)
+    assert causes(document) == ({"login"} if later == "nothing" else set())
+
+
+def test_a_fin_that_answers_a_fin_is_the_second_even_if_it_is_recorded_first(analyze):
+    wire = Scene().wire
+    wire.packet(TARGET, wire.sent[TARGET], flags=FIN | ACK, ack=wire.sent[INITIATOR] + 1)
+    wire.packet(INITIATOR, wire.sent[INITIATOR], flags=FIN | ACK)
+    assert "by the initiator" in finding(analyze(wire.frames), "connection-closed")["message"]
