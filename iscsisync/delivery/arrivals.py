@@ -33,6 +33,8 @@ from iscsisync.tcp.positions import Number, offset_of, on_clock, slot_of
 TIMEOUT_NS = 195 * 10**6  # the least retransmission timeout in common use, less clock error
 PROBE_NS = 2 * 10**6  # the least wait before a tail loss probe
 OUTAGE_NS = 2 * 10**9  # four timeouts in a row take longer, which chance loss seldom brings
+LONGEST_ACK_DELAY_NS = 500 * 10**6  # RFC 9293 section 3.8.6.3
+DUPLICATE_THRESHOLD = 3  # so many segments behind a hole make the sender fill it (RFC 5681)
 _MAX_OVERLAPS = 4_000_000  # past this tangle of overlapping copies, the first copy is believed
 
 
@@ -125,7 +127,7 @@ def infer_arrivals(
     before_loss = fills <= repeats
     unheard = (before_loss & (counters.acked == 0))[slot[rows]]
     chosen, resent, repeated[rows], lost[rows] = _choose(
-        copies[rows], reach[rows], unheard, feedback, counters
+        copies[rows], reach[rows], unheard, feedback
     )
 
     single = copies[alone]
@@ -152,7 +154,7 @@ def _overlapping(copies: Copies) -> Array:
 
 
 def _choose(
-    copies: Copies, reach: Array, unheard: Array, feedback: Feedback, counters: Counters
+    copies: Copies, reach: Array, unheard: Array, feedback: Feedback
 ) -> tuple[SeenArrivals, Resent, Array, Array]:
     """Return each cell's first copy to arrive and its resent ones; mask the repeated and lost.
 
@@ -190,10 +192,9 @@ def _choose(
     # that is merely slow, and sends no D-SACK, answers a needless probe in the same way.
     uses_sack = feedback.sacked_between(this.start, np.zeros_like(this.frame), offset_of(covered))
     stood_there = feedback.stood_at(again.start, again.end, insisting=False)
-    would_have_sacked = counters.agreed_sack[slot_of(this.start)] > 0
-    timed_out &= (
-        (is_tail | would_have_sacked) & (silence_ns >= TIMEOUT_NS) | uses_sack | stood_there
-    )
+    # A copy that had come out of order would have brought a duplicate ACK.
+    was_quiet = ~feedback.insisted_between(this.start, this.frame, again.frame)
+    timed_out &= (is_tail | was_quiet) & (silence_ns >= TIMEOUT_NS) | uses_sack | stood_there
     gone = ~following(leads, True) & (covered > again.frame) & (asked | timed_out | unheard[copy])
     size = this.end - this.start
     gone &= (size > 1) | (size[last][group] == 1)  # a window probe is refused, not lost
@@ -203,13 +204,11 @@ def _choose(
     winner = np.maximum.reduceat(np.where(gone, rows + 1, lead[group]), lead)
     spare = feedback.duplicates_reported(start, end)  # this many copies came after the winner
     winner = np.minimum(winner, last - spare).clip(min=lead)
-    # Where a timeout's repeat was needless and nobody had asked for it, only the ACKs were lost.
-    was_timed = this.time_ns[last] - this.time_ns[lead] >= TIMEOUT_NS
-    lost_acks = (spare > 0) & was_timed & ~feedback.stood_at(start, end, insisting=True)
-    winner[lost_acks] = lead[lost_acks]
-
     cells = this[lead]
     cells.start, cells.end = start, end
+    lost_acks = _may_lack_only_acks(cells, this[last], reach[copy[last]], spare, feedback)
+    winner[lost_acks] = lead[lost_acks]
+
     shown_before = np.bincount(copy, np.where(leads, 0, (end - start)[group]), len(copies))
     lost_cells = np.bincount(copy, rows < winner[group], len(copies))
     has_arrived = (covered < again.frame) | (rows >= (last - spare)[group])
@@ -219,6 +218,24 @@ def _choose(
     # A window probe's one byte is sent again as a matter of course.
     resent = resent[~following(leads, True) & (size > 1)]
     return _as_seen(cells, this[winner]), resent, shown_before > 1, lost_cells == stop - first
+
+
+def _may_lack_only_acks(
+    first: Copies, last: Copies, reach: Array, spare: Array, feedback: Feedback
+) -> Array:
+    """Return a mask of the cells whose timeouts may be explained by the loss of ACKs alone.
+
+    Nobody asked for them meanwhile. And the last copy was needless, or went unanswered too, or the
+    ACK jumped over so much that was never repeated that duplicate ACKs must have been sent.
+    `reach` is how far the stream had got before each last copy.
+    """
+    _, _, ack, there = feedback.around(first.end)
+    was_in_vain = ack.time_ns - last.time_ns > LONGEST_ACK_DELAY_NS
+    passed = np.minimum(np.minimum(ack.position, reach), following(first.start, NEVER)) - first.end
+    has_jumped = passed > DUPLICATE_THRESHOLD * (last.end - last.start)
+    was_timed = last.time_ns - first.time_ns >= TIMEOUT_NS
+    was_asked = feedback.insisted_between(first.start, first.frame, last.frame)
+    return np.asarray(was_timed & ~was_asked & ((spare > 0) | ~there | was_in_vain | has_jumped))
 
 
 def _advance_unrecorded(arrivals: SeenArrivals, feedback: Feedback) -> None:

@@ -56,9 +56,8 @@ class Feedback:
     def shut_between(self, position: Array, after: Array, before: Array) -> Array:
         """Return whether each position's stream was offered no window between two frames."""
         at_start, there = self.last_before(position, after)
-        shut = self._clock[self._acks.shut]
-        rows = [np.searchsorted(shut, on_clock(position, frame)) for frame in (after, before)]
-        return np.asarray((rows[1] > rows[0]) | there & at_start.shut)
+        was_shut = _any_between(self._clock[self._acks.shut], position, after, before)
+        return np.asarray(was_shut | there & at_start.shut)
 
     def shut_slots(self) -> Array:
         """Return the streams that were offered no window at some time."""
@@ -90,13 +89,21 @@ class Feedback:
         return lookup(self._reach, row, 0), lookup(self._acks.insistent, row, False).astype(bool)
 
     def sacked_between(self, position: Array, after: Array, before: Array) -> Array:
-        rows = [np.searchsorted(self._sack_clock, on_clock(position, f)) for f in (after, before)]
-        return np.asarray(rows[1] > rows[0])
+        return _any_between(self._sack_clock, position, after, before)
+
+    def insisted_between(self, position: Array, after: Array, before: Array) -> Array:
+        return _any_between(self._clock[self._acks.insistent > 0], position, after, before)
 
     def stood_at(self, start: Array, end: Array, *, insisting: bool) -> Array:
         """Return whether an ACK ever asked for a byte of each range. They may be in any order."""
         asked = np.sort(self._acks.position[(self._acks.insistent > 0) | (not insisting)])
         return np.asarray(np.searchsorted(asked, end) > np.searchsorted(asked, start))
+
+
+def _any_between(clock: Array, position: Array, after: Array, before: Array) -> Array:
+    """Return whether the clock has a row of each position's stream between two frames."""
+    rows = [np.searchsorted(clock, on_clock(position, frame)) for frame in (after, before)]
+    return np.asarray(rows[1] > rows[0])
 
 
 def _covered(sacks: Sacks, start: Array, end: Array) -> tuple[Array, Array]:

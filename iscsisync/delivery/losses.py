@@ -21,6 +21,7 @@ from iscsisync.base.columns import (
 )
 from iscsisync.base.events import Kind, Moment
 from iscsisync.delivery.arrivals import (
+    DUPLICATE_THRESHOLD,
     TIMEOUT_NS,
     Inference,
     Resent,
@@ -37,7 +38,6 @@ from iscsisync.tcp.stream import Stream
 
 _NEAR_IDS = 8192  # IP IDs further apart than this may have wrapped, and give no order
 _NEXT_IDS = 256  # a sender that counts its IDs takes fewer between two segments in a row
-_DUPLICATE_THRESHOLD = 3  # so many segments behind a hole make the sender fill it (RFC 5681)
 
 
 class Lateness(IntEnum):
@@ -87,7 +87,7 @@ def lateness_of_copies(
 
     # With neither IDs nor timestamps, a copy was sent again if the sender had cause and time to.
     waited_ns = late.time_ns - _overtaken_ns(copies, late)
-    was_asked = overtaker.start - late.start >= _DUPLICATE_THRESHOLD * (late.end - late.start)
+    was_asked = overtaker.start - late.start >= DUPLICATE_THRESHOLD * (late.end - late.start)
     was_asked &= waited_ns > counters.trip_ns[peer_of(slot)]
     reorders = counters.reordered_segments + counters.repeated_segments
     reorders += np.bincount(slot[(later < 0) | ~is_fill], minlength=len(counters))

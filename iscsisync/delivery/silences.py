@@ -3,6 +3,7 @@
 import numpy as np
 
 from iscsisync.base.columns import ALWAYS, Array, changes, lookup, previous, running_max
+from iscsisync.delivery.arrivals import LONGEST_ACK_DELAY_NS
 from iscsisync.delivery.feedback import Feedback
 from iscsisync.delivery.mtu import LARGE_BYTES
 from iscsisync.tcp.counters import Counters
@@ -13,7 +14,6 @@ ACK_TIMER_NS = 30 * 10**6  # below the least delay of an ACK that waits for its 
 # A shorter gap is only the scheduler's doing; a longer one is a silence on any path.
 _LEAST_SILENCE_NS, ALWAYS_A_SILENCE_NS = 200_000, 10**6
 _FAR_NS = 2 * 10**6  # a sender this far away has many segments on their way at any time
-_LONGEST_ACK_DELAY_NS = 500 * 10**6  # RFC 9293 section 3.8.6.3
 _BACKOFF = 2.2  # a sender doubles its timeout, and its timer is coarse
 _PROMPT_NS = 500_000  # a sender that was waiting for an ACK goes on within this long
 
@@ -99,7 +99,7 @@ def got_through_ns(
     """
     _, _, ack, there = feedback.around(position + 1)
     late_ns = ack.time_ns - sent_ns - counters.round_trip_ns[slot_of(position)]
-    was_in_vain = (late_ns > _LONGEST_ACK_DELAY_NS) & (late_ns < _BACKOFF * (sent_ns - since_ns))
+    was_in_vain = (late_ns > LONGEST_ACK_DELAY_NS) & (late_ns < _BACKOFF * (sent_ns - since_ns))
     return np.where(there & was_in_vain, ack.time_ns, sent_ns)
 
 

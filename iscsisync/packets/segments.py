@@ -20,7 +20,7 @@ HEADER = layout(
 )
 _ONLY_TIMESTAMPS, TSVAL_END = 0x0101080A, 28
 _OPTION = layout(4, kind=(0, "u1"), length=(1, "u1"), byte=(2, "u1"), short=(2, ">u2"))
-MSS, WINDOW_SCALE, SACK_PERMITTED, SACK, TIMESTAMPS = 2, 3, 4, 5, 8
+MSS, WINDOW_SCALE, SACK, TIMESTAMPS = 2, 3, 5, 8
 
 
 class Segments(Table):

@@ -47,7 +47,6 @@ class _Counters(Generic[Value]):
     bare_acks: Value  # batches in which the receiver sent an ACK with no data
     early_acks: Value  # recorded before the data that they acknowledge
     early_ns: Value  # by how much, in all
-    agreed_sack: Value  # 1 if both SYNs permitted it
     mss: Value  # the least that the SYNs offered; 0 if unknown
     full_bytes: Value  # the data in a full segment on the wire; 0 if unknown
     window_shift: Value  # the scale of the windows offered to this stream, plus 1; 0 if unknown

@@ -152,7 +152,6 @@ class RunRouter(Generic[L]):
             window_scale=said.get(tcp.WINDOW_SCALE),
             timestamps=tcp.TIMESTAMPS in said,
             is_answer=bool(flags & ACK),
-            permits_sack=tcp.SACK_PERMITTED in said,
         )
 
     def _close(self, run: int, stream: Stream, seq: int, flags: int) -> None:

@@ -38,7 +38,6 @@ class Syn:
     timestamps: bool
     answered_ns: int | None = None  # how long until the other side was heard
     is_answer: bool = False
-    permits_sack: bool = False
     refused: bool = False
     went_on: bool = False  # its sender did, so it had an answer even if the capture lacks that
     earlier: tuple[Moment, ...] = ()  # the first few tries from the same port

@@ -125,12 +125,11 @@ class Tracker(Generic[L]):
     def _note_streams(self, streams: Iterable[Stream]) -> None:
         self._counters.ensure(2 * len(self._flows.by_slot))
         shift, highest = self._counters.shift.data, self._counters.highest.data
-        mss, agreed_sack = self._counters.mss.data, self._counters.agreed_sack.data
+        mss = self._counters.mss.data
         for stream in streams:
             if stream.syn and not mss[stream.slot]:
-                syns = stream.syn, stream.peer.syn
-                mss[stream.slot] = min((syn.mss for syn in syns if syn and syn.mss), default=0)
-                agreed_sack[stream.slot] = all(syn and syn.permits_sack for syn in syns)
+                offers = (syn.mss for syn in (stream.syn, stream.peer.syn) if syn and syn.mss)
+                mss[stream.slot] = min(offers, default=0)
             if stream.shift is not None:
                 shift[stream.slot], highest[stream.slot] = stream.shift, stream.highest
 

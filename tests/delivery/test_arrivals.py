@@ -125,9 +125,33 @@ def acks_lost(scene):
     return scene.ack(5, (0, 1))
 
 
-@pytest.mark.parametrize(("play", "lost"), [(outage_lost, 6), (acks_lost, 0)])
+def repeats_lost_too(scene):
+    """All five segments arrive, then the path fails, and the receiver is the first to be heard."""
+    scene.data(0, 1, 2, 3, 4).ack(1).data(1, after_s=0.25).data(1, after_s=0.5)
+    scene.wire.time_ns += 8 * 10**8
+    return scene.ack(5)
+
+
+def never_answered(scene):
+    return scene.data(0, 1, 2, 3, 4).ack(1).data(1, after_s=0.25).data(1, after_s=0.5)
+
+
+def acks_lost_without_sack(scene):
+    return scene.data(0, 1, 2, 3, 4).data(0, after_s=0.25).ack(5)
+
+
+@pytest.mark.parametrize(
+    ("play", "lost"),
+    [
+        (outage_lost, 6),
+        (acks_lost, 0),
+        (repeats_lost_too, 0),
+        (acks_lost_without_sack, 0),
+        (never_answered, 0),
+    ],
+)
 def test_an_outage_seen_at_the_sender_buffers_nothing(play, lost, analyze):
-    document = analyze(play(Scene(permits_sack=True)).wire.frames)
+    document = analyze(play(Scene()).wire.frames)
     assert (buffered(document)["in-order"], document["totals"]["lost_segments"]) == (0, lost)
 
 

@@ -20,14 +20,13 @@ class Wire:
         time_ns=10**18,
         ipv6=False,
         hosts=(2, 2),
-        permits_sack=False,
     ):
         self.ports, self.isn, self.time_ns, self.ipv6 = ports, isn, time_ns, ipv6
         self.addresses = bytes([192, 0, 2, hosts[0]]), bytes([198, 51, 100, hosts[1]])
         self.frames, self.ip_ids = [], None  # two counters here give each side IDs of its own
         self.sent = [0, 0]
         if handshake:
-            options = struct.pack(">BBH", 2, 4, 1460) + bytes([1, 1, 4, 2]) * permits_sack
+            options = struct.pack(">BBH", 2, 4, 1460)
             self.packet(INITIATOR, -1, flags=SYN, options=options)
             self.packet(TARGET, -1, flags=SYN | ACK, options=options)
             self.packet(INITIATOR, 0)
