@@ -78,7 +78,8 @@ def tell_losses(case: Case) -> Telling | None:
         return None
     more = []
     if loss_ns >= _SHARE_WORTH_TELLING * total_ns > 0:
-        more.append(f"Waiting for them took {loss_ns / total_ns:.0%} of the commands' time.")
+        share = loss_ns / total_ns
+        more.append(f"Waiting for them took {share:.0%} of the commands' time on that path.")
     if held := total_times(case.find(Code.TURN_WAIT)):
         more.append(f"{count(held, 'command')} on other connections waited behind a lost CmdSN.")
     if all_lost > total_times(lost):

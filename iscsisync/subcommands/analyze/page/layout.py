@@ -19,7 +19,8 @@ class Panel(IntEnum):
 
 _TITLES = ("events", "MiB/s", "time taken, ms", "queue depth", "segments", "buffered, KiB")
 _HEIGHTS = (0.7, 1, 1, 0.7, 0.6, 1.1)
-_SPACE = 0.045  # above a panel, for its legend; so that a narrow screen loses no width to them
+# A legend lies above its panel, so that a narrow screen loses no width. There the long ones wrap.
+_SPACES = (0, 0.04, 0.06, 0.04, 0.04, 0.085)
 
 
 def in_panel(panel: Panel) -> dict[str, str]:
@@ -63,8 +64,8 @@ def layout(
         "shapes": bands,
     }
     top = 1.0
-    for index, (title, height) in enumerate(zip(_TITLES, _HEIGHTS, strict=True)):
-        share = height / sum(_HEIGHTS) * (1 - _SPACE * (len(Panel) - 1))
+    for index, (title, height, space) in enumerate(zip(_TITLES, _HEIGHTS, _SPACES, strict=True)):
+        top, share = top - space, height / sum(_HEIGHTS) * (1 - sum(_SPACES))
         axis = {"title": {"text": title}, "domain": [max(0, top - share), top], "fixedrange": True}
         result[_numbered("yaxis", index)] = axis | {"rangemode": "tozero"}
         place = {"x": 0, "y": top, "yanchor": "bottom" if index else "top"}
@@ -73,7 +74,7 @@ def layout(
             "font": {"size": 11},
             "bgcolor": "rgba(0,0,0,0)",
         }
-        top -= share + _SPACE
+        top -= share
     result["yaxis"] |= {
         "range": [-0.7, 6],
         "rangemode": "normal",
