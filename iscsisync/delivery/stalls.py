@@ -45,7 +45,7 @@ class Cause(IntEnum):
     UNSEEN_LOSS = 6  # the stream's own IP IDs show tries that never came
     PAUSE_FRAMES = 7
     # A stream with nothing to send is silent too, so the rest matter only inside a PDU.
-    SENDER = 8  # its IP IDs show that it sent nothing
+    SENDER = 8  # its IP IDs, or a capture taken there, show that it sent nothing
     LIKE_A_TIMEOUT = 9
     UNKNOWN = 10
 
@@ -116,6 +116,12 @@ class StallFinder:
             is_like_timeout |= (length_ns >= least_ns) & (length_ns <= most_ns + 2 * round_trip_ns)
         # A sender that has met a shut window runs a timer for that, of the same length.
         is_like_timeout &= ~np.isin(slot, feedback.shut_slots())
+        # Where a capture at the sender shows all its bytes acknowledged, nothing held it back.
+        _, _, ack, is_acked = feedback.around(silences.reach)
+        was_free = is_acked & (2 * (silences.time_ns - ack.time_ns) > length_ns) & is_next
+        was_free &= counters.is_at_receiver[peer_of(slot)] & ~is_like_timeout
+        sent_nothing = was_free | counters.counts_ids[slot] & (silences.skipped == 0)
+        sent_nothing &= counters.acked[slot] > 0  # else a shut window would not show
         # The first of these that applies is the cause.
         causes = {
             Cause.SHUT_WINDOW: shut,
@@ -129,7 +135,7 @@ class StallFinder:
             Cause.PAUSE_FRAMES: was_paused(silences, copies, self._pauses),
             Cause.DELAYED_ACK: ack_ns > 0,
             Cause.SMALL_WINDOW: had_no_room(silences, copies, feedback, counters),
-            Cause.SENDER: is_long & counters.counts_ids[slot] & (silences.skipped == 0),
+            Cause.SENDER: is_long & sent_nothing,
             Cause.LIKE_A_TIMEOUT: is_next & is_long & is_like_timeout,
             Cause.UNKNOWN: is_long | (timer != Timer.NONE),
         }
@@ -167,8 +173,11 @@ class StallFinder:
         is_own &= counters.bare_acks[peer_of(slot)] + counters.bare_acks[slot] > 0
         first_ns = _FIRST_TIMEOUTS_NS[-1][1] + 2 * counters.round_trip_ns[slot]
         longest_ns = first_ns * (2.0 ** skipped.clip(0, _MOST_DOUBLINGS) - 1)
+        # One that has shut its window is heard from, and its ACKs take IDs too.
+        peer = position_in(peer_of(slot))
+        is_own &= ~self._feedback.shut_between(peer, silences.since_frame, silences.frame)
         # The sender may have had nothing to send until it last took something from its peer.
-        taken, there = self._feedback.last_before(position_in(peer_of(slot)), silences.frame)
+        taken, there = self._feedback.last_before(peer, silences.frame)
         waited_ns = np.where(
             there, np.minimum(length_ns, silences.time_ns - taken.time_ns), length_ns
         )

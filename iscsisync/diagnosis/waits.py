@@ -91,7 +91,7 @@ class WaitSplitter:
             for lateness in (Lateness.LOST, Lateness.REORDERED)
         )
         path = steps.travelled_ns - steps.start_ns + steps.due_ns - steps.busy_ns + overtaken
-        senders, delayed_ack, shut, small = np.zeros((4, len(steps)), np.int64)
+        senders, silent, sat, delayed_ack, shut, small = np.zeros((6, len(steps)), np.int64)
         is_blind = steps.is_blind.copy()
 
         rows = np.flatnonzero(np.isin(steps.slot, slot_of(self._stalls.position)))
@@ -105,6 +105,8 @@ class WaitSplitter:
             )
             loss[rows] += while_sending[:, Cause.LIKE_A_TIMEOUT]  # no sender stops so in mid-PDU
             senders[rows] = while_sending[:, Cause.SENDER]
+            silent[rows] = while_idle[:, Cause.SENDER :].sum(axis=1)
+            sat[rows] = while_idle[:, Cause.SENDER]
             delayed_ack[rows], shut[rows], small[rows] = (
                 stalled[:, cause]
                 for cause in (Cause.DELAYED_ACK, Cause.SHUT_WINDOW, Cause.SMALL_WINDOW)
@@ -121,9 +123,12 @@ class WaitSplitter:
             )
             is_blind[rows] |= is_like_timeout & (unexplained >= TIMEOUT_NS)
 
+        # Behind flowing data the wait is the path's, but for a stall inside another command's PDU.
         flowing = was_flowing(steps, idle, excerpt)
-        path += idle * flowing
-        idle = np.minimum(idle, steps.paused_ns - steps.heard_ns) * ~(is_blind | flowing)
+        path += (idle - silent) * flowing
+        idle = (
+            np.where(flowing, sat, np.minimum(idle, steps.paused_ns - steps.heard_ns)) * ~is_blind
+        )
         senders += idle
         unproven = idle * ~is_proven(steps, idle, excerpt)
         receivers = delayed_ack + shut + small

@@ -25,6 +25,7 @@ from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.positions import slot_of
 
 _PAUSE_NS = 20_000  # beyond the time that a segment takes
+_JOINED_BYTES, _JOINING_NS = 9216, 10**7  # more than a jumbo frame; 64 KiB at 50 Mbit/s
 _NOTABLE_QUEUE_NS = 10**7  # a shorter wait is never blamed on anybody
 
 
@@ -85,7 +86,8 @@ class PduTimer:
             acked_ns=np.full(len(pdus), NEVER),
         )
         seen_end = np.minimum(arrivals.end[last], pdus.wire_end)
-        self._add_pauses(timed, settled.feedback, last - first + 1, seen_end, blur_ns)
+        first_bytes = arrivals.end[first] - pdus.wire_start
+        self._add_pauses(timed, settled.feedback, last - first + 1, first_bytes, seen_end, blur_ns)
         self._add_heard(timed, settled.feedback)
         return timed
 
@@ -99,7 +101,13 @@ class PduTimer:
             column[slots] = 0
 
     def _add_pauses(
-        self, pdus: TimedPdus, feedback: Feedback, segments: Array, seen_end: Array, blur_ns: Array
+        self,
+        pdus: TimedPdus,
+        feedback: Feedback,
+        segments: Array,
+        first_bytes: Array,
+        seen_end: Array,
+        blur_ns: Array,
     ) -> None:
         """Fill in when each PDU's sender last paused, for certain and perhaps.
 
@@ -129,6 +137,11 @@ class PduTimer:
         turns = 1 + -(-unseen_bytes // counters.largest_segment[slot].clip(min=LARGE_BYTES))
         turns[pdus.time_ns > began_ns] += 1
         may_have = began_ns - ended_ns > usual_ns * turns + usual_ns // 2 + _PAUSE_NS
+        # A receiver's offload joins segments, and gives them the time of the last.
+        rows = np.flatnonzero(may_have & (first_bytes > _JOINED_BYTES) & (segments > 1))
+        rest_bytes = (seen_end - pdus.wire_start - first_bytes)[rows]
+        joined_ns = (pdus.due_ns - began_ns)[rows] * (first_bytes[rows] / rest_bytes.clip(min=1))
+        may_have[rows] = (began_ns - ended_ns - usual_ns)[rows] > joined_ns.clip(max=_JOINING_NS)
         rows = np.flatnonzero(may_have)
         may_have[rows] = ~waited_for_ack(
             pdus.wire_start[rows],

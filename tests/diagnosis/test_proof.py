@@ -1,5 +1,6 @@
 """An end is blamed only for what it is shown to have sat on."""
 
+import itertools
 import struct
 
 import pytest
@@ -139,6 +140,17 @@ def test_one_late_repeat_is_an_outage_if_the_ip_ids_count_the_earlier_ones(tries
     assert problems(analyze(wire.frames)) == [code]
 
 
+@pytest.mark.parametrize(("window", "code"), [(0, "array-stop"), (60000, "outage")])
+def test_a_target_that_shuts_its_window_uses_ip_ids_without_any_loss(window, code, analyze):
+    scene = Scene()
+    scene.wire.ip_ids = [1, 1]
+    tag = scene.serve(30).idle(0.3).serve().idle(0.5).read()
+    scene.wire.ack(TARGET, window=window)
+    scene.wire.ip_ids[TARGET] += 4
+    scene.session.data_in(tag, bytes(512))
+    assert problems(analyze(scene.play(3).frames)) == [code]
+
+
 def tagged(frame, priority):
     tag = struct.pack(">HH", 0x8100, priority << 13 | 7)
     sender = bytes([2, 0, 0, 0, 0, frame.data[26]])
@@ -249,3 +261,53 @@ def test_writes_in_a_slow_links_queue_are_no_slow_disk_in_an_imperfect_capture(d
     else:
         frames = late(frames, lambda one: not from_target(one), 50_000)
     assert problems(analyze(frames)) == []
+
+
+def queued_reads(joins=1, stall_s=0):
+    """Sixteen reads of 128 KiB are answered on a full 100 Mbit/s link, which the second may stall.
+
+    An offload `joins` so many segments, and gives them the time of the last.
+    """
+    scene, size = Scene(handshake=False), 128 << 10
+    tags = [scene.session.command(cdb10(0x28, 7, size // 512), size, 0xC1) for _ in range(16)]
+    wire = scene.play().wire
+    for number, tag in enumerate(tags):
+        scene.session.data_in(tag, bytes(size))
+        data, at = scene.session.pdus[-1], 0
+        wire.time_ns += 300_000  # a pause, though a short one
+        for step in itertools.cycle((1460 * joins, 1460)):
+            part = data[at : at + step]
+            if not part:
+                break
+            wire.time_ns += round(stall_s * 1e9) * (number == 1 and at == 2920)
+            wire.send(TARGET, part, mss=step, after_s=len(part) * 8 / 1e8)
+            wire.ack(INITIATOR, after_s=0)
+            at += step
+    return scene.frames
+
+
+def test_a_receivers_offload_makes_no_slow_array_of_a_full_link(analyze):
+    document = analyze(queued_reads(joins=43))
+    assert not document["problems"] and document["commands"]["time_shares"]["path"] > 0.9
+
+
+def test_a_stall_inside_one_pdu_is_no_path_time_for_the_commands_behind_it(analyze):
+    assert analyze(queued_reads(stall_s=3))["commands"]["time_shares"]["path"] < 0.1
+
+
+@pytest.mark.parametrize(("near", "expected"), [(INITIATOR, [("host-stop", True)]), (TARGET, [])])
+def test_a_silence_inside_a_pdu_is_the_senders_where_the_capture_was_taken_there(
+    near, expected, analyze
+):
+    """The IP IDs show nothing here, so at the target it may as well be a loss."""
+    session, wire = (
+        Session().login().reads(3, size=4096).write(0, bytes(8192)),
+        Wire(ipv6=True, handshake=False),
+    )
+    for data in session.pdus:
+        side, is_write = data[0] >> 5 & 1, data is session.pdus[-2]
+        for part in (data[:2920], data[2920:]) if is_write else (data,):
+            wire.send(side, part)
+            wire.ack(1 - side, after_s=1e-5 if 1 - side == near else 1e-3)
+            wire.time_ns += 3 * 10**9 * (is_write and len(part) == 2920)
+    assert proofs(analyze(wire.frames)) == expected
