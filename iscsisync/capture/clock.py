@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, previous
+from iscsisync.base.columns import NEVER, each, previous
 from iscsisync.base.events import Moment
+from iscsisync.base.spans import Span
 from iscsisync.capture.frames import Frames
 
 _STEP_NS = 50 * 10**6  # a card with several queues records packets out of order by less
+SILENCE_NS, _SILENCES_KEPT = 10**9, 1000
 _COARSE_NS, _LEAST_TIES = 500_000, 8
 
 
@@ -17,6 +19,7 @@ class Clock:
         self.last_frame = self.last_ns = 0
         self.has_nanoseconds = False
         self.steps: list[int] = []  # the frames at which it went back
+        self.silences: list[Span] = []  # the latest long times with no frame at all
         self._least_ns, self._ties = NEVER, 0
 
     @property
@@ -43,6 +46,10 @@ class Clock:
         if self._least_ns >= _COARSE_NS:
             self._least_ns = int(step_ns[step_ns > 0].min(initial=self._least_ns))
             self._ties += int(np.count_nonzero(step_ns == 0))
+        rows = np.flatnonzero(step_ns >= SILENCE_NS)[-_SILENCES_KEPT:]
+        until_ns = frames.time_ns[rows]
+        self.silences += [Span(*pair) for pair in each(until_ns - step_ns[rows], until_ns)]
+        del self.silences[:-_SILENCES_KEPT]
         for row in np.flatnonzero(step_ns < -_STEP_NS).tolist():
             self.steps.append(int(frames.number[row]))
             yield Moment(self.steps[-1], int(frames.time_ns[row])), -int(step_ns[row])

@@ -100,6 +100,7 @@ def got_through_ns(
     _, _, ack, there = feedback.around(position + 1)
     late_ns = ack.time_ns - sent_ns - counters.round_trip_ns[slot_of(position)]
     was_in_vain = (late_ns > LONGEST_ACK_DELAY_NS) & (late_ns < _BACKOFF * (sent_ns - since_ns))
+    was_in_vain &= counters.bare_acks[slot_of(position)] > 0  # else an answer would not show
     return np.where(there & was_in_vain, ack.time_ns, sent_ns)
 
 

@@ -253,6 +253,7 @@ def _would_show(tasks: Tasks, record: ConnectionRecord, sender: int, since: Mome
     """Return whether the capture would have that side's answer, had it come."""
     return any(
         stream.sender == sender
+        and not stream.ends_in_pause
         and (record.is_stuck or not stream.sent_past_end)
         and (stream.lost_bytes or stream.framed_until >= stream.end)
         and (stream.lost_bytes or tasks.gap_frame[stream.slot] < since.frame)

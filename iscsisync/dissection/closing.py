@@ -4,6 +4,7 @@ from collections import Counter
 
 from iscsisync.base.columns import Array
 from iscsisync.base.trace import StreamSize
+from iscsisync.dissection.capture_pauses import CapturePauses
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, StreamRecord, Unreported
 from iscsisync.framing.connection import NVME_TCP, ConnectionFramer
 from iscsisync.iscsi import header as h
@@ -48,12 +49,17 @@ def connection_record(
     pdu_counts: list[PduCounts],
     counters: list[StreamCounters],
     is_at_receiver: Array,
+    pauses: CapturePauses,
 ) -> ConnectionRecord:
     streams = [
         _stream_record(connection, direction, end, counts, own, is_at_receiver)
         for direction, (end, counts, own) in enumerate(zip(ends, pdu_counts, counters, strict=True))
         if connection.streams[direction].data_end
     ]
+    last_ns = max(max(one.last_sent_ns, one.last_ack_ns) for one in counters)
+    if not connection.close and pauses.follows(last_ns):
+        for stream in streams:
+            stream.ends_in_pause = True
     halves = [_half_round_trip_ns(*pair) for pair in zip(connection.streams, counters, strict=True)]
     return ConnectionRecord(
         slot=connection.streams[0].slot,

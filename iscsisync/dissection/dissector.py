@@ -14,6 +14,7 @@ from iscsisync.capture.clock import Clock
 from iscsisync.capture.frames import Frames
 from iscsisync.capture.reader import CaptureReader
 from iscsisync.delivery.scoreboard import Scoreboard
+from iscsisync.dissection.capture_pauses import CapturePauses
 from iscsisync.dissection.closing import connection_record, note_kept_out, note_unreported
 from iscsisync.dissection.records import ConnectionRecord, PduCounts, Unreported
 from iscsisync.dissection.tracer import Pace, Traced, Tracer
@@ -73,7 +74,7 @@ class Dissector:
         self.clock = Clock()
         self.forced = False  # a limit made bytes settle early
         self._log, self._pace = PduLog() if log is None else log, pace
-        self._counters = Counters()
+        self._counters, self._pauses = Counters(), CapturePauses()
         self._tracker = Tracker(self.flows, self._counters)
         self._scoreboard = Scoreboard(self._counters, self.flows.stream_at)
         self.tracer = Tracer(self.flows, self._scoreboard, self._log, self._counters)
@@ -176,6 +177,7 @@ class Dissector:
             kept = connection.framing.is_iscsi and connection.framing.pdus
             ends |= stream_ends if kept else dict.fromkeys(stream_ends, 0)
         traced = self.tracer.trace(pace, self.clock, self.decoder.signals.pauses, ends)
+        self._pauses.add(self.clock.silences, traced.stalls)
 
         records, counters = [], self._counters.take(list(ends))
         for index, connection in enumerate(ended):
@@ -187,7 +189,12 @@ class Dissector:
             if any(own_ends):
                 records.append(
                     connection_record(
-                        connection, own_ends, pdu_counts, own_counters, traced.is_at_receiver
+                        connection,
+                        own_ends,
+                        pdu_counts,
+                        own_counters,
+                        traced.is_at_receiver,
+                        self._pauses,
                     )
                 )
             else:

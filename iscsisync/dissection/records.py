@@ -62,6 +62,7 @@ class StreamRecord:
     marker_interval: int | None  # of markers on the wire
     markers_not_sent: bool
     markers_not_as_agreed: bool
+    ends_in_pause: bool = False  # of the capture, which may hide the rest
 
     @property
     def wire_segments(self) -> int:
@@ -73,7 +74,7 @@ class StreamRecord:
     @property
     def hides_tail(self) -> bool:
         """Return whether its last bytes that were delivered are missing or unframed."""
-        return self.framed_until < min(self.end, self.undelivered_from)
+        return self.ends_in_pause or self.framed_until < min(self.end, self.undelivered_from)
 
 
 @dataclass(eq=False, slots=True)

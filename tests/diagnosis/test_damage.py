@@ -9,7 +9,7 @@ from tests.support.files import read_pcap
 from tests.support.packets import from_target, is_bare, late, patched
 from tests.support.pdus import Session, cdb10
 from tests.support.running import codes, everyday, finding, kernel, report, sample
-from tests.support.scenes import Scene
+from tests.support.scenes import Scene, by_time
 from tests.support.wire import ACK, FIN, INITIATOR, TARGET, Wire
 
 SOURCES = {
@@ -188,3 +188,16 @@ def test_a_fin_that_answers_a_fin_is_the_second_even_if_it_is_recorded_first(ana
     wire.packet(TARGET, wire.sent[TARGET], flags=FIN | ACK, ack=wire.sent[INITIATOR] + 1)
     wire.packet(INITIATOR, wire.sent[INITIATOR], flags=FIN | ACK)
     assert "by the initiator" in finding(analyze(wire.frames), "connection-closed")["message"]
+
+
+@pytest.mark.parametrize("has_paused", [True, False])
+def test_a_connection_that_vanishes_as_the_capture_pauses_may_have_ended(has_paused, analyze):
+    """Another host's missing reads show the pause; without them, the silence was real."""
+    vanishing, other = Scene(), Scene(hosts=(9, 2)).serve(2)
+    vanishing.read()
+    seen = len(other.wire.frames)
+    other.serve(8, after_s=1)
+    if has_paused:
+        del other.wire.frames[seen:]
+    document = analyze(by_time(vanishing.frames, other.serve(2).frames))
+    assert any(one["initiator"] == "192.0.2.2" for one in document["problems"]) != has_paused
