@@ -207,7 +207,7 @@ def _choose(
     cells = this[lead]
     cells.start, cells.end = start, end
     lost_acks = _may_lack_only_acks(cells, this[last], reach[copy[last]], spare, feedback)
-    winner[lost_acks] = lead[lost_acks]
+    winner = np.where(lost_acks & ~unheard[copy[lead]], lead, winner)
 
     shown_before = np.bincount(copy, np.where(leads, 0, (end - start)[group]), len(copies))
     lost_cells = np.bincount(copy, rows < winner[group], len(copies))

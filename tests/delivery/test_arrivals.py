@@ -5,7 +5,7 @@ import random
 import pytest
 
 from tests.support.files import read_pcap
-from tests.support.packets import patched, payload_of, tcp_of
+from tests.support.packets import from_target, patched, payload_of, tcp_of
 from tests.support.pdus import Session
 from tests.support.running import buffered, codes, figures, findings, report, sample
 from tests.support.wire import INITIATOR, TARGET, Wire
@@ -153,6 +153,11 @@ def acks_lost_without_sack(scene):
 def test_an_outage_seen_at_the_sender_buffers_nothing(play, lost, analyze):
     document = analyze(play(Scene()).wire.frames)
     assert (buffered(document)["in-order"], document["totals"]["lost_segments"]) == (0, lost)
+
+
+def test_with_no_acks_at_all_a_timeouts_repeat_is_assumed_to_be_the_one(analyze):
+    frames = Scene().data(0, 1, 2, 3, 4).data(1, after_s=0.25).wire.frames
+    assert buffered(analyze(list(filter(from_target, frames))))["in-order"] == 3000
 
 
 def test_a_router_that_shows_offloaded_segments_and_then_their_parts(analyze):
