@@ -17,7 +17,7 @@ class Panel(IntEnum):
     BUFFER = 5
 
 
-_TITLES = ("events", "MiB/s", "time taken, ms", "queue depth", "segments", "buffered, KiB")
+_TITLES = ("events", "MiB/s", "latency, ms", "queue depth", "segments", "buffered, KiB")
 _HEIGHTS = (0.7, 1, 1, 0.7, 0.6, 1.1)
 # A legend lies above its panel, so that a narrow screen loses no width. There the long ones wrap.
 _SPACES = (0, 0.04, 0.06, 0.04, 0.04, 0.085)
