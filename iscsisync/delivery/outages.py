@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iscsisync.base.codes import Code
-from iscsisync.base.columns import NEVER, Array, changes, each, following
+from iscsisync.base.columns import NEVER, Array, changes, each, following, previous
 from iscsisync.base.events import Kind, Moment, Severity
 from iscsisync.base.spans import Span, SpanIndex, envelope
 from iscsisync.delivery.arrivals import OUTAGE_NS, TIMEOUT_NS, SeenArrivals
@@ -282,14 +282,20 @@ def _by_standstill(waits: list[_Wait], standstills: list[Span]) -> dict[Span, li
 
 
 def _long_waits(arrivals: SeenArrivals, acked: Array) -> Iterator[_Wait]:
-    """Yield the waits of bytes that arrived seconds late. With no ACKs, that is only assumed."""
+    """Yield the waits of bytes that arrived seconds late. With no ACKs, that is only assumed.
+
+    While the bytes before them get through one by one, the path is not down.
+    """
     late = np.flatnonzero((arrivals.time_ns != arrivals.seen_ns) | arrivals.filling)
     late = late[arrivals.filling[late] | (acked[slot_of(arrivals.start[late])] > 0)]
     due = arrivals.first_seen_from(late)
-    long = arrivals.time_ns[late] - arrivals.seen_ns[due] >= OUTAGE_NS
-    for row, first in each(late[long], due[long]):
-        span = Span(int(arrivals.seen_ns[first]), int(arrivals.time_ns[row]))
-        yield _Wait(int(arrivals.start[row]), int(arrivals.frame[first]), span)
+    start, until_ns = arrivals.start[late], arrivals.time_ns[late]
+    passed_ns = np.where(changes(slot_of(start)), 0, previous(until_ns, 0))
+    since_ns = np.maximum(arrivals.seen_ns[due], passed_ns)
+    long = until_ns - since_ns >= OUTAGE_NS
+    columns = start, arrivals.frame[due], since_ns, until_ns
+    for position, frame, *span in each(*(column[long] for column in columns)):
+        yield _Wait(position, frame, Span(*span))
 
 
 def _last_stalls(rows: list[tuple[int, int, Cause]], counters: Counters, last_ns: int) -> Stalls:

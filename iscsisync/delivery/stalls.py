@@ -1,11 +1,12 @@
 """Say why a stream fell silent. docs/forensics.md says what each cause rests on."""
 
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
 
 from iscsisync.base.columns import ALWAYS, Array, Table, changes, latest_row, lookup
-from iscsisync.delivery.arrivals import PROBE_NS, TIMEOUT_NS, SeenArrivals
+from iscsisync.delivery.arrivals import LONGEST_ACK_DELAY_NS, PROBE_NS, TIMEOUT_NS, SeenArrivals
 from iscsisync.delivery.feedback import Feedback
 from iscsisync.delivery.flow_control import was_paused
 from iscsisync.delivery.losses import Lateness
@@ -96,7 +97,9 @@ class StallFinder:
             [Timer.NONE, Timer.DELAYED_ACK],
             _timers(silences, length_ns, feedback),
         )
-        peer_resent_ns = _peer_resent(silences, timer == Timer.TIMEOUT, feedback, counters)
+        peer_resent_ns, peer_acked_ns = _peer_resent(
+            silences, timer == Timer.TIMEOUT, feedback, counters
+        )
 
         # A copy that nobody needed, such as most loss probes, held nothing up.
         is_needed = (
@@ -146,7 +149,11 @@ class StallFinder:
             silences.time_ns,
         )
         stalls = Stalls(silences.start, silences.frame, silences.since_ns, end_ns, cause, timer)
-        return stalls[(cause >= 0) & is_wanted]
+        # Where the peer's last repeat is long unanswered, the capture lacks an ACK or more repeats.
+        is_unanswered = (cause == Cause.LOSS) & (peer_acked_ns - end_ns > LONGEST_ACK_DELAY_NS)
+        unseen = replace(stalls, start_ns=end_ns, end_ns=peer_acked_ns)[is_unanswered & is_wanted]
+        unseen.cause[:], unseen.timer[:] = Cause.HIDDEN, Timer.NONE
+        return Stalls.concat([stalls[(cause >= 0) & is_wanted], unseen])
 
     def _shows_tries(self, silences: Silences, length_ns: Array, is_wanted: Array) -> Array:
         """Return a mask of the silences over which the IP IDs show tries that never came.
@@ -178,9 +185,9 @@ class StallFinder:
         is_own &= ~self._feedback.shut_between(peer, silences.since_frame, silences.frame)
         # The sender may have had nothing to send until it last took something from its peer.
         taken, there = self._feedback.last_before(peer, silences.frame)
-        waited_ns = np.where(
-            there, np.minimum(length_ns, silences.time_ns - taken.time_ns), length_ns
-        )
+        since_ns = silences.time_ns - taken.time_ns
+        could_time_out = there & (since_ns >= TIMEOUT_NS)
+        waited_ns = np.where(could_time_out, np.minimum(length_ns, since_ns), length_ns)
         return np.asarray(is_own & is_pause & (length_ns >= TIMEOUT_NS) & (waited_ns <= longest_ns))
 
 
@@ -197,8 +204,8 @@ def _timers(silences: Silences, length_ns: Array, feedback: Feedback) -> Array:
 
 def _peer_resent(
     silences: Silences, timed_out: Array, feedback: Feedback, counters: Counters
-) -> Array:
-    """Return until when in each silence the peer timed out, for want of our ACKs; or 0."""
+) -> tuple[Array, Array]:
+    """Return until when in each silence the peer timed out, and when it got its ACK; or 0."""
     timeouts = silences[timed_out]
     peer = position_in(peer_of(silences.slot))
     clock = on_clock(timeouts.start, timeouts.frame)
@@ -208,4 +215,9 @@ def _peer_resent(
     until_ns = got_through_ns(
         timeouts.start, timeouts.since_ns, timeouts.time_ns, feedback, counters
     )
-    return np.where(within, np.minimum(lookup(until_ns, row, 0), silences.time_ns), 0)
+    _, _, ack, is_acked = feedback.around(timeouts.start + 1)
+    resent_ns, acked_ns = (
+        np.where(within, np.minimum(lookup(column, row, 0), silences.time_ns), 0)
+        for column in (until_ns, np.where(is_acked, ack.time_ns, 0))
+    )
+    return resent_ns, acked_ns

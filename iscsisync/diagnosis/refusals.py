@@ -1,6 +1,6 @@
 """Judge each refusal by what came next: did it go on while work did not, and was it made good?"""
 
-from bisect import bisect_right, insort
+from bisect import bisect_left, bisect_right, insort
 from collections import Counter, defaultdict
 from itertools import chain
 from typing import NamedTuple
@@ -149,7 +149,8 @@ class Refusals:
     def _end_if_over(self, refusal: Refusal, work_ns: list[int], now_ns: int) -> None:
         if refusal in self._runs:
             last_ns = self._runs[refusal][0].last_ns
-            has_worked = bisect_right(work_ns, now_ns) > bisect_right(work_ns, last_ns)
+            # Work that ends in the same tick of the clock may have come after the refusal.
+            has_worked = bisect_right(work_ns, now_ns) > bisect_left(work_ns, last_ns)
             if has_worked:
                 self._passed.add(refusal)
             if has_worked or now_ns - last_ns > _APART_NS:

@@ -25,7 +25,7 @@ from iscsisync.scsi.patience import QUICK_NS
 from iscsisync.scsi.status import Sense
 from iscsisync.scsi.task import Pdu, in_sending_order
 from iscsisync.tcp.endpoints import parse_portal
-from iscsisync.tcp.positions import connection_of, direction_of
+from iscsisync.tcp.positions import ORIGIN, connection_of, direction_of, position_in
 from iscsisync.tcp.stream import Close
 
 _ROUTINE = h.opcode_table(h.COMMAND, h.DATA_OUT, h.DATA_IN, h.R2T, h.RESPONSE)
@@ -231,7 +231,8 @@ def _note_login_end(
     login, close, streams = record.login, connection.close, record.streams
     is_whole = not any(stream.gaps or stream.hides_tail for stream in streams)
     for stream in connection.streams:
-        if stream.syn and not stream.data_end and stream.sent_until > stream.start + 1:
+        first = stream.start or position_in(stream.slot, ORIGIN)
+        if not stream.data_end and stream.sent_until > first + 1:
             is_whole = False  # the capture has none of its data, so it has no record
     if login.is_discovery and session.listed_at and not session.named_targets and is_whole:
         record.events.add(Kind(Code.EMPTY_DISCOVERY), session.listed_at)

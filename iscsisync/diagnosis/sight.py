@@ -89,7 +89,7 @@ def unknown_time_warnings(parts_ns: dict[str, float]) -> Iterator[Notice]:
         yield Notice(
             "time-unknown",
             f"the capture cannot tell where {share:.0%} of the commands' time went: "
-            "it lacks packets or their times, or has waits of 200 ms that may be timeouts",
+            "it lacks packets or their times, or has waits that may be TCP's timeouts",
         )
 
 

@@ -39,8 +39,8 @@ from iscsisync.tcp.positions import (
 )
 
 PARTS = ("loss", "path", "array", "host", "unknown")
-# An answer that comes just after Linux's least timeout may be the second copy of one that was lost.
-_AS_A_TIMEOUT_NS = (201 * 10**6, 232 * 10**6)
+# An answer that comes just after a first timeout may be the second copy of one that was lost.
+_AS_A_TIMEOUT_MS = ((201, 232), (401, 432), (1001, 1032))
 _SIGNS = {
     Cause.UNSEEN_LOSS: "and its IP IDs count packets that never came",
     Cause.LIKE_A_TIMEOUT: "in the middle of a PDU",
@@ -112,9 +112,9 @@ class WaitSplitter:
                 for cause in (Cause.DELAYED_ACK, Cause.SHUT_WINDOW, Cause.SMALL_WINDOW)
             )
             unexplained = while_idle[:, Cause.LIKE_A_TIMEOUT] + while_idle[:, Cause.UNKNOWN]
-            is_like_timeout = (idle[rows] >= _AS_A_TIMEOUT_NS[0]) & (
-                idle[rows] <= _AS_A_TIMEOUT_NS[1]
-            )
+            is_like_timeout, idle_ms = np.zeros(len(rows), bool), idle[rows] / 1e6
+            for least_ms, most_ms in _AS_A_TIMEOUT_MS:
+                is_like_timeout |= (idle_ms >= least_ms) & (idle_ms <= most_ms)
             # A host's answer to an R2T needs no disk, so there any timer's delay is a sign.
             is_like_timeout |= (
                 ~steps.from_target[rows]

@@ -18,7 +18,7 @@ class CapturePauses:
         self._starts_ns: list[int] = []  # ascending
 
     def add(self, silences: Sequence[Span], stalls: Stalls) -> None:
-        """Note each silence of the whole capture across which some stream's bytes are missing."""
+        """Note each silence of the whole capture across which some stream's packets are missing."""
         is_long = (stalls.end_ns - stalls.start_ns >= SILENCE_NS) & (stalls.frame > 0)
         hidden = stalls[is_long & (stalls.cause == Cause.HIDDEN)]
         for since_ns, until_ns in each(hidden.start_ns, hidden.end_ns):

@@ -6,7 +6,7 @@ from iscsisync.delivery.mtu import is_untried, least_full_bytes
 from iscsisync.tcp.stream import Syn
 from tests.support.pdus import NO_TAG, Session, cdb10
 from tests.support.running import codes, problems
-from tests.support.scenes import READ, Scene, sent_in_vain, stuck_write
+from tests.support.scenes import READ, Scene, read_with_a_hole, sent_in_vain, stuck_write
 from tests.support.wire import ACK, FIN, INITIATOR, TARGET
 
 BACKOFF_S = (0.2, 0.4, 0.8, 1.6, 3.2)
@@ -144,7 +144,8 @@ def test_a_copy_that_the_receiver_calls_a_duplicate_fills_only_the_captures_hole
 def test_an_outage_outlasts_a_last_try_that_went_unanswered(answer_s, outage_s, analyze):
     """The target's own timer may be the first to find the path open again.
 
-    Had the sender lacked its ACK for 30 s, it would have tried again; so the capture missed one.
+    Had the sender lacked its ACK for 30 s, it would have tried again; so the capture missed a
+    repeat or an ACK, and the rest of the wait is nobody's.
     """
     scene = Scene()
     tag = scene.session.command(READ, 512, 0xC1)
@@ -152,20 +153,32 @@ def test_an_outage_outlasts_a_last_try_that_went_unanswered(answer_s, outage_s, 
     document = analyze(scene.play(answer_s).serve(3).frames)
     (outage,) = (one for one in document["problems"] if one["cause"] == "outage")
     assert outage["duration_s"] == pytest.approx(outage_s, abs=0.15)
+    shares = document["commands"]["time_shares"]
     if answer_s == 3:
-        assert document["commands"]["time_shares"]["loss"] > 0.99
+        assert shares["loss"] > 0.99
+    if answer_s == 30:
+        assert shares["unknown"] == pytest.approx(30 / 33, abs=0.01)
+        assert problems(document) == ["outage"]
 
 
 @pytest.mark.parametrize("is_asked_for", [True, False])
 def test_bytes_that_the_capture_missed_may_still_be_in_a_queue_at_its_end(is_asked_for, analyze):
     scene = Scene()
-    scene.session.data_in(scene.session.command(cdb10(0x28, 7, 32), 16384, 0xC1), bytes(16384))
-    wire, (command, answer) = scene.wire, scene.session.pdus[-2:]
-    wire.send(INITIATOR, command)
-    start = wire.sent[TARGET]
-    first = wire.send(TARGET, answer) - 1
-    del wire.frames[first + 1 : first + 5]
+    wire, (start, _) = scene.wire, read_with_a_hole(scene, slice(1, 5))
     sacks = [(start + 5 * 1460, start + 6 * 1460)] if is_asked_for else []
     wire.ack(INITIATOR, start + 2 * 1460, after_s=0.01)
     wire.ack(INITIATOR, start + 4 * 1460, sacks=sacks, after_s=0.01)
     assert ("never-delivered" in codes(analyze(scene.frames))) == is_asked_for
+
+
+@pytest.mark.parametrize(
+    ("waits_s", "code"), [([0.3] * 8, "lost-segments"), ([2.4] + [0] * 7, "outage")]
+)
+def test_a_hole_that_fills_bit_by_bit_is_no_outage_even_with_no_acks(waits_s, code, analyze):
+    scene = Scene()
+    start, answer = read_with_a_hole(scene, slice(0, 8))
+    for number, wait_s in enumerate(waits_s):
+        at = number * 1460
+        scene.wire.packet(TARGET, start + at, answer[at : at + 1460], after_s=wait_s)
+    scene.wire.ack(INITIATOR)
+    assert problems(analyze(scene.frames)) == [code]

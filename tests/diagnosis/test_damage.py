@@ -9,7 +9,7 @@ from tests.support.files import read_pcap
 from tests.support.packets import from_target, is_bare, late, patched
 from tests.support.pdus import Session, cdb10
 from tests.support.running import codes, everyday, finding, kernel, report, sample
-from tests.support.scenes import Scene, by_time
+from tests.support.scenes import READ, Scene, by_time
 from tests.support.wire import ACK, FIN, INITIATOR, TARGET, Wire
 
 SOURCES = {
@@ -201,3 +201,17 @@ def test_a_connection_that_vanishes_as_the_capture_pauses_may_have_ended(has_pau
         del other.wire.frames[seen:]
     document = analyze(by_time(vanishing.frames, other.serve(2).frames))
     assert any(one["initiator"] == "192.0.2.2" for one in document["problems"]) != has_paused
+
+
+@pytest.mark.parametrize(("unseen_bytes", "expected"), [(0, {"login"}), (48, set())])
+def test_a_fin_shows_a_missed_answer_to_a_login_even_with_no_syn(unseen_bytes, expected, analyze):
+    wire = Wire(handshake=False)
+    wire.send(INITIATOR, Session().login().pdus[0])
+    wire.ack(TARGET)
+    wire.sent[TARGET] += unseen_bytes
+    assert causes(analyze(wire.close().frames)) == expected
+
+
+def test_work_in_the_same_tick_as_a_refusal_may_have_followed_it(analyze):
+    frames = Scene().refuse(READ, b"", status=0x28).serve(30).frames
+    assert causes(analyze([one._replace(time_ns=10**18) for one in frames])) == set()

@@ -39,7 +39,7 @@ def test_a_slow_disk_takes_five_reads_and_is_told_for_its_own_lun(reads, is_told
 @pytest.mark.parametrize(
     ("cdb", "after_s", "is_told"),
     [
-        (READ, 1.01, True),
+        (READ, 1.04, True),
         (READ, 0.99, False),
         (FLUSH, 11, True),
         (FLUSH, 9, False),
@@ -53,7 +53,7 @@ def test_one_long_wait_for_the_array(cdb, after_s, is_told, analyze):
     assert problems(analyze(scene.play(after_s).frames)) == ["array-stop"] * is_told
 
 
-@pytest.mark.parametrize(("after_s", "is_told"), [(1.01, True), (0.99, False)])
+@pytest.mark.parametrize(("after_s", "is_told"), [(1.04, True), (0.99, False)])
 def test_one_long_wait_for_the_host(after_s, is_told, analyze):
     scene = Scene()
     tag = scene.session.command(cdb10(0x2A, 0, 1), 512, 0xA1)

@@ -311,3 +311,31 @@ def test_a_silence_inside_a_pdu_is_the_senders_where_the_capture_was_taken_there
             wire.ack(1 - side, after_s=1e-5 if 1 - side == near else 1e-3)
             wire.time_ns += 3 * 10**9 * (is_write and len(part) == 2920)
     assert proofs(analyze(wire.frames)) == expected
+
+
+@pytest.mark.parametrize("wait_s", [0.21, 0.41, 1.01])
+@pytest.mark.parametrize(("ip_ids", "part"), [(None, "unknown"), ([1, 1], "array")])
+def test_a_wait_like_a_timeout_is_the_arrays_only_if_it_is_shown_to_have_sent_nothing(
+    wait_s, ip_ids, part, analyze
+):
+    scene = Scene()
+    scene.wire.ip_ids = ip_ids and list(ip_ids)
+    document = analyze(scene.serve(30).serve(after_s=wait_s).frames)
+    assert document["commands"]["time_shares"][part] > 0.99
+
+
+@pytest.mark.parametrize(("skipped", "after_s"), [(0, 0), (1, 1e-5)])
+def test_an_answer_right_after_an_ack_met_no_timeout(skipped, after_s, analyze):
+    """A stalled target answers another command at once. The capture may lack an ACK."""
+    scene = Scene()
+    scene.wire.ip_ids = [1, 1]
+    scene.serve(30).idle(0.3).serve().idle(0.5).read()
+    scene.wire.ip_ids[TARGET] += skipped
+    scene.idle(4).session.data_in(scene.session.command(READ, 512, 0xC1), bytes(512))
+    command, answer = scene.session.pdus[-2:]
+    scene.wire.send(INITIATOR, command)
+    scene.wire.ack(TARGET)
+    scene.wire.send(TARGET, answer, after_s=after_s)
+    document = analyze(scene.frames)
+    assert problems(document) == ["array-stop"]
+    assert "tail-loss" not in findings(document)

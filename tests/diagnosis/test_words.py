@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.pdus import NO_TAG, Session, cdb10, sense
 from tests.support.running import finding, message, problems, report
-from tests.support.scenes import READ, Scene, again, sent_in_vain, stuck_write
+from tests.support.scenes import READ, Scene, again, read_with_a_hole, sent_in_vain, stuck_write
 from tests.support.wire import INITIATOR, TARGET, Wire
 
 WRITE, UNMAP = cdb10(0x2A, 7, 2), cdb10(0x42, 0, 24)
@@ -232,12 +232,7 @@ def test_an_answer_to_an_unseen_command_gives_a_bad_status(status, is_named, ana
 @pytest.mark.parametrize("is_ack_late", [True, False])
 def test_a_repeat_that_waited_for_a_late_ack_met_no_timeout(is_ack_late, analyze):
     scene = Scene()
-    scene.session.data_in(scene.session.command(cdb10(0x28, 7, 32), 16384, 0xC1), bytes(16384))
-    wire, (command, answer) = scene.wire, scene.session.pdus[-2:]
-    wire.send(INITIATOR, command)
-    start = wire.sent[TARGET]
-    first = wire.send(TARGET, answer) - 1
-    del wire.frames[first : first + 6]
+    wire, (start, answer) = scene.wire, read_with_a_hole(scene, slice(0, 6))
     wire.ack(INITIATOR, start)
     ack_s, repeat_s = (0.2, 1e-5) if is_ack_late else (1e-5, 0.2)
     for at in range(0, 6 * 1460, 1460):

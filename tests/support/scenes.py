@@ -117,3 +117,14 @@ def stuck_write(size, earlier_bytes=512, **how):
     scene.play().session.command(cdb10(0x2A, 0, size // 512), size, 0xA1, data=bytes(size))
     start, data = scene.wire.sent[INITIATOR], scene.session.pdus[-1]
     return scene.play(acked=False), start, data[:1460]
+
+
+def read_with_a_hole(scene, missing):
+    """Add a read of 16 KiB with no ACK, less a slice of its segments; return its offset and PDU."""
+    scene.session.data_in(scene.session.command(cdb10(0x28, 7, 32), 16384, 0xC1), bytes(16384))
+    wire, (command, answer) = scene.wire, scene.session.pdus[-2:]
+    wire.send(INITIATOR, command)
+    start = wire.sent[TARGET]
+    first = wire.send(TARGET, answer) - 1
+    del wire.frames[first + missing.start : first + missing.stop]
+    return start, answer
