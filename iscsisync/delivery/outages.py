@@ -76,7 +76,7 @@ class OutageFinder:
         stops = following(starts, len(timeouts))
         is_repeated = stops - starts > 1
         first, last = timeouts[starts[is_repeated]], timeouts[stops[is_repeated] - 1]
-        until_ns = got_through_ns(
+        until_ns, _ = got_through_ns(
             last.position, last.start_ns, last.end_ns, self._feedback, self._counters
         )
         for position, frame, *span in each(first.position, first.frame, first.start_ns, until_ns):

@@ -92,16 +92,17 @@ def awaited_ack_ns(silences: Silences, feedback: Feedback, counters: Counters) -
 
 def got_through_ns(
     position: Array, since_ns: Array, sent_ns: Array, feedback: Feedback, counters: Counters
-) -> Array:
-    """Return when the path worked again, for repeats that were each sent after a timeout.
+) -> tuple[Array, Array]:
+    """Return, for repeats after a timeout, when the path worked again and when the ACK came, or 0.
 
-    That is when it was sent, unless it too went unanswered, and an ACK came before the next try.
+    It worked when the repeat was sent, unless that too went unanswered, and an ACK came before the
+    next try.
     """
     _, _, ack, there = feedback.around(position + 1)
     late_ns = ack.time_ns - sent_ns - counters.round_trip_ns[slot_of(position)]
     was_in_vain = (late_ns > LONGEST_ACK_DELAY_NS) & (late_ns < _BACKOFF * (sent_ns - since_ns))
     was_in_vain &= counters.bare_acks[slot_of(position)] > 0  # else an answer would not show
-    return np.where(there & was_in_vain, ack.time_ns, sent_ns)
+    return np.where(there & was_in_vain, ack.time_ns, sent_ns), np.where(there, ack.time_ns, 0)
 
 
 def _is_prompt(sent_ns: Array, ack_ns: Array, back_ns: Array, blur_ns: Array | int = 0) -> Array:

@@ -212,12 +212,11 @@ def _peer_resent(
     row = np.searchsorted(clock, on_clock(peer, silences.frame)) - 1
     time_ns = lookup(timeouts.time_ns, row, 0)
     within = (slot_of(lookup(clock, row, -1)) == slot_of(peer)) & (time_ns > silences.since_ns)
-    until_ns = got_through_ns(
+    columns = got_through_ns(
         timeouts.start, timeouts.since_ns, timeouts.time_ns, feedback, counters
     )
-    _, _, ack, is_acked = feedback.around(timeouts.start + 1)
     resent_ns, acked_ns = (
         np.where(within, np.minimum(lookup(column, row, 0), silences.time_ns), 0)
-        for column in (until_ns, np.where(is_acked, ack.time_ns, 0))
+        for column in columns
     )
     return resent_ns, acked_ns

@@ -25,7 +25,7 @@ from iscsisync.scsi.patience import QUICK_NS
 from iscsisync.scsi.status import Sense
 from iscsisync.scsi.task import Pdu, in_sending_order
 from iscsisync.tcp.endpoints import parse_portal
-from iscsisync.tcp.positions import ORIGIN, connection_of, direction_of, position_in
+from iscsisync.tcp.positions import connection_of, direction_of
 from iscsisync.tcp.stream import Close
 
 _ROUTINE = h.opcode_table(h.COMMAND, h.DATA_OUT, h.DATA_IN, h.R2T, h.RESPONSE)
@@ -230,10 +230,8 @@ def _note_login_end(
     """Log a login that came to nothing without failing, and a discovery that found no target."""
     login, close, streams = record.login, connection.close, record.streams
     is_whole = not any(stream.gaps or stream.hides_tail for stream in streams)
-    for stream in connection.streams:
-        first = stream.start or position_in(stream.slot, ORIGIN)
-        if not stream.data_end and stream.sent_until > first + 1:
-            is_whole = False  # the capture has none of its data, so it has no record
+    if any(stream.sent_only_unseen for stream in connection.streams):  # these have no records
+        is_whole = False
     if login.is_discovery and session.listed_at and not session.named_targets and is_whole:
         record.events.add(Kind(Code.EMPTY_DISCOVERY), session.listed_at)
     if not session.last_login or login.succeeded or session.has_ended_well or session.has_cut_login:

@@ -106,6 +106,12 @@ class Stream(Reassembler):
     def sent_until(self) -> int:
         return max(self.highest, self.close.position if self.close else 0)
 
+    @property
+    def sent_only_unseen(self) -> bool:
+        """Return whether its sender has sent data, of which the capture has none."""
+        first = self.start or position_in(self.slot, ORIGIN)
+        return not self.data_end and self.sent_until > first + 1
+
     def note(self, code: Code, at: Moment, duration_ns: int = 0, detail: str = "") -> None:
         """Log something that this stream's sender did."""
         self.events.add(Kind(code, detail, direction_of(self.slot)), at, duration_ns=duration_ns)
