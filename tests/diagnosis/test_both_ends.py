@@ -195,3 +195,33 @@ def test_a_reset_that_both_captures_have_is_its_senders(side, save):
     paths = list(map(save, two_views(scene, lambda *_: False)))
     for files in (paths, paths[::-1]):
         assert f"the {ENDS[side]} reset" in report("analyze", *files)["verdict"]["message"]
+
+
+def test_a_loss_that_only_the_second_capture_shows_keeps_its_time():
+    """At the initiator a lost response looks like a slow array; the target saw it sent twice."""
+    paths = [kernel(f"tail-loss.at-{end}") for end in ENDS]
+    alone = [sum(row["loss_s"] for row in report("commands", path)) for path in paths]
+    together = sum(row["loss_s"] for row in report("commands", *paths))
+    assert together > 0.95 * max(alone) and together > 1.2 * min(alone)
+
+
+def test_a_reused_port_is_paired_with_the_connection_of_its_own_time(save):
+    first = Scene().serve(9)
+    first.read()
+    first.wire.reset(TARGET)
+    second = Scene(isn=(7 * 10**8, 9 * 10**8), time_ns=first.wire.time_ns + 10**9).serve(9)
+    earlier, later = (two_views(scene, lambda *_: False) for scene in (first, second))
+    document = report("analyze", save(earlier[0] + later[0]), save(earlier[1] + later[1]))
+    assert len(document["connections"]) == 2
+    assert "the target reset" in document["verdict"]["message"]
+
+
+def test_data_in_flight_when_the_captures_end_is_not_lost(save):
+    scene = Scene().serve(9, size=4096)
+    tag = scene.read()
+    since_ns = scene.wire.time_ns
+    scene.session.data_in(tag, bytes(512))
+    scene.play(acked=False)
+    scene.idle(0.01).wire.ack(INITIATOR, scene.wire.sent[TARGET] - 560)
+    views = two_views(scene, lambda sender, frame: sender == TARGET and frame.time_ns > since_ns)
+    assert lost_between(report("analyze", *map(save, views))) == (0, 0)

@@ -5,9 +5,9 @@ import struct
 import pytest
 
 from tests.support.files import Frame
-from tests.support.packets import ethernet, ipv4, patched
+from tests.support.packets import ethernet, ipv4, patched, payload_of
 from tests.support.pdus import NO_TAG, Session, cdb10, pdu, sense
-from tests.support.running import findings, problems, run
+from tests.support.running import findings, lab, problems, report, run, sample
 from tests.support.scenes import READ, Scene, by_time
 from tests.support.wire import ACK, INITIATOR, RST, SYN, TARGET, Wire
 
@@ -315,3 +315,40 @@ def test_a_ping_that_the_target_took_and_left_unanswered(waited_s, expected, ana
     scene.session.initiator(0x40, 0x80, tag=5, transfer=NO_TAG, own=scene.session.cmd_sn)
     document = analyze(scene.play().close(waited_s))
     assert [one["cause"] for one in document["problems"]] == expected
+
+
+def test_a_dropped_connection_explains_the_loss_just_before_it(analyze):
+    def with_losses(is_dropped):
+        scene = Scene().serve(3).lose(6)
+        if is_dropped:
+            scene.read()
+            scene.wire.reset(TARGET)
+        return problems(analyze(scene.frames))
+
+    assert with_losses(is_dropped=False) == ["lost-segments"]
+    assert with_losses(is_dropped=True) == ["outage"]
+
+
+@pytest.mark.parametrize(
+    ("capture", "lossy_side"),
+    [
+        (sample("reads-loss-at-initiator"), "target"),
+        (sample("reads-loss-at-target"), "host"),
+        (sample("write-loss-at-target"), "host"),
+        (lab("write-loss-at-initiator"), "target"),
+    ],
+)
+def test_the_advice_on_loss_names_the_side_where_the_router_was(capture, lossy_side):
+    (problem,) = report("analyze", capture)["problems"]
+    assert f"between the capture point and the {lossy_side}." in problem["advice"]
+
+
+@pytest.mark.parametrize(("has_bare_acks", "lost"), [(True, 6), (False, 0)])
+def test_a_retransmission_shows_no_loss_if_bare_acks_were_filtered_out(
+    has_bare_acks, lost, analyze
+):
+    scene = Scene().serve(3)
+    for _ in range(6):
+        scene.block(0.204)
+    frames = [frame for frame in scene.frames if has_bare_acks or payload_of(frame)]
+    assert analyze(frames)["totals"]["lost_segments"] == lost

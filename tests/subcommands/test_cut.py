@@ -329,3 +329,27 @@ def test_tshark_decodes_the_same_pdus(tmp_path):
     assert (
         decoded(tmp_path / "cut.pcapng") == decoded(source) and decoded(source).count(b"0x") > 200
     )
+
+
+def after_sense_data(session, secret):
+    tag, data = session.command(cdb10(0x28, 7, 1), 512, 0xC1), sense(3, 0x1100)
+    session.target(0x21, 0x80, tag=tag, status=2, data=len(data).to_bytes(2) + data + secret)
+
+
+def quoted_by_a_reject(session, secret):
+    session.target(0x3F, 0x80, tag=0xFFFFFFFF, response=4, data=secret + secret)
+
+
+def in_a_vendor_header(session, secret):
+    session.pdus.append(bytes([0x1C, 0x80]) + bytes(6) + secret)
+
+
+@pytest.mark.parametrize("hide", [after_sense_data, quoted_by_a_reject, in_a_vendor_header])
+def test_data_beside_the_parts_that_are_kept_does_not_survive(hide, tmp_path):
+    def make(seed):
+        session = Session().login().reads(2, size=512)
+        hide(session, marked(seed, 40))
+        session.read(7, marked(seed, 512))
+        return Scene(session.reads(2, size=512)).frames
+
+    check(make, tmp_path)
