@@ -32,8 +32,10 @@ def analyze(
     A capture with no iSCSI gives a result with no streams.
     Raises CaptureError for an unreadable file, and ParameterError for a bad argument.
     """
-    return Analyser(listed(schemes), marker_interval).run(
-        Input.of(captures, host, port, connection)
+    return (
+        Analyser(listed(schemes), marker_interval)
+        .run(Input.of(captures, host, port, connection))
+        .analysis
     )
 
 

@@ -8,6 +8,8 @@ from decimal import Decimal
 from iscsisync.base.errors import ParameterError
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,3})?)\s*(\S*)\s*", re.I)
+UNKNOWN = "unknown"
+_SIZE_UNITS = ("B", "KiB", "MiB", "GiB", "TiB")
 _PREFIXES = ("", "k", "m", "g", "t")
 _SIZES = {
     prefix + suffix: Decimal(1024**power)
@@ -56,24 +58,37 @@ def parse_bandwidth(text: str) -> float:
     return float(_quantity(text, _BANDWIDTHS, "a bandwidth: write it like 200Mbit or 10G"))
 
 
-def _scaled(value: float, step: int, units: tuple[str, ...]) -> str:
+def _scaled(value: float, step: int, units: tuple[str, ...]) -> tuple[str, str]:
+    """Return a value's three significant digits, and the unit that suits it."""
     for unit in units:
         if abs(value) < step or unit == units[-1]:
             break
         value /= step
-    return f"{value:.0f} {unit}" if abs(value) >= 999.5 else f"{value:.3g} {unit}"
+    return f"{value:.0f}" if abs(value) >= 999.5 else f"{value:.3g}", unit
 
 
 def size(byte_count: float) -> str:
-    return _scaled(byte_count, 1024, ("B", "KiB", "MiB", "GiB", "TiB"))
+    return " ".join(_scaled(byte_count, 1024, _SIZE_UNITS))
+
+
+def size_range(interval: tuple[int, int] | None) -> str:
+    """Return an interval such as `3-8.5 KiB`. A unit that both ends have is given once."""
+    if interval is None:
+        return UNKNOWN
+    if not any(interval):
+        return size(0)
+    (low, low_unit), (high, unit) = (_scaled(end, 1024, _SIZE_UNITS) for end in interval)
+    if low_unit == unit or not interval[0]:
+        return f"{low}-{high} {unit}"
+    return f"{low} {low_unit}-{high} {unit}"
 
 
 def bandwidth(bits_per_s: float) -> str:
-    return _scaled(bits_per_s, 1000, ("bit/s", "kbit/s", "Mbit/s", "Gbit/s"))
+    return " ".join(_scaled(bits_per_s, 1000, ("bit/s", "kbit/s", "Mbit/s", "Gbit/s")))
 
 
 def duration(seconds: float) -> str:
-    return _scaled(seconds * 1e6, 1000, ("us", "ms", "s")) if seconds else "0 s"
+    return " ".join(_scaled(seconds * 1e6, 1000, ("us", "ms", "s"))) if seconds else "0 s"
 
 
 def lasting(duration_ns: float) -> str:

@@ -12,6 +12,7 @@ import click
 from iscsisync import __version__
 from iscsisync.base.errors import IscsisyncError, NoIscsiError
 from iscsisync.console import terminal
+from iscsisync.console.options import BadValueError
 from iscsisync.subcommands.analyze import cli as analyze
 from iscsisync.subcommands.check import cli as check
 from iscsisync.subcommands.commands import cli as commands
@@ -77,7 +78,7 @@ def invoke(arguments: list[str]) -> int:
         click.echo(error.format_message(), err=True)
     except click.ClickException as error:
         context = getattr(error, "ctx", None)
-        complete = isinstance(error, click.BadParameter) and ": " in error.message
+        complete = isinstance(error, BadValueError)
         hint = f" See {context.command_path} --help." if context and not complete else ""
         terminal.say("error", " ".join(error.format_message().split()) + hint)
     except click.Abort:

@@ -27,6 +27,10 @@ _FILE_NAME = click.Path(readable=False)  # checks nothing, but lets the shell co
 CAPTURE_ARGUMENTS = ("capture", "host", "port", "connection")
 
 
+class BadValueError(click.BadParameter):
+    """A bad value of an option. Its message gives the remedy, so it need not point to --help."""
+
+
 class Quantity(click.ParamType):  # type: ignore[type-arg, unused-ignore]
     def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
         self.name, self._parse = name, parse
@@ -35,7 +39,7 @@ class Quantity(click.ParamType):  # type: ignore[type-arg, unused-ignore]
         try:
             return self._parse(value) if isinstance(value, str) else value
         except ParameterError as error:
-            self.fail(str(error), param, ctx)
+            raise BadValueError(str(error), ctx, param) from error
 
     def many(self) -> "Quantity":
         return Quantity(f"{self.name},...", lambda text: tuple(map(self._parse, text.split(","))))
@@ -89,7 +93,7 @@ def output_file(_ctx: click.Context, param: click.Parameter, name: str | None) -
     path = Path(name)
     if path.is_dir() or not path.parent.is_dir():
         cause = "is a folder" if path.is_dir() else "lies in a folder that does not exist"
-        raise click.BadParameter(f"{name} {cause}: name a file in an existing folder", param=param)
+        raise BadValueError(f"{name} {cause}: name a file in an existing folder", param=param)
     return path
 
 

@@ -1,22 +1,28 @@
-"""Print rows while the capture is still being read."""
+"""Print a listing's rows while the capture is still being read."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from iscsisync.base.errors import NoIscsiError
 from iscsisync.console import terminal
 
 if TYPE_CHECKING:
-    from iscsisync.report.rows import Row, RowSource
+    from iscsisync.report.rows import Row
+    from iscsisync.subcommands.listing import Lister
+    from iscsisync.subcommands.listing_text import Column
 
 
-def show_rows(source: "RowSource", parts: Iterator[list["Row"]], form: str) -> bool:
-    """Print the rows, and return whether anybody read them to the end."""
-    from iscsisync.report.rows import render
+def show_listing(
+    lister: "Lister", parts: Iterator[list["Row"]], table: Callable[[], list["Column"]], form: str
+) -> None:
+    """Print the rows of a listing, and then its warnings unless the reader has gone away."""
+    from iscsisync.subcommands.listing_text import listing_text
 
     try:
-        return all(map(terminal.show, render(source, parts, form)))
+        was_read = all(map(terminal.show, listing_text(lister, parts, table, form)))
     except NoIscsiError:
         if form == "json":
             terminal.show("[]\n")
         raise
+    if was_read:
+        terminal.warn(lister.warnings)

@@ -1,5 +1,6 @@
 """What the subcommands that stream rows share."""
 
+from collections.abc import Sequence
 from datetime import datetime
 
 from iscsisync.base.notices import Notice
@@ -13,6 +14,8 @@ from iscsisync.report.focus import Focus
 
 class Lister:
     """Reads a capture for its rows; afterwards `warnings` is filled in."""
+
+    fields: Sequence[str]  # the keys of each row
 
     def __init__(self, source: Input, pace: Pace = Pace.PATIENT) -> None:
         self._source, self._dissector = source, source.dissect(pace=pace)

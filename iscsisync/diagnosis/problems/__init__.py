@@ -32,6 +32,14 @@ class Judged:
     case: Case
     telling: Telling
 
+    @property
+    def target_names(self) -> set[str]:
+        """The names of the targets concerned, if this is a problem of one LUN or of a login."""
+        if self.case.lun is None and self.kind.cause != "login":
+            return set()
+        places = filter(None, (event.place for event in self.case.evidence))
+        return {place.target_name for place in places if place.target_name}
+
 
 KINDS = (
     ProblemKind(

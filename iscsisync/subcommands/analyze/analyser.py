@@ -1,11 +1,11 @@
 """`analyze`: what happened, and what each scheme would have buffered."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import attrgetter
-from typing import TYPE_CHECKING
 
+from iscsisync.base.addresses import Endpoint, host_name
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.events import Occurrence
 from iscsisync.base.notices import Notice
@@ -28,6 +28,7 @@ from iscsisync.report.focus import Focus
 from iscsisync.report.problems import Paragraph, paragraphs_of, problem_of
 from iscsisync.report.verdict import verdict_of_no_fault, verdict_on, verdict_on_nothing
 from iscsisync.subcommands.analyze.comparison import comparisons_of
+from iscsisync.subcommands.analyze.page.data import PageData
 from iscsisync.subcommands.analyze.period import PeriodCounter
 from iscsisync.subcommands.analyze.result import (
     Analysis,
@@ -37,13 +38,10 @@ from iscsisync.subcommands.analyze.result import (
     Totals,
     UrgentPointers,
 )
-from iscsisync.subcommands.analyze.scores import BufferHistory, Episodes, Score, Scorer
+from iscsisync.subcommands.analyze.scores import Episodes, Score, Scorer
 from iscsisync.subcommands.analyze.summary import CommandMeter
 from iscsisync.subcommands.analyze.volumes import VolumeMeter, worst_first
 from iscsisync.tcp.positions import connection_of
-
-if TYPE_CHECKING:
-    from iscsisync.subcommands.analyze.page.data import PageData
 
 _AS_SENT = "urgent-coalesced"
 _NOTHING = Score()
@@ -59,14 +57,27 @@ class _Ended:
     scores: list[Score]  # of those streams
 
 
+@dataclass(frozen=True, eq=False)
+class AnalysisRun:
+    """The public result of `analyze`, with the details that the reports and `check` need."""
+
+    analysis: Analysis
+    endpoints: list[tuple[Endpoint, Endpoint]]  # the initiator and target of each connection
+    problems: list[Judged]  # in the order of `analysis.problems`
+    paragraphs: list[Paragraph]
+    losses: list[Occurrence]
+    episodes: dict[str, Episodes]  # by scheme
+    dissector: Dissector
+    page: PageData | None  # only if charts were asked for
+
+
 class Analyser:
     def __init__(
         self,
         schemes: Iterable[str] | str | None = None,
         marker_interval: int = DEFAULT_MARKER_INTERVAL,
         *,
-        with_history: bool = False,
-        page: "PageData | None" = None,
+        with_charts: bool = False,
         watch: Callable[[Examined], None] | None = None,
     ) -> None:
         self._chosen = scheme_names(schemes) if schemes else []
@@ -78,38 +89,20 @@ class Analyser:
             self._chosen.remove("fixed-size")
         self._scored = self._chosen or scheme_names([*DEFAULT_SCHEMES, _AS_SENT])
         self._settings = Settings(checked_marker_interval(marker_interval))
-        self._with_history, self._page, self._watch = with_history, page, watch
-        self.history: BufferHistory | None = None  # of the stream that buffers most, after `run`
-        self.paragraphs: list[Paragraph] = []
-        self._episodes: defaultdict[str, list[Episodes]] = defaultdict(list)
-        self.problems: list[Judged] = []
-        self.losses: list[Occurrence] = []
+        self._with_charts, self._watch = with_charts, watch
 
-    def episodes(self, scheme: str) -> Episodes:
-        """Return a scheme's loss episodes, after a `run` that was watched."""
-        return Episodes.concat(self._episodes[scheme])
-
-    def run(self, source: Input) -> Analysis:
-        dissector = self.dissector = source.dissect(
-            PduLog(counts_escapes="marker-byte" in self._scored)
-        )
-        examination, timeline = Examination(dissector), self._page.timeline if self._page else None
-        scorer = Scorer(self._scored, self._settings, timeline, with_history=self._with_history)
-        if self._watch:
-            scorer.episodes = self._episodes
-        focus, meter, by_volume = (
-            Focus(source, dissector.reader),
-            CommandMeter(timeline),
-            VolumeMeter(examination),
-        )
-        ended = self._read(examination, focus, scorer, meter, by_volume)
-        story, records, has_times = (
-            examination.story(),
-            examination.records,
-            dissector.reader.has_times,
-        )
+    def run(self, source: Input) -> AnalysisRun:
+        dissector = source.dissect(PduLog(counts_escapes="marker-byte" in self._scored))
+        examination, focus = Examination(dissector), Focus(source, dissector.reader)
+        page = PageData() if self._with_charts else None
+        timeline = page.timeline if page else None
+        scorer = Scorer(self._scored, self._settings, timeline)
+        meter, by_volume = CommandMeter(timeline), VolumeMeter(examination)
+        ended = self._read(examination, focus, scorer, meter, by_volume, page)
+        story, records = examination.story(), examination.records
+        has_times = dissector.reader.has_times
         entries = focus.entries(story)
-        losses = self.losses = focus.losses(story)
+        losses = focus.losses(story)
         lost = _lost_segments(losses)
         has_bytes = any(stream.size.bytes for one in ended for stream in one.streams)
         # The connections that were silent in the period are left out, unless all were.
@@ -117,18 +110,12 @@ class Analyser:
 
         has_pointers = any(_pointers(s) for record in records for s in record.streams)
         names = [n for n in self._scored if n != _AS_SENT or has_pointers or self._chosen]
-        scored = [
-            (
-                self._stream(
-                    stream, index, score, names, lost[one.record.first_frame, stream.sender]
-                ),
-                score,
-            )
+        streams = [
+            self._stream(stream, index, score, names, lost[one.record.first_frame, stream.sender])
             for index, one in enumerate(ended)
             for stream, score in zip(one.streams, one.scores, strict=True)
         ]
-        self._keep_history(scored)
-        streams = [stream for stream, _ in scored]
+        ends = [one.record.endpoints for one in ended]
         connections = [_connection(one.record, one.queue_depth, has_times) for one in ended]
         period = focus.captured if has_times else None
         volumes = by_volume.volumes(meter, period)
@@ -140,14 +127,12 @@ class Analyser:
         if records and focus.has_period and not has_bytes:
             warnings.append(focus.empty_period())
 
-        shown = self.problems = focus.problems(story)
+        shown = focus.problems(story)
         problems = [problem_of(one, focus) for one in shown]
-        self.paragraphs, elsewhere = (
-            paragraphs_of(shown, problems),
-            len(story.problems) - len(shown),
-        )
+        paragraphs = paragraphs_of(shown, problems)
+        elsewhere = len(story.problems) - len(shown)
         if problems:
-            verdict = verdict_on(self.paragraphs[0], problems[0], shown[0].case.path)
+            verdict = verdict_on(paragraphs[0], problems[0], shown[0].case.path)
         elif records and not commands.count and (focus.luns or not has_bytes):
             verdict = verdict_on_nothing(elsewhere)
         else:
@@ -159,9 +144,9 @@ class Analyser:
                 warnings,
                 elsewhere,
             )
-        if self._page:
-            self._page.finish(examination, focus, shown, entries, losses)
-        return Analysis(
+        if page:
+            page.finish(examination, focus, shown, entries, losses)
+        analysis = Analysis(
             marker_interval=self._settings.marker_interval,
             capture=capture_summary(dissector),
             connections=connections,
@@ -174,8 +159,11 @@ class Analyser:
             volumes=worst_first(volumes, problems),
             problems=problems,
             selection=focus.selection,
-            paths=_paths(connections, streams),
+            paths=_paths(ends, streams),
             comparisons=comparisons_of(dissector.vantage, records, losses),
+        )
+        return AnalysisRun(
+            analysis, ends, shown, paragraphs, losses, scorer.episodes, dissector, page
         )
 
     def _read(
@@ -185,12 +173,13 @@ class Analyser:
         scorer: Scorer,
         meter: CommandMeter,
         by_volume: VolumeMeter,
+        page: PageData | None,
     ) -> list[_Ended]:
         ended, in_period = [], PeriodCounter()
         for examined in examination:
             excerpt, wanted = examined.excerpt, focus.commands(examined, examination.index)
-            if self._page:
-                self._page.add(examined, wanted, focus)
+            if page:
+                page.add(examined, wanted, focus)
             if self._watch:
                 self._watch(examined)
             if focus.has_period:
@@ -208,14 +197,6 @@ class Analyser:
                 depth = meter.depths.pop(connection_of(record.slot), 0)
                 ended.append(_Ended(record, depth, streams, scores))
         return sorted(ended, key=lambda one: one.record.first_frame)
-
-    def _keep_history(self, scored: list[tuple[Stream, Score]]) -> None:
-        buffering = [(stream, score) for stream, score in scored if score.history]
-        if buffering:
-            stream, score = max(buffering, key=lambda pair: max(pair[1].peak.values()))
-            self.history = score.history and replace(
-                score.history, title=f"{stream.src} to {stream.dst}"
-            )
 
     def _stream(
         self, record: StreamRecord, connection: int, score: Score, names: list[str], lost: int
@@ -277,16 +258,14 @@ def _is_shown(ended: _Ended, lost: Counter[tuple[int, int | None]]) -> bool:
     )
 
 
-def _paths(connections: list[Connection], streams: list[Stream]) -> list[Path]:
+def _paths(ends: list[tuple[Endpoint, Endpoint]], streams: list[Stream]) -> list[Path]:
     members: dict[tuple[str, str], list[Stream]] = {}
     for stream in streams:
-        connection = connections[stream.connection]
-        members.setdefault((connection.initiator.rpartition(":")[0], connection.target), []).append(
-            stream
-        )
+        initiator, target = ends[stream.connection]
+        members.setdefault((host_name(initiator.address), str(target)), []).append(stream)
     return [
-        Path(*ends, sum(one.wire_segments for one in own), sum(one.lost_segments for one in own))
-        for ends, own in members.items()
+        Path(*path, sum(one.wire_segments for one in own), sum(one.lost_segments for one in own))
+        for path, own in members.items()
     ]
 
 

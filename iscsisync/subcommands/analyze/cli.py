@@ -59,7 +59,6 @@ def analyze(
         plots.check_plot(plot)
     if html:
         from iscsisync.subcommands.analyze.page import document
-        from iscsisync.subcommands.analyze.page.data import PageData
 
         document.check_library()
     for output in (plot, html):
@@ -70,20 +69,20 @@ def analyze(
         for value in given[name]
         for word in (f"--{name}", str(value))
     ]
-    page = PageData() if html else None
-    analyser = Analyser(schemes, marker_interval, with_history=bool(plot), page=page)
+    analyser = Analyser(schemes, marker_interval, with_charts=bool(plot or html))
     with options.source(given) as source:
-        analysis = analyser.run(source)
+        run = analyser.run(source)
+    analysis, page = run.analysis, run.page
     if form != "table":
         terminal.show(json_text(analysis.to_dict()) if form == "json" else analysis_csv(analysis))
     elif analysis.streams or analysis.problems:
-        terminal.show(analysis_text(analysis, analyser.paragraphs, [*source.paths, *filters]))
+        terminal.show(analysis_text(run, [*source.paths, *filters]))
     if html and page and (analysis.streams or analysis.findings):
-        document.write_page(analysis, page, source.name, html)
+        document.write_page(run, page, source.name, html)
     if not analysis.streams:
         raise no_iscsi(source.name, analysis.capture, analysis.warnings)
     terminal.warn(analysis.warnings)
-    if plot:
+    if plot and page:
         from iscsisync.subcommands.analyze.plot import plot_analysis
 
-        plot_analysis(analysis, analyser.history, plot)
+        plot_analysis(analysis, page, plot)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from iscsisync.base import units
+from iscsisync.base.addresses import Endpoint
 from iscsisync.base.text import count, printable, shell_words
 from iscsisync.diagnosis.holdings import other_traffic
 from iscsisync.diagnosis.problems.network import lost_of
@@ -14,6 +15,7 @@ from iscsisync.report.formats import labelled, paragraph, records_csv
 from iscsisync.report.problems import Paragraph
 from iscsisync.report.schemes import comparison_table, conclusion
 from iscsisync.report.verdict import is_mostly_unproven
+from iscsisync.subcommands.analyze.analyser import AnalysisRun
 from iscsisync.subcommands.analyze.result import Analysis, Comparison, Connection, Stream, Volume
 
 
@@ -60,16 +62,17 @@ def analysis_csv(analysis: Analysis) -> str:
     )
 
 
-def analysis_text(analysis: Analysis, paragraphs: list[Paragraph], arguments: Sequence[str]) -> str:
+def analysis_text(run: AnalysisRun, arguments: Sequence[str]) -> str:
     """`arguments` name the capture and its filters, for the command to run next."""
-    verdict = "\n".join(_verdict(analysis, paragraphs))
+    analysis = run.analysis
+    verdict = "\n".join(_verdict(analysis, run.paragraphs))
     if not analysis.streams:
         return verdict + "\n"
     by_connection: defaultdict[int, list[Stream]] = defaultdict(list)
     for stream in analysis.streams:
         by_connection[stream.connection].append(stream)
     busiest = sorted(by_connection.values(), key=lambda streams: -sum(s.bytes for s in streams))
-    worst = _worst_first(analysis, busiest)
+    worst = _worst_first(run, busiest)
     # Where the problems leave no room for the table, that goes below the first screen.
     for detail in (*_DETAILS, _DETAILS[2]):
         lines = [
@@ -121,24 +124,28 @@ def filters(analysis: Analysis) -> str:
     )
 
 
-def _worst_first(analysis: Analysis, connections: list[list[Stream]]) -> list[list[Stream]]:
-    """Return the connections with those on the paths of problems first, in the problems' order."""
-    ranks: dict[tuple[str, str], int] = {}
-    for rank, problem in enumerate(analysis.problems):
-        ranks.setdefault((problem.initiator, problem.target), rank)
+def _worst_first(run: AnalysisRun, connections: list[list[Stream]]) -> list[list[Stream]]:
+    """Sort connections so that the paths with problems come first, in the problems' order."""
+    ranks: dict[tuple[int, Endpoint], int] = {}
+    for rank, problem in enumerate(run.problems):
+        ranks.setdefault((problem.case.path.host, problem.case.path.portal), rank)
 
     def rank_of(streams: list[Stream]) -> tuple[int, bool]:
-        connection = analysis.connections[streams[0].connection]
-        host = connection.initiator.rpartition(":")[0]
-        rank = ranks.get((host, connection.target), len(analysis.problems))
-        # Of several targets behind the portal, the one that the problem names comes first.
-        name = (connection.login or {}).get("TargetName")
-        is_named = (
-            name and rank < len(analysis.problems) and name in analysis.problems[rank].message
-        )
-        return rank, not is_named
+        index = streams[0].connection
+        initiator, portal = run.endpoints[index]
+        rank = ranks.get((initiator.address, portal))
+        if rank is None:
+            return len(run.problems), True
+        # Of several targets behind the portal, the problem's own target comes first.
+        name = (run.analysis.connections[index].login or {}).get("TargetName")
+        return rank, name not in run.problems[rank].target_names
 
     return sorted(connections, key=rank_of)
+
+
+def _is_much_unscored(analysis: Analysis) -> bool:
+    totals = analysis.totals
+    return 10 * (totals.missing_bytes + totals.unframed_bytes) > totals.bytes
 
 
 def has_buffered(analysis: Analysis) -> bool:
@@ -149,7 +156,7 @@ def about_schemes(analysis: Analysis) -> str:
     """Return the sentence that sums the schemes up."""
     totals = analysis.totals
     unscored = totals.missing_bytes + totals.unframed_bytes
-    if 10 * unscored > totals.bytes:
+    if _is_much_unscored(analysis):
         scored = f"Only {units.percent(1 - unscored / totals.bytes)} of the bytes could be scored"
         if has_buffered(analysis):
             return f"{scored}, so more may have been buffered."
@@ -165,7 +172,7 @@ def _ending(analysis: Analysis, arguments: Sequence[str], *, with_advice: bool) 
         words = arguments if len(arguments) <= 8 else ["CAPTURE..."]
         yield paragraph(f"{said} To see them under loss:")
         yield f"  iscsisync simulate {printable(shell_words(words))} --drop-rate 1%"
-    elif with_advice or said.startswith("Only"):
+    elif with_advice or _is_much_unscored(analysis):
         yield said
 
 

@@ -16,20 +16,9 @@ from iscsisync.tcp.positions import direction_of, offset_of
 
 
 @dataclass(eq=False, slots=True)
-class BufferHistory:
-    """One stream's buffer over time, an array an excerpt."""
-
-    title: str = ""
-    moments_ns: list[Array] = field(default_factory=list)
-    losses_ns: list[Array] = field(default_factory=list)
-    levels: defaultdict[str, list[Array]] = field(default_factory=lambda: defaultdict(list))
-
-
-@dataclass(eq=False, slots=True)
 class Score:
     buffered: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
     peak: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
-    history: BufferHistory | None = None
 
 
 class Episodes(Table):
@@ -38,15 +27,16 @@ class Episodes(Table):
 
 
 class Scorer:
-    def __init__(
-        self, names: list[str], settings: Settings, timeline: Timeline | None, *, with_history: bool
-    ) -> None:
-        self._names, self._settings = names, settings
-        self._timeline, self._with_history = timeline, with_history
+    def __init__(self, names: list[str], settings: Settings, timeline: Timeline | None) -> None:
+        self._names, self._settings, self._timeline = names, settings, timeline
         self._receivers: dict[int, int] = {}  # a number for each address
         self._shared = SharedPeaks(len(names))
         self.scores: defaultdict[int, Score] = defaultdict(Score)  # by slot
-        self.episodes: defaultdict[str, list[Episodes]] | None = None  # set it to have them kept
+        self._episodes: defaultdict[str, list[Episodes]] = defaultdict(list)
+
+    @property
+    def episodes(self) -> dict[str, Episodes]:
+        return {name: Episodes.concat(self._episodes[name]) for name in self._names}
 
     @property
     def shared_peaks(self) -> dict[str, int]:
@@ -66,22 +56,13 @@ class Scorer:
         )
 
     def _score(self, receiver: Receiver, score: Score) -> list[Array]:
-        if self._with_history:
-            score.history = score.history or BufferHistory()
-            score.history.moments_ns.append(receiver.moments_ns)
-            score.history.losses_ns.append(receiver.moments_ns[receiver.episode_starts])
         levels = []
         for name in self._names:
             placement = receiver.place(SCHEMES[name], self._settings)
             score.buffered[name] += placement.buffered_bytes
             score.peak[name] = max(score.peak[name], placement.peak_buffer_bytes)
             levels.append(placement.levels)
-            if self.episodes is not None:
-                self.episodes[name].append(
-                    Episodes(placement.episode_peaks, placement.episode_bytes)
-                )
-            if score.history:
-                score.history.levels[name].append(placement.levels)
+            self._episodes[name].append(Episodes(placement.episode_peaks, placement.episode_bytes))
             if self._timeline:
                 self._timeline.add_buffer(name, receiver.moments_ns, placement.levels)
         return levels

@@ -62,8 +62,8 @@ def observe(
         if collector:
             collector.add(examined.excerpt, examined.tasks)
 
-    analyser = Analyser(schemes, marker_interval, watch=watch)
-    analysis = analyser.run(source)
+    run = Analyser(schemes, marker_interval, watch=watch).run(source)
+    analysis = run.analysis
     if analysis.capture.partial:
         cause = next(w.message for w in analysis.warnings if w.code in PARTIAL)
         raise CaptureError(f"{cause}; a partial read never passes, so record or copy it again")
@@ -71,7 +71,7 @@ def observe(
         raise no_iscsi(source.name, analysis.capture, analysis.warnings)
     peaks, squares = {}, {}
     for name in analysis.totals.schemes:
-        episodes = analyser.episodes(name)
+        episodes = run.episodes[name]
         peaks[name], squares[name] = episodes.peak, fsum((episodes.buffered**2).tolist())
     capture = analysis.capture
     health = Health(
@@ -84,15 +84,13 @@ def observe(
         },
         segments=analysis.totals.wire_segments,
         lost_segments=analysis.totals.lost_segments,
-        lost_squares=_squares(analyser.losses),
+        lost_squares=_squares(run.losses),
         timeouts=sum(one.count for one in analysis.findings if one.code in _TIMEOUTS),
         buffered_squares=squares,
         login=_login(analysis),
     )
-    headlines = [
-        Headline(one.kind.code, one.kind.cause, one.telling.what) for one in analyser.problems
-    ]
-    return Observation(analysis, analyser.dissector, _observed(analysis), health, headlines, peaks)
+    headlines = [Headline(one.kind.code, one.kind.cause, one.telling.what) for one in run.problems]
+    return Observation(analysis, run.dissector, _observed(analysis), health, headlines, peaks)
 
 
 def _observed(analysis: Analysis) -> Observed:

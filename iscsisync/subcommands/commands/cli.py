@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
-from iscsisync.console import options, terminal
-from iscsisync.console.rows import show_rows
+from iscsisync.console import options
+from iscsisync.console.rows import show_listing
 
 EXAMPLES = """
 iscsisync commands sample_pcaps/reads-loss-at-initiator.pcap.gz --slowest 5
@@ -37,10 +37,9 @@ def commands(slowest: int | None, failed: bool, form: str, **given: Any) -> None
     the capture's end cut off.
     """
     from iscsisync.subcommands.commands.rows import Choice, CommandLister
+    from iscsisync.subcommands.listing_text import command_table
 
     choice = Choice(slowest, failed, routine_last=failed and form == "table")
     with options.source(given, bar=not sys.stdout.isatty()) as source:
         lister = CommandLister(source)
-        finished = show_rows(lister, lister.rows(choice), form)
-    if finished:
-        terminal.warn(lister.warnings)
+        show_listing(lister, lister.rows(choice), lambda: command_table(lister), form)

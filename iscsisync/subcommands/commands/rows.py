@@ -1,25 +1,21 @@
 """The rows, streamed in the order of their frames, and their table."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base import units
-from iscsisync.base.columns import Array
+from iscsisync.base.addresses import host_name
+from iscsisync.base.columns import Array, distinct
 from iscsisync.diagnosis.examination import Examination
 from iscsisync.diagnosis.failures import FailureLog
 from iscsisync.diagnosis.warnings import arrival_warnings
-from iscsisync.report.commands import (
-    COMMAND_FIELDS,
-    command_rows,
-    is_settled,
-    largest_part,
-    settle,
-    status_words,
-)
-from iscsisync.report.rows import Columns, Row, RowBatch, RowSpool, in_order
+from iscsisync.dissection.inputs import Input
+from iscsisync.iscsi import header as h
+from iscsisync.report.commands import COMMAND_COLUMNS, command_rows, is_settled, settle
+from iscsisync.report.rows import Row, RowBatch, RowSpool, in_order
 from iscsisync.scsi.commands import Commands
+from iscsisync.scsi.hosts import endpoints
 from iscsisync.subcommands.listing import Lister
 
 
@@ -39,11 +35,12 @@ class Choice:
 
 
 class CommandLister(Lister):
-    _has_several_paths = False
+    fields = tuple(COMMAND_COLUMNS)
 
-    @property
-    def columns(self) -> Columns:
-        return _WITH_PATHS if self._has_several_paths else _COLUMNS
+    def __init__(self, source: Input) -> None:
+        super().__init__(source)
+        self.has_several_paths = False  # in what has been read so far
+        self.hosts: dict[str, str] = {}  # the address in each row's "initiator"
 
     def rows(self, choice: Choice | None = None) -> Iterator[list[Row]]:
         choice, examination = choice or Choice(), Examination(self._dissector)
@@ -65,10 +62,12 @@ class CommandLister(Lister):
         for examined in examination:
             shown = self._focus.commands(examined, examination.index)
             self._note(examined.excerpt)
-            if not self._has_several_paths:
-                self._has_several_paths = (
-                    len({(lun.host, lun.portal) for lun in examination.index.luns}) > 1
-                )
+            if not self.has_several_paths:
+                paths = {(lun.host, lun.portal) for lun in examination.index.luns}
+                self.has_several_paths = len(paths) > 1
+            for slot in distinct(examined.tasks.commands.slot).tolist():
+                initiator = endpoints(examined.excerpt.connection_at(slot))[h.INITIATOR]
+                self.hosts[str(initiator)] = host_name(initiator.address)
             rows = command_rows(examined, choice.rows_of(examined.tasks.commands, shown))
             yield RowBatch(rows, int(examined.tasks.open_since.min()), examined.excerpt.last_frame)
         self._finish(examination.records)
@@ -92,25 +91,3 @@ def _routine_last(parts: Iterable[list[Row]]) -> Iterator[list[Row]]:
             routine.add([row for row in rows if row["routine"]])
             yield [row for row in rows if not row["routine"]]
         yield from routine
-
-
-def _cells(row: Row) -> Sequence[object]:
-    total = None
-    if row["total_s"] is not None:
-        total = ("" if row["total_exact"] else ">") + units.duration(row["total_s"])
-    what = (row[name] for name in ("end_frame", "lun", "operation", "lba", "bytes"))
-    return *what, total, largest_part(row), status_words(row)
-
-
-_COLUMNS = Columns(
-    COMMAND_FIELDS,
-    "{:>8} {:>3}  {:<17} {:>10} {:>8} {:>9}  {:<12} {}",
-    ("answer", "LUN", "operation", "LBA", "bytes", "total", "mostly", "status"),
-    _cells,
-)
-_WITH_PATHS = Columns(
-    COMMAND_FIELDS,
-    "{:<15} {:<21} " + _COLUMNS.line,
-    ("host", "portal", *_COLUMNS.headers),
-    lambda row: (row["initiator"].rpartition(":")[0], row["target"], *_cells(row)),
-)

@@ -41,7 +41,7 @@ def cut(
     stay, so analyze tells the same story of it. Names, addresses and block numbers remain.
     """
     from iscsisync.subcommands.cut.cutter import Cutter
-    from iscsisync.subcommands.cut.result import cut_csv, cut_text
+    from iscsisync.subcommands.cut.render import cut_csv, cut_text
 
     options.refuse_overwriting(output, given["capture"])
     if output.is_file() and not force:

@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
-from iscsisync.console import options, terminal
-from iscsisync.console.rows import show_rows
+from iscsisync.console import options
+from iscsisync.console.rows import show_listing
 
 EXAMPLES = """
 iscsisync events sample_pcaps/outage.pcap.gz
@@ -25,9 +25,8 @@ def events(form: str, **given: Any) -> None:
     A row that belongs to a problem has its number in the list of `analyze`.
     """
     from iscsisync.subcommands.events.rows import EventLister
+    from iscsisync.subcommands.listing_text import event_table
 
     with options.source(given, bar=not sys.stdout.isatty()) as source:
         lister = EventLister(source)
-        finished = show_rows(lister, lister.rows(), form)
-    if finished:
-        terminal.warn(lister.warnings)
+        show_listing(lister, lister.rows(), event_table, form)

@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
-from iscsisync.console import options, terminal
-from iscsisync.console.rows import show_rows
+from iscsisync.console import options
+from iscsisync.console.rows import show_listing
 
 EXAMPLES = """
 iscsisync pdus sample_pcaps/reads.pcap.gz | head
@@ -29,10 +29,9 @@ def pdus(command: int | None, form: str, **given: Any) -> None:
     Each row has Wireshark's number of the frame with the PDU's first byte, the header's fields, and
     how the PDU was found. Rows are printed as the capture is read.
     """
+    from iscsisync.subcommands.listing_text import pdu_table
     from iscsisync.subcommands.pdus.rows import PduLister
 
     with options.source(given, bar=not sys.stdout.isatty()) as source:
         lister = PduLister(source, command)
-        finished = show_rows(lister, lister.rows(), form)
-    if finished:
-        terminal.warn(lister.warnings)
+        show_listing(lister, lister.rows(), pdu_table, form)

@@ -1,6 +1,6 @@
 """The rows, streamed in the order of their frames, and their table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,32 +9,18 @@ from iscsisync.dissection.inputs import Input
 from iscsisync.dissection.records import ConnectionRecord
 from iscsisync.dissection.timestamps import TimedPdus
 from iscsisync.dissection.tracer import Pace
-from iscsisync.framing.log import DigestCheck
-from iscsisync.framing.search.chains import FoundBy
-from iscsisync.iscsi import header as h
-from iscsisync.report.rows import Columns, Row, RowBatch, in_order
+from iscsisync.report.rows import Row, RowBatch, in_order, rows_from
 from iscsisync.scsi.tracker import TaskTracker
 from iscsisync.subcommands.listing import Lister
-from iscsisync.subcommands.pdus.fields import HEADER_FIELDS, fields_in_words, header_columns
-from iscsisync.tcp.positions import slot_of
-
-PDU_FIELDS = (
-    *("frame", "last_frame", "time", "src", "dst", "tcp_seq", "opcode", "name", "task_tag"),
-    *("length", "data_length", "header_digest", "data_digest", "header_complete", "found_by"),
-    *HEADER_FIELDS,
-)
-_CHECKS = [None if check == DigestCheck.NONE else check.name.lower() for check in DigestCheck]
-_FOUND_BY = [way.name.lower() for way in FoundBy]
+from iscsisync.subcommands.pdus.fields import PDU_COLUMNS, PduBatch
 
 
 class PduLister(Lister):
+    fields = tuple(PDU_COLUMNS)
+
     def __init__(self, source: Input, command_frame: int | None = None) -> None:
         super().__init__(source, Pace.PATIENT if command_frame else Pace.PROMPT)
         self._command_frame = command_frame
-
-    @property
-    def columns(self) -> Columns:
-        return _COLUMNS
 
     def rows(self) -> Iterator[list[Row]]:
         if self._command_frame:
@@ -67,60 +53,7 @@ class PduLister(Lister):
             self._note(excerpt)
         self._finish(records)
 
-    def _ends(self, slots: list[int]) -> list[tuple[str, str]]:
-        streams = {slot: self._dissector.flows.stream_at(slot) for slot in set(slots)}
-        names = {slot: (str(stream.src), str(stream.dst)) for slot, stream in streams.items()}
-        return [names[slot] for slot in slots]
-
     def _pdu_rows(self, pdus: TimedPdus) -> list[Row]:
-        stream_at = self._dissector.flows.stream_at
         if self._focus.has_period:
             pdus = pdus[self._focus.span.holds(pdus.time_ns)]
-        slots, opcodes = slot_of(pdus.start).tolist(), pdus.opcode.tolist()
-        ends = self._ends(slots)
-        starts, tags = (
-            zip(pdus.wire_start.tolist(), slots, strict=True),
-            pdus.fields["tag"].tolist(),
-        )
-        columns = (
-            pdus.frame.tolist(),
-            pdus.last_frame.tolist(),
-            [time_ns / 10**9 for time_ns in pdus.time_ns.tolist()],
-            [src for src, _ in ends],
-            [dst for _, dst in ends],
-            [start + (stream_at(slot).shift or 0) & 0xFFFF_FFFF for start, slot in starts],
-            [f"0x{opcode:02x}" for opcode in opcodes],
-            [h.NAMES[opcode] for opcode in opcodes],
-            [
-                f"0x{tag:08x}" if shown else None
-                for tag, shown in zip(tags, pdus.shows("tag"), strict=True)
-            ],
-            (pdus.end - pdus.start).tolist(),
-            pdus.data_length.tolist(),
-            [_CHECKS[check] for check in pdus.header_digest.tolist()],
-            [_CHECKS[check] for check in pdus.data_digest.tolist()],
-            (pdus.unseen == 0).tolist(),
-            [_FOUND_BY[way] for way in pdus.found_by.tolist()],
-            *header_columns(pdus),
-        )
-        return [dict(zip(PDU_FIELDS, values, strict=True)) for values in zip(*columns, strict=True)]
-
-
-def _pdu_cells(row: Row) -> Sequence[object]:
-    notes = [
-        f"{kind} digest {row[f'{kind}_digest']}"
-        for kind in ("header", "data")
-        if row[f"{kind}_digest"] not in (None, "good")
-    ]
-    if not row["header_complete"]:
-        notes.append("header cut short")
-    shown = ("src", "dst", "tcp_seq", "name", "task_tag", "data_length", "found_by", "flags")
-    return *(row[name] for name in shown), ", ".join([*fields_in_words(row), *notes])
-
-
-_COLUMNS = Columns(
-    PDU_FIELDS,
-    "{:<21} {:<21} {:>10}  {:<15} {:<10} {:>7}  {:<8} {:<5}  {}",
-    ("source", "destination", "TCP seq", "PDU", "task tag", "data", "found by", "flags", "fields"),
-    _pdu_cells,
-)
+        return rows_from(PDU_COLUMNS, PduBatch(pdus, self._dissector.flows.stream_at))

@@ -6,27 +6,13 @@ from typing import Any
 
 from iscsisync.base import units
 from iscsisync.base.text import in_a_row
+from iscsisync.base.units import UNKNOWN, size_range
 from iscsisync.report.formats import paragraph, table
 from iscsisync.simulation.trials.sizing import KEPT_SHARE
 from iscsisync.simulation.trials.statistics import SimulatedFigures
 from iscsisync.subcommands.simulate.result import Result
 
 Sweeps = Mapping[str, tuple[str, Callable[[Any], str]]]
-UNKNOWN = "unknown"
-
-
-def size_range(interval: tuple[int, int] | None) -> str:
-    """Return an interval such as `3-8.5 KiB`, with a unit that both ends have given once."""
-    if interval is None:
-        return UNKNOWN
-    if not any(interval):
-        return units.size(0)
-    (low, low_unit), (high, unit) = (units.size(end).split() for end in interval)
-    return (
-        f"{low}-{high} {unit}"
-        if low_unit == unit or low == "0"
-        else f"{low} {low_unit}-{high} {unit}"
-    )
 
 
 def is_searched(result: Result) -> bool:

@@ -6,13 +6,14 @@ from typing import Any
 
 from iscsisync.base import units
 from iscsisync.base.text import count, in_a_row
+from iscsisync.base.units import UNKNOWN, size_range
 from iscsisync.report.formats import labelled, paragraph, records_csv, table
 from iscsisync.report.results import rounded
 from iscsisync.report.schemes import conclusion
 from iscsisync.simulation.network import QUEUE_BYTES
 from iscsisync.simulation.trials.intervals import LEAST_FOR_P99
 from iscsisync.simulation.trials.statistics import SimulatedFigures
-from iscsisync.subcommands.simulate.advice import UNKNOWN, is_about_memory, memory_text, size_range
+from iscsisync.subcommands.simulate.advice import is_about_memory, memory_text
 from iscsisync.subcommands.simulate.result import Result, Simulation
 
 # parameter -> what to call it, and how to show a value

@@ -12,14 +12,15 @@ from pathlib import Path
 from string import Template
 
 from iscsisync.base import units
+from iscsisync.base.addresses import ip_address_of
 from iscsisync.base.errors import ParameterError
 from iscsisync.base.files import atomic_write
 from iscsisync.base.period import clock, dated, zone_of
 from iscsisync.base.text import count, printable
 from iscsisync.diagnosis.catalogue import in_words
-from iscsisync.report.commands import largest_part, status_words
 from iscsisync.report.rows import Row
 from iscsisync.report.verdict import Verdict
+from iscsisync.subcommands.analyze.analyser import AnalysisRun
 from iscsisync.subcommands.analyze.page.charts import POOLED, figure
 from iscsisync.subcommands.analyze.page.data import PageData
 from iscsisync.subcommands.analyze.page.parts import (
@@ -38,6 +39,7 @@ from iscsisync.subcommands.analyze.render import (
     usual_size,
 )
 from iscsisync.subcommands.analyze.result import Analysis
+from iscsisync.subcommands.listing_text import largest_part, status_words
 
 _MOST_ROWS = 20  # of a table that may be long
 _OF_THE_TIME = (
@@ -61,10 +63,11 @@ def check_library() -> None:
         raise ParameterError("--html needs plotly, the extra [plot]: pip install plotly")
 
 
-def write_page(analysis: Analysis, page: PageData, name: str, path: Path) -> None:
+def write_page(run: AnalysisRun, page: PageData, name: str, path: Path) -> None:
     from plotly.offline import get_plotlyjs
 
     template = Template(files(__package__).joinpath("page.html").read_text("utf-8"))
+    analysis = run.analysis
     parts = parts_of(analysis, page)
     text = template.substitute(
         name=escape(printable(os.path.basename(name))),
@@ -84,7 +87,7 @@ def write_page(analysis: Analysis, page: PageData, name: str, path: Path) -> Non
         shares=_shares(analysis.commands.time_shares),
         paths=_paths(analysis),
         choice=_choice(parts, first_shown(analysis, parts)),
-        sections="\n".join(_sections(analysis, page)),
+        sections="\n".join(_sections(run, page)),
         figure=json.dumps(figure(analysis, page, parts), separators=(",", ":")).replace(
             "<", "\\u003c"
         ),
@@ -188,7 +191,8 @@ def _paths(analysis: Analysis) -> str:
     )
 
 
-def _sections(analysis: Analysis, page: PageData) -> Iterator[str]:
+def _sections(run: AnalysisRun, page: PageData) -> Iterator[str]:
+    analysis = run.analysis
     start_s, failed = analysis.capture.start_time or 0, analysis.commands.failed
     yield _table(
         "Findings", ("severity", "finding"), ((f.severity, f.message) for f in analysis.findings)
@@ -198,7 +202,7 @@ def _sections(analysis: Analysis, page: PageData) -> Iterator[str]:
     yield _commands(f"Failed commands, the routine ones last{some}", page.failed, page, start_s)
     yield _volumes(analysis)
     yield _schemes(analysis)
-    wireshark = list(_filters(analysis, page))
+    wireshark = list(_filters(run, page))
     yield _table(
         "Wireshark filters", ("for", "filter"), wireshark, "<code>{}</code>", 2 * _MOST_ROWS
     )
@@ -226,8 +230,7 @@ def _problems(analysis: Analysis) -> str:
 def _verdict(verdict: Verdict) -> str:
     if verdict.fault:
         return f"<b>Verdict: {verdict.cause}.</b> {_text(verdict.message)}"
-    opening, stop, rest = verdict.message.partition(".")
-    return f"<b>{_text(opening + stop)}</b>{_text(rest)}"
+    return f"<b>Verdict:</b> {_text(verdict.message)}"
 
 
 def _commands(title: str, rows: list[Row], page: PageData, start_s: float) -> str:
@@ -311,7 +314,8 @@ def _events(page: PageData) -> str:
     return _table(title, (_clock_heading(page), "frame", "initiator", "severity", "event"), rows)
 
 
-def _filters(analysis: Analysis, page: PageData) -> Iterator[tuple[str, str]]:
+def _filters(run: AnalysisRun, page: PageData) -> Iterator[tuple[str, str]]:
+    analysis = run.analysis
     named = {
         "the verdict": analysis.verdict.frames,
         **{f"problem {n}": one.frames for n, one in enumerate(analysis.problems[1:], 2)},
@@ -322,7 +326,7 @@ def _filters(analysis: Analysis, page: PageData) -> Iterator[tuple[str, str]]:
     for name, frames in named.items():
         if frames:
             yield name, f"frame.number in {{{', '.join(map(str, sorted(frames)))}}}"
-    for connection in analysis.connections:
-        host, _, port = connection.initiator.rpartition(":")
-        field = "ipv6.addr" if host.startswith("[") else "ip.addr"
-        yield connection.initiator, f"{field} == {host.strip('[]')} && tcp.port == {port}"
+    for initiator, _ in run.endpoints:
+        address = ip_address_of(initiator.address)
+        field = "ip.addr" if address.version == 4 else "ipv6.addr"
+        yield str(initiator), f"{field} == {address} && tcp.port == {initiator.port}"
