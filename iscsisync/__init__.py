@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from iscsisync.base.errors import CaptureError, IscsisyncError, NoIscsiError, ParameterError
+from iscsisync.common.errors import CaptureError, IscsisyncError, NoIscsiError, ParameterError
 
 if TYPE_CHECKING:
     from iscsisync.api import Analysis, Simulation, analyze, simulate

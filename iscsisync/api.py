@@ -3,18 +3,14 @@
 from collections.abc import Iterable
 from typing import Any
 
-from iscsisync.dissection.inputs import FileName, Input, listed
+from iscsisync.pipeline.inputs import FileName, Input, listed
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import DEFAULT_SCHEMES
-from iscsisync.simulation.trials.experiment import (
-    DEFAULT_MESSAGE_BYTES,
-    DEFAULT_SEED,
-    Experiment,
-)
-from iscsisync.subcommands.analyze.analyser import Analyser
-from iscsisync.subcommands.analyze.result import Analysis
-from iscsisync.subcommands.simulate import simulator, traffic
-from iscsisync.subcommands.simulate.result import Simulation
+from iscsisync.simulation.trials.experiment import DEFAULT_MESSAGE_BYTES, DEFAULT_SEED, Experiment
+from iscsisync.workflows.analyze.analyser import Analyser
+from iscsisync.workflows.analyze.result import Analysis
+from iscsisync.workflows.simulate import simulator, traffic
+from iscsisync.workflows.simulate.result import Simulation
 
 __all__ = ["Analysis", "Simulation", "analyze", "simulate"]
 

@@ -5,38 +5,66 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
 
-from iscsisync.base.codes import Code
 from iscsisync.cli.main import cli
-from iscsisync.diagnosis.problems import KINDS
+from iscsisync.common.codes import Code
+from iscsisync.diagnosis.problems.judge import KINDS
 from tests.support.running import ROOT, run
 from tools.make_man import man_pages
 
-LAYERS = """
-    base capture packets tcp delivery iscsi framing intake dissection scsi diagnosis placement
-    simulation synthetic report console subcommands cli
-""".split()  # noqa: SIM905
+# In each package, a folder imports only from the folders before it.
+LAYERS = {
+    "iscsisync": "common capture tcp iscsi placement pipeline scsi diagnosis simulation "
+    "workflows output cli",
+    "iscsisync.capture": "formats decode",
+    "iscsisync.diagnosis": "events latency two_point problems",
+    "iscsisync.simulation": "network workload sender trials rare_loss sweep",
+    "iscsisync.workflows": "listings analyze simulate check cut extract",
+}
 PAGES = [ROOT / "README.md", ROOT / "sample_pcaps/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def imported_layers(path):
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imports_of(path):
+    """Yield the full name of everything that a file imports."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), f"{path} has a relative import"
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from re.findall(
-                r"\biscsisync\.(\w+)", " ".join(prefix + alias.name for alias in node.names)
-            )
+            yield from (prefix + alias.name for alias in node.names)
 
 
-def test_no_layer_imports_a_later_one():
-    assert {path.parent.name for path in ROOT.glob("iscsisync/*/__init__.py")} == set(LAYERS)
-    for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "iscsisync" / layer).rglob("*.py"):
-            assert set(imported_layers(path)) <= {*LAYERS[: rank + 1], "__version__"}, path
+def test_every_package_with_several_folders_has_an_order():
+    folders = defaultdict(set)
+    for path in ROOT.glob("iscsisync/*/**/__init__.py"):
+        folders[module_name(path.parent.parent)].add(path.parent.name)
+    several = {package: names for package, names in folders.items() if len(names) > 1}
+    assert several == {package: set(order.split()) for package, order in LAYERS.items()}
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_no_layer_imports_a_later_one(package):
+    layers = [f"{package}.{name}." for name in LAYERS[package].split()]
+    wrong = [
+        f"{module_name(path)} imports {name}"
+        for rank, layer in enumerate(layers)
+        for path in ROOT.joinpath(*layer.split(".")).rglob("*.py")
+        for name in imports_of(path)
+        if f"{name}.".startswith(tuple(layers[rank + 1 :]))
+    ]
+    assert not wrong
+
+
+def test_only_the_command_line_imports_click():
+    users = [path for path in ROOT.glob("iscsisync/**/*.py") if "click" in imports_of(path)]
+    assert {path.parent.name for path in users} == {"cli"}
 
 
 def test_the_man_pages_are_fresh():

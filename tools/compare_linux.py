@@ -10,13 +10,13 @@ from matplotlib.ticker import LogLocator
 from tabulate import tabulate
 
 import iscsisync
-from iscsisync.dissection.inputs import Input
-from iscsisync.report.plots import new_figure, save_figure
+from iscsisync.output.plots import new_figure, save_figure
+from iscsisync.pipeline.inputs import Input
+from iscsisync.simulation.sweep.runner import TrialRunner
 from iscsisync.simulation.trials.experiment import Experiment
 from iscsisync.simulation.trials.scoring import coalesced_pointers
 from iscsisync.simulation.trials.tally import Run, Scored
-from iscsisync.simulation.trials.trial import TrialRunner
-from iscsisync.subcommands.simulate.traffic import from_capture
+from iscsisync.workflows.simulate.traffic import from_capture
 from tests.support import linux
 from tests.support.running import ROOT, lab
 

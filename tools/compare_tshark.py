@@ -12,8 +12,8 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from iscsisync.dissection.inputs import Input
-from iscsisync.subcommands.pdus.rows import PduLister
+from iscsisync.pipeline.inputs import Input
+from iscsisync.workflows.listings.pdus import PduLister
 from tests.support.damage import damaged, identity, whole_headers
 from tests.support.files import pcap, read_pcap
 

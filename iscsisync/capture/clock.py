@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, each, previous
-from iscsisync.base.events import Moment
-from iscsisync.base.spans import Span
 from iscsisync.capture.frames import Frames
+from iscsisync.common.columns import NEVER, each, previous
+from iscsisync.common.events import Moment
+from iscsisync.common.spans import Span
 
 _STEP_NS = 50 * 10**6  # a card with several queues records packets out of order by less
 SILENCE_NS, _SILENCES_KEPT = 10**9, 1000

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iscsisync.base.columns import Array, Table
+from iscsisync.common.columns import Array, Table
 
 # A buffer runs on this far past its last frame, so that a fixed-size header can be read at any
 # offset inside a frame first and checked against the frame's length afterwards.

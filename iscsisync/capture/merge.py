@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array, changes, running_max
+from iscsisync.capture.formats.source import BLOCK_BYTES
 from iscsisync.capture.frames import Batch, join_batches
-from iscsisync.capture.source import BLOCK_BYTES
+from iscsisync.common.columns import NEVER, Array, changes, running_max
 
 _NUMBER_BITS = 40  # while files are merged, a frame's number has its file's above these
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
-from iscsisync.base.columns import NEVER
 from iscsisync.capture.frames import POINT, Batch
+from iscsisync.common.columns import NEVER
 
 # What tcpdump -C or -G, or dumpcap -b, varies in the names of a ring buffer's files.
 _SERIAL = re.compile(r"(?<=cap)\d+|\d{5,}|\d{4}-\d\d-\d\d[-\d_:T]*")

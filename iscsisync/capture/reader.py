@@ -10,17 +10,17 @@ from functools import partial
 from itertools import chain
 from typing import IO
 
-from iscsisync.base.errors import CaptureError
-from iscsisync.base.notices import Notice
-from iscsisync.base.text import count
-from iscsisync.capture import interrupt
-from iscsisync.capture.detect import Member, is_known, unwrap
+from iscsisync.capture.formats import interrupt
+from iscsisync.capture.formats.detect import Member, is_known, unwrap
+from iscsisync.capture.formats.opening import Reopening, open_file
+from iscsisync.capture.formats.source import BLOCK_BYTES, MESSAGE_BYTES, Remarks, file_source
+from iscsisync.capture.formats.unsupported import ArchiveError, NotCaptureError
 from iscsisync.capture.frames import Batch, DamageError
 from iscsisync.capture.merge import Origins, merge
-from iscsisync.capture.opening import Reopening, open_file
 from iscsisync.capture.points import File, Point, order_of, points_of
-from iscsisync.capture.refusals import ArchiveError, NotCaptureError
-from iscsisync.capture.source import BLOCK_BYTES, MESSAGE_BYTES, Remarks, file_source
+from iscsisync.common.errors import CaptureError
+from iscsisync.common.text import count
+from iscsisync.common.warnings import Notice
 
 Progress = Callable[[int], None]  # told of each read's size in bytes
 

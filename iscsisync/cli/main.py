@@ -10,17 +10,9 @@ from typing import NoReturn
 import click
 
 from iscsisync import __version__
-from iscsisync.base.errors import IscsisyncError, NoIscsiError
-from iscsisync.console import terminal
-from iscsisync.console.options import BadValueError
-from iscsisync.subcommands.analyze import cli as analyze
-from iscsisync.subcommands.check import cli as check
-from iscsisync.subcommands.commands import cli as commands
-from iscsisync.subcommands.cut import cli as cut
-from iscsisync.subcommands.events import cli as events
-from iscsisync.subcommands.extract import cli as extract
-from iscsisync.subcommands.pdus import cli as pdus
-from iscsisync.subcommands.simulate import cli as simulate
+from iscsisync.cli import analyze, check, commands, cut, events, extract, pdus, simulate, terminal
+from iscsisync.cli.options import BadValueError
+from iscsisync.common.errors import IscsisyncError, NoIscsiError
 
 EXIT_CODES = """\b
 Exit status:

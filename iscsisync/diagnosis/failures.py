@@ -6,24 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.codes import Code
-from iscsisync.base.columns import Array, changes, each
-from iscsisync.base.events import EventLog, Kind, Moment, Occurrence, Severity
-from iscsisync.base.limits import SUMMED_NS
-from iscsisync.delivery.silences import ACK_TIMER_NS
-from iscsisync.diagnosis.luns import LunIndex
-from iscsisync.diagnosis.refusals import Refusal, Refusals
-from iscsisync.diagnosis.resends import ResendLog
-from iscsisync.diagnosis.waits import Waits
-from iscsisync.dissection.dissector import Excerpt
+from iscsisync.common.codes import Code
+from iscsisync.common.columns import Array, changes, each
+from iscsisync.common.events import EventLog, Kind, Moment, Occurrence, Severity
+from iscsisync.common.limits import SUMMED_NS
+from iscsisync.diagnosis.events.resends import ResendLog
+from iscsisync.diagnosis.latency.waits import Waits
+from iscsisync.diagnosis.problems.refusals import Refusal, Refusals
 from iscsisync.iscsi import header as h
+from iscsisync.pipeline.dissector import Excerpt
 from iscsisync.scsi import cdb
 from iscsisync.scsi import status as s
 from iscsisync.scsi.answers import Sign, Standing, Work, answer_of
 from iscsisync.scsi.commands import Commands, Tasks, statuses_of
+from iscsisync.scsi.luns import LunIndex
 from iscsisync.scsi.outcomes import Outcome
-from iscsisync.scsi.patience import patience_ns
+from iscsisync.scsi.timeouts import patience_ns
 from iscsisync.scsi.units import Units
+from iscsisync.tcp.analysis.silences import ACK_TIMER_NS
 from iscsisync.tcp.positions import slot_of
 
 _CODES = {Outcome.NO_ANSWER: Code.UNANSWERED_COMMAND, Outcome.INTERRUPTED: Code.INTERRUPTED_COMMAND}

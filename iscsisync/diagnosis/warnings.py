@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 
-from iscsisync.base import limits, units
-from iscsisync.base.codes import Code
-from iscsisync.base.events import frames_of, total_times
-from iscsisync.base.notices import Notice
-from iscsisync.base.text import count, frame_list
-from iscsisync.base.trace import StreamSize
-from iscsisync.diagnosis.holdings import capture_summary, no_iscsi
-from iscsisync.diagnosis.sight import sight_warnings
-from iscsisync.dissection.dissector import Dissector
-from iscsisync.dissection.records import ConnectionRecord, StreamRecord
+from iscsisync.capture.decode.kinds import HARMLESS
+from iscsisync.common import limits, units
+from iscsisync.common.codes import Code
+from iscsisync.common.events import frames_of, total_times
+from iscsisync.common.text import count, frame_list
+from iscsisync.common.trace import StreamSize
+from iscsisync.common.warnings import Notice
+from iscsisync.diagnosis.events.capture_quality import sight_warnings
 from iscsisync.iscsi import crc
-from iscsisync.packets.kinds import HARMLESS
+from iscsisync.pipeline.capture_summary import capture_summary, no_iscsi
+from iscsisync.pipeline.dissector import Dissector
+from iscsisync.pipeline.records import ConnectionRecord, StreamRecord
 
 # Events that bear on the figures: code -> noun, and what follows from it
 ODDITIES: dict[Code, tuple[str, str]] = {

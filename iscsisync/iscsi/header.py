@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from iscsisync.base.columns import Array, layout
+from iscsisync.common.columns import Array, layout
 from iscsisync.iscsi.crc import crc32c
 from iscsisync.tcp.positions import Number, serial_difference
 

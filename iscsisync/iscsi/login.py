@@ -3,8 +3,8 @@
 import re
 from functools import lru_cache
 
-from iscsisync.base import limits
-from iscsisync.base.text import printable
+from iscsisync.common import limits
+from iscsisync.common.text import printable
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.header import INITIATOR, TARGET
 

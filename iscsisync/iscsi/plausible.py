@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import Array, records
+from iscsisync.common.columns import Array, records
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.positions import serial_difference
 

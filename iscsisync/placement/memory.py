@@ -6,7 +6,7 @@ islands of bytes beyond the first hole. A test holds this against `receiver`.
 
 from bisect import bisect_left, bisect_right, insort
 
-from iscsisync.base.columns import NEVER
+from iscsisync.common.columns import NEVER
 from iscsisync.placement.scheme import Receiving, Scheme, Settings, StreamLayout
 from iscsisync.placement.schemes import urgent
 from iscsisync.placement.schemes.bounds import always

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import (
+from iscsisync.common.columns import (
     ALWAYS,
     NEVER,
     Array,
@@ -18,7 +18,7 @@ from iscsisync.base.columns import (
     previous,
     running_max,
 )
-from iscsisync.base.trace import Trace
+from iscsisync.common.trace import Trace
 from iscsisync.placement.scheme import Scheme, Settings
 
 

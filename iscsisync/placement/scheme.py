@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array
-from iscsisync.base.trace import Announcements, StreamSize, Trace
+from iscsisync.common.columns import NEVER, Array
+from iscsisync.common.trace import Announcements, StreamSize, Trace
 
 DEFAULT_MARKER_INTERVAL = 8192
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iscsisync.base.columns import Array, Table, changes, following
+from iscsisync.common.columns import Array, Table, changes, following
 
 _MOST_WAITING = 2_000_000  # past this, all but the latest half are added up at once
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.columns import Array, layout
+from iscsisync.common.columns import Array, layout
 from iscsisync.iscsi.header import BHS_BYTES, CDB
 
 TEST_UNIT_READY, INQUIRY, READ_CAPACITY_10 = 0x00, 0x12, 0x25

@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from iscsisync.base.columns import Array, Table, changes, each
-from iscsisync.dissection.timestamps import TimedPdus
+from iscsisync.common.columns import Array, Table, changes, each
 from iscsisync.iscsi import header as h
+from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi.cdb import (
     READS,
     SIX_BYTE_TRANSFERS,

@@ -8,18 +8,10 @@ from operator import attrgetter
 
 import numpy as np
 
-from iscsisync.base.columns import (
-    NEVER,
-    Array,
-    changes,
-    following,
-    grown,
-    lookup,
-    previous,
-)
-from iscsisync.dissection.timestamps import TimedPdus
-from iscsisync.framing.search.chains import FoundBy
+from iscsisync.common.columns import NEVER, Array, changes, following, grown, lookup, previous
 from iscsisync.iscsi import header as h
+from iscsisync.iscsi.framing.resync.chains import FoundBy
+from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi.task import Pdu, is_after
 from iscsisync.tcp.positions import serial_difference, slot_of
 

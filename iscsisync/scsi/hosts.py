@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.addresses import Endpoint
-from iscsisync.base.columns import each
-from iscsisync.base.events import Moment
-from iscsisync.dissection.dissector import Excerpt
-from iscsisync.framing.connection import ConnectionFramer
+from iscsisync.common.addresses import Endpoint
+from iscsisync.common.columns import each
+from iscsisync.common.events import Moment
 from iscsisync.iscsi import header as h
+from iscsisync.iscsi.framing.connection import ConnectionFramer
 from iscsisync.iscsi.login import Login
+from iscsisync.pipeline.dissector import Excerpt
 from iscsisync.tcp.flows import Connection
 from iscsisync.tcp.positions import connection_of, slot_of
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes, following, latest_row, previous
-from iscsisync.dissection.timestamps import TimedPdus
+from iscsisync.common.columns import Array, changes, following, latest_row, previous
 from iscsisync.iscsi import header as h
+from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi.commands import Matches
 from iscsisync.scsi.outcomes import Outcome
 from iscsisync.tcp.positions import connection_of, position_in, serial_difference, slot_of

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from enum import IntEnum
 from itertools import takewhile
 
-from iscsisync.base.columns import NEVER
-from iscsisync.base.events import Moment
-from iscsisync.delivery.arrivals import OUTAGE_NS
+from iscsisync.common.columns import NEVER
+from iscsisync.common.events import Moment
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import READS, Device
 from iscsisync.scsi.follower import gaps_with_its_status
 from iscsisync.scsi.gaps import Gap, Gaps
-from iscsisync.scsi.patience import QUICK_NS, patience_ns
 from iscsisync.scsi.task import Pdu, State, Task, is_after
+from iscsisync.scsi.timeouts import QUICK_NS, patience_ns
+from iscsisync.tcp.analysis.arrivals import OUTAGE_NS
 from iscsisync.tcp.positions import peer_of
 
 # At the capture's end, a command is overdue after this long; or, if later ones were answered, after

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.columns import Array, min_from_here
-from iscsisync.base.events import Moment
-from iscsisync.dissection.timestamps import TimedPdus
-from iscsisync.framing.log import DigestCheck
+from iscsisync.common.columns import Array, min_from_here
+from iscsisync.common.events import Moment
 from iscsisync.iscsi import header as h
+from iscsisync.iscsi.framing.log import DigestCheck
+from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.tcp.positions import connection_of, offset_of, on_clock, serial_difference, slot_of
 
 

@@ -9,26 +9,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base import limits
-from iscsisync.base.codes import Code
-from iscsisync.base.columns import NEVER, Array, changes, distinct, following, grown
-from iscsisync.base.events import Moment
-from iscsisync.delivery.mtu import LARGE_BYTES
-from iscsisync.dissection.dissector import Excerpt
-from iscsisync.dissection.records import ConnectionRecord
-from iscsisync.dissection.timestamps import TimedPdus
-from iscsisync.framing.log import DigestCheck
+from iscsisync.common import limits
+from iscsisync.common.codes import Code
+from iscsisync.common.columns import NEVER, Array, changes, distinct, following, grown
+from iscsisync.common.events import Moment
 from iscsisync.iscsi import header as h
+from iscsisync.iscsi.framing.log import DigestCheck
+from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.records import ConnectionRecord
+from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi.commands import Matches, Tasks, commands_of
+from iscsisync.scsi.fast_path import take_ordinary
 from iscsisync.scsi.follower import Follower
 from iscsisync.scsi.gaps import Gaps
 from iscsisync.scsi.hosts import Logins
 from iscsisync.scsi.in_flight import cut_off_alike, queued_commands
-from iscsisync.scsi.ordinary import take_ordinary
 from iscsisync.scsi.outcomes import Circumstances, Ending, Outcome, ending_of
-from iscsisync.scsi.patience import QUICK_NS
 from iscsisync.scsi.task import Task, in_sending_order
+from iscsisync.scsi.timeouts import QUICK_NS
 from iscsisync.scsi.units import Units
+from iscsisync.tcp.analysis.mtu import LARGE_BYTES
 from iscsisync.tcp.positions import connection_of, direction_of, peer_of, position_in, slot_of
 
 _TAGGED = h.opcode_table(h.COMMAND, h.DATA_OUT, h.SNACK, h.DATA_IN, h.R2T, h.RESPONSE)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.addresses import Endpoint
-from iscsisync.base.codes import Code
-from iscsisync.base.columns import Array, each, groups
-from iscsisync.base.events import EventLog, Kind, Moment
+from iscsisync.common.addresses import Endpoint
+from iscsisync.common.codes import Code
+from iscsisync.common.columns import Array, each, groups
+from iscsisync.common.events import EventLog, Kind, Moment
 from iscsisync.iscsi import header as h
 from iscsisync.scsi import cdb
 from iscsisync.scsi.cdb import Device

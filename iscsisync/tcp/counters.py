@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array
+from iscsisync.common.columns import NEVER, Array
 
 Value = TypeVar("Value", int, Array)
 _LEAST_EARLY_ACKS = 5  # fewer are chance

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.addresses import Endpoint
-from iscsisync.base.columns import Array
-from iscsisync.base.errors import ParameterError
-from iscsisync.base.ranges import Range
-from iscsisync.packets.segments import IPV4_MAPPED, Segments, addresses_of
+from iscsisync.capture.decode.segments import IPV4_MAPPED, Segments, addresses_of
+from iscsisync.common.addresses import Endpoint
+from iscsisync.common.columns import Array
+from iscsisync.common.errors import ParameterError
+from iscsisync.common.number_range import Range
 
 ISCSI_PORT = 3260
 FLOW_KEY = struct.Struct("=5Q")  # a row of `Segments.addresses`, then the ports

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
-from iscsisync.base import limits
-from iscsisync.base.addresses import Endpoint
-from iscsisync.base.codes import Code
-from iscsisync.base.events import FRAMES_KEPT, Allowance, EventLog, Moment
+from iscsisync.common import limits
+from iscsisync.common.addresses import Endpoint
+from iscsisync.common.codes import Code
+from iscsisync.common.events import FRAMES_KEPT, Allowance, EventLog, Moment
 from iscsisync.tcp.endpoints import Selection, endpoints_of, reverse_key
 from iscsisync.tcp.positions import (
     SLOT_SIZE,

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from iscsisync.base.columns import Array, Table, changes, expand, following, lookup, records
-from iscsisync.packets.segments import SACK, Options
+from iscsisync.capture.decode.segments import SACK, Options
+from iscsisync.common.columns import Array, Table, changes, expand, following, lookup, records
 from iscsisync.tcp.positions import serial_difference, slot_of
 
 NO_BOUNDARY = 0xFFFF  # an urgent pointer that says only "further still"

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes, following, previous
-from iscsisync.packets.segments import Segments
+from iscsisync.capture.decode.segments import Segments
+from iscsisync.common.columns import Array, changes, following, previous
 from iscsisync.tcp.counters import Counters, add_to
 from iscsisync.tcp.offload import ETHERNET_MSS, TIMESTAMP_BYTES, full_bytes_of, segments_in
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iscsisync.base import limits
-from iscsisync.base.columns import groups
-from iscsisync.packets.segments import ACK, SYN, Segments, hashed
+from iscsisync.capture.decode.segments import ACK, SYN, Segments, hashed
+from iscsisync.common import limits
+from iscsisync.common.columns import groups
 from iscsisync.tcp.endpoints import flow_keys, reverse_key
 from iscsisync.tcp.positions import serial_difference
 from iscsisync.tcp.stream import FAR_BYTES, Stream

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iscsisync.base.columns import Array
+from iscsisync.common.columns import Array
 from iscsisync.tcp.counters import Counters, raise_to
 
 ETHERNET_MSS, TIMESTAMP_BYTES = 1460, 12

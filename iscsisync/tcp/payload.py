@@ -10,7 +10,7 @@ from weakref import ref
 
 import numpy as np
 
-from iscsisync.base.columns import Array, records
+from iscsisync.common.columns import Array, records
 
 _LONG_RUN_BYTES = 4096
 _MOST_WASTED_BYTES = 48 << 20

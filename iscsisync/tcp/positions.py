@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from iscsisync.base.columns import Array
+from iscsisync.common.columns import Array
 
 Number = TypeVar("Number", int, Array)
 

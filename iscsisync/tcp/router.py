@@ -6,11 +6,11 @@ from typing import Generic
 
 import numpy as np
 
-from iscsisync.base.codes import Code
-from iscsisync.base.columns import Array, each
-from iscsisync.base.events import Moment
-from iscsisync.packets import segments as tcp
-from iscsisync.packets.segments import ACK, FIN, RST, SYN, Options
+from iscsisync.capture.decode import segments as tcp
+from iscsisync.capture.decode.segments import ACK, FIN, RST, SYN, Options
+from iscsisync.common.codes import Code
+from iscsisync.common.columns import Array, each
+from iscsisync.common.events import Moment
 from iscsisync.tcp.flows import Flows, L
 from iscsisync.tcp.payload import Payload, Payloads
 from iscsisync.tcp.positions import SEQUENCE_SPACE

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iscsisync.base.columns import Array, changes, each, previous, taken
-from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Segments, hashed
+from iscsisync.capture.decode.segments import ACK, FIN, RST, SYN, URG, Segments, hashed
+from iscsisync.common.columns import Array, changes, each, previous, taken
 from iscsisync.tcp.endpoints import flow_keys
 
 # Beside the TCP flags that matter, a run's `flags` has these.

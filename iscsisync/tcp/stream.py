@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from iscsisync.base import limits
-from iscsisync.base.addresses import Endpoint
-from iscsisync.base.codes import Code
-from iscsisync.base.columns import NEVER
-from iscsisync.base.events import EventLog, Kind, Moment
+from iscsisync.common import limits
+from iscsisync.common.addresses import Endpoint
+from iscsisync.common.codes import Code
+from iscsisync.common.columns import NEVER
+from iscsisync.common.events import EventLog, Kind, Moment
 from iscsisync.tcp.positions import (
     ORIGIN,
     SEQUENCE_SPACE,

@@ -6,10 +6,19 @@ from typing import Generic
 
 import numpy as np
 
-from iscsisync.base import limits
-from iscsisync.base.columns import Array, changes
-from iscsisync.packets import segments as tcp
-from iscsisync.packets.segments import ACK, FIN, RST, SYN, URG, Options, Segments, read_options
+from iscsisync.capture.decode import segments as tcp
+from iscsisync.capture.decode.segments import (
+    ACK,
+    FIN,
+    RST,
+    SYN,
+    URG,
+    Options,
+    Segments,
+    read_options,
+)
+from iscsisync.common import limits
+from iscsisync.common.columns import Array, changes
 from iscsisync.tcp.counters import Counters, add_to, raise_to
 from iscsisync.tcp.flows import Flows, L
 from iscsisync.tcp.history import NO_BOUNDARY, Acks, Copies, History, Pointers, Sacks, read_sacks

@@ -4,10 +4,11 @@ import struct
 
 import pytest
 
-from iscsisync.capture import reader, source
-from iscsisync.delivery import scoreboard
+from iscsisync.capture import reader
+from iscsisync.capture.formats import source
 from iscsisync.diagnosis.problems.network import lost_of
-from iscsisync.dissection import dissector
+from iscsisync.pipeline import dissector
+from iscsisync.tcp.analysis import scoreboard
 from tests.support.files import Frame, read_pcap
 from tests.support.packets import ethernet, from_target, ipv4, late
 from tests.support.pdus import NO_TAG, Session, cdb10, login_text, sense

@@ -1,8 +1,8 @@
 """Interleaved flows are told apart, however many there are."""
 
+from iscsisync.capture.decode.decoder import Decoder
 from iscsisync.capture.frames import join_batches
 from iscsisync.capture.reader import CaptureReader
-from iscsisync.packets.decoder import Decoder
 from iscsisync.tcp.runs import cut_runs
 from tests.support.files import pcap
 from tests.support.packets import payload_of, with_ports

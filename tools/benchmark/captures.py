@@ -10,8 +10,8 @@ from pathlib import Path
 
 from iscsisync.iscsi.header import Digests
 from iscsisync.simulation.trials.experiment import Experiment
-from iscsisync.subcommands.simulate.write import write_trial
-from iscsisync.synthetic.workload import BuiltInWorkload
+from iscsisync.simulation.workload.built_in import BuiltInWorkload
+from iscsisync.workflows.simulate.write import write_trial
 from tests.support.files import iter_pcap, pcap_parts, pcapng_parts, read_pcap
 from tests.support.packets import patched, payload_of, tcp_of, with_ports
 

@@ -12,16 +12,16 @@ from pathlib import Path
 import numpy as np
 
 import iscsisync
+from iscsisync.capture.decode.decoder import Decoder
+from iscsisync.capture.decode.segments import read_options
 from iscsisync.capture.frames import SLACK_BYTES, Batch, Frames
 from iscsisync.capture.reader import CaptureReader
-from iscsisync.dissection.inputs import Input
-from iscsisync.packets.decoder import Decoder
-from iscsisync.packets.segments import read_options
-from iscsisync.subcommands.check import baseline
-from iscsisync.subcommands.commands.rows import CommandLister
-from iscsisync.subcommands.events.rows import EventLister
-from iscsisync.subcommands.extract.extractor import Extractor
-from iscsisync.subcommands.pdus.rows import PduLister
+from iscsisync.pipeline.inputs import Input
+from iscsisync.workflows.check import baseline
+from iscsisync.workflows.extract.extractor import Extractor
+from iscsisync.workflows.listings.commands import CommandLister
+from iscsisync.workflows.listings.events import EventLister
+from iscsisync.workflows.listings.pdus import PduLister
 from tests.support import files, packets
 from tests.support.pdus import Session, identification, sense, with_markers
 from tests.support.wire import Wire

@@ -4,21 +4,21 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 
-from iscsisync.base.codes import Code
-from iscsisync.base.columns import NEVER
-from iscsisync.base.events import Occurrence, Severity, span_of, total_times
-from iscsisync.base.spans import Span, SpanIndex, clusters, envelope
-from iscsisync.base.text import count, in_a_row
-from iscsisync.base.units import lasting
-from iscsisync.delivery.arrivals import OUTAGE_NS
-from iscsisync.delivery.mtu import is_untried
-from iscsisync.delivery.outages import Blockage
-from iscsisync.diagnosis.catalogue import details_of, severity_of
-from iscsisync.diagnosis.paths import LEFT_OPEN, PathRecord
+from iscsisync.common.codes import Code
+from iscsisync.common.columns import NEVER
+from iscsisync.common.events import Occurrence, Severity, span_of, total_times
+from iscsisync.common.spans import Span, SpanIndex, clusters, envelope
+from iscsisync.common.text import count, in_a_row
+from iscsisync.common.units import lasting
+from iscsisync.diagnosis.events.wording import details_of, severity_of
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times, way
-from iscsisync.dissection.records import StreamRecord
+from iscsisync.diagnosis.problems.paths import LEFT_OPEN, PathRecord
 from iscsisync.iscsi import header as h
+from iscsisync.pipeline.records import StreamRecord
 from iscsisync.scsi.hosts import started_session
+from iscsisync.tcp.analysis.arrivals import OUTAGE_NS
+from iscsisync.tcp.analysis.mtu import is_untried
+from iscsisync.tcp.analysis.outages import Blockage
 
 CLOSES = (Code.RESET, Code.FOREIGN_RESET, Code.CONNECTION_CLOSED)
 CHECK_MTU = "the MTU of every hop, with a full-size ping that may not be fragmented"

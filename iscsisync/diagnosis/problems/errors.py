@@ -4,15 +4,15 @@ from collections import Counter
 from collections.abc import Iterator
 from math import inf
 
-from iscsisync.base.codes import Code
-from iscsisync.base.events import Severity, summed, total_times
-from iscsisync.base.text import count
-from iscsisync.base.units import lasting
-from iscsisync.diagnosis.catalogue import details_of, in_words, severity_of
-from iscsisync.diagnosis.paths import PathRecord
+from iscsisync.common.codes import Code
+from iscsisync.common.events import Severity, summed, total_times
+from iscsisync.common.text import count
+from iscsisync.common.units import lasting
+from iscsisync.diagnosis.events.wording import details_of, in_words, severity_of
 from iscsisync.diagnosis.problems.downtime import spoiling, what_followed
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling
-from iscsisync.diagnosis.refusals import Refusal
+from iscsisync.diagnosis.problems.paths import PathRecord
+from iscsisync.diagnosis.problems.refusals import Refusal
 
 
 def _errors(path: PathRecord, *codes: Code) -> Iterator[Fault]:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from iscsisync.base.codes import Code
-from iscsisync.base.columns import NEVER
-from iscsisync.base.events import Occurrence
-from iscsisync.base.spans import Span, joined
-from iscsisync.diagnosis.paths import PathRecord
+from iscsisync.common.codes import Code
+from iscsisync.common.columns import NEVER
+from iscsisync.common.events import Occurrence
+from iscsisync.common.spans import Span, joined
+from iscsisync.diagnosis.problems.paths import PathRecord
 
 
 class Fault(NamedTuple):

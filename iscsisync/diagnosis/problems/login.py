@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 
-from iscsisync.base.addresses import host_name
-from iscsisync.base.codes import Code
-from iscsisync.base.events import Occurrence, total_times
-from iscsisync.base.text import count, in_a_row
-from iscsisync.diagnosis.catalogue import details_of
-from iscsisync.diagnosis.paths import PathRecord
+from iscsisync.capture.decode.signals import EXPIRED
+from iscsisync.common.addresses import host_name
+from iscsisync.common.codes import Code
+from iscsisync.common.events import Occurrence, total_times
+from iscsisync.common.text import count, in_a_row
+from iscsisync.diagnosis.events.wording import details_of
 from iscsisync.diagnosis.problems.downtime import CLOSES, until_resumed
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times
+from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.iscsi import header as h
-from iscsisync.iscsi.words import LoginStatus
-from iscsisync.packets.signals import EXPIRED
+from iscsisync.iscsi.descriptions import LoginStatus
 
 _MOST_NAMED = 4  # of the hosts that share a name
 LOGIN_CHECKS = {

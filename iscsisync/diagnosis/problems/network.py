@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 
-from iscsisync.base import units
-from iscsisync.base.codes import Code
-from iscsisync.base.events import Occurrence, total_times
-from iscsisync.base.spans import Span
-from iscsisync.base.text import count
-from iscsisync.delivery.arrivals import OUTAGE_NS, TIMEOUT_NS
-from iscsisync.delivery.losses import Loss, Side
-from iscsisync.diagnosis.paths import PathRecord
+from iscsisync.common import units
+from iscsisync.common.codes import Code
+from iscsisync.common.events import Occurrence, total_times
+from iscsisync.common.spans import Span
+from iscsisync.common.text import count
+from iscsisync.diagnosis.events.gather import LOSSES
 from iscsisync.diagnosis.problems.downtime import spoiling, what_followed
 from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, way
-from iscsisync.diagnosis.record import LOSSES
+from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.iscsi import header as h
+from iscsisync.tcp.analysis.arrivals import OUTAGE_NS, TIMEOUT_NS
+from iscsisync.tcp.analysis.losses import Loss, Side
 
 LEAST_LOST, LEAST_LOST_SHARE = 5, 0.001  # less than this costs TCP little
 LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE = 200 * 10**6, 0.25  # one timeout, if it is much of the whole

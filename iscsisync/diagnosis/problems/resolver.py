@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum, auto
 
-from iscsisync.base.events import Occurrence
-from iscsisync.base.spans import SpanIndex
+from iscsisync.common.events import Occurrence
+from iscsisync.common.spans import SpanIndex
 from iscsisync.diagnosis.problems.fault import Fault
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from iscsisync.base.errors import ParameterError
+from iscsisync.common.errors import ParameterError
 from iscsisync.placement.scheme import Scheme
 from iscsisync.placement.schemes import (
     aligned,

@@ -1,6 +1,6 @@
 """Every segment starts with a header that can place it, as in MPA (RFC 5044)."""
 
-from iscsisync.base.trace import StreamSize
+from iscsisync.common.trace import StreamSize
 from iscsisync.iscsi.header import BHS_BYTES
 from iscsisync.placement.scheme import Scheme, Settings
 from iscsisync.placement.schemes.bounds import always

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array
-from iscsisync.base.trace import Trace
+from iscsisync.common.columns import NEVER, Array
+from iscsisync.common.trace import Trace
 from iscsisync.placement.scheme import Scheme, Settings
 
 

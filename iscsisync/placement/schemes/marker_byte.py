@@ -1,6 +1,6 @@
 """A delimiter before each PDU; a byte that looks like it, or like the escape, is escaped."""
 
-from iscsisync.base.trace import ESCAPED_BYTES, StreamSize
+from iscsisync.common.trace import ESCAPED_BYTES, StreamSize
 from iscsisync.placement.scheme import Scheme, Settings
 from iscsisync.placement.schemes.urgent import first_start, with_first_byte
 

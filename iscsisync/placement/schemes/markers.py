@@ -1,7 +1,7 @@
 """Fixed interval markers: those on the wire, or else where they would have stood."""
 
-from iscsisync.base.columns import NEVER, Array, distinct
-from iscsisync.base.trace import Announcements, StreamSize, Trace
+from iscsisync.common.columns import NEVER, Array, distinct
+from iscsisync.common.trace import Announcements, StreamSize, Trace
 from iscsisync.iscsi.markers import MARKER_BYTES, first_marker
 from iscsisync.placement.scheme import Receiving, Scheme, Settings, earliest
 from iscsisync.tcp.positions import Number, at_least

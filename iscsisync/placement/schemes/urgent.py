@@ -2,8 +2,8 @@
 
 from bisect import bisect_left
 
-from iscsisync.base.columns import NEVER, Array
-from iscsisync.base.trace import Trace
+from iscsisync.common.columns import NEVER, Array
+from iscsisync.common.trace import Trace
 from iscsisync.placement.scheme import Receiving, Scheme, Settings, earliest
 
 POINTER_REACH = 0xFFFF

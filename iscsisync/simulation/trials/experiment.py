@@ -6,14 +6,14 @@ from itertools import product
 from math import prod
 from typing import Any
 
-from iscsisync.base import units
-from iscsisync.base.errors import ParameterError
-from iscsisync.base.ranges import Range
-from iscsisync.dissection.inputs import checked_marker_interval
+from iscsisync.common import units
+from iscsisync.common.errors import ParameterError
+from iscsisync.common.number_range import Range
+from iscsisync.pipeline.inputs import checked_marker_interval
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import DEFAULT_SCHEMES, scheme_names
-from iscsisync.simulation.congestion import CONTROLS
-from iscsisync.simulation.workload import BLOCK_BYTES
+from iscsisync.simulation.sender.congestion import CONTROLS
+from iscsisync.simulation.workload.model import BLOCK_BYTES
 
 DEFAULT_SEED = 1
 AUTO = "auto"  # as a buffer: search for the least that will do

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.base.columns import Array
+from iscsisync.common.columns import Array
 
 Z_95 = 1.96
 # With fewer independent events, one time in twenty none at all lies above the 99th percentile.

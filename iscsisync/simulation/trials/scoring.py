@@ -1,21 +1,18 @@
 """Score the schemes on what arrived: in a pass, a stretch, a start or a probe."""
 
-from dataclasses import replace
 from itertools import pairwise
 from math import fsum
 
 import numpy as np
 
-from iscsisync.base.columns import NEVER, Array, Table, lookup, range_max, running_max
-from iscsisync.base.trace import Announcements, Arrivals, Trace
+from iscsisync.common.columns import NEVER, Array, Table, lookup, range_max, running_max
+from iscsisync.common.trace import Announcements, Arrivals, Trace
 from iscsisync.placement.receiver import Placement, Receiver
 from iscsisync.placement.scheme import Settings
 from iscsisync.placement.schemes import SCHEMES, urgent
-from iscsisync.simulation.flows import Counts, Deliveries, Flow, Sending, Transfer
-from iscsisync.simulation.trials.rare import Episode
-from iscsisync.simulation.trials.tally import Buffering, Outline, Run, Tally
+from iscsisync.simulation.sender.flows import Deliveries, Flow, Sending, Transfer
+from iscsisync.simulation.trials.tally import Buffering, Run, Tally
 
-OUTLINE_STEPS = 8
 _EDGE_SHARE = 0.02  # of a pass's bytes at either end, where it logs in and where its queue drains
 _PARTS_OF_A_PASS = 8
 
@@ -42,8 +39,8 @@ class _Held:
             if np.all(got.start[1:] > got.start[:-1]):
                 self.headers.append((none[:, 0], none[:, 0]))
                 continue
-            receiver = Receiver(_trace(run, transfer.flow, got, pointers))
-            own = _placements(run, receiver)
+            receiver = Receiver(trace_of(run, transfer.flow, got, pointers))
+            own = placements_of(run, receiver)
             levels, peaks, buffered = (
                 np.stack([getattr(placement, name) for placement in own], axis=1)
                 for name in ("levels", "episode_peaks", "episode_bytes")
@@ -59,11 +56,11 @@ class _Held:
         self.episodes = _Episodes.concat(episodes)
 
 
-def _placements(run: Run, receiver: Receiver) -> list[Placement]:
+def placements_of(run: Run, receiver: Receiver) -> list[Placement]:
     return [receiver.place(SCHEMES[name], Settings(interval)) for name, interval in run.schemes]
 
 
-def _most_within(moments: Array, levels: Array, begins: Array, ends: Array) -> Array:
+def most_within(moments: Array, levels: Array, begins: Array, ends: Array) -> Array:
     """Return the greatest of the levels from each beginning up to, but not at, its end."""
     first, stop = np.searchsorted(moments, begins), np.searchsorted(moments, ends)
     return np.stack([range_max(column, first, stop) for column in levels.T], axis=1).clip(min=0)
@@ -81,8 +78,8 @@ def score(
     overtaken, came = map(np.concatenate, zip(*held.headers, strict=True))
     order = np.argsort(overtaken, kind="stable")
     overtaken = overtaken[order]
-    at_headers = _most_within(held.moments, held.levels, overtaken, came[order])
-    peaks = _most_within(held.moments, held.levels, np.array(edges[:-1]), np.array(edges[1:]))
+    at_headers = most_within(held.moments, held.levels, overtaken, came[order])
+    peaks = most_within(held.moments, held.levels, np.array(edges[:-1]), np.array(edges[1:]))
     columns = list(zip(*held.placements, strict=True)) or [()] * len(run.schemes)
     waits_ns = [fsum(one.wait_byte_ns for one in own) for own in columns]
     all_buffered = held.episodes.buffered.sum(axis=0)
@@ -106,7 +103,7 @@ def score(
             )
     if run.buffer_bytes is not None and any(one.lost for one in sending.transfers):
         # Where what follows a header is discarded, nothing overtakes it; but it was lost.
-        lost = sum(_with_headers(one.flow, one.lost) for one in sending.transfers)
+        lost = sum(count_with_headers(one.flow, one.lost) for one in sending.transfers)
         measured = sum(one.timings[0][0] for one in tallies) if sending.edges else pass_bytes
         sent = sum(one.flow.workload.size.bytes for one in sending.transfers)
         for tally in tallies:
@@ -114,7 +111,7 @@ def score(
         tallies[0].lost_headers = round(lost * measured / sent)
 
 
-def _with_headers(flow: Flow, segments: list[tuple[int, int]]) -> int:
+def count_with_headers(flow: Flow, segments: list[tuple[int, int]]) -> int:
     """Return how many of some segments hold any of a header."""
     start, end = np.array(segments, np.int64).reshape(-1, 2).T
     spans = flow.workload.spans
@@ -127,46 +124,12 @@ def score_start(run: Run, sending: Sending) -> Tally:
     """Return the new connection's own peak, and the shared one while it lacked a header."""
     held, tally = _Held(run, sending.transfers, None), Tally()
     if len(held.headers[0][0]):
-        shared = _most_within(held.moments, held.levels, *held.headers[0]).max(axis=0).tolist()
+        shared = most_within(held.moments, held.levels, *held.headers[0]).max(axis=0).tolist()
         for scored, own, level in zip(run.schemes, held.placements[0], shared, strict=True):
             peak = np.array([own.peak_buffer_bytes])
             tally.scores[scored] = Buffering(
                 episode_peaks=[peak], shared_peak_bytes=max(level, own.peak_buffer_bytes)
             )
-    return tally
-
-
-def score_probe(run: Run, episode: Episode) -> Tally:
-    """Return what a probe adds to its round."""
-    lost = len(episode.lost)
-    skipped = round(lost / run.drop_rate)  # the segments that such losses come with
-    tally = Tally(counts=Counts(skipped, lost, 0, episode.discarded, episode.timeouts))
-    got, weight = episode.deliveries, episode.weight
-    trace = _trace(run, episode.flow, got.sorted_by(got.order), None)
-    first, stop = np.searchsorted(trace.pdus.start, (got.start[0] + 1, got.end[-1])).tolist()
-    receiver = Receiver(replace(trace, pdus=trace.pdus[first - 1 : stop]))
-    overtaken, came = receiver.late_headers()
-    is_limited = run.buffer_bytes is not None
-    tally.lost_headers = _with_headers(episode.flow, episode.lost) if is_limited else len(came)
-    if not len(receiver.moments):  # nothing overtook the lost segment
-        return tally
-    placements, times_ns = _placements(run, receiver), receiver.moments_ns
-    levels = np.stack([placement.levels for placement in placements], axis=1)
-    at_headers = _most_within(receiver.moments, levels, overtaken, came)
-    duration_ns = int(times_ns[-1] - times_ns[0])
-    steps_ns = times_ns[0] + duration_ns * np.arange(1, 2 * OUTLINE_STEPS, 2) // (2 * OUTLINE_STEPS)
-    steps = levels[np.searchsorted(times_ns, steps_ns, "right") - 1]
-    for column, (scored, placement) in enumerate(zip(run.schemes, placements, strict=True)):
-        peak, headers = placement.peak_buffer_bytes, at_headers[:, column].tolist()
-        tally.scores[scored] = Buffering(
-            buffered_bytes=weight * placement.buffered_bytes,
-            outlines=[
-                Outline(weight, peak, headers, duration_ns, steps[:, column], episode.is_shared)
-            ],
-            shared_peak_bytes=peak,
-            wait_byte_ns=weight * placement.wait_byte_ns,
-            longest_wait_ns=placement.longest_wait_ns,
-        )
     return tally
 
 
@@ -195,7 +158,7 @@ def timed(sending: Sending, *, is_steady: bool) -> list[Tally]:
     return tallies
 
 
-def _trace(run: Run, flow: Flow, got: Deliveries, pointers: Announcements | None) -> Trace:
+def trace_of(run: Run, flow: Flow, got: Deliveries, pointers: Announcements | None) -> Trace:
     if pointers is None:
         is_wanted = any(scored.name == urgent.COALESCED.name for scored in run.schemes)
         pointers = coalesced_pointers(got, flow) if is_wanted else Announcements.empty()

@@ -4,11 +4,11 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from iscsisync.base.columns import Array
+from iscsisync.common.columns import Array
 from iscsisync.placement.memory import Memory
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL, Settings
 from iscsisync.placement.schemes import SCHEMES
-from iscsisync.simulation.flows import Counts
+from iscsisync.simulation.sender.flows import Counts
 
 UNPAIRED = "fixed-size"  # scored on a stream of its own
 

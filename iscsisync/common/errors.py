@@ -1,0 +1,25 @@
+"""Errors are for unusable input. Oddities that work can go on from are warnings (`notices`)."""
+
+from collections.abc import Sequence
+
+from iscsisync.common.warnings import Notice
+
+
+class IscsisyncError(Exception):
+    """The root of every error; its text is one line with the cause and the remedy."""
+
+
+class CaptureError(IscsisyncError):
+    """A file is missing, unreadable or not a capture."""
+
+
+class ParameterError(IscsisyncError, ValueError):
+    """An argument is out of range or contradicts another."""
+
+
+class NoIscsiError(IscsisyncError):
+    """A readable capture holds no iSCSI to work on."""
+
+    def __init__(self, message: str, warnings: Sequence[Notice] = ()) -> None:
+        super().__init__(message)
+        self.warnings = list(warnings)

@@ -1,0 +1,164 @@
+"""The record: each thing that happened, with its place, its frames, its start and its end."""
+
+import heapq
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from enum import IntEnum
+from itertools import chain
+from typing import NamedTuple, TypeVar
+
+from iscsisync.common import limits
+from iscsisync.common.addresses import Endpoint
+from iscsisync.common.codes import Code
+from iscsisync.common.spans import Span, envelope
+
+FRAMES_KEPT = 20
+Facts = TypeVar("Facts")
+
+
+class Moment(NamedTuple):
+    frame: int
+    time_ns: int
+
+
+class Severity(IntEnum):
+    NOTE = 0
+    WARNING = 1
+    ERROR = 2
+
+
+class Kind(NamedTuple):
+    """What an occurrence has in common with its repeats."""
+
+    code: Code
+    detail: str = ""
+    direction: int | None = None  # of the stream whose sender did it
+    severity: Severity | None = None  # where it is not the code's usual one
+    lun: int | None = None
+    facts: Hashable = None  # what a finder needs beyond the words; each code has a type for it
+
+
+class Place(NamedTuple):
+    """The connection on which something happened, or the first try at one."""
+
+    first_frame: int
+    initiator: Endpoint
+    target: Endpoint
+    initiators_direction: int = 0
+    target_name: str | None = None
+
+
+class Occurrence(NamedTuple):
+    """One thing that happened. It sums repeats only past a limit, in a view, or if never judged."""
+
+    kind: Kind
+    span: Span
+    frames: tuple[int, ...]  # the earliest
+    times: int
+    longest_ns: int
+    last_ns: int  # when the last of the repeats began
+    place: Place | None = None  # it is known once the connection has ended
+
+    @classmethod
+    def at(cls, kind: Kind, at: Moment, duration_ns: int = 0, times: int = 1) -> "Occurrence":
+        frame, time_ns = at
+        span = Span(time_ns, time_ns + max(0, duration_ns))
+        return cls(kind, span, (frame,) if frame else (), times, duration_ns, time_ns)
+
+    @classmethod
+    def at_each(cls, kind: Kind, moments: Sequence[tuple[int, int]]) -> "Occurrence":
+        """Return the sum of some repeats that took no time, given each one's frame and time."""
+        frames, times_ns = zip(*moments, strict=True)
+        span = Span(min(times_ns), max(times_ns))
+        earliest = tuple(sorted(set(frames))[:FRAMES_KEPT])
+        return cls(kind, span, earliest, len(moments), 0, span.until_ns)
+
+    @property
+    def code(self) -> Code:
+        return self.kind.code
+
+    @property
+    def sender(self) -> int | None:
+        """Return 0 if the initiator did it, 1 if the target did, and None if neither."""
+        if self.kind.direction is None or self.place is None:
+            return None
+        return self.kind.direction ^ self.place.initiators_direction
+
+    @property
+    def connection(self) -> int:
+        """Return the first frame of its connection, or 0 if it has none."""
+        return self.place.first_frame if self.place else 0
+
+    def facts(self, their_type: type[Facts]) -> Facts:
+        assert isinstance(self.kind.facts, their_type)
+        return self.kind.facts
+
+
+def span_of(occurrence: Occurrence) -> Span:
+    return occurrence.span
+
+
+def total_times(occurrences: Iterable[Occurrence]) -> int:
+    return sum(one.times for one in occurrences)
+
+
+def frames_of(occurrences: Iterable[Occurrence]) -> list[int]:
+    """Return the earliest frames of some occurrences."""
+    return heapq.nsmallest(FRAMES_KEPT, {frame for one in occurrences for frame in one.frames})
+
+
+def summed(repeats: Sequence[Occurrence]) -> Occurrence:
+    """Return one occurrence that stands for some repeats, with the first one's kind and place."""
+    if len(repeats) == 1:
+        return repeats[0]
+    return repeats[0]._replace(
+        span=envelope(one.span for one in repeats),
+        frames=tuple(frames_of(repeats)),
+        times=total_times(repeats),
+        longest_ns=max(one.longest_ns for one in repeats),
+        last_ns=max(one.last_ns for one in repeats),
+    )
+
+
+class Allowance:
+    """How many more repeats the logs of one capture may keep apart."""
+
+    def __init__(self) -> None:
+        self.repeats = limits.REPEATS
+
+
+class EventLog:
+    """The occurrences on one connection."""
+
+    __slots__ = ("_allowance", "_by_kind")
+
+    def __init__(self, allowance: Allowance) -> None:
+        self._allowance = allowance
+        self._by_kind: dict[Kind, list[Occurrence]] = {}
+
+    def __iter__(self) -> Iterator[Occurrence]:
+        return chain.from_iterable(self._by_kind.values())
+
+    def of(self, *codes: Code) -> Iterator[Occurrence]:
+        """Yield the occurrences that have one of these codes."""
+        return chain.from_iterable(own for kind, own in self._by_kind.items() if kind.code in codes)
+
+    def kinds_of(self, code: Code) -> list[Kind]:
+        return [kind for kind in self._by_kind if kind.code is code]
+
+    def add(self, kind: Kind, at: Moment, *, duration_ns: int = 0, times: int = 1) -> None:
+        self.keep(Occurrence.at(kind, at, duration_ns, times))
+
+    def keep(self, new: Occurrence) -> None:
+        """Log an occurrence. Past the allowance, a quick repeat is summed with the last one."""
+        kept = self._by_kind.get(new.kind)
+        if kept is None:
+            if len(self._by_kind) >= limits.EVENT_KINDS:
+                new = new._replace(kind=new.kind._replace(detail="", lun=None))
+            self._by_kind.setdefault(new.kind, []).append(new)
+            return
+        self._allowance.repeats -= 1
+        is_near = abs(new.span.since_ns - kept[-1].span.since_ns) < limits.SUMMED_NS
+        if is_near and self._allowance.repeats < 0:
+            kept[-1] = summed((kept[-1], new))
+        else:
+            kept.append(new)

@@ -1,0 +1,68 @@
+"""Output files that are either whole or absent."""
+
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, BinaryIO
+
+from iscsisync.common.errors import IscsisyncError
+
+_FSCTL_SET_SPARSE = 0x900C4
+_SPARSE_PROBE_BYTES = 64 << 20
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    """Write beside `path` and rename at the end, so a failure leaves the old file as it was."""
+    try:
+        if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
+            with path.open("wb") as file:
+                yield file
+            return
+        target = Path(os.path.realpath(path))
+        draft = target.with_name(f".{target.name}.{os.getpid()}.partial")
+        try:
+            with draft.open("wb") as file:
+                if target.exists():  # before any data is in it
+                    shutil.copymode(target, draft)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise write_error(path, error) from error
+
+
+def write_error(path: Path, error: OSError) -> IscsisyncError:
+    return IscsisyncError(
+        f"cannot write {path}: {error.strerror or error}; choose a writable place with enough room"
+    )
+
+
+def make_sparse(file: IO[bytes]) -> bool:
+    """Windows leaves holes only in a file that has been marked so; False if it refuses."""
+    if sys.platform != "win32":
+        return True
+    import ctypes
+    import msvcrt
+
+    handle, returned = ctypes.c_void_p(msvcrt.get_osfhandle(file.fileno())), ctypes.c_ulong()
+    arguments = (None, 0, None, 0, ctypes.byref(returned), None)
+    return bool(ctypes.windll.kernel32.DeviceIoControl(handle, _FSCTL_SET_SPARSE, *arguments))
+
+
+def holds_sparse_files(folder: Path) -> bool:
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        if not make_sparse(probe):
+            return False
+        probe.truncate(_SPARSE_PROBE_BYTES)
+        blocks: int = getattr(os.fstat(probe.fileno()), "st_blocks", 0)  # Windows does not count
+    return 512 * blocks < _SPARSE_PROBE_BYTES

@@ -1,0 +1,22 @@
+"""Check a number that a caller gave, whether it is Python's or NumPy's."""
+
+from numbers import Real
+from typing import NamedTuple
+
+from iscsisync.common.errors import ParameterError
+
+
+class Range(NamedTuple):
+    least: float
+    most: float
+    multiple: int  # 0 where it need not be a whole number
+    wanted: str  # how to ask for one
+
+    def checked(self, value: object) -> int | float:
+        """Return the value as a plain `int` if it must be whole, and else as a `float`."""
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise ParameterError(f"{value!r} is not a number: give {self.wanted}")
+        number: float = value  # type: ignore[assignment]
+        if not self.least <= number <= self.most or (self.multiple and number % self.multiple):
+            raise ParameterError(f"{number} is out of range: give {self.wanted}")
+        return int(number) if self.multiple else float(number)

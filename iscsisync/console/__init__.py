@@ -1,1 +1,0 @@
-"""What the subcommands share on the command line: option types and terminal output."""

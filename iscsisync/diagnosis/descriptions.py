@@ -1,0 +1,116 @@
+"""Put the problems into words, with when they happened; and many hosts' same fault into one."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from iscsisync.common.codes import Code
+from iscsisync.common.events import frames_of, span_of
+from iscsisync.common.period import dated
+from iscsisync.common.spans import Span, SpanIndex, envelope
+from iscsisync.common.text import frame_list
+from iscsisync.diagnosis.display_filter import Focus
+from iscsisync.diagnosis.events.wording import details_of
+from iscsisync.diagnosis.problems.judge import Judged
+
+_A_MOMENT_NS = 10**7  # an ICMP error comes this soon after the packet that it is about
+_MANY_HOSTS = 3
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One fault in one place. Field names are the JSON keys of docs/json.md."""
+
+    cause: str
+    code: str
+    initiator: str
+    target: str
+    lun: int | None
+    message: str
+    advice: str
+    frames: list[int]
+    time: float
+    duration_s: float  # without the healthy times between its repeats
+    end_time: float
+    proven: bool  # else the message gives a second explanation
+    clock: str | None  # `time` as ISO 8601; None if the capture has no times
+    file: str | None  # this and the next: where its first frame lies, if there are several files
+    file_frame: int | None
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    """What the first screen and the page say of one problem, or of the same one on many hosts."""
+
+    cause: str
+    text: str
+    problems: list[int]  # their numbers, from 1
+
+
+def problem_of(judged: Judged, focus: Focus) -> Problem:
+    """Return a problem in words."""
+    kind, case, telling = judged.kind, judged.case, judged.telling
+    whole, frames = envelope(case.spans), frames_of(telling.shown or case.evidence)
+    moment = focus.clock(whole.since_ns) if focus.reader.has_times else None
+    origin = focus.reader.origins.of(frames[0]) if frames else None
+    when = [
+        _seconds(whole, focus.reader.first_ns or 0),
+        dated(moment) if moment else "",
+        frame_list(frames, 2),
+    ]
+    where = f"; it starts in {os.path.basename(origin[0])}, frame {origin[1]}" if origin else ""
+    sentences = [
+        f"{telling.what} ({', '.join(filter(None, when))}{where}).",
+        *_signals(judged),
+        *telling.more,
+    ]
+    return Problem(
+        cause=kind.cause,
+        code=kind.code,
+        initiator=case.path.host_name,
+        target=str(case.path.portal),
+        lun=case.lun,
+        message=" ".join(sentences),
+        advice=f"Check {telling.check}.",
+        frames=frames,
+        time=whole.since_ns / 10**9,
+        duration_s=case.length_ns / 10**9,
+        end_time=whole.until_ns / 10**9,
+        proven=telling.is_proven,
+        clock=moment.isoformat(timespec="microseconds") if moment else None,
+        file=origin[0] if origin else None,
+        file_frame=origin[1] if origin else None,
+    )
+
+
+def paragraphs_of(judged: list[Judged], problems: list[Problem]) -> list[Paragraph]:
+    """Return a paragraph for each problem, in their order; but one for a fault on many hosts."""
+    alike: dict[str, list[int]] = {}
+    for index, one in enumerate(judged):
+        alike.setdefault(one.telling.of_many, []).append(index)
+    paragraphs = []
+    for of_many, indices in alike.items():
+        hosts = len({problems[index].initiator for index in indices})
+        for own in [indices] if hosts >= _MANY_HOSTS else [[index] for index in indices]:
+            first = problems[own[0]]
+            opening = f"{hosts:,} hosts {of_many}. One of them: " if len(own) > 1 else ""
+            text = f"{opening}{first.message} {first.advice}"
+            paragraphs.append(Paragraph(first.cause, text, [index + 1 for index in own]))
+    return sorted(paragraphs, key=lambda one: one.problems[0])
+
+
+def _signals(judged: Judged) -> Iterator[str]:
+    """Yield what the network itself said at the time, which is named before anybody is blamed."""
+    case = judged.case
+    for code, opening in ((Code.FLOW_CONTROL, "Meanwhile"), (Code.ICMP_ERROR, "ICMP said")):
+        index = SpanIndex(case.path.find(code), span_of)
+        spans = (Span(since_ns, until_ns + _A_MOMENT_NS) for since_ns, until_ns in case.spans)
+        signals = dict.fromkeys(one for span in spans for one in index.overlapping(span))
+        if signals and judged.kind.cause not in ("errors", "corruption"):
+            yield f"{opening} {details_of(signals)}."
+
+
+def _seconds(span: Span, start_ns: int) -> str:
+    """Return the seconds into the capture, as `--from` takes them."""
+    since, until = (f"{(time_ns - start_ns) / 10**9:.2f}" for time_ns in span)
+    return f"at {since} s" if since == until else f"from {since} to {until} s"

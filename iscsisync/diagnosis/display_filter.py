@@ -1,0 +1,154 @@
+"""What `--from`, `--to` and `--lun` choose to show. They never change what is true."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+
+import numpy as np
+
+from iscsisync.capture.reader import CaptureReader
+from iscsisync.common.addresses import host_name
+from iscsisync.common.columns import Array
+from iscsisync.common.events import Occurrence, summed
+from iscsisync.common.period import clock, dated
+from iscsisync.common.spans import Span, clusters
+from iscsisync.common.text import in_a_row
+from iscsisync.common.units import lasting
+from iscsisync.common.warnings import Notice
+from iscsisync.diagnosis.diagnoser import Examined
+from iscsisync.diagnosis.events.gather import LOSSES
+from iscsisync.diagnosis.problems.judge import Judged
+from iscsisync.diagnosis.result import DOWNTIMES, Entry, Story
+from iscsisync.pipeline.inputs import Input
+from iscsisync.scsi.luns import LunIndex
+
+_REPEAT_NS = 30 * 10**9  # the same again within this long is a repeat, and is folded in
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The filters that were given. Field names are the JSON keys of docs/json.md."""
+
+    from_time: float | None
+    to_time: float | None
+    luns: list[int]
+    hosts: list[str]
+    ports: list[int]
+    connections: list[str]
+
+    def in_words(self, start_time: float) -> str:
+        since, until = (
+            None if time is None else f"{time - start_time:.2f} s"
+            for time in (self.from_time, self.to_time)
+        )
+        phrases = [" ".join(filter(None, (since and f"from {since}", until and f"to {until}")))]
+        for noun, values in (
+            ("LUN", self.luns),
+            ("host", self.hosts),
+            ("port", self.ports),
+            ("connection", self.connections),
+        ):
+            phrases.append(f"{noun} {in_a_row(list(map(str, values)))}" if values else "")
+        return "; ".join(filter(None, phrases))
+
+
+class Focus:
+    """Ask it only once reading has begun, since the period counts from the capture's start."""
+
+    def __init__(self, source: Input, reader: CaptureReader) -> None:
+        self._source, self.reader = source, reader
+        self.has_period, self.luns = source.period.is_narrowed, source.luns
+        self.zone = source.period.zone
+
+    @cached_property
+    def span(self) -> Span:
+        return self._source.period.span(self.reader.first_ns or 0)
+
+    @property
+    def captured(self) -> Span:
+        """Return the part of the period that the capture covers, so far."""
+        since_ns = max(self.reader.first_ns or 0, self.span.since_ns)
+        return Span(since_ns, max(since_ns, min(self.reader.last_ns or 0, self.span.until_ns)))
+
+    @property
+    def selection(self) -> Selection | None:
+        period, chosen = self._source.period, self._source.selection
+        if not (self.has_period or self.luns or any(chosen)):
+            return None
+        return Selection(
+            from_time=None if period.since is None else self.span.since_ns / 10**9,
+            to_time=None if period.until is None else self.span.until_ns / 10**9,
+            luns=sorted(set(self.luns)),
+            hosts=sorted(map(host_name, chosen.hosts)),
+            ports=sorted(chosen.ports),
+            connections=sorted("-".join(sorted(map(str, ends))) for ends in chosen.connections),
+        )
+
+    def clock(self, time_ns: int) -> datetime:
+        return clock(time_ns, self.zone)
+
+    def empty_period(self) -> Notice:
+        first_ns, last_ns = self.reader.first_ns or 0, self.reader.last_ns or 0
+        return Notice(
+            "empty-period",
+            "no iSCSI was sent between --from and --to; the capture starts at "
+            f"{dated(self.clock(first_ns))} and lasts {lasting(last_ns - first_ns)}",
+        )
+
+    def commands(self, examined: Examined, index: LunIndex) -> Array:
+        """Return a mask of the commands to show."""
+        commands = examined.tasks.commands
+        shown = self.span.overlaps(commands.first_ns, commands.first_ns + commands.total_ns)
+        if self.luns:
+            shown &= np.array([lun.number in self.luns for lun in index.luns], bool)[examined.luns]
+        return np.asarray(shown)
+
+    def problems(self, story: Story) -> list[Judged]:
+        """Return the problems to show, each of them whole."""
+        return [one for one in story.problems if self._shows_problem(one)]
+
+    def entries(self, story: Story) -> list[Entry]:
+        """Return the occurrences to show: those in the period, with a row for each problem."""
+        if not (self.has_period or self.luns):
+            return story.entries
+        entries = [one for one in story.entries if self._shows(one.occurrence)]
+        # A period can lie in a lull between the occurrences of a problem that goes on.
+        without_rows = {*self.problems(story)} - {one.problem for one in entries}
+        return entries + [one for one in story.entries if one.problem in without_rows]
+
+    def losses(self, story: Story) -> list[Occurrence]:
+        """Return the occurrences that count the segments which were lost in the period."""
+        return [one for one, *_ in story.entries if one.kind.code in LOSSES and self._shows(one)]
+
+    def _shows(self, occurrence: Occurrence) -> bool:
+        is_of_lun = not self.luns or occurrence.kind.lun in (None, *self.luns)
+        return bool(is_of_lun and self.span.overlaps(*occurrence.span))
+
+    def _shows_problem(self, problem: Judged) -> bool:
+        case = problem.case
+        luns = {lun.number for lun in case.path.luns} if case.lun is None else {case.lun}
+        if self.luns and luns and luns.isdisjoint(self.luns):
+            return False
+        return any(self.span.overlaps(*span) for span in case.reaches)
+
+
+def folded(entries: list[Entry]) -> list[Entry]:
+    """Return the entries in order of time, with repeats summed. Each outage keeps its own row."""
+    alike = defaultdict(list)
+    for one in entries:
+        occurrence = one.occurrence
+        key = occurrence.kind[:5], occurrence.place, one.severity, one.problem
+        alike[key].append(one)
+    rows = []
+    for own in alike.values():
+        if len(own) == 1 or own[0].occurrence.code in DOWNTIMES:
+            rows += own
+            continue
+        for repeats in clusters((one.occurrence for one in own), _starts, _REPEAT_NS):
+            rows.append(own[0]._replace(occurrence=summed(repeats)))
+    return sorted(rows, key=lambda one: (one.occurrence.span.since_ns, one.occurrence.frames))
+
+
+def _starts(occurrence: Occurrence) -> Span:
+    return Span(occurrence.span.since_ns, occurrence.last_ns)

@@ -1,0 +1,100 @@
+"""Say what a capture cannot show. What it lacks is never evidence."""
+
+from collections.abc import Iterable, Iterator
+
+from iscsisync.common import units
+from iscsisync.common.text import count, in_a_row
+from iscsisync.common.warnings import Notice
+from iscsisync.pipeline.dissector import Dissector
+from iscsisync.pipeline.records import ConnectionRecord, StreamRecord
+from iscsisync.tcp.analysis.arrivals import TIMEOUT_NS
+
+_SEGMENTS_FOR_AN_ACK = 200  # among so many, a real connection has an ACK with no data
+_REORDERED_FOR_A_DISCARD = 20  # among so many, a receiver may discard one that is too late
+_MUCH_UNKNOWN = 0.25  # of the commands' time
+# The warnings that hide something from the verdict, and what each says the capture has.
+_LACKS = {
+    "truncated-file": "an early end",
+    "damaged-file": "a damaged part",
+    "capture-loss": "gaps",
+    "snap-length": "packets cut short",
+    "one-direction": "one direction only",
+    "no-bare-acks": "no bare ACKs",
+    "coarse-clock": "a coarse clock",
+    "no-times": "no times",
+    "directions-skewed": "one direction recorded late",
+}
+
+
+def lacks_acks(record: ConnectionRecord) -> bool:
+    """Return whether the capture has none of the connection's ACKs that carry no data."""
+    return not any(stream.counters.bare_acks for stream in record.streams)
+
+
+def can_infer_loss(stream: StreamRecord, record: ConnectionRecord, seemingly_lost: int) -> bool:
+    """Return whether a segment that was sent again, past the capture point, must have been lost.
+
+    Only the ACKs tell a needed copy from a needless one, and these are many where packets are
+    reordered.
+    """
+    counters = stream.counters
+    if not counters.acked or lacks_acks(record):
+        return False
+    if counters.reordered_segments > _REORDERED_FOR_A_DISCARD * seemingly_lost:
+        return False
+    is_imperfect = any(one.gaps or one.counters.early_acks for one in record.streams)
+    return not (is_imperfect and counters.repeated_segments > 2 * seemingly_lost)
+
+
+def sight_warnings(dissector: Dissector, records: list[ConnectionRecord]) -> Iterator[Notice]:
+    without_acks = sum(
+        len(record.streams) == 2
+        and lacks_acks(record)
+        and sum(stream.counters.segments for stream in record.streams) >= _SEGMENTS_FOR_AN_ACK
+        for record in records
+    )
+    if without_acks:
+        yield Notice(
+            "no-bare-acks",
+            f"{count(without_acks, 'connection')} with no ACK that carries no data, as if those "
+            "were filtered out; losses, round trips and windows are partly hidden",
+        )
+    if dissector.clock.tick_ns and records:
+        yield Notice(
+            "coarse-clock",
+            f"the capture's clock moves in steps of {units.duration(dissector.clock.tick_ns / 1e9)}"
+            "; shorter times mean nothing, and that much of each wait counts as unknown",
+        )
+    if dissector.clock.stands_still and dissector.reader.has_times and records:
+        yield Notice("coarse-clock", "all packets have the same time, so no wait can be seen")
+    skewed = [
+        stream.counters
+        for record in records
+        for stream in record.streams
+        if stream.counters.early_acks and stream.counters.skew_ns
+    ]
+    if skewed:
+        lead_s = max(one.early_ns / one.early_acks for one in skewed) / 1e9
+        yield Notice(
+            "directions-skewed",
+            f"in {count(len(skewed), 'stream')}, ACKs come about {units.duration(lead_s)} before "
+            "their data, so one direction was recorded late; times are out by that much, and "
+            "short waits count as unknown",
+        )
+
+
+def unknown_time_warnings(parts_ns: dict[str, float]) -> Iterator[Notice]:
+    share = parts_ns["unknown"] / max(1, sum(parts_ns.values()))
+    if share >= _MUCH_UNKNOWN and parts_ns["unknown"] >= TIMEOUT_NS:
+        yield Notice(
+            "time-unknown",
+            f"the capture cannot tell where {share:.0%} of the commands' time went: "
+            "it lacks packets or their times, or has waits that may be TCP's timeouts",
+        )
+
+
+def how_little_was_seen(warnings: Iterable[Notice]) -> str:
+    """Return a sentence for a verdict of no fault, or nothing if the capture lacks nothing."""
+    codes = {warning.code for warning in warnings}
+    lacks = [words for code, words in _LACKS.items() if code in codes]
+    return f"A fault could be hidden, since the capture has {in_a_row(lacks)}." if lacks else ""

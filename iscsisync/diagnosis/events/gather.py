@@ -1,0 +1,160 @@
+"""Gather the occurrences of all connections, and of the tries at one, and give each its place."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+from iscsisync.common.addresses import Endpoint, host_name
+from iscsisync.common.codes import Code
+from iscsisync.common.events import Kind, Moment, Occurrence, Place, summed, total_times
+from iscsisync.common.text import first_few, in_a_row
+from iscsisync.diagnosis.events.capture_quality import can_infer_loss
+from iscsisync.pipeline.dissector import Dissector
+from iscsisync.pipeline.records import ConnectionRecord
+from iscsisync.scsi.hosts import host_of
+from iscsisync.tcp.analysis.arrivals import TIMEOUT_NS
+from iscsisync.tcp.analysis.losses import Loss, Side
+from iscsisync.tcp.positions import direction_of
+
+LOSSES = (Code.LOST_SEGMENTS, Code.TAIL_LOSS)  # each lost segment is in one of these, once
+_LEAST_REDIRECTS = 3  # a group's address may send a host to a member, and that to another
+_TOGETHER_NS = 2 * 10**9  # a host opens its parallel sessions within this long
+Amendment = Callable[[ConnectionRecord, list[Occurrence]], list[Occurrence]]
+
+
+def occurrences_of(
+    dissector: Dissector, records: list[ConnectionRecord], amend: Amendment | None
+) -> list[Occurrence]:
+    """Return all that happened, less what rests only on something that the capture lacks."""
+    occurrences = [
+        *dissector.events,
+        *_outside_connections(dissector, records),
+        *_login_loops(records),
+    ]
+    cut_short = _without_their_ends(records)
+    for record in records:
+        own = placed_on(record)
+        if record in cut_short:
+            own = [one for one in own if one.code is not Code.LOGIN_UNANSWERED]
+        occurrences += amend(record, own) if amend else own
+    return occurrences
+
+
+def placed_on(record: ConnectionRecord) -> list[Occurrence]:
+    """Return the occurrences of one connection, each with its place."""
+    place, unsure = record.place, _unsure_losses(record)
+    return [Occurrence(*one[:-1], place) for one in record.events if one.kind not in unsure]
+
+
+def _unsure_losses(record: ConnectionRecord) -> set[Kind]:
+    """Return the kinds of a connection's lost segments that may just as well have arrived."""
+    losses, unsure = list(record.events.of(Code.LOST_SEGMENTS)), set[Kind]()
+    for stream in record.streams if losses else ():
+        own = [one for one in losses if one.kind.direction == direction_of(stream.slot)]
+        if not can_infer_loss(stream, record, total_times(own)):
+            unsure.update(one.kind for one in own if one.facts(Loss).side is Side.AFTER)
+    return unsure
+
+
+def _without_their_ends(records: list[ConnectionRecord]) -> set[ConnectionRecord]:
+    """Return the connections with no close, where the capture seems to have missed it.
+
+    A later connection on the path has gaps or lacks its handshake; or much later one logs in to
+    the same target, which a host does only when it is done with the earlier try.
+    """
+    found, paths_with_gaps, last_login_ns = set(), set(), dict[object, int]()
+    for record in sorted(records, key=lambda one: one.first_frame, reverse=True):
+        (host, portal), syn = record.endpoints, record.streams[0].syn
+        path = host.address, portal
+        login = path, record.login.said("InitiatorName"), record.login.said("TargetName")
+        was_retried = syn and last_login_ns.get(login, 0) - syn.time_ns >= _TOGETHER_NS
+        if not record.closed and (path in paths_with_gaps or was_retried):
+            found.add(record)
+        if any(stream.gaps or not stream.syn for stream in record.streams):
+            paths_with_gaps.add(path)
+        if syn and record.login.succeeded:
+            last_login_ns.setdefault(login, syn.time_ns)
+    return found
+
+
+def _origins(records: list[ConnectionRecord]) -> dict[Endpoint, str]:
+    """Return, for each portal whose address a target gave out, who did so and how."""
+    ways = {Code.PORTALS_LISTED: "Discovery at", Code.LOGIN_REDIRECT: "A redirect from"}
+    return {
+        portal: f"{ways[one.code]} {record.endpoints[1]} gave out that address."
+        for record in records
+        for one in record.events.of(*ways)
+        for portal in one.facts(frozenset) - {record.endpoints[1]}
+    }
+
+
+def _login_loops(records: list[ConnectionRecord]) -> Iterator[Occurrence]:
+    """Yield the redirects of each host that was sent round and round, and never got its session.
+
+    A redirect counts only if it leads to a portal that is seen to redirect too, since the capture
+    may lack the portal at which the host got in.
+    """
+    redirects: defaultdict[object, list[Occurrence]] = defaultdict(list)  # since the last session
+    for record in records:
+        login = record.login
+        wanted = host_of(login, record.endpoints[0].address), login.said("TargetName")
+        if login.succeeded:
+            redirects.pop(wanted, None)
+        else:
+            redirects[wanted] += [
+                one._replace(place=record.place) for one in record.events.of(Code.LOGIN_REDIRECT)
+            ]
+    for own in redirects.values():
+        redirecting = {one.place.target for one in own if one.place}
+        in_vain = [one for one in own if one.facts(frozenset) & redirecting]
+        if len(in_vain) >= _LEAST_REDIRECTS:
+            whole = summed(in_vain)
+            portals = sorted(map(str, redirecting))
+            named = first_few(portals, 3) if len(portals) > 3 else in_a_row(portals)
+            yield whole._replace(kind=Kind(Code.LOGIN_LOOP, named))
+
+
+def _outside_connections(
+    dissector: Dissector, records: list[ConnectionRecord]
+) -> Iterator[Occurrence]:
+    """Yield the failed handshakes, and the ICMP errors about those or about a connection.
+
+    An initiator tries again from other ports, so its first try stands for the place of them all.
+    """
+    places: dict[tuple[int, Endpoint], Place] = {}
+
+    def placed(
+        kind: Kind, at: Moment, ends: tuple[Endpoint, Endpoint], times: int = 1
+    ) -> Occurrence:
+        place = places.setdefault((ends[0].address, ends[1]), Place(0, *ends))
+        return Occurrence.at(kind, at, times=times)._replace(place=place)
+
+    handshakes = list(dissector.flows.failed_handshakes())
+    errors, barred = dissector.decoder.signals.icmp_errors, set()
+    known = {(initiator, portal) for initiator, portal, _ in handshakes}
+    known.update(record.endpoints for record in records if errors)
+    for error in errors:
+        src, dst = Endpoint(*error.src), Endpoint(*error.dst)
+        for ends in {(src, dst), (dst, src)} & known:
+            said = f'"{error.words}" from {host_name(error.sender)}'
+            yield placed(Kind(Code.ICMP_ERROR, said), error.at, ends)
+            barred.add(ends)
+
+    # A SYN is unanswered once the next, from any port, has come a timeout later.
+    tried_ns: defaultdict[tuple[int, Endpoint], list[int]] = defaultdict(list)
+    for initiator, portal, syn in handshakes:
+        tried_ns[initiator.address, portal] += [syn.time_ns, *(at.time_ns for at in syn.earlier)]
+    retried = {path for path, times in tried_ns.items() if max(times) - min(times) >= TIMEOUT_NS}
+    origins = _origins(records) if handshakes else {}
+    for initiator, portal, syn in handshakes:
+        if syn.refused:
+            said = "refused the connection"
+        elif (initiator, portal) in barred:
+            said = "could not be reached"
+        elif (initiator.address, portal) in retried:
+            said = "never answered"
+        else:
+            continue  # TCP would have tried again, so it is the capture that lacks the answer
+        kind = Kind(Code.UNREACHABLE_PORTAL, f"the portal {said}", facts=origins.get(portal, ""))
+        ends = initiator, portal
+        yield from (placed(kind, at, ends) for at in syn.earlier)
+        yield placed(kind, Moment(syn.frame, syn.time_ns), ends, syn.tries - len(syn.earlier))

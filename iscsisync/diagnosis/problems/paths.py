@@ -1,0 +1,110 @@
+"""All that is known of a path, which is an initiator's address and a portal."""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
+
+from iscsisync.common.addresses import Endpoint, host_name
+from iscsisync.common.codes import Code
+from iscsisync.common.events import Occurrence
+from iscsisync.pipeline.records import ConnectionRecord
+from iscsisync.scsi.luns import Lun
+
+Amount = TypeVar("Amount")
+LEFT_OPEN = (Code.INTERRUPTED_COMMAND, Code.UNANSWERED_COMMAND)
+_IDLE_NS = 5 * 10**9  # a host that sends no command this soon after its login has none to send
+
+
+class Sums(NamedTuple, Generic[Amount]):
+    """Sums over the commands of one LUN or one path; or columns of what each command adds."""
+
+    total_ns: Amount
+    loss_ns: Amount
+    brief_total_ns: Amount  # this and the next leave out the commands that met an outage
+    brief_loss_ns: Amount
+    reads: Amount  # these six are of a disk's commands that were served
+    slow_reads: Amount
+    slow_read_ns: Amount  # in the array
+    writes: Amount
+    slow_writes: Amount
+    slow_write_ns: Amount
+    unproven_slow_ns: Amount  # of those two times
+    delayed_ack_ns: Amount
+    hosts_window_ns: Amount  # spent waiting for room in a TCP window that was open
+    arrays_window_ns: Amount
+    further_bursts: Amount  # R2Ts after which the command needed another
+    further_burst_bytes: Amount
+
+
+def _total(sums: Iterable[Sums[float]]) -> Sums[float]:
+    nothing = [0.0] * len(Sums._fields)
+    return Sums(*map(sum, zip(nothing, *sums, strict=True)))
+
+
+class Visit(NamedTuple):
+    """One connection."""
+
+    record: ConnectionRecord
+    first_served_ns: int | None  # when a command first succeeded on it
+    rivals: tuple[int, ...] = ()  # the addresses that take turns at its session, with its own
+
+    @property
+    def of_use_ns(self) -> int | None:
+        """Return when it first served I/O; or if the host had none, when it had logged in."""
+        login_ns = next((one.span.since_ns for one in self.record.events.of(Code.LOGIN)), None)
+        served_ns = self.first_served_ns
+        if served_ns is None and any(self.record.events.of(*LEFT_OPEN)):
+            return None
+        if login_ns is not None and (served_ns is None or served_ns - login_ns > _IDLE_NS):
+            return login_ns
+        return None if self.record.login.is_discovery else served_ns
+
+
+@dataclass(frozen=True, eq=False)
+class PathRecord:
+    host: int
+    portal: Endpoint
+    visits: Mapping[int, Visit]  # by their first frames, in order
+    luns: Mapping[Lun, Sums[float]]
+    occurrences: Mapping[Code, Sequence[Occurrence]]
+
+    @property
+    def host_name(self) -> str:
+        return host_name(self.host)
+
+    @cached_property
+    def sums(self) -> Sums[float]:
+        return _total(self.luns.values())
+
+    @cached_property
+    def volumes(self) -> dict[tuple[int, str | None], Sums[float]]:
+        """Return the sums for each LUN and target. Behind NAT, several hosts share a path."""
+        alike = defaultdict(list)
+        for lun, sums in self.luns.items():
+            alike[lun.number, lun.target].append(sums)
+        return {volume: own[0] if len(own) == 1 else _total(own) for volume, own in alike.items()}
+
+    @cached_property
+    def targets(self) -> set[str | None]:
+        return {lun.target for lun in self.luns}
+
+    def find(self, *codes: Code) -> list[Occurrence]:
+        return [one for code in codes for one in self.occurrences.get(code, ())]
+
+    def segments_from(self, sender: int) -> int:
+        """Return how many segments with data one end sent, without their repeats."""
+        streams = (stream for visit in self.visits.values() for stream in visit.record.streams)
+        return sum(stream.wire_segments for stream in streams if stream.sender == sender)
+
+    def resumed_ns(self, after_frame: int) -> int | None:
+        """Return when the first connection that began after this frame was of use, if one was."""
+        row = bisect_right(self._of_use, after_frame, key=lambda pair: pair[0])
+        return self._of_use[row][1] if row < len(self._of_use) else None
+
+    @cached_property
+    def _of_use(self) -> list[tuple[int, int]]:
+        pairs = ((frame, visit.of_use_ns) for frame, visit in self.visits.items())
+        return [(frame, time_ns) for frame, time_ns in pairs if time_ns is not None]

@@ -1,0 +1,180 @@
+"""The problems of an array or a host that keeps commands waiting."""
+
+from collections.abc import Iterator
+
+from iscsisync.common.codes import Code
+from iscsisync.common.events import Occurrence, Severity, span_of, total_times
+from iscsisync.common.spans import clusters, envelope
+from iscsisync.common.text import count
+from iscsisync.common.units import lasting
+from iscsisync.diagnosis.events.wording import severity_of
+from iscsisync.diagnosis.latency.delays import Hold, Manner
+from iscsisync.diagnosis.problems.downtime import (
+    CHECK_MTU,
+    is_first_large,
+    until_resumed,
+    what_followed,
+)
+from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times
+from iscsisync.diagnosis.problems.paths import PathRecord, Sums
+from iscsisync.iscsi import header as h
+from iscsisync.scsi.outcomes import Outcome
+
+LEAST_COMMANDS = 5  # fewer give no median worth the name
+_CHECK_BUFFER = "its TCP receive buffer, which must hold a round trip's worth of data"
+_MANNERS = {  # how an end kept a command waiting, and what to check on it
+    Manner.SHUT_WINDOW: ("Its TCP window was shut.", "whether it hung, or was short of memory"),
+    Manner.SMALL_WINDOW: ("Its TCP window was too small.", _CHECK_BUFFER),
+    Manner.DELAYED_ACK: ("It delayed its ACKs.", "its setting for delayed ACKs"),
+}
+_SETTLE = {
+    end: f"which it is with a capture taken at the {name}, given together with this one"
+    for end, name in ((h.TARGET, "array"), (h.INITIATOR, "host"))
+}
+_WHEN_IDLE = {
+    h.TARGET: "the array's log, its load and its disks at that time",
+    h.INITIATOR: "the host's load and its log at that time",
+}
+
+
+def slow_disks(path: PathRecord) -> Iterator[Fault]:
+    slow = {volume for volume, sums in path.volumes.items() if _slow_kinds(sums)}
+    return (fault for fault in map(Fault.of, path.find(Code.SLOW_DISK)) if fault.volume in slow)
+
+
+def _slow_kinds(sums: Sums[float]) -> list[tuple[str, float, float, float]]:
+    """Return "reads" or "writes" if most are slow, with how many, of how many, and their time."""
+    kinds = (
+        ("reads", sums.slow_reads, sums.reads, sums.slow_read_ns),
+        ("writes", sums.slow_writes, sums.writes, sums.slow_write_ns),
+    )
+    return [kind for kind in kinds if kind[2] >= LEAST_COMMANDS and 2 * kind[1] > kind[2]]
+
+
+def tell_slow_disk(case: Case) -> Telling:
+    path, volume = case.path, case.faults[0].volume
+    assert volume
+    sums = path.volumes[volume]
+    kinds = _slow_kinds(sums)
+    phrases = [
+        f"{slow:,.0f} of {served:,.0f} {name} waited {lasting(slow_ns / slow)}"
+        for name, slow, served, slow_ns in kinds
+    ]
+    cost_ns = sum(slow_ns for *_, slow_ns in kinds)
+    check, more = "the load on that LUN, and the disks behind it", list[str]()
+    if 2 * sums.arrays_window_ns > cost_ns:
+        how, check = _MANNERS[Manner.SMALL_WINDOW]
+        more.append(how)
+    if case.followed:
+        more.append(
+            f"The longest wait was {lasting(max(one.longest_ns for one in case.evidence))}."
+        )
+    what = f"{case.place} is slow for {path.host_name}: {' and '.join(phrases)}"
+    of_many = f"find {case.place} slow"
+    if 2 * sums.unproven_slow_ns > cost_ns:
+        what += " on average, in the array or in a queue on the way"
+        return Telling(what, of_many, _SETTLE[h.TARGET], tuple(more), cost_ns, is_proven=False)
+    return Telling(f"{what} in the array, on average", of_many, check, tuple(more), cost_ns)
+
+
+def stops(path: PathRecord, end: int, *, are_answered: bool) -> Iterator[Fault]:
+    """Yield the times in which one end held commands, and then answered them all or did not."""
+    waits = [one for one in path.find(Code.LONG_WAIT) if one.sender == end]
+    for held in clusters(waits, span_of):
+        if all(one.facts(Hold).is_answered for one in held) == are_answered:
+            luns, span = {one.kind.lun for one in held}, envelope(one.span for one in held)
+            lun = luns.pop() if len(luns) == 1 and end == h.TARGET else None
+            yield Fault(tuple(held), span, span, lun)
+
+
+def ignored_pings(path: PathRecord, end: int) -> Iterator[Fault]:
+    """Yield the pings that one end's TCP took, and that it never answered."""
+    for one in path.find(Code.UNANSWERED_PING):
+        if one.sender != end and severity_of(one) is Severity.ERROR:
+            reach = one.span
+            if path.visits[one.connection].record.closed:
+                reach = envelope((reach, until_resumed(path, reach, one).reach))
+            yield Fault((one,), one.span, reach)
+
+
+def tell_array_stop(case: Case) -> Telling:
+    host, portal = case.path.host_name, str(case.path.portal)
+    of_many, unanswered = f"were kept waiting by {case.place}", case.find(Code.UNANSWERED_COMMAND)
+    if case.find(Code.LONG_WAIT):
+        return _held(case, h.TARGET, f"{case.place} kept {host} waiting", of_many)
+    if unanswered:
+        what = f"{portal} never answered {count(total_times(unanswered), 'command')} from {host}"
+        return Telling(what, of_many, _WHEN_IDLE[h.TARGET])
+    return _deaf(case, h.TARGET, f"{portal} took a ping from {host}", of_many)
+
+
+def tell_host_stop(case: Case) -> Telling:
+    host, portal = case.path.host_name, str(case.path.portal)
+    of_many = f"kept {portal} waiting"
+    if case.find(Code.LONG_WAIT):
+        return _held(case, h.INITIATOR, f"The host {host} kept {portal} waiting", of_many)
+    return _deaf(case, h.INITIATOR, f"{host} took a ping from {portal}", of_many)
+
+
+def tell_bad_cmd_sn(case: Case) -> Telling:
+    commands, path = count(total_times(case.evidence), "command"), case.path
+    return Telling(
+        f"{path.host_name} sent {commands} with a CmdSN outside the window of {path.portal}",
+        f"sent a CmdSN outside the window of {path.portal}",
+        "the initiator's driver or firmware",
+        ("A target must ignore such a command.",),
+        case.length_ns,
+    )
+
+
+def _held(case: Case, end: int, opening: str, of_many: str) -> Telling:
+    waits = case.find(Code.LONG_WAIT)
+    worst = max(waits, key=lambda one: one.longest_ns)
+    hold, longest = worst.facts(Hold), lasting(worst.longest_ns)
+    what = f"{opening} for {longest}"
+    if len(case.spans) > 1:
+        what = f"{opening} {times(len(case.spans))}, for up to {longest}"
+    more, check = [_commands_held(waits, hold.operation)], _WHEN_IDLE[end]
+    if hold.manner in _MANNERS:
+        how, check = _MANNERS[hold.manner]
+        more.insert(0, how)
+    elif end == h.INITIATOR:
+        more.insert(0, "It did not send data that was due.")
+    if hold.behind:
+        more.append(f"It waited behind an earlier {hold.behind}.")
+        check = f"why that {hold.behind} takes so long, and whether the host can send smaller ones"
+    is_proven = hold.is_proven
+    if not is_proven:
+        more.append("The time was spent there, or in a queue on the way.")
+        check = _SETTLE[end]
+    streams = case.path.visits[worst.connection].record.streams
+    answers = [stream for stream in streams if stream.sender == h.TARGET]
+    if not hold.is_answered and all(is_first_large(one, hold.answer_bytes) for one in answers):
+        more.append("No answer so large had got through before, so it may be the MTU.")
+        check, is_proven = f"{CHECK_MTU}; then {check}", False
+    return Telling(
+        what,
+        of_many,
+        check,
+        tuple(more),
+        sum(one.longest_ns * one.times for one in waits),
+        is_proven=is_proven,
+    )
+
+
+def _commands_held(waits: list[Occurrence], worst: str) -> str:
+    held = total_times(waits)
+    left = [one for one in waits if not one.facts(Hold).is_answered]
+    is_cut_off = all(one.facts(Hold).outcome == Outcome.CAPTURE_END for one in left)
+    fate = "still open when the capture ended" if is_cut_off else "never answered"
+    if held == 1:
+        return f"One {worst} was {fate if left else 'held up'}."
+    ending = f", and {total_times(left):,} {fate}" if left else ""
+    return f"{held:,} commands were held up{ending}; the worst was a {worst}."
+
+
+def _deaf(case: Case, end: int, opening: str, of_many: str) -> Telling:
+    waited_ns, number = max(one.longest_ns for one in case.evidence), total_times(case.evidence)
+    what = f"{opening}, and left it unanswered for {lasting(waited_ns)}"
+    more = (f"That happened {times(number)}.",) if number > 1 else ()
+    return Telling(what, of_many, _WHEN_IDLE[end], (*more, *what_followed(case)), waited_ns)

@@ -1,1 +1,0 @@
-"""What gets as far as TCP: batches of a useful size, without copies or other traffic."""

@@ -1,0 +1,155 @@
+"""A shortcut past the framer's plain path, for ordinary PDUs that lie in one span of bytes.
+
+It takes a PDU only where the plain path would say the same, and a test holds it to that. For speed,
+both of its loops inline `header.pdu_bytes`, and the first `header.can_follow` too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from iscsisync.common.columns import Array, previous
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.framing.log import DETAILED_BELOW, RECORD, DigestCheck, PduLog, notes
+from iscsisync.iscsi.framing.resync.chains import FoundBy
+from iscsisync.iscsi.framing.trust import Trust
+from iscsisync.tcp.payload import Payload, Scattered
+
+RECENT_HEADERS = 16  # the framer keeps so many, for the search
+_SMALL_PDU_BYTES, _MANY_PDUS = 2048, 64
+_FIRST_AHEAD_BYTES = 1 << 22
+_ESSENTIALS = h.reader("first", "flags", "lengths", "expected_sn")
+_LENGTHS, _LENGTHS_END = h.reader("lengths"), h.end_of("lengths")
+
+
+def _least_data(sender: int) -> list[int]:
+    """Return, by first byte, the least data of an ordinary PDU that has any; 0 if it is none."""
+    known = {one for one in h.NAMES.keys() - h.VENDOR_OPCODES if h.sender_of(one) == sender}
+    opcodes = (first & h.OPCODE_BITS for first in range(256))
+    return [DETAILED_BELOW.get(opcode, 1) if opcode in known else 0 for opcode in opcodes]
+
+
+_LEAST_DATA = _least_data(h.INITIATOR), _least_data(h.TARGET)
+_NOTES_BY_HEADER_DIGEST = {  # of a PDU with no data digest, and with a good one
+    size: [notes(FoundBy.LENGTH, 0, check, data) for data in (DigestCheck.NONE, DigestCheck.GOOD)]
+    for size, check in ((0, DigestCheck.NONE), (h.DIGEST_BYTES, DigestCheck.GOOD))
+}
+
+
+class Hop(NamedTuple):
+    pdus: int
+    end: int  # of the last
+    headers: list[bytes]  # at least the last `RECENT_HEADERS`
+
+
+class Hopper:
+    """Takes the shortcut on one stream.
+
+    It reads ahead only about twice as far as it has lately got, so that little work is wasted
+    where odd PDUs are many.
+    """
+
+    def __init__(self, log: PduLog) -> None:
+        self._log, self._ahead_bytes = log, _FIRST_AHEAD_BYTES
+
+    def hop(
+        self, trust: Trust, before: bytes, at: int, base: int, data: Payload, mean_pdu_bytes: int
+    ) -> Hop:
+        """Log the ordinary PDUs from `at` on, in data that begins at `base`, and return how far.
+
+        `before` is the header whose length led to `at`.
+        """
+        if not isinstance(data, Scattered):
+            return _one_by_one(self._log, trust, before, at, base, data)
+        few_bytes = _MANY_PDUS * mean_pdu_bytes
+        stop = min(data.size, at - base + max(self._ahead_bytes, few_bytes))
+        if stop - (at - base) > few_bytes and not trust.digests.data:
+            taken = _all_at_once(self._log, trust, before, at, base, data, stop)
+        elif trust.digests.data or mean_pdu_bytes < _SMALL_PDU_BYTES:  # nearly every byte is needed
+            taken = _one_by_one(self._log, trust, before, at, at, data[at - base : stop])
+        else:
+            taken = _one_by_one(self._log, trust, before, at, base, data)
+        self._ahead_bytes = max(2 * (taken.end - at), self._ahead_bytes // 2)
+        return taken
+
+
+def _one_by_one(log: PduLog, trust: Trust, before: bytes, at: int, base: int, data: Payload) -> Hop:
+    first, _, _, expected_sn = _ESSENTIALS(before)
+    least_data, (header_digest, data_digest) = _LEAST_DATA[h.sender_of(first)], trust.digests
+    head, offset, headers = h.BHS_BYTES + header_digest, at - base, []
+    last = min(len(data) - head, trust.headers_until - base - 1)
+    plain, checked = _NOTES_BY_HEADER_DIGEST[header_digest]
+    while offset <= last:
+        header = data[offset : offset + head]
+        first, flags, length, sn = _ESSENTIALS(header)
+        least, size, note = least_data[first], head, plain
+        if not (least and (first or flags) and abs(sn - expected_sn) < h.NEAR_SN):
+            break
+        if header_digest and not h.digest_matches(header):
+            break
+        if length:
+            if not least <= length <= h.MAX_DATA_BYTES or base + offset >= trust.data_until:
+                break
+            size += length + 3 & ~3
+            if data_digest:
+                size, note = size + data_digest, checked
+                covered = data[offset + head : offset + size]
+                if head + len(covered) < size or not h.digest_matches(covered):
+                    break
+        log.records += RECORD.pack(base + offset, size, note, header)
+        headers.append(header)
+        offset, expected_sn = offset + size, sn
+    return Hop(len(headers), base + offset, headers)
+
+
+def _all_at_once(
+    log: PduLog, trust: Trust, before: bytes, at: int, base: int, data: Scattered, stop: int
+) -> Hop:
+    """Do the same with NumPy: follow the lengths first, and then judge all the headers."""
+    head = h.BHS_BYTES + trust.digests.header
+    last = min(stop - head, min(trust.headers_until, trust.data_until) - base - 1)
+    bounds = _follow_lengths(data, at - base, last, head)
+    heads = data.records(bounds[:-1], head)
+    raw = heads.astype(f"V{h.BHS_BYTES}", copy=False)
+    fields, (first, _, _, expected_sn) = h.fields_of(raw), _ESSENTIALS(before)
+    least, lengths = np.take(_LEAST_DATA[h.sender_of(first)], fields["first"]), fields["lengths"]
+    numbers = fields["expected_sn"].astype(np.int64)
+    good = (least > 0) & (fields["first"] | fields["flags"] > 0)
+    good &= np.abs(numbers - previous(numbers, expected_sn)) < h.NEAR_SN
+    good &= (lengths == 0) | (least <= lengths) & (lengths <= h.MAX_DATA_BYTES)
+    if trust.digests.header:
+        good &= np.fromiter(map(h.digest_matches, heads.tolist()), bool)
+    count = int(np.append(good, False).argmin())
+    note = _NOTES_BY_HEADER_DIGEST[trust.digests.header][0]
+    log.add_many(base + bounds[: count + 1], note, raw[:count])
+    return Hop(count, base + int(bounds[count]), raw[:count][-RECENT_HEADERS:].tolist())
+
+
+def _follow_lengths(data: Scattered, offset: int, last: int, head_bytes: int) -> Array:
+    """Return where PDUs would start from `offset` up to `last`, and where the final one ends."""
+    alike = _of_one_size(data, offset, last, head_bytes)
+    parts, part, at, last = data.parts, data.first, data.origin + int(alike[-1]), data.origin + last
+    view, edges, ends, starts = parts.view, parts.offsets, parts.ends, []
+    largest = int(np.diff(np.asarray(edges)[part : data.stop + 1]).max())
+    while at <= last:
+        starts.append(at)
+        while edges[part + 1] <= at:
+            part += 1 + (at - edges[part + 1]) // largest
+        left = edges[part + 1] - at
+        if left >= _LENGTHS_END:
+            (length,) = _LENGTHS(view, ends[part] - left)
+        else:
+            (length,) = _LENGTHS(data[at - data.origin : at - data.origin + _LENGTHS_END])
+        at += head_bytes + (length + 3 & ~3)
+    return np.append(alike[:-1], np.array([*starts, at], np.int64) - data.origin)
+
+
+def _of_one_size(data: Scattered, offset: int, last: int, head_bytes: int) -> Array:
+    """Return the same for as long as the PDUs have the first one's size, as in bulk traffic."""
+    if offset > last:
+        return np.array([offset], np.int64)
+    size = head_bytes + h.padded(_LENGTHS(data[offset : offset + _LENGTHS_END])[0])
+    starts = np.arange(offset, last + 1, size, dtype=np.int64)[: data.stop - data.first]
+    lengths = data.records(starts + _LENGTHS_END - 4, 4).view(np.uint32)
+    count = int(np.append(lengths == lengths[0], False).argmin())
+    return np.append(starts[:count], offset + count * size)

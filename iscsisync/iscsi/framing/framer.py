@@ -1,0 +1,252 @@
+"""Follow one stream's chain of lengths: bytes in, PDU records out.
+
+The framer knows nothing of files or packets, and how its input is cut never changes its output.
+When the chain breaks it stops, and `synchroniser` finds it the way back. Others may read its
+fields, but only its own methods change them.
+"""
+
+from collections import deque
+
+from iscsisync.common import limits
+from iscsisync.common.codes import Code
+from iscsisync.common.columns import NEVER
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.framing.backlog import Backlog
+from iscsisync.iscsi.framing.fast_path import RECENT_HEADERS, Hopper
+from iscsisync.iscsi.framing.log import DETAILED_BELOW, RECORD, DigestCheck, PduLog, notes
+from iscsisync.iscsi.framing.resync.chains import FoundBy
+from iscsisync.iscsi.framing.resync.numbers import heard_number
+from iscsisync.iscsi.framing.trust import Trust
+from iscsisync.iscsi.header import BHS_BYTES, NO_DIGESTS, digest_matches
+from iscsisync.iscsi.login import Login
+from iscsisync.iscsi.markers import Unmarker
+from iscsisync.iscsi.plausible import is_login, is_plausible
+from iscsisync.tcp.payload import Payload, Span
+
+_DETAIL_BYTES = 8192
+_MAX_VENDOR_BYTES = 1 << 18  # of a PDU that only the next header vouches for
+_LEAST_HEADER_BYTES = h.end_of("lengths")
+
+
+def _detail_bytes(opcode: int, data_bytes: int) -> int:
+    return min(data_bytes, _DETAIL_BYTES) if data_bytes < DETAILED_BELOW.get(opcode, 0) else 0
+
+
+class Framer:
+    """While `in_step`, a header is due at `at`. Otherwise a search must go on from there."""
+
+    def __init__(self, log: PduLog, login: Login) -> None:
+        self._log, self._login = log, login
+        self.backlog, self._hopper = Backlog(), Hopper(log)
+        self.origin = self.at = self.reach = self._needed = self.previous_end = 0
+        self.in_step = False
+        self.on_boundary = False  # out of step only because the layout from `at` on is not known
+        self.found_by = FoundBy.START  # of the PDU at `at`
+        self.sender: int | None = None
+        self.in_login = True
+        self.login_end = 0
+        self.trust = Trust()
+        self.recent: deque[bytes] = deque(maxlen=RECENT_HEADERS)
+        self._expected_sn: int | None = None  # known only where the PDU before led here
+        self.pdus = self.pdu_bytes = self.faults = 0
+
+    def begin(self, position: int, *, on_boundary: bool) -> None:
+        self.origin = self.at = self.reach = self.login_end = self.previous_end = position
+        self.in_step = on_boundary
+
+    def feed(self, position: int, reach: int, data: Payload) -> None:
+        self.reach = reach
+        while self.in_step and reach > self.at and not self.backlog.size:
+            if not self._hop(position, data):
+                break
+        if reach > self.at:
+            if self.at > position:
+                position, data = self.at, data[self.at - position :]
+            self.backlog.append(position, reach, data)
+            if self.in_step and reach >= self._needed:
+                self.follow()
+
+    def opening_login(self) -> bytes | None:
+        """Return the capture's first bytes, if they are still waiting and are a login's header."""
+        if self.in_step or self.at != self.origin or not self.backlog.size:
+            return None
+        header = self.backlog.read(self.at, self.at + BHS_BYTES)
+        return header if is_login(header) else None
+
+    def resume(self, position: int, found_by: FoundBy) -> None:
+        self.at, self.found_by, self.in_step, self.on_boundary = position, found_by, True, False
+        if found_by != FoundBy.LENGTH:
+            self._expected_sn = None
+        self.follow()
+
+    def skip_to(self, position: int) -> None:
+        """Give up on the bytes before this position, in which a search found nothing."""
+        self.at = position
+
+    def adopt(self, trust: Trust) -> None:
+        self.trust = trust
+
+    def forget_boundary(self) -> None:
+        self.on_boundary = False
+
+    def forget_sender(self) -> None:
+        self.sender = None
+
+    def take_markers_out(self, unmarker: Unmarker) -> None:
+        """From now on positions leave markers out, and so do the bytes that are fed."""
+        self.backlog = Backlog(unmarker.strip(*span) for span in self.backlog.spans(self.at, NEVER))
+        self.at, self.reach = unmarker.grid.to_plain(self.at), unmarker.grid.to_plain(self.reach)
+
+    def replace_backlog(self, runs: list[Span]) -> None:
+        """Take the same bytes in fewer pieces; or none, when the stream is over."""
+        self.backlog = Backlog(runs)
+
+    def follow(self, *, wait: bool = True) -> None:
+        """Frame what there is; without `wait`, even PDUs whose wanted bytes are yet to come."""
+        self._needed = 0
+        while self.in_step and (span := self.backlog.advance(self.at)):
+            if not (self._hop(*span) or self._frame_one(wait)):
+                return
+
+    def _hop(self, base: int, data: Payload) -> int:
+        """Let the shortcut take PDUs from a span that begins at `base`, and return how many."""
+        if self._expected_sn is None or self.at < base or self.in_login or self._log.on_data:
+            return 0
+        mean_bytes = self.pdu_bytes // self.pdus
+        taken = self._hopper.hop(self.trust, self.recent[-1], self.at, base, data, mean_bytes)
+        if taken.pdus:
+            self.recent.extend(taken.headers)
+            self._expected_sn = h.read(taken.headers[-1], "expected_sn")
+            self._move_on(taken.pdus, taken.end)
+        return taken.pdus
+
+    def _move_on(self, pdus: int, end: int) -> None:
+        self.pdus += pdus
+        self.pdu_bytes += end - self.at
+        self.at = self.previous_end = end
+
+    def _frame_one(self, wait: bool) -> bool:
+        """Frame the PDU at `at`, or lose step there. False means that more bytes are needed."""
+        at = self.at
+        if self._must_wait(at + BHS_BYTES, wait):
+            return False
+        header = self.backlog.read(at, at + BHS_BYTES)
+        if len(header) < _LEAST_HEADER_BYTES:
+            return self._lose_step(at)
+        opcode = h.opcode_of(header)
+        logs_in = self.in_login and opcode in h.LOGINS and (self.pdus > 0 or is_login(header))
+        if not logs_in and not self._layout_known(header):
+            self.on_boundary = True
+            return self._lose_step(at)
+        digests = NO_DIGESTS if logs_in else self.trust.digests
+        head, data_bytes, size = h.sizes(header, digests)
+        body, end = at + head + digests.header, at + size
+        if self._must_wait(body, wait):
+            return False
+
+        header_digest = self._check_digest(at, body) if digests.header else DigestCheck.NONE
+        if header_digest == DigestCheck.BAD:
+            return self._fault(Code.BAD_HEADER_DIGEST)
+        if not self._acceptable(header):
+            if opcode not in h.VENDOR_OPCODES or size > _MAX_VENDOR_BYTES:
+                return self._fault(Code.FRAMING_FAULT)
+            if self._must_wait(end + BHS_BYTES, wait):
+                return False
+            if not self._leads_on(header, end):
+                return self._fault(Code.FRAMING_FAULT)
+
+        if self._must_wait(self._wanted_until(opcode, body, end, data_bytes, logs_in), wait):
+            return False
+        self._read_data(header, head, body, data_bytes, logs_in)
+        data_digest = (
+            self._check_digest(body, end) if digests.data and data_bytes else DigestCheck.NONE
+        )
+        if data_digest == DigestCheck.BAD and self.trust.data_until != NEVER:
+            data_digest = DigestCheck.UNCHECKED  # that there is one at all is only a guess
+        note = notes(self.found_by, BHS_BYTES - len(header), header_digest, data_digest)
+        self._log.records += RECORD.pack(at, size, note, header)
+        self._step_over(header, size, logs_in)
+        return True
+
+    def _wanted_until(
+        self, opcode: int, body: int, end: int, data_bytes: int, logs_in: bool
+    ) -> int:
+        if logs_in:
+            return body + min(data_bytes, limits.LOGIN_TEXT_BYTES)
+        if self.trust.digests.data or (self._log.on_data and opcode in h.CARRY_DISK_DATA):
+            return end
+        return body + _detail_bytes(opcode, data_bytes)
+
+    def _read_data(
+        self, header: bytes, head: int, body: int, data_bytes: int, logs_in: bool
+    ) -> None:
+        """Pass on whatever somebody wants of the AHS and the data."""
+        at, opcode, log, backlog = self.at, h.opcode_of(header), self._log, self.backlog
+        if logs_in:
+            text = log.details[at] = backlog.read(
+                body, body + min(data_bytes, limits.LOGIN_TEXT_BYTES)
+            )
+            self._login.add(header, text, intact=at == self.previous_end)
+        elif opcode == h.COMMAND and head > BHS_BYTES:
+            log.details[at] = backlog.read(at + BHS_BYTES, at + head)
+        elif wanted := _detail_bytes(opcode, data_bytes):
+            log.details[at] = backlog.read(body, body + wanted)
+        if log.on_data and data_bytes and opcode in h.CARRY_DISK_DATA:
+            spans = backlog.spans(body, body + data_bytes)
+            log.on_data(at, [(position - body, data) for position, data in spans])
+
+    def _leads_on(self, header: bytes, end: int) -> bool:
+        """Return whether what follows vouches for a vendor's header, which may hold anything."""
+        sender, following = h.sender_of(header[0]), self.backlog.read(end, end + BHS_BYTES)
+        if sender != self.sender or len(following) < _LEAST_HEADER_BYTES:
+            return sender == self.sender and self.reach == end
+        is_vendors = h.opcode_of(following) in h.VENDOR_OPCODES
+        return h.can_follow(following, sender, None if is_vendors else self._expected_sn)
+
+    def _must_wait(self, position: int, wait: bool) -> bool:
+        self._needed = position if wait and self.reach < position else 0
+        return bool(self._needed)
+
+    def _layout_known(self, header: bytes) -> bool:
+        _, data_bytes, _ = h.sizes(header, NO_DIGESTS)
+        return self.at < self.trust.headers_until and (
+            not data_bytes or self.at < self.trust.data_until
+        )
+
+    def _check_digest(self, start: int, end: int) -> DigestCheck:
+        covered = self.backlog.read(start, end)
+        if len(covered) < end - start:
+            return DigestCheck.UNCHECKED
+        return DigestCheck.GOOD if digest_matches(covered) else DigestCheck.BAD
+
+    def _acceptable(self, header: bytes) -> bool:
+        sender = h.sender_of(header[0]) if self.sender is None else self.sender
+        if not self.pdus and self.found_by == FoundBy.START:
+            return is_login(header) or is_plausible(header)
+        if h.can_follow(header, sender, self._expected_sn):
+            return True
+        return h.can_follow(header, sender, None) and is_plausible(header)
+
+    def _step_over(self, header: bytes, size: int, logs_in: bool) -> None:
+        if self.in_login:
+            self.in_login = logs_in
+            self.login_end = self.at + size if logs_in else self.at
+        opcode = h.opcode_of(header)
+        self.sender = h.sender_of(opcode)
+        if opcode not in h.VENDOR_OPCODES:
+            self.recent.append(header)
+            self._expected_sn = heard_number(header)
+        self._move_on(1, self.at + size)
+        self.found_by = FoundBy.LENGTH
+
+    def _fault(self, kind: Code) -> bool:
+        # Under a layout that is only a guess, it is the guess that failed.
+        had_data = bool(self.recent) and h.sizes(self.recent[-1], NO_DIGESTS)[1] > 0
+        if self.trust.headers_until == NEVER and (self.trust.data_until == NEVER or not had_data):
+            self._log.faults.append((self.at, kind))
+        self.faults += 1
+        return self._lose_step(self.at + 1)
+
+    def _lose_step(self, search_from: int) -> bool:
+        self.at, self.in_step = search_from, False
+        return True

@@ -1,0 +1,126 @@
+"""Where the framers write: one packed record a PDU, read back as columns."""
+
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+
+from iscsisync.common.codes import Code
+from iscsisync.common.columns import NEVER, Array, Table
+from iscsisync.iscsi import header as h
+from iscsisync.tcp.payload import Span
+
+
+class DigestCheck(IntEnum):
+    NONE = 0
+    GOOD = 1
+    BAD = 2
+    UNCHECKED = 3  # not all of the bytes are in the capture
+
+
+# With less data than this, and some, a PDU's first bytes of data are kept. A disk block has more.
+DETAILED_BELOW = {
+    h.RESPONSE: NEVER,
+    h.REJECT: NEVER,
+    h.ASYNC: NEVER,
+    h.TEXT_REQUEST: NEVER,
+    h.TEXT_RESPONSE: NEVER,
+    h.DATA_IN: 512,
+}
+# start, size, notes, header. The notes are four bytes: see `notes`.
+RECORD = struct.Struct("<qII48s")
+_RECORDS = np.dtype([("start", "<i8"), ("size", "<u4"), ("notes", "<u4"), ("raw", "V48")])
+_COLUMNS = np.dtype(
+    [
+        ("start", "<i8"),
+        ("size", "<u4"),
+        ("found_by", "u1"),
+        ("unseen", "u1"),
+        ("header_digest", "u1"),
+        ("data_digest", "u1"),
+        ("raw", "V48"),
+    ]
+)
+
+
+def notes(found_by: int, unseen: int, header_digest: int, data_digest: int) -> int:
+    return found_by | unseen << 8 | header_digest << 16 | data_digest << 24
+
+
+class Pdus(Table):
+    start: Array  # positions that leave markers out
+    end: Array
+    found_by: Array
+    unseen: Array  # bytes of the BHS that are not in the capture; they read as zeros
+    header_digest: Array
+    data_digest: Array
+    raw: Array  # the BHS
+    # A command's AHS, or up to 8 KiB of data that is no disk's: sense data, the header that a
+    # Reject quotes, an answer to INQUIRY, text. Else None.
+    detail: Array
+
+    @property
+    def fields(self) -> Array:
+        return h.fields_of(self.raw)
+
+    @property
+    def opcode(self) -> Array:
+        return h.opcodes_of(self.fields)
+
+    @property
+    def data_length(self) -> Array:
+        return h.data_length(self.fields)
+
+    @property
+    def body(self) -> Array:
+        """Return the position at which each PDU's header, with its AHS and digest, ends."""
+        ahs_bytes = 4 * self.fields["ahs_words"].astype(np.int64)
+        digest_bytes = np.where(self.header_digest == DigestCheck.NONE, 0, h.DIGEST_BYTES)
+        return np.asarray(self.start + h.BHS_BYTES + ahs_bytes + digest_bytes)
+
+    @property
+    def from_target(self) -> Array:
+        return np.asarray(h.sender_of(self.opcode) == h.TARGET)
+
+    @property
+    def has_status(self) -> Array:
+        return h.has_status(self.fields)
+
+    def shows(self, field: str) -> Array:
+        """Return a mask of the PDUs whose header is in the capture up to the end of that field."""
+        return np.asarray(self.unseen <= h.BHS_BYTES - h.end_of(field))
+
+
+@dataclass(eq=False, slots=True)
+class PduLog:
+    records: bytearray = field(default_factory=bytearray)
+    details: dict[int, bytes] = field(default_factory=dict)  # by position
+    faults: list[tuple[int, Code]] = field(default_factory=list)  # position, kind of finding
+    # Given a PDU's start and its data, with offsets counted from the data's first byte.
+    on_data: Callable[[int, list[Span]], None] | None = None
+    counts_escapes: bool = False
+
+    def __len__(self) -> int:
+        return len(self.records) // RECORD.size
+
+    def add_many(self, bounds: Array, note: int, raw: Array) -> None:
+        """Log adjacent PDUs that have the same notes."""
+        rows = np.empty(len(raw), _RECORDS)
+        rows["start"], rows["size"] = bounds[:-1], np.diff(bounds)
+        rows["notes"], rows["raw"] = note, raw
+        self.records += rows.tobytes()
+
+    def take(self) -> Pdus:
+        rows = np.frombuffer(self.records, _COLUMNS)
+        rows, self.records = rows.take(np.argsort(rows["start"], kind="stable")), bytearray()
+        start = rows["start"].copy()
+        rest = {name: rows[name].copy() for name in _COLUMNS.names[2:]}  # type: ignore[index]
+        details = np.empty(len(start), object)
+        for row, detail in zip(
+            np.searchsorted(start, list(self.details)), self.details.values(), strict=True
+        ):
+            details[row] = detail
+        self.details.clear()
+        return Pdus(start=start, end=start + rows["size"], detail=details, **rest)

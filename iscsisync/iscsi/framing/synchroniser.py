@@ -1,0 +1,292 @@
+"""Keep a framer going: settle its layout after the login, and find a boundary when it is lost."""
+
+from collections import deque
+from collections.abc import Callable
+from itertools import pairwise
+
+from iscsisync.common.columns import NEVER
+from iscsisync.common.trace import ESCAPED_BYTES
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.framing.framer import Framer
+from iscsisync.iscsi.framing.log import PduLog
+from iscsisync.iscsi.framing.resync.chains import Find
+from iscsisync.iscsi.framing.resync.marker_grids import discover_grids
+from iscsisync.iscsi.framing.resync.numbers import own_number, summarise
+from iscsisync.iscsi.framing.resync.search import (
+    SEARCH_BYTES,
+    SEARCH_RUNS,
+    SearchInput,
+    SearchResult,
+    resynchronise,
+)
+from iscsisync.iscsi.framing.resync.series import KnownNumbers
+from iscsisync.iscsi.framing.resync.sole_chain import sole_chain
+from iscsisync.iscsi.framing.resync.view import View
+from iscsisync.iscsi.framing.trust import Trust
+from iscsisync.iscsi.header import BHS_BYTES, Digests
+from iscsisync.iscsi.login import Login
+from iscsisync.iscsi.markers import MARKER_BYTES, MAX_INTERVAL_BYTES, Grid, Unmarker, first_marker
+from iscsisync.tcp.payload import Payload, Span
+
+_MARKERS_TO_JUDGE = 3  # slots to wait for, before deciding whether agreed markers are sent
+_MAX_HINTS = 65_536
+
+
+class Synchroniser:
+    """One direction of a connection, as a `tcp.reassembly.Sink`."""
+
+    peer: "Synchroniser"
+
+    def __init__(self, log: PduLog, login: Login, request_search: Callable[[], None]) -> None:
+        """`request_search` asks for `recover`: bytes have come out of step, or may not be iSCSI."""
+        self._log, self._login = log, login
+        self._request_search = request_search
+        self.undecided = False
+        self.opening = b""  # the stream's very first bytes
+        self.framer = Framer(log, login)
+        self.unmarker: Unmarker | None = None
+        self.agreed_grid: Grid | None = None
+        self.header_digest_known = self.data_digest_known = self.markers_known = False
+        self.fed_bytes = self.escapes = 0
+        self._plan: list[Find] = []  # the last first
+        self._planned_until = self._searched_reach = self._doubted_faults = 0
+        self._aligned = True
+        self._awaits_enough = False  # until there is, only a hurry can start a search
+        self._urgent: deque[int] | None = None
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.unmarker.grid if self.unmarker else None
+
+    @property
+    def origin(self) -> int:
+        """Return the position of the stream's offset 0, with markers left out."""
+        return self.grid.to_plain(self.framer.origin) if self.grid else self.framer.origin
+
+    @property
+    def login_bytes(self) -> int:
+        return max(0, self.framer.login_end - self.origin)
+
+    @property
+    def inspected_bytes(self) -> int:
+        """Return the number of bytes among which `escapes` were counted."""
+        return self.fed_bytes if self._log.counts_escapes else 0
+
+    @property
+    def has_enough_to_search(self) -> bool:
+        backlog = self.framer.backlog
+        return backlog.size >= SEARCH_BYTES or len(backlog) >= SEARCH_RUNS
+
+    @property
+    def is_lost(self) -> bool:
+        """Return whether bytes are waiting for a search."""
+        return not self.framer.in_step and self.framer.backlog.size > 0
+
+    def begin(self, position: int, is_first_byte: bool) -> None:
+        self.framer.begin(position, on_boundary=is_first_byte)
+
+    def feed(self, position: int, data: Payload) -> None:
+        if self.unmarker:
+            position, data = self.unmarker.strip(position, data[:])
+        framer, size = self.framer, len(data)
+        if not self.fed_bytes and framer.in_step:
+            self.opening = data[:8]
+        self.fed_bytes += size
+        if self._log.counts_escapes:
+            self.escapes += sum(map(data[:].count, ESCAPED_BYTES))
+        framer.feed(position, position + size, data)
+        is_news = not framer.in_step and (not self._awaits_enough or self.has_enough_to_search)
+        if is_news or self.undecided:
+            self._request_search()
+
+    def point(self, position: int) -> None:
+        if self._urgent is None:
+            self._urgent = deque(maxlen=_MAX_HINTS)
+        self._urgent.append(position)
+
+    def recover(self, *, hurry: bool, final: bool = False) -> None:
+        """Get back in step if the bytes so far allow. In a hurry, fewer than usual will do."""
+        framer, self._awaits_enough = self.framer, False
+        while framer.backlog.size:
+            if final:
+                framer.follow(wait=False)
+            if framer.in_step or not framer.backlog.advance(framer.at):
+                return
+            if framer.on_boundary and not self._planned_until and self._adopt_login():
+                framer.resume(framer.at, framer.found_by)
+            elif framer.at < self._planned_until and not framer.on_boundary:
+                self._follow_plan()
+            elif not self._search(hurry, final):
+                self._awaits_enough = not hurry and framer.backlog.size >= BHS_BYTES
+                return
+
+    def _adopt_login(self) -> bool:
+        """Take the layout from the login, and return whether that leaves nothing to find out."""
+        framer = self.framer
+        if framer.sender is None or not framer.in_login:
+            return False
+        header, data = (self._login.digest_bytes(key) for key in ("HeaderDigest", "DataDigest"))
+        interval = self._login.marker_interval(framer.sender)
+        framer.adopt(framer.trust._replace(digests=Digests(header or 0, data or 0)))
+        self.header_digest_known, self.data_digest_known = header is not None, data is not None
+        self.markers_known = interval == 0
+        if interval:
+            first = first_marker(interval, framer.login_end - framer.origin)
+            self.agreed_grid = Grid(framer.origin + first, interval)
+        if self.header_digest_known and self.data_digest_known and self.markers_known:
+            self._trust(until=0)
+            return True
+        return False
+
+    def _trust(self, until: int) -> None:
+        """Trust what is known for good, and a guess as far as a search has tried it."""
+        headers_until = NEVER if self.header_digest_known else until
+        data_until = NEVER if self.data_digest_known else until
+        self.framer.adopt(Trust(self.framer.trust.digests, headers_until, data_until))
+
+    def _follow_plan(self) -> None:
+        framer, plan = self.framer, self._plan
+        while plan and plan[-1].start < framer.at:
+            plan.pop()
+        if plan:
+            chain = plan.pop()
+            framer.resume(chain.start, chain.found_by)
+        else:
+            framer.skip_to(self._planned_until)
+
+    def _search(self, hurry: bool, final: bool) -> bool:
+        """Plan the next stretch. Return False if that has to wait for more bytes."""
+        framer = self.framer
+        if not final and not self._worth_searching(hurry):
+            return False
+        runs, full = framer.backlog.runs(framer.at, SEARCH_BYTES, SEARCH_RUNS)
+        if not (full or hurry):
+            return False
+        self._searched_reach = 0 if full else framer.reach
+        until = _middle(runs) if full else framer.reach
+        answer = self._answer(View(runs), full)
+        chains = [chain for chain in answer.chains if chain.start < until]
+        if not (full or final):  # keep the bytes after the last find, for a later search
+            if not (chains or framer.on_boundary):
+                return False
+            until = max(framer.at + 1, min(until, chains[-1].end) if chains else 0)
+        self._aligned = bool(answer.chains) or len(runs) > 1
+        if chains and not full:  # the PDUs are quicker to read from the joined runs
+            framer.replace_backlog(runs)
+        if answer.chains or framer.on_boundary:
+            self._accept_layout(answer)
+        self._plan = chains[::-1]
+        self._planned_until = max(
+            framer.at + 1, answer.grid.to_plain(until) if answer.grid and full else until
+        )
+        self._trust(self._planned_until)
+        if framer.on_boundary:
+            framer.resume(framer.at, framer.found_by)
+        return True
+
+    def _answer(self, view: View, full: bool) -> SearchResult:
+        framer = self.framer
+        is_first = framer.at == framer.origin and not (framer.on_boundary or self._urgent)
+        answer = sole_chain(view, self.peer.framer.recent) if is_first else None
+        return answer or resynchronise(self._search_input(view, full))
+
+    def _worth_searching(self, hurry: bool) -> bool:
+        framer, grid = self.framer, self.agreed_grid
+        if self.has_enough_to_search:
+            return True
+        if (
+            grid
+            and not self.markers_known
+            and framer.reach < grid.first + _MARKERS_TO_JUDGE * grid.period
+        ):
+            return False
+        return hurry and framer.reach != self._searched_reach
+
+    def _search_input(self, view: View, full: bool) -> SearchInput:
+        framer = self.framer
+        in_doubt = framer.faults > self._doubted_faults  # so believe the wire, not the login
+        self._doubted_faults = framer.faults
+        known = self.header_digest_known and not in_doubt, self.data_digest_known and not in_doubt
+        grids: list[Grid | None] = [None]
+        if self.agreed_grid and not self.markers_known and self.agreed_grid.first >= framer.at:
+            grids.insert(0, self.agreed_grid)
+        may_have_markers = not self.unmarker and (in_doubt or not self.markers_known)
+        grid, end = self.grid, view.runs[-1][0] + len(view.runs[-1][1])
+        copies = self.unmarker.copies if self.unmarker else []
+        aligned = framer.on_boundary or (framer.pdus > 0 and self._aligned)
+        boundary = framer.at if framer.on_boundary else framer.previous_end
+        return SearchInput(
+            view=view,
+            is_all=not full,
+            phase=boundary % 4 if aligned else None,
+            known=self._known_numbers(),
+            digests=_possible_digests(framer.trust.digests, *known),
+            grids=grids,
+            discover=self._discover if may_have_markers else None,
+            marked={grid.to_plain(at) + pointer for at, pointer in copies} if grid else set(),
+            urgent=self._urgent_until(end),
+        )
+
+    def _urgent_until(self, end: int) -> set[int]:
+        if not self._urgent:
+            return set()
+        urgent = map(self.grid.to_plain, self._urgent) if self.grid else self._urgent
+        return {position for position in urgent if self.framer.at <= position <= end}
+
+    def _discover(self, view: View, phases: list[int]) -> list[Grid]:
+        """Return likely grids. Where this direction is quiet, its peer suggests the interval."""
+        peer, interval = self.peer, None
+        if peer.grid:
+            interval = peer.grid.interval_bytes
+        elif peer.framer.backlog.size > self.framer.backlog.size:
+            peer_runs, _ = peer.framer.backlog.runs(peer.framer.at, SEARCH_BYTES // 4, SEARCH_RUNS)
+            peer_grids = discover_grids(View(peer_runs), peer.framer.at) if peer_runs else []
+            interval = peer_grids[0].interval_bytes if peer_grids else None
+        start = self.framer.at
+        if self.framer.pdus:  # no marker can have begun inside the PDUs that are framed
+            start += MARKER_BYTES - 1
+        return discover_grids(view, start, phases, interval)
+
+    def _known_numbers(self) -> KnownNumbers:
+        recent, peer = self.framer.recent, self.peer.framer.recent
+        if not (recent or peer):
+            return KnownNumbers(self.framer.at)
+        counted = [own for own in map(own_number, recent) if own is not None]
+        return KnownNumbers(
+            start=self.framer.at,
+            own=summarise(recent),
+            counting=len(counted) > 1 and all(one != other for one, other in pairwise(counted)),
+            peer=summarise(peer),
+            tags={h.read(header, "tag") for header in (*recent, *peer)} - {None, h.NO_TAG},
+        )
+
+    def _accept_layout(self, answer: SearchResult) -> None:
+        framer = self.framer
+        is_new = bool(answer.grid) or answer.digests != framer.trust.digests
+        framer.adopt(framer.trust._replace(digests=answer.digests))
+        self.header_digest_known |= answer.header_digest_known
+        self.data_digest_known |= answer.data_digest_known
+        self.markers_known |= bool(answer.grid or self.agreed_grid)
+        for chain in answer.chains:
+            self.markers_known |= chain.linked_bytes > MAX_INTERVAL_BYTES + 4
+        if answer.chains and answer.chains[0].sender != framer.sender and not framer.on_boundary:
+            framer.forget_sender()
+        if answer.grid:
+            self.unmarker = Unmarker(answer.grid)
+            framer.take_markers_out(self.unmarker)
+        if is_new and not framer.in_login and answer.chains and answer.chains[0].start != framer.at:
+            framer.forget_boundary()  # the PDU before was measured with a wrong guess
+
+
+def _possible_digests(digests: Digests, header_known: bool, data_known: bool) -> list[Digests]:
+    headers = (digests.header,) if header_known else (digests.header, 4 - digests.header)
+    datas = (digests.data,) if data_known else (digests.data, 4 - digests.data)
+    return [Digests(header, data) for header in headers for data in datas]
+
+
+def _middle(runs: list[Span]) -> int:
+    """Return the position that has half of the bytes before it."""
+    left, index = sum(len(data) for _, data in runs) // 2, 0
+    while left >= len(runs[index][1]):
+        left, index = left - len(runs[index][1]), index + 1
+    return runs[index][0] + left

@@ -1,0 +1,405 @@
+"""`analyze` as one screen of text, or as CSV."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from iscsisync.common import units
+from iscsisync.common.addresses import Endpoint
+from iscsisync.common.text import count, printable, shell_words
+from iscsisync.diagnosis.descriptions import Paragraph
+from iscsisync.diagnosis.problems.network import lost_of
+from iscsisync.diagnosis.verdict import is_mostly_unproven
+from iscsisync.output.formats import labelled, paragraph, records_csv
+from iscsisync.output.schemes import comparison_table, conclusion
+from iscsisync.pipeline.capture_summary import other_traffic
+from iscsisync.placement.figures import SchemeFigures
+from iscsisync.workflows.analyze.analyser import AnalysisRun
+from iscsisync.workflows.analyze.result import Analysis, Comparison, Connection, Stream, Volume
+
+
+class _Detail(NamedTuple):
+    """How many of each to show."""
+
+    connections: int
+    volumes: int
+    findings: int
+    advice: bool
+
+
+_SCREEN_LINES = 24
+_DETAILS = (  # the first that fits a screen is taken
+    _Detail(3, 4, 4, advice=True),
+    _Detail(0, 4, 4, advice=True),
+    _Detail(0, 3, 3, advice=True),
+    _Detail(0, 3, 3, advice=False),
+    _Detail(0, 2, 2, advice=False),
+    _Detail(0, 2, 1, advice=False),
+    _Detail(0, 2, 0, advice=False),
+)
+_NAME_WIDTH, _SHORT_NAME_WIDTH, _PROBLEMS_SHOWN = 64, 24, 3
+_CSV_STREAM_FIELDS = ("src", "dst", "sender", "bytes", "missing_bytes", "unframed_bytes", "pdus")
+_OUTCOME_WORDS = {
+    "no-answer": "got no answer",
+    "aborted": "aborted",
+    "rejected": "rejected",
+    "interrupted": "interrupted",
+    "gap": "cut off by a gap",
+    "capture-end": "cut off by the end",
+}
+
+
+def analysis_csv(analysis: Analysis) -> str:
+    """A row for each stream and scheme."""
+    records = [
+        {**vars(stream), "scheme": name, **vars(figures)}
+        for stream in analysis.streams
+        for name, figures in stream.schemes.items()
+    ]
+    return records_csv(
+        records, (*_CSV_STREAM_FIELDS, "scheme", *SchemeFigures.__dataclass_fields__)
+    )
+
+
+def analysis_text(run: AnalysisRun, arguments: Sequence[str]) -> str:
+    """`arguments` name the capture and its filters, for the command to run next."""
+    analysis = run.analysis
+    verdict = "\n".join(_verdict(analysis, run.paragraphs))
+    if not analysis.streams:
+        return verdict + "\n"
+    by_connection: defaultdict[int, list[Stream]] = defaultdict(list)
+    for stream in analysis.streams:
+        by_connection[stream.connection].append(stream)
+    busiest = sorted(by_connection.values(), key=lambda streams: -sum(s.bytes for s in streams))
+    worst = _worst_first(run, busiest)
+    # Where the problems leave no room for the table, that goes below the first screen.
+    for detail in (*_DETAILS, _DETAILS[2]):
+        lines = [
+            verdict,
+            *_holdings(analysis, worst, detail.connections),
+            labelled("Login", _negotiated(analysis.connections[worst[0][0].connection], worst[0])),
+            *_pointers(analysis.streams),
+            *(
+                labelled("Compared", compared(one))
+                for one in analysis.comparisons[:_PROBLEMS_SHOWN]
+            ),
+            labelled("Loss", losses(analysis)),
+            *_commands(analysis),
+            *_workload(analysis),
+            *_volumes(analysis, detail.volumes),
+            *_findings(analysis, detail.findings),
+        ]
+        ending = "\n".join(_ending(analysis, arguments, with_advice=detail.advice))
+        table = comparison_table(analysis.totals.schemes) if has_buffered(analysis) else ""
+        text = "\n\n".join(filter(None, ["\n".join(lines), table, ending]))
+        if text.count("\n") < _SCREEN_LINES:
+            break
+    return text + "\n"
+
+
+def _verdict(analysis: Analysis, paragraphs: list[Paragraph]) -> Iterator[str]:
+    verdict = analysis.verdict
+    yield labelled(
+        "Verdict", f"{verdict.message} [{verdict.cause}]" if verdict.fault else verdict.message
+    )
+    for other in paragraphs[1:_PROBLEMS_SHOWN]:
+        yield labelled("Also", f"{other.text} [{other.cause}]")
+    if rest := sum(len(one.problems) for one in paragraphs[_PROBLEMS_SHOWN:]):
+        yield labelled(
+            "Also", f"{count(rest, 'more problem')}; --format json and --html list them all"
+        )
+    if analysis.selection:
+        yield labelled("Filtered", filters(analysis))
+
+
+def filters(analysis: Analysis) -> str:
+    """Return in a line which filters were given, and what they leave whole."""
+    selection = analysis.selection
+    if not selection:
+        return ""
+    words = selection.in_words(analysis.capture.start_time or 0)
+    return f"only {words}" + (
+        "; bytes, loss and schemes are those of all LUNs" if selection.luns else ""
+    )
+
+
+def _worst_first(run: AnalysisRun, connections: list[list[Stream]]) -> list[list[Stream]]:
+    """Sort connections so that the paths with problems come first, in the problems' order."""
+    ranks: dict[tuple[int, Endpoint], int] = {}
+    for rank, problem in enumerate(run.problems):
+        ranks.setdefault((problem.case.path.host, problem.case.path.portal), rank)
+
+    def rank_of(streams: list[Stream]) -> tuple[int, bool]:
+        index = streams[0].connection
+        initiator, portal = run.endpoints[index]
+        rank = ranks.get((initiator.address, portal))
+        if rank is None:
+            return len(run.problems), True
+        # Of several targets behind the portal, the problem's own target comes first.
+        name = (run.analysis.connections[index].login or {}).get("TargetName")
+        return rank, name not in run.problems[rank].target_names
+
+    return sorted(connections, key=rank_of)
+
+
+def _is_much_unscored(analysis: Analysis) -> bool:
+    totals = analysis.totals
+    return 10 * (totals.missing_bytes + totals.unframed_bytes) > totals.bytes
+
+
+def has_buffered(analysis: Analysis) -> bool:
+    return any(figures.buffered_bytes for figures in analysis.totals.schemes.values())
+
+
+def about_schemes(analysis: Analysis) -> str:
+    """Return the sentence that sums the schemes up."""
+    totals = analysis.totals
+    unscored = totals.missing_bytes + totals.unframed_bytes
+    if _is_much_unscored(analysis):
+        scored = f"Only {units.percent(1 - unscored / totals.bytes)} of the bytes could be scored"
+        if has_buffered(analysis):
+            return f"{scored}, so more may have been buffered."
+        return f"{scored}, and no scheme buffers any of those."
+    return (
+        conclusion(totals.schemes) if has_buffered(analysis) else "No scheme buffers anything here."
+    )
+
+
+def _ending(analysis: Analysis, arguments: Sequence[str], *, with_advice: bool) -> Iterator[str]:
+    said = about_schemes(analysis)
+    if not has_buffered(analysis):
+        words = arguments if len(arguments) <= 8 else ["CAPTURE..."]
+        yield paragraph(f"{said} To see them under loss:")
+        yield f"  iscsisync simulate {printable(shell_words(words))} --drop-rate 1%"
+    elif with_advice or _is_much_unscored(analysis):
+        yield said
+
+
+def _findings(analysis: Analysis, most: int) -> Iterator[str]:
+    """Yield the warnings in words and the rest by their codes. Problems tell the errors."""
+    shown = [one for one in analysis.findings if one.severity == "warning"][:most]
+    for index, finding in enumerate(shown):
+        yield labelled("" if index else "Findings", finding.message)
+    rest = [one for one in analysis.findings if one not in shown]
+    if rest:
+        names = ", ".join(one.code for one in rest[:2])
+        if len(rest) > 2:
+            names += f", {len(rest) - 2} more"
+        if all(one.severity == "note" for one in rest):
+            names = f"routine: {names}"
+        elif shown:
+            names = f"also: {names}"
+        yield labelled("" if shown else "Findings", f"{names}; see `events`")
+
+
+def _used(analysis: Analysis) -> list[Volume]:
+    """Return the volumes, but for the LUNs that were only probed."""
+    return [one for one in analysis.volumes if one.bytes or one.failed > one.routine_failures]
+
+
+def _rates(commands_per_s: float | None, bytes_per_s: float | None) -> list[str]:
+    if commands_per_s is None or bytes_per_s is None:
+        return []
+    rate = f"{commands_per_s:,.0f}" if commands_per_s >= 10 else f"{commands_per_s:.2g}"
+    return [f"{rate} cmd/s", f"{units.size(bytes_per_s)}/s"]
+
+
+def usual_size(volume: Volume) -> str:
+    """Return the commonest size of its reads and writes, and if there are others, its share."""
+    size, number = max(volume.io_sizes.items(), key=lambda pair: pair[1])
+    share = number / sum(volume.io_sizes.values())
+    return units.size(int(size)) + (f" ({share:.0%})" if share < 0.995 else "")
+
+
+def _workload(analysis: Analysis) -> Iterator[str]:
+    """Yield the rates, and the profile too if there is just one volume."""
+    figures, volumes = (
+        _rates(analysis.commands.commands_per_s, analysis.commands.bytes_per_s),
+        _used(analysis),
+    )
+    if len(volumes) == 1 and volumes[0].io_sizes:
+        (one,) = volumes
+        shares = {"reads": one.read_share, "sequential": one.sequential_share}
+        if (one.aligned_share or 0) < 0.995:
+            shares["aligned"] = one.aligned_share
+        figures += [
+            usual_size(one),
+            *(f"{s:.0%} {name}" for name, s in shares.items() if s is not None),
+        ]
+    if figures and volumes:
+        yield labelled("Workload", ", ".join(figures))
+
+
+def _volumes(analysis: Analysis, most: int) -> Iterator[str]:
+    """Yield a line for each of the worst volumes."""
+    volumes = _used(analysis)
+    several_targets = len({one.target for one in volumes}) > 1
+    hosts = hosts_of(volumes)
+    for index, one in enumerate(volumes[:most] if len(volumes) > 1 else ()):
+        target = f" {_short_name(one.target)}" if several_targets else ""
+        figures = _rates(one.commands_per_s, one.bytes_per_s)
+        if one.p50_s is not None:
+            figures.append(f"median {units.duration(one.p50_s)}")
+        if errors := one.failed - one.routine_failures:
+            figures.append(f"{errors:,} failed")
+        label = "" if index else "Volumes"
+        if index == 1 and len(volumes) > most:
+            label = f"(of {len(volumes):,})"
+        yield labelled(label, f"{hosts[index]}{target} LUN {one.lun}: {', '.join(figures)}")
+
+
+def hosts_of(volumes: list[Volume]) -> list[str]:
+    """Return the address of each volume's host, or its name if several have that address."""
+    hosts = {(one.initiator, one.initiator_name) for one in volumes}
+    at_address = Counter(address for address, _ in hosts)
+    return [
+        _short_name(one.initiator_name)
+        if one.initiator_name and at_address[one.initiator] > 1
+        else one.initiator
+        for one in volumes
+    ]
+
+
+def _short_name(target: str) -> str:
+    """Return a portal whole, and of an iSCSI name the end, which tells it from others."""
+    if not target.startswith(("iqn.", "eui.", "naa.")):
+        return target
+    name = target.partition(":")[2] or target
+    return name if len(name) <= _SHORT_NAME_WIDTH else "..." + name[3 - _SHORT_NAME_WIDTH :]
+
+
+def _holdings(analysis: Analysis, busiest: list[list[Stream]], most: int) -> Iterator[str]:
+    capture, totals = analysis.capture, analysis.totals
+    held = f"{count(capture.packets, 'packet')} in {units.duration(capture.duration_s)}"
+    if analysis.selection:
+        held += ", before the filters"
+    if capture.partial:
+        held += " (partial)"
+    yield labelled("Capture", "; ".join([held, *other_traffic(capture)]))
+    yield labelled(
+        "iSCSI",
+        f"{count(len(busiest), 'connection')}, {count(totals.pdus, 'PDU')}, "
+        f"{units.size(totals.bytes)}",
+    )
+    shown = busiest if len(busiest) <= most else busiest[: max(0, most - 1)]
+    for streams in shown:
+        connection = analysis.connections[streams[0].connection]
+        sizes = ", ".join(
+            f"{units.size(s.bytes)} {'out' if s.sender == 'initiator' else 'in'}" for s in streams
+        )
+        yield labelled("", f"{connection.initiator} to {connection.target}: {sizes}")
+    if 0 < len(shown) < len(busiest):
+        yield labelled("", f"and {len(busiest) - len(shown):,} more; --format csv lists them all")
+
+
+def _negotiated(connection: Connection, streams: list[Stream]) -> str:
+    keys, digests = connection.login or {}, []
+    for kind in ("header", "data"):
+        known = {getattr(stream, f"{kind}_digest") for stream in streams} - {None}
+        if known != {False}:
+            digests.append(f"{kind} digest{'' if known else ' unknown'}")
+    intervals = " and ".join(
+        map(str, sorted({s.marker_interval for s in streams if s.marker_interval}))
+    )
+    markers = f"markers every {intervals} bytes" if intervals else "no markers"
+    name = keys.get("TargetName") or keys.get("SessionType") or "seen"
+    name = name if len(name) <= _NAME_WIDTH else name[: _NAME_WIDTH - 3] + "..."
+    name = "not in the capture" if connection.login is None else name
+    return f"{name}; {', '.join(digests) or 'no digests'}, {markers}"
+
+
+def _pointers(streams: list[Stream]) -> Iterator[str]:
+    using = [(stream, stream.urgent_pointers) for stream in streams if stream.urgent_pointers]
+    if using:
+        stream, urgent = max(using, key=lambda pair: pair[0].bytes)
+        convention = {"bsd": "BSD", "rfc1122": "RFC 1122"}.get(
+            urgent.convention or "", urgent.convention or "unknown"
+        )
+        yield labelled(
+            "Urgent",
+            f"the {stream.sender} announces {urgent.announced_pdus:,} of "
+            f"{count(stream.pdus, 'PDU')} "
+            f"({units.percent(urgent.announced_share)}), {convention} convention; "
+            f"the draft's bit test would misjudge {urgent.draft_test_misjudged:,}",
+        )
+
+
+def compared(comparison: Comparison) -> str:
+    """Return in a sentence what two captures were, and what was lost between them."""
+    host, array = map(os.path.basename, (comparison.at_initiator, comparison.at_target))
+    if host == array:
+        host, array = comparison.at_initiator, comparison.at_target
+    return printable(
+        f"{host} (nearer the host) with {array} (nearer the array), over "
+        f"{units.duration(comparison.duration_s)}; lost between them: "
+        f"{count(comparison.lost_from_target, 'segment')} from the target, "
+        f"{comparison.lost_from_initiator:,} from the initiator"
+    )
+
+
+def losses(analysis: Analysis) -> str:
+    """Return in a line what the network lost, and what the capture did."""
+    totals, network = analysis.totals, []
+    if totals.lost_segments:
+        network.append(f"lost {lost_of(totals.lost_segments, totals.wire_segments)} both ways")
+    if totals.reordered_segments:
+        network.append(f"{count(totals.reordered_segments, 'segment')} reordered")
+    untold = totals.late_segments - totals.lost_segments - totals.reordered_segments
+    if untold > 0:
+        network.append(f"{count(untold, 'segment')} lost or reordered")
+    if totals.retransmitted_segments and not network:
+        network.append(f"{count(totals.retransmitted_segments, 'segment')} sent again")
+    if totals.undelivered_bytes:
+        network.append(f"{units.size(totals.undelivered_bytes)} never delivered")
+    missing = totals.missing_bytes - totals.undelivered_bytes
+    parts = [
+        f"network: {', '.join(network) or 'none seen'}",
+        f"capture: {f'{units.size(missing)} missing' if missing else 'none'}",
+    ]
+    if totals.snapped_bytes:
+        parts.append(f"snap length: {units.size(totals.snapped_bytes)} cut off")
+    if totals.unframed_bytes:
+        parts.append(f"unframed: {units.size(totals.unframed_bytes)}")
+    return "; ".join(parts)
+
+
+def _commands(analysis: Analysis) -> Iterator[str]:
+    summary = analysis.commands
+    if not summary.count:
+        return
+    errors = summary.failed - summary.routine_failures
+    odd = [f"{errors:,} failed"] if errors else []
+    if errors and summary.routine_failures:
+        odd.append(count(summary.routine_failures, "routine refusal"))
+    odd += [
+        f"{n:,} {_OUTCOME_WORDS[name]}"
+        for name, n in summary.outcomes.items()
+        if name in _OUTCOME_WORDS
+    ]
+    bound = "at least" if "gap" in summary.outcomes else "up to"
+    depth = f"{bound} {summary.max_queue_depth}" if summary.max_queue_depth else "unknown"
+    trip = "unknown" if summary.round_trip_s is None else units.duration(summary.round_trip_s)
+    details = f" ({', '.join(odd)})" if odd else ""
+    yield labelled(
+        "Commands", f"{summary.count:,}{details}; queue depth {depth}; round trip {trip}"
+    )
+    for label, times in (("Reads", summary.reads), ("Writes", summary.writes)):
+        if times:
+            p50, p90, p99, most = map(
+                units.duration, (times.p50_s, times.p90_s, times.p99_s, times.max_s)
+            )
+            bounds = (
+                f"; {times.lower_bounds:,} of them may have taken longer"
+                if times.lower_bounds
+                else ""
+            )
+            yield labelled(
+                label,
+                f"{times.count:,} served; median {p50}, p90 {p90}, p99 {p99}, max {most}{bounds}",
+            )
+    shares = sorted(summary.time_shares.items(), key=lambda pair: -pair[1])
+    if shown := [f"{part} {share:.0%}" for part, share in shares if share >= 0.005]:
+        if is_mostly_unproven(shares[0][0], summary.time_shares, summary.unproven_share):
+            shown[0] += " (or a queue on the way)"
+        yield labelled("Time", ", ".join(shown))

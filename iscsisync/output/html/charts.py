@@ -1,0 +1,208 @@
+"""The charts, as a figure for Plotly: panels over one axis of time.
+
+A trace's `meta` says for which choice it is drawn: a part's index, `POOLED`, or none for every one.
+"""
+
+from collections.abc import Iterator
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from iscsisync.common.addresses import host_name
+from iscsisync.common.columns import Array
+from iscsisync.common.events import Occurrence, Severity
+from iscsisync.common.spans import Span, envelope
+from iscsisync.diagnosis.events.wording import in_words
+from iscsisync.output.html.layout import Panel, band, in_panel, layout
+from iscsisync.output.html.parts import Ends, Part
+from iscsisync.output.plots import style_of
+from iscsisync.workflows.analyze.chart_data import PageData
+from iscsisync.workflows.analyze.result import Analysis
+from iscsisync.workflows.analyze.timeline import Timeline
+
+Json = dict[str, Any]
+POOLED = "all"
+# Throughput is drawn no finer than these, or one offloaded segment would pass for a peak.
+_MEAN_BINS, _MEAN_NS = 1024, 20 * 10**6
+_MOST_BANDS = 50
+_RED, _GREY, _BLUE = "#CC0000", "#999999", "#0072B2"
+_SEVERITY_COLOURS = {Severity.NOTE: "#888888", Severity.WARNING: "#E69F00", Severity.ERROR: _RED}
+_BLOCKED = {"mtu": "large ones never get through", "outage": "the path is down"}
+
+
+def figure(analysis: Analysis, page: PageData, parts: list[Part]) -> Json:
+    start_ns = round((analysis.capture.start_time or 0) * 1e6) * 1000
+    pooled, apart = (_Drawing(one, page.until_ns, start_ns) for one in (page.timeline, page.by_lun))
+    traces = [*_events(page, start_ns), *_problems(page, start_ns)]
+    traces += [
+        trace | {"meta": POOLED}
+        for trace in (
+            pooled.throughput("read", pooled.series("read bytes"), _BLUE),
+            pooled.throughput("written", pooled.series("written bytes"), "#D55E00"),
+            pooled.slowest("slowest", "#CC79A7"),
+            pooled.mean("mean", "#333333"),
+            pooled.depth("outstanding", "#009E73"),
+            pooled.lost("lost", _RED, page.losses),
+        )
+    ]
+    for index, part in enumerate(parts):
+        traces += [trace | {"meta": index, "visible": False} for trace in _apart(apart, part, page)]
+    traces += [
+        pooled.line(Panel.BUFFER, name, pooled.series(name) / 1024, style_of(name)[0])
+        for name in analysis.totals.schemes
+    ]
+    span = Span(
+        page.timeline.origin_ns, page.timeline.origin_ns + pooled.bins * page.timeline.bin_ns
+    )
+    bands = [band(one, start_ns) for one in _shaded(page)]
+    return {"data": traces, "layout": layout(span, start_ns, page.zone, bands)}
+
+
+def _apart(drawing: "_Drawing", part: Part, page: PageData) -> Iterator[Json]:
+    """Yield the traces of the others, and over them those of one path or LUN."""
+    is_own = [_ends_of(one) == part.ends for one in page.losses]
+    others = np.delete(np.arange(len(page.luns)), part.rows)
+    for name, colour, rows, wanted in (
+        ("others", _GREY, others, False),
+        ("chosen", _BLUE, part.rows, True),
+    ):
+        yield drawing.throughput(name, page.by_lun.accrued("moved", rows), colour)
+        yield drawing.mean(f"{name}, mean", colour, rows)
+        yield drawing.depth(name, colour, rows)
+        losses = [one for one, own in zip(page.losses, is_own, strict=True) if own == wanted]
+        yield drawing.lost(
+            f"{name}' paths" if not wanted else "its path", _RED if wanted else colour, losses
+        )
+    yield drawing.slowest("chosen, slowest", "#CC79A7", part.rows)
+
+
+def _ends_of(occurrence: Occurrence) -> Ends | None:
+    place = occurrence.place
+    return (host_name(place.initiator.address), str(place.target)) if place else None
+
+
+class _Drawing:
+    def __init__(self, timeline: Timeline, until_ns: int, start_ns: int) -> None:
+        self._timeline, self.bins = timeline, timeline.reach(until_ns)
+        self._bin_s = timeline.bin_ns / 1e9
+        self._first_s = round((timeline.origin_ns - start_ns) / 1e9, 6)
+
+    def series(self, name: str, rows: Array | slice = slice(None)) -> Array:
+        return self._timeline.series(name, rows)[: self.bins]
+
+    def line(self, panel: Panel, name: str, values: Array, colour: str, width: int = 1) -> Json:
+        shown = [None if value != value else float(f"{value:.4g}") for value in values.tolist()]
+        place = {"x0": self._first_s, "dx": self._bin_s * width, "y": shown, **in_panel(panel)}
+        return {
+            "name": name,
+            **place,
+            "mode": "lines",
+            "line": {"color": colour, "width": 1.3, "shape": "hv"},
+        }
+
+    def _dots(self, panel: Panel, name: str, values: Array, colour: str, size: int = 5) -> Json:
+        return self.line(panel, name, values, colour) | {
+            "mode": "markers",
+            "marker": {"color": colour, "size": size},
+        }
+
+    def throughput(self, name: str, moved: Array, colour: str) -> Json:
+        bins = self.bins
+        width = max(-(-bins // _MEAN_BINS), min(_MEAN_NS // self._timeline.bin_ns, bins // 8))
+        moved = np.add.reduceat(moved[:bins], np.arange(0, bins, width))
+        return self.line(
+            Panel.THROUGHPUT, name, moved / (self._bin_s * width) / 2**20, colour, width
+        )
+
+    def _begun(self, rows: Array | slice) -> Array:
+        begun = self.series("begun", rows)
+        return np.where(begun > 0, begun, np.nan)
+
+    def slowest(self, name: str, colour: str, rows: Array | slice = slice(None)) -> Json:
+        slowest_ms = self.series("slowest", rows) / 1e6 + 0 * self._begun(rows)
+        return self._dots(Panel.TIME, name, slowest_ms, colour)
+
+    def mean(self, name: str, colour: str, rows: Array | slice = slice(None)) -> Json:
+        return self._dots(
+            Panel.TIME, name, self.series("total", rows) / self._begun(rows) / 1e6, colour, 3
+        )
+
+    def depth(self, name: str, colour: str, rows: Array | slice = slice(None)) -> Json:
+        """A command that begins and ends within one bin was outstanding too."""
+        begun = self.series("begun", rows)
+        least = np.maximum(self.series("depth", rows), begun > 0)
+        return self.line(
+            Panel.DEPTH,
+            name,
+            np.maximum(least, np.cumsum(begun - self.series("ended", rows))),
+            colour,
+        )
+
+    def lost(self, name: str, colour: str, losses: list[Occurrence]) -> Json:
+        times_ns, segments = (
+            np.array([(one.span.since_ns, one.times) for one in losses], np.int64).reshape(-1, 2).T
+        )
+        bins = ((times_ns - self._timeline.origin_ns) // self._timeline.bin_ns).clip(
+            0, self.bins - 1
+        )
+        lost = np.bincount(bins, segments, self.bins)
+        return self._dots(Panel.LOSS, name, np.where(lost > 0, lost, np.nan), colour)
+
+
+def _events(page: PageData, start_ns: int) -> list[Json]:
+    """Plotly reads tags in its labels, so they are escaped as well."""
+    return [
+        {
+            "name": severity.name.lower(),
+            "x": [(one.span.since_ns - start_ns) / 1e9 for one in own],
+            "y": [int(severity)] * len(own),
+            "text": [escape(in_words(one), quote=False) for one in own],
+            "hoverinfo": "x+text",
+            "mode": "markers",
+            "marker": {"color": colour, "size": 9, "symbol": "diamond"},
+        }
+        for severity, colour in _SEVERITY_COLOURS.items()
+        if (own := [one.occurrence for one in page.events if one.severity == severity])
+    ]
+
+
+def _problems(page: PageData, start_ns: int) -> Iterator[Json]:
+    """Yield a numbered mark for each problem, and a bar for each time that a path was blocked."""
+    if page.problems:
+        yield {
+            "name": "problem",
+            "x": [(one.case.spans[0].since_ns - start_ns) / 1e9 for one in page.problems],
+            "y": [len(Severity)] * len(page.problems),
+            "text": [str(number + 1) for number in range(len(page.problems))],
+            "hovertext": [escape(one.telling.what, quote=False) for one in page.problems],
+            "hoverinfo": "x+text",
+            "mode": "markers+text",
+            "textposition": "middle right",
+            "marker": {"color": _RED, "size": 11, "symbol": "triangle-down"},
+        }
+    for cause, name in _BLOCKED.items():
+        spans = [
+            span for one in page.problems if one.kind.cause == cause for span in one.case.spans
+        ]
+        if spans:
+            x = [at for span in spans for at in (*((t - start_ns) / 1e9 for t in span), None)]
+            look = {
+                "mode": "lines+markers",
+                "line": {"color": _RED, "width": 5},
+                "hoverinfo": "x+name",
+            }
+            yield {
+                "name": name,
+                "x": x,
+                "y": [1, 1, None] * len(spans),
+                **look,
+                **in_panel(Panel.LOSS),
+            }
+
+
+def _shaded(page: PageData) -> list[Span]:
+    """Return the times of the problems. One with very many is shaded from its first to its last."""
+    most = _MOST_BANDS // max(1, len(page.problems))
+    spans = [one.case.spans for one in page.problems[:_MOST_BANDS]]
+    return [span for own in spans for span in (own if len(own) <= most else [envelope(own)])]

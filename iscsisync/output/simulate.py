@@ -1,0 +1,304 @@
+"""`simulate` as text, or as tidy CSV."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from iscsisync.common import units
+from iscsisync.common.results import rounded
+from iscsisync.common.text import count, in_a_row
+from iscsisync.common.units import UNKNOWN, size_range
+from iscsisync.output.formats import labelled, paragraph, records_csv, table
+from iscsisync.output.schemes import conclusion
+from iscsisync.output.simulate_memory import is_about_memory, memory_text
+from iscsisync.simulation.network.path import QUEUE_BYTES
+from iscsisync.simulation.sweep.statistics import SimulatedFigures
+from iscsisync.simulation.trials.intervals import LEAST_FOR_P99
+from iscsisync.workflows.simulate.result import Result, Simulation
+
+# parameter -> what to call it, and how to show a value
+SWEEPS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "drop_rate": ("drop rate", units.rate),
+    "marker_interval": ("marker interval", units.size),
+    "max_pdu": ("max PDU", units.size),
+    "connections": ("connections", "{:,}".format),
+    "io_size": ("I/O size", units.size),
+    "rtt_s": ("RTT", units.duration),
+    "bandwidth_bps": ("bandwidth", units.bandwidth),
+    "switch_buffer_bytes": ("switch buffer", units.size),
+    "buffer_bytes": ("buffer", lambda size: "no limit" if size is None else units.size(size)),
+}
+_PATH: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "rtt_s": ("RTT", units.duration),
+    "bandwidth_bps": ("bandwidth", units.bandwidth),
+    "window_bytes": ("window", units.size),
+    "mss": ("MSS", str),
+}
+# The columns of the CSV that go at its end, in this order.
+_LAST_COLUMNS = (
+    "buffer_bytes",
+    "connections",
+    "running_peak_bytes",
+    "typical_start_bytes",
+    "goodput_ci95_low",
+    "goodput_ci95_high",
+    "needed_buffer_is_rough",
+    "lost_headers",
+    "header_loss_p99_bytes",
+    "header_loss_p99_ci95_low",
+    "header_loss_p99_ci95_high",
+    "needed_buffer_ci95_low",
+    "needed_buffer_ci95_high",
+    "switch_buffer_bytes",
+    "sent_segments",
+    "overflowed_segments",
+)
+_NOTABLE_SHARE = 0.02  # of the goodput
+_SOURCES = {"given": "given", "capture": "from the capture", "default": "default"}
+_Columns = dict[str, Callable[[Result, str], str]]  # by their headings; they get a scheme's name
+
+
+def _share_column(show: Callable[[SimulatedFigures], str]) -> Callable[[Result, str], str]:
+    return lambda result, name: show(result.schemes[name]) if result.knows_share(name) else UNKNOWN
+
+
+_BYTE_COLUMNS: _Columns = {
+    "placed\ndirectly": _share_column(lambda one: units.size(one.direct_bytes)),
+    "\nbuffered": _share_column(lambda one: units.size(one.buffered_bytes)),
+}
+_SHARE_COLUMNS: _Columns = {
+    "share\nbuffered": _share_column(lambda one: units.small_percent(one.buffered_share)),
+    "its 95%\ninterval": _share_column(lambda one: _interval(one.buffered_share_ci95)),
+    "\noverhead": lambda result, name: units.size(result.schemes[name].overhead_bytes),
+}
+_GOODPUT_COLUMN: _Columns = {
+    "\ngoodput": lambda result, name: units.bandwidth(result.schemes[name].goodput_bps)
+}
+_LOSS_COLUMN: _Columns = {"\nlost": lambda result, _name: units.small_percent(result.loss_rate)}
+_PEAK_COLUMN: _Columns = {
+    "\npeak": lambda result, name: units.size(result.schemes[name].running_peak_bytes)
+}
+_MEMORY_COLUMNS: _Columns = {
+    "enough for 99%\nof lost headers": lambda result, name: _quoted(result, name),
+    "its 95%\ninterval": lambda result, name: (
+        size_range(result.schemes[name].header_loss_p99_ci95) if result.is_random else ""
+    ),
+}
+_WAIT_COLUMN: _Columns = {
+    "mean time\nin buffer": _share_column(lambda one: units.duration(one.mean_wait_s))
+}
+
+
+def _quoted(result: Result, name: str) -> str:
+    size = result.schemes[name].header_loss_p99_bytes
+    if not result.is_random:
+        return "no loss"
+    return UNKNOWN if size is None else units.size(size)
+
+
+def swept(simulation: Simulation) -> list[str]:
+    """The parameters that take several values."""
+    return [
+        name
+        for name in SWEEPS
+        if len({getattr(r.parameters, name) for r in simulation.results}) > 1
+    ]
+
+
+def simulation_csv(simulation: Simulation) -> str:
+    """A row for each point of the sweep and scheme."""
+    records = []
+    for result in simulation.results:
+        point = {
+            **vars(result.parameters),
+            **{key: value for key, value in vars(result).items() if key in _LAST_COLUMNS},
+            "drop_segments": " ".join(map(str, result.parameters.drop_segments)),
+        }
+        for name, figures in result.schemes.items():
+            record = {**point, "seed": simulation.seed, "bytes": result.bytes, "scheme": name}
+            for key, value in vars(figures).items():
+                bounds = (
+                    zip((f"{key}_low", f"{key}_high"), value or (None, None), strict=True)
+                    if key.endswith("_ci95")
+                    else ()
+                )
+                record |= dict(bounds) or {key: value}
+            del record["goodput_by_buffer"]
+            last = {key: record.pop(key) for key in _LAST_COLUMNS}
+            records.append(record | last)
+    return records_csv(rounded(records))
+
+
+def trial_counts(simulation: Simulation) -> str:
+    counts = [result.parameters.trials for result in simulation.results]
+    most = count(max(counts), "trial")
+    return f"{min(counts):,} to {most}" if min(counts) < max(counts) else most
+
+
+def simulation_text(simulation: Simulation) -> str:
+    results, varied = simulation.results, swept(simulation)
+    parts = ["\n".join(_setup(simulation, varied))]
+    if any(map(is_about_memory, results)):
+        parts += memory_text(results, varied, SWEEPS)
+    else:
+        parts += _unlimited(results, varied)
+    return "\n\n".join(parts) + "\n"
+
+
+def _unlimited(results: list[Result], varied: list[str]) -> list[str]:
+    first, is_random = results[0], any(result.is_random for result in results)
+    columns = _SHARE_COLUMNS | _GOODPUT_COLUMN if varied else _BYTE_COLUMNS | _SHARE_COLUMNS
+    if varied and first.parameters.switch_buffer_bytes:
+        columns = _LOSS_COLUMN | columns
+    parts = [_table(results, varied, columns)]
+    if not (varied or is_random or any(one.episodes for one in first.schemes.values())):
+        calm = "No segment overtook another, so nothing was buffered."
+        return [*parts, paragraph(f"{calm} {_goodput(first)}")]
+    # The peak and the wait are facts of losses that were named, and of a single trial. As
+    # estimates they would be noise: a few timeouts decide the mean wait.
+    is_exact = all(one.is_one_trial or not one.is_random for one in results)
+    columns = (_MEMORY_COLUMNS if is_random else {}) | (_PEAK_COLUMN if is_exact else {})
+    columns |= _WAIT_COLUMN if is_exact and not varied else {}
+    lines = ["Reassembly memory:", _table(results, varied, columns)]
+    parts.append("\n".join([*lines, *_unknown_note(results), *_start_note(results)]))
+    if not varied:
+        parts.append(paragraph(f"{_conclusion(first)} {_goodput(first)}"))
+    return parts
+
+
+def _unknown_note(results: list[Result]) -> Iterator[str]:
+    lost = [
+        result.lost_headers
+        for result in results
+        if result.is_random
+        and any(s.header_loss_p99_bytes is None for s in result.schemes.values())
+    ]
+    if lost:
+        yield paragraph(
+            f"The 99% figure takes {LEAST_FOR_P99} headers that are lost independently, and a run "
+            f"lost {min(lost):,} in all. More --trials would settle it."
+        )
+
+
+def _start_note(results: list[Result]) -> Iterator[str]:
+    worst = {
+        name: max(r.schemes[name].worst_start_bytes for r in results) for name in results[0].schemes
+    }
+    if any(worst.values()):
+        by_size: defaultdict[str, list[str]] = defaultdict(list)
+        for name, size in worst.items():
+            by_size[units.size(size)].append(name)
+        sizes = "; ".join(f"{size} with {in_a_row(names)}" for size, names in by_size.items())
+        yield paragraph(f"A new connection whose first loss hits a header took up to {sizes}.")
+
+
+def _conclusion(result: Result) -> str:
+    schemes = result.schemes
+    if not result.tells_schemes_apart:
+        return "Too few headers were lost to tell the schemes apart."
+    if not result.is_random:
+        return conclusion(schemes)
+    memories = {
+        name: f"{units.size(one.header_loss_p99_bytes)} ({size_range(one.header_loss_p99_ci95)})"
+        for name, one in schemes.items()
+        if one.header_loss_p99_bytes is not None
+    }
+    return conclusion(schemes, memories, "needs {} for 99% of lost headers")
+
+
+def _table(results: list[Result], varied: list[str], columns: _Columns) -> str:
+    rows = [
+        (
+            *(SWEEPS[key][1](getattr(result.parameters, key)) for key in varied),
+            name,
+            *(show(result, name) for show in columns.values()),
+        )
+        for result in results
+        for name in result.schemes
+    ]
+    headers = [*(f"\n{SWEEPS[key][0]}" for key in varied), "\nscheme", *columns]
+    return table(rows, headers, "r" * len(varied) + "l" + "r" * len(columns))
+
+
+def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
+    first = simulation.results[0]
+    given = first.parameters
+    if given.io_size and given.total_size:
+        work = f"{given.workload}s"
+        if "io_size" not in varied:
+            work += f" of {units.size(given.io_size)}"
+        if len({result.parameters.total_size for result in simulation.results}) == 1:
+            work = f"{units.size(given.total_size)} in {work}"
+    else:
+        work = (
+            f"{count(simulation.streams, 'stream')} of the capture, "
+            f"{units.size(first.bytes - first.extra_header_bytes)}"
+        )
+    if given.total_size and not varied and units.size(first.bytes) != units.size(given.total_size):
+        work += f" ({units.size(first.bytes)} with the headers)"
+    if (given.connections or 1) > 1 and "connections" not in varied:
+        work += f" on {given.connections:,} connections"
+    work += f", queue depth {given.queue_depth}" if given.queue_depth else ""
+    if given.max_pdu and "max_pdu" not in varied:
+        extra = units.size(first.extra_header_bytes)
+        work += f"; PDUs cut to {units.size(given.max_pdu)}, which adds {extra} of headers"
+    yield labelled("Workload", work)
+    by_source: dict[str, list[str]] = {}
+    for name, (label, show) in _PATH.items():
+        if name not in varied:
+            said = f"{label} {show(getattr(given, name))}"
+            by_source.setdefault(simulation.sources[name], []).append(said)
+    path = "; ".join(
+        f"{', '.join(values)} ({_SOURCES[source]})" for source, values in by_source.items()
+    )
+    queue = f"a queue of {units.size(QUEUE_BYTES)} that never overflows (assumed)"
+    if "switch_buffer_bytes" in varied:
+        queue = "a switch buffer"
+    elif given.switch_buffer_bytes:
+        queue = f"a switch buffer of {units.size(given.switch_buffer_bytes)}"
+    yield labelled("Path", f"{path}; {queue}; congestion control {given.congestion}")
+    yield labelled("Loss", _losses(simulation, varied))
+    if given.buffer_bytes is not None and "buffer_bytes" not in varied:
+        yield labelled("Buffer", units.size(given.buffer_bytes))
+
+
+def _losses(simulation: Simulation, varied: list[str]) -> str:
+    first, faults = simulation.results[0], []
+    given = first.parameters
+    if given.switch_buffer_bytes:
+        share = units.small_percent(first.overflowed_segments / max(1, first.sent_segments))
+        faults.append("what overflows the switch" if varied else f"{share} overflowed the switch")
+    if "drop_rate" not in varied and (given.drop_rate or not (given.drop_segments or faults)):
+        faults.append(f"{SWEEPS['drop_rate'][1](given.drop_rate)} dropped")
+    if given.burst:
+        faults.append(f"bursts of {given.burst:g}")
+    if given.reorder_rate:
+        faults.append(f"{100 * given.reorder_rate:g}% reordered by {given.reorder_distance}")
+    if given.drop_segments:
+        faults.append(f"segment {', '.join(map(str, given.drop_segments))} dropped")
+    runs = f"{trial_counts(simulation)}, seed {simulation.seed}"
+    if not varied:
+        lost = first.dropped_segments + first.overflowed_segments
+        runs += f": {lost:,} lost, {first.lost_headers:,} with headers"
+    if any(result.probes for result in simulation.results):
+        runs += "; rare losses are aimed at headers more often, and weighted to match"
+    return "; ".join(filter(None, (", ".join(faults), runs)))
+
+
+def _interval(shares: tuple[float, float] | None) -> str:
+    if shares is None:
+        return UNKNOWN
+    return "-".join(map(units.small_percent, shares)).replace("%-", "-")
+
+
+def _goodput(result: Result) -> str:
+    """Return a sentence on the best goodput, and on any scheme whose overhead costs much of it."""
+    best = max(result.schemes.values(), key=lambda one: one.goodput_bps)
+    phrases = [f"Goodput is {units.bandwidth(best.goodput_bps)}"]
+    margin = best.goodput_ci95[1] / best.goodput_bps - 1 if best.goodput_ci95 else 0
+    if margin >= _NOTABLE_SHARE:
+        phrases.append(f"give or take {margin:.0%}")
+    for name, one in result.schemes.items():
+        if one.goodput_bps < (1 - _NOTABLE_SHARE) * best.goodput_bps:
+            phrases.append(f"and {units.bandwidth(one.goodput_bps)} with {name}")
+    return ", ".join(phrases) + "."

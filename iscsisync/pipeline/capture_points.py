@@ -1,0 +1,169 @@
+"""Captures of the same traffic from several points: put them on one clock, and count it once."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from iscsisync.capture.decode.segments import Segments, hashed
+from iscsisync.capture.frames import POINT, Frames
+from iscsisync.capture.points import Point
+from iscsisync.common import limits, units
+from iscsisync.common.addresses import Endpoint
+from iscsisync.common.columns import Array, each, groups
+from iscsisync.common.spans import Span
+from iscsisync.common.warnings import Notice
+from iscsisync.iscsi import header as h
+from iscsisync.pipeline.clock_alignment import Overlap, Survey
+from iscsisync.pipeline.ties import untie
+from iscsisync.tcp.endpoints import endpoints_of, flow_keys
+
+
+class Pair(NamedTuple):
+    """The two points from which a connection is seen. The main one gives its bytes and commands."""
+
+    main: Point
+    second: Point
+    end: int  # to which the second lies nearer
+
+    @property
+    def shared(self) -> Span:
+        """Return the time that both cover, as far as they have been read."""
+        points = self.main, self.second
+        return Span(max(one.first_ns for one in points), min(one.last_ns for one in points))
+
+
+class Vantage:
+    """Where points overlap, a flow is read at the best one, whatever the order of the files.
+
+    The best has whole packets, and else lies nearest the host, whose waits are what users feel.
+    """
+
+    def __init__(self) -> None:
+        self._points: list[Point] = []
+        self._overlaps: list[dict[int, Overlap]] = []
+        self._snapped: set[int] = set()
+        self._relayed: list[tuple[int, int]] = []
+        self._seconds: list[int] = []  # the points that give a second view, from the other end
+        self._seen_at: dict[int, set[int]] = {}  # by flow, the points that have shown it
+        self._pairs: dict[frozenset[Endpoint], Pair] = {}
+        self._left_out = self._moved = 0
+
+    @property
+    def has_both_ends(self) -> bool:
+        return bool(self._seconds)
+
+    def pair_of(self, ends: tuple[Endpoint, Endpoint]) -> Pair | None:
+        return self._pairs.get(frozenset(ends))
+
+    def set_clocks(self, points: list[Point]) -> None:
+        """Put the points on one clock, which is that of the first named."""
+        survey = Survey(points)
+        self._points, self._overlaps, self._snapped = points, survey.overlaps, survey.snapped
+        self._relayed = list(survey.relayed())
+        placed: set[int] = set()
+        for point in points:
+            self._place(point, placed)
+        self._seconds = [
+            index
+            for index, own in enumerate(self._overlaps)
+            if all(self._is_better(other, index) for other in own)
+            and any(overlap.end is not None for overlap in own.values())
+        ]
+
+    def _is_better(self, one: int, other: int) -> bool:
+        if (one in self._snapped) != (other in self._snapped):
+            return other in self._snapped
+        end = self._overlaps[one][other].end
+        return one < other if end is None else end == h.TARGET
+
+    def _place(self, point: Point, placed: set[int]) -> None:
+        waiting = [(point.index, 0)]
+        while waiting:
+            index, shift_ns = waiting.pop()
+            if index not in placed:
+                placed.add(index)
+                self._points[index].shift_ns = shift_ns
+                waiting += [
+                    (other, shift_ns - one.skew_ns) for other, one in self._overlaps[index].items()
+                ]
+
+    def second_view(self, segments: Segments, frames: Frames) -> Segments:
+        """Return the segments of the points that give a second view."""
+        return segments[np.isin(_point_of(segments, frames), self._seconds)]
+
+    def once(self, segments: Segments, frames: Frames) -> Segments:
+        """Return the segments without those that a better point has too."""
+        if len(self._points) < 2 or not len(segments):
+            return segments
+        point = _point_of(segments, frames)
+        if any(self._overlaps):
+            kept = ~self._seen_better(segments, point)
+            self._left_out += len(segments) - int(kept.sum())
+            segments, point = segments[kept], point[kept]
+        segments, moved = untie(segments, point)
+        self._moved += moved
+        return segments
+
+    def _seen_better(self, segments: Segments, point: Array) -> Array:
+        flow = hashed(*segments.addresses.T, segments.ports)
+        first, group = groups(flow, point)
+        pairs = list(each(flow[first], point[first]))
+        if len(self._seen_at) > limits.IDLE_FLOWS:
+            self._seen_at.clear()
+            self._pairs.clear()
+        for key, index in pairs:
+            self._seen_at.setdefault(key, set()).add(index)
+        groups_behind = defaultdict(list)  # by the point that goes before them
+        for number, ((key, index), ends) in enumerate(
+            zip(pairs, flow_keys(segments, first), strict=True)
+        ):
+            for other in self._seen_at[key] & self._overlaps[index].keys():
+                if self._is_better(other, index):
+                    groups_behind[other].append(number)
+                    self._note_pair(frozenset(endpoints_of(ends)), other, index)
+        seen = np.zeros(len(segments), bool)
+        for other, numbers in groups_behind.items():
+            better, time_ns = self._points[other], segments.time_ns
+            meanwhile = (time_ns >= better.first_ns) & (time_ns <= better.last_ns)
+            seen |= meanwhile & np.isin(group, numbers)
+        return seen
+
+    def _note_pair(self, ends: frozenset[Endpoint], main: int, second: int) -> None:
+        end, known = self._overlaps[main][second].end, self._pairs.get(ends)
+        is_best = not known or (
+            known.main.index in self._overlaps[main] and self._is_better(main, known.main.index)
+        )
+        if second in self._seconds and end is not None and is_best:
+            self._pairs[ends] = Pair(self._points[main], self._points[second], end)
+
+    def warnings(self) -> Iterator[Notice]:
+        pairs = ((one, other) for one, own in enumerate(self._overlaps) for other in own)
+        pair = next((pair for pair in pairs if self._is_better(*pair)), None)
+        if pair:
+            one, other = (self._points[index].name for index in pair)
+            skew_ns = self._overlaps[pair[0]][pair[1]].skew_ns
+            yield Notice(
+                "overlapping-captures",
+                f"{one} and {other} hold the same traffic, with clocks "
+                f"{units.lasting(abs(skew_ns))} apart; it is counted once, from the first of "
+                f"these, and {self._left_out:,} packets are left out",
+            )
+        if self._relayed:
+            one, other = (self._points[index].name for index in self._relayed[0])
+            yield Notice(
+                "relayed-traffic",
+                f"{one} and {other} seem to hold the same commands on different connections, as "
+                "across a proxy or NAT; the two cannot be compared, and each counts by itself",
+            )
+        if self._moved:
+            yield Notice(
+                "coarse-times",
+                f"the clock is too coarse to merge the files by: {self._moved:,} packets were put "
+                "in order by their ACK numbers, and no latency is finer than the clock",
+            )
+
+
+def _point_of(segments: Segments, frames: Frames) -> Array:
+    return np.asarray(frames.interface[segments.frame - frames.number[0]] // POINT)

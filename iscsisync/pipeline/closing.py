@@ -1,0 +1,141 @@
+"""Sum up a connection that has ended."""
+
+from collections import Counter
+
+from iscsisync.common.columns import Array
+from iscsisync.common.trace import StreamSize
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.framing.connection import NVME_TCP, ConnectionFramer
+from iscsisync.pipeline.capture_pauses import CapturePauses
+from iscsisync.pipeline.records import ConnectionRecord, PduCounts, StreamRecord, Unreported
+from iscsisync.tcp.counters import StreamCounters
+from iscsisync.tcp.flows import Connection, FlowCounts
+from iscsisync.tcp.stream import Stream
+
+_PROTOCOLS_BY_PORT = {4420: NVME_TCP}
+
+
+def note_unreported(
+    connection: Connection[ConnectionFramer], counters: list[StreamCounters], into: Unreported
+) -> None:
+    stream, framing = connection.streams[0], connection.framing
+    port = min(stream.src.port, stream.dst.port)
+    protocol = framing.other_protocol or _PROTOCOLS_BY_PORT.get(port)
+    if protocol:
+        into.other_protocols[protocol] += 1
+    if framing.expected and not framing.other_protocol:
+        into.unrecognised += 1
+        into.unrecognised_example = into.unrecognised_example or f"{stream.src} and {stream.dst}"
+        into.unrecognised_snapped |= any(counters.snapped_bytes for counters in counters)
+    else:
+        into.other_ports[port] += 1
+        if framing.pdus:
+            into.doubtful_ports.add(port)
+
+
+def note_kept_out(by_port: Counter[int | None], into: Unreported, counts: FlowCounts) -> None:
+    for port, number in by_port.items():
+        if port is None:
+            counts.filtered += number
+            continue
+        into.other_ports[port] += number
+        if port in _PROTOCOLS_BY_PORT:
+            into.other_protocols[_PROTOCOLS_BY_PORT[port]] += number
+
+
+def connection_record(
+    connection: Connection[ConnectionFramer],
+    ends: list[int],
+    pdu_counts: list[PduCounts],
+    counters: list[StreamCounters],
+    is_at_receiver: Array,
+    pauses: CapturePauses,
+) -> ConnectionRecord:
+    streams = [
+        _stream_record(connection, direction, end, counts, own, is_at_receiver)
+        for direction, (end, counts, own) in enumerate(zip(ends, pdu_counts, counters, strict=True))
+        if connection.streams[direction].data_end
+    ]
+    last_ns = max(max(one.last_sent_ns, one.last_ack_ns) for one in counters)
+    if not connection.close and pauses.follows(last_ns):
+        for stream in streams:
+            stream.ends_in_pause = True
+    halves = [_half_round_trip_ns(*pair) for pair in zip(connection.streams, counters, strict=True)]
+    return ConnectionRecord(
+        slot=connection.streams[0].slot,
+        first_frame=connection.first_frame,
+        streams=sorted(streams, key=lambda stream: stream.sender),
+        login=connection.framing.login,
+        events=connection.events,
+        round_trip_ns=None if None in halves else sum(half or 0 for half in halves),
+        closed=any(stream.closed for stream in connection.streams),
+        is_stuck=any(stream.is_stuck for stream in connection.streams),
+    )
+
+
+def _half_round_trip_ns(stream: Stream, counters: StreamCounters) -> int | None:
+    """Return the quickest time from the capture point to the stream's receiver and back."""
+    samples = (counters.quickest_ack_ns - 1, stream.syn.answered_ns if stream.syn else None)
+    return min((sample for sample in samples if sample is not None and sample >= 0), default=None)
+
+
+def _stream_record(
+    connection: Connection[ConnectionFramer],
+    direction: int,
+    end: int,
+    counts: PduCounts,
+    counters: StreamCounters,
+    is_at_receiver: Array,
+) -> StreamRecord:
+    stream = connection.streams[direction]
+    synchroniser = connection.framing.synchronisers[direction]
+    grid, agreed, digests = (
+        synchroniser.grid,
+        synchroniser.agreed_grid,
+        synchroniser.framer.trust.digests,
+    )
+    sender = connection.framing.sender(direction) or h.INITIATOR
+    plain_end = grid.to_plain(end) if grid else end
+    mss = stream.peer.syn and stream.peer.syn.mss  # offloaded segments are several
+    framed_until = synchroniser.framer.previous_end
+    total = plain_end - synchroniser.origin
+    size = StreamSize(
+        bytes=total,
+        pdus=sum(counts.opcodes.values()),
+        login_end=synchroniser.login_bytes,
+        wire_markers=len(grid.slots(stream.start, end)) if grid else None,
+        inspected_bytes=synchroniser.inspected_bytes,
+        escapes=synchroniser.escapes,
+        segments=max(
+            counters.segments - counters.repeated_segments, -(-total // mss) if mss else 0
+        ),
+    )
+    return StreamRecord(
+        slot=stream.slot,
+        src=stream.src,
+        dst=stream.dst,
+        sender=sender,
+        origin=synchroniser.origin,
+        shift=stream.shift or 0,
+        size=size,
+        counts=counts,
+        counters=counters,
+        syn=stream.syn,
+        peer_syn=stream.peer.syn,
+        end=end,
+        framed_until=grid.to_wire(framed_until - 1) + 1 if grid else framed_until,
+        undelivered_from=stream.undelivered_from,
+        is_at_receiver=bool(is_at_receiver[stream.slot]),
+        sent_past_end=stream.ahead is not None,
+        gaps=stream.gaps,
+        lost_bytes=min(stream.lost_bytes, total - counts.present_bytes),
+        late_data_bytes=stream.late_bytes,
+        header_digest=bool(digests.header) if synchroniser.header_digest_known else None,
+        data_digest=bool(digests.data) if synchroniser.data_digest_known else None,
+        marker_interval=grid.interval_bytes if grid else None,
+        markers_not_sent=bool(agreed and not grid and end > agreed.first),
+        markers_not_as_agreed=bool(
+            grid
+            and connection.framing.login.marker_interval(sender) not in (None, grid.interval_bytes)
+        ),
+    )

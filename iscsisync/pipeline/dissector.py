@@ -1,0 +1,215 @@
+"""Drive a capture through the layers up to here, and hand on what has settled."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from iscsisync.capture.clock import Clock
+from iscsisync.capture.decode.decoder import Decoder
+from iscsisync.capture.decode.segments import Segments
+from iscsisync.capture.frames import Frames
+from iscsisync.capture.reader import CaptureReader
+from iscsisync.common import limits
+from iscsisync.common.codes import Code
+from iscsisync.common.columns import Array
+from iscsisync.common.events import EventLog, Kind
+from iscsisync.iscsi.framing.connection import ConnectionFramer
+from iscsisync.iscsi.framing.log import PduLog
+from iscsisync.iscsi.framing.schedule import SearchSchedule
+from iscsisync.pipeline.batches import sized_batches
+from iscsisync.pipeline.capture_pauses import CapturePauses
+from iscsisync.pipeline.capture_points import Vantage
+from iscsisync.pipeline.closing import connection_record, note_kept_out, note_unreported
+from iscsisync.pipeline.prefilter import Screen
+from iscsisync.pipeline.records import ConnectionRecord, PduCounts, Unreported
+from iscsisync.pipeline.tracer import Pace, Traced, Tracer
+from iscsisync.tcp.analysis.scoreboard import Scoreboard
+from iscsisync.tcp.counters import Counters
+from iscsisync.tcp.endpoints import Selection
+from iscsisync.tcp.flows import Connection, Flows
+from iscsisync.tcp.history import Copies
+from iscsisync.tcp.positions import connection_of
+from iscsisync.tcp.tracker import Tracker
+
+EXCERPT_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
+_ROWS_A_FLOW = 12
+_EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
+_SECOND_VIEWS_LEAD_FRAMES = 30_000  # so that it is done with a command before the main view is
+
+
+@dataclass
+class Excerpt(Traced):
+    """Slots name the same streams until their connection has been listed in `ended`."""
+
+    connections: list[Connection[ConnectionFramer]]  # by `connection_of` a slot
+    ended: list[ConnectionRecord]
+    last_frame: int
+    last_ns: int
+    hides_tail: Array  # by slot: the stream has ended, and its last bytes are missing or unframed
+    has_times: bool
+    clock_steps: list[int]  # the frames so far at which the clock went back
+
+    def connection_at(self, slot: int) -> Connection[ConnectionFramer]:
+        return self.connections[connection_of(slot)]
+
+
+class Dissector:
+    """Iterate for the excerpts; afterwards the attributes describe the capture as a whole."""
+
+    def __init__(
+        self,
+        reader: CaptureReader,
+        selection: Selection,
+        log: PduLog | None = None,
+        pace: Pace = Pace.PATIENT,
+    ) -> None:
+        self.reader, self.decoder = reader, Decoder()
+        self.flows = Flows(selection, self._new_framing)
+        self.vantage, self._screen = Vantage(), Screen(selection)
+        reader.set_clocks = self.vantage.set_clocks
+        self.unreported = Unreported()
+        self.events = EventLog(self.flows.allowance)  # of the capture as a whole
+        self.clock = Clock()
+        self.forced = False  # a limit made bytes settle early
+        self._log, self._pace = PduLog() if log is None else log, pace
+        self._counters, self._pauses = Counters(), CapturePauses()
+        self._tracker = Tracker(self.flows, self._counters)
+        self._scoreboard = Scoreboard(self._counters, self.flows.stream_at)
+        self.tracer = Tracer(self.flows, self._scoreboard, self._log, self._counters)
+        self._searches, self._selection = SearchSchedule(), selection
+        self._second: Dissector | None = None
+        self.on_second_view: Callable[[Excerpt], None] | None = None
+        # These are told of each batch's segments with those of them that count, and of their data.
+        self.on_segments: Callable[[Segments, Segments], None] | None = None
+        self.on_copies: Callable[[Copies], None] | None = None
+
+    def __iter__(self) -> Iterator[Excerpt]:
+        is_prompt = self._pace is Pace.PROMPT
+        for batch in sized_batches(
+            self.reader, self.flows.streams, self._waiting, prompt=is_prompt
+        ):
+            frames = batch.frames
+            if not self.clock.last_frame:
+                self._begin_second_view()
+            for at, back_ns in self.clock.advance(frames):
+                self.events.add(Kind(Code.CLOCK_STEP), at, duration_ns=back_ns)
+            buffer, segments = self.decoder.decode(batch)
+            counted = self.vantage.once(segments, frames)
+            if self.on_segments:
+                self.on_segments(segments, counted)
+            self._take(buffer, counted, frames)
+            if self._second:
+                self._second._take(buffer, self.vantage.second_view(segments, frames), frames)
+            if self._is_due() or (self._second and self._second._is_due()):
+                yield from self._excerpts(Dissector._enforce_limits)
+        yield from self._excerpts(Dissector._end_all)
+
+    def _begin_second_view(self) -> None:
+        """Follow the packets from the other end too, if there are any and somebody wants them."""
+        if self.on_second_view and self.vantage.has_both_ends:
+            self._second = Dissector(self.reader, self._selection)
+            self._second.decoder, self._second.clock = self.decoder, self.clock
+            self._scoreboard.grace_frames += _SECOND_VIEWS_LEAD_FRAMES
+
+    def _take(self, buffer: Array, segments: Segments, frames: Frames) -> None:
+        for admitted in self._screen.admit(buffer, segments):
+            for history in self._tracker.track(*admitted):
+                if self.on_copies:
+                    self.on_copies(history.copies)
+                self._scoreboard.add(history)
+        self._searches.run(self.flows, int(frames.captured_bytes.sum()), self.clock.last_ns)
+
+    def _is_due(self) -> bool:
+        gathered = self._scoreboard.new_rows + len(self._log)
+        least = EXCERPT_ROWS + _ROWS_A_FLOW * len(self.flows.streams)
+        is_enough = gathered >= max(
+            0 if self._pace is Pace.PROMPT else least, self._scoreboard.open_rows // 2
+        )
+        return is_enough or len(self.flows.ended) >= _EXCERPT_ENDINGS
+
+    def _excerpts(self, prepare: Callable[["Dissector"], Pace]) -> Iterator[Excerpt]:
+        """Hand on an excerpt of the second view, if there is one, and then yield the main one."""
+        if self._second and self.on_second_view:
+            for excerpt in self._second._excerpt(prepare(self._second)):
+                self.on_second_view(excerpt)
+        yield from self._excerpt(prepare(self))
+
+    def _end_all(self) -> Pace:
+        note_kept_out(self._screen.kept_out(), self.unreported, self.flows.counts)
+        for connection in self.flows.live():
+            self.flows.end(connection)
+        return self._pace
+
+    def _waiting(self) -> int:
+        return len(self._searches) + self._tracker.holding
+
+    def _new_framing(self, slot: int, expected: bool) -> ConnectionFramer:
+        return ConnectionFramer(self._log, partial(self._searches.request, slot), expected)
+
+    def _enforce_limits(self) -> Pace:
+        """Stop waiting where too much is waiting, and return the pace for the next excerpt."""
+        rows = self._scoreboard.open_rows > limits.UNSETTLED_SEGMENTS
+        live = self.flows.live()
+        held = sum(n.framer.backlog.size for c in live for n in c.framing.synchronisers)
+        if not rows and held <= limits.FRAMER_BYTES:
+            return self._pace
+        for connection in live:
+            for stream in connection.streams:
+                while rows and stream.held_bytes:
+                    stream.force_hole(int(self._counters.acked[stream.slot]))
+            connection.framing.recover(final=True)
+            self.forced |= bool(connection.framing.is_iscsi)
+            if not connection.framing.is_iscsi:
+                self.flows.end(connection, ignore=True)
+        return Pace.FORCED if rows else self._pace
+
+    def _excerpt(self, pace: Pace) -> Iterator[Excerpt]:
+        ended, acked, ends = self.flows.ended, self._counters.acked, dict[int, int]()
+        last = self.clock.last
+        for connection in ended:
+            for stream in connection.streams:
+                stream.note_shut_window(connection.close.at if connection.close else last)
+            stream_ends = {s.slot: s.finish(int(acked[s.slot])) for s in connection.streams}
+            if connection.framing.is_iscsi is not False:
+                connection.framing.recover(final=True)
+            kept = connection.framing.is_iscsi and connection.framing.pdus
+            ends |= stream_ends if kept else dict.fromkeys(stream_ends, 0)
+        traced = self.tracer.trace(pace, self.clock, self.decoder.signals.pauses, ends)
+        self._pauses.add(self.clock.silences, traced.stalls)
+
+        records, counters = [], self._counters.take(list(ends))
+        for index, connection in enumerate(ended):
+            slots = [stream.slot for stream in connection.streams]
+            self._searches.forget(slots[0])
+            pdu_counts = [self.tracer.pdu_counts.pop(slot, PduCounts()) for slot in slots]
+            own_ends = [ends[slot] for slot in slots]
+            own_counters = counters[2 * index : 2 * index + 2]
+            if any(own_ends):
+                records.append(
+                    connection_record(
+                        connection,
+                        own_ends,
+                        pdu_counts,
+                        own_counters,
+                        traced.is_at_receiver,
+                        self._pauses,
+                    )
+                )
+            else:
+                note_unreported(connection, own_counters, self.unreported)
+        self.flows.reported += len(records)
+        hides_tail = np.zeros(len(traced.horizon), bool)
+        hides_tail[[s.slot for record in records for s in record.streams if s.hides_tail]] = True
+        yield Excerpt(
+            **vars(traced),
+            connections=self.flows.by_slot,
+            ended=records,
+            last_frame=last.frame,
+            last_ns=last.time_ns,
+            hides_tail=hides_tail,
+            has_times=self.reader.has_times,
+            clock_steps=self.clock.steps,
+        )
+        self.flows.release()

@@ -1,0 +1,76 @@
+"""The arguments that every job shares, checked."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from iscsisync.capture.reader import CaptureReader, Progress
+from iscsisync.common.errors import ParameterError
+from iscsisync.common.number_range import Range
+from iscsisync.common.period import Period
+from iscsisync.iscsi.framing.log import PduLog
+from iscsisync.pipeline.dissector import Dissector
+from iscsisync.pipeline.tracer import Pace
+from iscsisync.tcp.endpoints import Selection
+
+FileName = str | os.PathLike[str]
+T = TypeVar("T")
+_MAX_MARKER_INTERVAL = 16 << 20
+
+
+def listed(value: T | Iterable[T] | None) -> list[T]:
+    """Return a list of one value, several or none."""
+    if value is None:
+        return []
+    if isinstance(value, np.ndarray):
+        return list(value.ravel().tolist())
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return list(value)
+    return [value]
+
+
+@dataclass(frozen=True)
+class Input:
+    """A capture, the connections in it to look at, and what to show of them."""
+
+    paths: list[str]
+    selection: Selection = field(default_factory=Selection)
+    progress: Progress | None = None
+    period: Period = field(default_factory=Period)  # this and the next choose only what is shown
+    luns: tuple[int, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        captures: Iterable[FileName | Iterable[FileName]],
+        host: str | Iterable[str] | None = None,
+        port: int | Iterable[int] | None = None,
+        connection: str | Iterable[str] | None = None,
+    ) -> "Input":
+        groups: list[list[FileName]] = [listed(given) for given in captures]
+        names = [name for group in groups for name in group]
+        for name in names:
+            if not isinstance(name, str | bytes | os.PathLike):
+                raise ParameterError(f"{name!r} is not a file's name: give a string or a path")
+        paths = [os.fsdecode(name) for name in names]
+        return cls(paths, Selection.parse(listed(host), listed(port), listed(connection)))
+
+    @property
+    def name(self) -> str:
+        return "the capture" if len(self.paths) != 1 or self.paths == ["-"] else self.paths[0]
+
+    def dissect(self, log: PduLog | None = None, pace: Pace = Pace.PATIENT) -> Dissector:
+        return Dissector(
+            CaptureReader(self.paths, self.progress),
+            self.selection,
+            log,
+            pace,
+        )
+
+
+def checked_marker_interval(interval: int) -> int:
+    wanted = "a marker interval that is a multiple of 4 up to 16M, such as 8192"
+    return int(Range(4, _MAX_MARKER_INTERVAL, 4, wanted).checked(interval))

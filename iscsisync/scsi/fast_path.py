@@ -1,0 +1,127 @@
+"""A shortcut past `follower` for commands with nothing odd about them, which are nearly all.
+
+It takes a command only where the follower would certainly say the same, and a test holds it to
+that.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.common.columns import (
+    NEVER,
+    Array,
+    changes,
+    following,
+    latest_row,
+    lookup,
+    running_max,
+)
+from iscsisync.iscsi import header as h
+from iscsisync.pipeline.timestamps import TimedPdus
+from iscsisync.scsi.commands import Matches
+from iscsisync.scsi.gaps import Gaps
+from iscsisync.scsi.outcomes import Outcome
+from iscsisync.tcp.positions import connection_of, peer_of, position_in, serial_difference, slot_of
+
+
+@dataclass(eq=False, slots=True)
+class Ordinary:
+    """The commands that the shortcut took, and the PDUs that it left. All are rows of the PDUs."""
+
+    matches: Matches
+    members: Array  # by command, the command first
+    others: Array
+
+
+def take_ordinary(
+    pdus: TimedPdus, rows: Array, gaps: Gaps, horizon: Array, troubled: Array
+) -> Ordinary:
+    """Return the commands among some PDUs that got all their data in order, and then GOOD.
+
+    `horizon` and `troubled` are by connection. A troubled one is wholly left to the follower.
+    """
+    key = position_in(connection_of(slot_of(pdus.start[rows])), pdus.fields["tag"][rows])
+    order = np.lexsort((pdus.frame[rows], key))
+    rows, key = rows[order], key[order]
+    fields, start, frame = pdus.fields.take(rows), pdus.start[rows], pdus.frame[rows]
+    opcode = h.opcodes_of(fields)
+    from_target = h.sender_of(opcode) == h.TARGET
+
+    # A group is a command and what follows under its tag; or PDUs whose command is not known.
+    leads = changes(key) | (opcode == h.COMMAND)
+    lead, group = np.flatnonzero(leads), np.cumsum(leads) - 1
+    last = following(lead, len(rows)) - 1
+    command, status = fields.take(lead), fields.take(last)
+    tag_is_reused = following(key[lead], -1) == key[lead]
+
+    # Each of the target's PDUs acknowledges this command, and not the next with its tag.
+    cmd_sn = command["own_sn"].astype(np.int64)
+    heard = serial_difference(fields["expected_sn"].astype(np.int64), cmd_sn[group])
+    room = np.where(tag_is_reused, serial_difference(following(cmd_sn, 0), cmd_sn), NEVER)
+    is_for_earlier = from_target & (heard <= 0) & (command["first"] == h.COMMAND)[group]
+    odd = np.isin(key, key[is_for_earlier])
+    odd |= from_target & (heard > room[group])
+    odd |= from_target & (start > start[last][group])
+    odd |= ~from_target & (start < start[lead][group])
+    odd |= pdus.unseen[rows] > 0
+    odd |= opcode == h.SNACK
+    odd |= h.has_status(fields) != following(leads, True)  # the last has it, and no other
+    odd |= _leaves_a_hole(fields, opcode, lead, group)
+
+    connection = slot_of(key[lead])
+    plain = ~np.logical_or.reduceat(odd, lead)
+    plain &= command["first"] == h.COMMAND
+    plain &= (status["status"] == 0) & (status["response"] == 0)
+    plain &= np.add.reduceat(h.data_length(fields), lead) == command["transfer_length"]
+    plain &= frame[last] < horizon[connection]
+    plain &= ~troubled[connection]
+    if gaps.every.by_slot:
+        last_sent = np.maximum.reduceat(np.where(from_target, 0, start), lead)
+        heard_sn = status["expected_sn"][plain]
+        plain[plain] = _is_clear_of_gaps(gaps, start[lead][plain], last_sent[plain], heard_sn)
+    # After one that is not plain, a later command under the tag may be a retry of it.
+    last_odd = running_max(np.where(plain, -1, np.arange(len(lead))))
+    plain &= last_odd < latest_row(changes(key[lead]))
+
+    statuses, nothing = rows[last[plain]], np.zeros(np.count_nonzero(plain), np.int64)
+    matches = Matches(
+        command=rows[lead[plain]],
+        status=statuses,
+        sizes=(last - lead + 1)[plain],
+        outcome=nothing + Outcome.ANSWERED,
+        until_frame=nothing,
+        until_ns=nothing,
+        over_frame=pdus.frame[statuses],
+        over_ns=pdus.time_ns[statuses],
+        reused_frame=np.where(tag_is_reused, following(frame[lead], 0), NEVER)[plain],
+        lacks_data=nothing,
+    )
+    return Ordinary(matches, rows[plain[group]], rows[~plain[group]])
+
+
+def _leaves_a_hole(fields: Array, opcode: Array, lead: Array, group: Array) -> Array:
+    """Return a mask of the data that does not go on from that before it, or flows the wrong way."""
+    size = h.data_length(fields)
+    before = np.cumsum(size) - size
+    elsewhere = fields["buffer_offset"] != before - before[lead][group]
+    writes = (fields["flags"][lead] & h.WRITES > 0)[group]
+    is_data = (opcode == h.DATA_IN) | (opcode == h.DATA_OUT)
+    return np.asarray(is_data & (size > 0) & elsewhere | (opcode == h.DATA_OUT) & ~writes)
+
+
+def _is_clear_of_gaps(gaps: Gaps, start: Array, last_sent: Array, heard_sn: Array) -> Array:
+    """Return a mask of the commands whose tag no unseen command can have taken in their time."""
+    in_order = np.sort(start)
+    earliest = in_order[changes(slot_of(in_order))].tolist()
+    hiding = [gap for at in earliest for gap in gaps.hiding.between(slot_of(at), at)]
+    position = np.array([gap.position for gap in hiding], np.int64)
+    first_sn = np.array([-1 if gap.first_sn is None else gap.first_sn for gap in hiding], np.int64)
+    slot, row = slot_of(start), np.searchsorted(position, start, "right")
+    position = lookup(position, row, NEVER)
+    first_unseen = np.where(slot_of(position) == slot, lookup(first_sn, row, -1), gaps.due_sn(slot))
+    unheard = (first_unseen >= 0) & (
+        serial_difference(heard_sn.astype(np.int64), first_unseen) <= 0
+    )
+    status_is_sure = ~np.isin(peer_of(slot), list(gaps.every.by_slot)) | unheard
+    return np.asarray(~gaps.reuses_tags(slot) | status_is_sure & (position > last_sent))

@@ -1,0 +1,107 @@
+"""The bottleneck that some senders share, and the clock that they all run on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from random import Random
+from typing import Any, Protocol
+
+from iscsisync.simulation.network.bursts import Bursts
+from iscsisync.simulation.network.path import PACKET_OVERHEAD_BYTES, Faults, Path
+
+
+@dataclass(slots=True, eq=False)
+class Flight:
+    """One transmission: a segment, or a train of them."""
+
+    serial: int  # of its first segment, among the sender's transmissions
+    start: int
+    end: int
+    segments: int
+    sent_s: float
+    written: int  # how much the application had handed to TCP by then
+    stamp: Any = None  # what the congestion control wants to know again when it is acknowledged
+    crossed_s: float = 0
+    is_fresh: bool = True  # it is no retransmission
+
+
+class Listener(Protocol):
+    def arrive(self, now_s: float, flight: Flight) -> None: ...
+
+    def lose(self, now_s: float, flight: Flight) -> None: ...
+
+    def wake(self, now_s: float) -> None: ...
+
+
+class Bottleneck:
+    """ACKs are never lost and take a fixed time, so an arrival and its ACK are one event."""
+
+    def __init__(self, path: Path, faults: Faults, seed: tuple[int, ...]) -> None:
+        self._path, self._s_per_byte = path, path.seconds_per_byte
+        self.buffer_bytes = faults.switch_buffer_bytes
+        self.bursts = Bursts(path, faults, seed) if faults.burst and faults.drop_rate else None
+        self.free_s = 0.0  # when all that is queued will have crossed
+        self._events: list[tuple[float, int, Listener, Flight | None]] = []  # a heap
+        self._pushed = 0
+        self._chance = Random(repr((*seed, 5)))
+        self.now_s = self._acked_s = 0.0
+        self.arrivals = self.arrived_bytes = 0  # so far, at all the receivers
+
+    def is_safe(self, now_s: float, batch: int, flight: int) -> bool:
+        """Return whether a batch of segments fits, and no burst is within two flights of it."""
+        if not self._fits(now_s, batch * self._path.frame_bytes):
+            return False
+        if self.bursts is None:
+            return True
+        until_s = max(now_s, self.free_s) + 2 * flight * self._path.segment_s
+        return not self.bursts.any_within(now_s, now_s - self._path.rtt_s, until_s)
+
+    def _fits(self, now_s: float, wire_bytes: int) -> bool:
+        # The first windows of a run stand for what was already spread over the wire.
+        if self.buffer_bytes is None or not self.arrivals:
+            return True
+        return max(0, self.free_s - now_s) / self._s_per_byte + wire_bytes <= self.buffer_bytes
+
+    def carry(self, sender: Listener, flight: Flight, delay_s: float) -> bool:
+        """Queue a flight. Return False if the switch has no room for it."""
+        wire_bytes = flight.end - flight.start + flight.segments * PACKET_OVERHEAD_BYTES
+        has_switch = self.buffer_bytes is not None
+        if has_switch and not self._fits(flight.sent_s, wire_bytes):
+            return False
+        self.free_s = max(flight.sent_s, self.free_s) + wire_bytes * self._s_per_byte
+        flight.crossed_s = self.free_s
+        if has_switch:
+            # With exact times, the same connections would always find the queue full. So each ACK
+            # is up to a segment's time late (Floyd and Jacobson 1992), but overtakes no other.
+            late_s = self._chance.random() * self._path.segment_s
+            self._acked_s = max(self._acked_s, self.free_s + late_s)
+            delay_s += self._acked_s - self.free_s
+        self._pushed += 1
+        heappush(self._events, (self.free_s + delay_s, self._pushed, sender, flight))
+        return True
+
+    def wake_at(self, sender: Listener, time_s: float) -> None:
+        self._pushed += 1
+        heappush(self._events, (time_s, self._pushed, sender, None))
+
+    def run_for(self, byte_count: int) -> None:
+        """Go on until so many more bytes have arrived."""
+        goal = self.arrived_bytes + byte_count
+        self.run(lambda: self.arrived_bytes >= goal)
+
+    def run(self, is_done: Callable[[], bool] | None = None) -> None:
+        """Go on until nothing is left to happen, or `is_done` says so."""
+        events, bursts = self._events, self.bursts
+        while events and not (is_done and is_done()):
+            now_s, _, sender, flight = heappop(events)
+            if flight is None:
+                sender.wake(now_s)
+            elif bursts and bursts.any_within(now_s, flight.crossed_s, flight.crossed_s):
+                sender.lose(now_s, flight)
+            else:
+                self.arrivals += 1
+                self.now_s, self.arrived_bytes = (
+                    now_s,
+                    self.arrived_bytes + flight.end - flight.start,
+                )
+                sender.arrive(now_s, flight)

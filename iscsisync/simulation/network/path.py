@@ -1,0 +1,90 @@
+"""The path between sender and receiver, and the fate of each transmission on it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.common.columns import NEVER
+
+PACKET_OVERHEAD_BYTES = 66  # Ethernet, IPv4, and TCP with timestamps
+# Unless a switch's buffer is given, the bottleneck queues this much, and then the senders wait.
+QUEUE_BYTES = 16 << 20
+OFFLOAD_S = 1 / 1024  # Linux hands the card about this long a piece of its pacing rate at once
+_MAX_OFFLOAD_BYTES, _PACING_GAIN = 64 << 10, 1.2
+_HALVING_RTT_S = 512e-6  # each halves what is added to that piece for the peer being near
+_DRAWS = 1 << 15
+
+
+@dataclass(frozen=True)
+class Path:
+    rtt_s: float  # with the queue empty
+    bandwidth_bps: float
+    window_bytes: int
+    mss: int
+
+    @property
+    def seconds_per_byte(self) -> float:
+        return 8 / self.bandwidth_bps
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.mss + PACKET_OVERHEAD_BYTES
+
+    @property
+    def segment_s(self) -> float:
+        """Return the time that a full segment takes on the link."""
+        return self.frame_bytes * self.seconds_per_byte
+
+    @property
+    def pipe_segments(self) -> int:
+        """Return what the wire holds."""
+        return int(self.rtt_s / self.seconds_per_byte) // self.frame_bytes
+
+    def offload_segments(self, segments_a_second: float) -> int:
+        """Return how many a sender of that pace hands to its card at once (tcp_tso_autosize)."""
+        nearby_bytes = _MAX_OFFLOAD_BYTES >> int(self.rtt_s / _HALVING_RTT_S)
+        segments = int(_PACING_GAIN * segments_a_second * OFFLOAD_S + nearby_bytes / self.mss)
+        return max(2, min(segments, _MAX_OFFLOAD_BYTES // self.mss))
+
+    def capacity_segments(self, queue_bytes: int = QUEUE_BYTES) -> int:
+        """Return what the wire and the bottleneck's queue hold together."""
+        return int(self.rtt_s * self.bandwidth_bps / 8 + queue_bytes) // self.frame_bytes
+
+
+@dataclass(frozen=True)
+class Faults:
+    drop_rate: float = 0
+    burst: float | None = None  # the mean length of a run of drops; None for independent ones
+    reorder_rate: float = 0
+    reorder_distance: int = 3  # in segments
+    drop_segments: tuple[int, ...] = ()  # first transmissions, from 1, ascending
+    switch_buffer_bytes: int | None = None
+
+    @property
+    def event_rate(self) -> float:
+        """Return how often a run of drops begins, a segment."""
+        return self.drop_rate / (self.burst or 1)
+
+    def drops(self, seed: tuple[int, ...], limit: int) -> Iterator[int]:
+        """Yield the transmissions dropped one by one, from 0. Bursts are the link's affair."""
+        return hits((*seed, 0), 0 if self.burst else self.drop_rate, limit)
+
+    def delays(self, seed: tuple[int, ...], limit: int) -> Iterator[int]:
+        return hits((*seed, 1), self.reorder_rate, limit)
+
+
+def hits(seed: tuple[int, ...], chance: float, limit: int) -> Iterator[int]:
+    """Yield the draws that hit, and then NEVER once `limit` draws in a row have missed.
+
+    Only the bit generator's raw output is used, which NumPy keeps the same in every version.
+    """
+    below = int(chance * 2**53)
+    if below:
+        generator, base, last, size = np.random.PCG64(np.random.SeedSequence(seed)), 0, -2, 256
+        while base - last < limit:
+            draws = generator.random_raw(size) >> np.uint64(11)
+            for last in (base + np.flatnonzero(draws < below)).tolist():
+                yield last
+            base, size = base + size, min(4 * size, _DRAWS)
+    yield NEVER

@@ -1,0 +1,56 @@
+"""Add to probes what the other connections hold meanwhile.
+
+A probe follows one connection. Under random loss the others' episodes come independently of it, so
+they are drawn from the probes themselves, by weight, and laid along a line of time at random.
+"""
+
+from math import fsum
+
+import numpy as np
+
+from iscsisync.common.columns import Array, lookup
+from iscsisync.simulation.trials.tally import Outline
+
+_EPISODES = 40_000
+DRAWS = 16  # places on that line for each lost header
+
+
+def mean_holders(outlines: list[Outline], passes_per_ns: float) -> float:
+    """Return how many episodes hold something at a time, if the weights stand for one pass."""
+    holding = (one for one in outlines if one.is_shared and one.peak_bytes)
+    return passes_per_ns * fsum(one.weight * one.duration_ns for one in holding)
+
+
+def shared_levels(outlines: list[Outline], passes_per_ns: float, seed: int) -> Array:
+    """Return `DRAWS` shared levels for each lost header of the outlines, in their order.
+
+    Episodes of the other connections come as if they made so many passes a nanosecond.
+    """
+    generator = np.random.PCG64(np.random.SeedSequence((seed, 4)))
+
+    def uniform(*shape: int) -> Array:
+        return np.asarray((generator.random_raw(shape) >> np.uint64(11)) / 2**53)
+
+    owner = np.repeat(np.arange(len(outlines)), [len(one.header_bytes) for one in outlines])
+    peaks = np.array([level for one in outlines for level in one.header_bytes], np.int64)
+    is_shared = np.array([one.is_shared for one in outlines])
+    weights = np.cumsum([one.weight * one.is_shared for one in outlines])
+    if not weights[-1]:
+        return np.repeat(peaks, DRAWS)
+    levels = np.stack([one.levels for one in outlines])
+    steps, line_ns = levels.shape[1], _EPISODES / (passes_per_ns * weights[-1])
+    step_ns = np.minimum([one.duration_ns for one in outlines], line_ns / 4) / steps
+
+    drawn = np.searchsorted(weights, uniform(_EPISODES) * weights[-1], "right")
+    times_ns = line_ns * uniform(_EPISODES, 1) + step_ns[drawn, None] * np.arange(steps + 1)
+    changes = np.diff(levels[drawn], axis=1, prepend=0, append=0)
+    order = np.argsort(times_ns.ravel(), kind="stable")
+    times_ns, others = times_ns.ravel()[order], np.cumsum(changes.ravel()[order])
+
+    # A header's own level rises to its peak by the last step.
+    own = np.minimum(levels[owner], peaks[:, None])
+    own[:, -1] = peaks
+    began_ns = line_ns * (0.25 + uniform(len(owner), DRAWS, 1) / 2)
+    asked_ns = began_ns + step_ns[owner, None, None] * np.arange(steps)
+    meanwhile = lookup(others, np.searchsorted(times_ns, asked_ns) - 1, 0)
+    return np.asarray((own[:, None] + meanwhile * is_shared[owner, None, None]).max(axis=2).ravel())

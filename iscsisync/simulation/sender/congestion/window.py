@@ -1,0 +1,118 @@
+"""The congestion window: growth, proportional rate reduction (RFC 6937), timeouts and undo."""
+
+from iscsisync.simulation.sender.congestion.control import Control
+
+INITIAL_SEGMENTS = 10
+_STEPS_A_FLIGHT = 4
+
+
+class CongestionWindow:
+    """What the sender asks of any. This one stays full whatever happens."""
+
+    def __init__(self, most: int) -> None:
+        self.size = self.most = most
+        self.is_starting = self.reducing = False
+        self.sent = 0  # segments, since the reduction began
+        self.lost = 0  # segments, ever
+
+    def restart_rounds(self) -> None:
+        """The stream's offsets begin anew."""
+
+    def postpone(self, seconds: float) -> None:
+        """Move all that has happened to a time that much later."""
+
+    def watch_start(self, now_s: float, rtt_s: float, acked: int, sent: int) -> None:
+        """At each ACK while `is_starting`; the last two are offsets."""
+
+    def acks_at_once(self, now_s: float, segment_s: float) -> int:
+        """Return how many segments one call of `grow` may stand for."""
+        return max(2, self.size // _STEPS_A_FLIGHT)
+
+    def grow(self, acked: int, now_s: float) -> None:
+        """Some segments of a full window have been acknowledged."""
+
+    def begin_reduction(self) -> None:
+        """A loss has been found."""
+
+    def reduce(self, delivered: int, in_flight: int, *, recovering_well: bool) -> None:
+        """At each ACK while `reducing`."""
+
+    def end_reduction(self) -> None:
+        """All that was outstanding at the loss has been acknowledged."""
+
+    def collapse(self, *, first: bool) -> None:
+        """On a timeout; `first` if the threshold has not been cut for this loss yet."""
+
+    def undo(self) -> None:
+        """What looked lost was only late."""
+
+
+class LossWindow(CongestionWindow):
+    """It shrinks at each loss, as its control says."""
+
+    def __init__(self, control: Control, most: int, size: int | None) -> None:
+        """With no size, it begins in slow start."""
+        super().__init__(most)
+        self._control, self.is_starting = control, size is None
+        self.size = self._before = min(most, size or INITIAL_SEGMENTS)
+        self.threshold = size or most
+        self._delivered = self._credit = 0
+
+    def restart_rounds(self) -> None:
+        self._control.restart_rounds()
+
+    def postpone(self, seconds: float) -> None:
+        self._control.postpone(seconds)
+
+    def watch_start(self, now_s: float, rtt_s: float, acked: int, sent: int) -> None:
+        if self._control.leaves_slow_start(self.size, now_s, rtt_s, acked, sent):
+            self.threshold = self.size
+        self.is_starting = self.size < self.threshold
+
+    def acks_at_once(self, now_s: float, segment_s: float) -> int:
+        least = super().acks_at_once(now_s, segment_s)
+        if self.size < self.threshold:
+            return least
+        return max(least, self._control.acks_at_once(self.size, now_s, segment_s, self._credit))
+
+    def grow(self, acked: int, now_s: float) -> None:
+        if self.size < self.threshold:
+            step = min(acked, self.threshold - self.size)
+            self.size, acked = self.size + step, acked - step
+        if acked:
+            needed = self._control.acks_per_increase(self.size, acked, now_s)
+            if self._credit >= needed:  # earned at a slower rate, so worth one segment only
+                self.size, self._credit = self.size + 1, 0
+            steps, self._credit = divmod(self._credit + acked, needed)
+            self.size = min(self.size + steps, self.most)
+
+    def begin_reduction(self) -> None:
+        self._cut_threshold(timeout=False)
+        self.reducing = True
+        self.sent = self._delivered = self._credit = 0
+
+    def _cut_threshold(self, *, timeout: bool) -> None:
+        self._before, self.is_starting = self.size, False
+        self.threshold = self._control.reduced(self.size, timeout=timeout)
+
+    def reduce(self, delivered: int, in_flight: int, *, recovering_well: bool) -> None:
+        self._delivered += delivered
+        if in_flight > self.threshold:
+            allowed = -(-self.threshold * self._delivered // self._before) - self.sent
+        else:
+            allowed = max(self._delivered - self.sent, delivered) + (1 if recovering_well else 0)
+            allowed = min(allowed, self.threshold - in_flight)
+        self.size = in_flight + max(allowed, 0 if self.sent else 1)
+
+    def end_reduction(self) -> None:
+        if self.reducing:
+            self.size, self.reducing = self.threshold, False
+
+    def collapse(self, *, first: bool) -> None:
+        if first:
+            self._cut_threshold(timeout=True)
+        self.size, self._credit, self.reducing = 1, 0, False
+
+    def undo(self) -> None:
+        self.size = self.threshold = max(self.size, self.threshold, self._before)
+        self.reducing = False

@@ -1,0 +1,256 @@
+"""How many trials a run gets. That rests on work, never on time, so a seed decides all."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from math import ceil, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from iscsisync.simulation.rare_loss.sampler import PROBES_A_ROUND
+from iscsisync.simulation.sweep.runner import Assignment, Method, TrialRunner
+from iscsisync.simulation.sweep.series import Series
+from iscsisync.simulation.sweep.workers import Workers
+from iscsisync.simulation.trials.intervals import p99_of
+from iscsisync.simulation.trials.tally import UNPAIRED, Run, Scored, Tally
+
+PRECISION = 0.1
+MOST_SEGMENTS, MOST_TRIALS = 4_000_000, 2000  # for one point of a sweep
+# They are scored whatever the user chose, so that choosing schemes changes no figure.
+YARDSTICKS = (Scored("in-order"), Scored("length-only"), Scored("ideal"))
+_FIRST_FAULTS, _FAULTS_FOR_GOODPUT = 1000, 2500
+_BLOCK_SEGMENTS, _BLOCK_LOSSES = 50_000, 40  # trials between two warm-ups add up to both
+_SEGMENTS_A_FLOW = 300  # what setting one up and scoring it costs
+_STARTS, _MOST_FLOWS_IN_STARTS = 16, 1024
+_ENOUGH_HEADERS = 450  # independent ones, for the memory that suffices for 99% of them
+_PLAIN_SEGMENTS = 900_000  # passes give way to probes where those headers would take more
+# Beside the probes go some trials, for the goodput. They aim at so many losses.
+_PILOT_LOSSES, _PILOT_SEGMENTS = 300, (200_000, 1_000_000)
+_FIRST_ROUNDS, _ROUNDS_AT_ONCE, MOST_ROUNDS = 64, 8, 1024
+_SEGMENTS_A_ROUND = 5000  # about what it costs
+_STRETCH_TRIALS, _STRETCH_SEGMENTS = 8, (320_000, 1_000_000)
+_STRETCH_FLIGHTS, _STRETCH_REFILLS = 16, 4
+# With limited memory each scheme has a run of its own, and a search has several for each.
+_SEGMENTS_WITH_MEMORY, _SEGMENTS_IN_SEARCH = 600_000, 100_000
+_SEGMENTS_A_PROBE = 300  # what it costs beside its four flights
+
+
+class _Size(NamedTuple):
+    trials: int
+    rounds: int = 0
+
+    @classmethod
+    def of(cls, series: Series) -> "_Size":
+        return cls(len(series.tallies), len(series.rounds))
+
+
+def _shortfall(series: Series, empty: float) -> float:
+    """Return how many times its present size a series should have; `empty` is for a mean of 0."""
+    judged = YARDSTICKS if set(YARDSTICKS) <= set(series.run.schemes) else series.run.schemes
+    factors = []
+    for scored in judged:
+        mean, margin = series.buffered_bytes(scored)
+        # An interval shrinks with the root of the size.
+        factors.append((margin / mean / PRECISION) ** 2 if mean else empty)
+        worth = p99_of(series.lost_header_levels(scored, with_others=False)).worth
+        factors.append(_ENOUGH_HEADERS / worth if worth else empty)
+    return max(factors)
+
+
+class Scheduler:
+    def __init__(self, runner: TrialRunner, workers: Workers) -> None:
+        self._runner, self._workers, self._given = runner, workers, runner.experiment
+
+    def complete(self, series: Sequence[Series]) -> None:
+        """Have each series' trials performed: as many as were given, or else as it needs."""
+        given = self._given.trials
+        self._extend(series, [_Size(given) if given else self._first_size(one) for one in series])
+        while not given:
+            wanted = [self._next_size(one) for one in series]
+            if wanted == [_Size.of(one) for one in series]:
+                return
+            self._extend(series, wanted)
+
+    def match(self, series: Sequence[Series], leaders: Sequence[Series]) -> None:
+        """Give each as many trials and rounds as its leader has."""
+        self._extend(series, [_Size.of(leader) for leader in leaders])
+
+    def search(
+        self, series: Sequence[Series], with_probes: Sequence[bool], effort: int = 1
+    ) -> None:
+        """Give each the rounds of so many steps of a search, or else the few trials of one."""
+        sizes = [
+            _Size(0, effort * self._rounds_within(one.run, _SEGMENTS_IN_SEARCH))
+            if probes
+            else _Size(self._given.trials or self._trials_within(one, _SEGMENTS_IN_SEARCH))
+            for one, probes in zip(series, with_probes, strict=True)
+        ]
+        self._extend(series, sizes)
+
+    def _needs_probes(self, run: Run) -> bool:
+        """Return whether headers are lost too rarely for passes, and weighting is sound."""
+        given = self._given
+        if (
+            given.reorder_rate
+            or given.drop_segments
+            or given.switch_buffer_bytes
+            or not run.drop_rate
+        ):
+            return False
+        if given.burst and 3 * given.burst > self._runner.crowd(run).flight:
+            return False  # a burst may then decide whether the segment aimed at is sent at all
+        flows = [f for f in self._runner.flows(run.max_pdu, run.schemes[0].name) if f.lossy]
+        # A scheme with announcements loses a PDU for a header, so it is the large ones that count.
+        squares = sum(
+            float(np.sum(f.workload.pdus.size.astype(float) ** 2)) / f.path.mss for f in flows
+        )
+        segments_a_pdu = max(given.burst or 1, squares / sum(f.workload.size.bytes for f in flows))
+        if run.buffer_bytes is not None and run.schemes[0].minds_every_loss:
+            segments_a_pdu = given.burst or 1
+        return _ENOUGH_HEADERS * segments_a_pdu / run.drop_rate > _PLAIN_SEGMENTS
+
+    def _first_size(self, series: Series) -> _Size:
+        run, rate = series.run, self._fault_rate(series.run)
+        if self._needs_probes(run):
+            rounds = _FIRST_ROUNDS
+            if run.buffer_bytes is not None:
+                rounds = max(2 * _ROUNDS_AT_ONCE, self._rounds_within(run, _SEGMENTS_WITH_MEMORY))
+            return _Size(self._pilot_trials(series), rounds)
+        if self._given.switch_buffer_bytes and self._runner.uses_stretches:
+            return _Size(self._trials_within(series, 2 * self._stretch_segments(series)))
+        if not rate:
+            return _Size(1)
+        faults = _FIRST_FAULTS if set(YARDSTICKS) <= set(run.schemes) else _FAULTS_FOR_GOODPUT
+        return _Size(self._trials_within(series, faults / rate))
+
+    def _pilot_trials(self, series: Series) -> int:
+        run, (least, most) = series.run, _PILOT_SEGMENTS
+        flow, rate = self._runner.flows(run.max_pdu)[self._runner.busiest], self._fault_rate(run)
+        # Where losses leave the window well above what the link holds, they do not slow it.
+        is_slowed = sqrt(1 / rate) < 3 * min(flow.most_in_flight, flow.path.pipe_segments)
+        segments = min(max(least, _PILOT_LOSSES / rate), most) if is_slowed else least
+        return min(ceil(segments / self._work(series)), MOST_TRIALS // 8)
+
+    def _next_size(self, series: Series) -> _Size:
+        """Return how much the series should have."""
+        run, (trials, rounds) = series.run, _Size.of(series)
+        if run.buffer_bytes is not None:
+            return _Size(trials, rounds)
+        if rounds:
+            factor = _shortfall(series, empty=0)
+            series.is_capped = factor > 1 and rounds == MOST_ROUNDS
+            if factor > 1:
+                wanted = (ceil(rounds * factor / _ROUNDS_AT_ONCE) + 1) * _ROUNDS_AT_ONCE
+                rounds = min(wanted, 4 * rounds, MOST_ROUNDS)
+            return _Size(trials, rounds)
+        is_random = self._fault_rate(run) or any(one.counts.overflowed for one in series.tallies)
+        if not (is_random and set(YARDSTICKS) <= set(run.schemes)):
+            return _Size(trials)
+        # Where nothing was buffered in a thousand faults, there is nothing to measure.
+        faults = sum(one.counts.sent for one in series.tallies) * self._fault_rate(run)
+        is_idle = faults >= _FIRST_FAULTS * 0.9 and not series.buffered_bytes(YARDSTICKS[0]).value
+        factor = min(8, _shortfall(series, empty=0 if is_idle else 4))
+        if factor <= 1:
+            return _Size(trials)
+        wanted = max(trials, self._trials_within(series, trials * factor * self._work(series)))
+        series.is_capped = wanted == trials
+        return _Size(wanted)
+
+    def _fault_rate(self, run: Run) -> float:
+        return run.drop_rate / (self._given.burst or 1) + self._given.reorder_rate
+
+    def _pass_work(self, run: Run) -> float:
+        """Return the work of one pass, in segments. Where much is lost, each costs more."""
+        flows = [f for f in self._runner.flows(run.max_pdu, run.schemes[0].name) if f.lossy]
+        setting_up = 0 if self._runner.uses_stretches else _SEGMENTS_A_FLOW
+        segments = sum(max(f.segments, len(f.workload.pdus)) + setting_up for f in flows)
+        return segments / (1 - run.drop_rate) ** 2
+
+    def _stretch_segments(self, series: Series) -> int:
+        """Return the work that goes into one stretch."""
+        runner, (least, most) = self._runner, _STRETCH_SEGMENTS
+        if series.is_search:
+            return _SEGMENTS_IN_SEARCH
+        flights = len(runner.groups[runner.group]) * runner.crowd(series.run).flight
+        # A deep switch overflows seldom, and a stretch that ends before the next time looks calm.
+        refills = min(_STRETCH_REFILLS * runner.refill_segments(series.run), MOST_SEGMENTS)
+        return max(least, min(_STRETCH_FLIGHTS * flights, most), refills)
+
+    def _share(self, series: Series) -> float:
+        """Return how much of a pass one trial is."""
+        if self._given.trials or not self._runner.uses_stretches:
+            return 1
+        return min(
+            1, self._stretch_segments(series) / _STRETCH_TRIALS / self._pass_work(series.run)
+        )
+
+    def _work(self, series: Series) -> float:
+        """Return the work of one trial, in segments."""
+        return self._pass_work(series.run) * self._share(series)
+
+    def _block(self, series: Series) -> int:
+        """Return how many trials follow one warm-up."""
+        rate = self._fault_rate(series.run)
+        segments = min(max(_BLOCK_SEGMENTS, _BLOCK_LOSSES / rate if rate else 0), MOST_SEGMENTS / 8)
+        if self._runner.uses_stretches:
+            segments = self._stretch_segments(series)
+        elif series.is_search:
+            segments = min(segments, _SEGMENTS_IN_SEARCH)
+        return max(1, min(round(segments / self._work(series)), MOST_TRIALS // 8))
+
+    def _trials_within(self, series: Series, segments: float) -> int:
+        """Return the trials, in whole blocks, for about so much work, or else its most."""
+        most = MOST_SEGMENTS if series.run.buffer_bytes is None else _SEGMENTS_WITH_MEMORY
+        block, work = self._block(series), self._work(series)
+        cost = block * work
+        if self._runner.uses_stretches:
+            cost += _SEGMENTS_A_FLOW * sum(map(len, self._runner.groups.values()))
+        blocks = min(ceil(segments / work / block - 0.01), round(most / cost), MOST_TRIALS // block)
+        return block * max(1, blocks)
+
+    def _rounds_within(self, run: Run, segments: int) -> int:
+        a_round = PROBES_A_ROUND * (4 * self._runner.crowd(run).flight + _SEGMENTS_A_PROBE)
+        return _ROUNDS_AT_ONCE * min(max(1, round(segments / a_round / _ROUNDS_AT_ONCE)), 32)
+
+    def _extend(self, series: Sequence[Series], sizes: list[_Size]) -> None:
+        # Several series may wait for one assignment, as they do for a pilot.
+        waiting: defaultdict[Assignment, list[list[Tally]]] = defaultdict(list)
+        segments = 0.0
+        for one, size in zip(series, sizes, strict=True):
+            segments += (size.trials - len(one.tallies)) * self._work(one)
+            segments += (size.rounds - len(one.rounds)) * _SEGMENTS_A_ROUND
+            for tallies, assignment in list(self._assignments(one, size)):
+                tallies += [Tally() for _ in range(len(tallies), assignment.trials.stop)]
+                waiting[assignment].append(tallies)
+        performed = self._workers.perform(list(waiting), round(segments))
+        for (assignment, lists), parts in zip(waiting.items(), performed, strict=True):
+            for tallies in lists:
+                for trial, part in zip(assignment.trials, parts, strict=True):
+                    tallies[trial].absorb(part)
+
+    def _assignments(self, series: Series, size: _Size) -> Iterator[tuple[list[Tally], Assignment]]:
+        """Yield what would bring a series to a size, each with the list that it adds to."""
+        runner, run = self._runner, series.run
+        timed, method, block = run, Method.TRIALS, self._block(series)
+        if size.rounds:
+            stream = run.schemes[0] if run.schemes[0].name == UNPAIRED else YARDSTICKS[0]
+            timed, method = replace(run, schemes=(stream,), buffer_bytes=None), Method.PILOT
+            if not runner.uses_stretches:
+                block = ceil(_BLOCK_SEGMENTS / 2 / self._work(series))
+        for first in range(len(series.tallies), size.trials, block):
+            trials = range(first, min(first + block, size.trials))
+            for group in runner.groups:
+                yield series.tallies, Assignment(timed, group, trials, method, self._share(series))
+        if (run.drop_rate or self._given.switch_buffer_bytes) and not (
+            series.is_search or series.starts
+        ):
+            starts = range(
+                min(_STARTS, max(1, _MOST_FLOWS_IN_STARTS // len(runner.groups[runner.group])))
+            )
+            yield series.starts, Assignment(run, runner.group, starts, Method.STARTS)
+        for first in range(len(series.rounds), size.rounds, _ROUNDS_AT_ONCE):
+            yield (
+                series.rounds,
+                Assignment(run, 0, range(first, first + _ROUNDS_AT_ONCE), Method.ROUNDS),
+            )

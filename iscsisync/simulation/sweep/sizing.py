@@ -1,0 +1,153 @@
+"""`--buffer auto`: search for the least memory that keeps nearly all of a scheme's goodput."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from math import sqrt
+
+from iscsisync.simulation.rare_loss import overlap
+from iscsisync.simulation.sweep.schedule import Scheduler
+from iscsisync.simulation.sweep.series import Series
+from iscsisync.simulation.trials.intervals import Estimate
+from iscsisync.simulation.trials.tally import Run
+
+KEPT_SHARE = 0.95
+TELLING_LOSSES = 30  # with fewer that matter to them, the schemes cannot be told apart
+_GRAIN_BYTES = 512
+# The search narrows down to the first ratio of sizes, and to the second while its steps are sure.
+_COARSE, _FINE = 2, 1.25
+# An interval whose ends lie further apart than the first ratio is worth more probes. Past the
+# second it names no size.
+_WIDE, _WIDEST = 16, 256
+_SECOND_LOOK = 3  # so many times a step's probes go to a size that they would make sure
+_MOST_HOLDERS = 0.1  # probes serve while other connections hold memory for less of the time
+
+
+@dataclass
+class Search:
+    """All its runs meet the same network losses as far as they can, and have as many trials."""
+
+    run: Run  # of one scheme, with no limit
+    unlimited: Series  # what they are held against
+    peak_bytes: int  # the most that was ever seen held, which is enough
+    mss: int
+    kept: dict[int, Estimate] = field(default_factory=dict)  # of the goodput, by the sizes tried
+    telling_losses: int = 0  # those in a run that make its scheme buffer
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether its runs met too few losses. Probes are all aimed at what matters."""
+        return not self.unlimited.rounds and self.telling_losses < TELLING_LOSSES
+
+    @property
+    def _width(self) -> float:
+        low, high = self.interval
+        return high / max(low, self.mss)
+
+    @property
+    def is_too_wide(self) -> bool:
+        """Whether its interval names no size, as when a few timeouts decide."""
+        return self._width > _WIDEST
+
+    @property
+    def enough_bytes(self) -> int:
+        enough = (size for size, kept in self.kept.items() if kept.value >= KEPT_SHARE)
+        return min(enough, default=self.peak_bytes)
+
+    @property
+    def interval(self) -> tuple[int, int]:
+        """Return the greatest size that surely is too little, or 0, and the least that will do."""
+        too_little = [
+            size for size, kept in self.kept.items() if kept.value + kept.margin < KEPT_SHARE
+        ]
+        return max(too_little, default=0), self._least_sure(1)
+
+    def _least_sure(self, margins: float) -> int:
+        """Return the least size that keeps enough by so many margins, with no failure above it."""
+        failed = [size for size, kept in self.kept.items() if kept.value < KEPT_SHARE]
+        sure = (
+            size
+            for size, kept in self.kept.items()
+            if kept.value - margins * kept.margin >= KEPT_SHARE and size > max(failed, default=-1)
+        )
+        return min(sure, default=self.peak_bytes)
+
+    def size_to_confirm(self) -> int | None:
+        """Return a size at which more probes would narrow a wide interval, if there is one."""
+        size = self._least_sure(1 / _SECOND_LOOK)
+        if self.unlimited.rounds and self._width > _WIDE and size < self.interval[1]:
+            return size
+        return None
+
+    def next_size(self) -> int | None:
+        high = self.enough_bytes
+        if not self.kept:
+            return 0 if high else None
+        low = max((size for size in self.kept if size < high), default=0)
+        if not low:
+            # Room for a few segments lets the sender hear of the loss, which is often enough.
+            segment = -(-self.mss // _GRAIN_BYTES) * _GRAIN_BYTES
+            return next((size for size in (4 * segment, segment) if size < high), None)
+        grain = _FINE if (low, high) == self.interval else _COARSE
+        middle = round(sqrt(low * high) / _GRAIN_BYTES) * _GRAIN_BYTES
+        return middle if low < middle < high and high > grain * low else None
+
+    def learn(self, tried: Series) -> None:
+        assert tried.run.buffer_bytes is not None
+        self.kept[tried.run.buffer_bytes] = tried.kept_of(self.unlimited)
+        losses = tried.lost_headers
+        if self.run.schemes[0].minds_every_loss:
+            counts = [tally.counts for tally in tried.tallies]
+            losses = sum(one.dropped + one.overflowed for one in counts)
+        self.telling_losses = max(self.telling_losses, losses)
+
+
+def least_memories(runs: Mapping[Run, Series], scheduler: Scheduler) -> dict[Run, Search]:
+    """Return the search for each run, which is given with the series that has its figures.
+
+    They go in step, so that they can share the cores.
+    """
+    short = {
+        series.run: Series(series.runner, series.run, is_search=True)
+        for run, series in runs.items()
+        if not _can_probe(run, series)
+    }
+    scheduler.search(list(short.values()), [False] * len(short))
+    searches = {}
+    for run, series in runs.items():
+        unlimited = series if _can_probe(run, series) else short[series.run]
+        tallies = series.tallies + series.rounds + unlimited.tallies
+        peak = max(one.scores[run.schemes[0]].shared_peak_bytes for one in tallies)
+        searches[run] = Search(
+            run, unlimited, peak, series.runner.flows(None)[series.runner.busiest].path.mss
+        )
+    while _step(searches.values(), Search.next_size, scheduler, 1):
+        pass
+    _step(searches.values(), Search.size_to_confirm, scheduler, _SECOND_LOOK)
+    return searches
+
+
+def _step(
+    searches: Iterable[Search],
+    choose: Callable[[Search], int | None],
+    scheduler: Scheduler,
+    effort: int,
+) -> bool:
+    """Have each search try the size that is chosen for it, and return whether any had one."""
+    steps = [
+        (one, Series(one.unlimited.runner, replace(one.run, buffer_bytes=size), is_search=True))
+        for one in searches
+        if (size := choose(one)) is not None
+    ]
+    with_probes = [bool(search.unlimited.rounds) for search, _ in steps]
+    scheduler.search([tried for _, tried in steps], with_probes, effort)
+    for search, tried in steps:
+        search.learn(tried)
+    return bool(steps)
+
+
+def _can_probe(run: Run, series: Series) -> bool:
+    """Return whether the assumptions of `slowdown` hold."""
+    if not series.rounds:
+        return False
+    outlines = series.outlines(run.schemes[0])
+    return overlap.mean_holders(outlines, series.others_passes_per_ns) < _MOST_HOLDERS

@@ -1,0 +1,119 @@
+"""What a sender has to send, and what it must wait for before it may."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from iscsisync.common.columns import Array, Table, changes, lookup, previous, running_max
+from iscsisync.common.trace import PduSpans, StreamSize
+from iscsisync.placement.scheme import StreamLayout
+
+BLOCK_BYTES = 512
+
+
+class WorkloadPdus(Table):
+    """A row a PDU, in the order sent."""
+
+    size: Array
+    header: Array  # bytes
+    data: Array  # bytes of disk data, which can be cut again; 0 for any other PDU
+    gate: Array  # it can be sent once the receiver has this many PDUs in order
+
+
+@dataclass
+class Workload:
+    pdus: WorkloadPdus
+    login_pdus: int
+    inspected_bytes: int = 0  # this and the next as in `StreamSize`
+    escapes: int = 0
+
+    @cached_property
+    def edges(self) -> Array:
+        """Return each PDU's start, and then the stream's end."""
+        return np.append(0, np.cumsum(self.pdus.size))
+
+    @cached_property
+    def spans(self) -> PduSpans:
+        start, end = self.edges[:-1], self.edges[1:]
+        return PduSpans(
+            start, np.minimum(start + self.pdus.header, end), end, np.ones(len(end), bool)
+        )
+
+    @cached_property
+    def size(self) -> StreamSize:
+        total, login_end = int(self.edges[-1]), int(self.edges[self.login_pdus])
+        return StreamSize(
+            total, len(self.pdus), login_end, None, self.inspected_bytes, self.escapes
+        )
+
+    @cached_property
+    def releases(self) -> tuple[list[int], list[int]]:
+        """Return two lists: with the first's bytes received, the second's may be sent."""
+        first = np.flatnonzero(changes(self.pdus.gate))
+        return self.edges[self.pdus.gate[first]].tolist(), self.edges[
+            np.append(first[1:], len(self.pdus))
+        ].tolist()
+
+    @cached_property
+    def layout(self) -> StreamLayout:
+        return StreamLayout(self.edges.tolist(), self.spans.body.tolist(), self.size.login_end)
+
+    def head(self, byte_count: int) -> "Workload":
+        """Return the workload of the PDUs that begin within so many bytes."""
+        count = int(np.searchsorted(self.edges, byte_count))
+        return (
+            self
+            if count >= len(self.pdus)
+            else Workload(self.pdus[:count], min(count, self.login_pdus))
+        )
+
+    def between(self, start: int, end: int) -> "Workload":
+        """Return the workload from a byte on, of the PDUs that begin before another.
+
+        Its first PDU is what is left of the one that holds `start`.
+        """
+        first, stop = np.searchsorted(self.edges, (start + 1, min(end, self.size.bytes))).tolist()
+        pdus = self.pdus[first - 1 : max(first, stop)]
+        size = pdus.size.copy()
+        size[0] = self.edges[first] - start
+        return Workload(replace(pdus, size=size, gate=(pdus.gate - (first - 1)).clip(min=0)), 0)
+
+    def repeated(self, times: int) -> "Workload":
+        """Return the workload of so many passes, each of which waits for the one before."""
+        passes = [
+            replace(self.pdus, gate=self.pdus.gate + n * len(self.pdus)) for n in range(times)
+        ]
+        return Workload(WorkloadPdus.concat(passes), self.login_pdus)
+
+    def looped(self, times: int) -> "Workload":
+        """Return the workload of so many passes with no pause between, and with no login."""
+        pdus = self.pdus[min(self.login_pdus, len(self.pdus) - 1) :]
+        rows = np.arange(len(self.pdus) - len(pdus), len(self.pdus))
+        ahead = rows - pdus.gate  # how many PDUs before each one may still be on their way
+        first_batch = pdus.gate == pdus.gate[0]
+        ahead[first_batch] = ahead[first_batch].max()
+        gates = (np.arange(times * len(pdus)) - np.tile(ahead, times)).clip(min=0)
+        pdus = pdus[np.tile(np.arange(len(pdus)), times)]
+        return Workload(replace(pdus, gate=running_max(gates)), 0)
+
+    def in_flight_at(self, offset: int) -> int:
+        """Return how many bytes may be in flight when the PDU that holds this offset is sent."""
+        row = np.searchsorted(self.edges, offset, "right") - 1
+        return int(self.edges[row + 1] - self.edges[self.pdus.gate[row]])
+
+    @cached_property
+    def most_in_flight(self) -> int:
+        return int(np.max(self.edges[1:] - self.edges[self.pdus.gate]))
+
+
+def gates_for_depth(completes: Array, queue_depth: int) -> Array:
+    """Return gates that keep so many commands outstanding; `completes` marks their last PDUs."""
+    command = np.cumsum(previous(completes, False))
+    return lookup(np.flatnonzero(completes) + 1, (command - queue_depth).clip(min=-1), 0)
+
+
+def feasible_gates(gates: Array, login_pdus: int) -> Array:
+    """Return gates at which the login goes a PDU at a time, and no PDU waits for a later one."""
+    rows = np.arange(len(gates))
+    return running_max(np.where(rows <= login_pdus, rows, np.minimum(gates, rows)))

@@ -1,1 +1,0 @@
-"""`commands`: a row a SCSI command."""

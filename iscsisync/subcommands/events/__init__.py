@@ -1,1 +1,0 @@
-"""`events`: a row an event, the story of the sessions."""

@@ -1,1 +1,0 @@
-"""`pdus`: a row a PDU."""

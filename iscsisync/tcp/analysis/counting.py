@@ -1,0 +1,66 @@
+"""Count a stream's segments. A view of a period counts the same rows, less those outside it."""
+
+import numpy as np
+
+from iscsisync.common.columns import Array, Table, changes
+from iscsisync.tcp.analysis.arrivals import SeenArrivals
+from iscsisync.tcp.analysis.losses import Lateness
+from iscsisync.tcp.counters import Counters, add_to
+from iscsisync.tcp.positions import slot_of
+
+
+class Sent(Table):
+    """Packets with data that have settled."""
+
+    slot: Array
+    time_ns: Array
+    segments: Array  # on the wire
+    cut_bytes: Array  # by the snap length
+    is_duplicate: Array
+    is_repeat: Array
+    is_reordered: Array
+
+
+class Late(Table):
+    """Arrivals that came after later bytes had."""
+
+    slot: Array
+    time_ns: Array
+    size: Array
+    is_segment: Array  # it is the one row that counts for its segment
+    is_inferred: Array  # it passed the capture point in its turn
+    is_reordered: Array
+
+
+def late_among(arrivals: SeenArrivals, lateness: Array, cut: Array) -> Late:
+    """Return the late arrivals, as far as they lie before their stream's cut."""
+    seen, size = arrivals.seen_order, np.minimum(arrivals.end, cut) - arrivals.start
+    is_inferred = arrivals.order > seen
+    rows = np.flatnonzero((arrivals.filling & (arrivals.order >= seen) | is_inferred) & (size > 0))
+    return Late(
+        slot=slot_of(arrivals.start[rows]),
+        time_ns=arrivals.seen_ns[rows],
+        size=size[rows],
+        is_segment=changes(arrivals.order[rows]) & (arrivals.end[rows] <= cut[rows]),
+        is_inferred=is_inferred[rows],
+        is_reordered=lateness[rows] == Lateness.REORDERED,
+    )
+
+
+def count_segments(counters: Counters, sent: Sent, late: Late) -> None:
+    first = np.flatnonzero(changes(sent.slot))
+    is_new = ~(sent.is_duplicate | sent.is_repeat)
+    for column, amounts in (
+        (counters.segments, ~sent.is_duplicate),
+        (counters.duplicate_segments, sent.is_duplicate),
+        (counters.repeated_segments, sent.is_repeat),
+        (counters.reordered_segments, sent.is_reordered),
+        (counters.wire_segments, sent.segments * is_new),
+        (counters.snapped_bytes, sent.cut_bytes * is_new),
+    ):
+        add_to(column, sent.slot[first], np.add.reduceat(amounts, first, dtype=np.int64))
+    add_to(counters.late_bytes, late.slot, late.size)
+    late = late[late.is_segment]
+    add_to(counters.filling_segments, late.slot[~late.is_inferred])
+    add_to(counters.inferred_segments, late.slot[late.is_inferred])
+    add_to(counters.reordered_segments, late.slot[late.is_inferred & late.is_reordered])

@@ -1,0 +1,74 @@
+"""Tell a packet that was recorded twice from one that was sent twice."""
+
+import numpy as np
+
+from iscsisync.common.columns import (
+    NEVER,
+    Array,
+    changes,
+    latest_row,
+    lookup,
+    previous,
+    running_max,
+)
+from iscsisync.tcp.analysis.feedback import Feedback
+from iscsisync.tcp.history import Copies
+from iscsisync.tcp.positions import slot_of
+
+_QUEUE_NS = 10**9  # the longest that a packet is taken to wait between two capture points
+_TIMER_NS = 10**8  # a sender that was not asked does not repeat itself sooner, to the letter
+
+
+def find_duplicates(copies: Copies, feedback: Feedback, segments_by_slot: Array) -> Array:
+    """Return a mask of the capture duplicates among `copies`, which each overlap another."""
+    duplicate = _echoes(copies, segments_by_slot)
+    rest = np.flatnonzero(~duplicate)
+    duplicate[rest] = _twins(copies[rest], feedback, segments_by_slot)
+    return duplicate
+
+
+def _habitual(copies: Copies, mask: Array, segments_by_slot: Array) -> Array:
+    """Return, for each copy, whether the mask holds a large part of its stream."""
+    slot = slot_of(copies.start)
+    return np.asarray(4 * np.bincount(slot, mask)[slot] > segments_by_slot[slot])
+
+
+def _echoes(copies: Copies, segments_by_slot: Array) -> Array:
+    """Return a mask of the copies seen at a second capture point, after the first had them.
+
+    Offload may cut segments up or merge them in between, so the copies need not be alike.
+    """
+    first = latest_row(changes(slot_of(copies.start)))
+    at_first_hop = copies.hop == copies.hop[first]
+    seen = copies[at_first_hop].sorted_by(copies.start[at_first_hop])
+    reach = running_max(seen.end)
+    since = running_max(np.where(seen.start > previous(reach, 0), seen.start, 0))
+    row = np.searchsorted(reach, copies.end)
+    echo = ~at_first_hop & (lookup(since, row, NEVER) <= copies.start)
+    return np.asarray(echo & _habitual(copies, echo, segments_by_slot))
+
+
+def _twins(copies: Copies, feedback: Feedback, segments_by_slot: Array) -> Array:
+    """Return a mask of the copies that repeat an earlier one to the letter, and were not sent.
+
+    A retransmission nearly always differs from the original in its IP identification, timestamp or
+    ACK. Over IPv6, within one tick of the timestamp clock, it may not; but then it takes the same
+    path as the original, and either the receiver has asked for it in between, or it is one of few.
+    """
+    order = np.lexsort(
+        (copies.frame, copies.tsval, copies.ip_id, copies.ack, copies.end, copies.start)
+    )
+    copies = copies[order]
+    twin = ~changes(copies.start, copies.end, copies.ack, copies.ip_id, copies.tsval)
+    elsewhere = copies.hop != copies.hop[latest_row(~twin)]
+    before = previous(latest_row(~elsewhere), 0)  # the last at the first's hop
+    wait_ns = np.abs(copies.time_ns - copies.time_ns[before])
+
+    acked, insistent = feedback.last_between(copies.start, copies.frame[before], copies.frame)
+    unasked = ~(insistent & (acked < copies.end)) & (wait_ns < _TIMER_NS)
+    habitual = _habitual(copies, twin, segments_by_slot)
+    numbered = copies.ip_id != 0
+    same = elsewhere | (habitual & numbered) | (unasked & (habitual | numbered))
+    duplicate = np.empty(len(copies), bool)
+    duplicate[order] = twin & (wait_ns < _QUEUE_NS) & same
+    return duplicate

@@ -1,0 +1,50 @@
+"""The sizes of segment that a path's MTU tells apart, and which of them a stream has delivered."""
+
+from bisect import bisect_right
+
+import numpy as np
+
+from iscsisync.common.columns import Array, changes
+from iscsisync.tcp.analysis.arrivals import SeenArrivals
+from iscsisync.tcp.counters import Counters
+from iscsisync.tcp.offload import ETHERNET_MSS
+from iscsisync.tcp.positions import slot_of
+from iscsisync.tcp.stream import Syn
+
+LARGE_BYTES = 1200  # every path carries less, since IPv6 needs an MTU of 1280
+_CLASSES = (LARGE_BYTES, ETHERNET_MSS + 1)  # where large segments begin, and jumbo ones
+_OPTION_BYTES = 40  # the most that TCP's options take from a segment
+
+
+def is_untried(size: int, receivers_syn: Syn | None, largest_acked: int) -> bool:
+    """Return whether so many bytes go in a segment of a class that has never been delivered."""
+    if receivers_syn and receivers_syn.mss:
+        size = min(size, receivers_syn.mss)
+    return bisect_right(_CLASSES, size) > bisect_right(_CLASSES, largest_acked)
+
+
+def least_full_bytes(receivers_syn: Syn | None, largest_acked: int) -> int:
+    """Return the size from which a segment that got through shows that the MTU is not to blame.
+
+    That is a full one of Ethernet, unless the SYN allows larger ones and none was ever delivered.
+    """
+    full_bytes = ETHERNET_MSS - _OPTION_BYTES
+    allowed = ((receivers_syn and receivers_syn.mss) or 0) - _OPTION_BYTES
+    return max(full_bytes, allowed) if largest_acked < allowed else full_bytes
+
+
+def note_first_large(arrivals: SeenArrivals, counters: Counters) -> None:
+    """Note, for each stream, the first large segment that arrived in its turn."""
+    slot = slot_of(arrivals.start)
+    if counters.first_large[slot].all():
+        return
+    is_in_turn = (arrivals.order == arrivals.seen_order) & ~arrivals.filling
+    rows = np.flatnonzero(is_in_turn & (arrivals.end - arrivals.start >= LARGE_BYTES))
+    rows = rows[changes(slot[rows])]
+    rows = rows[counters.first_large[slot[rows]] == 0]
+    counters.first_large[slot[rows]] = arrivals.start[rows]
+
+
+def may_find_mtu(start: Array, size: Array, first_large: Array | int) -> Array:
+    """Return a mask of the lost segments that path MTU discovery may have cost (RFC 1191)."""
+    return np.asarray((size >= LARGE_BYTES) & ((first_large == 0) | (start < first_large)))

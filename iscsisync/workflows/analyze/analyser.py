@@ -1,0 +1,324 @@
+"""`analyze`: what happened, and what each scheme would have buffered."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from operator import attrgetter
+
+from iscsisync.common.addresses import Endpoint, host_name
+from iscsisync.common.errors import ParameterError
+from iscsisync.common.events import Occurrence
+from iscsisync.common.warnings import Notice
+from iscsisync.diagnosis.descriptions import Paragraph, paragraphs_of, problem_of
+from iscsisync.diagnosis.diagnoser import Examination, Examined
+from iscsisync.diagnosis.display_filter import Focus
+from iscsisync.diagnosis.events.capture_quality import unknown_time_warnings
+from iscsisync.diagnosis.findings import findings_of
+from iscsisync.diagnosis.problems.judge import Judged
+from iscsisync.diagnosis.verdict import verdict_of_no_fault, verdict_on, verdict_on_nothing
+from iscsisync.diagnosis.warnings import arrival_warnings, escape_warnings, warnings_of
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.framing.log import PduLog
+from iscsisync.iscsi.framing.resync.chains import FoundBy
+from iscsisync.pipeline.capture_summary import capture_summary
+from iscsisync.pipeline.dissector import Dissector
+from iscsisync.pipeline.inputs import Input, checked_marker_interval
+from iscsisync.pipeline.records import ConnectionRecord, StreamRecord
+from iscsisync.placement.figures import figures, total_figures
+from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL, Settings
+from iscsisync.placement.schemes import DEFAULT_SCHEMES, SCHEMES, scheme_names
+from iscsisync.tcp.positions import connection_of
+from iscsisync.workflows.analyze.chart_data import PageData
+from iscsisync.workflows.analyze.comparison import comparisons_of
+from iscsisync.workflows.analyze.period import PeriodCounter
+from iscsisync.workflows.analyze.result import (
+    Analysis,
+    Connection,
+    Path,
+    Stream,
+    Totals,
+    UrgentPointers,
+)
+from iscsisync.workflows.analyze.scores import Episodes, Score, Scorer
+from iscsisync.workflows.analyze.summary import CommandMeter
+from iscsisync.workflows.analyze.volumes import VolumeMeter, worst_first
+
+_AS_SENT = "urgent-coalesced"
+_NOTHING = Score()
+_OPCODES = [f"0x{opcode:02x}" for opcode in range(64)]
+_FOUND_BY = {way.value: way.name.lower() for way in FoundBy}
+
+
+@dataclass(eq=False, slots=True)
+class _Ended:
+    record: ConnectionRecord
+    queue_depth: int
+    streams: list[StreamRecord]  # with the counts of the period
+    scores: list[Score]  # of those streams
+
+
+@dataclass(frozen=True, eq=False)
+class AnalysisRun:
+    """The public result of `analyze`, with the details that the reports and `check` need."""
+
+    analysis: Analysis
+    endpoints: list[tuple[Endpoint, Endpoint]]  # the initiator and target of each connection
+    problems: list[Judged]  # in the order of `analysis.problems`
+    paragraphs: list[Paragraph]
+    losses: list[Occurrence]
+    episodes: dict[str, Episodes]  # by scheme
+    dissector: Dissector
+    page: PageData | None  # only if charts were asked for
+
+
+class Analyser:
+    def __init__(
+        self,
+        schemes: Iterable[str] | str | None = None,
+        marker_interval: int = DEFAULT_MARKER_INTERVAL,
+        *,
+        with_charts: bool = False,
+        watch: Callable[[Examined], None] | None = None,
+    ) -> None:
+        self._chosen = scheme_names(schemes) if schemes else []
+        if "fixed-size" in self._chosen:
+            if len(self._chosen) < len(SCHEMES):
+                raise ParameterError(
+                    "fixed-size changes the stream, so it has no real arrivals: use simulate"
+                )
+            self._chosen.remove("fixed-size")
+        self._scored = self._chosen or scheme_names([*DEFAULT_SCHEMES, _AS_SENT])
+        self._settings = Settings(checked_marker_interval(marker_interval))
+        self._with_charts, self._watch = with_charts, watch
+
+    def run(self, source: Input) -> AnalysisRun:
+        dissector = source.dissect(PduLog(counts_escapes="marker-byte" in self._scored))
+        examination, focus = Examination(dissector), Focus(source, dissector.reader)
+        page = PageData() if self._with_charts else None
+        timeline = page.timeline if page else None
+        scorer = Scorer(self._scored, self._settings, timeline)
+        meter, by_volume = CommandMeter(timeline), VolumeMeter(examination)
+        ended = self._read(examination, focus, scorer, meter, by_volume, page)
+        story, records = examination.story(), examination.records
+        has_times = dissector.reader.has_times
+        entries = focus.entries(story)
+        losses = focus.losses(story)
+        lost = _lost_segments(losses)
+        has_bytes = any(stream.size.bytes for one in ended for stream in one.streams)
+        # The connections that were silent in the period are left out, unless all were.
+        ended = [one for one in ended if _is_shown(one, lost)] or ended
+
+        has_pointers = any(_pointers(s) for record in records for s in record.streams)
+        names = [n for n in self._scored if n != _AS_SENT or has_pointers or self._chosen]
+        streams = [
+            self._stream(stream, index, score, names, lost[one.record.first_frame, stream.sender])
+            for index, one in enumerate(ended)
+            for stream, score in zip(one.streams, one.scores, strict=True)
+        ]
+        ends = [one.record.endpoints for one in ended]
+        connections = [_connection(one.record, one.queue_depth, has_times) for one in ended]
+        period = focus.captured if has_times else None
+        volumes = by_volume.volumes(meter, period)
+        present_s = by_volume.seconds_of(volumes, period)
+        commands = meter.summary(
+            connections, [one for one, _ in volumes], present_s, has_times=has_times
+        )
+        warnings = [*_warnings(dissector, records, names), *unknown_time_warnings(meter.parts_ns)]
+        if records and focus.has_period and not has_bytes:
+            warnings.append(focus.empty_period())
+
+        shown = focus.problems(story)
+        problems = [problem_of(one, focus) for one in shown]
+        paragraphs = paragraphs_of(shown, problems)
+        elsewhere = len(story.problems) - len(shown)
+        if problems:
+            verdict = verdict_on(paragraphs[0], problems[0], shown[0].case.path)
+        elif records and not commands.count and (focus.luns or not has_bytes):
+            verdict = verdict_on_nothing(elsewhere)
+        else:
+            verdict = verdict_of_no_fault(
+                story.paths,
+                commands.time_shares,
+                meter.worst,
+                commands.unproven_share,
+                warnings,
+                elsewhere,
+            )
+        if page:
+            page.finish(examination, focus, shown, entries, losses)
+        analysis = Analysis(
+            marker_interval=self._settings.marker_interval,
+            capture=capture_summary(dissector),
+            connections=connections,
+            streams=streams,
+            totals=_totals(streams, names, scorer.shared_peaks),
+            commands=commands,
+            findings=findings_of(entries),
+            warnings=warnings,
+            verdict=verdict,
+            volumes=worst_first(volumes, problems),
+            problems=problems,
+            selection=focus.selection,
+            paths=_paths(ends, streams),
+            comparisons=comparisons_of(dissector.vantage, records, losses),
+        )
+        return AnalysisRun(
+            analysis, ends, shown, paragraphs, losses, scorer.episodes, dissector, page
+        )
+
+    def _read(
+        self,
+        examination: Examination,
+        focus: Focus,
+        scorer: Scorer,
+        meter: CommandMeter,
+        by_volume: VolumeMeter,
+        page: PageData | None,
+    ) -> list[_Ended]:
+        ended, in_period = [], PeriodCounter()
+        for examined in examination:
+            excerpt, wanted = examined.excerpt, focus.commands(examined, examination.index)
+            if page:
+                page.add(examined, wanted, focus)
+            if self._watch:
+                self._watch(examined)
+            if focus.has_period:
+                in_period.add(excerpt, focus.span)
+            scorer.add(excerpt, focus.span if focus.has_period else None)
+            meter.add(examined, wanted)
+            by_volume.add(examined, wanted)
+            for record in excerpt.ended:
+                streams = (
+                    list(map(in_period.narrowed, record.streams))
+                    if focus.has_period
+                    else record.streams
+                )
+                scores = [scorer.scores.pop(stream.slot, _NOTHING) for stream in streams]
+                depth = meter.depths.pop(connection_of(record.slot), 0)
+                ended.append(_Ended(record, depth, streams, scores))
+        return sorted(ended, key=lambda one: one.record.first_frame)
+
+    def _stream(
+        self, record: StreamRecord, connection: int, score: Score, names: list[str], lost: int
+    ) -> Stream:
+        counts, counters = record.counts, record.counters
+        schemes = {}
+        for name in names:
+            buffered = score.buffered.get(name, 0)
+            overhead = SCHEMES[name].overhead_bytes(record.size, self._settings)
+            schemes[name] = figures(
+                counts.framed_bytes - buffered, buffered, score.peak.get(name, 0), overhead
+            )
+        return Stream(
+            src=str(record.src),
+            dst=str(record.dst),
+            sender=h.SENDERS[record.sender],
+            connection=connection,
+            bytes=record.size.bytes,
+            missing_bytes=record.size.bytes - counts.present_bytes,
+            unframed_bytes=counts.present_bytes - counts.framed_bytes,
+            snapped_bytes=counters.snapped_bytes,
+            pdus=record.size.pdus,
+            partial_headers=counts.partial_headers,
+            opcodes={_OPCODES[opcode]: n for opcode, n in sorted(counts.opcodes.items())},
+            found_by={_FOUND_BY[way]: n for way, n in sorted(counts.found_by.items())},
+            segments=counters.segments,
+            duplicate_segments=counters.duplicate_segments,
+            retransmitted_segments=counters.repeated_segments,
+            late_segments=counters.filling_segments + counters.inferred_segments,
+            late_bytes=counters.late_bytes,
+            capture_gaps=record.gaps,
+            arrivals=("inferred" if counters.acked else "assumed")
+            if counters.inferred_segments
+            else "observed",
+            header_digest=record.header_digest,
+            data_digest=record.data_digest,
+            marker_interval=record.marker_interval,
+            urgent_pointers=_pointers(record),
+            schemes=schemes,
+            undelivered_bytes=record.lost_bytes,
+            lost_segments=lost,
+            reordered_segments=counters.reordered_segments,
+            wire_segments=record.wire_segments,
+        )
+
+
+def _lost_segments(losses: list[Occurrence]) -> Counter[tuple[int, int | None]]:
+    """Return how many segments were lost, by connection and sender."""
+    lost = Counter[tuple[int, int | None]]()
+    for one in losses:
+        lost[one.connection, one.sender] += one.times
+    return lost
+
+
+def _is_shown(ended: _Ended, lost: Counter[tuple[int, int | None]]) -> bool:
+    frame = ended.record.first_frame
+    return bool(ended.queue_depth) or any(
+        one.size.bytes or lost[frame, one.sender] for one in ended.streams
+    )
+
+
+def _paths(ends: list[tuple[Endpoint, Endpoint]], streams: list[Stream]) -> list[Path]:
+    members: dict[tuple[str, str], list[Stream]] = {}
+    for stream in streams:
+        initiator, target = ends[stream.connection]
+        members.setdefault((host_name(initiator.address), str(target)), []).append(stream)
+    return [
+        Path(*path, sum(one.wire_segments for one in own), sum(one.lost_segments for one in own))
+        for path, own in members.items()
+    ]
+
+
+def _pointers(record: StreamRecord) -> UrgentPointers | None:
+    urgent = record.counts.urgent
+    if urgent is None:
+        return None
+    convention = "bsd" if urgent.after_first_byte else None
+    if urgent.at_first_byte:
+        convention = "mixed" if convention else "rfc1122"
+    share = urgent.announced / max(1, record.size.pdus)
+    return UrgentPointers(convention, urgent.announced, share, urgent.misjudged, urgent.false)
+
+
+def _connection(record: ConnectionRecord, depth: int, has_times: bool) -> Connection:
+    initiator, target = record.endpoints
+    return Connection(
+        initiator=str(initiator),
+        target=str(target),
+        first_frame=record.first_frame,
+        login=record.login.keys() if any(record.login.seen) else None,
+        round_trip_s=None
+        if record.round_trip_ns is None or not has_times
+        else record.round_trip_ns / 10**9,
+        max_queue_depth=depth,
+    )
+
+
+def _totals(streams: list[Stream], names: list[str], shared_peaks: dict[str, int]) -> Totals:
+    summed = [name for name in Totals.__dataclass_fields__ if name != "schemes"]
+    return Totals(
+        **{name: sum(map(attrgetter(name), streams)) for name in summed},
+        schemes={
+            name: total_figures([stream.schemes[name] for stream in streams], shared_peaks[name])
+            for name in names
+        },
+    )
+
+
+def _warnings(
+    dissector: Dissector, records: list[ConnectionRecord], names: list[str]
+) -> list[Notice]:
+    streams = [stream for record in records for stream in record.streams]
+    warnings = [
+        *warnings_of(dissector, records),
+        *arrival_warnings(records),
+    ]
+    if streams and _AS_SENT in names and not any(map(_pointers, streams)):
+        message = (
+            f"the capture has no urgent pointers, so {_AS_SENT} equals length-only; "
+            "simulate models them"
+        )
+        warnings.append(Notice("no-urgent-pointers", message))
+    if "marker-byte" in names:
+        warnings += escape_warnings(stream.size for stream in streams)
+    return warnings

@@ -1,0 +1,68 @@
+"""Each volume's I/O sizes, and how much of its I/O is sequential or aligned."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from iscsisync.common.columns import Array, Table, each, groups, grown, taken
+from iscsisync.diagnosis.diagnoser import Examined
+from iscsisync.scsi.cdb import block_ranges
+
+_RECENT, _ALIGNMENT_BYTES = 32, 4096
+_MOST_WAITING = 1 << 16  # for an earlier command that is still open
+
+
+class _Accesses(Table):
+    volume: Array
+    frame: Array
+    start: Array  # this and the next: blocks
+    end: Array
+
+
+class Profiles:
+    """The attributes are by volume. The placed reads and writes are those that name blocks."""
+
+    def __init__(self) -> None:
+        self.sizes: defaultdict[int, Counter[int]] = defaultdict(Counter)
+        self.placed = self.aligned = self.sequential = np.zeros(0, np.int64)
+        self._waiting = self._recent = _Accesses.empty()
+
+    def add(self, examined: Examined, wanted: Array, volumes: Array, count: int) -> None:
+        """`volumes` has each command's, which is less than `count`."""
+        commands = examined.tasks.commands
+        rows = np.flatnonzero(wanted & (examined.reads | examined.writes))
+        size, volume = commands.fields["transfer_length"][rows].astype(np.int64), volumes[rows]
+        first, group = groups(volume, size)
+        for number, own_size, times in each(volume[first], size[first], np.bincount(group)):
+            self.sizes[number][own_size] += times
+        start, blocks = block_ranges(taken(commands.raw, rows))
+        is_placed = (blocks > 0) & commands.are_for_disks[rows] & (commands.unseen[rows] == 0)
+        # Protection information travels beside a block, and takes no room on the disk.
+        block_bytes = size // blocks.clip(min=1) & -512
+        is_aligned = is_placed & (start % _ALIGNMENT_BYTES * block_bytes % _ALIGNMENT_BYTES == 0)
+        self.placed = grown(self.placed, count) + np.bincount(volume[is_placed], minlength=count)
+        self.aligned = grown(self.aligned, count) + np.bincount(volume[is_aligned], minlength=count)
+        self.sequential = grown(self.sequential, count)
+        new = _Accesses(volume, commands.frame[rows], start, start + blocks)[is_placed]
+        self._waiting = _Accesses.concat([self._waiting, new])
+        self.settle(int(examined.tasks.open_since.min()))
+
+    def settle(self, horizon: int) -> None:
+        """Judge those issued before a frame, since no earlier one is yet to come."""
+        waiting = self._waiting
+        if len(waiting) > _MOST_WAITING:
+            horizon = max(horizon, int(np.median(waiting.frame)))
+        self._waiting, due = waiting[waiting.frame >= horizon], waiting[waiting.frame < horizon]
+        both = _Accesses.concat([self._recent, due.sorted_by(due.frame)])
+        order = np.argsort(both.volume, kind="stable")
+        both, follows = both[order], np.zeros(len(order), bool)
+        for back in range(1, min(_RECENT + 1, len(order))):
+            follows[back:] |= (both.start[back:] == both.end[:-back]) & (
+                both.volume[back:] == both.volume[:-back]
+            )
+        is_new = order >= len(self._recent)
+        self.sequential += np.bincount(
+            both.volume[follows & is_new], minlength=len(self.sequential)
+        )
+        later = np.searchsorted(both.volume, both.volume, "right") - np.arange(len(both))
+        self._recent = both[later <= _RECENT]

@@ -1,0 +1,174 @@
+"""What `analyze` returns. Field names are the JSON keys of docs/json.md."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from iscsisync.common.results import SCHEMA, plain
+from iscsisync.common.warnings import Notice
+from iscsisync.diagnosis.descriptions import Problem
+from iscsisync.diagnosis.display_filter import Selection
+from iscsisync.diagnosis.findings import Finding
+from iscsisync.diagnosis.verdict import Verdict
+from iscsisync.pipeline.capture_summary import Capture
+from iscsisync.placement.figures import SchemeFigures, TotalFigures
+
+
+@dataclass(frozen=True)
+class UrgentPointers:
+    convention: str | None  # "rfc1122", "bsd" or "mixed"
+    announced_pdus: int
+    announced_share: float
+    draft_test_misjudged: int
+    false_pointers: int
+
+
+@dataclass(frozen=True)
+class Stream:
+    src: str
+    dst: str
+    sender: str
+    connection: int  # an index into `Analysis.connections`
+    bytes: int
+    missing_bytes: int
+    unframed_bytes: int
+    snapped_bytes: int
+    pdus: int
+    partial_headers: int
+    opcodes: dict[str, int]
+    found_by: dict[str, int]
+    segments: int
+    duplicate_segments: int
+    retransmitted_segments: int
+    late_segments: int
+    late_bytes: int
+    capture_gaps: int
+    arrivals: str  # "observed", "inferred" from ACKs, or "assumed" without any
+    header_digest: bool | None
+    data_digest: bool | None
+    marker_interval: int | None
+    urgent_pointers: UrgentPointers | None
+    schemes: dict[str, SchemeFigures]
+    undelivered_bytes: int  # of the missing ones
+    lost_segments: int  # this and the next: as far as the capture can tell them apart
+    reordered_segments: int
+    wire_segments: int
+
+
+@dataclass(frozen=True)
+class Connection:
+    initiator: str
+    target: str
+    first_frame: int
+    login: dict[str, str] | None
+    round_trip_s: float | None
+    max_queue_depth: int
+
+
+@dataclass(frozen=True)
+class Totals:
+    bytes: int
+    pdus: int
+    missing_bytes: int
+    unframed_bytes: int
+    snapped_bytes: int
+    segments: int
+    duplicate_segments: int
+    retransmitted_segments: int
+    late_segments: int
+    capture_gaps: int
+    schemes: dict[str, TotalFigures]
+    undelivered_bytes: int
+    lost_segments: int
+    reordered_segments: int
+    wire_segments: int
+
+
+@dataclass(frozen=True)
+class Path:
+    initiator: str
+    target: str
+    segments: int  # on the wire, both ways
+    lost_segments: int
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Two captures of the same connections."""
+
+    at_initiator: str  # this and the next: the file that lies nearer to that end
+    at_target: str
+    duration_s: float  # that both cover
+    connections: int
+    lost_from_initiator: int  # this and the next: segments that left one and missed the other
+    lost_from_target: int
+
+
+@dataclass(frozen=True)
+class Latencies:
+    count: int
+    p50_s: float
+    p90_s: float
+    p99_s: float
+    max_s: float
+    lower_bounds: int  # so many of the times are only that
+
+
+@dataclass(frozen=True)
+class CommandSummary:
+    count: int
+    outcomes: dict[str, int]
+    reads: Latencies | None
+    writes: Latencies | None
+    round_trip_s: float | None  # the median over connections
+    max_queue_depth: int
+    failed: int
+    time_shares: dict[str, float]
+    routine_failures: int  # of the failed ones
+    unproven_share: float  # of the time: it counts for an end, but may have been a queue's
+    commands_per_s: float | None  # this and the next: over the time that any host was present
+    bytes_per_s: float | None
+
+
+@dataclass(frozen=True)
+class Volume:
+    """One LUN, as one host uses it."""
+
+    initiator: str
+    target: str
+    lun: int
+    commands: int
+    failed: int
+    bytes: int
+    commands_per_s: float | None
+    bytes_per_s: float | None
+    p50_s: float | None
+    p99_s: float | None
+    routine_failures: int
+    initiator_name: str | None
+    read_share: float | None  # these four are of the reads and writes that were served
+    io_sizes: dict[str, int]
+    sequential_share: float | None
+    aligned_share: float | None
+    mean_queue_depth: float | None
+
+
+@dataclass(frozen=True)
+class Analysis:
+    marker_interval: int
+    capture: Capture
+    connections: list[Connection]
+    streams: list[Stream]
+    totals: Totals
+    commands: CommandSummary
+    findings: list[Finding]
+    warnings: list[Notice]
+    verdict: Verdict
+    volumes: list[Volume]
+    problems: list[Problem]
+    selection: Selection | None
+    paths: list[Path]
+    comparisons: list[Comparison]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same as `iscsisync analyze --format json` prints."""
+        return {"schema": SCHEMA, **plain(self)}

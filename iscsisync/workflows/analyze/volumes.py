@@ -1,0 +1,139 @@
+"""Sum up each host's use of each LUN, over all its paths."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from iscsisync.common.addresses import host_name
+from iscsisync.common.columns import NEVER, Array, Table, each, grown
+from iscsisync.common.spans import Span
+from iscsisync.diagnosis.descriptions import Problem
+from iscsisync.diagnosis.diagnoser import Examination, Examined
+from iscsisync.diagnosis.failures import ROUTINE, Excuse
+from iscsisync.scsi.hosts import Host
+from iscsisync.scsi.luns import Lun
+from iscsisync.workflows.analyze.presence import Presence
+from iscsisync.workflows.analyze.profile import Profiles
+from iscsisync.workflows.analyze.result import Volume
+from iscsisync.workflows.analyze.summary import CommandMeter, over
+
+_Key = tuple[Host, str, int]  # the host, the target and the LUN
+
+
+class _Use(Table):
+    """A row a volume."""
+
+    commands: Array
+    failed: Array
+    routine: Array
+    moved_bytes: Array
+    reads: Array
+    busy_us: Array  # the commands' times, added up
+
+
+class _Excused(Table):
+    """Failures that are routine unless they go on."""
+
+    volume: Array
+    refusal: Array
+    time_ns: Array
+
+
+class VolumeMeter:
+    def __init__(self, examination: Examination) -> None:
+        self._examination, self._use = examination, _Use.empty()
+        self._excused: list[_Excused] = []
+        self._numbers: dict[_Key, int] = {}
+        self._volume_of: list[int] = []  # by LUN
+        self._profiles, self._presence = Profiles(), Presence()
+
+    def add(self, examined: Examined, wanted: Array) -> None:
+        for lun in self._examination.index.luns[len(self._volume_of) :]:
+            self._volume_of.append(self._numbers.setdefault(_key(lun), len(self._numbers)))
+        commands, size = examined.tasks.commands, len(self._numbers)
+        volumes = np.array(self._volume_of, np.int64)[examined.luns]
+        moved_bytes = commands.fields["transfer_length"] * (examined.reads | examined.writes)
+        routine, busy_us = examined.excuses == ROUTINE, commands.total_ns / 1000
+        new = _Use(wanted, commands.failed, routine, moved_bytes, examined.reads, busy_us)
+        for name, amounts in vars(new).items():
+            sums = np.bincount(volumes, amounts * wanted, size).astype(np.int64)
+            setattr(self._use, name, grown(getattr(self._use, name), size) + sums)
+        excused = _Excused(volumes, examined.excuses, commands.over_ns)
+        self._excused.append(excused[wanted & (examined.excuses > ROUTINE)])
+        self._profiles.add(examined, wanted, volumes, size)
+        self._presence.add(examined)
+
+    def volumes(self, meter: CommandMeter, period: Span | None) -> list[tuple[Volume, list[Lun]]]:
+        """Return each volume with its LUN on each path. With no period, no times are known."""
+        members, profiles = defaultdict(list), self._profiles
+        for lun, number in zip(self._examination.index.luns, self._volume_of, strict=True):
+            members[number].append(lun)
+        profiles.settle(NEVER)
+        times = meter.times_by_volume(self._volume_of) if period else {}
+        for number, *excuse in each(*vars(_Excused.concat(self._excused)).values()):
+            self._use.routine[number] += self._examination.failures.is_routine(Excuse(*excuse))
+        hosts = {host for host, _, _ in self._numbers}
+        present_s = {
+            host: self._presence.seconds([host], period) if period else 0 for host in hosts
+        }
+
+        volumes = []
+        counts = each(
+            *vars(self._use).values(), profiles.placed, profiles.sequential, profiles.aligned
+        )
+        for ((host, target, lun_number), number), own in zip(
+            self._numbers.items(), counts, strict=True
+        ):
+            commands, failed, routine, moved, reads, busy_us, placed, sequential, aligned = own
+            served, sizes, seconds = times.get(number), profiles.sizes[number], present_s[host]
+            volume = Volume(
+                initiator=host_name(members[number][0].host),
+                target=target,
+                lun=lun_number,
+                commands=commands,
+                failed=failed,
+                bytes=moved,
+                commands_per_s=over(commands, seconds),
+                bytes_per_s=over(moved, seconds),
+                p50_s=served.p50_s if served else None,
+                p99_s=served.p99_s if served else None,
+                routine_failures=routine,
+                initiator_name=members[number][0].initiator,
+                read_share=over(reads, sizes.total()),
+                io_sizes={str(size): sizes[size] for size in sorted(sizes)},
+                sequential_share=over(sequential, placed),
+                aligned_share=over(aligned, placed),
+                mean_queue_depth=over(busy_us / 10**6, seconds),
+            )
+            if commands:
+                volumes.append((volume, members[number]))
+        return volumes
+
+    def seconds_of(self, volumes: list[tuple[Volume, list[Lun]]], period: Span | None) -> float:
+        """Return for how long any host of some volumes was present."""
+        return (
+            self._presence.seconds({_key(luns[0])[0] for _, luns in volumes}, period)
+            if period
+            else 0
+        )
+
+
+def _key(lun: Lun) -> _Key:
+    return lun.initiator or lun.host, lun.target or str(lun.portal), lun.number
+
+
+def worst_first(volumes: list[tuple[Volume, list[Lun]]], problems: list[Problem]) -> list[Volume]:
+    """Return the volumes in the order of their problems, then of their errors and their times."""
+    ranks: dict[tuple[str, str, int | None], int] = {}
+    for rank, problem in enumerate(problems):
+        ranks.setdefault((problem.initiator, problem.target, problem.lun), rank)
+
+    def badness(volume: Volume, luns: list[Lun]) -> tuple[float, ...]:
+        rank = min(
+            ranks.get((host_name(lun.host), str(lun.portal), number), len(problems))
+            for lun in luns
+            for number in (lun.number, None)
+        )
+        return rank, volume.routine_failures - volume.failed, -(volume.p50_s or 0), -volume.commands
+
+    return [volume for volume, _ in sorted(volumes, key=lambda pair: badness(*pair))]

@@ -1,0 +1,208 @@
+"""What moved between a baseline and a trace, and whether that is a regression."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from iscsisync.common.codes import Code
+from iscsisync.common.results import plain
+from iscsisync.common.text import in_a_row
+from iscsisync.workflows.check import noise
+from iscsisync.workflows.check.baseline import Health, Observed, StoredSimulatedFigures
+from iscsisync.workflows.check.changes import Change, Moved
+from iscsisync.workflows.check.health import HealthComparison
+from iscsisync.workflows.check.observation import Observation
+from iscsisync.workflows.check.old_baselines import could_find
+from iscsisync.workflows.check.workload import differs, login_changes, workload_changes
+
+# A figure near zero is compared as if it were this large, or any flicker would be a regression.
+_SMALL_SHARE, _SMALL_PEAK_BYTES = 0.01, 16 << 10
+# One blocked path shows as any of these, by what happened to be under way.
+_OF_A_BLOCKED_PATH = {
+    Code.OUTAGE,
+    Code.MTU_BLACK_HOLE,
+    Code.INTERRUPTED_COMMAND,
+    Code.UNANSWERED_COMMAND,
+    Code.UNANSWERED_PING,
+    Code.UNREACHABLE_PORTAL,
+}
+Simulated = dict[str, StoredSimulatedFigures]
+
+
+def new_faults(old: Mapping[str, int], new: Mapping[str, int]) -> Iterator[Moved]:
+    for code in sorted({*old, *new}):
+        before, now = old.get(code, 0), new.get(code, 0)
+        if now != before:
+            yield Moved(Change(code, "count", before, now, "worse" if now > before else "better"))
+
+
+@dataclass
+class Comparison:
+    old: Observed
+    old_health: Health | None
+    new: Observation
+    simulated: tuple[Simulated, Simulated]  # the old and the new; empty if they are not compared
+    tolerance: float | None  # None: exact
+
+    def moved(self) -> Iterator[Moved]:
+        """Yield what moved, the most telling first."""
+        if self._health:
+            known = [one for one in self.new.headlines if self._could_find(one.code)]
+            yield from self._health.moved(known)
+        if self._was_misread:
+            return
+        yield from self._new_errors()
+        if self.tolerance is None and not self._was_overcounted:
+            yield from self._exactly()
+        else:
+            yield from self._tolerantly()
+
+    def notes(self) -> Iterator[str]:
+        """Yield a sentence on each way in which the two are not recordings of the same thing."""
+        if self._workload_changes:
+            said = f"The workload changed: {in_a_row(self._workload_changes)}."
+            left_out = " So buffers are not compared, and latencies only beyond what that explains."
+            yield said if self.tolerance is None else said + left_out
+        if self.old_health and (keys := list(login_changes(self.old_health, self.new.health))):
+            yield f"The login changed: {in_a_row(keys)}."
+
+    def where_time_went(self) -> str | None:
+        return self._health.where_time_went() if self._health else None
+
+    @cached_property
+    def _health(self) -> HealthComparison | None:
+        if self.old_health is None:
+            return None
+        return HealthComparison(self.old_health, self.new.health, self.tolerance or 0)
+
+    @cached_property
+    def _workload_changes(self) -> list[str]:
+        return list(workload_changes(self.old_health, self.new.health)) if self.old_health else []
+
+    @cached_property
+    def _is_same_trace(self) -> bool:
+        if self.old_health:
+            return self.old_health.recording == self.new.health.recording
+        old, new = self.old, self.new.observed
+        return (old.bytes, old.missing_bytes, old.opcodes) == (
+            new.bytes,
+            new.missing_bytes,
+            new.opcodes,
+        )
+
+    @property
+    def _was_misread(self) -> bool:
+        """Whether earlier rules read this very trace in a way that moves its figures."""
+        old, new = self.old, self.new.observed
+        if self.old_health or (old.bytes, old.missing_bytes) != (new.bytes, new.missing_bytes):
+            return False
+        # The first left more unframed; and the first two missed some of what an outage lost.
+        is_framed_anew = old.unframed_bytes > new.unframed_bytes or (
+            old.unframed_bytes and old.faults
+        )
+        has_outage = all(one.errors is None or Code.OUTAGE in one.errors for one in (old, new))
+        return bool(is_framed_anew and not old.rules) or (has_outage and self._is_same_trace)
+
+    @property
+    def _was_overcounted(self) -> bool:
+        """Whether earlier rules took bytes for buffered that this trace lost before a timeout."""
+        if self.old_health or not (self._is_same_trace and self.new.health.timeouts):
+            return False
+        before, now = (one.schemes.get("in-order") for one in (self.old, self.new.observed))
+        return bool(before and now and now.buffered_bytes < before.buffered_bytes)
+
+    def _could_find(self, code: str) -> bool:
+        return could_find(self.old.rules or 1, code, is_same_trace=self._is_same_trace)
+
+    def _new_errors(self) -> Iterator[Moved]:
+        """Yield error findings that the baseline lacks. One that recorded none cannot know them."""
+        if self.old.errors is None:
+            return
+        known = {*self.old.errors, *self.new.observed.faults}
+        if _OF_A_BLOCKED_PATH & {*self.old.errors}:
+            known |= _OF_A_BLOCKED_PATH
+        for one in self.new.analysis.findings:
+            if one.severity == "error" and one.code not in known and self._could_find(one.code):
+                yield Moved(Change(one.code, "count", 0, one.count, "worse"), one.message)
+
+    def _exactly(self) -> Iterator[Moved]:
+        before, now = (
+            dict(_flattened(plain(replace(observed, errors={}, rules=0))))
+            | dict(_flattened(plain(simulated), "simulated "))
+            for observed, simulated in zip(
+                (self.old, self.new.observed), self.simulated, strict=True
+            )
+        )
+        for figure in before | now:
+            if before.get(figure, 0) != now.get(figure, 0):
+                yield Moved(
+                    Change(figure, "count", before.get(figure, 0), now.get(figure, 0), "changed")
+                )
+
+    def _tolerantly(self) -> Iterator[Moved]:
+        old, new = self.old, self.new.observed
+        yield from new_faults(old.faults, new.faults)
+        for name in ("missing", "unframed"):
+            before, now = (getattr(one, f"{name}_bytes") / max(1, one.bytes) for one in (old, new))
+            yield from self._moved(f"{name} bytes", "share", before, now)
+        if not self._workload_changes:
+            for name in filter(new.schemes.__contains__, old.schemes):
+                yield from self._scheme(name)
+            for name in filter(self.simulated[1].__contains__, self.simulated[0]):
+                yield from self._simulated(name)
+
+    def _scheme(self, name: str) -> Iterator[Moved]:
+        was, held = self.old.schemes[name], self.new.observed.schemes[name]
+        sizes = [one.direct_bytes + one.buffered_bytes for one in (was, held)]
+        squares = self.new.health.buffered_squares[name]
+        # A baseline that lacks its own is taken to have had episodes like the new ones.
+        old_squares = squares * was.buffered_bytes / max(1, held.buffered_bytes)
+        if self.old_health:
+            old_squares = self.old_health.buffered_squares.get(name, old_squares)
+        is_repeat = bool(self.old_health) and self._is_same_trace
+        luck = 0 if is_repeat else noise.of_rates(squares + old_squares, *sizes)
+        yield from self._moved(f"{name} buffered", "share", was.share, held.share, luck)
+        limit = was.peak_buffer_bytes + self._allowance("bytes", was.peak_buffer_bytes)
+        if is_repeat or not noise.explains_peaks(self.new.episode_peaks[name], limit, *sizes):
+            yield from self._moved(
+                f"{name} peak", "bytes", was.peak_buffer_bytes, held.peak_buffer_bytes
+            )
+
+    def _simulated(self, name: str) -> Iterator[Moved]:
+        """On a trace recorded afresh the same seed hits other bytes, which chance allows for."""
+        was, held = (one[name] for one in self.simulated)
+        sizes = [max(1, one.direct_bytes + one.buffered_bytes) for one in (was, held)]
+        luck = noise.of_means(
+            was.buffered_margin_bytes / sizes[0], held.buffered_margin_bytes / sizes[1]
+        )
+        yield from self._moved(f"simulated {name} buffered", "share", was.share, held.share, luck)
+        if not differs(*sizes):  # a longer trial has a higher peak
+            luck = noise.of_means(was.peak_margin_bytes, held.peak_margin_bytes)
+            yield from self._moved(
+                f"simulated {name} mean peak",
+                "bytes",
+                was.mean_peak_bytes,
+                held.mean_peak_bytes,
+                luck,
+            )
+
+    def _allowance(self, unit: str, before: float) -> float:
+        small = _SMALL_SHARE if unit == "share" else _SMALL_PEAK_BYTES
+        return (self.tolerance or 0) * max(before, small)
+
+    def _moved(
+        self, figure: str, unit: str, before: float, now: float, luck: float = 0
+    ) -> Iterator[Moved]:
+        if abs(now - before) > self._allowance(unit, before) + luck:
+            yield Moved(Change(figure, unit, before, now, "worse" if now > before else "better"))
+
+
+def _flattened(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, int]]:
+    for key, value in values.items():
+        if isinstance(value, dict):
+            yield from _flattened(
+                value, prefix if key in ("schemes", "faults") else f"{prefix}{key} "
+            )
+        else:
+            yield prefix + key, value

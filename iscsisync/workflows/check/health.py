@@ -1,0 +1,140 @@
+"""Whether a trace's users would say that it got worse: its problems, its times and its losses."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from iscsisync.common import units
+from iscsisync.common.text import count
+from iscsisync.diagnosis.latency.delays import SLOW_DISK_NS
+from iscsisync.diagnosis.problems.network import LEAST_LOST_SHARE
+from iscsisync.diagnosis.verdict import PLACES
+from iscsisync.workflows.check import noise
+from iscsisync.workflows.check.baseline import Health
+from iscsisync.workflows.check.changes import Change, Moved
+from iscsisync.workflows.check.observation import Headline
+from iscsisync.workflows.check.workload import growth
+
+_SLOWER, _SLOWER_BY_S = 2, 0.002
+_LEAST_COMMANDS = {"p50": 5, "p99": 100}  # with fewer, one hiccup would decide
+_NEARLY = 0.8  # a figure this near to another, or to a problem's threshold, is much the same
+_NOTABLE_TIME_SHARE = 0.1
+
+
+class HealthComparison:
+    def __init__(self, old: Health, new: Health, tolerance: float) -> None:
+        self._old, self._new, self._tolerance = old, new, tolerance
+
+    def moved(self, headlines: list[Headline]) -> Iterator[Moved]:
+        """Yield what moved, the most telling first. The headlines are the new trace's."""
+        old, new = self._old, self._new
+        if old.served and not new.served:
+            before = sum(one.count for one in old.served.values())
+            words = f"no read or write was served, where there were {before:,}"
+            yield Moved(Change("reads and writes", "count", before, 0, "worse"), words)
+        yield from self._latencies()
+        yield from self._problems(headlines)
+        before_rate, rate = self._loss_rates
+        if self._loss_verdict:
+            lost = f"{count(new.lost_segments, 'segment')} were lost, {units.percent(rate)}"
+            words = f"{lost} where it was {units.percent(before_rate)}"
+            yield Moved(Change("loss rate", "share", before_rate, rate, self._loss_verdict), words)
+        for part, share in new.time_shares.items():
+            if abs(share - old.time_shares.get(part, 0)) >= _NOTABLE_TIME_SHARE:
+                yield Moved(
+                    Change(
+                        f"{part} share of time",
+                        "share",
+                        old.time_shares.get(part, 0),
+                        share,
+                        "differs",
+                    )
+                )
+
+    @cached_property
+    def _loss_rates(self) -> tuple[float, float]:
+        old, new = self._old, self._new
+        return old.lost_segments / max(1, old.segments), new.lost_segments / max(1, new.segments)
+
+    @cached_property
+    def _loss_verdict(self) -> str | None:
+        (before, now), old, new = self._loss_rates, self._old, self._new
+        luck = noise.of_rates(old.lost_squares + new.lost_squares, old.segments, new.segments)
+        if abs(now - before) > max(self._tolerance * before, luck):
+            return "worse" if now > before else "better"
+        return "differs" if min(before, now) < _NEARLY * max(before, now) else None
+
+    @cached_property
+    def _is_loss_by_chance(self) -> bool:
+        """Whether neither the losses nor the timeouts among them have grown beyond chance."""
+        old, new = self._old, self._new
+        grown = new.timeouts / max(1, new.segments) - old.timeouts / max(1, old.segments)
+        luck = noise.of_rates(old.timeouts + new.timeouts, old.segments, new.segments)
+        return self._loss_verdict != "worse" and grown <= luck
+
+    def _latencies(self) -> Iterator[Moved]:
+        factor = growth(self._old, self._new)
+        for kind in filter(self._new.served.__contains__, self._old.served):
+            old, new = self._old.served[kind], self._new.served[kind]
+            for name, least in _LEAST_COMMANDS.items():
+                before_s, now_s = getattr(old, f"{name}_s"), getattr(new, f"{name}_s")
+                if before_s is None or now_s is None or min(old.count, new.count) < least:
+                    continue
+                is_worse = _is_slower(factor * before_s, now_s)
+                if is_worse and name == "p99" and self._is_loss_by_chance:
+                    # One timeout holds up a whole queue, and so decides the percentile.
+                    is_worse = _is_slower(factor * before_s, new.p99_without_loss_s or 0)
+                if is_worse:
+                    change = Change(f"{kind[:-1]} {name}", "seconds", before_s, now_s, "worse")
+                    yield Moved(change, _slower(kind, name, before_s, now_s))
+                elif min(before_s, now_s) < _NEARLY * max(before_s, now_s):
+                    verdict = "better" if _is_slower(now_s, before_s) else "differs"
+                    yield Moved(Change(f"{kind[:-1]} {name}", "seconds", before_s, now_s, verdict))
+
+    def _problems(self, headlines: list[Headline]) -> Iterator[Moved]:
+        old, new = self._old.problems, self._new.problems
+        told = set(old)
+        for code, cause, words in headlines:
+            if cause not in told and not self._was_nearly_there(code):
+                told.add(cause)
+                yield Moved(Change(f"{cause} problems", "count", 0, new[cause], "worse"), words)
+        for cause in old:
+            if cause not in new:
+                yield Moved(Change(f"{cause} problems", "count", old[cause], 0, "better"))
+
+    def _was_nearly_there(self, code: str) -> bool:
+        """Return whether the baseline lacks a problem only by a threshold that chance can cross."""
+        old, new = self._old, self._new
+        if code == "lost-segments":
+            was_lossy = old.lost_segments > 1 and 4 * self._loss_rates[0] >= LEAST_LOST_SHARE
+            return was_lossy and self._is_loss_by_chance
+        if code == "slow-disk":
+            before, now = (_array_s(one) for one in (old, new))
+            return before >= _NEARLY * max(now, SLOW_DISK_NS / 10**9)
+        return False
+
+    def where_time_went(self) -> str | None:
+        """Return words on the part of the commands' time that grew most, if that is notable."""
+        old, new = self._old.time_shares, self._new.time_shares
+        part = max(new, key=lambda one: new[one] - old.get(one, 0))
+        if new[part] - old.get(part, 0) < _NOTABLE_TIME_SHARE:
+            return None
+        spent = f"{new[part]:.0%} of the time is spent {PLACES[part]}"
+        return f"{spent}, where it was {old.get(part, 0):.0%}"
+
+
+def _array_s(health: Health) -> float:
+    """Return about how long the slower kind of I/O usually spends in the array."""
+    slowest_s = max((one.p50_s or 0 for one in health.served.values()), default=0)
+    return slowest_s * health.time_shares.get("array", 0)
+
+
+def _is_slower(before_s: float, now_s: float) -> bool:
+    return now_s >= max(_SLOWER * before_s, before_s + _SLOWER_BY_S)
+
+
+def _slower(kind: str, percentile: str, before_s: float, now_s: float) -> str:
+    subject = kind if percentile == "p50" else f"the slowest 1% of {kind}"
+    if not before_s:
+        return f"{subject} take {units.duration(now_s)}"
+    factor = now_s / before_s
+    return f"{subject} are {factor:,.{0 if factor >= 10 else 1}f} times slower"

@@ -1,0 +1,177 @@
+"""`cut`: read the capture once for its PDUs, and again to write the chosen packets."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from iscsisync.capture.decode.decoder import Decoder
+from iscsisync.capture.formats import interrupt
+from iscsisync.capture.formats.opening import is_regular, open_file
+from iscsisync.capture.frames import Batch, Frames
+from iscsisync.capture.reader import CaptureReader
+from iscsisync.capture.writer import Layout, Pcap, Pcapng, compressed, is_pcap, write_all
+from iscsisync.common.byte_ranges import copy_ranges
+from iscsisync.common.columns import NEVER, Array, lookup
+from iscsisync.common.errors import ParameterError
+from iscsisync.common.spans import Span, envelope
+from iscsisync.common.text import count
+from iscsisync.common.warnings import Notice
+from iscsisync.diagnosis.display_filter import Focus
+from iscsisync.diagnosis.problems.judge import Judged
+from iscsisync.diagnosis.warnings import warnings_or_refusal
+from iscsisync.pipeline.capture_points import Vantage
+from iscsisync.pipeline.inputs import Input
+from iscsisync.workflows.cut.choice import Choice
+from iscsisync.workflows.cut.first_pass import Patches, Renumbered, Shelf, Survey
+from iscsisync.workflows.cut.layers import decode
+from iscsisync.workflows.cut.redaction import Blanking, Chosen, signals
+from iscsisync.workflows.cut.result import Cut
+
+_AROUND_A_PROBLEM_NS = 2 * 10**9
+_NOTABLE_SILENCE_NS = 10**8
+
+
+@dataclass
+class Cutter:
+    output: Path
+    problem: int | None = None  # from 1, as `analyze` lists them under the same filters
+    keeps_data: bool = False
+
+    def run(self, source: Input) -> Cut:
+        as_pcap = is_pcap(self.output)
+        with ExitStack() as stack:
+            name, source = (
+                source.name,
+                replace(source, paths=[_rereadable(p, stack) for p in source.paths]),
+            )
+            self._patches, self._renumbered = (
+                stack.enter_context(Shelf[Patches]()),
+                stack.enter_context(Shelf[Renumbered]()),
+            )
+            survey = Survey(
+                source.dissect(), None if self.keeps_data else self._patches, self._renumbered
+            )
+            survey.run()
+            dissector, story = survey.dissector, survey.examination.story()
+            records = survey.examination.records
+            warnings = warnings_or_refusal(name, dissector, records, may_be_empty=bool(story.paths))
+            focus = Focus(source, dissector.reader)
+            problems = focus.problems(story)
+            choice = self._choice(survey, source, focus.span, problems)
+            layout = Pcap(has_nanoseconds=dissector.clock.has_nanoseconds) if as_pcap else Pcapng()
+            self._packets, self._times_ns = 0, (NEVER, 0)
+            with compressed(self.output) as file:
+                write_all(file, self._buffers(source, dissector.reader.packets, choice, layout))
+                if not self._packets:
+                    raise ParameterError(
+                        "no packet of iSCSI lies between --from and --to: widen them"
+                    )
+                until_ns = max((one.case.spans[-1].until_ns for one in problems), default=0)
+                file.write(self._ending(min(until_ns, choice.span.until_ns), layout))
+        if dissector.vantage.has_both_ends:
+            message = "a file holds one view of a connection; to keep both, cut each capture alone"
+            warnings.append(Notice("one-view-kept", message))
+        return Cut(
+            output=str(self.output),
+            file_bytes=self.output.stat().st_size,
+            packets=self._packets,
+            left_out_packets=dissector.reader.packets - self._packets,
+            duration_s=(self._times_ns[1] - self._times_ns[0]) / 10**9,
+            keeps_data=self.keeps_data,
+            warnings=warnings,
+        )
+
+    def _choice(self, survey: Survey, source: Input, span: Span, problems: list[Judged]) -> Choice:
+        if self.problem is None:
+            return Choice(survey, source.selection, span, None)
+        if self.problem > len(problems):
+            found = count(len(problems), "problem")
+            raise ParameterError(f"there is no problem {self.problem}: analyze finds {found}")
+        case = problems[self.problem - 1].case
+        since_ns, until_ns = envelope(case.spans)
+        span = Span(since_ns - _AROUND_A_PROBLEM_NS, until_ns + _AROUND_A_PROBLEM_NS)
+        # Two hosts that evict each other make one problem.
+        host = None if any(visit.rivals for visit in case.path.visits.values()) else case.path.host
+        return Choice(survey, source.selection, span, host)
+
+    def _buffers(
+        self, source: Input, packets: int, choice: Choice, layout: Layout
+    ) -> Iterator[Array]:
+        reader, decoder = CaptureReader(source.paths, source.progress), Decoder()
+        reader.set_clocks = Vantage().set_clocks
+        for batch in reader:
+            frames = batch.frames[: max(0, packets - reader.packets + len(batch.frames))]
+            if not len(frames):  # the file has grown since it was first read
+                return
+            batch = batch if len(frames) == len(batch.frames) else Batch(batch.buffer, frames)
+            if (buffer := self._buffer(decoder, batch, choice, layout)) is not None:
+                yield buffer
+
+    def _buffer(
+        self, decoder: Decoder, batch: Batch, choice: Choice, layout: Layout
+    ) -> Array | None:
+        decoded = decode(decoder, batch)
+        frames, segments, rows = decoded.batch.frames, decoded.segments, decoded.rows
+        first, last = frames.number[[0, -1]].tolist()
+        number = self._numbers(segments.frame, first, last)
+        kept = np.flatnonzero(choice.of(segments) & (number > 0)) if len(segments) else rows
+        kept = kept[np.argsort(number[kept], kind="stable")]
+        segments, rows = replace(segments, frame=number)[kept], rows[kept]
+        chosen = Chosen.concat(
+            [Chosen(rows, segments.frame, segments.payload_at), signals(decoded, choice)]
+        )
+        if not len(chosen):
+            return None
+        chosen = chosen.sorted_by(chosen.number)
+        written = self._last = frames[chosen.row]
+        self._packets += len(written)
+        self._times_ns = (
+            min(self._times_ns[0], int(written.time_ns.min())),
+            max(self._times_ns[1], int(written.time_ns.max())),
+        )
+        output, starts = layout.room(written)
+        if self.keeps_data:
+            copy_ranges(
+                output, starts, decoded.batch.buffer, written.offset, written.captured_bytes
+            )
+            return output
+        shift, is_written = np.zeros(len(frames), np.int64), np.zeros(len(frames), bool)
+        shift[chosen.row], is_written[chosen.row] = starts - written.offset, True
+        patches = list(self._patches.around(first, last))
+        Blanking(decoded, output, shift, is_written).write(chosen, segments, rows, patches)
+        return output
+
+    def _numbers(self, frames: Array, first: int, last: int) -> Array:
+        """Return the number under which the first reading counted each frame, or 0."""
+        changed = Renumbered.concat(list(self._renumbered.around(first, last)))
+        row = np.searchsorted(changed.frame, frames)
+        return np.where(
+            lookup(changed.frame, row, 0) == frames, lookup(changed.number, row, 0), frames
+        )
+
+    def _ending(self, until_ns: int, layout: Layout) -> bytes:
+        """Return an empty frame at that time, if only other traffic showed a problem to go on."""
+        if until_ns < self._times_ns[1] + _NOTABLE_SILENCE_NS:
+            return b""
+        last, nothing = self._last[-1:], np.zeros(1, np.int64)
+        empty: Frames = replace(
+            last, time_ns=nothing + until_ns, captured_bytes=nothing, wire_bytes=nothing
+        )
+        return layout.room(empty)[0].tobytes()
+
+
+def _rereadable(path: str, stack: ExitStack) -> str:
+    """Return the name of a file, or of a private copy of what a pipe brings."""
+    if is_regular(path):
+        return path
+    copy = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "piped")
+    with open_file(path) as pipe, open(copy, "wb") as file:
+        block = memoryview(bytearray(1 << 20))
+        while size := interrupt.read_into(pipe, block):
+            file.write(block[:size])
+    return copy

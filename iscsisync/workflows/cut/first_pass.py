@@ -1,0 +1,163 @@
+"""The first reading: find the connections, and which safe bytes go into which frames."""
+
+import pickle
+import tempfile
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from iscsisync.capture.decode.segments import Segments
+from iscsisync.common.byte_ranges import copy_ranges, offsets_of
+from iscsisync.common.columns import Array, Table, changes, distinct, each, expand, following
+from iscsisync.diagnosis.diagnoser import Examination, Examined
+from iscsisync.iscsi import header as h
+from iscsisync.pipeline.dissector import Dissector
+from iscsisync.pipeline.records import ConnectionRecord
+from iscsisync.tcp.history import Copies
+from iscsisync.tcp.positions import connection_of, slot_of
+from iscsisync.workflows.cut.safe import Pieces, SafeBytes
+
+_EXCERPTS_KEPT = 3  # so long is a PDU remembered for a retransmission, and a packet for its PDU
+_BUCKET_BITS = 15
+T = TypeVar("T")
+
+
+class Patches(NamedTuple):
+    """Bytes to put into frames."""
+
+    frame: Array
+    at: Array  # in the frame's TCP payload
+    size: Array
+    data: Array  # those of all, end to end
+
+
+class Renumbered(Table):
+    """Frames that count under another number, or under 0 if another capture point's copy does."""
+
+    frame: Array
+    number: Array
+
+
+class _Carriers(Table):
+    frame: Array
+    start: Array
+    end: Array  # of what the file holds
+    age: Array  # in excerpts
+
+
+class Shelf(AbstractContextManager["Shelf[T]"], Generic[T]):
+    """Values for runs of frames, kept in a temporary file so that memory stays flat."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._places: defaultdict[int, list[int]] = defaultdict(list)
+
+    def __exit__(self, *_error: object) -> None:
+        self._file.close()
+
+    def add(self, bucket: int, value: T) -> None:
+        self._places[bucket].append(self._file.tell())
+        pickle.dump(value, self._file)
+
+    def around(self, first_frame: int, last_frame: int) -> Iterator[T]:
+        """Yield at least those for these frames. Nothing can be added afterwards."""
+        for bucket in range(first_frame >> _BUCKET_BITS, (last_frame >> _BUCKET_BITS) + 1):
+            for place in self._places.get(bucket, ()):
+                self._file.seek(place)
+                yield pickle.load(self._file)
+
+
+def _by_bucket(frames: Array) -> Iterator[tuple[int, Array]]:
+    buckets = frames >> _BUCKET_BITS
+    return ((bucket, np.flatnonzero(buckets == bucket)) for bucket in distinct(buckets).tolist())
+
+
+class Survey:
+    def __init__(
+        self, dissector: Dissector, patches: Shelf[Patches] | None, renumbered: Shelf[Renumbered]
+    ) -> None:
+        """With no shelf for patches, none are worked out."""
+        self.dissector, self.examination = dissector, Examination(dissector)
+        self._patches, self._renumbered, self._safe = patches, renumbered, SafeBytes()
+        self._new: list[_Carriers] = []
+        self._carriers = _Carriers.empty()
+        self._recent = deque[list[Pieces]](maxlen=_EXCERPTS_KEPT)
+        self._login_ends: dict[int, int] = {}  # this and the next: by connection, while it lasts
+        self._last_ns: dict[int, int] = {}
+        self.lives: dict[ConnectionRecord, tuple[int, int]] = {}  # those two of each that has ended
+        dissector.on_segments = self._note_numbers
+        if patches:
+            dissector.on_copies = self._note_copies
+
+    def run(self) -> None:
+        for examined in self.examination:
+            self._note_lives(examined)
+            if self._patches:
+                self._place(examined, self._patches)
+
+    def _note_numbers(self, segments: Segments, counted: Segments) -> None:
+        if np.array_equal(segments.options_at, counted.options_at):
+            return
+        order, number = np.argsort(segments.options_at), np.zeros(len(segments), np.int64)
+        number[order[np.searchsorted(segments.options_at[order], counted.options_at)]] = (
+            counted.frame
+        )
+        changed = Renumbered(segments.frame, number)[number != segments.frame]
+        for bucket, rows in _by_bucket(changed.frame):
+            self._renumbered.add(bucket, changed[rows])
+
+    def _note_copies(self, copies: Copies) -> None:
+        end = copies.start + copies.captured
+        self._new.append(_Carriers(copies.frame, copies.start, end, np.zeros(len(end), np.int8)))
+
+    def _note_lives(self, examined: Examined) -> None:
+        pdus = examined.excerpt.pdus
+        connection = connection_of(slot_of(pdus.start))
+        logins, last = np.isin(pdus.opcode, h.LOGINS), following(changes(slot_of(pdus.start)), True)
+        for latest, rows, column in (
+            (self._login_ends, logins, pdus.last_frame),
+            (self._last_ns, last, pdus.last_ns),
+        ):
+            for index, value in each(connection[rows], column[rows]):
+                latest[index] = max(value, latest.get(index, 0))
+        for record in examined.excerpt.ended:
+            index = connection_of(record.slot)
+            self.lives[record] = self._login_ends.pop(index, 0), self._last_ns.pop(index, 0)
+
+    def _place(self, examined: Examined, shelf: Shelf[Patches]) -> None:
+        new, self._new = _Carriers.concat(self._new), []
+        for pieces in (one for earlier in self._recent for one in earlier):
+            _shelve(new, pieces, shelf)
+        carriers = _Carriers.concat([self._carriers, new])
+        self._recent.append(self._safe.of(examined.excerpt, examined.tasks))
+        for pieces in self._recent[-1]:
+            _shelve(carriers, pieces, shelf)
+
+        # An ended connection's slots go to another, whose bytes must not meet its packets.
+        ended = [stream.slot for one in self.dissector.flows.ended for stream in one.streams]
+        slots = slot_of(carriers.start)
+        is_open = carriers.frame >= examined.excerpt.horizon[slots]
+        carriers = replace(carriers, age=np.where(is_open, 0, carriers.age + 1))
+        self._carriers = carriers[(carriers.age < _EXCERPTS_KEPT) & ~np.isin(slots, ended)]
+        if ended:
+            self._safe.forget(ended)
+            for earlier in self._recent:
+                earlier[:] = [one[~np.isin(slot_of(one.start), ended)] for one in earlier]
+
+
+def _shelve(carriers: _Carriers, pieces: Pieces, shelf: Shelf[Patches]) -> None:
+    """Store the parts of some pieces that each packet carries."""
+    first = np.searchsorted(pieces.start + pieces.size, carriers.start, "right")
+    row, piece = expand(first, np.maximum(first, np.searchsorted(pieces.start, carriers.end)))
+    start = np.maximum(carriers.start[row], pieces.start[piece])
+    size = np.minimum(carriers.end[row], pieces.start[piece] + pieces.size[piece]) - start
+    frame, at = carriers.frame[row], start - carriers.start[row]
+    data_at = pieces.data_at[piece] + start - pieces.start[piece]
+    for bucket, rows in _by_bucket(frame):
+        data = np.empty(int(size[rows].sum()), np.uint8)
+        copy_ranges(data, offsets_of(size[rows]), pieces.data, data_at[rows], size[rows])
+        shelf.add(bucket, Patches(frame[rows], at[rows], size[rows], data))

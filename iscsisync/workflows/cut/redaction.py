@@ -1,0 +1,132 @@
+"""The second reading: write each chosen frame's headers and patches, and zeros for the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from iscsisync.capture.decode import kinds
+from iscsisync.capture.decode import segments as tcp
+from iscsisync.capture.decode.segments import Segments, read_options
+from iscsisync.capture.decode.signals import quoted_ends
+from iscsisync.common.addresses import Endpoint
+from iscsisync.common.byte_ranges import checksums, copy_ranges, offsets_of, word_sums
+from iscsisync.common.columns import Array, Table, changes, each, following, windows
+from iscsisync.workflows.cut.choice import Choice
+from iscsisync.workflows.cut.first_pass import Patches
+from iscsisync.workflows.cut.layers import AUTHENTICATION, GRE, UDP, Decoded, checksum_of
+
+_TCP_BYTES, _TCP_CHECKSUM_AT, _ICMP_BYTES = 20, 16, 8
+_QUOTED_TCP_BYTES = 8  # the ports and the sequence number, and not the checksum
+_SACK_PERMITTED = 4
+_HARMLESS_OPTIONS = (tcp.MSS, tcp.WINDOW_SCALE, _SACK_PERMITTED, tcp.SACK, tcp.TIMESTAMPS)
+_PAUSE_BYTES = {b"\x00\x01": 4, b"\x01\x01": 20}  # by operation; the rest is padding
+_GRE_HAS_CHECKSUM, _AUTHENTICATION_BYTES = 0x80, 12
+_U16, _AT_BITS = np.dtype(">u2"), 28
+
+
+class Chosen(Table):
+    """Frames to write."""
+
+    row: Array
+    number: Array  # as the first reading had it
+    headers_end: Array  # in the batch's buffer; up to here its bytes are safe
+
+
+def signals(decoded: Decoded, choice: Choice) -> Chosen:
+    """Return the pause frames, and the ICMP errors about chosen connections."""
+    buffer, frames, found = decoded.batch.buffer, decoded.batch.frames, []
+    packets = decoded.of_kind(kinds.FLOW_CONTROL, kinds.ICMP, kinds.ICMP6)
+    packets = packets[choice.span.holds(frames.time_ns[packets.row])]
+    for row, kind, at, end in each(packets.row, packets.kind, packets.at, packets.captured_end):
+        message = buffer[at:end].tobytes()
+        quoted = message[_ICMP_BYTES:]
+        if kind == kinds.FLOW_CONTROL:
+            size = _PAUSE_BYTES.get(message[:2], 0)
+        elif (ends := quoted_ends(quoted)) and choice.has(*(Endpoint(*one) for one in ends)):
+            ip_bytes = 40 if quoted[0] >> 4 == 6 else 4 * (quoted[0] & 15)
+            size = _ICMP_BYTES + ip_bytes + _QUOTED_TCP_BYTES
+        else:
+            continue
+        if size:
+            found.append((row, int(frames.number[row]), min(end, at + size)))
+    return Chosen(*np.array(found, np.int64).reshape(-1, 3).T)
+
+
+@dataclass(eq=False, slots=True)
+class Blanking:
+    """One batch's frames, on their way into a buffer of zeros."""
+
+    decoded: Decoded
+    output: Array
+    shift: Array  # by row of the frames: from the batch's buffer to the output
+    is_written: Array
+
+    def write(
+        self, chosen: Chosen, segments: Segments, rows: Array, patches: list[Patches]
+    ) -> None:
+        """Write the chosen frames. The segments are in these rows of them, in order of number."""
+        buffer, frames = self.decoded.batch.buffer, self.decoded.batch.frames
+        start = frames.offset[chosen.row]
+        size = np.minimum(chosen.headers_end - start, frames.captured_bytes[chosen.row])
+        copy_ranges(self.output, start + self.shift[chosen.row], buffer, start, size)
+        shift = self.shift[rows]
+        options = read_options(buffer, segments)
+        options = options[~np.isin(options.kind, _HARMLESS_OPTIONS)]  # a signature covers the data
+        for at, size in each(options.value_at + shift[options.row], options.value_bytes):
+            self.output[at : at + size] = 0
+        end = frames.offset[rows] + frames.captured_bytes[rows]
+        self._sum_tcp(segments, shift, end, self._patch(segments, shift, patches))
+        for kind, packets in reversed(self.decoded.layers):
+            if kind in (kinds.ICMP, kinds.ICMP6, UDP, GRE, AUTHENTICATION):
+                own = packets[self.is_written[packets.row]]
+                shift = self.shift[own.row]
+                self._sum_layer(
+                    kind,
+                    *(at + shift for at in (own.ip_at, own.at, own.captured_end, own.wire_end)),
+                )
+
+    def _patch(self, segments: Segments, shift: Array, parts: list[Patches]) -> Array:
+        """Put the patches in, and return what they add to each segment's checksum."""
+        if not (parts and len(segments)):
+            return np.zeros(len(segments), np.int64)
+        frame, at, size, data = map(np.concatenate, zip(*parts, strict=True))
+        row = np.searchsorted(segments.frame, frame).clip(max=len(segments) - 1)
+        own = np.flatnonzero((segments.frame[row] == frame) & (at + size <= segments.captured[row]))
+        key = frame[own] << _AT_BITS | at[own]
+        order = np.argsort(key, kind="stable")
+        own = own[order[following(changes(key[order]), True)]]  # the last for each place
+        row, at, size, data_at = row[own], at[own], size[own], offsets_of(size)[own]
+        copy_ranges(self.output, segments.payload_at[row] + shift[row] + at, data, data_at, size)
+        return np.bincount(row, word_sums(data, data_at, size, at & 1), len(segments)).astype(
+            np.int64
+        )
+
+    def _sum_tcp(self, segments: Segments, shift: Array, end: Array, of_payload: Array) -> None:
+        start, fields = segments.options_at - _TCP_BYTES, windows(self.output, _U16)
+        field_at, size = start + shift + _TCP_CHECKSUM_AT, segments.payload_at - start
+        fields[field_at] = 0
+        sums = word_sums(self.output, start + shift, np.minimum(size, end - start), start & 0)
+        hosts = np.ascontiguousarray(segments.hosts).view(np.uint16).sum(axis=1, dtype=np.int64)
+        pseudo_header = hosts + kinds.TCP - kinds.PROTOCOL + size + segments.length
+        fields[field_at] = checksums(sums + of_payload + pseudo_header)
+
+    def _sum_layer(self, kind: int, ip_at: Array, at: Array, end: Array, wire_end: Array) -> None:
+        """Replace whatever else was worked out from the payload."""
+        output = self.output
+        if kind == UDP:  # a tunnel needs none, over IPv6 either (RFC 6935)
+            windows(output, _U16)[at + 6] = 0
+            return
+        rows = output[at] & _GRE_HAS_CHECKSUM > 0 if kind == GRE else slice(None)
+        for ip, start, stop, size in each(ip_at[rows], at[rows], end[rows], (wire_end - at)[rows]):
+            if kind == AUTHENTICATION:
+                output[start + _AUTHENTICATION_BYTES : start + 4 * (int(output[start + 1]) + 2)] = 0
+                continue
+            field = output[start + (4 if kind == GRE else 2) :][:2]
+            field[:], covered = 0, b""
+            if kind == kinds.ICMP6:
+                covered = (
+                    output[ip + 8 : ip + 40].tobytes()
+                    + size.to_bytes(4)
+                    + bytes([0, kind - kinds.PROTOCOL])
+                )
+            field[:] = list(checksum_of(covered + output[start:stop].tobytes()))

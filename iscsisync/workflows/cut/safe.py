@@ -1,0 +1,194 @@
+"""What of each PDU is known to be safe, with digests and markers worked out for that.
+
+The bytes come from the framed PDUs, never from a packet, so nothing else can slip in beside them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from iscsisync.common.byte_ranges import offsets_of
+from iscsisync.common.columns import Array, each, expand
+from iscsisync.iscsi import header as h
+from iscsisync.iscsi.framing.log import DigestCheck
+from iscsisync.iscsi.keys import without_secrets
+from iscsisync.iscsi.markers import MARKER_BYTES, Grid
+from iscsisync.iscsi.plausible import is_plausible
+from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.timestamps import TimedPdus
+from iscsisync.scsi import cdb
+from iscsisync.scsi.commands import Tasks
+from iscsisync.tcp.positions import rows_of, slot_of
+
+_TEXT = (*h.LOGINS, h.TEXT_REQUEST, h.TEXT_RESPONSE)
+_MOST_SENSE_BYTES, _SENSE_LENGTH_BYTES = 252, 2
+_VENDORS_BYTES = h.end_of("lengths")  # the rest of such a header may hold anything
+_MOST_UNENDED_BYTES = 1024
+# By operation, or with its service action. The others are MODE SENSE and REPORT TARGET PORT GROUPS.
+_DESCRIBING = {
+    *(bytes([one]) for one in (cdb.INQUIRY, cdb.REPORT_LUNS, cdb.REQUEST_SENSE, 0x1A, 0x5A)),
+    b"\xa3\x0a",
+}
+
+
+@dataclass(eq=False, slots=True)
+class Pieces:
+    """Ranges of streams, in order and apart, and the bytes that stand there."""
+
+    start: Array
+    size: Array
+    data_at: Array
+    data: Array
+
+    @classmethod
+    def of_one_size(cls, start: Array, values: Array) -> "Pieces":
+        size = np.full(len(start), values.itemsize)
+        return cls(start, size, offsets_of(size), np.frombuffer(values.tobytes(), np.uint8))
+
+    @classmethod
+    def of(cls, pairs: list[tuple[int, bytes]]) -> "Pieces":
+        pairs.sort()
+        size = np.array([len(data) for _, data in pairs], np.int64)
+        data = np.frombuffer(b"".join(data for _, data in pairs), np.uint8)
+        return cls(np.array([start for start, _ in pairs], np.int64), size, offsets_of(size), data)
+
+    def __getitem__(self, rows: Array) -> "Pieces":
+        return Pieces(self.start[rows], self.size[rows], self.data_at[rows], self.data)
+
+    def on_the_wire(self, grids: dict[int, Grid]) -> "Pieces":
+        """Return the same bytes at positions that count markers, and cut where one falls."""
+        if not grids:
+            return self
+        first, interval = np.zeros_like(self.start), np.zeros_like(self.start)
+        for slot, grid in grids.items():
+            rows = rows_of(slot, self.start)
+            first[rows], interval[rows] = grid.first, grid.interval_bytes
+        end = self.start + self.size
+        low, high = (
+            np.where(interval > 0, (at - first) // interval.clip(min=1) + 1, 0).clip(min=0)
+            for at in (self.start, end - 1)
+        )
+        row, markers = expand(low, high + 1)  # each part comes after so many markers
+        edge = first[row] + markers * interval[row]
+        start = np.where(markers == low[row], self.start[row], edge - interval[row])
+        size = np.where(markers == high[row], end[row], edge) - start
+        data_at = self.data_at[row] + start - self.start[row]
+        return Pieces(start + MARKER_BYTES * markers, size, data_at, self.data)
+
+
+class SafeBytes:
+    def __init__(self) -> None:
+        self._unended: dict[
+            int, tuple[int, bytes]
+        ] = {}  # by slot: where text goes on, and from what
+        self._grids: dict[int, Grid] = {}
+
+    def of(self, excerpt: Excerpt, tasks: Tasks) -> list[Pieces]:
+        """Return what to keep of an excerpt. Where two pieces coincide, the later one counts."""
+        pdus = excerpt.pdus
+        self._grids |= excerpt.grids
+        plain = [*_headers(pdus), _zero_digests(pdus), Pieces.of(list(self._details(pdus)))]
+        plain.append(Pieces.of(list(_descriptions(tasks))))
+        pieces = [one.on_the_wire(self._grids) for one in plain]
+        for slot, grid in excerpt.grids.items():
+            pieces.append(
+                _markers(pdus[rows_of(slot, pdus.start)], grid, excerpt.false_markers[slot])
+            )
+        return [one for one in pieces if len(one.start)]
+
+    def forget(self, slots: list[int]) -> None:
+        for slot in slots:
+            self._unended.pop(slot, None)
+            self._grids.pop(slot, None)
+
+    def _details(self, pdus: TimedPdus) -> Iterator[tuple[int, bytes]]:
+        rows = np.flatnonzero(pdus.detail.astype(bool) & (pdus.data_length > 0))
+        for row, opcode, detail in each(rows, pdus.opcode[rows], pdus.detail[rows]):
+            if opcode in _TEXT:
+                yield from _with_digest(pdus, row, self._text(pdus, row, detail))
+            elif opcode in (h.RESPONSE, h.ASYNC):
+                sense_bytes = min(int.from_bytes(detail[:_SENSE_LENGTH_BYTES]), _MOST_SENSE_BYTES)
+                yield from _with_digest(pdus, row, detail[: _SENSE_LENGTH_BYTES + sense_bytes])
+            elif opcode == h.REJECT and is_plausible(detail[: h.BHS_BYTES]):
+                # A target that has lost step quotes whatever it took for a header.
+                yield from _with_digest(pdus, row, detail[: h.BHS_BYTES])
+
+    def _text(self, pdus: TimedPdus, row: int, text: bytes) -> bytes:
+        start, end = int(pdus.start[row]), int(pdus.end[row])
+        goes_on_at, before = self._unended.pop(slot_of(start), (0, b""))
+        before = before if goes_on_at == start else b""
+        header = bytes(pdus.raw[row])
+        if (h.read(header, "flags") or 0) & h.TEXT_CONTINUES:
+            unended = (before + text).rpartition(b"\0")[2][:_MOST_UNENDED_BYTES]
+            is_whole = len(text) == h.sizes(header, h.NO_DIGESTS)[1]
+            self._unended[slot_of(start)] = end, unended if is_whole else b"?"
+        return without_secrets(before + text)[len(before) :]
+
+
+def _headers(pdus: TimedPdus) -> Iterator[Pieces]:
+    raw, fields = pdus.raw.copy(), pdus.fields
+    is_vendors = np.isin(pdus.opcode, list(h.VENDOR_OPCODES))
+    raw.view(np.uint8).reshape(-1, h.BHS_BYTES)[is_vendors, _VENDORS_BYTES:] = 0
+    yield Pieces.of_one_size(pdus.start, raw)
+    extras = {}
+    for row in np.flatnonzero(fields["ahs_words"]).tolist():
+        ahs = pdus.detail[row] if h.opcode_of(bytes(raw[row])) == h.COMMAND else b""
+        extras[row] = ahs.ljust(4 * int(fields["ahs_words"][row]), b"\0")
+    yield Pieces.of([(int(pdus.start[row]) + h.BHS_BYTES, ahs) for row, ahs in extras.items()])
+    rows = np.flatnonzero(pdus.header_digest != DigestCheck.NONE)
+    digests = [h.digest_of(header + extras.get(row, b"")) for row, header in each(rows, raw[rows])]
+    yield Pieces.of_one_size(pdus.body[rows] - h.DIGEST_BYTES, np.array(digests, "V4"))
+
+
+def _zero_digests(pdus: TimedPdus) -> Pieces:
+    rows = np.flatnonzero(pdus.data_digest != DigestCheck.NONE)
+    columns = h.padded(pdus.data_length[rows]), pdus.data_digest[rows]
+    digests = [_digest(b"", size, check) for size, check in each(*columns)]
+    return Pieces.of_one_size(pdus.end[rows] - h.DIGEST_BYTES, np.array(digests, "V4"))
+
+
+@lru_cache(maxsize=4096)
+def _digest(kept: bytes, size: int, check: int) -> bytes:
+    """Return the digest of some bytes and the zeros after them. Only a good one stays good."""
+    digest = h.digest_of(kept.ljust(size, b"\0"))
+    return digest if check == DigestCheck.GOOD else bytes(byte ^ 0xFF for byte in digest)
+
+
+def _with_digest(pdus: TimedPdus, row: int, kept: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the first bytes of a PDU's data, and its digest if it has one."""
+    head_bytes, data_bytes, _ = h.sizes(bytes(pdus.raw[row]), h.NO_DIGESTS)
+    if pdus.header_digest[row] != DigestCheck.NONE:
+        head_bytes += h.DIGEST_BYTES
+    yield int(pdus.start[row]) + head_bytes, kept
+    if (check := int(pdus.data_digest[row])) != DigestCheck.NONE:
+        yield int(pdus.end[row]) - h.DIGEST_BYTES, _digest(kept, h.padded(data_bytes), check)
+
+
+def _descriptions(tasks: Tasks) -> Iterator[tuple[int, bytes]]:
+    """Yield the replies that describe a device. The framer keeps those shorter than a block."""
+    commands, pdus = tasks.commands, tasks.pdus
+    members = np.flatnonzero(pdus.detail[tasks.rows].astype(bool))
+    members = members[pdus.opcode[tasks.rows[members]] == h.DATA_IN]
+    own, rows = commands[tasks.owner[members]], tasks.rows[members]
+    fits = (pdus.data_length[rows] <= own.fields["transfer_length"]) & own.has_status
+    for row, asked in zip(rows[fits].tolist(), own[fits].cdbs(), strict=True):
+        if asked and (
+            cdb.is_read_capacity(asked)
+            or {asked[:1], bytes([asked[0], asked[1] & 0x1F])} & _DESCRIBING
+        ):
+            yield from _with_digest(pdus, row, pdus.detail[row])
+
+
+def _markers(pdus: TimedPdus, grid: Grid, false_copies: Array) -> Pieces:
+    """Return the markers in and just before one stream's PDUs. A false copy stays false."""
+    low, high = (
+        (-((grid.first - at) // grid.interval_bytes)).clip(min=0) for at in (pdus.start, pdus.end)
+    )
+    row, number = expand(low, high)
+    at = grid.first + number * grid.interval_bytes
+    pointer = np.where(at == pdus.start[row], 0, pdus.end[row] - at)
+    copies = np.add.outer(grid.first + number * grid.period, (0, 4)).ravel()
+    values = pointer.repeat(2) + 4 * np.isin(copies, false_copies)
+    return Pieces.of_one_size(copies, values.astype(">u4"))

@@ -1,0 +1,105 @@
+"""`extract`, fifth step: what each byte of a volume held, and whether it still did at the end.
+
+A known byte is one that this very place held. It is confirmed if nothing that the capture shows may
+have changed it since. Reads change nothing, so only the order of the changes has to be certain.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from iscsisync.common.columns import Array, Table, distinct, first_cover
+from iscsisync.workflows.extract.effects import Action, Touch
+from iscsisync.workflows.extract.operations import Completion
+from iscsisync.workflows.extract.spool import Spool
+
+_RIVALS = 8  # a change is held against this many of the latest writes; it stays in doubt otherwise
+_COMPARED_BYTES = 16 << 20
+
+
+class Extents(Table):
+    start: Array
+    end: Array
+    spooled: Array  # of the first byte; if it has a period, of the block
+    period: Array
+    confirmed: Array
+
+
+def contents(touches: list[Touch], spool: Spool, skew_ns: int) -> Extents:
+    """Return where the volume's known bytes are in the spool, ascending and disjoint."""
+    rows = []
+    for start, end, covering in _stretches(touches):
+        for touch, confirmed in _sources(covering, start, end, spool, skew_ns):
+            found = 0
+            for offset, spooled, size in touch.parts:
+                low, high = max(start, offset), min(end, offset + size)
+                if low < high:
+                    skip = 0 if touch.period else low - offset
+                    rows.append((low, high, spooled + skip, touch.period, confirmed))
+                    found += high - low
+            if found == end - start:
+                break
+    return _first_of(Extents(*np.array(rows, np.int64).reshape(-1, 5).T))
+
+
+def _stretches(touches: list[Touch]) -> Iterator[tuple[int, int, list[Touch]]]:
+    """Cut the volume at every edge; gives each piece that has data, with what touched it."""
+    opening: defaultdict[int, list[Touch]] = defaultdict(list)
+    for touch in touches:
+        opening[touch.start].append(touch)
+    covering: list[Touch] = []
+    for start, end in pairwise(sorted({*opening, *(touch.end for touch in touches)})):
+        covering = [touch for touch in covering if touch.end > start] + opening.get(start, [])
+        if any(touch.parts for touch in covering):
+            yield start, end, covering
+
+
+def _sources(
+    touches: list[Touch], start: int, end: int, spool: Spool, skew_ns: int
+) -> Iterator[tuple[Touch, bool]]:
+    """Yield where to take a stretch from, the best first, and whether that is confirmed."""
+    touches = sorted(touches, key=lambda touch: touch.operation.over, reverse=True)
+    reads = [touch for touch in touches if touch.kind is Action.READ]
+    changes = [touch for touch in touches if touch.kind is not Action.READ]
+    writes = [touch for touch in changes if touch.kind is Action.WRITE]
+
+    def precedes(one: Touch, other: Touch) -> bool:
+        return one is not other and one.operation.precedes(other.operation, skew_ns)
+
+    # The changes that may have been the last.
+    last = [
+        one for one in changes if not any(precedes(one, w) for w in writes[:_RIVALS])
+    ] or changes
+    final_reads = [read for read in reads if all(precedes(one, read) for one in last)]
+    yield from ((read, True) for read in final_reads if read.operation.result is Completion.DONE)
+
+    last_writes = [one for one in last if one.kind is Action.WRITE]
+    agreed = len(last) == 1 or (bool(last_writes) and _agree(last, start, end, spool))
+    yield from ((write, agreed) for write in last_writes)
+    yield from ((read, False) for read in (final_reads if writes else reads))
+    if not writes:
+        pending = (one for one in last if one.operation.result is Completion.NOT_YET)
+        yield from ((one, False) for one in pending if not one.is_foreign)
+
+
+def _agree(changes: list[Touch], start: int, end: int, spool: Spool) -> bool:
+    """Return whether all brought the same bytes, as a retried write does, so no order matters."""
+    if end - start > _COMPARED_BYTES or any(one.period or not one.parts for one in changes):
+        return False
+    first = spool.joined(changes[0].parts, start, end)
+    others = (spool.joined(one.parts, start, end) for one in changes[1:])
+    return len(first) == end - start and all(data == first for data in others)
+
+
+def _first_of(extents: Extents) -> Extents:
+    """Return disjoint extents, with each byte taken from the first that covers it."""
+    edges = distinct(extents.start, extents.end)
+    owner = first_cover(
+        len(edges), np.searchsorted(edges, extents.start), np.searchsorted(edges, extents.end)
+    )
+    cells = np.flatnonzero(owner >= 0)
+    winners, start = extents[owner[cells]], edges[cells]
+    spooled = winners.spooled + np.where(winners.period, 0, start - winners.start)
+    return Extents(start, edges[cells + 1], spooled, winners.period, winners.confirmed)

@@ -1,0 +1,123 @@
+"""A row a SCSI command. Field names are the JSON keys of docs/json.md."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, TypeVar
+
+from iscsisync.common.columns import Array, each
+from iscsisync.diagnosis.diagnoser import Examined
+from iscsisync.diagnosis.failures import NO_EXCUSE, ROUTINE, Excuse, FailureLog
+from iscsisync.diagnosis.latency.waits import PARTS, hole_times_ns
+from iscsisync.iscsi import header as h
+from iscsisync.scsi.cdb import lun_number
+from iscsisync.scsi.hosts import endpoints
+from iscsisync.scsi.outcomes import Outcome
+from iscsisync.workflows.listings.rows import Row, rows_from
+
+Value = TypeVar("Value")
+
+
+_WITHOUT_STATUS = {
+    Outcome.NO_ANSWER: "NO ANSWER",
+    Outcome.ABORTED: "ABORTED",
+    Outcome.GAP: "CUT OFF BY GAP",
+    Outcome.CAPTURE_END: "CUT OFF BY END",
+    Outcome.REJECTED: "REJECTED",
+    Outcome.INTERRUPTED: "INTERRUPTED",
+}
+_OUTCOMES = [outcome.word for outcome in Outcome]
+
+
+class _Batch:
+    """Some commands of one chunk, with the values that several columns need."""
+
+    def __init__(self, examined: Examined, chosen: Array) -> None:
+        excerpt = examined.excerpt
+        self.commands, self.waits = examined.tasks.commands[chosen], examined.waits[chosen]
+        self.excuses = examined.excuses[chosen]
+        self.hole_ns = hole_times_ns(examined.tasks)[chosen]
+        self.slots = self.commands.slot.tolist()
+        self.ends = {
+            slot: list(map(str, endpoints(excerpt.connection_at(slot)))) for slot in set(self.slots)
+        }
+        self.answered = (self.commands.outcome == Outcome.ANSWERED).tolist()
+        self.timed = [excerpt.has_times] * len(self.slots)
+        self.measured = self.answered if excerpt.has_times else self.timed
+        self.statuses = _where(self.answered, self.commands.statuses())
+        self.senses = [status and status.sense for status in self.statuses]
+
+    def field(self, name: str) -> list[int]:
+        return list(self.commands.fields[name].tolist())
+
+    def time_in(self, part: str) -> list[float | None]:
+        return _where(self.timed, _seconds(getattr(self.waits, part)))
+
+    def status_names(self) -> list[str]:
+        return [
+            status.name if status else _WITHOUT_STATUS[outcome]
+            for status, outcome in zip(self.statuses, self.commands.outcome.tolist(), strict=True)
+        ]
+
+    def routine(self) -> list[bool | Excuse]:
+        return [
+            excuse == ROUTINE if excuse in (NO_EXCUSE, ROUTINE) else Excuse(excuse, time_ns)
+            for excuse, time_ns in each(self.excuses, self.commands.over_ns)
+        ]
+
+
+COMMAND_COLUMNS: dict[str, Callable[[_Batch], list[Any]]] = {
+    "frame": lambda batch: batch.commands.frame.tolist(),
+    "end_frame": lambda batch: _where(batch.answered, batch.commands.end_frame.tolist()),
+    "time": lambda batch: _seconds(batch.commands.time_ns),
+    "initiator": lambda batch: [batch.ends[slot][h.INITIATOR] for slot in batch.slots],
+    "target": lambda batch: [batch.ends[slot][h.TARGET] for slot in batch.slots],
+    "task_tag": lambda batch: [f"0x{tag:08x}" for tag in batch.field("tag")],
+    "lun": lambda batch: list(map(lun_number, batch.field("lun"))),
+    "operation": lambda batch: batch.commands.operation_names(),
+    "lba": lambda batch: [access.lba for access in batch.commands.accesses()],
+    "bytes": lambda batch: _where(
+        batch.commands.shows("transfer_length"), batch.field("transfer_length")
+    ),
+    "outcome": lambda batch: [_OUTCOMES[outcome] for outcome in batch.commands.outcome.tolist()],
+    "status": _Batch.status_names,
+    "sense_key": lambda batch: [sense and sense.key_name for sense in batch.senses],
+    "additional_sense": lambda batch: [sense and sense.additional for sense in batch.senses],
+    "latency_s": lambda batch: _where(batch.measured, _seconds(batch.commands.latency_ns)),
+    "hole_s": lambda batch: _where(batch.measured, _seconds(batch.hole_ns)),
+    "latency_exact": lambda batch: _where(batch.measured, batch.commands.exact.tolist()),
+    "failed": lambda batch: batch.commands.failed.tolist(),
+    "total_s": lambda batch: _where(batch.timed, _seconds(batch.commands.total_ns)),
+    **{f"{part}_s": partial(_Batch.time_in, part=part) for part in PARTS},
+    "total_exact": lambda batch: _where(batch.timed, batch.commands.exact.tolist()),
+    "sense_deferred": lambda batch: [sense and sense.deferred for sense in batch.senses],
+    "routine": _Batch.routine,
+}
+
+
+def command_rows(examined: Examined, chosen: Array) -> list[Row]:
+    """Return one row per chosen command. A value that the capture lacks is None.
+
+    Where only the capture's end can tell whether a failure is routine, that field is an `Excuse`
+    until `settle` has been called.
+    """
+    return rows_from(COMMAND_COLUMNS, _Batch(examined, chosen))
+
+
+def is_settled(row: Row) -> bool:
+    return not isinstance(row["routine"], Excuse)
+
+
+def settle(rows: list[Row], failures: FailureLog) -> list[Row]:
+    """Return the rows, with each saying whether it is routine. The capture must have been read."""
+    return [
+        row if is_settled(row) else row | {"routine": failures.is_routine(row["routine"])}
+        for row in rows
+    ]
+
+
+def _where(known: Iterable[bool], values: list[Value]) -> list[Value | None]:
+    return [value if is_known else None for is_known, value in zip(known, values, strict=True)]
+
+
+def _seconds(column_ns: Array) -> list[float]:
+    return [time_ns / 10**9 for time_ns in column_ns.tolist()]

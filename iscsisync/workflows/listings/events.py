@@ -1,0 +1,54 @@
+"""The rows and their table. Field names are the JSON keys of docs/json.md."""
+
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from typing import NamedTuple
+
+from iscsisync.common.events import Occurrence, Severity
+from iscsisync.diagnosis.diagnoser import Examination
+from iscsisync.diagnosis.display_filter import folded
+from iscsisync.diagnosis.events.wording import in_words
+from iscsisync.workflows.listings.lister import Lister
+from iscsisync.workflows.listings.rows import Row
+
+
+class _Listed(NamedTuple):
+    event: Occurrence
+    severity: Severity
+    clock: datetime
+    problem: int | None  # the number of the problem that the event belongs to
+
+
+_COLUMNS: dict[str, Callable[[_Listed], object]] = {
+    "frame": lambda row: next(iter(row.event.frames), None),
+    "time": lambda row: row.event.span.since_ns / 10**9,
+    "clock": lambda row: row.clock.isoformat(timespec="microseconds"),
+    "initiator": lambda row: row.event.place and str(row.event.place.initiator),
+    "target": lambda row: row.event.place and str(row.event.place.target),
+    "code": lambda row: row.event.code.value,
+    "severity": lambda row: row.severity.name.lower(),
+    "count": lambda row: row.event.times,
+    "last_time": lambda row: row.event.last_ns / 10**9,
+    "duration_s": lambda row: row.event.longest_ns / 10**9 or None,
+    "message": lambda row: in_words(row.event),
+    "problem": lambda row: row.problem,
+}
+
+
+class EventLister(Lister):
+    fields = tuple(_COLUMNS)
+
+    def rows(self) -> Iterator[list[Row]]:
+        """A dead portal has a story too, though no iSCSI."""
+        examination = Examination(self._dissector)
+        for examined in examination:
+            self._note(examined.excerpt)
+        story = examination.story()
+        numbers = {one: number for number, one in enumerate(self._focus.problems(story), 1)}
+        rows = []
+        for event, severity, problem in folded(self._focus.entries(story)):
+            number = numbers.get(problem) if problem else None
+            listed = _Listed(event, severity, self.clock(event.span.since_ns), number)
+            rows.append({name: column(listed) for name, column in _COLUMNS.items()})
+        yield rows
+        self._finish(examination.records, may_be_empty=bool(story.paths))

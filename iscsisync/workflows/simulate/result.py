@@ -1,0 +1,97 @@
+"""What `simulate` returns, summed up from its trials. Field names are the JSON keys."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from iscsisync.common.results import SCHEMA, plain, rounded
+from iscsisync.common.warnings import Notice
+from iscsisync.simulation.sweep.sizing import TELLING_LOSSES
+from iscsisync.simulation.sweep.statistics import SimulatedFigures
+from iscsisync.simulation.trials.tally import Scored
+
+
+@dataclass(frozen=True)
+class Parameters:
+    drop_rate: float
+    marker_interval: int
+    max_pdu: int | None
+    congestion: str
+    burst: float | None
+    reorder_rate: float
+    reorder_distance: int
+    drop_segments: list[int]
+    rtt_s: float  # this and the next three: of the stream with most bytes
+    bandwidth_bps: float
+    window_bytes: int
+    mss: int
+    message_size: int
+    queue_depth: int | None
+    workload: str  # "capture", "read" or "write"
+    io_size: int | None
+    total_size: int | None
+    trials: int
+    buffer_bytes: int | None
+    connections: int | None
+    switch_buffer_bytes: int | None = None
+
+
+@dataclass(frozen=True)
+class Result:
+    parameters: Parameters
+    bytes: int
+    pdus: int
+    extra_header_bytes: int  # from `max_pdu`; part of `bytes` and of each scheme's overhead
+    sent_segments: int  # this and the next three: over all trials
+    dropped_segments: int
+    timeouts: int
+    lost_headers: int
+    schemes: dict[str, SimulatedFigures]
+    probes: int  # losses that were sampled one by one, and are among the counts above; or 0
+    overflowed_segments: int = 0  # by the switch's buffer, over all trials
+    overflow_is_due: bool = False  # the windows grow until the switch's buffer overflows
+
+    @property
+    def loss_rate(self) -> float:
+        """Return the drop rate that was given, or with a switch the one that came about."""
+        if self.parameters.switch_buffer_bytes is None:
+            return self.parameters.drop_rate
+        return (self.dropped_segments + self.overflowed_segments) / max(1, self.sent_segments)
+
+    @property
+    def is_random(self) -> bool:
+        """Return whether its losses are a sample, rather than named or none."""
+        given = self.parameters
+        overflows = self.overflowed_segments or self.overflow_is_due
+        return bool(given.drop_rate or given.reorder_rate or overflows)
+
+    @property
+    def tells_schemes_apart(self) -> bool:
+        return all(map(self._has_losses_for, self.schemes))
+
+    def _has_losses_for(self, scheme: str) -> bool:
+        """Return whether enough losses made a scheme buffer, or else the losses were named."""
+        lost = self.dropped_segments + self.overflowed_segments
+        telling = lost if Scored(scheme).minds_every_loss else self.lost_headers
+        return telling >= TELLING_LOSSES or not self.is_random
+
+    @property
+    def is_one_trial(self) -> bool:
+        return self.parameters.trials == 1 and not self.probes
+
+    def knows_share(self, scheme: str) -> bool:
+        """Return whether a scheme's share has enough losses behind it, or is one trial's."""
+        return self.is_one_trial or self._has_losses_for(scheme)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    seed: int
+    streams: int
+    left_out_bytes: int
+    sources: dict[str, str]  # of each path parameter: "given", "capture" or "default"
+    results: list[Result]
+    warnings: list[Notice]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same as `iscsisync simulate --format json` prints."""
+        return {"schema": SCHEMA, **rounded(plain(self))}

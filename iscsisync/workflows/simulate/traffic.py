@@ -1,0 +1,167 @@
+"""What is simulated: a capture's streams, or the built-in workload."""
+
+from dataclasses import dataclass, field, replace
+
+from iscsisync.common import units
+from iscsisync.common.errors import ParameterError
+from iscsisync.common.text import count
+from iscsisync.common.warnings import Notice
+from iscsisync.diagnosis.warnings import warnings_of
+from iscsisync.iscsi.framing.log import PduLog
+from iscsisync.iscsi.header import INITIATOR, TARGET
+from iscsisync.pipeline.capture_summary import capture_summary, no_iscsi
+from iscsisync.pipeline.dissector import Dissector
+from iscsisync.pipeline.inputs import Input
+from iscsisync.scsi.tracker import TaskTracker
+from iscsisync.simulation.network.path import Path
+from iscsisync.simulation.sender.flows import Flow
+from iscsisync.simulation.sweep.plan import MAX_TRIAL_PDUS
+from iscsisync.simulation.sweep.runner import busiest
+from iscsisync.simulation.trials.experiment import Experiment
+from iscsisync.simulation.workload.built_in import MAX_PDU_DATA_BYTES, BuiltInWorkload
+from iscsisync.simulation.workload.captured import Collector
+from iscsisync.simulation.workload.measured import CapturedStream
+
+# Where neither the user nor the capture says. The window is the most that Linux will send into.
+_DEFAULT_PATH = Path(rtt_s=200e-6, bandwidth_bps=10e9, window_bytes=4 << 20, mss=1448)
+_BUILT_IN_WINDOW_BYTES = 1 << 30  # only the queue depth limits it
+_DEFAULT_IO_BYTES, _DEFAULT_DEPTH, _DEFAULT_TOTAL_BYTES = 8 << 10, 32, 64 << 20
+
+
+@dataclass
+class Traffic:
+    flows: list[Flow]
+    sources: dict[str, str]  # of the busiest flow's path
+    built_in: BuiltInWorkload | None = None
+    left_out_bytes: int = 0
+    warnings: list[Notice] = field(default_factory=list)
+
+    def at(self, setting: Experiment) -> "Traffic":
+        """Return the same traffic with the bandwidth and the round trip that a setting gives."""
+        given = {
+            name: getattr(setting, name)
+            for name in ("bandwidth_bps", "rtt_s")
+            if getattr(setting, name)
+        }
+        return replace(self, flows=[replace(f, path=replace(f.path, **given)) for f in self.flows])
+
+
+def built_in_workload(experiment: Experiment) -> BuiltInWorkload:
+    io_bytes, depth = (
+        experiment.io_bytes or _DEFAULT_IO_BYTES,
+        experiment.queue_depth or _DEFAULT_DEPTH,
+    )
+    queues = experiment.connections * depth * io_bytes
+    total = experiment.total_bytes or max(_DEFAULT_TOTAL_BYTES, min(4 * queues, 4 << 30))
+    if experiment.connections > 1:  # each gets its share, and at least one I/O
+        total = max(total, experiment.connections * io_bytes)
+    if total < io_bytes:
+        raise ParameterError(
+            f"a total of {units.size(total)} is less than one I/O of {units.size(io_bytes)}: "
+            "give more"
+        )
+    if total // min(io_bytes, MAX_PDU_DATA_BYTES) > MAX_TRIAL_PDUS:
+        raise ParameterError(
+            f"that is over {MAX_TRIAL_PDUS:,} PDUs a trial: "
+            "give a smaller total size and more trials"
+        )
+    return BuiltInWorkload(
+        experiment.workload == "write",
+        io_bytes,
+        -(-total // (io_bytes * experiment.connections)),
+        depth,
+    )
+
+
+def from_built_in(built_in: BuiltInWorkload, experiment: Experiment) -> Traffic:
+    """Losses fall on the direction that carries the data."""
+    path, sources = _path(experiment, None)
+    workloads = [built_in.workload(sender) for sender in (INITIATOR, TARGET)]
+    flows = [
+        Flow(workload, path, lossy=sender == built_in.data_sender, receiver=sender, group=sender)
+        for _ in range(experiment.connections)
+        for sender, workload in enumerate(workloads)
+    ]
+    return Traffic(flows, sources, built_in)
+
+
+def from_capture(source: Input, experiment: Experiment) -> Traffic:
+    if (
+        experiment.workload
+        or experiment.io_bytes
+        or experiment.total_bytes
+        or max(experiment.connection_counts, default=1) > 1
+    ):
+        raise ParameterError(
+            "the workload, I/O size, total size and connections describe the built-in workload: "
+            "leave them out, or the capture"
+        )
+    dissector = source.dissect(PduLog(counts_escapes="marker-byte" in experiment.schemes))
+    collector = Collector(experiment.queue_depth)
+    tracker = TaskTracker()
+    for excerpt in dissector:
+        collector.add(excerpt, tracker.follow(excerpt))
+    return from_collected(collector, dissector, source.name, experiment)
+
+
+def from_collected(
+    collector: Collector, dissector: Dissector, name: str, experiment: Experiment
+) -> Traffic:
+    records, streams = collector.result()
+    if not streams:
+        raise no_iscsi(
+            name,
+            capture_summary(dissector),
+            warnings_of(dissector, []),
+        )
+    paths = [_path(experiment, stream) for stream in streams]
+    flows = [
+        Flow(stream.workload, path, receiver=stream.receiver, group=stream.group)
+        for stream, (path, _) in zip(streams, paths, strict=True)
+    ]
+    total = sum(stream.size.bytes for record in records for stream in record.streams)
+    left_out = total - sum(flow.workload.size.bytes for flow in flows)
+    warnings = warnings_of(dissector, records)
+    if left_out:
+        share = units.percent(left_out / total)
+        message = (
+            f"{units.size(left_out)} ({share}) lie in no known PDU and are left out of the "
+            "simulation"
+        )
+        warnings.append(Notice("left-out", message))
+    if unpaced := sum(not stream.paced for stream in streams):
+        message = (
+            f"the queue depth of {count(unpaced, 'stream')} is unknown, "
+            "so only the window limits what is in flight; give --queue-depth"
+        )
+        warnings.append(Notice("queue-depth-unknown", message))
+    index = busiest(flows)
+    path, sources = paths[index]
+    if sources["bandwidth_bps"] == "capture" and not streams[index].fills_link:
+        message = (
+            f"the capture does not show a full link, so {units.bandwidth(path.bandwidth_bps)} is "
+            "only a lower bound; give the link's rate with --bandwidth"
+        )
+        warnings.append(Notice("bandwidth-lower-bound", message))
+    return Traffic(flows, sources, None, left_out, warnings)
+
+
+def _path(experiment: Experiment, stream: CapturedStream | None) -> tuple[Path, dict[str, str]]:
+    defaults = vars(_DEFAULT_PATH) | ({} if stream else {"window_bytes": _BUILT_IN_WINDOW_BYTES})
+    values, sources = {}, {}
+    for name, default in defaults.items():
+        choices = {
+            "given": getattr(experiment, name),
+            "capture": getattr(stream, name, None),
+            "default": default,
+        }
+        sources[name] = next(source for source, value in choices.items() if value)
+        values[name] = choices[sources[name]]
+    if values["window_bytes"] < values["mss"]:
+        if sources["window_bytes"] == "given":
+            raise ParameterError(
+                f"a window of {values['window_bytes']} bytes holds no segment of "
+                f"{values['mss']}: give a larger one"
+            )
+        values["window_bytes"] = values["mss"]
+    return Path(**values), sources
