@@ -8,7 +8,7 @@ from iscsisync.common.errors import CaptureError, IscsisyncError, NoIscsiError, 
 if TYPE_CHECKING:
     from iscsisync.api import Analysis, Simulation, analyze, simulate
 
-__version__ = "0.1.0"
+__version__ = "0.5.0"
 __all__ = [
     "Analysis",
     "CaptureError",

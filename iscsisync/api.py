@@ -1,11 +1,11 @@
 """The two functions of the library. docs/library.md describes them."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from iscsisync.pipeline.inputs import FileName, Input, listed
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import DEFAULT_SCHEMES
+from iscsisync.simulation.parameters import PARAMETERS
 from iscsisync.simulation.trials.experiment import DEFAULT_MESSAGE_BYTES, DEFAULT_SEED, Experiment
 from iscsisync.workflows.analyze.analyser import Analyser
 from iscsisync.workflows.analyze.result import Analysis
@@ -70,32 +70,10 @@ def simulate(
     Sizes are in bytes. None takes a value from the capture, or else the command line's default.
     Raises as `analyze` does, and NoIscsiError if the capture has nothing to simulate.
     """
-    buffers: list[Any] = listed(buffer)
-    experiment = Experiment(
-        drop_rates=tuple(listed(drop_rate)),
-        marker_intervals=tuple(listed(marker_interval)),
-        max_pdus=tuple(listed(max_pdu)),
-        schemes=tuple(listed(schemes)),
-        congestion=congestion,
-        burst=burst,
-        reorder_rate=reorder_rate,
-        reorder_distance=reorder_distance,
-        drop_segments=tuple(listed(drop_segments)),
-        rtts_s=tuple(listed(rtt_s)),
-        bandwidths_bps=tuple(listed(bandwidth_bps)),
-        window_bytes=window_bytes,
-        mss=mss,
-        message_bytes=message_size,
-        queue_depth=queue_depth,
-        workload=workload,
-        io_sizes=tuple(listed(io_size)),
-        total_bytes=total_size,
-        seed=seed,
-        trials=trials,
-        buffers=tuple(buffers),
-        connection_counts=tuple(listed(connections)),
-        switch_buffers=tuple(listed(switch_buffer)),
-    )
+    arguments = locals()
+    values = {p.field: arguments[p.keyword] for p in PARAMETERS}
+    values |= {p.field: tuple(listed(values[p.field])) for p in PARAMETERS if p.is_list}
+    experiment = Experiment(schemes=tuple(listed(schemes)), **values)
     chosen = None
     given = [capture for capture in captures if capture is not None]
     if given:

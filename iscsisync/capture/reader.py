@@ -28,7 +28,13 @@ Progress = Callable[[int], None]  # told of each read's size in bytes
 class CaptureReader:
     """Iterate for the batches; afterwards the attributes say how the reading went."""
 
-    def __init__(self, paths: Sequence[str], progress: Progress | None = None) -> None:
+    def __init__(
+        self,
+        paths: Sequence[str],
+        progress: Progress | None = None,
+        set_clocks: Callable[[list[Point]], None] | None = None,
+    ) -> None:
+        """`set_clocks` may shift the capture points' clocks before their files are merged."""
         if not paths:
             raise CaptureError("no capture was given; name at least one file")
         if paths.count("-") > 1:
@@ -42,7 +48,7 @@ class CaptureReader:
         self.least_block_bytes = 0  # may be raised while reading
         self.packets = self.dropped_packets = self._files_in_use = 0
         self._remarks = defaultdict[str, Remarks](Remarks)
-        self.set_clocks: Callable[[list[Point]], None] = lambda _points: None  # before they merge
+        self._set_clocks = set_clocks
         self.origins = Origins()
         self.first_ns: int | None = None
         self.last_ns: int | None = None
@@ -116,8 +122,8 @@ class CaptureReader:
     def _merged(self, members: list[tuple[str, Member]]) -> Iterator[Batch]:
         progress, self._progress = self._progress, _unreported
         points = points_of(self._files(members))
-        if len(points) > 1:
-            self.set_clocks(points)
+        if len(points) > 1 and self._set_clocks:
+            self._set_clocks(points)
         self._progress = progress
         pairs = [(file, point) for point in points for file in point.files]
         pairs.sort(key=lambda pair: (pair[0].first_ns + pair[1].shift_ns, order_of(pair[0])))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 from typing import IO, Protocol
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from iscsisync.capture.formats.compression import zstd_module
 from iscsisync.capture.frames import Frames
-from iscsisync.common.byte_ranges import offsets_of
+from iscsisync.common.byte_ranges import copy_ranges, offsets_of
 from iscsisync.common.columns import Array, each, groups, windows
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.files import atomic_write
@@ -22,6 +23,7 @@ _SNAP_BYTES = 262_144
 _SECTION = struct.pack("<IIIHHqI", 0x0A0D0D0A, 28, 0x1A2B3C4D, 1, 0, -1, 28)
 _INTERFACE, _PACKET, _RESOLUTION = 1, 6, 9  # two types of block, and an option
 _MICROSECONDS, _NANOSECONDS = 0xA1B2C3D4, 0xA1B23C4D
+_ETHERNET, _FRAMES_AT_ONCE = 1, 2048
 
 
 class Layout(Protocol):
@@ -89,14 +91,26 @@ def _records(opening: bytes, fields: tuple[Array, ...], sizes: Array) -> tuple[A
     return buffer, starts + kind.itemsize
 
 
-def is_pcap(path: Path) -> bool:
-    """Return whether a name asks for pcap rather than pcapng."""
+def is_pcap(path: Path, *, by_default: bool = False) -> bool:
+    """Return whether a file's name asks for pcap rather than pcapng."""
     name = path.name.lower().removesuffix(".gz").removesuffix(".zst")
     if name.endswith((".zip", ".xz", ".bz2", ".lz4", ".7z")):
         raise ParameterError(
             f"{path.name} cannot be compressed that way: end its name in .gz or .zst"
         )
-    return name.endswith((".pcap", ".cap"))
+    return name.endswith((".pcap", ".cap")) or (by_default and not name.endswith(".pcapng"))
+
+
+def ethernet_records(packets: Iterator[tuple[int, bytes]], layout: Layout) -> Iterator[Array]:
+    """Yield the parts of a capture file, given the time and the bytes of each Ethernet frame."""
+    while batch := list(islice(packets, _FRAMES_AT_ONCE)):
+        times_ns, data = zip(*batch, strict=True)
+        sizes = np.array(list(map(len, data)), np.int64)
+        zeros, offsets = np.zeros_like(sizes), offsets_of(sizes)
+        frames = Frames(zeros, np.array(times_ns), zeros + _ETHERNET, zeros, offsets, sizes, sizes)
+        output, starts = layout.room(frames)
+        copy_ranges(output, starts, np.frombuffer(b"".join(data), np.uint8), offsets, sizes)
+        yield output
 
 
 @contextmanager

@@ -1,9 +1,8 @@
 from pathlib import Path
 from typing import Any
 
-import click
-
 from iscsisync.cli import options, terminal
+from iscsisync.cli.help import command, option
 
 EXAMPLES = """
 iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
@@ -14,24 +13,21 @@ cat sample_pcaps/reads.pcap.gz | iscsisync analyze - --host 192.0.2.2
 """
 
 
-@click.command()
-@options.captures()
-@options.period
-@options.luns
-@options.scheme
-@click.option(
+@command(EXAMPLES)
+@options.schemes()
+@option(
     "--marker-interval",
     type=options.SIZE,
     default=8192,
-    help="Bytes between markers, where the wire has none (default: 8192).",
+    help="Bytes between markers, for traffic that has no markers on the wire (default: 8192).",
 )
+@options.captures()
+@options.period
+@options.luns
 @options.formats()
-@options.plot
-@click.option(
-    "--html",
-    metavar="FILE",
-    callback=options.output_file,
-    help="Write a page too: one file with the verdict and charts, which needs no network.",
+@options.plot("Also draw each scheme's buffer over time into a PNG or SVG file.")
+@options.output_file(
+    "--html", "Also write an HTML report with charts. It needs no network to open."
 )
 def analyze(
     schemes: tuple[str, ...],
@@ -41,12 +37,12 @@ def analyze(
     html: Path | None,
     **given: Any,
 ) -> None:
-    """What happened, and what each scheme would have buffered.
+    """Compare framing schemes on a capture, and diagnose faults.
 
-    Gives a verdict on what went wrong and where the commands' time went. Works out the order in
-    which the segments reached the receiver, and counts the bytes placed directly and those
-    buffered. Several files are one capture; - is standard input. The picture shows each scheme's
-    buffer over time, for the stream that buffers most.
+    Works out the order in which the TCP segments reached the receiver. For each scheme, it counts
+    the bytes that could be placed directly in their final memory, and the bytes that had to be
+    buffered first. It also gives a verdict on any fault, and says where the commands' time went.
+    Several files are read as one capture, and - is standard input.
     """
     from iscsisync.output.analyze import analysis_csv, analysis_text
     from iscsisync.output.formats import json_text
@@ -60,7 +56,7 @@ def analyze(
     if html:
         from iscsisync.output.html import report
 
-        report.check_library()
+        report.check_libraries()
     for output in (plot, html):
         options.refuse_overwriting(output, given["capture"])
     filters = [

@@ -1,12 +1,15 @@
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 from iscsisync.cli import options, terminal
+from iscsisync.cli.help import command, option
 from iscsisync.cli.options import LIST, NUMBER, RATE, SIZE
 from iscsisync.common import units
 from iscsisync.common.errors import ParameterError
+from iscsisync.simulation.parameters import CONTROLS
 
 EXAMPLES = """
 iscsisync check sample_pcaps --baseline base.json --update
@@ -21,6 +24,9 @@ _EXITS = {
     "regression": terminal.REGRESSION,
     "no-iscsi": terminal.NO_ISCSI,
 }
+_comparison, _budget, _simulation = (
+    partial(option, topic=topic) for topic in ("Comparison", "Budgets", "Simulation")
+)
 
 
 def _parse_latency(text: str) -> tuple[str, float]:
@@ -30,63 +36,72 @@ def _parse_latency(text: str) -> tuple[str, float]:
     return name.strip().lower() or "p99", units.parse_seconds(time)
 
 
-@click.command()
-@options.captures()
-@click.option(
-    "--baseline", metavar="FILE", type=Path, help="The figures to hold the traces against."
+@command(EXAMPLES, can_regress=True)
+@_comparison(
+    "--baseline", metavar="FILE", type=Path, help="JSON file of earlier figures to compare with."
 )
-@click.option(
+@_comparison(
     "--against",
     metavar="CAPTURE",
     multiple=True,
-    help="An earlier capture to compare with, in place of a baseline; repeat it for each file.",
+    help="Earlier capture to compare with, instead of a baseline. Repeat it for each of its files.",
 )
-@click.option(
+@_comparison(
     "--update",
     is_flag=True,
-    help="Write these traces' figures to the baseline, and keep the others.",
+    help="Store these captures' figures in the baseline. Its other entries are kept.",
 )
-@click.option(
+@_comparison(
     "--tolerance",
     type=RATE,
-    help="How much a loss rate, a share or a peak may grow, relative to itself (default: 10%).",
+    help="Relative growth that is allowed in a loss rate, a buffered share or a peak buffer "
+    "(default: 10%).",
 )
-@click.option(
-    "--exact", is_flag=True, help="Any change at all is a regression: for files that never change."
+@_comparison(
+    "--exact",
+    is_flag=True,
+    help="Fail on any change in a figure. Use it for captures that never change.",
 )
-@click.option(
-    "--max-peak", type=SIZE.per_scheme(), **LIST, help="A budget for a scheme's peak buffer."
+@_budget(
+    "--max-peak",
+    type=SIZE.per_scheme(),
+    **LIST,
+    help="Fail if a scheme's peak buffer exceeds SIZE bytes.",
 )
-@click.option(
+@_budget(
     "--max-buffered",
     type=RATE.per_scheme(),
     **LIST,
-    help="A budget for a scheme's buffered share.",
+    help="Fail if a scheme buffers more than this share of the bytes.",
 )
-@click.option(
+@_budget(
     "--max-latency",
     type=options.Quantity("[p99=]time", _parse_latency).many(),
     **LIST,
-    help="A budget for reads and for writes: for their p99, or for p50=, p90= or max=.",
+    help="Fail if the 99th percentile of read or write latency exceeds TIME, such as 50ms. Put "
+    "p50=, p90= or max= before TIME to limit another percentile.",
 )
-@click.option("--max-loss", type=RATE, help="A budget for the share of segments lost on any path.")
-@click.option("--fail-on-problem", is_flag=True, help="Fail on any problem that analyze finds.")
-@click.option(
+@_budget(
+    "--max-loss", type=RATE, help="Fail if any path loses more than this share of its segments."
+)
+@_budget("--fail-on-problem", is_flag=True, help="Fail if analyze finds any problem.")
+@_simulation(
     "--drop-rate",
     type=RATE,
-    help="Of the simulation (default: 1%). If given, budgets apply to the simulation too.",
+    help="Share of segments that the simulation drops (default: 1%). If this option is given, the "
+    "budgets for schemes apply to the simulation too.",
 )
-@click.option("--marker-interval", type=SIZE, help="Bytes between markers (default: 8192).")
-@click.option("--congestion", type=options.CONGESTION, help="Of the simulation (default: cubic).")
-@click.option("--seed", type=NUMBER, help="Of the simulation (default: 1).")
-@click.option("--trials", type=NUMBER, help="Of the simulation (default: 10).")
-@options.jobs
-@click.option(
-    "--junit",
-    metavar="FILE",
-    callback=options.output_file,
-    help="Write JUnit XML too, a test case a trace.",
+@_simulation("--marker-interval", type=SIZE, help="Bytes between markers (default: 8192).")
+@_simulation(
+    "--congestion",
+    type=click.Choice(CONTROLS, case_sensitive=False),
+    help="Congestion control of the simulated sender (default: cubic).",
 )
+@_simulation("--seed", type=NUMBER, help="Seed for the simulation's random losses (default: 1).")
+@_simulation("--trials", type=NUMBER, help="Number of trials in the simulation (default: 10).")
+@options.jobs(topic="Simulation")
+@options.captures()
+@options.output_file("--junit", "Also write a JUnit XML report, with one test case per capture.")
 @options.formats()
 def check(
     baseline: Path | None,
@@ -104,11 +119,11 @@ def check(
     form: str,
     **given: Any,
 ) -> int:
-    """Regression gate on captured traces.
+    """Fail if captures got worse than a baseline.
 
-    Each file is a trace of its own, and a folder stands for the captures in it. A regression is
-    a new cause of problem, reads or writes that take twice as long, no I/O, or more loss or
-    buffering than chance explains. The baseline also stores a seeded simulation and its options.
+    Each file is checked by itself, and a folder stands for the captures in it. A regression is a
+    new cause of problem, reads or writes that take twice as long, no I/O at all, or more loss or
+    buffering than chance explains. The baseline also stores a seeded simulation of each capture.
     """
     from iscsisync.common.files import atomic_write
     from iscsisync.output.check import check_csv, check_junit, check_text

@@ -4,7 +4,8 @@ from typing import Any
 import click
 
 from iscsisync.cli import options
-from iscsisync.cli.listing import show_listing
+from iscsisync.cli.help import command
+from iscsisync.cli.terminal import show_listing
 
 EXAMPLES = """
 iscsisync commands sample_pcaps/reads-loss-at-initiator.pcap.gz --slowest 5
@@ -12,29 +13,29 @@ iscsisync commands sample_pcaps/reads.pcap.gz --failed --format jsonl
 """
 
 
-@click.command()
-@options.captures()
-@options.period
+@command(EXAMPLES)
 @click.option(
     "--slowest",
     type=click.IntRange(1),
     metavar="N",
-    help="Only the N that took longest in all, the slowest first.",
+    help="List only the N slowest commands, slowest first.",
 )
 @click.option(
     "--failed",
     is_flag=True,
-    help="Only those with a bad status, or that never got a whole answer. "
-    "The table has the routine ones last.",
+    help="List only commands that got a bad status or no complete answer. The table puts routine "
+    "failures, such as unit attentions, last.",
 )
+@options.captures()
+@options.period
 @options.luns
 @options.formats("jsonl")
 def commands(slowest: int | None, failed: bool, form: str, **given: Any) -> None:
-    """A row a SCSI command.
+    """List SCSI commands with their status and latency.
 
-    Each row has the command's status, whether it failed, and its time in all: split into loss,
-    path, array, host and unknown. A command that got no answer is told apart from one that a gap or
-    the capture's end cut off.
+    Each command's total time is split into five parts: waiting for lost segments (loss), for the
+    network (path), for the target (array) or for the initiator (host), and unknown. A command that
+    got no answer is told apart from a command whose answer is missing from the capture.
     """
     from iscsisync.output.listings import command_table
     from iscsisync.workflows.listings.commands import Choice, CommandLister

@@ -4,6 +4,7 @@ from typing import Any
 import click
 
 from iscsisync.cli import options, terminal
+from iscsisync.cli.help import command, option
 from iscsisync.common.errors import ParameterError
 
 EXAMPLES = """
@@ -12,33 +13,37 @@ iscsisync cut sample_pcaps/outage.pcap.gz --problem 1 --output outage.pcap.gz
 """
 
 
-@click.command()
+@command(EXAMPLES)
+@option("--keep-data", is_flag=True, help="Keep all payload, including disk data and CHAP values.")
 @options.captures()
-@click.option(
-    "--output",
-    required=True,
-    metavar="FILE",
-    callback=options.output_file,
-    help="A pcapng file, or a pcap if it is named so; compressed if it ends in .gz or .zst.",
-)
 @options.period
-@click.option(
+@option(
     "--problem",
     type=click.IntRange(1),
     metavar="N",
-    help="Only that problem of analyze: its host's packets, from 2 s before it to 2 s after.",
+    topic=options.FILTERS,
+    help="Keep only the packets of problem N as analyze numbers it, from 2 s before the problem "
+    "to 2 s after it.",
 )
-@click.option("--keep-data", is_flag=True, help="Blank nothing: the disks' data and CHAP stay.")
-@click.option("--force", is_flag=True, help="Overwrite the file if it is already there.")
+@options.output_file(
+    "--output",
+    "Capture file to write. It is pcapng unless its name ends in .pcap, and it is compressed if "
+    "its name ends in .gz or .zst.",
+    required=True,
+)
+@option(
+    "--force", is_flag=True, topic=options.OUTPUT, help="Overwrite the output file if it exists."
+)
 @options.formats()
 def cut(
     output: Path, problem: int | None, keep_data: bool, force: bool, form: str, **given: Any
 ) -> None:
-    """A small capture, with no disk data or secrets.
+    """Copy a capture without its disk data and secrets.
 
-    Keeps the headers, sense data, login keys without CHAP values, and the replies that describe a
-    device. Every other byte of payload is zero, and other traffic is left out. Lengths and times
-    stay, so analyze tells the same story of it. Names, addresses and block numbers remain.
+    Keeps the PDU headers, sense data, login keys without CHAP values, and the replies that describe
+    a device. Every other payload byte becomes zero, and other traffic is left out. Lengths and
+    times do not change, so analyze finds the same problems in the copy. Names, addresses and block
+    numbers remain readable.
     """
     from iscsisync.output.cut import cut_csv, cut_text
     from iscsisync.workflows.cut.cutter import Cutter

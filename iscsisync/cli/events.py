@@ -1,10 +1,9 @@
 import sys
 from typing import Any
 
-import click
-
 from iscsisync.cli import options
-from iscsisync.cli.listing import show_listing
+from iscsisync.cli.help import command
+from iscsisync.cli.terminal import show_listing
 
 EXAMPLES = """
 iscsisync events sample_pcaps/outage.pcap.gz
@@ -12,17 +11,17 @@ iscsisync events sample_pcaps/outage.pcap.gz --from 1 --to 12 --format jsonl
 """
 
 
-@click.command()
+@command(EXAMPLES)
 @options.captures()
 @options.period
 @options.luns
 @options.formats("jsonl")
 def events(form: str, **given: Any) -> None:
-    """A row an event: the story of the sessions.
+    """List session events in time order.
 
-    Connections, logins, stalls, unanswered pings, closes, commands sent again and errors, in order
-    of time, each with its clock time, frame and connection. Repeats are folded into one row.
-    A row that belongs to a problem has its number in the list of `analyze`.
+    Lists connections, logins, stalls, unanswered pings, closes, resent commands and errors. Each
+    row has the clock time, the frame number and the connection. Repeated events share one row. An
+    event that belongs to a problem shows the number that `analyze` gives that problem.
     """
     from iscsisync.output.listings import event_table
     from iscsisync.workflows.listings.events import EventLister

@@ -4,6 +4,7 @@ from typing import Any
 import click
 
 from iscsisync.cli import options, terminal
+from iscsisync.cli.help import command
 from iscsisync.common.errors import NoIscsiError
 
 EXAMPLES = """
@@ -11,32 +12,33 @@ iscsisync extract sample_pcaps/write-loss-at-target.pcap.gz --output disks
 """
 
 
-@click.command()
-@options.captures()
+@command(EXAMPLES)
 @click.option(
     "--output",
     required=True,
     metavar="DIR",
     type=Path,
-    help="The folder for the images; it is made if need be.",
+    help="Folder to write the disk images into. It is created if it does not exist.",
 )
-@click.option("--force", is_flag=True, help="Overwrite images that are already there.")
+@click.option("--force", is_flag=True, help="Overwrite existing images in the output folder.")
 @click.option(
     "--block-size",
     type=options.SIZE,
-    help="For when neither READ CAPACITY nor the transfer lengths show it.",
+    help="Bytes per disk block. Used only if the capture does not show the block size.",
 )
 @click.option(
     "--max-size",
     type=options.SIZE,
     default="8T",
-    help="Leave out blocks that lie further in than this (default: 8T).",
+    help="Largest image to write, in bytes. Blocks beyond it are left out (default: 8T).",
 )
 @click.option(
     "--one-target",
     is_flag=True,
-    help="All paths lead to one target: merge their LUNs, though the capture lacks the logins.",
+    help="Treat all connections as leading to one target, and merge their LUNs by number. Use it "
+    "when the capture lacks the logins.",
 )
+@options.captures()
 @options.formats()
 def extract(
     output: Path,
@@ -47,11 +49,11 @@ def extract(
     form: str,
     **given: Any,
 ) -> None:
-    """The disk blocks that crossed the wire.
+    """Rebuild disk images from captured reads and writes.
 
-    Puts the data of READs and WRITEs at its place in a sparse image, one for each volume.
-    Beside each image goes a manifest of the ranges that are known, with their SHA-256, and whether
-    they are confirmed as its final contents. All other bytes read as zeros but are unknown.
+    Writes one sparse image per volume. A manifest beside each image lists the byte ranges that are
+    known, with their SHA-256, and says whether each range is confirmed as the volume's final
+    contents. All other bytes of an image read as zeros, but are unknown.
     """
     from iscsisync.output.extract import extraction_csv, extraction_text
     from iscsisync.output.formats import json_text

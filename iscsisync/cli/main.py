@@ -11,54 +11,44 @@ import click
 
 from iscsisync import __version__
 from iscsisync.cli import analyze, check, commands, cut, events, extract, pdus, simulate, terminal
+from iscsisync.cli.help import OrderedGroup, epilog
 from iscsisync.cli.options import BadValueError
 from iscsisync.common.errors import IscsisyncError, NoIscsiError
 
-EXIT_CODES = """\b
-Exit status:
-  0  done, perhaps with warnings
-  1  check found a regression
-  2  wrong usage or unreadable input
-  3  a readable capture with no iSCSI"""
 _EXAMPLES = """
 iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
 iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 1%
 """
 
 
-def _epilog(examples: str) -> str:
-    lines = "".join(f"\n  {line}" for line in examples.strip().splitlines())
-    return f"\b\nExamples:{lines}\n\n{EXIT_CODES}"
-
-
 @click.group(
     "iscsisync",
-    short_help="Forensics for iSCSI captures.",
-    epilog=_epilog(_EXAMPLES),
+    cls=OrderedGroup,
+    short_help="Compare PDU framing schemes on iSCSI captures, and diagnose faults.",
+    epilog=epilog(_EXAMPLES, can_regress=True),
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="iscsisync")
 def cli() -> None:
-    """Forensics for iSCSI captures.
+    """Compare PDU framing schemes on iSCSI captures, and diagnose faults.
 
-    Reassembles TCP, finds the PDUs, and measures how much a receiver must buffer behind a lost
-    segment under each way of recovering PDU boundaries. Sizes take units (8192, 8K, 8KiB), and
-    rates are written 0.01 or 1%.
+    iscsisync reassembles TCP and finds the iSCSI PDUs. It measures how many bytes a receiver must
+    buffer behind a lost segment under each scheme for finding the next PDU header. Several files
+    are read as one capture, and - is standard input. Sizes take units (8192, 8K, 8KiB), and rates
+    are written 0.01 or 1%.
     """
 
 
-for _command, _examples in (
-    (analyze.analyze, analyze.EXAMPLES),
-    (simulate.simulate, simulate.EXAMPLES),
-    (check.check, check.EXAMPLES),
-    (pdus.pdus, pdus.EXAMPLES),
-    (commands.commands, commands.EXAMPLES),
-    (events.events, events.EXAMPLES),
-    (extract.extract, extract.EXAMPLES),
-    (cut.cut, cut.EXAMPLES),
+for _command in (
+    analyze.analyze,
+    simulate.simulate,
+    check.check,
+    events.events,
+    commands.commands,
+    pdus.pdus,
+    extract.extract,
+    cut.cut,
 ):
-    _command.short_help = (_command.help or "").partition("\n")[0]
-    _command.epilog = _epilog(_examples)
     cli.add_command(_command)
 
 

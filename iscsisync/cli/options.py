@@ -6,23 +6,27 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from iscsisync.capture.formats import interrupt
 from iscsisync.capture.formats.opening import is_regular
 from iscsisync.cli import terminal
+from iscsisync.cli.help import F, option
 from iscsisync.common import units
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.period import Period, parse_bound
 from iscsisync.common.warnings import Notice
+from iscsisync.simulation.parameters import AUTO
 
 if TYPE_CHECKING:
     from iscsisync.pipeline.inputs import Input
 
-F = TypeVar("F", bound=Callable[..., Any])
+
+FILTERS, OUTPUT = "Filters", "Output"  # topics in --help
 _FILE_NAME = click.Path(readable=False)  # checks nothing, but lets the shell complete it
 CAPTURE_ARGUMENTS = ("capture", "host", "port", "connection")
 
@@ -69,11 +73,29 @@ def _round_trip(text: str) -> float:
     return seconds
 
 
-SIZE, RATE = Quantity("size", units.parse_size), Quantity("rate", units.parse_rate)
-BANDWIDTH = Quantity("bits/s", units.parse_bandwidth)
-ROUND_TRIP = Quantity("time", _round_trip)
+def _buffer_size(text: str) -> int | str:
+    return AUTO if text.strip().lower() == AUTO else units.parse_size(text)
+
+
+def _length(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ParameterError(f"{text!r} is not a number: write it like 2.5") from None
+
+
+SIZE = Quantity("size", units.parse_size)
+RATE = Quantity("rate", units.parse_rate)
 NUMBER = Quantity("n", _whole_number)
-CONGESTION = click.Choice(["cubic", "reno", "bbr", "none"], case_sensitive=False)
+UNITS = {  # by `Parameter.unit`
+    "size": SIZE,
+    "rate": RATE,
+    "number": NUMBER,
+    "bandwidth": Quantity("bits/s", units.parse_bandwidth),
+    "round trip": Quantity("time", _round_trip),
+    "buffer": Quantity("size", _buffer_size),
+    "length": Quantity("length", _length),
+}
 
 
 def _flattened(
@@ -86,7 +108,7 @@ def _flattened(
 LIST: dict[str, Any] = {"multiple": True, "callback": _flattened}
 
 
-def output_file(_ctx: click.Context, param: click.Parameter, name: str | None) -> Path | None:
+def _output_path(_ctx: click.Context, param: click.Parameter, name: str | None) -> Path | None:
     """Fail now, rather than after the work."""
     if name is None:
         return None
@@ -110,92 +132,131 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def captures(*, required: bool = True) -> Callable[[F], F]:
-    """The CAPTURE arguments and the filters; `source` turns them into one value."""
+def _stacked(*decorators: Callable[[F], F]) -> Callable[[F], F]:
+    """Return one decorator that adds several options, in the order given."""
 
-    def decorate(command: F) -> F:
-        for option in (
-            click.option(
-                "--connection",
-                multiple=True,
-                metavar="ADDR:PORT[-ADDR:PORT]",
-                help="Only the connections with this end, or with these two.",
-            ),
-            click.option(
-                "--port",
-                multiple=True,
-                type=int,
-                metavar="PORT",
-                help="Only connections with this TCP port, which is then taken to be iSCSI.",
-            ),
-            click.option(
-                "--host",
-                multiple=True,
-                metavar="ADDR",
-                help="Only connections with this IP address. Filters can be repeated.",
-            ),
-            click.argument(
-                "capture",
-                nargs=-1,
-                required=required,
-                type=_FILE_NAME,
-                callback=lambda _ctx, _param, names: expanded(names),
-            ),
-        ):
-            command = option(command)
-        return command
+    def decorate(function: F) -> F:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
 
     return decorate
 
 
-def period(command: F) -> F:
-    """`source` takes these three as well."""
-    moment = Quantity("time", parse_bound)
-    until = click.option("--to", "until", type=moment, help="Only up to this time.")
-    since = click.option(
-        "--from",
-        "since",
-        type=moment,
-        help="Only from this time on: seconds into the capture, or a clock time such as "
-        "14:03:05. The login before it is still followed.",
+def captures(*, required: bool = True) -> Callable[[F], F]:
+    """Add the CAPTURE arguments and the connection filters, which `source` turns into an Input."""
+    return _stacked(
+        click.argument(
+            "capture",
+            nargs=-1,
+            required=required,
+            type=_FILE_NAME,
+            callback=lambda _ctx, _param, names: expanded(names),
+        ),
+        option(
+            "--host",
+            multiple=True,
+            metavar="ADDR",
+            topic=FILTERS,
+            help="Read only connections to or from this IP address. Repeatable.",
+        ),
+        option(
+            "--port",
+            multiple=True,
+            type=int,
+            metavar="PORT",
+            topic=FILTERS,
+            help="Read only connections on this TCP port, and take them for iSCSI. Repeatable.",
+        ),
+        option(
+            "--connection",
+            multiple=True,
+            metavar="ADDR:PORT[-ADDR:PORT]",
+            topic=FILTERS,
+            help="Read only connections with this endpoint, or between these two. Repeatable.",
+        ),
     )
-    utc = click.option("--utc", is_flag=True, help="Clock times are UTC, and not local.")
-    return since(until(utc(command)))
 
 
-luns = click.option(
-    "--lun", "luns", type=NUMBER.many(), **LIST, help="Only what concerns these LUNs."
+def period(function: F) -> F:
+    """Add --from, --to and --utc, which `source` turns into the period of an Input."""
+    time = Quantity("time", parse_bound)
+    return _stacked(
+        option(
+            "--from",
+            "since",
+            type=time,
+            topic=FILTERS,
+            help="Start at this time: seconds into the capture, or a clock time such as 14:03:05. "
+            "An earlier login is still read.",
+        ),
+        option(
+            "--to",
+            "until",
+            type=time,
+            topic=FILTERS,
+            help="Stop at this time: seconds into the capture, or a clock time such as 14:03:05.",
+        ),
+        option(
+            "--utc",
+            is_flag=True,
+            topic=FILTERS,
+            help="Read and print clock times in UTC instead of local time.",
+        ),
+    )(function)
+
+
+luns = option(
+    "--lun",
+    "luns",
+    type=NUMBER.many(),
+    **LIST,
+    topic=FILTERS,
+    help="Show only the commands, events and problems of these LUNs.",
 )
 
 
 def formats(*extra: str) -> Callable[[F], F]:
-    choice = click.Choice(["table", "json", "csv", *extra], case_sensitive=False)
-    return click.option(
+    return option(
         "--format",
         "form",
-        type=choice,
+        type=click.Choice(["table", "json", "csv", *extra], case_sensitive=False),
         default="table",
-        help="How to print the results (default: table).",
+        topic=OUTPUT,
+        help="Format of the results (default: table).",
     )
 
 
-scheme = click.option(
-    "--scheme",
-    "schemes",
-    multiple=True,
-    metavar="NAME,...",
-    help="The schemes to score: in-order, length-only, markers, urgent, ideal (the default five), "
-    "urgent-coalesced, marker-byte, aligned, fixed-size (simulate only), or all.",
-)
-plot = click.option(
-    "--plot", metavar="FILE", callback=output_file, help="Draw a picture too, as PNG or SVG."
-)
-jobs = click.option(
-    "--jobs",
-    type=NUMBER,
-    default=_cores,
-    help="Processes to run trials in (default: one a core). The results are the same.",
-)
+def schemes(topic: str = "") -> Callable[[F], F]:
+    return option(
+        "--scheme",
+        "schemes",
+        multiple=True,
+        metavar="NAME,...",
+        topic=topic,
+        help="Framing schemes to compare: in-order, length-only, markers, urgent, ideal (these "
+        "five are the default), urgent-coalesced, marker-byte, aligned, fixed-size (only for "
+        "simulate), or all.",
+    )
+
+
+def output_file(flag: str, help: str, **settings: Any) -> Callable[[F], F]:
+    """Add an option that names a file to write. Its folder is checked before any work starts."""
+    return option(flag, metavar="FILE", callback=_output_path, topic=OUTPUT, help=help, **settings)
+
+
+plot = partial(output_file, "--plot")
+
+
+def jobs(topic: str) -> Callable[[F], F]:
+    return option(
+        "--jobs",
+        type=NUMBER,
+        default=_cores,
+        topic=topic,
+        help="Number of processes that run trials (default: one per CPU core). The results do not "
+        "depend on it.",
+    )
 
 
 @contextmanager

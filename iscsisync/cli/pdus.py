@@ -4,7 +4,8 @@ from typing import Any
 import click
 
 from iscsisync.cli import options
-from iscsisync.cli.listing import show_listing
+from iscsisync.cli.help import command
+from iscsisync.cli.terminal import show_listing
 
 EXAMPLES = """
 iscsisync pdus sample_pcaps/reads.pcap.gz | head
@@ -13,25 +14,27 @@ iscsisync pdus sample_pcaps/markers-loss.pcap.gz --format csv > pdus.csv
 """
 
 
-@click.command()
-@options.captures()
-@options.period
+@command(EXAMPLES)
 @click.option(
     "--command",
+    "command_frame",
     type=click.IntRange(1),
     metavar="FRAME",
-    help="Only the PDUs of the command that begins in this frame, or else has a PDU in it.",
+    help="List only the PDUs of one SCSI command: the command that starts in this frame, or else "
+    "the command that has a PDU in this frame.",
 )
+@options.captures()
+@options.period
 @options.formats("jsonl")
-def pdus(command: int | None, form: str, **given: Any) -> None:
-    """A row a PDU.
+def pdus(command_frame: int | None, form: str, **given: Any) -> None:
+    """List iSCSI PDUs.
 
-    Each row has Wireshark's number of the frame with the PDU's first byte, the header's fields, and
-    how the PDU was found. Rows are printed as the capture is read.
+    Each row has the Wireshark frame number of the PDU's first byte, the header's fields, and how
+    the PDU was found. Rows are printed while the capture is being read.
     """
     from iscsisync.output.listings import pdu_table
     from iscsisync.workflows.listings.pdus import PduLister
 
     with options.source(given, bar=not sys.stdout.isatty()) as source:
-        lister = PduLister(source, command)
+        lister = PduLister(source, command_frame)
         show_listing(lister, lister.rows(), pdu_table, form)

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from iscsisync.cli import options, terminal
-from iscsisync.cli.options import BANDWIDTH, LIST, NUMBER, RATE, ROUND_TRIP, SIZE
-from iscsisync.common import units
+from iscsisync.cli.help import F, command, option
+from iscsisync.cli.options import LIST
 from iscsisync.common.errors import NoIscsiError, ParameterError
+from iscsisync.simulation.parameters import PARAMETERS, SCHEME, TRIALS
 
 if TYPE_CHECKING:
     from iscsisync.simulation.trials.experiment import Experiment
@@ -23,142 +24,38 @@ iscsisync simulate --drop-rate 1% --total-size 1M --write m.pcap --framing marke
 """
 
 
-def _parse_buffer(text: str) -> int | str:
-    return "auto" if text.strip().lower() == "auto" else units.parse_size(text)
+def _parameter_options(command: F) -> F:
+    """Add an option for each row of the table of parameters."""
+    for parameter in reversed(PARAMETERS):
+        settings: dict[str, Any] = {"help": parameter.help, "topic": parameter.topic}
+        if isinstance(parameter.unit, tuple):
+            settings["type"] = click.Choice(parameter.unit, case_sensitive=False)
+        elif parameter.is_list:
+            settings |= {"type": options.UNITS[parameter.unit].many(), **LIST}
+        else:
+            settings["type"] = options.UNITS[parameter.unit]
+        command = option(parameter.flag, parameter.field, **settings)(command)
+    return command
 
 
-@click.command()
+@command(EXAMPLES)
+@_parameter_options
+@options.schemes(topic=SCHEME)
+@options.jobs(topic=TRIALS)
 @options.captures(required=False)
-@click.option(
-    "--drop-rate",
-    "drop_rates",
-    type=RATE.many(),
-    **LIST,
-    help="The share of data segments to drop, as 0.01, 1% or 1e-6.",
-)
-@click.option(
-    "--switch-buffer",
-    "switch_buffers",
-    type=SIZE.many(),
-    **LIST,
-    help="Lose as a switch does: the bottleneck queues this much, and drops what does not fit.",
-)
-@click.option(
-    "--burst",
-    type=float,
-    metavar="LENGTH",
-    help="Drop in bursts that last as long as so many segments, on average.",
-)
-@click.option("--reorder", "reorder_rate", type=RATE, help="The share of data segments to delay.")
-@click.option("--reorder-distance", type=NUMBER, help="By how many segments' time (default: 3).")
-@click.option(
-    "--drop-segment",
-    "drop_segments",
-    type=NUMBER.many(),
-    **LIST,
-    help="Drop these segments of the busiest stream once; the first is 1.",
-)
-@options.scheme
-@click.option(
-    "--marker-interval",
-    "marker_intervals",
-    type=SIZE.many(),
-    **LIST,
-    help="Bytes between markers (default: 8192).",
-)
-@click.option(
-    "--max-pdu",
-    "max_pdus",
-    type=SIZE.many(),
-    **LIST,
-    help="Cut data PDUs again, to this many bytes of data.",
-)
-@click.option(
-    "--message-size",
-    "message_bytes",
-    type=SIZE,
-    help="For fixed-size: each message, header included (default: 2K).",
-)
-@click.option(
-    "--buffer",
-    "buffers",
-    type=options.Quantity("size", _parse_buffer).many(),
-    **LIST,
-    help="Limit the receiver's reassembly memory; or with auto, find for each scheme "
-    "the least that keeps 95% of its goodput.",
-)
-@click.option(
-    "--congestion",
-    type=options.CONGESTION,
-    help="The sender's congestion control (default: cubic).",
-)
-@click.option(
-    "--rtt",
-    "rtts_s",
-    type=ROUND_TRIP.many(),
-    **LIST,
-    help="Round-trip time with no queue (default: the capture's, or 200us).",
-)
-@click.option(
-    "--bandwidth",
-    "bandwidths_bps",
-    type=BANDWIDTH.many(),
-    **LIST,
-    help="Of the bottleneck (default: the capture's, or 10G).",
-)
-@click.option(
-    "--window",
-    "window_bytes",
-    type=SIZE,
-    help="The receive window (default: the capture's, or 4M; built-in workload: 1G).",
-)
-@click.option("--mss", type=SIZE, help="Bytes in a full segment (default: the capture's, or 1448).")
-@click.option(
-    "--queue-depth", type=NUMBER, help="Commands outstanding (default: the capture's, or 32)."
-)
-@click.option(
-    "--workload",
-    type=click.Choice(["read", "write"], case_sensitive=False),
-    help="What the built-in workload does (default: read).",
-)
-@click.option(
-    "--io-size", "io_sizes", type=SIZE.many(), **LIST, help="Of each of its commands (default: 8K)."
-)
-@click.option(
-    "--connections",
-    "connection_counts",
-    type=NUMBER.many(),
-    **LIST,
-    help="That run it, and share the bottleneck and the memory (default: 1).",
-)
-@click.option(
-    "--total-size",
-    "total_bytes",
-    type=SIZE,
-    help="Of its data, over all connections "
-    "(default: 64M, or four full queues each if that is more).",
-)
-@click.option("--seed", type=NUMBER, help="The same seed gives the same figures (default: 1).")
-@click.option(
-    "--trials",
-    type=NUMBER,
-    help="Plain runs to average over (default: until the intervals are within 10%, with rare "
-    "losses sampled where they matter).",
-)
-@options.jobs
 @options.formats()
-@options.plot
-@click.option(
+@options.plot("Also draw the sweep, or with --buffer the goodput, into a PNG or SVG file.")
+@options.output_file(
     "--write",
-    metavar="FILE",
-    callback=options.output_file,
-    help="Run one trial of the built-in workload and save it as the receiver's pcap.",
+    "Run one trial of the built-in workload, and save it as a capture taken at the receiver.",
 )
-@click.option(
+@option(
     "--framing",
     type=click.Choice(["none", "markers", "urgent", "urgent-rfc1122"], case_sensitive=False),
-    help="What that file has on the wire (default: none). An urgent pointer names the byte after "
-    "a PDU's first, as BSD's does, or with urgent-rfc1122 the first itself.",
+    topic=options.OUTPUT,
+    help="Framing on the wire in the capture that --write saves (default: none). With 'urgent', "
+    "the pointer names the byte after a PDU's first byte, as BSD and Linux do. With "
+    "'urgent-rfc1122', it names the first byte itself.",
 )
 def simulate(
     form: str,
@@ -168,11 +65,11 @@ def simulate(
     jobs: int,
     **given: Any,
 ) -> None:
-    """The same comparison under simulated loss.
+    """Compare framing schemes under simulated packet loss.
 
-    Sends a capture's PDUs, or with no capture a built-in workload, from a model of Linux TCP over a
-    lossy path. Every scheme meets the same losses. Lists of values make a sweep. The picture shows
-    the buffered share and the memory along it, or the goodput against the buffer.
+    Sends the PDUs of a capture through a model of Linux TCP over a lossy path. With no capture, it
+    sends a built-in workload. Every scheme meets the same losses. Give an option several values,
+    separated by commas, to run a sweep.
     """
     from iscsisync.output.formats import json_text
     from iscsisync.output.simulate import simulation_csv, simulation_text

@@ -5,13 +5,17 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import click
 
-from iscsisync.common.errors import IscsisyncError
+from iscsisync.common.errors import IscsisyncError, NoIscsiError
 from iscsisync.common.text import printable
 from iscsisync.common.warnings import Notice
+
+if TYPE_CHECKING:
+    from iscsisync.output.listings import Column
+    from iscsisync.workflows.listings.rows import Lister, Row
 
 DONE, REGRESSION, BAD_INPUT, NO_ISCSI = range(4)
 
@@ -87,3 +91,19 @@ def total_bytes(paths: Iterable[str]) -> int:
     """0 if one of them is not a plain file."""
     sizes = [os.path.getsize(path) if os.path.isfile(path) else None for path in paths]
     return 0 if None in sizes else sum(filter(None, sizes))
+
+
+def show_listing(
+    lister: "Lister", parts: Iterator[list["Row"]], table: Callable[[], list["Column"]], form: str
+) -> None:
+    """Print the rows of a listing, and then its warnings unless the reader has gone away."""
+    from iscsisync.output.listings import listing_text
+
+    try:
+        was_read = all(map(show, listing_text(lister, parts, table, form)))
+    except NoIscsiError:
+        if form == "json":
+            show("[]\n")
+        raise
+    if was_read:
+        warn(lister.warnings)

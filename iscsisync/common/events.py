@@ -1,18 +1,17 @@
 """The record: each thing that happened, with its place, its frames, its start and its end."""
 
 import heapq
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from enum import IntEnum
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple, TypeVar
 
 from iscsisync.common import limits
 from iscsisync.common.addresses import Endpoint
-from iscsisync.common.codes import Code
+from iscsisync.common.codes import Code, Severity
 from iscsisync.common.spans import Span, envelope
 
 FRAMES_KEPT = 20
-Facts = TypeVar("Facts")
 
 
 class Moment(NamedTuple):
@@ -20,21 +19,21 @@ class Moment(NamedTuple):
     time_ns: int
 
 
-class Severity(IntEnum):
-    NOTE = 0
-    WARNING = 1
-    ERROR = 2
+@dataclass(frozen=True, slots=True)
+class Kind:
+    """What happened, apart from when and where. Repeats of an event have equal kinds.
 
-
-class Kind(NamedTuple):
-    """What an occurrence has in common with its repeats."""
+    An event that a detector must know more about has a subclass, such as `SegmentLoss`.
+    """
 
     code: Code
-    detail: str = ""
-    direction: int | None = None  # of the stream whose sender did it
-    severity: Severity | None = None  # where it is not the code's usual one
+    detail: str = ""  # goes into the code's phrase
+    direction: int | None = None  # of the stream whose sender caused the event
+    severity: Severity | None = None  # None: the code's usual severity
     lun: int | None = None
-    facts: Hashable = None  # what a finder needs beyond the words; each code has a type for it
+
+
+K = TypeVar("K", bound=Kind)
 
 
 class Place(NamedTuple):
@@ -88,13 +87,14 @@ class Occurrence(NamedTuple):
         """Return the first frame of its connection, or 0 if it has none."""
         return self.place.first_frame if self.place else 0
 
-    def facts(self, their_type: type[Facts]) -> Facts:
-        assert isinstance(self.kind.facts, their_type)
-        return self.kind.facts
-
 
 def span_of(occurrence: Occurrence) -> Span:
     return occurrence.span
+
+
+def kinds_in(events: Iterable[Occurrence], wanted: type[K]) -> list[K]:
+    """Return the kinds of the events that are of a given subclass of `Kind`."""
+    return [event.kind for event in events if isinstance(event.kind, wanted)]
 
 
 def total_times(occurrences: Iterable[Occurrence]) -> int:
@@ -153,7 +153,7 @@ class EventLog:
         kept = self._by_kind.get(new.kind)
         if kept is None:
             if len(self._by_kind) >= limits.EVENT_KINDS:
-                new = new._replace(kind=new.kind._replace(detail="", lun=None))
+                new = new._replace(kind=replace(new.kind, detail="", lun=None))
             self._by_kind.setdefault(new.kind, []).append(new)
             return
         self._allowance.repeats -= 1

@@ -20,3 +20,8 @@ class Range(NamedTuple):
         if not self.least <= number <= self.most or (self.multiple and number % self.multiple):
             raise ParameterError(f"{number} is out of range: give {self.wanted}")
         return int(number) if self.multiple else float(number)
+
+
+MARKER_INTERVALS = Range(
+    4, 16 << 20, 4, "a marker interval that is a multiple of 4 up to 16M, such as 8192"
+)

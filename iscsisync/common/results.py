@@ -3,7 +3,10 @@
 from dataclasses import is_dataclass
 from typing import Any
 
+from iscsisync import __version__
+
 SCHEMA = 1
+HEADING = {"schema": SCHEMA, "version": __version__}  # opens every JSON document
 _PLAIN = (int, float, str, bool, type(None))
 
 

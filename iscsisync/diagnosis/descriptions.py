@@ -1,17 +1,19 @@
 """Put the problems into words, with when they happened; and many hosts' same fault into one."""
 
 import os
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from iscsisync.common.codes import Code
-from iscsisync.common.events import frames_of, span_of
+from iscsisync.common.codes import FINDING_CODES, Code, Severity
+from iscsisync.common.events import FRAMES_KEPT, frames_of, span_of, total_times
 from iscsisync.common.period import dated
 from iscsisync.common.spans import Span, SpanIndex, envelope
-from iscsisync.common.text import frame_list
+from iscsisync.common.text import count, frame_list
 from iscsisync.diagnosis.display_filter import Focus
 from iscsisync.diagnosis.events.wording import details_of
 from iscsisync.diagnosis.problems.judge import Judged
+from iscsisync.diagnosis.result import Entry
 
 _A_MOMENT_NS = 10**7  # an ICMP error comes this soon after the packet that it is about
 _MANY_HOSTS = 3
@@ -114,3 +116,39 @@ def _seconds(span: Span, start_ns: int) -> str:
     """Return the seconds into the capture, as `--from` takes them."""
     since, until = (f"{(time_ns - start_ns) / 10**9:.2f}" for time_ns in span)
     return f"at {since} s" if since == until else f"from {since} to {until} s"
+
+
+@dataclass(frozen=True)
+class Finding:
+    code: str
+    message: str
+    count: int
+    frames: list[int]  # the first few
+    severity: str
+
+
+def findings_of(entries: Iterable[Entry]) -> list[Finding]:
+    """Return the findings, the gravest first."""
+    by_code: defaultdict[str, list[Entry]] = defaultdict(list)
+    for entry in entries:
+        by_code[entry.occurrence.kind.code].append(entry)
+    findings = [_finding(by_code[code]) for code in FINDING_CODES if code in by_code]
+    return sorted(findings, key=lambda finding: -Severity[finding.severity.upper()])
+
+
+def _finding(entries: list[Entry]) -> Finding:
+    """Sum up the entries of one code. Where some are routine, the details shown are the others'."""
+    every, severity = [one.occurrence for one in entries], max(one.severity for one in entries)
+    gravest = [one.occurrence for one in entries if one.severity == severity]
+    code, total = every[0].code, total_times(every)
+    opening = count(total, code.noun, code.plural)
+    routine = total_times(one.occurrence for one in entries if one.severity is Severity.NOTE)
+    if 0 < routine < total:
+        opening += f", {routine:,} of them routine"
+    message = ": ".join(filter(None, (opening, details_of(gravest))))
+    shown = frames_of(gravest)
+    if shown:
+        message += f" ({frame_list(shown)})"
+    # The frames of the gravest come first, so that routine ones cannot crowd them out.
+    frames = sorted(list(dict.fromkeys(shown + frames_of(every)))[:FRAMES_KEPT])
+    return Finding(every[0].code.value, message, total, frames, severity.name.lower())

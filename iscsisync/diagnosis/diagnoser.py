@@ -14,7 +14,9 @@ from iscsisync.diagnosis.latency.waits import Waits, WaitSplitter
 from iscsisync.diagnosis.path_statistics import Ledger
 from iscsisync.diagnosis.result import Story, story_of
 from iscsisync.diagnosis.two_point.analysis import SecondView
-from iscsisync.pipeline.dissector import Dissector, Excerpt
+from iscsisync.iscsi.framing.log import PduLog
+from iscsisync.pipeline.dissector import Dissector, Excerpt, Observers
+from iscsisync.pipeline.inputs import Input
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.scsi.commands import Tasks
 from iscsisync.scsi.luns import LunIndex
@@ -35,14 +37,16 @@ class Examined:
 class Examination:
     """Iterate for the excerpts; afterwards `records` and `story` describe the whole."""
 
-    def __init__(self, dissector: Dissector) -> None:
-        self.dissector = dissector
+    def __init__(
+        self, source: Input, log: PduLog | None = None, observers: Observers | None = None
+    ) -> None:
+        observers = (observers or Observers())._replace(on_second_view=self._add_second_view)
+        self.dissector = Dissector(source, log, observers=observers)
         self.records: list[ConnectionRecord] = []
         self.index = LunIndex()
         self._tracker, self._ledger = TaskTracker(), Ledger(self.index)
         self.failures = FailureLog(self.index, self._tracker.units)
         self._second: SecondView | None = None
-        dissector.on_second_view = self._add_second_view
 
     def __iter__(self) -> Iterator[Examined]:
         splitter, sessions, volumes = (

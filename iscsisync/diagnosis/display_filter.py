@@ -137,8 +137,9 @@ def folded(entries: list[Entry]) -> list[Entry]:
     """Return the entries in order of time, with repeats summed. Each outage keeps its own row."""
     alike = defaultdict(list)
     for one in entries:
-        occurrence = one.occurrence
-        key = occurrence.kind[:5], occurrence.place, one.severity, one.problem
+        kind = one.occurrence.kind
+        shown = kind.code, kind.detail, kind.direction, kind.severity, kind.lun
+        key = shown, one.occurrence.place, one.severity, one.problem
         alike[key].append(one)
     rows = []
     for own in alike.values():

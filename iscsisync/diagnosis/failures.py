@@ -1,18 +1,19 @@
 """Log what went wrong with commands."""
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.common.codes import Code
+from iscsisync.common.codes import Code, Severity
 from iscsisync.common.columns import Array, changes, each
-from iscsisync.common.events import EventLog, Kind, Moment, Occurrence, Severity
+from iscsisync.common.events import EventLog, Kind, Moment, Occurrence
 from iscsisync.common.limits import SUMMED_NS
 from iscsisync.diagnosis.events.resends import ResendLog
 from iscsisync.diagnosis.latency.waits import Waits
-from iscsisync.diagnosis.problems.refusals import Refusal, Refusals
+from iscsisync.diagnosis.problems.refusals import Refusal, Refusals, Refused
 from iscsisync.iscsi import header as h
 from iscsisync.pipeline.dissector import Excerpt
 from iscsisync.scsi import cdb
@@ -88,9 +89,9 @@ class FailureLog:
 
     def regraded(self, one: Occurrence) -> Occurrence:
         """Return an occurrence; as an error, if it is a refusal that has turned out to be one."""
-        refusal = one.kind.facts
-        if isinstance(refusal, Refusal) and self._runs.is_failure(refusal, one.span.since_ns):
-            return one._replace(kind=one.kind._replace(severity=None))
+        kind = one.kind
+        if isinstance(kind, Refused) and self._runs.is_failure(kind.refusal, one.span.since_ns):
+            return one._replace(kind=replace(kind, severity=None))
         return one
 
     def _note_statuses(self, commands: Commands, luns: Array, excerpt: Excerpt) -> list[int]:
@@ -129,7 +130,7 @@ class FailureLog:
             refusal = Refusal(lun, said, operation, None, answer, standing)
             severity = None if standing is Standing.ERROR else Severity.NOTE
             code = Code.CHECK_CONDITION if is_check else Code.BAD_STATUS
-            events.add(Kind(code, said, None, severity, number, refusal), at)
+            events.add(Refused(code, said, None, severity, number, refusal=refusal), at)
             if status.sense and status.sense.code == _PROTOCOL_CRC_ERROR:
                 events.add(Kind(Code.DIGEST_ERROR_REPORTED), at)
             if status.key == s.MISCOMPARE and access.lba is not None:

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from iscsisync.common.codes import Code
-from iscsisync.common.events import Kind, Occurrence, Severity, frames_of
+from iscsisync.common.codes import Code, Severity
+from iscsisync.common.events import Kind, Occurrence, frames_of
 from iscsisync.common.spans import clusters, envelope
 from iscsisync.diagnosis.events.wording import severity_of
 from iscsisync.diagnosis.problems.judge import Judged, judge

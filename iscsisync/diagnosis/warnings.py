@@ -15,34 +15,19 @@ from iscsisync.pipeline.capture_summary import capture_summary, no_iscsi
 from iscsisync.pipeline.dissector import Dissector
 from iscsisync.pipeline.records import ConnectionRecord, StreamRecord
 
-# Events that bear on the figures: code -> noun, and what follows from it
-ODDITIES: dict[Code, tuple[str, str]] = {
-    Code.BAD_HEADER_DIGEST: ("bad header digest", "such a PDU is left unframed"),
-    Code.BAD_DATA_DIGEST: ("bad data digest", "that data cannot be trusted"),
-    Code.FRAMING_FAULT: (
-        "framing fault",
-        "a length led to no header, so the PDU before may be wrong",
-    ),
-    Code.BAD_MARKER: ("bad marker", "they disagree with the length chain, which is believed"),
-    Code.BAD_URGENT_POINTER: ("false urgent pointer", "they name no PDU start and are ignored"),
-    Code.RETRANSMISSION_CONFLICT: (
-        "conflicting retransmission",
-        "the bytes differ from the first copy, which is believed",
-    ),
-    Code.STRAY_SEGMENT: (
-        "stray segment",
-        "their sequence numbers jump far ahead; they are left out",
-    ),
-    Code.SEQUENCE_JUMP: ("sequence jump", "the bytes skipped count as missing, modulo 4 GiB"),
-    Code.UNANNOUNCED_REUSE: (
-        "sequence break",
-        "both directions jump, so what follows is taken for a new connection",
-    ),
-    Code.OPEN_HOLE: (
-        "open hole",
-        "never filled nor acknowledged, so what waited there is not counted",
-    ),
-    Code.HOLE_LIMIT: ("abandoned hole", "the limit on what is held behind a hole was reached"),
+# The events that affect the figures, each with its consequence.
+ODDITIES: dict[Code, str] = {
+    Code.BAD_HEADER_DIGEST: "such a PDU is left unframed",
+    Code.BAD_DATA_DIGEST: "that data cannot be trusted",
+    Code.FRAMING_FAULT: "a length led to no header, so the PDU before may be wrong",
+    Code.BAD_MARKER: "they disagree with the PDU lengths, which are believed",
+    Code.BAD_URGENT_POINTER: "they name no PDU start and are ignored",
+    Code.RETRANSMISSION_CONFLICT: "the bytes differ from the first copy, which is believed",
+    Code.STRAY_SEGMENT: "their sequence numbers jump far ahead; they are left out",
+    Code.SEQUENCE_JUMP: "the bytes skipped count as missing, modulo 4 GiB",
+    Code.UNANNOUNCED_REUSE: "both directions jump, so what follows is taken for a new connection",
+    Code.OPEN_HOLE: "never filled nor acknowledged, so what waited there is not counted",
+    Code.HOLE_LIMIT: "the limit on what is held behind a hole was reached",
 }
 FAULTS = (
     Code.BAD_HEADER_DIGEST,
@@ -97,9 +82,9 @@ def warnings_or_refusal(
 
 def _of_events(connections: list[ConnectionRecord]) -> Iterator[Notice]:
     odd = [one for record in connections for one in record.events if one.code in ODDITIES]
-    for code, (noun, consequence) in ODDITIES.items():
+    for code, consequence in ODDITIES.items():
         if own := [one for one in odd if one.code is code]:
-            where, number = frame_list(frames_of(own), 5), count(total_times(own), noun)
+            where, number = frame_list(frames_of(own), 5), count(total_times(own), code.noun)
             what = f"{number} ({where})" if where else number
             yield Notice(code.value, f"{what}: {consequence}")
 

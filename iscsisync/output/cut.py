@@ -3,7 +3,7 @@
 from iscsisync.common import units
 from iscsisync.common.text import count, printable
 from iscsisync.output.formats import labelled, records_csv
-from iscsisync.workflows.cut.result import Cut
+from iscsisync.workflows.cut.cutter import Cut
 
 
 def cut_csv(cut: Cut) -> str:

@@ -10,8 +10,7 @@ from iscsisync.common.period import zone_of
 from iscsisync.diagnosis.latency.waits import PARTS
 from iscsisync.output.formats import csv_text
 from iscsisync.workflows.listings.commands import CommandLister
-from iscsisync.workflows.listings.lister import Lister
-from iscsisync.workflows.listings.rows import Row
+from iscsisync.workflows.listings.rows import Lister, Row
 
 _WHEN = "{:>8} {:>10} {:<15}  "
 _FIELD_LABELS = {

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from iscsisync.common import units
 from iscsisync.common.results import rounded
@@ -12,28 +11,11 @@ from iscsisync.output.formats import labelled, paragraph, records_csv, table
 from iscsisync.output.schemes import conclusion
 from iscsisync.output.simulate_memory import is_about_memory, memory_text
 from iscsisync.simulation.network.path import QUEUE_BYTES
+from iscsisync.simulation.parameters import BY_KEY, SWEEPS
 from iscsisync.simulation.sweep.statistics import SimulatedFigures
 from iscsisync.simulation.trials.intervals import LEAST_FOR_P99
 from iscsisync.workflows.simulate.result import Result, Simulation
 
-# parameter -> what to call it, and how to show a value
-SWEEPS: dict[str, tuple[str, Callable[[Any], str]]] = {
-    "drop_rate": ("drop rate", units.rate),
-    "marker_interval": ("marker interval", units.size),
-    "max_pdu": ("max PDU", units.size),
-    "connections": ("connections", "{:,}".format),
-    "io_size": ("I/O size", units.size),
-    "rtt_s": ("RTT", units.duration),
-    "bandwidth_bps": ("bandwidth", units.bandwidth),
-    "switch_buffer_bytes": ("switch buffer", units.size),
-    "buffer_bytes": ("buffer", lambda size: "no limit" if size is None else units.size(size)),
-}
-_PATH: dict[str, tuple[str, Callable[[Any], str]]] = {
-    "rtt_s": ("RTT", units.duration),
-    "bandwidth_bps": ("bandwidth", units.bandwidth),
-    "window_bytes": ("window", units.size),
-    "mss": ("MSS", str),
-}
 # The columns of the CSV that go at its end, in this order.
 _LAST_COLUMNS = (
     "buffer_bytes",
@@ -139,7 +121,7 @@ def simulation_text(simulation: Simulation) -> str:
     results, varied = simulation.results, swept(simulation)
     parts = ["\n".join(_setup(simulation, varied))]
     if any(map(is_about_memory, results)):
-        parts += memory_text(results, varied, SWEEPS)
+        parts += memory_text(results, varied)
     else:
         parts += _unlimited(results, varied)
     return "\n\n".join(parts) + "\n"
@@ -209,14 +191,14 @@ def _conclusion(result: Result) -> str:
 def _table(results: list[Result], varied: list[str], columns: _Columns) -> str:
     rows = [
         (
-            *(SWEEPS[key][1](getattr(result.parameters, key)) for key in varied),
+            *(SWEEPS[key].show(getattr(result.parameters, key)) for key in varied),
             name,
             *(show(result, name) for show in columns.values()),
         )
         for result in results
         for name in result.schemes
     ]
-    headers = [*(f"\n{SWEEPS[key][0]}" for key in varied), "\nscheme", *columns]
+    headers = [*(f"\n{SWEEPS[key].label}" for key in varied), "\nscheme", *columns]
     return table(rows, headers, "r" * len(varied) + "l" + "r" * len(columns))
 
 
@@ -244,9 +226,9 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
         work += f"; PDUs cut to {units.size(given.max_pdu)}, which adds {extra} of headers"
     yield labelled("Workload", work)
     by_source: dict[str, list[str]] = {}
-    for name, (label, show) in _PATH.items():
+    for name in simulation.sources:
         if name not in varied:
-            said = f"{label} {show(getattr(given, name))}"
+            said = f"{BY_KEY[name].label} {BY_KEY[name].show(getattr(given, name))}"
             by_source.setdefault(simulation.sources[name], []).append(said)
     path = "; ".join(
         f"{', '.join(values)} ({_SOURCES[source]})" for source, values in by_source.items()
@@ -269,7 +251,7 @@ def _losses(simulation: Simulation, varied: list[str]) -> str:
         share = units.small_percent(first.overflowed_segments / max(1, first.sent_segments))
         faults.append("what overflows the switch" if varied else f"{share} overflowed the switch")
     if "drop_rate" not in varied and (given.drop_rate or not (given.drop_segments or faults)):
-        faults.append(f"{SWEEPS['drop_rate'][1](given.drop_rate)} dropped")
+        faults.append(f"{units.rate(given.drop_rate)} dropped")
     if given.burst:
         faults.append(f"bursts of {given.burst:g}")
     if given.reorder_rate:

@@ -1,18 +1,16 @@
 """Runs with limited memory as text: what each scheme needs, and what happens with less."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 from iscsisync.common import units
 from iscsisync.common.text import in_a_row
 from iscsisync.common.units import UNKNOWN, size_range
 from iscsisync.output.formats import paragraph, table
+from iscsisync.simulation.parameters import SWEEPS
 from iscsisync.simulation.sweep.sizing import KEPT_SHARE
 from iscsisync.simulation.sweep.statistics import SimulatedFigures
 from iscsisync.workflows.simulate.result import Result
-
-Sweeps = Mapping[str, tuple[str, Callable[[Any], str]]]
 
 
 def is_searched(result: Result) -> bool:
@@ -23,26 +21,26 @@ def is_about_memory(result: Result) -> bool:
     return result.parameters.buffer_bytes is not None or is_searched(result)
 
 
-def memory_text(results: list[Result], varied: list[str], sweeps: Sweeps) -> list[str]:
+def memory_text(results: list[Result], varied: list[str]) -> list[str]:
     others = [key for key in varied if key != "buffer_bytes"]
     limited = [result for result in results if result.parameters.buffer_bytes is not None]
     searched = [result for result in results if is_searched(result)]
-    parts = [_limited_table(limited, varied, sweeps)] if limited else []
+    parts = [_limited_table(limited, varied)] if limited else []
     if searched:
-        parts.append(_searched_table(searched, others, sweeps))
+        parts.append(_searched_table(searched, others))
     if not others:
         parts.append(paragraph(_needs(searched[0]) if searched else _of_sizes_tried(limited)))
     return parts
 
 
-def _labels(result: Result, keys: list[str], sweeps: Sweeps) -> list[str]:
-    return [sweeps[key][1](getattr(result.parameters, key)) for key in keys]
+def _labels(result: Result, keys: list[str]) -> list[str]:
+    return [SWEEPS[key].show(getattr(result.parameters, key)) for key in keys]
 
 
-def _limited_table(results: list[Result], keys: list[str], sweeps: Sweeps) -> str:
+def _limited_table(results: list[Result], keys: list[str]) -> str:
     rows = [
         (
-            *_labels(result, keys, sweeps),
+            *_labels(result, keys),
             name,
             *_limited_figures(result, name),
         )
@@ -50,7 +48,7 @@ def _limited_table(results: list[Result], keys: list[str], sweeps: Sweeps) -> st
         for name in result.schemes
     ]
     headers = [
-        *(sweeps[key][0] for key in keys),
+        *(SWEEPS[key].label for key in keys),
         "scheme",
         "goodput",
         "give or take",
@@ -78,10 +76,10 @@ def _limited_figures(result: Result, name: str) -> list[str]:
     return figures if result.knows_share(name) else [UNKNOWN] * len(figures)
 
 
-def _searched_table(results: list[Result], keys: list[str], sweeps: Sweeps) -> str:
+def _searched_table(results: list[Result], keys: list[str]) -> str:
     rows = [
         (
-            *_labels(result, keys, sweeps),
+            *_labels(result, keys),
             *(name, _need(one), size_range(one.needed_buffer_ci95)),
             units.bandwidth(one.goodput_bps),
             _with_no_buffer(one),
@@ -91,7 +89,7 @@ def _searched_table(results: list[Result], keys: list[str], sweeps: Sweeps) -> s
         for name, one in result.schemes.items()
     ]
     headers = ("scheme", "needs", "95% interval", "goodput", "with no buffer", "overhead")
-    return table(rows, [*(sweeps[key][0] for key in keys), *headers], "r" * len(keys) + "lrrrrr")
+    return table(rows, [*(SWEEPS[key].label for key in keys), *headers], "r" * len(keys) + "lrrrrr")
 
 
 def _need(figures: SimulatedFigures) -> str:

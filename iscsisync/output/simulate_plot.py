@@ -8,9 +8,10 @@ import numpy as np
 
 from iscsisync.common import units
 from iscsisync.output.plots import KIB, new_figure, save_figure, style_of
-from iscsisync.output.simulate import SWEEPS, swept
+from iscsisync.output.simulate import swept
 from iscsisync.output.simulate_memory import is_about_memory, is_searched
 from iscsisync.placement.schemes import BOUNDS
+from iscsisync.simulation.parameters import SWEEPS
 from iscsisync.workflows.simulate.result import Result, Simulation
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ def plot_simulation(simulation: Simulation, path: Path) -> None:
 def _plot_sweep(
     share_axes: "Axes", peak_axes: "Axes", results: Sequence[Result], along: str
 ) -> None:
-    label, show = SWEEPS[along]
+    label, show = SWEEPS[along].label, SWEEPS[along].show
     names, values = list(results[0].schemes), [getattr(one.parameters, along) for one in results]
     # Rates lie on a logarithmic axis; any other values, and rates that include 0, in even steps.
     is_logarithmic = along == "drop_rate" and min(values) > 0
@@ -121,7 +122,8 @@ def _grouped(simulation: Simulation, others: list[str]) -> dict[str, list[Result
     groups: dict[str, list[Result]] = {}
     for result in simulation.results:
         title = ", ".join(
-            f"{SWEEPS[key][0]} {SWEEPS[key][1](getattr(result.parameters, key))}" for key in others
+            f"{SWEEPS[key].label} {SWEEPS[key].show(getattr(result.parameters, key))}"
+            for key in others
         )
         groups.setdefault(title, []).append(result)
     return groups
@@ -166,7 +168,7 @@ def _plot_goodput(simulation: Simulation, path: Path) -> None:
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=9, frameon=False
     )
     given = simulation.results[0].parameters
-    loss = f"{SWEEPS['drop_rate'][1](given.drop_rate)} loss, " if "drop_rate" not in others else ""
+    loss = f"{units.rate(given.drop_rate)} loss, " if "drop_rate" not in others else ""
     if given.switch_buffer_bytes and not given.drop_rate:
         loss = "a switch, "
     rings = (

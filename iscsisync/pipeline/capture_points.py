@@ -2,22 +2,24 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.capture.decode.segments import Segments, hashed
+from iscsisync.capture.decode.segments import ACK, Segments, hashed
 from iscsisync.capture.frames import POINT, Frames
 from iscsisync.capture.points import Point
 from iscsisync.common import limits, units
 from iscsisync.common.addresses import Endpoint
-from iscsisync.common.columns import Array, each, groups
+from iscsisync.common.columns import Array, changes, each, groups, latest_row, running_max
 from iscsisync.common.spans import Span
 from iscsisync.common.warnings import Notice
 from iscsisync.iscsi import header as h
 from iscsisync.pipeline.clock_alignment import Overlap, Survey
-from iscsisync.pipeline.ties import untie
 from iscsisync.tcp.endpoints import endpoints_of, flow_keys
+
+_STRIDE = 1 << 33  # sets groups apart, so that one running maximum serves them all
 
 
 class Pair(NamedTuple):
@@ -167,3 +169,34 @@ class Vantage:
 
 def _point_of(segments: Segments, frames: Frames) -> Array:
     return np.asarray(frames.interface[segments.frame - frames.number[0]] // POINT)
+
+
+def untie(segments: Segments, file: Array) -> tuple[Segments, int]:
+    """Reorder a connection's packets of one clock tick if they contradict their ACK numbers.
+
+    Gives how many moved. They swap frame numbers too, since those stand for the order.
+    """
+    first, tick = groups(segments.time_ns, segments.connection_hash())
+    is_later = file != file[first][tick]
+    rows = np.flatnonzero((np.bincount(tick, is_later) > 0)[tick] & (segments.flags & ACK > 0))
+    if not len(rows):
+        return segments, 0
+    rows = rows[np.argsort(tick[rows], kind="stable")]
+    tied, tick, is_later = segments[rows], tick[rows], is_later[rows]
+    head = latest_row(changes(tick))
+    is_back = (tied.ports != tied.ports[head]) | np.any(tied.hosts != tied.hosts[head], axis=1)
+
+    acked = np.where(is_back, 0, (tied.ack - tied.ack[head]).astype(np.int32)) + tick * _STRIDE
+    sent = (tied.seq - tied.ack[head]).astype(np.int32) + tick * _STRIDE
+    is_late = is_back & is_later & (tied.length > 0) & (sent < running_max(acked))
+    wrong = np.isin(tick, tick[is_late])
+
+    # The sum of both numbers grows from each packet to those that it causes.
+    total = tied.seq + tied.ack
+    progress = (total - total[head]).astype(np.int32) + tick * _STRIDE
+    for side in (is_later, ~is_later):  # a retransmission keeps its place in its file
+        progress[side] = running_max(progress[side])
+    order = np.arange(len(segments))
+    order[rows[wrong]] = rows[wrong][np.argsort(progress[wrong], kind="stable")]
+    moved = int((order != np.arange(len(order))).sum())
+    return replace(segments[order], frame=segments.frame), moved

@@ -1,18 +1,41 @@
 """Sum up a connection that has ended."""
 
+from bisect import bisect_left, insort
 from collections import Counter
+from collections.abc import Sequence
 
-from iscsisync.common.columns import Array
+from iscsisync.capture.clock import SILENCE_NS
+from iscsisync.common.columns import Array, each
+from iscsisync.common.spans import Span
 from iscsisync.common.trace import StreamSize
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.connection import NVME_TCP, ConnectionFramer
-from iscsisync.pipeline.capture_pauses import CapturePauses
 from iscsisync.pipeline.records import ConnectionRecord, PduCounts, StreamRecord, Unreported
+from iscsisync.tcp.analysis.stalls import Cause, Stalls
 from iscsisync.tcp.counters import StreamCounters
 from iscsisync.tcp.flows import Connection, FlowCounts
 from iscsisync.tcp.stream import Stream
 
 _PROTOCOLS_BY_PORT = {4420: NVME_TCP}
+
+
+class CapturePauses:
+    def __init__(self) -> None:
+        self._starts_ns: list[int] = []  # ascending
+
+    def add(self, silences: Sequence[Span], stalls: Stalls) -> None:
+        """Note each silence of the whole capture across which some stream's packets are missing."""
+        is_long = (stalls.end_ns - stalls.start_ns >= SILENCE_NS) & (stalls.frame > 0)
+        hidden = stalls[is_long & (stalls.cause == Cause.HIDDEN)]
+        for since_ns, until_ns in each(hidden.start_ns, hidden.end_ns):
+            row = bisect_left(silences, Span(since_ns, since_ns))
+            if row < len(silences) and silences[row].until_ns <= until_ns:
+                insort(self._starts_ns, silences[row].since_ns)
+
+    def follows(self, last_ns: int) -> bool:
+        """Return whether the capture paused just after a connection's last packet."""
+        row = bisect_left(self._starts_ns, last_ns)
+        return row < len(self._starts_ns) and self._starts_ns[row] - last_ns < SILENCE_NS
 
 
 def note_unreported(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,9 +20,14 @@ from iscsisync.iscsi.framing.connection import ConnectionFramer
 from iscsisync.iscsi.framing.log import PduLog
 from iscsisync.iscsi.framing.schedule import SearchSchedule
 from iscsisync.pipeline.batches import sized_batches
-from iscsisync.pipeline.capture_pauses import CapturePauses
 from iscsisync.pipeline.capture_points import Vantage
-from iscsisync.pipeline.closing import connection_record, note_kept_out, note_unreported
+from iscsisync.pipeline.closing import (
+    CapturePauses,
+    connection_record,
+    note_kept_out,
+    note_unreported,
+)
+from iscsisync.pipeline.inputs import Input
 from iscsisync.pipeline.prefilter import Screen
 from iscsisync.pipeline.records import ConnectionRecord, PduCounts, Unreported
 from iscsisync.pipeline.tracer import Pace, Traced, Tracer
@@ -55,73 +61,101 @@ class Excerpt(Traced):
         return self.connections[connection_of(slot)]
 
 
+class Observers(NamedTuple):
+    """Functions that a `Dissector` calls while it reads."""
+
+    # Gets each batch's segments, and those that are left without another capture point's copies.
+    on_segments: Callable[[Segments, Segments], None] | None = None
+    on_copies: Callable[[Copies], None] | None = None  # gets the segments with data, by stream
+    on_second_view: Callable[[Excerpt], None] | None = None  # gets the other end's chunks
+
+
 class Dissector:
-    """Iterate for the excerpts; afterwards the attributes describe the capture as a whole."""
+    """Reads a capture and yields its chunks. Afterwards, its attributes describe the capture."""
 
     def __init__(
         self,
-        reader: CaptureReader,
-        selection: Selection,
+        source: Input,
         log: PduLog | None = None,
         pace: Pace = Pace.PATIENT,
+        observers: Observers | None = None,
     ) -> None:
-        self.reader, self.decoder = reader, Decoder()
-        self.flows = Flows(selection, self._new_framing)
-        self.vantage, self._screen = Vantage(), Screen(selection)
-        reader.set_clocks = self.vantage.set_clocks
-        self.unreported = Unreported()
-        self.events = EventLog(self.flows.allowance)  # of the capture as a whole
-        self.clock = Clock()
-        self.forced = False  # a limit made bytes settle early
-        self._log, self._pace = PduLog() if log is None else log, pace
-        self._counters, self._pauses = Counters(), CapturePauses()
-        self._tracker = Tracker(self.flows, self._counters)
-        self._scoreboard = Scoreboard(self._counters, self.flows.stream_at)
-        self.tracer = Tracer(self.flows, self._scoreboard, self._log, self._counters)
-        self._searches, self._selection = SearchSchedule(), selection
-        self._second: Dissector | None = None
-        self.on_second_view: Callable[[Excerpt], None] | None = None
-        # These are told of each batch's segments with those of them that count, and of their data.
-        self.on_segments: Callable[[Segments, Segments], None] | None = None
-        self.on_copies: Callable[[Copies], None] | None = None
+        self.vantage, self.decoder, self.clock = Vantage(), Decoder(), Clock()
+        self.reader = CaptureReader(source.paths, source.progress, self.vantage.set_clocks)
+        self._selection, self._pace = source.selection, pace
+        self._observers = observers or Observers()
+        self._main = _PointDissector(self, source.selection, log, pace, self._observers.on_copies)
+        self._second: _PointDissector | None = None
+        self.flows, self.unreported = self._main.flows, self._main.unreported
+        self.events = EventLog(self.flows.allowance)  # those that belong to no connection
+
+    @property
+    def forced(self) -> bool:
+        """Whether a memory limit made some bytes be scored before their arrivals were certain."""
+        return self._main.forced
 
     def __iter__(self) -> Iterator[Excerpt]:
+        main, observers = self._main, self._observers
         is_prompt = self._pace is Pace.PROMPT
-        for batch in sized_batches(
-            self.reader, self.flows.streams, self._waiting, prompt=is_prompt
-        ):
+        for batch in sized_batches(self.reader, self.flows.streams, main.waiting, prompt=is_prompt):
             frames = batch.frames
-            if not self.clock.last_frame:
-                self._begin_second_view()
+            if observers.on_second_view and self.vantage.has_both_ends and not self._second:
+                self._second = _PointDissector(self, self._selection, None, Pace.PATIENT, None)
             for at, back_ns in self.clock.advance(frames):
                 self.events.add(Kind(Code.CLOCK_STEP), at, duration_ns=back_ns)
             buffer, segments = self.decoder.decode(batch)
             counted = self.vantage.once(segments, frames)
-            if self.on_segments:
-                self.on_segments(segments, counted)
-            self._take(buffer, counted, frames)
+            if observers.on_segments:
+                observers.on_segments(segments, counted)
+            main.take(buffer, counted, frames)
             if self._second:
-                self._second._take(buffer, self.vantage.second_view(segments, frames), frames)
-            if self._is_due() or (self._second and self._second._is_due()):
-                yield from self._excerpts(Dissector._enforce_limits)
-        yield from self._excerpts(Dissector._end_all)
+                self._second.take(buffer, self.vantage.second_view(segments, frames), frames)
+            if main.is_due() or (self._second and self._second.is_due()):
+                yield from self._excerpts(is_last=False)
+        yield from self._excerpts(is_last=True)
 
-    def _begin_second_view(self) -> None:
-        """Follow the packets from the other end too, if there are any and somebody wants them."""
-        if self.on_second_view and self.vantage.has_both_ends:
-            self._second = Dissector(self.reader, self._selection)
-            self._second.decoder, self._second.clock = self.decoder, self.clock
-            self._scoreboard.grace_frames += _SECOND_VIEWS_LEAD_FRAMES
+    def _excerpts(self, *, is_last: bool) -> Iterator[Excerpt]:
+        """Pass the second capture point's chunk to its observer, and then yield the main chunk."""
+        lag_frames = 0
+        if self._second and self._observers.on_second_view:
+            lag_frames = _SECOND_VIEWS_LEAD_FRAMES
+            for excerpt in self._second.excerpt(0, is_last=is_last):
+                self._observers.on_second_view(excerpt)
+        yield from self._main.excerpt(lag_frames, is_last=is_last)
 
-    def _take(self, buffer: Array, segments: Segments, frames: Frames) -> None:
+
+class _PointDissector:
+    """Takes the segments of one capture point through TCP reassembly and framing."""
+
+    def __init__(
+        self,
+        capture: Dissector,
+        selection: Selection,
+        log: PduLog | None,
+        pace: Pace,
+        on_copies: Callable[[Copies], None] | None,
+    ) -> None:
+        self._reader, self._clock = capture.reader, capture.clock
+        self._pause_frames = capture.decoder.signals.pauses
+        self._log, self._pace = PduLog() if log is None else log, pace
+        self._on_copies, self._screen = on_copies, Screen(selection)
+        self.flows = Flows(selection, self._new_framing)
+        self.unreported, self.forced = Unreported(), False
+        self._counters, self._pauses = Counters(), CapturePauses()
+        self._tracker = Tracker(self.flows, self._counters)
+        self._scoreboard = Scoreboard(self._counters, self.flows.stream_at)
+        self._tracer = Tracer(self.flows, self._scoreboard, self._log, self._counters)
+        self._searches = SearchSchedule()
+
+    def take(self, buffer: Array, segments: Segments, frames: Frames) -> None:
         for admitted in self._screen.admit(buffer, segments):
             for history in self._tracker.track(*admitted):
-                if self.on_copies:
-                    self.on_copies(history.copies)
+                if self._on_copies:
+                    self._on_copies(history.copies)
                 self._scoreboard.add(history)
-        self._searches.run(self.flows, int(frames.captured_bytes.sum()), self.clock.last_ns)
+        self._searches.run(self.flows, int(frames.captured_bytes.sum()), self._clock.last_ns)
 
-    def _is_due(self) -> bool:
+    def is_due(self) -> bool:
         gathered = self._scoreboard.new_rows + len(self._log)
         least = EXCERPT_ROWS + _ROWS_A_FLOW * len(self.flows.streams)
         is_enough = gathered >= max(
@@ -129,20 +163,14 @@ class Dissector:
         )
         return is_enough or len(self.flows.ended) >= _EXCERPT_ENDINGS
 
-    def _excerpts(self, prepare: Callable[["Dissector"], Pace]) -> Iterator[Excerpt]:
-        """Hand on an excerpt of the second view, if there is one, and then yield the main one."""
-        if self._second and self.on_second_view:
-            for excerpt in self._second._excerpt(prepare(self._second)):
-                self.on_second_view(excerpt)
-        yield from self._excerpt(prepare(self))
-
     def _end_all(self) -> Pace:
         note_kept_out(self._screen.kept_out(), self.unreported, self.flows.counts)
         for connection in self.flows.live():
             self.flows.end(connection)
         return self._pace
 
-    def _waiting(self) -> int:
+    def waiting(self) -> int:
+        """Return how many streams hold bytes that wait for a search or for a hole to fill."""
         return len(self._searches) + self._tracker.holding
 
     def _new_framing(self, slot: int, expected: bool) -> ConnectionFramer:
@@ -165,9 +193,11 @@ class Dissector:
                 self.flows.end(connection, ignore=True)
         return Pace.FORCED if rows else self._pace
 
-    def _excerpt(self, pace: Pace) -> Iterator[Excerpt]:
+    def excerpt(self, lag_frames: int, *, is_last: bool) -> Iterator[Excerpt]:
+        """Yield one chunk of what is final by now, and then free the ended connections."""
+        pace = self._end_all() if is_last else self._enforce_limits()
         ended, acked, ends = self.flows.ended, self._counters.acked, dict[int, int]()
-        last = self.clock.last
+        last = self._clock.last
         for connection in ended:
             for stream in connection.streams:
                 stream.note_shut_window(connection.close.at if connection.close else last)
@@ -176,14 +206,14 @@ class Dissector:
                 connection.framing.recover(final=True)
             kept = connection.framing.is_iscsi and connection.framing.pdus
             ends |= stream_ends if kept else dict.fromkeys(stream_ends, 0)
-        traced = self.tracer.trace(pace, self.clock, self.decoder.signals.pauses, ends)
-        self._pauses.add(self.clock.silences, traced.stalls)
+        traced = self._tracer.trace(pace, self._clock, self._pause_frames, ends, lag_frames)
+        self._pauses.add(self._clock.silences, traced.stalls)
 
         records, counters = [], self._counters.take(list(ends))
         for index, connection in enumerate(ended):
             slots = [stream.slot for stream in connection.streams]
             self._searches.forget(slots[0])
-            pdu_counts = [self.tracer.pdu_counts.pop(slot, PduCounts()) for slot in slots]
+            pdu_counts = [self._tracer.pdu_counts.pop(slot, PduCounts()) for slot in slots]
             own_ends = [ends[slot] for slot in slots]
             own_counters = counters[2 * index : 2 * index + 2]
             if any(own_ends):
@@ -209,7 +239,7 @@ class Dissector:
             last_frame=last.frame,
             last_ns=last.time_ns,
             hides_tail=hides_tail,
-            has_times=self.reader.has_times,
-            clock_steps=self.clock.steps,
+            has_times=self._reader.has_times,
+            clock_steps=self._clock.steps,
         )
         self.flows.release()

@@ -7,18 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from iscsisync.capture.reader import CaptureReader, Progress
+from iscsisync.capture.reader import Progress
 from iscsisync.common.errors import ParameterError
-from iscsisync.common.number_range import Range
 from iscsisync.common.period import Period
-from iscsisync.iscsi.framing.log import PduLog
-from iscsisync.pipeline.dissector import Dissector
-from iscsisync.pipeline.tracer import Pace
 from iscsisync.tcp.endpoints import Selection
 
 FileName = str | os.PathLike[str]
 T = TypeVar("T")
-_MAX_MARKER_INTERVAL = 16 << 20
 
 
 def listed(value: T | Iterable[T] | None) -> list[T]:
@@ -61,16 +56,3 @@ class Input:
     @property
     def name(self) -> str:
         return "the capture" if len(self.paths) != 1 or self.paths == ["-"] else self.paths[0]
-
-    def dissect(self, log: PduLog | None = None, pace: Pace = Pace.PATIENT) -> Dissector:
-        return Dissector(
-            CaptureReader(self.paths, self.progress),
-            self.selection,
-            log,
-            pace,
-        )
-
-
-def checked_marker_interval(interval: int) -> int:
-    wanted = "a marker interval that is a multiple of 4 up to 16M, such as 8192"
-    return int(Range(4, _MAX_MARKER_INTERVAL, 4, wanted).checked(interval))

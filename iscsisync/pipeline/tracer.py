@@ -93,7 +93,9 @@ class Tracer:
     def synchroniser(self, slot: int) -> Synchroniser:
         return self._flows.connection_at(slot).framing.synchronisers[direction_of(slot)]
 
-    def trace(self, pace: Pace, clock: Clock, pauses: Pauses, ends: dict[int, int]) -> Traced:
+    def trace(
+        self, pace: Pace, clock: Clock, pauses: Pauses, ends: dict[int, int], lag_frames: int
+    ) -> Traced:
         """Return what has settled. `ends` has the end of each ended stream, or 0 to drop it."""
         arrivals = self._scoreboard.review()
         slots = distinct(slot_of(arrivals.start))
@@ -103,7 +105,7 @@ class Tracer:
         going_on = [slot for slot in slots.tolist() if slot not in ends]
         cut[going_on] = [self._framed_until(slot, pace) for slot in going_on]
         if pace is Pace.PATIENT:
-            cut = np.minimum(cut, self._scoreboard.final_until(clock.last_frame))
+            cut = np.minimum(cut, self._scoreboard.final_until(clock.last_frame - lag_frames))
         if pace is not Pace.FORCED:
             cut = _clean_cuts(cut, pdus, arrivals, quiet=pace is Pace.PATIENT)
         ended = np.zeros(len(cut), bool)

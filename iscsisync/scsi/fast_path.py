@@ -4,7 +4,7 @@ It takes a command only where the follower would certainly say the same, and a t
 that.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from iscsisync.common.columns import (
     following,
     latest_row,
     lookup,
+    previous,
     running_max,
 )
 from iscsisync.iscsi import header as h
@@ -125,3 +126,36 @@ def _is_clear_of_gaps(gaps: Gaps, start: Array, last_sent: Array, heard_sn: Arra
     )
     status_is_sure = ~np.isin(peer_of(slot), list(gaps.every.by_slot)) | unheard
     return np.asarray(~gaps.reuses_tags(slot) | status_is_sure & (position > last_sent))
+
+
+def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Array, Array]:
+    """Return the rows of such commands that are behind another, and the first before each.
+
+    `rows` are all that the follower would get, and `ended` has the connections that are over.
+    """
+    if np.isin(pdus.opcode[rows], (h.TASK_REQUEST, h.REJECT)).any():
+        return rows[:0], rows[:0]
+    rows = rows[np.isin(connection_of(slot_of(pdus.start[rows])), ended)]
+    key = position_in(connection_of(slot_of(pdus.start[rows])), pdus.fields["tag"][rows])
+    order = key.argsort()
+    is_new = changes(key[order])
+    rows = rows[order[is_new & following(is_new, True)]]  # each is alone under its tag
+    rows = rows[(pdus.fields["first"][rows] == h.COMMAND) & (pdus.unseen[rows] == 0)]
+
+    operation = pdus.fields["cdb_operation"]
+    rows = rows[np.lexsort((pdus.start[rows], operation[rows]))]
+    cmd_sn = pdus.fields["own_sn"][rows].astype(np.int64)
+    leads = changes(slot_of(pdus.start[rows]), operation[rows])
+    leads |= serial_difference(cmd_sn, previous(cmd_sn, 0)) != 1
+    for column in (pdus.frame[rows], pdus.time_ns[rows]):
+        leads |= column < previous(column, 0)
+    return rows[~leads], rows[latest_row(leads)][~leads]
+
+
+def cut_off_alike(matches: Matches, behind: Array, first: Array) -> tuple[Matches, Array]:
+    """Return the matches of the queued commands whose first was cut off, and the other rows."""
+    cut_off = matches[matches.outcome == Outcome.CAPTURE_END]
+    cut_off = cut_off.sorted_by(cut_off.command)
+    is_alike = np.isin(first, cut_off.command)
+    alike = cut_off[np.searchsorted(cut_off.command, first[is_alike])]
+    return replace(alike, command=behind[is_alike]), behind[~is_alike]

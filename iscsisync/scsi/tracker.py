@@ -19,11 +19,10 @@ from iscsisync.pipeline.dissector import Excerpt
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi.commands import Matches, Tasks, commands_of
-from iscsisync.scsi.fast_path import take_ordinary
+from iscsisync.scsi.fast_path import cut_off_alike, queued_commands, take_ordinary
 from iscsisync.scsi.follower import Follower
 from iscsisync.scsi.gaps import Gaps
 from iscsisync.scsi.hosts import Logins
-from iscsisync.scsi.in_flight import cut_off_alike, queued_commands
 from iscsisync.scsi.outcomes import Circumstances, Ending, Outcome, ending_of
 from iscsisync.scsi.task import Task, in_sending_order
 from iscsisync.scsi.timeouts import QUICK_NS

@@ -30,9 +30,10 @@ _HOSTS = (  # by sender
     _Host(bytes.fromhex("020000000001"), bytes([192, 0, 2, 2]), 49152, 0x1000_0000),
     _Host(bytes.fromhex("020000000002"), bytes([198, 51, 100, 2]), 3260, 0x2000_0000),
 )
-_FILE_HEADER = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 262_144, dpkt.pcap.DLT_EN10MB)
+
 _EPOCH_NS = 1_767_225_600 * 10**9  # the start of 2026: the same trial gives the same file
 _MAX_SACK_BLOCKS = 3
+Packet = tuple[int, bytes]  # the time in nanoseconds, and the Ethernet frame
 
 
 def marker_room(segment_bytes: int, interval_bytes: int | None) -> int:
@@ -63,10 +64,9 @@ def first_pdu_starts(segments: Deliveries, pdu_starts: Array) -> Array:
 
 def record(
     built_in: BuiltInWorkload, segments: Deliveries, path: Path, pointer_shift: int | None
-) -> Iterator[bytes]:
-    """Yield the parts of a pcap file. An urgent pointer names the byte so far into a PDU."""
-    yield _FILE_HEADER
-    yield from _Recording(built_in, path, pointer_shift).packets(segments)
+) -> Iterator[Packet]:
+    """Return the packets of a trial. An urgent pointer points `pointer_shift` bytes into a PDU."""
+    return _Recording(built_in, path, pointer_shift).packets(segments)
 
 
 class _Side:
@@ -115,7 +115,7 @@ class _Recording:
         self._in_order = self._unacked = 0
         self._islands: list[tuple[int, int]] = []  # received beyond a hole
 
-    def packets(self, segments: Deliveries) -> Iterator[bytes]:
+    def packets(self, segments: Deliveries) -> Iterator[Packet]:
         yield from self._handshake()
         yield from self._answers()
         half_ns = self._rtt_ns // 2
@@ -156,7 +156,7 @@ class _Recording:
             insort(islands, (start, end))
         return start, end
 
-    def _answers(self) -> Iterator[bytes]:
+    def _answers(self) -> Iterator[Packet]:
         side = self._other
         while self._answered < len(self._cues) and self._cues[self._answered] <= self._in_order:
             first, end = side.edges[self._answered : self._answered + 2].tolist()
@@ -166,7 +166,7 @@ class _Recording:
             self._answered += 1
             self._unacked = 0
 
-    def _handshake(self) -> Iterator[bytes]:
+    def _handshake(self) -> Iterator[Packet]:
         initiator, target = self._sides
         options = struct.pack(">BBHBBBBBBxx", 2, 4, self._wire_mss, 4, 2, 1, 3, 3, self._scale)
         yield self._packet(initiator, TH_SYN, -1, options=options)
@@ -177,7 +177,7 @@ class _Recording:
             self._now_ns += self._rtt_ns
         yield self._packet(initiator, TH_ACK, 0)
 
-    def _goodbye(self) -> Iterator[bytes]:
+    def _goodbye(self) -> Iterator[Packet]:
         near, far = self._other, self._data
         yield self._packet(near, TH_FIN | TH_ACK, near.next_seq)
         near.next_seq += 1
@@ -185,7 +185,7 @@ class _Recording:
         yield self._packet(far, TH_FIN | TH_ACK, far.next_seq)
         yield self._packet(near, TH_ACK, near.next_seq, past_fin=True)
 
-    def _ack(self, first_block: tuple[int, int] | None = None) -> bytes:
+    def _ack(self, first_block: tuple[int, int] | None = None) -> Packet:
         self._unacked = 0
         others = [
             island
@@ -199,7 +199,7 @@ class _Recording:
         )
         return self._packet(self._other, TH_ACK, self._other.next_seq, options=options)
 
-    def _segment(self, side: _Side, start: int, end: int, pdu_start: int, keep_from: int) -> bytes:
+    def _segment(self, side: _Side, start: int, end: int, pdu_start: int, keep_from: int) -> Packet:
         seq, data = side.wire(start), side.read(start, end, keep_from)
         side.next_seq = max(side.next_seq, seq + len(data))
         flags, pointer = TH_ACK | TH_PUSH, 0
@@ -217,7 +217,7 @@ class _Recording:
         options: bytes = b"",
         pointer: int = 0,
         past_fin: bool = False,
-    ) -> bytes:
+    ) -> Packet:
         peer = self._sides[1 - side.sender]
         src, dst = _HOSTS[side.sender], _HOSTS[peer.sender]
         heard = peer.wire(self._in_order) if peer is self._data else peer.next_seq
@@ -243,8 +243,7 @@ class _Recording:
             data=tcp,
         )
         frame = bytes(dpkt.ethernet.Ethernet(src=src.mac, dst=dst.mac, data=ip))
-        seconds, micros = divmod((_EPOCH_NS + self._now_ns) // 1000, 10**6)
-        return struct.pack("<IIII", seconds, micros, len(frame), len(frame)) + frame
+        return (_EPOCH_NS + self._now_ns) // 1000 * 1000, frame
 
 
 def _seq(side: _Side, wire_offset: int) -> int:

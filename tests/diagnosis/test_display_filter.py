@@ -1,17 +1,18 @@
 """However a capture is asked, it tells one story. The scenes are random, and seeded."""
 
-import html
 import json
 import random
 import re
 
 import pytest
+from markupsafe import escape
 
 from iscsisync.common import limits
 from iscsisync.diagnosis.descriptions import problem_of
 from iscsisync.diagnosis.diagnoser import Examination
 from iscsisync.diagnosis.display_filter import Focus
 from iscsisync.diagnosis.problems import judge as judging
+from iscsisync.diagnosis.problems.resolver import EXPLAINED_BY
 from iscsisync.pipeline.inputs import Input
 from tests.support.pdus import Session, sense
 from tests.support.running import problems, report, run, sample
@@ -91,7 +92,7 @@ def test_every_view_has_the_same_figures(seed, save, tmp_path):
     drawn = next(trace["y"] for trace in figure["data"] if trace["name"].startswith("lost"))
     assert lost == sum(filter(None, drawn))
     assert f"{len(failed) - routine} failed, {routine} routine" in page
-    assert html.escape(document["verdict"]["message"].partition("`")[0]) in page
+    assert escape(document["verdict"]["message"].partition("`")[0]) in page
 
     for number, problem in enumerate(document["problems"], 1):
         rows = [row for row in events if row["problem"] == number]
@@ -108,7 +109,7 @@ def test_every_view_has_the_same_figures(seed, save, tmp_path):
 def test_judging_again_or_in_another_order_changes_nothing(seed, save, monkeypatch):
     path = sample("outage") if seed == 0 else save(random_scene(seed)[0].frames)
     source = Input.of([path])
-    examination = Examination(source.dissect())
+    examination = Examination(source)
     focus = Focus(source, examination.dissector.reader)
     list(examination)
     paths = examination.story().paths
@@ -118,8 +119,8 @@ def test_judging_again_or_in_another_order_changes_nothing(seed, save, monkeypat
 
     first = judged()
     assert judged() == first != []
-    shuffled = random.Random(seed).sample(list(judging.FINDERS.items()), len(judging.FINDERS))
-    monkeypatch.setattr(judging, "FINDERS", dict(shuffled))
+    shuffled = random.Random(seed).sample(judging.FINDERS, len(judging.FINDERS))
+    monkeypatch.setattr(judging, "FINDERS", shuffled)
     assert judged() == first
 
 
@@ -139,10 +140,11 @@ def test_healthy_io_between_faults_adds_nothing_to_their_length(seed, analyze):
 def test_no_kind_of_fault_explains_itself():
     def depth(sign, above=()):
         assert sign not in above
-        causes = judging.resolver.EXPLAINED_BY.get(sign, ())
+        causes = EXPLAINED_BY.get(sign, ())
         return 1 + max((depth(one, (*above, sign)) for one in causes), default=0)
 
-    assert max(map(depth, judging.FaultKind)) > 1 and set(judging.FINDERS) == set(judging.FaultKind)
+    assert max(map(depth, judging.FINDERS)) > 1
+    assert set(EXPLAINED_BY).union(*EXPLAINED_BY.values()) <= set(judging.FINDERS)
 
 
 @pytest.mark.parametrize("allowance", [limits.REPEATS, 10])

@@ -32,13 +32,13 @@ _LEAST_FRAME_BYTES, _LEAST_PAYLOAD_BYTES = 60, 46  # of Ethernet
 
 
 class Decoder:
-    def __init__(self) -> None:
+    def __init__(self, on_layer: Callable[[int, Packets], None] | None = None) -> None:
+        """`on_layer` gets the kind and the place of every header that `layers` decodes."""
+        self._on_layer = on_layer
         self._defragmenter: Defragmenter | None = None
         self._skipped: Counter[str] = Counter()
         self.tcp_segments = 0
         self.signals = Signals()
-        # It is told of every header that `layers` meets, whose kind and place it gets.
-        self.on_layer: Callable[[int, Packets], None] | None = None
 
     def skipped(self) -> dict[str, int]:
         """Return how many packets gave no TCP segment, by what they were; the commonest first."""
@@ -70,8 +70,8 @@ class Decoder:
         for _ in range(limits.ENCAPSULATIONS + 1):
             inner = []
             for kind, group in _by_kind(packets):
-                if self.on_layer:
-                    self.on_layer(kind, group)
+                if self._on_layer:
+                    self._on_layer(kind, group)
                 if kind == kinds.TCP:
                     tcp.append(group)
                 elif kind in layers.LAYERS:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.common.codes import Code
+from iscsisync.common.codes import Code, Severity
 from iscsisync.common.columns import changes, distinct, each, previous
-from iscsisync.common.events import EventLog, Kind, Moment, Severity
+from iscsisync.common.events import EventLog, Kind, Moment
 from iscsisync.iscsi import header as h
 from iscsisync.pipeline.dissector import Excerpt
 from iscsisync.scsi.hosts import session_of

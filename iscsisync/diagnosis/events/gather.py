@@ -2,23 +2,40 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
+from iscsisync.capture.decode.signals import EXPIRED
 from iscsisync.common.addresses import Endpoint, host_name
 from iscsisync.common.codes import Code
-from iscsisync.common.events import Kind, Moment, Occurrence, Place, summed, total_times
+from iscsisync.common.events import Kind, Moment, Occurrence, Place, kinds_in, summed, total_times
 from iscsisync.common.text import first_few, in_a_row
 from iscsisync.diagnosis.events.capture_quality import can_infer_loss
+from iscsisync.diagnosis.events.sessions import PortalsGiven
 from iscsisync.pipeline.dissector import Dissector
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.scsi.hosts import host_of
 from iscsisync.tcp.analysis.arrivals import TIMEOUT_NS
-from iscsisync.tcp.analysis.losses import Loss, Side
+from iscsisync.tcp.analysis.losses import SegmentLoss, Side
 from iscsisync.tcp.positions import direction_of
 
 LOSSES = (Code.LOST_SEGMENTS, Code.TAIL_LOSS)  # each lost segment is in one of these, once
 _LEAST_REDIRECTS = 3  # a group's address may send a host to a member, and that to another
 _TOGETHER_NS = 2 * 10**9  # a host opens its parallel sessions within this long
 Amendment = Callable[[ConnectionRecord, list[Occurrence]], list[Occurrence]]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class UnreachablePortal(Kind):
+    """The event that a SYN to a portal was refused or never answered."""
+
+    origin: str  # a sentence on who gave out the portal's address, or ""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class IcmpReport(Kind):
+    """The event that an ICMP error named an iSCSI connection, or an attempt at one."""
+
+    is_expired: bool  # the packet's TTL ran out, as in a routing loop
 
 
 def occurrences_of(
@@ -51,7 +68,7 @@ def _unsure_losses(record: ConnectionRecord) -> set[Kind]:
     for stream in record.streams if losses else ():
         own = [one for one in losses if one.kind.direction == direction_of(stream.slot)]
         if not can_infer_loss(stream, record, total_times(own)):
-            unsure.update(one.kind for one in own if one.facts(Loss).side is Side.AFTER)
+            unsure.update(loss for loss in kinds_in(own, SegmentLoss) if loss.side is Side.AFTER)
     return unsure
 
 
@@ -80,10 +97,10 @@ def _origins(records: list[ConnectionRecord]) -> dict[Endpoint, str]:
     """Return, for each portal whose address a target gave out, who did so and how."""
     ways = {Code.PORTALS_LISTED: "Discovery at", Code.LOGIN_REDIRECT: "A redirect from"}
     return {
-        portal: f"{ways[one.code]} {record.endpoints[1]} gave out that address."
+        portal: f"{ways[given.code]} {record.endpoints[1]} gave out that address."
         for record in records
-        for one in record.events.of(*ways)
-        for portal in one.facts(frozenset) - {record.endpoints[1]}
+        for given in kinds_in(record.events.of(*ways), PortalsGiven)
+        for portal in given.portals - {record.endpoints[1]}
     }
 
 
@@ -105,7 +122,11 @@ def _login_loops(records: list[ConnectionRecord]) -> Iterator[Occurrence]:
             ]
     for own in redirects.values():
         redirecting = {one.place.target for one in own if one.place}
-        in_vain = [one for one in own if one.facts(frozenset) & redirecting]
+        in_vain = [
+            one
+            for one in own
+            if isinstance(one.kind, PortalsGiven) and one.kind.portals & redirecting
+        ]
         if len(in_vain) >= _LEAST_REDIRECTS:
             whole = summed(in_vain)
             portals = sorted(map(str, redirecting))
@@ -136,7 +157,8 @@ def _outside_connections(
         src, dst = Endpoint(*error.src), Endpoint(*error.dst)
         for ends in {(src, dst), (dst, src)} & known:
             said = f'"{error.words}" from {host_name(error.sender)}'
-            yield placed(Kind(Code.ICMP_ERROR, said), error.at, ends)
+            report = IcmpReport(Code.ICMP_ERROR, said, is_expired=error.words == EXPIRED)
+            yield placed(report, error.at, ends)
             barred.add(ends)
 
     # A SYN is unanswered once the next, from any port, has come a timeout later.
@@ -154,7 +176,9 @@ def _outside_connections(
             said = "never answered"
         else:
             continue  # TCP would have tried again, so it is the capture that lacks the answer
-        kind = Kind(Code.UNREACHABLE_PORTAL, f"the portal {said}", facts=origins.get(portal, ""))
+        kind = UnreachablePortal(
+            Code.UNREACHABLE_PORTAL, f"the portal {said}", origin=origins.get(portal, "")
+        )
         ends = initiator, portal
         yield from (placed(kind, at, ends) for at in syn.earlier)
         yield placed(kind, Moment(syn.frame, syn.time_ns), ends, syn.tries - len(syn.earlier))

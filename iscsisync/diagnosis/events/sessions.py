@@ -2,18 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from iscsisync.common.addresses import Endpoint
-from iscsisync.common.codes import Code
-from iscsisync.common.events import Kind, Moment, Severity
+from iscsisync.common.codes import Code, Severity
+from iscsisync.common.events import Kind, Moment
 from iscsisync.common.text import first_few
 from iscsisync.diagnosis.events.command_numbers import CommandNumbers
 from iscsisync.diagnosis.events.command_window import CommandWindows
 from iscsisync.iscsi import descriptions
 from iscsisync.iscsi import header as h
+from iscsisync.iscsi.descriptions import LoginStatus
 from iscsisync.iscsi.header import FUNCTION_COMPLETE, NO_SUCH_TASK
 from iscsisync.iscsi.login import values_in
 from iscsisync.pipeline.dissector import Excerpt
@@ -33,6 +34,20 @@ _PATIENCE_NS = 2 * 10**9  # for the answer to a ping or a login, when the captur
 _LOGOUTS = (h.LOGOUT_REQUEST, h.LOGOUT_RESPONSE)
 _PINGS_KEPT = 1024  # and task management requests; the oldest are then forgotten
 _SKEW_FRAMES = 4096  # the most by which a mirror records an answer before its ping
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class FailedLogin(Kind):
+    """The event that the target refused a login."""
+
+    status: LoginStatus
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PortalsGiven(Kind):
+    """The event that a target gave out addresses, in a discovery or a redirect."""
+
+    portals: frozenset[Endpoint]  # the values of TargetAddress that are IP addresses
 
 
 @dataclass(eq=False, slots=True)
@@ -88,8 +103,8 @@ class SessionLog:
             session.named_targets |= pdu.data_length > 0
             session.listed_at = pdu.at if pdu.flags & h.FINAL else None
             if portals := _portals(values_in(pdu.detail or b"", "TargetAddress")):
-                kind = Kind(
-                    Code.PORTALS_LISTED, first_few(sorted(map(str, portals)), 4), facts=portals
+                kind = PortalsGiven(
+                    Code.PORTALS_LISTED, first_few(sorted(map(str, portals)), 4), portals=portals
                 )
         elif opcode in (h.TASK_REQUEST, h.TASK_RESPONSE):
             kind = _task_management(pdu, session)
@@ -129,13 +144,15 @@ def _login(pdu: Pdu, session: _Session, connection: Link) -> Kind | None:
         session.has_ended_well = True
         if pdu.read("status_class") != h.LOGIN_REDIRECT:
             name = login.said("TargetName") if status.is_about_target else None
-            return Kind(
+            return FailedLogin(
                 Code.FAILED_LOGIN,
                 f"{status.words} for {name}" if name else status.words,
-                facts=status,
+                status=status,
             )
         address = login.said("TargetAddress")
-        return Kind(Code.LOGIN_REDIRECT, address or status.words, facts=_portals([address or ""]))
+        return PortalsGiven(
+            Code.LOGIN_REDIRECT, address or status.words, portals=_portals([address or ""])
+        )
     if not h.ends_login(pdu.flags):
         return None
     if login.is_discovery:
@@ -180,7 +197,7 @@ def _task_management(pdu: Pdu, session: _Session) -> Kind | None:
         return Kind(code, descriptions.function(pdu.function))
     function = session.functions.pop(pdu.tag, None)
     name = "a task management function" if function is None else descriptions.function(function)
-    said = f"{name}: {words.function_response(pdu.response)}"
+    said = f"{name}: {descriptions.function_response(pdu.response)}"
     is_refusal = pdu.response not in (FUNCTION_COMPLETE, NO_SUCH_TASK, h.FUNCTION_SUCCEEDED)
     return Kind(Code.ABORT_REFUSED if is_refusal else Code.TASK_MANAGEMENT, said)
 
@@ -194,7 +211,7 @@ def _note_ends(session: _Session, connection: Link, record: ConnectionRecord) ->
             connection.events.add(Kind(Code.CONNECT, tries), at)
         if close and stream.close is close:
             kind = _kind_of_close(session, close, record)
-            connection.events.add(kind._replace(direction=direction_of(stream.slot)), close.at)
+            connection.events.add(replace(kind, direction=direction_of(stream.slot)), close.at)
 
 
 def _kind_of_close(session: _Session, close: Close, record: ConnectionRecord) -> Kind:
@@ -224,7 +241,7 @@ def _note_pings(
         is_in_line = not record.closed and until_ns - flowed_ns < QUICK_NS  # behind flowing data
         if is_overdue and not is_in_line and _would_show(tasks, record, 1 - sender, ping.at):
             severity = None if ping.acked else Severity.WARNING
-            kind = kind._replace(code=Code.UNANSWERED_PING, severity=severity)
+            kind = replace(kind, code=Code.UNANSWERED_PING, severity=severity)
         record.events.add(kind, ping.at, duration_ns=waited_ns)
 
 

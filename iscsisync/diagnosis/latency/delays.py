@@ -1,8 +1,8 @@
 """Log the commands that waited: long for one end, often for a disk, or for a lost segment."""
 
+from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -33,16 +33,17 @@ class Manner(Enum):
     DELAYED_ACK = auto()
 
 
-class Hold(NamedTuple):
-    """The facts of a long wait for one end."""
+@dataclass(frozen=True, slots=True, kw_only=True)
+class LongWait(Kind):
+    """The event that one end kept a command waiting for longer than such a command should take."""
 
     manner: Manner
-    operation: str
-    outcome: int
-    is_answered: bool
-    answer_bytes: int  # that the first segment of its answer would hold
-    is_proven: bool
-    behind: str  # the operation of a long command that it waited behind, if any
+    operation: str  # the command's name, such as READ(10)
+    outcome: int  # an `Outcome`
+    is_answered: bool  # the target did send a status in the end
+    answer_bytes: int  # in the first segment of the command's answer
+    is_proven: bool  # the capture rules out a queue on the way
+    behind: str  # the name of a long command that this one waited behind, or ""
 
 
 def slow_in_array(commands: Commands, waits: Waits, served: Array) -> Array:
@@ -79,14 +80,17 @@ def _log_long_waits(commands: Commands, waits: Waits, excerpt: Excerpt) -> None:
         ):
             # Under a coarse clock, a timeout's wait for a lost segment may look like this one.
             if waited_ns - int(excerpt.blur_ns[slot]) >= least_ns:
-                manner = _manner(waits, row, waited_ns)
-                is_proven = bool(2 * waits.unproven[row] <= waited_ns)
-                size = min(size, _JUMBO_BYTES)
-                hold = Hold(
-                    manner, name or "command", outcome, is_answered, size, is_proven, behind[row]
-                )
-                kind = Kind(
-                    Code.LONG_WAIT, "", direction_of(slot) ^ end, None, cdb.lun_number(lun), hold
+                kind = LongWait(
+                    Code.LONG_WAIT,
+                    direction=direction_of(slot) ^ end,
+                    lun=cdb.lun_number(lun),
+                    manner=_manner(waits, row, waited_ns),
+                    operation=name or "command",
+                    outcome=outcome,
+                    is_answered=is_answered,
+                    answer_bytes=min(size, _JUMBO_BYTES),
+                    is_proven=bool(2 * waits.unproven[row] <= waited_ns),
+                    behind=behind[row],
                 )
                 wait = Occurrence.at(kind, Moment(frame, since_ns), until_ns - since_ns)
                 excerpt.connection_at(slot).events.keep(wait._replace(longest_ns=waited_ns))

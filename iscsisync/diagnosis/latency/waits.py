@@ -11,7 +11,7 @@ import numpy as np
 
 from iscsisync.common.codes import Code
 from iscsisync.common.columns import NEVER, Array, Table, changes, each, latest_row
-from iscsisync.common.events import Kind, Moment
+from iscsisync.common.events import Moment
 from iscsisync.diagnosis.latency.proof import is_proven, was_flowing
 from iscsisync.diagnosis.latency.steps import Steps, steps_of
 from iscsisync.pipeline.dissector import Excerpt
@@ -203,9 +203,7 @@ class WaitSplitter:
             if cause in _SIGNS and not excerpt.is_at_receiver[peer_of(slot)]:
                 stream.note(Code.TAIL_LOSS, at, duration_ns, _SIGNS[cause])
             if duration_ns >= OUTAGE_NS + excerpt.blur_ns[slot]:
-                kind = Kind(
-                    Code.OUTAGE, direction=direction_of(slot), facts=Blockage(has_passed=True)
-                )
+                kind = Blockage(Code.OUTAGE, direction=direction_of(slot), has_passed=True)
                 stream.events.add(kind, at, duration_ns=duration_ns)
 
 

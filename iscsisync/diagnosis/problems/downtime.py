@@ -4,14 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 
-from iscsisync.common.codes import Code
+from iscsisync.common.codes import Code, Severity
 from iscsisync.common.columns import NEVER
-from iscsisync.common.events import Occurrence, Severity, span_of, total_times
+from iscsisync.common.events import Occurrence, kinds_in, span_of, total_times
 from iscsisync.common.spans import Span, SpanIndex, clusters, envelope
 from iscsisync.common.text import count, in_a_row
 from iscsisync.common.units import lasting
 from iscsisync.diagnosis.events.wording import details_of, severity_of
-from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times, way
+from iscsisync.diagnosis.problems.fault import Case, Fault, ProblemKind, Telling, times, way
 from iscsisync.diagnosis.problems.paths import LEFT_OPEN, PathRecord
 from iscsisync.iscsi import header as h
 from iscsisync.pipeline.records import StreamRecord
@@ -86,9 +86,13 @@ def black_holes(path: PathRecord) -> Iterator[Fault]:
 
 
 def _blocked(path: PathRecord, blockage: Occurrence, span: Span) -> Fault:
-    if blockage.facts(Blockage).has_passed:
+    if _has_passed(blockage):
         return Fault((blockage,), span, span)
     return until_resumed(path, span, blockage)
+
+
+def _has_passed(event: Occurrence) -> bool:
+    return isinstance(event.kind, Blockage) and event.kind.has_passed
 
 
 def _may_be_mtu(path: PathRecord, blockage: Occurrence) -> bool:
@@ -175,7 +179,7 @@ def _was_replaced(path: PathRecord, close: Occurrence) -> bool:
     return is_latest and back_ns is not None and back_ns <= close.span.since_ns
 
 
-def refusals(path: PathRecord) -> Iterator[Fault]:
+def refused_connections(path: PathRecord) -> Iterator[Fault]:
     """Yield the failed tries to connect after which the host got in, but only seconds later."""
     by_return: dict[int | None, list[Occurrence]] = {}
     for one in path.find(Code.UNREACHABLE_PORTAL):
@@ -213,7 +217,7 @@ def tell_outage(case: Case) -> Telling:
             "nothing was acknowledged",
             "the logs of the links, switches and firewalls, and whether either end went down",
         )
-        ways = {one.facts(Blockage).failed_way for one in blocked}
+        ways = {blockage.failed_way for blockage in kinds_in(blocked, Blockage)}
         if all(ways):
             how = ways.pop() if len(ways) == 1 else "packets failed now one way, now the other"
         else:
@@ -263,10 +267,10 @@ def _has_ended(case: Case) -> bool:
 
 def _how_it_ended(case: Case) -> Iterator[str]:
     last = max(case.faults, key=lambda one: one.span.until_ns)
-    facts = last.evidence[0].kind.facts
+
     if not _has_ended(case):
         yield "The capture does not show the path come back."
-    elif not (isinstance(facts, Blockage) and facts.has_passed):
+    elif not _has_passed(last.evidence[0]):
         yield "I/O went on after a new login."
 
 
@@ -275,3 +279,9 @@ def _how_long(case: Case) -> str:
     if len(case.spans) == 1:
         return f" for {length}"
     return f" {times(len(case.spans))}, for {length} in all"
+
+
+KINDS = (
+    ProblemKind("mtu-black-hole", "mtu", tell_black_hole, (black_holes,)),
+    ProblemKind("outage", "outage", tell_outage, (blockages, drops, flaps, refused_connections)),
+)

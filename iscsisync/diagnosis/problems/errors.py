@@ -1,18 +1,16 @@
 """The problems of a target that fails its commands."""
 
-from collections import Counter
 from collections.abc import Iterator
 from math import inf
 
-from iscsisync.common.codes import Code
-from iscsisync.common.events import Severity, summed, total_times
+from iscsisync.common.codes import Code, Severity
+from iscsisync.common.events import summed, total_times
 from iscsisync.common.text import count
-from iscsisync.common.units import lasting
 from iscsisync.diagnosis.events.wording import details_of, in_words, severity_of
 from iscsisync.diagnosis.problems.downtime import spoiling, what_followed
-from iscsisync.diagnosis.problems.fault import Case, Fault, Telling
+from iscsisync.diagnosis.problems.fault import Case, Fault, ProblemKind, Telling, each_of
 from iscsisync.diagnosis.problems.paths import PathRecord
-from iscsisync.diagnosis.problems.refusals import Refusal
+from iscsisync.diagnosis.problems.refusals import commonest_advice
 
 
 def _errors(path: PathRecord, *codes: Code) -> Iterator[Fault]:
@@ -31,14 +29,6 @@ def broken_exchanges(path: PathRecord) -> Iterator[Fault]:
     return _errors(path, Code.REJECT, Code.ABORT_REFUSED, Code.INTERRUPTED_COMMAND)
 
 
-def _advice(case: Case) -> str:
-    """Return the advice for the commonest answer of a case."""
-    checks = Counter[str]()
-    for one in case.evidence:
-        checks[one.facts(Refusal).answer.check] += one.times
-    return checks.most_common(1)[0][0]
-
-
 def tell_changed_volume(case: Case) -> Telling:
     return Telling(
         f"{case.place} became another volume, and {case.path.host_name} went on writing to it",
@@ -54,32 +44,9 @@ def tell_failed_commands(case: Case) -> Telling:
     return Telling(
         f"{case.place} failed {count(number, 'command')} from {case.path.host_name}",
         f"had commands failed by {case.place}",
-        f"{_advice(case)}; `commands --failed` lists them",
+        f"{commonest_advice(case)}; `commands --failed` lists them",
         (f"It answered {details_of(case.evidence)}.",),
         number,
-    )
-
-
-def tell_persistent_refusal(case: Case) -> Telling:
-    number = total_times(case.evidence)
-    return Telling(
-        f"{case.place} turned away {count(number, 'command')} from {case.path.host_name}, "
-        f"and did no work for {lasting(case.length_ns)}",
-        f"were turned away by {case.place}",
-        _advice(case),
-        (f"It answered {details_of(case.evidence)}.",),
-        number,
-    )
-
-
-def tell_lock_contention(case: Case) -> Telling:
-    number, of_many = total_times(case.evidence), f"could not take a lock on {case.place}"
-    return Telling(
-        f"{case.path.host_name} {of_many}: COMPARE AND WRITE met a miscompare {number:,} times "
-        f"running, {details_of(case.evidence)}",
-        of_many,
-        "which other host holds that block, and the array's support for ATS heartbeats",
-        cost=number,
     )
 
 
@@ -105,3 +72,13 @@ def tell_broken_exchanges(case: Case) -> Telling:
         "the logs and the firmware of both ends; `events` lists what happened",
         tuple(what_followed(case)),
     )
+
+
+KINDS = (
+    ProblemKind("another-volume", "errors", tell_changed_volume, (each_of(Code.VOLUME_CHANGED),)),
+    ProblemKind("failed-commands", "errors", tell_failed_commands, (failed_commands,)),
+    ProblemKind("short-transfer", "errors", tell_short_transfers, (each_of(Code.SHORT_TRANSFER),)),
+    ProblemKind(
+        "broken-protocol", "errors", tell_broken_exchanges, (framing_faults, broken_exchanges)
+    ),
+)

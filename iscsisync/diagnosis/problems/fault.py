@@ -108,6 +108,16 @@ class Telling(NamedTuple):
 Teller = Callable[[Case], Telling | None]  # None: the faults are too few to be a problem
 
 
+class ProblemKind(NamedTuple):
+    """A kind of problem: how its faults are detected, and how they are put into words."""
+
+    code: str
+    cause: str
+    tell: Teller
+    finders: tuple[Finder, ...]
+    lull_ns: int = 0  # faults that are at most this far apart count as one that goes on
+
+
 def times(number: int) -> str:
     return {1: "once", 2: "twice"}.get(number, f"{number:,} times")
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 
-from iscsisync.capture.decode.signals import EXPIRED
 from iscsisync.common.addresses import host_name
 from iscsisync.common.codes import Code
-from iscsisync.common.events import Occurrence, total_times
+from iscsisync.common.events import Occurrence, kinds_in, total_times
 from iscsisync.common.text import count, in_a_row
+from iscsisync.diagnosis.events.gather import IcmpReport, UnreachablePortal
+from iscsisync.diagnosis.events.sessions import FailedLogin
 from iscsisync.diagnosis.events.wording import details_of
-from iscsisync.diagnosis.problems.downtime import CLOSES, until_resumed
-from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times
+from iscsisync.diagnosis.problems.downtime import CLOSES, RETRY_NS, until_resumed
+from iscsisync.diagnosis.problems.fault import Case, Fault, ProblemKind, Telling, each_of, times
 from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.iscsi import header as h
-from iscsisync.iscsi.descriptions import LoginStatus
 
 _MOST_NAMED = 4  # of the hosts that share a name
 LOGIN_CHECKS = {
@@ -24,6 +24,8 @@ EMPTY_LISTS = {
     Code.EMPTY_DISCOVERY: ("discovery named no target", "which targets the array shows to"),
     Code.NO_LUNS: ("REPORT LUNS listed no LUN that is there", "which LUNs the array maps to"),
 }
+dead_portals = each_of(Code.UNREACHABLE_PORTAL)
+failed_logins = each_of(*LOGIN_CHECKS)
 
 
 def evictions(path: PathRecord) -> Iterator[Fault]:
@@ -51,14 +53,14 @@ def tell_evictions(case: Case) -> Telling:
 def tell_dead_portal(case: Case) -> Telling:
     path, tries = case.path, case.evidence
     check = "the address, the route, any firewall, and that the target listens there"
-    if any(EXPIRED in one.kind.detail for one in path.find(Code.ICMP_ERROR)):
+    if any(report.is_expired for report in kinds_in(path.find(Code.ICMP_ERROR), IcmpReport)):
         check = "the routes at the router that sent the ICMP errors: packets go round in a loop"
     return Telling(
         f"{path.host_name} could not connect to {path.portal} in "
         f"{count(total_times(tries), 'try', 'tries')}: {details_of(tries)}",
         f"could not connect to {path.portal}: {tries[0].kind.detail}",
         check,
-        tuple(filter(None, {one.facts(str) for one in tries})),
+        tuple(filter(None, {kind.origin for kind in kinds_in(tries, UnreachablePortal)})),
     )
 
 
@@ -76,8 +78,8 @@ def tell_failed_logins(case: Case) -> Telling:
 
 
 def _check(login: Occurrence) -> str:
-    status = login.kind.facts
-    return status.check if isinstance(status, LoginStatus) else LOGIN_CHECKS[login.code]
+    kind = login.kind
+    return kind.status.check if isinstance(kind, FailedLogin) else LOGIN_CHECKS[kind.code]
 
 
 def tell_login_loop(case: Case) -> Telling:
@@ -96,3 +98,12 @@ def tell_no_disks(case: Case) -> Telling:
     what, check = EMPTY_LISTS[case.evidence[0].code]
     of_many = f"logged in to {case.path.portal}, but {what}"
     return Telling(f"{case.path.host_name} {of_many}", of_many, f"{check} this initiator's name")
+
+
+KINDS = (
+    ProblemKind("shared-name", "login", tell_evictions, (evictions,)),
+    ProblemKind("dead-portal", "login", tell_dead_portal, (dead_portals,), RETRY_NS),
+    ProblemKind("failed-login", "login", tell_failed_logins, (failed_logins,), RETRY_NS),
+    ProblemKind("login-loop", "login", tell_login_loop, (each_of(Code.LOGIN_LOOP),)),
+    ProblemKind("no-disks", "login", tell_no_disks, (each_of(*EMPTY_LISTS),)),
+)

@@ -8,12 +8,13 @@ from iscsisync.common.events import Occurrence, total_times
 from iscsisync.common.spans import Span
 from iscsisync.common.text import count
 from iscsisync.diagnosis.events.gather import LOSSES
+from iscsisync.diagnosis.latency.delays import LULL_NS
 from iscsisync.diagnosis.problems.downtime import spoiling, what_followed
-from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, way
+from iscsisync.diagnosis.problems.fault import Case, Fault, ProblemKind, Telling, way
 from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.analysis.arrivals import OUTAGE_NS, TIMEOUT_NS
-from iscsisync.tcp.analysis.losses import Loss, Side
+from iscsisync.tcp.analysis.losses import SegmentLoss, Side
 
 LEAST_LOST, LEAST_LOST_SHARE = 5, 0.001  # less than this costs TCP little
 LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE = 200 * 10**6, 0.25  # one timeout, if it is much of the whole
@@ -108,10 +109,20 @@ def lost_of(lost: int, segments: int) -> str:
 
 
 def _may_find_mtu(loss: Occurrence) -> bool:
-    return loss.code is Code.LOST_SEGMENTS and loss.facts(Loss).may_find_mtu
+    return isinstance(loss.kind, SegmentLoss) and loss.kind.may_find_mtu
 
 
 def _where(case: Case) -> str:
     """Return on which side of the capture point the segments were lost."""
-    sides = {_SIDES[one.facts(Loss).side][one.sender or 0] for one in case.find(Code.LOST_SEGMENTS)}
+    sides = {
+        _SIDES[event.kind.side][event.sender or 0]
+        for event in case.evidence
+        if isinstance(event.kind, SegmentLoss)
+    }
     return sides.pop() if len(sides) == 1 else "along the path"
+
+
+KINDS = (
+    ProblemKind("bad-digest", "corruption", tell_bad_digests, (bad_digests,)),
+    ProblemKind("lost-segments", "loss", tell_losses, (losses,), LULL_NS),
+)

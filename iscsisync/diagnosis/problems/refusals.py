@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, bisect_right, insort
 from collections import Counter, defaultdict
+from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
@@ -9,8 +10,12 @@ import numpy as np
 
 from iscsisync.common.codes import Code
 from iscsisync.common.columns import NEVER, Array, each, expand, grown
-from iscsisync.common.events import EventLog, Kind, Moment, Occurrence, summed
+from iscsisync.common.events import EventLog, Kind, Moment, Occurrence, summed, total_times
 from iscsisync.common.spans import Span
+from iscsisync.common.text import count
+from iscsisync.common.units import lasting
+from iscsisync.diagnosis.events.wording import details_of
+from iscsisync.diagnosis.problems.fault import Case, ProblemKind, Telling, each_of
 from iscsisync.iscsi import header as h
 from iscsisync.scsi import cdb
 from iscsisync.scsi.answers import Answer, Standing
@@ -33,6 +38,13 @@ class Refusal(NamedTuple):
     block: int | None  # of COMPARE AND WRITE
     answer: Answer
     standing: Standing
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Refused(Kind):
+    """The event that the target answered a command with a bad status, once or many times."""
+
+    refusal: Refusal
 
 
 class Refusals:
@@ -144,7 +156,9 @@ class Refusals:
 
     def _kind(self, refusal: Refusal) -> Kind:
         code = Code.PERSISTENT_REFUSAL if refusal.block is None else Code.LOCK_CONTENTION
-        return Kind(code, refusal.said, lun=self._index.luns[refusal.lun].number, facts=refusal)
+        return Refused(
+            code, refusal.said, lun=self._index.luns[refusal.lun].number, refusal=refusal
+        )
 
     def _end_if_over(self, refusal: Refusal, work_ns: list[int], now_ns: int) -> None:
         if refusal in self._runs:
@@ -172,3 +186,45 @@ def _work(refusal: Refusal) -> tuple[int, ...]:
     if refusal.block is not None:
         return (cdb.COMPARE_AND_WRITE,)
     return (*cdb.READS, *cdb.WRITES, refusal.operation)
+
+
+def commonest_advice(case: Case) -> str:
+    """Return the advice for the commonest answer of a case."""
+    checks = Counter[str]()
+    for one in case.evidence:
+        if isinstance(one.kind, Refused):
+            checks[one.kind.refusal.answer.check] += one.times
+    return checks.most_common(1)[0][0]
+
+
+def tell_persistent_refusal(case: Case) -> Telling:
+    number = total_times(case.evidence)
+    return Telling(
+        f"{case.place} turned away {count(number, 'command')} from {case.path.host_name}, "
+        f"and did no work for {lasting(case.length_ns)}",
+        f"were turned away by {case.place}",
+        commonest_advice(case),
+        (f"It answered {details_of(case.evidence)}.",),
+        number,
+    )
+
+
+def tell_lock_contention(case: Case) -> Telling:
+    number, of_many = total_times(case.evidence), f"could not take a lock on {case.place}"
+    return Telling(
+        f"{case.path.host_name} {of_many}: COMPARE AND WRITE met a miscompare {number:,} times "
+        f"running, {details_of(case.evidence)}",
+        of_many,
+        "which other host holds that block, and the array's support for ATS heartbeats",
+        cost=number,
+    )
+
+
+persistent_refusals = each_of(Code.PERSISTENT_REFUSAL)
+
+KINDS = (
+    ProblemKind("persistent-refusal", "errors", tell_persistent_refusal, (persistent_refusals,)),
+    ProblemKind(
+        "lock-contention", "errors", tell_lock_contention, (each_of(Code.LOCK_CONTENTION),)
+    ),
+)

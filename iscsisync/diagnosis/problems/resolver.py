@@ -1,117 +1,89 @@
-"""Drop each fault that another explains, and tell it with that other one."""
+"""Drop each fault that another fault explains, so that it is reported with its cause."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from enum import Enum, auto
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from iscsisync.common.events import Occurrence
 from iscsisync.common.spans import SpanIndex
-from iscsisync.diagnosis.problems.fault import Fault
+from iscsisync.diagnosis.problems import downtime, errors, login, network, refusals, slow_ends
+from iscsisync.diagnosis.problems.fault import Fault, Finder
 
-
-class FaultKind(Enum):
-    """A kind of fault. Each has one finder."""
-
-    EVICTION = auto()
-    BLACK_HOLE = auto()
-    BAD_DIGEST = auto()
-    FRAMING_FAULT = auto()
-    BLOCKAGE = auto()
-    BAD_CMD_SN = auto()
-    ARRAY_HANG = auto()  # a stop in which some command was never answered
-    HOST_HANG = auto()
-    DEAF_ARRAY = auto()
-    DEAF_HOST = auto()
-    DROP = auto()
-    FLAP = auto()
-    REFUSED_FOR_A_WHILE = auto()
-    DEAD_PORTAL = auto()
-    FAILED_LOGIN = auto()
-    LOGIN_LOOP = auto()
-    NO_DISKS = auto()
-    CHANGED_VOLUME = auto()
-    FAILED_COMMAND = auto()
-    PERSISTENT_REFUSAL = auto()
-    LOCK_CONTENTION = auto()
-    SHORT_TRANSFER = auto()
-    LOSS = auto()
-    SLOW_DISK = auto()
-    ARRAY_STOP = auto()
-    HOST_STOP = auto()
-    UNANSWERED_COMMAND = auto()
-    BROKEN_EXCHANGE = auto()
-    AFTERMATH = auto()  # what is no fault by itself, such as a timeout or a command sent again
-
-
-_BLOCKED = (FaultKind.EVICTION, FaultKind.BLACK_HOLE, FaultKind.BLOCKAGE)
+_OWN_BLOCKAGE = (login.evictions, downtime.black_holes)  # these have problems of their own
+_BLOCKED = (*_OWN_BLOCKAGE, downtime.blockages)
 _HUNG = (
-    FaultKind.FRAMING_FAULT,
-    FaultKind.BAD_CMD_SN,
-    FaultKind.ARRAY_HANG,
-    FaultKind.HOST_HANG,
-    FaultKind.DEAF_ARRAY,
-    FaultKind.DEAF_HOST,
+    errors.framing_faults,
+    slow_ends.bad_cmd_sns,
+    slow_ends.array_hangs,
+    slow_ends.host_hangs,
+    slow_ends.pings_ignored_by_array,
+    slow_ends.pings_ignored_by_host,
 )
-_DOWN = (*_BLOCKED, FaultKind.REFUSED_FOR_A_WHILE, FaultKind.DROP, FaultKind.FLAP)
+_DOWN = (*_BLOCKED, downtime.refused_connections, downtime.drops, downtime.flaps)
+_STOPPED = (slow_ends.array_stops, slow_ends.host_stops)
 
-# A fault is explained by the first of these kinds that reaches it. No kind leads back to itself.
-EXPLAINED_BY: dict[FaultKind, tuple[FaultKind, ...]] = {
-    FaultKind.BLOCKAGE: (FaultKind.EVICTION, FaultKind.BLACK_HOLE),
-    FaultKind.FRAMING_FAULT: (*_BLOCKED, FaultKind.BAD_DIGEST),
-    FaultKind.BAD_CMD_SN: _BLOCKED,
-    FaultKind.ARRAY_HANG: (*_BLOCKED, FaultKind.FRAMING_FAULT, FaultKind.BAD_CMD_SN),
-    FaultKind.HOST_HANG: _BLOCKED,
-    FaultKind.DEAF_ARRAY: (*_BLOCKED, FaultKind.ARRAY_HANG),
-    FaultKind.DEAF_HOST: (*_BLOCKED, FaultKind.HOST_HANG),
+# The faults of a detector are explained by the first of these detectors that has a fault at the
+# same time. No detector leads back to itself.
+EXPLAINED_BY: dict[Finder, tuple[Finder, ...]] = {
+    downtime.blockages: _OWN_BLOCKAGE,
+    errors.framing_faults: (*_BLOCKED, network.bad_digests),
+    slow_ends.bad_cmd_sns: _BLOCKED,
+    slow_ends.array_hangs: (*_BLOCKED, errors.framing_faults, slow_ends.bad_cmd_sns),
+    slow_ends.host_hangs: _BLOCKED,
+    slow_ends.pings_ignored_by_array: (*_BLOCKED, slow_ends.array_hangs),
+    slow_ends.pings_ignored_by_host: (*_BLOCKED, slow_ends.host_hangs),
     # An end that waits in vain pings, aborts, and then drops the connection.
-    FaultKind.DROP: (FaultKind.EVICTION, FaultKind.BLACK_HOLE, FaultKind.BAD_DIGEST, *_HUNG),
-    FaultKind.FLAP: (FaultKind.EVICTION, FaultKind.BLACK_HOLE, FaultKind.BAD_DIGEST, *_HUNG),
-    FaultKind.REFUSED_FOR_A_WHILE: (FaultKind.EVICTION, FaultKind.BLACK_HOLE),
-    FaultKind.DEAD_PORTAL: _DOWN,
-    FaultKind.FAILED_LOGIN: _DOWN,
-    FaultKind.FAILED_COMMAND: (FaultKind.BAD_DIGEST,),
-    FaultKind.PERSISTENT_REFUSAL: (FaultKind.FAILED_COMMAND,),
-    FaultKind.LOSS: (*_BLOCKED, FaultKind.DROP),
-    FaultKind.ARRAY_STOP: (*_DOWN, FaultKind.SLOW_DISK),
-    FaultKind.HOST_STOP: _DOWN,
-    FaultKind.UNANSWERED_COMMAND: (*_HUNG, *_DOWN),
-    FaultKind.BROKEN_EXCHANGE: (
-        FaultKind.BAD_DIGEST,
-        *_HUNG,
-        *_DOWN,
-        FaultKind.ARRAY_STOP,
-        FaultKind.HOST_STOP,
-    ),
-    FaultKind.AFTERMATH: (*_HUNG, *_DOWN, FaultKind.ARRAY_STOP, FaultKind.HOST_STOP),
+    downtime.drops: (*_OWN_BLOCKAGE, network.bad_digests, *_HUNG),
+    downtime.flaps: (*_OWN_BLOCKAGE, network.bad_digests, *_HUNG),
+    downtime.refused_connections: _OWN_BLOCKAGE,
+    login.dead_portals: _DOWN,
+    login.failed_logins: _DOWN,
+    errors.failed_commands: (network.bad_digests,),
+    refusals.persistent_refusals: (errors.failed_commands,),
+    network.losses: (*_BLOCKED, downtime.drops),
+    slow_ends.array_stops: (*_DOWN, slow_ends.slow_disks),
+    slow_ends.host_stops: _DOWN,
+    slow_ends.unanswered_commands: (*_HUNG, *_DOWN),
+    errors.broken_exchanges: (network.bad_digests, *_HUNG, *_DOWN, *_STOPPED),
+    downtime.aftermath: (*_HUNG, *_DOWN, *_STOPPED),
 }
-_ONLY_ON_ITS_VOLUME = (FaultKind.SLOW_DISK, FaultKind.FAILED_COMMAND)
+_ONLY_ON_ITS_VOLUME = (slow_ends.slow_disks, errors.failed_commands)
 
 
-def resolve(
-    found: Mapping[FaultKind, Sequence[Fault]],
-) -> Iterator[tuple[FaultKind, Fault, list[Occurrence]]]:
-    """Yield the faults of one path that nothing explains, each with all that it explains."""
-    alike = defaultdict(list)
-    for sign, faults in found.items():
+class Root(NamedTuple):
+    """A fault that no other fault explains."""
+
+    fault: Fault
+    followed: list[Occurrence]  # the evidence of all the faults that it explains
+
+
+def resolve(found: Mapping[Finder, Sequence[Fault]]) -> dict[Finder, list[Root]]:
+    """Return, by detector, the faults of one path that nothing else explains."""
+
+    def key_of(finder: Finder, fault: Fault) -> object:
+        return finder, fault.volume if finder in _ONLY_ON_ITS_VOLUME else None
+
+    grouped = defaultdict(list)
+    for finder, faults in found.items():
         for fault in faults:
-            alike[sign, fault.volume if sign in _ONLY_ON_ITS_VOLUME else None].append(fault)
-    indices = {key: SpanIndex(faults, lambda one: one.reach) for key, faults in alike.items()}
+            grouped[key_of(finder, fault)].append(fault)
+    indices = {key: SpanIndex(faults, lambda fault: fault.reach) for key, faults in grouped.items()}
 
-    def root_of(sign: FaultKind, fault: Fault) -> Fault:
-        for other in EXPLAINED_BY.get(sign, ()):
-            index = indices.get((other, fault.volume if other in _ONLY_ON_ITS_VOLUME else None))
+    def root_of(finder: Finder, fault: Fault) -> Fault:
+        for other in EXPLAINED_BY.get(finder, ()):
+            index = indices.get(key_of(other, fault))
             cause = index.first(fault.reach) if index else None
             if cause:
                 return root_of(other, cause)
         return fault
 
     followed: defaultdict[int, list[Occurrence]] = defaultdict(list)  # by the identity of a root
-    roots = []
-    for sign in sorted(found, key=lambda one: one.value):
-        for fault in found[sign]:
-            root = root_of(sign, fault)
+    roots: dict[Finder, list[Root]] = {finder: [] for finder in found}
+    for finder, faults in found.items():
+        for fault in faults:
+            root = root_of(finder, fault)
             if root is fault:
-                roots.append((sign, fault))
+                roots[finder].append(Root(fault, followed[id(fault)]))
             else:
                 followed[id(root)] += fault.evidence
-    return ((sign, fault, followed[id(fault)]) for sign, fault in roots)
+    return roots

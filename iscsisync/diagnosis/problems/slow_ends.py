@@ -1,21 +1,22 @@
 """The problems of an array or a host that keeps commands waiting."""
 
 from collections.abc import Iterator
+from functools import partial
 
-from iscsisync.common.codes import Code
-from iscsisync.common.events import Occurrence, Severity, span_of, total_times
+from iscsisync.common.codes import Code, Severity
+from iscsisync.common.events import Occurrence, kinds_in, span_of, total_times
 from iscsisync.common.spans import clusters, envelope
 from iscsisync.common.text import count
 from iscsisync.common.units import lasting
 from iscsisync.diagnosis.events.wording import severity_of
-from iscsisync.diagnosis.latency.delays import Hold, Manner
+from iscsisync.diagnosis.latency.delays import LULL_NS, LongWait, Manner
 from iscsisync.diagnosis.problems.downtime import (
     CHECK_MTU,
     is_first_large,
     until_resumed,
     what_followed,
 )
-from iscsisync.diagnosis.problems.fault import Case, Fault, Telling, times
+from iscsisync.diagnosis.problems.fault import Case, Fault, ProblemKind, Telling, each_of, times
 from iscsisync.diagnosis.problems.paths import PathRecord, Sums
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.outcomes import Outcome
@@ -81,7 +82,7 @@ def stops(path: PathRecord, end: int, *, are_answered: bool) -> Iterator[Fault]:
     """Yield the times in which one end held commands, and then answered them all or did not."""
     waits = [one for one in path.find(Code.LONG_WAIT) if one.sender == end]
     for held in clusters(waits, span_of):
-        if all(one.facts(Hold).is_answered for one in held) == are_answered:
+        if all(wait.is_answered for wait in kinds_in(held, LongWait)) == are_answered:
             luns, span = {one.kind.lun for one in held}, envelope(one.span for one in held)
             lun = luns.pop() if len(luns) == 1 and end == h.TARGET else None
             yield Fault(tuple(held), span, span, lun)
@@ -130,7 +131,7 @@ def tell_bad_cmd_sn(case: Case) -> Telling:
 def _held(case: Case, end: int, opening: str, of_many: str) -> Telling:
     waits = case.find(Code.LONG_WAIT)
     worst = max(waits, key=lambda one: one.longest_ns)
-    hold, longest = worst.facts(Hold), lasting(worst.longest_ns)
+    hold, longest = kinds_in([worst], LongWait)[0], lasting(worst.longest_ns)
     what = f"{opening} for {longest}"
     if len(case.spans) > 1:
         what = f"{opening} {times(len(case.spans))}, for up to {longest}"
@@ -164,8 +165,8 @@ def _held(case: Case, end: int, opening: str, of_many: str) -> Telling:
 
 def _commands_held(waits: list[Occurrence], worst: str) -> str:
     held = total_times(waits)
-    left = [one for one in waits if not one.facts(Hold).is_answered]
-    is_cut_off = all(one.facts(Hold).outcome == Outcome.CAPTURE_END for one in left)
+    left = [one for one in waits if isinstance(one.kind, LongWait) and not one.kind.is_answered]
+    is_cut_off = all(wait.outcome == Outcome.CAPTURE_END for wait in kinds_in(left, LongWait))
     fate = "still open when the capture ended" if is_cut_off else "never answered"
     if held == 1:
         return f"One {worst} was {fate if left else 'held up'}."
@@ -178,3 +179,28 @@ def _deaf(case: Case, end: int, opening: str, of_many: str) -> Telling:
     what = f"{opening}, and left it unanswered for {lasting(waited_ns)}"
     more = (f"That happened {times(number)}.",) if number > 1 else ()
     return Telling(what, of_many, _WHEN_IDLE[end], (*more, *what_followed(case)), waited_ns)
+
+
+# A hang is a stop in which some command was never answered.
+array_hangs = partial(stops, end=h.TARGET, are_answered=False)
+array_stops = partial(stops, end=h.TARGET, are_answered=True)
+host_hangs = partial(stops, end=h.INITIATOR, are_answered=False)
+host_stops = partial(stops, end=h.INITIATOR, are_answered=True)
+pings_ignored_by_array = partial(ignored_pings, end=h.TARGET)
+pings_ignored_by_host = partial(ignored_pings, end=h.INITIATOR)
+unanswered_commands = each_of(Code.UNANSWERED_COMMAND)
+bad_cmd_sns = each_of(Code.CMD_SN_OUTSIDE_WINDOW)
+
+KINDS = (
+    ProblemKind("slow-disk", "array", tell_slow_disk, (slow_disks,), LULL_NS),
+    ProblemKind(
+        "array-stop",
+        "array",
+        tell_array_stop,
+        (array_hangs, pings_ignored_by_array, array_stops, unanswered_commands),
+    ),
+    ProblemKind("cmd-sn-outside-window", "host", tell_bad_cmd_sn, (bad_cmd_sns,)),
+    ProblemKind(
+        "host-stop", "host", tell_host_stop, (host_hangs, pings_ignored_by_host, host_stops)
+    ),
+)

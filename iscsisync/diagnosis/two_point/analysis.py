@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from iscsisync.common.addresses import Endpoint
 from iscsisync.common.codes import Code
 from iscsisync.common.columns import each
-from iscsisync.common.events import Kind, Moment, Occurrence, Place, span_of
+from iscsisync.common.events import Moment, Occurrence, Place, span_of
 from iscsisync.common.spans import Span, SpanIndex
 from iscsisync.diagnosis.events.gather import LOSSES, placed_on
 from iscsisync.diagnosis.latency.waits import Waits, WaitSplitter
@@ -21,7 +22,7 @@ from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.scsi.commands import Commands
 from iscsisync.scsi.tracker import TaskTracker
 from iscsisync.tcp.analysis.arrivals import TIMEOUT_NS
-from iscsisync.tcp.analysis.losses import Loss, Side
+from iscsisync.tcp.analysis.losses import SegmentLoss, Side
 from iscsisync.tcp.analysis.mtu import may_find_mtu
 from iscsisync.tcp.analysis.outages import Blockage
 from iscsisync.tcp.offload import segments_in
@@ -99,18 +100,16 @@ class SecondView:
         """Return an outage with the direction that failed, and a reset with where it came from."""
         if not pair.shared.overlaps(*one.span):
             return one
-        if one.code is Code.OUTAGE:
+        if one.code is Code.OUTAGE and isinstance(one.kind, Blockage):
             during = Span(one.span.since_ns - TIMEOUT_NS, one.span.until_ns - TIMEOUT_NS)
             senders = tuple(sorted({loss.sender or 0 for loss in lost.overlapping(during)}))
             # If all the data came, then it was the ACKs that did not.
             way = _FAILED_WAYS[senders or (1 - (one.sender or 0),)]
-            return one._replace(
-                kind=one.kind._replace(facts=one.facts(Blockage)._replace(failed_way=way))
-            )
+            return one._replace(kind=replace(one.kind, failed_way=way))
         is_reset = one.code in (Code.RESET, Code.FOREIGN_RESET)
         if is_reset and one.sender == pair.end and pair.end not in self._closers[second]:
             detail = "but the capture at that end does not show it leave"
-            return one._replace(kind=one.kind._replace(code=Code.FOREIGN_RESET, detail=detail))
+            return one._replace(kind=replace(one.kind, code=Code.FOREIGN_RESET, detail=detail))
         return one
 
     def _lost(
@@ -127,8 +126,8 @@ class SecondView:
             segments = segments_in(size, np.full(len(lost), sent.counters.full_bytes))
             finds_mtu = may_find_mtu(lost.start, size, sent.counters.first_large)
             for frame, time_ns, times, finds in each(lost.frame, lost.time_ns, segments, finds_mtu):
-                kind = Kind(
-                    Code.LOST_SEGMENTS, direction=direction, facts=Loss(Side.BETWEEN, finds)
+                kind = SegmentLoss(
+                    Code.LOST_SEGMENTS, direction=direction, side=Side.BETWEEN, may_find_mtu=finds
                 )
                 yield Occurrence.at(kind, Moment(frame, time_ns), times=times)._replace(
                     place=main.place
@@ -138,14 +137,14 @@ class SecondView:
 def _moved(one: Occurrence, place: Place) -> Occurrence:
     """Return an occurrence of the second view as one of the main view's connection."""
     direction = None if one.sender is None else one.sender ^ place.initiators_direction
-    return one._replace(kind=one.kind._replace(direction=direction), place=place)
+    return one._replace(kind=replace(one.kind, direction=direction), place=place)
 
 
 def _is_beyond(one: Occurrence, end: int, record: ConnectionRecord) -> bool:
     """Return whether it is a loss between an end and the capture point that lies nearer to it."""
-    if one.code is not Code.LOST_SEGMENTS:
+    if not isinstance(one.kind, SegmentLoss):
         return False
     if one.sender == end:
-        return one.facts(Loss).side is Side.BEFORE
+        return one.kind.side is Side.BEFORE
     stream = record.stream_of(1 - end)
-    return one.facts(Loss).side is Side.AFTER and not (stream and stream.is_at_receiver)
+    return one.kind.side is Side.AFTER and not (stream and stream.is_at_receiver)

@@ -10,9 +10,8 @@ import numpy as np
 
 from iscsisync.common.columns import Array, previous
 from iscsisync.iscsi import header as h
-from iscsisync.iscsi.framing.log import DETAILED_BELOW, RECORD, DigestCheck, PduLog, notes
+from iscsisync.iscsi.framing.log import DETAILED_BELOW, RECORD, DigestCheck, PduLog, Trust, notes
 from iscsisync.iscsi.framing.resync.chains import FoundBy
-from iscsisync.iscsi.framing.trust import Trust
 from iscsisync.tcp.payload import Payload, Scattered
 
 RECENT_HEADERS = 16  # the framer keeps so many, for the search

@@ -13,10 +13,9 @@ from iscsisync.common.columns import NEVER
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.backlog import Backlog
 from iscsisync.iscsi.framing.fast_path import RECENT_HEADERS, Hopper
-from iscsisync.iscsi.framing.log import DETAILED_BELOW, RECORD, DigestCheck, PduLog, notes
+from iscsisync.iscsi.framing.log import DETAILED_BELOW, RECORD, DigestCheck, PduLog, Trust, notes
 from iscsisync.iscsi.framing.resync.chains import FoundBy
 from iscsisync.iscsi.framing.resync.numbers import heard_number
-from iscsisync.iscsi.framing.trust import Trust
 from iscsisync.iscsi.header import BHS_BYTES, NO_DIGESTS, digest_matches
 from iscsisync.iscsi.login import Login
 from iscsisync.iscsi.markers import Unmarker

@@ -4,13 +4,23 @@ import struct
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from iscsisync.common.codes import Code
 from iscsisync.common.columns import NEVER, Array, Table
 from iscsisync.iscsi import header as h
+from iscsisync.iscsi.header import NO_DIGESTS, Digests
 from iscsisync.tcp.payload import Span
+
+
+class Trust(NamedTuple):
+    """`digests` is right for headers, and for data, up to these positions; NEVER means for good."""
+
+    digests: Digests = NO_DIGESTS
+    headers_until: int = 0
+    data_until: int = 0
 
 
 class DigestCheck(IntEnum):

@@ -8,7 +8,7 @@ from iscsisync.common.columns import NEVER
 from iscsisync.common.trace import ESCAPED_BYTES
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.framer import Framer
-from iscsisync.iscsi.framing.log import PduLog
+from iscsisync.iscsi.framing.log import PduLog, Trust
 from iscsisync.iscsi.framing.resync.chains import Find
 from iscsisync.iscsi.framing.resync.marker_grids import discover_grids
 from iscsisync.iscsi.framing.resync.numbers import own_number, summarise
@@ -22,7 +22,6 @@ from iscsisync.iscsi.framing.resync.search import (
 from iscsisync.iscsi.framing.resync.series import KnownNumbers
 from iscsisync.iscsi.framing.resync.sole_chain import sole_chain
 from iscsisync.iscsi.framing.resync.view import View
-from iscsisync.iscsi.framing.trust import Trust
 from iscsisync.iscsi.header import BHS_BYTES, Digests
 from iscsisync.iscsi.login import Login
 from iscsisync.iscsi.markers import MARKER_BYTES, MAX_INTERVAL_BYTES, Grid, Unmarker, first_marker

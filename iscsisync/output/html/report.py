@@ -1,27 +1,25 @@
-"""Put the page together. All text is escaped here, since much of it comes from the wire."""
+"""Fill in the HTML report's template. Jinja escapes all text, since much comes from the wire."""
 
-import json
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from html import escape
+from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
-from string import Template
+from typing import NamedTuple
 
+from iscsisync import __version__
 from iscsisync.common import units
 from iscsisync.common.addresses import ip_address_of
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.files import atomic_write
 from iscsisync.common.period import clock, dated, zone_of
-from iscsisync.common.text import count, printable
+from iscsisync.common.text import count, in_a_row, printable
 from iscsisync.diagnosis.events.wording import in_words
-from iscsisync.diagnosis.verdict import Verdict
 from iscsisync.output.analyze import about_schemes, compared, filters, hosts_of, losses, usual_size
 from iscsisync.output.html.charts import POOLED, figure
-from iscsisync.output.html.parts import MOST_PARTS, Part, first_shown, parts_of, paths_worst_first
+from iscsisync.output.html.parts import MOST_PARTS, first_shown, parts_of, paths_worst_first
 from iscsisync.output.listings import largest_part, status_words
 from iscsisync.workflows.analyze.analyser import AnalysisRun
 from iscsisync.workflows.analyze.chart_data import PageData
@@ -29,76 +27,68 @@ from iscsisync.workflows.analyze.result import Analysis
 from iscsisync.workflows.listings.rows import Row
 
 _MOST_ROWS = 20  # of a table that may be long
-_OF_THE_TIME = (
-    "Of all the commands' time. The <b>array</b> is the storage system, or target, and the "
-    "<b>host</b> its client. A <b>path</b> is the network from one host's address to one of the "
-    "array's portals; time there is round trips and bytes on the wire. <b>Loss</b> is waiting for "
-    "lost segments to be sent again."
-)
-_OF_THE_SCHEMES = (
-    "When a segment is lost, a network card must hold what follows until it knows where that "
-    "belongs. Each scheme is a way to find the next iSCSI header sooner: the table has the bytes "
-    "that would go straight to their place, those that would wait, and the most memory that takes, "
-    "on one connection and on all into one receiver. iSCSI today is <b>length-only</b>; "
-    "<b>in-order</b> and <b>ideal</b> are the worst and the best that can be done."
-)
 
 
-def check_library() -> None:
-    """Before any work starts."""
-    if find_spec("plotly") is None:
-        raise ParameterError("--html needs plotly, the extra [plot]: pip install plotly")
+class ReportTable(NamedTuple):
+    """A table of the report. With no rows, it is left out."""
+
+    title: str
+    headers: Sequence[str]
+    rows: list[Sequence[object]]
+    most: int | None = None  # rows to show
+    has_code: bool = False  # in its last column
+
+
+def check_libraries() -> None:
+    """Raise ParameterError if a library that the report needs is not installed."""
+    missing = [name for name in ("plotly", "jinja2") if find_spec(name) is None]
+    if missing:
+        raise ParameterError(
+            f"--html needs {in_a_row(missing)}, from the extra [plot]: "
+            f"pip install {' '.join(missing)}"
+        )
 
 
 def write_page(run: AnalysisRun, page: PageData, name: str, path: Path) -> None:
+    from jinja2 import Environment, StrictUndefined
+    from markupsafe import Markup, escape
     from plotly.offline import get_plotlyjs
 
-    template = Template(files(__package__).joinpath("report.html").read_text("utf-8"))
+    def text(value: object) -> Markup:
+        """Return a value as HTML, with the words between backticks set as code."""
+        escaped = escape(printable("-" if value is None else str(value)))
+        return Markup(re.sub(r"`([\w -]+)`", r"<code>\1</code>", escaped))
+
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters["text"] = text
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    template = environment.from_string(
+        files(__package__).joinpath("report.html").read_text("utf-8")
+    )
     analysis = run.analysis
     parts = parts_of(analysis, page)
-    text = template.substitute(
-        name=escape(printable(os.path.basename(name))),
-        holdings=_text(_holdings(analysis, page)),
-        severity=_colour(analysis),
-        filters=f'<p id="filters"><b>Filtered:</b> {_text(filters(analysis))}</p>'
-        if analysis.selection
-        else "",
-        verdict=_verdict(analysis.verdict),
-        problems=_problems(analysis),
-        losses="<br>".join(
-            map(
-                _text,
-                [losses(analysis), *(f"Compared {compared(one)}" for one in analysis.comparisons)],
-            )
-        ),
-        shares=_shares(analysis.commands.time_shares),
-        paths=_paths(analysis),
-        choice=_choice(parts, first_shown(analysis, parts)),
-        sections="\n".join(_sections(run, page)),
-        figure=json.dumps(figure(analysis, page, parts), separators=(",", ":")).replace(
-            "<", "\\u003c"
-        ),
-        library=get_plotlyjs(),
+    html = template.render(
+        version=__version__,
+        name=os.path.basename(name),
+        analysis=analysis,
+        overview=_overview(analysis, page),
+        filters=filters(analysis),
+        loss=losses(analysis),
+        comparisons=map(compared, analysis.comparisons),
+        conclusion=about_schemes(analysis),
+        parts=parts,
+        most_parts=MOST_PARTS,
+        first_shown=first_shown(analysis, parts),
+        pooled=POOLED,
+        tables=_tables(run, page),
+        figure=figure(analysis, page, parts),
+        library=Markup(get_plotlyjs()),
     )
     with atomic_write(path) as file:
-        file.write(text.encode())
+        file.write(html.encode())
 
 
-def _colour(analysis: Analysis) -> str:
-    """Return the class of the verdict. Only a whole capture with no fault is green."""
-    if analysis.verdict.fault:
-        return "error"
-    return "partial" if analysis.selection else "note"
-
-
-def _text(value: object) -> str:
-    """Return a value as HTML, in which what stands between backticks is code."""
-    return re.sub(
-        r"`([\w -]+)`", r"<code>\1</code>", escape(printable("-" if value is None else str(value)))
-    )
-
-
-def _holdings(analysis: Analysis, page: PageData) -> str:
+def _overview(analysis: Analysis, page: PageData) -> str:
     capture, commands = analysis.capture, analysis.commands
     errors = commands.failed - commands.routine_failures
     routine = (
@@ -115,89 +105,61 @@ def _holdings(analysis: Analysis, page: PageData) -> str:
     )
 
 
-def _shares(shares: dict[str, float]) -> str:
-    shown = {part: share for part, share in shares.items() if share >= 0.005}
-    bars = "".join(
-        f'<div class="{part}" style="width:{share:.2%}"></div>' for part, share in shown.items()
-    )
-    legend = "".join(
-        f'<span class="share {part}">{part} {share:.0%}</span>' for part, share in shown.items()
-    )
-    words = f'<p>{legend}</p><p class="faint">{_OF_THE_TIME}</p>'
-    return f'<h2>Where the time went</h2><div id="shares">{bars}</div>{words}' if bars else ""
+def _tables(run: AnalysisRun, page: PageData) -> dict[str, ReportTable]:
+    analysis = run.analysis
+    start_s, failed = analysis.capture.start_time or 0, analysis.commands.failed
+    some = f": the first {len(page.failed)} of {failed:,}" if failed > len(page.failed) else ""
+    return {
+        "problems": _problems(analysis),
+        "paths": _paths(analysis),
+        "findings": ReportTable(
+            "Findings",
+            ("severity", "finding"),
+            [(f.severity, f.message) for f in analysis.findings],
+        ),
+        "slowest": _commands(
+            f"The {len(page.slowest)} slowest commands", page.slowest, page, start_s
+        ),
+        "failed": _commands(
+            f"Failed commands, the routine ones last{some}", page.failed, page, start_s
+        ),
+        "volumes": _volumes(analysis),
+        "schemes": _schemes(analysis),
+        "filters": ReportTable(
+            "Wireshark filters", ("for", "filter"), list(_filters(run, page)), 2 * _MOST_ROWS, True
+        ),
+        "events": _events(page),
+        "warnings": ReportTable(
+            "What is uncertain",
+            ("code", "warning"),
+            [(w.code, w.message) for w in analysis.warnings],
+        ),
+    }
 
 
-def _choice(parts: list[Part], chosen: int | None) -> str:
-    options = "".join(
-        f'<option value="{index}"{" selected" * (index == chosen)}>{_text(part.name)}</option>'
-        for index, part in enumerate(parts)
-    )
-    pooled = f'<option value="{POOLED}">nothing: all together</option>'
-    label = f"Draw apart{f' (the worst {MOST_PARTS} are offered)' * (len(parts) >= MOST_PARTS)}"
-    return (
-        f'<p><label>{label}: <select id="choice">{pooled}{options}</select></label></p>'
-        if parts
-        else ""
-    )
-
-
-def _table(
-    title: str,
-    headers: Sequence[str],
-    rows: Iterable[Sequence[object]],
-    cell: str = "{}",
-    most: int | None = None,
-) -> str:
-    """`cell` wraps the text of the last column. With no rows there is no table."""
-    every = list(rows)
-    lines = [
-        "".join(f"<td>{_text(value)}</td>" for value in row[:-1])
-        + f"<td>{cell.format(_text(row[-1]))}</td>"
-        for row in every[:most]
+def _problems(analysis: Analysis) -> ReportTable:
+    rows: list[Sequence[object]] = [
+        (number, p.cause, p.initiator, p.target, p.lun, p.message, p.advice)
+        for number, p in enumerate(analysis.problems, 1)
     ]
-    if len(lines) < len(every):
-        title += f": the first {len(lines)} of {len(every):,}"
-    head = "".join(f"<th>{header}</th>" for header in headers)
-    body = "".join(f"<tr>{line}</tr>\n" for line in (head, *lines))
-    return f'<h2>{title}</h2><div class="wide"><table>\n{body}</table></div>' if lines else ""
+    headers = ("", "cause", "host", "portal", "LUN", "what happened", "advice")
+    return ReportTable("Problems", headers, rows if len(rows) > 1 else [])
 
 
-def _paths(analysis: Analysis) -> str:
+def _paths(analysis: Analysis) -> ReportTable:
     numbers = defaultdict(list)
     for number, problem in enumerate(analysis.problems, 1):
         numbers[problem.initiator, problem.target].append(f"{number} ({problem.cause})")
     counts = {
-        (one.initiator, one.target): (one.segments, one.lost_segments) for one in analysis.paths
+        (path.initiator, path.target): (path.segments, path.lost_segments)
+        for path in analysis.paths
     }
-    rows = []
+    rows: list[Sequence[object]] = []
     for ends in paths_worst_first(analysis):
         segments, lost = counts.get(ends, (0, 0))
         rows.append((*ends, f"{segments:,}", f"{lost:,}", ", ".join(numbers[ends]) or "none"))
-    return _table(
-        "Paths", ("host", "portal", "segments", "lost", "problems"), rows, most=_MOST_ROWS
-    )
-
-
-def _sections(run: AnalysisRun, page: PageData) -> Iterator[str]:
-    analysis = run.analysis
-    start_s, failed = analysis.capture.start_time or 0, analysis.commands.failed
-    yield _table(
-        "Findings", ("severity", "finding"), ((f.severity, f.message) for f in analysis.findings)
-    )
-    yield _commands(f"The {len(page.slowest)} slowest commands", page.slowest, page, start_s)
-    some = f": the first {len(page.failed)} of {failed:,}" if failed > len(page.failed) else ""
-    yield _commands(f"Failed commands, the routine ones last{some}", page.failed, page, start_s)
-    yield _volumes(analysis)
-    yield _schemes(analysis)
-    wireshark = list(_filters(run, page))
-    yield _table(
-        "Wireshark filters", ("for", "filter"), wireshark, "<code>{}</code>", 2 * _MOST_ROWS
-    )
-    yield _events(page)
-    yield _table(
-        "What is uncertain",
-        ("code", "warning"),
-        ((w.code, w.message) for w in analysis.warnings),
+    return ReportTable(
+        "Paths", ("host", "portal", "segments", "lost", "problems"), rows, _MOST_ROWS
     )
 
 
@@ -205,78 +167,56 @@ def _duration(seconds: float | None) -> str | None:
     return None if seconds is None else units.duration(seconds)
 
 
-def _problems(analysis: Analysis) -> str:
-    rows = [
-        (number, one.cause, one.initiator, one.target, one.lun, one.message, one.advice)
-        for number, one in enumerate(analysis.problems, 1)
-    ]
-    headers = ("", "cause", "host", "portal", "LUN", "what happened", "advice")
-    return _table("Problems", headers, rows) if len(rows) > 1 else ""
-
-
-def _verdict(verdict: Verdict) -> str:
-    if verdict.fault:
-        return f"<b>Verdict: {verdict.cause}.</b> {_text(verdict.message)}"
-    return f"<b>Verdict:</b> {_text(verdict.message)}"
-
-
-def _commands(title: str, rows: list[Row], page: PageData, start_s: float) -> str:
-    what = ("initiator", "LUN", "operation", "LBA", "bytes")
-    headers = ("frame", "second", _clock_heading(page), *what, "total", "mostly", "status")
-    cells = (
-        (
-            *(
-                row["frame"],
-                f"{row['time'] - start_s:.6f}",
-                _time_of_day(round(row["time"] * 1e6) * 1000, page),
-            ),
-            *(row[name.lower()] for name in what),
-            *(_duration(row["total_s"]), largest_part(row), status_words(row)),
-        )
-        for row in rows
-    )
-    return _table(title, headers, cells)
-
-
 def _share(share: float | None) -> str | None:
     return None if share is None else f"{share:.0%}"
 
 
-def _volumes(analysis: Analysis) -> str:
-    rows = (
+def _commands(title: str, commands: list[Row], page: PageData, start_s: float) -> ReportTable:
+    what = ("initiator", "LUN", "operation", "LBA", "bytes")
+    headers = ("frame", "second", _clock_heading(page), *what, "total", "mostly", "status")
+    rows: list[Sequence[object]] = [
         (
-            *(host, one.target, one.lun, f"{one.commands:,}", units.size(one.bytes)),
-            *(
-                _duration(one.p50_s),
-                _duration(one.p99_s),
-                usual_size(one) if one.io_sizes else None,
-            ),
-            *map(_share, (one.read_share, one.sequential_share, one.aligned_share)),
-            None if one.mean_queue_depth is None else f"{one.mean_queue_depth:.1f}",
-            f"{one.failed - one.routine_failures:,}",
+            *(row["frame"], f"{row['time'] - start_s:.6f}"),
+            _time_of_day(round(row["time"] * 1e6) * 1000, page),
+            *(row[name.lower()] for name in what),
+            *(_duration(row["total_s"]), largest_part(row), status_words(row)),
         )
-        for one, host in zip(analysis.volumes, hosts_of(analysis.volumes), strict=True)
-    )
+        for row in commands
+    ]
+    return ReportTable(title, headers, rows)
+
+
+def _volumes(analysis: Analysis) -> ReportTable:
+    rows: list[Sequence[object]] = [
+        (
+            *(host, volume.target, volume.lun, f"{volume.commands:,}", units.size(volume.bytes)),
+            *map(_duration, (volume.p50_s, volume.p99_s)),
+            usual_size(volume) if volume.io_sizes else None,
+            *map(_share, (volume.read_share, volume.sequential_share, volume.aligned_share)),
+            None if volume.mean_queue_depth is None else f"{volume.mean_queue_depth:.1f}",
+            f"{volume.failed - volume.routine_failures:,}",
+        )
+        for volume, host in zip(analysis.volumes, hosts_of(analysis.volumes), strict=True)
+    ]
     headers = (
         *("host", "target", "LUN", "commands", "moved", "median", "p99", "usual size", "reads"),
         *("sequential", "aligned", "mean depth", "failed"),
     )
-    return _table("Volumes", headers, rows, most=_MOST_ROWS)
+    return ReportTable("Volumes", headers, rows, _MOST_ROWS)
 
 
-def _schemes(analysis: Analysis) -> str:
-    rows = (
+def _schemes(analysis: Analysis) -> ReportTable:
+    rows: list[Sequence[object]] = [
         (
-            *(name, units.size(one.direct_bytes), units.size(one.buffered_bytes)),
-            units.percent(one.buffered_share),
-            *map(units.size, (one.peak_buffer_bytes, one.shared_peak_bytes, one.overhead_bytes)),
+            *(name, units.size(scheme.direct_bytes), units.size(scheme.buffered_bytes)),
+            units.percent(scheme.buffered_share),
+            *map(units.size, (scheme.peak_buffer_bytes, scheme.shared_peak_bytes)),
+            units.size(scheme.overhead_bytes),
         )
-        for name, one in analysis.totals.schemes.items()
-    )
+        for name, scheme in analysis.totals.schemes.items()
+    ]
     headers = ("scheme", "direct", "buffered", "share", "peak", "shared peak", "overhead")
-    said = _text(" ".join(about_schemes(analysis).split()))
-    words = f'<p>{said}</p><p class="faint">{_OF_THE_SCHEMES}</p>'
-    return _table("Schemes", headers, rows) + words
+    return ReportTable("Schemes", headers, rows)
 
 
 def _clock_heading(page: PageData) -> str:
@@ -287,26 +227,30 @@ def _time_of_day(time_ns: int, page: PageData) -> str:
     return f"{clock(time_ns, page.zone):%H:%M:%S.%f}"[:-3]
 
 
-def _events(page: PageData) -> str:
-    some = f": the gravest {len(page.events)} of {page.all_events:,}"
-    rows = (
+def _events(page: PageData) -> ReportTable:
+    rows: list[Sequence[object]] = [
         (
-            _time_of_day(one.span.since_ns, page),
-            *(next(iter(one.frames), None), one.place and one.place.initiator),
-            *(severity.name.lower(), in_words(one)),
+            _time_of_day(event.span.since_ns, page),
+            *(next(iter(event.frames), None), event.place and event.place.initiator),
+            *(severity.name.lower(), in_words(event)),
         )
-        for one, severity, _ in page.events
+        for event, severity, _ in page.events
+    ]
+    title = "Events"
+    if page.all_events > len(rows):
+        title += f": the {len(rows)} most severe of {page.all_events:,}"
+    return ReportTable(
+        title, (_clock_heading(page), "frame", "initiator", "severity", "event"), rows
     )
-    title = f"Events{some}" if page.all_events > len(page.events) else "Events"
-    return _table(title, (_clock_heading(page), "frame", "initiator", "severity", "event"), rows)
 
 
 def _filters(run: AnalysisRun, page: PageData) -> Iterator[tuple[str, str]]:
+    """Yield Wireshark display filters, each with what it shows."""
     analysis = run.analysis
     named = {
         "the verdict": analysis.verdict.frames,
-        **{f"problem {n}": one.frames for n, one in enumerate(analysis.problems[1:], 2)},
-        **{one.code: one.frames for one in analysis.findings if one.severity != "note"},
+        **{f"problem {n}": problem.frames for n, problem in enumerate(analysis.problems[1:], 2)},
+        **{f.code: f.frames for f in analysis.findings if f.severity != "note"},
         "the slowest commands": [row["frame"] for row in page.slowest],
         "failed commands": [row["frame"] for row in page.failed],
     }

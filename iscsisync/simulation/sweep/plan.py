@@ -6,13 +6,15 @@ from itertools import product
 
 from iscsisync.common.errors import ParameterError
 from iscsisync.iscsi.header import BHS_BYTES
+from iscsisync.simulation.parameters import AUTO
 from iscsisync.simulation.sender.flows import Flow
 from iscsisync.simulation.sweep.runner import TrialRunner, busiest
-from iscsisync.simulation.sweep.schedule import YARDSTICKS, Scheduler
-from iscsisync.simulation.sweep.series import Series
+from iscsisync.simulation.sweep.sampled_series import SampledSeries
+from iscsisync.simulation.sweep.schedule import YARDSTICKS, Scheduler, needs_sampling
+from iscsisync.simulation.sweep.series import PlainSeries, Series
 from iscsisync.simulation.sweep.sizing import Search, least_memories
 from iscsisync.simulation.sweep.workers import Workers
-from iscsisync.simulation.trials.experiment import AUTO, Experiment
+from iscsisync.simulation.trials.experiment import Experiment
 from iscsisync.simulation.trials.tally import UNPAIRED, Run, Scored
 
 _MAX_TRIAL_SEGMENTS, _MAX_SEGMENTS = 100_000_000, 5_000_000_000
@@ -40,6 +42,7 @@ def run_sweep(
 ) -> list[SweepPoint]:
     """Return the points with their trials. `on_progress` gets a 1 for each share of the work."""
     experiment = runner.experiment
+    check_effort(runner.flows(None), experiment, 1)  # before planning looks at the workload
     points, series = plan(runner)
     check_effort(runner.flows(None), experiment, len(series) * (experiment.trials or 1))
     with Workers(runner, jobs, on_progress) as workers:
@@ -79,7 +82,14 @@ def plan(runner: TrialRunner) -> tuple[list[SweepPoint], dict[Run, Series]]:
         run = point.own_run(name)
         if name != UNPAIRED and run.buffer_bytes is None:
             run = replace(run, schemes=shared)
-        point.series[name] = series.setdefault(run, Series(runner, run))
+        if run not in series:
+            # Beside other schemes, fixed-size is estimated in the way that the first of them is.
+            leader = (
+                point.series[experiment.schemes[0]] if name == UNPAIRED and point.series else None
+            )
+            is_sampled = leader.is_sampled if leader else needs_sampling(runner, run)
+            series[run] = (SampledSeries if is_sampled else PlainSeries)(runner, run)
+        point.series[name] = series[run]
     return points, series
 
 

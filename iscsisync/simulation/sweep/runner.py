@@ -23,7 +23,7 @@ from iscsisync.simulation.sender.flows import Flow, Sending
 from iscsisync.simulation.trials import scoring
 from iscsisync.simulation.trials.experiment import Experiment
 from iscsisync.simulation.trials.tally import UNPAIRED, Run, Tally
-from iscsisync.simulation.workload.recut import fixed_size, limit_pdus
+from iscsisync.simulation.workload.model import fixed_size, limit_pdus
 
 _MOST_START_SEGMENTS = 50_000  # a start's first loss comes within so many
 

@@ -58,6 +58,25 @@ def _shortfall(series: Series, empty: float) -> float:
     return max(factors)
 
 
+def needs_sampling(runner: TrialRunner, run: Run) -> bool:
+    """Return whether headers are lost too rarely for whole trials, and sampling is sound."""
+    given = runner.experiment
+    has_other_faults = given.reorder_rate or given.drop_segments or given.switch_buffer_bytes
+    if given.trials or has_other_faults or not run.drop_rate:
+        return False
+    if given.burst and 3 * given.burst > runner.crowd(run).flight:
+        return False  # a burst may then decide whether the segment aimed at is sent at all
+    flows = [flow for flow in runner.flows(run.max_pdu, run.schemes[0].name) if flow.lossy]
+    # A lost header costs most schemes its own PDU, so the large PDUs are the ones that count.
+    squares = sum(
+        float(np.sum(f.workload.pdus.size.astype(float) ** 2)) / f.path.mss for f in flows
+    )
+    segments_per_pdu = max(given.burst or 1, squares / sum(f.workload.size.bytes for f in flows))
+    if run.buffer_bytes is not None and run.schemes[0].minds_every_loss:
+        segments_per_pdu = given.burst or 1
+    return _ENOUGH_HEADERS * segments_per_pdu / run.drop_rate > _PLAIN_SEGMENTS
+
+
 class Scheduler:
     def __init__(self, runner: TrialRunner, workers: Workers) -> None:
         self._runner, self._workers, self._given = runner, workers, runner.experiment
@@ -76,43 +95,19 @@ class Scheduler:
         """Give each as many trials and rounds as its leader has."""
         self._extend(series, [_Size.of(leader) for leader in leaders])
 
-    def search(
-        self, series: Sequence[Series], with_probes: Sequence[bool], effort: int = 1
-    ) -> None:
-        """Give each the rounds of so many steps of a search, or else the few trials of one."""
+    def search(self, series: Sequence[Series], effort: int = 1) -> None:
+        """Run one step of a search in each series. A sampled series gets `effort` steps."""
         sizes = [
-            _Size(0, effort * self._rounds_within(one.run, _SEGMENTS_IN_SEARCH))
-            if probes
-            else _Size(self._given.trials or self._trials_within(one, _SEGMENTS_IN_SEARCH))
-            for one, probes in zip(series, with_probes, strict=True)
+            _Size(0, effort * self._rounds_within(step.run, _SEGMENTS_IN_SEARCH))
+            if step.is_sampled
+            else _Size(self._given.trials or self._trials_within(step, _SEGMENTS_IN_SEARCH))
+            for step in series
         ]
         self._extend(series, sizes)
 
-    def _needs_probes(self, run: Run) -> bool:
-        """Return whether headers are lost too rarely for passes, and weighting is sound."""
-        given = self._given
-        if (
-            given.reorder_rate
-            or given.drop_segments
-            or given.switch_buffer_bytes
-            or not run.drop_rate
-        ):
-            return False
-        if given.burst and 3 * given.burst > self._runner.crowd(run).flight:
-            return False  # a burst may then decide whether the segment aimed at is sent at all
-        flows = [f for f in self._runner.flows(run.max_pdu, run.schemes[0].name) if f.lossy]
-        # A scheme with announcements loses a PDU for a header, so it is the large ones that count.
-        squares = sum(
-            float(np.sum(f.workload.pdus.size.astype(float) ** 2)) / f.path.mss for f in flows
-        )
-        segments_a_pdu = max(given.burst or 1, squares / sum(f.workload.size.bytes for f in flows))
-        if run.buffer_bytes is not None and run.schemes[0].minds_every_loss:
-            segments_a_pdu = given.burst or 1
-        return _ENOUGH_HEADERS * segments_a_pdu / run.drop_rate > _PLAIN_SEGMENTS
-
     def _first_size(self, series: Series) -> _Size:
         run, rate = series.run, self._fault_rate(series.run)
-        if self._needs_probes(run):
+        if series.is_sampled:
             rounds = _FIRST_ROUNDS
             if run.buffer_bytes is not None:
                 rounds = max(2 * _ROUNDS_AT_ONCE, self._rounds_within(run, _SEGMENTS_WITH_MEMORY))
@@ -137,7 +132,7 @@ class Scheduler:
         run, (trials, rounds) = series.run, _Size.of(series)
         if run.buffer_bytes is not None:
             return _Size(trials, rounds)
-        if rounds:
+        if series.is_sampled:
             factor = _shortfall(series, empty=0)
             series.is_capped = factor > 1 and rounds == MOST_ROUNDS
             if factor > 1:
@@ -233,7 +228,7 @@ class Scheduler:
         """Yield what would bring a series to a size, each with the list that it adds to."""
         runner, run = self._runner, series.run
         timed, method, block = run, Method.TRIALS, self._block(series)
-        if size.rounds:
+        if series.is_sampled:
             stream = run.schemes[0] if run.schemes[0].name == UNPAIRED else YARDSTICKS[0]
             timed, method = replace(run, schemes=(stream,), buffer_bytes=None), Method.PILOT
             if not runner.uses_stretches:

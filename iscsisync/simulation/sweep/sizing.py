@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from math import sqrt
 
 from iscsisync.simulation.rare_loss import overlap
+from iscsisync.simulation.sweep.sampled_series import SampledSeries
 from iscsisync.simulation.sweep.schedule import Scheduler
-from iscsisync.simulation.sweep.series import Series
+from iscsisync.simulation.sweep.series import PlainSeries, Series
 from iscsisync.simulation.trials.intervals import Estimate
 from iscsisync.simulation.trials.tally import Run
 
@@ -36,7 +37,7 @@ class Search:
     @property
     def is_rough(self) -> bool:
         """Whether its runs met too few losses. Probes are all aimed at what matters."""
-        return not self.unlimited.rounds and self.telling_losses < TELLING_LOSSES
+        return not self.unlimited.is_sampled and self.telling_losses < TELLING_LOSSES
 
     @property
     def _width(self) -> float:
@@ -74,7 +75,7 @@ class Search:
     def size_to_confirm(self) -> int | None:
         """Return a size at which more probes would narrow a wide interval, if there is one."""
         size = self._least_sure(1 / _SECOND_LOOK)
-        if self.unlimited.rounds and self._width > _WIDE and size < self.interval[1]:
+        if self.unlimited.is_sampled and self._width > _WIDE and size < self.interval[1]:
             return size
         return None
 
@@ -107,11 +108,11 @@ def least_memories(runs: Mapping[Run, Series], scheduler: Scheduler) -> dict[Run
     They go in step, so that they can share the cores.
     """
     short = {
-        series.run: Series(series.runner, series.run, is_search=True)
+        series.run: PlainSeries(series.runner, series.run, is_search=True)
         for run, series in runs.items()
         if not _can_probe(run, series)
     }
-    scheduler.search(list(short.values()), [False] * len(short))
+    scheduler.search(list(short.values()))
     searches = {}
     for run, series in runs.items():
         unlimited = series if _can_probe(run, series) else short[series.run]
@@ -134,12 +135,17 @@ def _step(
 ) -> bool:
     """Have each search try the size that is chosen for it, and return whether any had one."""
     steps = [
-        (one, Series(one.unlimited.runner, replace(one.run, buffer_bytes=size), is_search=True))
+        (
+            one,
+            type(one.unlimited)(
+                one.unlimited.runner, replace(one.run, buffer_bytes=size), is_search=True
+            ),
+        )
         for one in searches
         if (size := choose(one)) is not None
     ]
-    with_probes = [bool(search.unlimited.rounds) for search, _ in steps]
-    scheduler.search([tried for _, tried in steps], with_probes, effort)
+
+    scheduler.search([tried for _, tried in steps], effort)
     for search, tried in steps:
         search.learn(tried)
     return bool(steps)
@@ -147,7 +153,7 @@ def _step(
 
 def _can_probe(run: Run, series: Series) -> bool:
     """Return whether the assumptions of `slowdown` hold."""
-    if not series.rounds:
+    if not isinstance(series, SampledSeries):
         return False
     outlines = series.outlines(run.schemes[0])
     return overlap.mean_holders(outlines, series.others_passes_per_ns) < _MOST_HOLDERS

@@ -1,19 +1,12 @@
 """What a series of trials says of one scheme. Field names are JSON keys."""
 
 from dataclasses import dataclass
-from math import exp, expm1, fsum, log
-from statistics import fmean
-from typing import NamedTuple
+from math import exp, fsum, log
 
-import numpy as np
-
-from iscsisync.common.columns import Array, each, nearest_rank
 from iscsisync.placement.figures import SchemeFigures
 from iscsisync.simulation.sweep.series import Series
-from iscsisync.simulation.trials.intervals import LEAST_FOR_P99, Estimate, mean_of, p99_of
+from iscsisync.simulation.trials.intervals import LEAST_FOR_P99, Estimate, p99_of
 from iscsisync.simulation.trials.tally import Buffering, Scored
-
-_JACKKNIFE_PARTS = 8
 
 
 @dataclass(frozen=True)
@@ -41,16 +34,6 @@ class SimulatedFigures(SchemeFigures):
     needed_buffer_ci95: tuple[int, int] | None = None
 
 
-class _Episodes(NamedTuple):
-    """The figures that passes and probes arrive at in different ways."""
-
-    number: int
-    p99_bytes: int
-    p999_bytes: int
-    mean_peak_bytes: float
-    mean_peak_ci95: tuple[float, float] | None
-
-
 def sum_up(
     series: Series,
     scored: Scored,
@@ -60,24 +43,24 @@ def sum_up(
     useful_share: float,
 ) -> SimulatedFigures:
     """Return one scheme's figures."""
-    passes = [tally.scores[scored] for tally in series.tallies]
-    rounds = [tally.scores[scored] for tally in series.rounds]
+    running = [tally.scores[scored] for tally in series.tallies + series.rounds]
     starts = [tally.scores[scored] for tally in series.starts] or [Buffering()]
-    episodes = _of_rounds(rounds, stream_bytes) if rounds else _of_passes(passes, stream_bytes)
+    episodes = series.episodes(scored, stream_bytes)
     mean, margin = series.buffered_bytes(scored)
     buffered = round(mean)
-    share = (mean if rounds else buffered) / stream_bytes  # rare losses may hold less than a byte
+    # Rare losses may buffer less than one byte per trial, which must not be rounded away.
+    share = (mean if series.is_sampled else buffered) / stream_bytes
     interval = Estimate(mean / stream_bytes, margin / stream_bytes).interval(1.0)
     goodput = Estimate(*(useful_share * bps for bps in series.goodput_bps))
     bounds = goodput.interval()
     at_headers = series.lost_header_levels(scored)
     p99, most = p99_of(at_headers), int(at_headers.levels.max(initial=0))
     is_known = p99.worth >= LEAST_FOR_P99
-    running, shared_starts = passes + rounds, [score.shared_peak_bytes for score in starts]
+    shared_starts = [score.shared_peak_bytes for score in starts]
     running_peak = max(score.shared_peak_bytes for score in running)
     if series.run.buffer_bytes is None:  # probes with limited memory do not share it
         running_peak = max(running_peak, most)
-    waited = rounds or passes
+    waited = [tally.scores[scored] for tally in series.measured]
     all_buffered = fsum(score.buffered_bytes for score in waited)
     wait_ns = round(fsum(score.wait_byte_ns for score in waited) / (all_buffered or 1))
     return SimulatedFigures(
@@ -87,7 +70,7 @@ def sum_up(
             _typical([score.peak_bytes for score in starts]), *(s.peak_bytes for s in running)
         ),
         overhead_bytes=overhead_bytes,
-        direct_share=1 - share if rounds else (stream_bytes - buffered) / stream_bytes,
+        direct_share=1 - share if series.is_sampled else (stream_bytes - buffered) / stream_bytes,
         buffered_share=share,
         buffered_share_ci95=interval,
         mean_peak_bytes=round(episodes.mean_peak_bytes),
@@ -107,52 +90,6 @@ def sum_up(
         header_loss_p99_bytes=p99.value if is_known else None,
         header_loss_p99_ci95=(p99.low, p99.high) if is_known else None,
     )
-
-
-def _peaks(scores: list[Buffering]) -> Array:
-    return np.concatenate([np.zeros(0, np.int64), *(p for s in scores for p in s.episode_peaks)])
-
-
-def _of_passes(passes: list[Buffering], stream_bytes: int) -> _Episodes:
-    episodes, peaks = np.sort(_peaks(passes)), [float(score.peak_bytes) for score in passes]
-    p99, p999 = (int(nearest_rank(episodes, rank)) if len(episodes) else 0 for rank in (990, 999))
-    return _Episodes(len(episodes), p99, p999, fmean(peaks), mean_of(peaks).interval(stream_bytes))
-
-
-def _of_rounds(rounds: list[Buffering], stream_bytes: int) -> _Episodes:
-    peaks, rates = _by_peak(rounds)
-    if not len(peaks):
-        return _Episodes(0, 0, 0, 0, (0, 0))
-    below = np.cumsum(rates)
-    p99, p999 = (int(peaks[np.searchsorted(below, share * below[-1])]) for share in (0.99, 0.999))
-    # The interval is the jackknife's, which leaves out one part of the rounds at a time.
-    mean, parts = _mean_peak(rounds), _JACKKNIFE_PARTS
-    without = [
-        _mean_peak([one for at, one in enumerate(rounds) if at % parts != part])
-        for part in range(parts)
-    ]
-    centre = fmean(without)
-    interval = mean_of([mean + (parts - 1) * (centre - one) for one in without]).interval(
-        stream_bytes
-    )
-    return _Episodes(len(peaks), p99, p999, mean, interval)
-
-
-def _by_peak(rounds: list[Buffering]) -> tuple[Array, Array]:
-    """Return the episodes' peaks in ascending order, and how often each comes in a trial."""
-    outlines = [outline for score in rounds for outline in score.outlines]
-    peaks = np.array([outline.peak_bytes for outline in outlines], np.int64)
-    weights = np.array([outline.weight for outline in outlines])
-    order = np.argsort(peaks, kind="stable")
-    return peaks[order], weights[order] / len(rounds)
-
-
-def _mean_peak(rounds: list[Buffering]) -> float:
-    """Return a trial's expected peak, if episodes come at random."""
-    peaks, rates = _by_peak(rounds)
-    at_least = np.cumsum(rates[::-1])[::-1]  # how many in a trial reach each peak
-    steps = each(np.diff(peaks, prepend=0), at_least)
-    return fsum(step * -expm1(-expected) for step, expected in steps)
 
 
 def _typical(peaks: list[int]) -> int:

@@ -1,64 +1,27 @@
 """The arguments of `simulate`, checked before any work starts."""
 
-from dataclasses import dataclass, fields, replace
-from functools import partial
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from typing import Any
 
 from iscsisync.common import units
 from iscsisync.common.errors import ParameterError
-from iscsisync.common.number_range import Range
-from iscsisync.pipeline.inputs import checked_marker_interval
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import DEFAULT_SCHEMES, scheme_names
-from iscsisync.simulation.sender.congestion import CONTROLS
-from iscsisync.simulation.workload.model import BLOCK_BYTES
+from iscsisync.simulation.parameters import (
+    AUTO,
+    PARAMETERS,
+    SWEEPS,
+    Parameter,
+)
 
 DEFAULT_SEED = 1
-AUTO = "auto"  # as a buffer: search for the least that will do
+
 DEFAULT_MESSAGE_BYTES = 2048
-MAX_DROP_RATE = 0.9  # beyond it a transfer all but never ends
+
 _MAX_SWEEP = 1000
 _SETTINGS = ("switch_buffers", "bandwidths_bps", "rtts_s", "io_sizes", "connection_counts")
-_GIB = 1 << 30
-# name -> least, most, multiple, and how to say that
-_RANGES: dict[str, tuple[float, float, int, str]] = {
-    "drop_rates": (0, MAX_DROP_RATE, 0, "a drop rate from 0 to 90%, such as 0.01 or 1%"),
-    "max_pdus": (512, (1 << 24), 4, "a maximum PDU size from 512 bytes to 16M, in multiples of 4"),
-    "drop_segments": (1, 1 << 40, 1, "a segment number from 1"),
-    "burst": (1, 10_000, 0, "a mean burst of 1 to 10,000 segments"),
-    "reorder_rate": (0, 0.5, 0, "a reorder rate from 0 to 50%"),
-    "reorder_distance": (1, 1000, 1, "a reorder distance of 1 to 1,000 segments"),
-    "rtts_s": (
-        1e-7,
-        10,
-        0,
-        "a round-trip time above 0 and up to 10s, with its unit, such as 200us",
-    ),
-    "bandwidths_bps": (
-        1e4,
-        1e13,
-        0,
-        "a bandwidth from 10kbit to 10Tbit, with its unit, such as 10G",
-    ),
-    "window_bytes": (512, _GIB, 1, "a window from 512 bytes to 1G"),
-    "mss": (64, 65_000, 1, "an MSS from 64 to 65,000 bytes"),
-    "message_bytes": (64, 1 << 24, 4, "a message size from 64 bytes to 16M, in multiples of 4"),
-    "io_sizes": (
-        BLOCK_BYTES,
-        _GIB,
-        BLOCK_BYTES,
-        "an I/O size from 512 bytes to 1G, in multiples of 512",
-    ),
-    "queue_depth": (1, 1 << 20, 1, "a queue depth from 1 to 1,048,576"),
-    "total_bytes": (BLOCK_BYTES, 1 << 40, 1, "a total size from 512 bytes to 1T"),
-    "buffers": (0, 1 << 40, 1, "a buffer from 0 to 1T, or auto"),
-    "switch_buffers": (1024, 1 << 40, 1, "a switch buffer from 1K to 1T"),
-    "connection_counts": (1, 10_000, 1, "from 1 to 10,000 connections"),
-    "seed": (0, 2**64, 1, "a seed from 0 to 2**64"),
-    "trials": (1, 10_000, 1, "from 1 to 10,000 trials"),
-}
 
 
 @dataclass(frozen=True)
@@ -120,28 +83,20 @@ class Experiment:
     @property
     def points(self) -> int:
         """Return how many combinations all the lists make."""
-        names = (*_SETTINGS, "drop_rates", "marker_intervals", "max_pdus", "buffers")
-        return prod(max(1, len(getattr(self, name))) for name in names)
+        return prod(max(1, len(getattr(self, swept.field))) for swept in SWEEPS.values())
 
     @property
     def bandwidth_bps(self) -> float | None:
         return next(iter(self.bandwidths_bps), None)
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            given = getattr(self, field.name)
-            if field.name in _RANGES and not (given is None and field.default is None):
-                check = partial(_checked, field.name)
-                is_list = isinstance(field.default, tuple)
-                object.__setattr__(
-                    self, field.name, tuple(map(check, given)) if is_list else check(given)
-                )
-        intervals = tuple(map(checked_marker_interval, self.marker_intervals))
-        object.__setattr__(self, "marker_intervals", intervals)
-        for name in ("congestion", "workload"):
-            value = getattr(self, name)
-            if isinstance(value, str):
-                object.__setattr__(self, name, value.lower())
+        for parameter in PARAMETERS:
+            given = getattr(self, parameter.field)
+            if parameter.is_list:
+                given = tuple(_checked(parameter, value) for value in given)
+            elif given is not None or getattr(Experiment, parameter.field) is not None:
+                given = _checked(parameter, given)
+            object.__setattr__(self, parameter.field, given)
         object.__setattr__(self, "schemes", tuple(scheme_names(self.schemes)))
         if not (self.drop_rates and self.marker_intervals and self.schemes):
             raise ParameterError(
@@ -149,13 +104,6 @@ class Experiment:
             )
         if self.points > _MAX_SWEEP:
             raise ParameterError(f"the sweep has over {_MAX_SWEEP:,} points: give shorter lists")
-        if not isinstance(self.congestion, str) or self.congestion not in CONTROLS:
-            raise ParameterError(
-                f"{self.congestion!r} is not a congestion control: "
-                f"choose from {', '.join(CONTROLS)}"
-            )
-        if self.workload not in (None, "read", "write"):
-            raise ParameterError(f"{self.workload!r} is not a workload: choose read or write")
         worst = max(self.drop_rates)
         if self.burst is not None and worst / (1 - worst) > self.burst:
             raise ParameterError(
@@ -164,15 +112,14 @@ class Experiment:
             )
 
 
-def within_range(name: str, value: float) -> float:
-    """Return the nearest value to a measured one that a field of a path may be given."""
-    least, most, *_ = _RANGES[
-        {"rtt_s": "rtts_s", "bandwidth_bps": "bandwidths_bps"}.get(name, name)
-    ]
-    return min(max(value, least), most)
-
-
-def _checked(name: str, value: object) -> float | str:
-    if name == "buffers" and isinstance(value, str) and value.lower() == AUTO:
+def _checked(parameter: Parameter, value: object) -> object:
+    """Return one value of a parameter in its plain form, or raise ParameterError."""
+    word = value.lower() if isinstance(value, str) else None
+    if parameter.unit == "buffer" and word == AUTO:
         return AUTO
-    return Range(*_RANGES[name]).checked(value)
+    if parameter.limits:
+        return parameter.limits.checked(value)
+    if word is None or word not in parameter.unit:
+        choices = ", ".join(parameter.unit)
+        raise ParameterError(f"{value!r} is not a value of {parameter.flag}: choose from {choices}")
+    return word

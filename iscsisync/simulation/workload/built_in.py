@@ -11,8 +11,8 @@ import numpy as np
 from iscsisync.common.columns import Array
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.header import INITIATOR, NO_DIGESTS, TARGET, Digests
+from iscsisync.simulation.parameters import BLOCK_BYTES
 from iscsisync.simulation.workload.model import (
-    BLOCK_BYTES,
     Workload,
     WorkloadPdus,
     feasible_gates,

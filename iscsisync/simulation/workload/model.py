@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from iscsisync.common.columns import Array, Table, changes, lookup, previous, running_max
+from iscsisync.common.columns import Array, Table, changes, expand, lookup, previous, running_max
 from iscsisync.common.trace import PduSpans, StreamSize
+from iscsisync.iscsi import header as h
 from iscsisync.placement.scheme import StreamLayout
-
-BLOCK_BYTES = 512
 
 
 class WorkloadPdus(Table):
@@ -117,3 +116,32 @@ def feasible_gates(gates: Array, login_pdus: int) -> Array:
     """Return gates at which the login goes a PDU at a time, and no PDU waits for a later one."""
     rows = np.arange(len(gates))
     return running_max(np.where(rows <= login_pdus, rows, np.minimum(gates, rows)))
+
+
+def limit_pdus(workload: Workload, max_data_bytes: int) -> Workload:
+    """Cut each PDU with more disk data than that; every part gets the header and the digests."""
+    pdus = workload.pdus
+    owner, part, rebuilt = _parts(workload, -(-pdus.data // max_data_bytes))
+    data = np.minimum(pdus.data[owner] - part * max_data_bytes, max_data_bytes)
+    around = (pdus.size - h.padded(pdus.data))[owner]
+    return replace(rebuilt, pdus=replace(rebuilt.pdus, size=around + h.padded(data), data=data))
+
+
+def fixed_size(workload: Workload, message_bytes: int) -> Workload:
+    """Spread each PDU after the login over messages of one size, each with a header."""
+    pdus = workload.pdus
+    room = np.maximum(message_bytes - pdus.header, 4)
+    after_login = np.arange(len(pdus)) >= workload.login_pdus
+    messages = np.where(after_login, -(-(pdus.size - pdus.header) // room), 1)
+    owner, _, rebuilt = _parts(workload, messages)
+    size = np.where(after_login[owner], message_bytes, pdus.size[owner])
+    return replace(rebuilt, pdus=replace(rebuilt.pdus, size=size))
+
+
+def _parts(workload: Workload, counts: Array) -> tuple[Array, Array, Workload]:
+    counts = counts.clip(min=1)
+    owner, part = expand(np.zeros(len(counts), np.int64), counts)
+    parts_before = np.append(0, np.cumsum(counts))
+    pdus: WorkloadPdus = workload.pdus[owner]
+    pdus.gate = parts_before[pdus.gate]
+    return owner, part, replace(workload, pdus=pdus)

@@ -1,9 +1,8 @@
 """Tell the segments that the network lost from those that it only delivered out of order."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 
@@ -56,11 +55,12 @@ class Side(IntEnum):
     BETWEEN = 2  # two capture points
 
 
-class Loss(NamedTuple):
-    """The facts of a lost segment."""
+@dataclass(frozen=True, slots=True, kw_only=True)
+class SegmentLoss(Kind):
+    """The event that the network lost a segment."""
 
-    side: Side
-    may_find_mtu: bool
+    side: Side  # where, relative to the capture point
+    may_find_mtu: bool  # path MTU discovery may have caused the loss
 
 
 def lateness_of_copies(
@@ -150,5 +150,7 @@ def log_losses(
         finds_mtu = may_find_mtu(rows.start, size, counters.first_large[own])
         columns = own, rows.frame, rows.time_ns, segments, finds_mtu
         for slot, frame, time_ns, times, finds in each(*columns):
-            kind = Kind(Code.LOST_SEGMENTS, direction=direction_of(slot), facts=Loss(side, finds))
+            kind = SegmentLoss(
+                Code.LOST_SEGMENTS, direction=direction_of(slot), side=side, may_find_mtu=finds
+            )
             stream_at(slot).events.add(kind, Moment(frame, time_ns), times=times)

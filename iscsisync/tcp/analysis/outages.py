@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.common.codes import Code
+from iscsisync.common.codes import Code, Severity
 from iscsisync.common.columns import NEVER, Array, changes, each, following, previous
-from iscsisync.common.events import Kind, Moment, Severity
+from iscsisync.common.events import Kind, Moment
 from iscsisync.common.spans import Span, SpanIndex, envelope
 from iscsisync.tcp.analysis.arrivals import OUTAGE_NS, TIMEOUT_NS, SeenArrivals
 from iscsisync.tcp.analysis.feedback import Feedback
@@ -24,11 +25,12 @@ _EDGE_NS = 5 * 10**8  # what gets through this near either end of an outage says
 _MOST_BLOCKS = 64  # of SACK, to look at
 
 
-class Blockage(NamedTuple):
-    """The facts of bytes that did not get through."""
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Blockage(Kind):
+    """The event that bytes did not get through for seconds: an outage or an MTU black hole."""
 
-    has_passed: bool  # they did in the end, on the same connection
-    failed_way: str = ""  # in words, where captures at both ends show it
+    has_passed: bool  # the bytes did get through in the end, on the same connection
+    failed_way: str = ""  # the direction that failed, in words, if captures at both ends show it
 
 
 class _Wait(NamedTuple):
@@ -188,7 +190,7 @@ class OutageFinder:
         code = Code.MTU_BLACK_HOLE if self._only_large_failed(stream, wait) else Code.OUTAGE
         # Without the ACKs, it is not seen what got through.
         severity = None if self._counters.acked[stream.slot] else Severity.WARNING
-        kind = Kind(code, "", direction_of(stream.slot), severity, facts=Blockage(has_passed))
+        kind = Blockage(code, "", direction_of(stream.slot), severity, has_passed=has_passed)
         at = Moment(wait.frame, wait.span.since_ns)
         stream.events.add(kind, at, duration_ns=wait.span.length_ns)
         return True

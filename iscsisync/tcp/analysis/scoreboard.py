@@ -54,7 +54,7 @@ class Scoreboard:
         self._counters, self._stream_at = counters, stream_at
         self._open = History()
         self._new: list[History] = []
-        self.new_rows, self.grace_frames = 0, _GRACE_FRAMES
+        self.new_rows = 0
 
     @property
     def open_rows(self) -> int:
@@ -106,7 +106,7 @@ class Scoreboard:
         counters, acks = self._counters, self._open.acks
         unheard = counters.highest - _GRACE_BYTES_WITHOUT_ACKS
         final_until = np.where(counters.acked > 0, 0, unheard)
-        old = acks.position[acks.frame <= last_frame - self.grace_frames]
+        old = acks.position[acks.frame <= last_frame - _GRACE_FRAMES]
         np.maximum.at(final_until, slot_of(old), old)
         return final_until
 

@@ -8,31 +8,33 @@ from operator import attrgetter
 from iscsisync.common.addresses import Endpoint, host_name
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.events import Occurrence
+from iscsisync.common.number_range import MARKER_INTERVALS
 from iscsisync.common.warnings import Notice
-from iscsisync.diagnosis.descriptions import Paragraph, paragraphs_of, problem_of
+from iscsisync.diagnosis.descriptions import Paragraph, findings_of, paragraphs_of, problem_of
 from iscsisync.diagnosis.diagnoser import Examination, Examined
 from iscsisync.diagnosis.display_filter import Focus
 from iscsisync.diagnosis.events.capture_quality import unknown_time_warnings
-from iscsisync.diagnosis.findings import findings_of
 from iscsisync.diagnosis.problems.judge import Judged
 from iscsisync.diagnosis.verdict import verdict_of_no_fault, verdict_on, verdict_on_nothing
 from iscsisync.diagnosis.warnings import arrival_warnings, escape_warnings, warnings_of
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.log import PduLog
 from iscsisync.iscsi.framing.resync.chains import FoundBy
+from iscsisync.pipeline.capture_points import Pair, Vantage
 from iscsisync.pipeline.capture_summary import capture_summary
 from iscsisync.pipeline.dissector import Dissector
-from iscsisync.pipeline.inputs import Input, checked_marker_interval
+from iscsisync.pipeline.inputs import Input
 from iscsisync.pipeline.records import ConnectionRecord, StreamRecord
 from iscsisync.placement.figures import figures, total_figures
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL, Settings
 from iscsisync.placement.schemes import DEFAULT_SCHEMES, SCHEMES, scheme_names
+from iscsisync.tcp.analysis.losses import SegmentLoss, Side
 from iscsisync.tcp.positions import connection_of
 from iscsisync.workflows.analyze.chart_data import PageData
-from iscsisync.workflows.analyze.comparison import comparisons_of
 from iscsisync.workflows.analyze.period import PeriodCounter
 from iscsisync.workflows.analyze.result import (
     Analysis,
+    Comparison,
     Connection,
     Path,
     Stream,
@@ -88,12 +90,13 @@ class Analyser:
                 )
             self._chosen.remove("fixed-size")
         self._scored = self._chosen or scheme_names([*DEFAULT_SCHEMES, _AS_SENT])
-        self._settings = Settings(checked_marker_interval(marker_interval))
+        self._settings = Settings(int(MARKER_INTERVALS.checked(marker_interval)))
         self._with_charts, self._watch = with_charts, watch
 
     def run(self, source: Input) -> AnalysisRun:
-        dissector = source.dissect(PduLog(counts_escapes="marker-byte" in self._scored))
-        examination, focus = Examination(dissector), Focus(source, dissector.reader)
+        examination = Examination(source, PduLog(counts_escapes="marker-byte" in self._scored))
+        dissector = examination.dissector
+        focus = Focus(source, dissector.reader)
         page = PageData() if self._with_charts else None
         timeline = page.timeline if page else None
         scorer = Scorer(self._scored, self._settings, timeline)
@@ -322,3 +325,27 @@ def _warnings(
     if "marker-byte" in names:
         warnings += escape_warnings(stream.size for stream in streams)
     return warnings
+
+
+def comparisons_of(
+    vantage: Vantage, records: list[ConnectionRecord], losses: list[Occurrence]
+) -> list[Comparison]:
+    pairs = {one.first_frame: pair for one in records if (pair := vantage.pair_of(one.endpoints))}
+    lost = Counter[tuple[Pair, int | None]]()
+    for one in losses:
+        if isinstance(one.kind, SegmentLoss) and one.kind.side is Side.BETWEEN:
+            lost[pairs[one.connection], one.sender] += one.times
+    comparisons = []
+    for pair, connections in Counter(pairs.values()).items():
+        names = {1 - pair.end: pair.main.name, pair.end: pair.second.name}
+        comparisons.append(
+            Comparison(
+                at_initiator=names[h.INITIATOR],
+                at_target=names[h.TARGET],
+                duration_s=max(0, pair.shared.length_ns) / 10**9,
+                connections=connections,
+                lost_from_initiator=lost[pair, h.INITIATOR],
+                lost_from_target=lost[pair, h.TARGET],
+            )
+        )
+    return comparisons

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from iscsisync.common.results import SCHEMA, plain
+from iscsisync.common.results import HEADING, plain
 from iscsisync.common.warnings import Notice
-from iscsisync.diagnosis.descriptions import Problem
+from iscsisync.diagnosis.descriptions import Finding, Problem
 from iscsisync.diagnosis.display_filter import Selection
-from iscsisync.diagnosis.findings import Finding
 from iscsisync.diagnosis.verdict import Verdict
 from iscsisync.pipeline.capture_summary import Capture
 from iscsisync.placement.figures import SchemeFigures, TotalFigures
@@ -171,4 +170,4 @@ class Analysis:
 
     def to_dict(self) -> dict[str, Any]:
         """The same as `iscsisync analyze --format json` prints."""
-        return {"schema": SCHEMA, **plain(self)}
+        return {**HEADING, **plain(self)}

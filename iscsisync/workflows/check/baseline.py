@@ -8,6 +8,7 @@ from pathlib import Path
 from types import GenericAlias, UnionType
 from typing import Any, get_args
 
+from iscsisync import __version__
 from iscsisync.common.errors import IscsisyncError, ParameterError
 from iscsisync.common.files import atomic_write
 from iscsisync.common.results import plain
@@ -189,6 +190,7 @@ def parse(content: bytes, name: str) -> dict[str, Entry]:
 def save(path: Path, entries: dict[str, Entry]) -> None:
     document = {
         "format_version": FORMAT_VERSION,
+        "version": __version__,
         "traces": _without_unknowns(plain(dict(sorted(entries.items())))),
     }
     with atomic_write(path) as file:

@@ -11,10 +11,19 @@ from iscsisync.common.text import in_a_row
 from iscsisync.workflows.check import noise
 from iscsisync.workflows.check.baseline import Health, Observed, StoredSimulatedFigures
 from iscsisync.workflows.check.changes import Change, Moved
-from iscsisync.workflows.check.health import HealthComparison
+from iscsisync.workflows.check.health import (
+    HealthComparison,
+    differs,
+    login_changes,
+    workload_changes,
+)
 from iscsisync.workflows.check.observation import Observation
-from iscsisync.workflows.check.old_baselines import could_find
-from iscsisync.workflows.check.workload import differs, login_changes, workload_changes
+from iscsisync.workflows.check.old_baselines import (
+    could_find,
+    is_same_trace,
+    was_misread,
+    was_overcounted,
+)
 
 # A figure near zero is compared as if it were this large, or any flicker would be a regression.
 _SMALL_SHARE, _SMALL_PEAK_BYTES = 0.01, 16 << 10
@@ -50,10 +59,15 @@ class Comparison:
         if self._health:
             known = [one for one in self.new.headlines if self._could_find(one.code)]
             yield from self._health.moved(known)
-        if self._was_misread:
+        if not self.old_health and was_misread(self.old, self.new.observed):
             return
         yield from self._new_errors()
-        if self.tolerance is None and not self._was_overcounted:
+        is_exempt = (
+            not self.old_health
+            and self._is_same_trace
+            and was_overcounted(self.old, self.new.observed, self.new.health.timeouts)
+        )
+        if self.tolerance is None and not is_exempt:
             yield from self._exactly()
         else:
             yield from self._tolerantly()
@@ -82,35 +96,7 @@ class Comparison:
 
     @cached_property
     def _is_same_trace(self) -> bool:
-        if self.old_health:
-            return self.old_health.recording == self.new.health.recording
-        old, new = self.old, self.new.observed
-        return (old.bytes, old.missing_bytes, old.opcodes) == (
-            new.bytes,
-            new.missing_bytes,
-            new.opcodes,
-        )
-
-    @property
-    def _was_misread(self) -> bool:
-        """Whether earlier rules read this very trace in a way that moves its figures."""
-        old, new = self.old, self.new.observed
-        if self.old_health or (old.bytes, old.missing_bytes) != (new.bytes, new.missing_bytes):
-            return False
-        # The first left more unframed; and the first two missed some of what an outage lost.
-        is_framed_anew = old.unframed_bytes > new.unframed_bytes or (
-            old.unframed_bytes and old.faults
-        )
-        has_outage = all(one.errors is None or Code.OUTAGE in one.errors for one in (old, new))
-        return bool(is_framed_anew and not old.rules) or (has_outage and self._is_same_trace)
-
-    @property
-    def _was_overcounted(self) -> bool:
-        """Whether earlier rules took bytes for buffered that this trace lost before a timeout."""
-        if self.old_health or not (self._is_same_trace and self.new.health.timeouts):
-            return False
-        before, now = (one.schemes.get("in-order") for one in (self.old, self.new.observed))
-        return bool(before and now and now.buffered_bytes < before.buffered_bytes)
+        return is_same_trace(self.old, self.old_health, self.new.observed, self.new.health)
 
     def _could_find(self, code: str) -> bool:
         return could_find(self.old.rules or 1, code, is_same_trace=self._is_same_trace)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from iscsisync.common.errors import IscsisyncError, NoIscsiError, ParameterError
-from iscsisync.common.results import SCHEMA, plain
+from iscsisync.common.results import HEADING, plain
 from iscsisync.common.text import first_few
 from iscsisync.common.warnings import Notice
 from iscsisync.pipeline.inputs import Input
@@ -19,7 +19,7 @@ from iscsisync.workflows.check.budgets import Budgets
 from iscsisync.workflows.check.changes import Change, Moved
 from iscsisync.workflows.check.comparison import Comparison, Simulated, new_faults
 from iscsisync.workflows.check.observation import Observation, observe
-from iscsisync.workflows.check.old_baselines import RULES
+from iscsisync.workflows.check.old_baselines import is_outdated
 from iscsisync.workflows.check.simulated import MOST_CONNECTIONS, simulate_sample
 from iscsisync.workflows.check.traces import Traces
 
@@ -50,7 +50,7 @@ class Check:
     gone: list[str]  # traces of the baseline that have vanished
 
     def to_dict(self) -> dict[str, Any]:
-        return {"schema": SCHEMA, "passed": self.passed, **plain(self)}
+        return {**HEADING, "passed": self.passed, **plain(self)}
 
     @property
     def passed(self) -> bool:
@@ -150,7 +150,7 @@ class Gate:
             if self.update:
                 self._entries[key] = Entry(seen.observed, parameters, simulated, seen.health)
         if old:
-            if not (is_same_model and old.health and (old.observed.rules or 1) >= RULES):
+            if is_outdated(old):
                 self._outdated.append(key)
             pair = (old.simulated, simulated) if is_same_model else ({}, {})
             comparison = Comparison(old.observed, old.health, seen, pair, self.tolerance)

@@ -3,6 +3,9 @@
 A new code goes under a new number. So does, in `_WIDENED`, one that is now found in more traces.
 """
 
+from iscsisync.common.codes import Code
+from iscsisync.workflows.check.baseline import MODEL, Entry, Health, Observed
+
 _BROUGHT = {
     1: """
         unreachable-portal failed-login login-unanswered mtu-black-hole outage bad-header-digest
@@ -19,6 +22,7 @@ _WIDENED = {
     2: _BROUGHT[1],
     3: "outage mtu-black-hole check-condition bad-status persistent-refusal no-luns short-transfer",
 }
+
 RULES = max(*_BROUGHT, *_WIDENED)
 BROUGHT_BY = {code: rules for rules, codes in _BROUGHT.items() for code in codes.split()}
 _WIDENED_BY = {code: rules for rules, codes in _WIDENED.items() for code in codes.split()}
@@ -32,3 +36,38 @@ def could_find(rules: int, code: str, *, is_same_trace: bool) -> bool:
     if is_same_trace and _WIDENED_BY.get(code, 0) > rules:
         return False
     return BROUGHT_BY.get(code, 1) <= rules
+
+
+def is_outdated(entry: Entry) -> bool:
+    """Return whether a baseline's entry lacks something that this release would compare."""
+    is_current = entry.parameters.model == MODEL and (entry.observed.rules or 1) >= RULES
+    return not (is_current and entry.health)
+
+
+def is_same_trace(old: Observed, old_health: Health | None, new: Observed, health: Health) -> bool:
+    """Return whether a baseline was made from this very file. The oldest did not record that."""
+    if old_health:
+        return old_health.recording == health.recording
+    return (old.bytes, old.missing_bytes, old.opcodes) == (
+        new.bytes,
+        new.missing_bytes,
+        new.opcodes,
+    )
+
+
+def was_misread(old: Observed, new: Observed) -> bool:
+    """Return whether a release that stored no health got other figures from this very trace.
+
+    Rules 1 left more bytes unframed, and rules 1 and 2 missed some of what an outage lost.
+    """
+    if (old.bytes, old.missing_bytes) != (new.bytes, new.missing_bytes):
+        return False
+    is_framed_anew = old.unframed_bytes > new.unframed_bytes or (old.unframed_bytes and old.faults)
+    has_outage = all(side.errors is None or Code.OUTAGE in side.errors for side in (old, new))
+    return bool(is_framed_anew and not old.rules) or (has_outage and old.opcodes == new.opcodes)
+
+
+def was_overcounted(old: Observed, new: Observed, timeouts: int) -> bool:
+    """Return whether an early release counted the bytes lost in a timeout as buffered."""
+    before, now = old.schemes.get("in-order"), new.schemes.get("in-order")
+    return bool(timeouts and before and now and now.buffered_bytes < before.buffered_bytes)

@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from iscsisync.pipeline.dissector import Dissector
+from iscsisync.simulation.parameters import within_range
 from iscsisync.simulation.sweep.runner import busiest
 from iscsisync.simulation.sweep.statistics import SimulatedFigures
-from iscsisync.simulation.trials.experiment import within_range
 from iscsisync.simulation.workload.captured import Collector
 from iscsisync.workflows.check import baseline
 from iscsisync.workflows.check.baseline import (

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from iscsisync.capture.decode.decoder import Decoder
 from iscsisync.capture.formats import interrupt
 from iscsisync.capture.formats.opening import is_regular, open_file
 from iscsisync.capture.frames import Batch, Frames
@@ -18,6 +18,7 @@ from iscsisync.capture.writer import Layout, Pcap, Pcapng, compressed, is_pcap, 
 from iscsisync.common.byte_ranges import copy_ranges
 from iscsisync.common.columns import NEVER, Array, lookup
 from iscsisync.common.errors import ParameterError
+from iscsisync.common.results import HEADING, plain
 from iscsisync.common.spans import Span, envelope
 from iscsisync.common.text import count
 from iscsisync.common.warnings import Notice
@@ -28,12 +29,25 @@ from iscsisync.pipeline.capture_points import Vantage
 from iscsisync.pipeline.inputs import Input
 from iscsisync.workflows.cut.choice import Choice
 from iscsisync.workflows.cut.first_pass import Patches, Renumbered, Shelf, Survey
-from iscsisync.workflows.cut.layers import decode
+from iscsisync.workflows.cut.layers import LayerDecoder, decode
 from iscsisync.workflows.cut.redaction import Blanking, Chosen, signals
-from iscsisync.workflows.cut.result import Cut
 
 _AROUND_A_PROBLEM_NS = 2 * 10**9
 _NOTABLE_SILENCE_NS = 10**8
+
+
+@dataclass(frozen=True)
+class Cut:
+    output: str
+    file_bytes: int
+    packets: int
+    left_out_packets: int
+    duration_s: float
+    keeps_data: bool
+    warnings: list[Notice]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**HEADING, **plain(self)}
 
 
 @dataclass
@@ -53,9 +67,7 @@ class Cutter:
                 stack.enter_context(Shelf[Patches]()),
                 stack.enter_context(Shelf[Renumbered]()),
             )
-            survey = Survey(
-                source.dissect(), None if self.keeps_data else self._patches, self._renumbered
-            )
+            survey = Survey(source, None if self.keeps_data else self._patches, self._renumbered)
             survey.run()
             dissector, story = survey.dissector, survey.examination.story()
             records = survey.examination.records
@@ -102,8 +114,8 @@ class Cutter:
     def _buffers(
         self, source: Input, packets: int, choice: Choice, layout: Layout
     ) -> Iterator[Array]:
-        reader, decoder = CaptureReader(source.paths, source.progress), Decoder()
-        reader.set_clocks = Vantage().set_clocks
+        reader = CaptureReader(source.paths, source.progress, Vantage().set_clocks)
+        decoder = LayerDecoder()
         for batch in reader:
             frames = batch.frames[: max(0, packets - reader.packets + len(batch.frames))]
             if not len(frames):  # the file has grown since it was first read
@@ -113,7 +125,7 @@ class Cutter:
                 yield buffer
 
     def _buffer(
-        self, decoder: Decoder, batch: Batch, choice: Choice, layout: Layout
+        self, decoder: LayerDecoder, batch: Batch, choice: Choice, layout: Layout
     ) -> Array | None:
         decoded = decode(decoder, batch)
         frames, segments, rows = decoded.batch.frames, decoded.segments, decoded.rows

@@ -15,7 +15,8 @@ from iscsisync.common.byte_ranges import copy_ranges, offsets_of
 from iscsisync.common.columns import Array, Table, changes, distinct, each, expand, following
 from iscsisync.diagnosis.diagnoser import Examination, Examined
 from iscsisync.iscsi import header as h
-from iscsisync.pipeline.dissector import Dissector
+from iscsisync.pipeline.dissector import Observers
+from iscsisync.pipeline.inputs import Input
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import connection_of, slot_of
@@ -78,10 +79,12 @@ def _by_bucket(frames: Array) -> Iterator[tuple[int, Array]]:
 
 class Survey:
     def __init__(
-        self, dissector: Dissector, patches: Shelf[Patches] | None, renumbered: Shelf[Renumbered]
+        self, source: Input, patches: Shelf[Patches] | None, renumbered: Shelf[Renumbered]
     ) -> None:
         """With no shelf for patches, none are worked out."""
-        self.dissector, self.examination = dissector, Examination(dissector)
+        observers = Observers(self._note_numbers, self._note_copies if patches else None)
+        self.examination = Examination(source, observers=observers)
+        self.dissector = self.examination.dissector
         self._patches, self._renumbered, self._safe = patches, renumbered, SafeBytes()
         self._new: list[_Carriers] = []
         self._carriers = _Carriers.empty()
@@ -89,9 +92,6 @@ class Survey:
         self._login_ends: dict[int, int] = {}  # this and the next: by connection, while it lasts
         self._last_ns: dict[int, int] = {}
         self.lives: dict[ConnectionRecord, tuple[int, int]] = {}  # those two of each that has ended
-        dissector.on_segments = self._note_numbers
-        if patches:
-            dissector.on_copies = self._note_copies
 
     def run(self) -> None:
         for examined in self.examination:

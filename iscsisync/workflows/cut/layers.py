@@ -34,9 +34,22 @@ class Decoded:
         return Packets.concat([packets for kind, packets in self.layers if kind in wanted])
 
 
-def decode(decoder: Decoder, batch: Batch) -> Decoded:
+class LayerDecoder:
+    """A `Decoder` that also notes where each layer's header lies."""
+
+    def __init__(self) -> None:
+        self._layers: list[tuple[int, Packets]] = []
+        self._decoder = Decoder(lambda kind, packets: self._layers.append((kind, packets)))
+
+    def decode(self, batch: Batch) -> Decoded:
+        self._layers = []
+        buffer, segments = self._decoder.decode(batch)
+        return Decoded(replace(batch, buffer=buffer), segments, self._layers)
+
+
+def decode(decoder: LayerDecoder, batch: Batch) -> Decoded:
     """Return a batch in which every packet that was decoded lies whole in its own frame."""
-    first = _decode(decoder, batch)
+    first = decoder.decode(batch)
     last = first.of_kind(kinds.TCP, kinds.ICMP, kinds.ICMP6)
     joined = last[last.ip_at >= len(batch.buffer)]  # the decoder appends what it has joined
     if not len(joined):
@@ -55,14 +68,7 @@ def decode(decoder: Decoder, batch: Batch) -> Decoded:
     # What is left of the fragments must not be joined a second time.
     frames.wire_bytes[np.setdiff1d(first.of_kind(*_IRREGULAR).row, joined.row)] = 0
     more = np.frombuffer(b"".join([*parts, bytes(SLACK_BYTES)]), np.uint8)
-    return _decode(Decoder(), Batch(np.concatenate([buffer, more]), frames))
-
-
-def _decode(decoder: Decoder, batch: Batch) -> Decoded:
-    layers: list[tuple[int, Packets]] = []
-    decoder.on_layer = lambda kind, packets: layers.append((kind, packets))
-    buffer, segments = decoder.decode(batch)
-    return Decoded(replace(batch, buffer=buffer), segments, layers)
+    return LayerDecoder().decode(Batch(np.concatenate([buffer, more]), frames))
 
 
 def _joined(buffer: Array, start: int, path: list[tuple[int, int, int, int]], unseen: int) -> bytes:

@@ -13,7 +13,7 @@ from iscsisync.common import units
 from iscsisync.common.columns import changes, each, previous
 from iscsisync.common.errors import IscsisyncError
 from iscsisync.common.files import atomic_write, holds_sparse_files, make_sparse
-from iscsisync.common.results import SCHEMA
+from iscsisync.common.results import HEADING
 from iscsisync.workflows.extract.contents import Extents
 from iscsisync.workflows.extract.operations import LeftOut
 from iscsisync.workflows.extract.result import Image
@@ -40,7 +40,7 @@ def write_image(
             for low, high in zip(first, [*first[1:], None], strict=True)
         ]
         described = {key: value for key, value in vars(image).items() if key != "manifest"}
-        document = {"schema": SCHEMA, **described, "ranges": ranges}
+        document = {**HEADING, **described, "ranges": ranges}
         document["left_out"] = [entry._asdict() for entry in left_out]
         notes.write(json.dumps(document, indent=2).encode() + b"\n")
         notes.flush()

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from iscsisync.common.results import SCHEMA, plain
+from iscsisync.common.results import HEADING, plain
 from iscsisync.common.warnings import Notice
 
 
@@ -27,4 +27,4 @@ class Extraction:
     warnings: list[Notice]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"schema": SCHEMA, **plain(self)}
+        return {**HEADING, **plain(self)}

@@ -11,7 +11,7 @@ from iscsisync.common.warnings import Notice
 from iscsisync.diagnosis.warnings import warnings_or_refusal
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.log import PduLog
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Dissector, Excerpt
 from iscsisync.pipeline.inputs import Input
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.scsi import cdb, data
@@ -65,7 +65,7 @@ class Transfers:
         self._read(source)
 
     def _read(self, source: Input) -> None:
-        dissector, tracker = source.dissect(PduLog(on_data=self._spool.keep)), TaskTracker()
+        dissector, tracker = Dissector(source, PduLog(on_data=self._spool.keep)), TaskTracker()
         records = []
         for excerpt in dissector:
             self._add(tracker.follow(excerpt), excerpt)

@@ -20,8 +20,7 @@ from iscsisync.workflows.listings.command_columns import (
     is_settled,
     settle,
 )
-from iscsisync.workflows.listings.lister import Lister
-from iscsisync.workflows.listings.rows import Row, RowBatch, RowSpool, in_order
+from iscsisync.workflows.listings.rows import Lister, Row, RowBatch, RowSpool, in_order
 
 
 @dataclass(frozen=True)
@@ -43,12 +42,13 @@ class CommandLister(Lister):
     fields = tuple(COMMAND_COLUMNS)
 
     def __init__(self, source: Input) -> None:
-        super().__init__(source)
+        self._examination = Examination(source)
+        super().__init__(source, self._examination.dissector)
         self.has_several_paths = False  # in what has been read so far
         self.hosts: dict[str, str] = {}  # the address in each row's "initiator"
 
     def rows(self, choice: Choice | None = None) -> Iterator[list[Row]]:
-        choice, examination = choice or Choice(), Examination(self._dissector)
+        choice, examination = choice or Choice(), self._examination
         parts = self._parts(choice, examination)
         if choice.slowest is not None:
             best: list[Row] = []

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator
 from datetime import datetime
 from typing import NamedTuple
 
-from iscsisync.common.events import Occurrence, Severity
+from iscsisync.common.codes import Severity
+from iscsisync.common.events import Occurrence
 from iscsisync.diagnosis.diagnoser import Examination
 from iscsisync.diagnosis.display_filter import folded
 from iscsisync.diagnosis.events.wording import in_words
-from iscsisync.workflows.listings.lister import Lister
-from iscsisync.workflows.listings.rows import Row
+from iscsisync.pipeline.inputs import Input
+from iscsisync.workflows.listings.rows import Lister, Row
 
 
 class _Listed(NamedTuple):
@@ -38,9 +39,13 @@ _COLUMNS: dict[str, Callable[[_Listed], object]] = {
 class EventLister(Lister):
     fields = tuple(_COLUMNS)
 
+    def __init__(self, source: Input) -> None:
+        self._examination = Examination(source)
+        super().__init__(source, self._examination.dissector)
+
     def rows(self) -> Iterator[list[Row]]:
         """A dead portal has a story too, though no iSCSI."""
-        examination = Examination(self._dissector)
+        examination = self._examination
         for examined in examination:
             self._note(examined.excerpt)
         story = examination.story()

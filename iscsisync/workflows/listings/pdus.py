@@ -5,21 +5,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from iscsisync.common.errors import ParameterError
+from iscsisync.pipeline.dissector import Dissector
 from iscsisync.pipeline.inputs import Input
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.pipeline.tracer import Pace
 from iscsisync.scsi.tracker import TaskTracker
-from iscsisync.workflows.listings.lister import Lister
 from iscsisync.workflows.listings.pdu_columns import PDU_COLUMNS, PduBatch
-from iscsisync.workflows.listings.rows import Row, RowBatch, in_order, rows_from
+from iscsisync.workflows.listings.rows import Lister, Row, RowBatch, in_order, rows_from
 
 
 class PduLister(Lister):
     fields = tuple(PDU_COLUMNS)
 
     def __init__(self, source: Input, command_frame: int | None = None) -> None:
-        super().__init__(source, Pace.PATIENT if command_frame else Pace.PROMPT)
+        super().__init__(
+            source, Dissector(source, pace=Pace.PATIENT if command_frame else Pace.PROMPT)
+        )
         self._command_frame = command_frame
 
     def rows(self) -> Iterator[list[Row]]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from iscsisync.common.results import SCHEMA, plain, rounded
+from iscsisync.common.results import HEADING, plain, rounded
 from iscsisync.common.warnings import Notice
 from iscsisync.simulation.sweep.sizing import TELLING_LOSSES
 from iscsisync.simulation.sweep.statistics import SimulatedFigures
@@ -94,4 +94,4 @@ class Simulation:
 
     def to_dict(self) -> dict[str, Any]:
         """The same as `iscsisync simulate --format json` prints."""
-        return {"schema": SCHEMA, **rounded(plain(self))}
+        return {**HEADING, **rounded(plain(self))}

@@ -96,7 +96,7 @@ def from_capture(source: Input, experiment: Experiment) -> Traffic:
             "the workload, I/O size, total size and connections describe the built-in workload: "
             "leave them out, or the capture"
         )
-    dissector = source.dissect(PduLog(counts_escapes="marker-byte" in experiment.schemes))
+    dissector = Dissector(source, PduLog(counts_escapes="marker-byte" in experiment.schemes))
     collector = Collector(experiment.queue_depth)
     tracker = TaskTracker()
     for excerpt in dissector:

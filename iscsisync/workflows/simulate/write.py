@@ -1,13 +1,11 @@
 """`simulate --write`: one trial of the built-in workload, scored and saved as a capture."""
 
-import gzip
-from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+from iscsisync.capture.writer import Pcap, Pcapng, compressed, ethernet_records, is_pcap, write_all
 from iscsisync.common import units
 from iscsisync.common.errors import ParameterError
-from iscsisync.common.files import atomic_write
 from iscsisync.common.trace import ESCAPED_BYTES, Announcements
 from iscsisync.common.warnings import Notice
 from iscsisync.iscsi.markers import MAX_INTERVAL_BYTES
@@ -37,20 +35,16 @@ def write_trial(
     runner = TrialRunner(experiment, traffic.flows)
     [point], series = plan(runner)
     (only,) = series.values()
-    with atomic_write(path) as file:
+    layout = Pcap(has_nanoseconds=False) if is_pcap(path, by_default=True) else Pcapng()
+    with compressed(path) as file:
         connections = runner.connections(only.run, built_in.data_sender)
         connections.warm_up((experiment.seed, 0, 1))
         sending = runner.send(connections, 0)
         (sent,) = sending.transfers
         flow = sent.flow
         sent.deliveries = segments = single_segments(sent.deliveries, flow.path.mss)
-        is_compressed = path.suffix.lower() == ".gz"
-        with (
-            gzip.GzipFile("", "wb", 6, file, mtime=0)
-            if is_compressed
-            else nullcontext(file) as sink
-        ):
-            sink.writelines(record(built_in, segments, flow.path, _POINTER_SHIFTS.get(framing)))
+        packets = record(built_in, segments, flow.path, _POINTER_SHIFTS.get(framing))
+        write_all(file, ethernet_records(packets, layout))
 
     named = first_pdu_starts(segments, flow.workload.spans.start)
     pointers = Announcements(named, segments.order)[(named >= 0) & (framing in _POINTER_SHIFTS)]

@@ -4,9 +4,8 @@ import random
 
 import pytest
 
-from iscsisync.iscsi.framing import fast_path as hop
-from iscsisync.iscsi.framing.log import PduLog
-from iscsisync.iscsi.framing.trust import Trust
+from iscsisync.iscsi.framing import fast_path
+from iscsisync.iscsi.framing.log import PduLog, Trust
 from iscsisync.iscsi.header import Digests
 from tests.support.pdus import NO_TAG, Session, cdb10, pdu, sense
 from tests.support.running import report
@@ -46,11 +45,11 @@ def each_way(save, monkeypatch):
             return report("pdus", path), report("analyze", path)
 
         monkeypatch.setattr(PduLog, "add_many", counting)
-        monkeypatch.setattr(hop, "_MANY_PDUS", 0)
+        monkeypatch.setattr(fast_path, "_MANY_PDUS", 0)
         at_once = answers()
-        monkeypatch.setattr(hop, "_MANY_PDUS", 10**9)
+        monkeypatch.setattr(fast_path, "_MANY_PDUS", 10**9)
         assert answers() == at_once
-        monkeypatch.setattr(hop.Hopper, "hop", lambda *_: hop.Hop(0, 0, []))
+        monkeypatch.setattr(fast_path.Hopper, "frame", lambda *_: fast_path.Hop(0, 0, []))
         assert answers() == at_once
         return at_once[0], sum(taken)
 
@@ -104,7 +103,7 @@ def test_where_only_later_pdus_show_the_digests(digests, each_way, monkeypatch):
 def test_it_stops_at_a_far_number_and_where_trust_ends(far_from, trusted_pdus, taken):
     pdus = [pdu(1, 0xC1, tag=n, expected=1 + (n >= far_from) * 2**25) for n in range(5)]
     trust = Trust(headers_until=48 * trusted_pdus, data_until=10**6)
-    assert hop.Hopper(PduLog()).hop(trust, pdus[0], 48, 0, b"".join(pdus), 48).pdus == taken
+    assert fast_path.Hopper(PduLog()).hop(trust, pdus[0], 48, 0, b"".join(pdus), 48).pdus == taken
 
 
 @pytest.mark.parametrize("digests", DIGESTS[:2])
@@ -125,5 +124,5 @@ def test_data_that_is_cut_off_where_it_ends_in_a_digest_is_not_checked():
     inner = pdu(0x25, 0x81, data=bytes(508), digests=(False, True))[48:]
     data = pdu(0x25, 0x81, data=inner + bytes(512), digests=(False, True))
     trust = Trust(Digests(0, 4), 10**6, 10**6)
-    assert hop.Hopper(PduLog()).hop(trust, data[:48], 0, 0, data, 48).pdus == 1
-    assert hop.Hopper(PduLog()).hop(trust, data[:48], 0, 0, data[: 48 + 512], 48).pdus == 0
+    assert fast_path.Hopper(PduLog()).hop(trust, data[:48], 0, 0, data, 48).pdus == 1
+    assert fast_path.Hopper(PduLog()).hop(trust, data[:48], 0, 0, data[: 48 + 512], 48).pdus == 0

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import iscsisync
-from iscsisync.simulation.network.bursts import Bursts
+from iscsisync.simulation.network.link import Bursts
 from iscsisync.simulation.network.path import Faults, Path
 from tests.support.files import read_pcap
 from tests.support.pdus import Session

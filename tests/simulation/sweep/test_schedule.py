@@ -89,7 +89,7 @@ def test_a_trial_of_too_many_pieces_is_refused(settings):
         ({"marker_intervals": ()}, "a list is empty"),
         ({"schemes": ()}, "scheme"),
         ({"seed": None}, "seed"),
-        ({"congestion": ["cubic"]}, "not a congestion control"),
+        ({"congestion": ["cubic"]}, "choose from cubic, reno"),
         ({"buffers": tuple(range(200)), "max_pdus": tuple(range(512, 1312, 4))}, "shorter lists"),
     ],
 )
@@ -125,7 +125,7 @@ def test_a_wide_interval_gets_more_probes_only_where_they_would_narrow_it(
     margin, to_confirm, is_too_wide
 ):
     kept = {0: Estimate(0.3, 0.01), 1536: Estimate(0.96, margin), 6144: Estimate(0.99, margin)}
-    search = Search(None, SimpleNamespace(rounds=[1]), peak_bytes=4 << 20, mss=1448, kept=kept)
+    search = Search(None, SimpleNamespace(is_sampled=True), peak_bytes=4 << 20, mss=1448, kept=kept)
     assert (search.size_to_confirm(), search.is_too_wide) == (to_confirm, is_too_wide)
 
 

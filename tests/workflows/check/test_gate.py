@@ -6,10 +6,9 @@ from xml.etree import ElementTree
 
 import pytest
 
-from iscsisync.common.events import Severity
-from iscsisync.diagnosis.events.wording import CATALOGUE
+from iscsisync.common.codes import Code, Severity
 from iscsisync.diagnosis.problems.judge import KINDS
-from iscsisync.workflows.check import gate, old_baselines
+from iscsisync.workflows.check import old_baselines
 from tests.support.files import pcap
 from tests.support.pdus import Session, cdb10, sense
 from tests.support.running import report, run
@@ -140,17 +139,17 @@ def test_a_latency_budget_does_not_pass_for_want_of_io():
 
 
 def test_every_error_and_problem_says_which_rules_brought_it():
-    errors = {code for code, words in CATALOGUE.items() if words.severity is Severity.ERROR}
+    errors = {code for code in Code if code.severity is Severity.ERROR}
     assert errors | {kind.code for kind in KINDS} == set(old_baselines.BROUGHT_BY)
 
 
 def test_newer_rules_hide_only_what_they_brought(monkeypatch):
     stalled = healthy().serve(1, 3).serve(5)
     assert check(healthy(), stalled).code == 1
-    monkeypatch.setattr(gate, "RULES", old_baselines.RULES + 1)
-    monkeypatch.setitem(old_baselines.BROUGHT_BY, "host-stop", old_baselines.RULES + 1)
+    monkeypatch.setattr(old_baselines, "RULES", old_baselines.RULES + 1)
+    monkeypatch.setitem(old_baselines.BROUGHT_BY, "host-stop", old_baselines.RULES)
     assert run(*CHECK).code == 1
-    monkeypatch.setitem(old_baselines.BROUGHT_BY, "array-stop", old_baselines.RULES + 1)
+    monkeypatch.setitem(old_baselines.BROUGHT_BY, "array-stop", old_baselines.RULES)
     result = run(*CHECK)
     assert result.code == 0 and result.err.count("[baseline-outdated]") == 1
 

@@ -8,7 +8,6 @@ from iscsisync.simulation.sender.congestion.reno import Reno
 from iscsisync.simulation.sender.congestion.window import CongestionWindow, LossWindow
 
 FOLLOWING_LOSS: dict[str, type[Control]] = {"cubic": Cubic, "reno": Reno}
-CONTROLS = (*FOLLOWING_LOSS, "bbr", "none")
 
 
 def starting_window(name: str, path: Path, most: int) -> CongestionWindow:
