@@ -39,5 +39,5 @@ def test_failures_that_share_a_packet_are_each_counted(tmp_path):
 )
 def test_each_of_many_clones_names_only_a_few_of_the_others(number, named, tmp_path):
     document = report("analyze", *growth.write_files(tmp_path / "files", growth.clones, number))
-    (first,) = (one for one in document["problems"] if one["initiator"] == "10.0.0.0")
+    (first,) = (problem for problem in document["problems"] if problem["initiator"] == "10.0.0.0")
     assert len(document["problems"]) == number and named in first["message"]

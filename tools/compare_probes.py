@@ -73,4 +73,4 @@ def row(rate, gbits, rtt_us, kib, more):
 
 if __name__ == "__main__":
     chosen = [GRID[int(number)] for number in sys.argv[1:]] or GRID
-    print(tabulate([row(*one) for one in chosen], HEADERS, "github"))
+    print(tabulate([row(*item) for item in chosen], HEADERS, "github"))

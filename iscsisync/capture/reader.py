@@ -20,7 +20,7 @@ from iscsisync.capture.merge import Origins, merge
 from iscsisync.capture.points import File, Point, order_of, points_of
 from iscsisync.common.errors import CaptureError
 from iscsisync.common.text import count
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 
 Progress = Callable[[int], None]  # told of each read's size in bytes
 
@@ -42,7 +42,7 @@ class CaptureReader:
         self._paths = paths
         self._progress = progress or _unreported
         self._damage: CaptureError | None = None
-        self.notices: list[Notice] = []
+        self.warnings: list[WarningMessage] = []
         self.partial = False
         self.has_times = True
         self.least_block_bytes = 0  # may be raised while reading
@@ -56,8 +56,8 @@ class CaptureReader:
     def __iter__(self) -> Iterator[Batch]:
         with ExitStack() as stack:
             members = [(path, m) for path in self._filled() for m in self._members(path, stack)]
-            one = len(members) == 1
-            for batch in self._guarded(members[0][1]) if one else self._merged(members):
+            is_single = len(members) == 1
+            for batch in self._guarded(members[0][1]) if is_single else self._merged(members):
                 first, last = int(batch.frames.time_ns.min()), int(batch.frames.time_ns.max())
                 self.first_ns = first if self.first_ns is None else min(first, self.first_ns)
                 self.last_ns = max(last, self.last_ns or 0)
@@ -68,8 +68,8 @@ class CaptureReader:
         self._note_remarks()
         if interrupt.was_pressed():
             self.partial = True
-            self.notices.append(
-                Notice("interrupted", "Ctrl-C ended the reading; the result is partial")
+            self.warnings.append(
+                WarningMessage("interrupted", "Ctrl-C ended the reading; the result is partial")
             )
 
     def _filled(self) -> Sequence[str]:
@@ -78,7 +78,7 @@ class CaptureReader:
         if not empty or empty == set(self._paths):
             return self._paths
         message = f"skipped {count(len(empty), 'empty file')}, such as {min(empty)}"
-        self.notices.append(Notice("empty-file", message))
+        self.warnings.append(WarningMessage("empty-file", message))
         return [path for path in self._paths if path not in empty]
 
     def _members(self, path: str, stack: ExitStack) -> list[Member]:
@@ -155,10 +155,12 @@ class CaptureReader:
             raise (refusals + others)[0]
         if others:
             message = f"skipped {count(len(others), 'file')} in the zip: {others[0]}"
-            self.notices.append(Notice("zip-member-skipped", message))
+            self.warnings.append(WarningMessage("zip-member-skipped", message))
         for refusal in refusals:
             self.partial = True
-            self.notices.append(Notice("damaged-file", f"the result is partial: {refusal}"))
+            self.warnings.append(
+                WarningMessage("damaged-file", f"the result is partial: {refusal}")
+            )
         return files
 
     def _note_remarks(self) -> None:
@@ -170,14 +172,14 @@ class CaptureReader:
                 f"{count(self.dropped_packets, 'packet')}; "
                 "give it a larger buffer (tcpdump -B)"
             )
-            self.notices.append(Notice("capture-drops", message))
+            self.warnings.append(WarningMessage("capture-drops", message))
         if strays := [(name, size) for name, (_, size) in totals.items() if size]:
             name, size = strays[0]
             message = (
                 f"{name}: ignored {count(size, 'leading or trailing byte')} of something else"
                 + (f"; likewise {len(strays) - 1:,} more" if len(strays) > 1 else "")
             )
-            self.notices.append(Notice("stray-bytes", message))
+            self.warnings.append(WarningMessage("stray-bytes", message))
 
     def _guarded(self, member: Member) -> Iterator[Batch]:
         try:
@@ -185,12 +187,14 @@ class CaptureReader:
                 if self.has_times and not batch.has_times:
                     self.has_times = False
                     message = f"{member.name} has packets with no time, so no latency is known"
-                    self.notices.append(Notice("no-times", message))
+                    self.warnings.append(WarningMessage("no-times", message))
                 yield batch
         except DamageError as damage:
             where = f"{member.name}: {damage}, at byte {damage.offset:,}"
             code = "truncated-file" if damage.truncated else "damaged-file"
-            self.notices.append(Notice(code, f"{where}; the result is partial, up to there"))
+            self.warnings.append(
+                WarningMessage(code, f"{where}; the result is partial, up to there")
+            )
             self.partial = True
             if not damage.truncated:
                 self._damage = CaptureError(f"{where}; copy or record the file again")

@@ -26,7 +26,7 @@ _MICROSECONDS, _NANOSECONDS = 0xA1B2C3D4, 0xA1B23C4D
 _ETHERNET, _FRAMES_AT_ONCE = 1, 2048
 
 
-class Layout(Protocol):
+class FileFormat(Protocol):
     def room(self, frames: Frames) -> tuple[Array, Array]:
         """Return zeros with the records' own fields filled in, and where each frame begins."""
 
@@ -81,10 +81,8 @@ class Pcapng:
 
 
 def _records(opening: bytes, fields: tuple[Array, ...], sizes: Array) -> tuple[Array, Array]:
-    buffer, starts = (
-        np.zeros(len(opening) + int(sizes.sum()), np.uint8),
-        len(opening) + offsets_of(sizes),
-    )
+    buffer = np.zeros(len(opening) + int(sizes.sum()), np.uint8)
+    starts = len(opening) + offsets_of(sizes)
     buffer[: len(opening)] = list(opening)
     kind = np.dtype(f"V{4 * len(fields)}")
     windows(buffer, kind)[starts] = np.stack(fields, axis=1).astype("<u4").view(kind).ravel()
@@ -101,7 +99,7 @@ def is_pcap(path: Path, *, by_default: bool = False) -> bool:
     return name.endswith((".pcap", ".cap")) or (by_default and not name.endswith(".pcapng"))
 
 
-def ethernet_records(packets: Iterator[tuple[int, bytes]], layout: Layout) -> Iterator[Array]:
+def ethernet_records(packets: Iterator[tuple[int, bytes]], layout: FileFormat) -> Iterator[Array]:
     """Yield the parts of a capture file, given the time and the bytes of each Ethernet frame."""
     while batch := list(islice(packets, _FRAMES_AT_ONCE)):
         times_ns, data = zip(*batch, strict=True)

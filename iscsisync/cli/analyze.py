@@ -68,17 +68,17 @@ def analyze(
     analyser = Analyser(schemes, marker_interval, with_charts=bool(plot or html))
     with options.source(given) as source:
         run = analyser.run(source)
-    analysis, page = run.analysis, run.page
+    analysis, charts = run.analysis, run.charts
     if form != "table":
         terminal.show(json_text(analysis.to_dict()) if form == "json" else analysis_csv(analysis))
     elif analysis.streams or analysis.problems:
         terminal.show(analysis_text(run, [*source.paths, *filters]))
-    if html and page and (analysis.streams or analysis.findings):
-        report.write_page(run, page, source.name, html)
+    if html and charts and (analysis.streams or analysis.findings):
+        report.write_report(run, charts, source.name, html)
     if not analysis.streams:
         raise no_iscsi(source.name, analysis.capture, analysis.warnings)
     terminal.warn(analysis.warnings)
-    if plot and page:
+    if plot and charts:
         from iscsisync.output.analyze_plot import plot_analysis
 
-        plot_analysis(analysis, page, plot)
+        plot_analysis(analysis, charts, plot)

@@ -38,9 +38,9 @@ def commands(slowest: int | None, failed: bool, form: str, **given: Any) -> None
     got no answer is told apart from a command whose answer is missing from the capture.
     """
     from iscsisync.output.listings import command_table
-    from iscsisync.workflows.listings.commands import Choice, CommandLister
+    from iscsisync.workflows.listings.commands import CommandChoice, CommandLister
 
-    choice = Choice(slowest, failed, routine_last=failed and form == "table")
+    choice = CommandChoice(slowest, failed, routine_last=failed and form == "table")
     with options.source(given, bar=not sys.stdout.isatty()) as source:
         lister = CommandLister(source)
         show_listing(lister, lister.rows(choice), lambda: command_table(lister), form)

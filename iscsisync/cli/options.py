@@ -19,7 +19,7 @@ from iscsisync.cli.help import F, option
 from iscsisync.common import units
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.period import Period, parse_bound
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.simulation.parameters import AUTO
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def _round_trip(text: str) -> float:
     seconds = units.parse_seconds(text)
     if 1 <= seconds <= 10 and not text.rstrip()[-1].isalpha():
         message = f"--rtt {text} is {units.duration(seconds)}; for milliseconds write {text}ms"
-        terminal.warn([Notice("rtt-in-seconds", message)])
+        terminal.warn([WarningMessage("rtt-in-seconds", message)])
     return seconds
 
 
@@ -265,10 +265,8 @@ def source(given: dict[str, Any], *, bar: bool = True, readings: int = 1) -> Ite
     from iscsisync.pipeline.inputs import Input
 
     chosen = Input.of(*(given.pop(name) for name in CAPTURE_ARGUMENTS))
-    zone, total = (
-        UTC if given.pop("utc", False) else None,
-        readings * terminal.total_bytes(chosen.paths),
-    )
+    zone = UTC if given.pop("utc", False) else None
+    total = readings * terminal.total_bytes(chosen.paths)
     is_live = not all(map(is_regular, chosen.paths))
     with terminal.progress("Reading", total, wanted=bar) as advance, interrupt.ends_pipes(is_live):
         yield replace(

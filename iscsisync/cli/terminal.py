@@ -11,7 +11,7 @@ import click
 
 from iscsisync.common.errors import IscsisyncError, NoIscsiError
 from iscsisync.common.text import printable
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 
 if TYPE_CHECKING:
     from iscsisync.output.listings import Column
@@ -61,9 +61,9 @@ def say(kind: str, message: str) -> None:
         click.echo(f"{kind}: {printable(message)}", err=True)
 
 
-def warn(notices: Iterable[Notice]) -> None:
-    for notice in notices:
-        say("warning", f"{notice.message} [{notice.code}]")
+def warn(warnings: Iterable[WarningMessage]) -> None:
+    for warning in warnings:
+        say("warning", f"{warning.message} [{warning.code}]")
 
 
 @contextmanager

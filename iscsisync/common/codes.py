@@ -78,7 +78,7 @@ class Code(StrEnum):
     ZERO_WINDOW = "zero-window", WARNING, "zero window", "the {actor} took no data for {time}"
     COMMAND_WINDOW_SHUT = "command-window-shut", WARNING, "closed CmdSN window", "the target took no new commands for {time}{detail}"
     DELAYED_ACK_STALL = "delayed-ack-stall", WARNING, "stall on a delayed ACK|stalls on a delayed ACK", "a command waited {time}"
-    DELAYED_REPEAT = "delayed-repeat", WARNING, "retransmission after a delayed ACK|retransmissions after a delayed ACK", "the {actor} waited {time}"
+    DELAYED_RETRANSMISSION = "delayed-repeat", WARNING, "retransmission after a delayed ACK|retransmissions after a delayed ACK", "the {actor} waited {time}"
     CLOCK_STEP = "clock-step", WARNING, "step of the capture's clock|steps of the capture's clock", "back by {time}"
     BAD_MARKER = "bad-marker", WARNING, "bad marker", "from the {actor}"
     BAD_URGENT_POINTER = "bad-urgent-pointer", WARNING, "false urgent pointer", "from the {actor}"

@@ -1,8 +1,8 @@
-"""Errors are for unusable input. Oddities that work can go on from are warnings (`notices`)."""
+"""Errors are for unusable input. Oddities that work can go on from are warnings (`warnings`)."""
 
 from collections.abc import Sequence
 
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 
 
 class IscsisyncError(Exception):
@@ -20,6 +20,6 @@ class ParameterError(IscsisyncError, ValueError):
 class NoIscsiError(IscsisyncError):
     """A readable capture holds no iSCSI to work on."""
 
-    def __init__(self, message: str, warnings: Sequence[Notice] = ()) -> None:
+    def __init__(self, message: str, warnings: Sequence[WarningMessage] = ()) -> None:
         super().__init__(message)
         self.warnings = list(warnings)

@@ -46,7 +46,7 @@ class Place(NamedTuple):
     target_name: str | None = None
 
 
-class Occurrence(NamedTuple):
+class Event(NamedTuple):
     """One thing that happened. It sums repeats only past a limit, in a view, or if never judged."""
 
     kind: Kind
@@ -58,13 +58,13 @@ class Occurrence(NamedTuple):
     place: Place | None = None  # it is known once the connection has ended
 
     @classmethod
-    def at(cls, kind: Kind, at: Moment, duration_ns: int = 0, times: int = 1) -> "Occurrence":
+    def at(cls, kind: Kind, at: Moment, duration_ns: int = 0, times: int = 1) -> "Event":
         frame, time_ns = at
         span = Span(time_ns, time_ns + max(0, duration_ns))
         return cls(kind, span, (frame,) if frame else (), times, duration_ns, time_ns)
 
     @classmethod
-    def at_each(cls, kind: Kind, moments: Sequence[tuple[int, int]]) -> "Occurrence":
+    def at_each(cls, kind: Kind, moments: Sequence[tuple[int, int]]) -> "Event":
         """Return the sum of some repeats that took no time, given each one's frame and time."""
         frames, times_ns = zip(*moments, strict=True)
         span = Span(min(times_ns), max(times_ns))
@@ -88,34 +88,34 @@ class Occurrence(NamedTuple):
         return self.place.first_frame if self.place else 0
 
 
-def span_of(occurrence: Occurrence) -> Span:
-    return occurrence.span
+def span_of(event: Event) -> Span:
+    return event.span
 
 
-def kinds_in(events: Iterable[Occurrence], wanted: type[K]) -> list[K]:
+def kinds_in(events: Iterable[Event], wanted: type[K]) -> list[K]:
     """Return the kinds of the events that are of a given subclass of `Kind`."""
     return [event.kind for event in events if isinstance(event.kind, wanted)]
 
 
-def total_times(occurrences: Iterable[Occurrence]) -> int:
-    return sum(one.times for one in occurrences)
+def total_times(events: Iterable[Event]) -> int:
+    return sum(event.times for event in events)
 
 
-def frames_of(occurrences: Iterable[Occurrence]) -> list[int]:
+def frames_of(events: Iterable[Event]) -> list[int]:
     """Return the earliest frames of some occurrences."""
-    return heapq.nsmallest(FRAMES_KEPT, {frame for one in occurrences for frame in one.frames})
+    return heapq.nsmallest(FRAMES_KEPT, {frame for event in events for frame in event.frames})
 
 
-def summed(repeats: Sequence[Occurrence]) -> Occurrence:
+def summed(repeats: Sequence[Event]) -> Event:
     """Return one occurrence that stands for some repeats, with the first one's kind and place."""
     if len(repeats) == 1:
         return repeats[0]
     return repeats[0]._replace(
-        span=envelope(one.span for one in repeats),
+        span=envelope(event.span for event in repeats),
         frames=tuple(frames_of(repeats)),
         times=total_times(repeats),
-        longest_ns=max(one.longest_ns for one in repeats),
-        last_ns=max(one.last_ns for one in repeats),
+        longest_ns=max(event.longest_ns for event in repeats),
+        last_ns=max(event.last_ns for event in repeats),
     )
 
 
@@ -133,12 +133,12 @@ class EventLog:
 
     def __init__(self, allowance: Allowance) -> None:
         self._allowance = allowance
-        self._by_kind: dict[Kind, list[Occurrence]] = {}
+        self._by_kind: dict[Kind, list[Event]] = {}
 
-    def __iter__(self) -> Iterator[Occurrence]:
+    def __iter__(self) -> Iterator[Event]:
         return chain.from_iterable(self._by_kind.values())
 
-    def of(self, *codes: Code) -> Iterator[Occurrence]:
+    def of(self, *codes: Code) -> Iterator[Event]:
         """Yield the occurrences that have one of these codes."""
         return chain.from_iterable(own for kind, own in self._by_kind.items() if kind.code in codes)
 
@@ -146,9 +146,9 @@ class EventLog:
         return [kind for kind in self._by_kind if kind.code is code]
 
     def add(self, kind: Kind, at: Moment, *, duration_ns: int = 0, times: int = 1) -> None:
-        self.keep(Occurrence.at(kind, at, duration_ns, times))
+        self.keep(Event.at(kind, at, duration_ns, times))
 
-    def keep(self, new: Occurrence) -> None:
+    def keep(self, new: Event) -> None:
         """Log an occurrence. Past the allowance, a quick repeat is summed with the last one."""
         kept = self._by_kind.get(new.kind)
         if kept is None:

@@ -24,7 +24,7 @@ CONNECTIONS = 20_000  # at once
 IDLE_FLOWS = 200_000  # handshakes that carried no data yet, and flows known not to be iSCSI
 
 # Past this the oldest packets are let go, of connections that have shown no iSCSI header.
-SCREENED_BYTES = 32 * MIB
+PREFILTER_BYTES = 32 * MIB
 
 # Past this further connections are skipped and counted, and the result is partial.
 REPORTED_CONNECTIONS = 30_000
@@ -35,7 +35,7 @@ HELD_BYTES_WITHOUT_ACKS = 64 * MIB  # in a stream whose receiver is not in the c
 HELD_PIECES = 65_536  # in one stream
 
 # Past this, segments are scored without waiting for their holes to close, with a warning.
-UNSETTLED_SEGMENTS = 1_000_000
+PENDING_SEGMENTS = 1_000_000
 
 # Past this, PDUs are framed without waiting for their data, whose digests go unchecked.
 FRAMER_BYTES = 256 * MIB

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Notice:
+class WarningMessage:
     """A warning. `code` is stable across releases; `message` is for people."""
 
     code: str

@@ -10,10 +10,10 @@ from iscsisync.common.events import FRAMES_KEPT, frames_of, span_of, total_times
 from iscsisync.common.period import dated
 from iscsisync.common.spans import Span, SpanIndex, envelope
 from iscsisync.common.text import count, frame_list
-from iscsisync.diagnosis.display_filter import Focus
+from iscsisync.diagnosis.display_filter import DisplayFilter
 from iscsisync.diagnosis.events.wording import details_of
-from iscsisync.diagnosis.problems.judge import Judged
-from iscsisync.diagnosis.result import Entry
+from iscsisync.diagnosis.problems.judge import JudgedProblem
+from iscsisync.diagnosis.result import JudgedEvent
 
 _A_MOMENT_NS = 10**7  # an ICMP error comes this soon after the packet that it is about
 _MANY_HOSTS = 3
@@ -49,22 +49,22 @@ class Paragraph:
     problems: list[int]  # their numbers, from 1
 
 
-def problem_of(judged: Judged, focus: Focus) -> Problem:
+def problem_of(judged: JudgedProblem, display_filter: DisplayFilter) -> Problem:
     """Return a problem in words."""
-    kind, case, telling = judged.kind, judged.case, judged.telling
-    whole, frames = envelope(case.spans), frames_of(telling.shown or case.evidence)
-    moment = focus.clock(whole.since_ns) if focus.reader.has_times else None
-    origin = focus.reader.origins.of(frames[0]) if frames else None
+    kind, case, description = judged.kind, judged.case, judged.description
+    whole, frames = envelope(case.spans), frames_of(description.shown or case.evidence)
+    moment = display_filter.clock(whole.since_ns) if display_filter.reader.has_times else None
+    origin = display_filter.reader.origins.of(frames[0]) if frames else None
     when = [
-        _seconds(whole, focus.reader.first_ns or 0),
+        _seconds(whole, display_filter.reader.first_ns or 0),
         dated(moment) if moment else "",
         frame_list(frames, 2),
     ]
     where = f"; it starts in {os.path.basename(origin[0])}, frame {origin[1]}" if origin else ""
     sentences = [
-        f"{telling.what} ({', '.join(filter(None, when))}{where}).",
+        f"{description.what} ({', '.join(filter(None, when))}{where}).",
         *_signals(judged),
-        *telling.more,
+        *description.more,
     ]
     return Problem(
         cause=kind.cause,
@@ -73,23 +73,23 @@ def problem_of(judged: Judged, focus: Focus) -> Problem:
         target=str(case.path.portal),
         lun=case.lun,
         message=" ".join(sentences),
-        advice=f"Check {telling.check}.",
+        advice=f"Check {description.check}.",
         frames=frames,
         time=whole.since_ns / 10**9,
         duration_s=case.length_ns / 10**9,
         end_time=whole.until_ns / 10**9,
-        proven=telling.is_proven,
+        proven=description.is_proven,
         clock=moment.isoformat(timespec="microseconds") if moment else None,
         file=origin[0] if origin else None,
         file_frame=origin[1] if origin else None,
     )
 
 
-def paragraphs_of(judged: list[Judged], problems: list[Problem]) -> list[Paragraph]:
+def paragraphs_of(judged: list[JudgedProblem], problems: list[Problem]) -> list[Paragraph]:
     """Return a paragraph for each problem, in their order; but one for a fault on many hosts."""
     alike: dict[str, list[int]] = {}
-    for index, one in enumerate(judged):
-        alike.setdefault(one.telling.of_many, []).append(index)
+    for index, problem in enumerate(judged):
+        alike.setdefault(problem.description.of_many, []).append(index)
     paragraphs = []
     for of_many, indices in alike.items():
         hosts = len({problems[index].initiator for index in indices})
@@ -98,16 +98,16 @@ def paragraphs_of(judged: list[Judged], problems: list[Problem]) -> list[Paragra
             opening = f"{hosts:,} hosts {of_many}. One of them: " if len(own) > 1 else ""
             text = f"{opening}{first.message} {first.advice}"
             paragraphs.append(Paragraph(first.cause, text, [index + 1 for index in own]))
-    return sorted(paragraphs, key=lambda one: one.problems[0])
+    return sorted(paragraphs, key=lambda paragraph: paragraph.problems[0])
 
 
-def _signals(judged: Judged) -> Iterator[str]:
+def _signals(judged: JudgedProblem) -> Iterator[str]:
     """Yield what the network itself said at the time, which is named before anybody is blamed."""
     case = judged.case
     for code, opening in ((Code.FLOW_CONTROL, "Meanwhile"), (Code.ICMP_ERROR, "ICMP said")):
         index = SpanIndex(case.path.find(code), span_of)
         spans = (Span(since_ns, until_ns + _A_MOMENT_NS) for since_ns, until_ns in case.spans)
-        signals = dict.fromkeys(one for span in spans for one in index.overlapping(span))
+        signals = dict.fromkeys(event for span in spans for event in index.overlapping(span))
         if signals and judged.kind.cause not in ("errors", "corruption"):
             yield f"{opening} {details_of(signals)}."
 
@@ -127,22 +127,22 @@ class Finding:
     severity: str
 
 
-def findings_of(entries: Iterable[Entry]) -> list[Finding]:
+def findings_of(entries: Iterable[JudgedEvent]) -> list[Finding]:
     """Return the findings, the gravest first."""
-    by_code: defaultdict[str, list[Entry]] = defaultdict(list)
+    by_code: defaultdict[str, list[JudgedEvent]] = defaultdict(list)
     for entry in entries:
-        by_code[entry.occurrence.kind.code].append(entry)
+        by_code[entry.event.kind.code].append(entry)
     findings = [_finding(by_code[code]) for code in FINDING_CODES if code in by_code]
     return sorted(findings, key=lambda finding: -Severity[finding.severity.upper()])
 
 
-def _finding(entries: list[Entry]) -> Finding:
+def _finding(entries: list[JudgedEvent]) -> Finding:
     """Sum up the entries of one code. Where some are routine, the details shown are the others'."""
-    every, severity = [one.occurrence for one in entries], max(one.severity for one in entries)
-    gravest = [one.occurrence for one in entries if one.severity == severity]
+    every, severity = [entry.event for entry in entries], max(entry.severity for entry in entries)
+    gravest = [entry.event for entry in entries if entry.severity == severity]
     code, total = every[0].code, total_times(every)
     opening = count(total, code.noun, code.plural)
-    routine = total_times(one.occurrence for one in entries if one.severity is Severity.NOTE)
+    routine = total_times(entry.event for entry in entries if entry.severity is Severity.NOTE)
     if 0 < routine < total:
         opening += f", {routine:,} of them routine"
     message = ": ".join(filter(None, (opening, details_of(gravest))))

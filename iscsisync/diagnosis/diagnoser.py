@@ -4,18 +4,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from iscsisync.common.columns import Array
-from iscsisync.diagnosis.events.gather import occurrences_of
+from iscsisync.diagnosis.events.gather import events_of
 from iscsisync.diagnosis.events.sessions import SessionLog
 from iscsisync.diagnosis.events.volumes import VolumeLog
 from iscsisync.diagnosis.failures import FailureLog
 from iscsisync.diagnosis.latency.cmd_sn_order import with_turns
 from iscsisync.diagnosis.latency.delays import log_delays
 from iscsisync.diagnosis.latency.waits import Waits, WaitSplitter
-from iscsisync.diagnosis.path_statistics import Ledger
-from iscsisync.diagnosis.result import Story, story_of
-from iscsisync.diagnosis.two_point.analysis import SecondView
+from iscsisync.diagnosis.path_statistics import PathStatistics
+from iscsisync.diagnosis.result import Diagnosis, diagnosis_of
+from iscsisync.diagnosis.two_point.analysis import TwoPointAnalysis
 from iscsisync.iscsi.framing.log import PduLog
-from iscsisync.pipeline.dissector import Dissector, Excerpt, Observers
+from iscsisync.pipeline.dissector import Chunk, Dissector, Observers
 from iscsisync.pipeline.inputs import Input
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.scsi.commands import Tasks
@@ -24,61 +24,59 @@ from iscsisync.scsi.tracker import TaskTracker
 
 
 @dataclass(eq=False)
-class Examined:
-    excerpt: Excerpt
+class DiagnosedChunk:
+    chunk: Chunk
     tasks: Tasks
     waits: Waits
     luns: Array  # this and the rest are by command; these are indices of `LunIndex`
-    excuses: Array  # see `FailureLog`
+    expected_errors: Array  # see `FailureLog`
     reads: Array  # this and the next: masks of those that succeeded
     writes: Array
 
 
-class Examination:
-    """Iterate for the excerpts; afterwards `records` and `story` describe the whole."""
+class Diagnoser:
+    """Iterate for the excerpts; afterwards `records` and `diagnosis` describe the whole."""
 
     def __init__(
         self, source: Input, log: PduLog | None = None, observers: Observers | None = None
     ) -> None:
-        observers = (observers or Observers())._replace(on_second_view=self._add_second_view)
+        observers = (observers or Observers())._replace(on_second_point=self._add_second_point)
         self.dissector = Dissector(source, log, observers=observers)
         self.records: list[ConnectionRecord] = []
         self.index = LunIndex()
-        self._tracker, self._ledger = TaskTracker(), Ledger(self.index)
+        self._tracker, self._path_statistics = TaskTracker(), PathStatistics(self.index)
         self.failures = FailureLog(self.index, self._tracker.units)
-        self._second: SecondView | None = None
+        self._second: TwoPointAnalysis | None = None
 
-    def __iter__(self) -> Iterator[Examined]:
-        splitter, sessions, volumes = (
-            WaitSplitter(),
-            SessionLog(),
-            VolumeLog(self.index, self._tracker.units),
-        )
-        for excerpt in self.dissector:
-            tasks = self._tracker.follow(excerpt)
-            waits = with_turns(tasks, splitter.split(tasks, excerpt), excerpt)
+    def __iter__(self) -> Iterator[DiagnosedChunk]:
+        splitter = WaitSplitter()
+        sessions = SessionLog()
+        volumes = VolumeLog(self.index, self._tracker.units)
+        for chunk in self.dissector:
+            tasks = self._tracker.follow(chunk)
+            waits = with_turns(tasks, splitter.split(tasks, chunk), chunk)
             if self._second:
-                waits = self._second.joined(tasks.commands, waits, excerpt)
-            sessions.add(excerpt, tasks)
-            luns, (reads, writes) = self.index.of(tasks.commands, excerpt), tasks.commands.served()
-            excuses = self.failures.add(tasks, luns, waits, excerpt)
-            log_delays(tasks.commands, waits, reads | writes, excerpt)
-            self._ledger.add(tasks, waits, luns, reads, writes, excerpt)
+                waits = self._second.joined(tasks.commands, waits, chunk)
+            sessions.add(chunk, tasks)
+            luns, (reads, writes) = self.index.of(tasks.commands, chunk), tasks.commands.served()
+            expected_errors = self.failures.add(tasks, luns, waits, chunk)
+            log_delays(tasks.commands, waits, reads | writes, chunk)
+            self._path_statistics.add(tasks, waits, luns, reads, writes, chunk)
             volumes.add(tasks.commands, luns, writes)
-            self.records += excerpt.ended
-            yield Examined(excerpt, tasks, waits, luns, excuses, reads, writes)
+            self.records += chunk.ended
+            yield DiagnosedChunk(chunk, tasks, waits, luns, expected_errors, reads, writes)
         self.failures.finish()
         volumes.finish()
         self.records.sort(key=lambda record: record.first_frame)
 
-    def story(self) -> Story:
+    def diagnosis(self) -> Diagnosis:
         """Return the judged record. The capture must have been read."""
-        occurrences = occurrences_of(
+        events = events_of(
             self.dissector, self.records, self._second.amended if self._second else None
         )
-        occurrences = list(map(self.failures.regraded, occurrences))
-        return story_of(occurrences, self._ledger.paths(occurrences))
+        events = list(map(self.failures.regraded, events))
+        return diagnosis_of(events, self._path_statistics.paths(events))
 
-    def _add_second_view(self, excerpt: Excerpt) -> None:
-        self._second = self._second or SecondView(self.dissector.vantage)
-        self._second.add(excerpt)
+    def _add_second_point(self, chunk: Chunk) -> None:
+        self._second = self._second or TwoPointAnalysis(self.dissector.capture_points)
+        self._second.add(chunk)

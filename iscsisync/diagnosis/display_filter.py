@@ -10,16 +10,16 @@ import numpy as np
 from iscsisync.capture.reader import CaptureReader
 from iscsisync.common.addresses import host_name
 from iscsisync.common.columns import Array
-from iscsisync.common.events import Occurrence, summed
+from iscsisync.common.events import Event, summed
 from iscsisync.common.period import clock, dated
 from iscsisync.common.spans import Span, clusters
 from iscsisync.common.text import in_a_row
 from iscsisync.common.units import lasting
-from iscsisync.common.warnings import Notice
-from iscsisync.diagnosis.diagnoser import Examined
+from iscsisync.common.warnings import WarningMessage
+from iscsisync.diagnosis.diagnoser import DiagnosedChunk
 from iscsisync.diagnosis.events.gather import LOSSES
-from iscsisync.diagnosis.problems.judge import Judged
-from iscsisync.diagnosis.result import DOWNTIMES, Entry, Story
+from iscsisync.diagnosis.problems.judge import JudgedProblem
+from iscsisync.diagnosis.result import DOWNTIMES, Diagnosis, JudgedEvent
 from iscsisync.pipeline.inputs import Input
 from iscsisync.scsi.luns import LunIndex
 
@@ -27,7 +27,7 @@ _REPEAT_NS = 30 * 10**9  # the same again within this long is a repeat, and is f
 
 
 @dataclass(frozen=True)
-class Selection:
+class GivenFilters:
     """The filters that were given. Field names are the JSON keys of docs/json.md."""
 
     from_time: float | None
@@ -53,7 +53,7 @@ class Selection:
         return "; ".join(filter(None, phrases))
 
 
-class Focus:
+class DisplayFilter:
     """Ask it only once reading has begun, since the period counts from the capture's start."""
 
     def __init__(self, source: Input, reader: CaptureReader) -> None:
@@ -72,11 +72,11 @@ class Focus:
         return Span(since_ns, max(since_ns, min(self.reader.last_ns or 0, self.span.until_ns)))
 
     @property
-    def selection(self) -> Selection | None:
+    def selection(self) -> GivenFilters | None:
         period, chosen = self._source.period, self._source.selection
         if not (self.has_period or self.luns or any(chosen)):
             return None
-        return Selection(
+        return GivenFilters(
             from_time=None if period.since is None else self.span.since_ns / 10**9,
             to_time=None if period.until is None else self.span.until_ns / 10**9,
             luns=sorted(set(self.luns)),
@@ -88,44 +88,48 @@ class Focus:
     def clock(self, time_ns: int) -> datetime:
         return clock(time_ns, self.zone)
 
-    def empty_period(self) -> Notice:
+    def empty_period(self) -> WarningMessage:
         first_ns, last_ns = self.reader.first_ns or 0, self.reader.last_ns or 0
-        return Notice(
+        return WarningMessage(
             "empty-period",
             "no iSCSI was sent between --from and --to; the capture starts at "
             f"{dated(self.clock(first_ns))} and lasts {lasting(last_ns - first_ns)}",
         )
 
-    def commands(self, examined: Examined, index: LunIndex) -> Array:
+    def commands(self, diagnosed: DiagnosedChunk, index: LunIndex) -> Array:
         """Return a mask of the commands to show."""
-        commands = examined.tasks.commands
+        commands = diagnosed.tasks.commands
         shown = self.span.overlaps(commands.first_ns, commands.first_ns + commands.total_ns)
         if self.luns:
-            shown &= np.array([lun.number in self.luns for lun in index.luns], bool)[examined.luns]
+            shown &= np.array([lun.number in self.luns for lun in index.luns], bool)[diagnosed.luns]
         return np.asarray(shown)
 
-    def problems(self, story: Story) -> list[Judged]:
+    def problems(self, diagnosis: Diagnosis) -> list[JudgedProblem]:
         """Return the problems to show, each of them whole."""
-        return [one for one in story.problems if self._shows_problem(one)]
+        return [problem for problem in diagnosis.problems if self._shows_problem(problem)]
 
-    def entries(self, story: Story) -> list[Entry]:
+    def entries(self, diagnosis: Diagnosis) -> list[JudgedEvent]:
         """Return the occurrences to show: those in the period, with a row for each problem."""
         if not (self.has_period or self.luns):
-            return story.entries
-        entries = [one for one in story.entries if self._shows(one.occurrence)]
+            return diagnosis.entries
+        entries = [entry for entry in diagnosis.entries if self._shows(entry.event)]
         # A period can lie in a lull between the occurrences of a problem that goes on.
-        without_rows = {*self.problems(story)} - {one.problem for one in entries}
-        return entries + [one for one in story.entries if one.problem in without_rows]
+        without_rows = {*self.problems(diagnosis)} - {entry.problem for entry in entries}
+        return entries + [entry for entry in diagnosis.entries if entry.problem in without_rows]
 
-    def losses(self, story: Story) -> list[Occurrence]:
+    def losses(self, diagnosis: Diagnosis) -> list[Event]:
         """Return the occurrences that count the segments which were lost in the period."""
-        return [one for one, *_ in story.entries if one.kind.code in LOSSES and self._shows(one)]
+        return [
+            event
+            for event, *_ in diagnosis.entries
+            if event.kind.code in LOSSES and self._shows(event)
+        ]
 
-    def _shows(self, occurrence: Occurrence) -> bool:
-        is_of_lun = not self.luns or occurrence.kind.lun in (None, *self.luns)
-        return bool(is_of_lun and self.span.overlaps(*occurrence.span))
+    def _shows(self, event: Event) -> bool:
+        is_of_lun = not self.luns or event.kind.lun in (None, *self.luns)
+        return bool(is_of_lun and self.span.overlaps(*event.span))
 
-    def _shows_problem(self, problem: Judged) -> bool:
+    def _shows_problem(self, problem: JudgedProblem) -> bool:
         case = problem.case
         luns = {lun.number for lun in case.path.luns} if case.lun is None else {case.lun}
         if self.luns and luns and luns.isdisjoint(self.luns):
@@ -133,23 +137,23 @@ class Focus:
         return any(self.span.overlaps(*span) for span in case.reaches)
 
 
-def folded(entries: list[Entry]) -> list[Entry]:
+def folded(entries: list[JudgedEvent]) -> list[JudgedEvent]:
     """Return the entries in order of time, with repeats summed. Each outage keeps its own row."""
     alike = defaultdict(list)
-    for one in entries:
-        kind = one.occurrence.kind
+    for entry in entries:
+        kind = entry.event.kind
         shown = kind.code, kind.detail, kind.direction, kind.severity, kind.lun
-        key = shown, one.occurrence.place, one.severity, one.problem
-        alike[key].append(one)
+        key = shown, entry.event.place, entry.severity, entry.problem
+        alike[key].append(entry)
     rows = []
     for own in alike.values():
-        if len(own) == 1 or own[0].occurrence.code in DOWNTIMES:
+        if len(own) == 1 or own[0].event.code in DOWNTIMES:
             rows += own
             continue
-        for repeats in clusters((one.occurrence for one in own), _starts, _REPEAT_NS):
-            rows.append(own[0]._replace(occurrence=summed(repeats)))
-    return sorted(rows, key=lambda one: (one.occurrence.span.since_ns, one.occurrence.frames))
+        for repeats in clusters((entry.event for entry in own), _starts, _REPEAT_NS):
+            rows.append(own[0]._replace(event=summed(repeats)))
+    return sorted(rows, key=lambda entry: (entry.event.span.since_ns, entry.event.frames))
 
 
-def _starts(occurrence: Occurrence) -> Span:
-    return Span(occurrence.span.since_ns, occurrence.last_ns)
+def _starts(event: Event) -> Span:
+    return Span(event.span.since_ns, event.last_ns)

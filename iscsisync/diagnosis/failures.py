@@ -9,32 +9,32 @@ import numpy as np
 
 from iscsisync.common.codes import Code, Severity
 from iscsisync.common.columns import Array, changes, each
-from iscsisync.common.events import EventLog, Kind, Moment, Occurrence
+from iscsisync.common.events import Event, EventLog, Kind, Moment
 from iscsisync.common.limits import SUMMED_NS
 from iscsisync.diagnosis.events.resends import ResendLog
 from iscsisync.diagnosis.latency.waits import Waits
 from iscsisync.diagnosis.problems.refusals import Refusal, Refusals, Refused
 from iscsisync.iscsi import header as h
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi import cdb
 from iscsisync.scsi import status as s
 from iscsisync.scsi.answers import Sign, Standing, Work, answer_of
 from iscsisync.scsi.commands import Commands, Tasks, statuses_of
 from iscsisync.scsi.luns import LunIndex
 from iscsisync.scsi.outcomes import Outcome
-from iscsisync.scsi.timeouts import patience_ns
+from iscsisync.scsi.timeouts import expected_timeout_ns
 from iscsisync.scsi.units import Units
 from iscsisync.tcp.analysis.silences import ACK_TIMER_NS
-from iscsisync.tcp.positions import slot_of
+from iscsisync.tcp.positions import stream_id_of
 
 _CODES = {Outcome.NO_ANSWER: Code.UNANSWERED_COMMAND, Outcome.INTERRUPTED: Code.INTERRUPTED_COMMAND}
 _PROTOCOL_CRC_ERROR = 0x4705
 _SLOW_COMMAND_NS = 5 * 10**9  # when hosts begin to ping
-NO_EXCUSE, ROUTINE = -2, -1
+UNEXPECTED, ROUTINE = -2, -1
 _WORK = {cdb.Effect.NONE: Work.PROBE, cdb.Effect.COMPARE_AND_WRITE: Work.LOCK}
 
 
-class Excuse(NamedTuple):
+class ExpectedError(NamedTuple):
     """A refusal that is routine unless it goes on, by its number, and when it came."""
 
     refusal: int
@@ -53,57 +53,57 @@ class FailureLog:
         self._refusals: list[Refusal] = []
         self._numbers: dict[Refusal, int] = {}
 
-    def add(self, tasks: Tasks, luns: Array, waits: Waits, excerpt: Excerpt) -> Array:
+    def add(self, tasks: Tasks, luns: Array, waits: Waits, chunk: Chunk) -> Array:
         """Log an excerpt's events, and return the excuse of each command."""
         commands = tasks.commands
         answered = commands.outcome == Outcome.ANSWERED
         is_bad = commands.failed | (commands.status_fields["status"] == s.CHECK_CONDITION)
         bad = np.flatnonzero(answered & is_bad)
         bad = bad[np.argsort(commands.frame[bad], kind="stable")]
-        excuses = np.full(len(commands), NO_EXCUSE, np.int32)
-        excuses[bad] = self._note_statuses(commands[bad], luns[bad], excerpt)
-        self._runs.follow(commands, luns, excerpt.last_ns)
+        expected_errors = np.full(len(commands), UNEXPECTED, np.int32)
+        expected_errors[bad] = self._note_statuses(commands[bad], luns[bad], chunk)
+        self._runs.follow(commands, luns, chunk.last_ns)
         for outcome, code in _CODES.items():
             chosen = commands[commands.outcome == outcome]
-            _note_each(code, chosen, chosen.total_ns, excerpt)
-        _note_slow(commands[answered & (commands.total_ns >= _SLOW_COMMAND_NS)], excerpt)
-        held_up = waits.delayed_ack >= ACK_TIMER_NS + excerpt.blur_ns[commands.slot]
-        _note_each(Code.DELAYED_ACK_STALL, commands[held_up], waits.delayed_ack[held_up], excerpt)
-        _note_short_transfers(commands, excerpt)
+            _note_each(code, chosen, chosen.total_ns, chunk)
+        _note_slow(commands[answered & (commands.total_ns >= _SLOW_COMMAND_NS)], chunk)
+        held_up = waits.delayed_ack >= ACK_TIMER_NS + chunk.blur_ns[commands.stream_id]
+        _note_each(Code.DELAYED_ACK_STALL, commands[held_up], waits.delayed_ack[held_up], chunk)
+        _note_short_transfers(commands, chunk)
         for row in np.flatnonzero(commands.outcome == Outcome.REJECTED).tolist():
-            rejects = excerpt.connection_at(int(commands.slot[row])).events.kinds_of(Code.REJECT)
+            rejects = chunk.connection_at(int(commands.stream_id[row])).events.kinds_of(Code.REJECT)
             if all(kind.severity is Severity.NOTE for kind in rejects):
-                excuses[row] = ROUTINE
-        _note_retries(tasks, excerpt)
-        _note_orphans(tasks, excerpt)
-        self._resends.add(commands, excerpt)
-        return np.where(commands.failed, excuses, NO_EXCUSE)
+                expected_errors[row] = ROUTINE
+        _note_retries(tasks, chunk)
+        _note_orphans(tasks, chunk)
+        self._resends.add(commands, chunk)
+        return np.where(commands.failed, expected_errors, UNEXPECTED)
 
     def finish(self) -> None:
         self._runs.finish()
         self._resends.finish()
 
-    def is_routine(self, excuse: Excuse) -> bool:
-        refusal, time_ns = self._refusals[excuse.refusal], excuse.time_ns
+    def is_routine(self, expected_error: ExpectedError) -> bool:
+        refusal, time_ns = self._refusals[expected_error.refusal], expected_error.time_ns
         return not (self._runs.went_on(refusal, time_ns) or self._runs.is_failure(refusal, time_ns))
 
-    def regraded(self, one: Occurrence) -> Occurrence:
+    def regraded(self, event: Event) -> Event:
         """Return an occurrence; as an error, if it is a refusal that has turned out to be one."""
-        kind = one.kind
-        if isinstance(kind, Refused) and self._runs.is_failure(kind.refusal, one.span.since_ns):
-            return one._replace(kind=replace(kind, severity=None))
-        return one
+        kind = event.kind
+        if isinstance(kind, Refused) and self._runs.is_failure(kind.refusal, event.span.since_ns):
+            return event._replace(kind=replace(kind, severity=None))
+        return event
 
-    def _note_statuses(self, commands: Commands, luns: Array, excerpt: Excerpt) -> list[int]:
+    def _note_statuses(self, commands: Commands, luns: Array, chunk: Chunk) -> list[int]:
         """Log some bad statuses, and return their excuses."""
         moments = map(Moment, commands.over_frame.tolist(), commands.over_ns.tolist())
         facts = commands.statuses(), commands.accesses(), commands.operation_names(), moments
         is_io = np.logical_or(*commands.reads_and_writes())
-        columns = commands.slot, commands.device, commands.operation, luns, is_io, commands.raw
+        columns = commands.stream_id, commands.device, commands.operation, luns, is_io, commands.raw
         cut_off = _are_cut_off(commands.status_fields, commands.sense)
-        excuses = []
+        expected_errors = []
         for (
-            slot,
+            stream_id,
             device,
             operation,
             lun,
@@ -113,7 +113,7 @@ class FailureLog:
             each(*columns), cut_off, *facts, strict=True
         ):
             assert status is not None
-            number, events = self._index.luns[lun].number, excerpt.connection_at(slot).events
+            number, events = self._index.luns[lun].number, chunk.connection_at(stream_id).events
             answer = answer_of(status, device, is_cut_off=is_cut_off)
             work = Work.IO if moves_data else _WORK.get(access.effect, Work.OFFLOAD)
             standing = answer.standing(work)
@@ -135,12 +135,12 @@ class FailureLog:
                 events.add(Kind(Code.DIGEST_ERROR_REPORTED), at)
             if status.key == s.MISCOMPARE and access.lba is not None:
                 refusal = refusal._replace(said=f"block {access.lba:,}", block=access.lba)
-            excuses.append(self._excuse(refusal, at, raw, events))
-        return excuses
+            expected_errors.append(self._expected_error(refusal, at, raw, events))
+        return expected_errors
 
-    def _excuse(self, refusal: Refusal, at: Moment, raw: bytes, events: EventLog) -> int:
+    def _expected_error(self, refusal: Refusal, at: Moment, raw: bytes, events: EventLog) -> int:
         if refusal.standing in (Standing.ROUTINE, Standing.ERROR):
-            return ROUTINE if refusal.standing is Standing.ROUTINE else NO_EXCUSE
+            return ROUTINE if refusal.standing is Standing.ROUTINE else UNEXPECTED
         self._runs.add(refusal, at, raw, events)
         if refusal not in self._numbers:
             self._numbers[refusal] = len(self._refusals)
@@ -153,21 +153,21 @@ def _are_cut_off(fields: Array, details: Array) -> list[bool]:
     return [size > len(detail or b"") for size, detail in each(h.data_length(fields), details)]
 
 
-def _note_each(code: Code, commands: Commands, durations_ns: Array, excerpt: Excerpt) -> None:
-    columns = commands.slot, commands.frame, commands.first_ns, durations_ns
-    for slot, frame, time_ns, duration_ns in sorted(each(*columns)):
-        excerpt.connection_at(slot).events.add(
+def _note_each(code: Code, commands: Commands, durations_ns: Array, chunk: Chunk) -> None:
+    columns = commands.stream_id, commands.frame, commands.first_ns, durations_ns
+    for stream_id, frame, time_ns, duration_ns in sorted(each(*columns)):
+        chunk.connection_at(stream_id).events.add(
             Kind(code), Moment(frame, time_ns), duration_ns=duration_ns
         )
 
 
-def _note_slow(commands: Commands, excerpt: Excerpt) -> None:
-    allowed_ns = [patience_ns(*row) for row in each(commands.operation, commands.device)]
+def _note_slow(commands: Commands, chunk: Chunk) -> None:
+    allowed_ns = [expected_timeout_ns(*row) for row in each(commands.operation, commands.device)]
     slow = commands[commands.total_ns >= np.array(allowed_ns, np.int64)]
-    _note_each(Code.SLOW_COMMAND, slow, slow.total_ns, excerpt)
+    _note_each(Code.SLOW_COMMAND, slow, slow.total_ns, chunk)
 
 
-def _note_short_transfers(commands: Commands, excerpt: Excerpt) -> None:
+def _note_short_transfers(commands: Commands, chunk: Chunk) -> None:
     """Log each GOOD to a read or a write that cannot have moved all the blocks that it names."""
     has_underflow = (commands.status_fields["flags"] & h.UNDERFLOW > 0) & (
         commands.fields["flags"] & h.WRITES > 0
@@ -176,8 +176,8 @@ def _note_short_transfers(commands: Commands, excerpt: Excerpt) -> None:
         commands.succeeded & (has_underflow | commands.overflowed | commands.lacks_data)
     ]
     columns = short.fields["transfer_length"], short.status_fields["residual"], short.fields["lun"]
-    places = each(short.slot, short.over_frame, short.over_ns)
-    for (sent, residual, lun, overflowed, lacks_data), (slot, *at), access, name in zip(
+    places = each(short.stream_id, short.over_frame, short.over_ns)
+    for (sent, residual, lun, overflowed, lacks_data), (stream_id, *at), access, name in zip(
         each(*columns, short.overflowed, short.lacks_data),
         places,
         short.accesses(),
@@ -196,30 +196,32 @@ def _note_short_transfers(commands: Commands, excerpt: Excerpt) -> None:
         else:
             continue
         kind = Kind(Code.SHORT_TRANSFER, said, lun=cdb.lun_number(lun))
-        excerpt.connection_at(slot).events.add(kind, Moment(*at))
+        chunk.connection_at(stream_id).events.add(kind, Moment(*at))
 
 
-def _note_retries(tasks: Tasks, excerpt: Excerpt) -> None:
+def _note_retries(tasks: Tasks, chunk: Chunk) -> None:
     pdus = tasks.pdus
     again = tasks.rows[(pdus.opcode[tasks.rows] == h.COMMAND) & ~changes(tasks.owner)]
-    columns = slot_of(pdus.start[again]), pdus.frame[again], pdus.time_ns[again]
-    for slot, frame, time_ns in each(*columns):
-        excerpt.connection_at(slot).events.add(
+    columns = stream_id_of(pdus.start[again]), pdus.frame[again], pdus.time_ns[again]
+    for stream_id, frame, time_ns in each(*columns):
+        chunk.connection_at(stream_id).events.add(
             Kind(Code.COMMANDS_RESENT, "as a retry"), Moment(frame, time_ns)
         )
 
 
-def _note_orphans(tasks: Tasks, excerpt: Excerpt) -> None:
+def _note_orphans(tasks: Tasks, chunk: Chunk) -> None:
     """Log the answers to unseen commands. A stream's like ones in one second are one occurrence."""
     orphans = tasks.pdus[tasks.orphans[tasks.pdus.has_status[tasks.orphans]]]
     statuses = statuses_of(orphans.fields, orphans.detail, np.ones(len(orphans), bool))
-    keys = zip(statuses, each(slot_of(orphans.start), orphans.time_ns // SUMMED_NS), strict=True)
+    keys = zip(
+        statuses, each(stream_id_of(orphans.start), orphans.time_ns // SUMMED_NS), strict=True
+    )
     alike = defaultdict(list)
     for key, at in zip(keys, each(orphans.frame, orphans.time_ns), strict=True):
         alike[key].append(at)
-    for (status, (slot, _)), moments in alike.items():
+    for (status, (stream_id, _)), moments in alike.items():
         assert status is not None
-        excerpt.connection_at(slot).events.keep(Occurrence.at_each(_orphan_kind(status), moments))
+        chunk.connection_at(stream_id).events.keep(Event.at_each(_orphan_kind(status), moments))
 
 
 @lru_cache(maxsize=64)

@@ -9,12 +9,12 @@ import numpy as np
 from iscsisync.common.addresses import Endpoint
 from iscsisync.common.codes import Code
 from iscsisync.common.columns import Array, following, grown
-from iscsisync.common.events import Occurrence
+from iscsisync.common.events import Event
 from iscsisync.diagnosis.latency.delays import slow_in_array
 from iscsisync.diagnosis.latency.waits import Waits
-from iscsisync.diagnosis.problems.paths import PathRecord, Sums, Visit
+from iscsisync.diagnosis.problems.paths import PathConnection, PathRecord, Sums
 from iscsisync.iscsi import header as h
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi.commands import Commands, Tasks
 from iscsisync.scsi.hosts import started_session
 from iscsisync.scsi.luns import Lun, LunIndex
@@ -26,75 +26,82 @@ from iscsisync.tcp.positions import connection_of
 _Path = tuple[int, Endpoint]
 
 
-class Ledger:
+class PathStatistics:
     """Give it every excerpt; then `paths` has all that a problem can rest on."""
 
     def __init__(self, index: LunIndex) -> None:
         self._index = index
         self._sums = np.zeros((0, len(Sums._fields)))  # a row a LUN
-        self._visits: list[Visit] = []
+        self._path_connections: list[PathConnection] = []
         self._first_served_ns = np.zeros(0, np.int64)  # by connection, plus 1
 
     def add(
-        self, tasks: Tasks, waits: Waits, luns: Array, reads: Array, writes: Array, excerpt: Excerpt
+        self, tasks: Tasks, waits: Waits, luns: Array, reads: Array, writes: Array, chunk: Chunk
     ) -> None:
         size = len(self._index.luns)
         self._sums = np.pad(self._sums, ((0, size - len(self._sums)), (0, 0)))
         for column, amounts in enumerate(_amounts(tasks, waits, reads, writes)):
             self._sums[:, column] += np.bincount(luns, amounts, size)
-        self._add_visits(tasks.commands, excerpt)
+        self._add_path_connections(tasks.commands, chunk)
 
-    def paths(self, occurrences: list[Occurrence]) -> list[PathRecord]:
-        visits: defaultdict[_Path, dict[int, Visit]] = defaultdict(dict)
+    def paths(self, events: list[Event]) -> list[PathRecord]:
+        path_connections: defaultdict[_Path, dict[int, PathConnection]] = defaultdict(dict)
         luns: defaultdict[_Path, dict[Lun, Sums[float]]] = defaultdict(dict)
-        by_code: defaultdict[_Path, dict[Code, list[Occurrence]]] = defaultdict(dict)
-        for visit in _with_rivals(sorted(self._visits, key=lambda one: one.record.first_frame)):
-            initiator, portal = visit.record.endpoints
-            visits[initiator.address, portal][visit.record.first_frame] = visit
+        by_code: defaultdict[_Path, dict[Code, list[Event]]] = defaultdict(dict)
+        for path_connection in _with_rivals(
+            sorted(self._path_connections, key=lambda connection: connection.record.first_frame)
+        ):
+            initiator, portal = path_connection.record.endpoints
+            path_connections[initiator.address, portal][path_connection.record.first_frame] = (
+                path_connection
+            )
         for lun, row in zip(self._index.luns, self._sums.tolist(), strict=True):
             luns[lun.host, lun.portal][lun] = Sums(*row)
-        for one in occurrences:
-            if one.place:
-                own = by_code[one.place.initiator.address, one.place.target]
-                own.setdefault(one.kind.code, []).append(one)
+        for event in events:
+            if event.place:
+                own = by_code[event.place.initiator.address, event.place.target]
+                own.setdefault(event.kind.code, []).append(event)
         return [
-            PathRecord(*key, visits[key], luns[key], by_code[key]) for key in {**visits, **by_code}
+            PathRecord(*key, path_connections[key], luns[key], by_code[key])
+            for key in {**path_connections, **by_code}
         ]
 
-    def _add_visits(self, commands: Commands, excerpt: Excerpt) -> None:
-        first_ns = self._first_served_ns = grown(self._first_served_ns, len(excerpt.connections))
-        connection = connection_of(commands.slot)
+    def _add_path_connections(self, commands: Commands, chunk: Chunk) -> None:
+        first_ns = self._first_served_ns = grown(self._first_served_ns, len(chunk.connections))
+        connection = connection_of(commands.stream_id)
         may_have_succeeded = commands.succeeded | (commands.outcome == Outcome.GAP)
         served = may_have_succeeded & (first_ns[connection] == 0)
         lower_to(first_ns, connection[served], commands.end_ns[served])
-        for record in excerpt.ended:
-            index = connection_of(record.slot)
-            self._visits.append(
-                Visit(record, int(first_ns[index]) - 1 if first_ns[index] else None)
+        for record in chunk.ended:
+            index = connection_of(record.stream_id)
+            self._path_connections.append(
+                PathConnection(record, int(first_ns[index]) - 1 if first_ns[index] else None)
             )
             first_ns[index] = 0
 
 
-def _with_rivals(visits: list[Visit]) -> Iterator[Visit]:
+def _with_rivals(path_connections: list[PathConnection]) -> Iterator[PathConnection]:
     """Yield the visits, each with the addresses that take turns at starting its session.
 
     A login ends the session that has its name and ISID (RFC 7143 section 6.3.5).
     """
-    sessions = [started_session(visit.record.login) for visit in visits]
+    sessions = [
+        started_session(path_connection.record.login) for path_connection in path_connections
+    ]
     addresses = defaultdict(list)
-    for visit, session in zip(visits, sessions, strict=True):
+    for path_connection, session in zip(path_connections, sessions, strict=True):
         if session:
-            addresses[session].append(visit.record.endpoints[0].address)
+            addresses[session].append(path_connection.record.endpoints[0].address)
     # One change of address is a host that fails over to its other card.
     contested = {
         session: tuple(sorted(set(own)))
         for session, own in addresses.items()
-        if sum(one != other for one, other in pairwise(own)) >= 2
+        if sum(earlier != other for earlier, other in pairwise(own)) >= 2
     }
-    for visit, session in zip(visits, sessions, strict=True):
+    for path_connection, session in zip(path_connections, sessions, strict=True):
         if session and session in contested:
-            visit = visit._replace(rivals=contested[session])
-        yield visit
+            path_connection = path_connection._replace(rivals=contested[session])
+        yield path_connection
 
 
 def _amounts(tasks: Tasks, waits: Waits, reads: Array, writes: Array) -> Sums[Array]:

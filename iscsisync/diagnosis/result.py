@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from iscsisync.common.codes import Code, Severity
-from iscsisync.common.events import Kind, Occurrence, frames_of
+from iscsisync.common.events import Event, Kind, frames_of
 from iscsisync.common.spans import clusters, envelope
 from iscsisync.diagnosis.events.wording import severity_of
-from iscsisync.diagnosis.problems.judge import Judged, judge
+from iscsisync.diagnosis.problems.judge import JudgedProblem, judge
 from iscsisync.diagnosis.problems.paths import PathRecord
 
 DOWNTIMES = (Code.OUTAGE, Code.MTU_BLACK_HOLE, Code.DOWNTIME)
@@ -17,33 +17,33 @@ _BLOCKAGES = {"outage": Code.OUTAGE, "mtu": Code.MTU_BLACK_HOLE}  # by cause
 _ONLY_AS_EVIDENCE = (Code.SLOW_DISK, Code.LOSS_WAIT, Code.PING_WAIT)
 
 
-class Entry(NamedTuple):
-    occurrence: Occurrence
+class JudgedEvent(NamedTuple):
+    event: Event
     severity: Severity
-    problem: Judged | None  # that it shows, or follows from
+    problem: JudgedProblem | None  # that it shows, or follows from
 
 
 @dataclass(frozen=True, eq=False)
-class Story:
+class Diagnosis:
     paths: list[PathRecord]
-    problems: list[Judged]  # the verdict's first
-    entries: list[Entry]
+    problems: list[JudgedProblem]  # the verdict's first
+    entries: list[JudgedEvent]
 
 
-def story_of(occurrences: list[Occurrence], paths: list[PathRecord]) -> Story:
+def diagnosis_of(events: list[Event], paths: list[PathRecord]) -> Diagnosis:
     problems = judge(paths)
     # These two are by the identity of an occurrence.
     showing = {
-        id(one): problem
+        id(event): problem
         for problem in problems
         for fault in problem.case.faults
-        for one in fault.evidence
+        for event in fault.evidence
     }
-    following = {id(one): problem for problem in problems for one in problem.case.followed}
+    following = {id(event): problem for problem in problems for event in problem.case.followed}
     entries = [entry for problem in problems for entry in _downtimes(problem)]
-    for one in occurrences:
-        shown, code, severity = showing.get(id(one)), one.kind.code, severity_of(one)
-        problem = shown or following.get(id(one))
+    for event in events:
+        shown, code, severity = showing.get(id(event)), event.kind.code, severity_of(event)
+        problem = shown or following.get(id(event))
         if (code in _ONLY_AS_EVIDENCE and not shown) or (
             shown and _BLOCKAGES.get(shown.kind.cause) is code
         ):
@@ -53,18 +53,18 @@ def story_of(occurrences: list[Occurrence], paths: list[PathRecord]) -> Story:
             severity is Severity.NOTE and shown
         ):
             severity = Severity.WARNING
-        entries.append(Entry(one, severity, problem))
-    return Story(paths, problems, entries)
+        entries.append(JudgedEvent(event, severity, problem))
+    return Diagnosis(paths, problems, entries)
 
 
-def _downtimes(problem: Judged) -> Iterator[Entry]:
+def _downtimes(problem: JudgedProblem) -> Iterator[JudgedEvent]:
     """Yield each time that a path was down, whole, in place of the blockages that began it."""
     code = _BLOCKAGES.get(problem.kind.cause)
     for faults in clusters(problem.case.faults, lambda fault: fault.span) if code else ():
-        evidence = [one for fault in faults for one in fault.evidence]
-        blocked = [one for one in evidence if one.code is code]
+        evidence = [event for fault in faults for event in fault.evidence]
+        blocked = [event for event in evidence if event.code is code]
         first, span = (blocked or evidence)[0], envelope(fault.span for fault in faults)
         kind = first.kind if blocked else Kind(Code.DOWNTIME)
         frames = tuple(frames_of(blocked or evidence))
-        whole = Occurrence(kind, span, frames, 1, span.length_ns, span.since_ns, first.place)
-        yield Entry(whole, severity_of(whole), problem)
+        whole = Event(kind, span, frames, 1, span.length_ns, span.since_ns, first.place)
+        yield JudgedEvent(whole, severity_of(whole), problem)

@@ -7,7 +7,7 @@ from statistics import median
 from iscsisync.common import units
 from iscsisync.common.codes import Code
 from iscsisync.common.text import count, frame_list
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.diagnosis.descriptions import Paragraph, Problem
 from iscsisync.diagnosis.events.capture_quality import how_little_was_seen
 from iscsisync.diagnosis.events.wording import details_of
@@ -55,7 +55,7 @@ def verdict_of_no_fault(
     shares: Mapping[str, float],
     worst: Mapping[str, tuple[int, int]],
     unproven_share: float,
-    warnings: list[Notice],
+    warnings: list[WarningMessage],
     elsewhere: int,
 ) -> Verdict:
     """Return the verdict where no problem is shown, and the filters leave out `elsewhere`.
@@ -89,10 +89,11 @@ def is_mostly_unproven(part: str, shares: Mapping[str, float], unproven_share: f
 
 def _silent_hosts(paths: list[PathRecord]) -> Iterator[str]:
     for path in paths:
-        for one in unheard_pings(path):
+        for event in unheard_pings(path):
             yield (
                 f"But {path.host_name} did not acknowledge a ping for "
-                f"{units.lasting(one.longest_ns)} ({frame_list(list(one.frames))}): it was down or "
+                f"{units.lasting(event.longest_ns)} ({frame_list(list(event.frames))}): "
+                "it was down or "
                 "cut off, and only a capture there would show whether any command waited."
             )
 
@@ -129,8 +130,14 @@ def _windows(paths: list[PathRecord]) -> Iterator[str]:
 
 def _remedy(path: PathRecord) -> str:
     """Return what would widen a TCP window. It takes both SYNs to scale one (RFC 7323)."""
-    streams = (stream for visit in path.visits.values() for stream in visit.record.streams)
-    unscaled = next((one for one in streams if one.syn and one.syn.window_scale is None), None)
+    streams = (
+        stream
+        for path_connection in path.path_connections.values()
+        for stream in path_connection.record.streams
+    )
+    unscaled = next(
+        (stream for stream in streams if stream.syn and stream.syn.window_scale is None), None
+    )
     if unscaled is None:
         return "raise its receive buffer"
     return f"window scaling is off, since the {h.SENDERS[unscaled.sender]}'s SYN does not offer it"
@@ -142,7 +149,7 @@ def _bursts(paths: list[PathRecord]) -> Iterator[str]:
         bursts = path.sums.further_bursts
         trips_ns = [
             v.record.round_trip_ns
-            for v in path.visits.values()
+            for v in path.path_connections.values()
             if bursts and v.record.round_trip_ns
         ]
         # Above the whole, the round trips must have overlapped.
@@ -159,7 +166,7 @@ def _bursts(paths: list[PathRecord]) -> Iterator[str]:
 
 def _burst_limit(path: PathRecord, asked_bytes: float) -> str:
     """Return the name of what limits an R2T: the login's setting, or the target's own choice."""
-    logins = (visit.record.login for visit in path.visits.values())
+    logins = (path_connection.record.login for path_connection in path.path_connections.values())
     agreed = (login.number("MaxBurstLength") for login in logins if not login.is_discovery)
     is_reached = any(size and 2 * asked_bytes > size for size in agreed)
     return "MaxBurstLength" if is_reached else "The size of the R2Ts"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from iscsisync.tcp.payload import Span
+from iscsisync.tcp.payload import ByteSpan
 from iscsisync.tcp.positions import Number, at_least
 
 MARKER_BYTES = 8
@@ -17,7 +17,7 @@ def first_marker(interval_bytes: int, login_bytes: int) -> int:
 
 
 @dataclass(frozen=True)
-class Grid:
+class MarkerGrid:
     """Positions on the wire count markers; plain ones do not. They agree up to `first`."""
 
     first: int
@@ -51,12 +51,12 @@ class Unmarker:
 
     __slots__ = ("_cut", "copies", "grid")
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: MarkerGrid) -> None:
         self.grid = grid
         self.copies: list[tuple[int, int]] = []  # position on the wire, pointer
-        self._cut: Span = (0, b"")  # the part of a marker that the last span ended in
+        self._cut: ByteSpan = (0, b"")  # the part of a marker that the last span ended in
 
-    def strip(self, position: int, data: bytes) -> Span:
+    def strip(self, position: int, data: bytes) -> ByteSpan:
         parts, cursor = [], 0
         for slot in self.grid.slots(position, position + len(data)):
             low = max(0, slot - position)

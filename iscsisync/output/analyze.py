@@ -16,7 +16,13 @@ from iscsisync.output.schemes import comparison_table, conclusion
 from iscsisync.pipeline.capture_summary import other_traffic
 from iscsisync.placement.figures import SchemeFigures
 from iscsisync.workflows.analyze.analyser import AnalysisRun
-from iscsisync.workflows.analyze.result import Analysis, Comparison, Connection, Stream, Volume
+from iscsisync.workflows.analyze.result import (
+    Analysis,
+    CaptureComparison,
+    ConnectionSummary,
+    StreamSummary,
+    Volume,
+)
 
 
 class _Detail(NamedTuple):
@@ -68,7 +74,7 @@ def analysis_text(run: AnalysisRun, arguments: Sequence[str]) -> str:
     verdict = "\n".join(_verdict(analysis, run.paragraphs))
     if not analysis.streams:
         return verdict + "\n"
-    by_connection: defaultdict[int, list[Stream]] = defaultdict(list)
+    by_connection: defaultdict[int, list[StreamSummary]] = defaultdict(list)
     for stream in analysis.streams:
         by_connection[stream.connection].append(stream)
     busiest = sorted(by_connection.values(), key=lambda streams: -sum(s.bytes for s in streams))
@@ -77,12 +83,12 @@ def analysis_text(run: AnalysisRun, arguments: Sequence[str]) -> str:
     for detail in (*_DETAILS, _DETAILS[2]):
         lines = [
             verdict,
-            *_holdings(analysis, worst, detail.connections),
+            *_capture_summary(analysis, worst, detail.connections),
             labelled("Login", _negotiated(analysis.connections[worst[0][0].connection], worst[0])),
             *_pointers(analysis.streams),
             *(
-                labelled("Compared", compared(one))
-                for one in analysis.comparisons[:_PROBLEMS_SHOWN]
+                labelled("Compared", compared(comparison))
+                for comparison in analysis.comparisons[:_PROBLEMS_SHOWN]
             ),
             labelled("Loss", losses(analysis)),
             *_commands(analysis),
@@ -105,7 +111,7 @@ def _verdict(analysis: Analysis, paragraphs: list[Paragraph]) -> Iterator[str]:
     )
     for other in paragraphs[1:_PROBLEMS_SHOWN]:
         yield labelled("Also", f"{other.text} [{other.cause}]")
-    if rest := sum(len(one.problems) for one in paragraphs[_PROBLEMS_SHOWN:]):
+    if rest := sum(len(paragraph.problems) for paragraph in paragraphs[_PROBLEMS_SHOWN:]):
         yield labelled(
             "Also", f"{count(rest, 'more problem')}; --format json and --html list them all"
         )
@@ -124,13 +130,15 @@ def filters(analysis: Analysis) -> str:
     )
 
 
-def _worst_first(run: AnalysisRun, connections: list[list[Stream]]) -> list[list[Stream]]:
+def _worst_first(
+    run: AnalysisRun, connections: list[list[StreamSummary]]
+) -> list[list[StreamSummary]]:
     """Sort connections so that the paths with problems come first, in the problems' order."""
     ranks: dict[tuple[int, Endpoint], int] = {}
     for rank, problem in enumerate(run.problems):
         ranks.setdefault((problem.case.path.host, problem.case.path.portal), rank)
 
-    def rank_of(streams: list[Stream]) -> tuple[int, bool]:
+    def rank_of(streams: list[StreamSummary]) -> tuple[int, bool]:
         index = streams[0].connection
         initiator, portal = run.endpoints[index]
         rank = ranks.get((initiator.address, portal))
@@ -178,15 +186,15 @@ def _ending(analysis: Analysis, arguments: Sequence[str], *, with_advice: bool) 
 
 def _findings(analysis: Analysis, most: int) -> Iterator[str]:
     """Yield the warnings in words and the rest by their codes. Problems tell the errors."""
-    shown = [one for one in analysis.findings if one.severity == "warning"][:most]
+    shown = [finding for finding in analysis.findings if finding.severity == "warning"][:most]
     for index, finding in enumerate(shown):
         yield labelled("" if index else "Findings", finding.message)
-    rest = [one for one in analysis.findings if one not in shown]
+    rest = [finding for finding in analysis.findings if finding not in shown]
     if rest:
-        names = ", ".join(one.code for one in rest[:2])
+        names = ", ".join(finding.code for finding in rest[:2])
         if len(rest) > 2:
             names += f", {len(rest) - 2} more"
-        if all(one.severity == "note" for one in rest):
+        if all(finding.severity == "note" for finding in rest):
             names = f"routine: {names}"
         elif shown:
             names = f"also: {names}"
@@ -195,7 +203,11 @@ def _findings(analysis: Analysis, most: int) -> Iterator[str]:
 
 def _used(analysis: Analysis) -> list[Volume]:
     """Return the volumes, but for the LUNs that were only probed."""
-    return [one for one in analysis.volumes if one.bytes or one.failed > one.routine_failures]
+    return [
+        volume
+        for volume in analysis.volumes
+        if volume.bytes or volume.failed > volume.routine_failures
+    ]
 
 
 def _rates(commands_per_s: float | None, bytes_per_s: float | None) -> list[str]:
@@ -214,17 +226,15 @@ def usual_size(volume: Volume) -> str:
 
 def _workload(analysis: Analysis) -> Iterator[str]:
     """Yield the rates, and the profile too if there is just one volume."""
-    figures, volumes = (
-        _rates(analysis.commands.commands_per_s, analysis.commands.bytes_per_s),
-        _used(analysis),
-    )
+    figures = _rates(analysis.commands.commands_per_s, analysis.commands.bytes_per_s)
+    volumes = _used(analysis)
     if len(volumes) == 1 and volumes[0].io_sizes:
-        (one,) = volumes
-        shares = {"reads": one.read_share, "sequential": one.sequential_share}
-        if (one.aligned_share or 0) < 0.995:
-            shares["aligned"] = one.aligned_share
+        (volume,) = volumes
+        shares = {"reads": volume.read_share, "sequential": volume.sequential_share}
+        if (volume.aligned_share or 0) < 0.995:
+            shares["aligned"] = volume.aligned_share
         figures += [
-            usual_size(one),
+            usual_size(volume),
             *(f"{s:.0%} {name}" for name, s in shares.items() if s is not None),
         ]
     if figures and volumes:
@@ -234,30 +244,30 @@ def _workload(analysis: Analysis) -> Iterator[str]:
 def _volumes(analysis: Analysis, most: int) -> Iterator[str]:
     """Yield a line for each of the worst volumes."""
     volumes = _used(analysis)
-    several_targets = len({one.target for one in volumes}) > 1
+    several_targets = len({volume.target for volume in volumes}) > 1
     hosts = hosts_of(volumes)
-    for index, one in enumerate(volumes[:most] if len(volumes) > 1 else ()):
-        target = f" {_short_name(one.target)}" if several_targets else ""
-        figures = _rates(one.commands_per_s, one.bytes_per_s)
-        if one.p50_s is not None:
-            figures.append(f"median {units.duration(one.p50_s)}")
-        if errors := one.failed - one.routine_failures:
+    for index, volume in enumerate(volumes[:most] if len(volumes) > 1 else ()):
+        target = f" {_short_name(volume.target)}" if several_targets else ""
+        figures = _rates(volume.commands_per_s, volume.bytes_per_s)
+        if volume.p50_s is not None:
+            figures.append(f"median {units.duration(volume.p50_s)}")
+        if errors := volume.failed - volume.routine_failures:
             figures.append(f"{errors:,} failed")
         label = "" if index else "Volumes"
         if index == 1 and len(volumes) > most:
             label = f"(of {len(volumes):,})"
-        yield labelled(label, f"{hosts[index]}{target} LUN {one.lun}: {', '.join(figures)}")
+        yield labelled(label, f"{hosts[index]}{target} LUN {volume.lun}: {', '.join(figures)}")
 
 
 def hosts_of(volumes: list[Volume]) -> list[str]:
     """Return the address of each volume's host, or its name if several have that address."""
-    hosts = {(one.initiator, one.initiator_name) for one in volumes}
+    hosts = {(volume.initiator, volume.initiator_name) for volume in volumes}
     at_address = Counter(address for address, _ in hosts)
     return [
-        _short_name(one.initiator_name)
-        if one.initiator_name and at_address[one.initiator] > 1
-        else one.initiator
-        for one in volumes
+        _short_name(volume.initiator_name)
+        if volume.initiator_name and at_address[volume.initiator] > 1
+        else volume.initiator
+        for volume in volumes
     ]
 
 
@@ -269,7 +279,9 @@ def _short_name(target: str) -> str:
     return name if len(name) <= _SHORT_NAME_WIDTH else "..." + name[3 - _SHORT_NAME_WIDTH :]
 
 
-def _holdings(analysis: Analysis, busiest: list[list[Stream]], most: int) -> Iterator[str]:
+def _capture_summary(
+    analysis: Analysis, busiest: list[list[StreamSummary]], most: int
+) -> Iterator[str]:
     capture, totals = analysis.capture, analysis.totals
     held = f"{count(capture.packets, 'packet')} in {units.duration(capture.duration_s)}"
     if analysis.selection:
@@ -293,7 +305,7 @@ def _holdings(analysis: Analysis, busiest: list[list[Stream]], most: int) -> Ite
         yield labelled("", f"and {len(busiest) - len(shown):,} more; --format csv lists them all")
 
 
-def _negotiated(connection: Connection, streams: list[Stream]) -> str:
+def _negotiated(connection: ConnectionSummary, streams: list[StreamSummary]) -> str:
     keys, digests = connection.login or {}, []
     for kind in ("header", "data"):
         known = {getattr(stream, f"{kind}_digest") for stream in streams} - {None}
@@ -309,7 +321,7 @@ def _negotiated(connection: Connection, streams: list[Stream]) -> str:
     return f"{name}; {', '.join(digests) or 'no digests'}, {markers}"
 
 
-def _pointers(streams: list[Stream]) -> Iterator[str]:
+def _pointers(streams: list[StreamSummary]) -> Iterator[str]:
     using = [(stream, stream.urgent_pointers) for stream in streams if stream.urgent_pointers]
     if using:
         stream, urgent = max(using, key=lambda pair: pair[0].bytes)
@@ -325,7 +337,7 @@ def _pointers(streams: list[Stream]) -> Iterator[str]:
         )
 
 
-def compared(comparison: Comparison) -> str:
+def compared(comparison: CaptureComparison) -> str:
     """Return in a sentence what two captures were, and what was lost between them."""
     host, array = map(os.path.basename, (comparison.at_initiator, comparison.at_target))
     if host == array:

@@ -5,15 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from iscsisync.output.plots import KIB, new_figure, save_figure, style_of
-from iscsisync.workflows.analyze.chart_data import PageData
+from iscsisync.workflows.analyze.chart_data import ChartData
 from iscsisync.workflows.analyze.result import Analysis
 
 
-def plot_analysis(analysis: Analysis, page: PageData, path: Path) -> None:
+def plot_analysis(analysis: Analysis, charts: ChartData, path: Path) -> None:
     """Draw what the fullest stream buffers over time, with one panel per scheme."""
-    names, timeline = list(analysis.totals.schemes), page.timeline
+    names, timeline = list(analysis.totals.schemes), charts.timeline
     start_ns = round((analysis.capture.start_time or 0) * 10**9)
-    bins = timeline.reach(page.until_ns)
+    bins = timeline.reach(charts.until_ns)
     seconds = (timeline.origin_ns - start_ns + timeline.bin_ns * np.arange(bins)) / 1e9
     has_buffered = any(figures.buffered_bytes for figures in analysis.totals.schemes.values())
     figure = new_figure(1.2 + 1.15 * len(names))
@@ -23,9 +23,9 @@ def plot_analysis(analysis: Analysis, page: PageData, path: Path) -> None:
         axes.grid(axis="y", alpha=0.3)
         levels = timeline.series(name)[:bins] / KIB
         axes.fill_between(seconds, levels, step="post", color=style_of(name)[0], linewidth=0.7)
-    if page.losses:
+    if charts.losses:
         losses = np.unique(
-            [(loss.span.since_ns - start_ns) // timeline.bin_ns for loss in page.losses]
+            [(loss.span.since_ns - start_ns) // timeline.bin_ns for loss in charts.losses]
         )
         losses = losses * timeline.bin_ns / 1e9
         on_top = panels[0].get_xaxis_transform()

@@ -20,7 +20,7 @@ _SUMMARY = {
 def check_text(check: Check) -> str:
     """Return a line for each trace, those that regressed first, each with what moved."""
     parts = []
-    for result in sorted(check.traces, key=lambda one: one.status != "regression"):
+    for result in sorted(check.traces, key=lambda result: result.status != "regression"):
         reason = f": {printable(result.reason)}" if result.reason else ""
         parts.append(f"{printable(result.trace)}: {_SUMMARY[result.status]}{reason}")
         if result.changes or result.notes:

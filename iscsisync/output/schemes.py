@@ -30,7 +30,9 @@ class Figures(Protocol):
 def comparison_table(schemes: Mapping[str, Figures]) -> str:
     """Return the table. Where streams meet in one receiver, bars give way to the shared peak."""
     largest = max(figures.buffered_share for figures in schemes.values())
-    shares = any(one.shared_peak_bytes != one.peak_buffer_bytes for one in schemes.values())
+    shares = any(
+        figures.shared_peak_bytes != figures.peak_buffer_bytes for figures in schemes.values()
+    )
     rows = [
         (
             name,
@@ -57,7 +59,9 @@ def conclusion(
 ) -> str:
     """Return a sentence on the schemes. `memories` may stand in for their shared peaks."""
     if memories is None:
-        memories = {name: units.size(one.shared_peak_bytes) for name, one in schemes.items()}
+        memories = {
+            name: units.size(figures.shared_peak_bytes) for name, figures in schemes.items()
+        }
     name = _STATUS_QUO if _STATUS_QUO in schemes else next(iter(schemes))
     base = schemes[name]
     opening = f"{name.capitalize()} buffers {units.small_percent(base.buffered_share)} of the bytes"

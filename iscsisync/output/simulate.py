@@ -45,12 +45,12 @@ def _share_column(show: Callable[[SimulatedFigures], str]) -> Callable[[Result, 
 
 
 _BYTE_COLUMNS: _Columns = {
-    "placed\ndirectly": _share_column(lambda one: units.size(one.direct_bytes)),
-    "\nbuffered": _share_column(lambda one: units.size(one.buffered_bytes)),
+    "placed\ndirectly": _share_column(lambda figures: units.size(figures.direct_bytes)),
+    "\nbuffered": _share_column(lambda figures: units.size(figures.buffered_bytes)),
 }
 _SHARE_COLUMNS: _Columns = {
-    "share\nbuffered": _share_column(lambda one: units.small_percent(one.buffered_share)),
-    "its 95%\ninterval": _share_column(lambda one: _interval(one.buffered_share_ci95)),
+    "share\nbuffered": _share_column(lambda figures: units.small_percent(figures.buffered_share)),
+    "its 95%\ninterval": _share_column(lambda figures: _interval(figures.buffered_share_ci95)),
     "\noverhead": lambda result, name: units.size(result.schemes[name].overhead_bytes),
 }
 _GOODPUT_COLUMN: _Columns = {
@@ -67,7 +67,7 @@ _MEMORY_COLUMNS: _Columns = {
     ),
 }
 _WAIT_COLUMN: _Columns = {
-    "mean time\nin buffer": _share_column(lambda one: units.duration(one.mean_wait_s))
+    "mean time\nin buffer": _share_column(lambda figures: units.duration(figures.mean_wait_s))
 }
 
 
@@ -133,12 +133,12 @@ def _unlimited(results: list[Result], varied: list[str]) -> list[str]:
     if varied and first.parameters.switch_buffer_bytes:
         columns = _LOSS_COLUMN | columns
     parts = [_table(results, varied, columns)]
-    if not (varied or is_random or any(one.episodes for one in first.schemes.values())):
+    if not (varied or is_random or any(figures.episodes for figures in first.schemes.values())):
         calm = "No segment overtook another, so nothing was buffered."
         return [*parts, paragraph(f"{calm} {_goodput(first)}")]
     # The peak and the wait are facts of losses that were named, and of a single trial. As
     # estimates they would be noise: a few timeouts decide the mean wait.
-    is_exact = all(one.is_one_trial or not one.is_random for one in results)
+    is_exact = all(result.is_one_trial or not result.is_random for result in results)
     columns = (_MEMORY_COLUMNS if is_random else {}) | (_PEAK_COLUMN if is_exact else {})
     columns |= _WAIT_COLUMN if is_exact and not varied else {}
     lines = ["Reassembly memory:", _table(results, varied, columns)]
@@ -181,9 +181,10 @@ def _conclusion(result: Result) -> str:
     if not result.is_random:
         return conclusion(schemes)
     memories = {
-        name: f"{units.size(one.header_loss_p99_bytes)} ({size_range(one.header_loss_p99_ci95)})"
-        for name, one in schemes.items()
-        if one.header_loss_p99_bytes is not None
+        name: f"{units.size(figures.header_loss_p99_bytes)} "
+        f"({size_range(figures.header_loss_p99_ci95)})"
+        for name, figures in schemes.items()
+        if figures.header_loss_p99_bytes is not None
     }
     return conclusion(schemes, memories, "needs {} for 99% of lost headers")
 
@@ -275,12 +276,12 @@ def _interval(shares: tuple[float, float] | None) -> str:
 
 def _goodput(result: Result) -> str:
     """Return a sentence on the best goodput, and on any scheme whose overhead costs much of it."""
-    best = max(result.schemes.values(), key=lambda one: one.goodput_bps)
+    best = max(result.schemes.values(), key=lambda figures: figures.goodput_bps)
     phrases = [f"Goodput is {units.bandwidth(best.goodput_bps)}"]
     margin = best.goodput_ci95[1] / best.goodput_bps - 1 if best.goodput_ci95 else 0
     if margin >= _NOTABLE_SHARE:
         phrases.append(f"give or take {margin:.0%}")
-    for name, one in result.schemes.items():
-        if one.goodput_bps < (1 - _NOTABLE_SHARE) * best.goodput_bps:
-            phrases.append(f"and {units.bandwidth(one.goodput_bps)} with {name}")
+    for name, figures in result.schemes.items():
+        if figures.goodput_bps < (1 - _NOTABLE_SHARE) * best.goodput_bps:
+            phrases.append(f"and {units.bandwidth(figures.goodput_bps)} with {name}")
     return ", ".join(phrases) + "."

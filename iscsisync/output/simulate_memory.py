@@ -14,7 +14,7 @@ from iscsisync.workflows.simulate.result import Result
 
 
 def is_searched(result: Result) -> bool:
-    return any(one.needed_buffer_bytes is not None for one in result.schemes.values())
+    return any(figures.needed_buffer_bytes is not None for figures in result.schemes.values())
 
 
 def is_about_memory(result: Result) -> bool:
@@ -60,18 +60,18 @@ def _limited_table(results: list[Result], keys: list[str]) -> str:
 
 
 def _limited_figures(result: Result, name: str) -> list[str]:
-    one = result.schemes[name]
+    scheme = result.schemes[name]
     margin = (
-        f"{max(0.01, one.goodput_ci95[1] / max(1, one.goodput_bps) - 1):.0%}"
-        if one.goodput_ci95
+        f"{max(0.01, scheme.goodput_ci95[1] / max(1, scheme.goodput_bps) - 1):.0%}"
+        if scheme.goodput_ci95
         else UNKNOWN
     )
     figures = [
-        units.bandwidth(one.goodput_bps),
+        units.bandwidth(scheme.goodput_bps),
         margin,
-        f"{one.discarded_segments:,}",
-        units.small_percent(one.buffered_share),
-        units.size(one.shared_peak_bytes),
+        f"{scheme.discarded_segments:,}",
+        units.small_percent(scheme.buffered_share),
+        units.size(scheme.shared_peak_bytes),
     ]
     return figures if result.knows_share(name) else [UNKNOWN] * len(figures)
 
@@ -80,13 +80,13 @@ def _searched_table(results: list[Result], keys: list[str]) -> str:
     rows = [
         (
             *_labels(result, keys),
-            *(name, _need(one), size_range(one.needed_buffer_ci95)),
-            units.bandwidth(one.goodput_bps),
-            _with_no_buffer(one),
-            units.size(one.overhead_bytes),
+            *(name, _need(figures), size_range(figures.needed_buffer_ci95)),
+            units.bandwidth(figures.goodput_bps),
+            _with_no_buffer(figures),
+            units.size(figures.overhead_bytes),
         )
         for result in results
-        for name, one in result.schemes.items()
+        for name, figures in result.schemes.items()
     ]
     headers = ("scheme", "needs", "95% interval", "goodput", "with no buffer", "overhead")
     return table(rows, [*(SWEEPS[key].label for key in keys), *headers], "r" * len(keys) + "lrrrrr")
@@ -119,7 +119,7 @@ def _who_needs(sizes: Mapping[str, int], intervals: Mapping[str, tuple[int, int]
 
 def _needs(result: Result) -> str:
     schemes, sentences = result.schemes, []
-    rough = [name for name, one in schemes.items() if one.needed_buffer_is_rough]
+    rough = [name for name, figures in schemes.items() if figures.needed_buffer_is_rough]
     sizes = {name: schemes[name].needed_buffer_bytes or 0 for name in schemes if name not in rough}
     if sizes:
         aim = f"Reassembly memory to keep {KEPT_SHARE:.0%} of the goodput"
@@ -146,7 +146,7 @@ def _of_sizes_tried(results: list[Result]) -> str:
     most = results[-1].schemes
     if not all(result.tells_schemes_apart for result in results):
         return "Too few headers were lost to tell the schemes apart."
-    if len(results) == 1 or all(one.discarded_segments for one in most.values()):
+    if len(results) == 1 or all(figures.discarded_segments for figures in most.values()):
         by_speed = sorted(most, key=lambda name: most[name].goodput_bps)
         speeds = (
             f"{name} gets {units.bandwidth(most[name].goodput_bps)}"

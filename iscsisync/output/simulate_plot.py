@@ -59,7 +59,8 @@ def _plot_sweep(
     share_axes: "Axes", peak_axes: "Axes", results: Sequence[Result], along: str
 ) -> None:
     label, show = SWEEPS[along].label, SWEEPS[along].show
-    names, values = list(results[0].schemes), [getattr(one.parameters, along) for one in results]
+    names = list(results[0].schemes)
+    values = [getattr(result.parameters, along) for result in results]
     # Rates lie on a logarithmic axis; any other values, and rates that include 0, in even steps.
     is_logarithmic = along == "drop_rate" and min(values) > 0
     places = np.log10(values) if is_logarithmic else np.arange(len(results))
@@ -69,15 +70,18 @@ def _plot_sweep(
         x = places + 0.035 * spacing * (index - (len(names) - 1) / 2)
         figures, (colour, marker) = [result.schemes[name] for result in results], style_of(name)
         shares = [
-            (one.buffered_share if result.knows_share(name) else None, one.buffered_share_ci95)
-            for result, one in zip(results, figures, strict=True)
+            (
+                scheme.buffered_share if result.knows_share(name) else None,
+                scheme.buffered_share_ci95,
+            )
+            for result, scheme in zip(results, figures, strict=True)
         ]
         memories = [
             (
-                one.header_loss_p99_bytes if result.is_random else one.running_peak_bytes,
-                one.header_loss_p99_ci95,
+                scheme.header_loss_p99_bytes if result.is_random else scheme.running_peak_bytes,
+                scheme.header_loss_p99_ci95,
             )
-            for result, one in zip(results, figures, strict=True)
+            for result, scheme in zip(results, figures, strict=True)
         ]
         for axes, scale, points in ((share_axes, 100, shares), (peak_axes, 1 / KIB, memories)):
             rows = [(mean, *(interval or (mean, mean))) for mean, interval in points]
@@ -97,10 +101,12 @@ def _plot_sweep(
                 label=name,
             )
     for place, result in zip(places.tolist(), results, strict=True):
-        if not result.is_random and not any(one.episodes for one in result.schemes.values()):
+        if not result.is_random and not any(
+            figures.episodes for figures in result.schemes.values()
+        ):
             _remark(peak_axes, place, "no loss")
         elif result.is_random and all(
-            one.header_loss_p99_bytes is None for one in result.schemes.values()
+            figures.header_loss_p99_bytes is None for figures in result.schemes.values()
         ):
             _remark(peak_axes, place, "unknown")
     for axes, quantity in (

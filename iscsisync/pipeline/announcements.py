@@ -9,11 +9,11 @@ from iscsisync.common.columns import NEVER, Array, distinct, lookup
 from iscsisync.common.trace import Announcements, Arrivals
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.log import Pdus
-from iscsisync.iscsi.markers import Grid
+from iscsisync.iscsi.markers import MarkerGrid
 from iscsisync.pipeline.records import UrgentCounts
 
 
-def false_marker_copies(copies: list[tuple[int, int]], grid: Grid, pdus: Pdus) -> Array:
+def false_marker_copies(copies: list[tuple[int, int]], grid: MarkerGrid, pdus: Pdus) -> Array:
     """Return the wire positions of those copies of a pointer that miss the next PDU start."""
     wire, pointer = np.array(copies, np.int64).reshape(-1, 2).T
     at = grid.to_plain(wire)
@@ -23,7 +23,7 @@ def false_marker_copies(copies: list[tuple[int, int]], grid: Grid, pdus: Pdus) -
     return np.asarray(wire[(due >= at) & (at + pointer != due)])
 
 
-def marker_arrivals(grid: Grid, arrivals: Arrivals, false_copies: Array) -> Announcements:
+def marker_arrivals(grid: MarkerGrid, arrivals: Arrivals, false_copies: Array) -> Announcements:
     """Return when each marker could be used, which is once either copy is whole.
 
     The positions of `arrivals` are those on the wire.

@@ -9,8 +9,8 @@ from iscsisync.capture.frames import Batch, join_batches
 from iscsisync.capture.reader import CaptureReader
 from iscsisync.common import limits
 
-_BYTES_A_FLOW, _MOST_BYTES, _MOST_FRAMES, _ENOUGH_FRAMES = 8 << 10, 30 << 20, 120_000, 80_000
-_BYTES_A_WAIT, _SPARE_BYTES, _EARLY_SPARE_BYTES = 32 << 10, 16 << 20, 66 << 20
+_BYTES_PER_FLOW, _MOST_BYTES, _MOST_FRAMES, _ENOUGH_FRAMES = 8 << 10, 30 << 20, 120_000, 80_000
+_BYTES_PER_WAIT, _SPARE_BYTES, _EARLY_SPARE_BYTES = 32 << 10, 16 << 20, 66 << 20
 
 
 def sized_batches(
@@ -32,7 +32,7 @@ def sized_batches(
             yield batch
             read_bytes += int(batch.frames.captured_bytes.sum())
             spare = _EARLY_SPARE_BYTES if read_bytes <= limits.FRAMER_BYTES // 2 else _SPARE_BYTES
-            wanted = min(_BYTES_A_FLOW * len(flows), _MOST_BYTES)
-            reader.least_block_bytes = min(wanted + min(_BYTES_A_WAIT * waiting(), spare), most)
+            wanted = min(_BYTES_PER_FLOW * len(flows), _MOST_BYTES)
+            reader.least_block_bytes = min(wanted + min(_BYTES_PER_WAIT * waiting(), spare), most)
     if gathered:
         yield join_batches(gathered)

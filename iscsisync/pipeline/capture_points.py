@@ -14,9 +14,9 @@ from iscsisync.common import limits, units
 from iscsisync.common.addresses import Endpoint
 from iscsisync.common.columns import Array, changes, each, groups, latest_row, running_max
 from iscsisync.common.spans import Span
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.iscsi import header as h
-from iscsisync.pipeline.clock_alignment import Overlap, Survey
+from iscsisync.pipeline.clock_alignment import ClockAlignment, Overlap
 from iscsisync.tcp.endpoints import endpoints_of, flow_keys
 
 _STRIDE = 1 << 33  # sets groups apart, so that one running maximum serves them all
@@ -33,10 +33,10 @@ class Pair(NamedTuple):
     def shared(self) -> Span:
         """Return the time that both cover, as far as they have been read."""
         points = self.main, self.second
-        return Span(max(one.first_ns for one in points), min(one.last_ns for one in points))
+        return Span(max(point.first_ns for point in points), min(point.last_ns for point in points))
 
 
-class Vantage:
+class CapturePoints:
     """Where points overlap, a flow is read at the best one, whatever the order of the files.
 
     The best has whole packets, and else lies nearest the host, whose waits are what users feel.
@@ -61,9 +61,9 @@ class Vantage:
 
     def set_clocks(self, points: list[Point]) -> None:
         """Put the points on one clock, which is that of the first named."""
-        survey = Survey(points)
-        self._points, self._overlaps, self._snapped = points, survey.overlaps, survey.snapped
-        self._relayed = list(survey.relayed())
+        alignment = ClockAlignment(points)
+        self._points, self._overlaps, self._snapped = points, alignment.overlaps, alignment.snapped
+        self._relayed = list(alignment.relayed())
         placed: set[int] = set()
         for point in points:
             self._place(point, placed)
@@ -74,11 +74,11 @@ class Vantage:
             and any(overlap.end is not None for overlap in own.values())
         ]
 
-    def _is_better(self, one: int, other: int) -> bool:
-        if (one in self._snapped) != (other in self._snapped):
+    def _is_better(self, first: int, other: int) -> bool:
+        if (first in self._snapped) != (other in self._snapped):
             return other in self._snapped
-        end = self._overlaps[one][other].end
-        return one < other if end is None else end == h.TARGET
+        end = self._overlaps[first][other].end
+        return first < other if end is None else end == h.TARGET
 
     def _place(self, point: Point, placed: set[int]) -> None:
         waiting = [(point.index, 0)]
@@ -88,10 +88,11 @@ class Vantage:
                 placed.add(index)
                 self._points[index].shift_ns = shift_ns
                 waiting += [
-                    (other, shift_ns - one.skew_ns) for other, one in self._overlaps[index].items()
+                    (other, shift_ns - overlap.skew_ns)
+                    for other, overlap in self._overlaps[index].items()
                 ]
 
-    def second_view(self, segments: Segments, frames: Frames) -> Segments:
+    def second_point(self, segments: Segments, frames: Frames) -> Segments:
         """Return the segments of the points that give a second view."""
         return segments[np.isin(_point_of(segments, frames), self._seconds)]
 
@@ -140,27 +141,27 @@ class Vantage:
         if second in self._seconds and end is not None and is_best:
             self._pairs[ends] = Pair(self._points[main], self._points[second], end)
 
-    def warnings(self) -> Iterator[Notice]:
-        pairs = ((one, other) for one, own in enumerate(self._overlaps) for other in own)
+    def warnings(self) -> Iterator[WarningMessage]:
+        pairs = ((point, other) for point, own in enumerate(self._overlaps) for other in own)
         pair = next((pair for pair in pairs if self._is_better(*pair)), None)
         if pair:
-            one, other = (self._points[index].name for index in pair)
+            first, other = (self._points[index].name for index in pair)
             skew_ns = self._overlaps[pair[0]][pair[1]].skew_ns
-            yield Notice(
+            yield WarningMessage(
                 "overlapping-captures",
-                f"{one} and {other} hold the same traffic, with clocks "
+                f"{first} and {other} hold the same traffic, with clocks "
                 f"{units.lasting(abs(skew_ns))} apart; it is counted once, from the first of "
                 f"these, and {self._left_out:,} packets are left out",
             )
         if self._relayed:
-            one, other = (self._points[index].name for index in self._relayed[0])
-            yield Notice(
+            first, other = (self._points[index].name for index in self._relayed[0])
+            yield WarningMessage(
                 "relayed-traffic",
-                f"{one} and {other} seem to hold the same commands on different connections, as "
+                f"{first} and {other} seem to hold the same commands on different connections, as "
                 "across a proxy or NAT; the two cannot be compared, and each counts by itself",
             )
         if self._moved:
-            yield Notice(
+            yield WarningMessage(
                 "coarse-times",
                 f"the clock is too coarse to merge the files by: {self._moved:,} packets were put "
                 "in order by their ACK numbers, and no latency is finer than the clock",

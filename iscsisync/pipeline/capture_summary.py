@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from iscsisync.common.errors import NoIscsiError
 from iscsisync.common.text import count, first_few
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.pipeline.dissector import Dissector
 
 
@@ -49,7 +49,7 @@ def other_traffic(capture: Capture, most: int = 4) -> list[str]:
     return phrases
 
 
-def no_iscsi(name: str, capture: Capture, warnings: list[Notice]) -> NoIscsiError:
+def no_iscsi(name: str, capture: Capture, warnings: list[WarningMessage]) -> NoIscsiError:
     held = f"{count(capture.packets, 'packet')}, {count(capture.tcp_segments, 'TCP segment')}"
     named = [warning.message for warning in warnings if warning.code == "other-protocol"]
     return NoIscsiError(

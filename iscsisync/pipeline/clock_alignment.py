@@ -43,7 +43,7 @@ class _Marks(Table):
     point: Array
 
 
-class Survey:
+class ClockAlignment:
     """Looks for the first packets of each point in all the others."""
 
     def __init__(self, points: list[Point]) -> None:
@@ -67,10 +67,10 @@ class Survey:
             if len(own) < _SHARED_BY
             for pair in combinations(sorted(own), 2)
         )
-        for (one, other), number in sorted(shared.items()):
-            is_most = 2 * number >= min(held[one], held[other])
-            if number >= _SAME_COMMANDS and is_most and other not in self.overlaps[one]:
-                yield one, other
+        for (first, other), number in sorted(shared.items()):
+            is_most = 2 * number >= min(held[first], held[other])
+            if number >= _SAME_COMMANDS and is_most and other not in self.overlaps[first]:
+                yield first, other
 
     def _look_in(self, point: Point) -> None:
         heads, found = self._heads, self.overlaps[point.index]

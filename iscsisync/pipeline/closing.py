@@ -79,13 +79,13 @@ def connection_record(
         for direction, (end, counts, own) in enumerate(zip(ends, pdu_counts, counters, strict=True))
         if connection.streams[direction].data_end
     ]
-    last_ns = max(max(one.last_sent_ns, one.last_ack_ns) for one in counters)
+    last_ns = max(max(counter.last_sent_ns, counter.last_ack_ns) for counter in counters)
     if not connection.close and pauses.follows(last_ns):
         for stream in streams:
             stream.ends_in_pause = True
     halves = [_half_round_trip_ns(*pair) for pair in zip(connection.streams, counters, strict=True)]
     return ConnectionRecord(
-        slot=connection.streams[0].slot,
+        stream_id=connection.streams[0].stream_id,
         first_frame=connection.first_frame,
         streams=sorted(streams, key=lambda stream: stream.sender),
         login=connection.framing.login,
@@ -112,11 +112,9 @@ def _stream_record(
 ) -> StreamRecord:
     stream = connection.streams[direction]
     synchroniser = connection.framing.synchronisers[direction]
-    grid, agreed, digests = (
-        synchroniser.grid,
-        synchroniser.agreed_grid,
-        synchroniser.framer.trust.digests,
-    )
+    grid = synchroniser.grid
+    agreed = synchroniser.agreed_grid
+    digests = synchroniser.framer.trust.digests
     sender = connection.framing.sender(direction) or h.INITIATOR
     plain_end = grid.to_plain(end) if grid else end
     mss = stream.peer.syn and stream.peer.syn.mss  # offloaded segments are several
@@ -130,11 +128,11 @@ def _stream_record(
         inspected_bytes=synchroniser.inspected_bytes,
         escapes=synchroniser.escapes,
         segments=max(
-            counters.segments - counters.repeated_segments, -(-total // mss) if mss else 0
+            counters.segments - counters.retransmitted_segments, -(-total // mss) if mss else 0
         ),
     )
     return StreamRecord(
-        slot=stream.slot,
+        stream_id=stream.stream_id,
         src=stream.src,
         dst=stream.dst,
         sender=sender,
@@ -148,7 +146,7 @@ def _stream_record(
         end=end,
         framed_until=grid.to_wire(framed_until - 1) + 1 if grid else framed_until,
         undelivered_from=stream.undelivered_from,
-        is_at_receiver=bool(is_at_receiver[stream.slot]),
+        is_at_receiver=bool(is_at_receiver[stream.stream_id]),
         sent_past_end=stream.ahead is not None,
         gaps=stream.gaps,
         lost_bytes=min(stream.lost_bytes, total - counts.present_bytes),

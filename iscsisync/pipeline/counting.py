@@ -9,29 +9,31 @@ from iscsisync.common.columns import Array, changes
 from iscsisync.common.trace import Arrivals
 from iscsisync.iscsi.framing.log import DigestCheck, Pdus
 from iscsisync.pipeline.records import PduCounts
-from iscsisync.tcp.positions import offset_of, position_in, slot_of
+from iscsisync.tcp.positions import offset_of, position_in, stream_id_of
 
 
 def count_pdus(
     counts: defaultdict[int, PduCounts], pdus: Pdus, known: Pdus, arrivals: Arrivals
 ) -> None:
     """Add some PDUs and arrivals to their slots' counts. `known` has all PDUs that frame bytes."""
-    for one, total in _sums(slot_of(known.start), arrivals.bytes_between(known.start, known.end)):
-        counts[one].framed_bytes += total
-    for one, total in _sums(slot_of(arrivals.start), arrivals.end - arrivals.start):
-        counts[one].present_bytes += total
-    slot = slot_of(pdus.start)
+    for stream, total in _sums(
+        stream_id_of(known.start), arrivals.bytes_between(known.start, known.end)
+    ):
+        counts[stream].framed_bytes += total
+    for stream, total in _sums(stream_id_of(arrivals.start), arrivals.end - arrivals.start):
+        counts[stream].present_bytes += total
+    stream_id = stream_id_of(pdus.start)
     unchecked = (pdus.header_digest == DigestCheck.UNCHECKED) | (
         pdus.data_digest == DigestCheck.UNCHECKED
     )
-    for one, total in _sums(slot, pdus.unseen > 0):
-        counts[one].partial_headers += total
-    for one, total in _sums(slot, unchecked):
-        counts[one].unchecked_digests += total
-    for one, opcode, total in _histogram(slot, pdus.opcode):
-        counts[one].opcodes[opcode] += total
-    for one, way, total in _histogram(slot, pdus.found_by):
-        counts[one].found_by[way] += total
+    for stream, total in _sums(stream_id, pdus.unseen > 0):
+        counts[stream].partial_headers += total
+    for stream, total in _sums(stream_id, unchecked):
+        counts[stream].unchecked_digests += total
+    for stream, opcode, total in _histogram(stream_id, pdus.opcode):
+        counts[stream].opcodes[opcode] += total
+    for stream, way, total in _histogram(stream_id, pdus.found_by):
+        counts[stream].found_by[way] += total
 
 
 def _sums(keys: Array, values: Array) -> Iterator[tuple[int, int]]:
@@ -41,8 +43,8 @@ def _sums(keys: Array, values: Array) -> Iterator[tuple[int, int]]:
     return zip(keys[first][sums > 0].tolist(), sums[sums > 0].tolist(), strict=True)
 
 
-def _histogram(slots: Array, values: Array) -> Iterator[tuple[int, int, int]]:
+def _histogram(stream_ids: Array, values: Array) -> Iterator[tuple[int, int, int]]:
     """Yield each slot and value that occur together, and how often."""
-    keys = np.sort(position_in(slots, values))
+    keys = np.sort(position_in(stream_ids, values))
     for key, total in _sums(keys, np.ones(len(keys), np.int64)):
-        yield slot_of(key), offset_of(key), total
+        yield stream_id_of(key), offset_of(key), total

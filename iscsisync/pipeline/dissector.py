@@ -20,7 +20,7 @@ from iscsisync.iscsi.framing.connection import ConnectionFramer
 from iscsisync.iscsi.framing.log import PduLog
 from iscsisync.iscsi.framing.schedule import SearchSchedule
 from iscsisync.pipeline.batches import sized_batches
-from iscsisync.pipeline.capture_points import Vantage
+from iscsisync.pipeline.capture_points import CapturePoints
 from iscsisync.pipeline.closing import (
     CapturePauses,
     connection_record,
@@ -28,25 +28,25 @@ from iscsisync.pipeline.closing import (
     note_unreported,
 )
 from iscsisync.pipeline.inputs import Input
-from iscsisync.pipeline.prefilter import Screen
+from iscsisync.pipeline.prefilter import Prefilter
 from iscsisync.pipeline.records import ConnectionRecord, PduCounts, Unreported
 from iscsisync.pipeline.tracer import Pace, Traced, Tracer
 from iscsisync.tcp.analysis.scoreboard import Scoreboard
 from iscsisync.tcp.counters import Counters
-from iscsisync.tcp.endpoints import Selection
+from iscsisync.tcp.endpoints import ConnectionFilter
 from iscsisync.tcp.flows import Connection, Flows
 from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import connection_of
 from iscsisync.tcp.tracker import Tracker
 
-EXCERPT_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
-_ROWS_A_FLOW = 12
-_EXCERPT_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
-_SECOND_VIEWS_LEAD_FRAMES = 30_000  # so that it is done with a command before the main view is
+CHUNK_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
+_ROWS_PER_FLOW = 12
+_CHUNK_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
+_SECOND_POINT_LEAD_FRAMES = 30_000  # so that it is done with a command before the main view is
 
 
 @dataclass
-class Excerpt(Traced):
+class Chunk(Traced):
     """Slots name the same streams until their connection has been listed in `ended`."""
 
     connections: list[Connection[ConnectionFramer]]  # by `connection_of` a slot
@@ -57,8 +57,8 @@ class Excerpt(Traced):
     has_times: bool
     clock_steps: list[int]  # the frames so far at which the clock went back
 
-    def connection_at(self, slot: int) -> Connection[ConnectionFramer]:
-        return self.connections[connection_of(slot)]
+    def connection_at(self, stream_id: int) -> Connection[ConnectionFramer]:
+        return self.connections[connection_of(stream_id)]
 
 
 class Observers(NamedTuple):
@@ -67,7 +67,7 @@ class Observers(NamedTuple):
     # Gets each batch's segments, and those that are left without another capture point's copies.
     on_segments: Callable[[Segments, Segments], None] | None = None
     on_copies: Callable[[Copies], None] | None = None  # gets the segments with data, by stream
-    on_second_view: Callable[[Excerpt], None] | None = None  # gets the other end's chunks
+    on_second_point: Callable[[Chunk], None] | None = None  # gets the other end's chunks
 
 
 class Dissector:
@@ -77,11 +77,11 @@ class Dissector:
         self,
         source: Input,
         log: PduLog | None = None,
-        pace: Pace = Pace.PATIENT,
+        pace: Pace = Pace.WHEN_FINAL,
         observers: Observers | None = None,
     ) -> None:
-        self.vantage, self.decoder, self.clock = Vantage(), Decoder(), Clock()
-        self.reader = CaptureReader(source.paths, source.progress, self.vantage.set_clocks)
+        self.capture_points, self.decoder, self.clock = CapturePoints(), Decoder(), Clock()
+        self.reader = CaptureReader(source.paths, source.progress, self.capture_points.set_clocks)
         self._selection, self._pace = source.selection, pace
         self._observers = observers or Observers()
         self._main = _PointDissector(self, source.selection, log, pace, self._observers.on_copies)
@@ -94,34 +94,36 @@ class Dissector:
         """Whether a memory limit made some bytes be scored before their arrivals were certain."""
         return self._main.forced
 
-    def __iter__(self) -> Iterator[Excerpt]:
+    def __iter__(self) -> Iterator[Chunk]:
         main, observers = self._main, self._observers
         is_prompt = self._pace is Pace.PROMPT
         for batch in sized_batches(self.reader, self.flows.streams, main.waiting, prompt=is_prompt):
             frames = batch.frames
-            if observers.on_second_view and self.vantage.has_both_ends and not self._second:
-                self._second = _PointDissector(self, self._selection, None, Pace.PATIENT, None)
+            if observers.on_second_point and self.capture_points.has_both_ends and not self._second:
+                self._second = _PointDissector(self, self._selection, None, Pace.WHEN_FINAL, None)
             for at, back_ns in self.clock.advance(frames):
                 self.events.add(Kind(Code.CLOCK_STEP), at, duration_ns=back_ns)
             buffer, segments = self.decoder.decode(batch)
-            counted = self.vantage.once(segments, frames)
+            counted = self.capture_points.once(segments, frames)
             if observers.on_segments:
                 observers.on_segments(segments, counted)
             main.take(buffer, counted, frames)
             if self._second:
-                self._second.take(buffer, self.vantage.second_view(segments, frames), frames)
+                self._second.take(
+                    buffer, self.capture_points.second_point(segments, frames), frames
+                )
             if main.is_due() or (self._second and self._second.is_due()):
-                yield from self._excerpts(is_last=False)
-        yield from self._excerpts(is_last=True)
+                yield from self._chunks(is_last=False)
+        yield from self._chunks(is_last=True)
 
-    def _excerpts(self, *, is_last: bool) -> Iterator[Excerpt]:
+    def _chunks(self, *, is_last: bool) -> Iterator[Chunk]:
         """Pass the second capture point's chunk to its observer, and then yield the main chunk."""
         lag_frames = 0
-        if self._second and self._observers.on_second_view:
-            lag_frames = _SECOND_VIEWS_LEAD_FRAMES
-            for excerpt in self._second.excerpt(0, is_last=is_last):
-                self._observers.on_second_view(excerpt)
-        yield from self._main.excerpt(lag_frames, is_last=is_last)
+        if self._second and self._observers.on_second_point:
+            lag_frames = _SECOND_POINT_LEAD_FRAMES
+            for chunk in self._second.chunk(0, is_last=is_last):
+                self._observers.on_second_point(chunk)
+        yield from self._main.chunk(lag_frames, is_last=is_last)
 
 
 class _PointDissector:
@@ -130,7 +132,7 @@ class _PointDissector:
     def __init__(
         self,
         capture: Dissector,
-        selection: Selection,
+        selection: ConnectionFilter,
         log: PduLog | None,
         pace: Pace,
         on_copies: Callable[[Copies], None] | None,
@@ -138,7 +140,7 @@ class _PointDissector:
         self._reader, self._clock = capture.reader, capture.clock
         self._pause_frames = capture.decoder.signals.pauses
         self._log, self._pace = PduLog() if log is None else log, pace
-        self._on_copies, self._screen = on_copies, Screen(selection)
+        self._on_copies, self._prefilter = on_copies, Prefilter(selection)
         self.flows = Flows(selection, self._new_framing)
         self.unreported, self.forced = Unreported(), False
         self._counters, self._pauses = Counters(), CapturePauses()
@@ -148,7 +150,7 @@ class _PointDissector:
         self._searches = SearchSchedule()
 
     def take(self, buffer: Array, segments: Segments, frames: Frames) -> None:
-        for admitted in self._screen.admit(buffer, segments):
+        for admitted in self._prefilter.admit(buffer, segments):
             for history in self._tracker.track(*admitted):
                 if self._on_copies:
                     self._on_copies(history.copies)
@@ -157,14 +159,14 @@ class _PointDissector:
 
     def is_due(self) -> bool:
         gathered = self._scoreboard.new_rows + len(self._log)
-        least = EXCERPT_ROWS + _ROWS_A_FLOW * len(self.flows.streams)
+        least = CHUNK_ROWS + _ROWS_PER_FLOW * len(self.flows.streams)
         is_enough = gathered >= max(
             0 if self._pace is Pace.PROMPT else least, self._scoreboard.open_rows // 2
         )
-        return is_enough or len(self.flows.ended) >= _EXCERPT_ENDINGS
+        return is_enough or len(self.flows.ended) >= _CHUNK_ENDINGS
 
     def _end_all(self) -> Pace:
-        note_kept_out(self._screen.kept_out(), self.unreported, self.flows.counts)
+        note_kept_out(self._prefilter.kept_out(), self.unreported, self.flows.counts)
         for connection in self.flows.live():
             self.flows.end(connection)
         return self._pace
@@ -173,12 +175,12 @@ class _PointDissector:
         """Return how many streams hold bytes that wait for a search or for a hole to fill."""
         return len(self._searches) + self._tracker.holding
 
-    def _new_framing(self, slot: int, expected: bool) -> ConnectionFramer:
-        return ConnectionFramer(self._log, partial(self._searches.request, slot), expected)
+    def _new_framing(self, stream_id: int, expected: bool) -> ConnectionFramer:
+        return ConnectionFramer(self._log, partial(self._searches.request, stream_id), expected)
 
     def _enforce_limits(self) -> Pace:
         """Stop waiting where too much is waiting, and return the pace for the next excerpt."""
-        rows = self._scoreboard.open_rows > limits.UNSETTLED_SEGMENTS
+        rows = self._scoreboard.open_rows > limits.PENDING_SEGMENTS
         live = self.flows.live()
         held = sum(n.framer.backlog.size for c in live for n in c.framing.synchronisers)
         if not rows and held <= limits.FRAMER_BYTES:
@@ -186,14 +188,14 @@ class _PointDissector:
         for connection in live:
             for stream in connection.streams:
                 while rows and stream.held_bytes:
-                    stream.force_hole(int(self._counters.acked[stream.slot]))
+                    stream.force_hole(int(self._counters.acked[stream.stream_id]))
             connection.framing.recover(final=True)
             self.forced |= bool(connection.framing.is_iscsi)
             if not connection.framing.is_iscsi:
                 self.flows.end(connection, ignore=True)
         return Pace.FORCED if rows else self._pace
 
-    def excerpt(self, lag_frames: int, *, is_last: bool) -> Iterator[Excerpt]:
+    def chunk(self, lag_frames: int, *, is_last: bool) -> Iterator[Chunk]:
         """Yield one chunk of what is final by now, and then free the ended connections."""
         pace = self._end_all() if is_last else self._enforce_limits()
         ended, acked, ends = self.flows.ended, self._counters.acked, dict[int, int]()
@@ -201,7 +203,9 @@ class _PointDissector:
         for connection in ended:
             for stream in connection.streams:
                 stream.note_shut_window(connection.close.at if connection.close else last)
-            stream_ends = {s.slot: s.finish(int(acked[s.slot])) for s in connection.streams}
+            stream_ends = {
+                s.stream_id: s.finish(int(acked[s.stream_id])) for s in connection.streams
+            }
             if connection.framing.is_iscsi is not False:
                 connection.framing.recover(final=True)
             kept = connection.framing.is_iscsi and connection.framing.pdus
@@ -211,10 +215,12 @@ class _PointDissector:
 
         records, counters = [], self._counters.take(list(ends))
         for index, connection in enumerate(ended):
-            slots = [stream.slot for stream in connection.streams]
-            self._searches.forget(slots[0])
-            pdu_counts = [self._tracer.pdu_counts.pop(slot, PduCounts()) for slot in slots]
-            own_ends = [ends[slot] for slot in slots]
+            stream_ids = [stream.stream_id for stream in connection.streams]
+            self._searches.forget(stream_ids[0])
+            pdu_counts = [
+                self._tracer.pdu_counts.pop(stream_id, PduCounts()) for stream_id in stream_ids
+            ]
+            own_ends = [ends[stream_id] for stream_id in stream_ids]
             own_counters = counters[2 * index : 2 * index + 2]
             if any(own_ends):
                 records.append(
@@ -230,11 +236,13 @@ class _PointDissector:
             else:
                 note_unreported(connection, own_counters, self.unreported)
         self.flows.reported += len(records)
-        hides_tail = np.zeros(len(traced.horizon), bool)
-        hides_tail[[s.slot for record in records for s in record.streams if s.hides_tail]] = True
-        yield Excerpt(
+        hides_tail = np.zeros(len(traced.watermark), bool)
+        hides_tail[[s.stream_id for record in records for s in record.streams if s.hides_tail]] = (
+            True
+        )
+        yield Chunk(
             **vars(traced),
-            connections=self.flows.by_slot,
+            connections=self.flows.by_stream,
             ended=records,
             last_frame=last.frame,
             last_ns=last.time_ns,

@@ -10,7 +10,7 @@ import numpy as np
 from iscsisync.capture.reader import Progress
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.period import Period
-from iscsisync.tcp.endpoints import Selection
+from iscsisync.tcp.endpoints import ConnectionFilter
 
 FileName = str | os.PathLike[str]
 T = TypeVar("T")
@@ -32,7 +32,7 @@ class Input:
     """A capture, the connections in it to look at, and what to show of them."""
 
     paths: list[str]
-    selection: Selection = field(default_factory=Selection)
+    selection: ConnectionFilter = field(default_factory=ConnectionFilter)
     progress: Progress | None = None
     period: Period = field(default_factory=Period)  # this and the next choose only what is shown
     luns: tuple[int, ...] = ()
@@ -51,7 +51,7 @@ class Input:
             if not isinstance(name, str | bytes | os.PathLike):
                 raise ParameterError(f"{name!r} is not a file's name: give a string or a path")
         paths = [os.fsdecode(name) for name in names]
-        return cls(paths, Selection.parse(listed(host), listed(port), listed(connection)))
+        return cls(paths, ConnectionFilter.parse(listed(host), listed(port), listed(connection)))
 
     @property
     def name(self) -> str:

@@ -16,7 +16,7 @@ from iscsisync.common import limits
 from iscsisync.common.columns import Array, each, groups
 from iscsisync.iscsi.header import BHS_BYTES
 from iscsisync.iscsi.plausible import candidate, scan
-from iscsisync.tcp.endpoints import ISCSI_PORT, Selection, endpoints_of, flow_keys
+from iscsisync.tcp.endpoints import ISCSI_PORT, ConnectionFilter, endpoints_of, flow_keys
 
 _GAP = bytes(BHS_BYTES)
 _ROW_BYTES = 200
@@ -33,8 +33,8 @@ class _Waiting:
         return len(self.buffer) + _ROW_BYTES * len(self.connection)
 
 
-class Screen:
-    def __init__(self, selection: Selection) -> None:
+class Prefilter:
+    def __init__(self, selection: ConnectionFilter) -> None:
         self._selection = selection
         self._admitted: dict[int, None] = {}  # by hash, as is the next
         self._ports: dict[int, int | None] = {}  # of those with data; None if not chosen
@@ -98,7 +98,7 @@ class Screen:
             self._waiting.append(new)
         while (
             len(self._waiting) > 256
-            or sum(old.size for old in self._waiting) > limits.SCREENED_BYTES
+            or sum(old.size for old in self._waiting) > limits.PREFILTER_BYTES
         ):
             self._waiting.popleft()
 
@@ -127,8 +127,8 @@ def _showing_iscsi(new: _Waiting) -> list[int]:
     offsets, row = offsets[in_payload], row[in_payload]
     end = np.minimum(offsets + BHS_BYTES, (segments.payload_at + segments.captured)[row])
     found = {}
-    for at, stop, one, key in each(offsets, end, row, new.connection[row]):
+    for at, stop, segment, key in each(offsets, end, row, new.connection[row]):
         header = None if key in found else candidate(new.buffer[at:stop].tobytes())
         if header and not header.is_rare:
-            found[key] = one
+            found[key] = segment
     return [*found.values(), *np.flatnonzero(segments.flags & SYN).tolist()]

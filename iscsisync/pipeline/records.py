@@ -38,7 +38,7 @@ class PduCounts:
 
 @dataclass(eq=False, slots=True)
 class StreamRecord:
-    slot: int
+    stream_id: int
     src: Endpoint
     dst: Endpoint
     sender: int
@@ -79,7 +79,7 @@ class StreamRecord:
 
 @dataclass(eq=False, slots=True)
 class ConnectionRecord:
-    slot: int
+    stream_id: int
     first_frame: int
     streams: list[StreamRecord]  # those with data, the initiator's first
     login: Login
@@ -93,7 +93,7 @@ class ConnectionRecord:
 
     @property
     def place(self) -> Place:
-        direction = direction_of(self.streams[0].slot) ^ self.streams[0].sender
+        direction = direction_of(self.streams[0].stream_id) ^ self.streams[0].sender
         return Place(self.first_frame, *self.endpoints, direction, self.login.said("TargetName"))
 
     @property

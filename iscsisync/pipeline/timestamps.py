@@ -19,10 +19,10 @@ from iscsisync.iscsi.framing.resync.chains import FoundBy
 from iscsisync.tcp.analysis.arrivals import SeenArrivals
 from iscsisync.tcp.analysis.feedback import Feedback
 from iscsisync.tcp.analysis.mtu import LARGE_BYTES
-from iscsisync.tcp.analysis.scoreboard import Settled
+from iscsisync.tcp.analysis.scoreboard import FinalSegments
 from iscsisync.tcp.analysis.silences import ACK_TIMER_NS, waited_for_ack
 from iscsisync.tcp.counters import Counters
-from iscsisync.tcp.positions import slot_of
+from iscsisync.tcp.positions import stream_id_of
 
 _PAUSE_NS = 20_000  # beyond the time that a segment takes
 _JOINED_BYTES, _JOINING_NS = 9216, 10**7  # more than a jumbo frame; 64 KiB at 50 Mbit/s
@@ -61,8 +61,8 @@ class PduTimer:
         # These are by slot.
         self._last_ns = self._paused_ns = self._busy_ns = self._spacing_ns = np.zeros(0, np.int64)
 
-    def with_times(self, pdus: WirePdus, settled: Settled, blur_ns: Array) -> TimedPdus:
-        arrivals = settled.arrivals
+    def with_times(self, pdus: WirePdus, final: FinalSegments, blur_ns: Array) -> TimedPdus:
+        arrivals = final.arrivals
         first = np.searchsorted(arrivals.start, pdus.wire_start, "right") - 1
         last = np.searchsorted(arrivals.start, pdus.wire_end) - 1
         latest, earliest = _extremes(arrivals)
@@ -76,7 +76,7 @@ class PduTimer:
             whole=arrivals.end[last] >= pdus.wire_end,
             due_ns=arrivals.seen_ns[earliest[last]],
             ready_ns=ready_ns,
-            lateness=settled.lateness[latest[last]],
+            lateness=final.lateness[latest[last]],
             paused_ns=began_ns,  # this and the rest are filled in below
             busy_ns=began_ns,
             pause_ns=began_ns,
@@ -87,8 +87,8 @@ class PduTimer:
         )
         seen_end = np.minimum(arrivals.end[last], pdus.wire_end)
         first_bytes = arrivals.end[first] - pdus.wire_start
-        self._add_pauses(timed, settled.feedback, last - first + 1, first_bytes, seen_end, blur_ns)
-        self._add_heard(timed, settled.feedback)
+        self._add_pauses(timed, final.feedback, last - first + 1, first_bytes, seen_end, blur_ns)
+        self._add_heard(timed, final.feedback)
         return timed
 
     def idle_since(self, last_ns: int) -> Array:
@@ -96,9 +96,9 @@ class PduTimer:
         paused = last_ns - self._last_ns > 4 * self._spacing_ns.clip(max=10**7) + _PAUSE_NS
         return np.select([self._last_ns <= 0, paused], [0, last_ns], self._busy_ns)
 
-    def forget(self, slots: list[int]) -> None:
+    def forget(self, stream_ids: list[int]) -> None:
         for column in (self._last_ns, self._paused_ns, self._busy_ns, self._spacing_ns):
-            column[slots] = 0
+            column[stream_ids] = 0
 
     def _add_pauses(
         self,
@@ -118,9 +118,9 @@ class PduTimer:
             grown(column, len(counters))
             for column in (self._last_ns, self._paused_ns, self._busy_ns, self._spacing_ns)
         )
-        slot = slot_of(pdus.start)
-        first = np.flatnonzero(changes(slot))
-        last, own = following(first, len(slot)) - 1, slot[first]
+        stream_id = stream_id_of(pdus.start)
+        first = np.flatnonzero(changes(stream_id))
+        last, own = following(first, len(stream_id)) - 1, stream_id[first]
         began_ns = pdus.busy_ns
         spacing_ns = (pdus.due_ns - began_ns) // (segments - 1).clip(min=1)
 
@@ -134,7 +134,7 @@ class PduTimer:
         # The turns of a first segment that is late, and of bytes in no PDU, lie in between too.
         unseen_bytes = pdus.wire_start - previous(seen_end, 0)
         unseen_bytes[first] = 0
-        turns = 1 + -(-unseen_bytes // counters.largest_segment[slot].clip(min=LARGE_BYTES))
+        turns = 1 + -(-unseen_bytes // counters.largest_segment[stream_id].clip(min=LARGE_BYTES))
         turns[pdus.time_ns > began_ns] += 1
         may_have = began_ns - ended_ns > usual_ns * turns + usual_ns // 2 + _PAUSE_NS
         # A receiver's offload joins segments, and gives them the time of the last.
@@ -155,12 +155,12 @@ class PduTimer:
         is_unclear = (blur_ns > 0) | (counters.bare_acks == 0)
         least_ns = np.where(is_unclear, blur_ns + counters.round_trip_ns, 0)
         is_hidden = (unseen_bytes > 0) | (pdus.found_by > FoundBy.START)
-        has = may_have & ~is_hidden & (began_ns - ended_ns > least_ns[slot])
+        has = may_have & ~is_hidden & (began_ns - ended_ns > least_ns[stream_id])
 
         def latest(paused: Array, earlier_ns: Array) -> Array:
             since_ns = began_ns.copy()
             since_ns[first] = np.where(paused[first], began_ns[first], earlier_ns[own])
-            since_ns = since_ns[latest_row(paused | changes(slot))]
+            since_ns = since_ns[latest_row(paused | changes(stream_id))]
             earlier_ns[own] = since_ns[last]
             return since_ns
 
@@ -173,33 +173,33 @@ class PduTimer:
         opcode, counters = pdus.opcode, self._counters
         rows = np.flatnonzero(~pdus.from_target | (opcode == h.R2T) | (opcode == h.NOP_IN))
         end, ready_ns = pdus.wire_end[rows], pdus.ready_ns[rows]
-        slot = slot_of(end)
+        stream_id = stream_id_of(end)
         short, is_short, reaching, acked = feedback.around(end)
 
         # An ACK that falls short of the PDU left before the PDU had come. At the receiver itself,
         # a PDU has come when it is seen; but there no such ACK follows it by long.
         was_queued = is_short & (short.time_ns - ready_ns >= ACK_TIMER_NS)
-        is_there = counters.is_at_receiver[slot] & ~was_queued
+        is_there = counters.is_at_receiver[stream_id] & ~was_queued
         travelling_ns = np.where(
             is_short & ~is_there, np.maximum(ready_ns, short.time_ns), ready_ns
         )
-        heard_ns = np.maximum(travelling_ns, ready_ns + counters.trip_ns[slot])
+        heard_ns = np.maximum(travelling_ns, ready_ns + counters.trip_ns[stream_id])
         # One that answers its very last segment, and waited for no timer, says when it came.
         taken = reaching.position - np.where(is_short, short.position, pdus.wire_start[rows])
-        several = taken > counters.largest_segment[slot].clip(min=LARGE_BYTES)
+        several = taken > counters.largest_segment[stream_id].clip(min=LARGE_BYTES)
         quick = (taken <= end - pdus.wire_start[rows]) & (
             reaching.time_ns - heard_ns < ACK_TIMER_NS
         )
         prompt = acked & (reaching.bare > 0) & (reaching.position == end) & (several | quick)
         prompt &= ~is_there
         # Without the bare ACKs, nothing shows how long a run of segments spent in a queue.
-        is_hidden = acked & several & ~is_there & (counters.bare_acks[slot] == 0)
+        is_hidden = acked & several & ~is_there & (counters.bare_acks[stream_id] == 0)
         is_hidden &= reaching.time_ns - heard_ns >= _NOTABLE_QUEUE_NS
         heard_ns = np.where(
             prompt | is_hidden | acked & (reaching.time_ns < heard_ns), reaching.time_ns, heard_ns
         )
 
-        certain = (prompt | is_there | counters.knows_trip[slot]) & ~is_hidden
+        certain = (prompt | is_there | counters.knows_trip[stream_id]) & ~is_hidden
         pdus.travelling_ns[rows] = np.where(certain, heard_ns, travelling_ns)
         pdus.heard_ns[rows], pdus.acked[rows] = heard_ns, acked
         pdus.acked_ns[rows] = np.where(acked, reaching.time_ns, NEVER)

@@ -32,28 +32,28 @@ from iscsisync.iscsi.framing.connection import ConnectionFramer
 from iscsisync.iscsi.framing.log import DigestCheck, PduLog
 from iscsisync.iscsi.framing.synchroniser import Synchroniser
 from iscsisync.iscsi.header import BHS_BYTES
-from iscsisync.iscsi.markers import Grid
+from iscsisync.iscsi.markers import MarkerGrid
 from iscsisync.pipeline.announcements import false_marker_copies, marker_arrivals, true_pointers
 from iscsisync.pipeline.counting import count_pdus
 from iscsisync.pipeline.records import PduCounts, UrgentCounts
 from iscsisync.pipeline.timestamps import PduTimer, TimedPdus, WirePdus
 from iscsisync.tcp.analysis.arrivals import Resent, SeenArrivals, frame_of
 from iscsisync.tcp.analysis.counting import Late, Sent
-from iscsisync.tcp.analysis.scoreboard import Scoreboard, Settled
+from iscsisync.tcp.analysis.scoreboard import FinalSegments, Scoreboard
 from iscsisync.tcp.analysis.stalls import Stalls, Timer
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.flows import Flows
-from iscsisync.tcp.positions import direction_of, rows_of, slot_of
+from iscsisync.tcp.positions import direction_of, rows_of, stream_id_of
 
 _TIMER_CODES = {
     Timer.PROBE: Code.LOSS_PROBE,
     Timer.TIMEOUT: Code.RETRANSMISSION_TIMEOUT,
-    Timer.DELAYED_ACK: Code.DELAYED_REPEAT,
+    Timer.DELAYED_ACK: Code.DELAYED_RETRANSMISSION,
 }
 
 
 class Pace(Enum):
-    PATIENT = auto()  # settle bytes once their arrivals are certain
+    WHEN_FINAL = auto()  # settle bytes once their arrivals are certain
     PROMPT = auto()  # as soon as they are framed; the traces are then of no use
     FORCED = auto()  # a limit was reached: all that was delivered
 
@@ -62,7 +62,7 @@ class Pace(Enum):
 class Traced:
     pdus: TimedPdus  # by stream, then by offset
     traces: list[tuple[int, Trace]]  # by slot, for the streams that arrived out of order
-    horizon: Array  # by slot: PDUs that are yet to come begin at this frame or later
+    watermark: Array  # by slot: PDUs that are yet to come begin at this frame or later
     stalls: Stalls
     bad_headers: list[int]  # the positions of PDUs with a bad header digest
     idle_ns: Array  # by slot: `busy_ns` of a PDU that is yet to be sent
@@ -73,7 +73,7 @@ class Traced:
     sent: Sent
     late: Late
     resent: Resent
-    grids: dict[int, Grid]  # this and the next: by slot, of the streams with markers
+    grids: dict[int, MarkerGrid]  # this and the next: by slot, of the streams with markers
     false_markers: dict[int, Array]  # the positions on the wire of the copies that point wrong
 
 
@@ -90,131 +90,150 @@ class Tracer:
         self._waiting = WirePdus.empty()
         self.pdu_counts: defaultdict[int, PduCounts] = defaultdict(PduCounts)  # by slot
 
-    def synchroniser(self, slot: int) -> Synchroniser:
-        return self._flows.connection_at(slot).framing.synchronisers[direction_of(slot)]
+    def synchroniser(self, stream_id: int) -> Synchroniser:
+        return self._flows.connection_at(stream_id).framing.synchronisers[direction_of(stream_id)]
 
     def trace(
         self, pace: Pace, clock: Clock, pauses: Pauses, ends: dict[int, int], lag_frames: int
     ) -> Traced:
         """Return what has settled. `ends` has the end of each ended stream, or 0 to drop it."""
         arrivals = self._scoreboard.review()
-        slots = distinct(slot_of(arrivals.start))
-        grids = {slot: grid for slot in slots.tolist() if (grid := self.synchroniser(slot).grid)}
+        stream_ids = distinct(stream_id_of(arrivals.start))
+        grids = {
+            stream_id: grid
+            for stream_id in stream_ids.tolist()
+            if (grid := self.synchroniser(stream_id).grid)
+        }
         pdus = self._framed(grids)
-        cut = np.zeros(self._scoreboard.slots, np.int64)
-        going_on = [slot for slot in slots.tolist() if slot not in ends]
-        cut[going_on] = [self._framed_until(slot, pace) for slot in going_on]
-        if pace is Pace.PATIENT:
+        cut = np.zeros(self._scoreboard.stream_count, np.int64)
+        going_on = [stream_id for stream_id in stream_ids.tolist() if stream_id not in ends]
+        cut[going_on] = [self._framed_until(stream_id, pace) for stream_id in going_on]
+        if pace is Pace.WHEN_FINAL:
             cut = np.minimum(cut, self._scoreboard.final_until(clock.last_frame - lag_frames))
         if pace is not Pace.FORCED:
-            cut = _clean_cuts(cut, pdus, arrivals, quiet=pace is Pace.PATIENT)
+            cut = _clean_cuts(cut, pdus, arrivals, quiet=pace is Pace.WHEN_FINAL)
         ended = np.zeros(len(cut), bool)
         ended[list(ends)], cut[list(ends)] = True, list(ends.values())
 
-        settled = self._scoreboard.settle(cut, ended, clock, pauses)
+        final = self._scoreboard.finalize(cut, ended, clock, pauses)
         blur_ns = self._counters.blur_ns(clock.tick_ns)
-        slot = slot_of(pdus.start)
-        done = pdus.wire_start < cut[slot]
-        self._waiting = pdus[~done & ~ended[slot]]
-        timed = self._timer.with_times(pdus[done], settled, blur_ns)
-        bad_headers = self._note_faults(settled, cut, ended)
-        self._note_oddities(timed, settled.stalls)
-        false_copies = {slot: self._check_markers(slot, timed, settled, cut) for slot in grids}
-        plain = _without_markers(settled.arrivals, grids)
-        pointers = self._check_pointers(timed, settled, grids)
+        stream_id = stream_id_of(pdus.start)
+        done = pdus.wire_start < cut[stream_id]
+        self._waiting = pdus[~done & ~ended[stream_id]]
+        timed = self._timer.with_times(pdus[done], final, blur_ns)
+        bad_headers = self._note_faults(final, cut, ended)
+        self._note_events(timed, final.stalls)
+        false_copies = {
+            stream_id: self._check_markers(stream_id, timed, final, cut) for stream_id in grids
+        }
+        plain = _without_markers(final.arrivals, grids)
+        pointers = self._check_pointers(timed, final, grids)
         count_pdus(self.pdu_counts, timed, timed, plain)
-        traces = self._traces(timed, settled.arrivals, plain, pointers, false_copies)
+        traces = self._traces(timed, final.arrivals, plain, pointers, false_copies)
         idle_ns = self._timer.idle_since(clock.last_ns)
         self._timer.forget(list(ends))
         return Traced(
             pdus=timed,
             traces=list(traces),
-            horizon=settled.horizon,
-            stalls=settled.stalls,
+            watermark=final.watermark,
+            stalls=final.stalls,
             bad_headers=bad_headers,
             idle_ns=idle_ns,
             blur_ns=blur_ns,
             is_at_receiver=self._counters.is_at_receiver & (blur_ns == 0),
-            arrivals=settled.arrivals,
+            arrivals=final.arrivals,
             plain=plain,
-            sent=settled.sent,
-            late=settled.late,
-            resent=settled.resent,
+            sent=final.sent,
+            late=final.late,
+            resent=final.resent,
             grids=grids,
             false_markers=false_copies,
         )
 
-    def _framed(self, grids: dict[int, Grid]) -> WirePdus:
+    def _framed(self, grids: dict[int, MarkerGrid]) -> WirePdus:
         new = self._log.take()
         pdus = WirePdus(**vars(new), wire_start=new.start.copy(), wire_end=new.end.copy())
-        for slot, grid in grids.items():
-            rows = rows_of(slot, pdus.start)
+        for stream_id, grid in grids.items():
+            rows = rows_of(stream_id, pdus.start)
             pdus.wire_start[rows] = grid.to_wire(pdus.start[rows])
             pdus.wire_end[rows] = grid.to_wire(pdus.end[rows] - 1) + 1
         pdus = WirePdus.concat([self._waiting, pdus])
         return pdus.sorted_by(pdus.start)
 
-    def _framed_until(self, slot: int, pace: Pace) -> int:
-        if not self._flows.connection_at(slot).framing.is_iscsi:
+    def _framed_until(self, stream_id: int, pace: Pace) -> int:
+        if not self._flows.connection_at(stream_id).framing.is_iscsi:
             return 0
-        synchroniser, delivered = self.synchroniser(slot), self._flows.stream_at(slot).delivered
+        synchroniser = self.synchroniser(stream_id)
+        delivered = self._flows.stream_at(stream_id).delivered
         at, grid = synchroniser.framer.at, synchroniser.grid
         at = grid.to_wire(at) if grid else at
         return delivered if pace is Pace.FORCED else min(delivered, at)
 
     def _note(self, code: Code, positions: Array, frames: Array, times_ns: Array) -> None:
-        columns = slot_of(positions).tolist(), frames.tolist(), times_ns.tolist()
-        for slot, frame, time_ns in zip(*columns, strict=True):
-            self._flows.stream_at(slot).note(code, Moment(frame, time_ns))
+        columns = stream_id_of(positions).tolist(), frames.tolist(), times_ns.tolist()
+        for stream_id, frame, time_ns in zip(*columns, strict=True):
+            self._flows.stream_at(stream_id).note(code, Moment(frame, time_ns))
 
     def _note_at(self, code: Code, positions: Array, arrivals: SeenArrivals) -> None:
         self._note(code, positions, *_moments_at(positions, arrivals))
 
-    def _note_oddities(self, pdus: TimedPdus, stalls: Stalls) -> None:
+    def _note_events(self, pdus: TimedPdus, stalls: Stalls) -> None:
         bad = np.flatnonzero(pdus.data_digest == DigestCheck.BAD)
         self._note(Code.BAD_DATA_DIGEST, pdus.start[bad], pdus.frame[bad], pdus.time_ns[bad])
         timed = stalls[stalls.timer != Timer.NONE]
-        columns = slot_of(timed.position), timed.timer, timed.frame, timed.start_ns, timed.end_ns
-        for slot, timer, frame, start_ns, end_ns in each(*columns):
+        columns = (
+            stream_id_of(timed.position),
+            timed.timer,
+            timed.frame,
+            timed.start_ns,
+            timed.end_ns,
+        )
+        for stream_id, timer, frame, start_ns, end_ns in each(*columns):
             at = Moment(frame, start_ns)
-            self._flows.stream_at(slot).note(_TIMER_CODES[timer], at, end_ns - start_ns)
+            self._flows.stream_at(stream_id).note(_TIMER_CODES[timer], at, end_ns - start_ns)
 
-    def _note_faults(self, settled: Settled, cut: Array, ended: Array) -> list[int]:
+    def _note_faults(self, final: FinalSegments, cut: Array, ended: Array) -> list[int]:
         """Log the framers' faults that have settled, and return where headers had bad digests."""
         faults, self._log.faults, bad_headers = self._log.faults, [], []
         for position, code in faults:
-            slot = slot_of(position)
-            grid = self.synchroniser(slot).grid
+            stream_id = stream_id_of(position)
+            grid = self.synchroniser(stream_id).grid
             wire = np.array([grid.to_wire(position) if grid else position])
-            if wire[0] < cut[slot]:
-                self._note_at(code, wire, settled.arrivals)
+            if wire[0] < cut[stream_id]:
+                self._note_at(code, wire, final.arrivals)
                 if code == Code.BAD_HEADER_DIGEST:
                     bad_headers.append(position)
-            elif not ended[slot]:
+            elif not ended[stream_id]:
                 self._log.faults.append((position, code))
         return bad_headers
 
-    def _check_markers(self, slot: int, pdus: TimedPdus, settled: Settled, cut: Array) -> Array:
-        unmarker = self.synchroniser(slot).unmarker
+    def _check_markers(
+        self, stream_id: int, pdus: TimedPdus, final: FinalSegments, cut: Array
+    ) -> Array:
+        unmarker = self.synchroniser(stream_id).unmarker
         assert unmarker is not None
-        grid, count = unmarker.grid, bisect_left(unmarker.copies, (int(cut[slot]), 0))
-        false = false_marker_copies(unmarker.copies[:count], grid, pdus[rows_of(slot, pdus.start)])
+        grid, count = unmarker.grid, bisect_left(unmarker.copies, (int(cut[stream_id]), 0))
+        false = false_marker_copies(
+            unmarker.copies[:count], grid, pdus[rows_of(stream_id, pdus.start)]
+        )
         del unmarker.copies[:count]
         markers = false[changes(grid.to_plain(false))]
-        self._note_at(Code.BAD_MARKER, markers, settled.arrivals)
+        self._note_at(Code.BAD_MARKER, markers, final.arrivals)
         return false
 
     def _check_pointers(
-        self, pdus: TimedPdus, settled: Settled, grids: dict[int, Grid]
+        self, pdus: TimedPdus, final: FinalSegments, grids: dict[int, MarkerGrid]
     ) -> dict[int, Announcements]:
-        true, pointers = {}, settled.pointers
-        for slot in distinct(slot_of(pointers.offset)).tolist():
-            own, counts = pointers[rows_of(slot, pointers.offset)], self.pdu_counts[slot]
-            if slot in grids:
-                own.offset = grids[slot].to_plain(own.offset)
+        true, pointers = {}, final.pointers
+        for stream_id in distinct(stream_id_of(pointers.offset)).tolist():
+            own, counts = pointers[rows_of(stream_id, pointers.offset)], self.pdu_counts[stream_id]
+            if stream_id in grids:
+                own.offset = grids[stream_id].to_plain(own.offset)
             counts.urgent = counts.urgent or UrgentCounts()
-            true[slot], false = true_pointers(own, pdus[rows_of(slot, pdus.start)], counts.urgent)
-            times_ns = _moments_at(false.offset, settled.arrivals)[1]
+            true[stream_id], false = true_pointers(
+                own, pdus[rows_of(stream_id, pdus.start)], counts.urgent
+            )
+            times_ns = _moments_at(false.offset, final.arrivals)[1]
             self._note(Code.BAD_URGENT_POINTER, false.offset, frame_of(false.order), times_ns)
         return true
 
@@ -227,26 +246,30 @@ class Tracer:
         false_copies: dict[int, Array],
     ) -> Iterator[tuple[int, Trace]]:
         overtook = plain.order < running_max(plain.order)
-        for slot in distinct(slot_of(plain.start[overtook])).tolist():
-            own, synchroniser = pdus[rows_of(slot, pdus.start)], self.synchroniser(slot)
+        for stream_id in distinct(stream_id_of(plain.start[overtook])).tolist():
+            own, synchroniser = pdus[rows_of(stream_id, pdus.start)], self.synchroniser(stream_id)
             if not len(own):
                 continue
             origin, grid = synchroniser.origin, synchroniser.grid
-            arrivals = plain[rows_of(slot, plain.start)]
+            arrivals = plain[rows_of(stream_id, plain.start)]
             arrivals = replace(arrivals, start=arrivals.start - origin, end=arrivals.end - origin)
             trace = Trace(_spans(own, origin), arrivals, synchroniser.login_bytes)
             if grid:
-                markers = marker_arrivals(grid, wire[rows_of(slot, wire.start)], false_copies[slot])
+                markers = marker_arrivals(
+                    grid, wire[rows_of(stream_id, wire.start)], false_copies[stream_id]
+                )
                 trace.markers = replace(markers, offset=markers.offset - origin)
-            if slot in pointers:
-                trace.pointers = replace(pointers[slot], offset=pointers[slot].offset - origin)
-            yield slot, trace
+            if stream_id in pointers:
+                trace.pointers = replace(
+                    pointers[stream_id], offset=pointers[stream_id].offset - origin
+                )
+            yield stream_id, trace
 
 
 def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool) -> Array:
     """Return each slot's last place up to `limit` in no PDU; if `quiet`, with nothing buffered."""
     places = np.concatenate([pdus.wire_start, limit[limit > 0]])
-    good = places <= limit[slot_of(places)]
+    good = places <= limit[stream_id_of(places)]
     good &= lookup(pdus.wire_end, np.searchsorted(pdus.wire_start, places) - 1, 0) <= places
     if quiet:
         before = lookup(
@@ -257,7 +280,7 @@ def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool
         )
         good &= before <= after
     cut = np.zeros_like(limit)
-    np.maximum.at(cut, slot_of(places[good]), places[good])
+    np.maximum.at(cut, stream_id_of(places[good]), places[good])
     return cut
 
 
@@ -267,16 +290,14 @@ def _moments_at(positions: Array, arrivals: SeenArrivals) -> tuple[Array, Array]
     return lookup(arrivals.frame, row, 0), lookup(arrivals.seen_ns, row, 0)
 
 
-def _without_markers(wire: SeenArrivals, grids: dict[int, Grid]) -> Arrivals:
+def _without_markers(wire: SeenArrivals, grids: dict[int, MarkerGrid]) -> Arrivals:
     if not grids:
         return wire
     plain = Arrivals(wire.start.copy(), wire.end.copy(), wire.order, wire.time_ns)
-    for slot, grid in grids.items():
-        rows = rows_of(slot, wire.start)
-        plain.start[rows], plain.end[rows] = (
-            grid.to_plain(wire.start[rows]),
-            grid.to_plain(wire.end[rows]),
-        )
+    for stream_id, grid in grids.items():
+        rows = rows_of(stream_id, wire.start)
+        plain.start[rows] = grid.to_plain(wire.start[rows])
+        plain.end[rows] = grid.to_plain(wire.end[rows])
     return plain[plain.end > plain.start]
 
 

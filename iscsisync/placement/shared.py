@@ -23,14 +23,14 @@ class SharedPeaks:
         change = np.diff(np.stack(levels, axis=1), axis=0, prepend=0)
         self._waiting.append(_Steps(np.full(len(moments), receiver), moments, change))
 
-    def settle(self, horizon: int) -> None:
+    def finalize(self, watermark: int) -> None:
         """No moment before the horizon is yet to come."""
         steps = _Steps.concat(self._waiting)
         if not len(steps):
             return
         if len(steps) > _MOST_WAITING:
-            horizon = max(horizon, int(np.median(steps.moment)))
-        past = steps[steps.moment < horizon]
+            watermark = max(watermark, int(np.median(steps.moment)))
+        past = steps[steps.moment < watermark]
         past = past[np.lexsort((past.moment, past.receiver))]
         first = np.flatnonzero(changes(past.receiver))
         total = np.cumsum(past.change, axis=0)
@@ -41,4 +41,7 @@ class SharedPeaks:
         # What each receiver still holds goes on as one step.
         last = following(first, len(past)) - 1
         held = _Steps(past.receiver[last], past.moment[last], levels[last])
-        self._waiting = [held[np.asarray(held.change.any(axis=1))], steps[steps.moment >= horizon]]
+        self._waiting = [
+            held[np.asarray(held.change.any(axis=1))],
+            steps[steps.moment >= watermark],
+        ]

@@ -65,12 +65,10 @@ def _any(asc: int) -> range:
 
 
 ROUTINE, PASSING, ELSEWHERE, THROTTLE, IF_SERVED, ERROR = Standing
-CHECK, NOT_READY, ILLEGAL, ATTENTION = (
-    s.CHECK_CONDITION,
-    s.NOT_READY,
-    s.ILLEGAL_REQUEST,
-    s.UNIT_ATTENTION,
-)
+CHECK = s.CHECK_CONDITION
+NOT_READY = s.NOT_READY
+ILLEGAL = s.ILLEGAL_REQUEST
+ATTENTION = s.UNIT_ATTENTION
 _QUEUE = "the queue depth of the hosts on that LUN and port, and any limit that the array sets"
 _RESERVED = "which host holds the reservation, and this host's registration (`sg_persist`)"
 _PATHS = "the host's multipath settings, and whether the LUN's controller failed over"

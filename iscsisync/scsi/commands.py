@@ -23,7 +23,7 @@ from iscsisync.scsi.gaps import Gap
 from iscsisync.scsi.names import operation_name
 from iscsisync.scsi.outcomes import Outcome
 from iscsisync.scsi.status import Sense, Status
-from iscsisync.tcp.positions import slot_of
+from iscsisync.tcp.positions import stream_id_of
 
 _FAILURES = (Outcome.NO_ANSWER, Outcome.ABORTED, Outcome.REJECTED, Outcome.INTERRUPTED)
 
@@ -44,7 +44,7 @@ class Matches(Table):
 
 
 class Commands(Table):
-    slot: Array  # of the initiator's stream
+    stream_id: Array  # of the initiator's stream
     frame: Array
     first_ns: Array  # when its first byte was seen
     time_ns: Array  # when the command PDU had been seen to its end
@@ -115,10 +115,8 @@ class Commands(Table):
 
     def served(self) -> tuple[Array, Array]:
         """Return masks of the reads and of the writes that succeeded, and moved all their data."""
-        (reads, writes), whole = (
-            self.reads_and_writes(),
-            self.succeeded & ~self.lacks_data & ~self.overflowed,
-        )
+        reads, writes = self.reads_and_writes()
+        whole = self.succeeded & ~self.lacks_data & ~self.overflowed
         return whole & reads, whole & writes
 
     def shows(self, field: str) -> Array:
@@ -202,7 +200,7 @@ def commands_of(
     failed = np.isin(outcome, _FAILURES)
     exact = np.where(answered, pdus.whole[status] & (latency_ns >= 0), failed)
     commands = Commands(
-        slot=slot_of(pdus.start[command]),
+        stream_id=stream_id_of(pdus.start[command]),
         frame=frame,
         first_ns=pdus.time_ns[command],
         time_ns=time_ns,
@@ -226,5 +224,7 @@ def commands_of(
     )
     fields = commands.status_fields
     odd = np.flatnonzero(answered & ((fields["status"] > 0) | (fields["response"] > 0)))
-    commands.failed[odd] = [not (one and one.is_success) for one in commands[odd].statuses()]
+    commands.failed[odd] = [
+        not (status and status.is_success) for status in commands[odd].statuses()
+    ]
     return commands

@@ -23,7 +23,13 @@ from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi.commands import Matches
 from iscsisync.scsi.gaps import Gaps
 from iscsisync.scsi.outcomes import Outcome
-from iscsisync.tcp.positions import connection_of, peer_of, position_in, serial_difference, slot_of
+from iscsisync.tcp.positions import (
+    connection_of,
+    peer_of,
+    position_in,
+    serial_difference,
+    stream_id_of,
+)
 
 
 @dataclass(eq=False, slots=True)
@@ -36,13 +42,13 @@ class Ordinary:
 
 
 def take_ordinary(
-    pdus: TimedPdus, rows: Array, gaps: Gaps, horizon: Array, troubled: Array
+    pdus: TimedPdus, rows: Array, gaps: Gaps, watermark: Array, troubled: Array
 ) -> Ordinary:
     """Return the commands among some PDUs that got all their data in order, and then GOOD.
 
-    `horizon` and `troubled` are by connection. A troubled one is wholly left to the follower.
+    `watermark` and `troubled` are by connection. A troubled one is wholly left to the follower.
     """
-    key = position_in(connection_of(slot_of(pdus.start[rows])), pdus.fields["tag"][rows])
+    key = position_in(connection_of(stream_id_of(pdus.start[rows])), pdus.fields["tag"][rows])
     order = np.lexsort((pdus.frame[rows], key))
     rows, key = rows[order], key[order]
     fields, start, frame = pdus.fields.take(rows), pdus.start[rows], pdus.frame[rows]
@@ -70,14 +76,14 @@ def take_ordinary(
     odd |= h.has_status(fields) != following(leads, True)  # the last has it, and no other
     odd |= _leaves_a_hole(fields, opcode, lead, group)
 
-    connection = slot_of(key[lead])
+    connection = stream_id_of(key[lead])
     plain = ~np.logical_or.reduceat(odd, lead)
     plain &= command["first"] == h.COMMAND
     plain &= (status["status"] == 0) & (status["response"] == 0)
     plain &= np.add.reduceat(h.data_length(fields), lead) == command["transfer_length"]
-    plain &= frame[last] < horizon[connection]
+    plain &= frame[last] < watermark[connection]
     plain &= ~troubled[connection]
-    if gaps.every.by_slot:
+    if gaps.every.by_stream:
         last_sent = np.maximum.reduceat(np.where(from_target, 0, start), lead)
         heard_sn = status["expected_sn"][plain]
         plain[plain] = _is_clear_of_gaps(gaps, start[lead][plain], last_sent[plain], heard_sn)
@@ -114,18 +120,20 @@ def _leaves_a_hole(fields: Array, opcode: Array, lead: Array, group: Array) -> A
 def _is_clear_of_gaps(gaps: Gaps, start: Array, last_sent: Array, heard_sn: Array) -> Array:
     """Return a mask of the commands whose tag no unseen command can have taken in their time."""
     in_order = np.sort(start)
-    earliest = in_order[changes(slot_of(in_order))].tolist()
-    hiding = [gap for at in earliest for gap in gaps.hiding.between(slot_of(at), at)]
+    earliest = in_order[changes(stream_id_of(in_order))].tolist()
+    hiding = [gap for at in earliest for gap in gaps.hiding.between(stream_id_of(at), at)]
     position = np.array([gap.position for gap in hiding], np.int64)
     first_sn = np.array([-1 if gap.first_sn is None else gap.first_sn for gap in hiding], np.int64)
-    slot, row = slot_of(start), np.searchsorted(position, start, "right")
+    stream_id, row = stream_id_of(start), np.searchsorted(position, start, "right")
     position = lookup(position, row, NEVER)
-    first_unseen = np.where(slot_of(position) == slot, lookup(first_sn, row, -1), gaps.due_sn(slot))
+    first_unseen = np.where(
+        stream_id_of(position) == stream_id, lookup(first_sn, row, -1), gaps.due_sn(stream_id)
+    )
     unheard = (first_unseen >= 0) & (
         serial_difference(heard_sn.astype(np.int64), first_unseen) <= 0
     )
-    status_is_sure = ~np.isin(peer_of(slot), list(gaps.every.by_slot)) | unheard
-    return np.asarray(~gaps.reuses_tags(slot) | status_is_sure & (position > last_sent))
+    status_is_sure = ~np.isin(peer_of(stream_id), list(gaps.every.by_stream)) | unheard
+    return np.asarray(~gaps.reuses_tags(stream_id) | status_is_sure & (position > last_sent))
 
 
 def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Array, Array]:
@@ -135,8 +143,8 @@ def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Arr
     """
     if np.isin(pdus.opcode[rows], (h.TASK_REQUEST, h.REJECT)).any():
         return rows[:0], rows[:0]
-    rows = rows[np.isin(connection_of(slot_of(pdus.start[rows])), ended)]
-    key = position_in(connection_of(slot_of(pdus.start[rows])), pdus.fields["tag"][rows])
+    rows = rows[np.isin(connection_of(stream_id_of(pdus.start[rows])), ended)]
+    key = position_in(connection_of(stream_id_of(pdus.start[rows])), pdus.fields["tag"][rows])
     order = key.argsort()
     is_new = changes(key[order])
     rows = rows[order[is_new & following(is_new, True)]]  # each is alone under its tag
@@ -145,7 +153,7 @@ def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Arr
     operation = pdus.fields["cdb_operation"]
     rows = rows[np.lexsort((pdus.start[rows], operation[rows]))]
     cmd_sn = pdus.fields["own_sn"][rows].astype(np.int64)
-    leads = changes(slot_of(pdus.start[rows]), operation[rows])
+    leads = changes(stream_id_of(pdus.start[rows]), operation[rows])
     leads |= serial_difference(cmd_sn, previous(cmd_sn, 0)) != 1
     for column in (pdus.frame[rows], pdus.time_ns[rows]):
         leads |= column < previous(column, 0)

@@ -15,7 +15,7 @@ from itertools import chain
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import lun_number
 from iscsisync.scsi.gaps import Gap, Gaps
-from iscsisync.scsi.hosts import Link, same_hosts, same_session
+from iscsisync.scsi.hosts import IscsiConnection, same_hosts, same_session
 from iscsisync.scsi.task import Pdu, State, Task, Trigger, is_after
 from iscsisync.tcp.positions import peer_of
 
@@ -37,7 +37,7 @@ class Follower:
         self,
         pdus: list[Pdu],
         gaps: Gaps,
-        connections: list[Link],
+        connections: list[IscsiConnection],
         ignoring_cmd_sn: set[int],
     ) -> None:
         """`ignoring_cmd_sn` has the connections whose target keeps no ExpCmdSN, and may grow."""
@@ -81,7 +81,7 @@ class Follower:
             return earlier.take(Trigger.RETRY, pdu)
         if earlier:
             earlier.given_up = earlier.given_up or pdu
-        self.tasks.append(Task(pdu, allegiance=pdu.slot))
+        self.tasks.append(Task(pdu, allegiance=pdu.stream_id))
         self._claim(pdu.connection, self.tasks[-1])
 
     def _claim(self, connection: int, task: Task) -> None:
@@ -120,7 +120,7 @@ class Follower:
         """Return the tasks that a function acts on: the session's with a lower CmdSN (11.5.1)."""
         session = self._session_of(request)
         if request.function in (h.ABORT_TASK, h.TASK_REASSIGN):
-            named = (self._latest[one].get(request.referenced_tag) for one in session)
+            named = (self._latest[connection].get(request.referenced_tag) for connection in session)
             return sorted(filter(None, named), key=lambda task: task.command.frame)[-1:]
         return [
             task
@@ -140,9 +140,9 @@ class Follower:
         """Return the connections whose tasks a function can reach."""
         own, links = request.connection, self._connections
         if request.function == h.TASK_REASSIGN:  # a target that agrees proves the session the same
-            return {own, *(one for one in self._latest if same_hosts(links[one], links[own]))}
+            return {own, *(index for index in self._latest if same_hosts(links[index], links[own]))}
         others = self._latest if links[own].framing.login.joins else self._joining
-        return {own, *(one for one in others if same_session(links[one], links[own]))}
+        return {own, *(other for other in others if same_session(links[other], links[own]))}
 
     # From the target
 
@@ -168,9 +168,9 @@ class Follower:
             return queue[0]
         # A status that the initiator had not seen when it sent the command is no earlier one's.
         unseen = pdu.has_status and not is_after(command.expected_sn, pdu.own_sn)
-        first_gap = self._gaps.every.by_slot.get(pdu.slot, [])[:1]
+        first_gap = self._gaps.every.by_stream.get(pdu.stream_id, [])[:1]
         near_start = any(gap.expected_before is None for gap in first_gap)
-        lost_before = self._gaps.every.by_slot.get(command.slot) or near_start
+        lost_before = self._gaps.every.by_stream.get(command.stream_id) or near_start
         if unseen and command.frame < pdu.frame and not lost_before:
             self._ignoring.add(pdu.connection)
             return queue[0]
@@ -193,8 +193,8 @@ class Follower:
         for task in self._queues.get((pdu.connection, tag), ()):
             if task.state is State.OPEN and task.command.own_sn == cmd_sn:
                 task.related.append(pdu)
-                rejects = sum(one.opcode == h.REJECT for one in task.related)
-                if rejects > sum(one.opcode == h.COMMAND for one in task.sent):
+                rejects = sum(pdu.opcode == h.REJECT for pdu in task.related)
+                if rejects > sum(pdu.opcode == h.COMMAND for pdu in task.sent):
                     task.take(Trigger.REJECT, pdu)
                 return
 
@@ -208,7 +208,7 @@ class Follower:
             task.related.append(pdu)
             task.abort_asked = None
             if pdu.response == h.FUNCTION_COMPLETE and function == h.TASK_REASSIGN:
-                task.allegiance = request.pdu.slot
+                task.allegiance = request.pdu.stream_id
                 task.take(Trigger.REASSIGN, pdu)
             elif pdu.response == h.FUNCTION_COMPLETE:
                 task.take(Trigger.ABORT, pdu)
@@ -219,16 +219,16 @@ class Follower:
 
     def _is_doubtful(self, task: Task, pdu: Pdu) -> bool:
         """Return whether the task's status may lie in a gap, and a namesake of it in another."""
-        if pdu.slot not in self._gaps.every.by_slot or not self._gaps.reuses_tags(
-            task.command.slot
+        if pdu.stream_id not in self._gaps.every.by_stream or not self._gaps.reuses_tags(
+            task.command.stream_id
         ):
             return False
-        ended_in = next(gaps_with_its_status(task, self._gaps, pdu.slot), None)
+        ended_in = next(gaps_with_its_status(task, self._gaps, pdu.stream_id), None)
         if ended_in is None or ended_in.position > pdu.start:
             return False
-        slot = peer_of(pdu.slot)
-        gaps = self._gaps.hiding.between(slot, task.command.start)
-        due_sn = int(self._gaps.due_sn(slot))
+        stream_id = peer_of(pdu.stream_id)
+        gaps = self._gaps.hiding.between(stream_id, task.command.start)
+        due_sn = int(self._gaps.due_sn(stream_id))
         if not pdu.is_numbered or due_sn < 0:
             return any(gap.frame > task.command.frame for gap in gaps)
         # The commands after the last one seen may be missing too.
@@ -243,15 +243,15 @@ class Follower:
 
     def _disown_doubtful_data(self, task: Task) -> None:
         """Make orphans of Data-Outs after a gap that may hide a later command with the tag."""
-        slot = task.command.slot
+        stream_id = task.command.stream_id
         if (
             not task.sent
-            or slot not in self._gaps.every.by_slot
-            or not self._gaps.reuses_tags(slot)
+            or stream_id not in self._gaps.every.by_stream
+            or not self._gaps.reuses_tags(stream_id)
         ):
             return
         end = task.ended_by
-        if not (end or any(gaps_with_its_status(task, self._gaps, peer_of(slot)))):
+        if not (end or any(gaps_with_its_status(task, self._gaps, peer_of(stream_id)))):
             return
 
         def is_doubtful(pdu: Pdu, gap: Gap) -> bool:
@@ -261,17 +261,19 @@ class Follower:
             return came_after_end or is_after(pdu.expected_sn, end.own_sn)
 
         for row, pdu in enumerate(task.sent):
-            gaps = self._gaps.hiding.between(slot, task.command.start, pdu.start)
-            if pdu.slot == slot and any(is_doubtful(pdu, gap) for gap in gaps):
+            gaps = self._gaps.hiding.between(stream_id, task.command.start, pdu.start)
+            if pdu.stream_id == stream_id and any(is_doubtful(pdu, gap) for gap in gaps):
                 self.orphans += task.sent[row:]
                 del task.sent[row:]
                 return
 
 
-def gaps_with_its_status(task: Task, gaps: Gaps, slot: int) -> Iterator[Gap]:
-    """Yield the gaps of the target's stream in `slot` that may hold the task's status."""
-    last = task.received[-1].start if task.received and task.received[-1].slot == slot else 0
-    return gaps.hiding.between(slot, last, since=task.command)
+def gaps_with_its_status(task: Task, gaps: Gaps, stream_id: int) -> Iterator[Gap]:
+    """Yield the gaps of the target's stream in `stream_id` that may hold the task's status."""
+    last = (
+        task.received[-1].start if task.received and task.received[-1].stream_id == stream_id else 0
+    )
+    return gaps.hiding.between(stream_id, last, since=task.command)
 
 
 def _is_retry(first: Pdu, again: Pdu) -> bool:

@@ -13,7 +13,7 @@ from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.resync.chains import FoundBy
 from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi.task import Pdu, is_after
-from iscsisync.tcp.positions import serial_difference, slot_of
+from iscsisync.tcp.positions import serial_difference, stream_id_of
 
 _TAKE_A_NUMBER = h.opcode_table(
     *(h.NOP_OUT, h.COMMAND, h.TASK_REQUEST, h.TEXT_REQUEST, h.LOGOUT_REQUEST, h.ASYNC, h.REJECT),
@@ -55,25 +55,25 @@ class GapIndex:
     """Some gaps of each stream, in order. It finds those wanted without looking at the others."""
 
     def __init__(self) -> None:
-        self.by_slot: defaultdict[int, list[Gap]] = defaultdict(list)
+        self.by_stream: defaultdict[int, list[Gap]] = defaultdict(list)
 
     def between(
-        self, slot: int, after: int = 0, until: int = NEVER, since: Pdu | None = None
+        self, stream_id: int, after: int = 0, until: int = NEVER, since: Pdu | None = None
     ) -> Iterator[Gap]:
         """Yield the gaps that end between two positions, and after the target had `since`."""
-        gaps = self.by_slot.get(slot, [])
+        gaps = self.by_stream.get(stream_id, [])
         first = bisect_right(gaps, after, key=_position)
         if since:
             first = bisect_left(gaps, True, first, key=lambda gap: gap.ends_after(since))
         return (gaps[row] for row in range(first, bisect_right(gaps, until, key=_position)))
 
-    def forget(self, open_since: Array, ended_slots: list[int]) -> None:
-        for slot in ended_slots:
-            self.by_slot.pop(slot, None)
-        for slot, gaps in list(self.by_slot.items()):
-            del gaps[: bisect_left(gaps, int(open_since[slot]) - _SKEW_FRAMES, key=_frame)]
+    def forget(self, open_since: Array, ended_stream_ids: list[int]) -> None:
+        for stream_id in ended_stream_ids:
+            self.by_stream.pop(stream_id, None)
+        for stream_id, gaps in list(self.by_stream.items()):
+            del gaps[: bisect_left(gaps, int(open_since[stream_id]) - _SKEW_FRAMES, key=_frame)]
             if not gaps:
-                del self.by_slot[slot]
+                del self.by_stream[stream_id]
 
 
 class Gaps:
@@ -88,12 +88,12 @@ class Gaps:
     def _columns(self) -> tuple[Array, ...]:
         return self._due_sn, self._expected_sn, self._last_tag, self._end, self._rising_tags
 
-    def add(self, pdus: TimedPdus, slots: int) -> list[Gap]:
+    def add(self, pdus: TimedPdus, stream_ids: int) -> list[Gap]:
         """Take note of some PDUs, and return the gaps before them."""
         self._due_sn, self._expected_sn, self._last_tag, self._end, self._rising_tags = (
-            grown(column, slots) for column in self._columns()
+            grown(column, stream_ids) for column in self._columns()
         )
-        slot, fields, opcode = slot_of(pdus.start), pdus.fields, pdus.opcode
+        stream_id, fields, opcode = stream_id_of(pdus.start), pdus.fields, pdus.opcode
         ping_answer = (opcode == h.NOP_IN) & (fields["tag"] != h.NO_TAG)
         takes = _TAKE_A_NUMBER[opcode] & (fields["first"] & h.IMMEDIATE == 0)
         takes |= pdus.has_status | ping_answer
@@ -103,52 +103,54 @@ class Gaps:
         after_gap = (pdus.found_by > FoundBy.START) | ~pdus.shows("tag")
         expected = np.where(pdus.shows("expected_sn"), fields["expected_sn"].astype(np.int64), -1)
         new = self._gaps(pdus, np.flatnonzero(after_gap), numbered, due_sn, expected)
-        self.last_frame = grown(self.last_frame, slots)
-        np.maximum.at(self.last_frame, slot[after_gap], pdus.frame[after_gap])
+        self.last_frame = grown(self.last_frame, stream_ids)
+        np.maximum.at(self.last_frame, stream_id[after_gap], pdus.frame[after_gap])
 
-        last = np.flatnonzero(following(changes(slot), True))
-        self._end[slot[last]] = pdus.end[last]
-        self._expected_sn[slot[last]] = expected[last] + 1
-        last = following(changes(slot[numbered]), True)
-        self._due_sn[slot[numbered[last]]] = due_sn[last] + 1
+        last = np.flatnonzero(following(changes(stream_id), True))
+        self._end[stream_id[last]] = pdus.end[last]
+        self._expected_sn[stream_id[last]] = expected[last] + 1
+        last = following(changes(stream_id[numbered]), True)
+        self._due_sn[stream_id[numbered[last]]] = due_sn[last] + 1
         commands = np.flatnonzero(opcode == h.COMMAND)
-        self._follow_tags(slot[commands], fields["tag"][commands].astype(np.int64))
+        self._follow_tags(stream_id[commands], fields["tag"][commands].astype(np.int64))
         return new
 
-    def due_sn(self, slot: Array | int) -> Array:
+    def due_sn(self, stream_id: Array | int) -> Array:
         """Return the next CmdSN or StatSN of each stream, or -1."""
-        return np.asarray(self._due_sn[slot] - 1)
+        return np.asarray(self._due_sn[stream_id] - 1)
 
-    def expected_sn(self, slot: int) -> int | None:
-        return _known(int(self._expected_sn[slot]) - 1)
+    def expected_sn(self, stream_id: int) -> int | None:
+        return _known(int(self._expected_sn[stream_id]) - 1)
 
-    def reuses_tags(self, slot: Array | int) -> Array:
+    def reuses_tags(self, stream_id: Array | int) -> Array:
         """Return True for each initiator's stream, unless it plainly never uses a tag twice."""
-        return np.asarray(self._rising_tags[slot] < _COUNTING_TAGS)
+        return np.asarray(self._rising_tags[stream_id] < _COUNTING_TAGS)
 
-    def forget(self, open_since: Array, ended_slots: list[int]) -> None:
+    def forget(self, open_since: Array, ended_stream_ids: list[int]) -> None:
         """Drop the gaps that are older than `open_since`, the oldest open frame of each slot."""
-        self.every.forget(open_since, ended_slots)
-        self.hiding.forget(open_since, ended_slots)
+        self.every.forget(open_since, ended_stream_ids)
+        self.hiding.forget(open_since, ended_stream_ids)
         for column in (*self._columns(), self.last_frame):
-            column[ended_slots] = 0
+            column[ended_stream_ids] = 0
 
     def _gaps(
         self, pdus: TimedPdus, rows: Array, numbered: Array, due_sn: Array, expected: Array
     ) -> list[Gap]:
-        slots, fields = slot_of(pdus.start), pdus.fields
-        slot, numbered_slot = slots[rows], slots[numbered]
+        stream_ids, fields = stream_id_of(pdus.start), pdus.fields
+        stream_id, numbered_stream_id = stream_ids[rows], stream_ids[numbered]
         later = np.searchsorted(numbered, rows)
         first_sn = np.where(
-            lookup(numbered_slot, later - 1, -1) == slot,
+            lookup(numbered_stream_id, later - 1, -1) == stream_id,
             lookup(due_sn, later - 1, 0),
-            self._due_sn[slot] - 1,
+            self._due_sn[stream_id] - 1,
         )
         own_sn = fields["own_sn"][numbered].astype(np.int64)
-        next_sn = np.where(lookup(numbered_slot, later, -1) == slot, lookup(own_sn, later, 0), -1)
-        follows = lookup(slots, rows - 1, -1) == slot
-        before = np.where(follows, expected[rows - 1], self._expected_sn[slot] - 1)
-        began = np.where(follows, pdus.end[rows - 1], self._end[slot])
+        next_sn = np.where(
+            lookup(numbered_stream_id, later, -1) == stream_id, lookup(own_sn, later, 0), -1
+        )
+        follows = lookup(stream_ids, rows - 1, -1) == stream_id
+        before = np.where(follows, expected[rows - 1], self._expected_sn[stream_id] - 1)
+        began = np.where(follows, pdus.end[rows - 1], self._end[stream_id])
         size = np.where(began > 0, pdus.start[rows] - began, 0)
 
         places = pdus.start[rows], pdus.frame[rows], pdus.time_ns[rows], size
@@ -156,14 +158,14 @@ class Gaps:
         known = (map(_known, column.tolist()) for column in numbers)
         gaps = list(map(Gap, *(column.tolist() for column in places), *known))
         for gap in gaps:
-            self.every.by_slot[slot_of(gap.position)].append(gap)
+            self.every.by_stream[stream_id_of(gap.position)].append(gap)
             if gap.hidden != 0:
-                self.hiding.by_slot[slot_of(gap.position)].append(gap)
+                self.hiding.by_stream[stream_id_of(gap.position)].append(gap)
         return gaps
 
-    def _follow_tags(self, slot: Array, tag: Array) -> None:
-        first = np.flatnonzero(changes(slot))
-        stop, own = following(first, len(slot)), slot[first]
+    def _follow_tags(self, stream_id: Array, tag: Array) -> None:
+        first = np.flatnonzero(changes(stream_id))
+        stop, own = following(first, len(stream_id)), stream_id[first]
         before = previous(tag, 0)
         before[first] = self._last_tag[own] - 1
         fell = np.logical_or.reduceat(tag <= before, first) | (self._rising_tags[own] < 0)

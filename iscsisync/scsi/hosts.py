@@ -16,15 +16,15 @@ from iscsisync.common.events import Moment
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.connection import ConnectionFramer
 from iscsisync.iscsi.login import Login
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.tcp.flows import Connection
-from iscsisync.tcp.positions import connection_of, slot_of
+from iscsisync.tcp.positions import connection_of, stream_id_of
 
-Link = Connection[ConnectionFramer]
+IscsiConnection = Connection[ConnectionFramer]
 Host = str | int
 
 
-def endpoints(connection: Link) -> tuple[Endpoint, Endpoint]:
+def endpoints(connection: IscsiConnection) -> tuple[Endpoint, Endpoint]:
     """Return the initiator's end and the target's."""
     stream = connection.streams[0]
     from_target = connection.framing.sender(0) == h.TARGET
@@ -43,7 +43,7 @@ def started_session(login: Login) -> object:
     return None
 
 
-def session_of(connection: Link) -> object:
+def session_of(connection: IscsiConnection) -> object:
     """Return a key that the connections of one session share, as far as their logins show."""
     login = connection.framing.login
     if not login.tsih:
@@ -56,28 +56,30 @@ def session_of(connection: Link) -> object:
     )
 
 
-def same_hosts(one: Link, other: Link) -> bool:
-    names = {link.framing.login.said("InitiatorName") for link in (one, other)}
+def same_hosts(first: IscsiConnection, other: IscsiConnection) -> bool:
+    names = {link.framing.login.said("InitiatorName") for link in (first, other)}
     same_name = len(names) == 1 and None not in names
-    return same_name or [e.address for e in endpoints(one)] == [e.address for e in endpoints(other)]
+    return same_name or [e.address for e in endpoints(first)] == [
+        e.address for e in endpoints(other)
+    ]
 
 
-def same_session(one: Link, other: Link) -> bool:
+def same_session(left: IscsiConnection, other: IscsiConnection) -> bool:
     """Return whether two share a session. If one has no login, the other must join a session."""
-    first, second = one.framing.login, other.framing.login
+    first, second = left.framing.login, other.framing.login
     differ = first.isid and second.isid and (first.isid, first.tsih) != (second.isid, second.tsih)
-    return (first.joins or second.joins) and not differ and same_hosts(one, other)
+    return (first.joins or second.joins) and not differ and same_hosts(left, other)
 
 
 @dataclass(eq=False, slots=True)
-class _Entry:
+class _GoodLogin:
     at: Moment
     login: Login
     portal: Endpoint
     first_frame: int
 
 
-def _frame_of(entry: _Entry) -> int:
+def _frame_of(entry: _GoodLogin) -> int:
     return entry.at.frame
 
 
@@ -85,40 +87,42 @@ class Logins:
     """The logins that succeeded."""
 
     def __init__(self) -> None:
-        self._by_session: defaultdict[object, list[_Entry]] = defaultdict(list)
+        self._by_session: defaultdict[object, list[_GoodLogin]] = defaultdict(list)
         # By host, portal and target's name: the first frame of the latest ended connection.
         self._latest: defaultdict[tuple[int, Endpoint], dict[str | None, int]] = defaultdict(dict)
 
-    def add(self, excerpt: Excerpt) -> None:
-        pdus = excerpt.pdus
+    def add(self, chunk: Chunk) -> None:
+        pdus = chunk.pdus
         done = (pdus.opcode == h.LOGIN_RESPONSE) & h.ends_login(pdus.fields["flags"])
         rows = np.flatnonzero(done & (pdus.fields["status_class"] == h.LOGIN_SUCCESS))
-        columns = connection_of(slot_of(pdus.start[rows])), pdus.frame[rows], pdus.time_ns[rows]
+        columns = (
+            connection_of(stream_id_of(pdus.start[rows])),
+            pdus.frame[rows],
+            pdus.time_ns[rows],
+        )
         for index, frame, time_ns in each(*columns):
-            connection = excerpt.connections[index]
+            connection = chunk.connections[index]
             login = connection.framing.login
-            entry = _Entry(
+            entry = _GoodLogin(
                 Moment(frame, time_ns), login, endpoints(connection)[1], connection.first_frame
             )
             insort(self._by_session[_identity(login)], entry, key=_frame_of)
 
-        for record in excerpt.ended:
+        for record in chunk.ended:
             if not record.login.is_discovery:
                 (initiator, portal), name = record.endpoints, record.login.said("TargetName")
                 latest = self._latest[initiator.address, portal]
                 latest[name] = max(latest.get(name, 0), record.first_frame)
 
-    def goes_on_elsewhere(self, connection: Link, last: Moment) -> bool:
+    def goes_on_elsewhere(self, connection: IscsiConnection, last: Moment) -> bool:
         """Return whether, after a connection's last PDU, its host turns up on a new one."""
-        (initiator, portal), own = (
-            endpoints(connection),
-            connection.framing.login.said("TargetName"),
-        )
+        initiator, portal = endpoints(connection)
+        own = connection.framing.login.said("TargetName")
         latest = self._latest[initiator.address, portal]
         frames = latest.values() if own is None else (latest.get(own, 0), latest.get(None, 0))
         return max(frames, default=0) > last.frame
 
-    def replaced_at(self, connection: Link, last: Moment) -> Moment | None:
+    def replaced_at(self, connection: IscsiConnection, last: Moment) -> Moment | None:
         """Return when a login reinstated the connection or its session, which ends its tasks."""
         login = connection.framing.login
         if not login.isid:

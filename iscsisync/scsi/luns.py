@@ -6,7 +6,7 @@ import numpy as np
 
 from iscsisync.common.addresses import Endpoint
 from iscsisync.common.columns import Array, each, groups
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi.cdb import lun_number
 from iscsisync.scsi.commands import Commands
 from iscsisync.scsi.hosts import endpoints
@@ -27,12 +27,12 @@ class LunIndex:
         self.units: list[Unit] = []  # of each of those
         self._indices: dict[Lun, int] = {}
 
-    def of(self, commands: Commands, excerpt: Excerpt) -> Array:
+    def of(self, commands: Commands, chunk: Chunk) -> Array:
         """Return the place in `luns` of each command's LUN."""
-        first, group = groups(commands.slot, commands.fields["lun"])
+        first, group = groups(commands.stream_id, commands.fields["lun"])
         indices = []
-        for slot, field in each(commands.slot[first], commands.fields["lun"][first]):
-            connection = excerpt.connection_at(slot)
+        for stream_id, field in each(commands.stream_id[first], commands.fields["lun"][first]):
+            connection = chunk.connection_at(stream_id)
             initiator, portal = endpoints(connection)
             said, number = connection.framing.login.said, lun_number(field)
             lun = Lun(initiator.address, portal, said("TargetName"), number, said("InitiatorName"))

@@ -11,7 +11,7 @@ from iscsisync.scsi.cdb import READS, Device
 from iscsisync.scsi.follower import gaps_with_its_status
 from iscsisync.scsi.gaps import Gap, Gaps
 from iscsisync.scsi.task import Pdu, State, Task, is_after
-from iscsisync.scsi.timeouts import QUICK_NS, patience_ns
+from iscsisync.scsi.timeouts import QUICK_NS, expected_timeout_ns
 from iscsisync.tcp.analysis.arrivals import OUTAGE_NS
 from iscsisync.tcp.positions import peer_of
 
@@ -47,7 +47,7 @@ class Ending:
 class Circumstances:
     """What is known of the connection that a task belongs to."""
 
-    horizon: int  # every PDU before this frame has been seen
+    watermark: int  # every PDU before this frame has been seen
     slowest_ns: int
     last_answered_frame: int
     bad_digests: list[int]  # their positions in the target's stream
@@ -71,7 +71,7 @@ class Circumstances:
 def ending_of(task: Task, around: Circumstances, gaps: Gaps) -> Ending | None:
     """Return how a task ended, or None while the capture may yet show more of it."""
     last = task.ended_by or task.given_up
-    if around.end is None and not (last and last.frame < around.horizon):
+    if around.end is None and not (last and last.frame < around.watermark):
         return None
     if task.status:
         return _answered(task, task.status, around, gaps)
@@ -86,7 +86,7 @@ def _answered(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> End
     end, dropped_at = around.end, around.dropped_at
     if (
         end
-        and status.slot == peer_of(task.allegiance)
+        and status.stream_id == peer_of(task.allegiance)
         and status.wire_end > around.undelivered_from
     ):
         too_soon = not dropped_at and end.time_ns - status.time_ns < OUTAGE_NS + around.blur_ns
@@ -113,8 +113,8 @@ def _lacks_data(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> b
     needed = command.transfer_length - (status.residual if status.flags & h.UNDERFLOW else 0)
     if sum(pdu.data_length for pdu in task.members) >= needed:
         return False
-    is_hidden = any(gaps.every.between(command.slot, command.start)) or any(
-        gaps.every.between(status.slot, since=command)
+    is_hidden = any(gaps.every.between(command.stream_id, command.start)) or any(
+        gaps.every.between(status.stream_id, since=command)
     )
     if is_hidden or not all(pdu.is_complete for pdu in task.members):
         return False
@@ -141,7 +141,7 @@ def _came_whole(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> b
     is_read = h.read(command.raw, "cdb_operation") in READS
     if status.status or status.response or not is_read or around.ignores_cmd_sn:
         return True
-    unseen = gaps.every.between(status.slot, until=status.start, since=command)
+    unseen = gaps.every.between(status.stream_id, until=status.start, since=command)
     by_the_capture = not all(_holds_bad_digest(gap, around) for gap in unseen)
     if by_the_capture or not all(pdu.is_complete for pdu in task.members):
         return True
@@ -204,7 +204,7 @@ def _is_overdue(task: Task, until: Moment, around: Circumstances) -> bool:
     since_ns = max(task.command.time_ns, around.window_shut_until_ns)
     waited_ns = until.time_ns - since_ns - around.blur_ns
     operation = h.read(task.command.raw, "cdb_operation")
-    if waited_ns < patience_ns(-1 if operation is None else operation, Device.UNKNOWN):
+    if waited_ns < expected_timeout_ns(-1 if operation is None else operation, Device.UNKNOWN):
         return False
     passed_over = around.last_answered_frame > task.command.frame
     if passed_over and waited_ns > _OVERDUE_FACTOR * around.slowest_ns:

@@ -11,14 +11,20 @@ from iscsisync.common.events import Moment
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.log import DigestCheck
 from iscsisync.pipeline.timestamps import TimedPdus
-from iscsisync.tcp.positions import connection_of, offset_of, on_clock, serial_difference, slot_of
+from iscsisync.tcp.positions import (
+    connection_of,
+    offset_of,
+    on_clock,
+    serial_difference,
+    stream_id_of,
+)
 
 
 class Pdu(NamedTuple):
     """A row of `TimedPdus`, for code that takes one at a time."""
 
     row: int
-    slot: int
+    stream_id: int
     connection: int
     start: int
     wire_end: int
@@ -74,15 +80,15 @@ def in_sending_order(pdus: TimedPdus, rows: Array) -> list[Pdu]:
 
 def as_records(pdus: TimedPdus, rows: Array) -> list[Pdu]:
     own = pdus[rows]
-    fields, slot = own.fields, slot_of(own.start)
+    fields, stream_id = own.fields, stream_id_of(own.start)
     columns = {name: fields[name] for name in h.FIELDS.names or ()} | vars(own)
     columns |= {
         "opcode": own.opcode,
         "has_status": own.has_status,
         "data_length": own.data_length,
         "row": rows,
-        "slot": slot,
-        "connection": connection_of(slot),
+        "stream_id": stream_id,
+        "connection": connection_of(stream_id),
         "is_immediate": fields["first"] & h.IMMEDIATE > 0,
         "is_numbered": own.shows("expected_sn"),
         "is_complete": own.unseen == 0,

@@ -24,7 +24,7 @@ _SLOW = (
 
 
 @cache
-def patience_ns(operation: int, device: int) -> int:
+def expected_timeout_ns(operation: int, device: int) -> int:
     """Return how long the command may take; NEVER if there is no telling."""
     may_be_tape = device == Device.UNKNOWN and operation in SIX_BYTE_TRANSFERS
     if device not in (Device.UNKNOWN, Device.DISK) or may_be_tape:

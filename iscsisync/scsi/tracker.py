@@ -15,7 +15,7 @@ from iscsisync.common.columns import NEVER, Array, changes, distinct, following,
 from iscsisync.common.events import Moment
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.log import DigestCheck
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi.commands import Matches, Tasks, commands_of
@@ -28,7 +28,7 @@ from iscsisync.scsi.task import Task, in_sending_order
 from iscsisync.scsi.timeouts import QUICK_NS
 from iscsisync.scsi.units import Units
 from iscsisync.tcp.analysis.mtu import LARGE_BYTES
-from iscsisync.tcp.positions import connection_of, direction_of, peer_of, position_in, slot_of
+from iscsisync.tcp.positions import connection_of, direction_of, peer_of, position_in, stream_id_of
 
 _TAGGED = h.opcode_table(h.COMMAND, h.DATA_OUT, h.SNACK, h.DATA_IN, h.R2T, h.RESPONSE)
 _MANAGING = h.opcode_table(h.TASK_REQUEST, h.TASK_RESPONSE, h.REJECT)
@@ -54,32 +54,32 @@ class TaskTracker:
         self._bad_digests: defaultdict[int, list[int]] = defaultdict(list)  # by slot
         self._ignoring_cmd_sn: set[int] = set()
 
-    def follow(self, excerpt: Excerpt) -> Tasks:
+    def follow(self, chunk: Chunk) -> Tasks:
         """Return the commands that this excerpt shows to be over."""
-        horizon = np.minimum(excerpt.horizon[0::2], excerpt.horizon[1::2])
-        new_gaps = self._gaps.add(excerpt.pdus, len(excerpt.horizon))
-        self._take_note(excerpt, len(horizon))
-        pdus = TimedPdus.concat([self._open, excerpt.pdus])
+        watermark = np.minimum(chunk.watermark[0::2], chunk.watermark[1::2])
+        new_gaps = self._gaps.add(chunk.pdus, len(chunk.watermark))
+        self._take_note(chunk, len(watermark))
+        pdus = TimedPdus.concat([self._open, chunk.pdus])
         opcode, has_tag = pdus.opcode, pdus.shows("tag")
         tagged = np.flatnonzero(_TAGGED[opcode] & has_tag)
         managing = np.flatnonzero(_MANAGING[opcode] & has_tag)
 
-        ordinary = take_ordinary(pdus, tagged, self._gaps, horizon, self._troubled(excerpt))
+        ordinary = take_ordinary(pdus, tagged, self._gaps, watermark, self._troubled(chunk))
         self._note_answers(pdus, ordinary.matches.command, ordinary.matches.status)
         others = np.append(ordinary.others, managing)
-        due = _due(excerpt, pdus, others, horizon)
-        ended = [connection_of(record.slot) for record in excerpt.ended]
+        due = _due(chunk, pdus, others, watermark)
+        ended = [connection_of(record.stream_id) for record in chunk.ended]
         behind, first = queued_commands(pdus, others[due], ended)
-        followed = self._follow(excerpt, pdus, others[due & ~np.isin(others, behind)], horizon)
+        followed = self._follow(chunk, pdus, others[due & ~np.isin(others, behind)], watermark)
         cut_off, behind = cut_off_alike(followed.matches, behind, first)
-        rest = self._follow(excerpt, pdus, behind, horizon)
+        rest = self._follow(chunk, pdus, behind, watermark)
         self._open = pdus[distinct(others[~due], followed.kept)]
-        np.minimum.at(horizon, connection_of(slot_of(self._open.start)), self._open.frame)
+        np.minimum.at(watermark, connection_of(stream_id_of(self._open.start)), self._open.frame)
 
         matches = Matches.concat([ordinary.matches, followed.matches, cut_off, rest.matches])
         rows = np.concatenate([ordinary.members, followed.members, cut_off.command, rest.members])
         owner = np.repeat(np.arange(len(matches)), matches.sizes)
-        commands = commands_of(pdus, matches, rows, owner, excerpt.clock_steps)
+        commands = commands_of(pdus, matches, rows, owner, chunk.clock_steps)
         tasks = Tasks(
             commands,
             pdus,
@@ -88,39 +88,41 @@ class TaskTracker:
             followed.orphans,
             new_gaps,
             self._gaps.last_frame.copy(),
-            horizon,
+            watermark,
             self._flowed_ns.copy(),
         )
-        commands.device = self.units.learn(tasks, excerpt.connections)
-        self._forget(excerpt, horizon)
+        commands.device = self.units.learn(tasks, chunk.connections)
+        self._forget(chunk, watermark)
         return tasks
 
-    def _take_note(self, excerpt: Excerpt, connections: int) -> None:
+    def _take_note(self, chunk: Chunk, connections: int) -> None:
         self._slowest_ns, self._last_answered, self._last_frame, self._last_ns = (
             grown(column, connections)
             for column in (self._slowest_ns, self._last_answered, self._last_frame, self._last_ns)
         )
-        pdus, self._flowed_ns = excerpt.pdus, grown(self._flowed_ns, connections)
+        pdus, self._flowed_ns = chunk.pdus, grown(self._flowed_ns, connections)
         rows = np.flatnonzero(pdus.end - pdus.start >= LARGE_BYTES)
-        rows = rows[following(changes(slot_of(pdus.start[rows])), True)]
-        np.maximum.at(self._flowed_ns, connection_of(slot_of(pdus.start[rows])), pdus.last_ns[rows])
-        self._logins.add(excerpt)
-        last = np.flatnonzero(following(changes(slot_of(pdus.start)), True))
-        connection = connection_of(slot_of(pdus.start[last]))
+        rows = rows[following(changes(stream_id_of(pdus.start[rows])), True)]
+        np.maximum.at(
+            self._flowed_ns, connection_of(stream_id_of(pdus.start[rows])), pdus.last_ns[rows]
+        )
+        self._logins.add(chunk)
+        last = np.flatnonzero(following(changes(stream_id_of(pdus.start)), True))
+        connection = connection_of(stream_id_of(pdus.start[last]))
         np.maximum.at(self._last_frame, connection, pdus.frame[last])
         np.maximum.at(self._last_ns, connection, pdus.time_ns[last])
         bad = pdus.start[pdus.data_digest == DigestCheck.BAD].tolist()
-        for position in sorted(bad + excerpt.bad_headers):
-            own = self._bad_digests[slot_of(position)]
+        for position in sorted(bad + chunk.bad_headers):
+            own = self._bad_digests[stream_id_of(position)]
             own[:] = [*own, position][-_BAD_DIGESTS_KEPT:]
 
-    def _troubled(self, excerpt: Excerpt) -> Array:
+    def _troubled(self, chunk: Chunk) -> Array:
         """Return a mask of the connections on which a whole answer may not have been taken."""
         troubled = np.zeros(len(self._last_frame), bool)
         troubled[[*map(connection_of, self._bad_digests), *self._ignoring_cmd_sn]] = True
         cut_short = [
-            connection_of(record.slot)
-            for record in excerpt.ended
+            connection_of(record.stream_id)
+            for record in chunk.ended
             for stream in record.streams
             if stream.undelivered_from < stream.framed_until and stream.sender == h.TARGET
         ]
@@ -128,21 +130,23 @@ class TaskTracker:
         return troubled
 
     def _note_answers(self, pdus: TimedPdus, commands: Array, statuses: Array) -> None:
-        connection = connection_of(slot_of(pdus.start[commands]))
+        connection = connection_of(stream_id_of(pdus.start[commands]))
         latency_ns = pdus.ready_ns[statuses] - pdus.last_ns[commands]
         np.maximum.at(self._slowest_ns, connection, latency_ns)
         np.maximum.at(self._last_answered, connection, pdus.frame[commands])
 
-    def _follow(self, excerpt: Excerpt, pdus: TimedPdus, rows: Array, horizon: Array) -> _Followed:
+    def _follow(self, chunk: Chunk, pdus: TimedPdus, rows: Array, watermark: Array) -> _Followed:
         records = in_sending_order(pdus, rows)
-        follower = Follower(records, self._gaps, excerpt.connections, self._ignoring_cmd_sn)
+        follower = Follower(records, self._gaps, chunk.connections, self._ignoring_cmd_sn)
         answers = [(task.command.row, task.status.row) for task in follower.tasks if task.status]
         self._note_answers(pdus, *np.array(answers, np.int64).reshape(-1, 2).T)
 
-        ended = {connection_of(record.slot): record for record in excerpt.ended}
+        ended = {connection_of(record.stream_id): record for record in chunk.ended}
         around = {
-            slot: self._circumstances(excerpt, slot, horizon, ended.get(connection_of(slot)))
-            for slot in {task.allegiance for task in follower.tasks}
+            stream_id: self._circumstances(
+                chunk, stream_id, watermark, ended.get(connection_of(stream_id))
+            )
+            for stream_id in {task.allegiance for task in follower.tasks}
         }
         too_old = np.median(pdus.frame[rows]) if len(rows) > limits.OPEN_TASK_PDUS else 0
         done, kept = [], list[int]()
@@ -157,31 +161,31 @@ class TaskTracker:
                     pdu.row for pdu in (*task.members, *task.related) if pdu.connection not in ended
                 ]
         orphans = np.array([pdu.row for pdu in follower.orphans], np.int64)
-        frame, connection = pdus.frame[orphans], connection_of(slot_of(pdus.start[orphans]))
-        is_final = (frame < horizon[connection]) | (frame <= too_old)
+        frame, connection = pdus.frame[orphans], connection_of(stream_id_of(pdus.start[orphans]))
+        is_final = (frame < watermark[connection]) | (frame <= too_old)
         members = np.array([pdu.row for task, _ in done for pdu in task.members], np.int64)
         waiting = np.append(np.array(kept, np.int64), orphans[~is_final])
         return _Followed(_matches(done), members, waiting, orphans[is_final])
 
     def _circumstances(
-        self, excerpt: Excerpt, slot: int, horizon: Array, record: ConnectionRecord | None
+        self, chunk: Chunk, stream_id: int, watermark: Array, record: ConnectionRecord | None
     ) -> Circumstances:
         """Return what is known of the connection whose initiator sends in this slot."""
-        index = connection_of(slot)
+        index = connection_of(stream_id)
         around = Circumstances(
-            horizon=int(horizon[index]),
+            watermark=int(watermark[index]),
             slowest_ns=int(self._slowest_ns[index]),
             last_answered_frame=int(self._last_answered[index]),
-            bad_digests=self._bad_digests.get(peer_of(slot), []),
-            expected_stat_sn=self._gaps.expected_sn(slot),
+            bad_digests=self._bad_digests.get(peer_of(stream_id), []),
+            expected_stat_sn=self._gaps.expected_sn(stream_id),
             ignores_cmd_sn=index in self._ignoring_cmd_sn,
-            blur_ns=int(excerpt.blur_ns[slot]),
+            blur_ns=int(chunk.blur_ns[stream_id]),
         )
         if record is None:
             return around
-        connection = excerpt.connections[index]
-        answers = connection.streams[direction_of(peer_of(slot))]
-        around.end = Moment(excerpt.last_frame, excerpt.last_ns)
+        connection = chunk.connections[index]
+        answers = connection.streams[direction_of(peer_of(stream_id))]
+        around.end = Moment(chunk.last_frame, chunk.last_ns)
         last = Moment(int(self._last_frame[index]), int(self._last_ns[index]))
         around.replaced_at = self._logins.replaced_at(connection, last)
         closed_at = connection.close.at if connection.close else None
@@ -189,11 +193,12 @@ class TaskTracker:
         around.undelivered_from = answers.undelivered_from
         around.flowed_until_ns = int(self._flowed_ns[index])
         around.has_logged_out = any(
-            h.LOGOUT_RESPONSE in one.counts.opcodes for one in record.streams
+            h.LOGOUT_RESPONSE in stream.counts.opcodes for stream in record.streams
         )
         around.is_stuck = any(stream.is_stuck for stream in connection.streams)
         around.hides_tail = not any(
-            stream.slot == answers.slot and not stream.hides_tail for stream in record.streams
+            stream.stream_id == answers.stream_id and not stream.hides_tail
+            for stream in record.streams
         )
         # A host does not leave a connection without a word, so the capture lacks how it ended.
         around.hides_close = not closed_at and around.replaced_at is not None
@@ -201,37 +206,41 @@ class TaskTracker:
             connection, last
         )
         outages = record.events.of(Code.OUTAGE)
-        around.blocked_until_ns = max((one.span.until_ns for one in outages), default=0)
+        around.blocked_until_ns = max((event.span.until_ns for event in outages), default=0)
         shut_windows = (
-            one.span.until_ns
-            for one in record.events.of(Code.ZERO_WINDOW)
-            if one.kind.direction == direction_of(slot) and one.longest_ns >= QUICK_NS
+            event.span.until_ns
+            for event in record.events.of(Code.ZERO_WINDOW)
+            if event.kind.direction == direction_of(stream_id) and event.longest_ns >= QUICK_NS
         )
         around.window_shut_until_ns = max(shut_windows, default=0)
         return around
 
-    def _forget(self, excerpt: Excerpt, open_since: Array) -> None:
-        ended = [connection_of(record.slot) for record in excerpt.ended]
-        slots = [slot for record in excerpt.ended for slot in (record.slot, peer_of(record.slot))]
-        self._gaps.forget(np.repeat(open_since.clip(max=excerpt.last_frame), 2), slots)
+    def _forget(self, chunk: Chunk, open_since: Array) -> None:
+        ended = [connection_of(record.stream_id) for record in chunk.ended]
+        stream_ids = [
+            stream_id
+            for record in chunk.ended
+            for stream_id in (record.stream_id, peer_of(record.stream_id))
+        ]
+        self._gaps.forget(np.repeat(open_since.clip(max=chunk.last_frame), 2), stream_ids)
         self._slowest_ns[ended] = self._last_answered[ended] = 0
         self._last_frame[ended] = self._last_ns[ended] = self._flowed_ns[ended] = 0
         self._ignoring_cmd_sn.difference_update(ended)
-        for slot in slots:
-            self._bad_digests.pop(slot, None)
+        for stream_id in stream_ids:
+            self._bad_digests.pop(stream_id, None)
 
 
-def _due(excerpt: Excerpt, pdus: TimedPdus, rows: Array, horizon: Array) -> Array:
+def _due(chunk: Chunk, pdus: TimedPdus, rows: Array, watermark: Array) -> Array:
     """Return a mask of the rows on connections where a task may be over. The rest can wait."""
-    opcode, connection = pdus.opcode[rows], connection_of(slot_of(pdus.start[rows]))
+    opcode, connection = pdus.opcode[rows], connection_of(stream_id_of(pdus.start[rows]))
     if len(rows) > limits.OPEN_TASK_PDUS or h.TASK_REQUEST in opcode:  # it reaches other ones too
         return np.ones(len(rows), bool)
     key = position_in(connection, pdus.fields["tag"][rows])
     tags, commands = np.unique(key[opcode == h.COMMAND], return_counts=True)
     is_in_flight = np.isin(key, tags[commands == 1]) & ~pdus.has_status[rows] & _TAGGED[opcode]
-    due = np.zeros(len(horizon), bool)
-    due[connection[~is_in_flight & (pdus.frame[rows] < horizon[connection])]] = True
-    due[[connection_of(record.slot) for record in excerpt.ended]] = True
+    due = np.zeros(len(watermark), bool)
+    due[connection[~is_in_flight & (pdus.frame[rows] < watermark[connection])]] = True
+    due[[connection_of(record.stream_id) for record in chunk.ended]] = True
     return np.asarray(due[connection])
 
 

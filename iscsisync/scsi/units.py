@@ -18,10 +18,10 @@ from iscsisync.scsi import cdb
 from iscsisync.scsi.cdb import Device
 from iscsisync.scsi.commands import Tasks
 from iscsisync.scsi.data import Said, said_by
-from iscsisync.scsi.hosts import Host, Link, endpoints, host_of
+from iscsisync.scsi.hosts import Host, IscsiConnection, endpoints, host_of
 from iscsisync.tcp.positions import connection_of
 
-_TELLING = (
+_DESCRIBING = (
     cdb.INQUIRY,
     cdb.REPORT_LUNS,
     cdb.READ_CAPACITY_10,
@@ -38,7 +38,7 @@ class Unit(NamedTuple):
     lun: int
 
 
-class Sighting(NamedTuple):
+class UnitAnswer(NamedTuple):
     """An answer that said something of a unit."""
 
     at: Moment
@@ -47,21 +47,21 @@ class Sighting(NamedTuple):
 
 
 @dataclass(eq=False, slots=True)
-class History:
+class UnitHistory:
     """What a unit has been."""
 
     devices: list[tuple[int, Device]] = field(default_factory=list)  # each from a frame on
     guessed: Device = Device.UNKNOWN  # by the commands that it has served, where no INQUIRY shows
-    volumes: list[Sighting] = field(default_factory=list)  # each with another identifier
+    volumes: list[UnitAnswer] = field(default_factory=list)  # each with another identifier
     is_absent: bool = False  # as INQUIRY said last
-    alone_since: Sighting | None = None  # REPORT LUNS has listed no other LUN since then
+    alone_since: UnitAnswer | None = None  # REPORT LUNS has listed no other LUN since then
 
     @property
     def identifier(self) -> str | None:
         return self.volumes[-1].identifier if self.volumes else None
 
 
-def unit_of(connection: Link, lun: int) -> Unit:
+def unit_of(connection: IscsiConnection, lun: int) -> Unit:
     login, ends = connection.framing.login, endpoints(connection)
     return Unit(host_of(login, ends[0].address), login.said("TargetName") or ends, lun)
 
@@ -69,7 +69,7 @@ def unit_of(connection: Link, lun: int) -> Unit:
 def descriptions(tasks: Tasks) -> Iterator[tuple[int, bytes, Said, Moment]]:
     """Yield the row, CDB, meaning and time of each answer that describes a unit, in order."""
     commands, pdus = tasks.commands, tasks.pdus
-    rows = np.flatnonzero(commands.succeeded & np.isin(commands.operation, _TELLING))
+    rows = np.flatnonzero(commands.succeeded & np.isin(commands.operation, _DESCRIBING))
     rows = rows[np.argsort(commands.frame[rows], kind="stable")]
     first = np.searchsorted(tasks.owner, rows) + 1
     data = tasks.rows[first.clip(max=len(tasks.rows) - 1)]
@@ -84,27 +84,29 @@ def descriptions(tasks: Tasks) -> Iterator[tuple[int, bytes, Said, Moment]]:
 
 class Units:
     def __init__(self) -> None:
-        self.histories: dict[Unit, History] = {}
+        self.histories: dict[Unit, UnitHistory] = {}
 
     def identifier(self, unit: Unit) -> str | None:
         """Return the identifier that a unit gave last."""
         return self.histories.get(unit, _UNKNOWN).identifier
 
-    def may_be_one_volume(self, one: Unit, other: Unit) -> bool:
+    def may_be_one_volume(self, first: Unit, other: Unit) -> bool:
         """Return whether two units may be one host's ways to one volume, as far as is known."""
-        if isinstance(one.host, str) and isinstance(other.host, str) and one.host != other.host:
+        if isinstance(first.host, str) and isinstance(other.host, str) and first.host != other.host:
             return False
-        identifiers = self.identifier(one), self.identifier(other)
+        identifiers = self.identifier(first), self.identifier(other)
         if all(identifiers):
             return identifiers[0] == identifiers[1]
-        are_named = isinstance(one.target, str) and isinstance(other.target, str)
-        return one.lun == other.lun and (one.target == other.target or not are_named)
+        are_named = isinstance(first.target, str) and isinstance(other.target, str)
+        return first.lun == other.lun and (first.target == other.target or not are_named)
 
-    def learn(self, tasks: Tasks, connections: list[Link]) -> Array:
+    def learn(self, tasks: Tasks, connections: list[IscsiConnection]) -> Array:
         """Return the type of each command's device, after learning from all the commands."""
         commands = tasks.commands
-        first, index = groups(commands.slot, commands.fields["lun"])
-        links = [connections[number] for number in connection_of(commands.slot[first]).tolist()]
+        first, index = groups(commands.stream_id, commands.fields["lun"])
+        links = [
+            connections[number] for number in connection_of(commands.stream_id[first]).tolist()
+        ]
         luns = map(cdb.lun_number, commands.fields["lun"][first].tolist())
         units = list(map(unit_of, links, luns))
         for row, whole, said, at in descriptions(tasks):
@@ -112,25 +114,29 @@ class Units:
                 units[index[row]],
                 whole,
                 said,
-                Sighting(at, links[index[row]].events),
+                UnitAnswer(at, links[index[row]].events),
                 int(commands.frame[row]),
             )
 
         histories = [self.histories.get(unit, _UNKNOWN) for unit in units]
         devices = np.array(
-            [one.devices[0][1] if one.devices else one.guessed for one in histories], np.int8
+            [
+                history.devices[0][1] if history.devices else history.guessed
+                for history in histories
+            ],
+            np.int8,
         )[index]
         for number, history in enumerate(histories):
             for frame, device in history.devices[1:]:
                 devices[(index == number) & (commands.frame >= frame)] = device
         return np.asarray(devices)
 
-    def _take(self, unit: Unit, asked: bytes, said: Said, sighting: Sighting, frame: int) -> None:
+    def _take(self, unit: Unit, asked: bytes, said: Said, answer: UnitAnswer, frame: int) -> None:
         if said.luns is not None:
             if not said.luns:
-                sighting.events.add(Kind(Code.NO_LUNS), sighting.at)
+                answer.events.add(Kind(Code.NO_LUNS), answer.at)
             first = self._history(unit._replace(lun=0))
-            first.alone_since = (first.alone_since or sighting) if said.luns == {0} else None
+            first.alone_since = (first.alone_since or answer) if said.luns == {0} else None
             return
         history = self._history(unit)
         if asked[0] == cdb.INQUIRY:
@@ -140,16 +146,16 @@ class Units:
         ):
             history.devices.append((frame, said.device))
         if said.identifier and said.identifier != history.identifier:
-            history.volumes.append(sighting._replace(identifier=said.identifier))
+            history.volumes.append(answer._replace(identifier=said.identifier))
         if cdb.is_read_capacity(asked):
             history.guessed = Device.DISK
         elif asked[0] in cdb.TAPE_ONLY and history.guessed is Device.UNKNOWN:
             history.guessed = Device.TAPE
 
-    def _history(self, unit: Unit) -> History:
+    def _history(self, unit: Unit) -> UnitHistory:
         if unit not in self.histories:
-            self.histories[unit] = History()
+            self.histories[unit] = UnitHistory()
         return self.histories[unit]
 
 
-_UNKNOWN = History()
+_UNKNOWN = UnitHistory()

@@ -12,8 +12,8 @@ from dpkt.tcp import TH_ACK, TH_FIN, TH_PUSH, TH_SYN, TH_URG
 
 from iscsisync.common.columns import Array, each, expand, lookup, min_from_here
 from iscsisync.iscsi.header import INITIATOR, TARGET
-from iscsisync.iscsi.markers import MARKER_BYTES, Grid, first_marker
-from iscsisync.simulation.network.path import Path
+from iscsisync.iscsi.markers import MARKER_BYTES, MarkerGrid, first_marker
+from iscsisync.simulation.network.path import NetworkPath
 from iscsisync.simulation.sender.flows import Deliveries
 from iscsisync.simulation.workload.built_in import BuiltInWorkload
 from iscsisync.tcp.stream import MOST_WINDOW_SCALE
@@ -63,7 +63,7 @@ def first_pdu_starts(segments: Deliveries, pdu_starts: Array) -> Array:
 
 
 def record(
-    built_in: BuiltInWorkload, segments: Deliveries, path: Path, pointer_shift: int | None
+    built_in: BuiltInWorkload, segments: Deliveries, path: NetworkPath, pointer_shift: int | None
 ) -> Iterator[Packet]:
     """Return the packets of a trial. An urgent pointer points `pointer_shift` bytes into a PDU."""
     return _Recording(built_in, path, pointer_shift).packets(segments)
@@ -77,7 +77,9 @@ class _Side:
         self.sender, self.edges = sender, workload.edges
         interval = built_in.marker_interval
         self._grid = (
-            Grid(first_marker(interval, workload.size.login_end), interval) if interval else None
+            MarkerGrid(first_marker(interval, workload.size.login_end), interval)
+            if interval
+            else None
         )
         self._pdus, self._held, self._held_from = built_in.pdus(sender), bytearray(), 0
         self.next_seq = self.packets = 0  # on the wire, from the first byte of data
@@ -101,7 +103,9 @@ class _Side:
 
 
 class _Recording:
-    def __init__(self, built_in: BuiltInWorkload, path: Path, pointer_shift: int | None) -> None:
+    def __init__(
+        self, built_in: BuiltInWorkload, path: NetworkPath, pointer_shift: int | None
+    ) -> None:
         self._path, self._pointer_shift = path, pointer_shift
         self._wire_mss = path.mss + marker_room(path.mss, built_in.marker_interval)
         self._sides = _Side(built_in, INITIATOR), _Side(built_in, TARGET)

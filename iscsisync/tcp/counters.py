@@ -17,10 +17,10 @@ class _Counters(Generic[Value]):
     shift: Value  # as in `Stream`
     highest: Value
     acked: Value  # 0 until an ACK is seen
-    settled: Value  # the bytes before this position have been handed on
+    final: Value  # the bytes before this position have been handed on
     segments: Value  # with data, capture duplicates left out
     duplicate_segments: Value
-    repeated_segments: Value  # retransmissions of bytes that the capture has already shown
+    retransmitted_segments: Value  # retransmissions of bytes that the capture has already shown
     filling_segments: Value  # first seen after later data: lost or overtaken before the capture
     inferred_segments: Value  # first seen in order, but lost or overtaken after it
     late_bytes: Value  # of those two kinds
@@ -104,14 +104,14 @@ class Counters(_Counters[Array]):
         prompt_ns = self.quickest_prompt_ack_ns
         return np.asarray((prompt_ns > 0) & (prompt_ns <= 2 * self.quickest_ack_ns + 10**6))
 
-    def ensure(self, slots: int) -> None:
-        if slots > len(self):
-            self._use(np.pad(self._columns, ((0, 0), (0, max(slots, len(self))))))
+    def ensure(self, stream_ids: int) -> None:
+        if stream_ids > len(self):
+            self._use(np.pad(self._columns, ((0, 0), (0, max(stream_ids, len(self))))))
 
-    def take(self, slots: list[int]) -> list[StreamCounters]:
+    def take(self, stream_ids: list[int]) -> list[StreamCounters]:
         """Return the final values of some streams, whose slots are then clean."""
-        taken = [_Counters(*row) for row in self._columns[:, slots].T.tolist()]
-        self._columns[:, slots] = 0
+        taken = [_Counters(*row) for row in self._columns[:, stream_ids].T.tolist()]
+        self._columns[:, stream_ids] = 0
         return taken
 
     def _use(self, columns: Array) -> None:
@@ -120,15 +120,15 @@ class Counters(_Counters[Array]):
             setattr(self, name, column)
 
 
-def add_to(column: Array, slots: Array, amounts: Array | int = 1) -> None:
-    np.add.at(column, slots, amounts)
+def add_to(column: Array, stream_ids: Array, amounts: Array | int = 1) -> None:
+    np.add.at(column, stream_ids, amounts)
 
 
-def raise_to(column: Array, slots: Array, values: Array) -> None:
-    np.maximum.at(column, slots, values.astype(np.int64, copy=False))
+def raise_to(column: Array, stream_ids: Array, values: Array) -> None:
+    np.maximum.at(column, stream_ids, values.astype(np.int64, copy=False))
 
 
-def lower_to(column: Array, slots: Array, samples_ns: Array) -> None:
+def lower_to(column: Array, stream_ids: Array, samples_ns: Array) -> None:
     """Lower a column that holds its least sample plus 1."""
-    column[slots[column[slots] == 0]] = NEVER
-    np.minimum.at(column, slots, samples_ns + 1)
+    column[stream_ids[column[stream_ids] == 0]] = NEVER
+    np.minimum.at(column, stream_ids, samples_ns + 1)

@@ -38,7 +38,7 @@ def reverse_key(key: bytes) -> bytes:
     return FLOW_KEY.pack(dst_high, dst_low, src_high, src_low, swapped)
 
 
-class Selection(NamedTuple):
+class ConnectionFilter(NamedTuple):
     """A connection is chosen if it matches one value of each kind that was given."""
 
     hosts: frozenset[int] = frozenset()
@@ -48,23 +48,23 @@ class Selection(NamedTuple):
     @classmethod
     def parse(
         cls, hosts: Iterable[str], ports: Iterable[int], connections: Iterable[str]
-    ) -> "Selection":
+    ) -> "ConnectionFilter":
         return cls(
             frozenset(map(_parse_address, hosts)),
             frozenset(map(_checked_port, ports)),
             frozenset(map(_parse_connection, connections)),
         )
 
-    def chooses(self, one: Endpoint, other: Endpoint) -> bool:
+    def chooses(self, first: Endpoint, other: Endpoint) -> bool:
         return (
-            (not self.hosts or one.address in self.hosts or other.address in self.hosts)
-            and (not self.ports or one.port in self.ports or other.port in self.ports)
-            and (not self.connections or any(ends <= {one, other} for ends in self.connections))
+            (not self.hosts or first.address in self.hosts or other.address in self.hosts)
+            and (not self.ports or first.port in self.ports or other.port in self.ports)
+            and (not self.connections or any(ends <= {first, other} for ends in self.connections))
         )
 
-    def expects_iscsi(self, one: Endpoint, other: Endpoint) -> bool:
+    def expects_iscsi(self, first: Endpoint, other: Endpoint) -> bool:
         """Return whether a chosen connection is taken for iSCSI, by its port or by being named."""
-        return bool(self.ports or self.connections) or ISCSI_PORT in (one.port, other.port)
+        return bool(self.ports or self.connections) or ISCSI_PORT in (first.port, other.port)
 
 
 def parse_portal(text: str) -> Endpoint | None:

@@ -9,9 +9,9 @@ from iscsisync.common import limits
 from iscsisync.common.addresses import Endpoint
 from iscsisync.common.codes import Code
 from iscsisync.common.events import FRAMES_KEPT, Allowance, EventLog, Moment
-from iscsisync.tcp.endpoints import Selection, endpoints_of, reverse_key
+from iscsisync.tcp.endpoints import ConnectionFilter, endpoints_of, reverse_key
 from iscsisync.tcp.positions import (
-    SLOT_SIZE,
+    STREAM_SIZE,
     connection_of,
     direction_of,
     offset_of,
@@ -62,26 +62,26 @@ class FlowCounts:
 
 
 class Flows(Generic[L]):
-    def __init__(self, selection: Selection, new_framing: Callable[[int, bool], L]) -> None:
+    def __init__(self, selection: ConnectionFilter, new_framing: Callable[[int, bool], L]) -> None:
         """`new_framing` gets a connection's first slot, and whether iSCSI is expected there."""
         self._selection, self._new_framing = selection, new_framing
         self.allowance = Allowance()
         self._open: OrderedDict[int, Connection[L]] = OrderedDict()  # by first slot, oldest first
         self._unproven: OrderedDict[int, Connection[L]] = OrderedDict()  # some of those
         self._syns: OrderedDict[bytes, Syn] = OrderedDict()
-        self._free_slots: list[int] = []
+        self._free_stream_ids: list[int] = []
         self.streams: dict[bytes, Stream] = {}
         self.ignored: OrderedDict[bytes, None] = OrderedDict()
-        self.by_slot: list[Connection[L]] = []  # entry k has the slots 2k and 2k + 1
+        self.by_stream: list[Connection[L]] = []  # entry k has the slots 2k and 2k + 1
         self.ended: list[Connection[L]] = []  # they get no more packets, but still hold their slots
         self.counts = FlowCounts()
         self.reported = 0  # released connections whose results the layers above keep
 
-    def stream_at(self, slot: int) -> Stream:
-        return self.connection_at(slot).streams[direction_of(slot)]
+    def stream_at(self, stream_id: int) -> Stream:
+        return self.connection_at(stream_id).streams[direction_of(stream_id)]
 
-    def connection_at(self, slot: int) -> Connection[L]:
-        return self.by_slot[connection_of(slot)]
+    def connection_at(self, stream_id: int) -> Connection[L]:
+        return self.by_stream[connection_of(stream_id)]
 
     def live(self) -> list[Connection[L]]:
         return list(self._open.values())
@@ -105,7 +105,7 @@ class Flows(Generic[L]):
                 if is_answer and stream.peer.syn_in_doubt:
                     self.start_over(key, stream)
                 return
-            self.end(self.connection_at(stream.slot))
+            self.end(self.connection_at(stream.stream_id))
         if not is_answer:
             self.ignored.pop(key, None)
             self.ignored.pop(back, None)
@@ -124,7 +124,7 @@ class Flows(Generic[L]):
 
     def start_over(self, key: bytes, stream: Stream) -> None:
         """Begin a new connection at a SYN in doubt, which an answer or data has borne out."""
-        self.end(self.connection_at(stream.slot))
+        self.end(self.connection_at(stream.stream_id))
         doubted = (key, stream.syn_in_doubt), (reverse_key(key), stream.peer.syn_in_doubt)
         syns = [(its_key, syn) for its_key, syn in doubted if syn]
         for its_key, syn in sorted(syns, key=lambda pair: pair[1].frame):
@@ -173,24 +173,24 @@ class Flows(Generic[L]):
         self.streams[key], self.streams[back] = stream, peer
         if syn and not 0 <= serial_difference(seq, syn.seq) < FAR_BYTES:
             syn = peer_syn = None  # a stray SYN, or that of an earlier connection
-        for one, its_syn in ((stream, syn), (peer, peer_syn)):
+        for side, its_syn in ((stream, syn), (peer, peer_syn)):
             if its_syn:
-                one.open(its_syn)
+                side.open(its_syn)
         return stream
 
     def reopen(self, key: bytes, stream: Stream, seq: int, ack: int, at: Moment) -> Stream | None:
         """Return the stream for data far from `stream`: a new one if the ACK is far off too."""
-        room = SLOT_SIZE - offset_of(stream.highest) > _ROOM_FOR_A_JUMP
+        room = STREAM_SIZE - offset_of(stream.highest) > _ROOM_FOR_A_JUMP
         if room and not stream.peer.is_far(ack):
             return stream
         stream.note(Code.UNANNOUNCED_REUSE, at)
-        self.end(self.connection_at(stream.slot))
+        self.end(self.connection_at(stream.stream_id))
         return self.open(key, seq, at.frame)
 
     def end(self, connection: Connection[L], *, ignore: bool = False) -> None:
-        if self._open.pop(connection.streams[0].slot, None) is None:
+        if self._open.pop(connection.streams[0].stream_id, None) is None:
             return
-        self._unproven.pop(connection.streams[0].slot, None)
+        self._unproven.pop(connection.streams[0].stream_id, None)
         keys = connection.key, reverse_key(connection.key)
         for key in keys:
             self.streams.pop(key, None)
@@ -201,7 +201,7 @@ class Flows(Generic[L]):
     def release(self) -> None:
         """Free the slots of the ended connections, whose rows are gone from every table."""
         for connection in self.ended:
-            self._free_slots.append(connection.streams[0].slot)
+            self._free_stream_ids.append(connection.streams[0].stream_id)
             connection.framing.release()
             for stream in connection.streams:
                 del stream.peer  # with no cycle, the memory is freed at once
@@ -219,17 +219,19 @@ class Flows(Generic[L]):
         self.end(oldest)
 
     def _connect(self, key: bytes, src: Endpoint, dst: Endpoint, frame: int) -> Connection[L]:
-        slot = self._free_slots.pop() if self._free_slots else 2 * len(self.by_slot)
-        framing = self._new_framing(slot, self._selection.expects_iscsi(src, dst))
+        stream_id = (
+            self._free_stream_ids.pop() if self._free_stream_ids else 2 * len(self.by_stream)
+        )
+        framing = self._new_framing(stream_id, self._selection.expects_iscsi(src, dst))
         events = EventLog(self.allowance)
-        stream = Stream(slot, src, dst, framing.sink(0), events)
-        peer = Stream(slot + 1, dst, src, framing.sink(1), events)
+        stream = Stream(stream_id, src, dst, framing.sink(0), events)
+        peer = Stream(stream_id + 1, dst, src, framing.sink(1), events)
         stream.peer, peer.peer = peer, stream
-        connection = self._open[slot] = Connection(key, (stream, peer), framing, events, frame)
+        connection = self._open[stream_id] = Connection(key, (stream, peer), framing, events, frame)
         if not framing.is_iscsi:
-            self._unproven[slot] = connection
-        index = connection_of(slot)
-        self.by_slot[index : index + 1] = [connection]
+            self._unproven[stream_id] = connection
+        index = connection_of(stream_id)
+        self.by_stream[index : index + 1] = [connection]
         return connection
 
     def _ignore(self, *keys: bytes) -> None:

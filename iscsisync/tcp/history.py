@@ -6,7 +6,7 @@ import numpy as np
 
 from iscsisync.capture.decode.segments import SACK, Options
 from iscsisync.common.columns import Array, Table, changes, expand, following, lookup, records
-from iscsisync.tcp.positions import serial_difference, slot_of
+from iscsisync.tcp.positions import serial_difference, stream_id_of
 
 NO_BOUNDARY = 0xFFFF  # an urgent pointer that says only "further still"
 
@@ -56,7 +56,7 @@ class Pointers(Table):
 
 
 @dataclass(eq=False, slots=True)
-class History:
+class SegmentHistory:
     """Some streams' segments and the answers to them."""
 
     copies: Copies = field(default_factory=Copies.empty)
@@ -68,14 +68,14 @@ class History:
         return len(self.copies) + len(self.acks) + len(self.sacks) + len(self.pointers)
 
     @classmethod
-    def concat(cls, parts: list["History"]) -> "History":
+    def concat(cls, parts: list["SegmentHistory"]) -> "SegmentHistory":
         copies = Copies.concat([part.copies for part in parts])
         acks = Acks.concat([part.acks for part in parts])
         sacks = Sacks.concat([part.sacks for part in parts])
         return cls(
-            copies.sorted_by(slot_of(copies.start)),
-            acks.sorted_by(slot_of(acks.position)),
-            sacks.sorted_by(slot_of(sacks.acked)),
+            copies.sorted_by(stream_id_of(copies.start)),
+            acks.sorted_by(stream_id_of(acks.position)),
+            sacks.sorted_by(stream_id_of(sacks.acked)),
             Pointers.concat([part.pointers for part in parts]),
         )
 

@@ -10,23 +10,23 @@ from iscsisync.tcp.offload import ETHERNET_MSS, TIMESTAMP_BYTES, full_bytes_of, 
 _MOST_SKIPPED = 4096
 
 
-def count_skipped_ids(segments: Segments, slot: Array, counters: Counters) -> Array:
+def count_skipped_ids(segments: Segments, stream_id: Array, counters: Counters) -> Array:
     """Return, for each segment, how many IDs its stream has skipped. Slot -1 is no stream."""
-    first = np.flatnonzero(changes(slot))
-    last, own = following(first, len(slot)) - 1, slot[first]
+    first = np.flatnonzero(changes(stream_id))
+    last, own = following(first, len(stream_id)) - 1, stream_id[first]
     step = segments.ip_id - previous(segments.ip_id, 0)
     before = counters.ip_id[own]
     step[first] = np.where(before > 0, segments.ip_id[first] - (before - 1), 1).astype(np.uint16)
 
     odd = np.flatnonzero(step != 1)
-    odd = odd[slot[odd] >= 0]
+    odd = odd[stream_id[odd] >= 0]
     # An offloaded segment takes an ID for each piece.
-    mss, size = counters.mss[slot[odd]], segments.length[odd - 1]
+    mss, size = counters.mss[stream_id[odd]], segments.length[odd - 1]
     mss = np.where(mss > TIMESTAMP_BYTES, mss, ETHERNET_MSS)
     extra = step[odd] - segments_in(size, full_bytes_of(mss, segments.tsval[odd - 1]))
     # A mirror's second copy repeats its ID; where all are 0, there are none.
-    add_to(counters.odd_id_steps, slot[odd[(extra > 0) | (segments.ip_id[odd] == 0)]])
-    skipped = np.zeros(len(slot), np.int32)
+    add_to(counters.odd_id_steps, stream_id[odd[(extra > 0) | (segments.ip_id[odd] == 0)]])
+    skipped = np.zeros(len(stream_id), np.int32)
     skipped[odd] = np.where(extra < _MOST_SKIPPED, extra.clip(min=0), 0)
 
     total = np.cumsum(skipped, dtype=np.int32)

@@ -17,7 +17,7 @@ from iscsisync.tcp.stream import FAR_BYTES, Stream
 
 
 @dataclass(eq=False, slots=True)
-class _Seen:
+class _FlowInNetwork:
     """A flow in one network."""
 
     namesake: int  # numbers the connections that share addresses and ports
@@ -30,7 +30,9 @@ class Networks:
     def __init__(self, streams: Mapping[bytes, Stream]) -> None:
         self._streams = streams
         self._only: int | None = None  # the network of the first segment
-        self._flows: dict[bytes, dict[int, _Seen]] = {}  # empty until a second network is seen
+        self._flows: dict[
+            bytes, dict[int, _FlowInNetwork]
+        ] = {}  # empty until a second network is seen
 
     def told_apart(self, segments: Segments) -> Segments:
         """Return the segments with each connection's number among its namesakes above its ports."""
@@ -56,7 +58,7 @@ class Networks:
             if stream.shift is not None:
                 seq = stream.highest + stream.shift
                 first = stream.syn.seq - 1 if stream.syn else seq
-                self._flows[key] = {network: _Seen(0, seq, None, first)}
+                self._flows[key] = {network: _FlowInNetwork(0, seq, None, first)}
 
     def _namesake(self, key: bytes, network: int, seq: int, ack: int, flags: int) -> int:
         own, acked = self._flows.setdefault(key, {}), ack if flags & ACK else None
@@ -66,18 +68,22 @@ class Networks:
             namesake = back[network].namesake if network in back else None
             if namesake is None:
                 namesake = _nearest([*own.values()], [*back.values()], seq, acked, flags)
-            seen = own[network] = _Seen(namesake, seq, acked, seq)
+            seen = own[network] = _FlowInNetwork(namesake, seq, acked, seq)
         seen.seq, seen.ack = seq, acked
         if flags & SYN:
             seen.first_seq = seq
         return seen.namesake
 
 
-def _nearest(own: list[_Seen], back: list[_Seen], seq: int, ack: int | None, flags: int) -> int:
+def _nearest(
+    own: list[_FlowInNetwork], back: list[_FlowInNetwork], seq: int, ack: int | None, flags: int
+) -> int:
     """Return the connection that a flow's first segment in a network fits, or else a new number."""
 
     def distance(*pairs: tuple[int | None, int | None]) -> int:
-        known = [(one, other) for one, other in pairs if one is not None and other is not None]
+        known = [
+            (first, other) for first, other in pairs if first is not None and other is not None
+        ]
         return max((abs(serial_difference(*pair)) for pair in known), default=0)
 
     if flags & (SYN | ACK) == SYN:

@@ -15,18 +15,18 @@ def full_bytes_of(mss: Array, tsval: Array) -> Array:
     return np.where(tsval > 0, mss - TIMESTAMP_BYTES, mss)
 
 
-def learn_full_bytes(counters: Counters, slot: Array, size: Array, tsval: Array) -> None:
+def learn_full_bytes(counters: Counters, stream_id: Array, size: Array, tsval: Array) -> None:
     """Note how much a full segment holds, from packets that are larger than Ethernet's.
 
     Without the SYNs, only a packet that is a whole number of usual segments shows it.
     """
     rows = np.flatnonzero(size > ETHERNET_MSS)
-    slot, size, mss = slot[rows], size[rows], counters.mss[slot[rows]]
+    stream_id, size, mss = stream_id[rows], size[rows], counters.mss[stream_id[rows]]
     is_known = mss > TIMESTAMP_BYTES
-    raise_to(counters.full_bytes, slot[is_known], full_bytes_of(mss, tsval[rows])[is_known])
-    slot, size = slot[~is_known], size[~is_known]
-    for full in _FULL_SIZES if len(slot) else ():
-        fits = slot[size % full == 0]
+    raise_to(counters.full_bytes, stream_id[is_known], full_bytes_of(mss, tsval[rows])[is_known])
+    stream_id, size = stream_id[~is_known], size[~is_known]
+    for full in _FULL_SIZES if len(stream_id) else ():
+        fits = stream_id[size % full == 0]
         raise_to(counters.full_bytes, fits, np.full(len(fits), full))
 
 

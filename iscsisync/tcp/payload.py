@@ -82,7 +82,7 @@ class Scattered:
 
 
 Payload = bytes | Scattered
-Span = tuple[int, bytes]  # a position, and the bytes from there
+ByteSpan = tuple[int, bytes]  # a position, and the bytes from there
 
 
 class Payloads:
@@ -116,7 +116,9 @@ class Payloads:
         old, self._old, self._new = self._old, self._new, []
         wasted = 0
         for size, made in old:
-            alive = [payload for payload in (one() for one in made) if payload is not None]
+            alive = [
+                payload for payload in (reference() for reference in made) if payload is not None
+            ]
             unused = size - sum([payload.size for payload in alive])
             if 2 * unused < size and wasted + unused <= _MOST_WASTED_BYTES:
                 self._old.append((size, made))

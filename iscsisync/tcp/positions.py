@@ -15,54 +15,58 @@ from iscsisync.common.columns import Array
 Number = TypeVar("Number", int, Array)
 
 SEQUENCE_SPACE = 1 << 32
-SLOT_BITS = 43  # 8 TiB a stream
-SLOT_SIZE = 1 << SLOT_BITS
+STREAM_BITS = 43  # 8 TiB a stream
+STREAM_SIZE = 1 << STREAM_BITS
 ORIGIN = 1 << 32  # of the first byte seen, within its slot; earlier bytes may still turn up
 
 
-def slot_of(position: Number) -> Number:
-    return position >> SLOT_BITS
+def stream_id_of(position: Number) -> Number:
+    return position >> STREAM_BITS
 
 
-def position_in(slot: Number, offset: Number | int = 0) -> Number:
+def position_in(stream_id: Number, offset: Number | int = 0) -> Number:
     """Return the position that lies so far into a slot."""
-    wide = slot.astype(np.int64, copy=False) if isinstance(slot, np.ndarray) else slot
-    position: Number = wide << SLOT_BITS | offset
+    wide = (
+        stream_id.astype(np.int64, copy=False) if isinstance(stream_id, np.ndarray) else stream_id
+    )
+    position: Number = wide << STREAM_BITS | offset
     return position
 
 
 def offset_of(position: Number) -> Number:
     """Return how far into its slot a position lies; for a key of `on_clock`, the tick."""
-    return position & SLOT_SIZE - 1
+    return position & STREAM_SIZE - 1
 
 
-def connection_of(slot: Number) -> Number:
+def connection_of(stream_id: Number) -> Number:
     """Return the index that both directions of a connection share."""
-    return slot >> 1
+    return stream_id >> 1
 
 
-def direction_of(slot: Number) -> Number:
-    return slot & 1
+def direction_of(stream_id: Number) -> Number:
+    return stream_id & 1
 
 
-def peer_of(slot: Number) -> Number:
+def peer_of(stream_id: Number) -> Number:
     """Return the slot of the other direction."""
-    return slot ^ 1
+    return stream_id ^ 1
 
 
-def rows_of(slot: int, positions: Array) -> slice:
+def rows_of(stream_id: int, positions: Array) -> slice:
     """Return one stream's rows in a column that is sorted by stream."""
-    return slice(*np.searchsorted(positions, (position_in(slot), position_in(slot + 1))).tolist())
+    return slice(
+        *np.searchsorted(positions, (position_in(stream_id), position_in(stream_id + 1))).tolist()
+    )
 
 
 def on_clock(position: Array, tick: Array) -> Array:
     """Return a key that sorts by the stream of `position`, and then by `tick`."""
-    return np.asarray(position & -SLOT_SIZE | tick)
+    return np.asarray(position & -STREAM_SIZE | tick)
 
 
 def on_timeline(position: Array, time_ns: Array, origin_ns: int) -> Array:
     """Return a key that sorts by the stream of `position`, and then by the microsecond."""
-    return on_clock(position, ((time_ns - origin_ns) // 1000 + 1).clip(0, SLOT_SIZE - 1))
+    return on_clock(position, ((time_ns - origin_ns) // 1000 + 1).clip(0, STREAM_SIZE - 1))
 
 
 def at_least(number: Number, least: int) -> Number:

@@ -104,10 +104,8 @@ class Reassembler:
                 at = stop
                 continue
             seen_end = max(at, min(start + len(data), old_start + len(old)))
-            new, first = (
-                data[at - start : seen_end - start],
-                old[at - old_start : seen_end - old_start],
-            )
+            new = data[at - start : seen_end - start]
+            first = old[at - old_start : seen_end - old_start]
             if new != first and conflict is None:
                 conflict = at + next(i for i, byte in enumerate(new) if byte != first[i])
             at = old_end

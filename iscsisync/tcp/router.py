@@ -24,7 +24,7 @@ _UNTRACKED, _NO_DATA = -1, -2  # in place of a run's position
 class Routes:
     """A row a run."""
 
-    slot: Array  # or -1
+    stream_id: Array  # or -1
     position: Array  # negative if it has no data that counts
     sent_before: Array  # how far the sender had been seen to get; 0 if the run goes on from there
     streams: Iterable[Stream]  # those that the runs went to
@@ -51,13 +51,11 @@ class RunRouter(Generic[L]):
     def route(self) -> Routes:
         runs, streams, ignored = self._runs, self._flows.streams, self._flows.ignored
         first = runs.first[:-1]
-        seqs, flags, sizes = (
-            runs.segments.seq[first].tolist(),
-            runs.flags.tolist(),
-            runs.size.tolist(),
-        )
+        seqs = runs.segments.seq[first].tolist()
+        flags = runs.flags.tolist()
+        sizes = runs.size.tolist()
         owners: dict[int, Stream] = {}  # by slot
-        slots, positions = [_UNTRACKED] * len(first), [_NO_DATA] * len(first)
+        stream_ids, positions = [_UNTRACKED] * len(first), [_NO_DATA] * len(first)
         sent_before, early = [0] * len(first), []
         for run in np.argsort(runs.segments.frame[first]).tolist():
             key, seq, size = runs.keys[run], seqs[run], sizes[run]
@@ -76,12 +74,16 @@ class RunRouter(Generic[L]):
             if not position:
                 sent_before[run] = stream.highest if stream.data_end else 0
                 position = self._take(run, stream, seq, flags[run], size)
-            slots[run], positions[run], owners[stream.slot] = stream.slot, position, stream
+            stream_ids[run] = stream.stream_id
+            positions[run] = position
+            owners[stream.stream_id] = stream
         for run in early:  # bare ACKs that began before the data that opened their connection
             if stream := streams.get(runs.keys[run]):
-                slots[run], owners[stream.slot] = stream.slot, stream
-        slot, start, before = (np.array(c, np.int64) for c in (slots, positions, sent_before))
-        return Routes(slot, start, before, owners.values())
+                stream_ids[run], owners[stream.stream_id] = stream.stream_id, stream
+        stream_id, start, before = (
+            np.array(c, np.int64) for c in (stream_ids, positions, sent_before)
+        )
+        return Routes(stream_id, start, before, owners.values())
 
     def _take_next(self, run: int, stream: Stream, seq: int, size: int) -> int:
         """Take a run that simply goes on with its stream, and return its position; else 0.
@@ -202,7 +204,7 @@ class RunRouter(Generic[L]):
 
     def _add(self, run: int, stream: Stream, position: int, end: int) -> None:
         if not stream.data_end:  # the run that opened the connection may have begun with ACKs
-            connection = self._flows.connection_at(stream.slot)
+            connection = self._flows.connection_at(stream.stream_id)
             connection.first_frame = min(connection.first_frame, self._first_data_frame(run))
         stream.data_end = max(stream.data_end, end)
         conflict = stream.add(position, end, self._payload(run))

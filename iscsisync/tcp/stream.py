@@ -58,13 +58,13 @@ class Close:
 class Stream(Reassembler):
     peer: "Stream"
 
-    def __init__(self, slot: int, src: Endpoint, dst: Endpoint, sink: Sink, events: EventLog):
+    def __init__(self, stream_id: int, src: Endpoint, dst: Endpoint, sink: Sink, events: EventLog):
         super().__init__(sink)
-        self.slot, self.src, self.dst, self.events = slot, src, dst, events
+        self.stream_id, self.src, self.dst, self.events = stream_id, src, dst, events
         self.syn: Syn | None = None
         self.syn_in_doubt: Syn | None = None  # came while the connection was in use
         self.shift: int | None = None  # position + shift = sequence number, modulo 2**32
-        self.highest = position_in(slot, ORIGIN)  # the sender has sent this far
+        self.highest = position_in(stream_id, ORIGIN)  # the sender has sent this far
         self.data_end = 0
         self.hop: int | None = None  # of its first packet, as in `Segments`
         self.last_hop: int | None = None  # and of its latest, in case its route has changed
@@ -109,12 +109,14 @@ class Stream(Reassembler):
     @property
     def sent_only_unseen(self) -> bool:
         """Return whether its sender has sent data, of which the capture has none."""
-        first = self.start or position_in(self.slot, ORIGIN)
+        first = self.start or position_in(self.stream_id, ORIGIN)
         return not self.data_end and self.sent_until > first + 1
 
     def note(self, code: Code, at: Moment, duration_ns: int = 0, detail: str = "") -> None:
         """Log something that this stream's sender did."""
-        self.events.add(Kind(code, detail, direction_of(self.slot)), at, duration_ns=duration_ns)
+        self.events.add(
+            Kind(code, detail, direction_of(self.stream_id)), at, duration_ns=duration_ns
+        )
 
     def offer_window(self, at: Moment, *, is_shut: bool) -> None:
         if not is_shut:

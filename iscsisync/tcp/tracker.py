@@ -21,18 +21,26 @@ from iscsisync.common import limits
 from iscsisync.common.columns import Array, changes
 from iscsisync.tcp.counters import Counters, add_to, raise_to
 from iscsisync.tcp.flows import Flows, L
-from iscsisync.tcp.history import NO_BOUNDARY, Acks, Copies, History, Pointers, Sacks, read_sacks
+from iscsisync.tcp.history import (
+    NO_BOUNDARY,
+    Acks,
+    Copies,
+    Pointers,
+    Sacks,
+    SegmentHistory,
+    read_sacks,
+)
 from iscsisync.tcp.ip_ids import count_skipped_ids
 from iscsisync.tcp.networks import Networks
 from iscsisync.tcp.payload import Payloads
-from iscsisync.tcp.positions import peer_of, slot_of
+from iscsisync.tcp.positions import peer_of, stream_id_of
 from iscsisync.tcp.router import Routes, RunRouter
 from iscsisync.tcp.runs import Runs, cut_runs
 from iscsisync.tcp.stream import FAR_BYTES, Stream
 
 _BATCH_SPAN_BYTES = 256 << 20  # so that sequence numbers are unambiguous within a batch
 _MEMORY_BYTES = 8 << 20  # retransmissions are compared with first copies one to two of these old
-_BYTES_A_BATCH, _BYTES_A_STREAM = 4096, 2048  # what forgetting costs, as if in bytes
+_BYTES_PER_BATCH, _BYTES_PER_STREAM = 4096, 2048  # what forgetting costs, as if in bytes
 
 
 class Tracker(Generic[L]):
@@ -48,7 +56,7 @@ class Tracker(Generic[L]):
         """Return how many streams have bytes that wait behind a hole, or for a start."""
         return len(self._holding)
 
-    def track(self, buffer: Array, segments: Segments) -> list[History]:
+    def track(self, buffer: Array, segments: Segments) -> list[SegmentHistory]:
         if not len(segments):
             return []
         if segments.length.sum() > _BATCH_SPAN_BYTES:
@@ -61,15 +69,17 @@ class Tracker(Generic[L]):
         router = RunRouter(self._flows, self._holding, self._payloads, runs, options)
         history = self._history(buffer, runs, options, router.route())
         for position in history.pointers.target.tolist():
-            self._flows.stream_at(slot_of(position)).sink.point(position)
+            self._flows.stream_at(stream_id_of(position)).sink.point(position)
         self._expire(int(segments.time_ns[-1]), int(segments.captured.sum()))
         return [history]
 
-    def _history(self, buffer: Array, runs: Runs, options: Options, routes: Routes) -> History:
+    def _history(
+        self, buffer: Array, runs: Runs, options: Options, routes: Routes
+    ) -> SegmentHistory:
         segments = runs.segments
         self._note_streams(routes.streams)
         is_placed, sizes = routes.position > 0, np.diff(runs.first)
-        slot, placed = routes.slot.repeat(sizes), is_placed.repeat(sizes)
+        stream_id, placed = routes.stream_id.repeat(sizes), is_placed.repeat(sizes)
         first_seq, sent_before = segments.seq[runs.first[:-1]], routes.sent_before.repeat(sizes)
         start = routes.position.repeat(sizes) + (segments.seq - first_seq.repeat(sizes))
 
@@ -85,27 +95,29 @@ class Tracker(Generic[L]):
             tsval=segments.tsval,
             hop=segments.hop,
             behind=(start + 1 < sent_before) | runs.repeats,
-            ids_skipped=count_skipped_ids(segments, slot, self._counters),
+            ids_skipped=count_skipped_ids(segments, stream_id, self._counters),
         )[rows]
         largest = np.maximum.reduceat(segments.length, runs.first[:-1])
-        raise_to(self._counters.largest_segment, routes.slot[is_placed], largest[is_placed])
+        raise_to(self._counters.largest_segment, routes.stream_id[is_placed], largest[is_placed])
 
         urgent = np.flatnonzero(
             placed & (segments.flags & URG > 0) & (segments.urgent != NO_BOUNDARY)
         )
         pointers = Pointers(start[urgent] + segments.urgent[urgent], segments.frame[urgent])
-        return History(copies, *self._answers(buffer, segments, options, slot), pointers)
+        return SegmentHistory(
+            copies, *self._answers(buffer, segments, options, stream_id), pointers
+        )
 
     def _answers(
-        self, buffer: Array, segments: Segments, options: Options, slot: Array
+        self, buffer: Array, segments: Segments, options: Options, stream_id: Array
     ) -> tuple[Acks, Sacks]:
         """Return the ACKs and SACKs in some segments, filed under the other direction."""
-        counters, first = self._counters, np.flatnonzero(changes(slot))
-        peer, sizes = peer_of(slot[first].clip(min=0)), np.diff(first, append=len(slot))
+        counters, first = self._counters, np.flatnonzero(changes(stream_id))
+        peer, sizes = peer_of(stream_id[first].clip(min=0)), np.diff(first, append=len(stream_id))
         highest, highest_seq, acked_before = (
             column.repeat(sizes)
             for column in (
-                np.where(slot[first] >= 0, counters.highest[peer], 0),
+                np.where(stream_id[first] >= 0, counters.highest[peer], 0),
                 (counters.highest[peer] + counters.shift[peer]).astype(np.uint32),
                 counters.acked[peer],
             )
@@ -132,34 +144,34 @@ class Tracker(Generic[L]):
         return acks[(acked > 0) & (advances | insistent)], sacks
 
     def _note_streams(self, streams: Iterable[Stream]) -> None:
-        self._counters.ensure(2 * len(self._flows.by_slot))
+        self._counters.ensure(2 * len(self._flows.by_stream))
         shift, highest = self._counters.shift.data, self._counters.highest.data
         mss = self._counters.mss.data
         for stream in streams:
-            if stream.syn and not mss[stream.slot]:
+            if stream.syn and not mss[stream.stream_id]:
                 offers = (syn.mss for syn in (stream.syn, stream.peer.syn) if syn and syn.mss)
-                mss[stream.slot] = min(offers, default=0)
+                mss[stream.stream_id] = min(offers, default=0)
             if stream.shift is not None:
-                shift[stream.slot], highest[stream.slot] = stream.shift, stream.highest
+                shift[stream.stream_id], highest[stream.stream_id] = stream.shift, stream.highest
 
     def _expire(self, now_ns: int, new_bytes: int) -> None:
         acked, excess = self._counters.acked.data, -limits.HELD_BYTES
-        for stream in sorted(self._holding, key=attrgetter("slot")):
-            stream.expire(acked[stream.slot], now_ns)
+        for stream in sorted(self._holding, key=attrgetter("stream_id")):
+            stream.expire(acked[stream.stream_id], now_ns)
             while stream.held_pieces > limits.HELD_PIECES:
-                stream.force_hole(acked[stream.slot])
+                stream.force_hole(acked[stream.stream_id])
             excess += stream.held_bytes
             if not stream.held_bytes:
                 self._holding.remove(stream)
         for stream in (
-            sorted(self._holding, key=lambda s: (-s.held_bytes, s.slot)) if excess > 0 else ()
+            sorted(self._holding, key=lambda s: (-s.held_bytes, s.stream_id)) if excess > 0 else ()
         ):
             target = max(0, stream.held_bytes - excess)
             excess -= stream.held_bytes - target
             while stream.held_bytes > target:
-                stream.force_hole(acked[stream.slot])
-        self._remembered_bytes += new_bytes + _BYTES_A_BATCH
-        if self._remembered_bytes >= _MEMORY_BYTES + _BYTES_A_STREAM * len(self._flows.streams):
+                stream.force_hole(acked[stream.stream_id])
+        self._remembered_bytes += new_bytes + _BYTES_PER_BATCH
+        if self._remembered_bytes >= _MEMORY_BYTES + _BYTES_PER_STREAM * len(self._flows.streams):
             self._remembered_bytes = 0
             for stream in self._flows.streams.values():
                 stream.forget()

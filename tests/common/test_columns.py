@@ -14,9 +14,9 @@ from iscsisync.common.trace import Arrivals
 @pytest.mark.parametrize("count", [0, 3, 2048, 5000])
 @pytest.mark.parametrize("size", [4, 82])
 def test_records(count, size):
-    chance = random.Random(1)
-    data = chance.randbytes(3000)
-    offsets = [chance.randrange(len(data) - size + 1) for _ in range(count)]
+    rng = random.Random(1)
+    data = rng.randbytes(3000)
+    offsets = [rng.randrange(len(data) - size + 1) for _ in range(count)]
     found = records(
         np.frombuffer(data, np.uint8), np.array(offsets, np.int64), np.dtype(f"V{size}")
     )

@@ -9,8 +9,8 @@ from markupsafe import escape
 
 from iscsisync.common import limits
 from iscsisync.diagnosis.descriptions import problem_of
-from iscsisync.diagnosis.diagnoser import Examination
-from iscsisync.diagnosis.display_filter import Focus
+from iscsisync.diagnosis.diagnoser import Diagnoser
+from iscsisync.diagnosis.display_filter import DisplayFilter
 from iscsisync.diagnosis.problems import judge as judging
 from iscsisync.diagnosis.problems.resolver import EXPLAINED_BY
 from iscsisync.pipeline.inputs import Input
@@ -38,11 +38,11 @@ def healthy(scene, for_s):
 
 def random_scene(seed, healthy_s=5, names=tuple(FAULTS)):
     """The scene, and for each fault its cause, its start and its end."""
-    chance, scene, truth = random.Random(seed), Scene(), []
-    for name in chance.choices(names, k=chance.randrange(2, 7)):
+    rng, scene, truth = random.Random(seed), Scene(), []
+    for name in rng.choices(names, k=rng.randrange(2, 7)):
         cause, act = FAULTS[name]
         since_s = healthy(scene, healthy_s).seconds
-        act(scene, round(chance.uniform(2.2, 4.5), 3))
+        act(scene, round(rng.uniform(2.2, 4.5), 3))
         truth.append((cause, since_s, scene.seconds))
     return healthy(scene, healthy_s), truth
 
@@ -52,7 +52,7 @@ def test_a_period_shows_the_problems_that_overlap_it_whole_and_no_others(seed, s
     scene, truth = random_scene(seed)
     path = save(scene.frames)
     whole = report("analyze", path)["problems"]
-    assert {one["cause"] for one in whole} == {cause for cause, *_ in truth}
+    assert {item["cause"] for item in whole} == {cause for cause, *_ in truth}
     for cause, since_s, until_s in truth:
         inside = ("--from", since_s + 0.6 * (until_s - since_s), "--to", until_s - 1e-5)
         (shown,) = report("analyze", path, *inside)["problems"]
@@ -67,11 +67,9 @@ def test_every_view_has_the_same_figures(seed, save, tmp_path):
     scene, truth = random_scene(seed)
     asked = [save(scene.frames), *(["--from", truth[0][2] + 1] if seed % 2 else [])]
     document = report("analyze", *asked, "--html", tmp_path / "page.html")
-    events, commands, totals = (
-        report("events", *asked),
-        report("commands", *asked),
-        document["totals"],
-    )
+    events = report("events", *asked)
+    commands = report("commands", *asked)
+    totals = document["totals"]
 
     failed = [row for row in commands if row["failed"]]
     routine = sum(row["routine"] for row in failed)
@@ -85,7 +83,7 @@ def test_every_view_has_the_same_figures(seed, save, tmp_path):
     assert marks == [False] * (len(failed) - routine) + [True] * routine
 
     lost = totals["lost_segments"]
-    assert lost == sum(one["lost_segments"] for one in document["paths"])
+    assert lost == sum(path["lost_segments"] for path in document["paths"])
     assert lost == sum(row["count"] for row in events if row["code"] == "lost-segments")
     page = (tmp_path / "page.html").read_text("utf-8")
     figure = json.loads(re.search(r'id="figure">(.*?)</script>', page)[1])
@@ -109,18 +107,18 @@ def test_every_view_has_the_same_figures(seed, save, tmp_path):
 def test_judging_again_or_in_another_order_changes_nothing(seed, save, monkeypatch):
     path = sample("outage") if seed == 0 else save(random_scene(seed)[0].frames)
     source = Input.of([path])
-    examination = Examination(source)
-    focus = Focus(source, examination.dissector.reader)
-    list(examination)
-    paths = examination.story().paths
+    diagnoser = Diagnoser(source)
+    display_filter = DisplayFilter(source, diagnoser.dissector.reader)
+    list(diagnoser)
+    paths = diagnoser.diagnosis().paths
 
     def judged():
-        return [problem_of(one, focus) for one in judging.judge(paths)]
+        return [problem_of(item, display_filter) for item in judging.judge(paths)]
 
     first = judged()
     assert judged() == first != []
-    shuffled = random.Random(seed).sample(judging.FINDERS, len(judging.FINDERS))
-    monkeypatch.setattr(judging, "FINDERS", shuffled)
+    shuffled = random.Random(seed).sample(judging.DETECTORS, len(judging.DETECTORS))
+    monkeypatch.setattr(judging, "DETECTORS", shuffled)
     assert judged() == first
 
 
@@ -130,7 +128,10 @@ def test_healthy_io_between_faults_adds_nothing_to_their_length(seed, analyze):
     for healthy_s in (0.01, 5, 40):
         scene, truth = random_scene(seed, healthy_s, LASTING)
         lengths.append(
-            {one["cause"]: one["duration_s"] for one in analyze(scene.frames)["problems"]}
+            {
+                problem["cause"]: problem["duration_s"]
+                for problem in analyze(scene.frames)["problems"]
+            }
         )
     assert lengths[0] == lengths[1] == lengths[2]
     down_s = sum(until_s - since_s for cause, since_s, until_s in truth if cause == "outage")
@@ -141,10 +142,10 @@ def test_no_kind_of_fault_explains_itself():
     def depth(sign, above=()):
         assert sign not in above
         causes = EXPLAINED_BY.get(sign, ())
-        return 1 + max((depth(one, (*above, sign)) for one in causes), default=0)
+        return 1 + max((depth(cause, (*above, sign)) for cause in causes), default=0)
 
-    assert max(map(depth, judging.FINDERS)) > 1
-    assert set(EXPLAINED_BY).union(*EXPLAINED_BY.values()) <= set(judging.FINDERS)
+    assert max(map(depth, judging.DETECTORS)) > 1
+    assert set(EXPLAINED_BY).union(*EXPLAINED_BY.values()) <= set(judging.DETECTORS)
 
 
 @pytest.mark.parametrize("allowance", [limits.REPEATS, 10])
@@ -171,7 +172,10 @@ def test_a_lun_is_shown_with_its_own_problems_and_those_of_its_path(analyze):
     assert problems(analyze(frames, "--lun", 1)) == ["outage"]
     document = analyze(frames, "--lun", 2)
     assert problems(document) == ["outage", "slow-disk"]
-    assert (document["commands"]["count"], [one["lun"] for one in document["volumes"]]) == (6, [2])
+    assert (document["commands"]["count"], [volume["lun"] for volume in document["volumes"]]) == (
+        6,
+        [2],
+    )
 
 
 @pytest.mark.parametrize(("hosts", "paragraphs"), [(2, 2), (3, 1), (40, 1)])

@@ -110,7 +110,7 @@ def test_a_target_that_closes_idle_sessions_is_not_dropping_working_ones(served,
     ]
     for scene in scenes:
         scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=FIN | ACK)
-    assert problems(analyze(by_time(*(one.frames for one in scenes)))) == expected
+    assert problems(analyze(by_time(*(scene.frames for scene in scenes)))) == expected
 
 
 @pytest.mark.parametrize(("lun", "expected"), [(0, []), (3, ["persistent-refusal"])])
@@ -255,10 +255,10 @@ def test_both_ends_name_an_outage_in_both_directions(save):
     def seen_at(side):
         address = wire.addresses[side]
         late = [
-            one._replace(time_ns=one.time_ns + 3000 * (one.data[26:30] != address))
-            for one in shared
+            item._replace(time_ns=item.time_ns + 3000 * (item.data[26:30] != address))
+            for item in shared
         ]
-        return save(late + [one for one in own if one.data[26:30] == address])
+        return save(late + [item for item in own if item.data[26:30] == address])
 
     document = report("analyze", seen_at(INITIATOR), seen_at(TARGET))
     assert problems(document) == ["outage"] and "in either direction" in message(document)
@@ -266,7 +266,7 @@ def test_both_ends_name_an_outage_in_both_directions(save):
 
 def test_a_connection_that_only_one_of_two_ends_saw_is_judged_alone(save):
     scene, other = Scene().serve(20), Scene(hosts=(9, 2)).serve(9, 0.05)
-    late = [one._replace(time_ns=one.time_ns + 3000) for one in scene.frames]
+    late = [frame._replace(time_ns=frame.time_ns + 3000) for frame in scene.frames]
     paths = save(late), save(by_time(scene.frames, other.frames))
     for files in (paths, paths[::-1]):
         (problem,) = report("analyze", *files)["problems"]
@@ -297,7 +297,7 @@ def test_without_the_acks_one_late_copy_shows_no_outage(analyze):
     for wait_s in (0.21, 0.42, 0.84):
         scene.wire.packet(INITIATOR, start, first, after_s=wait_s)
     scene.wire.packet(INITIATOR, start + len(first), second, after_s=1.7)
-    frames = [one for one in scene.serve(3).frames if not from_target(one)]
+    frames = [frame for frame in scene.serve(3).frames if not from_target(frame)]
     assert "outage" not in problems(analyze(frames))
 
 
@@ -328,7 +328,7 @@ def test_what_one_excerpt_began_a_later_one_ends(name, save, monkeypatch):
     path = save(by_time(SCENES_WITH_MEMORY[name]().frames, other.frames))
     whole = report("events", path)
     assert not any(row["problem"] for row in whole) and len(whole) > 2
-    monkeypatch.setattr(dissector, "EXCERPT_ROWS", 1)
+    monkeypatch.setattr(dissector, "CHUNK_ROWS", 1)
     monkeypatch.setattr(source, "_FIRST_BLOCK_BYTES", 1000)
     monkeypatch.setattr(reader, "BLOCK_BYTES", 1000)
     monkeypatch.setattr(scoreboard, "_GRACE_FRAMES", 2)
@@ -406,7 +406,7 @@ def test_a_target_may_close_a_session_that_a_new_login_has_replaced(is_replaced,
     for scene in scenes[:-1]:
         after_s = 10.5 if is_replaced else 9
         scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=FIN | ACK, after_s=after_s)
-    frames = by_time(*(one.frames for one in scenes))
+    frames = by_time(*(scene.frames for scene in scenes))
     assert problems(analyze(frames)) == ([] if is_replaced else ["outage"])
 
 
@@ -452,7 +452,7 @@ def test_with_no_logins_only_the_last_close_can_be_shown_to_follow_a_move(is_rep
     ]
     for scene, after_s in zip(scenes, (9, 9, 11 if is_replaced else 9), strict=False):
         scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=FIN | ACK, after_s=after_s)
-    frames = by_time(*(one.frames for one in scenes))
+    frames = by_time(*(scene.frames for scene in scenes))
     assert problems(analyze(frames)) == ([] if is_replaced else ["outage"])
 
 

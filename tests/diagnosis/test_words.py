@@ -28,7 +28,7 @@ def test_an_outage_says_how_it_ended(analyze):
         (dropped.frames + again(dropped, 3).frames, endings[1]),
     ):
         text = message(analyze(frames))
-        assert [one for one in endings if one in text] == ([ending] if ending else [])
+        assert [ending for ending in endings if ending in text] == ([ending] if ending else [])
         assert ("at least" in text) == (ending == endings[0])
 
 
@@ -150,8 +150,8 @@ def test_a_short_transfer_says_which_kind(flags, residual, sent, words, analyze)
     tag = scene.session.command(WRITE, 1024, 0xA1, data=bytes(sent))
     scene.session.target(0x21, flags, struct.pack(">8xI", residual), tag=tag)
     found = analyze(scene.play().serve().frames)["findings"]
-    told = [one["message"] for one in found if one["code"] == "short-transfer"]
-    assert [words in one for one in told] == [True] * bool(words)
+    told = [item["message"] for item in found if item["code"] == "short-transfer"]
+    assert [words in item for item in told] == [True] * bool(words)
 
 
 @pytest.mark.parametrize(
@@ -192,7 +192,9 @@ def test_loss_gives_its_share_of_the_time_only_if_that_is_large(lost_s, is_told,
 def test_loss_leaves_out_what_an_outage_cost(has_outage, analyze):
     scene = Scene().serve(1, size=4096).lose(9).idle(9).serve()
     document = analyze((scene.block(3) if has_outage else scene).frames)
-    (text,) = (one["message"] for one in document["problems"] if one["code"] == "lost-segments")
+    (text,) = (
+        problem["message"] for problem in document["problems"] if problem["code"] == "lost-segments"
+    )
     assert "lost 9 of" in text and ("went while the path was down" in text) == has_outage
 
 
@@ -217,7 +219,9 @@ def test_a_login_is_told_once_at_its_last_step(keys, code, save):
 def test_a_request_to_log_out_is_routine_and_a_drop_is_not(event, severity, analyze):
     scene = Scene()
     scene.session.target(0x32, 0x80, bytes([event]), tag=NO_TAG)
-    found = {one["code"]: one["severity"] for one in analyze(scene.play().frames)["findings"]}
+    found = {
+        finding["code"]: finding["severity"] for finding in analyze(scene.play().frames)["findings"]
+    }
     assert found["async-message"] == severity
 
 
@@ -239,7 +243,7 @@ def test_a_repeat_that_waited_for_a_late_ack_met_no_timeout(is_ack_late, analyze
         wire.packet(TARGET, start + at, answer[at : at + 1460], after_s=repeat_s)
         wire.ack(INITIATOR, start + at + 1460 if at < 5 * 1460 else None, after_s=ack_s)
     document = analyze(scene.frames)
-    codes = {one["code"] for one in document["findings"]}
+    codes = {finding["code"] for finding in document["findings"]}
     assert codes == {"delayed-repeat" if is_ack_late else "retransmission-timeout"}
     assert document["verdict"]["cause"] == "loss"
     assert ("delayed ACKs" in message(document)) == is_ack_late

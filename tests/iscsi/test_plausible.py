@@ -7,7 +7,7 @@ import pytest
 
 from iscsisync.iscsi.framing.resync.marker_grids import discover_grids
 from iscsisync.iscsi.framing.resync.view import View
-from iscsisync.iscsi.markers import Grid
+from iscsisync.iscsi.markers import MarkerGrid
 from iscsisync.iscsi.plausible import MIN_SEEN_BYTES, is_plausible, scan
 from tests.support.pdus import Session, cdb10
 
@@ -19,9 +19,9 @@ def headers():
 
 
 FILLINGS = {
-    "random": lambda chance, size: chance.randbytes(size),
+    "random": lambda rng, size: rng.randbytes(size),
     "zeros": lambda _chance, size: bytes(size),
-    "sparse": lambda chance, size: bytes(chance.choices([0] * 9 + [1, 0x25, 0x80], k=size)),
+    "sparse": lambda rng, size: bytes(rng.choices([0] * 9 + [1, 0x25, 0x80], k=size)),
 }
 
 
@@ -29,10 +29,10 @@ FILLINGS = {
 @pytest.mark.parametrize(("count", "gap"), [(1, 0), (3, 100), (3, 3000), (60, 9), (60, 200)])
 @pytest.mark.parametrize("last_bytes", [MIN_SEEN_BYTES, 47, 48])
 def test_no_plausible_header_is_missed(filling, count, gap, last_bytes):
-    chance, samples, data = random.Random(count + gap), headers(), b""
+    rng, samples, data = random.Random(count + gap), headers(), b""
     for _ in range(count - 1):
-        data += chance.choice(samples) + FILLINGS[filling](chance, gap + chance.randrange(4))
-    data += chance.choice(samples)[:last_bytes]
+        data += rng.choice(samples) + FILLINGS[filling](rng, gap + rng.randrange(4))
+    data += rng.choice(samples)[:last_bytes]
     plausible = {at for at in range(len(data)) if is_plausible(data[at : at + 48])}
     assert len(plausible) >= count
     buffer = np.frombuffer(data, np.uint8)
@@ -54,4 +54,4 @@ def test_markers_at_the_very_edges_of_runs(start, gap):
     marker = (64).to_bytes(4) * 2
     data = marker + random.Random(1).randbytes(512) + marker
     runs = [(start, data[:200]), (start + 200 + gap, data[200 + gap :])] if gap else [(start, data)]
-    assert discover_grids(View(runs), start, [start % 4]) == [Grid(start, 512)]
+    assert discover_grids(View(runs), start, [start % 4]) == [MarkerGrid(start, 512)]

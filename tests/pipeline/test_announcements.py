@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from iscsisync.iscsi.framing import synchroniser
-from iscsisync.iscsi.markers import Grid, Unmarker, first_marker
+from iscsisync.iscsi.markers import MarkerGrid, Unmarker, first_marker
 from tests.support.files import read_pcap
 from tests.support.pdus import Session, with_markers
 from tests.support.running import buffered, codes, findings, report, sample
@@ -20,7 +20,7 @@ def test_the_appendix_example():
     assert first_marker(512, 1004) == 1032  # after byte 1031
     stream = bytes(1004 + 1072 + 48)
     wire, places = with_markers(stream, [0, 1004, 2076], 512, 1004)
-    unmarker = Unmarker(Grid(1032, 512))
+    unmarker = Unmarker(MarkerGrid(1032, 512))
     assert (
         b"".join(unmarker.strip(at, wire[at : at + 3])[1] for at in range(0, len(wire), 3))
         == stream
@@ -33,7 +33,7 @@ def test_the_appendix_example():
 
 
 def test_the_grid_maps_both_ways():
-    grid, plain = Grid(40, 32), np.arange(500)
+    grid, plain = MarkerGrid(40, 32), np.arange(500)
     assert (grid.to_plain(grid.to_wire(plain)) == plain).all()
     assert [grid.to_plain(wire) for wire in (39, 40, 44, 48, 49)] == [39, 40, 40, 40, 41]
 

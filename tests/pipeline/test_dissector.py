@@ -36,7 +36,7 @@ def in_small_steps(monkeypatch):
     def shrink():
         monkeypatch.setattr(source, "_FIRST_BLOCK_BYTES", 40_000)
         monkeypatch.setattr(reader, "BLOCK_BYTES", 40_000)
-        monkeypatch.setattr(dissector, "EXCERPT_ROWS", 50)
+        monkeypatch.setattr(dissector, "CHUNK_ROWS", 50)
         monkeypatch.setattr(scoreboard, "_GRACE_FRAMES", 200)
 
     return shrink
@@ -83,7 +83,7 @@ def never_filled(mss=1460):
     ("limit", "value", "code"),
     [
         ("HELD_BYTES", 50_000, "hole-limit"),
-        ("UNSETTLED_SEGMENTS", 40, "settled-early"),
+        ("PENDING_SEGMENTS", 40, "settled-early"),
         ("HELD_BYTES", 1 << 28, "open-hole"),
     ],
 )
@@ -177,7 +177,7 @@ def test_other_ports_wait_for_a_header(analyze, monkeypatch, in_small_steps):
     document, expected = analyze(mixed), analyze(usual)["totals"]
     assert document["totals"] == expected
     assert document["capture"]["other_connections"] == {"443": 1}
-    monkeypatch.setattr(limits, "SCREENED_BYTES", 50_000)
+    monkeypatch.setattr(limits, "PREFILTER_BYTES", 50_000)
     late = analyze(mixed)["totals"]
     assert late["pdus"] == expected["pdus"] and late["bytes"] < expected["bytes"]
 
@@ -187,7 +187,7 @@ def test_a_connection_is_the_same_in_batches_with_and_without_ipv6(analyze, in_s
     in_small_steps()
     middle = len(four) // 2
     frames = [*four[:middle], *six, *four[middle:]]
-    document = analyze([one._replace(time_ns=10**18 + n) for n, one in enumerate(frames)])
+    document = analyze([item._replace(time_ns=10**18 + n) for n, item in enumerate(frames)])
     assert (len(document["connections"]), document["totals"]["pdus"]) == (2, 2 * len(PDUS))
     assert document["totals"]["missing_bytes"] == 0
 

@@ -20,12 +20,12 @@ from tests.support.wire import TARGET, Wire
     st.sampled_from([8, 128, 512]),
     st.randoms(use_true_random=False),
 )
-def test_the_peak_is_just_enough(sizes, mss, interval, chance):
+def test_the_peak_is_just_enough(sizes, mss, interval, rng):
     edges = np.append(0, np.cumsum(sizes))
     total = int(edges[-1])
     start = np.arange(0, total, mss)
     end = np.minimum(start + mss, total)
-    sequence = sorted(range(len(start)), key=lambda n: n + chance.choice([0, 0, 0, 3, 11]))
+    sequence = sorted(range(len(start)), key=lambda n: n + rng.choice([0, 0, 0, 3, 11]))
     order, written = np.argsort(sequence), np.minimum(end + 500, total)
     spans = PduSpans(edges[:-1], edges[:-1] + 48, edges[1:], np.ones(len(sizes), bool))
     newest = edges[np.searchsorted(edges, written) - 1]

@@ -15,16 +15,16 @@ SHAPES = st.lists(
 )
 
 
-def arrivals(size, chance):
+def arrivals(size, rng):
     """Segments of any size, some late, some repeated with other edges."""
-    edges = sorted({0, size, *(chance.randrange(size) for _ in range(chance.randrange(40)))})
+    edges = sorted({0, size, *(rng.randrange(size) for _ in range(rng.randrange(40)))})
     segments = list(pairwise(edges))
-    places = [index + chance.choice([0, 0, 0, 1.5, 4.5, 30]) for index in range(len(segments))]
+    places = [index + rng.choice([0, 0, 0, 1.5, 4.5, 30]) for index in range(len(segments))]
     order = [segment for _, segment in sorted(zip(places, segments, strict=True))]
-    for _ in range(chance.randrange(4)):
-        start = chance.randrange(size - 2)
+    for _ in range(rng.randrange(4)):
+        start = rng.randrange(size - 2)
         order.insert(
-            chance.randrange(len(order) + 1), (start, min(size, start + chance.randrange(2, 200)))
+            rng.randrange(len(order) + 1), (start, min(size, start + rng.randrange(2, 200)))
         )
     return [(start, end) for start, end in order]
 
@@ -42,10 +42,10 @@ def islands(received):
     st.integers(0, 2**32),
 )
 def test_the_accounting_holds(analyze, shapes, digests, interval, seed):
-    chance, session = random.Random(seed), Session(digests).login()
+    rng, session = random.Random(seed), Session(digests).login()
     for ahs_words, data_bytes in shapes:
         session.command(
-            b"\x2a", data_bytes, 0xA1, ahs=bytes(4 * ahs_words), data=chance.randbytes(data_bytes)
+            b"\x2a", data_bytes, 0xA1, ahs=bytes(4 * ahs_words), data=rng.randbytes(data_bytes)
         )
     pdus = session.sent_by(target=False)
     stream, starts = b"".join(pdus), [0, *accumulate(map(len, pdus))]
@@ -65,7 +65,7 @@ def test_the_accounting_holds(analyze, shapes, digests, interval, seed):
 
     wire, received = Wire(), set()
     wire.send(TARGET, session.pdus[1], ack=0)
-    for start, end in arrivals(len(stream), chance):
+    for start, end in arrivals(len(stream), rng):
         wire.packet(INITIATOR, start, stream[start:end])
         received.update(range(start, end))
         blocks = islands(received)

@@ -243,8 +243,8 @@ def test_who_gave_out_a_dead_address(origin, analyze):
 
 
 def test_a_host_with_two_addresses_has_one_volume(analyze):
-    one, other = path((2, 2)).serve(3), path((3, 3)).serve(4)
-    (volume,) = analyze(by_time(one.frames, other.frames))["volumes"]
+    first, other = path((2, 2)).serve(3), path((3, 3)).serve(4)
+    (volume,) = analyze(by_time(first.frames, other.frames))["volumes"]
     assert (volume["commands"], volume["initiator_name"]) == (7, "iqn.2026-01.test.example:host")
 
 

@@ -19,8 +19,8 @@ from tests.support.wire import INITIATOR, TARGET, Wire
 def both_ways(save, monkeypatch):
     """Return the commands of a capture, once the two ways are seen to agree on it."""
 
-    def take_none(pdus, rows, gaps, horizon, troubled):
-        return take_ordinary(pdus, rows, gaps, horizon, troubled | True)
+    def take_none(pdus, rows, gaps, watermark, troubled):
+        return take_ordinary(pdus, rows, gaps, watermark, troubled | True)
 
     def answers(path):
         rows = sorted(report("commands", path), key=str)
@@ -31,7 +31,7 @@ def both_ways(save, monkeypatch):
         quick = answers(path)
         with monkeypatch.context() as patch:
             patch.setattr(tracker, "take_ordinary", take_none)
-            patch.setattr(tracker, "_due", lambda _excerpt, _pdus, rows, _horizon: rows >= 0)
+            patch.setattr(tracker, "_due", lambda _chunk, _pdus, rows, _watermark: rows >= 0)
             patch.setattr(tracker, "queued_commands", lambda _pdus, rows, _ended: [rows[:0]] * 2)
             assert answers(path) == quick
         return quick[0]
@@ -39,11 +39,11 @@ def both_ways(save, monkeypatch):
     return compare
 
 
-def exchange(chance):
+def exchange(rng):
     """A few reads and writes in two PDUs each, under one tag or many."""
-    session, tag = Session().login(), chance.choice([None, 7])
+    session, tag = Session().login(), rng.choice([None, 7])
     for lba in range(4):
-        if chance.random() < 0.6:
+        if rng.random() < 0.6:
             own = session.command(cdb10(0x28, 2 * lba, 2), 1024, 0xC1, tag)
             session.data_in(own, bytes(512), last=False)
             session.data_in(own, bytes(512), 512)
@@ -52,41 +52,41 @@ def exchange(chance):
     return session.pdus
 
 
-def with_an_oddity(pdus, chance):
-    at, way = chance.randrange(2, len(pdus) - 1), chance.randrange(6)
+def with_an_oddity(pdus, rng):
+    at, way = rng.randrange(2, len(pdus) - 1), rng.randrange(6)
     if way == 0:
         del pdus[at]
     elif way == 1:
-        pdus.insert(chance.randrange(at, len(pdus)), pdus[at])
+        pdus.insert(rng.randrange(at, len(pdus)), pdus[at])
     elif way == 2:
         pdus[at], pdus[at + 1] = pdus[at + 1], pdus[at]
     else:  # a flag, the response, the status, the tag, a length, a number or the offset
-        place, spoiled = chance.choice([0, 1, 1, 2, 3, 19, 22, 27, 31, 31, 42]), bytearray(pdus[at])
-        spoiled[place] ^= {0: 0x40, 1: chance.choice([1, 0x60])}.get(place, chance.choice([1, 2]))
+        place, spoiled = rng.choice([0, 1, 1, 2, 3, 19, 22, 27, 31, 31, 42]), bytearray(pdus[at])
+        spoiled[place] ^= {0: 0x40, 1: rng.choice([1, 0x60])}.get(place, rng.choice([1, 2]))
         pdus[at] = bytes(spoiled)
     return pdus
 
 
-def recorded(pdus, port, chance):
+def recorded(pdus, port, rng):
     """As a mirror might have them: a packet is missing, cut short, or comes late."""
     frames = Wire((port, 3260), time_ns=10**18 + port * 10**6).play(pdus).frames
-    for _ in range(chance.choice([0, 0, 1, 2])):
-        at, way = chance.randrange(5, len(frames) - 1), chance.randrange(4)
+    for _ in range(rng.choice([0, 0, 1, 2])):
+        at, way = rng.randrange(5, len(frames) - 1), rng.randrange(4)
         if way == 0:
-            frames[at] = frames[at].snapped(54 + chance.choice([24, 30, 40]))
+            frames[at] = frames[at].snapped(54 + rng.choice([24, 30, 40]))
         elif way == 1:
-            frames.insert(at + chance.choice([1, 2, 3]), frames.pop(at))
+            frames.insert(at + rng.choice([1, 2, 3]), frames.pop(at))
         else:
-            del frames[at : at + chance.choice([1, 2, 3])]
+            del frames[at : at + rng.choice([1, 2, 3])]
     return frames
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_sessions_with_one_oddity(seed, both_ways):
-    chance, frames = random.Random(seed), []
+    rng, frames = random.Random(seed), []
     for port in range(10_000, 10_700):
-        frames += recorded(with_an_oddity(exchange(chance), chance), port, chance)
+        frames += recorded(with_an_oddity(exchange(rng), rng), port, rng)
     outcomes = {row["outcome"] for row in both_ways(frames)}
     assert outcomes >= {"answered", "interrupted", "gap", "no-answer"}
 
@@ -98,27 +98,27 @@ def test_the_model_disks_sessions_wherever_the_capture_ends(seed, both_ways):
         assert both_ways(frames[: len(frames) * sixths // 6])
 
 
-def left_waiting(port, chance):
+def left_waiting(port, rng):
     """A session that ends with a queue of commands, of which the target answers one at most."""
     session = Session().login().reads(2, 512)
-    wire = Wire((port, 3260), time_ns=10**18 + chance.randrange(20) * 10**9).play(session.pdus)
+    wire = Wire((port, 3260), time_ns=10**18 + rng.randrange(20) * 10**9).play(session.pdus)
     for _ in range(6):
-        tag = session.command(cdb10(chance.choice([0x28, 0x28, 0x04]), 0, 1), 512, 0xC1)
-        wire.send(INITIATOR, session.pdus[-1], after_s=chance.choice([1e-5, 1e-5, 2]))
-        if chance.random() < 0.5:
+        tag = session.command(cdb10(rng.choice([0x28, 0x28, 0x04]), 0, 1), 512, 0xC1)
+        wire.send(INITIATOR, session.pdus[-1], after_s=rng.choice([1e-5, 1e-5, 2]))
+        if rng.random() < 0.5:
             wire.ack(TARGET)
-    if chance.random() < 0.5:
-        missed = chance.randrange(2)
+    if rng.random() < 0.5:
+        missed = rng.randrange(2)
         session.stat_sn += missed
         wire.sent[TARGET] += 560 * missed
         session.data_in(tag, bytes(512))
         wire.send(TARGET, session.pdus[-1])
-    return (wire.close() if chance.random() < 0.2 else wire).frames
+    return (wire.close() if rng.random() < 0.2 else wire).frames
 
 
 def test_queues_that_the_end_of_a_capture_cuts_off(both_ways):
-    chance = random.Random(1)
-    frames = by_time(*(left_waiting(port, chance) for port in range(10_000, 10_300)))
+    rng = random.Random(1)
+    frames = by_time(*(left_waiting(port, rng) for port in range(10_000, 10_300)))
     outcomes = {row["outcome"] for row in both_ways(frames)}
     assert outcomes == {"answered", "interrupted", "gap", "no-answer", "capture-end"}
 
@@ -232,10 +232,10 @@ def test_what_is_left_to_the_follower(make, save, monkeypatch):
 def test_a_command_is_not_taken_while_more_of_it_may_come(save, monkeypatch):
     taken = []
 
-    def before_the_status(pdus, rows, gaps, horizon, troubled):
-        early = horizon.clip(max=pdus.frame.max())
+    def before_the_status(pdus, rows, gaps, watermark, troubled):
+        early = watermark.clip(max=pdus.frame.max())
         taken.append(len(take_ordinary(pdus, rows, gaps, early, troubled).matches))
-        return take_ordinary(pdus, rows, gaps, horizon, troubled)
+        return take_ordinary(pdus, rows, gaps, watermark, troubled)
 
     monkeypatch.setattr(tracker, "take_ordinary", before_the_status)
     assert len(report("commands", save(Wire().play(Session().login().reads(3).pdus).frames))) == 3
@@ -257,9 +257,9 @@ def test_a_task_that_is_over_does_not_wait_for_its_connection_to_end(ending, sav
         frames += Wire((50001, 3260)).play(other.pdus).frames
     answers, due = [], tracker._due
 
-    def while_it_goes_on(excerpt, pdus, rows, horizon):
-        answers.extend(due(replace(excerpt, ended=[]), pdus, rows, horizon))
-        return due(excerpt, pdus, rows, horizon)
+    def while_it_goes_on(chunk, pdus, rows, watermark):
+        answers.extend(due(replace(chunk, ended=[]), pdus, rows, watermark))
+        return due(chunk, pdus, rows, watermark)
 
     monkeypatch.setattr(tracker, "_due", while_it_goes_on)
     report("commands", save(frames))

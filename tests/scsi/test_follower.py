@@ -63,7 +63,7 @@ def test_a_rejected_command(retried, outcomes):
 )
 def test_task_management_ends_what_it_covers(function, lun, response, expected, outcomes):
     session = Session().login()
-    tag, _ = (session.command(READ, 512, 0xC1, lun=one) for one in (1, 2))
+    tag, _ = (session.command(READ, 512, 0xC1, lun=item) for item in (1, 2))
     session.initiator(0x42, 0x80 | function, tag=1, transfer=tag, own=session.cmd_sn, lun=lun)
     session.target(0x22, 0x80, tag=1, response=response)
     session.command(READ, 512, 0xC1)

@@ -8,9 +8,7 @@ from tests.support.packets import payload_of, tcp_of
 
 
 def _dropping(rate):
-    return lambda frames, chance: [
-        f for f in frames if not payload_of(f) or chance.random() >= rate
-    ]
+    return lambda frames, rng: [f for f in frames if not payload_of(f) or rng.random() >= rate]
 
 
 def _busier_direction(frames, _chance):
@@ -21,7 +19,7 @@ def _busier_direction(frames, _chance):
 
 
 DAMAGES = {
-    "cut": lambda frames, chance: frames[chance.randrange(len(frames) // 10, len(frames) // 2) :],
+    "cut": lambda frames, rng: frames[rng.randrange(len(frames) // 10, len(frames) // 2) :],
     "drop-1%": _dropping(0.01),
     "drop-10%": _dropping(0.1),
     "one-direction": _busier_direction,
@@ -31,9 +29,9 @@ DAMAGES = {
 
 
 def damaged(frames, names, seed=1):
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     for name in names.split("+"):
-        frames = DAMAGES[name](frames, chance)
+        frames = DAMAGES[name](frames, rng)
     return frames
 
 

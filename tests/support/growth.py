@@ -53,9 +53,9 @@ def snapped_writes(commands):
 
 
 def missed_packets(commands):
-    chance = random.Random(1)
+    rng = random.Random(1)
     frames = _queued(commands, _serve, tags=16).frames
-    return [frames[:9] + [frame for frame in frames[9:] if chance.random() > 0.1]]
+    return [frames[:9] + [frame for frame in frames[9:] if rng.random() > 0.1]]
 
 
 def failing(commands):

@@ -44,14 +44,14 @@ class Command:
 class Path:
     """An initiator and a target, with the PDUs that are on their way between them."""
 
-    def __init__(self, port, disk, chance):
-        self.disk, self.chance = disk, chance
-        self.wire, self.mss = Wire((port, 3260)), chance.choice([700, 1460, 9000])
-        self.host = Session(first_cmd_sn=chance.choice([1, 0xFFFFFFD8, 0x51A20000])).login()
+    def __init__(self, port, disk, rng):
+        self.disk, self.rng = disk, rng
+        self.wire, self.mss = Wire((port, 3260)), rng.choice([700, 1460, 9000])
+        self.host = Session(first_cmd_sn=rng.choice([1, 0xFFFFFFD8, 0x51A20000])).login()
         self.wire.play(self.host.pdus)
         self.array = Session(first_cmd_sn=self.host.cmd_sn)
         self.array.stat_sn = 1
-        self.free_tags = list(range(7, 7 + chance.choice([1, 2, 4])))
+        self.free_tags = list(range(7, 7 + rng.choice([1, 2, 4])))
         self.flying, self.taken = (deque(), deque()), list(self.wire.sent)
         self.ready, self.commands = [], []
         self.attentions = []  # that the target has yet to report on this path
@@ -74,10 +74,10 @@ class Path:
     def issue(self):
         if self.is_scan_due:
             return self.inquire()
-        chance, disk = self.chance, self.disk
-        kind = chance.choice(["read"] * 6 + ["write"] * 8 + ["unmap"])
-        lba, blocks = chance.randrange(BLOCKS - 4), chance.randint(1, 4)
-        fate = chance.choice(["good"] * 12 + ["refused", "midway"])
+        rng, disk = self.rng, self.disk
+        kind = rng.choice(["read"] * 6 + ["write"] * 8 + ["unmap"])
+        lba, blocks = rng.randrange(BLOCKS - 4), rng.randint(1, 4)
+        fate = rng.choice(["good"] * 12 + ["refused", "midway"])
         data = b"".join(disk.fresh(lba + index) for index in range(blocks))
         command = Command(self.free_tags.pop(), kind, lba, data, fate)
         self.commands.append(command)
@@ -88,8 +88,8 @@ class Path:
             listed = struct.pack(">HH4xQI4x", 22, 16, lba, blocks)
             self.host.command(cdb10(0x42, 0, 24), 24, 0xA1, command.tag, data=listed)
             return self.send(INITIATOR, command, len(data))
-        immediate = BLOCK * chance.randint(0, blocks)
-        command.asked = BLOCK * chance.randint(immediate // BLOCK, blocks)
+        immediate = BLOCK * rng.randint(0, blocks)
+        command.asked = BLOCK * rng.randint(immediate // BLOCK, blocks)
         flags = 0x21 | 0x80 * (command.asked == immediate)
         self.host.command(
             cdb10(0x2A, lba, blocks), len(data), flags, command.tag, data=data[:immediate]
@@ -115,10 +115,8 @@ class Path:
 
     def data_out(self, command, start, end, target_tag):
         for at in range(start, end, BLOCK):
-            place, part = (
-                struct.pack(">4xII", (at - start) // BLOCK, at),
-                command.data[at : at + BLOCK],
-            )
+            place = struct.pack(">4xII", (at - start) // BLOCK, at)
+            part = command.data[at : at + BLOCK]
             flags = 0x80 * (at + BLOCK == end)
             self.host.initiator(
                 5, flags, tag=command.tag, transfer=target_tag, tail=place, data=part
@@ -134,7 +132,7 @@ class Path:
             self.ready.append(command)
 
     def serve(self):
-        command = self.ready.pop(self.chance.randrange(len(self.ready)))
+        command = self.ready.pop(self.rng.randrange(len(self.ready)))
         array, disk, size = self.array, self.disk, len(command.data)
         if command.kind == "absent":
             array.data_in(command.tag, b"\x3f".ljust(36, b"\0"))
@@ -144,7 +142,7 @@ class Path:
             array.respond(command.tag, 2, sense(6, self.attentions.pop(0)))
             command.fate = "attention"
         elif command.fate == "refused":
-            array.respond(command.tag, *self.chance.choice([(0x28,), (2, sense(7, 0x2700))]))
+            array.respond(command.tag, *self.rng.choice([(0x28,), (2, sense(7, 0x2700))]))
         elif command.received < size:
             wanted = struct.pack(">III", 0, command.received, size - command.received)
             array.target(0x31, 0x80, wanted, counts=False, tag=command.tag, transfer=9)
@@ -191,10 +189,10 @@ def change(kind, disks, paths):
         if kind == "async":
             said = sense(6, 0x3F0E)
             path.array.target(0x32, 0x80, tag=NO_TAG, data=struct.pack(">H", len(said)) + said)
-            path.wire.time_ns = max(one.wire.time_ns for one in paths)
+            path.wire.time_ns = max(path.wire.time_ns for path in paths)
             path.send(TARGET, None, "async")
         elif kind == "away":
-            path.look_for_nothing(max(one.wire.time_ns for one in paths))
+            path.look_for_nothing(max(path.wire.time_ns for path in paths))
         else:
             code = {"medium": 0x2800, "inquiry-changed": 0x3F03}.get(kind, 0x3F0E)
             if code not in path.attentions:
@@ -209,15 +207,15 @@ def random_capture(seed, commands=60):
 
 def changing_capture(seed, commands=90, kinds=("remap", "medium", "other-lun")):
     """The same with every disk that the LUN led to, each as it was left."""
-    chance, disks = random.Random(seed), [Disk(count(1), b"volume00")]
-    paths = [Path(50000 + number, disks[0], chance) for number in range(chance.choice([1, 1, 2]))]
+    rng, disks = random.Random(seed), [Disk(count(1), b"volume00")]
+    paths = [Path(50000 + number, disks[0], rng) for number in range(rng.choice([1, 1, 2]))]
     now_ns = paths[0].wire.time_ns
     for path in paths if kinds else ():
-        path.scans = path.is_scan_due = chance.random() < 0.7
+        path.scans = path.is_scan_due = rng.random() < 0.7
     due = None
     while True:
-        if kinds and chance.random() < 0.005:
-            due = chance.choice(kinds)
+        if kinds and rng.random() < 0.005:
+            due = rng.choice(kinds)
         # A LUN that is away fails its commands, so hosts are told of it only when they are idle.
         if due and (due != "away" or not any(path.steps(False) for path in paths)):
             change(due, disks, paths)
@@ -226,7 +224,7 @@ def changing_capture(seed, commands=90, kinds=("remap", "medium", "other-lun")):
         steps = [(path, step) for path in paths for step in path.steps(may_issue)]
         if not steps:
             break
-        path, step = chance.choice(steps)
+        path, step = rng.choice(steps)
         path.wire.time_ns = now_ns + 5000
         step()
         now_ns = path.wire.time_ns
@@ -241,12 +239,12 @@ def changing_capture(seed, commands=90, kinds=("remap", "medium", "other-lun")):
 
 def mirrored(frames, seed, *, drop_rate=0.0):
     """As a poor mirror port records them: one direction early or late, some twice, some never."""
-    chance = random.Random(seed)
-    skew_ns = chance.choice([0, 15_000, 70_000, -70_000, -400_000])
+    rng = random.Random(seed)
+    skew_ns = rng.choice([0, 15_000, 70_000, -70_000, -400_000])
     settled_ns = frames[0].time_ns + 50_000  # the handshake and the login stay as they are
     recorded = []
     for frame in frames:
         is_late = frame.time_ns > settled_ns and (tcp_of(frame).sport == 3260) == (skew_ns > 0)
-        copies = 0 if chance.random() < drop_rate else 1 + (chance.random() < 0.05)
+        copies = 0 if rng.random() < drop_rate else 1 + (rng.random() < 0.05)
         recorded += [frame._replace(time_ns=frame.time_ns + abs(skew_ns) * is_late)] * copies
     return sorted(recorded, key=lambda frame: frame.time_ns)

@@ -178,9 +178,9 @@ class Session:
         return self
 
     def reads(self, count, size=4096, seed=0):
-        chance = random.Random(seed)
+        rng = random.Random(seed)
         for index in range(count):
-            self.read(index * size // 512, chance.randbytes(size))
+            self.read(index * size // 512, rng.randbytes(size))
         return self
 
 

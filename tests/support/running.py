@@ -117,5 +117,5 @@ def message(document):
 
 
 def finding(document, code):
-    (one,) = (one for one in document["findings"] if one["code"] == code)
-    return one
+    (item,) = (finding for finding in document["findings"] if finding["code"] == code)
+    return item

@@ -94,7 +94,7 @@ class Scene:
 
 
 def by_time(*lists):
-    return sorted((frame for frames in lists for frame in frames), key=lambda one: one.time_ns)
+    return sorted((frame for frames in lists for frame in frames), key=lambda item: item.time_ns)
 
 
 def again(scene, after_s, port=50001):

@@ -170,10 +170,8 @@ def test_a_stray_segment_is_left_out_and_a_real_jump_is_missing(analyze):
 
 @pytest.mark.parametrize("start", [0, 500])
 def test_iscsi_is_recognised_on_any_port(start, lossy, analyze):
-    usual, moved = (
-        analyze(lossy[start:]),
-        analyze([with_ports(f, {3260: 8080}) for f in lossy[start:]]),
-    )
+    usual = analyze(lossy[start:])
+    moved = analyze([with_ports(f, {3260: 8080}) for f in lossy[start:]])
     assert moved["totals"] == usual["totals"]
     assert [stream["sender"] for stream in moved["streams"]] == ["initiator", "target"]
 

@@ -29,7 +29,7 @@ def test_a_scattered_payload_reads_like_bytes(sizes, low, high, is_copied):
     assert (len(scattered), scattered[low:high]) == (len(whole), whole[low:high])
     assert scattered[low:] == whole[low:]
     at = np.arange(len(whole) - 2)
-    assert scattered.records(at, 3).tolist() == [whole[one : one + 3] for one in at]
+    assert scattered.records(at, 3).tolist() == [whole[item : item + 3] for item in at]
 
 
 @pytest.mark.parametrize(("waiting", "stays"), [(0, False), (4, False), (6, True)])
@@ -43,7 +43,7 @@ def test_an_old_buffer_stays_only_while_half_of_it_is_in_use(waiting, stays):
         payloads.age()
         payloads.begin(np.zeros(10, np.uint8), np.arange(1), np.ones(1, np.int64))
     assert (buffer() is not None) == stays
-    assert b"".join(one[:] for one in kept) == content[: 5000 * waiting]
+    assert b"".join(item[:] for item in kept) == content[: 5000 * waiting]
     del kept[2:]
     payloads.age()
     assert buffer() is None
@@ -61,5 +61,5 @@ def test_old_buffers_together_waste_only_so_much(monkeypatch):
     payloads.begin(np.zeros(10, np.uint8), np.arange(1), np.ones(1, np.int64))
     payloads.age()
     payloads.age()
-    assert [one() is not None for one in buffers] == [True, True, False, False, False]
-    assert [one[:] for one in kept] == [bytes([value]) * 30_000 for value in range(5)]
+    assert [buffer() is not None for buffer in buffers] == [True, True, False, False, False]
+    assert [item[:] for item in kept] == [bytes([value]) * 30_000 for value in range(5)]

@@ -117,7 +117,7 @@ def growth_row(name, folder):
         if not files.exists():
             write_files(files, make, number)
         commands.append(ANALYZE.format(shlex.quote(str(files)) + "/*"))
-    return name, f"{GROWING[make]:,}", *(f"{one:.1f} s" for one in median_seconds(*commands))
+    return name, f"{GROWING[make]:,}", *(f"{item:.1f} s" for item in median_seconds(*commands))
 
 
 def simulation_row(name, reference):

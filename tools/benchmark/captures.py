@@ -44,9 +44,9 @@ def make_captures(folder: Path) -> None:
 
 
 def _mid_stream(path):
-    chance = random.Random(1)
+    rng = random.Random(1)
     frames = islice(iter_pcap(path), 1000, None)
-    return (frame for frame in frames if not payload_of(frame) or chance.random() >= 0.01)
+    return (frame for frame in frames if not payload_of(frame) or rng.random() >= 0.01)
 
 
 def _interleaved(frames, connections):
@@ -82,9 +82,9 @@ def _mirrored(path, server_port, span_ns=10**9, stretches=_all_over):
 
 def _beside_other_traffic(path):
     times_ns = [frame.time_ns for frame in iter_pcap(path)]
-    chance = random.Random(1)
+    rng = random.Random(1)
     others = (
-        patched(frame, tcp_of(frame).payload_at, chance.randbytes(len(payload_of(frame))))
+        patched(frame, tcp_of(frame).payload_at, rng.randbytes(len(payload_of(frame))))
         for frame in _mirrored(path, 443, times_ns[-1] - times_ns[0])
     )
     yield from heapq.merge(iter_pcap(path), others, key=lambda frame: frame.time_ns)

@@ -56,10 +56,8 @@ def decoder(data):
     """The first byte picks the link type; the frames follow, split at a separator."""
     parts = data[1:].split(b"\xfe\xed")
     sizes = np.array([len(part) for part in parts])
-    link, zeros = (
-        np.full(len(parts), _LINKS[sum(data[:1]) % len(_LINKS)]),
-        np.zeros(len(parts), np.int64),
-    )
+    link = np.full(len(parts), _LINKS[sum(data[:1]) % len(_LINKS)])
+    zeros = np.zeros(len(parts), np.int64)
     frames = Frames(
         np.arange(len(parts)),
         zeros,
@@ -145,7 +143,7 @@ def tasks(data):
         rest = struct.pack(">3I", offset // 4 % 4, 256 * (offset % 4), 256 * (size // 3 % 3))
         head = head[:32] + cdb.ljust(16, b"\0") if opcode == 0x01 else head + rest
         wire = wires[how & 1]
-        wire.time_ns = max(one.time_ns for one in wires)
+        wire.time_ns = max(wire.time_ns for wire in wires)
         wire.send(opcode >> 5, head + payload, after_s=2 if how & 2 else 1e-5)
         if how > 240:
             wire.frames.pop()
@@ -175,7 +173,7 @@ def volumes(data):
         else:
             tag = host.tag if kind & 8 else host.command(b"\0", lun=lun)
             host.respond(tag, 2, sense(*_REFUSALS[value % len(_REFUSALS)]))
-        wire.time_ns = max(one.time_ns for one in wires)
+        wire.time_ns = max(wire.time_ns for wire in wires)
         wire.play(host.pdus)
         host.pdus.clear()
     whole(files.pcap(sorted(frame for wire in wires for frame in wire.frames)), simulates=False)

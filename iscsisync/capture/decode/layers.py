@@ -112,10 +112,10 @@ def _past_fields(
 def _nflog(buffer: Array, packets: Packets) -> Packets:
     def field(at: Array) -> tuple[Array, Array]:
         """Length and type, in the recording host's byte order. The type is small."""
-        one, two, three, four = (buffer[at + n].astype(np.int64) for n in range(4))
-        is_little = four & 0x3F == 0
-        size = np.where(is_little, one | two << 8, one << 8 | two)
-        is_payload = np.where(is_little, three, four) == 9
+        first, second, third, fourth = (buffer[at + n].astype(np.int64) for n in range(4))
+        is_little = fourth & 0x3F == 0
+        size = np.where(is_little, first | second << 8, first << 8 | second)
+        is_payload = np.where(is_little, third, fourth) == 9
         return np.where(is_payload, 4, size + 3 & ~3), is_payload
 
     return _past_fields(packets, packets.at + 4, field, RAW_IP)

@@ -51,9 +51,9 @@ class Segments(Table):
     def connection_hash(self) -> Array:
         """Return a hash of each segment's ends that is the same in both directions."""
         src_high, src_low, dst_high, dst_low = self.addresses.T
-        one = hashed(src_high, src_low, self.ports >> 16)
+        first = hashed(src_high, src_low, self.ports >> 16)
         other = hashed(dst_high, dst_low, self.ports & 0xFFFF)
-        return hashed(np.minimum(one, other), np.maximum(one, other))
+        return hashed(np.minimum(first, other), np.maximum(first, other))
 
 
 def addresses_of(hosts: Array) -> Array:

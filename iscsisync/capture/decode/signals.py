@@ -40,7 +40,7 @@ class IcmpError(NamedTuple):
     dst: tuple[int, int]
 
 
-class Link(NamedTuple):
+class EthernetSource(NamedTuple):
     """What an Ethernet frame says of where it comes from."""
 
     sender: int = -1  # the source address, if it has one
@@ -53,7 +53,7 @@ class Pauses:
     def __init__(self) -> None:
         # Each has its time, its sender, and for each priority the quanta, or -1 if it is not named.
         self.frames = deque[tuple[int, ...]](maxlen=limits.SIGNALS)
-        self.links: dict[int, Link] = {}
+        self.links: dict[int, EthernetSource] = {}
 
     def columns(self) -> tuple[Array, Array, Array]:
         """Return the times in order, the senders, and a row of quanta for each frame."""
@@ -78,15 +78,15 @@ class Pauses:
         if len(self.links) > limits.SIGNALS:
             self.links.clear()
         hops, first = np.unique(hop, return_index=True)
-        self.links |= {one: _link(buffer, frames, row) for one, row in each(hops, rows[first])}
+        self.links |= {key: _link(buffer, frames, row) for key, row in each(hops, rows[first])}
 
 
-def _link(buffer: Array, frames: Frames, row: int) -> Link:
+def _link(buffer: Array, frames: Frames, row: int) -> EthernetSource:
     if frames.link_type[row] != _ETHERNET:
-        return Link()
+        return EthernetSource()
     header = buffer[frames.offset[row] :][:16].tobytes()
     priority = header[14] >> 5 if header[12:14] in _VLAN_TAGS else None
-    return Link(int.from_bytes(header[6:12]) or -1, priority)
+    return EthernetSource(int.from_bytes(header[6:12]) or -1, priority)
 
 
 class Signals:

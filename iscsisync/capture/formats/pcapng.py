@@ -153,7 +153,7 @@ class _Reader:
             frames = Frames(
                 number[rows], time_ns, link_type, interface, offset, captured[rows], wire
             )
-            declared = np.array([one.fcs_bytes for one in self._interfaces])[interface]
+            declared = np.array([interface.fcs_bytes for interface in self._interfaces])[interface]
             flagged = flags[rows] >> 5 & 15
             frames = frames.without_fcs(np.where(flagged, flagged, declared))
             has_times = not simple[rows].any()

@@ -22,7 +22,7 @@ _THREAD_FROM_BYTES = 8 << 20  # a file with smaller blocks, or less in all, gets
 _FIRST_BLOCK_BYTES = 64 << 10  # blocks grow from here, so the first rows come at once
 _HEADROOM_BYTES = 64 << 10
 _CHUNKS_AHEAD = 4
-_PIPE_PATIENCE_S = 0.1
+_PIPE_TIMEOUT_S = 0.1
 
 TEXT = re.compile(rb"[\t\n\r -~]*")
 MESSAGE_BYTES = 4096  # the most that a capture tool says before or after its output
@@ -42,8 +42,8 @@ class Remarks:
         """Packets dropped, and stray bytes."""
         every = (self, *self.members.values())
         return (
-            sum(sum(one.drops.values()) for one in every),
-            sum(sum(one.stray_bytes.values()) for one in every),
+            sum(sum(remarks.drops.values()) for remarks in every),
+            sum(sum(remarks.stray_bytes.values()) for remarks in every),
         )
 
 
@@ -213,6 +213,4 @@ def file_source(
     with suppress(OSError, AttributeError):
         for size in (1 << 20, 8 << 20):
             fcntl.fcntl(file, fcntl.F_SETPIPE_SZ, size)
-    return Source(
-        read_some, lambda: not select.select([file], [], [], _PIPE_PATIENCE_S)[0], remarks
-    )
+    return Source(read_some, lambda: not select.select([file], [], [], _PIPE_TIMEOUT_S)[0], remarks)

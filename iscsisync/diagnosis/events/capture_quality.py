@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from iscsisync.common import units
 from iscsisync.common.text import count, in_a_row
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.pipeline.dissector import Dissector
 from iscsisync.pipeline.records import ConnectionRecord, StreamRecord
 from iscsisync.tcp.analysis.arrivals import TIMEOUT_NS
@@ -42,11 +42,13 @@ def can_infer_loss(stream: StreamRecord, record: ConnectionRecord, seemingly_los
         return False
     if counters.reordered_segments > _REORDERED_FOR_A_DISCARD * seemingly_lost:
         return False
-    is_imperfect = any(one.gaps or one.counters.early_acks for one in record.streams)
-    return not (is_imperfect and counters.repeated_segments > 2 * seemingly_lost)
+    is_imperfect = any(stream.gaps or stream.counters.early_acks for stream in record.streams)
+    return not (is_imperfect and counters.retransmitted_segments > 2 * seemingly_lost)
 
 
-def sight_warnings(dissector: Dissector, records: list[ConnectionRecord]) -> Iterator[Notice]:
+def quality_warnings(
+    dissector: Dissector, records: list[ConnectionRecord]
+) -> Iterator[WarningMessage]:
     without_acks = sum(
         len(record.streams) == 2
         and lacks_acks(record)
@@ -54,19 +56,21 @@ def sight_warnings(dissector: Dissector, records: list[ConnectionRecord]) -> Ite
         for record in records
     )
     if without_acks:
-        yield Notice(
+        yield WarningMessage(
             "no-bare-acks",
             f"{count(without_acks, 'connection')} with no ACK that carries no data, as if those "
             "were filtered out; losses, round trips and windows are partly hidden",
         )
     if dissector.clock.tick_ns and records:
-        yield Notice(
+        yield WarningMessage(
             "coarse-clock",
             f"the capture's clock moves in steps of {units.duration(dissector.clock.tick_ns / 1e9)}"
             "; shorter times mean nothing, and that much of each wait counts as unknown",
         )
     if dissector.clock.stands_still and dissector.reader.has_times and records:
-        yield Notice("coarse-clock", "all packets have the same time, so no wait can be seen")
+        yield WarningMessage(
+            "coarse-clock", "all packets have the same time, so no wait can be seen"
+        )
     skewed = [
         stream.counters
         for record in records
@@ -74,8 +78,8 @@ def sight_warnings(dissector: Dissector, records: list[ConnectionRecord]) -> Ite
         if stream.counters.early_acks and stream.counters.skew_ns
     ]
     if skewed:
-        lead_s = max(one.early_ns / one.early_acks for one in skewed) / 1e9
-        yield Notice(
+        lead_s = max(counters.early_ns / counters.early_acks for counters in skewed) / 1e9
+        yield WarningMessage(
             "directions-skewed",
             f"in {count(len(skewed), 'stream')}, ACKs come about {units.duration(lead_s)} before "
             "their data, so one direction was recorded late; times are out by that much, and "
@@ -83,17 +87,17 @@ def sight_warnings(dissector: Dissector, records: list[ConnectionRecord]) -> Ite
         )
 
 
-def unknown_time_warnings(parts_ns: dict[str, float]) -> Iterator[Notice]:
+def unknown_time_warnings(parts_ns: dict[str, float]) -> Iterator[WarningMessage]:
     share = parts_ns["unknown"] / max(1, sum(parts_ns.values()))
     if share >= _MUCH_UNKNOWN and parts_ns["unknown"] >= TIMEOUT_NS:
-        yield Notice(
+        yield WarningMessage(
             "time-unknown",
             f"the capture cannot tell where {share:.0%} of the commands' time went: "
             "it lacks packets or their times, or has waits that may be TCP's timeouts",
         )
 
 
-def how_little_was_seen(warnings: Iterable[Notice]) -> str:
+def how_little_was_seen(warnings: Iterable[WarningMessage]) -> str:
     """Return a sentence for a verdict of no fault, or nothing if the capture lacks nothing."""
     codes = {warning.code for warning in warnings}
     lacks = [words for code, words in _LACKS.items() if code in codes]

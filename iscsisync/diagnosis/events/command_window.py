@@ -12,11 +12,11 @@ from iscsisync.common.codes import Code, Severity
 from iscsisync.common.columns import changes, distinct, each, previous
 from iscsisync.common.events import EventLog, Kind, Moment
 from iscsisync.iscsi import header as h
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi.hosts import session_of
-from iscsisync.tcp.positions import connection_of, serial_difference, slot_of
+from iscsisync.tcp.positions import connection_of, serial_difference, stream_id_of
 
-_TELLING = (h.NOP_IN, h.RESPONSE, h.DATA_IN, h.R2T)
+_SHOW_WINDOW = (h.NOP_IN, h.RESPONSE, h.DATA_IN, h.R2T)
 
 
 class _Shut(NamedTuple):
@@ -29,19 +29,19 @@ class CommandWindows:
     def __init__(self) -> None:
         self._shut: dict[object, _Shut] = {}  # by session
 
-    def add(self, excerpt: Excerpt) -> None:
-        pdus = excerpt.pdus
-        rows = np.flatnonzero(np.isin(pdus.opcode, _TELLING) & pdus.shows("max_cmd_sn"))
+    def add(self, chunk: Chunk) -> None:
+        pdus = chunk.pdus
+        rows = np.flatnonzero(np.isin(pdus.opcode, _SHOW_WINDOW) & pdus.shows("max_cmd_sn"))
         max_cmd_sn = pdus.fields["max_cmd_sn"][rows].astype(np.int64)
         room = serial_difference(max_cmd_sn, pdus.fields["expected_sn"][rows])
         if not (self._shut or np.any(room < 0)):
             return
-        connection = connection_of(slot_of(pdus.start[rows]))
+        connection = connection_of(stream_id_of(pdus.start[rows]))
         sessions = {
-            index: session_of(excerpt.connections[index]) for index in distinct(connection).tolist()
+            index: session_of(chunk.connections[index]) for index in distinct(connection).tolist()
         }
         leaders = {session: index for index, session in sessions.items()}
-        leader = np.zeros(len(excerpt.connections), np.int64)
+        leader = np.zeros(len(chunk.connections), np.int64)
         leader[list(sessions)] = [leaders[session] for session in sessions.values()]
 
         # MaxCmdSN only grows, so a lower one that comes later on another connection is stale.
@@ -54,18 +54,18 @@ class CommandWindows:
         columns = connection[turns], room[turns], pdus.frame[rows[turns]], pdus.time_ns[rows[turns]]
         for index, commands, frame, time_ns in each(*columns):
             if commands < 0:
-                events = excerpt.connections[index].events
+                events = chunk.connections[index].events
                 shut = _Shut(Moment(frame, time_ns), events, is_wild=commands < -1)
                 self._shut.setdefault(sessions[index], shut)
             else:
                 self._open(sessions[index], time_ns)
 
-    def end(self, index: int, excerpt: Excerpt, time_ns: int) -> None:
+    def end(self, index: int, chunk: Chunk, time_ns: int) -> None:
         """Log a window that was still shut when the connection that said so ended."""
         if self._shut:
-            session = session_of(excerpt.connections[index])
+            session = session_of(chunk.connections[index])
             shut = self._shut.get(session)
-            if shut and shut.events is excerpt.connections[index].events:
+            if shut and shut.events is chunk.connections[index].events:
                 self._open(session, time_ns)
 
     def _open(self, session: object, time_ns: int) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from iscsisync.capture.decode.signals import EXPIRED
 from iscsisync.common.addresses import Endpoint, host_name
 from iscsisync.common.codes import Code
-from iscsisync.common.events import Kind, Moment, Occurrence, Place, kinds_in, summed, total_times
+from iscsisync.common.events import Event, Kind, Moment, Place, kinds_in, summed, total_times
 from iscsisync.common.text import first_few, in_a_row
 from iscsisync.diagnosis.events.capture_quality import can_infer_loss
 from iscsisync.diagnosis.events.sessions import PortalsGiven
@@ -21,7 +21,7 @@ from iscsisync.tcp.positions import direction_of
 LOSSES = (Code.LOST_SEGMENTS, Code.TAIL_LOSS)  # each lost segment is in one of these, once
 _LEAST_REDIRECTS = 3  # a group's address may send a host to a member, and that to another
 _TOGETHER_NS = 2 * 10**9  # a host opens its parallel sessions within this long
-Amendment = Callable[[ConnectionRecord, list[Occurrence]], list[Occurrence]]
+Amendment = Callable[[ConnectionRecord, list[Event]], list[Event]]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -38,11 +38,11 @@ class IcmpReport(Kind):
     is_expired: bool  # the packet's TTL ran out, as in a routing loop
 
 
-def occurrences_of(
+def events_of(
     dissector: Dissector, records: list[ConnectionRecord], amend: Amendment | None
-) -> list[Occurrence]:
+) -> list[Event]:
     """Return all that happened, less what rests only on something that the capture lacks."""
-    occurrences = [
+    events = [
         *dissector.events,
         *_outside_connections(dissector, records),
         *_login_loops(records),
@@ -51,22 +51,22 @@ def occurrences_of(
     for record in records:
         own = placed_on(record)
         if record in cut_short:
-            own = [one for one in own if one.code is not Code.LOGIN_UNANSWERED]
-        occurrences += amend(record, own) if amend else own
-    return occurrences
+            own = [event for event in own if event.code is not Code.LOGIN_UNANSWERED]
+        events += amend(record, own) if amend else own
+    return events
 
 
-def placed_on(record: ConnectionRecord) -> list[Occurrence]:
+def placed_on(record: ConnectionRecord) -> list[Event]:
     """Return the occurrences of one connection, each with its place."""
     place, unsure = record.place, _unsure_losses(record)
-    return [Occurrence(*one[:-1], place) for one in record.events if one.kind not in unsure]
+    return [Event(*event[:-1], place) for event in record.events if event.kind not in unsure]
 
 
 def _unsure_losses(record: ConnectionRecord) -> set[Kind]:
     """Return the kinds of a connection's lost segments that may just as well have arrived."""
     losses, unsure = list(record.events.of(Code.LOST_SEGMENTS)), set[Kind]()
     for stream in record.streams if losses else ():
-        own = [one for one in losses if one.kind.direction == direction_of(stream.slot)]
+        own = [event for event in losses if event.kind.direction == direction_of(stream.stream_id)]
         if not can_infer_loss(stream, record, total_times(own)):
             unsure.update(loss for loss in kinds_in(own, SegmentLoss) if loss.side is Side.AFTER)
     return unsure
@@ -79,7 +79,7 @@ def _without_their_ends(records: list[ConnectionRecord]) -> set[ConnectionRecord
     the same target, which a host does only when it is done with the earlier try.
     """
     found, paths_with_gaps, last_login_ns = set(), set(), dict[object, int]()
-    for record in sorted(records, key=lambda one: one.first_frame, reverse=True):
+    for record in sorted(records, key=lambda record: record.first_frame, reverse=True):
         (host, portal), syn = record.endpoints, record.streams[0].syn
         path = host.address, portal
         login = path, record.login.said("InitiatorName"), record.login.said("TargetName")
@@ -104,13 +104,13 @@ def _origins(records: list[ConnectionRecord]) -> dict[Endpoint, str]:
     }
 
 
-def _login_loops(records: list[ConnectionRecord]) -> Iterator[Occurrence]:
+def _login_loops(records: list[ConnectionRecord]) -> Iterator[Event]:
     """Yield the redirects of each host that was sent round and round, and never got its session.
 
     A redirect counts only if it leads to a portal that is seen to redirect too, since the capture
     may lack the portal at which the host got in.
     """
-    redirects: defaultdict[object, list[Occurrence]] = defaultdict(list)  # since the last session
+    redirects: defaultdict[object, list[Event]] = defaultdict(list)  # since the last session
     for record in records:
         login = record.login
         wanted = host_of(login, record.endpoints[0].address), login.said("TargetName")
@@ -118,14 +118,15 @@ def _login_loops(records: list[ConnectionRecord]) -> Iterator[Occurrence]:
             redirects.pop(wanted, None)
         else:
             redirects[wanted] += [
-                one._replace(place=record.place) for one in record.events.of(Code.LOGIN_REDIRECT)
+                event._replace(place=record.place)
+                for event in record.events.of(Code.LOGIN_REDIRECT)
             ]
     for own in redirects.values():
-        redirecting = {one.place.target for one in own if one.place}
+        redirecting = {event.place.target for event in own if event.place}
         in_vain = [
-            one
-            for one in own
-            if isinstance(one.kind, PortalsGiven) and one.kind.portals & redirecting
+            event
+            for event in own
+            if isinstance(event.kind, PortalsGiven) and event.kind.portals & redirecting
         ]
         if len(in_vain) >= _LEAST_REDIRECTS:
             whole = summed(in_vain)
@@ -134,20 +135,16 @@ def _login_loops(records: list[ConnectionRecord]) -> Iterator[Occurrence]:
             yield whole._replace(kind=Kind(Code.LOGIN_LOOP, named))
 
 
-def _outside_connections(
-    dissector: Dissector, records: list[ConnectionRecord]
-) -> Iterator[Occurrence]:
+def _outside_connections(dissector: Dissector, records: list[ConnectionRecord]) -> Iterator[Event]:
     """Yield the failed handshakes, and the ICMP errors about those or about a connection.
 
     An initiator tries again from other ports, so its first try stands for the place of them all.
     """
     places: dict[tuple[int, Endpoint], Place] = {}
 
-    def placed(
-        kind: Kind, at: Moment, ends: tuple[Endpoint, Endpoint], times: int = 1
-    ) -> Occurrence:
+    def placed(kind: Kind, at: Moment, ends: tuple[Endpoint, Endpoint], times: int = 1) -> Event:
         place = places.setdefault((ends[0].address, ends[1]), Place(0, *ends))
-        return Occurrence.at(kind, at, times=times)._replace(place=place)
+        return Event.at(kind, at, times=times)._replace(place=place)
 
     handshakes = list(dissector.flows.failed_handshakes())
     errors, barred = dissector.decoder.signals.icmp_errors, set()

@@ -9,18 +9,18 @@ from iscsisync.common.codes import Code
 from iscsisync.common.columns import Array, Table, distinct, each
 from iscsisync.common.events import EventLog, Kind, Moment
 from iscsisync.iscsi import header as h
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi.commands import Commands
 from iscsisync.scsi.hosts import endpoints
 from iscsisync.scsi.outcomes import Outcome
 
 # Commands are sent again right after the new login, so those are remembered: so many of a
 # connection, and of an excerpt.
-_AFTER_LOGIN_NS, _EXCERPTS_REMEMBERED, _REMEMBERED = 5 * 10**9, 256, 2048
+_AFTER_LOGIN_NS, _CHUNKS_REMEMBERED, _REMEMBERED = 5 * 10**9, 256, 2048
 
 
 class _Requests(Table):
-    slot: Array
+    stream_id: Array
     frame: Array
     time_ns: Array
     raw: Array
@@ -34,53 +34,55 @@ class _AfterLogin:
 
 class ResendLog:
     def __init__(self) -> None:
-        self._after_logins: deque[_AfterLogin] = deque(maxlen=_EXCERPTS_REMEMBERED)
+        self._after_logins: deque[_AfterLogin] = deque(maxlen=_CHUNKS_REMEMBERED)
         self._remembered = Counter[int]()  # commands, by slot
         self._lost: dict[tuple[int, bytes], int] = {}  # by initiator and request: when, as a frame
 
-    def add(self, commands: Commands, excerpt: Excerpt) -> None:
-        self._note_lost(commands, excerpt)
-        self._remember_first(commands, excerpt)
+    def add(self, commands: Commands, chunk: Chunk) -> None:
+        self._note_lost(commands, chunk)
+        self._remember_first(commands, chunk)
 
     def finish(self) -> None:
         for kept in self._after_logins if self._lost else ():
             columns = vars(kept.requests).values()
-            for slot, frame, time_ns, raw in each(*columns):
-                initiator, events = kept.connections[slot]
+            for stream_id, frame, time_ns, raw in each(*columns):
+                initiator, events = kept.connections[stream_id]
                 if self._lost.get((initiator, _request(raw)), frame) < frame:
                     del self._lost[initiator, _request(raw)]
                     events.add(
                         Kind(Code.COMMANDS_RESENT, "after a new login"), Moment(frame, time_ns)
                     )
 
-    def _note_lost(self, commands: Commands, excerpt: Excerpt) -> None:
+    def _note_lost(self, commands: Commands, chunk: Chunk) -> None:
         lost = commands[np.isin(commands.outcome, (Outcome.NO_ANSWER, Outcome.INTERRUPTED))][
             : 32 * _REMEMBERED
         ]
-        for slot, frame, raw in each(lost.slot, lost.end_frame, lost.raw):
-            initiator = endpoints(excerpt.connection_at(slot))[0].address
+        for stream_id, frame, raw in each(lost.stream_id, lost.end_frame, lost.raw):
+            initiator = endpoints(chunk.connection_at(stream_id))[0].address
             self._lost[initiator, _request(raw)] = min(
                 frame, self._lost.get((initiator, _request(raw)), frame)
             )
 
-    def _remember_first(self, commands: Commands, excerpt: Excerpt) -> None:
-        slots = distinct(commands.slot)[:_REMEMBERED].tolist()
-        until_ns, connections = np.zeros(len(excerpt.horizon), np.int64), {}
-        for slot in slots:
-            connection = excerpt.connection_at(slot)
-            if (syn := connection.streams[0].syn) and self._remembered[slot] < _REMEMBERED:
-                until_ns[slot] = syn.time_ns + _AFTER_LOGIN_NS
-                connections[slot] = endpoints(connection)[0].address, connection.events
-        rows = np.flatnonzero(commands.first_ns < until_ns[commands.slot])
+    def _remember_first(self, commands: Commands, chunk: Chunk) -> None:
+        stream_ids = distinct(commands.stream_id)[:_REMEMBERED].tolist()
+        until_ns, connections = np.zeros(len(chunk.watermark), np.int64), {}
+        for stream_id in stream_ids:
+            connection = chunk.connection_at(stream_id)
+            if (syn := connection.streams[0].syn) and self._remembered[stream_id] < _REMEMBERED:
+                until_ns[stream_id] = syn.time_ns + _AFTER_LOGIN_NS
+                connections[stream_id] = endpoints(connection)[0].address, connection.events
+        rows = np.flatnonzero(commands.first_ns < until_ns[commands.stream_id])
         # The latest connections first, and in each the first commands.
-        order = np.lexsort((commands.frame[rows], -until_ns[commands.slot[rows]]))
+        order = np.lexsort((commands.frame[rows], -until_ns[commands.stream_id[rows]]))
         if len(rows):
-            requests = _Requests(commands.slot, commands.frame, commands.first_ns, commands.raw)
+            requests = _Requests(
+                commands.stream_id, commands.frame, commands.first_ns, commands.raw
+            )
             requests = requests[rows[order[:_REMEMBERED]]]
             self._after_logins.append(_AfterLogin(requests, connections))
-            self._remembered.update(requests.slot.tolist())
-        for stream in (stream for record in excerpt.ended for stream in record.streams):
-            self._remembered.pop(stream.slot, None)
+            self._remembered.update(requests.stream_id.tolist())
+        for stream in (stream for record in chunk.ended for stream in record.streams):
+            self._remembered.pop(stream.stream_id, None)
 
 
 def _request(raw: bytes) -> bytes:

@@ -17,11 +17,11 @@ from iscsisync.iscsi import header as h
 from iscsisync.iscsi.descriptions import LoginStatus
 from iscsisync.iscsi.header import FUNCTION_COMPLETE, NO_SUCH_TASK
 from iscsisync.iscsi.login import values_in
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.scsi.commands import Tasks
 from iscsisync.scsi.follower import ABORTING_FUNCTIONS
-from iscsisync.scsi.hosts import Link
+from iscsisync.scsi.hosts import IscsiConnection
 from iscsisync.scsi.status import Sense
 from iscsisync.scsi.task import Pdu, in_sending_order
 from iscsisync.scsi.timeouts import QUICK_NS
@@ -30,7 +30,7 @@ from iscsisync.tcp.positions import connection_of, direction_of
 from iscsisync.tcp.stream import Close
 
 _ROUTINE = h.opcode_table(h.COMMAND, h.DATA_OUT, h.DATA_IN, h.R2T, h.RESPONSE)
-_PATIENCE_NS = 2 * 10**9  # for the answer to a ping or a login, when the capture ends
+_TIMEOUT_NS = 2 * 10**9  # for the answer to a ping or a login, when the capture ends
 _LOGOUTS = (h.LOGOUT_REQUEST, h.LOGOUT_RESPONSE)
 _PINGS_KEPT = 1024  # and task management requests; the oldest are then forgotten
 _SKEW_FRAMES = 4096  # the most by which a mirror records an answer before its ping
@@ -70,25 +70,25 @@ class SessionLog:
         self._sessions: defaultdict[int, _Session] = defaultdict(_Session)  # by connection
         self._windows, self._numbers = CommandWindows(), CommandNumbers()
 
-    def add(self, excerpt: Excerpt, tasks: Tasks) -> None:
-        pdus = excerpt.pdus
+    def add(self, chunk: Chunk, tasks: Tasks) -> None:
+        pdus = chunk.pdus
         rows = np.flatnonzero(~_ROUTINE[pdus.opcode])
         is_readable = pdus.shows("target_tag")[rows] | np.isin(pdus.opcode[rows], _LOGOUTS)
         for pdu in in_sending_order(pdus, rows[is_readable]):
-            self._take(pdu, self._sessions[pdu.connection], excerpt.connections[pdu.connection])
-        self._windows.add(excerpt)
-        self._numbers.add(excerpt, tasks.commands)
-        for record in excerpt.ended:
-            index = connection_of(record.slot)
+            self._take(pdu, self._sessions[pdu.connection], chunk.connections[pdu.connection])
+        self._windows.add(chunk)
+        self._numbers.add(chunk, tasks.commands)
+        for record in chunk.ended:
+            index = connection_of(record.stream_id)
             session = self._sessions.pop(index, None) or _Session()
-            connection = excerpt.connections[index]
-            until_ns = connection.close.at.time_ns if connection.close else excerpt.last_ns
-            self._windows.end(index, excerpt, until_ns)
+            connection = chunk.connections[index]
+            until_ns = connection.close.at.time_ns if connection.close else chunk.last_ns
+            self._windows.end(index, chunk, until_ns)
             _note_ends(session, connection, record)
-            _note_pings(session, record, until_ns, tasks, int(excerpt.blur_ns[record.slot]))
+            _note_pings(session, record, until_ns, tasks, int(chunk.blur_ns[record.stream_id]))
             _note_login_end(session, connection, record, until_ns)
 
-    def _take(self, pdu: Pdu, session: _Session, connection: Link) -> None:
+    def _take(self, pdu: Pdu, session: _Session, connection: IscsiConnection) -> None:
         kind, opcode = None, pdu.opcode
         if opcode in h.LOGINS:
             kind = _login(pdu, session, connection)
@@ -131,7 +131,7 @@ class SessionLog:
             connection.events.add(kind, pdu.at)
 
 
-def _login(pdu: Pdu, session: _Session, connection: Link) -> Kind | None:
+def _login(pdu: Pdu, session: _Session, connection: IscsiConnection) -> Kind | None:
     if pdu.opcode == h.LOGIN_REQUEST:
         session.login_balance, session.last_login = session.login_balance + 1, pdu.at
         return None
@@ -165,7 +165,7 @@ def _portals(addresses: Iterable[str]) -> frozenset[Endpoint]:
     return frozenset(filter(None, map(parse_portal, addresses)))
 
 
-def _ping(pdu: Pdu, session: _Session, connection: Link) -> None:
+def _ping(pdu: Pdu, session: _Session, connection: IscsiConnection) -> None:
     """Each side's ping carries a tag of its own, and the answer repeats it (section 11.18)."""
     sender = h.sender_of(pdu.opcode)
     own, other = (
@@ -175,8 +175,8 @@ def _ping(pdu: Pdu, session: _Session, connection: Link) -> None:
         ping = session.pings.pop((1 - sender, other), None)
         if not ping:
             session.answers[1 - sender, other] = pdu.frame
-        elif pdu.time_ns - ping.time_ns >= _PATIENCE_NS:
-            kind = Kind(Code.PING_WAIT, direction=direction_of(ping.slot))
+        elif pdu.time_ns - ping.time_ns >= _TIMEOUT_NS:
+            kind = Kind(Code.PING_WAIT, direction=direction_of(ping.stream_id))
             connection.events.add(kind, ping.at, duration_ns=pdu.time_ns - ping.time_ns)
     elif (
         own != h.NO_TAG
@@ -202,7 +202,7 @@ def _task_management(pdu: Pdu, session: _Session) -> Kind | None:
     return Kind(Code.ABORT_REFUSED if is_refusal else Code.TASK_MANAGEMENT, said)
 
 
-def _note_ends(session: _Session, connection: Link, record: ConnectionRecord) -> None:
+def _note_ends(session: _Session, connection: IscsiConnection, record: ConnectionRecord) -> None:
     close = connection.close
     for stream in connection.streams:
         if stream.syn and not stream.syn.is_answer:
@@ -211,7 +211,7 @@ def _note_ends(session: _Session, connection: Link, record: ConnectionRecord) ->
             connection.events.add(Kind(Code.CONNECT, tries), at)
         if close and stream.close is close:
             kind = _kind_of_close(session, close, record)
-            connection.events.add(replace(kind, direction=direction_of(stream.slot)), close.at)
+            connection.events.add(replace(kind, direction=direction_of(stream.stream_id)), close.at)
 
 
 def _kind_of_close(session: _Session, close: Close, record: ConnectionRecord) -> Kind:
@@ -236,8 +236,8 @@ def _note_pings(
     """Log the pings with no answer. One is an error if the other side is seen to have had it."""
     for (sender, _), ping in session.pings.items():
         waited_ns, flowed_ns = until_ns - ping.time_ns, int(tasks.flowed_ns[ping.connection])
-        kind = Kind(Code.PING_WAIT, direction=direction_of(ping.slot))
-        is_overdue = waited_ns >= _PATIENCE_NS + blur_ns
+        kind = Kind(Code.PING_WAIT, direction=direction_of(ping.stream_id))
+        is_overdue = waited_ns >= _TIMEOUT_NS + blur_ns
         is_in_line = not record.closed and until_ns - flowed_ns < QUICK_NS  # behind flowing data
         if is_overdue and not is_in_line and _would_show(tasks, record, 1 - sender, ping.at):
             severity = None if ping.acked else Severity.WARNING
@@ -246,7 +246,7 @@ def _note_pings(
 
 
 def _note_login_end(
-    session: _Session, connection: Link, record: ConnectionRecord, until_ns: int
+    session: _Session, connection: IscsiConnection, record: ConnectionRecord, until_ns: int
 ) -> None:
     """Log a login that came to nothing without failing, and a discovery that found no target."""
     login, close, streams = record.login, connection.close, record.streams
@@ -260,7 +260,7 @@ def _note_login_end(
     at_login = all(opcode in h.LOGINS for stream in streams for opcode in stream.counts.opcodes)
     heard = any(s.sender == h.INITIATOR and s.counters.acked for s in streams)
     waited_ns = max(0, until_ns - session.last_login.time_ns)
-    if at_login and is_whole and heard and (close or waited_ns >= _PATIENCE_NS):
+    if at_login and is_whole and heard and (close or waited_ns >= _TIMEOUT_NS):
         if session.login_balance > 0:
             record.events.add(
                 Kind(Code.LOGIN_UNANSWERED), session.last_login, duration_ns=waited_ns
@@ -276,6 +276,6 @@ def _would_show(tasks: Tasks, record: ConnectionRecord, sender: int, since: Mome
         and not stream.ends_in_pause
         and (record.is_stuck or not stream.sent_past_end)
         and (stream.lost_bytes or stream.framed_until >= stream.end)
-        and (stream.lost_bytes or tasks.gap_frame[stream.slot] < since.frame)
+        and (stream.lost_bytes or tasks.gap_frame[stream.stream_id] < since.frame)
         for stream in record.streams
     )

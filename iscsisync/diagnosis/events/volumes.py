@@ -20,10 +20,8 @@ class VolumeLog:
 
     def add(self, commands: Commands, luns: Array, writes: Array) -> None:
         size = len(self._index.luns)
-        self._first_write, self._last_write = (
-            grown(self._first_write, size),
-            grown(self._last_write, size),
-        )
+        self._first_write = grown(self._first_write, size)
+        self._last_write = grown(self._last_write, size)
         lower_to(self._first_write, luns[writes], commands.frame[writes] - 1)
         raise_to(self._last_write, luns[writes], commands.frame[writes])
 
@@ -40,6 +38,6 @@ class VolumeLog:
             writes = written.get(unit)
             for old, new in pairwise(history.volumes):
                 if writes and min(writes) < new.at.frame < max(writes):
-                    names = (one.identifier.partition(" ")[0] for one in (old, new))
+                    names = (answer.identifier.partition(" ")[0] for answer in (old, new))
                     said = "its identifier was {} and is now {}".format(*names)
                     new.events.add(Kind(Code.VOLUME_CHANGED, said, lun=unit.lun), new.at)

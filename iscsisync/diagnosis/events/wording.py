@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from iscsisync.common.codes import Code, Severity
-from iscsisync.common.events import Occurrence, summed
+from iscsisync.common.events import Event, summed
 from iscsisync.common.text import count
 from iscsisync.common.units import lasting
 from iscsisync.iscsi import header as h
@@ -14,39 +14,39 @@ _WINDOWS = (Code.ZERO_WINDOW, Code.COMMAND_WINDOW_SHUT)
 _DETAILS_SHOWN = 3
 
 
-def severity_of(occurrence: Occurrence) -> Severity:
+def severity_of(event: Event) -> Severity:
     """Return how grave an occurrence is by itself, before it has been judged."""
-    kind = occurrence.kind
+    kind = event.kind
     if kind.severity is not None:
         return kind.severity
-    is_brief = kind.code in _WINDOWS and occurrence.longest_ns < _BRIEF_NS
+    is_brief = kind.code in _WINDOWS and event.longest_ns < _BRIEF_NS
     return Severity.NOTE if is_brief else kind.code.severity
 
 
-def details(occurrence: Occurrence) -> str:
+def details(event: Event) -> str:
     """Return what is said of an occurrence after its number and its noun."""
-    time, sender = lasting(occurrence.longest_ns), occurrence.sender
-    return occurrence.code.phrase.format(
+    time, sender = lasting(event.longest_ns), event.sender
+    return event.code.phrase.format(
         actor="" if sender is None else h.SENDERS[sender],
-        detail=occurrence.kind.detail,
-        time=f"up to {time}" if occurrence.times > 1 else time,
+        detail=event.kind.detail,
+        time=f"up to {time}" if event.times > 1 else time,
     )
 
 
-def in_words(occurrence: Occurrence) -> str:
-    code, times, said = occurrence.code, occurrence.times, details(occurrence)
+def in_words(event: Event) -> str:
+    code, times, said = event.code, event.times, details(event)
     if not code.noun:
         return f"{said} ({times:,} times)" if times > 1 else said
     return ": ".join(filter(None, (count(times, code.noun, code.plural), said)))
 
 
-def details_of(occurrences: Iterable[Occurrence]) -> str:
+def details_of(events: Iterable[Event]) -> str:
     """Return the commonest details of some occurrences, each with how often it occurs."""
     alike = defaultdict(list)
-    for one in occurrences:
-        alike[one.code, one.kind.detail, one.sender].append(one)
+    for event in events:
+        alike[event.code, event.kind.detail, event.sender].append(event)
     phrases = []
-    for group in sorted(map(summed, alike.values()), key=lambda one: -one.times):
+    for group in sorted(map(summed, alike.values()), key=lambda event: -event.times):
         phrase = details(group)
         if phrase:
             is_counted = len(alike) > 1 and group.times > 1

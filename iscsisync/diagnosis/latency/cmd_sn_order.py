@@ -12,25 +12,26 @@ from iscsisync.common.codes import Code
 from iscsisync.common.columns import changes, distinct, each, groups, latest_row, running_max
 from iscsisync.common.events import Kind, Moment
 from iscsisync.diagnosis.latency.waits import Waits
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi.commands import Tasks
 from iscsisync.scsi.hosts import session_of
 from iscsisync.tcp.analysis.losses import Lateness
 from iscsisync.tcp.positions import on_timeline, position_in, serial_difference
 
 
-def with_turns(tasks: Tasks, waits: Waits, excerpt: Excerpt) -> Waits:
+def with_turns(tasks: Tasks, waits: Waits, chunk: Chunk) -> Waits:
     """Return the waits with such time moved to loss, and log it where the command was lost."""
     commands, pdus = tasks.commands, tasks.pdus
-    slots = distinct(commands.slot).tolist() if waits.loss.any() else []
-    if not any(excerpt.connection_at(slot).framing.login.joins for slot in slots):
+    stream_ids = distinct(commands.stream_id).tolist() if waits.loss.any() else []
+    if not any(chunk.connection_at(stream_id).framing.login.joins for stream_id in stream_ids):
         return waits
     numbers: dict[object, int] = {}
-    session = np.zeros(len(excerpt.horizon), np.int64)
-    session[slots] = [
-        numbers.setdefault(session_of(excerpt.connection_at(slot)), len(numbers)) for slot in slots
+    session = np.zeros(len(chunk.watermark), np.int64)
+    session[stream_ids] = [
+        numbers.setdefault(session_of(chunk.connection_at(stream_id)), len(numbers))
+        for stream_id in stream_ids
     ]
-    session, cmd_sn = session[commands.slot], commands.fields["own_sn"].astype(np.int64)
+    session, cmd_sn = session[commands.stream_id], commands.fields["own_sn"].astype(np.int64)
     first, group = groups(session)
     order = np.lexsort((serial_difference(cmd_sn, cmd_sn[first][group]), session))
 
@@ -38,14 +39,14 @@ def with_turns(tasks: Tasks, waits: Waits, excerpt: Excerpt) -> Waits:
     arrived_ns = pdus.ready_ns[rows]
     late = on_timeline(base, arrived_ns * (pdus.lateness[rows] == Lateness.LOST), arrived_ns.min())
     ahead = latest_row(late == running_max(late))  # the last to arrive of the lost ones before it
-    is_held = (late[ahead] > base) & (commands.slot[order[ahead]] != commands.slot[order])
+    is_held = (late[ahead] > base) & (commands.stream_id[order[ahead]] != commands.stream_id[order])
     turn_ns = np.zeros(len(commands), np.int64)
     turn_ns[order] = (arrived_ns[ahead] - arrived_ns).clip(0, waits.array[order]) * is_held
 
     held = turn_ns[order] > 0
     own, lost = order[held], order[ahead[held]]
-    columns = commands.slot[lost], commands.frame[own], commands.first_ns[own], turn_ns[own]
-    for slot, frame, time_ns, waited_ns in each(*columns):
-        events = excerpt.connection_at(slot).events
+    columns = commands.stream_id[lost], commands.frame[own], commands.first_ns[own], turn_ns[own]
+    for stream_id, frame, time_ns, waited_ns in each(*columns):
+        events = chunk.connection_at(stream_id).events
         events.add(Kind(Code.TURN_WAIT), Moment(frame, time_ns), duration_ns=waited_ns)
     return replace(waits, array=waits.array - turn_ns, loss=waits.loss + turn_ns, turn=turn_ns)

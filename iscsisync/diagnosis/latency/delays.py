@@ -8,14 +8,14 @@ import numpy as np
 
 from iscsisync.common.codes import Code
 from iscsisync.common.columns import Array, changes, each, following, previous, running_max
-from iscsisync.common.events import FRAMES_KEPT, Kind, Moment, Occurrence
+from iscsisync.common.events import FRAMES_KEPT, Event, Kind, Moment
 from iscsisync.common.spans import Span, SpanIndex
 from iscsisync.diagnosis.latency.waits import Waits
 from iscsisync.iscsi import header as h
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi import cdb
 from iscsisync.scsi.commands import Commands
-from iscsisync.scsi.timeouts import QUICK_NS, patience_ns
+from iscsisync.scsi.timeouts import QUICK_NS, expected_timeout_ns
 from iscsisync.tcp.positions import direction_of, on_timeline, position_in
 
 SLOW_DISK_NS = 25 * 10**6  # twice a spinning disk's seek and turn
@@ -53,36 +53,36 @@ def slow_in_array(commands: Commands, waits: Waits, served: Array) -> Array:
     )
 
 
-def log_delays(commands: Commands, waits: Waits, served: Array, excerpt: Excerpt) -> None:
+def log_delays(commands: Commands, waits: Waits, served: Array, chunk: Chunk) -> None:
     rows = np.flatnonzero(np.maximum(waits.array, waits.host) >= QUICK_NS)
-    _log_long_waits(commands[rows], waits[rows], excerpt)
+    _log_long_waits(commands[rows], waits[rows], chunk)
     rows = np.flatnonzero(slow_in_array(commands, waits, served))
-    _log_stretches(Code.SLOW_DISK, commands, rows, waits.array, excerpt)
+    _log_stretches(Code.SLOW_DISK, commands, rows, waits.array, chunk)
     _log_stretches(
-        Code.LOSS_WAIT, commands, np.flatnonzero(waits.loss > waits.turn), waits.loss, excerpt
+        Code.LOSS_WAIT, commands, np.flatnonzero(waits.loss > waits.turn), waits.loss, chunk
     )
 
 
-def _log_long_waits(commands: Commands, waits: Waits, excerpt: Excerpt) -> None:
+def _log_long_waits(commands: Commands, waits: Waits, chunk: Chunk) -> None:
     fields = commands.fields
     read_bytes = np.where(fields["flags"] & h.READS, fields["transfer_length"], 0)
-    columns = commands.slot, commands.frame, commands.first_ns, commands.end_ns, fields["lun"]
+    columns = commands.stream_id, commands.frame, commands.first_ns, commands.end_ns, fields["lun"]
     facts = each(
         commands.operation, commands.device, commands.outcome, commands.has_status, read_bytes
     )
     names = commands.operation_names()
     rows, behind = zip(each(*columns), facts, names, strict=True), _behind(commands, names)
     for row, (where, (operation, device, outcome, is_answered, size), name) in enumerate(rows):
-        slot, frame, since_ns, until_ns, lun = where
+        stream_id, frame, since_ns, until_ns, lun = where
         for end, waited_ns, least_ns in (
-            (h.TARGET, int(waits.array[row]), patience_ns(operation, device)),
+            (h.TARGET, int(waits.array[row]), expected_timeout_ns(operation, device)),
             (h.INITIATOR, int(waits.host[row]), QUICK_NS),
         ):
             # Under a coarse clock, a timeout's wait for a lost segment may look like this one.
-            if waited_ns - int(excerpt.blur_ns[slot]) >= least_ns:
+            if waited_ns - int(chunk.blur_ns[stream_id]) >= least_ns:
                 kind = LongWait(
                     Code.LONG_WAIT,
-                    direction=direction_of(slot) ^ end,
+                    direction=direction_of(stream_id) ^ end,
                     lun=cdb.lun_number(lun),
                     manner=_manner(waits, row, waited_ns),
                     operation=name or "command",
@@ -92,16 +92,16 @@ def _log_long_waits(commands: Commands, waits: Waits, excerpt: Excerpt) -> None:
                     is_proven=bool(2 * waits.unproven[row] <= waited_ns),
                     behind=behind[row],
                 )
-                wait = Occurrence.at(kind, Moment(frame, since_ns), until_ns - since_ns)
-                excerpt.connection_at(slot).events.keep(wait._replace(longest_ns=waited_ns))
+                wait = Event.at(kind, Moment(frame, since_ns), until_ns - since_ns)
+                chunk.connection_at(stream_id).events.keep(wait._replace(longest_ns=waited_ns))
 
 
 def _behind(commands: Commands, names: list[str | None]) -> list[str]:
     """Return for each command the operation, such as UNMAP, that ran on its LUN all its time."""
-    luns = list(each(commands.slot, commands.fields["lun"]))
+    luns = list(each(commands.stream_id, commands.fields["lun"]))
     spans = [Span(*pair) for pair in each(commands.first_ns, commands.end_ns)]
     may_be_long = [
-        patience_ns(*pair) > QUICK_NS for pair in each(commands.operation, commands.device)
+        expected_timeout_ns(*pair) > QUICK_NS for pair in each(commands.operation, commands.device)
     ]
     long = SpanIndex(compress(range(len(spans)), may_be_long), spans.__getitem__)
     behind = []
@@ -109,12 +109,16 @@ def _behind(commands: Commands, names: list[str | None]) -> list[str]:
         # It ends with the one before it, but for the time that it takes itself.
         late_ns = span.until_ns - span.length_ns // 10
         ahead = (
-            one
-            for one in long.overlapping(Span(late_ns, late_ns))
-            if luns[one] == luns[row] and one != row
+            other
+            for other in long.overlapping(Span(late_ns, late_ns))
+            if luns[other] == luns[row] and other != row
         )
         first = next(
-            (one for one in ahead if spans[one] <= span and spans[one].until_ns <= span.until_ns),
+            (
+                other
+                for other in ahead
+                if spans[other] <= span and spans[other].until_ns <= span.until_ns
+            ),
             None,
         )
         behind.append("" if first is None else names[first] or "")
@@ -133,23 +137,25 @@ def _manner(waits: Waits, row: int, waited_ns: int) -> Manner:
 
 
 def _log_stretches(
-    code: Code, commands: Commands, rows: Array, waited_ns: Array, excerpt: Excerpt
+    code: Code, commands: Commands, rows: Array, waited_ns: Array, chunk: Chunk
 ) -> None:
     """Log some commands, with one occurrence for those of a LUN that have no lull between."""
     if not len(rows):
         return
     luns = commands.fields["lun"][rows]
-    order = np.lexsort((commands.first_ns[rows], luns, commands.slot[rows]))
+    order = np.lexsort((commands.first_ns[rows], luns, commands.stream_id[rows]))
     rows, luns = rows[order], luns[order]
-    slot, since_ns, until_ns = commands.slot[rows], commands.first_ns[rows], commands.end_ns[rows]
-    group, origin_ns = position_in(np.cumsum(changes(slot, luns))), int(since_ns.min())
+    stream_id = commands.stream_id[rows]
+    since_ns = commands.first_ns[rows]
+    until_ns = commands.end_ns[rows]
+    group, origin_ns = position_in(np.cumsum(changes(stream_id, luns))), int(since_ns.min())
     reach = previous(running_max(on_timeline(group, until_ns + LULL_NS, origin_ns)), 0)
     first = np.flatnonzero(on_timeline(group, since_ns, origin_ns) > reach)
     stop, frames = following(first, len(rows)), commands.frame[rows].tolist()
     ends = np.maximum.reduceat(np.maximum(since_ns, until_ns), first), since_ns[stop - 1]
-    columns = first, stop, slot[first], luns[first], since_ns[first], *ends
+    columns = first, stop, stream_id[first], luns[first], since_ns[first], *ends
     longest_ns = np.maximum.reduceat(waited_ns[rows], first)
     for low, high, own, lun, since, until, last, longest in each(*columns, longest_ns):
         kind, kept = Kind(code, lun=cdb.lun_number(lun)), sorted(frames[low:high])[:FRAMES_KEPT]
-        stretch = Occurrence(kind, Span(since, until), tuple(kept), high - low, longest, last)
-        excerpt.connection_at(own).events.keep(stretch)
+        stretch = Event(kind, Span(since, until), tuple(kept), high - low, longest, last)
+        chunk.connection_at(own).events.keep(stretch)

@@ -4,8 +4,8 @@ import numpy as np
 
 from iscsisync.common.columns import Array, lookup, running_max
 from iscsisync.diagnosis.latency.steps import Steps
-from iscsisync.pipeline.dissector import Excerpt
-from iscsisync.tcp.positions import on_timeline, peer_of, position_in, slot_of
+from iscsisync.pipeline.dissector import Chunk
+from iscsisync.tcp.positions import on_timeline, peer_of, position_in, stream_id_of
 
 _DELAYED_ACK_NS = 50 * 10**6  # an ACK that takes no longer waited for Linux's timer of 40 ms
 _LEAST_LEAD_NS = 10**6  # by less than this, an ACK may lead an answer that left together with it
@@ -13,7 +13,7 @@ _WORTH_A_LOOK_NS = 10**7  # a shorter wait is never blamed on anybody
 _LEAST_IDLE_SHARE = 1 / 8  # a link that is idle for less is as good as full
 
 
-def is_proven(steps: Steps, idle_ns: Array, excerpt: Excerpt) -> Array:
+def is_proven(steps: Steps, idle_ns: Array, chunk: Chunk) -> Array:
     """Return a mask of the steps whose sender had the peer's PDU for most of its idle time.
 
     That is so where the capture was taken at the sender, or where its ACK came first. An answer to
@@ -22,24 +22,26 @@ def is_proven(steps: Steps, idle_ns: Array, excerpt: Excerpt) -> Array:
     lead_ns = steps.paused_ns - steps.acked_ns
     was_delayed = (steps.acked_ns - steps.heard_ns <= _DELAYED_ACK_NS) & (lead_ns >= _LEAST_LEAD_NS)
     return np.asarray(
-        excerpt.is_at_receiver[peer_of(steps.slot)] | (2 * lead_ns >= idle_ns) | was_delayed
+        chunk.is_at_receiver[peer_of(steps.stream_id)] | (2 * lead_ns >= idle_ns) | was_delayed
     )
 
 
-def was_flowing(steps: Steps, idle_ns: Array, excerpt: Excerpt) -> Array:
+def was_flowing(steps: Steps, idle_ns: Array, chunk: Chunk) -> Array:
     """Return a mask of the long steps in which the sender's stream kept its link full."""
-    flowing, pdus = np.zeros(len(steps), bool), excerpt.pdus
+    flowing, pdus = np.zeros(len(steps), bool), chunk.pdus
     rows = np.flatnonzero(idle_ns >= _WORTH_A_LOOK_NS)
     if not (len(rows) and len(pdus)):
         return flowing
-    origin_ns, own = int(pdus.due_ns.min()), position_in(steps.slot[rows])
+    origin_ns, own = int(pdus.due_ns.min()), position_in(steps.stream_id[rows])
     clock = running_max(on_timeline(pdus.start, pdus.due_ns, origin_ns))
     first, last = (
         np.searchsorted(clock, on_timeline(own, time_ns[rows], origin_ns), "right")
         for time_ns in (steps.heard_ns, steps.busy_ns)
     )
     # The PDUs of earlier excerpts are gone, so what this one shows must be most of the time.
-    is_shown = (slot_of(lookup(pdus.start, first, -1)) == steps.slot[rows]) & (last > first)
+    is_shown = (stream_id_of(lookup(pdus.start, first, -1)) == steps.stream_id[rows]) & (
+        last > first
+    )
     shown_ns = lookup(pdus.due_ns, last - 1, 0) - lookup(pdus.due_ns, first, 0)
     paused_ns = np.append(0, np.cumsum(pdus.pause_ns))
     # The pause before the first of them began before the step did.

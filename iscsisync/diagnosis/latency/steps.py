@@ -12,14 +12,14 @@ import numpy as np
 from iscsisync.common.columns import Array, Table, changes, following, latest_row, previous
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.resync.chains import FoundBy
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi.commands import Tasks
-from iscsisync.tcp.positions import peer_of, slot_of
+from iscsisync.tcp.positions import peer_of, stream_id_of
 
 
 class Steps(Table):
     owner: Array  # the command
-    slot: Array  # of the stream that is waited for
+    stream_id: Array  # of the stream that is waited for
     from_target: Array
     start_ns: Array  # these seven ascend
     travelled_ns: Array  # the peer's PDU cannot have arrived sooner
@@ -33,11 +33,11 @@ class Steps(Table):
     is_blind: Array  # nothing shows that the sender had what it needed
 
 
-def steps_of(tasks: Tasks, excerpt: Excerpt) -> tuple[Steps, Steps]:
+def steps_of(tasks: Tasks, chunk: Chunk) -> tuple[Steps, Steps]:
     """Return the steps that end in a PDU, and the last ones of commands that were given up on."""
     rows, owner = _by_time(tasks)
     last = rows[following(changes(owner), True)]
-    return _pdu_steps(tasks, rows, owner), _last_steps(tasks, last, excerpt)
+    return _pdu_steps(tasks, rows, owner), _last_steps(tasks, last, chunk)
 
 
 def _by_time(tasks: Tasks) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ def _pdu_steps(tasks: Tasks, rows: Array, owner: Array) -> Steps:
     return _ascending(
         Steps(
             owner=owner,
-            slot=slot_of(pdus.start[rows]),
+            stream_id=stream_id_of(pdus.start[rows]),
             from_target=from_target,
             start_ns=np.where(is_first, began_ns, previous(end_ns, 0)),
             travelled_ns=np.where(turns, pdus.travelling_ns[before], 0),
@@ -90,7 +90,7 @@ def _is_targets_turn(tasks: Tasks, rows: Array, is_first: Array) -> Array:
     return np.asarray(balance > balance[latest_row(is_first)])
 
 
-def _last_steps(tasks: Tasks, last: Array, excerpt: Excerpt) -> Steps:
+def _last_steps(tasks: Tasks, last: Array, chunk: Chunk) -> Steps:
     commands = tasks.commands
     start_ns = np.maximum(tasks.pdus.ready_ns[last], commands.first_ns)
     start_ns = np.maximum(start_ns, tasks.pdus.ready_ns[tasks.rows[changes(tasks.owner)]])
@@ -99,19 +99,21 @@ def _last_steps(tasks: Tasks, last: Array, excerpt: Excerpt) -> Steps:
     was_target, arrived = pdus.from_target, pdus.whole & pdus.acked
     hands_over = np.where(was_target, pdus.opcode == h.R2T, pdus.fields["flags"] & h.FINAL > 0)
     turns = hands_over & arrived
-    slot = np.where(turns, peer_of(slot_of(pdus.start)), slot_of(pdus.start))
+    stream_id = np.where(turns, peer_of(stream_id_of(pdus.start)), stream_id_of(pdus.start))
     # A stream that the capture lacks is silent for all we know.
-    unseen = excerpt.idle_ns[slot] == 0
-    idle_ns = np.where(unseen, end_ns, excerpt.idle_ns[slot])
-    is_blind = ~arrived | pdus.has_status | unseen | excerpt.hides_tail[slot]
+    unseen = chunk.idle_ns[stream_id] == 0
+    idle_ns = np.where(unseen, end_ns, chunk.idle_ns[stream_id])
+    is_blind = ~arrived | pdus.has_status | unseen | chunk.hides_tail[stream_id]
     # A later gap may hold an R2T or the data of a write that is not seen to have sent it all.
-    has_gap = np.maximum(tasks.gap_frame[slot], tasks.gap_frame[peer_of(slot)]) > pdus.frame
+    has_gap = (
+        np.maximum(tasks.gap_frame[stream_id], tasks.gap_frame[peer_of(stream_id)]) > pdus.frame
+    )
     if has_gap.any():
         is_blind |= has_gap & _owes_data(tasks)[owner]
     return _ascending(
         Steps(
             owner=owner,
-            slot=slot,
+            stream_id=stream_id,
             from_target=was_target != turns,
             start_ns=start_ns[owner],
             travelled_ns=np.where(turns, pdus.travelling_ns, 0),

@@ -14,7 +14,7 @@ from iscsisync.common.columns import NEVER, Array, Table, changes, each, latest_
 from iscsisync.common.events import Moment
 from iscsisync.diagnosis.latency.proof import is_proven, was_flowing
 from iscsisync.diagnosis.latency.steps import Steps, steps_of
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi.commands import Tasks
 from iscsisync.scsi.timeouts import QUICK_NS
 from iscsisync.tcp.analysis.arrivals import OUTAGE_NS, TIMEOUT_NS
@@ -28,7 +28,7 @@ from iscsisync.tcp.positions import (
     on_timeline,
     peer_of,
     position_in,
-    slot_of,
+    stream_id_of,
 )
 
 PARTS = ("loss", "path", "array", "host", "unknown")
@@ -60,24 +60,22 @@ class WaitSplitter:
         self._stalls = Stalls.empty()
         self._told = np.zeros(0, np.int64)  # the frames of those that have been logged
 
-    def split(self, tasks: Tasks, excerpt: Excerpt) -> Waits:
+    def split(self, tasks: Tasks, chunk: Chunk) -> Waits:
         """Return the waits of the commands, and log the hints that explain some."""
-        self._stalls = _disjoint(
-            Stalls.concat([self._stalls, excerpt.stalls]), len(excerpt.horizon)
-        )
+        self._stalls = _disjoint(Stalls.concat([self._stalls, chunk.stalls]), len(chunk.watermark))
         waits = Waits(*np.zeros((len(Waits.__dataclass_fields__), len(tasks.commands)), np.int64))
-        for steps in steps_of(tasks, excerpt):
+        for steps in steps_of(tasks, chunk):
             first = np.flatnonzero(changes(steps.owner))
-            for name, column in vars(self._split_steps(steps, excerpt)).items():
+            for name, column in vars(self._split_steps(steps, chunk)).items():
                 getattr(waits, name)[steps.owner[first]] += np.add.reduceat(column, first)
-        connection = connection_of(slot_of(self._stalls.position))
+        connection = connection_of(stream_id_of(self._stalls.position))
         wanted = self._stalls.frame >= tasks.open_since[connection]
-        ended = np.array([connection_of(record.slot) for record in excerpt.ended], np.int64)
+        ended = np.array([connection_of(record.stream_id) for record in chunk.ended], np.int64)
         self._stalls = self._stalls[wanted & ~np.isin(connection, ended)]
         self._told = np.intersect1d(self._told, self._stalls.frame)
         return waits
 
-    def _split_steps(self, steps: Steps, excerpt: Excerpt) -> Waits:
+    def _split_steps(self, steps: Steps, chunk: Chunk) -> Waits:
         idle, held = steps.busy_ns - steps.heard_ns, steps.end_ns - steps.due_ns
         loss, overtaken = (
             np.where(steps.lateness == lateness, held, 0)
@@ -87,9 +85,9 @@ class WaitSplitter:
         senders, silent, sat, delayed_ack, shut, small = np.zeros((6, len(steps)), np.int64)
         is_blind = steps.is_blind.copy()
 
-        rows = np.flatnonzero(np.isin(steps.slot, slot_of(self._stalls.position)))
+        rows = np.flatnonzero(np.isin(steps.stream_id, stream_id_of(self._stalls.position)))
         if len(rows):
-            while_idle, while_sending = self._stalled(steps[rows], excerpt)
+            while_idle, while_sending = self._stalled(steps[rows], chunk)
             stalled = while_idle + while_sending
             idle[rows] -= while_idle[:, : Cause.SENDER].sum(axis=1)
             path[rows] += stalled[:, Cause.PAUSE_FRAMES] - while_sending.sum(axis=1)
@@ -117,20 +115,20 @@ class WaitSplitter:
             is_blind[rows] |= is_like_timeout & (unexplained >= TIMEOUT_NS)
 
         # Behind flowing data the wait is the path's, but for a stall inside another command's PDU.
-        flowing = was_flowing(steps, idle, excerpt)
+        flowing = was_flowing(steps, idle, chunk)
         path += (idle - silent) * flowing
         idle = (
             np.where(flowing, sat, np.minimum(idle, steps.paused_ns - steps.heard_ns)) * ~is_blind
         )
         senders += idle
-        unproven = idle * ~is_proven(steps, idle, excerpt)
+        unproven = idle * ~is_proven(steps, idle, chunk)
         receivers = delayed_ack + shut + small
         array = np.where(steps.from_target, senders, receivers)
         host = senders + receivers - array
-        if excerpt.blur_ns.any():
-            blur_ns = excerpt.blur_ns[steps.slot]
+        if chunk.blur_ns.any():
+            blur_ns = chunk.blur_ns[steps.stream_id]
             loss, path, array, host = (
-                (one - blur_ns).clip(min=0) for one in (loss, path, array, host)
+                (part - blur_ns).clip(min=0) for part in (loss, path, array, host)
             )
         unknown = steps.end_ns - steps.start_ns - loss - path - array - host
         return Waits(
@@ -146,16 +144,16 @@ class WaitSplitter:
             np.zeros_like(loss),
         )
 
-    def _stalled(self, steps: Steps, excerpt: Excerpt) -> tuple[Array, Array]:
+    def _stalled(self, steps: Steps, chunk: Chunk) -> tuple[Array, Array]:
         """Return, by step and cause, how long its stream was stalled while idle, and sending."""
         stalls = self._stalls
         length_ns = (stalls.end_ns - stalls.start_ns).clip(min=0)
         causes = stalls.cause[:, None] == np.arange(len(Cause))
         lengths_ns = np.where(causes, length_ns[:, None], 0)
         before_ns = np.cumsum(lengths_ns, axis=0) - lengths_ns
-        origin_ns, own = stalls.start_ns.min(), position_in(steps.slot)
+        origin_ns, own = stalls.start_ns.min(), position_in(steps.stream_id)
         starts = on_timeline(stalls.position, stalls.start_ns, origin_ns)
-        first = np.searchsorted(slot_of(stalls.position), steps.slot)
+        first = np.searchsorted(stream_id_of(stalls.position), steps.stream_id)
 
         def latest(time_ns: Array) -> Array:
             row = np.searchsorted(starts, on_timeline(own, time_ns, origin_ns), "right") - 1
@@ -184,38 +182,39 @@ class WaitSplitter:
             rows = np.flatnonzero(waited_ns >= least_ns)
             if len(rows):
                 used = latest_row(stalls.cause == cause)[latest(steps.due_ns - 1)[rows]]
-                self._log_hints(stalls[used], np.minimum(waited_ns[rows], length_ns[used]), excerpt)
+                self._log_hints(stalls[used], np.minimum(waited_ns[rows], length_ns[used]), chunk)
         return idle, sending
 
-    def _log_hints(self, stalls: Stalls, waited_ns: Array, excerpt: Excerpt) -> None:
+    def _log_hints(self, stalls: Stalls, waited_ns: Array, chunk: Chunk) -> None:
         """Log each stall once, with the longest that a command waited on it."""
         rows = np.lexsort((-waited_ns, stalls.frame))
         rows = rows[changes(stalls.frame[rows]) & ~np.isin(stalls.frame[rows], self._told)]
         stalls, self._told = stalls[rows], np.append(self._told, stalls.frame[rows])
-        columns = slot_of(stalls.position), stalls.cause, stalls.frame, stalls.end_ns
-        for slot, cause, frame, end_ns, duration_ns in each(*columns, waited_ns[rows]):
-            stream = excerpt.connection_at(slot).streams[direction_of(slot)]
+        columns = stream_id_of(stalls.position), stalls.cause, stalls.frame, stalls.end_ns
+        for stream_id, cause, frame, end_ns, duration_ns in each(*columns, waited_ns[rows]):
+            stream = chunk.connection_at(stream_id).streams[direction_of(stream_id)]
             at = Moment(frame, end_ns - duration_ns)
             if cause == Cause.PAUSE_FRAMES:
                 stream.note(Code.FLOW_CONTROL, at, duration_ns)
                 continue
             # A capture at the sender shows every loss, and one that was seen has been counted.
-            if cause in _SIGNS and not excerpt.is_at_receiver[peer_of(slot)]:
+            if cause in _SIGNS and not chunk.is_at_receiver[peer_of(stream_id)]:
                 stream.note(Code.TAIL_LOSS, at, duration_ns, _SIGNS[cause])
-            if duration_ns >= OUTAGE_NS + excerpt.blur_ns[slot]:
-                kind = Blockage(Code.OUTAGE, direction=direction_of(slot), has_passed=True)
+            if duration_ns >= OUTAGE_NS + chunk.blur_ns[stream_id]:
+                kind = Blockage(Code.OUTAGE, direction=direction_of(stream_id), has_passed=True)
                 stream.events.add(kind, at, duration_ns=duration_ns)
 
 
-def _disjoint(stalls: Stalls, slots: int) -> Stalls:
+def _disjoint(stalls: Stalls, stream_ids: int) -> Stalls:
     """Return the stalls by stream and time. One that never ended takes in all after its start."""
-    slot, is_last = slot_of(stalls.position), stalls.frame == 0
-    until_ns = np.full(slots, NEVER)
-    until_ns[slot[is_last]] = stalls.start_ns[is_last]
+    stream_id, is_last = stream_id_of(stalls.position), stalls.frame == 0
+    until_ns = np.full(stream_ids, NEVER)
+    until_ns[stream_id[is_last]] = stalls.start_ns[is_last]
     stalls = replace(
-        stalls, end_ns=np.where(is_last, stalls.end_ns, np.minimum(stalls.end_ns, until_ns[slot]))
+        stalls,
+        end_ns=np.where(is_last, stalls.end_ns, np.minimum(stalls.end_ns, until_ns[stream_id])),
     )
-    order = np.lexsort((stalls.start_ns, slot))
+    order = np.lexsort((stalls.start_ns, stream_id))
     return stalls[order[(stalls.end_ns > stalls.start_ns)[order]]]
 
 
@@ -235,8 +234,8 @@ def hole_times_ns(tasks: Tasks) -> Array:
     start = pdus.due_ns[rows] - began
     end = np.minimum(pdus.ready_ns[rows] - began, commands.latency_ns[owner])
     hole_ns, last_owner, reach = np.zeros(len(commands), np.int64), -1, -1
-    for one, low, high in sorted(each(owner, start, end)):
-        reach = reach if one == last_owner else 0
-        hole_ns[one] += max(0, high - max(low, reach))
-        last_owner, reach = one, max(reach, high)
+    for command, low, high in sorted(each(owner, start, end)):
+        reach = reach if command == last_owner else 0
+        hole_ns[command] += max(0, high - max(low, reach))
+        last_owner, reach = command, max(reach, high)
     return hole_ns

@@ -6,12 +6,12 @@ from itertools import pairwise
 
 from iscsisync.common.codes import Code, Severity
 from iscsisync.common.columns import NEVER
-from iscsisync.common.events import Occurrence, kinds_in, span_of, total_times
+from iscsisync.common.events import Event, kinds_in, span_of, total_times
 from iscsisync.common.spans import Span, SpanIndex, clusters, envelope
 from iscsisync.common.text import count, in_a_row
 from iscsisync.common.units import lasting
 from iscsisync.diagnosis.events.wording import details_of, severity_of
-from iscsisync.diagnosis.problems.fault import Case, Fault, ProblemKind, Telling, times, way
+from iscsisync.diagnosis.problems.fault import Case, Description, Fault, ProblemKind, times, way
 from iscsisync.diagnosis.problems.paths import LEFT_OPEN, PathRecord
 from iscsisync.iscsi import header as h
 from iscsisync.pipeline.records import StreamRecord
@@ -38,7 +38,7 @@ _FOLLOWING = {
 }
 
 
-def until_resumed(path: PathRecord, span: Span, *evidence: Occurrence) -> Fault:
+def until_resumed(path: PathRecord, span: Span, *evidence: Event) -> Fault:
     """Return a fault that lasts until a later connection serves I/O. If none does, it goes on."""
     back_ns = path.resumed_ns(max(evidence[0].frames, default=evidence[0].connection))
     if back_ns is None:
@@ -47,57 +47,59 @@ def until_resumed(path: PathRecord, span: Span, *evidence: Occurrence) -> Fault:
     return Fault(evidence, span, span)
 
 
-def unheard_pings(path: PathRecord) -> list[Occurrence]:
+def unheard_pings(path: PathRecord) -> list[Event]:
     """Return the outages in which only the target's ping waited. A host may be turned off."""
     waits = SpanIndex(path.find(Code.LOSS_WAIT, *LEFT_OPEN), span_of)
     pings = path.find(Code.UNANSWERED_PING, Code.PING_WAIT)
-    pinged = {(one.connection, one.span.since_ns) for one in pings if one.sender == h.TARGET}
+    pinged = {
+        (event.connection, event.span.since_ns) for event in pings if event.sender == h.TARGET
+    }
     return [
-        one
-        for one in path.find(Code.OUTAGE)
-        if (one.connection, one.span.since_ns) in pinged and not waits.first(one.span)
+        event
+        for event in path.find(Code.OUTAGE)
+        if (event.connection, event.span.since_ns) in pinged and not waits.first(event.span)
     ]
 
 
 def blockages(path: PathRecord) -> Iterator[Fault]:
     """Yield the times in which bytes did not get through, unless only the target's ping waited."""
-    excused = set(map(id, unheard_pings(path)))
-    for one in path.find(Code.OUTAGE):
-        if id(one) not in excused:
-            yield _blocked(path, one, one.span)
+    expected = set(map(id, unheard_pings(path)))
+    for event in path.find(Code.OUTAGE):
+        if id(event) not in expected:
+            yield _blocked(path, event, event.span)
 
 
 def black_holes(path: PathRecord) -> Iterator[Fault]:
     """Yield the times in which large segments failed, each from when its commands began to wait."""
     holes, left_open = path.find(Code.MTU_BLACK_HOLE), SpanIndex(path.find(*LEFT_OPEN), span_of)
-    senders = {one.sender for one in holes}
-    for one in path.find(Code.OUTAGE):
-        if one.sender in senders and _may_be_mtu(path, one):
-            holes.append(one)
+    senders = {event.sender for event in holes}
+    for event in path.find(Code.OUTAGE):
+        if event.sender in senders and _may_be_mtu(path, event):
+            holes.append(event)
     for hole in holes:
         waited = (
-            one.span
-            for one in left_open.overlapping(hole.span)
-            if one.connection == hole.connection
+            event.span
+            for event in left_open.overlapping(hole.span)
+            if event.connection == hole.connection
         )
         yield _blocked(
             path, hole, Span(envelope((hole.span, *waited)).since_ns, hole.span.until_ns)
         )
 
 
-def _blocked(path: PathRecord, blockage: Occurrence, span: Span) -> Fault:
+def _blocked(path: PathRecord, blockage: Event, span: Span) -> Fault:
     if _has_passed(blockage):
         return Fault((blockage,), span, span)
     return until_resumed(path, span, blockage)
 
 
-def _has_passed(event: Occurrence) -> bool:
+def _has_passed(event: Event) -> bool:
     return isinstance(event.kind, Blockage) and event.kind.has_passed
 
 
-def _may_be_mtu(path: PathRecord, blockage: Occurrence) -> bool:
-    streams = path.visits[blockage.connection].record.streams
-    return any(is_first_large(one, one.counters.largest_segment) for one in streams)
+def _may_be_mtu(path: PathRecord, blockage: Event) -> bool:
+    streams = path.path_connections[blockage.connection].record.streams
+    return any(is_first_large(stream, stream.counters.largest_segment) for stream in streams)
 
 
 def is_first_large(stream: StreamRecord, size: int) -> bool:
@@ -109,20 +111,22 @@ def is_first_large(stream: StreamRecord, size: int) -> bool:
 
 def drops(path: PathRecord) -> Iterator[Fault]:
     """Yield a fault for each connection that was closed, or left, with commands open."""
-    closes = {one.connection: one for one in path.find(Code.CLOSE, *CLOSES)}
-    by_connection: dict[int, list[Occurrence]] = {}
-    for one in path.find(Code.INTERRUPTED_COMMAND):
-        by_connection.setdefault(one.connection, []).append(one)
+    closes = {event.connection: event for event in path.find(Code.CLOSE, *CLOSES)}
+    by_connection: dict[int, list[Event]] = {}
+    for event in path.find(Code.INTERRUPTED_COMMAND):
+        by_connection.setdefault(event.connection, []).append(event)
     for connection, interrupted in by_connection.items():
         close = closes.get(connection)
         if close:
             interrupted = [
-                one for one in interrupted if one.span.until_ns + OUTAGE_NS >= close.span.since_ns
+                event
+                for event in interrupted
+                if event.span.until_ns + OUTAGE_NS >= close.span.since_ns
             ]
         if interrupted:
             # A command may have been slow for a good reason, long before the path went down.
-            since_ns, until_ns = envelope(one.span for one in interrupted)
-            ended_ns = min(one.span.until_ns for one in interrupted)
+            since_ns, until_ns = envelope(event.span for event in interrupted)
+            ended_ns = min(event.span.until_ns for event in interrupted)
             span = Span(max(since_ns, ended_ns - OUTAGE_NS) if close else since_ns, until_ns)
             fault = until_resumed(path, span, *interrupted, *filter(None, [close]))
             if close or fault.reach.until_ns < NEVER:
@@ -135,44 +139,46 @@ def spoiling(path: PathRecord, *codes: Code) -> Iterator[Fault]:
     The last on a connection reaches over such a drop.
     """
     bad = path.find(*codes)
-    last = {one.connection: one for one in sorted(bad, key=span_of)}
+    last = {event.connection: event for event in sorted(bad, key=span_of)}
     dropped = {fault.evidence[0].connection: fault.reach for fault in drops(path)} if bad else {}
-    for one in bad:
-        reach, drop = one.span, dropped.get(one.connection)
-        if drop and one is last[one.connection] and drop.since_ns <= reach.until_ns + OUTAGE_NS:
+    for event in bad:
+        reach, drop = event.span, dropped.get(event.connection)
+        if drop and event is last[event.connection] and drop.since_ns <= reach.until_ns + OUTAGE_NS:
             reach = Span(reach.since_ns, max(reach.until_ns, drop.until_ns))
-        yield Fault((one,), one.span, reach)
+        yield Fault((event,), event.span, reach)
 
 
 def flaps(path: PathRecord) -> Iterator[Fault]:
     """Yield the target's closes of working sessions, if they are too many for moves."""
-    told = {one.connection for one in path.find(Code.ASYNC_MESSAGE, Code.UNANSWERED_PING)}
+    told = {event.connection for event in path.find(Code.ASYNC_MESSAGE, Code.UNANSWERED_PING)}
     dropped = [
-        one
-        for one in path.find(*CLOSES)
-        if one.sender == h.TARGET
-        and severity_of(one) > Severity.NOTE
-        and one.connection not in told
-        and path.visits[one.connection].first_served_ns is not None
-        and not _was_replaced(path, one)
+        event
+        for event in path.find(*CLOSES)
+        if event.sender == h.TARGET
+        and severity_of(event) > Severity.NOTE
+        and event.connection not in told
+        and path.path_connections[event.connection].first_served_ns is not None
+        and not _was_replaced(path, event)
     ]
     if dropped:
         restarts = _restarts(path)
-        dropped = [one for one in dropped if restarts.get(one.connection, NEVER) > one.frames[0]]
+        dropped = [
+            event for event in dropped if restarts.get(event.connection, NEVER) > event.frames[0]
+        ]
     if len(dropped) >= _LEAST_DROPS:
-        yield from (until_resumed(path, one.span, one) for one in dropped)
+        yield from (until_resumed(path, event.span, event) for event in dropped)
 
 
 def _restarts(path: PathRecord) -> dict[int, int]:
     """Return, by connection, the frame in which the host began a login that ends its session."""
     by_session = defaultdict(list)
-    for frame, visit in path.visits.items():
-        if session := started_session(visit.record.login):
+    for frame, path_connection in path.path_connections.items():
+        if session := started_session(path_connection.record.login):
             by_session[session].append(frame)
     return dict(pair for frames in by_session.values() for pair in pairwise(frames))
 
 
-def _was_replaced(path: PathRecord, close: Occurrence) -> bool:
+def _was_replaced(path: PathRecord, close: Event) -> bool:
     """Return whether the host had gone on over a later connection before this one was closed."""
     back_ns = path.resumed_ns(close.connection)
     is_latest = path.resumed_ns(close.frames[0]) is None
@@ -181,9 +187,9 @@ def _was_replaced(path: PathRecord, close: Occurrence) -> bool:
 
 def refused_connections(path: PathRecord) -> Iterator[Fault]:
     """Yield the failed tries to connect after which the host got in, but only seconds later."""
-    by_return: dict[int | None, list[Occurrence]] = {}
-    for one in path.find(Code.UNREACHABLE_PORTAL):
-        by_return.setdefault(path.resumed_ns(one.frames[0]), []).append(one)
+    by_return: dict[int | None, list[Event]] = {}
+    for event in path.find(Code.UNREACHABLE_PORTAL):
+        by_return.setdefault(path.resumed_ns(event.frames[0]), []).append(event)
     for back_ns, tries in by_return.items():
         last = clusters(tries, span_of, RETRY_NS)[-1]
         if back_ns is not None and back_ns - last[0].span.since_ns >= OUTAGE_NS:
@@ -192,13 +198,15 @@ def refused_connections(path: PathRecord) -> Iterator[Fault]:
 
 def aftermath(path: PathRecord) -> Iterator[Fault]:
     """Yield what belongs to any outage or stop that it comes with, or comes just after."""
-    for one in path.find(*_AFTERMATH):
-        yield Fault((one,), one.span, Span(one.span.since_ns - OUTAGE_NS, one.span.until_ns))
+    for event in path.find(*_AFTERMATH):
+        yield Fault(
+            (event,), event.span, Span(event.span.since_ns - OUTAGE_NS, event.span.until_ns)
+        )
 
 
-def tell_black_hole(case: Case) -> Telling:
+def describe_black_hole(case: Case) -> Description:
     path, holes = case.path, case.find(Code.MTU_BLACK_HOLE) or case.evidence
-    return Telling(
+    return Description(
         f"Large packets {way(path, holes[0].sender)} did not get through{_how_long(case)}, "
         "while small ones did",
         f"lose their large packets on the way to or from {path.portal}",
@@ -208,21 +216,19 @@ def tell_black_hole(case: Case) -> Telling:
     )
 
 
-def tell_outage(case: Case) -> Telling:
+def describe_outage(case: Case) -> Description:
     path, blocked, closes = case.path, case.find(Code.OUTAGE), case.find(*CLOSES, Code.CLOSE)
     more = (*what_followed(case), *_how_it_ended(case))
     what = f"{path.host_name} was cut off from {path.portal}"
     if blocked:
-        how, check = (
-            "nothing was acknowledged",
-            "the logs of the links, switches and firewalls, and whether either end went down",
-        )
+        how = "nothing was acknowledged"
+        check = "the logs of the links, switches and firewalls, and whether either end went down"
         ways = {blockage.failed_way for blockage in kinds_in(blocked, Blockage)}
         if all(ways):
             how = ways.pop() if len(ways) == 1 else "packets failed now one way, now the other"
         else:
             more += ("A capture at one end does not show which direction failed.",)
-        if any(_may_be_mtu(path, one) for one in blocked):
+        if any(_may_be_mtu(path, event) for event in blocked):
             more += ("No segment so large had got through before, so it may be the MTU.",)
             check = f"{CHECK_MTU}; then {check}"
     elif closes:
@@ -232,12 +238,12 @@ def tell_outage(case: Case) -> Telling:
     else:
         how, check = details_of(case.evidence), "whether the target restarted, and any firewall"
     of_many = f"were cut off from {path.portal}: {how}"
-    return Telling(
+    return Description(
         f"{what}{_how_long(case)}: {how}", of_many, check, more, case.length_ns, blocked or closes
     )
 
 
-def _how_it_closed(close: Occurrence, *, with_commands: bool) -> tuple[str, str]:
+def _how_it_closed(close: Event, *, with_commands: bool) -> tuple[str, str]:
     """Return what was seen of a connection's end, and what to check."""
     end = h.SENDERS[close.sender or 0]
     if close.code is Code.FOREIGN_RESET:
@@ -252,9 +258,9 @@ def _how_it_closed(close: Occurrence, *, with_commands: bool) -> tuple[str, str]
 
 def what_followed(case: Case) -> Iterator[str]:
     """Yield a sentence on the commands and the logins that failed while a path was down."""
-    occurrences = {*case.followed, *case.evidence}
+    events = {*case.followed, *case.evidence}
     numbers = {
-        code: total_times(one for one in occurrences if one.code is code) for code in _FOLLOWING
+        code: total_times(event for event in events if event.code is code) for code in _FOLLOWING
     }
     phrases = [count(number, *_FOLLOWING[code]) for code, number in numbers.items() if number]
     if phrases:
@@ -266,7 +272,7 @@ def _has_ended(case: Case) -> bool:
 
 
 def _how_it_ended(case: Case) -> Iterator[str]:
-    last = max(case.faults, key=lambda one: one.span.until_ns)
+    last = max(case.faults, key=lambda fault: fault.span.until_ns)
 
     if not _has_ended(case):
         yield "The capture does not show the path come back."
@@ -282,6 +288,8 @@ def _how_long(case: Case) -> str:
 
 
 KINDS = (
-    ProblemKind("mtu-black-hole", "mtu", tell_black_hole, (black_holes,)),
-    ProblemKind("outage", "outage", tell_outage, (blockages, drops, flaps, refused_connections)),
+    ProblemKind("mtu-black-hole", "mtu", describe_black_hole, (black_holes,)),
+    ProblemKind(
+        "outage", "outage", describe_outage, (blockages, drops, flaps, refused_connections)
+    ),
 )

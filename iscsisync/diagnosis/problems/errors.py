@@ -8,13 +8,13 @@ from iscsisync.common.events import summed, total_times
 from iscsisync.common.text import count
 from iscsisync.diagnosis.events.wording import details_of, in_words, severity_of
 from iscsisync.diagnosis.problems.downtime import spoiling, what_followed
-from iscsisync.diagnosis.problems.fault import Case, Fault, ProblemKind, Telling, each_of
+from iscsisync.diagnosis.problems.fault import Case, Description, Fault, ProblemKind, each_of
 from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.diagnosis.problems.refusals import commonest_advice
 
 
 def _errors(path: PathRecord, *codes: Code) -> Iterator[Fault]:
-    return (Fault.of(one) for one in path.find(*codes) if severity_of(one) is Severity.ERROR)
+    return (Fault.of(event) for event in path.find(*codes) if severity_of(event) is Severity.ERROR)
 
 
 def failed_commands(path: PathRecord) -> Iterator[Fault]:
@@ -29,8 +29,8 @@ def broken_exchanges(path: PathRecord) -> Iterator[Fault]:
     return _errors(path, Code.REJECT, Code.ABORT_REFUSED, Code.INTERRUPTED_COMMAND)
 
 
-def tell_changed_volume(case: Case) -> Telling:
-    return Telling(
+def describe_changed_volume(case: Case) -> Description:
+    return Description(
         f"{case.place} became another volume, and {case.path.host_name} went on writing to it",
         f"went on writing to {case.place} after it had become another volume",
         "the array's LUN mapping at once, and the data on both volumes",
@@ -39,9 +39,9 @@ def tell_changed_volume(case: Case) -> Telling:
     )
 
 
-def tell_failed_commands(case: Case) -> Telling:
+def describe_failed_commands(case: Case) -> Description:
     number = total_times(case.evidence)
-    return Telling(
+    return Description(
         f"{case.place} failed {count(number, 'command')} from {case.path.host_name}",
         f"had commands failed by {case.place}",
         f"{commonest_advice(case)}; `commands --failed` lists them",
@@ -50,9 +50,9 @@ def tell_failed_commands(case: Case) -> Telling:
     )
 
 
-def tell_short_transfers(case: Case) -> Telling:
+def describe_short_transfers(case: Case) -> Description:
     number = total_times(case.evidence)
-    return Telling(
+    return Description(
         f"{case.place} claimed to have done {count(number, 'command')} from {case.path.host_name} "
         "whose blocks did not all cross the wire",
         f"had transfers left short by {case.place}",
@@ -62,10 +62,10 @@ def tell_short_transfers(case: Case) -> Telling:
     )
 
 
-def tell_broken_exchanges(case: Case) -> Telling:
-    kinds = list(dict.fromkeys(one.kind for one in case.evidence))[:2]
-    sums = (summed([one for one in case.evidence if one.kind == kind]) for kind in kinds)
-    return Telling(
+def describe_broken_exchanges(case: Case) -> Description:
+    kinds = list(dict.fromkeys(event.kind for event in case.evidence))[:2]
+    sums = (summed([event for event in case.evidence if event.kind == kind]) for kind in kinds)
+    return Description(
         f"The exchange between {case.path.host_name} and {case.path.portal} went wrong: "
         + "; ".join(map(in_words, sums)),
         f"had their exchanges with {case.path.portal} go wrong",
@@ -75,10 +75,14 @@ def tell_broken_exchanges(case: Case) -> Telling:
 
 
 KINDS = (
-    ProblemKind("another-volume", "errors", tell_changed_volume, (each_of(Code.VOLUME_CHANGED),)),
-    ProblemKind("failed-commands", "errors", tell_failed_commands, (failed_commands,)),
-    ProblemKind("short-transfer", "errors", tell_short_transfers, (each_of(Code.SHORT_TRANSFER),)),
     ProblemKind(
-        "broken-protocol", "errors", tell_broken_exchanges, (framing_faults, broken_exchanges)
+        "another-volume", "errors", describe_changed_volume, (each_of(Code.VOLUME_CHANGED),)
+    ),
+    ProblemKind("failed-commands", "errors", describe_failed_commands, (failed_commands,)),
+    ProblemKind(
+        "short-transfer", "errors", describe_short_transfers, (each_of(Code.SHORT_TRANSFER),)
+    ),
+    ProblemKind(
+        "broken-protocol", "errors", describe_broken_exchanges, (framing_faults, broken_exchanges)
     ),
 )

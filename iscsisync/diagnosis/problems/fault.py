@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from iscsisync.common.codes import Code
 from iscsisync.common.columns import NEVER
-from iscsisync.common.events import Occurrence
+from iscsisync.common.events import Event
 from iscsisync.common.spans import Span, joined
 from iscsisync.diagnosis.problems.paths import PathRecord
 
@@ -15,15 +15,15 @@ from iscsisync.diagnosis.problems.paths import PathRecord
 class Fault(NamedTuple):
     """One time that something went wrong on a path."""
 
-    evidence: tuple[Occurrence, ...]
+    evidence: tuple[Event, ...]
     span: Span  # for which it lasted
     reach: Span  # in which it can explain another fault, or be explained by one
     lun: int | None = None
 
     @classmethod
-    def of(cls, occurrence: Occurrence) -> "Fault":
+    def of(cls, event: Event) -> "Fault":
         """Return the fault that is just one occurrence."""
-        return cls((occurrence,), occurrence.span, occurrence.span, occurrence.kind.lun)
+        return cls((event,), event.span, event.span, event.kind.lun)
 
     @property
     def volume(self) -> tuple[int, str | None] | None:
@@ -32,10 +32,10 @@ class Fault(NamedTuple):
         return None if self.lun is None else (self.lun, place.target_name if place else None)
 
 
-Finder = Callable[[PathRecord], Iterable[Fault]]
+Detector = Callable[[PathRecord], Iterable[Fault]]
 
 
-def each_of(*codes: Code) -> Finder:
+def each_of(*codes: Code) -> Detector:
     """Return a finder for which each occurrence with one of these codes is a fault."""
     return lambda path: map(Fault.of, path.find(*codes))
 
@@ -46,7 +46,7 @@ class Case:
 
     path: PathRecord
     faults: list[Fault]  # in order of time
-    followed: list[Occurrence]
+    followed: list[Event]
     lull_ns: int = 0  # faults that lie this near are taken for one that goes on
 
     @property
@@ -54,9 +54,11 @@ class Case:
         return self.faults[0].lun
 
     @cached_property
-    def evidence(self) -> list[Occurrence]:
+    def evidence(self) -> list[Event]:
         """Return each occurrence once. Two in one packet may be equal, and still are two."""
-        return list({id(one): one for fault in self.faults for one in fault.evidence}.values())
+        return list(
+            {id(event): event for fault in self.faults for event in fault.evidence}.values()
+        )
 
     @cached_property
     def spans(self) -> list[Span]:
@@ -67,8 +69,8 @@ class Case:
         """Return its spans; the last has no end if the capture does not show that it had one."""
         last = self.spans[-1]
         if any(
-            one.reach.until_ns == NEVER and one.span.since_ns >= last.since_ns
-            for one in self.faults
+            fault.reach.until_ns == NEVER and fault.span.since_ns >= last.since_ns
+            for fault in self.faults
         ):
             return [*self.spans[:-1], Span(last.since_ns, NEVER)]
         return self.spans
@@ -87,11 +89,11 @@ class Case:
         has_several = name and not self.path.targets <= {None, name}
         return f"LUN {lun} of {name} at {portal}" if has_several else f"LUN {lun} at {portal}"
 
-    def find(self, *codes: Code) -> list[Occurrence]:
-        return [one for one in self.evidence if one.code in codes]
+    def find(self, *codes: Code) -> list[Event]:
+        return [event for event in self.evidence if event.code in codes]
 
 
-class Telling(NamedTuple):
+class Description(NamedTuple):
     """A case in words. When it happened is put between `what` and `more`."""
 
     what: str  # a sentence without its full stop, which names the host and the portal
@@ -101,11 +103,11 @@ class Telling(NamedTuple):
     cost: float = (
         0  # orders problems of one rank: the commands that failed, or the ns that they lost
     )
-    shown: Iterable[Occurrence] = ()  # whose frames to name, if not those of all the evidence
+    shown: Iterable[Event] = ()  # whose frames to name, if not those of all the evidence
     is_proven: bool = True  # else the words give a second explanation
 
 
-Teller = Callable[[Case], Telling | None]  # None: the faults are too few to be a problem
+Describer = Callable[[Case], Description | None]  # None: the faults are too few to be a problem
 
 
 class ProblemKind(NamedTuple):
@@ -113,8 +115,8 @@ class ProblemKind(NamedTuple):
 
     code: str
     cause: str
-    tell: Teller
-    finders: tuple[Finder, ...]
+    describe: Describer
+    detectors: tuple[Detector, ...]
     lull_ns: int = 0  # faults that are at most this far apart count as one that goes on
 
 

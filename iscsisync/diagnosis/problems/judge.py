@@ -7,20 +7,20 @@ from dataclasses import dataclass
 from iscsisync.diagnosis.problems import downtime, errors, login, network, refusals, slow_ends
 from iscsisync.diagnosis.problems.fault import (
     Case,
+    Description,
     ProblemKind,
-    Telling,
 )
 from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.diagnosis.problems.resolver import resolve
 
 
 @dataclass(frozen=True, eq=False)
-class Judged:
+class JudgedProblem:
     """One problem."""
 
     kind: ProblemKind
     case: Case
-    telling: Telling
+    description: Description
 
     @property
     def target_names(self) -> set[str]:
@@ -40,7 +40,7 @@ KINDS = (
     *slow_ends.KINDS,
 )
 # The aftermath is no problem by itself, and is only ever explained.
-FINDERS = (*(finder for kind in KINDS for finder in kind.finders), downtime.aftermath)
+DETECTORS = (*(detector for kind in KINDS for detector in kind.detectors), downtime.aftermath)
 
 
 # The gravest come first. Among the last three, the problem that cost most time does.
@@ -48,30 +48,32 @@ _RANKS = {"login": 0, "mtu": 1, "corruption": 2, "outage": 3, "errors": 4}
 _RANKS |= dict.fromkeys(("loss", "array", "host"), len(_RANKS))
 
 
-def judge(paths: list[PathRecord]) -> list[Judged]:
+def judge(paths: list[PathRecord]) -> list[JudgedProblem]:
     """Return the problems of all paths, the verdict's first."""
     problems = [problem for path in paths for problem in _problems_of(path)]
     return sorted(
         problems,
-        key=lambda one: (
-            _RANKS[one.kind.cause],
-            -one.telling.cost,
-            one.case.spans[0],
-            one.kind.code,
+        key=lambda problem: (
+            _RANKS[problem.kind.cause],
+            -problem.description.cost,
+            problem.case.spans[0],
+            problem.kind.code,
         ),
     )
 
 
-def _problems_of(path: PathRecord) -> Iterator[Judged]:
-    roots = resolve({finder: faults for finder in FINDERS if (faults := list(finder(path)))})
+def _problems_of(path: PathRecord) -> Iterator[JudgedProblem]:
+    roots = resolve(
+        {detector: faults for detector in DETECTORS if (faults := list(detector(path)))}
+    )
     for kind in KINDS if roots else ():
         by_volume = defaultdict(list)
-        for root in (root for finder in kind.finders for root in roots.get(finder, ())):
+        for root in (root for detector in kind.detectors for root in roots.get(detector, ())):
             by_volume[root.fault.volume].append(root)
         for group in by_volume.values():
             group.sort(key=lambda root: root.fault.span)
             followed = [event for root in group for event in root.followed]
             case = Case(path, [root.fault for root in group], followed, kind.lull_ns)
-            telling = kind.tell(case)
-            if telling:
-                yield Judged(kind, case, telling)
+            description = kind.describe(case)
+            if description:
+                yield JudgedProblem(kind, case, description)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from iscsisync.common.addresses import host_name
 from iscsisync.common.codes import Code
-from iscsisync.common.events import Occurrence, kinds_in, total_times
+from iscsisync.common.events import Event, kinds_in, total_times
 from iscsisync.common.text import count, in_a_row
 from iscsisync.diagnosis.events.gather import IcmpReport, UnreachablePortal
 from iscsisync.diagnosis.events.sessions import FailedLogin
 from iscsisync.diagnosis.events.wording import details_of
 from iscsisync.diagnosis.problems.downtime import CLOSES, RETRY_NS, until_resumed
-from iscsisync.diagnosis.problems.fault import Case, Fault, ProblemKind, Telling, each_of, times
+from iscsisync.diagnosis.problems.fault import Case, Description, Fault, ProblemKind, each_of, times
 from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.iscsi import header as h
 
@@ -30,19 +30,21 @@ failed_logins = each_of(*LOGIN_CHECKS)
 
 def evictions(path: PathRecord) -> Iterator[Fault]:
     """Yield the target's closes of a session that another address keeps starting too."""
-    for one in path.find(*CLOSES):
-        if one.sender == h.TARGET and path.visits[one.connection].rivals:
-            yield until_resumed(path, one.span, one)
+    for event in path.find(*CLOSES):
+        if event.sender == h.TARGET and path.path_connections[event.connection].rivals:
+            yield until_resumed(path, event.span, event)
 
 
-def tell_evictions(case: Case) -> Telling:
+def describe_evictions(case: Case) -> Description:
     path = case.path
-    visit = path.visits[case.evidence[0].connection]
-    name = visit.record.login.said("InitiatorName")
-    rivals = [host_name(one) for one in visit.rivals[:_MOST_NAMED] if one != path.host]
-    if unnamed := len(visit.rivals) - 1 - len(rivals):
+    path_connection = path.path_connections[case.evidence[0].connection]
+    name = path_connection.record.login.said("InitiatorName")
+    rivals = [
+        host_name(rival) for rival in path_connection.rivals[:_MOST_NAMED] if rival != path.host
+    ]
+    if unnamed := len(path_connection.rivals) - 1 - len(rivals):
         rivals.append(count(unnamed, "other"))
-    return Telling(
+    return Description(
         f"{path.host_name} shares the name {name} with {in_a_row(rivals)}, and they end each "
         f"other's sessions at {path.portal}. It was thrown out {times(total_times(case.evidence))}",
         f"share the name {name}, and end each other's sessions at {path.portal}",
@@ -50,12 +52,12 @@ def tell_evictions(case: Case) -> Telling:
     )
 
 
-def tell_dead_portal(case: Case) -> Telling:
+def describe_dead_portal(case: Case) -> Description:
     path, tries = case.path, case.evidence
     check = "the address, the route, any firewall, and that the target listens there"
     if any(report.is_expired for report in kinds_in(path.find(Code.ICMP_ERROR), IcmpReport)):
         check = "the routes at the router that sent the ICMP errors: packets go round in a loop"
-    return Telling(
+    return Description(
         f"{path.host_name} could not connect to {path.portal} in "
         f"{count(total_times(tries), 'try', 'tries')}: {details_of(tries)}",
         f"could not connect to {path.portal}: {tries[0].kind.detail}",
@@ -64,10 +66,10 @@ def tell_dead_portal(case: Case) -> Telling:
     )
 
 
-def tell_failed_logins(case: Case) -> Telling:
+def describe_failed_logins(case: Case) -> Description:
     path, logins = case.path, case.evidence
     was_refused = logins[0].code is Code.FAILED_LOGIN
-    return Telling(
+    return Description(
         f"{path.host_name} failed {times(total_times(logins))} to log in to {path.portal}: "
         f"{details_of(logins)}",
         f"were refused by {path.portal}: {logins[0].kind.detail}"
@@ -77,16 +79,16 @@ def tell_failed_logins(case: Case) -> Telling:
     )
 
 
-def _check(login: Occurrence) -> str:
+def _check(login: Event) -> str:
     kind = login.kind
     return kind.status.check if isinstance(kind, FailedLogin) else LOGIN_CHECKS[kind.code]
 
 
-def tell_login_loop(case: Case) -> Telling:
+def describe_login_loop(case: Case) -> Description:
     loop = case.evidence[0]
     name = (loop.place and loop.place.target_name) or "its target"
     what = f"redirected between {loop.kind.detail}, and never got a session with {name}"
-    return Telling(
+    return Description(
         f"{case.path.host_name} was {what}",
         f"were {what}",
         "which node of the array owns that target; each sends the host to another",
@@ -94,16 +96,18 @@ def tell_login_loop(case: Case) -> Telling:
     )
 
 
-def tell_no_disks(case: Case) -> Telling:
+def describe_no_disks(case: Case) -> Description:
     what, check = EMPTY_LISTS[case.evidence[0].code]
     of_many = f"logged in to {case.path.portal}, but {what}"
-    return Telling(f"{case.path.host_name} {of_many}", of_many, f"{check} this initiator's name")
+    return Description(
+        f"{case.path.host_name} {of_many}", of_many, f"{check} this initiator's name"
+    )
 
 
 KINDS = (
-    ProblemKind("shared-name", "login", tell_evictions, (evictions,)),
-    ProblemKind("dead-portal", "login", tell_dead_portal, (dead_portals,), RETRY_NS),
-    ProblemKind("failed-login", "login", tell_failed_logins, (failed_logins,), RETRY_NS),
-    ProblemKind("login-loop", "login", tell_login_loop, (each_of(Code.LOGIN_LOOP),)),
-    ProblemKind("no-disks", "login", tell_no_disks, (each_of(*EMPTY_LISTS),)),
+    ProblemKind("shared-name", "login", describe_evictions, (evictions,)),
+    ProblemKind("dead-portal", "login", describe_dead_portal, (dead_portals,), RETRY_NS),
+    ProblemKind("failed-login", "login", describe_failed_logins, (failed_logins,), RETRY_NS),
+    ProblemKind("login-loop", "login", describe_login_loop, (each_of(Code.LOGIN_LOOP),)),
+    ProblemKind("no-disks", "login", describe_no_disks, (each_of(*EMPTY_LISTS),)),
 )

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from iscsisync.common import units
 from iscsisync.common.codes import Code
-from iscsisync.common.events import Occurrence, total_times
+from iscsisync.common.events import Event, total_times
 from iscsisync.common.spans import Span
 from iscsisync.common.text import count
 from iscsisync.diagnosis.events.gather import LOSSES
 from iscsisync.diagnosis.latency.delays import LULL_NS
 from iscsisync.diagnosis.problems.downtime import spoiling, what_followed
-from iscsisync.diagnosis.problems.fault import Case, Fault, ProblemKind, Telling, way
+from iscsisync.diagnosis.problems.fault import Case, Description, Fault, ProblemKind, way
 from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.analysis.arrivals import OUTAGE_NS, TIMEOUT_NS
@@ -18,7 +18,7 @@ from iscsisync.tcp.analysis.losses import SegmentLoss, Side
 
 LEAST_LOST, LEAST_LOST_SHARE = 5, 0.001  # less than this costs TCP little
 LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE = 200 * 10**6, 0.25  # one timeout, if it is much of the whole
-_SHARE_WORTH_TELLING = 0.01  # of the commands' time
+_NOTABLE_SHARE = 0.01  # of the commands' time
 _NEAR_HOST, _NEAR_TARGET = (
     f"between the capture point and the {end}" for end in ("host", "target")
 )
@@ -34,10 +34,10 @@ def bad_digests(path: PathRecord) -> Iterator[Fault]:
     return spoiling(path, *_BAD_DIGESTS, Code.DIGEST_ERROR_REPORTED)
 
 
-def tell_bad_digests(case: Case) -> Telling:
+def describe_bad_digests(case: Case) -> Description:
     seen = case.find(*_BAD_DIGESTS)
     sign = count(total_times(seen or case.evidence), "bad digest")
-    return Telling(
+    return Description(
         f"Data was corrupted on its way {way(case.path, seen[0].sender if seen else h.INITIATOR)}: "
         + (sign if seen else f"the target reported {sign}"),
         f"had data corrupted on the way to or from {case.path.portal}",
@@ -52,12 +52,12 @@ def losses(path: PathRecord) -> Iterator[Fault]:
 
     What an outage cost begins a little before it, and comes to light for a while after it.
     """
-    for one in path.find(*LOSSES, Code.LOSS_WAIT, Code.TURN_WAIT):
-        reach = Span(one.span.since_ns - OUTAGE_NS, one.span.until_ns + TIMEOUT_NS)
-        yield Fault((one,), one.span, reach)
+    for event in path.find(*LOSSES, Code.LOSS_WAIT, Code.TURN_WAIT):
+        reach = Span(event.span.since_ns - OUTAGE_NS, event.span.until_ns + TIMEOUT_NS)
+        yield Fault((event,), event.span, reach)
 
 
-def tell_losses(case: Case) -> Telling | None:
+def describe_losses(case: Case) -> Description | None:
     path, lost = case.path, case.find(*LOSSES)
     all_lost, sums = total_times(path.find(*LOSSES)), path.sums
     loss_ns, total_ns = sums.loss_ns, sums.total_ns
@@ -66,11 +66,9 @@ def tell_losses(case: Case) -> Telling | None:
     is_problem = loss_ns >= max(LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE * total_ns)
     phrases: list[str] = []
     for sender in (h.TARGET, h.INITIATOR):
-        own, sent = [one for one in lost if one.sender == sender], path.segments_from(sender)
-        number, unusual = (
-            total_times(own),
-            total_times(one for one in own if not _may_find_mtu(one)),
-        )
+        own, sent = [event for event in lost if event.sender == sender], path.segments_from(sender)
+        number = total_times(own)
+        unusual = total_times(event for event in own if not _may_find_mtu(event))
         is_problem |= unusual >= max(LEAST_LOST, LEAST_LOST_SHARE * sent)
         if number:
             whither = "the other way" if phrases else way(path, sender)
@@ -78,7 +76,7 @@ def tell_losses(case: Case) -> Telling | None:
     if not is_problem:
         return None
     more = []
-    if loss_ns >= _SHARE_WORTH_TELLING * total_ns > 0:
+    if loss_ns >= _NOTABLE_SHARE * total_ns > 0:
         share = loss_ns / total_ns
         more.append(f"Waiting for them took {share:.0%} of the commands' time on that path.")
     if held := total_times(case.find(Code.TURN_WAIT)):
@@ -86,12 +84,12 @@ def tell_losses(case: Case) -> Telling | None:
     if all_lost > total_times(lost):
         more.append(f"Another {all_lost - total_times(lost):,} went while the path was down.")
     check = f"the drop counters of the cards and switches, and any policer, {_where(case)}"
-    delayed = path.find(Code.DELAYED_REPEAT)
-    if 2 * sum(one.longest_ns * one.times for one in delayed) > loss_ns > 0:
+    delayed = path.find(Code.DELAYED_RETRANSMISSION)
+    if 2 * sum(event.longest_ns * event.times for event in delayed) > loss_ns > 0:
         more.append("Most of that went on delayed ACKs, each of which let the sender repeat more.")
         check += "; and the receiver's setting for delayed ACKs"
     what = ", and ".join(phrases) or f"packets between {path.host_name} and {path.portal}"
-    return Telling(
+    return Description(
         f"The network lost {what}",
         f"lose segments on the way to or from {path.portal}",
         check,
@@ -108,7 +106,7 @@ def lost_of(lost: int, segments: int) -> str:
     return f"{lost:,} of {count(segments, 'segment')} ({units.percent(lost / segments)})"
 
 
-def _may_find_mtu(loss: Occurrence) -> bool:
+def _may_find_mtu(loss: Event) -> bool:
     return isinstance(loss.kind, SegmentLoss) and loss.kind.may_find_mtu
 
 
@@ -123,6 +121,6 @@ def _where(case: Case) -> str:
 
 
 KINDS = (
-    ProblemKind("bad-digest", "corruption", tell_bad_digests, (bad_digests,)),
-    ProblemKind("lost-segments", "loss", tell_losses, (losses,), LULL_NS),
+    ProblemKind("bad-digest", "corruption", describe_bad_digests, (bad_digests,)),
+    ProblemKind("lost-segments", "loss", describe_losses, (losses,), LULL_NS),
 )

@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from iscsisync.common.addresses import Endpoint, host_name
 from iscsisync.common.codes import Code
-from iscsisync.common.events import Occurrence
+from iscsisync.common.events import Event
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.scsi.luns import Lun
 
@@ -44,7 +44,7 @@ def _total(sums: Iterable[Sums[float]]) -> Sums[float]:
     return Sums(*map(sum, zip(nothing, *sums, strict=True)))
 
 
-class Visit(NamedTuple):
+class PathConnection(NamedTuple):
     """One connection."""
 
     record: ConnectionRecord
@@ -54,7 +54,7 @@ class Visit(NamedTuple):
     @property
     def of_use_ns(self) -> int | None:
         """Return when it first served I/O; or if the host had none, when it had logged in."""
-        login_ns = next((one.span.since_ns for one in self.record.events.of(Code.LOGIN)), None)
+        login_ns = next((event.span.since_ns for event in self.record.events.of(Code.LOGIN)), None)
         served_ns = self.first_served_ns
         if served_ns is None and any(self.record.events.of(*LEFT_OPEN)):
             return None
@@ -67,9 +67,9 @@ class Visit(NamedTuple):
 class PathRecord:
     host: int
     portal: Endpoint
-    visits: Mapping[int, Visit]  # by their first frames, in order
+    path_connections: Mapping[int, PathConnection]  # by their first frames, in order
     luns: Mapping[Lun, Sums[float]]
-    occurrences: Mapping[Code, Sequence[Occurrence]]
+    events: Mapping[Code, Sequence[Event]]
 
     @property
     def host_name(self) -> str:
@@ -91,12 +91,16 @@ class PathRecord:
     def targets(self) -> set[str | None]:
         return {lun.target for lun in self.luns}
 
-    def find(self, *codes: Code) -> list[Occurrence]:
-        return [one for code in codes for one in self.occurrences.get(code, ())]
+    def find(self, *codes: Code) -> list[Event]:
+        return [event for code in codes for event in self.events.get(code, ())]
 
     def segments_from(self, sender: int) -> int:
         """Return how many segments with data one end sent, without their repeats."""
-        streams = (stream for visit in self.visits.values() for stream in visit.record.streams)
+        streams = (
+            stream
+            for path_connection in self.path_connections.values()
+            for stream in path_connection.record.streams
+        )
         return sum(stream.wire_segments for stream in streams if stream.sender == sender)
 
     def resumed_ns(self, after_frame: int) -> int | None:
@@ -106,5 +110,8 @@ class PathRecord:
 
     @cached_property
     def _of_use(self) -> list[tuple[int, int]]:
-        pairs = ((frame, visit.of_use_ns) for frame, visit in self.visits.items())
+        pairs = (
+            (frame, path_connection.of_use_ns)
+            for frame, path_connection in self.path_connections.items()
+        )
         return [(frame, time_ns) for frame, time_ns in pairs if time_ns is not None]

@@ -10,12 +10,12 @@ import numpy as np
 
 from iscsisync.common.codes import Code
 from iscsisync.common.columns import NEVER, Array, each, expand, grown
-from iscsisync.common.events import EventLog, Kind, Moment, Occurrence, summed, total_times
+from iscsisync.common.events import Event, EventLog, Kind, Moment, summed, total_times
 from iscsisync.common.spans import Span
 from iscsisync.common.text import count
 from iscsisync.common.units import lasting
 from iscsisync.diagnosis.events.wording import details_of
-from iscsisync.diagnosis.problems.fault import Case, ProblemKind, Telling, each_of
+from iscsisync.diagnosis.problems.fault import Case, Description, ProblemKind, each_of
 from iscsisync.iscsi import header as h
 from iscsisync.scsi import cdb
 from iscsisync.scsi.answers import Answer, Standing
@@ -52,7 +52,7 @@ class Refusals:
 
     def __init__(self, index: LunIndex, units: Units) -> None:
         self._index, self._units = index, units
-        self._runs: dict[Refusal, tuple[Occurrence, EventLog]] = {}
+        self._runs: dict[Refusal, tuple[Event, EventLog]] = {}
         self._new: defaultdict[Refusal, list[tuple[Moment, EventLog]]] = defaultdict(list)
         self._persistent: defaultdict[Refusal, list[Span]] = defaultdict(list)  # in order
         self._commands, self._throttled = np.zeros(0, np.int64), Counter[int]()  # by LUN
@@ -79,13 +79,13 @@ class Refusals:
         luns, operations, ends_ns = luns[rows], commands.operation[rows], commands.end_ns[rows]
         self._note_served(commands.raw[rows], luns, ends_ns, now_ns)
         working = self._by_volume(np.unique(luns).tolist())
-        for refusal in [*self._runs, *(one for one in self._new if one not in self._runs)]:
+        for refusal in [*self._runs, *(new for new in self._new if new not in self._runs)]:
             scope = np.array(self._scope(refusal, working))
             own = expand(np.searchsorted(luns, scope), np.searchsorted(luns, scope, "right"))[1]
             work_ns = np.sort(ends_ns[own[np.isin(operations[own], _work(refusal))]]).tolist()
             for at, events in self._new.pop(refusal, ()):
                 self._end_if_over(refusal, work_ns, at.time_ns)
-                run = Occurrence.at(self._kind(refusal), at)
+                run = Event.at(self._kind(refusal), at)
                 if refusal in self._runs:
                     so_far, events = self._runs[refusal]
                     run = summed((so_far, run))
@@ -125,7 +125,7 @@ class Refusals:
                     and self._units.may_be_one_volume(units[refusal.lun], units[lun])
                 ]
                 self._made_good.update(refusal for refusal, _ in served)
-                own[:] = [one for one in own if one not in served]
+                own[:] = [pair for pair in own if pair not in served]
         for asked, own in list(self._to_serve.items()):
             if not own or now_ns - own[-1][1] > _APART_NS:
                 self._unserved.update(self._to_serve.pop(asked))
@@ -151,7 +151,7 @@ class Refusals:
         others = {index for name in self._names(refusal.lun) for index in working.get(name, ())}
         return [
             refusal.lun,
-            *(one for one in others if self._units.may_be_one_volume(own, units[one])),
+            *(other for other in others if self._units.may_be_one_volume(own, units[other])),
         ]
 
     def _kind(self, refusal: Refusal) -> Kind:
@@ -191,15 +191,15 @@ def _work(refusal: Refusal) -> tuple[int, ...]:
 def commonest_advice(case: Case) -> str:
     """Return the advice for the commonest answer of a case."""
     checks = Counter[str]()
-    for one in case.evidence:
-        if isinstance(one.kind, Refused):
-            checks[one.kind.refusal.answer.check] += one.times
+    for event in case.evidence:
+        if isinstance(event.kind, Refused):
+            checks[event.kind.refusal.answer.check] += event.times
     return checks.most_common(1)[0][0]
 
 
-def tell_persistent_refusal(case: Case) -> Telling:
+def describe_persistent_refusal(case: Case) -> Description:
     number = total_times(case.evidence)
-    return Telling(
+    return Description(
         f"{case.place} turned away {count(number, 'command')} from {case.path.host_name}, "
         f"and did no work for {lasting(case.length_ns)}",
         f"were turned away by {case.place}",
@@ -209,9 +209,9 @@ def tell_persistent_refusal(case: Case) -> Telling:
     )
 
 
-def tell_lock_contention(case: Case) -> Telling:
+def describe_lock_contention(case: Case) -> Description:
     number, of_many = total_times(case.evidence), f"could not take a lock on {case.place}"
-    return Telling(
+    return Description(
         f"{case.path.host_name} {of_many}: COMPARE AND WRITE met a miscompare {number:,} times "
         f"running, {details_of(case.evidence)}",
         of_many,
@@ -223,8 +223,10 @@ def tell_lock_contention(case: Case) -> Telling:
 persistent_refusals = each_of(Code.PERSISTENT_REFUSAL)
 
 KINDS = (
-    ProblemKind("persistent-refusal", "errors", tell_persistent_refusal, (persistent_refusals,)),
     ProblemKind(
-        "lock-contention", "errors", tell_lock_contention, (each_of(Code.LOCK_CONTENTION),)
+        "persistent-refusal", "errors", describe_persistent_refusal, (persistent_refusals,)
+    ),
+    ProblemKind(
+        "lock-contention", "errors", describe_lock_contention, (each_of(Code.LOCK_CONTENTION),)
     ),
 )

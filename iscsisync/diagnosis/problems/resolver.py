@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from iscsisync.common.events import Occurrence
+from iscsisync.common.events import Event
 from iscsisync.common.spans import SpanIndex
 from iscsisync.diagnosis.problems import downtime, errors, login, network, refusals, slow_ends
-from iscsisync.diagnosis.problems.fault import Fault, Finder
+from iscsisync.diagnosis.problems.fault import Detector, Fault
 
 _OWN_BLOCKAGE = (login.evictions, downtime.black_holes)  # these have problems of their own
 _BLOCKED = (*_OWN_BLOCKAGE, downtime.blockages)
@@ -24,7 +24,7 @@ _STOPPED = (slow_ends.array_stops, slow_ends.host_stops)
 
 # The faults of a detector are explained by the first of these detectors that has a fault at the
 # same time. No detector leads back to itself.
-EXPLAINED_BY: dict[Finder, tuple[Finder, ...]] = {
+EXPLAINED_BY: dict[Detector, tuple[Detector, ...]] = {
     downtime.blockages: _OWN_BLOCKAGE,
     errors.framing_faults: (*_BLOCKED, network.bad_digests),
     slow_ends.bad_cmd_sns: _BLOCKED,
@@ -54,36 +54,36 @@ class Root(NamedTuple):
     """A fault that no other fault explains."""
 
     fault: Fault
-    followed: list[Occurrence]  # the evidence of all the faults that it explains
+    followed: list[Event]  # the evidence of all the faults that it explains
 
 
-def resolve(found: Mapping[Finder, Sequence[Fault]]) -> dict[Finder, list[Root]]:
+def resolve(found: Mapping[Detector, Sequence[Fault]]) -> dict[Detector, list[Root]]:
     """Return, by detector, the faults of one path that nothing else explains."""
 
-    def key_of(finder: Finder, fault: Fault) -> object:
-        return finder, fault.volume if finder in _ONLY_ON_ITS_VOLUME else None
+    def key_of(detector: Detector, fault: Fault) -> object:
+        return detector, fault.volume if detector in _ONLY_ON_ITS_VOLUME else None
 
     grouped = defaultdict(list)
-    for finder, faults in found.items():
+    for detector, faults in found.items():
         for fault in faults:
-            grouped[key_of(finder, fault)].append(fault)
+            grouped[key_of(detector, fault)].append(fault)
     indices = {key: SpanIndex(faults, lambda fault: fault.reach) for key, faults in grouped.items()}
 
-    def root_of(finder: Finder, fault: Fault) -> Fault:
-        for other in EXPLAINED_BY.get(finder, ()):
+    def root_of(detector: Detector, fault: Fault) -> Fault:
+        for other in EXPLAINED_BY.get(detector, ()):
             index = indices.get(key_of(other, fault))
             cause = index.first(fault.reach) if index else None
             if cause:
                 return root_of(other, cause)
         return fault
 
-    followed: defaultdict[int, list[Occurrence]] = defaultdict(list)  # by the identity of a root
-    roots: dict[Finder, list[Root]] = {finder: [] for finder in found}
-    for finder, faults in found.items():
+    followed: defaultdict[int, list[Event]] = defaultdict(list)  # by the identity of a root
+    roots: dict[Detector, list[Root]] = {detector: [] for detector in found}
+    for detector, faults in found.items():
         for fault in faults:
-            root = root_of(finder, fault)
+            root = root_of(detector, fault)
             if root is fault:
-                roots[finder].append(Root(fault, followed[id(fault)]))
+                roots[detector].append(Root(fault, followed[id(fault)]))
             else:
                 followed[id(root)] += fault.evidence
     return roots

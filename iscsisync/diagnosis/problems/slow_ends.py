@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from iscsisync.common.codes import Code, Severity
-from iscsisync.common.events import Occurrence, kinds_in, span_of, total_times
+from iscsisync.common.events import Event, kinds_in, span_of, total_times
 from iscsisync.common.spans import clusters, envelope
 from iscsisync.common.text import count
 from iscsisync.common.units import lasting
@@ -16,7 +16,7 @@ from iscsisync.diagnosis.problems.downtime import (
     until_resumed,
     what_followed,
 )
-from iscsisync.diagnosis.problems.fault import Case, Fault, ProblemKind, Telling, each_of, times
+from iscsisync.diagnosis.problems.fault import Case, Description, Fault, ProblemKind, each_of, times
 from iscsisync.diagnosis.problems.paths import PathRecord, Sums
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.outcomes import Outcome
@@ -52,7 +52,7 @@ def _slow_kinds(sums: Sums[float]) -> list[tuple[str, float, float, float]]:
     return [kind for kind in kinds if kind[2] >= LEAST_COMMANDS and 2 * kind[1] > kind[2]]
 
 
-def tell_slow_disk(case: Case) -> Telling:
+def describe_slow_disk(case: Case) -> Description:
     path, volume = case.path, case.faults[0].volume
     assert volume
     sums = path.volumes[volume]
@@ -68,48 +68,48 @@ def tell_slow_disk(case: Case) -> Telling:
         more.append(how)
     if case.followed:
         more.append(
-            f"The longest wait was {lasting(max(one.longest_ns for one in case.evidence))}."
+            f"The longest wait was {lasting(max(event.longest_ns for event in case.evidence))}."
         )
     what = f"{case.place} is slow for {path.host_name}: {' and '.join(phrases)}"
     of_many = f"find {case.place} slow"
     if 2 * sums.unproven_slow_ns > cost_ns:
         what += " on average, in the array or in a queue on the way"
-        return Telling(what, of_many, _SETTLE[h.TARGET], tuple(more), cost_ns, is_proven=False)
-    return Telling(f"{what} in the array, on average", of_many, check, tuple(more), cost_ns)
+        return Description(what, of_many, _SETTLE[h.TARGET], tuple(more), cost_ns, is_proven=False)
+    return Description(f"{what} in the array, on average", of_many, check, tuple(more), cost_ns)
 
 
 def stops(path: PathRecord, end: int, *, are_answered: bool) -> Iterator[Fault]:
     """Yield the times in which one end held commands, and then answered them all or did not."""
-    waits = [one for one in path.find(Code.LONG_WAIT) if one.sender == end]
+    waits = [event for event in path.find(Code.LONG_WAIT) if event.sender == end]
     for held in clusters(waits, span_of):
         if all(wait.is_answered for wait in kinds_in(held, LongWait)) == are_answered:
-            luns, span = {one.kind.lun for one in held}, envelope(one.span for one in held)
+            luns, span = {event.kind.lun for event in held}, envelope(event.span for event in held)
             lun = luns.pop() if len(luns) == 1 and end == h.TARGET else None
             yield Fault(tuple(held), span, span, lun)
 
 
 def ignored_pings(path: PathRecord, end: int) -> Iterator[Fault]:
     """Yield the pings that one end's TCP took, and that it never answered."""
-    for one in path.find(Code.UNANSWERED_PING):
-        if one.sender != end and severity_of(one) is Severity.ERROR:
-            reach = one.span
-            if path.visits[one.connection].record.closed:
-                reach = envelope((reach, until_resumed(path, reach, one).reach))
-            yield Fault((one,), one.span, reach)
+    for event in path.find(Code.UNANSWERED_PING):
+        if event.sender != end and severity_of(event) is Severity.ERROR:
+            reach = event.span
+            if path.path_connections[event.connection].record.closed:
+                reach = envelope((reach, until_resumed(path, reach, event).reach))
+            yield Fault((event,), event.span, reach)
 
 
-def tell_array_stop(case: Case) -> Telling:
+def describe_array_stop(case: Case) -> Description:
     host, portal = case.path.host_name, str(case.path.portal)
     of_many, unanswered = f"were kept waiting by {case.place}", case.find(Code.UNANSWERED_COMMAND)
     if case.find(Code.LONG_WAIT):
         return _held(case, h.TARGET, f"{case.place} kept {host} waiting", of_many)
     if unanswered:
         what = f"{portal} never answered {count(total_times(unanswered), 'command')} from {host}"
-        return Telling(what, of_many, _WHEN_IDLE[h.TARGET])
+        return Description(what, of_many, _WHEN_IDLE[h.TARGET])
     return _deaf(case, h.TARGET, f"{portal} took a ping from {host}", of_many)
 
 
-def tell_host_stop(case: Case) -> Telling:
+def describe_host_stop(case: Case) -> Description:
     host, portal = case.path.host_name, str(case.path.portal)
     of_many = f"kept {portal} waiting"
     if case.find(Code.LONG_WAIT):
@@ -117,9 +117,9 @@ def tell_host_stop(case: Case) -> Telling:
     return _deaf(case, h.INITIATOR, f"{host} took a ping from {portal}", of_many)
 
 
-def tell_bad_cmd_sn(case: Case) -> Telling:
+def describe_bad_cmd_sn(case: Case) -> Description:
     commands, path = count(total_times(case.evidence), "command"), case.path
-    return Telling(
+    return Description(
         f"{path.host_name} sent {commands} with a CmdSN outside the window of {path.portal}",
         f"sent a CmdSN outside the window of {path.portal}",
         "the initiator's driver or firmware",
@@ -128,9 +128,9 @@ def tell_bad_cmd_sn(case: Case) -> Telling:
     )
 
 
-def _held(case: Case, end: int, opening: str, of_many: str) -> Telling:
+def _held(case: Case, end: int, opening: str, of_many: str) -> Description:
     waits = case.find(Code.LONG_WAIT)
-    worst = max(waits, key=lambda one: one.longest_ns)
+    worst = max(waits, key=lambda event: event.longest_ns)
     hold, longest = kinds_in([worst], LongWait)[0], lasting(worst.longest_ns)
     what = f"{opening} for {longest}"
     if len(case.spans) > 1:
@@ -148,37 +148,41 @@ def _held(case: Case, end: int, opening: str, of_many: str) -> Telling:
     if not is_proven:
         more.append("The time was spent there, or in a queue on the way.")
         check = _SETTLE[end]
-    streams = case.path.visits[worst.connection].record.streams
+    streams = case.path.path_connections[worst.connection].record.streams
     answers = [stream for stream in streams if stream.sender == h.TARGET]
-    if not hold.is_answered and all(is_first_large(one, hold.answer_bytes) for one in answers):
+    if not hold.is_answered and all(
+        is_first_large(stream, hold.answer_bytes) for stream in answers
+    ):
         more.append("No answer so large had got through before, so it may be the MTU.")
         check, is_proven = f"{CHECK_MTU}; then {check}", False
-    return Telling(
+    return Description(
         what,
         of_many,
         check,
         tuple(more),
-        sum(one.longest_ns * one.times for one in waits),
+        sum(event.longest_ns * event.times for event in waits),
         is_proven=is_proven,
     )
 
 
-def _commands_held(waits: list[Occurrence], worst: str) -> str:
+def _commands_held(waits: list[Event], worst: str) -> str:
     held = total_times(waits)
-    left = [one for one in waits if isinstance(one.kind, LongWait) and not one.kind.is_answered]
+    left = [
+        event for event in waits if isinstance(event.kind, LongWait) and not event.kind.is_answered
+    ]
     is_cut_off = all(wait.outcome == Outcome.CAPTURE_END for wait in kinds_in(left, LongWait))
-    fate = "still open when the capture ended" if is_cut_off else "never answered"
+    outcome = "still open when the capture ended" if is_cut_off else "never answered"
     if held == 1:
-        return f"One {worst} was {fate if left else 'held up'}."
-    ending = f", and {total_times(left):,} {fate}" if left else ""
+        return f"One {worst} was {outcome if left else 'held up'}."
+    ending = f", and {total_times(left):,} {outcome}" if left else ""
     return f"{held:,} commands were held up{ending}; the worst was a {worst}."
 
 
-def _deaf(case: Case, end: int, opening: str, of_many: str) -> Telling:
-    waited_ns, number = max(one.longest_ns for one in case.evidence), total_times(case.evidence)
+def _deaf(case: Case, end: int, opening: str, of_many: str) -> Description:
+    waited_ns, number = max(event.longest_ns for event in case.evidence), total_times(case.evidence)
     what = f"{opening}, and left it unanswered for {lasting(waited_ns)}"
     more = (f"That happened {times(number)}.",) if number > 1 else ()
-    return Telling(what, of_many, _WHEN_IDLE[end], (*more, *what_followed(case)), waited_ns)
+    return Description(what, of_many, _WHEN_IDLE[end], (*more, *what_followed(case)), waited_ns)
 
 
 # A hang is a stop in which some command was never answered.
@@ -192,15 +196,15 @@ unanswered_commands = each_of(Code.UNANSWERED_COMMAND)
 bad_cmd_sns = each_of(Code.CMD_SN_OUTSIDE_WINDOW)
 
 KINDS = (
-    ProblemKind("slow-disk", "array", tell_slow_disk, (slow_disks,), LULL_NS),
+    ProblemKind("slow-disk", "array", describe_slow_disk, (slow_disks,), LULL_NS),
     ProblemKind(
         "array-stop",
         "array",
-        tell_array_stop,
+        describe_array_stop,
         (array_hangs, pings_ignored_by_array, array_stops, unanswered_commands),
     ),
-    ProblemKind("cmd-sn-outside-window", "host", tell_bad_cmd_sn, (bad_cmd_sns,)),
+    ProblemKind("cmd-sn-outside-window", "host", describe_bad_cmd_sn, (bad_cmd_sns,)),
     ProblemKind(
-        "host-stop", "host", tell_host_stop, (host_hangs, pings_ignored_by_host, host_stops)
+        "host-stop", "host", describe_host_stop, (host_hangs, pings_ignored_by_host, host_stops)
     ),
 )

@@ -11,16 +11,16 @@ from dataclasses import replace
 import numpy as np
 
 from iscsisync.common.columns import Array, changes, distinct, expand, latest_row
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.pipeline.records import StreamRecord
 from iscsisync.tcp.analysis.arrivals import Resent
 from iscsisync.tcp.analysis.losses import as_packets
-from iscsisync.tcp.positions import SEQUENCE_SPACE, rows_of, serial_difference, slot_of
+from iscsisync.tcp.positions import SEQUENCE_SPACE, rows_of, serial_difference, stream_id_of
 
 _QUEUE_NS = 10**9  # what left later than this before a capture's end may still have been on its way
 
 
-class SpareCopies:
+class Retransmissions:
     """The spare copies of one view's streams."""
 
     def __init__(self) -> None:
@@ -28,13 +28,13 @@ class SpareCopies:
         self.resent: dict[StreamRecord, Resent] = {}
         self.unacknowledged: dict[StreamRecord, Resent] = {}
 
-    def add(self, excerpt: Excerpt) -> None:
-        resent, arrivals = excerpt.resent.sorted_by(excerpt.resent.start), excerpt.arrivals
-        for slot in distinct(slot_of(resent.start)).tolist():
-            self._open[slot].append(resent[rows_of(slot, resent.start)])
-        for stream in (stream for record in excerpt.ended for stream in record.streams):
-            self.resent[stream] = Resent.concat(self._open.pop(stream.slot, []))
-            last = arrivals[rows_of(stream.slot, arrivals.start)]
+    def add(self, chunk: Chunk) -> None:
+        resent, arrivals = chunk.resent.sorted_by(chunk.resent.start), chunk.arrivals
+        for stream_id in distinct(stream_id_of(resent.start)).tolist():
+            self._open[stream_id].append(resent[rows_of(stream_id, resent.start)])
+        for stream in (stream for record in chunk.ended for stream in record.streams):
+            self.resent[stream] = Resent.concat(self._open.pop(stream.stream_id, []))
+            last = arrivals[rows_of(stream.stream_id, arrivals.start)]
             last = last[last.end > stream.counters.acked]
             unknown = np.zeros(len(last), bool)
             start = last.start.clip(min=stream.counters.acked)
@@ -45,9 +45,9 @@ class SpareCopies:
 
 def lost_between(
     sent: StreamRecord,
-    at_sender: SpareCopies,
+    at_sender: Retransmissions,
     got: StreamRecord | None,
-    at_receiver: SpareCopies,
+    at_receiver: Retransmissions,
     until_ns: int,
 ) -> Resent:
     """Return the packets of one stream that were lost, given its record at each point."""
@@ -59,27 +59,27 @@ def lost_between(
         last = last[serial_difference(last.end, np.full(len(last), got.counters.acked + shift)) > 0]
         arrived = Resent.concat([at_receiver.resent[got], at_receiver.unacknowledged[got]])
         arrived = replace(arrived, start=arrived.start + shift, end=arrived.end + shift)
-    spare = Resent.concat([at_sender.resent[sent], last])
-    return as_packets(_unmatched(spare, arrived))
+    resent = Resent.concat([at_sender.resent[sent], last])
+    return as_packets(_unmatched(resent, arrived))
 
 
-def _unmatched(spare: Resent, arrived: Resent) -> Resent:
+def _unmatched(resent: Resent, arrived: Resent) -> Resent:
     """Return the parts of the sender's copies that are left when each arrival has taken one."""
     (start, end), (got_start, got_end) = (
         (rows.start % SEQUENCE_SPACE, rows.start % SEQUENCE_SPACE + rows.end - rows.start)
-        for rows in (spare, arrived)
+        for rows in (resent, arrived)
     )
     # Offload may cut the packets otherwise at each point, so they are compared cell by cell.
     edges = distinct(start, end, got_start, got_end)
     row, cell = expand(np.searchsorted(edges, start), np.searchsorted(edges, end))
     matches = _cover(edges, got_start, got_end)
-    order = np.lexsort((spare.time_ns[row], spare.has_arrived[row], cell))
+    order = np.lexsort((resent.time_ns[row], resent.has_arrived[row], cell))
     row, cell = row[order], cell[order]
     rank = np.arange(len(cell)) - latest_row(changes(cell))
-    is_lost = (rank < (_cover(edges, start, end) - matches)[cell]) & (spare.has_arrived[row] == 0)
+    is_lost = (rank < (_cover(edges, start, end) - matches)[cell]) & (resent.has_arrived[row] == 0)
     row, cell = row[is_lost], cell[is_lost]
-    origin = spare.start[row] - start[row]
-    return replace(spare[row], start=origin + edges[cell], end=origin + edges[cell + 1])
+    origin = resent.start[row] - start[row]
+    return replace(resent[row], start=origin + edges[cell], end=origin + edges[cell + 1])
 
 
 def _cover(edges: Array, start: Array, end: Array) -> Array:

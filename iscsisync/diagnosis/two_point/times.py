@@ -7,13 +7,13 @@ from iscsisync.common import limits
 from iscsisync.common.columns import Array, Table, distinct, lookup
 from iscsisync.diagnosis.latency.waits import Waits
 from iscsisync.iscsi import header as h
-from iscsisync.pipeline.capture_points import Vantage
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.capture_points import CapturePoints
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi.commands import Commands
 from iscsisync.scsi.hosts import endpoints
 
 
-class _Seen(Table):
+class _SecondCommands(Table):
     """Commands as the second view saw them."""
 
     key: Array
@@ -25,39 +25,37 @@ class _Seen(Table):
 
 
 class SecondTimes:
-    def __init__(self, vantage: Vantage) -> None:
-        self._vantage, self._seen = vantage, _Seen.empty()
+    def __init__(self, capture_points: CapturePoints) -> None:
+        self._capture_points, self._seen = capture_points, _SecondCommands.empty()
 
-    def add(self, commands: Commands, waits: Waits, excerpt: Excerpt) -> None:
+    def add(self, commands: Commands, waits: Waits, chunk: Chunk) -> None:
         """Keep the second view's commands until the main view has come to them."""
-        key, end = self._identify(commands, excerpt)
+        key, end = self._identify(commands, chunk)
         own = np.where(end == h.TARGET, waits.array, waits.host)
         # Nearer to an end is not at it, so the second view has to show what it can by itself.
-        new = _Seen(key, waits.loss, own, np.minimum(waits.unproven, own), waits.unknown, end)
-        self._seen = _Seen.concat([self._seen, new[end >= 0]])[-limits.OPEN_TASK_PDUS :]
+        new = _SecondCommands(
+            key, waits.loss, own, np.minimum(waits.unproven, own), waits.unknown, end
+        )
+        self._seen = _SecondCommands.concat([self._seen, new[end >= 0]])[-limits.OPEN_TASK_PDUS :]
 
-    def joined(self, commands: Commands, waits: Waits, excerpt: Excerpt) -> Waits:
+    def joined(self, commands: Commands, waits: Waits, chunk: Chunk) -> Waits:
         """Return the main view's waits, amended for the commands that the second view had too."""
-        key, order = self._identify(commands, excerpt)[0], np.argsort(self._seen.key)
+        key, order = self._identify(commands, chunk)[0], np.argsort(self._seen.key)
         at = lookup(order, np.searchsorted(self._seen.key[order], key), -1)
         rows = np.flatnonzero((at >= 0) & (lookup(self._seen.key, at, 0) == key))
         there, here, total = self._seen[at[rows]], waits[rows], commands.total_ns[rows]
         self._seen = self._seen[np.delete(np.arange(len(self._seen)), at[rows])]
 
         at_array = there.end == h.TARGET
-        far, near = (
-            np.where(at_array, here.array, here.host),
-            np.where(at_array, here.host, here.array),
-        )
+        far = np.where(at_array, here.array, here.host)
+        near = np.where(at_array, here.host, here.array)
         # Where the second view is blind, what the main one made of that end still stands.
         far = np.minimum(far.clip(there.own, there.own + there.unknown), total - near)
         loss = np.minimum(np.maximum(here.loss, there.loss), total - near - far)
         unknown = np.minimum(np.minimum(here.unknown, there.unknown), total - near - far - loss)
         joined = waits[np.arange(len(waits))]
-        joined.array[rows], joined.host[rows] = (
-            np.where(at_array, far, near),
-            np.where(at_array, near, far),
-        )
+        joined.array[rows] = np.where(at_array, far, near)
+        joined.host[rows] = np.where(at_array, near, far)
         joined.loss[rows], joined.unknown[rows] = loss, unknown
         joined.path[rows] = total - near - far - loss - unknown
         joined.unproven[rows] = np.minimum(
@@ -65,12 +63,14 @@ class SecondTimes:
         )
         return joined
 
-    def _identify(self, commands: Commands, excerpt: Excerpt) -> tuple[Array, Array]:
+    def _identify(self, commands: Commands, chunk: Chunk) -> tuple[Array, Array]:
         """Return a key for each command, and the end at which its second view lies, or -1."""
-        connection, end = np.full((2, len(excerpt.horizon)), -1)
-        for slot in distinct(commands.slot).tolist():
-            ends = endpoints(excerpt.connection_at(slot))
-            pair = self._vantage.pair_of(ends)
-            connection[slot], end[slot] = hash(ends), pair.end if pair else -1
-        key = hashed(connection[commands.slot], commands.fields["tag"], commands.fields["own_sn"])
-        return key.view(np.int64), end[commands.slot]
+        connection, end = np.full((2, len(chunk.watermark)), -1)
+        for stream_id in distinct(commands.stream_id).tolist():
+            ends = endpoints(chunk.connection_at(stream_id))
+            pair = self._capture_points.pair_of(ends)
+            connection[stream_id], end[stream_id] = hash(ends), pair.end if pair else -1
+        key = hashed(
+            connection[commands.stream_id], commands.fields["tag"], commands.fields["own_sn"]
+        )
+        return key.view(np.int64), end[commands.stream_id]

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-from iscsisync.tcp.payload import Payload, Span
+from iscsisync.tcp.payload import ByteSpan, Payload
 
 
 class Backlog:
     __slots__ = ("_first", "_spans", "size")
 
-    def __init__(self, spans: Iterable[Span] = ()) -> None:
+    def __init__(self, spans: Iterable[ByteSpan] = ()) -> None:
         self._spans: list[tuple[int, int, Payload]] = []  # start, end, bytes
         self._first = 0
         self.size = 0
@@ -41,7 +41,7 @@ class Backlog:
         self._first = first
         return spans[first][0], spans[first][2]
 
-    def spans(self, start: int, end: int) -> Iterator[Span]:
+    def spans(self, start: int, end: int) -> Iterator[ByteSpan]:
         for index in range(self._first, len(self._spans)):
             low, high, data = self._spans[index]
             if low >= end:
@@ -60,7 +60,7 @@ class Backlog:
             start += len(parts[-1])
         return b"".join(parts)
 
-    def runs(self, start: int, max_bytes: int, max_runs: int) -> tuple[list[Span], bool]:
+    def runs(self, start: int, max_bytes: int, max_runs: int) -> tuple[list[ByteSpan], bool]:
         """Return the gapless runs from `start` on, and whether they reached either maximum."""
         runs: list[tuple[int, list[bytes | memoryview]]] = []
         reach, full = -1, False

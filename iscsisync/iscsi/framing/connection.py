@@ -24,11 +24,11 @@ class ConnectionFramer:
 
     def __init__(self, log: PduLog, request_search: Callable[[], None], expected: bool) -> None:
         self.login = Login()
-        one = Synchroniser(log, self.login, request_search)
+        first = Synchroniser(log, self.login, request_search)
         other = Synchroniser(log, self.login, request_search)
-        one.peer, other.peer = other, one
-        one.undecided = other.undecided = not expected
-        self.synchronisers = one, other
+        first.peer, other.peer = other, first
+        first.undecided = other.undecided = not expected
+        self.synchronisers = first, other
         self.expected = expected
         self.is_iscsi: bool | None = True if expected else None
 
@@ -42,8 +42,8 @@ class ConnectionFramer:
 
     @property
     def pdus(self) -> int:
-        one, other = self.synchronisers
-        return one.framer.pdus + other.framer.pdus
+        first, other = self.synchronisers
+        return first.framer.pdus + other.framer.pdus
 
     @property
     def fed_bytes(self) -> int:
@@ -51,8 +51,8 @@ class ConnectionFramer:
 
     @property
     def other_protocol(self) -> str | None:
-        one, other = self.synchronisers
-        return _OTHER_OPENINGS.get(one.opening) or _OTHER_OPENINGS.get(other.opening)
+        first, other = self.synchronisers
+        return _OTHER_OPENINGS.get(first.opening) or _OTHER_OPENINGS.get(other.opening)
 
     def sender(self, direction: int) -> int | None:
         synchroniser = self.synchronisers[direction]
@@ -91,14 +91,14 @@ class ConnectionFramer:
 
     def _start_at_login(self) -> None:
         """With no SYN to go by, a login request and its response still show where to begin."""
-        one, other = self.synchronisers
+        left, other = self.synchronisers
         if not other.is_lost:
             return
-        first, second = one.framer.opening_login(), other.framer.opening_login()
+        first, second = left.framer.opening_login(), other.framer.opening_login()
         if not (first and second) or h.opcode_of(first) == h.opcode_of(second):
             return
         if h.read(first, "tag") == h.read(second, "tag"):
-            for framer in (one.framer, other.framer):
+            for framer in (left.framer, other.framer):
                 framer.resume(framer.at, FoundBy.START)
 
     def _convincing(self) -> bool:

@@ -10,7 +10,14 @@ import numpy as np
 
 from iscsisync.common.columns import Array, previous
 from iscsisync.iscsi import header as h
-from iscsisync.iscsi.framing.log import DETAILED_BELOW, RECORD, DigestCheck, PduLog, Trust, notes
+from iscsisync.iscsi.framing.log import (
+    DETAILED_BELOW,
+    RECORD,
+    DigestCheck,
+    DigestLayout,
+    PduLog,
+    notes,
+)
 from iscsisync.iscsi.framing.resync.chains import FoundBy
 from iscsisync.tcp.payload import Payload, Scattered
 
@@ -23,7 +30,9 @@ _LENGTHS, _LENGTHS_END = h.reader("lengths"), h.end_of("lengths")
 
 def _least_data(sender: int) -> list[int]:
     """Return, by first byte, the least data of an ordinary PDU that has any; 0 if it is none."""
-    known = {one for one in h.NAMES.keys() - h.VENDOR_OPCODES if h.sender_of(one) == sender}
+    known = {
+        opcode for opcode in h.NAMES.keys() - h.VENDOR_OPCODES if h.sender_of(opcode) == sender
+    }
     opcodes = (first & h.OPCODE_BITS for first in range(256))
     return [DETAILED_BELOW.get(opcode, 1) if opcode in known else 0 for opcode in opcodes]
 
@@ -35,13 +44,13 @@ _NOTES_BY_HEADER_DIGEST = {  # of a PDU with no data digest, and with a good one
 }
 
 
-class Hop(NamedTuple):
+class FramedRun(NamedTuple):
     pdus: int
     end: int  # of the last
     headers: list[bytes]  # at least the last `RECENT_HEADERS`
 
 
-class Hopper:
+class FastPath:
     """Takes the shortcut on one stream.
 
     It reads ahead only about twice as far as it has lately got, so that little work is wasted
@@ -51,9 +60,15 @@ class Hopper:
     def __init__(self, log: PduLog) -> None:
         self._log, self._ahead_bytes = log, _FIRST_AHEAD_BYTES
 
-    def hop(
-        self, trust: Trust, before: bytes, at: int, base: int, data: Payload, mean_pdu_bytes: int
-    ) -> Hop:
+    def frame(
+        self,
+        trust: DigestLayout,
+        before: bytes,
+        at: int,
+        base: int,
+        data: Payload,
+        mean_pdu_bytes: int,
+    ) -> FramedRun:
         """Log the ordinary PDUs from `at` on, in data that begins at `base`, and return how far.
 
         `before` is the header whose length led to `at`.
@@ -72,7 +87,9 @@ class Hopper:
         return taken
 
 
-def _one_by_one(log: PduLog, trust: Trust, before: bytes, at: int, base: int, data: Payload) -> Hop:
+def _one_by_one(
+    log: PduLog, trust: DigestLayout, before: bytes, at: int, base: int, data: Payload
+) -> FramedRun:
     first, _, _, expected_sn = _ESSENTIALS(before)
     least_data, (header_digest, data_digest) = _LEAST_DATA[h.sender_of(first)], trust.digests
     head, offset, headers = h.BHS_BYTES + header_digest, at - base, []
@@ -98,12 +115,12 @@ def _one_by_one(log: PduLog, trust: Trust, before: bytes, at: int, base: int, da
         log.records += RECORD.pack(base + offset, size, note, header)
         headers.append(header)
         offset, expected_sn = offset + size, sn
-    return Hop(len(headers), base + offset, headers)
+    return FramedRun(len(headers), base + offset, headers)
 
 
 def _all_at_once(
-    log: PduLog, trust: Trust, before: bytes, at: int, base: int, data: Scattered, stop: int
-) -> Hop:
+    log: PduLog, trust: DigestLayout, before: bytes, at: int, base: int, data: Scattered, stop: int
+) -> FramedRun:
     """Do the same with NumPy: follow the lengths first, and then judge all the headers."""
     head = h.BHS_BYTES + trust.digests.header
     last = min(stop - head, min(trust.headers_until, trust.data_until) - base - 1)
@@ -121,7 +138,7 @@ def _all_at_once(
     count = int(np.append(good, False).argmin())
     note = _NOTES_BY_HEADER_DIGEST[trust.digests.header][0]
     log.add_many(base + bounds[: count + 1], note, raw[:count])
-    return Hop(count, base + int(bounds[count]), raw[:count][-RECENT_HEADERS:].tolist())
+    return FramedRun(count, base + int(bounds[count]), raw[:count][-RECENT_HEADERS:].tolist())
 
 
 def _follow_lengths(data: Scattered, offset: int, last: int, head_bytes: int) -> Array:

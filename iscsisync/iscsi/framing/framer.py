@@ -12,15 +12,22 @@ from iscsisync.common.codes import Code
 from iscsisync.common.columns import NEVER
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.backlog import Backlog
-from iscsisync.iscsi.framing.fast_path import RECENT_HEADERS, Hopper
-from iscsisync.iscsi.framing.log import DETAILED_BELOW, RECORD, DigestCheck, PduLog, Trust, notes
+from iscsisync.iscsi.framing.fast_path import RECENT_HEADERS, FastPath
+from iscsisync.iscsi.framing.log import (
+    DETAILED_BELOW,
+    RECORD,
+    DigestCheck,
+    DigestLayout,
+    PduLog,
+    notes,
+)
 from iscsisync.iscsi.framing.resync.chains import FoundBy
 from iscsisync.iscsi.framing.resync.numbers import heard_number
 from iscsisync.iscsi.header import BHS_BYTES, NO_DIGESTS, digest_matches
 from iscsisync.iscsi.login import Login
 from iscsisync.iscsi.markers import Unmarker
 from iscsisync.iscsi.plausible import is_login, is_plausible
-from iscsisync.tcp.payload import Payload, Span
+from iscsisync.tcp.payload import ByteSpan, Payload
 
 _DETAIL_BYTES = 8192
 _MAX_VENDOR_BYTES = 1 << 18  # of a PDU that only the next header vouches for
@@ -36,7 +43,7 @@ class Framer:
 
     def __init__(self, log: PduLog, login: Login) -> None:
         self._log, self._login = log, login
-        self.backlog, self._hopper = Backlog(), Hopper(log)
+        self.backlog, self._fast_path = Backlog(), FastPath(log)
         self.origin = self.at = self.reach = self._needed = self.previous_end = 0
         self.in_step = False
         self.on_boundary = False  # out of step only because the layout from `at` on is not known
@@ -44,7 +51,7 @@ class Framer:
         self.sender: int | None = None
         self.in_login = True
         self.login_end = 0
-        self.trust = Trust()
+        self.trust = DigestLayout()
         self.recent: deque[bytes] = deque(maxlen=RECENT_HEADERS)
         self._expected_sn: int | None = None  # known only where the PDU before led here
         self.pdus = self.pdu_bytes = self.faults = 0
@@ -56,7 +63,7 @@ class Framer:
     def feed(self, position: int, reach: int, data: Payload) -> None:
         self.reach = reach
         while self.in_step and reach > self.at and not self.backlog.size:
-            if not self._hop(position, data):
+            if not self._take_fast_path(position, data):
                 break
         if reach > self.at:
             if self.at > position:
@@ -82,7 +89,7 @@ class Framer:
         """Give up on the bytes before this position, in which a search found nothing."""
         self.at = position
 
-    def adopt(self, trust: Trust) -> None:
+    def adopt(self, trust: DigestLayout) -> None:
         self.trust = trust
 
     def forget_boundary(self) -> None:
@@ -96,7 +103,7 @@ class Framer:
         self.backlog = Backlog(unmarker.strip(*span) for span in self.backlog.spans(self.at, NEVER))
         self.at, self.reach = unmarker.grid.to_plain(self.at), unmarker.grid.to_plain(self.reach)
 
-    def replace_backlog(self, runs: list[Span]) -> None:
+    def replace_backlog(self, runs: list[ByteSpan]) -> None:
         """Take the same bytes in fewer pieces; or none, when the stream is over."""
         self.backlog = Backlog(runs)
 
@@ -104,15 +111,15 @@ class Framer:
         """Frame what there is; without `wait`, even PDUs whose wanted bytes are yet to come."""
         self._needed = 0
         while self.in_step and (span := self.backlog.advance(self.at)):
-            if not (self._hop(*span) or self._frame_one(wait)):
+            if not (self._take_fast_path(*span) or self._frame_one(wait)):
                 return
 
-    def _hop(self, base: int, data: Payload) -> int:
+    def _take_fast_path(self, base: int, data: Payload) -> int:
         """Let the shortcut take PDUs from a span that begins at `base`, and return how many."""
         if self._expected_sn is None or self.at < base or self.in_login or self._log.on_data:
             return 0
         mean_bytes = self.pdu_bytes // self.pdus
-        taken = self._hopper.hop(self.trust, self.recent[-1], self.at, base, data, mean_bytes)
+        taken = self._fast_path.frame(self.trust, self.recent[-1], self.at, base, data, mean_bytes)
         if taken.pdus:
             self.recent.extend(taken.headers)
             self._expected_sn = h.read(taken.headers[-1], "expected_sn")

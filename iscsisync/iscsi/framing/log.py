@@ -12,10 +12,10 @@ from iscsisync.common.codes import Code
 from iscsisync.common.columns import NEVER, Array, Table
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.header import NO_DIGESTS, Digests
-from iscsisync.tcp.payload import Span
+from iscsisync.tcp.payload import ByteSpan
 
 
-class Trust(NamedTuple):
+class DigestLayout(NamedTuple):
     """`digests` is right for headers, and for data, up to these positions; NEVER means for good."""
 
     digests: Digests = NO_DIGESTS
@@ -109,7 +109,7 @@ class PduLog:
     details: dict[int, bytes] = field(default_factory=dict)  # by position
     faults: list[tuple[int, Code]] = field(default_factory=list)  # position, kind of finding
     # Given a PDU's start and its data, with offsets counted from the data's first byte.
-    on_data: Callable[[int, list[Span]], None] | None = None
+    on_data: Callable[[int, list[ByteSpan]], None] | None = None
     counts_escapes: bool = False
 
     def __len__(self) -> int:

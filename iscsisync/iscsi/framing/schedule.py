@@ -7,8 +7,8 @@ from iscsisync.iscsi.framing.connection import ConnectionFramer
 from iscsisync.tcp.flows import Flows
 
 # A search waits for enough bytes, but not while this much of the capture goes by.
-_PATIENCE_BYTES, _PATIENCE_A_CONNECTION = 32 << 20, 64 << 10
-_PATIENCE_NS = 5 * 10**9
+_TIMEOUT_BYTES, _TIMEOUT_BYTES_PER_CONNECTION = 32 << 20, 64 << 10
+_TIMEOUT_NS = 5 * 10**9
 
 
 class SearchSchedule:
@@ -22,32 +22,32 @@ class SearchSchedule:
     def __len__(self) -> int:
         return len(self._waiting)
 
-    def request(self, slot: int) -> None:
-        self._requested.add(slot)
+    def request(self, stream_id: int) -> None:
+        self._requested.add(stream_id)
 
-    def forget(self, slot: int) -> None:
-        self._requested.discard(slot)
-        self._waiting.pop(slot, None)
+    def forget(self, stream_id: int) -> None:
+        self._requested.discard(stream_id)
+        self._waiting.pop(stream_id, None)
 
     def run(self, flows: Flows[ConnectionFramer], new_bytes: int, now_ns: int) -> None:
         """Search where that is due, and end the connections that turn out not to be iSCSI."""
         self._read_bytes += new_bytes
         overdue = set(self._overdue(now_ns))
-        for slot in sorted(self._requested | overdue):
-            connection = flows.connection_at(slot)
-            if connection.framing.recover(hurry=slot in overdue) or slot in overdue:
-                self._waiting.pop(slot, None)
+        for stream_id in sorted(self._requested | overdue):
+            connection = flows.connection_at(stream_id)
+            if connection.framing.recover(hurry=stream_id in overdue) or stream_id in overdue:
+                self._waiting.pop(stream_id, None)
             else:
-                self._waiting.setdefault(slot, (self._read_bytes, now_ns))
+                self._waiting.setdefault(stream_id, (self._read_bytes, now_ns))
             is_iscsi = connection.framing.is_iscsi
             if is_iscsi is False or (not is_iscsi and all(s.closed for s in connection.streams)):
                 flows.end(connection, ignore=is_iscsi is False)
         self._requested.clear()
 
     def _overdue(self, now_ns: int) -> Iterator[int]:
-        most_bytes = _PATIENCE_BYTES + _PATIENCE_A_CONNECTION * len(self._waiting)
+        most_bytes = _TIMEOUT_BYTES + _TIMEOUT_BYTES_PER_CONNECTION * len(self._waiting)
         most_bytes = min(most_bytes, limits.FRAMER_BYTES // 2)
-        for slot, (read_bytes, time_ns) in self._waiting.items():
-            if self._read_bytes - read_bytes < most_bytes and now_ns - time_ns < _PATIENCE_NS:
+        for stream_id, (read_bytes, time_ns) in self._waiting.items():
+            if self._read_bytes - read_bytes < most_bytes and now_ns - time_ns < _TIMEOUT_NS:
                 return
-            yield slot
+            yield stream_id

@@ -8,7 +8,7 @@ from iscsisync.common.columns import NEVER
 from iscsisync.common.trace import ESCAPED_BYTES
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.framer import Framer
-from iscsisync.iscsi.framing.log import PduLog, Trust
+from iscsisync.iscsi.framing.log import DigestLayout, PduLog
 from iscsisync.iscsi.framing.resync.chains import Find
 from iscsisync.iscsi.framing.resync.marker_grids import discover_grids
 from iscsisync.iscsi.framing.resync.numbers import own_number, summarise
@@ -24,8 +24,14 @@ from iscsisync.iscsi.framing.resync.sole_chain import sole_chain
 from iscsisync.iscsi.framing.resync.view import View
 from iscsisync.iscsi.header import BHS_BYTES, Digests
 from iscsisync.iscsi.login import Login
-from iscsisync.iscsi.markers import MARKER_BYTES, MAX_INTERVAL_BYTES, Grid, Unmarker, first_marker
-from iscsisync.tcp.payload import Payload, Span
+from iscsisync.iscsi.markers import (
+    MARKER_BYTES,
+    MAX_INTERVAL_BYTES,
+    MarkerGrid,
+    Unmarker,
+    first_marker,
+)
+from iscsisync.tcp.payload import ByteSpan, Payload
 
 _MARKERS_TO_JUDGE = 3  # slots to wait for, before deciding whether agreed markers are sent
 _MAX_HINTS = 65_536
@@ -44,7 +50,7 @@ class Synchroniser:
         self.opening = b""  # the stream's very first bytes
         self.framer = Framer(log, login)
         self.unmarker: Unmarker | None = None
-        self.agreed_grid: Grid | None = None
+        self.agreed_grid: MarkerGrid | None = None
         self.header_digest_known = self.data_digest_known = self.markers_known = False
         self.fed_bytes = self.escapes = 0
         self._plan: list[Find] = []  # the last first
@@ -54,7 +60,7 @@ class Synchroniser:
         self._urgent: deque[int] | None = None
 
     @property
-    def grid(self) -> Grid | None:
+    def grid(self) -> MarkerGrid | None:
         return self.unmarker.grid if self.unmarker else None
 
     @property
@@ -131,7 +137,7 @@ class Synchroniser:
         self.markers_known = interval == 0
         if interval:
             first = first_marker(interval, framer.login_end - framer.origin)
-            self.agreed_grid = Grid(framer.origin + first, interval)
+            self.agreed_grid = MarkerGrid(framer.origin + first, interval)
         if self.header_digest_known and self.data_digest_known and self.markers_known:
             self._trust(until=0)
             return True
@@ -141,7 +147,7 @@ class Synchroniser:
         """Trust what is known for good, and a guess as far as a search has tried it."""
         headers_until = NEVER if self.header_digest_known else until
         data_until = NEVER if self.data_digest_known else until
-        self.framer.adopt(Trust(self.framer.trust.digests, headers_until, data_until))
+        self.framer.adopt(DigestLayout(self.framer.trust.digests, headers_until, data_until))
 
     def _follow_plan(self) -> None:
         framer, plan = self.framer, self._plan
@@ -206,7 +212,7 @@ class Synchroniser:
         in_doubt = framer.faults > self._doubted_faults  # so believe the wire, not the login
         self._doubted_faults = framer.faults
         known = self.header_digest_known and not in_doubt, self.data_digest_known and not in_doubt
-        grids: list[Grid | None] = [None]
+        grids: list[MarkerGrid | None] = [None]
         if self.agreed_grid and not self.markers_known and self.agreed_grid.first >= framer.at:
             grids.insert(0, self.agreed_grid)
         may_have_markers = not self.unmarker and (in_doubt or not self.markers_known)
@@ -232,7 +238,7 @@ class Synchroniser:
         urgent = map(self.grid.to_plain, self._urgent) if self.grid else self._urgent
         return {position for position in urgent if self.framer.at <= position <= end}
 
-    def _discover(self, view: View, phases: list[int]) -> list[Grid]:
+    def _discover(self, view: View, phases: list[int]) -> list[MarkerGrid]:
         """Return likely grids. Where this direction is quiet, its peer suggests the interval."""
         peer, interval = self.peer, None
         if peer.grid:
@@ -254,7 +260,8 @@ class Synchroniser:
         return KnownNumbers(
             start=self.framer.at,
             own=summarise(recent),
-            counting=len(counted) > 1 and all(one != other for one, other in pairwise(counted)),
+            counting=len(counted) > 1
+            and all(earlier != other for earlier, other in pairwise(counted)),
             peer=summarise(peer),
             tags={h.read(header, "tag") for header in (*recent, *peer)} - {None, h.NO_TAG},
         )
@@ -283,7 +290,7 @@ def _possible_digests(digests: Digests, header_known: bool, data_known: bool) ->
     return [Digests(header, data) for header in headers for data in datas]
 
 
-def _middle(runs: list[Span]) -> int:
+def _middle(runs: list[ByteSpan]) -> int:
     """Return the position that has half of the bytes before it."""
     left, index = sum(len(data) for _, data in runs) // 2, 0
     while left >= len(runs[index][1]):

@@ -14,13 +14,13 @@ import numpy as np
 from iscsisync.common.addresses import host_name
 from iscsisync.common.codes import Severity
 from iscsisync.common.columns import Array
-from iscsisync.common.events import Occurrence
+from iscsisync.common.events import Event
 from iscsisync.common.period import clock, zone_of
 from iscsisync.common.spans import Span, envelope
 from iscsisync.diagnosis.events.wording import in_words
-from iscsisync.output.html.parts import Ends, Part
+from iscsisync.output.html.parts import ChartSubject, Ends
 from iscsisync.output.plots import style_of
-from iscsisync.workflows.analyze.chart_data import PageData
+from iscsisync.workflows.analyze.chart_data import ChartData
 from iscsisync.workflows.analyze.result import Analysis
 from iscsisync.workflows.analyze.timeline import Timeline
 
@@ -126,10 +126,13 @@ def band(span: Span, start_ns: int) -> dict[str, Any]:
     return {"type": "rect", "yref": "paper", "x0": since_s, "x1": until_s, "y0": 0, "y1": 1, **look}
 
 
-def figure(analysis: Analysis, page: PageData, parts: list[Part]) -> Json:
+def figure(analysis: Analysis, charts: ChartData, parts: list[ChartSubject]) -> Json:
     start_ns = round((analysis.capture.start_time or 0) * 1e6) * 1000
-    pooled, apart = (_Drawing(one, page.until_ns, start_ns) for one in (page.timeline, page.by_lun))
-    traces = [*_events(page, start_ns), *_problems(page, start_ns)]
+    pooled, apart = (
+        _Drawing(timeline, charts.until_ns, start_ns)
+        for timeline in (charts.timeline, charts.by_lun)
+    )
+    traces = [*_events(charts, start_ns), *_problems(charts, start_ns)]
     traces += [
         trace | {"meta": POOLED}
         for trace in (
@@ -138,42 +141,44 @@ def figure(analysis: Analysis, page: PageData, parts: list[Part]) -> Json:
             pooled.slowest("slowest", "#CC79A7"),
             pooled.mean("mean", "#333333"),
             pooled.depth("outstanding", "#009E73"),
-            pooled.lost("lost", _RED, page.losses),
+            pooled.lost("lost", _RED, charts.losses),
         )
     ]
     for index, part in enumerate(parts):
-        traces += [trace | {"meta": index, "visible": False} for trace in _apart(apart, part, page)]
+        traces += [
+            trace | {"meta": index, "visible": False} for trace in _apart(apart, part, charts)
+        ]
     traces += [
         pooled.line(Panel.BUFFER, name, pooled.series(name) / 1024, style_of(name)[0])
         for name in analysis.totals.schemes
     ]
     span = Span(
-        page.timeline.origin_ns, page.timeline.origin_ns + pooled.bins * page.timeline.bin_ns
+        charts.timeline.origin_ns, charts.timeline.origin_ns + pooled.bins * charts.timeline.bin_ns
     )
-    bands = [band(one, start_ns) for one in _shaded(page)]
-    return {"data": traces, "layout": layout(span, start_ns, page.zone, bands)}
+    bands = [band(span, start_ns) for span in _shaded(charts)]
+    return {"data": traces, "layout": layout(span, start_ns, charts.zone, bands)}
 
 
-def _apart(drawing: "_Drawing", part: Part, page: PageData) -> Iterator[Json]:
+def _apart(drawing: "_Drawing", part: ChartSubject, charts: ChartData) -> Iterator[Json]:
     """Yield the traces of the others, and over them those of one path or LUN."""
-    is_own = [_ends_of(one) == part.ends for one in page.losses]
-    others = np.delete(np.arange(len(page.luns)), part.rows)
+    is_own = [_ends_of(event) == part.ends for event in charts.losses]
+    others = np.delete(np.arange(len(charts.luns)), part.rows)
     for name, colour, rows, wanted in (
         ("others", _GREY, others, False),
         ("chosen", _BLUE, part.rows, True),
     ):
-        yield drawing.throughput(name, page.by_lun.accrued("moved", rows), colour)
+        yield drawing.throughput(name, charts.by_lun.accrued("moved", rows), colour)
         yield drawing.mean(f"{name}, mean", colour, rows)
         yield drawing.depth(name, colour, rows)
-        losses = [one for one, own in zip(page.losses, is_own, strict=True) if own == wanted]
+        losses = [event for event, own in zip(charts.losses, is_own, strict=True) if own == wanted]
         yield drawing.lost(
             f"{name}' paths" if not wanted else "its path", _RED if wanted else colour, losses
         )
     yield drawing.slowest("chosen, slowest", "#CC79A7", part.rows)
 
 
-def _ends_of(occurrence: Occurrence) -> Ends | None:
-    place = occurrence.place
+def _ends_of(event: Event) -> Ends | None:
+    place = event.place
     return (host_name(place.initiator.address), str(place.target)) if place else None
 
 
@@ -234,9 +239,11 @@ class _Drawing:
             colour,
         )
 
-    def lost(self, name: str, colour: str, losses: list[Occurrence]) -> Json:
+    def lost(self, name: str, colour: str, losses: list[Event]) -> Json:
         times_ns, segments = (
-            np.array([(one.span.since_ns, one.times) for one in losses], np.int64).reshape(-1, 2).T
+            np.array([(event.span.since_ns, event.times) for event in losses], np.int64)
+            .reshape(-1, 2)
+            .T
         )
         bins = ((times_ns - self._timeline.origin_ns) // self._timeline.bin_ns).clip(
             0, self.bins - 1
@@ -245,32 +252,34 @@ class _Drawing:
         return self._dots(Panel.LOSS, name, np.where(lost > 0, lost, np.nan), colour)
 
 
-def _events(page: PageData, start_ns: int) -> list[Json]:
+def _events(charts: ChartData, start_ns: int) -> list[Json]:
     """Plotly reads tags in its labels, so they are escaped as well."""
     return [
         {
             "name": severity.name.lower(),
-            "x": [(one.span.since_ns - start_ns) / 1e9 for one in own],
+            "x": [(event.span.since_ns - start_ns) / 1e9 for event in own],
             "y": [int(severity)] * len(own),
-            "text": [escape(in_words(one), quote=False) for one in own],
+            "text": [escape(in_words(event), quote=False) for event in own],
             "hoverinfo": "x+text",
             "mode": "markers",
             "marker": {"color": colour, "size": 9, "symbol": "diamond"},
         }
         for severity, colour in _SEVERITY_COLOURS.items()
-        if (own := [one.occurrence for one in page.events if one.severity == severity])
+        if (own := [entry.event for entry in charts.events if entry.severity == severity])
     ]
 
 
-def _problems(page: PageData, start_ns: int) -> Iterator[Json]:
+def _problems(charts: ChartData, start_ns: int) -> Iterator[Json]:
     """Yield a numbered mark for each problem, and a bar for each time that a path was blocked."""
-    if page.problems:
+    if charts.problems:
         yield {
             "name": "problem",
-            "x": [(one.case.spans[0].since_ns - start_ns) / 1e9 for one in page.problems],
-            "y": [len(Severity)] * len(page.problems),
-            "text": [str(number + 1) for number in range(len(page.problems))],
-            "hovertext": [escape(one.telling.what, quote=False) for one in page.problems],
+            "x": [(problem.case.spans[0].since_ns - start_ns) / 1e9 for problem in charts.problems],
+            "y": [len(Severity)] * len(charts.problems),
+            "text": [str(number + 1) for number in range(len(charts.problems))],
+            "hovertext": [
+                escape(problem.description.what, quote=False) for problem in charts.problems
+            ],
             "hoverinfo": "x+text",
             "mode": "markers+text",
             "textposition": "middle right",
@@ -278,7 +287,10 @@ def _problems(page: PageData, start_ns: int) -> Iterator[Json]:
         }
     for cause, name in _BLOCKED.items():
         spans = [
-            span for one in page.problems if one.kind.cause == cause for span in one.case.spans
+            span
+            for problem in charts.problems
+            if problem.kind.cause == cause
+            for span in problem.case.spans
         ]
         if spans:
             x = [at for span in spans for at in (*((t - start_ns) / 1e9 for t in span), None)]
@@ -296,8 +308,8 @@ def _problems(page: PageData, start_ns: int) -> Iterator[Json]:
             }
 
 
-def _shaded(page: PageData) -> list[Span]:
+def _shaded(charts: ChartData) -> list[Span]:
     """Return the times of the problems. One with very many is shaded from its first to its last."""
-    most = _MOST_BANDS // max(1, len(page.problems))
-    spans = [one.case.spans for one in page.problems[:_MOST_BANDS]]
+    most = _MOST_BANDS // max(1, len(charts.problems))
+    spans = [problem.case.spans for problem in charts.problems[:_MOST_BANDS]]
     return [span for own in spans for span in (own if len(own) <= most else [envelope(own)])]

@@ -7,14 +7,14 @@ import numpy as np
 
 from iscsisync.common.addresses import host_name
 from iscsisync.common.columns import Array
-from iscsisync.workflows.analyze.chart_data import PageData
+from iscsisync.workflows.analyze.chart_data import ChartData
 from iscsisync.workflows.analyze.result import Analysis
 
 MOST_PARTS = 20  # of the paths, and of the LUNs
 Ends = tuple[str, str]  # a host and a portal
 
 
-class Part(NamedTuple):
+class ChartSubject(NamedTuple):
     name: str
     ends: Ends
     lun: int | None
@@ -23,39 +23,41 @@ class Part(NamedTuple):
 
 def paths_worst_first(analysis: Analysis) -> list[Ends]:
     """Return those of the problems in their order, and then the lossiest and the busiest."""
-    paths = sorted(analysis.paths, key=lambda one: (-one.lost_segments, -one.segments))
-    sick = [(one.initiator, one.target) for one in analysis.problems]
-    return list(dict.fromkeys([*sick, *((one.initiator, one.target) for one in paths)]))
+    paths = sorted(analysis.paths, key=lambda path: (-path.lost_segments, -path.segments))
+    sick = [(problem.initiator, problem.target) for problem in analysis.problems]
+    return list(dict.fromkeys([*sick, *((path.initiator, path.target) for path in paths)]))
 
 
-def parts_of(analysis: Analysis, page: PageData) -> list[Part]:
+def parts_of(analysis: Analysis, charts: ChartData) -> list[ChartSubject]:
     """Return the worst paths if there are several, and the worst LUNs of those with several."""
     on_paths: defaultdict[Ends, defaultdict[int, list[int]]] = defaultdict(
         lambda: defaultdict(list)
     )
-    sick = {(one.initiator, one.target, one.lun) for one in analysis.problems}
-    for row, lun in enumerate(page.luns):
+    sick = {(problem.initiator, problem.target, problem.lun) for problem in analysis.problems}
+    for row, lun in enumerate(charts.luns):
         on_paths[host_name(lun.host), str(lun.portal)][lun.number].append(row)
     paths, luns = [], []
     for ends in paths_worst_first(analysis):
         own, name = on_paths[ends], " to ".join(ends)
         paths.append(
-            Part(
+            ChartSubject(
                 name, ends, None, np.array([row for rows in own.values() for row in rows], np.int64)
             )
         )
         used = [
             n
             for n in own
-            if (*ends, n) in sick or page.by_lun.accrued("moved", np.array(own[n])).any()
+            if (*ends, n) in sick or charts.by_lun.accrued("moved", np.array(own[n])).any()
         ]
         if len(used) > 1:
-            luns += [Part(f"LUN {n}, {name}", ends, n, np.array(own[n])) for n in sorted(used)]
+            luns += [
+                ChartSubject(f"LUN {n}, {name}", ends, n, np.array(own[n])) for n in sorted(used)
+            ]
     luns.sort(key=lambda part: (*part.ends, part.lun) not in sick)
     return [*(paths[:MOST_PARTS] if len(paths) > 1 else ()), *luns[:MOST_PARTS]]
 
 
-def first_shown(analysis: Analysis, parts: list[Part]) -> int | None:
+def first_shown(analysis: Analysis, parts: list[ChartSubject]) -> int | None:
     """Return the index of the part in which the verdict's problem lies."""
     for problem in analysis.problems[:1]:
         ends = problem.initiator, problem.target

@@ -22,7 +22,7 @@ from iscsisync.output.html.charts import POOLED, figure
 from iscsisync.output.html.parts import MOST_PARTS, first_shown, parts_of, paths_worst_first
 from iscsisync.output.listings import largest_part, status_words
 from iscsisync.workflows.analyze.analyser import AnalysisRun
-from iscsisync.workflows.analyze.chart_data import PageData
+from iscsisync.workflows.analyze.chart_data import ChartData
 from iscsisync.workflows.analyze.result import Analysis
 from iscsisync.workflows.listings.rows import Row
 
@@ -49,7 +49,7 @@ def check_libraries() -> None:
         )
 
 
-def write_page(run: AnalysisRun, page: PageData, name: str, path: Path) -> None:
+def write_report(run: AnalysisRun, charts: ChartData, name: str, path: Path) -> None:
     from jinja2 import Environment, StrictUndefined
     from markupsafe import Markup, escape
     from plotly.offline import get_plotlyjs
@@ -66,12 +66,12 @@ def write_page(run: AnalysisRun, page: PageData, name: str, path: Path) -> None:
         files(__package__).joinpath("report.html").read_text("utf-8")
     )
     analysis = run.analysis
-    parts = parts_of(analysis, page)
+    parts = parts_of(analysis, charts)
     html = template.render(
         version=__version__,
         name=os.path.basename(name),
         analysis=analysis,
-        overview=_overview(analysis, page),
+        overview=_overview(analysis, charts),
         filters=filters(analysis),
         loss=losses(analysis),
         comparisons=map(compared, analysis.comparisons),
@@ -80,15 +80,15 @@ def write_page(run: AnalysisRun, page: PageData, name: str, path: Path) -> None:
         most_parts=MOST_PARTS,
         first_shown=first_shown(analysis, parts),
         pooled=POOLED,
-        tables=_tables(run, page),
-        figure=figure(analysis, page, parts),
+        tables=_tables(run, charts),
+        figure=figure(analysis, charts, parts),
         library=Markup(get_plotlyjs()),
     )
     with atomic_write(path) as file:
         file.write(html.encode())
 
 
-def _overview(analysis: Analysis, page: PageData) -> str:
+def _overview(analysis: Analysis, charts: ChartData) -> str:
     capture, commands = analysis.capture, analysis.commands
     errors = commands.failed - commands.routine_failures
     routine = (
@@ -97,7 +97,7 @@ def _overview(analysis: Analysis, page: PageData) -> str:
         else ""
     )
     shown = "shown are " if analysis.selection else ""
-    start = clock(round((capture.start_time or 0) * 1e9), page.zone)
+    start = clock(round((capture.start_time or 0) * 1e9), charts.zone)
     return (
         f"{count(capture.packets, 'packet')} in {units.duration(capture.duration_s)} from "
         f"{dated(start)}; {shown}{count(len(analysis.connections), 'connection')}; "
@@ -105,10 +105,10 @@ def _overview(analysis: Analysis, page: PageData) -> str:
     )
 
 
-def _tables(run: AnalysisRun, page: PageData) -> dict[str, ReportTable]:
+def _tables(run: AnalysisRun, charts: ChartData) -> dict[str, ReportTable]:
     analysis = run.analysis
     start_s, failed = analysis.capture.start_time or 0, analysis.commands.failed
-    some = f": the first {len(page.failed)} of {failed:,}" if failed > len(page.failed) else ""
+    some = f": the first {len(charts.failed)} of {failed:,}" if failed > len(charts.failed) else ""
     return {
         "problems": _problems(analysis),
         "paths": _paths(analysis),
@@ -118,17 +118,21 @@ def _tables(run: AnalysisRun, page: PageData) -> dict[str, ReportTable]:
             [(f.severity, f.message) for f in analysis.findings],
         ),
         "slowest": _commands(
-            f"The {len(page.slowest)} slowest commands", page.slowest, page, start_s
+            f"The {len(charts.slowest)} slowest commands", charts.slowest, charts, start_s
         ),
         "failed": _commands(
-            f"Failed commands, the routine ones last{some}", page.failed, page, start_s
+            f"Failed commands, the routine ones last{some}", charts.failed, charts, start_s
         ),
         "volumes": _volumes(analysis),
         "schemes": _schemes(analysis),
         "filters": ReportTable(
-            "Wireshark filters", ("for", "filter"), list(_filters(run, page)), 2 * _MOST_ROWS, True
+            "Wireshark filters",
+            ("for", "filter"),
+            list(_filters(run, charts)),
+            2 * _MOST_ROWS,
+            True,
         ),
-        "events": _events(page),
+        "events": _events(charts),
         "warnings": ReportTable(
             "What is uncertain",
             ("code", "warning"),
@@ -171,13 +175,13 @@ def _share(share: float | None) -> str | None:
     return None if share is None else f"{share:.0%}"
 
 
-def _commands(title: str, commands: list[Row], page: PageData, start_s: float) -> ReportTable:
+def _commands(title: str, commands: list[Row], charts: ChartData, start_s: float) -> ReportTable:
     what = ("initiator", "LUN", "operation", "LBA", "bytes")
-    headers = ("frame", "second", _clock_heading(page), *what, "total", "mostly", "status")
+    headers = ("frame", "second", _clock_heading(charts), *what, "total", "mostly", "status")
     rows: list[Sequence[object]] = [
         (
             *(row["frame"], f"{row['time'] - start_s:.6f}"),
-            _time_of_day(round(row["time"] * 1e6) * 1000, page),
+            _time_of_day(round(row["time"] * 1e6) * 1000, charts),
             *(row[name.lower()] for name in what),
             *(_duration(row["total_s"]), largest_part(row), status_words(row)),
         )
@@ -219,40 +223,40 @@ def _schemes(analysis: Analysis) -> ReportTable:
     return ReportTable("Schemes", headers, rows)
 
 
-def _clock_heading(page: PageData) -> str:
-    return f"clock, {zone_of(clock(page.timeline.origin_ns, page.zone))}"
+def _clock_heading(charts: ChartData) -> str:
+    return f"clock, {zone_of(clock(charts.timeline.origin_ns, charts.zone))}"
 
 
-def _time_of_day(time_ns: int, page: PageData) -> str:
-    return f"{clock(time_ns, page.zone):%H:%M:%S.%f}"[:-3]
+def _time_of_day(time_ns: int, charts: ChartData) -> str:
+    return f"{clock(time_ns, charts.zone):%H:%M:%S.%f}"[:-3]
 
 
-def _events(page: PageData) -> ReportTable:
+def _events(charts: ChartData) -> ReportTable:
     rows: list[Sequence[object]] = [
         (
-            _time_of_day(event.span.since_ns, page),
+            _time_of_day(event.span.since_ns, charts),
             *(next(iter(event.frames), None), event.place and event.place.initiator),
             *(severity.name.lower(), in_words(event)),
         )
-        for event, severity, _ in page.events
+        for event, severity, _ in charts.events
     ]
     title = "Events"
-    if page.all_events > len(rows):
-        title += f": the {len(rows)} most severe of {page.all_events:,}"
+    if charts.all_events > len(rows):
+        title += f": the {len(rows)} most severe of {charts.all_events:,}"
     return ReportTable(
-        title, (_clock_heading(page), "frame", "initiator", "severity", "event"), rows
+        title, (_clock_heading(charts), "frame", "initiator", "severity", "event"), rows
     )
 
 
-def _filters(run: AnalysisRun, page: PageData) -> Iterator[tuple[str, str]]:
+def _filters(run: AnalysisRun, charts: ChartData) -> Iterator[tuple[str, str]]:
     """Yield Wireshark display filters, each with what it shows."""
     analysis = run.analysis
     named = {
         "the verdict": analysis.verdict.frames,
         **{f"problem {n}": problem.frames for n, problem in enumerate(analysis.problems[1:], 2)},
         **{f.code: f.frames for f in analysis.findings if f.severity != "note"},
-        "the slowest commands": [row["frame"] for row in page.slowest],
-        "failed commands": [row["frame"] for row in page.failed],
+        "the slowest commands": [row["frame"] for row in charts.slowest],
+        "failed commands": [row["frame"] for row in charts.failed],
     }
     for name, frames in named.items():
         if frames:

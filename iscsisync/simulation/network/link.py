@@ -9,14 +9,14 @@ from math import inf, log
 from random import Random
 from typing import Any, Protocol
 
-from iscsisync.simulation.network.path import PACKET_OVERHEAD_BYTES, Faults, Path
+from iscsisync.simulation.network.path import PACKET_OVERHEAD_BYTES, Faults, NetworkPath
 
 _CYCLES_TO_FORGET = 12  # after a pause, only so many bursts before the present are drawn
 
 
 class Bursts:
-    def __init__(self, path: Path, faults: Faults, seed: tuple[int, ...]) -> None:
-        self._chance, self._segment_s = Random(repr(seed)), path.segment_s
+    def __init__(self, path: NetworkPath, faults: Faults, seed: tuple[int, ...]) -> None:
+        self._rng, self._segment_s = Random(repr(seed)), path.segment_s
         self._mean_segments = faults.burst or 1
         self._cycle_s = self._segment_s / faults.event_rate
         self._gap_s = self._cycle_s * (1 - faults.drop_rate)
@@ -49,7 +49,7 @@ class Bursts:
         spans = self._spans
         end_s = max(self._drawn_until_s, from_s - _CYCLES_TO_FORGET * self._cycle_s)
         while end_s <= until_s:
-            start_s = end_s - self._gap_s * log(1 - self._chance.random())
+            start_s = end_s - self._gap_s * log(1 - self._rng.random())
             end_s = start_s + self._length() * self._segment_s
             insort(spans, (start_s, end_s))
         self._drawn_until_s = end_s
@@ -60,7 +60,7 @@ class Bursts:
         """Return a burst's length in segments, which is geometric, as Gilbert and Elliott's is."""
         if self._mean_segments == 1:
             return 1
-        return 1 + int(log(1 - self._chance.random()) / log(1 - 1 / self._mean_segments))
+        return 1 + int(log(1 - self._rng.random()) / log(1 - 1 / self._mean_segments))
 
 
 @dataclass(slots=True, eq=False)
@@ -89,14 +89,14 @@ class Listener(Protocol):
 class Bottleneck:
     """ACKs are never lost and take a fixed time, so an arrival and its ACK are one event."""
 
-    def __init__(self, path: Path, faults: Faults, seed: tuple[int, ...]) -> None:
+    def __init__(self, path: NetworkPath, faults: Faults, seed: tuple[int, ...]) -> None:
         self._path, self._s_per_byte = path, path.seconds_per_byte
         self.buffer_bytes = faults.switch_buffer_bytes
         self.bursts = Bursts(path, faults, seed) if faults.burst and faults.drop_rate else None
         self.free_s = 0.0  # when all that is queued will have crossed
         self._events: list[tuple[float, int, Listener, Flight | None]] = []  # a heap
         self._pushed = 0
-        self._chance = Random(repr((*seed, 5)))
+        self._rng = Random(repr((*seed, 5)))
         self.now_s = self._acked_s = 0.0
         self.arrivals = self.arrived_bytes = 0  # so far, at all the receivers
 
@@ -126,7 +126,7 @@ class Bottleneck:
         if has_switch:
             # With exact times, the same connections would always find the queue full. So each ACK
             # is up to a segment's time late (Floyd and Jacobson 1992), but overtakes no other.
-            late_s = self._chance.random() * self._path.segment_s
+            late_s = self._rng.random() * self._path.segment_s
             self._acked_s = max(self._acked_s, self.free_s + late_s)
             delay_s += self._acked_s - self.free_s
         self._pushed += 1
@@ -153,8 +153,6 @@ class Bottleneck:
                 sender.lose(now_s, flight)
             else:
                 self.arrivals += 1
-                self.now_s, self.arrived_bytes = (
-                    now_s,
-                    self.arrived_bytes + flight.end - flight.start,
-                )
+                self.now_s = now_s
+                self.arrived_bytes = self.arrived_bytes + flight.end - flight.start
                 sender.arrive(now_s, flight)

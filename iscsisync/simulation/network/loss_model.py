@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 from iscsisync.common.columns import NEVER
 from iscsisync.simulation.network.link import Bottleneck, Flight
-from iscsisync.simulation.network.path import Faults, Path
+from iscsisync.simulation.network.path import Faults, NetworkPath
 
 
-class Fate:
-    def __init__(self, path: Path, faults: Faults, seed: tuple[int, ...], segments: int) -> None:
+class LossModel:
+    def __init__(
+        self, path: NetworkPath, faults: Faults, seed: tuple[int, ...], segments: int
+    ) -> None:
         """`segments` bounds the number of first transmissions."""
         self._delay_s = (faults.reorder_distance + 0.5) * path.segment_s
         self._drops = faults.drops(seed, 4 * segments)
@@ -46,9 +48,9 @@ class Aim(NamedTuple):
     is_first_loss: bool = False  # chance loses nothing before it
 
 
-class AimedFate(Fate):
+class AimedLossModel(LossModel):
     def __init__(
-        self, path: Path, faults: Faults, seed: tuple[int, ...], segments: int, aim: Aim
+        self, path: NetworkPath, faults: Faults, seed: tuple[int, ...], segments: int, aim: Aim
     ) -> None:
         super().__init__(path, faults, seed, segments)
         self._aim, self._mss, self._sent = aim, path.mss, 0

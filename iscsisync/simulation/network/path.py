@@ -17,7 +17,7 @@ _DRAWS = 1 << 15
 
 
 @dataclass(frozen=True)
-class Path:
+class NetworkPath:
     rtt_s: float  # with the queue empty
     bandwidth_bps: float
     window_bytes: int
@@ -41,10 +41,10 @@ class Path:
         """Return what the wire holds."""
         return int(self.rtt_s / self.seconds_per_byte) // self.frame_bytes
 
-    def offload_segments(self, segments_a_second: float) -> int:
+    def offload_segments(self, segments_per_s: float) -> int:
         """Return how many a sender of that pace hands to its card at once (tcp_tso_autosize)."""
         nearby_bytes = _MAX_OFFLOAD_BYTES >> int(self.rtt_s / _HALVING_RTT_S)
-        segments = int(_PACING_GAIN * segments_a_second * OFFLOAD_S + nearby_bytes / self.mss)
+        segments = int(_PACING_GAIN * segments_per_s * OFFLOAD_S + nearby_bytes / self.mss)
         return max(2, min(segments, _MAX_OFFLOAD_BYTES // self.mss))
 
     def capacity_segments(self, queue_bytes: int = QUEUE_BYTES) -> int:
@@ -74,12 +74,12 @@ class Faults:
         return hits((*seed, 1), self.reorder_rate, limit)
 
 
-def hits(seed: tuple[int, ...], chance: float, limit: int) -> Iterator[int]:
+def hits(seed: tuple[int, ...], probability: float, limit: int) -> Iterator[int]:
     """Yield the draws that hit, and then NEVER once `limit` draws in a row have missed.
 
     Only the bit generator's raw output is used, which NumPy keeps the same in every version.
     """
-    below = int(chance * 2**53)
+    below = int(probability * 2**53)
     if below:
         generator, base, last, size = np.random.PCG64(np.random.SeedSequence(seed)), 0, -2, 256
         while base - last < limit:

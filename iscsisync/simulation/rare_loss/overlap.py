@@ -17,8 +17,8 @@ DRAWS = 16  # places on that line for each lost header
 
 def mean_holders(outlines: list[Outline], passes_per_ns: float) -> float:
     """Return how many episodes hold something at a time, if the weights stand for one pass."""
-    holding = (one for one in outlines if one.is_shared and one.peak_bytes)
-    return passes_per_ns * fsum(one.weight * one.duration_ns for one in holding)
+    holding = (outline for outline in outlines if outline.is_shared and outline.peak_bytes)
+    return passes_per_ns * fsum(outline.weight * outline.duration_ns for outline in holding)
 
 
 def shared_levels(outlines: list[Outline], passes_per_ns: float, seed: int) -> Array:
@@ -31,15 +31,15 @@ def shared_levels(outlines: list[Outline], passes_per_ns: float, seed: int) -> A
     def uniform(*shape: int) -> Array:
         return np.asarray((generator.random_raw(shape) >> np.uint64(11)) / 2**53)
 
-    owner = np.repeat(np.arange(len(outlines)), [len(one.header_bytes) for one in outlines])
-    peaks = np.array([level for one in outlines for level in one.header_bytes], np.int64)
-    is_shared = np.array([one.is_shared for one in outlines])
-    weights = np.cumsum([one.weight * one.is_shared for one in outlines])
+    owner = np.repeat(np.arange(len(outlines)), [len(outline.header_bytes) for outline in outlines])
+    peaks = np.array([level for outline in outlines for level in outline.header_bytes], np.int64)
+    is_shared = np.array([outline.is_shared for outline in outlines])
+    weights = np.cumsum([outline.weight * outline.is_shared for outline in outlines])
     if not weights[-1]:
         return np.repeat(peaks, DRAWS)
-    levels = np.stack([one.levels for one in outlines])
+    levels = np.stack([outline.levels for outline in outlines])
     steps, line_ns = levels.shape[1], _EPISODES / (passes_per_ns * weights[-1])
-    step_ns = np.minimum([one.duration_ns for one in outlines], line_ns / 4) / steps
+    step_ns = np.minimum([outline.duration_ns for outline in outlines], line_ns / 4) / steps
 
     drawn = np.searchsorted(weights, uniform(_EPISODES) * weights[-1], "right")
     times_ns = line_ns * uniform(_EPISODES, 1) + step_ns[drawn, None] * np.arange(steps + 1)

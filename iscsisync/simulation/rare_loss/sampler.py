@@ -33,37 +33,37 @@ import numpy as np
 from iscsisync.common.columns import NEVER, Array, following, min_from_here, running_max
 from iscsisync.placement.memory import Memory
 from iscsisync.simulation.network.link import Bottleneck
-from iscsisync.simulation.network.loss_model import Aim, AimedFate
+from iscsisync.simulation.network.loss_model import Aim, AimedLossModel
 from iscsisync.simulation.network.path import Faults
 from iscsisync.simulation.sender.congestion.window import CongestionWindow
 from iscsisync.simulation.sender.connections import Connections
-from iscsisync.simulation.sender.cross_traffic import Crowd
-from iscsisync.simulation.sender.fast_forward import Skipper
+from iscsisync.simulation.sender.cross_traffic import CrossTraffic
+from iscsisync.simulation.sender.fast_forward import FastForward
 from iscsisync.simulation.sender.flows import Deliveries, Flow, deliveries_of, sender_for
 from iscsisync.simulation.sender.tcp import Sender
 
-PROBES_A_ROUND = 3
+SAMPLES_PER_ROUND = 3
 _LEAD_FLIGHTS, _LEAD_SEGMENTS = 16, 300  # the lesser goes before the loss, and part of a flight
 _WINDOWS_TO_PICK_FROM = 12
 _LARGE_FLIGHT, _WINDOWS_IF_LARGE = 2000, 4  # a large window takes long to follow to its next loss
 _TAIL_FLIGHTS = 20  # no episode lasts so long, so the workload is cut there
 
 
-class Kind(Enum):
+class SampleKind(Enum):
     ANY_BYTE = auto()
     ANY_HEADER = auto()
     HEADER_BY_SIZE = auto()
 
 
-Round = tuple[Kind, Kind, Kind]
-FOR_ALL_SCHEMES: Round = Kind.ANY_BYTE, Kind.ANY_HEADER, Kind.HEADER_BY_SIZE
+Round = tuple[SampleKind, SampleKind, SampleKind]
+FOR_ALL_SCHEMES: Round = SampleKind.ANY_BYTE, SampleKind.ANY_HEADER, SampleKind.HEADER_BY_SIZE
 # A run with limited memory serves one scheme. Its probes take the windows as they come.
-FOR_IN_ORDER: Round = Kind.ANY_BYTE, Kind.ANY_BYTE, Kind.ANY_BYTE
-FOR_HEADERS: Round = Kind.ANY_HEADER, Kind.ANY_HEADER, Kind.HEADER_BY_SIZE
+FOR_IN_ORDER: Round = SampleKind.ANY_BYTE, SampleKind.ANY_BYTE, SampleKind.ANY_BYTE
+FOR_HEADERS: Round = SampleKind.ANY_HEADER, SampleKind.ANY_HEADER, SampleKind.HEADER_BY_SIZE
 
 
 @dataclass(eq=False, slots=True)
-class Episode:
+class SampledEpisode:
     flow: Flow
     weight: float  # how many like it a trial has, by this round alone
     deliveries: Deliveries  # its own, in the order of their offsets in the flow's workload
@@ -74,8 +74,8 @@ class Episode:
 
 
 @dataclass(eq=False, slots=True)
-class Probe:
-    prober: "Prober"
+class ImportanceSample:
+    sampler: "Sampler"
     flow: Flow
     seed: tuple[int, ...]
     origin: int  # the offset in the flow's workload from which `part` is sent
@@ -87,25 +87,27 @@ class Probe:
 
     def sender(self, memory: Memory | None) -> Sender:
         """Return a new sender that has begun. Its link is yet to be run."""
-        path, workload, faults = self.flow.path, self.part.workload, self.prober.faults
+        path, workload, faults = self.flow.path, self.part.workload, self.sampler.faults
         link, window = Bottleneck(path, faults, self.seed), deepcopy(self.window)
-        fate = AimedFate(path, faults, self.seed, self.part.most_segments, Aim(self.aimed, link))
+        loss_model = AimedLossModel(
+            path, faults, self.seed, self.part.most_segments, Aim(self.aimed, link)
+        )
         own = memory.for_stream(workload.layout, path.mss) if memory else None
-        sender = sender_for(window)(workload, path, link, fate, window, own)
+        sender = sender_for(window)(workload, path, link, loss_model, window, own)
         sender.begin(self.began_s)
         return sender
 
-    def episode(self, sender: Sender | None = None) -> Episode:
+    def episode(self, sender: Sender | None = None) -> SampledEpisode:
         """Have a new sender go on until nothing waits behind the loss any more."""
         running = sender or self.sender(None)
         running.link.run(lambda: running.acked > self.aimed and not running.sacked)
         own = self.placed(_episode_with(self.aimed, deliveries_of(running, self.began_s)))
         lost = [(start + self.origin, end + self.origin) for start, end in running.lost]
         lost = [(start, end) for start, end in lost if own.start[0] <= start < own.end[-1]]
-        chance = sum(self.prober.chance_of(self, start, end) for start, end in lost)
-        weight = self.prober.faults.drop_rate / chance / PROBES_A_ROUND
-        is_shared = self.flow.group == self.prober.busiest_group
-        return Episode(self.flow, weight, own, lost, running.timeouts, 0, is_shared)
+        rng = sum(self.sampler.chance_of(self, start, end) for start, end in lost)
+        weight = self.sampler.faults.drop_rate / rng / SAMPLES_PER_ROUND
+        is_shared = self.flow.group == self.sampler.busiest_group
+        return SampledEpisode(self.flow, weight, own, lost, running.timeouts, 0, is_shared)
 
     def placed(self, got: Deliveries) -> Deliveries:
         """Return deliveries of the part at their offsets in the flow's workload."""
@@ -115,12 +117,12 @@ class Probe:
         )
 
 
-class Prober:
+class Sampler:
     """It is given each flow that loses segments, in groups that share a bottleneck."""
 
     def __init__(
         self,
-        groups: list[tuple[list[Flow], Crowd]],
+        groups: list[tuple[list[Flow], CrossTraffic]],
         faults: Faults,
         congestion: str,
         busiest_group: int,
@@ -128,107 +130,109 @@ class Prober:
     ) -> None:
         self.faults, self._congestion, self.busiest_group = faults, congestion, busiest_group
         self._kinds = kinds
-        self._flows = [crowd.alone(flow) for flows, crowd in groups for flow in flows]
-        self._crowds = [crowd for flows, crowd in groups for _ in flows]
+        self._flows = [
+            cross_traffic.alone(flow) for flows, cross_traffic in groups for flow in flows
+        ]
+        self._cross_traffic = [cross_traffic for flows, cross_traffic in groups for _ in flows]
         self._originals = [flow for flows, _ in groups for flow in flows]
         self._byte_edges = np.cumsum([0, *(flow.workload.size.bytes for flow in self._flows)])
         self._pdu_edges = np.cumsum([0, *(len(flow.workload.pdus) for flow in self._flows)])
         # A long-lived connection for each workload, which goes on from one probe to the next.
-        self._lives: dict[int, Skipper | Connections] = {}
+        self._lives: dict[int, FastForward | Connections] = {}
 
-    def round(self, seed: tuple[int, ...]) -> list[Probe]:
-        chance, probes = Random(repr(seed)), []
+    def round(self, seed: tuple[int, ...]) -> list[ImportanceSample]:
+        rng, samples = Random(repr(seed)), []
         for number, kind in enumerate(self._kinds):
-            favours_large = self._kinds is FOR_ALL_SCHEMES and kind is not Kind.HEADER_BY_SIZE
-            place = self._place(kind, chance)
-            probes.append(self._probe(*place, (*seed, number), chance, favours_large=favours_large))
-        return probes
+            favours_large = self._kinds is FOR_ALL_SCHEMES and kind is not SampleKind.HEADER_BY_SIZE
+            place = self._place(kind, rng)
+            samples.append(self._sample(*place, (*seed, number), rng, favours_large=favours_large))
+        return samples
 
-    def _place(self, kind: Kind, chance: Random) -> tuple[int, int]:
+    def _place(self, kind: SampleKind, rng: Random) -> tuple[int, int]:
         """Return a flow's index, and an offset in its workload."""
-        if kind is Kind.ANY_HEADER:
-            index, row = _pick(self._pdu_edges, chance)
+        if kind is SampleKind.ANY_HEADER:
+            index, row = _pick(self._pdu_edges, rng)
         else:
-            index, offset = _pick(self._byte_edges, chance)
-            if kind is Kind.ANY_BYTE:
+            index, offset = _pick(self._byte_edges, rng)
+            if kind is SampleKind.ANY_BYTE:
                 return index, offset
             row = int(np.searchsorted(self._flows[index].workload.edges, offset, "right")) - 1
-        return index, self._byte_of_header(index, row, chance)
+        return index, self._byte_of_header(index, row, rng)
 
-    def _byte_of_header(self, index: int, row: int, chance: Random) -> int:
+    def _byte_of_header(self, index: int, row: int, rng: Random) -> int:
         spans = self._flows[index].workload.spans
-        return int(spans.start[row] if chance.random() < 0.5 else spans.body[row] - 1)
+        return int(spans.start[row] if rng.random() < 0.5 else spans.body[row] - 1)
 
-    def chance_of(self, probe: Probe, start: int, end: int) -> float:
+    def chance_of(self, sample: ImportanceSample, start: int, end: int) -> float:
         """Return q for the segment with these bytes."""
-        spans, edges = probe.flow.workload.spans, probe.flow.workload.edges
+        spans, edges = sample.flow.workload.spans, sample.flow.workload.edges
         first, stop = np.searchsorted(spans.start, (start, end)).tolist()
         last_first, last_stop = np.searchsorted(spans.body, (start, end), "right").tolist()
         headers = (stop - first + last_stop - last_first) / 2
         their_bytes = (edges[stop] - edges[first] + edges[last_stop] - edges[last_first]) / 2
         chances = {
-            Kind.ANY_BYTE: (end - start) / self._byte_edges[-1] * probe.largeness,
-            Kind.ANY_HEADER: headers / self._pdu_edges[-1] * probe.largeness,
-            Kind.HEADER_BY_SIZE: their_bytes / self._byte_edges[-1],
+            SampleKind.ANY_BYTE: (end - start) / self._byte_edges[-1] * sample.largeness,
+            SampleKind.ANY_HEADER: headers / self._pdu_edges[-1] * sample.largeness,
+            SampleKind.HEADER_BY_SIZE: their_bytes / self._byte_edges[-1],
         }
-        return float(sum(chances[kind] for kind in self._kinds)) / PROBES_A_ROUND
+        return float(sum(chances[kind] for kind in self._kinds)) / SAMPLES_PER_ROUND
 
-    def _probe(
-        self, index: int, offset: int, seed: tuple[int, ...], chance: Random, *, favours_large: bool
-    ) -> Probe:
+    def _sample(
+        self, index: int, offset: int, seed: tuple[int, ...], rng: Random, *, favours_large: bool
+    ) -> ImportanceSample:
         flow, mss = self._flows[index], self._flows[index].path.mss
-        window, now_s, largeness = self._window(index, seed, chance, favours_large=favours_large)
+        window, now_s, largeness = self._window(index, seed, rng, favours_large=favours_large)
         most_bytes = min(window.size * mss, flow.path.window_bytes)
         flight_bytes = min(most_bytes, flow.workload.in_flight_at(offset))
         # What goes before sets the ACKs going, and may leave the sender amid another recovery.
         lead = min(_LEAD_FLIGHTS * flight_bytes, _LEAD_SEGMENTS * mss)
-        origin = max(0, offset - lead - round(chance.random() * flight_bytes))
+        origin = max(0, offset - lead - round(rng.random() * flight_bytes))
         end = offset + _TAIL_FLIGHTS * flight_bytes
         part, aimed = replace(flow, workload=flow.workload.between(origin, end)), offset - origin
-        return Probe(self, flow, seed, origin, part, aimed, window, now_s, largeness)
+        return ImportanceSample(self, flow, seed, origin, part, aimed, window, now_s, largeness)
 
     def _window(
-        self, index: int, seed: tuple[int, ...], chance: Random, *, favours_large: bool
+        self, index: int, seed: tuple[int, ...], rng: Random, *, favours_large: bool
     ) -> tuple[CongestionWindow, float, float]:
         """Return a long-lived connection's window, the time, and its flight over the mean."""
         flow = self._flows[index]
         if id(flow.workload) not in self._lives:
-            self._lives[id(flow.workload)] = self._long_lived(index, seed, chance)
+            self._lives[id(flow.workload)] = self._long_lived(index, seed, rng)
         life = self._lives[id(flow.workload)]
         if isinstance(life, Connections):
             # These controls do not follow rare losses, so a short stretch shows what they do.
-            stretch = min(life.state()[0].size, flow.most_in_flight) * (1 + chance.random())
+            stretch = min(life.state()[0].size, flow.most_in_flight) * (1 + rng.random())
             life.go_on((*seed, 2), round(stretch) if self._congestion != "none" else 0)
             return *life.state(), 1.0
         # This picks one as they come, each by its share of the weights so far.
         flights, weights = 0, 0
-        is_large = self._crowds[index].flight >= _LARGE_FLIGHT
+        is_large = self._cross_traffic[index].flight >= _LARGE_FLIGHT
         windows = _WINDOWS_IF_LARGE if is_large else _WINDOWS_TO_PICK_FROM
         for _ in range(windows):
-            life.next_loss(chance)
+            life.next_loss(rng)
             weight = life.flight if favours_large else 1
             flights, weights = flights + life.flight, weights + weight
-            if chance.random() * weights < weight:
+            if rng.random() * weights < weight:
                 state, flight = life.state(), life.flight
         largeness = flight * windows / flights
         return *state, largeness if self._kinds is FOR_ALL_SCHEMES else 1.0
 
     def _long_lived(
-        self, index: int, seed: tuple[int, ...], chance: Random
-    ) -> Skipper | Connections:
-        crowd = self._crowds[index]
-        if skipper := crowd.skipper(self._originals[index]):
-            skipper.settle(chance)
-            return skipper
+        self, index: int, seed: tuple[int, ...], rng: Random
+    ) -> FastForward | Connections:
+        cross_traffic = self._cross_traffic[index]
+        if fast_forward := cross_traffic.fast_forward(self._originals[index]):
+            fast_forward.warm_up(rng)
+            return fast_forward
         flows = {0: self._flows[index]}
-        connections = Connections(flows, self.faults, self._congestion, None, crowd.most)
+        connections = Connections(flows, self.faults, self._congestion, None, cross_traffic.most)
         connections.warm_up((*seed, 1))
         return connections
 
 
-def _pick(edges: Array, chance: Random) -> tuple[int, int]:
+def _pick(edges: Array, rng: Random) -> tuple[int, int]:
     """Return a random place among some parts that lie end to end: the part, and how far in."""
-    place = int(chance.random() * edges[-1])
+    place = int(rng.random() * edges[-1])
     part = int(np.searchsorted(edges, place, "right")) - 1
     return part, place - int(edges[part])
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from iscsisync.placement.receiver import Receiver
-from iscsisync.simulation.rare_loss.sampler import Episode
+from iscsisync.simulation.rare_loss.sampler import SampledEpisode
 from iscsisync.simulation.sender.flows import Counts
 from iscsisync.simulation.trials.scoring import (
     count_with_headers,
@@ -18,7 +18,7 @@ from iscsisync.simulation.trials.tally import Buffering, Outline, Run, Tally
 OUTLINE_STEPS = 8
 
 
-def score_probe(run: Run, episode: Episode) -> Tally:
+def score_sample(run: Run, episode: SampledEpisode) -> Tally:
     """Return what a probe adds to its round."""
     lost = len(episode.lost)
     skipped = round(lost / run.drop_rate)  # the segments that such losses come with

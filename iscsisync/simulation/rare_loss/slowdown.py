@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 from iscsisync.common.columns import NEVER
 from iscsisync.placement.memory import Memory
-from iscsisync.simulation.rare_loss.sampler import Probe
-from iscsisync.simulation.rare_loss.scoring import score_probe
+from iscsisync.simulation.rare_loss.sampler import ImportanceSample
+from iscsisync.simulation.rare_loss.scoring import score_sample
 from iscsisync.simulation.sender.congestion.window import CongestionWindow, LossWindow
-from iscsisync.simulation.sender.fast_forward import Skipper
+from iscsisync.simulation.sender.fast_forward import FastForward
 from iscsisync.simulation.sender.flows import deliveries_of
 from iscsisync.simulation.sender.tcp import Sender
 from iscsisync.simulation.trials.tally import Run, Scored, Tally
@@ -35,18 +35,18 @@ class _Cycle(NamedTuple):
     ended_s: float
 
 
-class Comparison:
+class MemoryComparison:
     """One probe as it goes with no limit, to hold any memory against."""
 
-    def __init__(self, probe: Probe, *, minds_every_loss: bool) -> None:
-        self.probe, self._sender = probe, probe.sender(None)
-        self.episode = probe.episode(self._sender)
+    def __init__(self, sample: ImportanceSample, *, minds_every_loss: bool) -> None:
+        self.sample, self._sender = sample, sample.sender(None)
+        self.episode = sample.episode(self._sender)
         self._sender.delivered.clear()
         self._unlimited: dict[Scored, Tally] = {}
-        chance, flow = Random(repr((*probe.seed, 3))), probe.flow
-        matters = len(flow.workload.pdus) / flow.segments * (probe.prober.faults.burst or 1)
+        rng, flow = Random(repr((*sample.seed, 3))), sample.flow
+        matters = len(flow.workload.pdus) / flow.segments * (sample.sampler.faults.burst or 1)
         self._harmless_losses = 0  # those that follow
-        while not minds_every_loss and not self.is_forgotten and chance.random() > matters:
+        while not minds_every_loss and not self.is_forgotten and rng.random() > matters:
             self._harmless_losses += 1
 
     @property
@@ -56,63 +56,63 @@ class Comparison:
     def unlimited(self, run: Run) -> Tally:
         (scored,) = run.schemes
         if scored not in self._unlimited:
-            self._unlimited[scored] = score_probe(run, self.episode)
+            self._unlimited[scored] = score_sample(run, self.episode)
         return self._unlimited[scored]
 
     def limited(self, run: Run, memory: Memory, before: _Cycle | None) -> tuple[Tally, _Cycle]:
         """Return the probe's tally and its cycle, which may begin where another ended."""
-        probe, size_bytes = self.probe, memory.free_bytes
+        sample, size_bytes = self.sample, memory.free_bytes
         if before:
-            probe = replace(probe, window=before.window, began_s=before.ended_s)
+            sample = replace(sample, window=before.window, began_s=before.ended_s)
         # The episodes before this one have probes of their own.
-        memory.free_bytes, begins = NEVER, int(self.episode.deliveries.start[0]) - probe.origin
-        sender = probe.sender(memory)
+        memory.free_bytes, begins = NEVER, int(self.episode.deliveries.start[0]) - sample.origin
+        sender = sample.sender(memory)
         sender.link.run(lambda: sender.acked >= begins)
         memory.free_bytes = size_bytes
-        slow, quick = self._cycle(sender, probe), self._quick
+        slow, quick = self._cycle(sender, sample), self._quick
         # They have got nearly as far, and the rest would go at the usual pace.
         delay_s = slow.time_s - quick.time_s * slow.segments / quick.segments
-        got = deliveries_of(sender, probe.began_s)
+        got = deliveries_of(sender, sample.began_s)
         got = got[~got.repeated & (got.end > begins)]
-        got = probe.placed(got.sorted_by(got.start))
+        got = sample.placed(got.sorted_by(got.start))
         episode = replace(
             self.episode, deliveries=got, timeouts=sender.timeouts, discarded=sender.discarded
         )
-        return replace(score_probe(run, episode), delays_s=[(episode.weight, delay_s)]), slow
+        return replace(score_sample(run, episode), delays_s=[(episode.weight, delay_s)]), slow
 
     @cached_property
     def _quick(self) -> _Cycle:
-        return self._cycle(self._sender, self.probe)
+        return self._cycle(self._sender, self.sample)
 
-    def _cycle(self, sender: Sender, probe: Probe) -> _Cycle:
+    def _cycle(self, sender: Sender, sample: ImportanceSample) -> _Cycle:
         def has_recovered() -> bool:
             is_mending = sender.sacked or sender.faulted or sender.recovering_until is not None
-            return sender.acked > probe.aimed and not is_mending
+            return sender.acked > sample.aimed and not is_mending
 
         sender.link.run(has_recovered)
-        flow, window = probe.flow, sender.window
+        flow, window = sample.flow, sender.window
         window.end_reduction()
-        skipper = Skipper(window, flow.path, flow.most_in_flight, probe.prober.faults.event_rate)
-        skipper.now_s = sender.now_s
+        fast_forward = FastForward(
+            window, flow.path, flow.most_in_flight, sample.sampler.faults.event_rate
+        )
+        fast_forward.now_s = sender.now_s
         if isinstance(window, LossWindow):  # no other window remembers a loss
-            chance = Random(repr((*probe.seed, 4)))
-            skipper.to_next_loss(chance)
+            rng = Random(repr((*sample.seed, 4)))
+            fast_forward.to_next_loss(rng)
             for _ in range(self._harmless_losses):
-                skipper.next_loss(chance)
-        segments = sender.acked / flow.path.mss + skipper.segments
-        return _Cycle(skipper.now_s - probe.began_s, segments, window, skipper.now_s)
+                fast_forward.next_loss(rng)
+        segments = sender.acked / flow.path.mss + fast_forward.segments
+        return _Cycle(fast_forward.now_s - sample.began_s, segments, window, fast_forward.now_s)
 
 
-def with_memory(run: Run, comparisons: list[Comparison]) -> list[Tally]:
+def with_memory(run: Run, comparisons: list[MemoryComparison]) -> list[Tally]:
     """Return the tally of each of some probes that follow each other, with the run's memory."""
     tallies = []
     left: dict[int, _Cycle] = {}  # by workload: what the memory has made of its connection
     for comparison in comparisons:
-        key, tally, memory = (
-            id(comparison.probe.flow.workload),
-            comparison.unlimited(run),
-            run.memory(),
-        )
+        key = id(comparison.sample.flow.workload)
+        tally = comparison.unlimited(run)
+        memory = run.memory()
         assert memory
         before = left.pop(key, None)
         if before or tally.scores[run.schemes[0]].peak_bytes > memory.free_bytes:

@@ -14,11 +14,11 @@ import numpy as np
 
 from iscsisync.placement.memory import Memory
 from iscsisync.simulation.network.link import Bottleneck
-from iscsisync.simulation.network.loss_model import Aim, AimedFate, Fate
+from iscsisync.simulation.network.loss_model import Aim, AimedLossModel, LossModel
 from iscsisync.simulation.network.path import QUEUE_BYTES, Faults, hits
 from iscsisync.simulation.sender.congestion import starting_window, steady_window
 from iscsisync.simulation.sender.congestion.window import INITIAL_SEGMENTS, CongestionWindow
-from iscsisync.simulation.sender.cross_traffic import Crowd
+from iscsisync.simulation.sender.cross_traffic import CrossTraffic
 from iscsisync.simulation.sender.flows import (
     Counts,
     Flow,
@@ -87,11 +87,11 @@ class Connections:
 
     def _set_steady_windows(self, seed: tuple[int, ...]) -> bool:
         """Return False if no formula knows the congestion control."""
-        chance = Random(repr(seed))
+        rng = Random(repr(seed))
         for index, flow in self._flows.items():
             needed = flow.most_in_flight
             if self._faults.switch_buffer_bytes:  # each is somewhere between two losses
-                needed = min(needed, max(2, round(self._fair_share * (1 - chance.random() / 3))))
+                needed = min(needed, max(2, round(self._fair_share * (1 - rng.random() / 3))))
             window = steady_window(
                 self._congestion, flow.path, self._most, needed, self._faults.event_rate
             )
@@ -106,16 +106,17 @@ class Connections:
             self._set_steady_windows(seed)
             return
         flows = list(self._flows.values())
-        chance, crowd = Random(repr(seed)), Crowd(flows, self._congestion, self._faults.event_rate)
-        skippers = list(filter(None, map(crowd.skipper, flows)))
-        if not skippers:
+        rng = Random(repr(seed))
+        cross_traffic = CrossTraffic(flows, self._congestion, self._faults.event_rate)
+        fast_forwards = list(filter(None, map(cross_traffic.fast_forward, flows)))
+        if not fast_forwards:
             return self.warm_up(seed)
-        for skipper in skippers:
-            skipper.settle(chance)
-        self._now_s = max(skipper.now_s for skipper in skippers)
-        for index, skipper in zip(self._flows, skippers, strict=True):
-            skipper.window.postpone(self._now_s - skipper.now_s)
-            self._windows[index] = skipper.window
+        for fast_forward in fast_forwards:
+            fast_forward.warm_up(rng)
+        self._now_s = max(fast_forward.now_s for fast_forward in fast_forwards)
+        for index, fast_forward in zip(self._flows, fast_forwards, strict=True):
+            fast_forward.window.postpone(self._now_s - fast_forward.now_s)
+            self._windows[index] = fast_forward.window
 
     def go_on(self, seed: tuple[int, ...], segments: int) -> None:
         """Send about so many segments of the busiest flow, for the windows' sake alone."""
@@ -149,10 +150,8 @@ class Connections:
         segments = min(
             limit, next(hits((*seed, self._busiest, 1, 0), self._faults.event_rate, limit))
         )
-        lead, tail = (
-            1 + segments * mss,
-            _FULL_FLIGHTS * mss * min(needed, segments + INITIAL_SEGMENTS),
-        )
+        lead = 1 + segments * mss
+        tail = _FULL_FLIGHTS * mss * min(needed, segments + INITIAL_SEGMENTS)
         if lead + tail > workload.size.bytes // 2:
             passes = min(_MOST_WARM_UP_PASSES, (lead + tail) // workload.size.bytes + 2)
             workload = workload.repeated(passes)
@@ -196,12 +195,12 @@ class Connections:
         counts, took_s = Counts.of(senders) - before, link.now_s - self._now_s
         # This many would be in a timeout at once, had they gone on falling into one at that rate.
         asleep = sum(sender.is_asleep for sender in senders) * MIN_RTO_S / took_s
-        is_settled = took_s > _SETTLING_S or asleep <= _MOST_ASLEEP * len(senders)
+        is_long_enough = took_s > _SETTLING_S or asleep <= _MOST_ASLEEP * len(senders)
 
         for (index, flow), sender in zip(flows.items(), senders, strict=True):
             flows[index] = replace(flow, workload=flow.workload.head(max(1, sender.sent)))
             sender.stop_at(flows[index].workload.size.bytes)
-        return Sending(self._finish(flows, link, senders).transfers, counts, edges, is_settled)
+        return Sending(self._finish(flows, link, senders).transfers, counts, edges, is_long_enough)
 
     def _begin(
         self,
@@ -214,15 +213,17 @@ class Connections:
         link, senders = Bottleneck(self._link_path, self._faults, seed), []
         for index, flow in flows.items():
             faults = replace(self._faults, drop_segments=(named or {}).get(index, ()))
-            chance = flow.path, faults, (*seed, index), flow.most_segments
+            rng = flow.path, faults, (*seed, index), flow.most_segments
             if aimed is not None and index == self._busiest:
-                fate: Fate = AimedFate(*chance, Aim(aimed, link, is_first_loss=True))
+                loss_model: LossModel = AimedLossModel(*rng, Aim(aimed, link, is_first_loss=True))
             else:
-                fate = Fate(*chance)
+                loss_model = LossModel(*rng)
             memory, window = None, self._windows[index]
             if self._memory:
                 memory = self._memory.for_stream(flow.workload.layout, flow.path.mss)
-            senders.append(sender_for(window)(flow.workload, flow.path, link, fate, window, memory))
+            senders.append(
+                sender_for(window)(flow.workload, flow.path, link, loss_model, window, memory)
+            )
             senders[-1].begin(self._now_s)
         return link, senders
 

@@ -9,13 +9,13 @@ from random import Random
 from statistics import fmean, harmonic_mean
 
 from iscsisync.simulation.sender.congestion import FOLLOWING_LOSS, steady_window
-from iscsisync.simulation.sender.fast_forward import Skipper
+from iscsisync.simulation.sender.fast_forward import FastForward
 from iscsisync.simulation.sender.flows import Flow
 
 _LOSSES_FOR_A_FLIGHT, _ATTEMPTS = 100, 5
 
 
-class Crowd:
+class CrossTraffic:
     def __init__(self, flows: list[Flow], congestion: str, event_rate: float) -> None:
         self._congestion, self._event_rate = congestion, event_rate
         self._busiest = max(flows, key=lambda flow: flow.segments)
@@ -29,8 +29,8 @@ class Crowd:
         flights = [min(self._busiest.most_in_flight, self.most)]
         # The flights make the queue, and the queue changes the flights.
         for _ in range(_ATTEMPTS if self.size > 1 else 1):
-            if skipper := self._skipper(self._busiest, flights):
-                flights = skipper.flights(Random(0), _LOSSES_FOR_A_FLIGHT)
+            if fast_forward := self._fast_forward(self._busiest, flights):
+                flights = fast_forward.flights(Random(0), _LOSSES_FOR_A_FLIGHT)
         return flights
 
     @property
@@ -61,16 +61,16 @@ class Crowd:
         queued_s = self._others(self._flights) * path.segment_s
         return replace(flow, path=replace(path, rtt_s=max(path.rtt_s, queued_s)))
 
-    def skipper(self, flow: Flow) -> Skipper | None:
+    def fast_forward(self, flow: Flow) -> FastForward | None:
         """Return a new one for one of its flows; None unless random losses steer its window."""
-        return self._skipper(flow, self._flights)
+        return self._fast_forward(flow, self._flights)
 
     def _others(self, flights: list[int]) -> float:
         """Return how many segments the other connections have in flight, on average."""
         # A large flight meets more losses in a second, so the mean over time is the harmonic one.
         return (self.size - 1) * harmonic_mean(flights)
 
-    def _skipper(self, flow: Flow, flights: list[int]) -> Skipper | None:
+    def _fast_forward(self, flow: Flow, flights: list[int]) -> FastForward | None:
         path, needed, rate = flow.path, flow.most_in_flight, self._event_rate
         window = steady_window(self._congestion, path, self.most, needed, rate) if rate else None
-        return Skipper(window, path, needed, rate, self._others(flights)) if window else None
+        return FastForward(window, path, needed, rate, self._others(flights)) if window else None

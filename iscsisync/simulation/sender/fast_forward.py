@@ -4,20 +4,25 @@ from copy import deepcopy
 from math import log
 from random import Random
 
-from iscsisync.simulation.network.path import Path
+from iscsisync.simulation.network.path import NetworkPath
 from iscsisync.simulation.sender.congestion.window import CongestionWindow
 
 _LOSSES_TO_FORGET = 16  # each leaves about 0.7 of the window that it found
 
 
-class Skipper:
+class FastForward:
     """A window that follows losses, on a connection that needs so many segments in flight.
 
     Losses come at random, so the window that one meets is the window at a random segment.
     """
 
     def __init__(
-        self, window: CongestionWindow, path: Path, needed: int, drop_rate: float, others: float = 0
+        self,
+        window: CongestionWindow,
+        path: NetworkPath,
+        needed: int,
+        drop_rate: float,
+        others: float = 0,
     ) -> None:
         """`others` is how many segments other connections have in flight on the same link."""
         self.window, self.now_s, self.segments = window, 0.0, 0  # the last: those acknowledged
@@ -26,19 +31,19 @@ class Skipper:
         self._segment_times_s: dict[int, float] = {}  # by flight
         self._still_growing = 0  # segments that were sent while the window was full
 
-    def settle(self, chance: Random) -> None:
+    def warm_up(self, rng: Random) -> None:
         """Go through so many losses that the beginning is forgotten, and up to the next."""
-        self.flights(chance, _LOSSES_TO_FORGET)
+        self.flights(rng, _LOSSES_TO_FORGET)
 
-    def flights(self, chance: Random, losses: int) -> list[int]:
+    def flights(self, rng: Random, losses: int) -> list[int]:
         """Go through so many losses, and return the flight that each met."""
         flights = []
         for _ in range(losses):
-            self.next_loss(chance)
+            self.next_loss(rng)
             flights.append(self.flight)
         return flights
 
-    def next_loss(self, chance: Random) -> None:
+    def next_loss(self, rng: Random) -> None:
         """Take a loss, and go on up to the next."""
         # A loss is found a flight later, and any other in that flight costs nothing more.
         self._grow(self.flight)
@@ -46,11 +51,11 @@ class Skipper:
         self.window.begin_reduction()
         self.window.end_reduction()
         # Nor does the window grow in the flight that mends it, until one ACK ends the recovery.
-        self.to_next_loss(chance, unchanged=self.flight, mended=mended)
+        self.to_next_loss(rng, unchanged=self.flight, mended=mended)
 
-    def to_next_loss(self, chance: Random, unchanged: int = 0, mended: int = 0) -> None:
+    def to_next_loss(self, rng: Random, unchanged: int = 0, mended: int = 0) -> None:
         """Go on up to a loss. After `unchanged` segments, one ACK covers `mended` more."""
-        segments = round(-log(1 - chance.random()) / self._drop_rate)
+        segments = round(-log(1 - rng.random()) / self._drop_rate)
         unchanged = min(unchanged, segments)
         self.now_s += unchanged * self._segment_s(self.flight)
         self.segments += unchanged

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from iscsisync.common.columns import Array, Table
-from iscsisync.simulation.network.path import Path
+from iscsisync.simulation.network.path import NetworkPath
 from iscsisync.simulation.sender.congestion.bbr import Bbr
 from iscsisync.simulation.sender.congestion.window import CongestionWindow
 from iscsisync.simulation.sender.paced import PacedSender
@@ -17,7 +17,7 @@ from iscsisync.simulation.workload.model import Workload
 @dataclass
 class Flow:
     workload: Workload
-    path: Path
+    path: NetworkPath
     lossy: bool = True
     receiver: int = 0  # its address
     group: int = 0  # those of one group go to one receiver at the same time
@@ -87,7 +87,7 @@ class Sending:
     transfers: list[Transfer]
     counts: Counts
     edges: list[int] | None = None  # the orders of arrival that part its trials; None if it is one
-    is_settled: bool = True  # else it was too short for connections to come back from a timeout
+    is_long_enough: bool = True  # else it was too short for connections to come back from a timeout
 
 
 def sender_for(window: CongestionWindow) -> type[Sender]:

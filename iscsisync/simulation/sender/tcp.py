@@ -13,8 +13,8 @@ from operator import attrgetter
 from iscsisync.common.columns import NEVER
 from iscsisync.placement.memory import StreamMemory
 from iscsisync.simulation.network.link import Bottleneck, Flight
-from iscsisync.simulation.network.loss_model import Fate
-from iscsisync.simulation.network.path import OFFLOAD_S, Path
+from iscsisync.simulation.network.loss_model import LossModel
+from iscsisync.simulation.network.path import OFFLOAD_S, NetworkPath
 from iscsisync.simulation.sender.congestion.window import CongestionWindow
 from iscsisync.simulation.workload.model import Workload
 
@@ -31,13 +31,17 @@ class Sender:
     def __init__(
         self,
         workload: Workload,
-        path: Path,
+        path: NetworkPath,
         link: Bottleneck,
-        fate: Fate,
+        loss_model: LossModel,
         window: CongestionWindow,
         memory: StreamMemory | None,
     ) -> None:
-        self.path, self.link, self.fate, self.window, self.memory = path, link, fate, window, memory
+        self.path = path
+        self.link = link
+        self.loss_model = loss_model
+        self.window = window
+        self.memory = memory
         self.total, self.pipe = workload.size.bytes, path.pipe_segments
         self.gates, self.releases = workload.releases
         self.release = 0  # the index of the one in force
@@ -180,7 +184,7 @@ class Sender:
         return (
             self.recovering_until is None
             and not self.faulted
-            and self.fate.next_fault - self.serial >= ahead
+            and self.loss_model.next_fault - self.serial >= ahead
             and self.link.is_safe(self.now_s, batch, flight)
         )
 
@@ -214,8 +218,8 @@ class Sender:
         self.window.sent += segments
         self.active_s = self.now_s
         delay_s: float | None = 0.0
-        if serial >= self.fate.next_fault:
-            delay_s = self.fate.delay_s(flight, self.resent)
+        if serial >= self.loss_model.next_fault:
+            delay_s = self.loss_model.delay_s(flight, self.resent)
         if not fresh:
             self.resent += 1
         if delay_s is None:

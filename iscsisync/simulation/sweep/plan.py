@@ -10,7 +10,7 @@ from iscsisync.simulation.parameters import AUTO
 from iscsisync.simulation.sender.flows import Flow
 from iscsisync.simulation.sweep.runner import TrialRunner, busiest
 from iscsisync.simulation.sweep.sampled_series import SampledSeries
-from iscsisync.simulation.sweep.schedule import YARDSTICKS, Scheduler, needs_sampling
+from iscsisync.simulation.sweep.schedule import REFERENCE_SCHEMES, Scheduler, needs_sampling
 from iscsisync.simulation.sweep.series import PlainSeries, Series
 from iscsisync.simulation.sweep.sizing import Search, least_memories
 from iscsisync.simulation.sweep.workers import Workers
@@ -53,7 +53,7 @@ def run_sweep(
             for point in points
             if UNPAIRED in experiment.schemes[1:]
         }
-        scheduler.complete([one for run, one in series.items() if run not in leaders])
+        scheduler.complete([member for run, member in series.items() if run not in leaders])
         scheduler.match([series[run] for run in leaders], list(leaders.values()))
         sized = [
             (point, name) for point in points if point.buffer == AUTO for name in experiment.schemes
@@ -70,14 +70,14 @@ def plan(runner: TrialRunner) -> tuple[list[SweepPoint], dict[Run, Series]]:
     experiment = runner.experiment
     paired = [name for name in experiment.schemes if name != UNPAIRED]
     scored = (Scored.of(*pair) for pair in product(paired, experiment.marker_intervals))
-    shared = tuple(dict.fromkeys((*YARDSTICKS, *scored)))
+    shared = tuple(dict.fromkeys((*REFERENCE_SCHEMES, *scored)))
     values = product(
         experiment.drop_rates,
         experiment.marker_intervals,
         experiment.max_pdus or (None,),
         experiment.buffers or (None,),
     )
-    points, series = [SweepPoint(*one) for one in dict.fromkeys(values)], dict[Run, Series]()
+    points, series = [SweepPoint(*point) for point in dict.fromkeys(values)], dict[Run, Series]()
     for point, name in product(points, experiment.schemes):
         run = point.own_run(name)
         if name != UNPAIRED and run.buffer_bytes is None:
@@ -112,7 +112,7 @@ def check_effort(flows: list[Flow], experiment: Experiment, trials: int) -> None
             "give fewer trials or less data"
         )
     flow = flows[busiest(flows)]
-    frame_bytes = max(one.path.frame_bytes for one in flows)
+    frame_bytes = max(flow.path.frame_bytes for flow in flows)
     if (experiment.switch_buffer_bytes or frame_bytes) < frame_bytes:
         raise ParameterError(
             f"a switch buffer of {experiment.switch_buffer_bytes:,} bytes holds no frame of "

@@ -10,15 +10,15 @@ from iscsisync.simulation.rare_loss.sampler import (
     FOR_ALL_SCHEMES,
     FOR_HEADERS,
     FOR_IN_ORDER,
-    PROBES_A_ROUND,
-    Probe,
-    Prober,
+    SAMPLES_PER_ROUND,
+    ImportanceSample,
     Round,
+    Sampler,
 )
-from iscsisync.simulation.rare_loss.scoring import score_probe
-from iscsisync.simulation.rare_loss.slowdown import Comparison, with_memory
+from iscsisync.simulation.rare_loss.scoring import score_sample
+from iscsisync.simulation.rare_loss.slowdown import MemoryComparison, with_memory
 from iscsisync.simulation.sender.connections import Connections
-from iscsisync.simulation.sender.cross_traffic import Crowd
+from iscsisync.simulation.sender.cross_traffic import CrossTraffic
 from iscsisync.simulation.sender.flows import Flow, Sending
 from iscsisync.simulation.trials import scoring
 from iscsisync.simulation.trials.experiment import Experiment
@@ -55,8 +55,8 @@ class TrialRunner:
     def __init__(self, experiment: Experiment, flows: list[Flow]) -> None:
         self.experiment, self._uncut, self.busiest = experiment, flows, busiest(flows)
         self._flows: dict[tuple[int | None, bool], list[Flow]] = {}
-        self._comparisons: dict[object, list[Comparison]] = {}  # for every scheme and size
-        self._crowds: dict[object, Crowd] = {}
+        self._comparisons: dict[object, list[MemoryComparison]] = {}  # for every scheme and size
+        self._cross_traffic: dict[object, CrossTraffic] = {}
         self.groups: defaultdict[int, list[int]] = defaultdict(list)  # the flows' indexes
         received = defaultdict[int, int](int)
         for index, flow in enumerate(flows):
@@ -82,17 +82,17 @@ class TrialRunner:
             self._flows[key] = [replace(f, workload=workloads[id(f.workload)]) for f in self._uncut]
         return self._flows[key]
 
-    def crowd(self, run: Run, group: int | None = None) -> Crowd:
+    def cross_traffic(self, run: Run, group: int | None = None) -> CrossTraffic:
         """Return the connections of a group, or else of the busiest."""
         group = self.group if group is None else group
         key = run.max_pdu, run.schemes[0].name == UNPAIRED, run.drop_rate, group
-        if key not in self._crowds:
+        if key not in self._cross_traffic:
             flows, rate = self._members(run, group), self._faults(run).event_rate
-            self._crowds[key] = Crowd(flows, self.experiment.congestion, rate)
-        return self._crowds[key]
+            self._cross_traffic[key] = CrossTraffic(flows, self.experiment.congestion, rate)
+        return self._cross_traffic[key]
 
     def refill_segments(self, run: Run) -> int:
-        return self.crowd(run).refill_segments(self.experiment.switch_buffer_bytes)
+        return self.cross_traffic(run).refill_segments(self.experiment.switch_buffer_bytes)
 
     def _members(self, run: Run, group: int) -> list[Flow]:
         flows = self.flows(run.max_pdu, run.schemes[0].name)
@@ -165,32 +165,38 @@ class TrialRunner:
 
     def _rounds(self, run: Run, numbers: range) -> list[Tally]:
         if run.buffer_bytes is None:
-            probes = self._probes(run, numbers, FOR_ALL_SCHEMES)
-            parts = [score_probe(run, probe.episode()) for probe in probes]
+            samples = self._samples(run, numbers, FOR_ALL_SCHEMES)
+            parts = [score_sample(run, sample.episode()) for sample in samples]
         else:
             comparisons = self._comparisons_for(run, numbers)
             parts = with_memory(run, comparisons)
-            for row, flow in enumerate(one.probe.flow for one in comparisons):
+            for row, flow in enumerate(comparison.sample.flow for comparison in comparisons):
                 # A delay to one connection of several is that much less of a delay to all.
                 share = (
-                    1 / self.crowd(run, flow.group).size if flow.receiver == self.receiver else 0
+                    1 / self.cross_traffic(run, flow.group).size
+                    if flow.receiver == self.receiver
+                    else 0
                 )
                 delays_s = [(share * weight, delay_s) for weight, delay_s in parts[row].delays_s]
                 parts[row] = replace(parts[row], delays_s=delays_s)
         tallies = [Tally() for _ in numbers]
         for row, part in enumerate(parts):
-            tallies[row // PROBES_A_ROUND].absorb(part)
+            tallies[row // SAMPLES_PER_ROUND].absorb(part)
         return tallies
 
-    def _comparisons_for(self, run: Run, numbers: range) -> list[Comparison]:
+    def _comparisons_for(self, run: Run, numbers: range) -> list[MemoryComparison]:
         name, minds = run.schemes[0].name, run.schemes[0].minds_every_loss
         key = run.max_pdu, name == UNPAIRED, minds, run.drop_rate, numbers
         if key not in self._comparisons:
-            probes = self._probes(run, numbers, FOR_IN_ORDER if minds else FOR_HEADERS)
-            self._comparisons[key] = [Comparison(one, minds_every_loss=minds) for one in probes]
+            samples = self._samples(run, numbers, FOR_IN_ORDER if minds else FOR_HEADERS)
+            self._comparisons[key] = [
+                MemoryComparison(sample, minds_every_loss=minds) for sample in samples
+            ]
         return self._comparisons[key]
 
-    def _probes(self, run: Run, numbers: range, kinds: Round) -> list[Probe]:
-        groups = [(self._members(run, group), self.crowd(run, group)) for group in self.groups]
-        prober = Prober(groups, self._faults(run), self.experiment.congestion, self.group, kinds)
-        return [probe for n in numbers for probe in prober.round((self.experiment.seed, n, 3))]
+    def _samples(self, run: Run, numbers: range, kinds: Round) -> list[ImportanceSample]:
+        groups = [
+            (self._members(run, group), self.cross_traffic(run, group)) for group in self.groups
+        ]
+        sampler = Sampler(groups, self._faults(run), self.experiment.congestion, self.group, kinds)
+        return [sample for n in numbers for sample in sampler.round((self.experiment.seed, n, 3))]

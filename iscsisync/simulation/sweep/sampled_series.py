@@ -12,7 +12,7 @@ from iscsisync.simulation.sweep.series import EpisodeFigures, Series
 from iscsisync.simulation.trials.intervals import (
     Z_95,
     Estimate,
-    Events,
+    WeightedLevels,
     mean_of,
 )
 from iscsisync.simulation.trials.tally import Buffering, Outline, Scored, Tally
@@ -56,7 +56,7 @@ class SampledSeries(Series):
     def outlines(self, scored: Scored) -> list[Outline]:
         return [outline for tally in self.rounds for outline in tally.scores[scored].outlines]
 
-    def lost_header_levels(self, scored: Scored, *, with_others: bool = True) -> Events:
+    def lost_header_levels(self, scored: Scored, *, with_others: bool = True) -> WeightedLevels:
         outlines = self.outlines(scored)
         headers = np.array([len(outline.header_bytes) for outline in outlines], np.int64)
         weights = np.repeat([outline.weight for outline in outlines], headers)
@@ -71,14 +71,14 @@ class SampledSeries(Series):
             levels = np.array(
                 [level for outline in outlines for level in outline.header_bytes], np.int64
             )
-        return Events(levels, weights, clusters, independent)
+        return WeightedLevels(levels, weights, clusters, independent)
 
     @property
     def others_passes_per_ns(self) -> float:
         """How often the other connections together meet the losses that all rounds stand for."""
         runner = self.runner
         group_bytes = runner.pass_bytes(self.run, runner.group)
-        others = 1 - 1 / runner.crowd(self.run).size
+        others = 1 - 1 / runner.cross_traffic(self.run).size
         return others * self.timed_bps.value / 8e9 / group_bytes / len(self.rounds)
 
     @property
@@ -104,8 +104,11 @@ class SampledSeries(Series):
             flow.workload.size.bytes for flow in flows if flow.receiver == runner.receiver
         )
         # Where the link is full, the other connections make up for a connection that waits.
-        crowd, path = runner.crowd(run), flows[runner.busiest].path
-        headroom = min(crowd.size, max(1, crowd.size * crowd.flight / (path.pipe_segments + 1)))
+        cross_traffic, path = runner.cross_traffic(run), flows[runner.busiest].path
+        headroom = min(
+            cross_traffic.size,
+            max(1, cross_traffic.size * cross_traffic.flight / (path.pipe_segments + 1)),
+        )
         unlimited_bps = unlimited.timed_bps.value
 
         def kept(lost_s: float) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iscsisync.simulation.rare_loss.sampler import PROBES_A_ROUND
+from iscsisync.simulation.rare_loss.sampler import SAMPLES_PER_ROUND
 from iscsisync.simulation.sweep.runner import Assignment, Method, TrialRunner
 from iscsisync.simulation.sweep.series import Series
 from iscsisync.simulation.sweep.workers import Workers
@@ -18,22 +18,22 @@ from iscsisync.simulation.trials.tally import UNPAIRED, Run, Scored, Tally
 PRECISION = 0.1
 MOST_SEGMENTS, MOST_TRIALS = 4_000_000, 2000  # for one point of a sweep
 # They are scored whatever the user chose, so that choosing schemes changes no figure.
-YARDSTICKS = (Scored("in-order"), Scored("length-only"), Scored("ideal"))
+REFERENCE_SCHEMES = (Scored("in-order"), Scored("length-only"), Scored("ideal"))
 _FIRST_FAULTS, _FAULTS_FOR_GOODPUT = 1000, 2500
 _BLOCK_SEGMENTS, _BLOCK_LOSSES = 50_000, 40  # trials between two warm-ups add up to both
-_SEGMENTS_A_FLOW = 300  # what setting one up and scoring it costs
+_SEGMENTS_PER_FLOW = 300  # what setting one up and scoring it costs
 _STARTS, _MOST_FLOWS_IN_STARTS = 16, 1024
 _ENOUGH_HEADERS = 450  # independent ones, for the memory that suffices for 99% of them
 _PLAIN_SEGMENTS = 900_000  # passes give way to probes where those headers would take more
 # Beside the probes go some trials, for the goodput. They aim at so many losses.
 _PILOT_LOSSES, _PILOT_SEGMENTS = 300, (200_000, 1_000_000)
 _FIRST_ROUNDS, _ROUNDS_AT_ONCE, MOST_ROUNDS = 64, 8, 1024
-_SEGMENTS_A_ROUND = 5000  # about what it costs
+_SEGMENTS_PER_ROUND = 5000  # about what it costs
 _STRETCH_TRIALS, _STRETCH_SEGMENTS = 8, (320_000, 1_000_000)
 _STRETCH_FLIGHTS, _STRETCH_REFILLS = 16, 4
 # With limited memory each scheme has a run of its own, and a search has several for each.
 _SEGMENTS_WITH_MEMORY, _SEGMENTS_IN_SEARCH = 600_000, 100_000
-_SEGMENTS_A_PROBE = 300  # what it costs beside its four flights
+_SEGMENTS_PER_SAMPLE = 300  # what it costs beside its four flights
 
 
 class _Size(NamedTuple):
@@ -47,7 +47,11 @@ class _Size(NamedTuple):
 
 def _shortfall(series: Series, empty: float) -> float:
     """Return how many times its present size a series should have; `empty` is for a mean of 0."""
-    judged = YARDSTICKS if set(YARDSTICKS) <= set(series.run.schemes) else series.run.schemes
+    judged = (
+        REFERENCE_SCHEMES
+        if set(REFERENCE_SCHEMES) <= set(series.run.schemes)
+        else series.run.schemes
+    )
     factors = []
     for scored in judged:
         mean, margin = series.buffered_bytes(scored)
@@ -64,7 +68,7 @@ def needs_sampling(runner: TrialRunner, run: Run) -> bool:
     has_other_faults = given.reorder_rate or given.drop_segments or given.switch_buffer_bytes
     if given.trials or has_other_faults or not run.drop_rate:
         return False
-    if given.burst and 3 * given.burst > runner.crowd(run).flight:
+    if given.burst and 3 * given.burst > runner.cross_traffic(run).flight:
         return False  # a burst may then decide whether the segment aimed at is sent at all
     flows = [flow for flow in runner.flows(run.max_pdu, run.schemes[0].name) if flow.lossy]
     # A lost header costs most schemes its own PDU, so the large PDUs are the ones that count.
@@ -84,10 +88,10 @@ class Scheduler:
     def complete(self, series: Sequence[Series]) -> None:
         """Have each series' trials performed: as many as were given, or else as it needs."""
         given = self._given.trials
-        self._extend(series, [_Size(given) if given else self._first_size(one) for one in series])
+        self._extend(series, [_Size(given) if given else self._first_size(sery) for sery in series])
         while not given:
-            wanted = [self._next_size(one) for one in series]
-            if wanted == [_Size.of(one) for one in series]:
+            wanted = [self._next_size(sery) for sery in series]
+            if wanted == [_Size.of(sery) for sery in series]:
                 return
             self._extend(series, wanted)
 
@@ -116,7 +120,9 @@ class Scheduler:
             return _Size(self._trials_within(series, 2 * self._stretch_segments(series)))
         if not rate:
             return _Size(1)
-        faults = _FIRST_FAULTS if set(YARDSTICKS) <= set(run.schemes) else _FAULTS_FOR_GOODPUT
+        faults = (
+            _FIRST_FAULTS if set(REFERENCE_SCHEMES) <= set(run.schemes) else _FAULTS_FOR_GOODPUT
+        )
         return _Size(self._trials_within(series, faults / rate))
 
     def _pilot_trials(self, series: Series) -> int:
@@ -139,12 +145,16 @@ class Scheduler:
                 wanted = (ceil(rounds * factor / _ROUNDS_AT_ONCE) + 1) * _ROUNDS_AT_ONCE
                 rounds = min(wanted, 4 * rounds, MOST_ROUNDS)
             return _Size(trials, rounds)
-        is_random = self._fault_rate(run) or any(one.counts.overflowed for one in series.tallies)
-        if not (is_random and set(YARDSTICKS) <= set(run.schemes)):
+        is_random = self._fault_rate(run) or any(
+            tally.counts.overflowed for tally in series.tallies
+        )
+        if not (is_random and set(REFERENCE_SCHEMES) <= set(run.schemes)):
             return _Size(trials)
         # Where nothing was buffered in a thousand faults, there is nothing to measure.
-        faults = sum(one.counts.sent for one in series.tallies) * self._fault_rate(run)
-        is_idle = faults >= _FIRST_FAULTS * 0.9 and not series.buffered_bytes(YARDSTICKS[0]).value
+        faults = sum(tally.counts.sent for tally in series.tallies) * self._fault_rate(run)
+        is_idle = (
+            faults >= _FIRST_FAULTS * 0.9 and not series.buffered_bytes(REFERENCE_SCHEMES[0]).value
+        )
         factor = min(8, _shortfall(series, empty=0 if is_idle else 4))
         if factor <= 1:
             return _Size(trials)
@@ -158,7 +168,7 @@ class Scheduler:
     def _pass_work(self, run: Run) -> float:
         """Return the work of one pass, in segments. Where much is lost, each costs more."""
         flows = [f for f in self._runner.flows(run.max_pdu, run.schemes[0].name) if f.lossy]
-        setting_up = 0 if self._runner.uses_stretches else _SEGMENTS_A_FLOW
+        setting_up = 0 if self._runner.uses_stretches else _SEGMENTS_PER_FLOW
         segments = sum(max(f.segments, len(f.workload.pdus)) + setting_up for f in flows)
         return segments / (1 - run.drop_rate) ** 2
 
@@ -167,7 +177,7 @@ class Scheduler:
         runner, (least, most) = self._runner, _STRETCH_SEGMENTS
         if series.is_search:
             return _SEGMENTS_IN_SEARCH
-        flights = len(runner.groups[runner.group]) * runner.crowd(series.run).flight
+        flights = len(runner.groups[runner.group]) * runner.cross_traffic(series.run).flight
         # A deep switch overflows seldom, and a stretch that ends before the next time looks calm.
         refills = min(_STRETCH_REFILLS * runner.refill_segments(series.run), MOST_SEGMENTS)
         return max(least, min(_STRETCH_FLIGHTS * flights, most), refills)
@@ -200,22 +210,24 @@ class Scheduler:
         block, work = self._block(series), self._work(series)
         cost = block * work
         if self._runner.uses_stretches:
-            cost += _SEGMENTS_A_FLOW * sum(map(len, self._runner.groups.values()))
+            cost += _SEGMENTS_PER_FLOW * sum(map(len, self._runner.groups.values()))
         blocks = min(ceil(segments / work / block - 0.01), round(most / cost), MOST_TRIALS // block)
         return block * max(1, blocks)
 
     def _rounds_within(self, run: Run, segments: int) -> int:
-        a_round = PROBES_A_ROUND * (4 * self._runner.crowd(run).flight + _SEGMENTS_A_PROBE)
-        return _ROUNDS_AT_ONCE * min(max(1, round(segments / a_round / _ROUNDS_AT_ONCE)), 32)
+        per_round = SAMPLES_PER_ROUND * (
+            4 * self._runner.cross_traffic(run).flight + _SEGMENTS_PER_SAMPLE
+        )
+        return _ROUNDS_AT_ONCE * min(max(1, round(segments / per_round / _ROUNDS_AT_ONCE)), 32)
 
     def _extend(self, series: Sequence[Series], sizes: list[_Size]) -> None:
         # Several series may wait for one assignment, as they do for a pilot.
         waiting: defaultdict[Assignment, list[list[Tally]]] = defaultdict(list)
         segments = 0.0
-        for one, size in zip(series, sizes, strict=True):
-            segments += (size.trials - len(one.tallies)) * self._work(one)
-            segments += (size.rounds - len(one.rounds)) * _SEGMENTS_A_ROUND
-            for tallies, assignment in list(self._assignments(one, size)):
+        for member, size in zip(series, sizes, strict=True):
+            segments += (size.trials - len(member.tallies)) * self._work(member)
+            segments += (size.rounds - len(member.rounds)) * _SEGMENTS_PER_ROUND
+            for tallies, assignment in list(self._assignments(member, size)):
                 tallies += [Tally() for _ in range(len(tallies), assignment.trials.stop)]
                 waiting[assignment].append(tallies)
         performed = self._workers.perform(list(waiting), round(segments))
@@ -229,7 +241,7 @@ class Scheduler:
         runner, run = self._runner, series.run
         timed, method, block = run, Method.TRIALS, self._block(series)
         if series.is_sampled:
-            stream = run.schemes[0] if run.schemes[0].name == UNPAIRED else YARDSTICKS[0]
+            stream = run.schemes[0] if run.schemes[0].name == UNPAIRED else REFERENCE_SCHEMES[0]
             timed, method = replace(run, schemes=(stream,), buffer_bytes=None), Method.PILOT
             if not runner.uses_stretches:
                 block = ceil(_BLOCK_SEGMENTS / 2 / self._work(series))

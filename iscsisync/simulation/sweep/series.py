@@ -16,7 +16,14 @@ import numpy as np
 from iscsisync.common.columns import Array, nearest_rank
 from iscsisync.simulation.sender.tcp import MIN_RTO_S
 from iscsisync.simulation.sweep.runner import TrialRunner
-from iscsisync.simulation.trials.intervals import Z_95, Estimate, Events, batches, mean_of, ratio_of
+from iscsisync.simulation.trials.intervals import (
+    Z_95,
+    Estimate,
+    WeightedLevels,
+    batches,
+    mean_of,
+    ratio_of,
+)
 from iscsisync.simulation.trials.tally import Run, Scored, Tally
 
 _CLUSTERS = 40
@@ -60,7 +67,7 @@ class Series(ABC):
         """Return the statistics of a scheme's loss episodes. No peak exceeds `stream_bytes`."""
 
     @abstractmethod
-    def lost_header_levels(self, scored: Scored, *, with_others: bool = True) -> Events:
+    def lost_header_levels(self, scored: Scored, *, with_others: bool = True) -> WeightedLevels:
         """Return the memory in use during each lost header, with other connections' if asked."""
 
     @abstractmethod
@@ -79,9 +86,9 @@ class Series(ABC):
         return sum(tally.lost_headers for tally in self.measured)
 
     @property
-    def is_settled(self) -> bool:
+    def is_long_enough(self) -> bool:
         """Whether every trial ran long enough for its connections to recover from timeouts."""
-        return not any(tally.unsettled for tally in self.tallies)
+        return not any(tally.too_short for tally in self.tallies)
 
     @property
     def unsent_refill_segments(self) -> int:
@@ -128,20 +135,24 @@ class PlainSeries(Series):
         mean = mean_of([float(score.peak_bytes) for score in scores])
         return EpisodeFigures(len(peaks), p99, p999, mean.value, mean.interval(stream_bytes))
 
-    def lost_header_levels(self, scored: Scored, *, with_others: bool = True) -> Events:
+    def lost_header_levels(self, scored: Scored, *, with_others: bool = True) -> WeightedLevels:
         levels = _joined(
             part for tally in self.tallies for part in tally.scores[scored].header_bytes
         )
         clusters = np.arange(len(levels)) * _CLUSTERS // max(1, len(levels))
-        return Events(levels, np.ones(len(levels)), clusters, len(levels))
+        return WeightedLevels(levels, np.ones(len(levels)), clusters, len(levels))
 
     def kept_of(self, unlimited: Series) -> Estimate:
         share = self.timed_bps.value / unlimited.timed_bps.value
         if not any(tally.counts.discarded for tally in self.tallies):
             return Estimate(share, 0)
-        timeout = Z_95 * MIN_RTO_S / fsum(self.timings[1]) / self.runner.crowd(self.run).size
+        timeout = (
+            Z_95 * MIN_RTO_S / fsum(self.timings[1]) / self.runner.cross_traffic(self.run).size
+        )
         noise = ratio_of(_seconds_per_bit(unlimited), _seconds_per_bit(self)).margin
-        return Estimate(share, hypot(noise, share * min(1, timeout)) if self.is_settled else inf)
+        return Estimate(
+            share, hypot(noise, share * min(1, timeout)) if self.is_long_enough else inf
+        )
 
 
 def _joined(parts: Iterable[Array]) -> Array:

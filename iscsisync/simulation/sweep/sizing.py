@@ -12,7 +12,7 @@ from iscsisync.simulation.trials.intervals import Estimate
 from iscsisync.simulation.trials.tally import Run
 
 KEPT_SHARE = 0.95
-TELLING_LOSSES = 30  # with fewer that matter to them, the schemes cannot be told apart
+ENOUGH_LOSSES = 30  # with fewer that matter to them, the schemes cannot be told apart
 _GRAIN_BYTES = 512
 # The search narrows down to the first ratio of sizes, and to the second while its steps are sure.
 _COARSE, _FINE = 2, 1.25
@@ -32,12 +32,12 @@ class Search:
     peak_bytes: int  # the most that was ever seen held, which is enough
     mss: int
     kept: dict[int, Estimate] = field(default_factory=dict)  # of the goodput, by the sizes tried
-    telling_losses: int = 0  # those in a run that make its scheme buffer
+    relevant_losses: int = 0  # those in a run that make its scheme buffer
 
     @property
     def is_rough(self) -> bool:
         """Whether its runs met too few losses. Probes are all aimed at what matters."""
-        return not self.unlimited.is_sampled and self.telling_losses < TELLING_LOSSES
+        return not self.unlimited.is_sampled and self.relevant_losses < ENOUGH_LOSSES
 
     @property
     def _width(self) -> float:
@@ -98,8 +98,8 @@ class Search:
         losses = tried.lost_headers
         if self.run.schemes[0].minds_every_loss:
             counts = [tally.counts for tally in tried.tallies]
-            losses = sum(one.dropped + one.overflowed for one in counts)
-        self.telling_losses = max(self.telling_losses, losses)
+            losses = sum(count.dropped + count.overflowed for count in counts)
+        self.relevant_losses = max(self.relevant_losses, losses)
 
 
 def least_memories(runs: Mapping[Run, Series], scheduler: Scheduler) -> dict[Run, Search]:
@@ -110,14 +110,14 @@ def least_memories(runs: Mapping[Run, Series], scheduler: Scheduler) -> dict[Run
     short = {
         series.run: PlainSeries(series.runner, series.run, is_search=True)
         for run, series in runs.items()
-        if not _can_probe(run, series)
+        if not _can_sample(run, series)
     }
     scheduler.search(list(short.values()))
     searches = {}
     for run, series in runs.items():
-        unlimited = series if _can_probe(run, series) else short[series.run]
+        unlimited = series if _can_sample(run, series) else short[series.run]
         tallies = series.tallies + series.rounds + unlimited.tallies
-        peak = max(one.scores[run.schemes[0]].shared_peak_bytes for one in tallies)
+        peak = max(tally.scores[run.schemes[0]].shared_peak_bytes for tally in tallies)
         searches[run] = Search(
             run, unlimited, peak, series.runner.flows(None)[series.runner.busiest].path.mss
         )
@@ -136,13 +136,13 @@ def _step(
     """Have each search try the size that is chosen for it, and return whether any had one."""
     steps = [
         (
-            one,
-            type(one.unlimited)(
-                one.unlimited.runner, replace(one.run, buffer_bytes=size), is_search=True
+            search,
+            type(search.unlimited)(
+                search.unlimited.runner, replace(search.run, buffer_bytes=size), is_search=True
             ),
         )
-        for one in searches
-        if (size := choose(one)) is not None
+        for search in searches
+        if (size := choose(search)) is not None
     ]
 
     scheduler.search([tried for _, tried in steps], effort)
@@ -151,7 +151,7 @@ def _step(
     return bool(steps)
 
 
-def _can_probe(run: Run, series: Series) -> bool:
+def _can_sample(run: Run, series: Series) -> bool:
     """Return whether the assumptions of `slowdown` hold."""
     if not isinstance(series, SampledSeries):
         return False

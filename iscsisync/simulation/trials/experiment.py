@@ -58,9 +58,9 @@ class Experiment:
             [(value,) for value in dict.fromkeys(getattr(self, name))] or [()] for name in _SETTINGS
         ]
         combinations: list[dict[str, Any]] = [
-            dict(zip(_SETTINGS, one, strict=True)) for one in product(*lists)
+            dict(zip(_SETTINGS, values, strict=True)) for values in product(*lists)
         ]
-        return [replace(self, **one) for one in combinations]
+        return [replace(self, **combination) for combination in combinations]
 
     # These give the first value of a list, which in a setting is the only one.
 

@@ -55,7 +55,7 @@ def ratio_of(above: Sequence[float], below: Sequence[float]) -> Estimate:
     return Estimate(ratio, mean_of(errors).margin * len(below) / total)
 
 
-class Events(NamedTuple):
+class WeightedLevels(NamedTuple):
     """Weighted levels. Those of one cluster may depend on each other, and no others do."""
 
     levels: Array
@@ -71,7 +71,7 @@ class Percentile(NamedTuple):
     worth: float  # so many independent events of equal weight would tell as much
 
 
-def p99_of(events: Events) -> Percentile:
+def p99_of(events: WeightedLevels) -> Percentile:
     """Return the 99th percentile. Its interval is that of the share above it (Woodruff's)."""
     if not len(events.levels):
         return Percentile(0, 0, 0, 0)
@@ -82,11 +82,9 @@ def p99_of(events: Events) -> Percentile:
         return int(levels[min(int(np.searchsorted(below, share * below[-1])), len(levels) - 1)])
 
     value = level_at(0.99)
-    weights, is_above, is_tied = (
-        events.weights / below[-1],
-        events.levels > value,
-        events.levels == value,
-    )
+    weights = events.weights / below[-1]
+    is_above = events.levels > value
+    is_tied = events.levels == value
     # The events at that very level make up the top hundredth between them.
     tied_part = (0.01 - fsum(weights[is_above].tolist())) / fsum(weights[is_tied].tolist())
     errors = np.bincount(events.clusters, weights * (is_above + tied_part * is_tied - 0.01))

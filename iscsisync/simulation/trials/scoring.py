@@ -81,7 +81,7 @@ def score(
     at_headers = most_within(held.moments, held.levels, overtaken, came[order])
     peaks = most_within(held.moments, held.levels, np.array(edges[:-1]), np.array(edges[1:]))
     columns = list(zip(*held.placements, strict=True)) or [()] * len(run.schemes)
-    waits_ns = [fsum(one.wait_byte_ns for one in own) for own in columns]
+    waits_ns = [fsum(placement.wait_byte_ns for placement in own) for own in columns]
     all_buffered = held.episodes.buffered.sum(axis=0)
 
     for tally, (begin, end), peak in zip(tallies, pairwise(edges), peaks.tolist(), strict=True):
@@ -99,13 +99,17 @@ def score(
                 header_bytes=[headers[:, column]],
                 shared_peak_bytes=peak[column],
                 wait_byte_ns=waits_ns[column] * total / max(1, int(all_buffered[column])),
-                longest_wait_ns=max((one.longest_wait_ns for one in columns[column]), default=0),
+                longest_wait_ns=max(
+                    (placement.longest_wait_ns for placement in columns[column]), default=0
+                ),
             )
-    if run.buffer_bytes is not None and any(one.lost for one in sending.transfers):
+    if run.buffer_bytes is not None and any(transfer.lost for transfer in sending.transfers):
         # Where what follows a header is discarded, nothing overtakes it; but it was lost.
-        lost = sum(count_with_headers(one.flow, one.lost) for one in sending.transfers)
-        measured = sum(one.timings[0][0] for one in tallies) if sending.edges else pass_bytes
-        sent = sum(one.flow.workload.size.bytes for one in sending.transfers)
+        lost = sum(
+            count_with_headers(transfer.flow, transfer.lost) for transfer in sending.transfers
+        )
+        measured = sum(tally.timings[0][0] for tally in tallies) if sending.edges else pass_bytes
+        sent = sum(transfer.flow.workload.size.bytes for transfer in sending.transfers)
         for tally in tallies:
             tally.lost_headers = 0
         tallies[0].lost_headers = round(lost * measured / sent)
@@ -152,9 +156,11 @@ def timed(sending: Sending, *, is_steady: bool) -> list[Tally]:
     sizes, times_ns = (np.diff(lookup(column, rows, 0)).tolist() for column in (arrived, time_ns))
     timings = list(zip(sizes, times_ns, strict=True))
     tallies = (
-        [Tally(timings=[one]) for one in timings] if sending.edges else [Tally(timings=timings)]
+        [Tally(timings=[timing]) for timing in timings]
+        if sending.edges
+        else [Tally(timings=timings)]
     )
-    tallies[0].counts, tallies[0].unsettled = sending.counts, not sending.is_settled
+    tallies[0].counts, tallies[0].too_short = sending.counts, not sending.is_long_enough
     return tallies
 
 

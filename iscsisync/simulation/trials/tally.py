@@ -93,7 +93,7 @@ class Tally:
     lost_headers: int = 0
     # The bytes into the busiest receiver and the nanoseconds that they took, a part at a time.
     timings: list[tuple[int, int]] = field(default_factory=list)
-    unsettled: int = 0  # stretches that were too short for their timeouts
+    too_short: int = 0  # stretches that were too short for their timeouts
     # For each probe that overflowed the memory: its weight, and the time that it lost.
     delays_s: list[tuple[float, float]] = field(default_factory=list)
 

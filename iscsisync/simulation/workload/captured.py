@@ -6,12 +6,12 @@ import numpy as np
 
 from iscsisync.common.columns import NEVER, Array, Table, changes, lookup, running_max
 from iscsisync.iscsi import header as h
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.pipeline.records import ConnectionRecord, StreamRecord
 from iscsisync.scsi.commands import Tasks
 from iscsisync.simulation.workload.measured import (
     CapturedStream,
-    Progress,
+    PduTimes,
     segment_sizes,
     share_links,
     window_bytes,
@@ -22,10 +22,10 @@ from iscsisync.simulation.workload.model import (
     feasible_gates,
     gates_for_depth,
 )
-from iscsisync.tcp.positions import rows_of, serial_difference, slot_of
+from iscsisync.tcp.positions import rows_of, serial_difference, stream_id_of
 
 
-class _Seen(Table):
+class _SeenPdus(Table):
     start: Array
     end: Array
     header: Array
@@ -49,19 +49,19 @@ class Collector:
     def __init__(self, queue_depth: int | None, most_connections: int = NEVER) -> None:
         """With more connections than that, it keeps the largest."""
         self._queue_depth, self._most_connections = queue_depth, most_connections
-        self._seen: defaultdict[int, list[_Seen]] = defaultdict(list)  # by slot
+        self._seen: defaultdict[int, list[_SeenPdus]] = defaultdict(list)  # by slot
         self._members: defaultdict[int, list[_Members]] = defaultdict(list)
-        self._done: list[tuple[ConnectionRecord, list[tuple[CapturedStream, Progress]]]] = []
+        self._done: list[tuple[ConnectionRecord, list[tuple[CapturedStream, PduTimes]]]] = []
 
-    def add(self, excerpt: Excerpt, tasks: Tasks) -> None:
-        pdus = excerpt.pdus
+    def add(self, chunk: Chunk, tasks: Tasks) -> None:
+        pdus = chunk.pdus
         opcode, fields = pdus.opcode, pdus.fields
         number = np.where(opcode == h.COMMAND, fields["expected_sn"], fields["own_sn"]).astype(
             np.int64
         )
         data = np.where(np.isin(opcode, h.CARRY_DISK_DATA), pdus.data_length, 0)
         known = np.where(pdus.shows("expected_sn"), number, -1)
-        seen = _Seen(
+        seen = _SeenPdus(
             start=pdus.start,
             end=pdus.end,
             header=pdus.body - pdus.start,
@@ -75,21 +75,21 @@ class Collector:
         )
         starts = tasks.pdus.start[tasks.rows]
         members = _Members(starts, starts[changes(tasks.owner)][tasks.owner]).sorted_by(starts)
-        for slot, rows in _by_slot(seen.start):
-            self._seen[slot].append(seen[rows])
-        for slot, rows in _by_slot(members.start):
-            self._members[slot].append(members[rows])
+        for stream_id, rows in _by_stream(seen.start):
+            self._seen[stream_id].append(seen[rows])
+        for stream_id, rows in _by_stream(members.start):
+            self._members[stream_id].append(members[rows])
         unwanted: set[ConnectionRecord] = set()
-        if len(self._done) + len(excerpt.ended) > self._most_connections:
-            records = sorted([*(record for record, _ in self._done), *excerpt.ended], key=_rank)
+        if len(self._done) + len(chunk.ended) > self._most_connections:
+            records = sorted([*(record for record, _ in self._done), *chunk.ended], key=_rank)
             unwanted.update(records[self._most_connections :])
             self._done = [entry for entry in self._done if entry[0] not in unwanted]
-        for record in excerpt.ended:
+        for record in chunk.ended:
             if record not in unwanted:
                 self._done.append((record, self._finish(record)))
             for stream in record.streams:
-                self._seen.pop(stream.slot, None)
-                self._members.pop(stream.slot, None)
+                self._seen.pop(stream.stream_id, None)
+                self._members.pop(stream.stream_id, None)
 
     def result(self) -> tuple[list[ConnectionRecord], list[CapturedStream]]:
         done = sorted(self._done, key=lambda entry: entry[0].first_frame)
@@ -105,15 +105,13 @@ class Collector:
                     stream.bandwidth_bps, stream.fills_link = busy.bandwidth_bps, busy.fills_link
         return [record for record, _ in done], streams
 
-    def _finish(self, record: ConnectionRecord) -> list[tuple[CapturedStream, Progress]]:
+    def _finish(self, record: ConnectionRecord) -> list[tuple[CapturedStream, PduTimes]]:
         streams = [stream for stream in record.streams if stream.size.pdus]
-        seen = [_Seen.concat(self._seen.pop(stream.slot)) for stream in streams]
+        seen = [_SeenPdus.concat(self._seen.pop(stream.stream_id)) for stream in streams]
         tasks = []
         for stream, pdus in zip(streams, seen, strict=True):
-            members, task = (
-                _Members.concat(self._members.pop(stream.slot, [])),
-                np.full(len(pdus), -1, np.int64),
-            )
+            members = _Members.concat(self._members.pop(stream.stream_id, []))
+            task = np.full(len(pdus), -1, np.int64)
             task[np.searchsorted(pdus.start, members.start)] = members.task
             tasks.append(task)
         if self._queue_depth:
@@ -134,7 +132,7 @@ class Collector:
                     mss,
                     stream.dst.address,
                 ),
-                Progress(pdus.end - pdus.start, running_max(pdus.ready_ns), pdus.spread_ns),
+                PduTimes(pdus.end - pdus.start, running_max(pdus.ready_ns), pdus.spread_ns),
             )
             for stream, pdus, gate, mss in zip(
                 streams,
@@ -150,17 +148,20 @@ def _rank(record: ConnectionRecord) -> tuple[int, int]:
     return -sum(stream.counts.framed_bytes for stream in record.streams), record.first_frame
 
 
-def _by_slot(positions: Array) -> list[tuple[int, slice]]:
-    slots = slot_of(positions)
-    return [(slot, rows_of(slot, positions)) for slot in slots[changes(slots)].tolist()]
+def _by_stream(positions: Array) -> list[tuple[int, slice]]:
+    stream_ids = stream_id_of(positions)
+    return [
+        (stream_id, rows_of(stream_id, positions))
+        for stream_id in stream_ids[changes(stream_ids)].tolist()
+    ]
 
 
-def _completes(pdus: _Seen) -> Array:
+def _completes(pdus: _SeenPdus) -> Array:
     """Return a mask of each command's last PDU: a status, or the one before the next command."""
     return np.asarray(pdus.has_status | np.append(pdus.opcode[1:] == h.COMMAND, False))
 
 
-def _causal_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
+def _causal_gates(seen: list[_SeenPdus], tasks: list[Array]) -> list[Array]:
     """Return gates at which a command waits for those that had finished when it was issued."""
     initiator, target = seen
     commands, statuses = initiator[initiator.opcode == h.COMMAND], np.flatnonzero(target.has_status)
@@ -177,7 +178,7 @@ def _causal_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
     return [np.maximum(*pair) for pair in zip(gates, _turn_gates(seen, tasks), strict=True)]
 
 
-def _statuses_heard(commands: _Seen, statuses: _Seen) -> Array:
+def _statuses_heard(commands: _SeenPdus, statuses: _SeenPdus) -> Array:
     """Return how many statuses came before each command, by ExpStatSN or else by frame."""
     if (
         len(commands) > 1
@@ -192,7 +193,7 @@ def _statuses_heard(commands: _Seen, statuses: _Seen) -> Array:
     return np.searchsorted(running_max(statuses.frame), commands.frame)
 
 
-def _turn_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
+def _turn_gates(seen: list[_SeenPdus], tasks: list[Array]) -> list[Array]:
     """Return gates at which each turn in a command (R2T, data, R2T) waits for the one before."""
     task, frame = np.concatenate(tasks), np.concatenate([pdus.frame for pdus in seen])
     index = np.concatenate([np.arange(len(pdus)) for pdus in seen])
@@ -208,7 +209,7 @@ def _turn_gates(seen: list[_Seen], tasks: list[Array]) -> list[Array]:
     return np.split(gates, [len(seen[0])])
 
 
-def _workload(stream: StreamRecord, pdus: _Seen, gates: Array) -> Workload:
+def _workload(stream: StreamRecord, pdus: _SeenPdus, gates: Array) -> Workload:
     """Return the known PDUs, closed up. Each keeps its distance to the one that it waits for."""
     size = np.minimum(pdus.end, stream.origin + stream.size.bytes) - pdus.start
     start = np.cumsum(size) - size

@@ -16,7 +16,7 @@ _NEARLY = 0.8
 _RATE_SPAN_BYTES = 1 << 20
 
 
-class Progress(Table):
+class PduTimes(Table):
     """A row a PDU."""
 
     size: Array
@@ -69,7 +69,7 @@ def window_bytes(stream: StreamRecord) -> int | None:
     return stream.counters.largest_window << min(MOST_WINDOW_SCALE, scale)
 
 
-def share_links(streams: list[CapturedStream], progress: list[Progress]) -> None:
+def share_links(streams: list[CapturedStream], progress: list[PduTimes]) -> None:
     """Streams that go to one address at the same time are a group, with one bottleneck."""
     order = sorted(range(len(streams)), key=lambda i: (streams[i].receiver, progress[i].time_ns[0]))
     members: list[list[int]] = []
@@ -81,7 +81,7 @@ def share_links(streams: list[CapturedStream], progress: list[Progress]) -> None
         members[-1].append(index)
         until_ns = max(until_ns, int(progress[index].time_ns[-1]))
     for number, group in enumerate(members):
-        merged = Progress.concat([progress[index] for index in group])
+        merged = PduTimes.concat([progress[index] for index in group])
         merged = merged.sorted_by(merged.time_ns)
         rate, mss = _rate_bps(merged), max(streams[i].mss or _COMMON_MSS[0] for i in group)
         is_full = rate is not None and _fills_link(rate, merged, [streams[i] for i in group])
@@ -92,7 +92,7 @@ def share_links(streams: list[CapturedStream], progress: list[Progress]) -> None
             )
 
 
-def _rate_bps(progress: Progress) -> float | None:
+def _rate_bps(progress: PduTimes) -> float | None:
     """Return the rate when busy: the upper quartile over stretches too long to be one burst."""
     sent = np.cumsum(progress.size)
     total = int(sent[-1])
@@ -104,7 +104,7 @@ def _rate_bps(progress: Progress) -> float | None:
     return float(rates[3 * len(rates) // 4]) if len(rates) else None
 
 
-def _fills_link(rate_bps: float, progress: Progress, streams: list[CapturedStream]) -> bool:
+def _fills_link(rate_bps: float, progress: PduTimes, streams: list[CapturedStream]) -> bool:
     """Return whether bytes came as fast as those in one PDU, though more could have been sent."""
     spread = progress[progress.spread_ns > 0]
     if not len(spread):
@@ -112,7 +112,9 @@ def _fills_link(rate_bps: float, progress: Progress, streams: list[CapturedStrea
     after_first_segment = spread.size - (streams[0].mss or _COMMON_MSS[0])
     burst_bps = float(np.median(8e9 * after_first_segment / spread.spread_ns))
     most_bps = sum(
-        8 * min(one.workload.most_in_flight, one.window_bytes or NEVER) / (one.rtt_s or 1e-9)
-        for one in streams
+        8
+        * min(stream.workload.most_in_flight, stream.window_bytes or NEVER)
+        / (stream.rtt_s or 1e-9)
+        for stream in streams
     )
     return _NEARLY * burst_bps <= rate_bps <= _NEARLY * most_bps

@@ -28,7 +28,7 @@ from iscsisync.tcp.analysis.duplicates import find_duplicates
 from iscsisync.tcp.analysis.feedback import Feedback
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.history import Copies, Sacks
-from iscsisync.tcp.positions import Number, offset_of, on_clock, slot_of
+from iscsisync.tcp.positions import Number, offset_of, on_clock, stream_id_of
 
 TIMEOUT_NS = 195 * 10**6  # the least retransmission timeout in common use, less clock error
 PROBE_NS = 2 * 10**6  # the least wait before a tail loss probe
@@ -112,9 +112,9 @@ def infer_arrivals(
             _delay_overtaken(arrivals, sacks), Resent.empty(), duplicate, repeated, lost
         )
 
-    slot = slot_of(copies.start)
+    stream_id = stream_id_of(copies.start)
     rows = np.flatnonzero(_overlapping(copies))
-    duplicate[rows] = find_duplicates(copies[rows], feedback, np.bincount(slot))
+    duplicate[rows] = find_duplicates(copies[rows], feedback, np.bincount(stream_id))
     rows = rows[~duplicate[rows]]
     rows = rows[_overlapping(copies[rows])]
     alone = ~duplicate
@@ -122,10 +122,14 @@ def infer_arrivals(
 
     # Where most holes show only as retransmissions, the capture point lies before the loss.
     behind = copies.start < reach
-    fills = counters.filling_segments + np.bincount(slot[alone & behind], minlength=len(counters))
-    repeats = counters.repeated_segments + np.bincount(slot[rows], behind[rows], len(counters))
-    before_loss = fills <= repeats
-    unheard = (before_loss & (counters.acked == 0))[slot[rows]]
+    fills = counters.filling_segments + np.bincount(
+        stream_id[alone & behind], minlength=len(counters)
+    )
+    retransmissions = counters.retransmitted_segments + np.bincount(
+        stream_id[rows], behind[rows], len(counters)
+    )
+    before_loss = fills <= retransmissions
+    unheard = (before_loss & (counters.acked == 0))[stream_id[rows]]
     chosen, resent, repeated[rows], lost[rows] = _choose(
         copies[rows], reach[rows], unheard, feedback
     )
@@ -134,7 +138,7 @@ def infer_arrivals(
     arrivals = SeenArrivals.concat([_as_seen(single, single), chosen])
     arrivals = arrivals.sorted_by(arrivals.start)
     _advance_unrecorded(arrivals, feedback)
-    arrivals = _delay_overtaken(arrivals, sacks[before_loss[slot_of(sacks.acked)]])
+    arrivals = _delay_overtaken(arrivals, sacks[before_loss[stream_id_of(sacks.acked)]])
     return Inference(arrivals, resent, duplicate, repeated, lost)
 
 

@@ -6,25 +6,25 @@ from iscsisync.common.columns import Array, Table, changes
 from iscsisync.tcp.analysis.arrivals import SeenArrivals
 from iscsisync.tcp.analysis.losses import Lateness
 from iscsisync.tcp.counters import Counters, add_to
-from iscsisync.tcp.positions import slot_of
+from iscsisync.tcp.positions import stream_id_of
 
 
 class Sent(Table):
     """Packets with data that have settled."""
 
-    slot: Array
+    stream_id: Array
     time_ns: Array
     segments: Array  # on the wire
     cut_bytes: Array  # by the snap length
     is_duplicate: Array
-    is_repeat: Array
+    is_retransmission: Array
     is_reordered: Array
 
 
 class Late(Table):
     """Arrivals that came after later bytes had."""
 
-    slot: Array
+    stream_id: Array
     time_ns: Array
     size: Array
     is_segment: Array  # it is the one row that counts for its segment
@@ -38,7 +38,7 @@ def late_among(arrivals: SeenArrivals, lateness: Array, cut: Array) -> Late:
     is_inferred = arrivals.order > seen
     rows = np.flatnonzero((arrivals.filling & (arrivals.order >= seen) | is_inferred) & (size > 0))
     return Late(
-        slot=slot_of(arrivals.start[rows]),
+        stream_id=stream_id_of(arrivals.start[rows]),
         time_ns=arrivals.seen_ns[rows],
         size=size[rows],
         is_segment=changes(arrivals.order[rows]) & (arrivals.end[rows] <= cut[rows]),
@@ -48,19 +48,19 @@ def late_among(arrivals: SeenArrivals, lateness: Array, cut: Array) -> Late:
 
 
 def count_segments(counters: Counters, sent: Sent, late: Late) -> None:
-    first = np.flatnonzero(changes(sent.slot))
-    is_new = ~(sent.is_duplicate | sent.is_repeat)
+    first = np.flatnonzero(changes(sent.stream_id))
+    is_new = ~(sent.is_duplicate | sent.is_retransmission)
     for column, amounts in (
         (counters.segments, ~sent.is_duplicate),
         (counters.duplicate_segments, sent.is_duplicate),
-        (counters.repeated_segments, sent.is_repeat),
+        (counters.retransmitted_segments, sent.is_retransmission),
         (counters.reordered_segments, sent.is_reordered),
         (counters.wire_segments, sent.segments * is_new),
         (counters.snapped_bytes, sent.cut_bytes * is_new),
     ):
-        add_to(column, sent.slot[first], np.add.reduceat(amounts, first, dtype=np.int64))
-    add_to(counters.late_bytes, late.slot, late.size)
+        add_to(column, sent.stream_id[first], np.add.reduceat(amounts, first, dtype=np.int64))
+    add_to(counters.late_bytes, late.stream_id, late.size)
     late = late[late.is_segment]
-    add_to(counters.filling_segments, late.slot[~late.is_inferred])
-    add_to(counters.inferred_segments, late.slot[late.is_inferred])
-    add_to(counters.reordered_segments, late.slot[late.is_inferred & late.is_reordered])
+    add_to(counters.filling_segments, late.stream_id[~late.is_inferred])
+    add_to(counters.inferred_segments, late.stream_id[late.is_inferred])
+    add_to(counters.reordered_segments, late.stream_id[late.is_inferred & late.is_reordered])

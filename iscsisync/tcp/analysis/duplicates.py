@@ -13,42 +13,42 @@ from iscsisync.common.columns import (
 )
 from iscsisync.tcp.analysis.feedback import Feedback
 from iscsisync.tcp.history import Copies
-from iscsisync.tcp.positions import slot_of
+from iscsisync.tcp.positions import stream_id_of
 
 _QUEUE_NS = 10**9  # the longest that a packet is taken to wait between two capture points
 _TIMER_NS = 10**8  # a sender that was not asked does not repeat itself sooner, to the letter
 
 
-def find_duplicates(copies: Copies, feedback: Feedback, segments_by_slot: Array) -> Array:
+def find_duplicates(copies: Copies, feedback: Feedback, segments_by_stream: Array) -> Array:
     """Return a mask of the capture duplicates among `copies`, which each overlap another."""
-    duplicate = _echoes(copies, segments_by_slot)
+    duplicate = _echoes(copies, segments_by_stream)
     rest = np.flatnonzero(~duplicate)
-    duplicate[rest] = _twins(copies[rest], feedback, segments_by_slot)
+    duplicate[rest] = _twins(copies[rest], feedback, segments_by_stream)
     return duplicate
 
 
-def _habitual(copies: Copies, mask: Array, segments_by_slot: Array) -> Array:
+def _habitual(copies: Copies, mask: Array, segments_by_stream: Array) -> Array:
     """Return, for each copy, whether the mask holds a large part of its stream."""
-    slot = slot_of(copies.start)
-    return np.asarray(4 * np.bincount(slot, mask)[slot] > segments_by_slot[slot])
+    stream_id = stream_id_of(copies.start)
+    return np.asarray(4 * np.bincount(stream_id, mask)[stream_id] > segments_by_stream[stream_id])
 
 
-def _echoes(copies: Copies, segments_by_slot: Array) -> Array:
+def _echoes(copies: Copies, segments_by_stream: Array) -> Array:
     """Return a mask of the copies seen at a second capture point, after the first had them.
 
     Offload may cut segments up or merge them in between, so the copies need not be alike.
     """
-    first = latest_row(changes(slot_of(copies.start)))
+    first = latest_row(changes(stream_id_of(copies.start)))
     at_first_hop = copies.hop == copies.hop[first]
     seen = copies[at_first_hop].sorted_by(copies.start[at_first_hop])
     reach = running_max(seen.end)
     since = running_max(np.where(seen.start > previous(reach, 0), seen.start, 0))
     row = np.searchsorted(reach, copies.end)
     echo = ~at_first_hop & (lookup(since, row, NEVER) <= copies.start)
-    return np.asarray(echo & _habitual(copies, echo, segments_by_slot))
+    return np.asarray(echo & _habitual(copies, echo, segments_by_stream))
 
 
-def _twins(copies: Copies, feedback: Feedback, segments_by_slot: Array) -> Array:
+def _twins(copies: Copies, feedback: Feedback, segments_by_stream: Array) -> Array:
     """Return a mask of the copies that repeat an earlier one to the letter, and were not sent.
 
     A retransmission nearly always differs from the original in its IP identification, timestamp or
@@ -66,7 +66,7 @@ def _twins(copies: Copies, feedback: Feedback, segments_by_slot: Array) -> Array
 
     acked, insistent = feedback.last_between(copies.start, copies.frame[before], copies.frame)
     unasked = ~(insistent & (acked < copies.end)) & (wait_ns < _TIMER_NS)
-    habitual = _habitual(copies, twin, segments_by_slot)
+    habitual = _habitual(copies, twin, segments_by_stream)
     numbered = copies.ip_id != 0
     same = elsewhere | (habitual & numbered) | (unasked & (habitual | numbered))
     duplicate = np.empty(len(copies), bool)

@@ -5,7 +5,7 @@ import numpy as np
 from iscsisync.common.columns import NEVER, Array, changes, each, first_cover, lookup, running_max
 from iscsisync.common.spans import Span
 from iscsisync.tcp.history import Acks, Sacks
-from iscsisync.tcp.positions import on_clock, on_timeline, rows_of, slot_of
+from iscsisync.tcp.positions import on_clock, on_timeline, rows_of, stream_id_of
 
 
 class Feedback:
@@ -20,7 +20,7 @@ class Feedback:
     def first_covering(self, start: Array, end: Array) -> Array:
         """Return the frame that first acknowledged each range, by ACK or SACK; or NEVER."""
         row = np.searchsorted(self._reach, end)
-        own = slot_of(lookup(self._reach, row, -1)) == slot_of(start)
+        own = stream_id_of(lookup(self._reach, row, -1)) == stream_id_of(start)
         cumulative = np.where(own, lookup(self._acks.frame, row, NEVER), NEVER)
         block = first_cover(len(start), *_covered(self._sacks, start, end))
         return np.asarray(np.minimum(cumulative, lookup(self._sacks.frame, block, NEVER)))
@@ -48,7 +48,7 @@ class Feedback:
         return *self._at(row - 1, end), *self._at(row, end)
 
     def _at(self, row: Array, position: Array) -> tuple[Acks, Array]:
-        there = slot_of(lookup(self._reach, row, -1)) == slot_of(position)
+        there = stream_id_of(lookup(self._reach, row, -1)) == stream_id_of(position)
         if not len(self._acks):
             return Acks(*np.zeros((len(vars(self._acks)), len(row)), np.int64)), there
         return self._acks[row.clip(0, len(self._acks) - 1)], there
@@ -59,20 +59,20 @@ class Feedback:
         was_shut = _any_between(self._clock[self._acks.shut], position, after, before)
         return np.asarray(was_shut | there & at_start.shut)
 
-    def shut_slots(self) -> Array:
+    def shut_stream_ids(self) -> Array:
         """Return the streams that were offered no window at some time."""
-        return slot_of(self._acks.position[self._acks.shut])
+        return stream_id_of(self._acks.position[self._acks.shut])
 
-    def standstills(self, slot: int, least_ns: int) -> list[Span]:
+    def standstills(self, stream_id: int, least_ns: int) -> list[Span]:
         """Return the long times in which no ACK is known to have advanced on a stream."""
-        rows = rows_of(slot, self._clock)
+        rows = rows_of(stream_id, self._clock)
         advanced_ns = np.sort(self._acks.time_ns[rows][changes(self._reach[rows])])
         since_ns, until_ns = np.append(0, advanced_ns), np.append(advanced_ns, NEVER)
         is_long = until_ns - since_ns >= least_ns
         return [Span(*pair) for pair in each(since_ns[is_long], until_ns[is_long])]
 
-    def sacks_of(self, slot: int) -> Sacks:
-        return self._sacks[rows_of(slot, self._sack_clock)]
+    def sacks_of(self, stream_id: int) -> Sacks:
+        return self._sacks[rows_of(stream_id, self._sack_clock)]
 
     def duplicates_reported(self, start: Array, end: Array) -> Array:
         """Return how many D-SACKs name each range."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iscsisync.capture.decode.signals import Link, Pauses
+from iscsisync.capture.decode.signals import EthernetSource, Pauses
 from iscsisync.common.columns import Array, each, groups
 from iscsisync.tcp.analysis.silences import Silences
 from iscsisync.tcp.history import Copies
@@ -21,15 +21,15 @@ def was_paused(silences: Silences, copies: Copies, pauses: Pauses) -> Array:
     if not pauses.frames:
         return paused
     since_ns, sender, quanta = pauses.columns()
-    first, group = groups(silences.slot, silences.hop)
-    for number, (slot, hop) in enumerate(each(silences.slot[first], silences.hop[first])):
-        link = pauses.links.get(hop, Link())
+    first, group = groups(silences.stream_id, silences.hop)
+    for number, (stream_id, hop) in enumerate(each(silences.stream_id[first], silences.hop[first])):
+        link = pauses.links.get(hop, EthernetSource())
         # A station's own pause frames stop what is sent to it, and not what it sends.
         rows = np.flatnonzero(sender != link.sender)
         own = quanta[rows].max(axis=1) if link.priority is None else quanta[rows, link.priority]
         rows, own = rows[own >= 0], own[own >= 0]
         if len(rows):
-            length_ns = own * _QUANTUM_BITS / _least_gbits(copies[rows_of(slot, copies.start)])
+            length_ns = own * _QUANTUM_BITS / _least_gbits(copies[rows_of(stream_id, copies.start)])
             chosen = np.flatnonzero(group == number)
             paused[chosen] = _are_filled(
                 silences[chosen], since_ns[rows], length_ns.astype(np.int64)

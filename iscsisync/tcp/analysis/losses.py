@@ -32,7 +32,7 @@ from iscsisync.tcp.analysis.mtu import may_find_mtu
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.history import Copies
 from iscsisync.tcp.offload import segments_in
-from iscsisync.tcp.positions import direction_of, peer_of, slot_of
+from iscsisync.tcp.positions import direction_of, peer_of, stream_id_of
 from iscsisync.tcp.stream import Stream
 
 _NEAR_IDS = 8192  # IP IDs further apart than this may have wrapped, and give no order
@@ -77,22 +77,26 @@ def lateness_of_copies(
         return lateness
     ahead = latest_row(~behind)[rows]
     late, overtaker = copies[rows], copies[ahead]
-    slot, is_fill = slot_of(late.start), ~inference.repeated[rows]
+    stream_id, is_fill = stream_id_of(late.start), ~inference.repeated[rows]
     by_id = (late.ip_id - overtaker.ip_id).astype(np.int16)
     by_clock = (late.tsval - overtaker.tsval).astype(np.int32)
     id_step = (overtaker.ip_id - copies.ip_id[latest_row(~behind)[ahead - 1]]).astype(np.uint16)
-    are_counted = counters.counts_ids[slot] | (id_step < _NEXT_IDS)  # rather than drawn at random
+    are_counted = counters.counts_ids[stream_id] | (
+        id_step < _NEXT_IDS
+    )  # rather than drawn at random
     near = are_counted & (np.abs(by_id.astype(np.int32)) < _NEAR_IDS)
-    later = np.select([by_clock != 0, near], [by_clock, by_id]) * (slot_of(overtaker.start) == slot)
+    later = np.select([by_clock != 0, near], [by_clock, by_id]) * (
+        stream_id_of(overtaker.start) == stream_id
+    )
 
     # With neither IDs nor timestamps, a copy was sent again if the sender had cause and time to.
     waited_ns = late.time_ns - _overtaken_ns(copies, late)
     was_asked = overtaker.start - late.start >= DUPLICATE_THRESHOLD * (late.end - late.start)
-    was_asked &= waited_ns > counters.trip_ns[peer_of(slot)]
-    reorders = counters.reordered_segments + counters.repeated_segments
-    reorders += np.bincount(slot[(later < 0) | ~is_fill], minlength=len(counters))
+    was_asked &= waited_ns > counters.trip_ns[peer_of(stream_id)]
+    reorders = counters.reordered_segments + counters.retransmitted_segments
+    reorders += np.bincount(stream_id[(later < 0) | ~is_fill], minlength=len(counters))
     is_resent = (later > 0) | (later == 0) & (
-        (waited_ns >= TIMEOUT_NS) | was_asked & (reorders[slot] == 0)
+        (waited_ns >= TIMEOUT_NS) | was_asked & (reorders[stream_id] == 0)
     )
 
     original_came = np.isin(late.start, late.start[~is_fill & (later <= 0)]) | (later < 0)
@@ -103,7 +107,7 @@ def lateness_of_copies(
     was_there = feedback.first_covering(start, end) < late.frame[fills]
     is_single = ~np.isin(start, late.start[~is_fill])
     was_there |= is_single & (feedback.duplicates_reported(start, end) > 0)
-    was_there &= counters.skew_ns[slot[fills]] == 0
+    was_there &= counters.skew_ns[stream_id[fills]] == 0
     lateness[rows[fills]] = np.select(
         [original_came[fills], is_resent[fills] & ~was_there], [Lateness.REORDERED, Lateness.LOST]
     )
@@ -145,12 +149,12 @@ def log_losses(
     lost = as_packets(lost)
     sides: dict[Side, Copies | Resent] = {Side.BEFORE: fills, Side.AFTER: lost}
     for side, rows in sides.items():
-        own, size = slot_of(rows.start), rows.end - rows.start
+        own, size = stream_id_of(rows.start), rows.end - rows.start
         segments = segments_in(size, counters.full_bytes[own])
         finds_mtu = may_find_mtu(rows.start, size, counters.first_large[own])
         columns = own, rows.frame, rows.time_ns, segments, finds_mtu
-        for slot, frame, time_ns, times, finds in each(*columns):
+        for stream_id, frame, time_ns, times, finds in each(*columns):
             kind = SegmentLoss(
-                Code.LOST_SEGMENTS, direction=direction_of(slot), side=side, may_find_mtu=finds
+                Code.LOST_SEGMENTS, direction=direction_of(stream_id), side=side, may_find_mtu=finds
             )
-            stream_at(slot).events.add(kind, Moment(frame, time_ns), times=times)
+            stream_at(stream_id).events.add(kind, Moment(frame, time_ns), times=times)

@@ -8,7 +8,7 @@ from iscsisync.common.columns import Array, changes
 from iscsisync.tcp.analysis.arrivals import SeenArrivals
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.offload import ETHERNET_MSS
-from iscsisync.tcp.positions import slot_of
+from iscsisync.tcp.positions import stream_id_of
 from iscsisync.tcp.stream import Syn
 
 LARGE_BYTES = 1200  # every path carries less, since IPv6 needs an MTU of 1280
@@ -35,14 +35,14 @@ def least_full_bytes(receivers_syn: Syn | None, largest_acked: int) -> int:
 
 def note_first_large(arrivals: SeenArrivals, counters: Counters) -> None:
     """Note, for each stream, the first large segment that arrived in its turn."""
-    slot = slot_of(arrivals.start)
-    if counters.first_large[slot].all():
+    stream_id = stream_id_of(arrivals.start)
+    if counters.first_large[stream_id].all():
         return
     is_in_turn = (arrivals.order == arrivals.seen_order) & ~arrivals.filling
     rows = np.flatnonzero(is_in_turn & (arrivals.end - arrivals.start >= LARGE_BYTES))
-    rows = rows[changes(slot[rows])]
-    rows = rows[counters.first_large[slot[rows]] == 0]
-    counters.first_large[slot[rows]] = arrivals.start[rows]
+    rows = rows[changes(stream_id[rows])]
+    rows = rows[counters.first_large[stream_id[rows]] == 0]
+    counters.first_large[stream_id[rows]] = arrivals.start[rows]
 
 
 def may_find_mtu(start: Array, size: Array, first_large: Array | int) -> Array:

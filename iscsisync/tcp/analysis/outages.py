@@ -18,7 +18,7 @@ from iscsisync.tcp.analysis.silences import got_through_ns
 from iscsisync.tcp.analysis.stalls import Cause, Stalls, Timer
 from iscsisync.tcp.counters import Counters, raise_to
 from iscsisync.tcp.history import Copies
-from iscsisync.tcp.positions import direction_of, peer_of, position_in, rows_of, slot_of
+from iscsisync.tcp.positions import direction_of, peer_of, position_in, rows_of, stream_id_of
 from iscsisync.tcp.stream import Stream
 
 _EDGE_NS = 5 * 10**8  # what gets through this near either end of an outage says nothing about it
@@ -39,7 +39,7 @@ class _Wait(NamedTuple):
     span: Span
 
 
-class OutageFinder:
+class OutageDetector:
     """Logs outages with their streams. There must be no capture duplicates among the copies."""
 
     def __init__(
@@ -57,18 +57,18 @@ class OutageFinder:
 
     def note_passed(self, arrivals: SeenArrivals, stalls: Stalls) -> None:
         """Log the outages that came to an end."""
-        by_slot = defaultdict(list)
+        by_stream = defaultdict(list)
         for wait in (*_long_waits(arrivals, self._counters.acked), *self._long_retries(stalls)):
-            by_slot[slot_of(wait.position)].append(wait)
-        for slot, waits in by_slot.items():
-            standstills = self._feedback.standstills(slot, OUTAGE_NS)
+            by_stream[stream_id_of(wait.position)].append(wait)
+        for stream_id, waits in by_stream.items():
+            standstills = self._feedback.standstills(stream_id, OUTAGE_NS)
             # Several segments wait through one outage, and the earliest stands for them.
             for still, own in _by_standstill(waits, standstills).items():
-                whole = envelope(one.span for one in own)
+                whole = envelope(wait.span for wait in own)
                 span = Span(
                     max(whole.since_ns, still.since_ns), min(whole.until_ns, still.until_ns)
                 )
-                if span.until_ns <= self._stuck_since_ns.get(slot, NEVER):
+                if span.until_ns <= self._stuck_since_ns.get(stream_id, NEVER):
                     self._note(own[0]._replace(span=span), has_passed=True)
 
     def _long_retries(self, stalls: Stalls) -> Iterator[_Wait]:
@@ -88,38 +88,38 @@ class OutageFinder:
     def close(self, ended: Array, stalls: Stalls, last_ns: int) -> Stalls:
         """Tell ended streams what they never delivered, and return the stalls that never ended."""
         counters, copies, rows = self._counters, self._copies, list[tuple[int, int, Cause]]()
-        streams = [self._stream_at(slot) for slot in np.flatnonzero(ended).tolist()]
+        streams = [self._stream_at(stream_id) for stream_id in np.flatnonzero(ended).tolist()]
         acked, taken = self._acked_while_open(streams), counters.acked.copy()
         # A timeout resends the first byte with no ACK, which shows the ACKs that the capture lacks.
         resent = stalls.position[
-            (stalls.timer == Timer.TIMEOUT) & (taken > 0)[slot_of(stalls.position)]
+            (stalls.timer == Timer.TIMEOUT) & (taken > 0)[stream_id_of(stalls.position)]
         ]
-        raise_to(acked, slot_of(resent), resent)
-        raise_to(taken, slot_of(resent), resent)
-        edge = acked[slot_of(copies.start)]
+        raise_to(acked, stream_id_of(resent), resent)
+        raise_to(taken, stream_id_of(resent), resent)
+        edge = acked[stream_id_of(copies.start)]
         at_edge = copies.start[(copies.start <= edge) & (edge < copies.end)]
-        tries = np.bincount(slot_of(at_edge), minlength=len(ended)).tolist()
+        tries = np.bincount(stream_id_of(at_edge), minlength=len(ended)).tolist()
         for stream, reach in zip(streams, acked[ended].tolist(), strict=True):
-            slot, wait = stream.slot, None
-            _note_close(stream, int(taken[slot]))
-            if reach and tries[slot] != 1 and stream.sent_until > reach + 1:
+            stream_id, wait = stream.stream_id, None
+            _note_close(stream, int(taken[stream_id]))
+            if reach and tries[stream_id] != 1 and stream.sent_until > reach + 1:
                 wait = (
                     self._tried_in_vain(stream, reach, last_ns)
-                    if tries[slot]
+                    if tries[stream_id]
                     else self._stood_at_hole(stream, reach)
                 )
             if stream.peer.window_shut_at:
-                rows.append((slot, stream.peer.window_shut_at.time_ns, Cause.SHUT_WINDOW))
+                rows.append((stream_id, stream.peer.window_shut_at.time_ns, Cause.SHUT_WINDOW))
             elif wait:
                 stream.is_stuck = True
-                stream.undelivered_from = min(stream.undelivered_from, int(taken[slot]))
+                stream.undelivered_from = min(stream.undelivered_from, int(taken[stream_id]))
                 # A short wait at the capture's end may be for a host that was turned off.
                 cause = Cause.LOSS if stream.first_close else Cause.HIDDEN
                 if self._note(wait, has_passed=False):
-                    self._stuck_since_ns[slot], cause = wait.span.since_ns, Cause.LOSS
-                rows.append((slot, wait.span.since_ns, cause))
-                if tries[slot]:  # nothing comes back either
-                    rows.append((peer_of(slot), wait.span.since_ns, cause))
+                    self._stuck_since_ns[stream_id], cause = wait.span.since_ns, Cause.LOSS
+                rows.append((stream_id, wait.span.since_ns, cause))
+                if tries[stream_id]:  # nothing comes back either
+                    rows.append((peer_of(stream_id), wait.span.since_ns, cause))
             # Past where the receiver stopped, a hole is no fault of the capture's.
             if stream.undelivered_from > stream.data_end and not stream.is_stuck:
                 stream.lost_bytes = 0
@@ -128,18 +128,18 @@ class OutageFinder:
     def _acked_while_open(self, streams: list[Stream]) -> Array:
         """Return how far each slot's bytes were acknowledged before either side gave up."""
         acked = self._counters.acked.copy()
-        closes = [(one.slot, at.frame) for one in streams if (at := _closed_at(one))]
-        slot, frame = np.array(closes, np.int64).reshape(-1, 2).T
-        ack, there = self._feedback.last_before(position_in(slot), frame + 1)
-        acked[slot[there]] = ack.position[there]
+        closes = [(stream.stream_id, at.frame) for stream in streams if (at := _closed_at(stream))]
+        stream_id, frame = np.array(closes, np.int64).reshape(-1, 2).T
+        ack, there = self._feedback.last_before(position_in(stream_id), frame + 1)
+        acked[stream_id[there]] = ack.position[there]
         return acked
 
-    def _own(self, slot: int) -> Copies:
-        return self._copies[rows_of(slot, self._copies.start)]
+    def _own(self, stream_id: int) -> Copies:
+        return self._copies[rows_of(stream_id, self._copies.start)]
 
     def _tried_in_vain(self, stream: Stream, acked: int, last_ns: int) -> _Wait | None:
         """Return the wait, if the first unacknowledged bytes were sent again and again."""
-        own, closed_at = self._own(stream.slot), _closed_at(stream)
+        own, closed_at = self._own(stream.stream_id), _closed_at(stream)
         tries = own[(own.start <= acked) & (acked < own.end)]
         began, again_ns = _first(tries), int(tries.time_ns[-1])
         waited_ns = (closed_at.time_ns if closed_at else last_ns) - again_ns
@@ -151,17 +151,17 @@ class OutageFinder:
 
     def _stood_at_hole(self, stream: Stream, acked: int) -> _Wait | None:
         """Return the wait, if the receiver waited for bytes that the capture does not show."""
-        slot, counters = stream.slot, self._counters
-        heard_ns = int(counters.last_ack_ns[slot])
-        if acked < counters.acked[slot]:
+        stream_id, counters = stream.stream_id, self._counters
+        heard_ns = int(counters.last_ack_ns[stream_id])
+        if acked < counters.acked[stream_id]:
             return None
         # What was sent before the capture began may simply be on its way still.
-        if acked < stream.start and heard_ns - counters.last_advance_ns[slot] < TIMEOUT_NS:
+        if acked < stream.start and heard_ns - counters.last_advance_ns[stream_id] < TIMEOUT_NS:
             return None
-        own, closed_at = self._own(slot), _closed_at(stream)
+        own, closed_at = self._own(stream_id), _closed_at(stream)
         # While the ACKs advance through bytes that the capture lacks, the rest may be in a queue.
-        is_advancing = heard_ns == counters.last_advance_ns[slot] and acked not in own.end
-        if is_advancing and not closed_at and acked not in self._feedback.sacks_of(slot).acked:
+        is_advancing = heard_ns == counters.last_advance_ns[stream_id] and acked not in own.end
+        if is_advancing and not closed_at and acked not in self._feedback.sacks_of(stream_id).acked:
             return None
         beyond = own[own.start > acked]
         signs = (
@@ -173,10 +173,10 @@ class OutageFinder:
         if since and stream.close and since == stream.close.at:  # only its last word shows them
             if heard_ns < since.time_ns:  # so the capture may lack both them and their ACK
                 return None
-            since = since._replace(time_ns=int(counters.last_sent_ns[slot]) or since.time_ns)
+            since = since._replace(time_ns=int(counters.last_sent_ns[stream_id]) or since.time_ns)
             if stream.close.at.time_ns - since.time_ns < OUTAGE_NS:
                 return None
-        if since is None or heard_ns < since.time_ns + self._trip_ns[slot]:
+        if since is None or heard_ns < since.time_ns + self._trip_ns[stream_id]:
             return None
         return _Wait(
             acked, since.frame, Span(since.time_ns, closed_at.time_ns if closed_at else heard_ns)
@@ -186,62 +186,65 @@ class OutageFinder:
         """Log a wait as an outage or an MTU black hole; return whether it was long enough."""
         if wait.span.length_ns < self._least_ns:
             return False
-        stream = self._stream_at(slot_of(wait.position))
+        stream = self._stream_at(stream_id_of(wait.position))
         code = Code.MTU_BLACK_HOLE if self._only_large_failed(stream, wait) else Code.OUTAGE
         # Without the ACKs, it is not seen what got through.
-        severity = None if self._counters.acked[stream.slot] else Severity.WARNING
-        kind = Blockage(code, "", direction_of(stream.slot), severity, has_passed=has_passed)
+        severity = None if self._counters.acked[stream.stream_id] else Severity.WARNING
+        kind = Blockage(code, "", direction_of(stream.stream_id), severity, has_passed=has_passed)
         at = Moment(wait.frame, wait.span.since_ns)
         stream.events.add(kind, at, duration_ns=wait.span.length_ns)
         return True
 
     def _only_large_failed(self, stream: Stream, wait: _Wait) -> bool:
-        own, position = self._own(stream.slot), wait.position
+        own, position = self._own(stream.stream_id), wait.position
         late_ns = wait.span.until_ns - _EDGE_NS
         tries = own[(own.start <= position) & (position < own.end)]
         beyond = own[(own.start > position) & (own.time_ns < late_ns)]
         if len(tries) and tries.time_ns[0] < late_ns:  # seen before the place where it was lost
-            size, sacks = int(tries.end[0] - tries.start[0]), self._feedback.sacks_of(stream.slot)
+            size = int(tries.end[0] - tries.start[0])
+            sacks = self._feedback.sacks_of(stream.stream_id)
             sacks = sacks[(sacks.acked == position) & (sacks.left > position)]
             left, right = np.unique(np.stack([sacks.left, sacks.right]), axis=1)[:, :_MOST_BLOCKS]
             passed = beyond[
                 ((beyond.start[:, None] >= left) & (beyond.end[:, None] <= right)).any(axis=1)
             ]
-            small_passed = self._bare_acks_passed(stream.slot, wait, size)
+            small_passed = self._bare_acks_passed(stream.stream_id, wait, size)
         else:
             size, passed = int(beyond.start.min(initial=stream.sent_until)) - position, beyond
             small_passed = _shown_ahead(stream, tries, wait) or (
-                not len(tries) and self._never_passed(stream.slot, size)
+                not len(tries) and self._never_passed(stream.stream_id, size)
             )
         sizes = passed.end - passed.start
         small_passed |= bool(np.any(passed.time_ns > wait.span.since_ns + _EDGE_NS))
-        small_passed |= len(passed) > 0 and self._heard_during(stream.slot, wait)
+        small_passed |= len(passed) > 0 and self._heard_during(stream.stream_id, wait)
         # A hole at the receiver may stand for several segments, unless nothing so large ever came.
         full_bytes = least_full_bytes(
-            stream.peer.syn, int(self._counters.largest_acked[stream.slot])
+            stream.peer.syn, int(self._counters.largest_acked[stream.stream_id])
         )
         return size >= LARGE_BYTES and small_passed and sizes.max(initial=0) < min(size, full_bytes)
 
-    def _heard_during(self, slot: int, wait: _Wait) -> bool:
+    def _heard_during(self, stream_id: int, wait: _Wait) -> bool:
         """Return whether the other direction went on meanwhile, and did not repeat itself."""
-        peer = self._own(peer_of(slot))
+        peer = self._own(peer_of(stream_id))
         peer = peer[
             (peer.time_ns > wait.span.since_ns + _EDGE_NS)
             & (peer.time_ns < wait.span.until_ns - _EDGE_NS)
         ]
         return len(peer) > 0 and not peer.behind.any()
 
-    def _bare_acks_passed(self, slot: int, wait: _Wait, size: int) -> bool:
+    def _bare_acks_passed(self, stream_id: int, wait: _Wait, size: int) -> bool:
         """Return whether the peer was heard meanwhile, so that small packets got through."""
-        alive = self._counters.last_ack_ns[slot] > wait.span.since_ns + _EDGE_NS
-        is_stuck = self._stream_at(slot).is_stuck and not self._own(peer_of(slot)).behind.any()
-        never = bool(alive) and is_stuck and self._never_passed(slot, size)
-        return never or self._heard_during(slot, wait)
+        alive = self._counters.last_ack_ns[stream_id] > wait.span.since_ns + _EDGE_NS
+        is_stuck = (
+            self._stream_at(stream_id).is_stuck and not self._own(peer_of(stream_id)).behind.any()
+        )
+        never = bool(alive) and is_stuck and self._never_passed(stream_id, size)
+        return never or self._heard_during(stream_id, wait)
 
-    def _never_passed(self, slot: int, size: int) -> bool:
+    def _never_passed(self, stream_id: int, size: int) -> bool:
         """Return whether no segment arrived of the size that so many bytes would go in."""
-        syn = self._stream_at(slot).peer.syn
-        return is_untried(size, syn, int(self._counters.largest_acked[slot]))
+        syn = self._stream_at(stream_id).peer.syn
+        return is_untried(size, syn, int(self._counters.largest_acked[stream_id]))
 
 
 def _first(copies: Copies) -> Moment:
@@ -273,7 +276,9 @@ def _by_standstill(waits: list[_Wait], standstills: list[Span]) -> dict[Span, li
     """Return, for each time in which the ACKs stood still, the waits that overlap it, in order."""
     index = SpanIndex(standstills, lambda span: span)
     found = defaultdict(list)
-    for wait in sorted(waits, key=lambda one: (one.span.since_ns // _EDGE_NS, -one.span.until_ns)):
+    for wait in sorted(
+        waits, key=lambda wait: (wait.span.since_ns // _EDGE_NS, -wait.span.until_ns)
+    ):
         for still in index.overlapping(wait.span):
             if (
                 min(still.until_ns, wait.span.until_ns) - max(still.since_ns, wait.span.since_ns)
@@ -289,10 +294,10 @@ def _long_waits(arrivals: SeenArrivals, acked: Array) -> Iterator[_Wait]:
     While the bytes before them get through one by one, the path is not down.
     """
     late = np.flatnonzero((arrivals.time_ns != arrivals.seen_ns) | arrivals.filling)
-    late = late[arrivals.filling[late] | (acked[slot_of(arrivals.start[late])] > 0)]
+    late = late[arrivals.filling[late] | (acked[stream_id_of(arrivals.start[late])] > 0)]
     due = arrivals.first_seen_from(late)
     start, until_ns = arrivals.start[late], arrivals.time_ns[late]
-    passed_ns = np.where(changes(slot_of(start)), 0, previous(until_ns, 0))
+    passed_ns = np.where(changes(stream_id_of(start)), 0, previous(until_ns, 0))
     since_ns = np.maximum(arrivals.seen_ns[due], passed_ns)
     long = until_ns - since_ns >= OUTAGE_NS
     columns = start, arrivals.frame[due], since_ns, until_ns
@@ -302,9 +307,11 @@ def _long_waits(arrivals: SeenArrivals, acked: Array) -> Iterator[_Wait]:
 
 def _last_stalls(rows: list[tuple[int, int, Cause]], counters: Counters, last_ns: int) -> Stalls:
     """Return a stall for each slot, time and cause. It starts then, or at the last segment."""
-    slot, start_ns, cause = np.array(rows, np.int64).reshape(-1, 3).T
-    slot, first = np.unique(slot, return_index=True)
-    sent_ns = counters.last_sent_ns[slot]
+    stream_id, start_ns, cause = np.array(rows, np.int64).reshape(-1, 3).T
+    stream_id, first = np.unique(stream_id, return_index=True)
+    sent_ns = counters.last_sent_ns[stream_id]
     start_ns = np.minimum(start_ns[first], np.where(sent_ns > 0, sent_ns, last_ns))
-    nothing = np.zeros(len(slot), np.int64)
-    return Stalls(position_in(slot), nothing, start_ns, nothing + last_ns, cause[first], nothing)
+    nothing = np.zeros(len(stream_id), np.int64)
+    return Stalls(
+        position_in(stream_id), nothing, start_ns, nothing + last_ns, cause[first], nothing
+    )

@@ -8,7 +8,7 @@ from iscsisync.tcp.analysis.feedback import Feedback
 from iscsisync.tcp.analysis.mtu import LARGE_BYTES
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.history import Copies
-from iscsisync.tcp.positions import peer_of, slot_of
+from iscsisync.tcp.positions import peer_of, stream_id_of
 
 ACK_TIMER_NS = 30 * 10**6  # below the least delay of an ACK that waits for its timer
 # A shorter gap is only the scheduler's doing; a longer one is a silence on any path.
@@ -30,8 +30,8 @@ class Silences(Copies):
     skipped: Array  # IP IDs
 
     @property
-    def slot(self) -> Array:
-        return slot_of(self.start)
+    def stream_id(self) -> Array:
+        return stream_id_of(self.start)
 
     @property
     def length_ns(self) -> Array:
@@ -45,16 +45,16 @@ class Silences(Copies):
 
 def find_silences(copies: Copies, counters: Counters) -> Silences:
     """Return the silences of a millisecond, or of half a round trip if that is less."""
-    slot = slot_of(copies.start)
-    first = np.flatnonzero(changes(slot))
+    stream_id = stream_id_of(copies.start)
+    first = np.flatnonzero(changes(stream_id))
     since_ns = previous(copies.time_ns, 0)
-    since_ns[first] = counters.last_sent_ns[slot[first]]
+    since_ns[first] = counters.last_sent_ns[stream_id[first]]
     length_ns = copies.time_ns - since_ns
     rows = np.flatnonzero(length_ns >= _LEAST_SILENCE_NS)
-    least_ns = np.minimum(counters.round_trip_ns[slot[rows]] // 2, ALWAYS_A_SILENCE_NS)
+    least_ns = np.minimum(counters.round_trip_ns[stream_id[rows]] // 2, ALWAYS_A_SILENCE_NS)
     rows = rows[(since_ns[rows] > 0) & (length_ns[rows] >= least_ns)]
-    own = slot[rows]
-    follows = lookup(slot, rows - 1, -1) == own
+    own = stream_id[rows]
+    follows = lookup(stream_id, rows - 1, -1) == own
     ids_before = np.where(follows, copies.ids_skipped[rows - 1], counters.last_ids_skipped[own])
     reach = lookup(running_max(copies.end), rows - 1, ALWAYS) if len(rows) else rows
     return Silences(
@@ -62,7 +62,7 @@ def find_silences(copies: Copies, counters: Counters) -> Silences:
         row=rows,
         since_frame=np.where(follows, copies.frame[rows - 1], 0),
         since_ns=since_ns[rows],
-        reach=np.maximum(reach, counters.settled[own]),
+        reach=np.maximum(reach, counters.final[own]),
         size_before=np.where(follows, copies.end[rows - 1] - copies.start[rows - 1], 0),
         end_before=np.where(follows, copies.end[rows - 1], 0),
         skipped=copies.ids_skipped[rows] - ids_before,
@@ -74,15 +74,15 @@ def awaited_ack_ns(silences: Silences, feedback: Feedback, counters: Counters) -
 
     A sender that mends a burst of losses may send one repeat for each ACK, and waits likewise.
     """
-    slot = silences.slot
+    stream_id = silences.stream_id
     awaited = np.where(silences.is_mending, silences.start, silences.reach)
     before, has_before, ack, there = feedback.around(awaited)
     # An ACK is late if it is the first for the last bytes sent, and the receiver sat on them.
     is_first = ack.position == awaited
-    is_late = ack.time_ns - silences.since_ns >= ACK_TIMER_NS + counters.trip_ns[slot]
+    is_late = ack.time_ns - silences.since_ns >= ACK_TIMER_NS + counters.trip_ns[stream_id]
     is_late &= ~has_before | (ack.time_ns - before.time_ns >= ACK_TIMER_NS)
-    back_ns = counters.trip_ns[peer_of(slot)]
-    is_prompt = _is_prompt(silences.time_ns, ack.time_ns, back_ns, counters.blur_ns(0)[slot])
+    back_ns = counters.trip_ns[peer_of(stream_id)]
+    is_prompt = _is_prompt(silences.time_ns, ack.time_ns, back_ns, counters.blur_ns(0)[stream_id])
     # Nagle's rule holds back only a small segment, and a full window only in mid-burst.
     is_held = (silences.end - silences.start < LARGE_BYTES) | (silences.size_before >= LARGE_BYTES)
     is_plain = there & (ack.bare > 0) & (ack.insistent == 0)
@@ -99,9 +99,9 @@ def got_through_ns(
     next try.
     """
     _, _, ack, there = feedback.around(position + 1)
-    late_ns = ack.time_ns - sent_ns - counters.round_trip_ns[slot_of(position)]
+    late_ns = ack.time_ns - sent_ns - counters.round_trip_ns[stream_id_of(position)]
     was_in_vain = (late_ns > LONGEST_ACK_DELAY_NS) & (late_ns < _BACKOFF * (sent_ns - since_ns))
-    was_in_vain &= counters.bare_acks[slot_of(position)] > 0  # else an answer would not show
+    was_in_vain &= counters.bare_acks[stream_id_of(position)] > 0  # else an answer would not show
     return np.where(there & was_in_vain, ack.time_ns, sent_ns), np.where(there, ack.time_ns, 0)
 
 
@@ -119,7 +119,7 @@ def waited_for_ack(
     counters: Counters,
 ) -> Array:
     """Return a mask of the pauses that an ACK ended at once: the sender was only held back."""
-    back_ns = counters.trip_ns[peer_of(slot_of(start))]
+    back_ns = counters.trip_ns[peer_of(stream_id_of(start))]
     ack, there = feedback.last_before(start, frame)
     waited = there & (ack.bare > 0) & (ack.position < start) & (ack.time_ns > since_ns)
     waited &= _is_prompt(until_ns, ack.time_ns, back_ns)
@@ -137,15 +137,15 @@ def had_no_room(
     silences: Silences, copies: Copies, feedback: Feedback, counters: Counters
 ) -> Array:
     """Return a mask of the silences in which the receiver's window was open, but full."""
-    slot, round_trip_ns = silences.slot, counters.round_trip_ns[silences.slot]
-    shift = counters.window_shift[slot] - 1
+    stream_id, round_trip_ns = silences.stream_id, counters.round_trip_ns[silences.stream_id]
+    shift = counters.window_shift[stream_id] - 1
     # The sender acts on the ACKs that passed here one trip ago.
     middle_ns = silences.since_ns + silences.length_ns // 2
-    ack, there = feedback.last_by(silences.start, middle_ns - counters.trip_ns[peer_of(slot)])
+    ack, there = feedback.last_by(silences.start, middle_ns - counters.trip_ns[peer_of(stream_id)])
     edge = ack.position + (ack.window.astype(np.int64) << shift.clip(min=0))
     is_full = there & (shift >= 0) & (silences.start == silences.reach) & (silences.end > edge)
     # Where the bytes in flight stand in a queue, a larger window would only make that longer.
     oldest = np.searchsorted(running_max(copies.end), ack.position, "right")
     in_flight_ns = silences.since_ns - lookup(copies.time_ns, oldest, 0)
-    is_unqueued = in_flight_ns + counters.blur_ns(0)[slot] <= round_trip_ns
+    is_unqueued = in_flight_ns + counters.blur_ns(0)[stream_id] <= round_trip_ns
     return np.asarray(is_full & is_unqueued & (2 * silences.length_ns >= round_trip_ns))

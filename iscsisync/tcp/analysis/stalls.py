@@ -22,7 +22,7 @@ from iscsisync.tcp.analysis.silences import (
 )
 from iscsisync.tcp.counters import Counters, add_to
 from iscsisync.tcp.history import Copies
-from iscsisync.tcp.positions import on_clock, peer_of, position_in, slot_of
+from iscsisync.tcp.positions import on_clock, peer_of, position_in, stream_id_of
 
 # A first timeout comes after 200 to 300 ms on Linux, Windows and iPXE, after 400 ms on Solaris,
 # and after 1 s where RFC 6298 is followed to the letter. Each timer fires a little late.
@@ -71,7 +71,7 @@ class Stalls(Table):
     timer: Array
 
 
-class StallFinder:
+class StallDetector:
     """Finds the stalls among some copies. There must be no capture duplicates."""
 
     def __init__(
@@ -88,8 +88,9 @@ class StallFinder:
         silences = find_silences(copies, counters)
         if not len(silences):
             return Stalls.empty()
-        slot, is_wanted = silences.slot, wanted[silences.row]
-        round_trip_ns, length_ns = counters.round_trip_ns[slot], silences.length_ns - self._tick_ns
+        stream_id, is_wanted = silences.stream_id, wanted[silences.row]
+        round_trip_ns = counters.round_trip_ns[stream_id]
+        length_ns = silences.length_ns - self._tick_ns
         shut = feedback.shut_between(silences.start, silences.since_frame, silences.frame)
         ack_ns = awaited_ack_ns(silences, feedback, counters)
         timer = np.select(
@@ -111,26 +112,26 @@ class StallFinder:
         is_hidden = (silences.start > silences.reach) & (
             arrivals.order_at(silences.reach) == ALWAYS
         )
-        add_to(counters.hidden_silences, slot[is_hidden & is_wanted])
+        add_to(counters.hidden_silences, stream_id[is_hidden & is_wanted])
         is_next = silences.start == silences.reach
         is_long = length_ns >= TIMEOUT_NS + 2 * round_trip_ns
         is_like_timeout = np.zeros(len(silences), bool)
         for least_ns, most_ns in _FIRST_TIMEOUTS_NS:
             is_like_timeout |= (length_ns >= least_ns) & (length_ns <= most_ns + 2 * round_trip_ns)
         # A sender that has met a shut window runs a timer for that, of the same length.
-        is_like_timeout &= ~np.isin(slot, feedback.shut_slots())
+        is_like_timeout &= ~np.isin(stream_id, feedback.shut_stream_ids())
         # Where a capture at the sender shows all its bytes acknowledged, nothing held it back.
         _, _, ack, is_acked = feedback.around(silences.reach)
         was_free = is_acked & (2 * (silences.time_ns - ack.time_ns) > length_ns) & is_next
-        was_free &= counters.is_at_receiver[peer_of(slot)] & ~is_like_timeout
-        sent_nothing = was_free | counters.counts_ids[slot] & (silences.skipped == 0)
-        sent_nothing &= counters.acked[slot] > 0  # else a shut window would not show
+        was_free &= counters.is_at_receiver[peer_of(stream_id)] & ~is_like_timeout
+        sent_nothing = was_free | counters.counts_ids[stream_id] & (silences.skipped == 0)
+        sent_nothing &= counters.acked[stream_id] > 0  # else a shut window would not show
         # The first of these that applies is the cause.
         causes = {
             Cause.SHUT_WINDOW: shut,
             Cause.REPEATED_LOSS: is_resent
             & is_next
-            & counters.counts_ids[slot]
+            & counters.counts_ids[stream_id]
             & (silences.skipped >= _TRIES_IN_AN_OUTAGE),
             Cause.LOSS: is_resent | (peer_resent_ns > 0),
             Cause.HIDDEN: is_hidden,
@@ -161,27 +162,27 @@ class StallFinder:
         They can only where the stream has shown them to be its own, by standing still over earlier
         pauses (RFC 6864), and where the capture is not known to miss its packets.
         """
-        counters, slot, skipped = self._counters, silences.slot, silences.skipped
+        counters, stream_id, skipped = self._counters, silences.stream_id, silences.skipped
         is_pause = (silences.start == silences.reach) & (length_ns >= ACK_TIMER_NS)
         is_quiet = is_pause & (skipped == 0)
         # Each try that never came took an ID, and doubled the wait. One more is for a loss probe.
         is_noisy = is_pause & (skipped > 1 + np.log2(1 + length_ns.clip(min=0) / TIMEOUT_NS))
-        first = latest_row(changes(slot))
+        first = latest_row(changes(stream_id))
 
         def so_far(column: Array, amounts: Array) -> Array:
             before = np.cumsum(amounts) - amounts
-            total = column[slot] + before - before[first]
-            add_to(column, slot[is_wanted], amounts[is_wanted].astype(np.int64))
+            total = column[stream_id] + before - before[first]
+            add_to(column, stream_id[is_wanted], amounts[is_wanted].astype(np.int64))
             return np.asarray(total)
 
         is_own = so_far(counters.quiet_ns, np.where(is_quiet, length_ns, 0)) >= TIMEOUT_NS
         is_own &= so_far(counters.quiet_pauses, is_quiet) > so_far(counters.noisy_pauses, is_noisy)
-        is_own &= counters.counts_ids[slot] & (counters.hidden_silences[slot] == 0)
-        is_own &= counters.bare_acks[peer_of(slot)] + counters.bare_acks[slot] > 0
-        first_ns = _FIRST_TIMEOUTS_NS[-1][1] + 2 * counters.round_trip_ns[slot]
+        is_own &= counters.counts_ids[stream_id] & (counters.hidden_silences[stream_id] == 0)
+        is_own &= counters.bare_acks[peer_of(stream_id)] + counters.bare_acks[stream_id] > 0
+        first_ns = _FIRST_TIMEOUTS_NS[-1][1] + 2 * counters.round_trip_ns[stream_id]
         longest_ns = first_ns * (2.0 ** skipped.clip(0, _MOST_DOUBLINGS) - 1)
         # One that has shut its window is heard from, and its ACKs take IDs too.
-        peer = position_in(peer_of(slot))
+        peer = position_in(peer_of(stream_id))
         is_own &= ~self._feedback.shut_between(peer, silences.since_frame, silences.frame)
         # The sender may have had nothing to send until it last took something from its peer.
         taken, there = self._feedback.last_before(peer, silences.frame)
@@ -207,11 +208,13 @@ def _peer_resent(
 ) -> tuple[Array, Array]:
     """Return until when in each silence the peer timed out, and when it got its ACK; or 0."""
     timeouts = silences[timed_out]
-    peer = position_in(peer_of(silences.slot))
+    peer = position_in(peer_of(silences.stream_id))
     clock = on_clock(timeouts.start, timeouts.frame)
     row = np.searchsorted(clock, on_clock(peer, silences.frame)) - 1
     time_ns = lookup(timeouts.time_ns, row, 0)
-    within = (slot_of(lookup(clock, row, -1)) == slot_of(peer)) & (time_ns > silences.since_ns)
+    within = (stream_id_of(lookup(clock, row, -1)) == stream_id_of(peer)) & (
+        time_ns > silences.since_ns
+    )
     columns = got_through_ns(
         timeouts.start, timeouts.since_ns, timeouts.time_ns, feedback, counters
     )

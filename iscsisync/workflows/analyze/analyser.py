@@ -7,20 +7,20 @@ from operator import attrgetter
 
 from iscsisync.common.addresses import Endpoint, host_name
 from iscsisync.common.errors import ParameterError
-from iscsisync.common.events import Occurrence
+from iscsisync.common.events import Event
 from iscsisync.common.number_range import MARKER_INTERVALS
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.diagnosis.descriptions import Paragraph, findings_of, paragraphs_of, problem_of
-from iscsisync.diagnosis.diagnoser import Examination, Examined
-from iscsisync.diagnosis.display_filter import Focus
+from iscsisync.diagnosis.diagnoser import DiagnosedChunk, Diagnoser
+from iscsisync.diagnosis.display_filter import DisplayFilter
 from iscsisync.diagnosis.events.capture_quality import unknown_time_warnings
-from iscsisync.diagnosis.problems.judge import Judged
+from iscsisync.diagnosis.problems.judge import JudgedProblem
 from iscsisync.diagnosis.verdict import verdict_of_no_fault, verdict_on, verdict_on_nothing
 from iscsisync.diagnosis.warnings import arrival_warnings, escape_warnings, warnings_of
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.log import PduLog
 from iscsisync.iscsi.framing.resync.chains import FoundBy
-from iscsisync.pipeline.capture_points import Pair, Vantage
+from iscsisync.pipeline.capture_points import CapturePoints, Pair
 from iscsisync.pipeline.capture_summary import capture_summary
 from iscsisync.pipeline.dissector import Dissector
 from iscsisync.pipeline.inputs import Input
@@ -30,14 +30,14 @@ from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL, Settings
 from iscsisync.placement.schemes import DEFAULT_SCHEMES, SCHEMES, scheme_names
 from iscsisync.tcp.analysis.losses import SegmentLoss, Side
 from iscsisync.tcp.positions import connection_of
-from iscsisync.workflows.analyze.chart_data import PageData
+from iscsisync.workflows.analyze.chart_data import ChartData
 from iscsisync.workflows.analyze.period import PeriodCounter
 from iscsisync.workflows.analyze.result import (
     Analysis,
-    Comparison,
-    Connection,
-    Path,
-    Stream,
+    CaptureComparison,
+    ConnectionSummary,
+    PathSummary,
+    StreamSummary,
     Totals,
     UrgentPointers,
 )
@@ -65,12 +65,12 @@ class AnalysisRun:
 
     analysis: Analysis
     endpoints: list[tuple[Endpoint, Endpoint]]  # the initiator and target of each connection
-    problems: list[Judged]  # in the order of `analysis.problems`
+    problems: list[JudgedProblem]  # in the order of `analysis.problems`
     paragraphs: list[Paragraph]
-    losses: list[Occurrence]
+    losses: list[Event]
     episodes: dict[str, Episodes]  # by scheme
     dissector: Dissector
-    page: PageData | None  # only if charts were asked for
+    charts: ChartData | None  # only if charts were asked for
 
 
 class Analyser:
@@ -80,7 +80,7 @@ class Analyser:
         marker_interval: int = DEFAULT_MARKER_INTERVAL,
         *,
         with_charts: bool = False,
-        watch: Callable[[Examined], None] | None = None,
+        watch: Callable[[DiagnosedChunk], None] | None = None,
     ) -> None:
         self._chosen = scheme_names(schemes) if schemes else []
         if "fixed-size" in self._chosen:
@@ -94,61 +94,61 @@ class Analyser:
         self._with_charts, self._watch = with_charts, watch
 
     def run(self, source: Input) -> AnalysisRun:
-        examination = Examination(source, PduLog(counts_escapes="marker-byte" in self._scored))
-        dissector = examination.dissector
-        focus = Focus(source, dissector.reader)
-        page = PageData() if self._with_charts else None
-        timeline = page.timeline if page else None
+        diagnoser = Diagnoser(source, PduLog(counts_escapes="marker-byte" in self._scored))
+        dissector = diagnoser.dissector
+        display_filter = DisplayFilter(source, dissector.reader)
+        charts = ChartData() if self._with_charts else None
+        timeline = charts.timeline if charts else None
         scorer = Scorer(self._scored, self._settings, timeline)
-        meter, by_volume = CommandMeter(timeline), VolumeMeter(examination)
-        ended = self._read(examination, focus, scorer, meter, by_volume, page)
-        story, records = examination.story(), examination.records
+        meter, by_volume = CommandMeter(timeline), VolumeMeter(diagnoser)
+        ended = self._read(diagnoser, display_filter, scorer, meter, by_volume, charts)
+        diagnosis, records = diagnoser.diagnosis(), diagnoser.records
         has_times = dissector.reader.has_times
-        entries = focus.entries(story)
-        losses = focus.losses(story)
+        entries = display_filter.entries(diagnosis)
+        losses = display_filter.losses(diagnosis)
         lost = _lost_segments(losses)
-        has_bytes = any(stream.size.bytes for one in ended for stream in one.streams)
+        has_bytes = any(stream.size.bytes for conn in ended for stream in conn.streams)
         # The connections that were silent in the period are left out, unless all were.
-        ended = [one for one in ended if _is_shown(one, lost)] or ended
+        ended = [conn for conn in ended if _is_shown(conn, lost)] or ended
 
         has_pointers = any(_pointers(s) for record in records for s in record.streams)
         names = [n for n in self._scored if n != _AS_SENT or has_pointers or self._chosen]
         streams = [
-            self._stream(stream, index, score, names, lost[one.record.first_frame, stream.sender])
-            for index, one in enumerate(ended)
-            for stream, score in zip(one.streams, one.scores, strict=True)
+            self._stream(stream, index, score, names, lost[conn.record.first_frame, stream.sender])
+            for index, conn in enumerate(ended)
+            for stream, score in zip(conn.streams, conn.scores, strict=True)
         ]
-        ends = [one.record.endpoints for one in ended]
-        connections = [_connection(one.record, one.queue_depth, has_times) for one in ended]
-        period = focus.captured if has_times else None
+        ends = [conn.record.endpoints for conn in ended]
+        connections = [_connection(conn.record, conn.queue_depth, has_times) for conn in ended]
+        period = display_filter.captured if has_times else None
         volumes = by_volume.volumes(meter, period)
         present_s = by_volume.seconds_of(volumes, period)
         commands = meter.summary(
-            connections, [one for one, _ in volumes], present_s, has_times=has_times
+            connections, [volume for volume, _ in volumes], present_s, has_times=has_times
         )
         warnings = [*_warnings(dissector, records, names), *unknown_time_warnings(meter.parts_ns)]
-        if records and focus.has_period and not has_bytes:
-            warnings.append(focus.empty_period())
+        if records and display_filter.has_period and not has_bytes:
+            warnings.append(display_filter.empty_period())
 
-        shown = focus.problems(story)
-        problems = [problem_of(one, focus) for one in shown]
+        shown = display_filter.problems(diagnosis)
+        problems = [problem_of(problem, display_filter) for problem in shown]
         paragraphs = paragraphs_of(shown, problems)
-        elsewhere = len(story.problems) - len(shown)
+        elsewhere = len(diagnosis.problems) - len(shown)
         if problems:
             verdict = verdict_on(paragraphs[0], problems[0], shown[0].case.path)
-        elif records and not commands.count and (focus.luns or not has_bytes):
+        elif records and not commands.count and (display_filter.luns or not has_bytes):
             verdict = verdict_on_nothing(elsewhere)
         else:
             verdict = verdict_of_no_fault(
-                story.paths,
+                diagnosis.paths,
                 commands.time_shares,
                 meter.worst,
                 commands.unproven_share,
                 warnings,
                 elsewhere,
             )
-        if page:
-            page.finish(examination, focus, shown, entries, losses)
+        if charts:
+            charts.finish(diagnoser, display_filter, shown, entries, losses)
         analysis = Analysis(
             marker_interval=self._settings.marker_interval,
             capture=capture_summary(dissector),
@@ -161,49 +161,49 @@ class Analyser:
             verdict=verdict,
             volumes=worst_first(volumes, problems),
             problems=problems,
-            selection=focus.selection,
+            selection=display_filter.selection,
             paths=_paths(ends, streams),
-            comparisons=comparisons_of(dissector.vantage, records, losses),
+            comparisons=comparisons_of(dissector.capture_points, records, losses),
         )
         return AnalysisRun(
-            analysis, ends, shown, paragraphs, losses, scorer.episodes, dissector, page
+            analysis, ends, shown, paragraphs, losses, scorer.episodes, dissector, charts
         )
 
     def _read(
         self,
-        examination: Examination,
-        focus: Focus,
+        diagnoser: Diagnoser,
+        display_filter: DisplayFilter,
         scorer: Scorer,
         meter: CommandMeter,
         by_volume: VolumeMeter,
-        page: PageData | None,
+        charts: ChartData | None,
     ) -> list[_Ended]:
         ended, in_period = [], PeriodCounter()
-        for examined in examination:
-            excerpt, wanted = examined.excerpt, focus.commands(examined, examination.index)
-            if page:
-                page.add(examined, wanted, focus)
+        for diagnosed in diagnoser:
+            chunk, wanted = diagnosed.chunk, display_filter.commands(diagnosed, diagnoser.index)
+            if charts:
+                charts.add(diagnosed, wanted, display_filter)
             if self._watch:
-                self._watch(examined)
-            if focus.has_period:
-                in_period.add(excerpt, focus.span)
-            scorer.add(excerpt, focus.span if focus.has_period else None)
-            meter.add(examined, wanted)
-            by_volume.add(examined, wanted)
-            for record in excerpt.ended:
+                self._watch(diagnosed)
+            if display_filter.has_period:
+                in_period.add(chunk, display_filter.span)
+            scorer.add(chunk, display_filter.span if display_filter.has_period else None)
+            meter.add(diagnosed, wanted)
+            by_volume.add(diagnosed, wanted)
+            for record in chunk.ended:
                 streams = (
                     list(map(in_period.narrowed, record.streams))
-                    if focus.has_period
+                    if display_filter.has_period
                     else record.streams
                 )
-                scores = [scorer.scores.pop(stream.slot, _NOTHING) for stream in streams]
-                depth = meter.depths.pop(connection_of(record.slot), 0)
+                scores = [scorer.scores.pop(stream.stream_id, _NOTHING) for stream in streams]
+                depth = meter.depths.pop(connection_of(record.stream_id), 0)
                 ended.append(_Ended(record, depth, streams, scores))
-        return sorted(ended, key=lambda one: one.record.first_frame)
+        return sorted(ended, key=lambda ended: ended.record.first_frame)
 
     def _stream(
         self, record: StreamRecord, connection: int, score: Score, names: list[str], lost: int
-    ) -> Stream:
+    ) -> StreamSummary:
         counts, counters = record.counts, record.counters
         schemes = {}
         for name in names:
@@ -212,7 +212,7 @@ class Analyser:
             schemes[name] = figures(
                 counts.framed_bytes - buffered, buffered, score.peak.get(name, 0), overhead
             )
-        return Stream(
+        return StreamSummary(
             src=str(record.src),
             dst=str(record.dst),
             sender=h.SENDERS[record.sender],
@@ -227,7 +227,7 @@ class Analyser:
             found_by={_FOUND_BY[way]: n for way, n in sorted(counts.found_by.items())},
             segments=counters.segments,
             duplicate_segments=counters.duplicate_segments,
-            retransmitted_segments=counters.repeated_segments,
+            retransmitted_segments=counters.retransmitted_segments,
             late_segments=counters.filling_segments + counters.inferred_segments,
             late_bytes=counters.late_bytes,
             capture_gaps=record.gaps,
@@ -246,28 +246,34 @@ class Analyser:
         )
 
 
-def _lost_segments(losses: list[Occurrence]) -> Counter[tuple[int, int | None]]:
+def _lost_segments(losses: list[Event]) -> Counter[tuple[int, int | None]]:
     """Return how many segments were lost, by connection and sender."""
     lost = Counter[tuple[int, int | None]]()
-    for one in losses:
-        lost[one.connection, one.sender] += one.times
+    for event in losses:
+        lost[event.connection, event.sender] += event.times
     return lost
 
 
 def _is_shown(ended: _Ended, lost: Counter[tuple[int, int | None]]) -> bool:
     frame = ended.record.first_frame
     return bool(ended.queue_depth) or any(
-        one.size.bytes or lost[frame, one.sender] for one in ended.streams
+        stream.size.bytes or lost[frame, stream.sender] for stream in ended.streams
     )
 
 
-def _paths(ends: list[tuple[Endpoint, Endpoint]], streams: list[Stream]) -> list[Path]:
-    members: dict[tuple[str, str], list[Stream]] = {}
+def _paths(
+    ends: list[tuple[Endpoint, Endpoint]], streams: list[StreamSummary]
+) -> list[PathSummary]:
+    members: dict[tuple[str, str], list[StreamSummary]] = {}
     for stream in streams:
         initiator, target = ends[stream.connection]
         members.setdefault((host_name(initiator.address), str(target)), []).append(stream)
     return [
-        Path(*path, sum(one.wire_segments for one in own), sum(one.lost_segments for one in own))
+        PathSummary(
+            *path,
+            sum(stream.wire_segments for stream in own),
+            sum(stream.lost_segments for stream in own),
+        )
         for path, own in members.items()
     ]
 
@@ -283,9 +289,9 @@ def _pointers(record: StreamRecord) -> UrgentPointers | None:
     return UrgentPointers(convention, urgent.announced, share, urgent.misjudged, urgent.false)
 
 
-def _connection(record: ConnectionRecord, depth: int, has_times: bool) -> Connection:
+def _connection(record: ConnectionRecord, depth: int, has_times: bool) -> ConnectionSummary:
     initiator, target = record.endpoints
-    return Connection(
+    return ConnectionSummary(
         initiator=str(initiator),
         target=str(target),
         first_frame=record.first_frame,
@@ -297,7 +303,7 @@ def _connection(record: ConnectionRecord, depth: int, has_times: bool) -> Connec
     )
 
 
-def _totals(streams: list[Stream], names: list[str], shared_peaks: dict[str, int]) -> Totals:
+def _totals(streams: list[StreamSummary], names: list[str], shared_peaks: dict[str, int]) -> Totals:
     summed = [name for name in Totals.__dataclass_fields__ if name != "schemes"]
     return Totals(
         **{name: sum(map(attrgetter(name), streams)) for name in summed},
@@ -310,7 +316,7 @@ def _totals(streams: list[Stream], names: list[str], shared_peaks: dict[str, int
 
 def _warnings(
     dissector: Dissector, records: list[ConnectionRecord], names: list[str]
-) -> list[Notice]:
+) -> list[WarningMessage]:
     streams = [stream for record in records for stream in record.streams]
     warnings = [
         *warnings_of(dissector, records),
@@ -321,25 +327,29 @@ def _warnings(
             f"the capture has no urgent pointers, so {_AS_SENT} equals length-only; "
             "simulate models them"
         )
-        warnings.append(Notice("no-urgent-pointers", message))
+        warnings.append(WarningMessage("no-urgent-pointers", message))
     if "marker-byte" in names:
         warnings += escape_warnings(stream.size for stream in streams)
     return warnings
 
 
 def comparisons_of(
-    vantage: Vantage, records: list[ConnectionRecord], losses: list[Occurrence]
-) -> list[Comparison]:
-    pairs = {one.first_frame: pair for one in records if (pair := vantage.pair_of(one.endpoints))}
+    capture_points: CapturePoints, records: list[ConnectionRecord], losses: list[Event]
+) -> list[CaptureComparison]:
+    pairs = {
+        record.first_frame: pair
+        for record in records
+        if (pair := capture_points.pair_of(record.endpoints))
+    }
     lost = Counter[tuple[Pair, int | None]]()
-    for one in losses:
-        if isinstance(one.kind, SegmentLoss) and one.kind.side is Side.BETWEEN:
-            lost[pairs[one.connection], one.sender] += one.times
+    for event in losses:
+        if isinstance(event.kind, SegmentLoss) and event.kind.side is Side.BETWEEN:
+            lost[pairs[event.connection], event.sender] += event.times
     comparisons = []
     for pair, connections in Counter(pairs.values()).items():
         names = {1 - pair.end: pair.main.name, pair.end: pair.second.name}
         comparisons.append(
-            Comparison(
+            CaptureComparison(
                 at_initiator=names[h.INITIATOR],
                 at_target=names[h.TARGET],
                 duration_s=max(0, pair.shared.length_ns) / 10**9,

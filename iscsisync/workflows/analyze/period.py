@@ -9,11 +9,11 @@ from iscsisync.common.columns import distinct, previous
 from iscsisync.common.spans import Span
 from iscsisync.common.trace import Arrivals
 from iscsisync.pipeline.counting import count_pdus
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.pipeline.records import PduCounts, StreamRecord
 from iscsisync.tcp.analysis.counting import count_segments
 from iscsisync.tcp.counters import Counters
-from iscsisync.tcp.positions import rows_of, slot_of
+from iscsisync.tcp.positions import rows_of, stream_id_of
 
 
 @dataclass(eq=False, slots=True)
@@ -33,9 +33,9 @@ class PeriodCounter:
         self._pdu_counts: defaultdict[int, PduCounts] = defaultdict(PduCounts)
         self._holes: defaultdict[int, _Holes] = defaultdict(_Holes)
 
-    def add(self, excerpt: Excerpt, period: Span) -> None:
-        sent, late, pdus, arrivals = excerpt.sent, excerpt.late, excerpt.pdus, excerpt.plain
-        self._counters.ensure(len(excerpt.horizon))
+    def add(self, chunk: Chunk, period: Span) -> None:
+        sent, late, pdus, arrivals = chunk.sent, chunk.late, chunk.pdus, chunk.plain
+        self._counters.ensure(len(chunk.watermark))
         count_segments(
             self._counters, sent[period.holds(sent.time_ns)], late[period.holds(late.time_ns)]
         )
@@ -45,11 +45,12 @@ class PeriodCounter:
 
     def narrowed(self, stream: StreamRecord) -> StreamRecord:
         """Return the record of a stream that has ended, with the period's counts for its own."""
-        slot = stream.slot
-        counts, holes = self._pdu_counts.pop(slot, PduCounts()), self._holes.pop(slot, _Holes())
+        stream_id = stream.stream_id
+        counts = self._pdu_counts.pop(stream_id, PduCounts())
+        holes = self._holes.pop(stream_id, _Holes())
         tail = stream.origin + stream.size.bytes - holes.reach if holes.ends_in_period else 0
         total = counts.present_bytes + holes.size + tail
-        (counters,), interval = self._counters.take([slot]), stream.marker_interval
+        (counters,), interval = self._counters.take([stream_id]), stream.marker_interval
         counters.full_bytes = stream.counters.full_bytes
         counters.largest_segment = stream.counters.largest_segment
         counters.acked = stream.counters.acked
@@ -71,8 +72,8 @@ class PeriodCounter:
 
     def _add_holes(self, arrivals: Arrivals, period: Span) -> None:
         before, within = previous(arrivals.end, 0), period.holds(arrivals.time_ns)
-        for slot in distinct(slot_of(arrivals.start)).tolist():
-            rows, holes = rows_of(slot, arrivals.start), self._holes[slot]
+        for stream_id in distinct(stream_id_of(arrivals.start)).tolist():
+            rows, holes = rows_of(stream_id, arrivals.start), self._holes[stream_id]
             before[rows.start] = holes.reach or arrivals.start[rows.start]
             sizes = (arrivals.start[rows] - before[rows])[within[rows]]
             holes.reach, holes.ends_in_period = int(arrivals.end[rows][-1]), within[rows][-1]

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from iscsisync.common.columns import Array, Table, each, groups, grown, taken
-from iscsisync.diagnosis.diagnoser import Examined
+from iscsisync.diagnosis.diagnoser import DiagnosedChunk
 from iscsisync.scsi.cdb import block_ranges
 
 _RECENT, _ALIGNMENT_BYTES = 32, 4096
@@ -27,10 +27,10 @@ class Profiles:
         self.placed = self.aligned = self.sequential = np.zeros(0, np.int64)
         self._waiting = self._recent = _Accesses.empty()
 
-    def add(self, examined: Examined, wanted: Array, volumes: Array, count: int) -> None:
+    def add(self, diagnosed: DiagnosedChunk, wanted: Array, volumes: Array, count: int) -> None:
         """`volumes` has each command's, which is less than `count`."""
-        commands = examined.tasks.commands
-        rows = np.flatnonzero(wanted & (examined.reads | examined.writes))
+        commands = diagnosed.tasks.commands
+        rows = np.flatnonzero(wanted & (diagnosed.reads | diagnosed.writes))
         size, volume = commands.fields["transfer_length"][rows].astype(np.int64), volumes[rows]
         first, group = groups(volume, size)
         for number, own_size, times in each(volume[first], size[first], np.bincount(group)):
@@ -45,14 +45,14 @@ class Profiles:
         self.sequential = grown(self.sequential, count)
         new = _Accesses(volume, commands.frame[rows], start, start + blocks)[is_placed]
         self._waiting = _Accesses.concat([self._waiting, new])
-        self.settle(int(examined.tasks.open_since.min()))
+        self.finalize(int(diagnosed.tasks.open_since.min()))
 
-    def settle(self, horizon: int) -> None:
+    def finalize(self, watermark: int) -> None:
         """Judge those issued before a frame, since no earlier one is yet to come."""
         waiting = self._waiting
         if len(waiting) > _MOST_WAITING:
-            horizon = max(horizon, int(np.median(waiting.frame)))
-        self._waiting, due = waiting[waiting.frame >= horizon], waiting[waiting.frame < horizon]
+            watermark = max(watermark, int(np.median(waiting.frame)))
+        self._waiting, due = waiting[waiting.frame >= watermark], waiting[waiting.frame < watermark]
         both = _Accesses.concat([self._recent, due.sorted_by(due.frame)])
         order = np.argsort(both.volume, kind="stable")
         both, follows = both[order], np.zeros(len(order), bool)

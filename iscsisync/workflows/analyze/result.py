@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from iscsisync.common.results import HEADING, plain
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.diagnosis.descriptions import Finding, Problem
-from iscsisync.diagnosis.display_filter import Selection
+from iscsisync.diagnosis.display_filter import GivenFilters
 from iscsisync.diagnosis.verdict import Verdict
 from iscsisync.pipeline.capture_summary import Capture
 from iscsisync.placement.figures import SchemeFigures, TotalFigures
@@ -22,7 +22,7 @@ class UrgentPointers:
 
 
 @dataclass(frozen=True)
-class Stream:
+class StreamSummary:
     src: str
     dst: str
     sender: str
@@ -54,7 +54,7 @@ class Stream:
 
 
 @dataclass(frozen=True)
-class Connection:
+class ConnectionSummary:
     initiator: str
     target: str
     first_frame: int
@@ -83,7 +83,7 @@ class Totals:
 
 
 @dataclass(frozen=True)
-class Path:
+class PathSummary:
     initiator: str
     target: str
     segments: int  # on the wire, both ways
@@ -91,7 +91,7 @@ class Path:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class CaptureComparison:
     """Two captures of the same connections."""
 
     at_initiator: str  # this and the next: the file that lies nearer to that end
@@ -155,18 +155,18 @@ class Volume:
 class Analysis:
     marker_interval: int
     capture: Capture
-    connections: list[Connection]
-    streams: list[Stream]
+    connections: list[ConnectionSummary]
+    streams: list[StreamSummary]
     totals: Totals
     commands: CommandSummary
     findings: list[Finding]
-    warnings: list[Notice]
+    warnings: list[WarningMessage]
     verdict: Verdict
     volumes: list[Volume]
     problems: list[Problem]
-    selection: Selection | None
-    paths: list[Path]
-    comparisons: list[Comparison]
+    selection: GivenFilters | None
+    paths: list[PathSummary]
+    comparisons: list[CaptureComparison]
 
     def to_dict(self) -> dict[str, Any]:
         """The same as `iscsisync analyze --format json` prints."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from iscsisync.common.columns import Array, Table
 from iscsisync.common.spans import Span
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.placement.receiver import Receiver
 from iscsisync.placement.scheme import Settings
 from iscsisync.placement.schemes import SCHEMES
@@ -42,17 +42,17 @@ class Scorer:
     def shared_peaks(self) -> dict[str, int]:
         return dict(zip(self._names, self._shared.peaks.tolist(), strict=True))
 
-    def add(self, excerpt: Excerpt, period: Span | None) -> None:
-        for slot, trace in excerpt.traces:
+    def add(self, chunk: Chunk, period: Span | None) -> None:
+        for stream_id, trace in chunk.traces:
             if period:
                 trace = replace(trace, scored=period.holds(trace.arrivals.time_ns))
             receiver = Receiver(trace)
-            levels = self._score(receiver, self.scores[slot])
-            address = excerpt.connection_at(slot).streams[direction_of(slot)].dst.address
+            levels = self._score(receiver, self.scores[stream_id])
+            address = chunk.connection_at(stream_id).streams[direction_of(stream_id)].dst.address
             number = self._receivers.setdefault(address, len(self._receivers))
             self._shared.add(number, offset_of(receiver.moments), levels)
-        self._shared.settle(
-            order_in_frames(min(int(excerpt.horizon.min()), excerpt.last_frame + 1))
+        self._shared.finalize(
+            order_in_frames(min(int(chunk.watermark.min()), chunk.last_frame + 1))
         )
 
     def _score(self, receiver: Receiver, score: Score) -> list[Array]:

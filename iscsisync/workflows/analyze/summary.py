@@ -6,12 +6,12 @@ from statistics import median
 import numpy as np
 
 from iscsisync.common.columns import Array, Table, changes, each, following, nearest_rank
-from iscsisync.diagnosis.diagnoser import Examined
+from iscsisync.diagnosis.diagnoser import DiagnosedChunk
 from iscsisync.diagnosis.latency.waits import PARTS
 from iscsisync.scsi.commands import Commands
 from iscsisync.scsi.outcomes import Outcome
-from iscsisync.tcp.positions import connection_of, offset_of, position_in, slot_of
-from iscsisync.workflows.analyze.result import CommandSummary, Connection, Latencies, Volume
+from iscsisync.tcp.positions import connection_of, offset_of, position_in, stream_id_of
+from iscsisync.workflows.analyze.result import CommandSummary, ConnectionSummary, Latencies, Volume
 from iscsisync.workflows.analyze.timeline import Timeline
 
 _REMEMBERED_COMMANDS = 65_536  # that overlap one still open; past it the depth may be low
@@ -45,10 +45,10 @@ class CommandMeter:
         self.depths: dict[int, int] = {}  # by connection
         self.worst = dict.fromkeys(PARTS, (0, 0))  # the most that one command waited; its frame
 
-    def add(self, examined: Examined, wanted: Array) -> None:
-        commands, waits = examined.tasks.commands, examined.waits
-        self._add_depths(commands, examined, wanted)
-        reads, writes, luns = examined.reads, examined.writes, examined.luns
+    def add(self, diagnosed: DiagnosedChunk, wanted: Array) -> None:
+        commands, waits = diagnosed.tasks.commands, diagnosed.waits
+        self._add_depths(commands, diagnosed, wanted)
+        reads, writes, luns = diagnosed.reads, diagnosed.writes, diagnosed.luns
         if not wanted.all():
             commands, waits, luns = commands[wanted], waits[wanted], luns[wanted]
             reads, writes = reads[wanted], writes[wanted]
@@ -73,9 +73,9 @@ class CommandMeter:
         if self._timeline:
             self._timeline.add_commands(commands)
 
-    def _add_depths(self, commands: Commands, examined: Examined, wanted: Array) -> None:
+    def _add_depths(self, commands: Commands, diagnosed: DiagnosedChunk, wanted: Array) -> None:
         """Nobody knows how long a command was outstanding whose answer lies in a gap."""
-        connection = connection_of(commands.slot)
+        connection = connection_of(commands.stream_id)
         new = _Outstanding(
             position_in(connection, commands.frame),
             position_in(connection, commands.outstanding_until),
@@ -85,28 +85,26 @@ class CommandMeter:
         begun = spans.sorted_by(spans.begin)
         depth = np.arange(1, len(spans) + 1) - np.searchsorted(np.sort(spans.end), begun.begin)
         depth[begun.time_ns < 0] = 0
-        first = np.flatnonzero(changes(slot_of(begun.begin)))
+        first = np.flatnonzero(changes(stream_id_of(begun.begin)))
         deepest = np.maximum.reduceat(depth, first).tolist()
-        for index, most in zip(slot_of(begun.begin[first]).tolist(), deepest, strict=True):
+        for index, most in zip(stream_id_of(begun.begin[first]).tolist(), deepest, strict=True):
             self.depths[index] = max(most, self.depths.get(index, 0))
         if self._timeline:
             self._timeline.raise_to("depth", begun.time_ns, depth)
-        overlapping = offset_of(spans.end) >= examined.tasks.open_since[slot_of(spans.end)]
+        overlapping = offset_of(spans.end) >= diagnosed.tasks.open_since[stream_id_of(spans.end)]
         self._recent = spans[overlapping][-_REMEMBERED_COMMANDS:]
 
     def summary(
         self,
-        connections: list[Connection],
+        connections: list[ConnectionSummary],
         volumes: list[Volume],
         present_s: float,
         *,
         has_times: bool,
     ) -> CommandSummary:
         trips = [c.round_trip_s for c in connections if c.round_trip_s is not None]
-        served, total_ns = (
-            _Served.concat(self._served if has_times else []),
-            sum(self.parts_ns.values()),
-        )
+        served = _Served.concat(self._served if has_times else [])
+        total_ns = sum(self.parts_ns.values())
         writes = served.writes > 0
         return CommandSummary(
             count=self._outcomes.total(),

@@ -9,11 +9,11 @@ from iscsisync.common.addresses import host_name
 from iscsisync.common.columns import NEVER, Array, Table, changes, each, grown
 from iscsisync.common.spans import Span, envelope, joined
 from iscsisync.diagnosis.descriptions import Problem
-from iscsisync.diagnosis.diagnoser import Examination, Examined
-from iscsisync.diagnosis.failures import ROUTINE, Excuse
+from iscsisync.diagnosis.diagnoser import DiagnosedChunk, Diagnoser
+from iscsisync.diagnosis.failures import ROUTINE, ExpectedError
 from iscsisync.scsi.hosts import Host, host_of
 from iscsisync.scsi.luns import Lun
-from iscsisync.tcp.positions import connection_of, slot_of
+from iscsisync.tcp.positions import connection_of, stream_id_of
 from iscsisync.workflows.analyze.profile import Profiles
 from iscsisync.workflows.analyze.result import Volume
 from iscsisync.workflows.analyze.summary import CommandMeter, over
@@ -28,21 +28,21 @@ class Presence:
         self._open: dict[int, Span] = {}  # by connection
         self._spans: defaultdict[Host, list[Span]] = defaultdict(list)
 
-    def add(self, examined: Examined) -> None:
-        pdus, commands = examined.excerpt.pdus, examined.tasks.commands
+    def add(self, diagnosed: DiagnosedChunk) -> None:
+        pdus, commands = diagnosed.chunk.pdus, diagnosed.tasks.commands
         unanswered = commands[~commands.has_status]
-        for slots, since_ns, until_ns in (
-            (slot_of(pdus.start), pdus.time_ns, pdus.last_ns),
-            (unanswered.slot, unanswered.first_ns, unanswered.end_ns),
+        for stream_ids, since_ns, until_ns in (
+            (stream_id_of(pdus.start), pdus.time_ns, pdus.last_ns),
+            (unanswered.stream_id, unanswered.first_ns, unanswered.end_ns),
         ):
-            connection = connection_of(slots)
+            connection = connection_of(stream_ids)
             first = np.flatnonzero(changes(connection))
             ends = np.minimum.reduceat(since_ns, first), np.maximum.reduceat(until_ns, first)
             for index, since, until in each(connection[first], *ends):
                 span = Span(since, until)
                 self._open[index] = envelope((span, self._open.get(index, span)))
-        for record in examined.excerpt.ended:
-            if life := self._open.pop(connection_of(record.slot), None):
+        for record in diagnosed.chunk.ended:
+            if life := self._open.pop(connection_of(record.stream_id), None):
                 self._spans[host_of(record.login, record.endpoints[0].address)].append(life)
 
     def seconds(self, hosts: Iterable[Host], period: Span) -> float:
@@ -65,7 +65,7 @@ class _Use(Table):
     busy_us: Array  # the commands' times, added up
 
 
-class _Excused(Table):
+class _ExpectedErrors(Table):
     """Failures that are routine unless they go on."""
 
     volume: Array
@@ -74,38 +74,40 @@ class _Excused(Table):
 
 
 class VolumeMeter:
-    def __init__(self, examination: Examination) -> None:
-        self._examination, self._use = examination, _Use.empty()
-        self._excused: list[_Excused] = []
+    def __init__(self, diagnoser: Diagnoser) -> None:
+        self._diagnoser, self._use = diagnoser, _Use.empty()
+        self._expected: list[_ExpectedErrors] = []
         self._numbers: dict[_Key, int] = {}
         self._volume_of: list[int] = []  # by LUN
         self._profiles, self._presence = Profiles(), Presence()
 
-    def add(self, examined: Examined, wanted: Array) -> None:
-        for lun in self._examination.index.luns[len(self._volume_of) :]:
+    def add(self, diagnosed: DiagnosedChunk, wanted: Array) -> None:
+        for lun in self._diagnoser.index.luns[len(self._volume_of) :]:
             self._volume_of.append(self._numbers.setdefault(_key(lun), len(self._numbers)))
-        commands, size = examined.tasks.commands, len(self._numbers)
-        volumes = np.array(self._volume_of, np.int64)[examined.luns]
-        moved_bytes = commands.fields["transfer_length"] * (examined.reads | examined.writes)
-        routine, busy_us = examined.excuses == ROUTINE, commands.total_ns / 1000
-        new = _Use(wanted, commands.failed, routine, moved_bytes, examined.reads, busy_us)
+        commands, size = diagnosed.tasks.commands, len(self._numbers)
+        volumes = np.array(self._volume_of, np.int64)[diagnosed.luns]
+        moved_bytes = commands.fields["transfer_length"] * (diagnosed.reads | diagnosed.writes)
+        routine, busy_us = diagnosed.expected_errors == ROUTINE, commands.total_ns / 1000
+        new = _Use(wanted, commands.failed, routine, moved_bytes, diagnosed.reads, busy_us)
         for name, amounts in vars(new).items():
             sums = np.bincount(volumes, amounts * wanted, size).astype(np.int64)
             setattr(self._use, name, grown(getattr(self._use, name), size) + sums)
-        excused = _Excused(volumes, examined.excuses, commands.over_ns)
-        self._excused.append(excused[wanted & (examined.excuses > ROUTINE)])
-        self._profiles.add(examined, wanted, volumes, size)
-        self._presence.add(examined)
+        expected = _ExpectedErrors(volumes, diagnosed.expected_errors, commands.over_ns)
+        self._expected.append(expected[wanted & (diagnosed.expected_errors > ROUTINE)])
+        self._profiles.add(diagnosed, wanted, volumes, size)
+        self._presence.add(diagnosed)
 
     def volumes(self, meter: CommandMeter, period: Span | None) -> list[tuple[Volume, list[Lun]]]:
         """Return each volume with its LUN on each path. With no period, no times are known."""
         members, profiles = defaultdict(list), self._profiles
-        for lun, number in zip(self._examination.index.luns, self._volume_of, strict=True):
+        for lun, number in zip(self._diagnoser.index.luns, self._volume_of, strict=True):
             members[number].append(lun)
-        profiles.settle(NEVER)
+        profiles.finalize(NEVER)
         times = meter.times_by_volume(self._volume_of) if period else {}
-        for number, *excuse in each(*vars(_Excused.concat(self._excused)).values()):
-            self._use.routine[number] += self._examination.failures.is_routine(Excuse(*excuse))
+        for number, *expected_error in each(*vars(_ExpectedErrors.concat(self._expected)).values()):
+            self._use.routine[number] += self._diagnoser.failures.is_routine(
+                ExpectedError(*expected_error)
+            )
         hosts = {host for host, _, _ in self._numbers}
         present_s = {
             host: self._presence.seconds([host], period) if period else 0 for host in hosts

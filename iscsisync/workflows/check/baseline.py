@@ -123,7 +123,7 @@ class Health:
 
 
 @dataclass(frozen=True)
-class Entry:
+class BaselineEntry:
     observed: Observed
     parameters: StoredParameters
     simulated: dict[str, StoredSimulatedFigures]
@@ -142,7 +142,7 @@ def trace_key(trace: Path, baseline: Path) -> str:
     return unicodedata.normalize("NFC", Path(place).as_posix())
 
 
-def load(path: Path) -> dict[str, Entry]:
+def load(path: Path) -> dict[str, BaselineEntry]:
     try:
         with path.open("rb") as file:
             return parse(file.read(_MAX_FILE_BYTES), str(path))
@@ -154,7 +154,7 @@ def load(path: Path) -> dict[str, Entry]:
         ) from error
 
 
-def parse(content: bytes, name: str) -> dict[str, Entry]:
+def parse(content: bytes, name: str) -> dict[str, BaselineEntry]:
     """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     try:
         document = json.loads(content, object_pairs_hook=_without_repeats)
@@ -169,7 +169,9 @@ def parse(content: bytes, name: str) -> dict[str, Entry]:
             )
         if version < 1:
             raise ValueError(f"there is no format version {version}")
-        entries: dict[str, Entry] = _typed(dict[str, Entry], document.get("traces"), "traces")
+        entries: dict[str, BaselineEntry] = _typed(
+            dict[str, BaselineEntry], document.get("traces"), "traces"
+        )
         for key, entry in entries.items():
             entry.parameters.experiment()
             if any(
@@ -187,7 +189,7 @@ def parse(content: bytes, name: str) -> dict[str, Entry]:
     return entries
 
 
-def save(path: Path, entries: dict[str, Entry]) -> None:
+def save(path: Path, entries: dict[str, BaselineEntry]) -> None:
     document = {
         "format_version": FORMAT_VERSION,
         "version": __version__,

@@ -40,7 +40,9 @@ class Budgets:
             yield Moved(problems, seen.headlines[0].words)
         yield from self._latencies(seen)
         # Each path is held against it by itself, so that healthy ones never dilute a sick one.
-        worst = max((one.lost_segments / max(1, one.segments) for one in analysis.paths), default=0)
+        worst = max(
+            (path.lost_segments / max(1, path.segments) for path in analysis.paths), default=0
+        )
         if self.loss_rate is not None and worst > self.loss_rate:
             yield Moved(Change("loss rate", "share", self.loss_rate, worst, "over budget"))
         yield from self.broken_by(seen.observed.schemes)

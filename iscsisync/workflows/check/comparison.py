@@ -47,7 +47,7 @@ def new_faults(old: Mapping[str, int], new: Mapping[str, int]) -> Iterator[Moved
 
 
 @dataclass
-class Comparison:
+class BaselineComparison:
     old: Observed
     old_health: Health | None
     new: Observation
@@ -57,7 +57,7 @@ class Comparison:
     def moved(self) -> Iterator[Moved]:
         """Yield what moved, the most telling first."""
         if self._health:
-            known = [one for one in self.new.headlines if self._could_find(one.code)]
+            known = [headline for headline in self.new.headlines if self._could_find(headline.code)]
             yield from self._health.moved(known)
         if not self.old_health and was_misread(self.old, self.new.observed):
             return
@@ -108,9 +108,15 @@ class Comparison:
         known = {*self.old.errors, *self.new.observed.faults}
         if _OF_A_BLOCKED_PATH & {*self.old.errors}:
             known |= _OF_A_BLOCKED_PATH
-        for one in self.new.analysis.findings:
-            if one.severity == "error" and one.code not in known and self._could_find(one.code):
-                yield Moved(Change(one.code, "count", 0, one.count, "worse"), one.message)
+        for finding in self.new.analysis.findings:
+            if (
+                finding.severity == "error"
+                and finding.code not in known
+                and self._could_find(finding.code)
+            ):
+                yield Moved(
+                    Change(finding.code, "count", 0, finding.count, "worse"), finding.message
+                )
 
     def _exactly(self) -> Iterator[Moved]:
         before, now = (
@@ -130,7 +136,10 @@ class Comparison:
         old, new = self.old, self.new.observed
         yield from new_faults(old.faults, new.faults)
         for name in ("missing", "unframed"):
-            before, now = (getattr(one, f"{name}_bytes") / max(1, one.bytes) for one in (old, new))
+            before, now = (
+                getattr(observed, f"{name}_bytes") / max(1, observed.bytes)
+                for observed in (old, new)
+            )
             yield from self._moved(f"{name} bytes", "share", before, now)
         if not self._workload_changes:
             for name in filter(new.schemes.__contains__, old.schemes):
@@ -140,15 +149,15 @@ class Comparison:
 
     def _scheme(self, name: str) -> Iterator[Moved]:
         was, held = self.old.schemes[name], self.new.observed.schemes[name]
-        sizes = [one.direct_bytes + one.buffered_bytes for one in (was, held)]
+        sizes = [figures.direct_bytes + figures.buffered_bytes for figures in (was, held)]
         squares = self.new.health.buffered_squares[name]
         # A baseline that lacks its own is taken to have had episodes like the new ones.
         old_squares = squares * was.buffered_bytes / max(1, held.buffered_bytes)
         if self.old_health:
             old_squares = self.old_health.buffered_squares.get(name, old_squares)
         is_repeat = bool(self.old_health) and self._is_same_trace
-        luck = 0 if is_repeat else noise.of_rates(squares + old_squares, *sizes)
-        yield from self._moved(f"{name} buffered", "share", was.share, held.share, luck)
+        noise_margin = 0 if is_repeat else noise.of_rates(squares + old_squares, *sizes)
+        yield from self._moved(f"{name} buffered", "share", was.share, held.share, noise_margin)
         limit = was.peak_buffer_bytes + self._allowance("bytes", was.peak_buffer_bytes)
         if is_repeat or not noise.explains_peaks(self.new.episode_peaks[name], limit, *sizes):
             yield from self._moved(
@@ -157,20 +166,22 @@ class Comparison:
 
     def _simulated(self, name: str) -> Iterator[Moved]:
         """On a trace recorded afresh the same seed hits other bytes, which chance allows for."""
-        was, held = (one[name] for one in self.simulated)
-        sizes = [max(1, one.direct_bytes + one.buffered_bytes) for one in (was, held)]
-        luck = noise.of_means(
+        was, held = (schemes[name] for schemes in self.simulated)
+        sizes = [max(1, figures.direct_bytes + figures.buffered_bytes) for figures in (was, held)]
+        noise_margin = noise.of_means(
             was.buffered_margin_bytes / sizes[0], held.buffered_margin_bytes / sizes[1]
         )
-        yield from self._moved(f"simulated {name} buffered", "share", was.share, held.share, luck)
+        yield from self._moved(
+            f"simulated {name} buffered", "share", was.share, held.share, noise_margin
+        )
         if not differs(*sizes):  # a longer trial has a higher peak
-            luck = noise.of_means(was.peak_margin_bytes, held.peak_margin_bytes)
+            noise_margin = noise.of_means(was.peak_margin_bytes, held.peak_margin_bytes)
             yield from self._moved(
                 f"simulated {name} mean peak",
                 "bytes",
                 was.mean_peak_bytes,
                 held.mean_peak_bytes,
-                luck,
+                noise_margin,
             )
 
     def _allowance(self, unit: str, before: float) -> float:
@@ -178,9 +189,9 @@ class Comparison:
         return (self.tolerance or 0) * max(before, small)
 
     def _moved(
-        self, figure: str, unit: str, before: float, now: float, luck: float = 0
+        self, figure: str, unit: str, before: float, now: float, noise_margin: float = 0
     ) -> Iterator[Moved]:
-        if abs(now - before) > self._allowance(unit, before) + luck:
+        if abs(now - before) > self._allowance(unit, before) + noise_margin:
             yield Moved(Change(figure, unit, before, now, "worse" if now > before else "better"))
 
 

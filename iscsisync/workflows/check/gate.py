@@ -7,17 +7,17 @@ from typing import Any
 from iscsisync.common.errors import IscsisyncError, NoIscsiError, ParameterError
 from iscsisync.common.results import HEADING, plain
 from iscsisync.common.text import first_few
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.pipeline.inputs import Input
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import DEFAULT_SCHEMES
 from iscsisync.simulation.trials.experiment import DEFAULT_SEED
 from iscsisync.simulation.workload.captured import Collector
 from iscsisync.workflows.check import baseline
-from iscsisync.workflows.check.baseline import BaselineError, Entry
+from iscsisync.workflows.check.baseline import BaselineEntry, BaselineError
 from iscsisync.workflows.check.budgets import Budgets
 from iscsisync.workflows.check.changes import Change, Moved
-from iscsisync.workflows.check.comparison import Comparison, Simulated, new_faults
+from iscsisync.workflows.check.comparison import BaselineComparison, Simulated, new_faults
 from iscsisync.workflows.check.observation import Observation, observe
 from iscsisync.workflows.check.old_baselines import is_outdated
 from iscsisync.workflows.check.simulated import MOST_CONNECTIONS, simulate_sample
@@ -46,7 +46,7 @@ class TraceResult:
 @dataclass(frozen=True)
 class Check:
     traces: list[TraceResult]
-    warnings: list[Notice]
+    warnings: list[WarningMessage]
     gone: list[str]  # traces of the baseline that have vanished
 
     def to_dict(self) -> dict[str, Any]:
@@ -85,11 +85,11 @@ class Gate:
                 f"an earlier release made the baseline of {first_few(self._outdated, 3)}, so what "
                 "it lacks is not compared; to add that, run with --update"
             )
-            self._warnings.append(Notice("baseline-outdated", message))
+            self._warnings.append(WarningMessage("baseline-outdated", message))
         if self.baseline and self.update:
             if any(result.message for result in results):
                 self._warnings.append(
-                    Notice("baseline-kept", f"{self.baseline} was left as it was")
+                    WarningMessage("baseline-kept", f"{self.baseline} was left as it was")
                 )
                 results = [result for result in results if result.status != "updated"]
             else:
@@ -116,10 +116,8 @@ class Gate:
         except IscsisyncError as error:
             status = "no-iscsi" if isinstance(error, NoIscsiError) else "error"
             return TraceResult(key, status, message=str(error))
-        notes, changes = (
-            list(comparison.notes() if comparison else ()),
-            [one.change for one in moved],
-        )
+        notes = list(comparison.notes() if comparison else ())
+        changes = [figure.change for figure in moved]
         if any(change.fails for change in changes):
             # What fell because something else broke has not got better.
             changes = [
@@ -130,7 +128,7 @@ class Gate:
             changes = [change for change in changes if change.verdict == "better"]
         return TraceResult(key, "updated" if self.update else "pass", changes, notes=notes)
 
-    def _moved(self, key: str, source: Input) -> tuple[list[Moved], Comparison | None]:
+    def _moved(self, key: str, source: Input) -> tuple[list[Moved], BaselineComparison | None]:
         old = self._entries.get(key)
         choices = self._choices(key, old, source)
         old = None if self.update else old
@@ -148,21 +146,23 @@ class Gate:
             if "drop_rate" in self.choices:
                 moved += self.budgets.broken_by(simulated, "simulated ")
             if self.update:
-                self._entries[key] = Entry(seen.observed, parameters, simulated, seen.health)
+                self._entries[key] = BaselineEntry(
+                    seen.observed, parameters, simulated, seen.health
+                )
         if old:
             if is_outdated(old):
                 self._outdated.append(key)
             pair = (old.simulated, simulated) if is_same_model else ({}, {})
-            comparison = Comparison(old.observed, old.health, seen, pair, self.tolerance)
+            comparison = BaselineComparison(old.observed, old.health, seen, pair, self.tolerance)
         elif self._other:
-            comparison = Comparison(
+            comparison = BaselineComparison(
                 self._other.observed, self._other.health, seen, ({}, {}), self.tolerance
             )
         else:
             return [*moved, *(() if self.baseline else new_faults({}, seen.observed.faults))], None
         return [*moved, *comparison.moved()], comparison
 
-    def _choices(self, key: str, old: Entry | None, source: Input) -> dict[str, Any]:
+    def _choices(self, key: str, old: BaselineEntry | None, source: Input) -> dict[str, Any]:
         stored = {name: getattr(old.parameters, name) for name in DEFAULT_CHOICES} if old else {}
         if self.baseline and not self.update:
             if old is None and Path(source.paths[0]).exists():
@@ -181,16 +181,18 @@ class Gate:
         budgeted = {*self.budgets.peaks, *self.budgets.shares}
         schemes = None if budgeted <= {*DEFAULT_SCHEMES} else [*DEFAULT_SCHEMES, *budgeted]
         seen = observe(source, schemes, choices["marker_interval"], collector)
-        self._warnings += [Notice(w.code, f"{key}: {w.message}") for w in seen.analysis.warnings]
+        self._warnings += [
+            WarningMessage(w.code, f"{key}: {w.message}") for w in seen.analysis.warnings
+        ]
         return seen
 
 
-def _reason(moved: list[Moved], comparison: Comparison | None) -> str:
+def _reason(moved: list[Moved], comparison: BaselineComparison | None) -> str:
     """Return the first thing that got worse; and if that is a latency, what lies behind it."""
-    first, *others = (one for one in moved if one.change.fails)
+    first, *others = (figure for figure in moved if figure.change.fails)
     words = first.words or first.change.in_words
     if first.change.unit != "seconds" or first.change.verdict != "worse":
         return words
-    causes = [one.words for one in others if one.words and one.change.unit != "seconds"]
+    causes = [moved.words for moved in others if moved.words and moved.change.unit != "seconds"]
     behind = causes[0] if causes else comparison and comparison.where_time_went()
     return f"{words}: {behind or first.change.in_words}"

@@ -30,7 +30,7 @@ class HealthComparison:
         """Yield what moved, the most telling first. The headlines are the new trace's."""
         old, new = self._old, self._new
         if old.served and not new.served:
-            before = sum(one.count for one in old.served.values())
+            before = sum(served.count for served in old.served.values())
             words = f"no read or write was served, where there were {before:,}"
             yield Moved(Change("reads and writes", "count", before, 0, "worse"), words)
         yield from self._latencies()
@@ -60,8 +60,10 @@ class HealthComparison:
     @cached_property
     def _loss_verdict(self) -> str | None:
         (before, now), old, new = self._loss_rates, self._old, self._new
-        luck = noise.of_rates(old.lost_squares + new.lost_squares, old.segments, new.segments)
-        if abs(now - before) > max(self._tolerance * before, luck):
+        noise_margin = noise.of_rates(
+            old.lost_squares + new.lost_squares, old.segments, new.segments
+        )
+        if abs(now - before) > max(self._tolerance * before, noise_margin):
             return "worse" if now > before else "better"
         return "differs" if min(before, now) < _NEARLY * max(before, now) else None
 
@@ -70,8 +72,8 @@ class HealthComparison:
         """Whether neither the losses nor the timeouts among them have grown beyond chance."""
         old, new = self._old, self._new
         grown = new.timeouts / max(1, new.segments) - old.timeouts / max(1, old.segments)
-        luck = noise.of_rates(old.timeouts + new.timeouts, old.segments, new.segments)
-        return self._loss_verdict != "worse" and grown <= luck
+        noise_margin = noise.of_rates(old.timeouts + new.timeouts, old.segments, new.segments)
+        return self._loss_verdict != "worse" and grown <= noise_margin
 
     def _latencies(self) -> Iterator[Moved]:
         factor = growth(self._old, self._new)
@@ -110,14 +112,14 @@ class HealthComparison:
             was_lossy = old.lost_segments > 1 and 4 * self._loss_rates[0] >= LEAST_LOST_SHARE
             return was_lossy and self._is_loss_by_chance
         if code == "slow-disk":
-            before, now = (_array_s(one) for one in (old, new))
+            before, now = (_array_s(health) for health in (old, new))
             return before >= _NEARLY * max(now, SLOW_DISK_NS / 10**9)
         return False
 
     def where_time_went(self) -> str | None:
         """Return words on the part of the commands' time that grew most, if that is notable."""
         old, new = self._old.time_shares, self._new.time_shares
-        part = max(new, key=lambda one: new[one] - old.get(one, 0))
+        part = max(new, key=lambda name: new[name] - old.get(name, 0))
         if new[part] - old.get(part, 0) < _NOTABLE_TIME_SHARE:
             return None
         spent = f"{new[part]:.0%} of the time is spent {PLACES[part]}"
@@ -126,7 +128,7 @@ class HealthComparison:
 
 def _array_s(health: Health) -> float:
     """Return about how long the slower kind of I/O usually spends in the array."""
-    slowest_s = max((one.p50_s or 0 for one in health.served.values()), default=0)
+    slowest_s = max((served.p50_s or 0 for served in health.served.values()), default=0)
     return slowest_s * health.time_shares.get("array", 0)
 
 
@@ -163,7 +165,7 @@ def workload_changes(old: Health, new: Health) -> Iterator[str]:
 
 def _read_share(health: Health) -> float:
     reads = health.served["reads"].count if "reads" in health.served else 0
-    return reads / max(1, sum(one.count for one in health.served.values()))
+    return reads / max(1, sum(served.count for served in health.served.values()))
 
 
 def growth(old: Health, new: Health) -> float:
@@ -173,13 +175,15 @@ def growth(old: Health, new: Health) -> float:
 
 
 def _queued_bytes(health: Health) -> float:
-    moved = sum(one.count * one.mean_bytes for one in health.served.values())
-    return health.queue_depth * moved / max(1, sum(one.count for one in health.served.values()))
+    moved = sum(served.count * served.mean_bytes for served in health.served.values())
+    return (
+        health.queue_depth * moved / max(1, sum(served.count for served in health.served.values()))
+    )
 
 
 def login_changes(old: Health, new: Health) -> Iterator[str]:
     """Yield the keys that differ. A capture that lacks the login has none to differ."""
     for key in sorted({*old.login, *new.login}) if old.login and new.login else ():
-        before, now = (one.login.get(key, "not negotiated") for one in (old, new))
+        before, now = (health.login.get(key, "not negotiated") for health in (old, new))
         if before != now:
             yield f"{key} was {before} and is {now}"

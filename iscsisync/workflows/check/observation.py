@@ -10,8 +10,8 @@ import numpy as np
 from iscsisync.common.codes import Code
 from iscsisync.common.columns import Array, Table, nearest_rank
 from iscsisync.common.errors import CaptureError
-from iscsisync.common.events import Occurrence
-from iscsisync.diagnosis.diagnoser import Examined
+from iscsisync.common.events import Event
+from iscsisync.diagnosis.diagnoser import DiagnosedChunk
 from iscsisync.diagnosis.warnings import FAULTS, PARTIAL
 from iscsisync.iscsi.keys import SETTINGS
 from iscsisync.pipeline.capture_summary import no_iscsi
@@ -54,13 +54,13 @@ def observe(
 ) -> Observation:
     served: list[_Commands] = []
 
-    def watch(examined: Examined) -> None:
-        commands = examined.tasks.commands
-        without_loss_s = ((commands.total_ns - examined.waits.loss) / 1e9).astype(np.float32)
-        own = _Commands(examined.writes, commands.fields["transfer_length"], without_loss_s)
-        served.append(own[examined.reads | examined.writes])
+    def watch(diagnosed: DiagnosedChunk) -> None:
+        commands = diagnosed.tasks.commands
+        without_loss_s = ((commands.total_ns - diagnosed.waits.loss) / 1e9).astype(np.float32)
+        own = _Commands(diagnosed.writes, commands.fields["transfer_length"], without_loss_s)
+        served.append(own[diagnosed.reads | diagnosed.writes])
         if collector:
-            collector.add(examined.excerpt, examined.tasks)
+            collector.add(diagnosed.chunk, diagnosed.tasks)
 
     run = Analyser(schemes, marker_interval, watch=watch).run(source)
     analysis = run.analysis
@@ -85,11 +85,14 @@ def observe(
         segments=analysis.totals.wire_segments,
         lost_segments=analysis.totals.lost_segments,
         lost_squares=_squares(run.losses),
-        timeouts=sum(one.count for one in analysis.findings if one.code in _TIMEOUTS),
+        timeouts=sum(finding.count for finding in analysis.findings if finding.code in _TIMEOUTS),
         buffered_squares=squares,
         login=_login(analysis),
     )
-    headlines = [Headline(one.kind.code, one.kind.cause, one.telling.what) for one in run.problems]
+    headlines = [
+        Headline(problem.kind.code, problem.kind.cause, problem.description.what)
+        for problem in run.problems
+    ]
     return Observation(analysis, run.dissector, _observed(analysis), health, headlines, peaks)
 
 
@@ -130,10 +133,10 @@ def _served(analysis: Analysis, commands: _Commands) -> dict[str, Served]:
     return served
 
 
-def _squares(losses: list[Occurrence]) -> int:
+def _squares(losses: list[Event]) -> int:
     together = Counter[int]()
-    for one in losses:
-        together[min(one.frames, default=0) // _FRAMES_TOGETHER] += one.times
+    for event in losses:
+        together[min(event.frames, default=0) // _FRAMES_TOGETHER] += event.times
     return sum(number * number for number in together.values())
 
 

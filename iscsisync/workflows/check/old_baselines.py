@@ -4,7 +4,7 @@ A new code goes under a new number. So does, in `_WIDENED`, one that is now foun
 """
 
 from iscsisync.common.codes import Code
-from iscsisync.workflows.check.baseline import MODEL, Entry, Health, Observed
+from iscsisync.workflows.check.baseline import MODEL, BaselineEntry, Health, Observed
 
 _BROUGHT = {
     1: """
@@ -38,7 +38,7 @@ def could_find(rules: int, code: str, *, is_same_trace: bool) -> bool:
     return BROUGHT_BY.get(code, 1) <= rules
 
 
-def is_outdated(entry: Entry) -> bool:
+def is_outdated(entry: BaselineEntry) -> bool:
     """Return whether a baseline's entry lacks something that this release would compare."""
     is_current = entry.parameters.model == MODEL and (entry.observed.rules or 1) >= RULES
     return not (is_current and entry.health)

@@ -35,13 +35,17 @@ def simulate_sample(
     parameters = parameters or StoredParameters(**choices, **measured, model=baseline.MODEL)
     pinned = replace(path, **{key: getattr(parameters, key) for key in measured})
     flows = [replace(flow, path=pinned) for flow in traffic.flows]
-    share = min(1, _MOST_SEGMENTS / sum(max(one.segments, len(one.workload.pdus)) for one in flows))
+    share = min(
+        1, _MOST_SEGMENTS / sum(max(flow.segments, len(flow.workload.pdus)) for flow in flows)
+    )
     traffic.flows = [
-        replace(one, workload=one.workload.head(max(1, round(share * one.workload.size.bytes))))
-        for one in flows
+        replace(flow, workload=flow.workload.head(max(1, round(share * flow.workload.size.bytes))))
+        for flow in flows
     ]
     result = simulate(traffic, parameters.experiment(), jobs).results[0]
-    return parameters, {name: _simulated(one, result.bytes) for name, one in result.schemes.items()}
+    return parameters, {
+        name: _simulated(figures, result.bytes) for name, figures in result.schemes.items()
+    }
 
 
 def _simulated(figures: SimulatedFigures, stream_bytes: int) -> StoredSimulatedFigures:

@@ -7,7 +7,7 @@ from iscsisync.capture.formats.detect import CAPTURE_NAME
 from iscsisync.capture.formats.unsupported import ArchiveError
 from iscsisync.capture.reader import holds_capture
 from iscsisync.common.errors import CaptureError
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.workflows.check.baseline import trace_key
 
 
@@ -17,7 +17,7 @@ class Traces:
         self._baseline, self._known = baseline, known
         self.paths: dict[str, str] = {}  # by key
         self.gone: list[str] = []  # the keys of those that have vanished from their folders
-        self.warnings: list[Notice] = []
+        self.warnings: list[WarningMessage] = []
         for name in names:
             is_folder = name != "-" and Path(name).is_dir()
             paths = list(self._in_folder(Path(name))) if is_folder else [Path(name)]
@@ -36,14 +36,16 @@ class Traces:
                 if named or holds_capture(str(path)):
                     yield path
             except ArchiveError as error:
-                self.warnings.append(Notice("archive-skipped", f"not checked: {error}"))
+                self.warnings.append(WarningMessage("archive-skipped", f"not checked: {error}"))
         prefix = self._key(folder / "x")[:-1]
         for key in self._known:
             inside = key.startswith(prefix) and not key.removeprefix(prefix).startswith("../")
             if inside and self._baseline and not (self._baseline.parent / key).exists():
                 self.gone.append(key)
                 self.warnings.append(
-                    Notice("trace-gone", f"{key} is in the baseline but no longer in {folder}")
+                    WarningMessage(
+                        "trace-gone", f"{key} is in the baseline but no longer in {folder}"
+                    )
                 )
 
 

@@ -9,29 +9,31 @@ from iscsisync.common.addresses import Endpoint
 from iscsisync.common.columns import Array, groups
 from iscsisync.common.spans import Span
 from iscsisync.pipeline.records import ConnectionRecord
-from iscsisync.tcp.endpoints import Selection, endpoints_of, flow_keys
-from iscsisync.workflows.cut.first_pass import Survey
+from iscsisync.tcp.endpoints import ConnectionFilter, endpoints_of, flow_keys
+from iscsisync.workflows.cut.first_pass import FirstPass
 
 
-class Choice:
-    def __init__(self, survey: Survey, selection: Selection, span: Span, host: int | None) -> None:
+class PacketChoice:
+    def __init__(
+        self, first_pass: FirstPass, selection: ConnectionFilter, span: Span, host: int | None
+    ) -> None:
         """`host` is an address, which narrows the selection further."""
         self.span, self._selection, self._host = span, selection, host
         # By a connection's ends, the first and last frame of each login that is kept.
         self._logins: defaultdict[frozenset[Endpoint], list[tuple[int, int]]] = defaultdict(list)
-        for record, (login_end, last_ns) in survey.lives.items():
+        for record, (login_end, last_ns) in first_pass.lives.items():
             own = self._logins[frozenset(record.endpoints)]
             if login_end and (last_ns >= span.since_ns or not record.closed):
                 own.append((_first_frame(record), login_end))
 
-    def has(self, one: Endpoint, other: Endpoint) -> bool:
+    def has(self, first: Endpoint, other: Endpoint) -> bool:
         """Return whether a connection is iSCSI, or an attempt at it, and chosen."""
-        if self._host not in (None, one.address, other.address):
+        if self._host not in (None, first.address, other.address):
             return False
-        is_expected = self._selection.chooses(one, other) and self._selection.expects_iscsi(
-            one, other
+        is_expected = self._selection.chooses(first, other) and self._selection.expects_iscsi(
+            first, other
         )
-        return is_expected or frozenset((one, other)) in self._logins
+        return is_expected or frozenset((first, other)) in self._logins
 
     def of(self, segments: Segments) -> Array:
         """Return a mask of the segments to write."""

@@ -14,23 +14,23 @@ from iscsisync.capture.formats import interrupt
 from iscsisync.capture.formats.opening import is_regular, open_file
 from iscsisync.capture.frames import Batch, Frames
 from iscsisync.capture.reader import CaptureReader
-from iscsisync.capture.writer import Layout, Pcap, Pcapng, compressed, is_pcap, write_all
+from iscsisync.capture.writer import FileFormat, Pcap, Pcapng, compressed, is_pcap, write_all
 from iscsisync.common.byte_ranges import copy_ranges
 from iscsisync.common.columns import NEVER, Array, lookup
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.results import HEADING, plain
 from iscsisync.common.spans import Span, envelope
 from iscsisync.common.text import count
-from iscsisync.common.warnings import Notice
-from iscsisync.diagnosis.display_filter import Focus
-from iscsisync.diagnosis.problems.judge import Judged
+from iscsisync.common.warnings import WarningMessage
+from iscsisync.diagnosis.display_filter import DisplayFilter
+from iscsisync.diagnosis.problems.judge import JudgedProblem
 from iscsisync.diagnosis.warnings import warnings_or_refusal
-from iscsisync.pipeline.capture_points import Vantage
+from iscsisync.pipeline.capture_points import CapturePoints
 from iscsisync.pipeline.inputs import Input
-from iscsisync.workflows.cut.choice import Choice
-from iscsisync.workflows.cut.first_pass import Patches, Renumbered, Shelf, Survey
+from iscsisync.workflows.cut.choice import PacketChoice
+from iscsisync.workflows.cut.first_pass import FirstPass, FrameStore, Patches, Renumbered
 from iscsisync.workflows.cut.layers import LayerDecoder, decode
-from iscsisync.workflows.cut.redaction import Blanking, Chosen, signals
+from iscsisync.workflows.cut.redaction import Chosen, Redaction, signals
 
 _AROUND_A_PROBLEM_NS = 2 * 10**9
 _NOTABLE_SILENCE_NS = 10**8
@@ -44,7 +44,7 @@ class Cut:
     left_out_packets: int
     duration_s: float
     keeps_data: bool
-    warnings: list[Notice]
+    warnings: list[WarningMessage]
 
     def to_dict(self) -> dict[str, Any]:
         return {**HEADING, **plain(self)}
@@ -59,22 +59,22 @@ class Cutter:
     def run(self, source: Input) -> Cut:
         as_pcap = is_pcap(self.output)
         with ExitStack() as stack:
-            name, source = (
-                source.name,
-                replace(source, paths=[_rereadable(p, stack) for p in source.paths]),
+            name = source.name
+            source = replace(source, paths=[_rereadable(p, stack) for p in source.paths])
+            self._patches = stack.enter_context(FrameStore[Patches]())
+            self._renumbered = stack.enter_context(FrameStore[Renumbered]())
+            first_pass = FirstPass(
+                source, None if self.keeps_data else self._patches, self._renumbered
             )
-            self._patches, self._renumbered = (
-                stack.enter_context(Shelf[Patches]()),
-                stack.enter_context(Shelf[Renumbered]()),
+            first_pass.run()
+            dissector, diagnosis = first_pass.dissector, first_pass.diagnoser.diagnosis()
+            records = first_pass.diagnoser.records
+            warnings = warnings_or_refusal(
+                name, dissector, records, may_be_empty=bool(diagnosis.paths)
             )
-            survey = Survey(source, None if self.keeps_data else self._patches, self._renumbered)
-            survey.run()
-            dissector, story = survey.dissector, survey.examination.story()
-            records = survey.examination.records
-            warnings = warnings_or_refusal(name, dissector, records, may_be_empty=bool(story.paths))
-            focus = Focus(source, dissector.reader)
-            problems = focus.problems(story)
-            choice = self._choice(survey, source, focus.span, problems)
+            display_filter = DisplayFilter(source, dissector.reader)
+            problems = display_filter.problems(diagnosis)
+            choice = self._choice(first_pass, source, display_filter.span, problems)
             layout = Pcap(has_nanoseconds=dissector.clock.has_nanoseconds) if as_pcap else Pcapng()
             self._packets, self._times_ns = 0, (NEVER, 0)
             with compressed(self.output) as file:
@@ -83,11 +83,11 @@ class Cutter:
                     raise ParameterError(
                         "no packet of iSCSI lies between --from and --to: widen them"
                     )
-                until_ns = max((one.case.spans[-1].until_ns for one in problems), default=0)
+                until_ns = max((problem.case.spans[-1].until_ns for problem in problems), default=0)
                 file.write(self._ending(min(until_ns, choice.span.until_ns), layout))
-        if dissector.vantage.has_both_ends:
+        if dissector.capture_points.has_both_ends:
             message = "a file holds one view of a connection; to keep both, cut each capture alone"
-            warnings.append(Notice("one-view-kept", message))
+            warnings.append(WarningMessage("one-view-kept", message))
         return Cut(
             output=str(self.output),
             file_bytes=self.output.stat().st_size,
@@ -98,9 +98,11 @@ class Cutter:
             warnings=warnings,
         )
 
-    def _choice(self, survey: Survey, source: Input, span: Span, problems: list[Judged]) -> Choice:
+    def _choice(
+        self, first_pass: FirstPass, source: Input, span: Span, problems: list[JudgedProblem]
+    ) -> PacketChoice:
         if self.problem is None:
-            return Choice(survey, source.selection, span, None)
+            return PacketChoice(first_pass, source.selection, span, None)
         if self.problem > len(problems):
             found = count(len(problems), "problem")
             raise ParameterError(f"there is no problem {self.problem}: analyze finds {found}")
@@ -108,13 +110,19 @@ class Cutter:
         since_ns, until_ns = envelope(case.spans)
         span = Span(since_ns - _AROUND_A_PROBLEM_NS, until_ns + _AROUND_A_PROBLEM_NS)
         # Two hosts that evict each other make one problem.
-        host = None if any(visit.rivals for visit in case.path.visits.values()) else case.path.host
-        return Choice(survey, source.selection, span, host)
+        host = (
+            None
+            if any(
+                path_connection.rivals for path_connection in case.path.path_connections.values()
+            )
+            else case.path.host
+        )
+        return PacketChoice(first_pass, source.selection, span, host)
 
     def _buffers(
-        self, source: Input, packets: int, choice: Choice, layout: Layout
+        self, source: Input, packets: int, choice: PacketChoice, layout: FileFormat
     ) -> Iterator[Array]:
-        reader = CaptureReader(source.paths, source.progress, Vantage().set_clocks)
+        reader = CaptureReader(source.paths, source.progress, CapturePoints().set_clocks)
         decoder = LayerDecoder()
         for batch in reader:
             frames = batch.frames[: max(0, packets - reader.packets + len(batch.frames))]
@@ -125,7 +133,7 @@ class Cutter:
                 yield buffer
 
     def _buffer(
-        self, decoder: LayerDecoder, batch: Batch, choice: Choice, layout: Layout
+        self, decoder: LayerDecoder, batch: Batch, choice: PacketChoice, layout: FileFormat
     ) -> Array | None:
         decoded = decode(decoder, batch)
         frames, segments, rows = decoded.batch.frames, decoded.segments, decoded.rows
@@ -155,7 +163,7 @@ class Cutter:
         shift, is_written = np.zeros(len(frames), np.int64), np.zeros(len(frames), bool)
         shift[chosen.row], is_written[chosen.row] = starts - written.offset, True
         patches = list(self._patches.around(first, last))
-        Blanking(decoded, output, shift, is_written).write(chosen, segments, rows, patches)
+        Redaction(decoded, output, shift, is_written).write(chosen, segments, rows, patches)
         return output
 
     def _numbers(self, frames: Array, first: int, last: int) -> Array:
@@ -166,7 +174,7 @@ class Cutter:
             lookup(changed.frame, row, 0) == frames, lookup(changed.number, row, 0), frames
         )
 
-    def _ending(self, until_ns: int, layout: Layout) -> bytes:
+    def _ending(self, until_ns: int, layout: FileFormat) -> bytes:
         """Return an empty frame at that time, if only other traffic showed a problem to go on."""
         if until_ns < self._times_ns[1] + _NOTABLE_SILENCE_NS:
             return b""

@@ -13,16 +13,16 @@ import numpy as np
 from iscsisync.capture.decode.segments import Segments
 from iscsisync.common.byte_ranges import copy_ranges, offsets_of
 from iscsisync.common.columns import Array, Table, changes, distinct, each, expand, following
-from iscsisync.diagnosis.diagnoser import Examination, Examined
+from iscsisync.diagnosis.diagnoser import DiagnosedChunk, Diagnoser
 from iscsisync.iscsi import header as h
 from iscsisync.pipeline.dissector import Observers
 from iscsisync.pipeline.inputs import Input
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.tcp.history import Copies
-from iscsisync.tcp.positions import connection_of, slot_of
+from iscsisync.tcp.positions import connection_of, stream_id_of
 from iscsisync.workflows.cut.safe import Pieces, SafeBytes
 
-_EXCERPTS_KEPT = 3  # so long is a PDU remembered for a retransmission, and a packet for its PDU
+_CHUNKS_KEPT = 3  # so long is a PDU remembered for a retransmission, and a packet for its PDU
 _BUCKET_BITS = 15
 T = TypeVar("T")
 
@@ -50,7 +50,7 @@ class _Carriers(Table):
     age: Array  # in excerpts
 
 
-class Shelf(AbstractContextManager["Shelf[T]"], Generic[T]):
+class FrameStore(AbstractContextManager["FrameStore[T]"], Generic[T]):
     """Values for runs of frames, kept in a temporary file so that memory stays flat."""
 
     def __init__(self) -> None:
@@ -77,27 +77,27 @@ def _by_bucket(frames: Array) -> Iterator[tuple[int, Array]]:
     return ((bucket, np.flatnonzero(buckets == bucket)) for bucket in distinct(buckets).tolist())
 
 
-class Survey:
+class FirstPass:
     def __init__(
-        self, source: Input, patches: Shelf[Patches] | None, renumbered: Shelf[Renumbered]
+        self, source: Input, patches: FrameStore[Patches] | None, renumbered: FrameStore[Renumbered]
     ) -> None:
         """With no shelf for patches, none are worked out."""
         observers = Observers(self._note_numbers, self._note_copies if patches else None)
-        self.examination = Examination(source, observers=observers)
-        self.dissector = self.examination.dissector
+        self.diagnoser = Diagnoser(source, observers=observers)
+        self.dissector = self.diagnoser.dissector
         self._patches, self._renumbered, self._safe = patches, renumbered, SafeBytes()
         self._new: list[_Carriers] = []
         self._carriers = _Carriers.empty()
-        self._recent = deque[list[Pieces]](maxlen=_EXCERPTS_KEPT)
+        self._recent = deque[list[Pieces]](maxlen=_CHUNKS_KEPT)
         self._login_ends: dict[int, int] = {}  # this and the next: by connection, while it lasts
         self._last_ns: dict[int, int] = {}
         self.lives: dict[ConnectionRecord, tuple[int, int]] = {}  # those two of each that has ended
 
     def run(self) -> None:
-        for examined in self.examination:
-            self._note_lives(examined)
+        for diagnosed in self.diagnoser:
+            self._note_lives(diagnosed)
             if self._patches:
-                self._place(examined, self._patches)
+                self._place(diagnosed, self._patches)
 
     def _note_numbers(self, segments: Segments, counted: Segments) -> None:
         if np.array_equal(segments.options_at, counted.options_at):
@@ -114,42 +114,49 @@ class Survey:
         end = copies.start + copies.captured
         self._new.append(_Carriers(copies.frame, copies.start, end, np.zeros(len(end), np.int8)))
 
-    def _note_lives(self, examined: Examined) -> None:
-        pdus = examined.excerpt.pdus
-        connection = connection_of(slot_of(pdus.start))
-        logins, last = np.isin(pdus.opcode, h.LOGINS), following(changes(slot_of(pdus.start)), True)
+    def _note_lives(self, diagnosed: DiagnosedChunk) -> None:
+        pdus = diagnosed.chunk.pdus
+        connection = connection_of(stream_id_of(pdus.start))
+        logins = np.isin(pdus.opcode, h.LOGINS)
+        last = following(changes(stream_id_of(pdus.start)), True)
         for latest, rows, column in (
             (self._login_ends, logins, pdus.last_frame),
             (self._last_ns, last, pdus.last_ns),
         ):
             for index, value in each(connection[rows], column[rows]):
                 latest[index] = max(value, latest.get(index, 0))
-        for record in examined.excerpt.ended:
-            index = connection_of(record.slot)
+        for record in diagnosed.chunk.ended:
+            index = connection_of(record.stream_id)
             self.lives[record] = self._login_ends.pop(index, 0), self._last_ns.pop(index, 0)
 
-    def _place(self, examined: Examined, shelf: Shelf[Patches]) -> None:
+    def _place(self, diagnosed: DiagnosedChunk, store: FrameStore[Patches]) -> None:
         new, self._new = _Carriers.concat(self._new), []
-        for pieces in (one for earlier in self._recent for one in earlier):
-            _shelve(new, pieces, shelf)
+        for pieces in (pieces for earlier in self._recent for pieces in earlier):
+            _store_patches(new, pieces, store)
         carriers = _Carriers.concat([self._carriers, new])
-        self._recent.append(self._safe.of(examined.excerpt, examined.tasks))
+        self._recent.append(self._safe.of(diagnosed.chunk, diagnosed.tasks))
         for pieces in self._recent[-1]:
-            _shelve(carriers, pieces, shelf)
+            _store_patches(carriers, pieces, store)
 
         # An ended connection's slots go to another, whose bytes must not meet its packets.
-        ended = [stream.slot for one in self.dissector.flows.ended for stream in one.streams]
-        slots = slot_of(carriers.start)
-        is_open = carriers.frame >= examined.excerpt.horizon[slots]
+        ended = [
+            stream.stream_id
+            for connection in self.dissector.flows.ended
+            for stream in connection.streams
+        ]
+        stream_ids = stream_id_of(carriers.start)
+        is_open = carriers.frame >= diagnosed.chunk.watermark[stream_ids]
         carriers = replace(carriers, age=np.where(is_open, 0, carriers.age + 1))
-        self._carriers = carriers[(carriers.age < _EXCERPTS_KEPT) & ~np.isin(slots, ended)]
+        self._carriers = carriers[(carriers.age < _CHUNKS_KEPT) & ~np.isin(stream_ids, ended)]
         if ended:
             self._safe.forget(ended)
             for earlier in self._recent:
-                earlier[:] = [one[~np.isin(slot_of(one.start), ended)] for one in earlier]
+                earlier[:] = [
+                    pieces[~np.isin(stream_id_of(pieces.start), ended)] for pieces in earlier
+                ]
 
 
-def _shelve(carriers: _Carriers, pieces: Pieces, shelf: Shelf[Patches]) -> None:
+def _store_patches(carriers: _Carriers, pieces: Pieces, store: FrameStore[Patches]) -> None:
     """Store the parts of some pieces that each packet carries."""
     first = np.searchsorted(pieces.start + pieces.size, carriers.start, "right")
     row, piece = expand(first, np.maximum(first, np.searchsorted(pieces.start, carriers.end)))
@@ -160,4 +167,4 @@ def _shelve(carriers: _Carriers, pieces: Pieces, shelf: Shelf[Patches]) -> None:
     for bucket, rows in _by_bucket(frame):
         data = np.empty(int(size[rows].sum()), np.uint8)
         copy_ranges(data, offsets_of(size[rows]), pieces.data, data_at[rows], size[rows])
-        shelf.add(bucket, Patches(frame[rows], at[rows], size[rows], data))
+        store.add(bucket, Patches(frame[rows], at[rows], size[rows], data))

@@ -109,7 +109,7 @@ def _restate(frame: bytearray, protocol: int, ip_at: int, at: int, end: int) -> 
 
 
 def checksum_of(covered: bytes | bytearray) -> bytes:
-    one = np.zeros(1, np.int64)
+    zero = np.zeros(1, np.int64)
     return checksums(
-        word_sums(np.frombuffer(covered, np.uint8), one, one + len(covered), one)
+        word_sums(np.frombuffer(covered, np.uint8), zero, zero + len(covered), zero)
     ).tobytes()

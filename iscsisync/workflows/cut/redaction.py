@@ -11,7 +11,7 @@ from iscsisync.capture.decode.signals import quoted_ends
 from iscsisync.common.addresses import Endpoint
 from iscsisync.common.byte_ranges import checksums, copy_ranges, offsets_of, word_sums
 from iscsisync.common.columns import Array, Table, changes, each, following, windows
-from iscsisync.workflows.cut.choice import Choice
+from iscsisync.workflows.cut.choice import PacketChoice
 from iscsisync.workflows.cut.first_pass import Patches
 from iscsisync.workflows.cut.layers import AUTHENTICATION, GRE, UDP, Decoded, checksum_of
 
@@ -32,7 +32,7 @@ class Chosen(Table):
     headers_end: Array  # in the batch's buffer; up to here its bytes are safe
 
 
-def signals(decoded: Decoded, choice: Choice) -> Chosen:
+def signals(decoded: Decoded, choice: PacketChoice) -> Chosen:
     """Return the pause frames, and the ICMP errors about chosen connections."""
     buffer, frames, found = decoded.batch.buffer, decoded.batch.frames, []
     packets = decoded.of_kind(kinds.FLOW_CONTROL, kinds.ICMP, kinds.ICMP6)
@@ -42,7 +42,7 @@ def signals(decoded: Decoded, choice: Choice) -> Chosen:
         quoted = message[_ICMP_BYTES:]
         if kind == kinds.FLOW_CONTROL:
             size = _PAUSE_BYTES.get(message[:2], 0)
-        elif (ends := quoted_ends(quoted)) and choice.has(*(Endpoint(*one) for one in ends)):
+        elif (ends := quoted_ends(quoted)) and choice.has(*(Endpoint(*end) for end in ends)):
             ip_bytes = 40 if quoted[0] >> 4 == 6 else 4 * (quoted[0] & 15)
             size = _ICMP_BYTES + ip_bytes + _QUOTED_TCP_BYTES
         else:
@@ -53,7 +53,7 @@ def signals(decoded: Decoded, choice: Choice) -> Chosen:
 
 
 @dataclass(eq=False, slots=True)
-class Blanking:
+class Redaction:
     """One batch's frames, on their way into a buffer of zeros."""
 
     decoded: Decoded

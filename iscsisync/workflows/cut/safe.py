@@ -14,13 +14,13 @@ from iscsisync.common.columns import Array, each, expand
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.log import DigestCheck
 from iscsisync.iscsi.keys import without_secrets
-from iscsisync.iscsi.markers import MARKER_BYTES, Grid
+from iscsisync.iscsi.markers import MARKER_BYTES, MarkerGrid
 from iscsisync.iscsi.plausible import is_plausible
-from iscsisync.pipeline.dissector import Excerpt
+from iscsisync.pipeline.dissector import Chunk
 from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi import cdb
 from iscsisync.scsi.commands import Tasks
-from iscsisync.tcp.positions import rows_of, slot_of
+from iscsisync.tcp.positions import rows_of, stream_id_of
 
 _TEXT = (*h.LOGINS, h.TEXT_REQUEST, h.TEXT_RESPONSE)
 _MOST_SENSE_BYTES, _SENSE_LENGTH_BYTES = 252, 2
@@ -28,7 +28,7 @@ _VENDORS_BYTES = h.end_of("lengths")  # the rest of such a header may hold anyth
 _MOST_UNENDED_BYTES = 1024
 # By operation, or with its service action. The others are MODE SENSE and REPORT TARGET PORT GROUPS.
 _DESCRIBING = {
-    *(bytes([one]) for one in (cdb.INQUIRY, cdb.REPORT_LUNS, cdb.REQUEST_SENSE, 0x1A, 0x5A)),
+    *(bytes([code]) for code in (cdb.INQUIRY, cdb.REPORT_LUNS, cdb.REQUEST_SENSE, 0x1A, 0x5A)),
     b"\xa3\x0a",
 }
 
@@ -57,13 +57,13 @@ class Pieces:
     def __getitem__(self, rows: Array) -> "Pieces":
         return Pieces(self.start[rows], self.size[rows], self.data_at[rows], self.data)
 
-    def on_the_wire(self, grids: dict[int, Grid]) -> "Pieces":
+    def on_the_wire(self, grids: dict[int, MarkerGrid]) -> "Pieces":
         """Return the same bytes at positions that count markers, and cut where one falls."""
         if not grids:
             return self
         first, interval = np.zeros_like(self.start), np.zeros_like(self.start)
-        for slot, grid in grids.items():
-            rows = rows_of(slot, self.start)
+        for stream_id, grid in grids.items():
+            rows = rows_of(stream_id, self.start)
             first[rows], interval[rows] = grid.first, grid.interval_bytes
         end = self.start + self.size
         low, high = (
@@ -83,25 +83,25 @@ class SafeBytes:
         self._unended: dict[
             int, tuple[int, bytes]
         ] = {}  # by slot: where text goes on, and from what
-        self._grids: dict[int, Grid] = {}
+        self._grids: dict[int, MarkerGrid] = {}
 
-    def of(self, excerpt: Excerpt, tasks: Tasks) -> list[Pieces]:
+    def of(self, chunk: Chunk, tasks: Tasks) -> list[Pieces]:
         """Return what to keep of an excerpt. Where two pieces coincide, the later one counts."""
-        pdus = excerpt.pdus
-        self._grids |= excerpt.grids
+        pdus = chunk.pdus
+        self._grids |= chunk.grids
         plain = [*_headers(pdus), _zero_digests(pdus), Pieces.of(list(self._details(pdus)))]
         plain.append(Pieces.of(list(_descriptions(tasks))))
-        pieces = [one.on_the_wire(self._grids) for one in plain]
-        for slot, grid in excerpt.grids.items():
+        pieces = [pieces.on_the_wire(self._grids) for pieces in plain]
+        for stream_id, grid in chunk.grids.items():
             pieces.append(
-                _markers(pdus[rows_of(slot, pdus.start)], grid, excerpt.false_markers[slot])
+                _markers(pdus[rows_of(stream_id, pdus.start)], grid, chunk.false_markers[stream_id])
             )
-        return [one for one in pieces if len(one.start)]
+        return [piece for piece in pieces if len(piece.start)]
 
-    def forget(self, slots: list[int]) -> None:
-        for slot in slots:
-            self._unended.pop(slot, None)
-            self._grids.pop(slot, None)
+    def forget(self, stream_ids: list[int]) -> None:
+        for stream_id in stream_ids:
+            self._unended.pop(stream_id, None)
+            self._grids.pop(stream_id, None)
 
     def _details(self, pdus: TimedPdus) -> Iterator[tuple[int, bytes]]:
         rows = np.flatnonzero(pdus.detail.astype(bool) & (pdus.data_length > 0))
@@ -117,13 +117,13 @@ class SafeBytes:
 
     def _text(self, pdus: TimedPdus, row: int, text: bytes) -> bytes:
         start, end = int(pdus.start[row]), int(pdus.end[row])
-        goes_on_at, before = self._unended.pop(slot_of(start), (0, b""))
+        goes_on_at, before = self._unended.pop(stream_id_of(start), (0, b""))
         before = before if goes_on_at == start else b""
         header = bytes(pdus.raw[row])
         if (h.read(header, "flags") or 0) & h.TEXT_CONTINUES:
             unended = (before + text).rpartition(b"\0")[2][:_MOST_UNENDED_BYTES]
             is_whole = len(text) == h.sizes(header, h.NO_DIGESTS)[1]
-            self._unended[slot_of(start)] = end, unended if is_whole else b"?"
+            self._unended[stream_id_of(start)] = end, unended if is_whole else b"?"
         return without_secrets(before + text)[len(before) :]
 
 
@@ -181,7 +181,7 @@ def _descriptions(tasks: Tasks) -> Iterator[tuple[int, bytes]]:
             yield from _with_digest(pdus, row, pdus.detail[row])
 
 
-def _markers(pdus: TimedPdus, grid: Grid, false_copies: Array) -> Pieces:
+def _markers(pdus: TimedPdus, grid: MarkerGrid, false_copies: Array) -> Pieces:
     """Return the markers in and just before one stream's PDUs. A false copy stays false."""
     low, high = (
         (-((grid.first - at) // grid.interval_bytes)).clip(min=0) for at in (pdus.start, pdus.end)

@@ -65,31 +65,31 @@ def _sources(
     changes = [touch for touch in touches if touch.kind is not Action.READ]
     writes = [touch for touch in changes if touch.kind is Action.WRITE]
 
-    def precedes(one: Touch, other: Touch) -> bool:
-        return one is not other and one.operation.precedes(other.operation, skew_ns)
+    def precedes(first: Touch, other: Touch) -> bool:
+        return first is not other and first.operation.precedes(other.operation, skew_ns)
 
     # The changes that may have been the last.
     last = [
-        one for one in changes if not any(precedes(one, w) for w in writes[:_RIVALS])
+        touch for touch in changes if not any(precedes(touch, w) for w in writes[:_RIVALS])
     ] or changes
-    final_reads = [read for read in reads if all(precedes(one, read) for one in last)]
+    final_reads = [read for read in reads if all(precedes(touch, read) for touch in last)]
     yield from ((read, True) for read in final_reads if read.operation.result is Completion.DONE)
 
-    last_writes = [one for one in last if one.kind is Action.WRITE]
+    last_writes = [touch for touch in last if touch.kind is Action.WRITE]
     agreed = len(last) == 1 or (bool(last_writes) and _agree(last, start, end, spool))
     yield from ((write, agreed) for write in last_writes)
     yield from ((read, False) for read in (final_reads if writes else reads))
     if not writes:
-        pending = (one for one in last if one.operation.result is Completion.NOT_YET)
-        yield from ((one, False) for one in pending if not one.is_foreign)
+        pending = (touch for touch in last if touch.operation.result is Completion.NOT_YET)
+        yield from ((touch, False) for touch in pending if not touch.is_foreign)
 
 
 def _agree(changes: list[Touch], start: int, end: int, spool: Spool) -> bool:
     """Return whether all brought the same bytes, as a retried write does, so no order matters."""
-    if end - start > _COMPARED_BYTES or any(one.period or not one.parts for one in changes):
+    if end - start > _COMPARED_BYTES or any(touch.period or not touch.parts for touch in changes):
         return False
     first = spool.joined(changes[0].parts, start, end)
-    others = (spool.joined(one.parts, start, end) for one in changes[1:])
+    others = (spool.joined(touch.parts, start, end) for touch in changes[1:])
     return len(first) == end - start and all(data == first for data in others)
 
 

@@ -34,7 +34,7 @@ def touches_of(volume: Disk, spool: Spool, max_bytes: int) -> Iterator[Touch]:
     """Yield what each command read or changed. What is of no use goes to `volume.left_out`."""
     block, capacity, pattern_bytes = volume.block_bytes, volume.described.blocks, 0
     limit = min(max_bytes, capacity * block) if capacity else max_bytes
-    for operation in sorted(volume.operations, key=lambda one: one.began, reverse=True):
+    for operation in sorted(volume.operations, key=lambda operation: operation.began, reverse=True):
         access, reason = operation.access, None
         start = (access.lba or 0) * block
         # With no block size, it may have touched anything, and that matters to a twin.

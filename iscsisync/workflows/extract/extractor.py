@@ -12,7 +12,7 @@ from iscsisync.common.columns import lookup, running_max
 from iscsisync.common.errors import IscsisyncError, ParameterError
 from iscsisync.common.files import write_error
 from iscsisync.common.text import count
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.pipeline.inputs import Input
 from iscsisync.workflows.extract.contents import Extents, contents
 from iscsisync.workflows.extract.effects import Action, Touch, touches_of
@@ -75,8 +75,10 @@ class Extractor:
         volumes = volumes_of(history, self.block_size)
         twins = possible_twins(volumes)
         touches = {volume: list(touches_of(volume, spool, self.max_bytes)) for volume in volumes}
-        doubts = {
-            volume: [replace(one, kind=Action.DOUBT) for one in own if one.kind is not Action.READ]
+        uncertain_writes = {
+            volume: [
+                replace(touch, kind=Action.DOUBT) for touch in own if touch.kind is not Action.READ
+            ]
             for volume, own in touches.items()
             if twins.get(volume)
         }
@@ -85,7 +87,7 @@ class Extractor:
 
         images, stems = [], _Stems()
         for volume, own in touches.items():
-            foreign = [one for twin in twins.get(volume, ()) for one in doubts[twin]]
+            foreign = [touch for twin in twins.get(volume, ()) for touch in uncertain_writes[twin]]
             extents = contents([*own, *_overlapping(foreign, own), *copies], spool, skew_ns)
             if volume.may_hold_the_next or not volume.is_surely_a_disk:
                 extents.confirmed[:] = 0
@@ -96,20 +98,20 @@ class Extractor:
         warnings += about_volumes(twins, one_target=self.one_target)
         return Extraction(images, [*warnings, *self._about_images(images)])
 
-    def _about_images(self, images: list[Image]) -> Iterator[Notice]:
+    def _about_images(self, images: list[Image]) -> Iterator[WarningMessage]:
         if unconfirmed := sum(image.unconfirmed_bytes for image in images):
-            yield Notice(
+            yield WarningMessage(
                 "writes-unconfirmed",
                 f"{units.size(unconfirmed)} may not be what the volume held at the end; "
                 "the manifests mark them as not confirmed",
             )
         if self.block_size and any(image.block_size != self.block_size for image in images):
-            yield Notice(
+            yield WarningMessage(
                 "block-size-overruled",
                 "the capture shows a block size other than the one given, and is believed",
             )
         if not images:
-            yield Notice(
+            yield WarningMessage(
                 "no-disk-data",
                 "the capture holds no disk data with a known address, so no image was written",
             )
@@ -134,8 +136,10 @@ def _overlapping(foreign: list[Touch], own: list[Touch]) -> list[Touch]:
     """Their data stays with them only to be compared, and is never placed."""
     if not foreign:
         return []
-    start, end = np.array(sorted((one.start, one.end) for one in own), np.int64).reshape(-1, 2).T
-    low, high = np.array([(one.start, one.end) for one in foreign], np.int64).T
+    start, end = (
+        np.array(sorted((touch.start, touch.end) for touch in own), np.int64).reshape(-1, 2).T
+    )
+    low, high = np.array([(touch.start, touch.end) for touch in foreign], np.int64).T
     meets = lookup(running_max(end), np.searchsorted(start, high) - 1, 0) > low
     return [replace(foreign[row], is_foreign=True) for row in np.flatnonzero(meets).tolist()]
 
@@ -156,11 +160,13 @@ def _image(stem: str, volume: Disk, extents: Extents) -> Image:
     )
 
 
-def _left_out(volumes: list[Disk]) -> Iterator[Notice]:
+def _left_out(volumes: list[Disk]) -> Iterator[WarningMessage]:
     for reason, what in _LEFT_OUT.items():
         frames = [
-            one.frame for volume in volumes for one in volume.left_out if one.reason == reason
+            entry.frame for volume in volumes for entry in volume.left_out if entry.reason == reason
         ]
         if frames:
             times = count(len(frames), "time")
-            yield Notice(reason, f"left out {times}, first at frame {min(frames)}: a {what}")
+            yield WarningMessage(
+                reason, f"left out {times}, first at frame {min(frames)}: a {what}"
+            )

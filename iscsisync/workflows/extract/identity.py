@@ -34,7 +34,7 @@ def note_answer(
                 sibling.reports.append(Report(command, Sign.ABSENCE))
 
 
-class Description:
+class VolumeDescription:
     """The sum of some readings, which are added in the order of the capture."""
 
     def __init__(self, readings: Iterable[Reading] = ()) -> None:
@@ -45,7 +45,7 @@ class Description:
         self.was_resized = False
         self.is_consistent = True
         self._latest_size: int | None = None
-        for reading in sorted(readings, key=lambda one: one.frame):
+        for reading in sorted(readings, key=lambda reading: reading.frame):
             self.add(reading)
 
     @property
@@ -77,7 +77,7 @@ class Description:
             return True
         return bool(blocks and self._latest_size and blocks < self._latest_size)
 
-    def differs_in_size(self, other: "Description") -> bool:
+    def differs_in_size(self, other: "VolumeDescription") -> bool:
         """Return whether the two never had the same size, and neither told of a new one."""
         if len({self.block_bytes, other.block_bytes} - {0}) > 1:
             return True

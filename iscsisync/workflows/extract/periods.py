@@ -11,14 +11,14 @@ from dataclasses import dataclass, field, replace
 from itertools import combinations, pairwise
 
 from iscsisync.scsi.answers import Sign
-from iscsisync.workflows.extract.identity import Description
+from iscsisync.workflows.extract.identity import VolumeDescription
 from iscsisync.workflows.extract.operations import Attachment, Operation, Reading
 
 _SCAN_NS = 10**9  # from a host's INQUIRY on a new connection to its next command, at most
 
 
 @dataclass(eq=False)
-class Change:
+class VolumeChange:
     command: Operation  # that reported it
     sign: Sign
     path: Attachment
@@ -36,35 +36,35 @@ class Change:
     def follows(self, command: Operation) -> bool:
         return command.precedes(self.command, self.skew_ns)
 
-    def explains(self, later: "Change") -> bool:
+    def explains(self, later: "VolumeChange") -> bool:
         """Return whether the later one is this very change, reported to another path."""
         is_alike = later.sign is self.sign and later.path is not self.path
         return is_alike and later.since < self.frame and later.frame < self.last_until
 
 
 @dataclass(eq=False)
-class Period:
+class VolumePeriod:
     """Parts of paths to one LUN, which lead to one volume throughout."""
 
     paths: list[Attachment]
     start: int  # a frame
-    changes: list[Change]  # all that its LUN had
+    changes: list[VolumeChange]  # all that its LUN had
     may_hold_the_next: bool  # nothing shows at which of its commands the next volume came
 
 
 @dataclass
-class History:
-    periods: list[Period] = field(default_factory=list)
+class LunHistory:
+    periods: list[VolumePeriod] = field(default_factory=list)
     # The commands that were in flight at a change, each with the parts that it may belong to.
     straddling: list[tuple[Operation, list[Attachment]]] = field(default_factory=list)
 
 
-def history_of(paths: list[Attachment], skew_ns: int, *, one_target: bool) -> History:
+def history_of(paths: list[Attachment], skew_ns: int, *, one_target: bool) -> LunHistory:
     by_target: defaultdict[str, list[Attachment]] = defaultdict(list)
     for path in paths:
         path.served.sort(key=lambda command: command.began)
         by_target["" if one_target else path.name].append(path)
-    history = History()
+    history = LunHistory()
     for of_target in by_target.values():
         reported = _reported_changes(of_target, skew_ns)
         _drop_shared_identifiers(of_target, reported)
@@ -74,18 +74,18 @@ def history_of(paths: list[Attachment], skew_ns: int, *, one_target: bool) -> Hi
     return history
 
 
-def _reported_changes(paths: list[Attachment], skew_ns: int) -> list[Change]:
+def _reported_changes(paths: list[Attachment], skew_ns: int) -> list[VolumeChange]:
     """Return the changes that one target reported, in order."""
     first_served: dict[object, int] = {}
     busy = [path for path in paths if path.served]
-    for path in sorted(busy, key=lambda one: one.served[0].began):
+    for path in sorted(busy, key=lambda path: path.served[0].began):
         first_served.setdefault((path.initiator, path.lun), path.served[0].began.frame)
     changes = []
     for path in paths:
-        own: list[Change] = []
-        for report in sorted(path.reports, key=lambda one: one.command.over):
+        own: list[VolumeChange] = []
+        for report in sorted(path.reports, key=lambda report: report.command.over):
             since = _last_served(path, report.command)
-            change = Change(report.command, report.sign, path, since, skew_ns)
+            change = VolumeChange(report.command, report.sign, path, since, skew_ns)
             was_there = first_served.get((path.initiator, path.lun), change.frame) < change.frame
             if was_there or change.sign is Sign.LUN_LIST:
                 own.append(change)
@@ -106,7 +106,7 @@ def _last_served(path: Attachment, before: Operation) -> int:
     return path.opened
 
 
-def _drop_shared_identifiers(paths: list[Attachment], changes: list[Change]) -> None:
+def _drop_shared_identifiers(paths: list[Attachment], changes: list[VolumeChange]) -> None:
     """A target that was given no serial numbers may name all its LUNs alike, at one time."""
     frames = [change.frame for change in changes]
     luns: defaultdict[tuple[object, int], set[int]] = defaultdict(set)
@@ -119,7 +119,7 @@ def _drop_shared_identifiers(paths: list[Attachment], changes: list[Change]) -> 
     for path in paths:
         path.readings = [
             reading
-            for reading in sorted(path.readings, key=lambda one: one.frame)
+            for reading in sorted(path.readings, key=lambda reading: reading.frame)
             if (reading.identifier, path.name, path.initiator) not in shared
         ]
 
@@ -142,12 +142,14 @@ def _are_of_two_volumes(first: list[Reading], second: list[Reading]) -> bool:
     named = [{r.identifier for r in readings if r.identifier} for readings in (first, second)]
     if all(named):
         return named[0].isdisjoint(named[1])
-    return Description(first).differs_in_size(Description(second))
+    return VolumeDescription(first).differs_in_size(VolumeDescription(second))
 
 
-def _changes_of(paths: list[Attachment], reported: list[Change], skew_ns: int) -> list[Change]:
+def _changes_of(
+    paths: list[Attachment], reported: list[VolumeChange], skew_ns: int
+) -> list[VolumeChange]:
     """Return each change that may concern the paths to one LUN, once and in order."""
-    changes: list[Change] = []
+    changes: list[VolumeChange] = []
     for change in reported:
         is_about_it = change.sign is Sign.LUN_LIST or change.path in paths
         if is_about_it and not any(earlier.explains(change) for earlier in changes[-2:]):
@@ -160,7 +162,7 @@ def _changes_of(paths: list[Attachment], reported: list[Change], skew_ns: int) -
 
 
 def _placed(
-    reading: Reading, path: Attachment, paths: list[Attachment], changes: list[Change]
+    reading: Reading, path: Attachment, paths: list[Attachment], changes: list[VolumeChange]
 ) -> Reading | None:
     """Return the reading as of the period that it describes, or None if that is not known."""
     first, last = _periods_of(reading.command, changes)
@@ -183,21 +185,23 @@ def _was_served_between(path: Attachment, first: Operation, second: Operation) -
     return _last_served(path, second) > max(path.opened, first.began.frame)
 
 
-def _contradictions(path: Attachment, changes: list[Change], skew_ns: int) -> Iterator[Change]:
+def _contradictions(
+    path: Attachment, changes: list[VolumeChange], skew_ns: int
+) -> Iterator[VolumeChange]:
     """Yield a change wherever a path describes another volume, and none was reported."""
-    described, period, since = Description(), 0, path.opened
+    described, period, since = VolumeDescription(), 0, path.opened
     for reading in path.readings:
         own_period = _periods_of(reading.command, changes)[0]
         if own_period != period:
-            described, period = Description(), own_period
+            described, period = VolumeDescription(), own_period
         elif described.is_contradicted_by(reading):
-            yield Change(reading.command, Sign.CONTRADICTION, path, since, skew_ns)
-            described = Description()
+            yield VolumeChange(reading.command, Sign.CONTRADICTION, path, since, skew_ns)
+            described = VolumeDescription()
         described.add(reading)
         since = reading.frame
 
 
-def _periods_of(command: Operation, changes: list[Change]) -> tuple[int, int]:
+def _periods_of(command: Operation, changes: list[VolumeChange]) -> tuple[int, int]:
     """Return the first and last period in which a command may have run; n follows n changes."""
     first = bisect_left(changes, command.last_frame + 1, key=lambda change: change.frame)
     while first and not changes[first - 1].precedes(command):
@@ -208,23 +212,27 @@ def _periods_of(command: Operation, changes: list[Change]) -> tuple[int, int]:
     return first, last
 
 
-def _add_periods(history: History, paths: list[Attachment], changes: list[Change]) -> None:
+def _add_periods(history: LunHistory, paths: list[Attachment], changes: list[VolumeChange]) -> None:
     together: defaultdict[tuple[int, int], list[Attachment]] = defaultdict(list)
     for path in paths:
         for number, part in _parts_of(path, changes, history).items():
             # A connection that opened about the time of a change may be on either side of it.
-            stands_alone = any(one.since < path.opened < one.frame for one in changes[number:])
+            stands_alone = any(
+                change.since < path.opened < change.frame for change in changes[number:]
+            )
             together[number, path.opened if stands_alone else 0].append(part)
     for (number, _), parts in together.items():
         start = changes[number - 1].frame if number else 0
         is_cut_unseen = number < len(changes) and changes[number].sign is Sign.CONTRADICTION
-        agree = Description(r for part in parts for r in part.readings).is_consistent
+        agree = VolumeDescription(r for part in parts for r in part.readings).is_consistent
         for group in [parts] if agree else [[part] for part in parts]:
             first_frame = max(start, min(part.opened for part in group))
-            history.periods.append(Period(group, first_frame, changes, is_cut_unseen))
+            history.periods.append(VolumePeriod(group, first_frame, changes, is_cut_unseen))
 
 
-def _parts_of(path: Attachment, changes: list[Change], history: History) -> dict[int, Attachment]:
+def _parts_of(
+    path: Attachment, changes: list[VolumeChange], history: LunHistory
+) -> dict[int, Attachment]:
     """Return what a path did in each period, by the period's number."""
     parts: defaultdict[int, Attachment]
     parts = defaultdict(lambda: replace(path, operations=[], left_out=[], readings=[]))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from iscsisync.common.results import HEADING, plain
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Image:
 @dataclass(frozen=True)
 class Extraction:
     images: list[Image]
-    warnings: list[Notice]
+    warnings: list[WarningMessage]
 
     def to_dict(self) -> dict[str, Any]:
         return {**HEADING, **plain(self)}

@@ -2,7 +2,7 @@
 
 from typing import IO
 
-from iscsisync.tcp.payload import Span
+from iscsisync.tcp.payload import ByteSpan
 from iscsisync.workflows.extract.operations import Part
 
 
@@ -12,7 +12,7 @@ class Spool:
         self._at_end = True
         self._parts: dict[int, list[Part]] = {}  # by the position of the PDU
 
-    def keep(self, position: int, spans: list[Span]) -> None:
+    def keep(self, position: int, spans: list[ByteSpan]) -> None:
         self._parts[position] = [Part(at, self.append(data), len(data)) for at, data in spans]
 
     def take(self, position: int, offset: int = 0) -> list[Part]:

@@ -7,11 +7,11 @@ import numpy as np
 
 from iscsisync.common.events import Moment
 from iscsisync.common.text import count
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.diagnosis.warnings import warnings_or_refusal
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.log import PduLog
-from iscsisync.pipeline.dissector import Dissector, Excerpt
+from iscsisync.pipeline.dissector import Chunk, Dissector
 from iscsisync.pipeline.inputs import Input
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.scsi import cdb, data
@@ -22,7 +22,7 @@ from iscsisync.scsi.outcomes import NOT_KNOWN, Outcome
 from iscsisync.scsi.status import MISCOMPARE, Sense, Status
 from iscsisync.scsi.task import Pdu, as_records
 from iscsisync.scsi.tracker import TaskTracker
-from iscsisync.tcp.positions import connection_of, direction_of, slot_of
+from iscsisync.tcp.positions import connection_of, direction_of, stream_id_of
 from iscsisync.workflows.extract.identity import note_answer, note_sense
 from iscsisync.workflows.extract.operations import (
     Attachment,
@@ -61,16 +61,16 @@ class Transfers:
         self.paths: list[Attachment] = []
         self.copies: list[Operation] = []  # they may have changed any volume
         self.skew_ns = 0  # how far the capture is seen to record answers ahead of their commands
-        self.warnings: list[Notice] = []
+        self.warnings: list[WarningMessage] = []
         self._read(source)
 
     def _read(self, source: Input) -> None:
         dissector, tracker = Dissector(source, PduLog(on_data=self._spool.keep)), TaskTracker()
         records = []
-        for excerpt in dissector:
-            self._add(tracker.follow(excerpt), excerpt)
-            records += excerpt.ended
-            for record in excerpt.ended:
+        for chunk in dissector:
+            self._add(tracker.follow(chunk), chunk)
+            records += chunk.ended
+            for record in chunk.ended:
                 self._file(record)
         self.warnings = warnings_or_refusal(source.name, dissector, records)
         if self._orphaned_bytes:
@@ -79,19 +79,19 @@ class Transfers:
                 "lacks, "
                 "and have no address"
             )
-            self.warnings.append(Notice("data-without-command", message))
+            self.warnings.append(WarningMessage("data-without-command", message))
         if self._missing_commands:
             message = (
                 f"the capture lacks {count(self._missing_commands, 'command')}; "
                 "blocks are confirmed only as far as it shows the others"
             )
-            self.warnings.append(Notice("commands-missing", message))
+            self.warnings.append(WarningMessage("commands-missing", message))
         self.warnings += [
-            Notice("commands-not-followed", f"{count(number, 'command')} {why}")
+            WarningMessage("commands-not-followed", f"{count(number, 'command')} {why}")
             for why, number in self._unfollowed.items()
         ]
 
-    def _add(self, tasks: Tasks, excerpt: Excerpt) -> None:
+    def _add(self, tasks: Tasks, chunk: Chunk) -> None:
         commands = tasks.commands
         members: list[list[Pdu]] = [[] for _ in range(len(commands))]
         for owner, pdu in zip(
@@ -102,17 +102,17 @@ class Transfers:
         asked = commands.cdbs(), commands.accesses(), commands.device.tolist()
         facts = *asked, commands.outcome.tolist(), commands.statuses()
         for command in sorted(map(_Command, members, *facts, over), key=lambda c: c.pdus[0].frame):
-            self._add_command(command, excerpt.connections[command.pdus[0].connection].first_frame)
+            self._add_command(command, chunk.connections[command.pdus[0].connection].first_frame)
         for pdu in sorted(as_records(tasks.pdus, tasks.orphans), key=lambda pdu: pdu.frame):
             self._add_orphan(pdu)
-        for pdu in as_records(excerpt.pdus, np.flatnonzero(excerpt.pdus.opcode == h.ASYNC)):
-            path = self._path(pdu, excerpt.connections[pdu.connection].first_frame)
+        for pdu in as_records(chunk.pdus, np.flatnonzero(chunk.pdus.opcode == h.ASYNC)):
+            path = self._path(pdu, chunk.connections[pdu.connection].first_frame)
             told = Operation(Access(Effect.NONE), Completion.DONE, pdu.at, pdu.at)
             note_sense(path, told, Sense.parse(pdu.detail))
         for gap in tasks.gaps:
-            slot = slot_of(gap.position)
-            framing = excerpt.connection_at(slot).framing
-            if framing.sender(direction_of(slot)) == h.INITIATOR and gap.hidden:
+            stream_id = stream_id_of(gap.position)
+            framing = chunk.connection_at(stream_id).framing
+            if framing.sender(direction_of(stream_id)) == h.INITIATOR and gap.hidden:
                 self._add_hidden(gap, gap.hidden)
 
     def _path(self, pdu: Pdu, first_frame: int) -> Attachment:
@@ -213,12 +213,12 @@ class Transfers:
         self._missing_commands += commands
         if gap.size > commands * _HEADER_ONLY_BYTES:  # so they came with data
             at = Moment(gap.frame, gap.time_ns)
-            writes = self._unplaced[connection_of(slot_of(gap.position))]
+            writes = self._unplaced[connection_of(stream_id_of(gap.position))]
             over = max(at, writes[h.NO_TAG].over) if h.NO_TAG in writes else at
             writes[h.NO_TAG] = Operation(_ANYWHERE, Completion.UNCERTAIN, at, over)
 
     def _file(self, record: ConnectionRecord) -> None:
-        index, (initiator, target) = connection_of(record.slot), record.endpoints
+        index, (initiator, target) = connection_of(record.stream_id), record.endpoints
         name = record.login.said("TargetName")
         unplaced = sorted(self._unplaced.pop(index, {}).values(), key=lambda write: write.over)[-1:]
         for _, path in sorted(self._open.pop(index, {}).items()):

@@ -7,9 +7,9 @@ from itertools import combinations
 
 from iscsisync.scsi.answers import Sign
 from iscsisync.scsi.cdb import Effect
-from iscsisync.workflows.extract.identity import Description
+from iscsisync.workflows.extract.identity import VolumeDescription
 from iscsisync.workflows.extract.operations import Attachment, Completion, LeftOut, Operation
-from iscsisync.workflows.extract.periods import History, Period
+from iscsisync.workflows.extract.periods import LunHistory, VolumePeriod
 
 BLOCK_SIZES = range(256, (1 << 16) + 1, 4)
 PROTECTION_BYTES = 8
@@ -17,7 +17,7 @@ PROTECTION_BYTES = 8
 
 @dataclass(eq=False)
 class Disk:
-    periods: list[Period]
+    periods: list[VolumePeriod]
     left_out: list[LeftOut] = field(default_factory=list)
     block_bytes: int = 0  # 0 if it is not known
     block_bytes_from: str = "option"
@@ -27,8 +27,8 @@ class Disk:
         return [path for period in self.periods for path in period.paths]
 
     @cached_property
-    def described(self) -> Description:
-        return Description(reading for path in self.paths for reading in path.readings)
+    def described(self) -> VolumeDescription:
+        return VolumeDescription(reading for path in self.paths for reading in path.readings)
 
     @cached_property
     def targets(self) -> set[str]:
@@ -87,9 +87,10 @@ class Disk:
         own_luns = {(path.name, path.initiator): path.lun for path in self.paths}
         if any(own_luns.get((p.name, p.initiator), p.lun) != p.lun for p in later.paths):
             return False
-        changes = {one for period in self.periods + later.periods for one in period.changes}
+        changes = {change for period in self.periods + later.periods for change in period.changes}
         if any(
-            one.sign is Sign.ABSENCE and self.start < one.frame <= later.start for one in changes
+            change.sign is Sign.ABSENCE and self.start < change.frame <= later.start
+            for change in changes
         ):
             return False
         return not self.is_contradicted_by(later)
@@ -109,11 +110,11 @@ class Disk:
         return is_unnamed and not self.described.differs_in_size(other.described)
 
 
-def volumes_of(history: History, given_block_bytes: int | None) -> list[Disk]:
+def volumes_of(history: LunHistory, given_block_bytes: int | None) -> list[Disk]:
     """Return the volumes, in the order in which the history first has them."""
     volumes = []
     named: defaultdict[str | None, list[Disk]] = defaultdict(list)
-    for period in sorted(history.periods, key=lambda one: one.start):
+    for period in sorted(history.periods, key=lambda period: period.start):
         volume = Disk([period])
         if not volume.identifier:
             volumes.append(volume)
@@ -124,7 +125,7 @@ def volumes_of(history: History, given_block_bytes: int | None) -> list[Disk]:
             volume = Disk([*earlier.periods, period])
         alike.append(volume)
     volumes += [volume for alike in named.values() for volume in alike]
-    _settle_straddling(history, volumes)
+    _assign_straddling(history, volumes)
     for volume in volumes:
         volume.left_out += [entry for path in volume.paths for entry in path.left_out]
         volume.block_bytes, volume.block_bytes_from = _block_size(volume, given_block_bytes)
@@ -141,7 +142,7 @@ def _continued(alike: list[Disk], later: Disk) -> Disk | None:
     return candidates[0] if len(candidates) == 1 else None
 
 
-def _settle_straddling(history: History, volumes: list[Disk]) -> None:
+def _assign_straddling(history: LunHistory, volumes: list[Disk]) -> None:
     """Give each command in flight at a change to its volume, or make it a doubt in several."""
     volume_of = {path: volume for volume in volumes for path in volume.paths}
     for operation, parts in history.straddling:
@@ -160,11 +161,12 @@ def _block_size(volume: Disk, given: int | None) -> tuple[int, str]:
     if volume.described.block_bytes:
         return volume.described.block_bytes, "read-capacity"
     sizes = Counter(
-        one.length // one.access.blocks - (PROTECTION_BYTES if one.access.protected else 0)
-        for one in volume.operations
-        if one.access.effect in (Effect.READ, Effect.WRITE)
-        and one.access.blocks
-        and one.length % one.access.blocks == 0
+        operation.length // operation.access.blocks
+        - (PROTECTION_BYTES if operation.access.protected else 0)
+        for operation in volume.operations
+        if operation.access.effect in (Effect.READ, Effect.WRITE)
+        and operation.access.blocks
+        and operation.length % operation.access.blocks == 0
     )
     likeliest = next((size for size, _ in sizes.most_common() if size in BLOCK_SIZES), None)
     return (likeliest, "transfer-lengths") if likeliest else (given or 0, "option")
@@ -178,8 +180,8 @@ def possible_twins(volumes: list[Disk]) -> dict[Disk, list[Disk]]:
         for key in {volume.identifier, *(lun for _, lun in volume.addresses)} - {None}:
             alike[key].append(volume)
     pairs = {pair: None for group in alike.values() for pair in combinations(group, 2)}
-    for one, other in pairs:
-        if one.may_be(other):
-            twins[one].append(other)
-            twins[other].append(one)
+    for first, other in pairs:
+        if first.may_be(other):
+            twins[first].append(other)
+            twins[other].append(first)
     return twins

@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 from iscsisync.common.columns import Array, each
-from iscsisync.diagnosis.diagnoser import Examined
-from iscsisync.diagnosis.failures import NO_EXCUSE, ROUTINE, Excuse, FailureLog
+from iscsisync.diagnosis.diagnoser import DiagnosedChunk
+from iscsisync.diagnosis.failures import ROUTINE, UNEXPECTED, ExpectedError, FailureLog
 from iscsisync.diagnosis.latency.waits import PARTS, hole_times_ns
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.cdb import lun_number
@@ -31,18 +31,19 @@ _OUTCOMES = [outcome.word for outcome in Outcome]
 class _Batch:
     """Some commands of one chunk, with the values that several columns need."""
 
-    def __init__(self, examined: Examined, chosen: Array) -> None:
-        excerpt = examined.excerpt
-        self.commands, self.waits = examined.tasks.commands[chosen], examined.waits[chosen]
-        self.excuses = examined.excuses[chosen]
-        self.hole_ns = hole_times_ns(examined.tasks)[chosen]
-        self.slots = self.commands.slot.tolist()
+    def __init__(self, diagnosed: DiagnosedChunk, chosen: Array) -> None:
+        chunk = diagnosed.chunk
+        self.commands, self.waits = diagnosed.tasks.commands[chosen], diagnosed.waits[chosen]
+        self.expected_errors = diagnosed.expected_errors[chosen]
+        self.hole_ns = hole_times_ns(diagnosed.tasks)[chosen]
+        self.stream_ids = self.commands.stream_id.tolist()
         self.ends = {
-            slot: list(map(str, endpoints(excerpt.connection_at(slot)))) for slot in set(self.slots)
+            stream_id: list(map(str, endpoints(chunk.connection_at(stream_id))))
+            for stream_id in set(self.stream_ids)
         }
         self.answered = (self.commands.outcome == Outcome.ANSWERED).tolist()
-        self.timed = [excerpt.has_times] * len(self.slots)
-        self.measured = self.answered if excerpt.has_times else self.timed
+        self.timed = [chunk.has_times] * len(self.stream_ids)
+        self.measured = self.answered if chunk.has_times else self.timed
         self.statuses = _where(self.answered, self.commands.statuses())
         self.senses = [status and status.sense for status in self.statuses]
 
@@ -58,10 +59,12 @@ class _Batch:
             for status, outcome in zip(self.statuses, self.commands.outcome.tolist(), strict=True)
         ]
 
-    def routine(self) -> list[bool | Excuse]:
+    def routine(self) -> list[bool | ExpectedError]:
         return [
-            excuse == ROUTINE if excuse in (NO_EXCUSE, ROUTINE) else Excuse(excuse, time_ns)
-            for excuse, time_ns in each(self.excuses, self.commands.over_ns)
+            expected_error == ROUTINE
+            if expected_error in (UNEXPECTED, ROUTINE)
+            else ExpectedError(expected_error, time_ns)
+            for expected_error, time_ns in each(self.expected_errors, self.commands.over_ns)
         ]
 
 
@@ -69,8 +72,10 @@ COMMAND_COLUMNS: dict[str, Callable[[_Batch], list[Any]]] = {
     "frame": lambda batch: batch.commands.frame.tolist(),
     "end_frame": lambda batch: _where(batch.answered, batch.commands.end_frame.tolist()),
     "time": lambda batch: _seconds(batch.commands.time_ns),
-    "initiator": lambda batch: [batch.ends[slot][h.INITIATOR] for slot in batch.slots],
-    "target": lambda batch: [batch.ends[slot][h.TARGET] for slot in batch.slots],
+    "initiator": lambda batch: [
+        batch.ends[stream_id][h.INITIATOR] for stream_id in batch.stream_ids
+    ],
+    "target": lambda batch: [batch.ends[stream_id][h.TARGET] for stream_id in batch.stream_ids],
     "task_tag": lambda batch: [f"0x{tag:08x}" for tag in batch.field("tag")],
     "lun": lambda batch: list(map(lun_number, batch.field("lun"))),
     "operation": lambda batch: batch.commands.operation_names(),
@@ -94,23 +99,24 @@ COMMAND_COLUMNS: dict[str, Callable[[_Batch], list[Any]]] = {
 }
 
 
-def command_rows(examined: Examined, chosen: Array) -> list[Row]:
+def command_rows(diagnosed: DiagnosedChunk, chosen: Array) -> list[Row]:
     """Return one row per chosen command. A value that the capture lacks is None.
 
-    Where only the capture's end can tell whether a failure is routine, that field is an `Excuse`
-    until `settle` has been called.
+    Where only the capture's end can tell whether a failure is routine, that field is an
+    `ExpectedError`
+    until `finalize` has been called.
     """
-    return rows_from(COMMAND_COLUMNS, _Batch(examined, chosen))
+    return rows_from(COMMAND_COLUMNS, _Batch(diagnosed, chosen))
 
 
-def is_settled(row: Row) -> bool:
-    return not isinstance(row["routine"], Excuse)
+def is_final(row: Row) -> bool:
+    return not isinstance(row["routine"], ExpectedError)
 
 
-def settle(rows: list[Row], failures: FailureLog) -> list[Row]:
+def finalize(rows: list[Row], failures: FailureLog) -> list[Row]:
     """Return the rows, with each saying whether it is routine. The capture must have been read."""
     return [
-        row if is_settled(row) else row | {"routine": failures.is_routine(row["routine"])}
+        row if is_final(row) else row | {"routine": failures.is_routine(row["routine"])}
         for row in rows
     ]
 

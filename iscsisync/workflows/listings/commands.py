@@ -7,7 +7,7 @@ import numpy as np
 
 from iscsisync.common.addresses import host_name
 from iscsisync.common.columns import Array, distinct
-from iscsisync.diagnosis.diagnoser import Examination
+from iscsisync.diagnosis.diagnoser import Diagnoser
 from iscsisync.diagnosis.failures import FailureLog
 from iscsisync.diagnosis.warnings import arrival_warnings
 from iscsisync.iscsi import header as h
@@ -17,14 +17,14 @@ from iscsisync.scsi.hosts import endpoints
 from iscsisync.workflows.listings.command_columns import (
     COMMAND_COLUMNS,
     command_rows,
-    is_settled,
-    settle,
+    finalize,
+    is_final,
 )
 from iscsisync.workflows.listings.rows import Lister, Row, RowBatch, RowSpool, in_order
 
 
 @dataclass(frozen=True)
-class Choice:
+class CommandChoice:
     slowest: int | None = None
     failed: bool = False
     routine_last: bool = False
@@ -42,14 +42,14 @@ class CommandLister(Lister):
     fields = tuple(COMMAND_COLUMNS)
 
     def __init__(self, source: Input) -> None:
-        self._examination = Examination(source)
-        super().__init__(source, self._examination.dissector)
+        self._diagnoser = Diagnoser(source)
+        super().__init__(source, self._diagnoser.dissector)
         self.has_several_paths = False  # in what has been read so far
         self.hosts: dict[str, str] = {}  # the address in each row's "initiator"
 
-    def rows(self, choice: Choice | None = None) -> Iterator[list[Row]]:
-        choice, examination = choice or Choice(), self._examination
-        parts = self._parts(choice, examination)
+    def rows(self, choice: CommandChoice | None = None) -> Iterator[list[Row]]:
+        choice, diagnoser = choice or CommandChoice(), self._diagnoser
+        parts = self._parts(choice, diagnoser)
         if choice.slowest is not None:
             best: list[Row] = []
             for part in parts:
@@ -57,37 +57,37 @@ class CommandLister(Lister):
                     best + part.rows, key=lambda row: (-(row["total_s"] or 0), row["frame"])
                 )
                 del best[choice.slowest :]
-            yield settle(best, examination.failures)
+            yield finalize(best, diagnoser.failures)
         elif choice.routine_last:
-            yield from _routine_last(_settled(in_order(parts), examination.failures))
+            yield from _routine_last(_finalized(in_order(parts), diagnoser.failures))
         else:
-            yield from _settled(in_order(parts), examination.failures)
+            yield from _finalized(in_order(parts), diagnoser.failures)
 
-    def _parts(self, choice: Choice, examination: Examination) -> Iterator[RowBatch]:
-        for examined in examination:
-            shown = self._focus.commands(examined, examination.index)
-            self._note(examined.excerpt)
+    def _parts(self, choice: CommandChoice, diagnoser: Diagnoser) -> Iterator[RowBatch]:
+        for diagnosed in diagnoser:
+            shown = self._display_filter.commands(diagnosed, diagnoser.index)
+            self._note(diagnosed.chunk)
             if not self.has_several_paths:
-                paths = {(lun.host, lun.portal) for lun in examination.index.luns}
+                paths = {(lun.host, lun.portal) for lun in diagnoser.index.luns}
                 self.has_several_paths = len(paths) > 1
-            for slot in distinct(examined.tasks.commands.slot).tolist():
-                initiator = endpoints(examined.excerpt.connection_at(slot))[h.INITIATOR]
+            for stream_id in distinct(diagnosed.tasks.commands.stream_id).tolist():
+                initiator = endpoints(diagnosed.chunk.connection_at(stream_id))[h.INITIATOR]
                 self.hosts[str(initiator)] = host_name(initiator.address)
-            rows = command_rows(examined, choice.rows_of(examined.tasks.commands, shown))
-            yield RowBatch(rows, int(examined.tasks.open_since.min()), examined.excerpt.last_frame)
-        self._finish(examination.records)
-        self.warnings += arrival_warnings(examination.records)
+            rows = command_rows(diagnosed, choice.rows_of(diagnosed.tasks.commands, shown))
+            yield RowBatch(rows, int(diagnosed.tasks.open_since.min()), diagnosed.chunk.last_frame)
+        self._finish(diagnoser.records)
+        self.warnings += arrival_warnings(diagnoser.records)
 
 
-def _settled(parts: Iterable[list[Row]], failures: FailureLog) -> Iterator[list[Row]]:
+def _finalized(parts: Iterable[list[Row]], failures: FailureLog) -> Iterator[list[Row]]:
     """Yield the rows as they come; but from the first that may be routine, at the capture's end."""
     with RowSpool() as waiting:
         for rows in parts:
-            if waiting.is_empty and all(map(is_settled, rows)):
+            if waiting.is_empty and all(map(is_final, rows)):
                 yield rows
             else:
                 waiting.add(rows)
-        yield from (settle(rows, failures) for rows in waiting)
+        yield from (finalize(rows, failures) for rows in waiting)
 
 
 def _routine_last(parts: Iterable[list[Row]]) -> Iterator[list[Row]]:

@@ -5,8 +5,8 @@ from datetime import datetime
 from typing import NamedTuple
 
 from iscsisync.common.codes import Severity
-from iscsisync.common.events import Occurrence
-from iscsisync.diagnosis.diagnoser import Examination
+from iscsisync.common.events import Event
+from iscsisync.diagnosis.diagnoser import Diagnoser
 from iscsisync.diagnosis.display_filter import folded
 from iscsisync.diagnosis.events.wording import in_words
 from iscsisync.pipeline.inputs import Input
@@ -14,7 +14,7 @@ from iscsisync.workflows.listings.rows import Lister, Row
 
 
 class _Listed(NamedTuple):
-    event: Occurrence
+    event: Event
     severity: Severity
     clock: datetime
     problem: int | None  # the number of the problem that the event belongs to
@@ -40,20 +40,23 @@ class EventLister(Lister):
     fields = tuple(_COLUMNS)
 
     def __init__(self, source: Input) -> None:
-        self._examination = Examination(source)
-        super().__init__(source, self._examination.dissector)
+        self._diagnoser = Diagnoser(source)
+        super().__init__(source, self._diagnoser.dissector)
 
     def rows(self) -> Iterator[list[Row]]:
         """A dead portal has a story too, though no iSCSI."""
-        examination = self._examination
-        for examined in examination:
-            self._note(examined.excerpt)
-        story = examination.story()
-        numbers = {one: number for number, one in enumerate(self._focus.problems(story), 1)}
+        diagnoser = self._diagnoser
+        for diagnosed in diagnoser:
+            self._note(diagnosed.chunk)
+        diagnosis = diagnoser.diagnosis()
+        numbers = {
+            problem: number
+            for number, problem in enumerate(self._display_filter.problems(diagnosis), 1)
+        }
         rows = []
-        for event, severity, problem in folded(self._focus.entries(story)):
+        for event, severity, problem in folded(self._display_filter.entries(diagnosis)):
             number = numbers.get(problem) if problem else None
             listed = _Listed(event, severity, self.clock(event.span.since_ns), number)
             rows.append({name: column(listed) for name, column in _COLUMNS.items()})
         yield rows
-        self._finish(examination.records, may_be_empty=bool(story.paths))
+        self._finish(diagnoser.records, may_be_empty=bool(diagnosis.paths))

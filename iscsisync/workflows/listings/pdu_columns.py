@@ -12,7 +12,7 @@ from iscsisync.iscsi.framing.resync.chains import FoundBy
 from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi.cdb import lun_number
 from iscsisync.scsi.commands import statuses_of
-from iscsisync.tcp.positions import slot_of
+from iscsisync.tcp.positions import stream_id_of
 from iscsisync.tcp.stream import Stream
 
 _FLAGS = [f"0x{flags:02x}" for flags in range(256)]
@@ -30,8 +30,10 @@ class PduBatch:
     """Some PDUs, with the values that several columns need."""
 
     def __init__(self, pdus: TimedPdus, stream_at: Callable[[int], Stream]) -> None:
-        self.pdus, self.opcode, self.slots = pdus, pdus.opcode, slot_of(pdus.start).tolist()
-        self._streams = {slot: stream_at(slot) for slot in set(self.slots)}
+        self.pdus = pdus
+        self.opcode = pdus.opcode
+        self.stream_ids = stream_id_of(pdus.start).tolist()
+        self._streams = {stream_id: stream_at(stream_id) for stream_id in set(self.stream_ids)}
         self.initiators = ~pdus.from_target & ~_VENDORS[self.opcode]
         self.targets = pdus.from_target & ~_VENDORS[self.opcode]
 
@@ -42,12 +44,17 @@ class PduBatch:
         return list(values.tolist())
 
     def endpoints(self, end: str) -> list[str]:
-        names = {slot: str(getattr(stream, end)) for slot, stream in self._streams.items()}
-        return [names[slot] for slot in self.slots]
+        names = {
+            stream_id: str(getattr(stream, end)) for stream_id, stream in self._streams.items()
+        }
+        return [names[stream_id] for stream_id in self.stream_ids]
 
     def tcp_seqs(self) -> list[int]:
-        starts = zip(self.pdus.wire_start.tolist(), self.slots, strict=True)
-        return [start + (self._streams[slot].shift or 0) & 0xFFFF_FFFF for start, slot in starts]
+        starts = zip(self.pdus.wire_start.tolist(), self.stream_ids, strict=True)
+        return [
+            start + (self._streams[stream_id].shift or 0) & 0xFFFF_FFFF
+            for start, stream_id in starts
+        ]
 
     def luns(self) -> list[int | None]:
         has_tag = self.pdus.fields["target_tag"] != h.NO_TAG

@@ -20,7 +20,7 @@ class PduLister(Lister):
 
     def __init__(self, source: Input, command_frame: int | None = None) -> None:
         super().__init__(
-            source, Dissector(source, pace=Pace.PATIENT if command_frame else Pace.PROMPT)
+            source, Dissector(source, pace=Pace.WHEN_FINAL if command_frame else Pace.PROMPT)
         )
         self._command_frame = command_frame
 
@@ -32,13 +32,13 @@ class PduLister(Lister):
     def _of_command(self, frame: int) -> Iterator[list[Row]]:
         tracker, records = TaskTracker(), list[ConnectionRecord]()
         beginning, touching = list[Row](), list[Row]()
-        for excerpt in self._dissector:
-            tasks = tracker.follow(excerpt)
+        for chunk in self._dissector:
+            tasks = tracker.follow(chunk)
             pdus, rows, owner = tasks.pdus, tasks.rows, tasks.owner
             is_there = (pdus.frame[rows] <= frame) & (frame <= pdus.last_frame[rows])
             beginning += self._pdu_rows(pdus[rows[tasks.commands.frame[owner] == frame]])
             touching += self._pdu_rows(pdus[rows[np.isin(owner, owner[is_there])]])
-            records += excerpt.ended
+            records += chunk.ended
         self._has_shown = True
         self._finish(records)
         if not (beginning or touching):
@@ -47,15 +47,13 @@ class PduLister(Lister):
 
     def _parts(self) -> Iterator[RowBatch]:
         records = []
-        for excerpt in self._dissector:
-            yield RowBatch(
-                self._pdu_rows(excerpt.pdus), int(excerpt.horizon.min()), excerpt.last_frame
-            )
-            records += excerpt.ended
-            self._note(excerpt)
+        for chunk in self._dissector:
+            yield RowBatch(self._pdu_rows(chunk.pdus), int(chunk.watermark.min()), chunk.last_frame)
+            records += chunk.ended
+            self._note(chunk)
         self._finish(records)
 
     def _pdu_rows(self, pdus: TimedPdus) -> list[Row]:
-        if self._focus.has_period:
-            pdus = pdus[self._focus.span.holds(pdus.time_ns)]
+        if self._display_filter.has_period:
+            pdus = pdus[self._display_filter.span.holds(pdus.time_ns)]
         return rows_from(PDU_COLUMNS, PduBatch(pdus, self._dissector.flows.stream_at))

@@ -9,10 +9,10 @@ from datetime import datetime
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
-from iscsisync.common.warnings import Notice
-from iscsisync.diagnosis.display_filter import Focus
+from iscsisync.common.warnings import WarningMessage
+from iscsisync.diagnosis.display_filter import DisplayFilter
 from iscsisync.diagnosis.warnings import warnings_or_refusal
-from iscsisync.pipeline.dissector import Dissector, Excerpt
+from iscsisync.pipeline.dissector import Chunk, Dissector
 from iscsisync.pipeline.inputs import Input
 from iscsisync.pipeline.records import ConnectionRecord
 
@@ -24,7 +24,7 @@ _SPOOLED_FROM_BYTES = 4 << 20
 
 class RowBatch(NamedTuple):
     rows: list[Row]
-    horizon: int  # the earliest frame of the rows that are yet to come
+    watermark: int  # the earliest frame of the rows that are yet to come
     last_frame: int  # that has been read
 
 
@@ -37,9 +37,9 @@ def rows_from(columns: Mapping[str, Callable[[T], list[Any]]], batch: T) -> list
 def in_order(parts: Iterable[RowBatch]) -> Iterator[list[Row]]:
     held: list[Row] = []
     frame_of = itemgetter("frame")
-    for rows, horizon, last_frame in parts:
+    for rows, watermark, last_frame in parts:
         held = sorted(held + rows, key=frame_of)
-        until = max(horizon, last_frame - _ORDERED_FRAMES)
+        until = max(watermark, last_frame - _ORDERED_FRAMES)
         count = bisect_left(held, until, key=frame_of)
         yield held[:count]
         del held[:count]
@@ -75,25 +75,25 @@ class Lister:
 
     def __init__(self, source: Input, dissector: Dissector) -> None:
         self._source, self._dissector = source, dissector
-        self._focus = Focus(source, self._dissector.reader)
+        self._display_filter = DisplayFilter(source, self._dissector.reader)
         self._has_shown = False  # something lay in the period
-        self.warnings: list[Notice] = []
+        self.warnings: list[WarningMessage] = []
 
     @property
     def start_time(self) -> float:
         return (self._dissector.reader.first_ns or 0) / 10**9
 
     def clock(self, time_ns: int) -> datetime:
-        return self._focus.clock(time_ns)
+        return self._display_filter.clock(time_ns)
 
-    def _note(self, excerpt: Excerpt) -> None:
+    def _note(self, chunk: Chunk) -> None:
         """Note whether any of an excerpt's bytes lie in the period."""
-        if self._focus.has_period and not self._has_shown:
-            self._has_shown = self._focus.span.holds(excerpt.arrivals.time_ns).any()
+        if self._display_filter.has_period and not self._has_shown:
+            self._has_shown = self._display_filter.span.holds(chunk.arrivals.time_ns).any()
 
     def _finish(self, records: list[ConnectionRecord], *, may_be_empty: bool = False) -> None:
         self.warnings = warnings_or_refusal(
             self._source.name, self._dissector, records, may_be_empty=may_be_empty
         )
-        if self._focus.has_period and not (self._has_shown):
-            self.warnings.append(self._focus.empty_period())
+        if self._display_filter.has_period and not (self._has_shown):
+            self.warnings.append(self._display_filter.empty_period())

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from iscsisync.common.results import HEADING, plain, rounded
-from iscsisync.common.warnings import Notice
-from iscsisync.simulation.sweep.sizing import TELLING_LOSSES
+from iscsisync.common.warnings import WarningMessage
+from iscsisync.simulation.sweep.sizing import ENOUGH_LOSSES
 from iscsisync.simulation.sweep.statistics import SimulatedFigures
 from iscsisync.simulation.trials.tally import Scored
 
@@ -71,8 +71,8 @@ class Result:
     def _has_losses_for(self, scheme: str) -> bool:
         """Return whether enough losses made a scheme buffer, or else the losses were named."""
         lost = self.dropped_segments + self.overflowed_segments
-        telling = lost if Scored(scheme).minds_every_loss else self.lost_headers
-        return telling >= TELLING_LOSSES or not self.is_random
+        relevant = lost if Scored(scheme).minds_every_loss else self.lost_headers
+        return relevant >= ENOUGH_LOSSES or not self.is_random
 
     @property
     def is_one_trial(self) -> bool:
@@ -90,7 +90,7 @@ class Simulation:
     left_out_bytes: int
     sources: dict[str, str]  # of each path parameter: "given", "capture" or "default"
     results: list[Result]
-    warnings: list[Notice]
+    warnings: list[WarningMessage]
 
     def to_dict(self) -> dict[str, Any]:
         """The same as `iscsisync simulate --format json` prints."""

@@ -7,7 +7,7 @@ from iscsisync.common.trace import StreamSize
 from iscsisync.diagnosis.warnings import escape_warnings
 from iscsisync.placement.scheme import Settings
 from iscsisync.placement.schemes import SCHEMES
-from iscsisync.simulation.rare_loss.sampler import PROBES_A_ROUND
+from iscsisync.simulation.rare_loss.sampler import SAMPLES_PER_ROUND
 from iscsisync.simulation.sender.flows import Counts, Flow
 from iscsisync.simulation.sweep.plan import SweepPoint, check_effort, run_sweep
 from iscsisync.simulation.sweep.runner import TrialRunner
@@ -42,9 +42,11 @@ def simulate(
     # Of the warnings that several settings give, the first says enough.
     warnings = list(parts[0].warnings)
     for part in parts[1:]:
-        warnings += [one for one in part.warnings if one.code not in {w.code for w in warnings}]
+        warnings += [
+            warning for warning in part.warnings if warning.code not in {w.code for w in warnings}
+        ]
     return replace(
-        parts[0], results=[one for part in parts for one in part.results], warnings=warnings
+        parts[0], results=[result for part in parts for result in part.results], warnings=warnings
     )
 
 
@@ -107,9 +109,9 @@ def _result(traffic: Traffic, runner: TrialRunner, point: SweepPoint) -> Result:
         sent_segments=counts.sent,
         dropped_segments=counts.dropped,
         timeouts=counts.timeouts,
-        lost_headers=max(one.lost_headers for one in point.series.values()),
+        lost_headers=max(series.lost_headers for series in point.series.values()),
         schemes={name: _figures(traffic, runner, point, name) for name in point.series},
-        probes=PROBES_A_ROUND * max(len(one.rounds) for one in point.series.values()),
+        probes=SAMPLES_PER_ROUND * max(len(sery.rounds) for sery in point.series.values()),
         overflowed_segments=counts.overflowed,
         overflow_is_due=bool(runner.refill_segments(series.run)),
     )

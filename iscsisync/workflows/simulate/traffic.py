@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from iscsisync.common import units
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.text import count
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.diagnosis.warnings import warnings_of
 from iscsisync.iscsi.framing.log import PduLog
 from iscsisync.iscsi.header import INITIATOR, TARGET
@@ -13,7 +13,7 @@ from iscsisync.pipeline.capture_summary import capture_summary, no_iscsi
 from iscsisync.pipeline.dissector import Dissector
 from iscsisync.pipeline.inputs import Input
 from iscsisync.scsi.tracker import TaskTracker
-from iscsisync.simulation.network.path import Path
+from iscsisync.simulation.network.path import NetworkPath
 from iscsisync.simulation.sender.flows import Flow
 from iscsisync.simulation.sweep.plan import MAX_TRIAL_PDUS
 from iscsisync.simulation.sweep.runner import busiest
@@ -23,7 +23,7 @@ from iscsisync.simulation.workload.captured import Collector
 from iscsisync.simulation.workload.measured import CapturedStream
 
 # Where neither the user nor the capture says. The window is the most that Linux will send into.
-_DEFAULT_PATH = Path(rtt_s=200e-6, bandwidth_bps=10e9, window_bytes=4 << 20, mss=1448)
+_DEFAULT_PATH = NetworkPath(rtt_s=200e-6, bandwidth_bps=10e9, window_bytes=4 << 20, mss=1448)
 _BUILT_IN_WINDOW_BYTES = 1 << 30  # only the queue depth limits it
 _DEFAULT_IO_BYTES, _DEFAULT_DEPTH, _DEFAULT_TOTAL_BYTES = 8 << 10, 32, 64 << 20
 
@@ -34,7 +34,7 @@ class Traffic:
     sources: dict[str, str]  # of the busiest flow's path
     built_in: BuiltInWorkload | None = None
     left_out_bytes: int = 0
-    warnings: list[Notice] = field(default_factory=list)
+    warnings: list[WarningMessage] = field(default_factory=list)
 
     def at(self, setting: Experiment) -> "Traffic":
         """Return the same traffic with the bandwidth and the round trip that a setting gives."""
@@ -47,10 +47,8 @@ class Traffic:
 
 
 def built_in_workload(experiment: Experiment) -> BuiltInWorkload:
-    io_bytes, depth = (
-        experiment.io_bytes or _DEFAULT_IO_BYTES,
-        experiment.queue_depth or _DEFAULT_DEPTH,
-    )
+    io_bytes = experiment.io_bytes or _DEFAULT_IO_BYTES
+    depth = experiment.queue_depth or _DEFAULT_DEPTH
     queues = experiment.connections * depth * io_bytes
     total = experiment.total_bytes or max(_DEFAULT_TOTAL_BYTES, min(4 * queues, 4 << 30))
     if experiment.connections > 1:  # each gets its share, and at least one I/O
@@ -99,8 +97,8 @@ def from_capture(source: Input, experiment: Experiment) -> Traffic:
     dissector = Dissector(source, PduLog(counts_escapes="marker-byte" in experiment.schemes))
     collector = Collector(experiment.queue_depth)
     tracker = TaskTracker()
-    for excerpt in dissector:
-        collector.add(excerpt, tracker.follow(excerpt))
+    for chunk in dissector:
+        collector.add(chunk, tracker.follow(chunk))
     return from_collected(collector, dissector, source.name, experiment)
 
 
@@ -128,13 +126,13 @@ def from_collected(
             f"{units.size(left_out)} ({share}) lie in no known PDU and are left out of the "
             "simulation"
         )
-        warnings.append(Notice("left-out", message))
+        warnings.append(WarningMessage("left-out", message))
     if unpaced := sum(not stream.paced for stream in streams):
         message = (
             f"the queue depth of {count(unpaced, 'stream')} is unknown, "
             "so only the window limits what is in flight; give --queue-depth"
         )
-        warnings.append(Notice("queue-depth-unknown", message))
+        warnings.append(WarningMessage("queue-depth-unknown", message))
     index = busiest(flows)
     path, sources = paths[index]
     if sources["bandwidth_bps"] == "capture" and not streams[index].fills_link:
@@ -142,11 +140,13 @@ def from_collected(
             f"the capture does not show a full link, so {units.bandwidth(path.bandwidth_bps)} is "
             "only a lower bound; give the link's rate with --bandwidth"
         )
-        warnings.append(Notice("bandwidth-lower-bound", message))
+        warnings.append(WarningMessage("bandwidth-lower-bound", message))
     return Traffic(flows, sources, None, left_out, warnings)
 
 
-def _path(experiment: Experiment, stream: CapturedStream | None) -> tuple[Path, dict[str, str]]:
+def _path(
+    experiment: Experiment, stream: CapturedStream | None
+) -> tuple[NetworkPath, dict[str, str]]:
     defaults = vars(_DEFAULT_PATH) | ({} if stream else {"window_bytes": _BUILT_IN_WINDOW_BYTES})
     values, sources = {}, {}
     for name, default in defaults.items():
@@ -164,4 +164,4 @@ def _path(experiment: Experiment, stream: CapturedStream | None) -> tuple[Path, 
                 f"{values['mss']}: give a larger one"
             )
         values["window_bytes"] = values["mss"]
-    return Path(**values), sources
+    return NetworkPath(**values), sources

@@ -5,9 +5,9 @@ from math import ceil
 
 from iscsisync.common import units
 from iscsisync.common.text import count
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.iscsi.markers import MAX_INTERVAL_BYTES
-from iscsisync.simulation.rare_loss.sampler import PROBES_A_ROUND
+from iscsisync.simulation.rare_loss.sampler import SAMPLES_PER_ROUND
 from iscsisync.simulation.sweep.plan import SweepPoint
 from iscsisync.simulation.sweep.schedule import MOST_ROUNDS, MOST_SEGMENTS, MOST_TRIALS, PRECISION
 from iscsisync.simulation.trials.experiment import Experiment
@@ -19,46 +19,48 @@ _GIVING_UP_S = 924  # tcp_retries2 at its default
 
 def warnings_about(
     experiment: Experiment, points: list[SweepPoint], results: list[Result]
-) -> Iterator[Notice]:
-    series = [one for point in points for one in point.series.values()]
+) -> Iterator[WarningMessage]:
+    series = [series for point in points for series in point.series.values()]
     yield from _few_losses(experiment, points, results)
     named = len(set(experiment.drop_segments)) * results[0].parameters.trials
     if not any(result.is_random for result in results) and results[0].dropped_segments < named:
-        yield Notice("segment-not-sent", "a segment named to be dropped lies past the stream's end")
+        yield WarningMessage(
+            "segment-not-sent", "a segment named to be dropped lies past the stream's end"
+        )
     if UNPAIRED in experiment.schemes:
-        yield Notice(
+        yield WarningMessage(
             "losses-not-paired",
             f"{UNPAIRED} changes the stream, so its losses are not paired with the other schemes'",
         )
     if max(experiment.marker_intervals) > MAX_INTERVAL_BYTES:
-        yield Notice(
+        yield WarningMessage(
             "interval-not-negotiable",
             f"iSCSI cannot negotiate a marker interval above {MAX_INTERVAL_BYTES:,} bytes",
         )
-    if any(one.is_capped for one in series):
-        yield Notice(
+    if any(sery.is_capped for sery in series):
+        yield WarningMessage(
             "trial-cap",
             f"some figures are unknown, or their intervals wider than {PRECISION:.0%}, at the cap "
             f"of {MOST_SEGMENTS:,} segments, {MOST_TRIALS:,} trials or "
-            f"{PROBES_A_ROUND * MOST_ROUNDS:,} probes; --trials has no cap",
+            f"{SAMPLES_PER_ROUND * MOST_ROUNDS:,} probes; --trials has no cap",
         )
-    longest_s = max(one.max_wait_s for result in results for one in result.schemes.values())
+    longest_s = max(figures.max_wait_s for result in results for figures in result.schemes.values())
     if longest_s > _GIVING_UP_S:
-        yield Notice(
+        yield WarningMessage(
             "connection-would-drop",
             f"a byte waited {units.duration(longest_s)}; the model never gives up, but Linux drops "
             f"a connection that gets nowhere for about {_GIVING_UP_S // 60} minutes",
         )
-    if not all(one.is_settled for one in series):
+    if not all(sery.is_long_enough for sery in series):
         enough = ceil(results[0].parameters.bandwidth_bps / 8 / 2 / 2**20)
-        yield Notice(
+        yield WarningMessage(
             "run-too-short",
             "many connections fell into timeouts that outlast the run, so the figures are those "
             f"of its first moments; --trials 2 --total-size {enough}M would run long enough",
         )
-    elif refill := max(one.unsent_refill_segments for one in series):
+    elif refill := max(sery.unsent_refill_segments for sery in series):
         between_bytes = refill * results[0].parameters.mss
-        yield Notice(
+        yield WarningMessage(
             "run-too-short",
             f"the switch overflows only once in some {units.size(between_bytes)}, so this run may "
             f"show too little loss; --trials 2 --total-size {ceil(4 * between_bytes / 2**20)}M "
@@ -68,7 +70,7 @@ def warnings_about(
 
 def _few_losses(
     experiment: Experiment, points: list[SweepPoint], results: list[Result]
-) -> Iterator[Notice]:
+) -> Iterator[WarningMessage]:
     remedy = "give more trials or more data"
     is_simple = not (
         experiment.reorder_rate or experiment.drop_segments or experiment.switch_buffers
@@ -76,24 +78,24 @@ def _few_losses(
     if is_simple and experiment.trials:
         remedy = "leave out --trials, and rare losses are sampled where they matter"
     fewest = min(
-        (one for one in results if not one.tells_schemes_apart),
-        key=lambda one: one.lost_headers,
+        (result for result in results if not result.tells_schemes_apart),
+        key=lambda result: result.lost_headers,
         default=None,
     )
     rough = [
-        search.telling_losses
+        search.relevant_losses
         for point, result in zip(points, results, strict=True)
         for name, search in point.searches.items()
         if result.schemes[name].needed_buffer_ci95 is None
     ]
     if fewest:
-        yield Notice(
+        yield WarningMessage(
             "few-headers-lost",
             f"only {count(fewest.lost_headers, 'header')} lost in all trials at a drop rate of "
             f"{units.rate(fewest.loss_rate)}, too few to tell the schemes apart; {remedy}",
         )
     elif rough:
-        yield Notice(
+        yield WarningMessage(
             "few-headers-lost",
             f"the search for the least memory met only {count(min(rough), 'loss', 'losses')} "
             "that matter in a run, so some needs are unknown; give --trials for more",

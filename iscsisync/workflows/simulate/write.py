@@ -7,7 +7,7 @@ from iscsisync.capture.writer import Pcap, Pcapng, compressed, ethernet_records,
 from iscsisync.common import units
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.trace import ESCAPED_BYTES, Announcements
-from iscsisync.common.warnings import Notice
+from iscsisync.common.warnings import WarningMessage
 from iscsisync.iscsi.markers import MAX_INTERVAL_BYTES
 from iscsisync.simulation.recording import first_pdu_starts, marker_room, record, single_segments
 from iscsisync.simulation.sweep.plan import check_effort, plan
@@ -54,7 +54,7 @@ def write_trial(
             "urgent-coalesced scores the pointers in the written file, "
             "not those that a real stack would send"
         )
-        traffic.warnings.append(Notice("pointers-as-written", message))
+        traffic.warnings.append(WarningMessage("pointers-as-written", message))
     return conclude(traffic, runner, [point])
 
 

@@ -10,25 +10,25 @@ from iscsisync.capture.reader import CaptureReader
 from tests.support.packets import patched
 
 
-def spoiled(frame, chance):
-    for _ in range(chance.randrange(3)):
-        byte = chance.choice([0, 1, 6, 0x13, 0x20, 0x40, 0x45, 0x46, 0xFF])
-        frame = patched(frame, chance.randrange(12, 24), bytes([byte]))
-    frame = frame.snapped(chance.choice([chance.randrange(70), 9000]))
-    return frame._replace(cut=frame.cut + chance.choice([0, 0, 0, 70_000]))
+def spoiled(frame, rng):
+    for _ in range(rng.randrange(3)):
+        byte = rng.choice([0, 1, 6, 0x13, 0x20, 0x40, 0x45, 0x46, 0xFF])
+        frame = patched(frame, rng.randrange(12, 24), bytes([byte]))
+    frame = frame.snapped(rng.choice([rng.randrange(70), 9000]))
+    return frame._replace(cut=frame.cut + rng.choice([0, 0, 0, 70_000]))
 
 
 def test_on_frames_with_odd_headers_and_lengths(lossy, save):
-    chance, taken = random.Random(1), 0
-    frames = [spoiled(chance.choice(lossy), chance) for _ in range(6000)]
+    rng, taken = random.Random(1), 0
+    frames = [spoiled(rng.choice(lossy), rng) for _ in range(6000)]
     for batch in CaptureReader([str(save(frames))]):
         quick, headers = plain_packets(batch)
         if not len(quick):
             continue
         buffer, slow = Decoder().peeled(batch.buffer, batch.frames, quick.row)
         slow = slow.sorted_by(slow.row)
-        for one, other in ((quick, slow), (headers, headers_of(buffer, slow, batch.frames))):
-            for name, column in vars(one).items():
+        for item, other in ((quick, slow), (headers, headers_of(buffer, slow, batch.frames))):
+            for name, column in vars(item).items():
                 assert np.array_equal(column, getattr(other, name)), name
         taken += len(quick)
     assert 1000 < taken < 5000

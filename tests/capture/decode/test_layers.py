@@ -173,13 +173,15 @@ NETWORKS = {
 @pytest.mark.parametrize("skipped", [0, 20], ids=["from the SYN", "mid-stream"])
 def test_the_same_addresses_in_two_networks(analyze, inside, skipped):
     pdus = Session().login().reads(20, size=4096).pdus
-    one, other = (Wire(isn=isn).play(pdus).frames[skipped:] for isn in ((1, 9), (1 << 30, 1 << 31)))
-    alone = figures(analyze(one))
-    two = [f for pair in zip(one, other, strict=True) for f in map(inside, pair, (10, 20))]
+    first, other = (
+        Wire(isn=isn).play(pdus).frames[skipped:] for isn in ((1, 9), (1 << 30, 1 << 31))
+    )
+    alone = figures(analyze(first))
+    two = [f for pair in zip(first, other, strict=True) for f in map(inside, pair, (10, 20))]
     assert figures(analyze(two)) == 2 * alone
-    routed = [inside(frame, n) for frame in one for n in (10, 20)]
+    routed = [inside(frame, n) for frame in first for n in (10, 20)]
     assert figures(analyze(routed)) == alone
-    asymmetric = [inside(frame, packets.tcp_of(frame).sport % 7) for frame in one]
+    asymmetric = [inside(frame, packets.tcp_of(frame).sport % 7) for frame in first]
     assert figures(analyze(asymmetric)) == alone
 
 

@@ -136,4 +136,6 @@ def test_a_large_file_with_bursts_of_tiny_records(save, write):
     burst = [size for tiny in (70, 600, 5000) for size in [1400] * 2000 + [tiny % 61] * tiny]
     frames = [Frame(FRAMES[3].time_ns, b"\xee" * size) for size in 2 * burst]
     batches = CaptureReader([str(save(write(frames)))])
-    assert [size for one in batches for size in one.frames.captured_bytes.tolist()] == 2 * burst
+    assert [
+        size for batche in batches for size in batche.frames.captured_bytes.tolist()
+    ] == 2 * burst

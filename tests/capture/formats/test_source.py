@@ -14,10 +14,10 @@ from tests.support.files import Frame, pcap
 @pytest.fixture(scope="module")
 def large():
     """The frames, and their 40 MB file, plain and gzipped."""
-    chance = random.Random(1)
-    sizes = [chance.choice([66, 1514, 1514, 9014]) for _ in range(13_000)]
+    rng = random.Random(1)
+    sizes = [rng.choice([66, 1514, 1514, 9014]) for _ in range(13_000)]
     frames = [
-        Frame(10**18 + n * 10**5, chance.randbytes(size // 2) * 2) for n, size in enumerate(sizes)
+        Frame(10**18 + n * 10**5, rng.randbytes(size // 2) * 2) for n, size in enumerate(sizes)
     ]
     return frames, pcap(frames), gzip.compress(pcap(frames), 1)
 
@@ -33,7 +33,7 @@ def contents(reader):
 @pytest.mark.parametrize("form", [1, 2])
 def test_every_byte_comes_once(large, save, form):
     reader = CaptureReader([str(save(large[form]))])
-    assert contents(reader) == [frame.data for frame in large[0]] and not reader.notices
+    assert contents(reader) == [frame.data for frame in large[0]] and not reader.warnings
 
 
 def test_compressed_data_that_is_cut_short_gives_all_that_it_holds(large, save):
@@ -44,14 +44,14 @@ def test_compressed_data_that_is_cut_short_gives_all_that_it_holds(large, save):
         whole += [frame.data] * (left >= 0)
     reader = CaptureReader([str(save(cut))])
     assert contents(reader) == whole
-    assert [notice.code for notice in reader.notices] == ["truncated-file"]
+    assert [warning.code for warning in reader.warnings] == ["truncated-file"]
 
 
 def test_a_wrong_checksum_makes_the_result_partial(large, save):
     reader = CaptureReader([str(save(large[2][:-8] + bytes(4) + large[2][-4:]))])
     read = contents(reader)
     assert len(read) > 12_000 and read == [frame.data for frame in large[0][: len(read)]]
-    assert reader.partial and [notice.code for notice in reader.notices] == ["damaged-file"]
+    assert reader.partial and [warning.code for warning in reader.warnings] == ["damaged-file"]
 
 
 @pytest.mark.parametrize("form", [1, 2])

@@ -21,8 +21,8 @@ SOURCES = {
 }
 
 
-def with_a_hole(frames, chance):
-    start = chance.randrange(len(frames) // 10, len(frames) // 2)
+def with_a_hole(frames, rng):
+    start = rng.randrange(len(frames) // 10, len(frames) // 2)
     return frames[:start] + frames[start + len(frames) // 5 :]
 
 
@@ -35,9 +35,9 @@ def with_shared_ids(frames, _chance):
 
 
 DAMAGES = {  # each with the warning that it must give, if any
-    "late start": (None, lambda fs, chance: fs[chance.randrange(len(fs) // 2) :]),
-    "early end": (None, lambda fs, chance: fs[: chance.randrange(len(fs) // 2, len(fs))]),
-    "drops": ("capture-loss", lambda fs, chance: [f for f in fs if chance.random() > 0.03]),
+    "late start": (None, lambda fs, rng: fs[rng.randrange(len(fs) // 2) :]),
+    "early end": (None, lambda fs, rng: fs[: rng.randrange(len(fs) // 2, len(fs))]),
+    "drops": ("capture-loss", lambda fs, rng: [f for f in fs if rng.random() > 0.03]),
     "hole": ("capture-loss", with_a_hole),
     "snap 96": ("snap-length", lambda fs, _: [f.snapped(96) for f in fs]),
     "snap 128": ("snap-length", lambda fs, _: [f.snapped(128) for f in fs]),
@@ -63,7 +63,9 @@ def causes(document):
 
 
 def above(document, *severities):
-    return {one["code"] for one in document["findings"] if one["severity"] in severities}
+    return {
+        finding["code"] for finding in document["findings"] if finding["severity"] in severities
+    }
 
 
 @pytest.mark.slow
@@ -143,8 +145,8 @@ def test_no_answer_is_due_while_the_initiators_window_is_shut(open_for_s, outcom
 
 
 def test_the_time_of_dropped_packets_is_not_the_arrays(analyze):
-    chance = random.Random(1)
-    frames = [frame for frame in read_pcap(sample("reads")) if chance.random() > 0.01]
+    rng = random.Random(1)
+    frames = [frame for frame in read_pcap(sample("reads")) if rng.random() > 0.01]
     assert analyze(frames)["commands"]["time_shares"]["array"] < 0.05
 
 
@@ -200,7 +202,9 @@ def test_a_connection_that_vanishes_as_the_capture_pauses_may_have_ended(has_pau
     if has_paused:
         del other.wire.frames[seen:]
     document = analyze(by_time(vanishing.frames, other.serve(2).frames))
-    assert any(one["initiator"] == "192.0.2.2" for one in document["problems"]) != has_paused
+    assert (
+        any(problem["initiator"] == "192.0.2.2" for problem in document["problems"]) != has_paused
+    )
 
 
 @pytest.mark.parametrize(("unseen_bytes", "expected"), [(0, {"login"}), (48, set())])
@@ -214,4 +218,4 @@ def test_a_fin_shows_a_missed_answer_to_a_login_even_with_no_syn(unseen_bytes, e
 
 def test_work_in_the_same_tick_as_a_refusal_may_have_followed_it(analyze):
     frames = Scene().refuse(READ, b"", status=0x28).serve(30).frames
-    assert causes(analyze([one._replace(time_ns=10**18) for one in frames])) == set()
+    assert causes(analyze([frame._replace(time_ns=10**18) for frame in frames])) == set()

@@ -12,8 +12,8 @@ from tests.support.wire import ACK, INITIATOR, RST, SYN, TARGET, Wire
 
 
 def told(document, code):
-    one = finding(document, code)
-    return f"{one['severity']}: {one['message']}"
+    item = finding(document, code)
+    return f"{item['severity']}: {item['message']}"
 
 
 def largest_part(document):

@@ -14,7 +14,7 @@ from tests.support.wire import ACK, INITIATOR, SYN, TARGET, Wire
 
 
 def proofs(document):
-    return [(one["code"], one["proven"]) for one in document["problems"]]
+    return [(problem["code"], problem["proven"]) for problem in document["problems"]]
 
 
 def slow_reads(ack_s, answer_s, times=6):
@@ -100,7 +100,7 @@ def test_a_capture_at_the_array_needs_no_ack(host_s, is_proven, analyze):
 def test_real_stacks(path, expected):
     document = report("analyze", path)
     assert proofs(document) == expected
-    assert expected or all(one["severity"] != "error" for one in document["findings"])
+    assert expected or all(finding["severity"] != "error" for finding in document["findings"])
 
 
 def test_what_healthy_recordings_are_said_to_wait_for():
@@ -200,12 +200,12 @@ def test_commands_that_wait_behind_a_lost_cmd_sn_on_another_connection(analyze):
             session.pdus[side] = session.pdus[side][:15] + b"\7" + session.pdus[side][16:]
         return session
 
-    one, other = Scene(logged_in(False)), Scene(logged_in(True), hosts=(3, 3))
-    one.session.cmd_sn += 1
-    tag = one.idle(0.001).read()
+    first, other = Scene(logged_in(False)), Scene(logged_in(True), hosts=(3, 3))
+    first.session.cmd_sn += 1
+    tag = first.idle(0.001).read()
     other.block(1.5)
-    one.session.data_in(tag, bytes(512))
-    (problem,) = analyze(by_time(one.play(1.5).frames, other.frames))["problems"]
+    first.session.data_in(tag, bytes(512))
+    (problem,) = analyze(by_time(first.play(1.5).frames, other.frames))["problems"]
     assert (problem["cause"], problem["initiator"]) == ("loss", "192.0.2.3")
     assert "1 command on other connections waited behind a lost CmdSN" in problem["message"]
 
@@ -257,9 +257,9 @@ def test_what_limits_a_burst(agreed, name, analyze):
 def test_writes_in_a_slow_links_queue_are_no_slow_disk_in_an_imperfect_capture(damage, analyze):
     frames = read_pcap(stacks("cut-writes.at-initiator"))
     if damage == "no bare ACKs":
-        frames = [one for one in frames if not is_bare(one)]
+        frames = [frame for frame in frames if not is_bare(frame)]
     else:
-        frames = late(frames, lambda one: not from_target(one), 50_000)
+        frames = late(frames, lambda item: not from_target(item), 50_000)
     assert problems(analyze(frames)) == []
 
 
@@ -300,10 +300,8 @@ def test_a_silence_inside_a_pdu_is_the_senders_where_the_capture_was_taken_there
     near, expected, analyze
 ):
     """The IP IDs show nothing here, so at the target it may as well be a loss."""
-    session, wire = (
-        Session().login().reads(3, size=4096).write(0, bytes(8192)),
-        Wire(ipv6=True, handshake=False),
-    )
+    session = Session().login().reads(3, size=4096).write(0, bytes(8192))
+    wire = Wire(ipv6=True, handshake=False)
     for data in session.pdus:
         side, is_write = data[0] >> 5 & 1, data is session.pdus[-2]
         for part in (data[:2920], data[2920:]) if is_write else (data,):

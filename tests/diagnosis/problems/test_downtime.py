@@ -78,7 +78,7 @@ def test_a_target_that_keeps_dropping_a_working_session(drops, side, is_asked, i
         scene.play().wire.packet(side, scene.wire.sent[side], flags=FIN | ACK, after_s=5)
         frames, scene = frames + scene.frames, again(scene, 1, 50001 + drop)
     document = analyze(frames + scene.frames)
-    assert [one["duration_s"] for one in document["problems"]] == [
+    assert [problem["duration_s"] for problem in document["problems"]] == [
         pytest.approx(3, abs=0.01)
     ] * is_told
 

@@ -16,7 +16,7 @@ LOCK = struct.pack(">BxQ3xB2x", 0x89, 64, 1)
 
 
 def errors(document):
-    return [one["code"] for one in document["findings"] if one["severity"] == "error"]
+    return [finding["code"] for finding in document["findings"] if finding["severity"] == "error"]
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def test_a_slow_disk(slow, after_s, quick, is_told, analyze):
 @pytest.mark.parametrize(("reads", "is_told"), [(5, True), (4, False)])
 def test_a_slow_disk_takes_five_reads_and_is_told_for_its_own_lun(reads, is_told, analyze):
     document = analyze(Scene().serve(50).serve(reads, 0.03, lun=2).frames)
-    assert [one["lun"] for one in document["problems"]] == [2] * is_told
+    assert [problem["lun"] for problem in document["problems"]] == [2] * is_told
     assert [volume["lun"] for volume in document["volumes"]] == [2, 1]
 
 
@@ -278,11 +278,13 @@ def test_another_connection_of_the_session_opens_the_command_window(tsih, is_lon
         session.pdus[1] = session.pdus[1][:15] + bytes([tsih]) + session.pdus[1][16:]
         return session
 
-    one, other = Scene(logged_in(7)), Scene(logged_in(tsih), ports=(50001, 3260))
-    one.session.target(0x20, 0x80, window=0, counts=False, tag=NO_TAG, transfer=NO_TAG)
+    first, other = Scene(logged_in(7)), Scene(logged_in(tsih), ports=(50001, 3260))
+    first.session.target(0x20, 0x80, window=0, counts=False, tag=NO_TAG, transfer=NO_TAG)
     other.session.target(0x20, 0x80, counts=False, tag=NO_TAG, transfer=NO_TAG)
-    document = analyze(by_time(one.play(0.01).close(9), other.play(0.02).frames))
-    (shut,) = (one for one in document["findings"] if one["code"] == "command-window-shut")
+    document = analyze(by_time(first.play(0.01).close(9), other.play(0.02).frames))
+    (shut,) = (
+        finding for finding in document["findings"] if finding["code"] == "command-window-shut"
+    )
     assert (shut["severity"] == "warning") == is_long
 
 
@@ -291,7 +293,7 @@ def test_the_gravest_problem_comes_first_and_then_the_costliest(analyze):
     scenes[0].serve(1, 1.5), scenes[1].lose(1, 1.8), scenes[2].serve(1, 3)
     scenes[3].refuse(READ, sense(3, 0x1100))
     document = analyze(by_time(*(scene.frames for scene in scenes)))
-    assert [(one["cause"], one["initiator"][-1]) for one in document["problems"]] == [
+    assert [(problem["cause"], problem["initiator"][-1]) for problem in document["problems"]] == [
         ("errors", "5"),
         ("array", "4"),
         ("loss", "3"),
@@ -314,7 +316,7 @@ def test_a_ping_that_the_target_took_and_left_unanswered(waited_s, expected, ana
     scene = Scene()
     scene.session.initiator(0x40, 0x80, tag=5, transfer=NO_TAG, own=scene.session.cmd_sn)
     document = analyze(scene.play().close(waited_s))
-    assert [one["cause"] for one in document["problems"]] == expected
+    assert [problem["cause"] for problem in document["problems"]] == expected
 
 
 def test_a_dropped_connection_explains_the_loss_just_before_it(analyze):

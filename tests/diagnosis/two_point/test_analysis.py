@@ -15,16 +15,17 @@ from tests.support.wire import INITIATOR, TARGET
 ENDS = ("initiator", "target")
 
 
-def story(document):
+def diagnosis(document):
     told = [
-        (one["code"], one["proven"], round(one["duration_s"], 3)) for one in document["problems"]
+        (problem["code"], problem["proven"], round(problem["duration_s"], 3))
+        for problem in document["problems"]
     ]
     return told, document["verdict"]["cause"], document["totals"], document["commands"]["reads"]
 
 
 def lost_between(document):
-    (one,) = document["comparisons"]
-    return one["lost_from_initiator"], one["lost_from_target"]
+    (item,) = document["comparisons"]
+    return item["lost_from_initiator"], item["lost_from_target"]
 
 
 @pytest.mark.parametrize(
@@ -43,18 +44,20 @@ def lost_between(document):
     ),
 )
 def test_the_order_of_the_files_changes_nothing(paths, expected, lost):
-    one, other = report("analyze", *paths), report("analyze", *paths[::-1])
-    assert story(one) == story(other)
-    assert (problems(one), lost_between(one)) == (expected, lost)
-    assert one["totals"]["lost_segments"] == sum(lost)
+    first, other = report("analyze", *paths), report("analyze", *paths[::-1])
+    assert diagnosis(first) == diagnosis(other)
+    assert (problems(first), lost_between(first)) == (expected, lost)
+    assert first["totals"]["lost_segments"] == sum(lost)
     assert (
-        one["comparisons"][0]["at_target"] == other["comparisons"][0]["at_target"] == str(paths[1])
+        first["comparisons"][0]["at_target"]
+        == other["comparisons"][0]["at_target"]
+        == str(paths[1])
     )
-    assert all(problem["proven"] for problem in one["problems"])
+    assert all(problem["proven"] for problem in first["problems"])
 
 
 def test_a_queue_is_the_paths_even_in_many_excerpts(monkeypatch):
-    monkeypatch.setattr(dissector, "EXCERPT_ROWS", 10)
+    monkeypatch.setattr(dissector, "CHUNK_ROWS", 10)
     paths = [sample(f"queue-at-{end}") for end in ENDS]
     assert report("analyze", *paths)["commands"]["time_shares"]["path"] > 0.95
     assert max(row["array_s"] for row in report("commands", *paths)) < 0.005
@@ -66,7 +69,7 @@ IMPERFECTIONS = {
         f._replace(time_ns=f.time_ns + 3600 * 10**9) for f in frames
     ],
     "snapped": lambda frames, _: [frame.snapped(128) for frame in frames],
-    "dropped by tcpdump": lambda frames, chance: [f for f in frames if chance.random() > 0.01],
+    "dropped by tcpdump": lambda frames, rng: [f for f in frames if rng.random() > 0.01],
     "recorded twice": lambda frames, _: by_time(frames, frames),
 }
 
@@ -74,20 +77,20 @@ IMPERFECTIONS = {
 @pytest.mark.parametrize("end", [0, 1])
 @pytest.mark.parametrize("imperfection", IMPERFECTIONS)
 def test_what_one_capture_lacks_is_not_lost(imperfection, end, save):
-    views = [read_pcap(lab(f"reads-loss-at-{one}")) for one in ENDS]
+    views = [read_pcap(lab(f"reads-loss-at-{end}")) for end in ENDS]
     views[end] = IMPERFECTIONS[imperfection](views[end], random.Random(1))
     paths = list(map(save, views))
-    one, other = report("analyze", *paths), report("analyze", *paths[::-1])
-    assert story(one) == story(other) and one["totals"]["pdus"] > 1990
+    first, other = report("analyze", *paths), report("analyze", *paths[::-1])
+    assert diagnosis(first) == diagnosis(other) and first["totals"]["pdus"] > 1990
     # The target's own capture has 49 retransmissions.
     least = 46 if (imperfection, end) == ("dropped by tcpdump", 1) else 49
-    assert lost_between(one)[0] == 0 and least <= lost_between(one)[1] <= 49
+    assert lost_between(first)[0] == 0 and least <= lost_between(first)[1] <= 49
 
 
 @pytest.mark.parametrize("end", [0, 1])
 @pytest.mark.parametrize("part", [slice(None, 5000), slice(4000, None)])
 def test_where_only_one_capture_runs_it_is_judged_alone(part, end, save):
-    views = [read_pcap(lab(f"reads-loss-at-{one}")) for one in ENDS]
+    views = [read_pcap(lab(f"reads-loss-at-{end}")) for end in ENDS]
     views[end] = views[end][part]
     document = report("analyze", *map(save, views))
     # What was on its way when one capture began or ended is in neither.

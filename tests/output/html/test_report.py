@@ -139,9 +139,9 @@ def test_the_sick_lun_starts_out_drawn_apart_and_others_can_be_chosen(browser, s
     def means_ms():
         traces = page.evaluate("document.getElementById('charts').data.filter(one => one.visible)")
         return {
-            one["name"]: max(filter(None, one["y"]))
-            for one in traces
-            if "mean" in one.get("name", "")
+            trace["name"]: max(filter(None, trace["y"]))
+            for trace in traces
+            if "mean" in trace.get("name", "")
         }
 
     assert page.locator("#choice option:checked").inner_text().startswith("LUN 2, 192.0.2.2 to")
@@ -166,12 +166,12 @@ def test_the_page_fits_a_phone_and_a_swipe_scrolls(browser, save, tmp_path):
 def test_a_blocked_path_shows_among_the_losses_and_every_problem_is_marked(save, tmp_path):
     path = tmp_path / "page.html"
     run("analyze", kernel("mtu-hole.at-initiator"), "--html", path)
-    (bar,) = (one for one in figure_of(path)["data"] if one["name"].startswith("large ones"))
+    (bar,) = (item for item in figure_of(path)["data"] if item["name"].startswith("large ones"))
     assert bar["x"][1] - bar["x"][0] == pytest.approx(25.5, abs=0.1)
 
     hosts = [Scene(hosts=(host, 9)).serve(1, 2).frames for host in range(10, 70)]
     run("analyze", save(by_time(*hosts)), "--html", path)
-    (marks,) = (one for one in figure_of(path)["data"] if one["name"] == "problem")
+    (marks,) = (item for item in figure_of(path)["data"] if item["name"] == "problem")
     assert len(marks["x"]) == 60 and "Paths: the first 20 of 60" in path.read_text("utf-8")
 
 

@@ -54,10 +54,8 @@ def test_it_works_on_a_capture_and_with_little_memory():
 
 
 def test_a_written_trial_shows_the_segments_that_overflowed(tmp_path):
-    path, options = (
-        tmp_path / "a.pcap",
-        ("--rtt", "2ms", "--bandwidth", "100M", "--total-size", "4M"),
-    )
+    path = tmp_path / "a.pcap"
+    options = ("--rtt", "2ms", "--bandwidth", "100M", "--total-size", "4M")
     (result,) = report("simulate", "--switch-buffer", "16K", *options, "--write", path)["results"]
     lost = report("analyze", path)["totals"]["lost_segments"]
     assert lost > 10 and lost == pytest.approx(result["overflowed_segments"], rel=0.1)

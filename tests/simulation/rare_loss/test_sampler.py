@@ -9,7 +9,7 @@ import pytest
 import iscsisync
 from iscsisync.simulation.rare_loss import overlap
 from iscsisync.simulation.sweep import schedule
-from iscsisync.simulation.trials.intervals import LEAST_FOR_P99, Events, p99_of
+from iscsisync.simulation.trials.intervals import LEAST_FOR_P99, WeightedLevels, p99_of
 from iscsisync.simulation.trials.tally import Outline
 from tests.support.running import lab, report, run
 
@@ -67,7 +67,7 @@ def test_it_agrees_with_long_plain_runs(capture, rate, how, trials, with_no_extr
     # Probes take episodes to be independent, and large windows really come in a row.
     assert 0.8 < ours.mean_peak_bytes / theirs.mean_peak_bytes < 1.35
     for name in BOUNDING:
-        ours, theirs = (one.schemes[name].header_loss_p99_ci95 for one in (weighted, plain))
+        ours, theirs = (item.schemes[name].header_loss_p99_ci95 for item in (weighted, plain))
         assert ours and (
             not theirs or (ours[0] <= 1.05 * theirs[1] and theirs[0] <= 1.05 * ours[1])
         ), name
@@ -90,7 +90,9 @@ def test_lone_losses_give_what_is_known_on_paper(rate, with_no_extras):
     assert in_order.buffered_share == pytest.approx(on_paper(rate)[0], abs=half_width(in_order))
     assert ideal.buffered_share == pytest.approx(on_paper(rate)[1], rel=0.05)
     assert ideal.running_peak_bytes == pytest.approx(32768, rel=0.03) and not warnings
-    assert all(half_width(one) <= 0.11 * one.buffered_share for one in result.schemes.values())
+    assert all(
+        half_width(figures) <= 0.11 * figures.buffered_share for figures in result.schemes.values()
+    )
     # One loss in 22 hits a header, so the weighted quantile has the same size and not 0.
     assert 30_000 < ideal.buffer_p99_bytes <= ideal.header_loss_p99_bytes <= 32768
     assert (
@@ -139,9 +141,9 @@ def test_the_intervals_cover_the_truth(with_no_extras, monkeypatch):
     monkeypatch.setattr(schedule, "_ENOUGH_HEADERS", 10)
     how = FULL_WINDOW | {"drop_rate": 1e-6, "total_size": 8 << 20, "schemes": "ideal"}
     figures = [simulate(seed=seed, **how)[0].schemes["ideal"] for seed in range(30)]
-    truth = sum(one.buffered_share for one in figures) / len(figures)
+    truth = sum(figure.buffered_share for figure in figures) / len(figures)
     assert truth == pytest.approx(on_paper(1e-6)[1], rel=0.03)
-    assert sum(abs(one.buffered_share - truth) <= half_width(one) for one in figures) >= 25
+    assert sum(abs(figure.buffered_share - truth) <= half_width(figure) for figure in figures) >= 25
 
 
 @pytest.mark.parametrize("how", [{"burst": 300}, {"reorder_rate": 1e-6}, {"trials": 2}])
@@ -171,7 +173,7 @@ def test_the_same_seed_gives_the_same_with_any_jobs_and_schemes(with_no_extras):
     options = "simulate", "--drop-rate", "1e-5", "--total-size", "4M", "--bandwidth", "1G,10G"
     alone = report(*options, "--jobs", 1, "--scheme", "markers")["results"]
     together = report(*options, "--jobs", 2)["results"]
-    assert [one["parameters"]["bandwidth_bps"] for one in alone] == [1e9, 1e10]
+    assert [item["parameters"]["bandwidth_bps"] for item in alone] == [1e9, 1e10]
     assert [r["schemes"]["markers"] for r in alone] == [r["schemes"]["markers"] for r in together]
 
 
@@ -204,13 +206,17 @@ def test_the_percentiles_interval_covers_the_truth_and_minds_clusters():
     rows = np.arange(1000)
     found = [
         p99_of(
-            Events(generator.exponential(1000, 1000).astype(int), np.ones(1000), rows // 25, 1000)
+            WeightedLevels(
+                generator.exponential(1000, 1000).astype(int), np.ones(1000), rows // 25, 1000
+            )
         )
         for _ in range(200)
     ]
-    assert 180 <= sum(one.low <= truth <= one.high for one in found) < 200
-    in_one_episode = Events(np.where(rows < 20, 9000, rows), np.ones(1000), rows // 25, 1000)
-    assert p99_of(in_one_episode).worth < LEAST_FOR_P99 < min(one.worth for one in found)
+    assert 180 <= sum(item.low <= truth <= item.high for item in found) < 200
+    in_one_episode = WeightedLevels(
+        np.where(rows < 20, 9000, rows), np.ones(1000), rows // 25, 1000
+    )
+    assert p99_of(in_one_episode).worth < LEAST_FOR_P99 < min(item.worth for item in found)
 
 
 @pytest.mark.slow
@@ -251,6 +257,6 @@ def test_the_interval_of_the_memory_needed_holds_the_other_seeds_answers():
     }
     results = [simulate(buffer="auto", seed=seed, **how)[0].schemes for seed in range(4)]
     for name in results[0]:
-        middle = statistics.median(one[name].needed_buffer_bytes for one in results)
-        ends = [one[name].needed_buffer_ci95 for one in results]
+        middle = statistics.median(result[name].needed_buffer_bytes for result in results)
+        ends = [result[name].needed_buffer_ci95 for result in results]
         assert sum(low <= middle <= high for low, high in ends) >= 3

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import iscsisync
 from iscsisync.simulation.network.link import Bursts
-from iscsisync.simulation.network.path import Faults, Path
+from iscsisync.simulation.network.path import Faults, NetworkPath
 from tests.support.files import read_pcap
 from tests.support.pdus import Session
 from tests.support.running import RECORDINGS, lab, sample
@@ -113,7 +113,7 @@ def test_drops_have_the_rate_asked_for():
 
 @pytest.mark.parametrize("burst", [1, 5])
 def test_bursts_take_that_share_of_a_full_link_in_runs_of_that_length(burst):
-    path = Path(1e-4, 1e9, 1 << 20, MSS)
+    path = NetworkPath(1e-4, 1e9, 1 << 20, MSS)
     bursts, times_s = Bursts(path, Faults(0.04, burst), (1,)), np.arange(150_000) * path.segment_s
     lost = np.array([bursts.any_within(at, at, at) for at in times_s.tolist()])
     assert lost.mean() == pytest.approx(0.04, rel=0.1)

@@ -76,7 +76,7 @@ def test_schemes_share_a_run_unless_their_memory_changes_what_is_sent(buffers, r
     "settings", [{"max_pdus": (512,)}, {"schemes": ("fixed-size",), "message_bytes": 128}]
 )
 def test_a_trial_of_too_many_pieces_is_refused(settings):
-    whole, cut = (runner_of(total_bytes=16 << 30, **one) for one in ({}, settings))
+    whole, cut = (runner_of(total_bytes=16 << 30, **item) for item in ({}, settings))
     check_effort(whole.flows(None), whole.experiment, 1)
     with pytest.raises(ParameterError, match="too many"):
         check_effort(whole.flows(None), cut.experiment, 1)
@@ -133,6 +133,6 @@ def test_a_wide_interval_gets_more_probes_only_where_they_would_narrow_it(
     ("number", "quantile"), [(2, 12.706), (6, 2.571), (31, 2.042), (121, 1.98)]
 )
 def test_a_mean_has_students_interval(number, quantile):
-    values = [float(one * one % 7) for one in range(number)]
+    values = [float(item * item % 7) for item in range(number)]
     expected = quantile * statistics.stdev(values) / math.sqrt(number)
     assert mean_of(values).margin == pytest.approx(expected, rel=0.002)

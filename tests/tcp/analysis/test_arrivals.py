@@ -203,10 +203,8 @@ def test_capture_duplicates_are_not_retransmissions(name, copies, lag, routed, a
     places = [(n, frame) for n, frame in enumerate(frames)] + [
         (n + lag + 0.5, f) for n, f in enumerate(again)
     ] * (copies - 1)
-    document, clean = (
-        analyze([frame for _, frame in sorted(places, key=lambda p: p[0])]),
-        analyze(frames),
-    )
+    document = analyze([frame for _, frame in sorted(places, key=lambda p: p[0])])
+    clean = analyze(frames)
     assert figures(document) == figures(clean)
     assert document["totals"] == clean["totals"] | {
         "duplicate_segments": (copies - 1) * clean["totals"]["segments"]
@@ -218,10 +216,10 @@ def test_capture_duplicates_are_not_retransmissions(name, copies, lag, routed, a
 )
 @pytest.mark.parametrize("rate", [0.01, 0.1])
 def test_capture_loss_never_makes_a_scheme_look_worse(name, rate, analyze):
-    frames, chance = read_pcap(sample(name)), random.Random(2)
+    frames, rng = read_pcap(sample(name)), random.Random(2)
     whole = analyze(frames)["totals"]["schemes"]
     kept = frames[:20] + [
-        frame for frame in frames[20:] if not payload_of(frame) or chance.random() > rate
+        frame for frame in frames[20:] if not payload_of(frame) or rng.random() > rate
     ]
     document = analyze(kept)
     for scheme, held in document["totals"]["schemes"].items():

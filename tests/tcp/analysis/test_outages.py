@@ -151,7 +151,7 @@ def test_an_outage_outlasts_a_last_try_that_went_unanswered(answer_s, outage_s, 
     tag = scene.session.command(READ, 512, 0xC1)
     sent_in_vain(scene, INITIATOR, BACKOFF_S[:4]).session.data_in(tag, bytes(512))
     document = analyze(scene.play(answer_s).serve(3).frames)
-    (outage,) = (one for one in document["problems"] if one["cause"] == "outage")
+    (outage,) = (problem for problem in document["problems"] if problem["cause"] == "outage")
     assert outage["duration_s"] == pytest.approx(outage_s, abs=0.15)
     shares = document["commands"]["time_shares"]
     if answer_s == 3:

@@ -64,9 +64,9 @@ def test_one_command_end_to_end(save):
     path = save(
         Wire().play(Session().login().reads(2).write(8, bytes(8192), 1024).reads(2).pdus).frames
     )
-    (write,) = (one for one in rows("commands", path) if one["operation"] == "WRITE(10)")
+    (write,) = (item for item in rows("commands", path) if item["operation"] == "WRITE(10)")
     own = rows("pdus", path, "--command", write["frame"])
-    assert [(one["name"], one["buffer_offset"], one["lun"], one["status"]) for one in own] == [
+    assert [(item["name"], item["buffer_offset"], item["lun"], item["status"]) for item in own] == [
         ("SCSI Command", None, 1, None),
         ("Data-Out", 1024, None, None),
         ("R2T", 4608, 0, None),
@@ -93,7 +93,7 @@ def test_the_headers_fields_are_tsharks():
         command = ["tshark", "-r", path, "-Tfields", f"-eiscsi.{theirs}"]
         text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         numbers = sorted(int(word, 0) for word in text.replace(",", " ").split())
-        assert sorted(one[name] for one in ours if one[name] is not None) == numbers
+        assert sorted(our[name] for our in ours if our[name] is not None) == numbers
 
 
 def test_commands_names_the_path_only_where_there_are_several(save):
@@ -104,12 +104,12 @@ def test_commands_names_the_path_only_where_there_are_several(save):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_profile_against_a_plain_count(seed, save):
-    chance, session, done = random.Random(seed), Session().login(), []
+    rng, session, done = random.Random(seed), Session().login(), []
     for _ in range(300):
-        blocks, writes = chance.choice([1, 8, 16]), chance.random() < 0.3
-        earlier = chance.choice(done[-40:]) if done and chance.random() < 0.6 else None
-        lba = earlier[0] + earlier[1] if earlier else chance.randrange(1 << 20)
-        cdb = chance.choice(
+        blocks, writes = rng.choice([1, 8, 16]), rng.random() < 0.3
+        earlier = rng.choice(done[-40:]) if done and rng.random() < 0.6 else None
+        lba = earlier[0] + earlier[1] if earlier else rng.randrange(1 << 20)
+        cdb = rng.choice(
             [
                 cdb10(0x28 + 2 * writes, lba, blocks),
                 bytes([0xA8 + 2 * writes, 0]) + lba.to_bytes(4) + blocks.to_bytes(4),
@@ -127,7 +127,7 @@ def test_the_profile_against_a_plain_count(seed, save):
     assert volume["aligned_share"] == sum(lba % 8 == 0 for lba, _, _ in done) / 300
     assert volume["read_share"] == sum(not writes for *_, writes in done) / 300
     assert volume["io_sizes"] == {
-        str(512 * n): sum(one[1] == n for one in done) for n in (1, 8, 16)
+        str(512 * n): sum(item[1] == n for item in done) for n in (1, 8, 16)
     }
 
 
@@ -135,7 +135,7 @@ def test_rates_are_over_the_time_that_the_host_was_present(save):
     other = Session().login({"InitiatorName": "iqn.2026-01.test.example:other"}).reads(2)
     brief, long = Scene().serve(198, 0.005), Scene(other, hosts=(3, 2)).idle(300).serve(1)
     path = save(by_time(brief.frames, long.frames))
-    volumes = {one["initiator"]: one for one in report("analyze", path)["volumes"]}
+    volumes = {volume["initiator"]: volume for volume in report("analyze", path)["volumes"]}
     assert volumes["192.0.2.2"]["commands_per_s"] == pytest.approx(200, rel=0.01)
     assert volumes["192.0.2.2"]["mean_queue_depth"] == pytest.approx(1, abs=0.02)
     assert volumes["192.0.2.3"]["commands_per_s"] == pytest.approx(0.01, rel=0.01)
@@ -144,7 +144,7 @@ def test_rates_are_over_the_time_that_the_host_was_present(save):
 
 def test_addresses_stay_whole_and_no_table_is_all_zeros(save):
     scenes = [Scene(Session().reads(9), hosts=(n, 200 + n), handshake=False) for n in range(6)]
-    text = run("analyze", save(by_time(*(one.frames for one in scenes)))).out
+    text = run("analyze", save(by_time(*(scene.frames for scene in scenes)))).out
     assert " 198.51.100.20" in text.partition("Volumes")[2] and "(of 6)    192" in text
     assert "No scheme buffers anything" in text and "length-only" not in text and "simulate" in text
 
@@ -162,7 +162,7 @@ def test_ctrl_c_ends_a_live_capture_with_a_partial_report():
         process.send_signal(signal.SIGINT)
         document = json.loads(process.stdout.read())
     assert process.returncode == 0 and document["capture"]["partial"]
-    assert "interrupted" in {one["code"] for one in document["warnings"]}
+    assert "interrupted" in {warning["code"] for warning in document["warnings"]}
     assert document["commands"]["count"] > 10
 
 
@@ -175,5 +175,5 @@ def test_two_hosts_behind_one_address_are_listed_by_name(save):
         )
         for name, port, address in (("one", 50000, 2), ("two", 50001, 2), ("alone", 50002, 3))
     ]
-    text = run("analyze", save(by_time(*(one.frames for one in scenes)))).out
+    text = run("analyze", save(by_time(*(scene.frames for scene in scenes)))).out
     assert all(f" {host} LUN 1" in text for host in ("one", "two", "192.0.2.3"))

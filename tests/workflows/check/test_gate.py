@@ -120,7 +120,7 @@ def test_two_captures_are_compared_without_a_baseline():
     )
     assert "MaxBurstLength was not negotiated and is 8192" in result.out
     (trace,) = report("check", "old.pcap", "--against", "new.pcap")["traces"]
-    verdicts = {one["figure"]: one["verdict"] for one in trace["changes"]}
+    verdicts = {change["figure"]: change["verdict"] for change in trace["changes"]}
     assert verdicts["read p50"] == "better" and verdicts["loss rate"] == "differs"
     assert run("check", "new.pcap", "--against", "gone.pcap").code == 2
     assert run(*CHECK, "--against", "old.pcap").code == 2

@@ -34,8 +34,8 @@ MARK = b"SECRET"
 
 
 def marked(seed, size):
-    chance = random.Random(seed * 1000 + size)
-    return b"".join(MARK + chance.randbytes(2) for _ in range(size // 8 + 1))[:size]
+    rng = random.Random(seed * 1000 + size)
+    return b"".join(MARK + rng.randbytes(2) for _ in range(size // 8 + 1))[:size]
 
 
 def session_of(seed, digests=(False, False), markers=None):
@@ -127,10 +127,12 @@ DAMAGE = {
 }
 
 
-def story(*files):
+def diagnosis(*files):
     document = report("analyze", *files)
-    problems = [(one["code"], one["lun"], one["duration_s"]) for one in document["problems"]]
-    findings = {one["code"]: one["count"] for one in document["findings"]}
+    problems = [
+        (problem["code"], problem["lun"], problem["duration_s"]) for problem in document["problems"]
+    ]
+    findings = {finding["code"]: finding["count"] for finding in document["findings"]}
     return problems, findings, document["totals"], document["commands"], document["volumes"]
 
 
@@ -144,7 +146,7 @@ def check(make, tmp_path, **how):
         outputs.append(output.read_bytes())
     assert source.read_bytes().count(MARK) > 50 and MARK not in outputs[0]
     assert outputs[0] == outputs[1]
-    assert story(output) == story(source)
+    assert diagnosis(output) == diagnosis(source)
     return output
 
 
@@ -170,7 +172,7 @@ def test_nothing_survives_and_the_story_is_the_same(layout, damage, tmp_path):
 def test_every_kind_of_packet(form, tmp_path):
     link, wrap = FORMS[form]
     check(
-        lambda seed: [wrap(summed(one, seed, 0)) for one in played(session_of(seed))],
+        lambda seed: [wrap(summed(item, seed, 0)) for item in played(session_of(seed))],
         tmp_path,
         link=link,
     )
@@ -186,10 +188,10 @@ def with_sums_outside(frame, seed):
     [
         (False, lambda frames, _seed: in_fragments(frames)),
         (True, lambda frames, _seed: in_fragments(frames)),
-        (False, lambda frames, _seed: in_fragments([in_vxlan(one) for one in frames])),
-        (False, lambda frames, _seed: [in_vxlan(one) for one in in_fragments(frames)]),
-        (True, lambda frames, _seed: [with_ipv6_headers(one, (0, bytes(7))) for one in frames]),
-        (False, lambda frames, seed: [with_sums_outside(one, seed) for one in frames]),
+        (False, lambda frames, _seed: in_fragments([in_vxlan(frame) for frame in frames])),
+        (False, lambda frames, _seed: [in_vxlan(item) for item in in_fragments(frames)]),
+        (True, lambda frames, _seed: [with_ipv6_headers(frame, (0, bytes(7))) for frame in frames]),
+        (False, lambda frames, seed: [with_sums_outside(frame, seed) for frame in frames]),
     ],
 )
 def test_fragments_and_the_checksums_of_tunnels(ipv6, wrap, tmp_path):
@@ -206,7 +208,7 @@ def test_signatures_icmp_quotes_and_other_traffic_carry_nothing(tmp_path):
         return by_time(wire.frames, other, [Frame(wire.time_ns, ethernet(ipv4(1, icmp)))])
 
     frames = read_pcap(check(make, tmp_path))
-    assert not any(struct.pack(">H", 22) == one.data[36:38] for one in frames)
+    assert not any(struct.pack(">H", 22) == frame.data[36:38] for frame in frames)
     assert frames[-1].data[23] == 1 and dpkt.in_cksum(frames[-1].data[34:]) == 0
 
 
@@ -220,7 +222,7 @@ def test_what_describes_the_session_and_the_device_stays(save, tmp_path):
         sense(3, 0x1100),
         b"example:disk",
     )
-    assert all(one in output.read_bytes() for one in kept)
+    assert all(item in output.read_bytes() for item in kept)
     assert "addresses and block numbers" in " ".join(result.out.split())
 
 
@@ -245,7 +247,9 @@ def test_the_name_chooses_the_format(name, tmp_path):
     output = tmp_path / name
     assert run("cut", sample("markers-loss"), "--output", output).code == 0
     magic = {"a.pcap.gz": b"\x1f\x8b", "a.pcapng.zst": b"\x28\xb5"}.get(name, b"\n\r")
-    assert output.read_bytes().startswith(magic) and story(output) == story(sample("markers-loss"))
+    assert output.read_bytes().startswith(magic) and diagnosis(output) == diagnosis(
+        sample("markers-loss")
+    )
 
 
 def test_keep_data_changes_no_byte(tmp_path):
@@ -254,19 +258,19 @@ def test_keep_data_changes_no_byte(tmp_path):
 
 
 def test_a_period_or_a_problem_keeps_the_login(save, tmp_path):
-    sick, other = (
-        Scene().serve(5).idle(60).serve(5).block(5).serve(5).idle(60).serve(5),
-        Scene(hosts=(3, 2)).idle(61).serve(5),
-    )
+    sick = Scene().serve(5).idle(60).serve(5).block(5).serve(5).idle(60).serve(5)
+    other = Scene(hosts=(3, 2)).idle(61).serve(5)
     source, output = save(by_time(sick.frames, other.frames)), tmp_path / "cut.pcap"
     for options, connections in ((("--problem", 1), 1), (("--from", 59, "--to", 70), 2)):
         assert run("cut", source, *options, "--output", output, "--force").code == 0
         document = report("analyze", output)
         assert (
-            story(output)[0] == story(source)[0]
+            diagnosis(output)[0] == diagnosis(source)[0]
             and document["commands"]["count"] == 6 + 5 * connections
         )
-        assert [bool(one["login"]) for one in document["connections"]] == [True] * connections
+        assert [bool(connection["login"]) for connection in document["connections"]] == [
+            True
+        ] * connections
     assert "no problem 2" in run("cut", source, "--problem", 2, "--output", output, "--force").err
 
 
@@ -277,21 +281,22 @@ def test_a_hang_that_only_other_traffic_outlasts_is_still_one(save, tmp_path):
         [*scene.frames, Frame(scene.wire.time_ns + 30 * 10**9, bytes(12) + b"\x08\x06" + bytes(28))]
     )
     run("cut", source, "--output", tmp_path / "cut.pcap")
-    assert story(tmp_path / "cut.pcap")[0] == story(source)[0] != []
+    assert diagnosis(tmp_path / "cut.pcap")[0] == diagnosis(source)[0] != []
 
 
 def test_two_ends_give_the_view_that_analyze_counts(tmp_path):
     files = kernel("tail-loss.at-target"), kernel("tail-loss.at-initiator")
     result = run("cut", *files, "--output", tmp_path / "cut.pcap")
     assert (
-        "[one-view-kept]" in result.err and story(tmp_path / "cut.pcap")[:2] == story(files[1])[:2]
+        "[one-view-kept]" in result.err
+        and diagnosis(tmp_path / "cut.pcap")[:2] == diagnosis(files[1])[:2]
     )
 
 
 def test_it_takes_a_pipe(tmp_path):
     command = [sys.executable, "-m", "iscsisync", "cut", "-", "--output", tmp_path / "cut.pcap"]
     subprocess.run(command, input=sample("outage").read_bytes(), check=True, capture_output=True)
-    assert story(tmp_path / "cut.pcap") == story(sample("outage"))
+    assert diagnosis(tmp_path / "cut.pcap") == diagnosis(sample("outage"))
 
 
 def test_nothing_is_overwritten_unasked_and_no_part_of_a_file_is_left(tmp_path):
@@ -307,7 +312,7 @@ def test_nothing_is_overwritten_unasked_and_no_part_of_a_file_is_left(tmp_path):
         == 3
     )
     frames = read_pcap(source)
-    raw = [enhanced(one.carrying(one.data[14:]), 1) for one in frames[100:]]
+    raw = [enhanced(frame.carrying(frame.data[14:]), 1) for frame in frames[100:]]
     source.write_bytes(
         b"".join([section(), interface(), interface(101), *map(enhanced, frames[:100]), *raw])
     )

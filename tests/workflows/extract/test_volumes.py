@@ -39,7 +39,7 @@ def two_paths(first, second, hosts=(2, 2)):
     return wire.frames + later.frames
 
 
-def doubts(letters):
+def uncertain_writes(letters):
     return codes(letters.report) - {"writes-unconfirmed"}
 
 
@@ -64,7 +64,7 @@ def test_what_a_refusal_and_the_next_identifier_say(
     host = first_volume().refused(reason)
     if identifier:
         host.identify(identifier)
-    assert (letters(host.write(1, N)), doubts(letters)) == (expected, warnings)
+    assert (letters(host.write(1, N)), uncertain_writes(letters)) == (expected, warnings)
 
 
 @pytest.mark.parametrize(("capacity", "expected"), [((16,), "ON"), ((8,), "ON"), ((4,), "oo -N")])
@@ -89,7 +89,7 @@ def test_a_write_in_flight_at_a_change_is_in_neither_image(letters):
     write = host.tag
     host.refused(LUNS_CHANGED).respond(write)
     assert letters(host.identify(b"volume 2").write(3, N)) == "Oo ---N"
-    assert "volume-unknown" in doubts(letters)
+    assert "volume-unknown" in uncertain_writes(letters)
 
 
 def test_an_unmap_between_two_possible_changes_leaves_nothing_confirmed(letters):
@@ -105,14 +105,17 @@ def test_an_identifier_read_before_the_report_may_be_of_either_volume(letters):
 
 def test_a_report_that_greets_a_new_connection_keeps_the_identifier_just_read(letters):
     again = Host().identify(b"volume 1").refused(LUNS_CHANGED).write(1, N)
-    assert (letters(two_paths(first_volume(), again)), doubts(letters)) == ("ON", set())
+    assert (letters(two_paths(first_volume(), again)), uncertain_writes(letters)) == ("ON", set())
 
 
 def test_a_volume_is_known_by_its_identifier(letters):
     other_host = Host(InitiatorName="b").identify(b"volume 2").write(1, N)
     assert letters(two_paths(first_volume(), other_host)) == "OO -N"
     other_target = Host(TargetName="b").identify(b"volume 1").write(1, N)
-    assert (letters(two_paths(first_volume(), other_target)), doubts(letters)) == ("ON", set())
+    assert (letters(two_paths(first_volume(), other_target)), uncertain_writes(letters)) == (
+        "ON",
+        set(),
+    )
 
 
 @pytest.mark.parametrize(
@@ -122,14 +125,14 @@ def test_a_volume_is_known_by_its_identifier(letters):
 def test_two_servers_with_one_identifier(blocks, expected, warning, letters):
     server = Host(TargetName="b").identify(b"volume 1").measure(blocks).write(1, N)
     frames = two_paths(first_volume(), server, hosts=(2, 3))
-    assert (letters(frames), doubts(letters)) == (expected, {warning})
+    assert (letters(frames), uncertain_writes(letters)) == (expected, {warning})
 
 
 def test_all_ones_from_read_capacity_10_is_no_size(letters):
     long_form = struct.pack(">QI20x", 2**33, 512)
     first = Host().measure(2**33).write(0, O * 2)
     second = Host().read(0, long_form, b"\x9e\x10").measure(2**33).write(1, N)
-    assert (letters(two_paths(first, second)), doubts(letters)) == ("ON", set())
+    assert (letters(two_paths(first, second)), uncertain_writes(letters)) == ("ON", set())
 
 
 def test_paths_without_a_login_may_lead_to_one_volume(letters):
@@ -142,6 +145,6 @@ def test_paths_without_a_login_may_lead_to_one_volume(letters):
 def test_six_byte_commands_alone_prove_no_disk(letters):
     fits_a_tape, fits_none = b"\x0a\1\0\0\1", b"\x0a\0\0\2\1"
     assert letters(Session().write(0, O, cdb=fits_a_tape)) == ""
-    assert doubts(letters) >= {"may-not-be-disk"}
+    assert uncertain_writes(letters) >= {"may-not-be-disk"}
     assert letters(Session().write(0, O, cdb=fits_none)) == "--o"
     assert letters(Session().write(0, O, cdb=fits_none).read(0, N)) == "N-O"

@@ -48,7 +48,7 @@ def test_the_halves_of_a_capture_add_up_to_the_whole():
 
 def test_the_verdict_is_that_of_the_period():
     periods = (("--to", 2.2), ("--from", 5, "--to", 6), ("--from", 19))
-    assert [report("analyze", OUTAGE, *one)["verdict"]["cause"] for one in periods] == [
+    assert [report("analyze", OUTAGE, *period)["verdict"]["cause"] for period in periods] == [
         "path",
         "outage",
         "path",

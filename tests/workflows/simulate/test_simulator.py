@@ -54,9 +54,9 @@ def test_a_sweep_is_tidy_and_intervals_share_their_losses():
 @pytest.mark.slow
 def test_jobs_change_nothing_and_the_seed_does(monkeypatch):
     monkeypatch.setattr(workers, "_SEGMENTS_WORTH_A_POOL", 0)
-    one, three = (report(*SMALL[:3], "--drop-rate", "4%", "--jobs", jobs) for jobs in (1, 3))
-    assert one == three
-    assert report(*SMALL[:3], "--drop-rate", "4%", "--seed", 2)["results"] != one["results"]
+    item, three = (report(*SMALL[:3], "--drop-rate", "4%", "--jobs", jobs) for jobs in (1, 3))
+    assert item == three
+    assert report(*SMALL[:3], "--drop-rate", "4%", "--seed", 2)["results"] != item["results"]
 
 
 def test_intervals_percentiles_and_waits():
@@ -229,7 +229,7 @@ def test_each_value_of_a_list_gives_what_it_gives_alone():
     options = [word for pair in lists.items() for word in pair]
     results = report(*common, *options)["results"]
     keys = "connections", "io_size", "rtt_s", "switch_buffer_bytes"
-    assert len({tuple(one["parameters"][key] for key in keys) for one in results}) == 16
+    assert len({tuple(result["parameters"][key] for key in keys) for result in results}) == 16
     assert results[-1:] == report(*common, *(word.split(",")[-1] for word in options))["results"]
     assert "switch buffer" in run(*common, *options).out
 
@@ -275,7 +275,7 @@ def test_with_few_lost_headers_the_memory_is_unknown():
     options = *SMALL, "--drop-rate", "3%"
     (result,) = report(*options)["results"]
     assert 30 < result["lost_headers"] < 300
-    assert {one["header_loss_p99_bytes"] for one in result["schemes"].values()} == {None}
+    assert {figures["header_loss_p99_bytes"] for figures in result["schemes"].values()} == {None}
     text = " ".join(run(*options).out.split())
     assert (
         "length-only unknown unknown" in text and "would settle it" in text and "needs" not in text

@@ -16,7 +16,7 @@ from iscsisync.tcp.positions import serial_difference
 _MAX_CANDIDATES = 32_768  # more than can be true in one search
 _MAX_LONE = 2048
 _TARGETS_FAMILIES = 1 << 33  # sets the target's numbers apart from all tags
-_TELLING_HEADERS = 4  # at either end of a chain, enough to show its numbers
+_HEADERS_FOR_NUMBERS = 4  # at either end of a chain, enough to show its numbers
 SAME_FAMILY = 1 << 16
 _REFUTED = 1 / 65_536  # what is left of such a chain's weight
 _OPEN_END_BYTES = 32 << 10  # the most credit for a length that nothing confirms
@@ -153,9 +153,9 @@ class Candidates:
     def _chain(self, starts: list[int], end: int, verified: bool) -> Chain:
         view, hints, start = self._view, self._hints, starts[0]
         raws = [self._headers[position].raw for position in starts]
-        head = raws[:_TELLING_HEADERS]
+        head = raws[:_HEADERS_FOR_NUMBERS]
         first = summarise(head[::-1])
-        last = first if len(starts) == 1 else summarise(raws[-_TELLING_HEADERS:])
+        last = first if len(starts) == 1 else summarise(raws[-_HEADERS_FOR_NUMBERS:])
         assert first is not None and last is not None
         landing = self._past_vendor_pdus(end)
         refuted = len(landing) >= h.end_of("lengths") and not h.can_follow(
@@ -232,7 +232,7 @@ def _links(
         after = headers.get(end)
         if after and _can_link(header, after):
             links[start] = end
-            if _is_telling(header, after):
+            if _is_convincing(header, after):
                 confirmed_until = max(confirmed_until, end)
                 if is_nested:
                     stored.append(_family(header))
@@ -253,7 +253,7 @@ def _can_link(header: Candidate, after: Candidate) -> bool:
     return heard_number(header.raw) is None or heard_number(after.raw) is None
 
 
-def _is_telling(header: Candidate, after: Candidate) -> bool:
+def _is_convincing(header: Candidate, after: Candidate) -> bool:
     """Return whether the second counts on from the first, as sparse data does not by chance."""
     if header.tag != after.tag:
         step = serial_difference(after.own_sn, header.own_sn)

@@ -9,7 +9,7 @@ import numpy as np
 
 from iscsisync.common.columns import Array, expand, records
 from iscsisync.iscsi.framing.resync.view import View
-from iscsisync.iscsi.markers import MARKER_BYTES, MAX_INTERVAL_BYTES, POINTER_BITS, Grid
+from iscsisync.iscsi.markers import MARKER_BYTES, MAX_INTERVAL_BYTES, POINTER_BITS, MarkerGrid
 
 _MAX_POINTER = (1 << 24) + 2048
 _POINTER_BITS_AS_STORED = np.array(POINTER_BITS, ">u4").view(np.uint32)
@@ -18,7 +18,7 @@ _PAIR = np.dtype([("first", ">u4"), ("second", ">u4")])
 
 def discover_grids(
     view: View, start: int, phases: Iterable[int] = range(4), peer_interval: int | None = None
-) -> list[Grid]:
+) -> list[MarkerGrid]:
     """Return the grids in nearly all of whose slots a pointer stands twice, the best first.
 
     `phases` are the remainders by 4 that a marker's position may have, which are those of the PDUs.
@@ -40,7 +40,7 @@ def discover_grids(
         guesses += [(period, position % period) for position in pairs[:8]]
     earliest = start - MARKER_BYTES + 1
     grids = {
-        Grid(earliest + (phase - earliest) % period, period - MARKER_BYTES): 0
+        MarkerGrid(earliest + (phase - earliest) % period, period - MARKER_BYTES): 0
         for period, phase in guesses
     }
     support = {grid: _support(view, grid) for grid in grids}
@@ -62,7 +62,7 @@ def _doubled_words(view: View, phase: int) -> list[int]:
     return found
 
 
-def _support(view: View, grid: Grid) -> int:
+def _support(view: View, grid: MarkerGrid) -> int:
     """Return how many slots hold a marker that is not zeros; 0 unless nearly all hold a marker."""
     first, stop = (
         (edge - grid.first + grid.period - 1) // grid.period for edge in (view.starts, view.ends)

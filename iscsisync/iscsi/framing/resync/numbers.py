@@ -66,8 +66,8 @@ class Numbers(NamedTuple):
         )
 
 
-def _near(one: int | None, other: int | None) -> bool:
-    return one is None or other is None or abs(serial_difference(one, other)) < _PEER_LAG
+def _near(first: int | None, other: int | None) -> bool:
+    return first is None or other is None or abs(serial_difference(first, other)) < _PEER_LAG
 
 
 def own_number(header: bytes) -> int | None:

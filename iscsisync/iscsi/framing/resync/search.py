@@ -11,14 +11,14 @@ from iscsisync.iscsi.framing.resync.chains import Candidates, Chain, Find, Found
 from iscsisync.iscsi.framing.resync.series import KnownNumbers, best_series
 from iscsisync.iscsi.framing.resync.view import View
 from iscsisync.iscsi.header import Digests
-from iscsisync.iscsi.markers import Grid, Unmarker
+from iscsisync.iscsi.markers import MarkerGrid, Unmarker
 
 # A search sees this much, and is trusted for the first half, which has the second to check it.
 SEARCH_BYTES = 1 << 20
 SEARCH_RUNS = 2048
 _OVERRULING_PDUS = 8
 
-Layout = tuple[Grid | None, Digests]  # None: take no markers out
+Layout = tuple[MarkerGrid | None, Digests]  # None: take no markers out
 ChainsByLayout = dict[Layout, list[Chain]]  # only the layouts that have any
 _weight = attrgetter("weight")
 
@@ -30,9 +30,9 @@ class SearchInput:
     phase: int | None
     known: KnownNumbers
     digests: Sequence[Digests]  # this and the next: the likeliest first, which wins a tie
-    grids: Sequence[Grid | None]
+    grids: Sequence[MarkerGrid | None]
     # More grids, from the wire and the phases of its headers, in case those explain too little.
-    discover: Callable[[View, list[int]], Sequence[Grid]] | None
+    discover: Callable[[View, list[int]], Sequence[MarkerGrid]] | None
     marked: Set[int]  # positions that markers already taken out point at
     urgent: Set[int]
 
@@ -41,7 +41,7 @@ class SearchInput:
 class SearchResult:
     chains: Sequence[Find]
     digests: Digests
-    grid: Grid | None
+    grid: MarkerGrid | None
     header_digest_known: bool  # the other choice explains less
     data_digest_known: bool
 
@@ -107,7 +107,7 @@ def _linked_bytes(chains: list[Chain]) -> int:
     return sum(chain.linked_bytes for chain in chains)
 
 
-def _chains_under(grids: Sequence[Grid | None], given: SearchInput) -> ChainsByLayout:
+def _chains_under(grids: Sequence[MarkerGrid | None], given: SearchInput) -> ChainsByLayout:
     found = {}
     for grid in grids:
         runs, marked, urgent = given.view.runs, given.marked, given.urgent

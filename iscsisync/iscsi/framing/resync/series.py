@@ -30,15 +30,15 @@ class KnownNumbers:
 
 
 @dataclass(eq=False, slots=True)
-class Reading:
+class ChainSeries:
     chain: Chain
-    before: "Reading | None"
+    before: "ChainSeries | None"
     numbers: Numbers
     rank: float  # the weight, but little for chains that look like stored ones
     points: int
 
     def chains(self) -> list[Chain]:
-        series: Reading | None = self
+        series: ChainSeries | None = self
         chains = []
         while series:
             chains.append(series.chain)
@@ -58,9 +58,9 @@ def best_series(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
 
 
 def _heaviest(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
-    unfinished: list[tuple[int, int, Reading]] = []  # by where they end
-    heaviest: list[Reading] = []
-    latest: deque[Reading] = deque(maxlen=_RIVALS)
+    unfinished: list[tuple[int, int, ChainSeries]] = []  # by where they end
+    heaviest: list[ChainSeries] = []
+    latest: deque[ChainSeries] = deque(maxlen=_RIVALS)
     best = None
     for index, chain in enumerate(chains):
         while unfinished and unfinished[0][0] <= chain.start:
@@ -76,7 +76,7 @@ def _heaviest(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
     return best.chains() if best else []
 
 
-def _is_believed(series: Reading, known: KnownNumbers) -> bool:
+def _is_believed(series: ChainSeries, known: KnownNumbers) -> bool:
     # A refuted chain is either data, or true and followed by damage. Only a true one fits between
     # two others, so it can neither begin nor end a series.
     is_enough = known.own is not None or series.points >= _POINTS_TO_BELIEVE
@@ -92,18 +92,20 @@ def _admits(numbers: Numbers, since: int, chain: Chain, known: KnownNumbers) -> 
     return numbers.admits(chain.first, distance, counting=known.counting, vouched=vouched)
 
 
-def _ways_to(chain: Chain, earlier: Iterable[Reading], known: KnownNumbers) -> Iterator[Reading]:
+def _ways_to(
+    chain: Chain, earlier: Iterable[ChainSeries], known: KnownNumbers
+) -> Iterator[ChainSeries]:
     rank = chain.weight / 16 if chain.like_stored and not known.own else chain.weight
     if known.own is not None:
         if _admits(known.own, known.start, chain, known):
-            yield Reading(chain, None, known.own.then(chain.last), rank, chain.points)
+            yield ChainSeries(chain, None, known.own.then(chain.last), rank, chain.points)
     elif not chain.refuted and (known.peer is None or chain.first.answers(known.peer)):
         points = chain.points + [known.peer is not None, chain.first.tag in known.tags].count(True)
-        yield Reading(chain, None, chain.last, rank, points)
+        yield ChainSeries(chain, None, chain.last, rank, points)
     for before in earlier:
         if _admits(before.numbers, before.chain.end, chain, known):
             numbers = before.numbers.then(chain.last)
             points = before.points + chain.points
             if numbers != before.numbers:
                 points += 1
-            yield Reading(chain, before, numbers, before.rank + rank, points)
+            yield ChainSeries(chain, before, numbers, before.rank + rank, points)

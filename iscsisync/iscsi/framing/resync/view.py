@@ -9,13 +9,13 @@ import numpy as np
 from iscsisync.common.columns import Array
 from iscsisync.iscsi.header import BHS_BYTES
 from iscsisync.iscsi.plausible import scan
-from iscsisync.tcp.payload import Span
+from iscsisync.tcp.payload import ByteSpan
 
 
 class View:
     """The runs joined by zeros, so many that bytes keep their distances modulo 4."""
 
-    def __init__(self, runs: list[Span]) -> None:
+    def __init__(self, runs: list[ByteSpan]) -> None:
         self.runs = runs
         (start, data), *others = runs
         self._positions, self._offsets, parts, size = [start], [0], [data], len(data)
@@ -48,7 +48,7 @@ class View:
     def ends(self) -> Array:
         return np.array([position + len(data) for position, data in self.runs], np.int64)
 
-    def headers_at(self, offsets: Array) -> Iterator[Span]:
+    def headers_at(self, offsets: Array) -> Iterator[ByteSpan]:
         """Yield the position of each ascending offset, and up to 48 bytes of its run from there."""
         low = high = 0
         for offset in offsets.tolist():

@@ -1,6 +1,6 @@
 """Congestion controls, as Linux has them. Windows count segments."""
 
-from iscsisync.simulation.network.path import Path
+from iscsisync.simulation.network.path import NetworkPath
 from iscsisync.simulation.sender.congestion.bbr import Bbr
 from iscsisync.simulation.sender.congestion.control import Control
 from iscsisync.simulation.sender.congestion.cubic import Cubic
@@ -10,7 +10,7 @@ from iscsisync.simulation.sender.congestion.window import CongestionWindow, Loss
 FOLLOWING_LOSS: dict[str, type[Control]] = {"cubic": Cubic, "reno": Reno}
 
 
-def starting_window(name: str, path: Path, most: int) -> CongestionWindow:
+def starting_window(name: str, path: NetworkPath, most: int) -> CongestionWindow:
     """Return the window of a new connection."""
     if name in FOLLOWING_LOSS:
         return LossWindow(FOLLOWING_LOSS[name](path.rtt_s), most, None)
@@ -18,7 +18,7 @@ def starting_window(name: str, path: Path, most: int) -> CongestionWindow:
 
 
 def steady_window(
-    name: str, path: Path, most: int, needed: int, event_rate: float
+    name: str, path: NetworkPath, most: int, needed: int, event_rate: float
 ) -> CongestionWindow | None:
     """Return a long-lived connection's that needs so many segments; None if no formula says."""
     if name not in FOLLOWING_LOSS:

@@ -16,7 +16,7 @@ _CYCLE = (1.25, 0.75, 1, 1, 1, 1, 1, 1)
 _RATE_ROUNDS, _SURPLUS_ROUNDS, _FLAT_ROUNDS, _FLAT_GROWTH = 10, 5, 3, 1.25
 _RTT_MEMORY_S, _PROBE_RTT_S, _MOST_SURPLUS_S = 10.0, 0.2, 0.1
 _LEAST_SEGMENTS = 4
-_BURSTS_A_SECOND, _BURST_BYTES, _SLOW_BYTES_PER_S = 1024, 65_000, 150_000
+_BURSTS_PER_SECOND, _BURST_BYTES, _SLOW_BYTES_PER_S = 1024, 65_000, 150_000
 
 
 class _Mode(Enum):
@@ -86,11 +86,9 @@ class Bbr(CongestionWindow):
         self, now_s: float, stamp: Stamp, sent_s: float, acked: int, in_flight: int
     ) -> None:
         lost, self._lost_before = self.lost - self._lost_before, self.lost
-        self._delivered, self._delivered_s, self._first_sent_s = (
-            self._delivered + acked,
-            now_s,
-            sent_s,
-        )
+        self._delivered = self._delivered + acked
+        self._delivered_s = now_s
+        self._first_sent_s = sent_s
         if self._delivered > self._dry_until:
             self._dry_until = 0
         if stamp.delivered >= self._round_end:
@@ -187,7 +185,7 @@ class Bbr(CongestionWindow):
     def _pace(self, rate: float) -> None:
         self.pacing_rate = _PACING_MARGIN * rate or self.pacing_rate
         bytes_per_s = self.pacing_rate * self._mss
-        burst = int(min(bytes_per_s / _BURSTS_A_SECOND, _BURST_BYTES)) // self._mss
+        burst = int(min(bytes_per_s / _BURSTS_PER_SECOND, _BURST_BYTES)) // self._mss
         self.burst_segments = max(burst, 1 if bytes_per_s < _SLOW_BYTES_PER_S else 2)
 
     def _budget(self, gain: float, surplus: int = 0) -> int:

@@ -118,10 +118,8 @@ class Cubic(Control):
 
     def reduced(self, window: int, *, timeout: bool) -> int:
         shrinking = window < self._last_max  # fast convergence: yield to a newcomer
-        self._epoch, self._last_max = (
-            None,
-            window * (_SCALE + _BETA) // (2 * _SCALE) if shrinking else window,
-        )
+        self._epoch = None
+        self._last_max = window * (_SCALE + _BETA) // (2 * _SCALE) if shrinking else window
         if timeout:
             self._forget()
         return max(window * _BETA // _SCALE, 2)

@@ -3,7 +3,7 @@
 from iscsisync.simulation.sender.congestion.control import Control
 
 INITIAL_SEGMENTS = 10
-_STEPS_A_FLIGHT = 4
+_STEPS_PER_FLIGHT = 4
 
 
 class CongestionWindow:
@@ -26,7 +26,7 @@ class CongestionWindow:
 
     def acks_at_once(self, now_s: float, segment_s: float) -> int:
         """Return how many segments one call of `grow` may stand for."""
-        return max(2, self.size // _STEPS_A_FLIGHT)
+        return max(2, self.size // _STEPS_PER_FLIGHT)
 
     def grow(self, acked: int, now_s: float) -> None:
         """Some segments of a full window have been acknowledged."""

@@ -49,9 +49,9 @@ def disk_of(kind, session):
         earlier = b"".join(data[:2096] for data in session.pdus[-30:])
         return (bytes(4 * (len(session.pdus) ** 2 % 97)) + earlier * 9)[:16384]
     if kind == "small integers":
-        chance = random.Random(len(session.pdus))
+        rng = random.Random(len(session.pdus))
         return struct.pack(
-            "<4096I", *(chance.choice([0, 0, 0, 1, 5, 0x25, 0x100, 0x8025]) for _ in range(4096))
+            "<4096I", *(rng.choice([0, 0, 0, 1, 5, 0x25, 0x100, 0x8025]) for _ in range(4096))
         )
     other = Session(session.digests, first_cmd_sn=0x33440000, first_tag=0x55660000).reads(
         60, size=976

@@ -13,41 +13,41 @@ from tests.support.wire import Wire
 SEEDS = range(4)
 
 
-def disk_data(chance, digests):
+def disk_data(rng, digests):
     """Random, sparse, or PDUs of a session with numbers near ours or far from them."""
-    size, kind = chance.choice([512, 1024, 4096]), chance.randrange(8)
+    size, kind = rng.choice([512, 1024, 4096]), rng.randrange(8)
     if kind < 5:
-        return chance.randbytes(size)
+        return rng.randbytes(size)
     if kind == 5:
-        return bytes(chance.choice([0] * 9 + [1, 0x21, 0x25, 0x80, 0x81]) for _ in range(size))
-    stored = Session(digests, *chance.choice([(), (7, 7)])).login().reads(12, 512)
-    return b"".join(stored.sent_by(chance.random() < 0.5)[1:]).ljust(size, b"\0")[:size]
+        return bytes(rng.choice([0] * 9 + [1, 0x21, 0x25, 0x80, 0x81]) for _ in range(size))
+    stored = Session(digests, *rng.choice([(), (7, 7)])).login().reads(12, 512)
+    return b"".join(stored.sent_by(rng.random() < 0.5)[1:]).ljust(size, b"\0")[:size]
 
 
-def connection(chance, port):
+def connection(rng, port):
     """Some part of a session, perhaps with markers or a spoiled header."""
-    session = Session((chance.random() < 0.3, chance.random() < 0.3))
-    session.stat_sn = chance.choice([0, 2**32 - 100, 5000])
-    for lba in range(chance.randrange(2, 9)):
-        kind, data = chance.randrange(12), disk_data(chance, session.digests)
+    session = Session((rng.random() < 0.3, rng.random() < 0.3))
+    session.stat_sn = rng.choice([0, 2**32 - 100, 5000])
+    for lba in range(rng.randrange(2, 9)):
+        kind, data = rng.randrange(12), disk_data(rng, session.digests)
         if kind < 7:
             session.read(lba, data)
         elif kind < 10:
-            session.write(lba, data, chance.choice([0, 256, None]))
+            session.write(lba, data, rng.choice([0, 256, None]))
         elif kind == 10:
             session.respond(session.command(cdb10(0x28, lba, 1), 512, 0xC1), 2, sense(3))
         else:
-            session.cmd_sn += chance.choice([1, 1 << 17, -9])
+            session.cmd_sn += rng.choice([1, 1 << 17, -9])
     wire = Wire(ports=(port, 3260), handshake=False, time_ns=10**18 + port * 10**6)
     for side in (0, 1):
         pdus = session.sent_by(side == 1)
         starts = [sum(map(len, pdus[:count])) for count in range(len(pdus))]
         stream = bytearray(b"".join(pdus))
-        if pdus and chance.random() < 0.1:
-            stream[chance.choice(starts) + chance.choice([0, 6, 7, 24, 28])] ^= 0x24
-        if chance.random() < 0.1:
+        if pdus and rng.random() < 0.1:
+            stream[rng.choice(starts) + rng.choice([0, 6, 7, 24, 28])] ^= 0x24
+        if rng.random() < 0.1:
             stream = with_markers(bytes(stream), starts, 2048, 0)[0]
-        low, high = (chance.choice([0, chance.randrange(len(stream) // 3 + 1)]) for _ in range(2))
+        low, high = (rng.choice([0, rng.randrange(len(stream) // 3 + 1)]) for _ in range(2))
         wire.send(side, bytes(stream[low : len(stream) - high]))
     return wire.frames
 
@@ -55,8 +55,8 @@ def connection(chance, port):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_both_ways_find_the_same_pdus_and_digests(seed, save, monkeypatch):
-    chance, answers, sole_chain = random.Random(seed), [], synchroniser.sole_chain
-    path = save([frame for port in range(10_000, 10_200) for frame in connection(chance, port)])
+    rng, answers, sole_chain = random.Random(seed), [], synchroniser.sole_chain
+    path = save([frame for port in range(10_000, 10_200) for frame in connection(rng, port)])
 
     def noting(*arguments):
         answers.append(sole_chain(*arguments))
