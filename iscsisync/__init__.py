@@ -1,4 +1,4 @@
-"""Forensics for iSCSI captures. The names in `__all__` are the whole public API."""
+"""Compare ways to recover iSCSI PDU boundaries. `__all__` lists the whole public API."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""The two functions of the library. docs/library.md describes them."""
+"""The library's two public functions. docs/library.md describes them."""
 
 from collections.abc import Iterable
 
@@ -23,7 +23,7 @@ def analyze(
     port: int | Iterable[int] | None = None,
     connection: str | Iterable[str] | None = None,
 ) -> Analysis:
-    """Score the schemes on the arrivals that a capture shows. Several files are one capture.
+    """Compare the framing schemes on a capture. Several files are read as one capture.
 
     A capture with no iSCSI gives a result with no streams.
     Raises CaptureError for an unreadable file, and ParameterError for a bad argument.
@@ -65,10 +65,11 @@ def simulate(
     connections: int | Iterable[int] = 1,
     switch_buffer: int | Iterable[int] | None = None,
 ) -> Simulation:
-    """Score the schemes under simulated loss, on a capture's PDUs or on the built-in workload.
+    """Compare the schemes under simulated loss, on a capture's PDUs or the built-in workload.
 
-    Sizes are in bytes. None takes a value from the capture, or else the command line's default.
-    Raises as `analyze` does, and NoIscsiError if the capture has nothing to simulate.
+    Sizes are in bytes. For an argument that is None, the value is measured from the capture, or
+    else is the command line's default. Raises the same errors as `analyze`, and NoIscsiError if the
+    capture has nothing to simulate.
     """
     arguments = locals()
     values = {p.field: arguments[p.keyword] for p in PARAMETERS}

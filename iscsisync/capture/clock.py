@@ -1,4 +1,4 @@
-"""Watch the capture's own clock: how far it has got, how fine it is, and where it went back."""
+"""Follow the capture's timestamps: the latest time, the resolution, and any backward steps."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from iscsisync.common.columns import NEVER, each, previous
 from iscsisync.common.events import Moment
 from iscsisync.common.spans import Span
 
-_STEP_NS = 50 * 10**6  # a card with several queues records packets out of order by less
+_STEP_NS = 50 * 10**6  # a NIC with several queues reorders timestamps by less than this
 SILENCE_NS, _SILENCES_KEPT = 10**9, 1000
 _COARSE_NS, _LEAST_TIES = 500_000, 8
 
@@ -18,8 +18,8 @@ class Clock:
     def __init__(self) -> None:
         self.last_frame = self.last_ns = 0
         self.has_nanoseconds = False
-        self.steps: list[int] = []  # the frames at which it went back
-        self.silences: list[Span] = []  # the latest long times with no frame at all
+        self.steps: list[int] = []  # the frames at which time went backwards
+        self.silences: list[Span] = []  # the most recent long periods with no frames
         self._least_ns, self._ties = NEVER, 0
 
     @property
@@ -28,17 +28,17 @@ class Clock:
 
     @property
     def tick_ns(self) -> int:
-        """Return the least step of a clock so coarse that frames share their times; else 0."""
+        """Return the clock's resolution if it is so coarse that frames share timestamps, else 0."""
         has_ties = self._ties >= max(_LEAST_TIES, self.last_frame // 4)
         return self._least_ns if has_ties and _COARSE_NS <= self._least_ns < NEVER else 0
 
     @property
     def stands_still(self) -> bool:
-        """Return whether there are many frames, and all have one time."""
+        """Return whether the capture has many frames, all with the same timestamp."""
         return self._ties >= _LEAST_TIES and self._ties == self.last_frame
 
     def advance(self, frames: Frames) -> Iterator[tuple[Moment, int]]:
-        """Take in the next frames, and yield each step back with its length."""
+        """Read the next frames' timestamps, and yield each backward step with its length."""
         before_ns = self.last_ns if self.last_frame else int(frames.time_ns[0])
         step_ns = frames.time_ns - previous(frames.time_ns, before_ns)
         self.last_frame, self.last_ns = int(frames.number[-1]), int(frames.time_ns[-1])

@@ -1,4 +1,4 @@
-"""A batch of frames, as every file format hands it on."""
+"""The batch of frames that the reader of every file format yields."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -35,12 +35,12 @@ class Frames(Table):
 class Batch:
     buffer: Array
     frames: Frames
-    has_times: bool = True  # else some frames only borrow the time of the one before
-    heads: Array | None = None  # each frame's first `HEAD_BYTES`, if the reader had them at hand
+    has_times: bool = True  # False if some frames have no timestamp of their own
+    heads: Array | None = None  # each frame's first `HEAD_BYTES`, if the reader has read them
 
 
 class DamageError(Exception):
-    """A file cannot be read past `offset`; all that came before it has been handed on."""
+    """A file cannot be read past `offset`. All frames before it have been yielded."""
 
     def __init__(self, offset: int, cause: str, *, truncated: bool = False) -> None:
         super().__init__(cause)
@@ -49,7 +49,7 @@ class DamageError(Exception):
 
 
 def join_batches(batches: Sequence[Batch]) -> Batch:
-    """One batch with the frames of several, which must each have some."""
+    """Return one batch that holds the frames of several. No batch may be empty."""
     if len(batches) == 1:
         return batches[0]
     spans, tables, size = [], [], 0

@@ -1,4 +1,4 @@
-"""Several files as one capture, in order of time."""
+"""Merge several files into one capture, in time order."""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -10,16 +10,16 @@ from iscsisync.capture.formats.source import BLOCK_BYTES
 from iscsisync.capture.frames import Batch, join_batches
 from iscsisync.common.columns import NEVER, Array, changes, running_max
 
-_NUMBER_BITS = 40  # while files are merged, a frame's number has its file's above these
+_NUMBER_BITS = 40  # during a merge, the higher bits of a frame number hold its file's index
 
 
 class Origins:
-    """Which file each of the merged frames came from, a run of frames at a time."""
+    """Maps each merged frame number back to its file and its number in that file."""
 
     def __init__(self) -> None:
         self.names: list[str] = []
-        self._first_frames: list[int] = []  # of each part of the runs
-        # Where each run begins, and how far its own numbers lie from the merged ones.
+        self._first_frames: list[int] = []  # the first frame of each entry in `_runs`
+        # Where each run of frames begins, and the difference between its own and merged numbers.
         self._runs: list[tuple[Array, Array]] = []
 
     def add(self, merged: Array, own: Array) -> None:
@@ -81,7 +81,7 @@ def merge(files: Sequence[tuple[int, Iterator[Batch]]], origins: Origins) -> Ite
         if size >= BLOCK_BYTES // 2 or len(gathered) >= 64:
             joined = join_batches(gathered)
             frames = joined.frames
-            # A tick of the clock is kept whole, so that its packets can still be put in order.
+            # Frames with one timestamp stay in one batch, so that they can still be put in order.
             cut = int(np.flatnonzero(changes(frames.time_ns))[-1])
             if not cut and size >= 4 * BLOCK_BYTES:
                 cut = len(frames)

@@ -1,4 +1,4 @@
-"""Files by the place where they were recorded, which each has a clock of its own."""
+"""Group files by capture point: the place where they were recorded, which has its own clock."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -16,16 +16,16 @@ class File:
     name: str
     first_ns: int
     read: Callable[[], Iterator[Batch]]
-    preview: Callable[[], Iterator[Batch]]  # leaves no mark; of a pipe, only the start
+    preview: Callable[[], Iterator[Batch]]  # has no side effects; a pipe gives only its start
 
 
 @dataclass(eq=False, slots=True)
 class Point:
-    """One file, or those of one ring buffer in order of time."""
+    """One capture point's file, or the files of its ring buffer in time order."""
 
     index: int
     files: list[File] = field(default_factory=list)
-    shift_ns: int = 0  # is added to its times
+    shift_ns: int = 0  # added to this point's timestamps
     last_ns: int = NEVER  # until its last file has been read
 
     @property
@@ -52,7 +52,7 @@ class Point:
 
 
 def points_of(files: list[File]) -> list[Point]:
-    """In the order in which they were named."""
+    """Group files into capture points, in the order in which the user named them."""
     points: dict[str, Point] = {}
     for file in files:
         points.setdefault(_SERIAL.sub("", file.name), Point(len(points))).files.append(file)
@@ -62,6 +62,6 @@ def points_of(files: list[File]) -> list[Point]:
 
 
 def order_of(file: File) -> tuple[int, list[str]]:
-    """Of ring-buffer files that begin in the same clock tick, trace9 comes before trace10."""
+    """Return a file's sort key: its first timestamp, then its name (trace9 before trace10)."""
     parts = re.split(r"(\d+)", file.name)
     return file.first_ns, [part.zfill(20) if part.isdigit() else part for part in parts]

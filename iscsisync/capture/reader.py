@@ -1,4 +1,4 @@
-"""Read what the user named as one capture."""
+"""Read the files that the user named as one capture."""
 
 import io
 import os
@@ -22,11 +22,11 @@ from iscsisync.common.errors import CaptureError
 from iscsisync.common.text import count
 from iscsisync.common.warnings import WarningMessage
 
-Progress = Callable[[int], None]  # told of each read's size in bytes
+Progress = Callable[[int], None]  # called with the size of each read in bytes
 
 
 class CaptureReader:
-    """Iterate for the batches; afterwards the attributes say how the reading went."""
+    """Yields batches of frames. Afterwards its attributes hold the counts and warnings."""
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class CaptureReader:
             )
 
     def _filled(self) -> Sequence[str]:
-        """A ring buffer's newest file may still be empty, which is no reason to refuse the rest."""
+        """Return the paths without empty files, since a ring buffer's newest file may be empty."""
         empty = {path for path in self._paths if os.path.isfile(path) and not os.path.getsize(path)}
         if not empty or empty == set(self._paths):
             return self._paths
@@ -82,7 +82,7 @@ class CaptureReader:
         return [path for path in self._paths if path not in empty]
 
     def _members(self, path: str, stack: ExitStack) -> list[Member]:
-        """A pipe or an archive stays in use; a plain file is read again when its turn comes."""
+        """Return the captures in a file. Pipes and archives stay open; plain files are reopened."""
         with ExitStack() as own:
             file: io.RawIOBase = own.enter_context(open_file(path))
             regular = path != "-" and stat.S_ISREG(os.fstat(file.fileno()).st_mode)
@@ -116,7 +116,7 @@ class CaptureReader:
             self._files_in_use -= 1
 
     def _block_share(self) -> int:
-        """The more files are being read at once, the smaller their blocks."""
+        """Return the block size for one file. It shrinks as more files are read at once."""
         return max(self.least_block_bytes, BLOCK_BYTES) // (1 + self._files_in_use // 2)
 
     def _merged(self, members: list[tuple[str, Member]]) -> Iterator[Batch]:
@@ -210,11 +210,11 @@ def _quietly(member: Member) -> Iterator[Batch]:
 
 
 def _unreported(_size: int) -> None:
-    """Progress that nobody watches."""
+    """Ignore a progress report."""
 
 
 def holds_capture(path: str) -> bool:
-    """By content. A capture that is damaged counts; ArchiveError says that we cannot tell."""
+    """Return whether a file holds a capture, even a damaged one. Raise ArchiveError if unknown."""
     try:
         with open_file(path) as file:
             if not is_known(file.read(MESSAGE_BYTES)):

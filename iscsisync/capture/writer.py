@@ -28,7 +28,7 @@ _ETHERNET, _FRAMES_AT_ONCE = 1, 2048
 
 class FileFormat(Protocol):
     def room(self, frames: Frames) -> tuple[Array, Array]:
-        """Return zeros with the records' own fields filled in, and where each frame begins."""
+        """Return a zeroed buffer with the record headers in it, and each frame's offset."""
 
 
 class Pcap:
@@ -113,7 +113,7 @@ def ethernet_records(packets: Iterator[tuple[int, bytes]], layout: FileFormat) -
 
 @contextmanager
 def compressed(path: Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
-    """Open a file that is either written whole or not at all."""
+    """Open an output file that is compressed as its name says, and replaced only on success."""
     with atomic_write(path) as file:
         if path.suffix.lower() == ".gz":
             with _gzip_file()("", "wb", 6, file, mtime=0) as packed:
@@ -140,6 +140,6 @@ def write_all(file: IO[bytes] | gzip.GzipFile, buffers: Iterator[Array]) -> None
 def _gzip_file() -> type[gzip.GzipFile]:
     try:
         faster: type[gzip.GzipFile] = import_module("zlib_ng.gzip_ng").GzipNGFile
-    except ImportError:  # it is not built for every processor
+    except ImportError:  # zlib-ng is not built for every processor
         return gzip.GzipFile
     return faster

@@ -1,4 +1,7 @@
-"""The command line."""
+"""The command line: one module per command, with options in and text out.
+
+A command imports its workflow only when it runs, so that `--help` does not wait for NumPy.
+"""
 
 import gc
 import os
@@ -9,7 +12,7 @@ def run() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # After freeing a piece this large, glibc reuses smaller ones instead of mapping each afresh.
     bytes(31 << 20)
-    gc.set_threshold(2_000_000, 20, 100)  # we make many objects and few cycles
+    gc.set_threshold(2_000_000, 20, 100)  # there are many objects and few cycles
     if gc.get_freeze_count():  # an earlier run in this process has left its garbage
         gc.unfreeze()
         gc.collect()

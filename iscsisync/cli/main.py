@@ -53,7 +53,7 @@ for _command in (
 
 
 def invoke(arguments: list[str]) -> int:
-    """Run a command line, and give its exit code."""
+    """Run a command line, and return its exit code."""
     try:
         return int(cli.main(arguments, "iscsisync", standalone_mode=False) or terminal.DONE)
     except click.exceptions.NoArgsIsHelpError as error:
@@ -86,7 +86,7 @@ def _terminate(number: int, _frame: object) -> NoReturn:
 
 def main() -> NoReturn:
     signal.signal(signal.SIGTERM, _terminate)
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # by nohup
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # not nohup
         signal.signal(signal.SIGHUP, _terminate)
     sys.setswitchinterval(0.00005)  # the thread that reads ahead needs a moment now and then
     for stream in (sys.stdout, sys.stderr):
@@ -95,5 +95,5 @@ def main() -> NoReturn:
             encoding = None if keeps_encoding else "utf-8"
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
     code = invoke(sys.argv[1:])
-    gc.freeze()  # spares a last pass over everything
+    gc.freeze()  # skips a final garbage collection
     sys.exit(code)

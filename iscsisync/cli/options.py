@@ -65,7 +65,7 @@ def _whole_number(text: str) -> int:
 
 
 def _round_trip(text: str) -> float:
-    """More than ten seconds is refused later on."""
+    """Parse a round-trip time, and warn if a bare number was probably meant as milliseconds."""
     seconds = units.parse_seconds(text)
     if 1 <= seconds <= 10 and not text.rstrip()[-1].isalpha():
         message = f"--rtt {text} is {units.duration(seconds)}; for milliseconds write {text}ms"
@@ -101,7 +101,7 @@ UNITS = {  # by `Parameter.unit`
 def _flattened(
     _ctx: click.Context, _param: click.Parameter, lists: tuple[tuple[Any, ...], ...]
 ) -> tuple[Any, ...]:
-    """For options that take a comma-separated list and may also be repeated."""
+    """Join the values of an option that takes a comma-separated list and may be repeated."""
     return tuple(value for values in lists for value in values)
 
 
@@ -109,7 +109,7 @@ LIST: dict[str, Any] = {"multiple": True, "callback": _flattened}
 
 
 def _output_path(_ctx: click.Context, param: click.Parameter, name: str | None) -> Path | None:
-    """Fail now, rather than after the work."""
+    """Check an output file's folder, so that a bad name fails before the work and not after."""
     if name is None:
         return None
     path = Path(name)
@@ -120,7 +120,7 @@ def _output_path(_ctx: click.Context, param: click.Parameter, name: str | None) 
 
 
 def expanded(names: tuple[str, ...]) -> tuple[str, ...]:
-    """Windows shells leave wildcards to the program."""
+    """Expand wildcards in file names, which Windows shells leave to the program."""
     return tuple(
         match
         for name in names
@@ -261,7 +261,7 @@ def jobs(topic: str) -> Callable[[F], F]:
 
 @contextmanager
 def source(given: dict[str, Any], *, bar: bool = True, readings: int = 1) -> Iterator["Input"]:
-    """Takes the arguments of `captures` out of `given`, and shows progress while it is read."""
+    """Build an Input from a command's arguments, and show progress while it is read."""
     from iscsisync.pipeline.inputs import Input
 
     chosen = Input.of(*(given.pop(name) for name in CAPTURE_ARGUMENTS))

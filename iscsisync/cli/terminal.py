@@ -39,7 +39,7 @@ def show_result(
 
 
 def show(text: str) -> bool:
-    """False if nobody is reading any more, as after `| head`."""
+    """Write to standard output. Return False if the reader has gone, as after `| head`."""
     try:
         sys.stdout.write(text)
         sys.stdout.flush()
@@ -70,7 +70,7 @@ def warn(warnings: Iterable[WarningMessage]) -> None:
 def progress(
     label: str, total: int, *, wanted: bool = True
 ) -> Iterator[Callable[[int], None] | None]:
-    """Gives a function that advances a bar, on a terminal. The bar is wiped at the end."""
+    """Show a progress bar on a terminal, and yield the function that advances it."""
     if not (wanted and sys.stderr.isatty()):
         yield None
         return
@@ -88,7 +88,7 @@ def progress(
 
 
 def total_bytes(paths: Iterable[str]) -> int:
-    """0 if one of them is not a plain file."""
+    """Return the total size of some files, or 0 if any is not a regular file."""
     sizes = [os.path.getsize(path) if os.path.isfile(path) else None for path in paths]
     return 0 if None in sizes else sum(filter(None, sizes))
 

@@ -1,4 +1,4 @@
-"""Addresses and endpoints, as numbers and as text."""
+"""IP addresses and TCP endpoints, as numbers and as text."""
 
 import ipaddress
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""Copy and add up many ranges of bytes at once. Those of one size take one NumPy call."""
+"""Copy or sum many byte ranges at once. All ranges of one size take a single NumPy call."""
 
 from collections.abc import Iterator
 
@@ -23,7 +23,7 @@ def copy_ranges(
 
 
 def word_sums(buffer: Array, starts: Array, sizes: Array, is_odd: Array) -> Array:
-    """Return what each range adds to an Internet checksum. Odd ones begin mid-word."""
+    """Return what each range adds to an Internet checksum. An odd range begins in mid-word."""
     sums = np.zeros(len(starts), np.int64)
     for kind, rows in _by_size(sizes):
         data = windows(buffer, kind)[starts[rows]].view(np.uint8).reshape(len(rows), -1)
@@ -31,14 +31,14 @@ def word_sums(buffer: Array, starts: Array, sizes: Array, is_odd: Array) -> Arra
         sums[rows] = data[:, :even].view(">u2").sum(axis=1, dtype=np.int64)
         if even < kind.itemsize:
             sums[rows] += data[:, -1].astype(np.int64) << 8
-    return np.where(is_odd, sums << 8, sums)  # which in this arithmetic swaps the bytes
+    return np.where(is_odd, sums << 8, sums)  # the shift swaps a word's two bytes
 
 
 def checksums(sums: Array) -> Array:
-    """Return the checksum fields for such sums (RFC 1071)."""
+    """Return the Internet checksum for each sum from `word_sums` (RFC 1071)."""
     return np.asarray(-sums % 0xFFFF, ">u2")
 
 
 def offsets_of(sizes: Array) -> Array:
-    """Return where each of some ranges begins if they lie end to end."""
+    """Return the start of each range, when ranges of these sizes are laid end to end."""
     return np.asarray(np.cumsum(sizes) - sizes)

@@ -1,4 +1,4 @@
-"""Tables of named NumPy columns, and the few array idioms that recur."""
+"""Tables of named NumPy columns, and small array helpers that many modules use."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ from numpy.typing import DTypeLike, NDArray
 Array = NDArray[Any]
 
 NEVER = 1 << 62  # later than any frame, order or time
-ALWAYS = -1  # earlier than any
+ALWAYS = -1  # earlier than any frame, order or time
 
 
 @dataclass_transform(eq_default=False)
 class Table:
-    """Each subclass is a dataclass whose fields are all columns of one length."""
+    """Base class for tables. Each subclass is a dataclass whose fields are equally long columns."""
 
     def __init_subclass__(cls) -> None:
         dataclass(eq=False, repr=False)(cls)
@@ -43,7 +43,7 @@ class Table:
         return cls(**{name: np.concatenate([c[name] for c in columns]) for name in columns[0]})
 
     def sorted_by(self, key: Array) -> Self:
-        """Return the rows in the order of the key; those with equal keys keep their order."""
+        """Return the rows sorted by the key. Rows with equal keys keep their order."""
         return self[key.argsort(kind="stable")]
 
 
@@ -51,13 +51,13 @@ def taken(column: Array, rows: Array) -> Array:
     """Return `column[rows]`, quickly even for wide rows or a column that has gaps."""
     if column.flags.c_contiguous:
         return column.take(rows, axis=0)
-    if column.dtype.names:  # these would be copied field by field
+    if column.dtype.names:  # NumPy would copy structured rows field by field
         return column.view(f"V{column.itemsize}")[rows].view(column.dtype)
     return np.asarray(column[rows])
 
 
 def changes(*keys: Array) -> Array:
-    """Return a mask of the first row, and of each in which a key differs from the row before."""
+    """Return a mask of the first row, and of each row whose keys differ from the row before."""
     changed = np.zeros(len(keys[0]), bool)
     changed[:1] = True
     for key in keys:
@@ -86,12 +86,12 @@ def running_max(values: Array) -> Array:
 
 
 def latest_row(mask: Array) -> Array:
-    """Return, for each row, the last one up to it that is in the mask; 0 if there is none."""
+    """For each row, return the index of the last masked row at or before it, or 0 if none."""
     return running_max(np.where(mask, np.arange(len(mask)), 0))
 
 
 def min_from_here(values: Array) -> Array:
-    """Return, for each value, the least of it and all that follow it."""
+    """For each value, return the minimum of that value and all later values."""
     return np.minimum.accumulate(values[::-1])[::-1]
 
 
@@ -107,7 +107,7 @@ def lookup(values: Array, index: Array, outside: int) -> Array:
 
 
 def expand(first: Array, stop: Array) -> tuple[Array, Array]:
-    """Return the members of all ranges `first[i]:stop[i]` as two columns: i, and the member."""
+    """Expand the ranges `first[i]:stop[i]` into two columns: i, and each member of range i."""
     counts = stop - first
     owner = np.repeat(np.arange(len(counts), dtype=np.int64), counts)
     shift = first - (np.cumsum(counts) - counts)
@@ -115,7 +115,10 @@ def expand(first: Array, stop: Array) -> tuple[Array, Array]:
 
 
 def range_max(values: Array, first: Array, stop: Array) -> Array:
-    """Return the greatest of each `values[first[i]:stop[i]]`, or ALWAYS. The ranges ascend."""
+    """Return the maximum of each `values[first[i]:stop[i]]`, or ALWAYS for an empty range.
+
+    The ranges must be in ascending order.
+    """
     if not len(first):
         return np.empty(0, np.int64)
     bounds = np.stack([first, stop], axis=1).ravel()
@@ -124,7 +127,7 @@ def range_max(values: Array, first: Array, stop: Array) -> Array:
 
 
 def first_cover(cells: int, first: Array, stop: Array) -> Array:
-    """Return, for each of `cells` cells, the first i whose `first[i]:stop[i]` holds it, or -1."""
+    """For each of `cells` cells, return the first i whose `first[i]:stop[i]` covers it, or -1."""
     owner = np.full(cells, -1, np.int64)
     rows = np.flatnonzero(stop > first)[::-1]
     for row, low, high in each(rows, first[rows], stop[rows]):
@@ -138,7 +141,7 @@ def records(buffer: Array, offsets: Array, layout: np.dtype[Any]) -> Array:
 
 
 def windows(buffer: Array, kind: np.dtype[Any]) -> Array:
-    """Return a view of some bytes that has a value of that kind beginning at each of them."""
+    """Return a view of the buffer whose item i is the value of type `kind` at byte offset i."""
     return np.ndarray((max(0, len(buffer) - kind.itemsize + 1),), kind, buffer, 0, (1,))
 
 
@@ -151,17 +154,17 @@ def layout(size: int, **fields: tuple[int, DTypeLike]) -> np.dtype[Any]:
 
 
 def nearest_rank(ascending: Array, per_mille: int) -> Array:
-    """Return the least value that so many in a thousand do not exceed."""
+    """Return a percentile of sorted values by the nearest-rank method. 990 gives the p99."""
     return np.asarray(ascending[-(-len(ascending) * per_mille // 1000) - 1])
 
 
 def grown(column: Array, size: int) -> Array:
-    """Return the column with zeros added, to at least that size."""
+    """Return the column, padded with zeros to at least `size` rows."""
     return column if len(column) >= size else np.pad(column, (0, size - len(column)))
 
 
 def groups(*keys: Array) -> tuple[Array, Array]:
-    """Return the first row of each combination of keys, and each row's index among those."""
+    """Group rows by their keys. Return each group's first row, and each row's group number."""
     starts = changes(*keys)
     heads = np.flatnonzero(starts)
     order = np.lexsort([key[heads] for key in reversed(keys)])

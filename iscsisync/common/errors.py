@@ -1,4 +1,4 @@
-"""Errors are for unusable input. Oddities that work can go on from are warnings (`warnings`)."""
+"""Exceptions for unusable input. Where work can continue, a `WarningMessage` is used instead."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ from iscsisync.common.warnings import WarningMessage
 
 
 class IscsisyncError(Exception):
-    """The root of every error; its text is one line with the cause and the remedy."""
+    """The base class of all errors. Its text is one line that gives the cause and the remedy."""
 
 
 class CaptureError(IscsisyncError):

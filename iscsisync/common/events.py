@@ -1,4 +1,4 @@
-"""The record: each thing that happened, with its place, its frames, its start and its end."""
+"""Events: each is one thing that happened, with its connection, frames, start and end."""
 
 import heapq
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,14 +21,14 @@ class Moment(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Kind:
-    """What happened, apart from when and where. Repeats of an event have equal kinds.
+    """What happened, apart from when and where. Recurring events have equal kinds.
 
     An event that a detector must know more about has a subclass, such as `SegmentLoss`.
     """
 
     code: Code
     detail: str = ""  # goes into the code's phrase
-    direction: int | None = None  # of the stream whose sender caused the event
+    direction: int | None = None  # the stream whose sender caused the event
     severity: Severity | None = None  # None: the code's usual severity
     lun: int | None = None
 
@@ -37,7 +37,7 @@ K = TypeVar("K", bound=Kind)
 
 
 class Place(NamedTuple):
-    """The connection on which something happened, or the first try at one."""
+    """The connection, or connection attempt, on which an event happened."""
 
     first_frame: int
     initiator: Endpoint
@@ -47,15 +47,18 @@ class Place(NamedTuple):
 
 
 class Event(NamedTuple):
-    """One thing that happened. It sums repeats only past a limit, in a view, or if never judged."""
+    """One thing that happened, or the sum of `times` such things.
+
+    Events are summed only for display, past `limits.REPEATS`, or if no detector judges them.
+    """
 
     kind: Kind
     span: Span
-    frames: tuple[int, ...]  # the earliest
+    frames: tuple[int, ...]  # the first FRAMES_KEPT frames
     times: int
     longest_ns: int
-    last_ns: int  # when the last of the repeats began
-    place: Place | None = None  # it is known once the connection has ended
+    last_ns: int  # when the last of the summed events began
+    place: Place | None = None  # filled in when the connection ends
 
     @classmethod
     def at(cls, kind: Kind, at: Moment, duration_ns: int = 0, times: int = 1) -> "Event":
@@ -65,7 +68,7 @@ class Event(NamedTuple):
 
     @classmethod
     def at_each(cls, kind: Kind, moments: Sequence[tuple[int, int]]) -> "Event":
-        """Return the sum of some repeats that took no time, given each one's frame and time."""
+        """Return one event that sums several instant events, given the frame and time of each."""
         frames, times_ns = zip(*moments, strict=True)
         span = Span(min(times_ns), max(times_ns))
         earliest = tuple(sorted(set(frames))[:FRAMES_KEPT])
@@ -77,14 +80,14 @@ class Event(NamedTuple):
 
     @property
     def sender(self) -> int | None:
-        """Return 0 if the initiator did it, 1 if the target did, and None if neither."""
+        """Return 0 if the initiator caused the event, 1 if the target did, and otherwise None."""
         if self.kind.direction is None or self.place is None:
             return None
         return self.kind.direction ^ self.place.initiators_direction
 
     @property
     def connection(self) -> int:
-        """Return the first frame of its connection, or 0 if it has none."""
+        """Return the first frame of the event's connection, or 0 if it has no connection."""
         return self.place.first_frame if self.place else 0
 
 
@@ -102,12 +105,12 @@ def total_times(events: Iterable[Event]) -> int:
 
 
 def frames_of(events: Iterable[Event]) -> list[int]:
-    """Return the earliest frames of some occurrences."""
+    """Return the earliest frame numbers of some events."""
     return heapq.nsmallest(FRAMES_KEPT, {frame for event in events for frame in event.frames})
 
 
 def summed(repeats: Sequence[Event]) -> Event:
-    """Return one occurrence that stands for some repeats, with the first one's kind and place."""
+    """Return one event that sums several. It takes the kind and place of the first."""
     if len(repeats) == 1:
         return repeats[0]
     return repeats[0]._replace(
@@ -120,14 +123,14 @@ def summed(repeats: Sequence[Event]) -> Event:
 
 
 class Allowance:
-    """How many more repeats the logs of one capture may keep apart."""
+    """Counts how many more recurring events the logs of one capture may store separately."""
 
     def __init__(self) -> None:
         self.repeats = limits.REPEATS
 
 
 class EventLog:
-    """The occurrences on one connection."""
+    """The events of one connection."""
 
     __slots__ = ("_allowance", "_by_kind")
 
@@ -139,7 +142,7 @@ class EventLog:
         return chain.from_iterable(self._by_kind.values())
 
     def of(self, *codes: Code) -> Iterator[Event]:
-        """Yield the occurrences that have one of these codes."""
+        """Yield the events that have one of these codes."""
         return chain.from_iterable(own for kind, own in self._by_kind.items() if kind.code in codes)
 
     def kinds_of(self, code: Code) -> list[Kind]:
@@ -149,7 +152,7 @@ class EventLog:
         self.keep(Event.at(kind, at, duration_ns, times))
 
     def keep(self, new: Event) -> None:
-        """Log an occurrence. Past the allowance, a quick repeat is summed with the last one."""
+        """Log an event. Past the allowance, it is summed with an equal event shortly before it."""
         kept = self._by_kind.get(new.kind)
         if kept is None:
             if len(self._by_kind) >= limits.EVENT_KINDS:

@@ -1,4 +1,4 @@
-"""Output files that are either whole or absent."""
+"""Write output files so that each is either complete or absent."""
 
 import os
 import shutil
@@ -17,7 +17,7 @@ _SPARSE_PROBE_BYTES = 64 << 20
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """Write beside `path` and rename at the end, so a failure leaves the old file as it was."""
+    """Open a temporary file that replaces `path` on success. A failure leaves `path` unchanged."""
     try:
         if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
             with path.open("wb") as file:
@@ -27,7 +27,7 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         draft = target.with_name(f".{target.name}.{os.getpid()}.partial")
         try:
             with draft.open("wb") as file:
-                if target.exists():  # before any data is in it
+                if target.exists():  # set the mode before any data is written
                     shutil.copymode(target, draft)
                 yield file
                 file.flush()
@@ -48,7 +48,7 @@ def write_error(path: Path, error: OSError) -> IscsisyncError:
 
 
 def make_sparse(file: IO[bytes]) -> bool:
-    """Windows leaves holes only in a file that has been marked so; False if it refuses."""
+    """Mark a file as sparse, which only Windows requires. Return False if the system refuses."""
     if sys.platform != "win32":
         return True
     import ctypes
@@ -64,5 +64,5 @@ def holds_sparse_files(folder: Path) -> bool:
         if not make_sparse(probe):
             return False
         probe.truncate(_SPARSE_PROBE_BYTES)
-        blocks: int = getattr(os.fstat(probe.fileno()), "st_blocks", 0)  # Windows does not count
+        blocks: int = getattr(os.fstat(probe.fileno()), "st_blocks", 0)  # absent on Windows
     return 512 * blocks < _SPARSE_PROBE_BYTES

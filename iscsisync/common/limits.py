@@ -1,4 +1,4 @@
-"""Every cap on what a capture can make us hold, and what happens there (see docs/limits.md)."""
+"""All limits on the memory that a capture can take. docs/limits.md explains them to users."""
 
 MIB = 1 << 20
 
@@ -19,17 +19,17 @@ IPV6_EXTENSION_HEADERS = 16
 FRAGMENTS = 16_384
 FRAGMENT_BYTES = 32 * MIB
 
-# Past these the oldest is forgotten; that is counted unless it had closed or was not iSCSI.
+# Past these the oldest connection is forgotten, and counted if it was open and may be iSCSI.
 CONNECTIONS = 20_000  # at once
 IDLE_FLOWS = 200_000  # handshakes that carried no data yet, and flows known not to be iSCSI
 
-# Past this the oldest packets are let go, of connections that have shown no iSCSI header.
+# Past this the prefilter drops the oldest packets of connections that show no iSCSI header.
 PREFILTER_BYTES = 32 * MIB
 
 # Past this further connections are skipped and counted, and the result is partial.
 REPORTED_CONNECTIONS = 30_000
 
-# Past these a hole is given up on and counted, and its bytes are missing.
+# Past these, reassembly stops waiting for a hole. The hole is counted, and its bytes are missing.
 HELD_BYTES = 256 * MIB  # behind holes, all streams together
 HELD_BYTES_WITHOUT_ACKS = 64 * MIB  # in a stream whose receiver is not in the capture
 HELD_PIECES = 65_536  # in one stream
@@ -52,5 +52,5 @@ SIGNALS = 50_000
 # Past this a connection's further kinds of event are still counted, but lose their details.
 EVENT_KINDS = 2000
 
-# Past so many repeats in a capture, those of one kind and connection are summed by the second.
+# Past REPEATS recurring events, equal events of one connection are summed once per second.
 REPEATS, SUMMED_NS = 100_000, 10**9

@@ -1,4 +1,4 @@
-"""Check a number that a caller gave, whether it is Python's or NumPy's."""
+"""Check that a caller's number is in range. Python and NumPy numbers are both accepted."""
 
 from numbers import Real
 from typing import NamedTuple
@@ -10,7 +10,7 @@ class Range(NamedTuple):
     least: float
     most: float
     multiple: int  # 0 where it need not be a whole number
-    wanted: str  # how to ask for one
+    wanted: str  # what the error message asks for
 
     def checked(self, value: object) -> int | float:
         """Return the value as a plain `int` if it must be whole, and else as a `float`."""

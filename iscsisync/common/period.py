@@ -13,7 +13,7 @@ _ENDLESS = 1 << 62
 
 
 def parse_bound(text: str) -> Bound:
-    """A clock time that does not name its offset is in the period's zone."""
+    """Parse `--from` or `--to`. A clock time with no offset is in the period's zone."""
     try:
         if ":" not in text and not re.match(r"\s*\d{4}-", text):
             seconds = units.parse_seconds(text)
@@ -21,7 +21,7 @@ def parse_bound(text: str) -> Bound:
                 return seconds
         elif re.match(r"\s*\d{4}-", text):
             moment = datetime.fromisoformat(text.strip().upper())
-            moment.astimezone()  # which fails for a year that this system cannot handle
+            moment.astimezone()  # this raises for a year that the system cannot handle
             return moment
         else:
             return time.fromisoformat(re.sub(r"^(\d):", r"0\1:", text.strip().upper()))
@@ -37,14 +37,14 @@ def parse_bound(text: str) -> Bound:
 class Period:
     since: Bound = None
     until: Bound = None
-    zone: tzinfo | None = None  # of clock times; None is the local one, as Wireshark shows it
+    zone: tzinfo | None = None  # for clock times; None is local time, as in Wireshark
 
     @property
     def is_narrowed(self) -> bool:
         return self.since is not None or self.until is not None
 
     def span(self, start_ns: int) -> Span:
-        """Return the period's span in a capture that starts at that time."""
+        """Return the period as absolute times, for a capture that starts at `start_ns`."""
         span = Span(
             -_ENDLESS if self.since is None else _resolved(self.since, start_ns, self.zone),
             _ENDLESS if self.until is None else _resolved(self.until, start_ns, self.zone),
@@ -60,16 +60,16 @@ def _resolved(bound: float | time | datetime, start_ns: int, zone: tzinfo | None
     if isinstance(bound, time):
         start = datetime.fromtimestamp(start_ns // 10**9, bound.tzinfo)
         bound = datetime.combine(start.date(), bound)
-        # Far before the start, a time of day means the next day's.
+        # A time of day that is over 12 hours before the capture's start means the next day.
         bound += timedelta(days=start - bound > timedelta(hours=12))
     if isinstance(bound, datetime):
         return max(-_ENDLESS, min(round(bound.timestamp() * 10**6) * 1000, _ENDLESS))
-    since_1970 = bound >= 10**9  # as the `time` of our own rows is
+    since_1970 = bound >= 10**9  # the `time` column of the listings has such values
     return round(bound * 10**6) * 1000 if since_1970 else start_ns + round(bound * 10**9)
 
 
 def clock(time_ns: int, zone: tzinfo | None) -> datetime:
-    """Return the clock time in a zone, or in the local one."""
+    """Return the date and time in the given zone, or in the local zone if that is None."""
     return _second(time_ns // 10**9, zone).replace(microsecond=time_ns % 10**9 // 1000)
 
 
@@ -82,7 +82,7 @@ def _second(seconds: int, zone: tzinfo | None) -> datetime:
 
 
 def zone_of(moment: datetime) -> str:
-    """Return the zone as `UTC` or `UTC+02:00`, which a reader elsewhere cannot mistake."""
+    """Return a moment's time zone as text, such as `UTC` or `UTC+02:00`."""
     return f"UTC{moment.isoformat()[-6:]}" if moment.utcoffset() else "UTC"
 
 

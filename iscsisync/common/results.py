@@ -1,4 +1,4 @@
-"""What the results of several subcommands share."""
+"""Convert results to the plain values that JSON output needs."""
 
 from dataclasses import is_dataclass
 from typing import Any
@@ -11,7 +11,7 @@ _PLAIN = (int, float, str, bool, type(None))
 
 
 def plain(value: Any) -> Any:
-    """Results as the dictionaries and lists of JSON."""
+    """Return a result as nested dictionaries and lists."""
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if is_dataclass(value):
@@ -22,7 +22,7 @@ def plain(value: Any) -> Any:
 
 
 def rounded(value: Any) -> Any:
-    """Return plain results with nine digits of each fraction, on which all machines agree."""
+    """Round each float in a plain result to nine digits, so that all machines print the same."""
     if isinstance(value, list):
         return [rounded(item) for item in value]
     if isinstance(value, dict):

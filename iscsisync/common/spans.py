@@ -1,4 +1,4 @@
-"""Spans of time, and an index that finds things by theirs."""
+"""Time spans, and an index that finds the items which overlap a span."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator
@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 class Span(NamedTuple):
-    """A span of time. Both ends belong to it, so a moment is a span too."""
+    """A span of time that includes both of its ends. Its length may be zero."""
 
     since_ns: int
     until_ns: int
@@ -34,7 +34,7 @@ def envelope(spans: Iterable[Span]) -> Span:
 
 
 def clusters(items: Iterable[T], span_of: Callable[[T], Span], within_ns: int = 0) -> list[list[T]]:
-    """Return the items in order of time, grouped where their spans overlap or lie that near."""
+    """Sort items by time, and group those whose spans overlap or lie within `within_ns`."""
     groups: list[list[T]] = []
     reach_ns = 0
     for item in sorted(items, key=span_of):
@@ -49,7 +49,7 @@ def clusters(items: Iterable[T], span_of: Callable[[T], Span], within_ns: int = 
 
 
 def joined(spans: Iterable[Span], within_ns: int = 0) -> list[Span]:
-    """Return the spans in order, with any that overlap or lie that near made into one."""
+    """Sort spans, and merge those that overlap or lie within `within_ns` of each other."""
     return [envelope(group) for group in clusters(spans, lambda span: span, within_ns)]
 
 

@@ -1,4 +1,4 @@
-"""Text from the wire, made safe to show."""
+"""Helpers that build the text of messages, and make text from the wire safe to show."""
 
 import re
 import shlex
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 
 def printable(text: str) -> str:
-    """Spell out whatever a terminal or an XML parser would act on."""
+    """Return the text with an escape for each character that a terminal or XML would act on."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
@@ -19,7 +19,7 @@ def count(number: int, noun: str, plural: str = "") -> str:
 
 
 def first_few(items: Sequence[object], most: int) -> str:
-    """Return the first items, joined, with dots in place of any others."""
+    """Join the first `most` items with commas, and add dots if there are more."""
     return ", ".join(map(str, items if len(items) <= most else [*items[:most], "..."]))
 
 

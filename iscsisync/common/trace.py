@@ -1,6 +1,6 @@
-"""The value in the middle: a stream's PDUs and arrivals, with no payload.
+"""The trace of a stream: its PDUs and the arrivals of its bytes, with no payload.
 
-Offsets count the bytes of PDUs from the stream's first byte; markers on the wire are left out.
+Offsets count the bytes of PDUs from the stream's first byte. Markers on the wire are not counted.
 """
 
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ from iscsisync.common.columns import (
 
 
 class PduSpans(Table):
-    """PDUs, ascending and adjacent. An unframed stretch is one row, to carry the length chain."""
+    """A stream's PDUs in order, with no gaps. A stretch of unframed bytes also takes one row."""
 
     start: Array
     body: Array  # where the header ends
@@ -29,27 +29,27 @@ class PduSpans(Table):
 
 
 class Arrivals(Table):
-    """Each byte's first arrival; ascending and disjoint. Missing bytes have no row."""
+    """The first arrival of each byte, as ascending disjoint ranges. Missing bytes have no row."""
 
     start: Array
     end: Array
-    order: Array  # of reaching the receiver; the parts of one segment share it
+    order: Array  # the order of arrival; all parts of a segment have the same value
     time_ns: Array
 
     def order_at(self, offsets: Array) -> Array:
-        """Return when each byte arrived. A missing one was always there, and holds nothing up."""
+        """Return the order in which each byte arrived. A missing byte gives ALWAYS."""
         row = np.searchsorted(self.end, offsets, "right")
         present = lookup(self.start, row, np.iinfo(np.int64).max) <= offsets
         return np.where(present, lookup(self.order, row, ALWAYS), ALWAYS)
 
     def order_of_last(self, start: Array, end: Array) -> Array:
-        """Return when each of some ascending ranges was complete."""
+        """For each of some ascending ranges, return the order in which its last byte arrived."""
         first = np.searchsorted(self.end, start, "right")
         return range_max(self.order, first, np.searchsorted(self.start, end))
 
     def bytes_between(self, start: Array, end: Array) -> Array:
         """Return how many bytes of each range arrived."""
-        first = np.flatnonzero(self.start != previous(self.end, ALWAYS))  # of each gapless stretch
+        first = np.flatnonzero(self.start != previous(self.end, ALWAYS))  # rows after a gap
         low, high = self.start[first], self.end[following(first, len(self)) - 1]
         offsets = np.stack([start, end])
         row = np.searchsorted(high, offsets, "right")
@@ -59,7 +59,7 @@ class Arrivals(Table):
 
 
 class Announcements(Table):
-    """Each names the first PDU that starts at or after `offset`."""
+    """Markers or urgent pointers. Each reveals the first PDU that starts at or after `offset`."""
 
     offset: Array
     order: Array
@@ -67,26 +67,26 @@ class Announcements(Table):
 
 @dataclass(eq=False, slots=True)
 class Trace:
-    """A stream, or a part of one that begins with nothing buffered."""
+    """The PDUs and arrivals of a stream, or of a part of it that starts with an empty buffer."""
 
     pdus: PduSpans
     arrivals: Arrivals
     login_end: int
-    markers: Announcements | None = None  # those on the wire, if the stream has any
-    pointers: Announcements = field(default_factory=Announcements.empty)  # urgent, as really sent
-    scored: Array | None = None  # a mask of the arrivals that count, if not all do
+    markers: Announcements | None = None  # the markers on the wire, if the stream has any
+    pointers: Announcements = field(default_factory=Announcements.empty)  # real urgent pointers
+    scored: Array | None = None  # a mask of the arrivals to count; None counts all
 
 
 @dataclass(eq=False, slots=True)
 class StreamSize:
-    """What the cost of a scheme depends on."""
+    """The totals of a stream from which a scheme's overhead is calculated."""
 
     bytes: int
     pdus: int
     login_end: int
     wire_markers: int | None = None
-    inspected_bytes: int = 0  # searched for the bytes that `marker-byte` would escape
-    escapes: int = 0  # found among them
+    inspected_bytes: int = 0  # payload searched for bytes that `marker-byte` would escape
+    escapes: int = 0  # how many such bytes were found
     segments: int = 0  # first transmissions
 
 

@@ -1,4 +1,4 @@
-"""Quantities as people type and read them."""
+"""Parse and format sizes, rates, times and bandwidths."""
 
 import math
 import re
@@ -32,12 +32,12 @@ def _quantity(text: str, units: Mapping[str, Decimal], expected: str) -> Decimal
 
 
 def parse_size(text: str) -> int:
-    """Bytes; K, M, G and T are powers of 1024."""
+    """Parse a size in bytes. K, M, G and T are powers of 1024."""
     return int(_quantity(text, _SIZES, "a size: write it like 8192, 8K or 8KiB"))
 
 
 def parse_rate(text: str) -> float:
-    """A share between 0 and 1."""
+    """Parse a rate such as `0.01` or `1%` into a number from 0 to 1."""
     units = {"": Decimal(1), "%": Decimal("0.01")}
     rate = float(_quantity(text, units, "a rate: write it like 0.01 or 1%"))
     if not 0 <= rate <= 1:
@@ -52,9 +52,9 @@ def parse_seconds(text: str) -> float:
 
 
 def parse_bandwidth(text: str) -> float:
-    """Bits a second; K, M and G are powers of 1000."""
+    """Parse a bandwidth in bits per second. K, M and G are powers of 1000."""
     if re.search(r"\d\s*[KMGTk]?B(/s|ps)\s*$", text) and not text.isupper():
-        raise ParameterError(f"{text!r} reads as bytes a second: give bits, like 200Mbit or 10Gb/s")
+        raise ParameterError(f"{text!r} is in bytes per second: give bits, like 200Mbit or 10Gb/s")
     return float(_quantity(text, _BANDWIDTHS, "a bandwidth: write it like 200Mbit or 10G"))
 
 
@@ -96,14 +96,14 @@ def lasting(duration_ns: float) -> str:
 
 
 def percent(share: float) -> str:
-    """Two decimals, but never 0% or 100% for a share that is neither."""
+    """Format a percentage with two decimals, or more if it would round to 0% or 100%."""
     distance = min(abs(share), abs(1 - share))
     decimals = max(2, math.ceil(-math.log10(100 * distance))) if distance else 2
     return f"{100 * share:.{min(decimals, 8)}f}%"
 
 
 def rate(share: float) -> str:
-    """Return a rate as it would be typed, with no exponent."""
+    """Format a rate as a percentage that a user could type, with no exponent."""
     return f"{Decimal(f'{100 * share:g}'):f}%"
 
 

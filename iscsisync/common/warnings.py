@@ -1,4 +1,4 @@
-"""Warnings: oddities with stable codes, after which work goes on."""
+"""Warnings report something unusual in the input, after which work continues."""
 
 from dataclasses import dataclass
 

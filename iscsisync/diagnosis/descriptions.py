@@ -1,4 +1,4 @@
-"""Put the problems into words, with when they happened; and many hosts' same fault into one."""
+"""Put problems and findings into words. The same problem on many hosts gets one paragraph."""
 
 import os
 from collections import defaultdict
@@ -32,21 +32,22 @@ class Problem:
     advice: str
     frames: list[int]
     time: float
-    duration_s: float  # without the healthy times between its repeats
+    duration_s: float  # not counting the healthy time between its faults
     end_time: float
-    proven: bool  # else the message gives a second explanation
+    proven: bool  # if false, the message gives a second possible explanation
     clock: str | None  # `time` as ISO 8601; None if the capture has no times
-    file: str | None  # this and the next: where its first frame lies, if there are several files
+    # with several files, the file that holds the first frame, and its number there
+    file: str | None
     file_frame: int | None
 
 
 @dataclass(frozen=True)
 class Paragraph:
-    """What the first screen and the page say of one problem, or of the same one on many hosts."""
+    """The text that a report shows for one problem, or for the same problem on many hosts."""
 
     cause: str
     text: str
-    problems: list[int]  # their numbers, from 1
+    problems: list[int]  # the problems' numbers, counted from 1
 
 
 def problem_of(judged: JudgedProblem, display_filter: DisplayFilter) -> Problem:
@@ -86,7 +87,7 @@ def problem_of(judged: JudgedProblem, display_filter: DisplayFilter) -> Problem:
 
 
 def paragraphs_of(judged: list[JudgedProblem], problems: list[Problem]) -> list[Paragraph]:
-    """Return a paragraph for each problem, in their order; but one for a fault on many hosts."""
+    """Return one paragraph per problem, but only one for the same problem on many hosts."""
     alike: dict[str, list[int]] = {}
     for index, problem in enumerate(judged):
         alike.setdefault(problem.description.of_many, []).append(index)
@@ -102,7 +103,7 @@ def paragraphs_of(judged: list[JudgedProblem], problems: list[Problem]) -> list[
 
 
 def _signals(judged: JudgedProblem) -> Iterator[str]:
-    """Yield what the network itself said at the time, which is named before anybody is blamed."""
+    """Yield a sentence for the pause frames and the ICMP errors at the time of a problem."""
     case = judged.case
     for code, opening in ((Code.FLOW_CONTROL, "Meanwhile"), (Code.ICMP_ERROR, "ICMP said")):
         index = SpanIndex(case.path.find(code), span_of)
@@ -123,12 +124,12 @@ class Finding:
     code: str
     message: str
     count: int
-    frames: list[int]  # the first few
+    frames: list[int]  # the first few frames
     severity: str
 
 
 def findings_of(entries: Iterable[JudgedEvent]) -> list[Finding]:
-    """Return the findings, the gravest first."""
+    """Return one finding per event code, the most severe first."""
     by_code: defaultdict[str, list[JudgedEvent]] = defaultdict(list)
     for entry in entries:
         by_code[entry.event.kind.code].append(entry)
@@ -137,7 +138,7 @@ def findings_of(entries: Iterable[JudgedEvent]) -> list[Finding]:
 
 
 def _finding(entries: list[JudgedEvent]) -> Finding:
-    """Sum up the entries of one code. Where some are routine, the details shown are the others'."""
+    """Sum up the events of one code. The details come from the most severe of them."""
     every, severity = [entry.event for entry in entries], max(entry.severity for entry in entries)
     gravest = [entry.event for entry in entries if entry.severity == severity]
     code, total = every[0].code, total_times(every)
@@ -149,6 +150,6 @@ def _finding(entries: list[JudgedEvent]) -> Finding:
     shown = frames_of(gravest)
     if shown:
         message += f" ({frame_list(shown)})"
-    # The frames of the gravest come first, so that routine ones cannot crowd them out.
+    # The frames of the most severe events come first, so that routine ones cannot displace them.
     frames = sorted(list(dict.fromkeys(shown + frames_of(every)))[:FRAMES_KEPT])
     return Finding(every[0].code.value, message, total, frames, severity.name.lower())

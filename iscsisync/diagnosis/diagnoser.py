@@ -1,4 +1,4 @@
-"""Read a capture for its commands and its story, of which each subcommand shows a view."""
+"""Read a capture and diagnose it. Most commands show some view of this result."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -28,14 +28,14 @@ class DiagnosedChunk:
     chunk: Chunk
     tasks: Tasks
     waits: Waits
-    luns: Array  # this and the rest are by command; these are indices of `LunIndex`
+    luns: Array  # this field and those below have one value per command; see `LunIndex`
     expected_errors: Array  # see `FailureLog`
-    reads: Array  # this and the next: masks of those that succeeded
+    reads: Array  # masks of the reads and the writes that succeeded
     writes: Array
 
 
 class Diagnoser:
-    """Iterate for the excerpts; afterwards `records` and `diagnosis` describe the whole."""
+    """Yields diagnosed chunks. Afterwards `records` and `diagnosis` describe the whole capture."""
 
     def __init__(
         self, source: Input, log: PduLog | None = None, observers: Observers | None = None
@@ -70,7 +70,7 @@ class Diagnoser:
         self.records.sort(key=lambda record: record.first_frame)
 
     def diagnosis(self) -> Diagnosis:
-        """Return the judged record. The capture must have been read."""
+        """Return the problems and the judged events. The capture must have been read."""
         events = events_of(
             self.dissector, self.records, self._second.amended if self._second else None
         )

@@ -1,4 +1,4 @@
-"""What `--from`, `--to` and `--lun` choose to show. They never change what is true."""
+"""Apply `--from`, `--to` and `--lun`. They choose what is shown, and never what is true."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from iscsisync.diagnosis.result import DOWNTIMES, Diagnosis, JudgedEvent
 from iscsisync.pipeline.inputs import Input
 from iscsisync.scsi.luns import LunIndex
 
-_REPEAT_NS = 30 * 10**9  # the same again within this long is a repeat, and is folded in
+_REPEAT_NS = 30 * 10**9  # equal events this close together are shown as one row
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class GivenFilters:
 
 
 class DisplayFilter:
-    """Ask it only once reading has begun, since the period counts from the capture's start."""
+    """Chooses what to show. Use it only after reading has begun, when the start time is known."""
 
     def __init__(self, source: Input, reader: CaptureReader) -> None:
         self._source, self.reader = source, reader
@@ -109,16 +109,16 @@ class DisplayFilter:
         return [problem for problem in diagnosis.problems if self._shows_problem(problem)]
 
     def entries(self, diagnosis: Diagnosis) -> list[JudgedEvent]:
-        """Return the occurrences to show: those in the period, with a row for each problem."""
+        """Return the events in the period, and at least one for each problem that is shown."""
         if not (self.has_period or self.luns):
             return diagnosis.entries
         entries = [entry for entry in diagnosis.entries if self._shows(entry.event)]
-        # A period can lie in a lull between the occurrences of a problem that goes on.
+        # A period can lie in a pause between the events of an ongoing problem.
         without_rows = {*self.problems(diagnosis)} - {entry.problem for entry in entries}
         return entries + [entry for entry in diagnosis.entries if entry.problem in without_rows]
 
     def losses(self, diagnosis: Diagnosis) -> list[Event]:
-        """Return the occurrences that count the segments which were lost in the period."""
+        """Return the events that count the segments lost in the period."""
         return [
             event
             for event, *_ in diagnosis.entries
@@ -138,7 +138,7 @@ class DisplayFilter:
 
 
 def folded(entries: list[JudgedEvent]) -> list[JudgedEvent]:
-    """Return the entries in order of time, with repeats summed. Each outage keeps its own row."""
+    """Return the events in time order, with recurring ones summed. Outages are never summed."""
     alike = defaultdict(list)
     for entry in entries:
         kind = entry.event.kind

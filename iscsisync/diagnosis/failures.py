@@ -29,23 +29,23 @@ from iscsisync.tcp.positions import stream_id_of
 
 _CODES = {Outcome.NO_ANSWER: Code.UNANSWERED_COMMAND, Outcome.INTERRUPTED: Code.INTERRUPTED_COMMAND}
 _PROTOCOL_CRC_ERROR = 0x4705
-_SLOW_COMMAND_NS = 5 * 10**9  # when hosts begin to ping
+_SLOW_COMMAND_NS = 5 * 10**9  # hosts begin to ping after this long
 UNEXPECTED, ROUTINE = -2, -1
 _WORK = {cdb.Effect.NONE: Work.PROBE, cdb.Effect.COMPARE_AND_WRITE: Work.LOCK}
 
 
 class ExpectedError(NamedTuple):
-    """A refusal that is routine unless it goes on, by its number, and when it came."""
+    """A refusal that is routine unless it persists: its index in `FailureLog`, and its time."""
 
     refusal: int
     time_ns: int
 
 
 class FailureLog:
-    """Logs the failures, and gives each failed command its excuse.
+    """Logs failed commands, and says for each whether its error is expected.
 
-    An excuse is NO_EXCUSE, ROUTINE, or the number of a refusal that is routine unless it goes on.
-    Whether it did is known only after `finish`, from `is_routine`.
+    The answer is UNEXPECTED, ROUTINE, or the index of a refusal that is routine unless it persists.
+    After `finish`, `is_routine` says whether it did.
     """
 
     def __init__(self, index: LunIndex, units: Units) -> None:
@@ -54,7 +54,7 @@ class FailureLog:
         self._numbers: dict[Refusal, int] = {}
 
     def add(self, tasks: Tasks, luns: Array, waits: Waits, chunk: Chunk) -> Array:
-        """Log an excerpt's events, and return the excuse of each command."""
+        """Log a chunk's failures, and return for each command whether its error is expected."""
         commands = tasks.commands
         answered = commands.outcome == Outcome.ANSWERED
         is_bad = commands.failed | (commands.status_fields["status"] == s.CHECK_CONDITION)
@@ -88,14 +88,14 @@ class FailureLog:
         return not (self._runs.went_on(refusal, time_ns) or self._runs.is_failure(refusal, time_ns))
 
     def regraded(self, event: Event) -> Event:
-        """Return an occurrence; as an error, if it is a refusal that has turned out to be one."""
+        """Return the event, raised to an error if it is a refusal that turned out to fail I/O."""
         kind = event.kind
         if isinstance(kind, Refused) and self._runs.is_failure(kind.refusal, event.span.since_ns):
             return event._replace(kind=replace(kind, severity=None))
         return event
 
     def _note_statuses(self, commands: Commands, luns: Array, chunk: Chunk) -> list[int]:
-        """Log some bad statuses, and return their excuses."""
+        """Log some bad statuses, and return for each whether it is expected."""
         moments = map(Moment, commands.over_frame.tolist(), commands.over_ns.tolist())
         facts = commands.statuses(), commands.accesses(), commands.operation_names(), moments
         is_io = np.logical_or(*commands.reads_and_writes())
@@ -117,7 +117,7 @@ class FailureLog:
             answer = answer_of(status, device, is_cut_off=is_cut_off)
             work = Work.IO if moves_data else _WORK.get(access.effect, Work.OFFLOAD)
             standing = answer.standing(work)
-            # Every scan asks LUN 0, whether there is one or not.
+            # Every scan probes LUN 0, whether it exists or not.
             if (work, number, answer.change) == (
                 Work.PROBE,
                 0,
@@ -210,7 +210,7 @@ def _note_retries(tasks: Tasks, chunk: Chunk) -> None:
 
 
 def _note_orphans(tasks: Tasks, chunk: Chunk) -> None:
-    """Log the answers to unseen commands. A stream's like ones in one second are one occurrence."""
+    """Log the answers to unseen commands. Equal ones on a stream are summed once per second."""
     orphans = tasks.pdus[tasks.orphans[tasks.pdus.has_status[tasks.orphans]]]
     statuses = statuses_of(orphans.fields, orphans.detail, np.ones(len(orphans), bool))
     keys = zip(

@@ -1,4 +1,4 @@
-"""Sort the commands, the connections and the occurrences by path, so that each is judged alone."""
+"""Group commands, connections and events by path, so that each path is judged by itself."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -27,11 +27,11 @@ _Path = tuple[int, Endpoint]
 
 
 class PathStatistics:
-    """Give it every excerpt; then `paths` has all that a problem can rest on."""
+    """Collects statistics from every chunk. Then `paths` returns the input of the detectors."""
 
     def __init__(self, index: LunIndex) -> None:
         self._index = index
-        self._sums = np.zeros((0, len(Sums._fields)))  # a row a LUN
+        self._sums = np.zeros((0, len(Sums._fields)))  # one row per LUN
         self._path_connections: list[PathConnection] = []
         self._first_served_ns = np.zeros(0, np.int64)  # by connection, plus 1
 
@@ -81,7 +81,7 @@ class PathStatistics:
 
 
 def _with_rivals(path_connections: list[PathConnection]) -> Iterator[PathConnection]:
-    """Yield the visits, each with the addresses that take turns at starting its session.
+    """Yield the connections, each with the addresses that take turns at starting its session.
 
     A login ends the session that has its name and ISID (RFC 7143 section 6.3.5).
     """
@@ -92,7 +92,7 @@ def _with_rivals(path_connections: list[PathConnection]) -> Iterator[PathConnect
     for path_connection, session in zip(path_connections, sessions, strict=True):
         if session:
             addresses[session].append(path_connection.record.endpoints[0].address)
-    # One change of address is a host that fails over to its other card.
+    # A single change of address is a host that fails over to its other NIC.
     contested = {
         session: tuple(sorted(set(own)))
         for session, own in addresses.items()
@@ -132,7 +132,7 @@ def _amounts(tasks: Tasks, waits: Waits, reads: Array, writes: Array) -> Sums[Ar
 
 
 def _bursts(tasks: Tasks) -> tuple[Array, Array]:
-    """Return how many R2Ts of each command were followed by another, and what those asked for."""
+    """Return how many of each command's R2Ts were followed by another, and their total size."""
     rows = np.flatnonzero(tasks.pdus.opcode[tasks.rows] == h.R2T)
     rows = rows[following(tasks.owner[rows], -1) == tasks.owner[rows]]
     owner, sizes = tasks.owner[rows], tasks.pdus.fields["desired_length"][tasks.rows[rows]]

@@ -1,4 +1,4 @@
-"""A capture's one story: its problems, and each occurrence as it stands once they are judged."""
+"""The diagnosis of a capture: its problems, and each event with its final severity."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,26 +13,26 @@ from iscsisync.diagnosis.problems.paths import PathRecord
 
 DOWNTIMES = (Code.OUTAGE, Code.MTU_BLACK_HOLE, Code.DOWNTIME)
 _BLOCKAGES = {"outage": Code.OUTAGE, "mtu": Code.MTU_BLACK_HOLE}  # by cause
-# These are logged for one kind of problem, and mean nothing apart from it.
+# These events are only evidence for one kind of problem, and are not shown without it.
 _ONLY_AS_EVIDENCE = (Code.SLOW_DISK, Code.LOSS_WAIT, Code.PING_WAIT)
 
 
 class JudgedEvent(NamedTuple):
     event: Event
     severity: Severity
-    problem: JudgedProblem | None  # that it shows, or follows from
+    problem: JudgedProblem | None  # the problem that the event shows, or follows from
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
     paths: list[PathRecord]
-    problems: list[JudgedProblem]  # the verdict's first
+    problems: list[JudgedProblem]  # most serious first
     entries: list[JudgedEvent]
 
 
 def diagnosis_of(events: list[Event], paths: list[PathRecord]) -> Diagnosis:
     problems = judge(paths)
-    # These two are by the identity of an occurrence.
+    # These two dictionaries are keyed by the `id` of an event.
     showing = {
         id(event): problem
         for problem in problems
@@ -48,7 +48,7 @@ def diagnosis_of(events: list[Event], paths: list[PathRecord]) -> Diagnosis:
             shown and _BLOCKAGES.get(shown.kind.cause) is code
         ):
             continue
-        # Only a problem is an error, and an outage that another problem explains is no second one.
+        # Only the events of a problem are errors. An outage that another problem explains is not.
         if (severity is Severity.ERROR and (not problem or code is Code.OUTAGE)) or (
             severity is Severity.NOTE and shown
         ):
@@ -58,7 +58,7 @@ def diagnosis_of(events: list[Event], paths: list[PathRecord]) -> Diagnosis:
 
 
 def _downtimes(problem: JudgedProblem) -> Iterator[JudgedEvent]:
-    """Yield each time that a path was down, whole, in place of the blockages that began it."""
+    """Yield one event per downtime of a path, in place of the blockages that began it."""
     code = _BLOCKAGES.get(problem.kind.cause)
     for faults in clusters(problem.case.faults, lambda fault: fault.span) if code else ():
         evidence = [event for fault in faults for event in fault.evidence]

@@ -1,4 +1,4 @@
-"""The first problem; or with none, where the time went and what holds the speed down."""
+"""The verdict: the first problem, or else where the time went and what limits throughput."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -15,13 +15,13 @@ from iscsisync.diagnosis.problems.downtime import unheard_pings
 from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.iscsi import header as h
 
-_LIMITING_SHARE = 0.5  # of a path's time, from which a setting is named
+_LIMITING_SHARE = 0.5  # a setting is named if it costs this share of a path's time
 PLACES = {
-    "loss": "waiting for lost segments",
-    "path": "on the path",
+    "loss": "spent waiting for lost segments",
+    "path": "in the network",
     "array": "in the array",
     "host": "in the initiator's host",
-    "unknown": "where the capture cannot tell",
+    "unknown": "in a place that the capture cannot tell",
 }
 
 
@@ -40,7 +40,7 @@ def verdict_on(first: Paragraph, problem: Problem, path: PathRecord) -> Verdict:
 
 
 def verdict_on_nothing(elsewhere: int) -> Verdict:
-    """Return the verdict where the filters leave nothing; they leave out so many problems."""
+    """Return the verdict when the filters leave no iSCSI, and hide `elsewhere` problems."""
     sentences = ["There is nothing to judge: the filters leave no iSCSI.", *_left_out(elsewhere)]
     return Verdict("unknown", " ".join(sentences), [], fault=False)
 
@@ -58,7 +58,7 @@ def verdict_of_no_fault(
     warnings: list[WarningMessage],
     elsewhere: int,
 ) -> Verdict:
-    """Return the verdict where no problem is shown, and the filters leave out `elsewhere`.
+    """Return the verdict when no problem is shown. The filters hide `elsewhere` problems.
 
     `worst` has, for each part of the time, the most that one command waited, and its frame.
     """
@@ -71,8 +71,8 @@ def verdict_of_no_fault(
         if is_mostly_unproven(cause, shares, unproven_share):
             where += " or in a queue on the way"
         sentences[1] = (
-            f"{shares[cause]:.0%} of the commands' time is spent {where}, up to "
-            f"{units.duration(waited_ns / 10**9)} ({frame_list(frames)})."
+            f"{shares[cause]:.0%} of command latency is {where}. One command spent "
+            f"{units.duration(waited_ns / 10**9)} there ({frame_list(frames)})."
         )
     hints = [*_pause_frames(paths), *_delayed_acks(paths), *_windows(paths), *_bursts(paths)]
     sentences += [*hints[:1], next(_silent_hosts(paths), "")]
@@ -93,8 +93,8 @@ def _silent_hosts(paths: list[PathRecord]) -> Iterator[str]:
             yield (
                 f"But {path.host_name} did not acknowledge a ping for "
                 f"{units.lasting(event.longest_ns)} ({frame_list(list(event.frames))}): "
-                "it was down or "
-                "cut off, and only a capture there would show whether any command waited."
+                "it was down or cut off. Only a capture at that host would show whether any "
+                "command waited."
             )
 
 
@@ -152,7 +152,7 @@ def _bursts(paths: list[PathRecord]) -> Iterator[str]:
             for v in path.path_connections.values()
             if bursts and v.record.round_trip_ns
         ]
-        # Above the whole, the round trips must have overlapped.
+        # If the round trips add up to more than the whole time, they must have overlapped.
         if (
             trips_ns
             and _LIMITING_SHARE < bursts * median(trips_ns) / max(1, path.sums.total_ns) < 1

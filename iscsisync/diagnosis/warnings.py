@@ -1,4 +1,4 @@
-"""Put what was odd about a capture into words, as warnings."""
+"""Build the warnings about what is unusual or missing in a capture."""
 
 from collections.abc import Iterable, Iterator
 
@@ -20,9 +20,9 @@ WARNING_EVENTS: dict[Code, str] = {
     Code.BAD_HEADER_DIGEST: "such a PDU is left unframed",
     Code.BAD_DATA_DIGEST: "that data cannot be trusted",
     Code.FRAMING_FAULT: "a length led to no header, so the PDU before may be wrong",
-    Code.BAD_MARKER: "they disagree with the PDU lengths, which are believed",
+    Code.BAD_MARKER: "they disagree with the PDU lengths, so the lengths are used",
     Code.BAD_URGENT_POINTER: "they name no PDU start and are ignored",
-    Code.RETRANSMISSION_CONFLICT: "the bytes differ from the first copy, which is believed",
+    Code.RETRANSMISSION_CONFLICT: "the bytes differ from the first copy, which is used",
     Code.STRAY_SEGMENT: "their sequence numbers jump far ahead; they are left out",
     Code.SEQUENCE_JUMP: "the bytes skipped count as missing, modulo 4 GiB",
     Code.UNANNOUNCED_REUSE: "both directions jump, so what follows is taken for a new connection",
@@ -44,7 +44,7 @@ PARTIAL = (
     "damaged-file",
     "report-limit",
     "interrupted",
-)  # warnings that some input was not read
+)  # the warnings that say that some input was not read
 
 
 def warnings_of(dissector: Dissector, connections: list[ConnectionRecord]) -> list[WarningMessage]:
@@ -116,7 +116,7 @@ def escape_warnings(sizes: Iterable[StreamSize]) -> list[WarningMessage]:
     uninspected = sum(max(0, size.bytes - size.inspected_bytes) for size in sizes)
     message = (
         f"marker-byte's overhead is an estimate for {units.size(uninspected)} whose payload is "
-        "not at hand; it is taken to be random"
+        "not in the capture; that payload is assumed to be random"
     )
     return [WarningMessage("overhead-estimated", message)] if uninspected else []
 
@@ -235,6 +235,6 @@ def _of_bytes(streams: list[StreamRecord]) -> Iterator[WarningMessage]:
     if number := sum(s.markers_not_as_agreed for s in streams):
         yield WarningMessage(
             "markers-not-as-agreed",
-            f"the markers on {count(number, 'stream')} are not those of the login; "
-            "the wire is believed",
+            f"the markers on {count(number, 'stream')} differ from what the login agreed; "
+            "the markers on the wire are used",
         )

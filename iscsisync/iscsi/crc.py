@@ -3,8 +3,8 @@
 import warnings
 from collections.abc import Callable
 
-# Where it has no compiled form the library warns as it is imported. The user is told in our own
-# words instead, and only of a capture that has digests.
+# Without its compiled module, this library warns on import. That warning is suppressed here, and
+# iscsisync gives its own only for a capture that uses digests.
 with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
     import google_crc32c
 

@@ -1,21 +1,21 @@
-"""The codes of RFC 7143 section 11 and RFC 7144, in words."""
+"""The names of the status and reason codes in RFC 7143 section 11 and RFC 7144."""
 
 from typing import NamedTuple
 
 
 class LoginStatus(NamedTuple):
-    """A row of section 11.13.5."""
+    """A login status from RFC 7143 section 11.13.5."""
 
     words: str
     check: str = "the target's log"  # the advice, which follows the word "Check"
-    is_about_target: bool = False  # so the target's name belongs with it
+    is_about_target: bool = False  # the target's name should be shown with this status
 
 
 class RejectReason(NamedTuple):
-    """A row of section 11.17.1."""
+    """A Reject reason from RFC 7143 section 11.17.1."""
 
     words: str
-    is_routine: bool = False  # the initiator is only to send it again, later or elsewhere
+    is_routine: bool = False  # the initiator only needs to send the PDU again
 
 
 _SETTINGS = "the initiator's login settings, and the target's log"

@@ -49,23 +49,23 @@ CARRY_DISK_DATA = (COMMAND, DATA_OUT, DATA_IN)
 
 OPCODE_BITS, IMMEDIATE = 0x3F, 0x40  # in the first byte
 
-# These are in the flags.
+# The bits in the flags byte.
 FINAL, READS, WRITES, HAS_STATUS = 0x80, 0x40, 0x20, 0x01
-UNDERFLOW, OVERFLOW = 0x02, 0x04  # beside a status
-ATTRIBUTE_BITS, SIMPLE, ORDERED, HEAD_OF_QUEUE = 0x07, 1, 2, 3  # of a command
-FUNCTION_BITS = 0x7F  # of a task management request; of a logout request, its reason
+UNDERFLOW, OVERFLOW = 0x02, 0x04  # in a PDU with a status
+ATTRIBUTE_BITS, SIMPLE, ORDERED, HEAD_OF_QUEUE = 0x07, 1, 2, 3  # a command's task attribute
+FUNCTION_BITS = 0x7F  # a task management function, or a logout reason
 SNACK_TYPE_BITS, DATA_ACK = 0x0F, 2
-TEXT_CONTINUES, TO_FULL_FEATURE, IN_OPERATIONAL_STAGE = 0x40, 0x83, 0x04  # of a login
+TEXT_CONTINUES, TO_FULL_FEATURE, IN_OPERATIONAL_STAGE = 0x40, 0x83, 0x04  # login flags
 
 # The task management functions, and the responses to them.
 ABORT_TASK, ABORT_TASK_SET, CLEAR_TASK_SET, LUN_RESET, WARM_RESET, COLD_RESET = 1, 2, 4, 5, 6, 7
 TASK_REASSIGN, NEXUS_RESET = 8, 11
 FUNCTION_COMPLETE, NO_SUCH_TASK, FUNCTION_SUCCEEDED = 0, 1, 7
 
-LOGIN_SUCCESS, LOGIN_REDIRECT = 0, 1  # classes of status; any other is a failure
+LOGIN_SUCCESS, LOGIN_REDIRECT = 0, 1  # status classes; any other is a failure
 ASKS_FOR_LOGOUT = 1  # the event of an Async Message
 DIGEST_BYTES = 4
-MAX_DATA_BYTES = 0xFF_FFFF  # where `lengths` is larger, there is an AHS
+MAX_DATA_BYTES = 0xFF_FFFF  # a larger value of `lengths` means that there is an AHS
 NO_TAG = 0xFFFF_FFFF
 
 # Fields of different opcodes overlap; each has its own name.
@@ -76,9 +76,9 @@ FIELDS = layout(
     response=(2, "u1"),  # also a Reject's reason
     status=(3, "u1"),
     ahs_words=(4, "u1"),
-    lengths=(4, ">u4"),  # the AHS's and the data's: see `data_length`
+    lengths=(4, ">u4"),  # TotalAHSLength and DataSegmentLength: see `data_length`
     lun=(8, ">u8"),
-    session=(8, ">u8"),  # of a login: the ISID and the TSIH
+    session=(8, ">u8"),  # in a login: the ISID and the TSIH
     tsih=(14, ">u2"),
     tag=(16, ">u4"),
     cid=(20, ">u2"),
@@ -104,13 +104,13 @@ _BYTES_OF = {
     name: slice(offset, offset + kind.itemsize)
     for name, (kind, offset, *_) in (FIELDS.fields or {}).items()
 }
-# Successive headers' `expected_sn` differ by less than this, whatever their reserved bits hold.
+# The `expected_sn` of two consecutive headers differs by less than this.
 NEAR_SN = 1 << 24
 _CRC_RESIDUE = 0x48674BC7  # the CRC32C of any bytes that are followed by their own digest
 
 
 class Digests(NamedTuple):
-    """The bytes that each digest takes up: 4 or 0."""
+    """The size in bytes of the header digest and of the data digest: each 4 or 0."""
 
     header: int
     data: int
@@ -120,18 +120,18 @@ NO_DIGESTS = Digests(0, 0)
 
 
 def end_of(field: str) -> int:
-    """Return how many bytes of a header must be at hand to read this field."""
+    """Return how many bytes of a header are needed to read this field."""
     return int(_BYTES_OF[field].stop)
 
 
 def read(header: bytes, field: str) -> int | None:
-    """Return a field's value, or None if the header is cut short of it."""
+    """Return a field's value, or None if the header is truncated before it."""
     span = _BYTES_OF[field]
     return int.from_bytes(header[span]) if len(header) >= span.stop else None
 
 
 def reader(*fields: str) -> Callable[..., tuple[int, ...]]:
-    """Return a quick function that reads these fields, in ascending order, at a buffer's offset."""
+    """Return a fast function that reads these fields, given in header order, from a buffer."""
     layout, end = ">", 0
     for span in map(_BYTES_OF.__getitem__, fields):
         layout += f"{span.start - end}x" + {1: "B", 4: "I"}[span.stop - span.start]
@@ -175,7 +175,7 @@ def opcodes_of(headers: Array) -> Array:
 
 
 def opcode_table(*opcodes: int) -> Array:
-    """Return a table that says, for each opcode, whether it is one of these."""
+    """Return a lookup table that is true for these opcodes."""
     return np.array([opcode in opcodes for opcode in range(OPCODE_BITS + 1)])
 
 
@@ -191,7 +191,7 @@ def has_status(headers: Array) -> Array:
 
 
 def padded(data_bytes: Number) -> Number:
-    """Return the room that so many bytes of data take up: a multiple of 4."""
+    """Return a data length rounded up to a multiple of 4."""
     room: Number = data_bytes + -data_bytes % 4
     return room
 
@@ -203,7 +203,7 @@ def pdu_bytes(lengths: int, digests: Digests) -> int:
 
 
 def sizes(header: bytes, digests: Digests) -> tuple[int, int, int]:
-    """Return the bytes of BHS and AHS, of data without its padding, and of the whole PDU."""
+    """Return the sizes of the BHS with its AHS, of the unpadded data, and of the whole PDU."""
     lengths = int.from_bytes(header[4:8])
     return BHS_BYTES + 4 * header[4], lengths & MAX_DATA_BYTES, pdu_bytes(lengths, digests)
 
@@ -213,14 +213,14 @@ def digest_of(covered: bytes) -> bytes:
 
 
 def digest_matches(covered_and_digest: bytes) -> bool:
-    """Return whether some bytes end in the right digest of those before it."""
+    """Return whether some bytes end with the correct digest of the bytes before it."""
     return crc32c(covered_and_digest) == _CRC_RESIDUE
 
 
 def can_follow(header: bytes, sender: int, expected_sn: int | None) -> bool:
-    """Return whether the length chain may go on to these bytes, of which there are at least 8.
+    """Return whether the length chain may continue with this header, given 8 bytes or more.
 
-    Reserved bits play no part. Four zero bytes are data, although they read as a NOP-Out.
+    Reserved bits are ignored. Four zero bytes are data, although they read as a NOP-Out.
     """
     opcode, own_expected_sn = opcode_of(header), read(header, "expected_sn")
     if opcode not in NAMES or sender_of(opcode) != sender or not any(header[:4]):

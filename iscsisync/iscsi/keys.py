@@ -19,7 +19,7 @@ _OF_A_SECRET = re.compile(rb"(CHAP_[AINCR]|(SRP|KRB)_\w{1,8}|X[-#][\w.-]{1,61})=
 
 
 def without_secrets(text: bytes) -> bytes:
-    """Return some text with zeros for all but the safe pairs, and the keys of the known others."""
+    """Return login text with zeros in place of all but the safe pairs and known secrets' keys."""
     pairs = []
     for pair in text.split(b"\0"):
         kept = pair

@@ -14,7 +14,7 @@ _PAIR = re.compile(r"([^=]{1,63})=(?!=+$)(.+)", re.S)
 _MARKER_KEYS = {INITIATOR: ("OFMarker", "OFMarkInt"), TARGET: ("IFMarker", "IFMarkInt")}
 _DEFAULT_MARKER_WORDS = 2048
 _DECLARED_BY_EACH = "MaxRecvDataSegmentLength"
-# The result functions of section 13. "No" sorts before "Yes", so AND is the least and OR the most.
+# The result functions of section 13. "No" sorts before "Yes", so AND is min and OR is max.
 _LEAST = {
     *("MaxBurstLength", "FirstBurstLength", "MaxOutstandingR2T", "MaxConnections"),
     *("ErrorRecoveryLevel", "DefaultTime2Retain", "iSCSIProtocolLevel"),
@@ -24,16 +24,16 @@ _MOST = {"DefaultTime2Wait", "InitialR2T", "DataPDUInOrder", "DataSequenceInOrde
 
 
 class Login:
-    """Each side's PDUs must come in order; the two sides may come in any order."""
+    """One connection's login. Each side's PDUs must be added in order."""
 
     def __init__(self) -> None:
         self._said: tuple[dict[str, str], dict[str, str]] = ({}, {})
-        self._turn: tuple[dict[str, int], dict[str, int]] = ({}, {})  # in which each key was said
-        self._turns = [0, 1]  # of each side's next PDU
+        self._turn: tuple[dict[str, int], dict[str, int]] = ({}, {})  # when each key was sent
+        self._turns = [0, 1]  # the turn of each side's next PDU
         self.isid = b""
         self.cid: int | None = None
         self.tsih: int | None = None  # as the target confirms it
-        self.joins = False  # the session, rather than starts it
+        self.joins = False  # the connection joins an existing session
         self._unended = [b"", b""]  # a pair that goes on in the next PDU
         self._text_bytes = [0, 0]
         self.seen = [False, False]
@@ -41,7 +41,7 @@ class Login:
         self.succeeded = self.too_long = False
 
     def add(self, header: bytes, text: bytes, *, intact: bool) -> None:
-        """Take a PDU in. `text` may be cut short; `intact` says that nothing was lost before it."""
+        """Add a login PDU. `text` may be truncated. `intact` says that no earlier PDU is lost."""
         sender = h.sender_of(header[0])
         self.seen[sender] = True
         self.isid, flags = header[h.ISID], h.read(header, "flags") or 0
@@ -88,7 +88,7 @@ class Login:
         return 4 * next((n for n in numbers if 0 < n < 65536), _DEFAULT_MARKER_WORDS)
 
     def keys(self) -> dict[str, str]:
-        """Return each key's outcome, safe to print. A list stands where no answer was seen."""
+        """Return each key's negotiated value, safe to print. An unanswered key keeps its offer."""
         keys = {}
         for sender, said in enumerate(self._said):
             for key, value in said.items():
@@ -111,7 +111,7 @@ class Login:
         return self._said[INITIATOR].get(key) or self._said[TARGET].get(key)
 
     def _agreed(self, key: str) -> str:
-        """Return the outcome of a key that both sides have said."""
+        """Return the negotiated value of a key that both sides have sent."""
         offer, answer = self._said[INITIATOR][key], self._said[TARGET][key]
         if offer == answer:
             return offer
@@ -126,7 +126,7 @@ class Login:
         return offer if "," in answer or "~" in answer else answer
 
     def _left_unsaid(self, key: str) -> bool:
-        """Return whether the target's whole login never names the key, which has its default."""
+        """Return whether the target's whole login omits a key, so that its default applies."""
         return self.succeeded and self.whole[TARGET] and key not in self._said[TARGET]
 
 

@@ -1,4 +1,4 @@
-"""Fixed interval markers (RFC 3720 appendix A): where they stand, and how to take them out."""
+"""Fixed interval markers (RFC 3720 appendix A): their positions, and how to remove them."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ def first_marker(interval_bytes: int, login_bytes: int) -> int:
 
 @dataclass(frozen=True)
 class MarkerGrid:
-    """Positions on the wire count markers; plain ones do not. They agree up to `first`."""
+    """The positions of a stream's markers. Wire positions count markers; plain ones do not."""
 
     first: int
     interval_bytes: int
@@ -28,26 +28,26 @@ class MarkerGrid:
         return self.interval_bytes + MARKER_BYTES
 
     def to_plain(self, wire: Number) -> Number:
-        """Return the position with markers left out; inside one, that of the byte after it."""
+        """Convert a wire position to a plain one. A byte in a marker maps to the byte after it."""
         past = at_least(wire - self.first, 0)
         within = MARKER_BYTES - at_least(MARKER_BYTES - past % self.period, 0)
         removed: Number = past // self.period * MARKER_BYTES + within
         return wire - removed
 
     def to_wire(self, plain: Number) -> Number:
-        """Return that byte's position on the wire, after any marker that stands before it."""
+        """Convert a plain position to a wire position."""
         markers: Number = at_least((plain - self.first) // self.interval_bytes + 1, 0)
         wire: Number = plain + markers * MARKER_BYTES
         return wire
 
     def slots(self, start: int, end: int) -> range:
-        """Return where the markers begin that overlap a range on the wire."""
+        """Return the wire positions of the markers that overlap a range on the wire."""
         skipped = max(0, (start - self.first - MARKER_BYTES) // self.period + 1)
         return range(self.first + skipped * self.period, end, self.period)
 
 
 class Unmarker:
-    """Takes the markers out of ascending spans, and keeps each whole copy of a pointer."""
+    """Removes the markers from a stream's bytes, and keeps each complete copy of a pointer."""
 
     __slots__ = ("_cut", "copies", "grid")
 

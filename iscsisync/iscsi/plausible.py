@@ -1,4 +1,4 @@
-"""Whether bytes look like a header that a real implementation wrote."""
+"""Decide whether some bytes look like a header that a real implementation wrote."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ from iscsisync.iscsi import header as h
 from iscsisync.tcp.positions import serial_difference
 
 MIN_SEEN_BYTES = h.end_of("own_sn")
-_RARE_COUNT = 1 << 20  # of commands in a window, or of PDUs in a sequence
+_RARE_COUNT = 1 << 20  # an unusually large command window or DataSN
 
 _LOGIN_FLAGS = [t | csg << 2 | nsg for t in (0, 0x40, 0x80) for csg in (0, 1) for nsg in (0, 1, 3)]
 _COMMAND_FLAGS = [way | queue for way in (0x20, 0x60, 0x80, 0xA0, 0xC0, 0xE0) for queue in range(5)]
 _DATA_IN_FLAGS = [0, 0x40, *(0x80 | ack | end for ack in (0, 0x40) for end in range(6))]
 _FROM_32, _FROM_36 = range(32, 48), range(36, 48)
-# opcode -> the flags that it can have, and its reserved bytes (with the lengths that must be 0)
+# For each opcode: its valid flags, and the bytes that are reserved or must be zero.
 _RULES: dict[int, tuple[Iterable[int], Iterable[int]]] = {
     h.NOP_OUT: ([0x80], [2, 3, 4, *_FROM_32]),
     h.COMMAND: (_COMMAND_FLAGS, [3]),
@@ -64,9 +64,9 @@ _FEW_BYTES, _SAMPLE_STEP = 2048, 251
 
 @dataclass(eq=False, slots=True)
 class Candidate:
-    """Bytes that may be a header; zeros stand for those that the capture lacks."""
+    """Bytes that may be a header. Bytes that the capture lacks read as zeros."""
 
-    raw: bytes  # as far as it was seen
+    raw: bytes  # only the captured bytes
     opcode: int
     lengths: int
     data_bytes: int
@@ -82,7 +82,7 @@ class Candidate:
 def scan(buffer: Array, phase: int | None = None) -> Array:
     """Return the offsets at which a header may start, by its opening and its reserved bytes.
 
-    `phase` is their remainder by 4, if that is known.
+    `phase` is their value modulo 4, if that is known.
     """
     end = max(0, len(buffer) - MIN_SEEN_BYTES + 1)
     openings: Array = np.ndarray((end,), "<u2", buffer, 0, (1,))
@@ -102,17 +102,17 @@ def scan(buffer: Array, phase: int | None = None) -> Array:
 
 
 def _near_zeros(buffer: Array, end: int) -> Array:
-    """Return the offsets with a zero in byte 3 or 4, and not in both 0 and 1, as all headers."""
+    """Return the offsets where byte 3 or 4 is zero, but not both bytes 0 and 1, as in a header."""
     is_zero = buffer == 0
     marks = is_zero[3 : end + 3] | is_zero[4 : end + 4]
     sample = marks[::_SAMPLE_STEP]
-    if 16 * np.count_nonzero(sample) > len(sample):  # else the second test costs more than it saves
+    if 16 * np.count_nonzero(sample) > len(sample):  # only then is the second test worth its cost
         marks &= ~(is_zero[:end] & is_zero[1 : end + 1])
     return np.asarray(marks.nonzero()[0])
 
 
 def candidate(raw: bytes) -> Candidate | None:
-    """Return the fields of up to 48 bytes with a good opening, or None if they are implausible."""
+    """Parse up to 48 bytes whose first two are valid. Return None if they are implausible."""
     seen, filled = len(raw), raw.ljust(h.BHS_BYTES, b"\0")
     if seen < MIN_SEEN_BYTES or int.from_bytes(filled) & _RESERVED_BITS[raw[0]]:
         return None
@@ -157,7 +157,7 @@ def is_plausible(header: bytes) -> bool:
 
 
 def is_login(header: bytes) -> bool:
-    """Return whether these bytes, of which 8 will do, look like a login's header."""
+    """Return whether these bytes look like a login header. Eight bytes are enough."""
     return (
         len(header) >= 8
         and h.opcode_of(header) in h.LOGINS

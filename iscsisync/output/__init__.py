@@ -1,1 +1,4 @@
-"""What the subcommands share for showing results: tables, JSON, CSV, rows and pictures."""
+"""Render results as text tables, JSON, CSV, JUnit XML, plots and the HTML report.
+
+The input is the results of `workflows`. Nothing here reads a capture or works out a new figure.
+"""

@@ -26,7 +26,7 @@ from iscsisync.workflows.analyze.result import (
 
 
 class _Detail(NamedTuple):
-    """How many of each to show."""
+    """How many connections, volumes and findings to show."""
 
     connections: int
     volumes: int
@@ -35,7 +35,7 @@ class _Detail(NamedTuple):
 
 
 _SCREEN_LINES = 24
-_DETAILS = (  # the first that fits a screen is taken
+_DETAILS = (  # the first level that fits a screen is used
     _Detail(3, 4, 4, advice=True),
     _Detail(0, 4, 4, advice=True),
     _Detail(0, 3, 3, advice=True),
@@ -57,7 +57,7 @@ _OUTCOME_WORDS = {
 
 
 def analysis_csv(analysis: Analysis) -> str:
-    """A row for each stream and scheme."""
+    """Return CSV with one row per stream and scheme."""
     records = [
         {**vars(stream), "scheme": name, **vars(figures)}
         for stream in analysis.streams
@@ -69,7 +69,7 @@ def analysis_csv(analysis: Analysis) -> str:
 
 
 def analysis_text(run: AnalysisRun, arguments: Sequence[str]) -> str:
-    """`arguments` name the capture and its filters, for the command to run next."""
+    """Return the text report. `arguments` name the capture and filters, for suggested commands."""
     analysis = run.analysis
     verdict = "\n".join(_verdict(analysis, run.paragraphs))
     if not analysis.streams:
@@ -120,7 +120,7 @@ def _verdict(analysis: Analysis, paragraphs: list[Paragraph]) -> Iterator[str]:
 
 
 def filters(analysis: Analysis) -> str:
-    """Return in a line which filters were given, and what they leave whole."""
+    """Return a line that says which filters were given, and what they do not affect."""
     selection = analysis.selection
     if not selection:
         return ""
@@ -185,7 +185,7 @@ def _ending(analysis: Analysis, arguments: Sequence[str], *, with_advice: bool) 
 
 
 def _findings(analysis: Analysis, most: int) -> Iterator[str]:
-    """Yield the warnings in words and the rest by their codes. Problems tell the errors."""
+    """Yield the warnings in words, and the other findings by their codes."""
     shown = [finding for finding in analysis.findings if finding.severity == "warning"][:most]
     for index, finding in enumerate(shown):
         yield labelled("" if index else "Findings", finding.message)
@@ -202,7 +202,7 @@ def _findings(analysis: Analysis, most: int) -> Iterator[str]:
 
 
 def _used(analysis: Analysis) -> list[Volume]:
-    """Return the volumes, but for the LUNs that were only probed."""
+    """Return the volumes, except the LUNs that were only probed."""
     return [
         volume
         for volume in analysis.volumes
@@ -218,7 +218,7 @@ def _rates(commands_per_s: float | None, bytes_per_s: float | None) -> list[str]
 
 
 def usual_size(volume: Volume) -> str:
-    """Return the commonest size of its reads and writes, and if there are others, its share."""
+    """Return a volume's commonest I/O size, with its share if there are other sizes."""
     size, number = max(volume.io_sizes.items(), key=lambda pair: pair[1])
     share = number / sum(volume.io_sizes.values())
     return units.size(int(size)) + (f" ({share:.0%})" if share < 0.995 else "")
@@ -272,7 +272,7 @@ def hosts_of(volumes: list[Volume]) -> list[str]:
 
 
 def _short_name(target: str) -> str:
-    """Return a portal whole, and of an iSCSI name the end, which tells it from others."""
+    """Shorten an iSCSI name to its distinctive end. A portal is returned whole."""
     if not target.startswith(("iqn.", "eui.", "naa.")):
         return target
     name = target.partition(":")[2] or target
@@ -338,7 +338,7 @@ def _pointers(streams: list[StreamSummary]) -> Iterator[str]:
 
 
 def compared(comparison: CaptureComparison) -> str:
-    """Return in a sentence what two captures were, and what was lost between them."""
+    """Return a sentence on two compared captures, and what was lost between them."""
     host, array = map(os.path.basename, (comparison.at_initiator, comparison.at_target))
     if host == array:
         host, array = comparison.at_initiator, comparison.at_target

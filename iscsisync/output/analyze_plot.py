@@ -1,4 +1,4 @@
-"""Each scheme's buffer over time, as a picture."""
+"""Plot each scheme's buffer over time."""
 
 from pathlib import Path
 

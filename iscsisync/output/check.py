@@ -61,7 +61,7 @@ def _amount(change: Change) -> str:
 
 
 def check_csv(check: Check) -> str:
-    """A row for each figure that moved, and one for each trace in which none did."""
+    """Return CSV with one row per changed figure, and one per capture with no change."""
     blank = dict.fromkeys(Change.__dataclass_fields__)
     records = [
         {

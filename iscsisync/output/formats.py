@@ -49,7 +49,7 @@ def _cell(value: Any) -> Any:
 
 def table(rows: Sequence[Sequence[Any]], headers: Sequence[str], alignment: str) -> str:
     """Return the rows as a table. `alignment` has a letter for each column, l or r."""
-    import tabulate  # it takes 25 ms, which JSON and CSV can do without
+    import tabulate  # the import takes 25 ms, which JSON and CSV can skip
 
     tabulate.MIN_PADDING = 0
     sides = [_SIDES[letter] for letter in alignment] if rows else None

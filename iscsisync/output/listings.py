@@ -148,7 +148,7 @@ def _pdu_fields(row: Row) -> str:
         if row[f"{kind}_digest"] not in (None, "good"):
             phrases.append(f"{kind} digest {row[f'{kind}_digest']}")
     if not row["header_complete"]:
-        phrases.append("header cut short")
+        phrases.append("header truncated")
     return ", ".join(phrases)
 
 

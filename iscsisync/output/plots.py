@@ -1,4 +1,4 @@
-"""Pictures, with matplotlib if it is installed."""
+"""Helpers for plots, which need the optional library matplotlib."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,7 +18,7 @@ KIB = 1024
 
 
 def check_plot(path: Path) -> None:
-    """Before any work starts."""
+    """Raise ParameterError if a plot cannot be written there, before any work starts."""
     if path.suffix.lower() not in (".png", ".svg"):
         raise ParameterError(
             f"cannot tell what kind of picture {path} is: end its name in .png or .svg"

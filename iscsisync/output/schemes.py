@@ -11,7 +11,7 @@ _STATUS_QUO = "length-only"
 
 
 class Figures(Protocol):
-    """A scheme's, over all streams."""
+    """One scheme's totals over all streams."""
 
     @property
     def direct_bytes(self) -> int: ...

@@ -35,9 +35,9 @@ _LAST_COLUMNS = (
     "sent_segments",
     "overflowed_segments",
 )
-_NOTABLE_SHARE = 0.02  # of the goodput
+_NOTABLE_SHARE = 0.02  # a share of the goodput
 _SOURCES = {"given": "given", "capture": "from the capture", "default": "default"}
-_Columns = dict[str, Callable[[Result, str], str]]  # by their headings; they get a scheme's name
+_Columns = dict[str, Callable[[Result, str], str]]  # by heading; each gets a scheme's name
 
 
 def _share_column(show: Callable[[SimulatedFigures], str]) -> Callable[[Result, str], str]:
@@ -79,7 +79,7 @@ def _quoted(result: Result, name: str) -> str:
 
 
 def swept(simulation: Simulation) -> list[str]:
-    """The parameters that take several values."""
+    """Return the names of the parameters that take several values."""
     return [
         name
         for name in SWEEPS
@@ -88,7 +88,7 @@ def swept(simulation: Simulation) -> list[str]:
 
 
 def simulation_csv(simulation: Simulation) -> str:
-    """A row for each point of the sweep and scheme."""
+    """Return CSV with one row per point of the sweep and scheme."""
     records = []
     for result in simulation.results:
         point = {

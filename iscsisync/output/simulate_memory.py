@@ -1,4 +1,4 @@
-"""Runs with limited memory as text: what each scheme needs, and what happens with less."""
+"""Render runs with limited memory: what each scheme needs, and what happens with less."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -141,7 +141,7 @@ def _needs(result: Result) -> str:
 
 
 def _of_sizes_tried(results: list[Result]) -> str:
-    """Each scheme is held against itself with the largest buffer, if it lost nothing there."""
+    """Return a conclusion that compares each scheme with itself at the largest buffer size."""
     results = sorted(results, key=lambda result: result.parameters.buffer_bytes or 0)
     most = results[-1].schemes
     if not all(result.tells_schemes_apart for result in results):

@@ -1,4 +1,4 @@
-"""A sweep, as a picture."""
+"""Plot the results of a simulation's sweep."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -21,7 +21,7 @@ _MAX_PANEL_ROWS = 12
 
 
 def plot_simulation(simulation: Simulation, path: Path) -> None:
-    """The first swept parameter runs along the axis; any others get a row of panels a value."""
+    """Plot the first swept parameter along the x axis, with a row of panels per other value."""
     if any(map(is_about_memory, simulation.results)):
         return _plot_goodput(simulation, path)
     along, *others = swept(simulation) or ["drop_rate"]
@@ -66,7 +66,7 @@ def _plot_sweep(
     places = np.log10(values) if is_logarithmic else np.arange(len(results))
     spacing = np.ptp(places) / max(1, len(places) - 1) or 1
     for index, name in enumerate(names):
-        # Side by side, since several schemes often have the same value.
+        # The schemes are drawn side by side, since several often have the same value.
         x = places + 0.035 * spacing * (index - (len(names) - 1) / 2)
         figures, (colour, marker) = [result.schemes[name] for result in results], style_of(name)
         shares = [
@@ -87,7 +87,7 @@ def _plot_sweep(
             rows = [(mean, *(interval or (mean, mean))) for mean, interval in points]
             heights = (
                 np.array(rows, float).T * scale
-            )  # what is unknown becomes NaN, and is not drawn
+            )  # an unknown value becomes NaN, and is not drawn
             line = "--" if name in BOUNDS else "-"
             axes.errorbar(
                 x,
@@ -136,7 +136,7 @@ def _grouped(simulation: Simulation, others: list[str]) -> dict[str, list[Result
 
 
 def _choose_scale(panels: Iterable["Axes"]) -> None:
-    """Logarithmic where values differ tenfold, or the small ones would lie on top of each other."""
+    """Use a logarithmic scale where values differ tenfold, so that small ones stay apart."""
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
     for axes in panels:
@@ -155,7 +155,7 @@ def _choose_scale(panels: Iterable["Axes"]) -> None:
 
 
 def _plot_goodput(simulation: Simulation, path: Path) -> None:
-    """Against the buffer; any other swept parameter gets a panel a value."""
+    """Plot goodput against buffer size, with one panel per value of any other parameter."""
     others = [key for key in swept(simulation) if key != "buffer_bytes"]
     shown = list(_grouped(simulation, others).items())[:_MAX_PANEL_ROWS]
     figure = new_figure(0.9 + 3.6 * len(shown))

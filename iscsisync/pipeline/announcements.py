@@ -1,6 +1,6 @@
-"""Hold one stream's real markers and urgent pointers against its length chain.
+"""Check one stream's real markers and urgent pointers against its length chain.
 
-The chain always wins: what disagrees with it is counted, and announces nothing.
+The chain always wins. A marker or pointer that disagrees is counted, and announces nothing.
 """
 
 import numpy as np
@@ -39,7 +39,7 @@ def marker_arrivals(grid: MarkerGrid, arrivals: Arrivals, false_copies: Array) -
 def true_pointers(
     pointers: Announcements, pdus: Pdus, counts: UrgentCounts
 ) -> tuple[Announcements, Announcements]:
-    """Split pointers into those that name a PDU start, moved onto it, and the false ones.
+    """Return the urgent pointers that name a PDU start, moved onto it, and the false ones.
 
     PDUs start 4 bytes apart at least, so alignment tells the two conventions apart.
     """

@@ -1,6 +1,6 @@
-"""Choose how much of the capture to take at a time.
+"""Choose how much of the capture to process at a time.
 
-Python works once for each flow in a batch, so with thousands of flows the batches must grow.
+Python code runs once per flow in a batch, so with thousands of flows the batches must grow.
 """
 
 from collections.abc import Callable, Iterator, Sized
@@ -16,7 +16,7 @@ _BYTES_PER_WAIT, _SPARE_BYTES, _EARLY_SPARE_BYTES = 32 << 10, 16 << 20, 66 << 20
 def sized_batches(
     reader: CaptureReader, flows: Sized, waiting: Callable[[], int], *, prompt: bool
 ) -> Iterator[Batch]:
-    """Yield batches that suit the flows there are by then; if `prompt`, each as it is read.
+    """Yield batches sized for the number of flows. With `prompt`, yield each as it is read.
 
     `waiting` counts the flows whose bytes are kept anyway, so that more can be read at once. At the
     start all flows wait together, and little memory is in use yet.

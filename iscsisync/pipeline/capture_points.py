@@ -1,4 +1,4 @@
-"""Captures of the same traffic from several points: put them on one clock, and count it once."""
+"""Combine captures of the same traffic from several points: one clock, each packet once."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -23,23 +23,24 @@ _STRIDE = 1 << 33  # sets groups apart, so that one running maximum serves them 
 
 
 class Pair(NamedTuple):
-    """The two points from which a connection is seen. The main one gives its bytes and commands."""
+    """The two points at which a connection was captured. The main one gives bytes and commands."""
 
     main: Point
     second: Point
-    end: int  # to which the second lies nearer
+    end: int  # the end (initiator or target) that the second point is nearer to
 
     @property
     def shared(self) -> Span:
-        """Return the time that both cover, as far as they have been read."""
+        """Return the time span that both points cover, as far as they have been read."""
         points = self.main, self.second
         return Span(max(point.first_ns for point in points), min(point.last_ns for point in points))
 
 
 class CapturePoints:
-    """Where points overlap, a flow is read at the best one, whatever the order of the files.
+    """Chooses the best capture point for each flow, whatever the order of the files.
 
-    The best has whole packets, and else lies nearest the host, whose waits are what users feel.
+    The best point has whole packets. Otherwise it is the one nearest the host, since users feel the
+    host's waits.
     """
 
     def __init__(self) -> None:
@@ -47,7 +48,7 @@ class CapturePoints:
         self._overlaps: list[dict[int, Overlap]] = []
         self._snapped: set[int] = set()
         self._relayed: list[tuple[int, int]] = []
-        self._seconds: list[int] = []  # the points that give a second view, from the other end
+        self._seconds: list[int] = []  # the points at the other end from the main point
         self._seen_at: dict[int, set[int]] = {}  # by flow, the points that have shown it
         self._pairs: dict[frozenset[Endpoint], Pair] = {}
         self._left_out = self._moved = 0
@@ -60,7 +61,7 @@ class CapturePoints:
         return self._pairs.get(frozenset(ends))
 
     def set_clocks(self, points: list[Point]) -> None:
-        """Put the points on one clock, which is that of the first named."""
+        """Shift all points to the clock of the first point that the user named."""
         alignment = ClockAlignment(points)
         self._points, self._overlaps, self._snapped = points, alignment.overlaps, alignment.snapped
         self._relayed = list(alignment.relayed())
@@ -93,11 +94,11 @@ class CapturePoints:
                 ]
 
     def second_point(self, segments: Segments, frames: Frames) -> Segments:
-        """Return the segments of the points that give a second view."""
+        """Return the segments from the points at the other end from the main point."""
         return segments[np.isin(_point_of(segments, frames), self._seconds)]
 
     def once(self, segments: Segments, frames: Frames) -> Segments:
-        """Return the segments without those that a better point has too."""
+        """Return the segments, without those that a better capture point also has."""
         if len(self._points) < 2 or not len(segments):
             return segments
         point = _point_of(segments, frames)
@@ -118,7 +119,7 @@ class CapturePoints:
             self._pairs.clear()
         for key, index in pairs:
             self._seen_at.setdefault(key, set()).add(index)
-        groups_behind = defaultdict(list)  # by the point that goes before them
+        groups_behind = defaultdict(list)  # keyed by the better point
         for number, ((key, index), ends) in enumerate(
             zip(pairs, flow_keys(segments, first), strict=True)
         ):
@@ -173,9 +174,9 @@ def _point_of(segments: Segments, frames: Frames) -> Array:
 
 
 def untie(segments: Segments, file: Array) -> tuple[Segments, int]:
-    """Reorder a connection's packets of one clock tick if they contradict their ACK numbers.
+    """Reorder packets that share a timestamp, if their order contradicts their ACK numbers.
 
-    Gives how many moved. They swap frame numbers too, since those stand for the order.
+    Return the segments and how many moved. Moved packets swap frame numbers, which give the order.
     """
     first, tick = groups(segments.time_ns, segments.connection_hash())
     is_later = file != file[first][tick]
@@ -192,7 +193,7 @@ def untie(segments: Segments, file: Array) -> tuple[Segments, int]:
     is_late = is_back & is_later & (tied.length > 0) & (sent < running_max(acked))
     wrong = np.isin(tick, tick[is_late])
 
-    # The sum of both numbers grows from each packet to those that it causes.
+    # The sum of the sequence and ACK numbers grows from a packet to those that it causes.
     total = tied.seq + tied.ack
     progress = (total - total[head]).astype(np.int32) + tick * _STRIDE
     for side in (is_later, ~is_later):  # a retransmission keeps its place in its file

@@ -1,4 +1,4 @@
-"""What a capture holds as a whole, and the error for one that holds no iSCSI."""
+"""Summarise what a capture holds, and build the error for a capture with no iSCSI."""
 
 from dataclasses import dataclass
 

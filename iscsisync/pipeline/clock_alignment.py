@@ -1,4 +1,4 @@
-"""Find the capture points that hold the same traffic, and how their clocks and places stand."""
+"""Find the capture points that hold the same traffic, their clock offsets and their places."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -15,28 +15,28 @@ from iscsisync.common.columns import Array, Table, each, expand, records
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.endpoints import ISCSI_PORT
 
-_HEAD_SEGMENTS = 2000  # of each point, to look for at the others
-_MATCHES = 8  # fewer may be retransmissions across the end of a file
-_LEAST_TRIP_NS = 2000  # two points with less between them are one place, as far as clocks can tell
+_HEAD_SEGMENTS = 2000  # this many of each point's first segments are sought at the others
+_MATCHES = 8  # fewer matches may be retransmissions across the end of a file
+_LEAST_TRIP_NS = 2000  # points with a shorter round trip between them count as one place
 _SAME_COMMANDS = 4  # fewer may be alike by chance
-_SHARED_BY = 8  # a command that so many points hold is what every host sends when it starts
+_SHARED_BY = 8  # a command that this many points hold is one that every host sends at start-up
 
 
 class Overlap(NamedTuple):
-    """How a second point stands to a first."""
+    """How a second capture point relates to a first."""
 
-    skew_ns: int  # by which its clock is ahead
-    end: int | None  # the end to which it lies nearer than the first does, if that shows
+    skew_ns: int  # how far the second point's clock is ahead
+    end: int | None  # the end that the second point is nearer to, if known
 
     def reversed(self) -> "Overlap":
         return Overlap(-self.skew_ns, None if self.end is None else 1 - self.end)
 
 
 class _Marks(Table):
-    """What stays the same as a packet travels, even if offload cuts off its end."""
+    """Packet fingerprints: hashes of the fields that stay the same as a packet travels."""
 
     mark: Array
-    command: Array  # a hash of the command that it starts with, which a proxy passes on; or 0
+    command: Array  # a hash of the packet's SCSI command, which a proxy passes on; or 0
     time_ns: Array
     from_target: Array
     is_snapped: Array
@@ -44,7 +44,7 @@ class _Marks(Table):
 
 
 class ClockAlignment:
-    """Looks for the first packets of each point in all the others."""
+    """Finds overlapping capture points, by looking for each one's first packets in the others."""
 
     def __init__(self, points: list[Point]) -> None:
         heads = _Marks.concat([_head(point) for point in points])
@@ -89,9 +89,9 @@ class ClockAlignment:
 
 
 def _overlap(first: _Marks, second: _Marks) -> Overlap:
-    """Return how two points stand, given the same packets at both.
+    """Return how two capture points relate, given the same packets at both.
 
-    The path's delay adds to the difference in their times one way, and takes from it the other.
+    The path's delay increases their time difference in one direction, and reduces it in the other.
     """
     ahead_ns = second.time_ns - first.time_ns
     out, back = (np.sort(ahead_ns[first.from_target == way]) for way in (False, True))

@@ -1,4 +1,4 @@
-"""Sum up a connection that has ended."""
+"""Build the final record of a connection that has ended."""
 
 from bisect import bisect_left, insort
 from collections import Counter
@@ -24,7 +24,7 @@ class CapturePauses:
         self._starts_ns: list[int] = []  # ascending
 
     def add(self, silences: Sequence[Span], stalls: Stalls) -> None:
-        """Note each silence of the whole capture across which some stream's packets are missing."""
+        """Record each silence of the whole capture in which some packets went missing."""
         is_long = (stalls.end_ns - stalls.start_ns >= SILENCE_NS) & (stalls.frame > 0)
         hidden = stalls[is_long & (stalls.cause == Cause.HIDDEN)]
         for since_ns, until_ns in each(hidden.start_ns, hidden.end_ns):
@@ -117,7 +117,7 @@ def _stream_record(
     digests = synchroniser.framer.trust.digests
     sender = connection.framing.sender(direction) or h.INITIATOR
     plain_end = grid.to_plain(end) if grid else end
-    mss = stream.peer.syn and stream.peer.syn.mss  # offloaded segments are several
+    mss = stream.peer.syn and stream.peer.syn.mss  # an offloaded packet is several segments
     framed_until = synchroniser.framer.previous_end
     total = plain_end - synchroniser.origin
     size = StreamSize(

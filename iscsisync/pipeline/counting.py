@@ -1,4 +1,4 @@
-"""Count a stream's PDUs and bytes. A view of a period counts the same rows, less those outside."""
+"""Count a stream's PDUs and bytes. A report on a period counts only the rows inside it."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from iscsisync.tcp.positions import offset_of, position_in, stream_id_of
 def count_pdus(
     counts: defaultdict[int, PduCounts], pdus: Pdus, known: Pdus, arrivals: Arrivals
 ) -> None:
-    """Add some PDUs and arrivals to their slots' counts. `known` has all PDUs that frame bytes."""
+    """Add PDUs and arrivals to their streams' counts. `known` also has PDUs outside the period."""
     for stream, total in _sums(
         stream_id_of(known.start), arrivals.bytes_between(known.start, known.end)
     ):
@@ -44,7 +44,7 @@ def _sums(keys: Array, values: Array) -> Iterator[tuple[int, int]]:
 
 
 def _histogram(stream_ids: Array, values: Array) -> Iterator[tuple[int, int, int]]:
-    """Yield each slot and value that occur together, and how often."""
+    """Yield each combination of stream ID and value, with how often it occurs."""
     keys = np.sort(position_in(stream_ids, values))
     for key, total in _sums(keys, np.ones(len(keys), np.int64)):
         yield stream_id_of(key), offset_of(key), total

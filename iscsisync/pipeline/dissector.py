@@ -1,4 +1,4 @@
-"""Drive a capture through the layers up to here, and hand on what has settled."""
+"""Drive a capture through reassembly and framing, and yield the results chunk by chunk."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -39,21 +39,24 @@ from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import connection_of
 from iscsisync.tcp.tracker import Tracker
 
-CHUNK_ROWS = 80_000  # segments, ACKs and PDUs to gather before settling
+CHUNK_ROWS = 80_000  # segments, ACKs and PDUs to gather for one chunk
 _ROWS_PER_FLOW = 12
-_CHUNK_ENDINGS = 2000  # or so many ended connections, which hold their slots until then
-_SECOND_POINT_LEAD_FRAMES = 30_000  # so that it is done with a command before the main view is
+_CHUNK_ENDINGS = 2000  # this many ended connections also trigger a chunk
+_SECOND_POINT_LEAD_FRAMES = 30_000  # the second point must finish a command before the main one
 
 
 @dataclass
 class Chunk(Traced):
-    """Slots name the same streams until their connection has been listed in `ended`."""
+    """What has become final since the previous chunk.
 
-    connections: list[Connection[ConnectionFramer]]  # by `connection_of` a slot
+    A stream ID names the same stream until its connection has been listed in `ended`.
+    """
+
+    connections: list[Connection[ConnectionFramer]]  # indexed by `connection_of(stream_id)`
     ended: list[ConnectionRecord]
     last_frame: int
     last_ns: int
-    hides_tail: Array  # by slot: the stream has ended, and its last bytes are missing or unframed
+    hides_tail: Array  # by stream ID: the stream ended with missing or unframed bytes
     has_times: bool
     clock_steps: list[int]  # the frames so far at which the clock went back
 
@@ -87,7 +90,7 @@ class Dissector:
         self._main = _PointDissector(self, source.selection, log, pace, self._observers.on_copies)
         self._second: _PointDissector | None = None
         self.flows, self.unreported = self._main.flows, self._main.unreported
-        self.events = EventLog(self.flows.allowance)  # those that belong to no connection
+        self.events = EventLog(self.flows.allowance)  # events that belong to no connection
 
     @property
     def forced(self) -> bool:
@@ -179,7 +182,7 @@ class _PointDissector:
         return ConnectionFramer(self._log, partial(self._searches.request, stream_id), expected)
 
     def _enforce_limits(self) -> Pace:
-        """Stop waiting where too much is waiting, and return the pace for the next excerpt."""
+        """Stop waiting for holes if a memory limit is reached. Return the next chunk's pace."""
         rows = self._scoreboard.open_rows > limits.PENDING_SEGMENTS
         live = self.flows.live()
         held = sum(n.framer.backlog.size for c in live for n in c.framing.synchronisers)

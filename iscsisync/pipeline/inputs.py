@@ -1,4 +1,4 @@
-"""The arguments that every job shares, checked."""
+"""The validated input that every command takes: files, connection filter and display filter."""
 
 import os
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def listed(value: T | Iterable[T] | None) -> list[T]:
-    """Return a list of one value, several or none."""
+    """Return a list, given one value, several values or None."""
     if value is None:
         return []
     if isinstance(value, np.ndarray):
@@ -29,12 +29,12 @@ def listed(value: T | Iterable[T] | None) -> list[T]:
 
 @dataclass(frozen=True)
 class Input:
-    """A capture, the connections in it to look at, and what to show of them."""
+    """The capture's files, the connections to analyse, and the part to show."""
 
     paths: list[str]
     selection: ConnectionFilter = field(default_factory=ConnectionFilter)
     progress: Progress | None = None
-    period: Period = field(default_factory=Period)  # this and the next choose only what is shown
+    period: Period = field(default_factory=Period)  # the period and LUNs only choose what is shown
     luns: tuple[int, ...] = ()
 
     @classmethod

@@ -1,7 +1,7 @@
-"""Keep other traffic from TCP reassembly, which is dear, until it shows an iSCSI header.
+"""Keep other traffic out of TCP reassembly, which is costly, until it shows an iSCSI header.
 
-This concerns connections on unusual ports that began before the capture. Their packets wait here;
-when too many do, the oldest are let go, and no PDU began in those.
+This applies to connections on unusual ports that began before the capture. Their packets wait here.
+When too many wait, the oldest are dropped, and no PDU began in those.
 """
 
 from collections import Counter, deque
@@ -36,13 +36,13 @@ class _Waiting:
 class Prefilter:
     def __init__(self, selection: ConnectionFilter) -> None:
         self._selection = selection
-        self._admitted: dict[int, None] = {}  # by hash, as is the next
-        self._ports: dict[int, int | None] = {}  # of those with data; None if not chosen
+        self._admitted: dict[int, None] = {}  # keyed by connection hash, like `_ports`
+        self._ports: dict[int, int | None] = {}  # None if the user's filter excludes it
         self._forgotten = Counter[int | None]()
         self._waiting = deque[_Waiting]()
 
     def kept_out(self) -> Counter[int | None]:
-        """Return the number of connections with data by port; under None, those not chosen."""
+        """Count the connections kept out, by port. None counts those that the filter excludes."""
         return self._forgotten + Counter(self._ports.values())
 
     def admit(self, buffer: Array, segments: Segments) -> Iterator[tuple[Array, Segments]]:
@@ -120,7 +120,7 @@ def _copied(buffer: Array, segments: Segments, connection: Array) -> _Waiting:
 
 
 def _showing_iscsi(new: _Waiting) -> list[int]:
-    """Return a row of each connection that has a plausible header, or a SYN to judge it from."""
+    """Return one row for each connection that shows a plausible header or a SYN."""
     segments, offsets = new.segments, scan(new.buffer)
     row = np.searchsorted(segments.options_at, offsets, "right") - 1
     in_payload = offsets >= segments.payload_at[row]

@@ -1,4 +1,4 @@
-"""What is known of a stream and a connection once their bytes are counted."""
+"""The final records of a stream and a connection, built when the connection ends."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -16,16 +16,16 @@ from iscsisync.tcp.stream import Syn
 
 @dataclass(eq=False, slots=True)
 class UrgentCounts:
-    at_first_byte: int = 0  # PDUs announced as RFC 1122 has it
-    after_first_byte: int = 0  # as BSD and Linux have it
-    announced: int = 0  # either way
-    misjudged: int = 0  # of those, by the draft's bit test
+    at_first_byte: int = 0  # pointers to a PDU's first byte, as in RFC 1122
+    after_first_byte: int = 0  # pointers to the byte after it, as BSD and Linux send
+    announced: int = 0  # PDUs announced in either way
+    misjudged: int = 0  # PDUs for which the draft's bit test picks the wrong convention
     false: int = 0  # pointers into a PDU
 
 
 @dataclass(eq=False, slots=True)
 class PduCounts:
-    """Sums over a stream's excerpts."""
+    """A stream's totals over all chunks."""
 
     present_bytes: int = 0
     framed_bytes: int = 0
@@ -49,10 +49,10 @@ class StreamRecord:
     counters: StreamCounters
     syn: Syn | None
     peer_syn: Syn | None
-    end: int  # this and the next two are positions on the wire
+    end: int  # `end` and `framed_until` are positions on the wire
     framed_until: int  # the end of the last known PDU
-    undelivered_from: int  # or NEVER
-    is_at_receiver: bool  # the capture was taken there
+    undelivered_from: int  # the receiver never took the bytes from here on; or NEVER
+    is_at_receiver: bool  # the capture was taken at this stream's receiver
     sent_past_end: bool  # a bare segment shows that more was sent than the capture has
     gaps: int
     lost_bytes: int  # of the missing bytes, those that the network never delivered
@@ -62,18 +62,18 @@ class StreamRecord:
     marker_interval: int | None  # of markers on the wire
     markers_not_sent: bool
     markers_not_as_agreed: bool
-    ends_in_pause: bool = False  # of the capture, which may hide the rest
+    ends_in_pause: bool = False  # the capture paused here, which may hide the stream's end
 
     @property
     def wire_segments(self) -> int:
-        """Return its first transmissions on the wire, with those that the capture lacks."""
+        """Return the number of first transmissions, including those that the capture lacks."""
         missing_bytes = self.size.bytes - self.counts.present_bytes
         full_bytes = self.counters.full_bytes or self.counters.largest_segment
         return self.counters.wire_segments + -(-missing_bytes // max(1, full_bytes))
 
     @property
     def hides_tail(self) -> bool:
-        """Return whether its last bytes that were delivered are missing or unframed."""
+        """Return whether the stream's last delivered bytes are missing or unframed."""
         return self.ends_in_pause or self.framed_until < min(self.end, self.undelivered_from)
 
 
@@ -81,12 +81,12 @@ class StreamRecord:
 class ConnectionRecord:
     stream_id: int
     first_frame: int
-    streams: list[StreamRecord]  # those with data, the initiator's first
+    streams: list[StreamRecord]  # the streams with data, the initiator's first
     login: Login
     events: EventLog
     round_trip_ns: int | None
     closed: bool
-    is_stuck: bool  # at its end, bytes had been waiting to get through
+    is_stuck: bool  # at the connection's end, bytes were waiting to get through
 
     def stream_of(self, sender: int) -> StreamRecord | None:
         return next((stream for stream in self.streams if stream.sender == sender), None)
@@ -98,14 +98,14 @@ class ConnectionRecord:
 
     @property
     def endpoints(self) -> tuple[Endpoint, Endpoint]:
-        """The initiator's and the target's."""
+        """Return the initiator's endpoint and the target's."""
         stream = self.streams[0]
         return (stream.src, stream.dst) if stream.sender == INITIATOR else (stream.dst, stream.src)
 
 
 @dataclass(eq=False, slots=True)
 class Unreported:
-    """Connections that were looked at and not reported."""
+    """Counts of the connections that were examined and not reported as iSCSI."""
 
     other_ports: Counter[int] = field(default_factory=Counter)  # by the lower port
     other_protocols: Counter[str] = field(default_factory=Counter)

@@ -1,4 +1,4 @@
-"""Tie PDUs to the frames that carried them."""
+"""Give each PDU its frame numbers and the times at which it was sent, received and ACKed."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from iscsisync.tcp.analysis.silences import ACK_TIMER_NS, waited_for_ack
 from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.positions import stream_id_of
 
-_PAUSE_NS = 20_000  # beyond the time that a segment takes
+_PAUSE_NS = 20_000  # a gap this much longer than a segment's time is a pause
 _JOINED_BYTES, _JOINING_NS = 9216, 10**7  # more than a jumbo frame; 64 KiB at 50 Mbit/s
 _NOTABLE_QUEUE_NS = 10**7  # a shorter wait is never blamed on anybody
 
@@ -35,30 +35,28 @@ class WirePdus(Pdus):
 
 
 class TimedPdus(WirePdus):
-    frame: Array  # that first shows the first byte
+    frame: Array  # the frame that first shows the PDU's first byte
     time_ns: Array
-    last_frame: Array  # that first shows the last byte that the capture has
+    last_frame: Array  # the frame that first shows its last captured byte
     last_ns: Array
-    whole: Array  # that byte is the PDU's last
-    due_ns: Array  # when the receiver would have had it, but for holes
-    ready_ns: Array  # when it and all before it had arrived
-    lateness: Array  # of the bytes that it waited for until then
-    paused_ns: Array  # when its sender last ended a pause that the capture plainly shows
-    busy_ns: Array  # since when it has certainly been sending without one
-    pause_ns: Array  # how long its sender plainly paused just before it
-    # The earliest that an answer to it could be seen: at least the first, and likeliest the second.
+    whole: Array  # the PDU's last byte is in the capture
+    due_ns: Array  # when the receiver would have had the PDU, without loss
+    ready_ns: Array  # when the PDU and all bytes before it had arrived
+    lateness: Array  # why the bytes that it waited for were late
+    paused_ns: Array  # when the sender's last certain pause ended
+    busy_ns: Array  # since when the sender has certainly not paused
+    pause_ns: Array  # the length of a certain pause just before this PDU
+    # The earliest time at which an answer could be seen: a lower bound, and the best estimate.
     travelling_ns: Array
     heard_ns: Array
     acked: Array
-    acked_ns: (
-        Array  # when the first ACK for it was seen, or NEVER; of those that call for an answer
-    )
+    acked_ns: Array  # when its first ACK was seen, or NEVER; only for PDUs that need an answer
 
 
 class PduTimer:
     def __init__(self, counters: Counters) -> None:
         self._counters = counters
-        # These are by slot.
+        # These columns are indexed by stream ID.
         self._last_ns = self._paused_ns = self._busy_ns = self._spacing_ns = np.zeros(0, np.int64)
 
     def with_times(self, pdus: WirePdus, final: FinalSegments, blur_ns: Array) -> TimedPdus:
@@ -77,7 +75,7 @@ class PduTimer:
             due_ns=arrivals.seen_ns[earliest[last]],
             ready_ns=ready_ns,
             lateness=final.lateness[latest[last]],
-            paused_ns=began_ns,  # this and the rest are filled in below
+            paused_ns=began_ns,  # this field and those after it are filled in below
             busy_ns=began_ns,
             pause_ns=began_ns,
             travelling_ns=ready_ns.copy(),
@@ -92,7 +90,7 @@ class PduTimer:
         return timed
 
     def idle_since(self, last_ns: int) -> Array:
-        """Return, by slot, the `busy_ns` of a PDU that is unsent by then; 0 if none was sent."""
+        """Return, by stream ID, the `busy_ns` of a PDU that is still unsent; 0 if unknown."""
         paused = last_ns - self._last_ns > 4 * self._spacing_ns.clip(max=10**7) + _PAUSE_NS
         return np.select([self._last_ns <= 0, paused], [0, last_ns], self._busy_ns)
 
@@ -131,7 +129,7 @@ class PduTimer:
             np.minimum(spacing_ns, before_ns),
             spacing_ns + before_ns,
         )
-        # The turns of a first segment that is late, and of bytes in no PDU, lie in between too.
+        # Allow time for a late first segment, and for bytes that belong to no PDU.
         unseen_bytes = pdus.wire_start - previous(seen_end, 0)
         unseen_bytes[first] = 0
         turns = 1 + -(-unseen_bytes // counters.largest_segment[stream_id].clip(min=LARGE_BYTES))
@@ -176,15 +174,15 @@ class PduTimer:
         stream_id = stream_id_of(end)
         short, is_short, reaching, acked = feedback.around(end)
 
-        # An ACK that falls short of the PDU left before the PDU had come. At the receiver itself,
-        # a PDU has come when it is seen; but there no such ACK follows it by long.
+        # An ACK short of the PDU left before the PDU arrived. In a capture at the receiver, a PDU
+        # has arrived when it is seen, and no such ACK follows it by long.
         was_queued = is_short & (short.time_ns - ready_ns >= ACK_TIMER_NS)
         is_there = counters.is_at_receiver[stream_id] & ~was_queued
         travelling_ns = np.where(
             is_short & ~is_there, np.maximum(ready_ns, short.time_ns), ready_ns
         )
         heard_ns = np.maximum(travelling_ns, ready_ns + counters.trip_ns[stream_id])
-        # One that answers its very last segment, and waited for no timer, says when it came.
+        # An undelayed ACK for the PDU's very last segment shows when the PDU arrived.
         taken = reaching.position - np.where(is_short, short.position, pdus.wire_start[rows])
         several = taken > counters.largest_segment[stream_id].clip(min=LARGE_BYTES)
         quick = (taken <= end - pdus.wire_start[rows]) & (
@@ -206,7 +204,7 @@ class PduTimer:
 
 
 def _extremes(arrivals: SeenArrivals) -> tuple[Array, Array]:
-    """Return for each row the last to arrive up to it, and the first to be seen from it on."""
+    """For each row, return the last to arrive up to that row, and the first seen from it on."""
     rows, order, seen = np.arange(len(arrivals)), arrivals.order, arrivals.seen_order
     latest = running_max(np.where(order == running_max(order), rows, 0))
     earliest = min_from_here(np.where(seen == min_from_here(seen), rows, len(rows)))

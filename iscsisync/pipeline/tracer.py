@@ -1,7 +1,7 @@
-"""Join the framers' PDUs with the scoreboard's arrivals, an excerpt at a time.
+"""Join the framers' PDUs with the scoreboard's arrivals into traces, one chunk at a time.
 
-A stream is only cut where no PDU is open and nothing is buffered, so its excerpts can be scored
-apart and added up. That keeps memory flat however long the capture is.
+A stream is cut only where no PDU is open and nothing is buffered, so its chunks can be scored
+separately and added up. That keeps memory flat however long the capture is.
 """
 
 from bisect import bisect_left
@@ -53,28 +53,28 @@ _TIMER_CODES = {
 
 
 class Pace(Enum):
-    WHEN_FINAL = auto()  # settle bytes once their arrivals are certain
-    PROMPT = auto()  # as soon as they are framed; the traces are then of no use
-    FORCED = auto()  # a limit was reached: all that was delivered
+    WHEN_FINAL = auto()  # hand on bytes once their arrivals are certain
+    PROMPT = auto()  # hand on bytes as soon as they are framed; the traces are then unusable
+    FORCED = auto()  # a limit was reached: hand on all delivered bytes
 
 
 @dataclass
 class Traced:
     pdus: TimedPdus  # by stream, then by offset
-    traces: list[tuple[int, Trace]]  # by slot, for the streams that arrived out of order
-    watermark: Array  # by slot: PDUs that are yet to come begin at this frame or later
+    traces: list[tuple[int, Trace]]  # only for streams that arrived out of order
+    watermark: Array  # by stream ID: later PDUs begin at this frame or after it
     stalls: Stalls
     bad_headers: list[int]  # the positions of PDUs with a bad header digest
-    idle_ns: Array  # by slot: `busy_ns` of a PDU that is yet to be sent
-    blur_ns: Array  # by slot: how far the time between two packets may be wrong
-    is_at_receiver: Array  # by slot: the capture was taken there
+    idle_ns: Array  # by stream ID: the `busy_ns` of a PDU that is yet to be sent
+    blur_ns: Array  # by stream ID: the possible error in the time between two packets
+    is_at_receiver: Array  # by stream ID: the capture was taken at the receiver
     arrivals: SeenArrivals
-    plain: Arrivals  # the same, with markers left out
+    plain: Arrivals  # the same arrivals, at positions that leave markers out
     sent: Sent
     late: Late
     resent: Resent
-    grids: dict[int, MarkerGrid]  # this and the next: by slot, of the streams with markers
-    false_markers: dict[int, Array]  # the positions on the wire of the copies that point wrong
+    grids: dict[int, MarkerGrid]  # by stream ID, for the streams with markers
+    false_markers: dict[int, Array]  # by stream ID: the wire positions of wrong pointers
 
 
 class Tracer:
@@ -88,7 +88,7 @@ class Tracer:
         self._flows, self._scoreboard, self._log = flows, scoreboard, log
         self._counters, self._timer = counters, PduTimer(counters)
         self._waiting = WirePdus.empty()
-        self.pdu_counts: defaultdict[int, PduCounts] = defaultdict(PduCounts)  # by slot
+        self.pdu_counts: defaultdict[int, PduCounts] = defaultdict(PduCounts)  # by stream ID
 
     def synchroniser(self, stream_id: int) -> Synchroniser:
         return self._flows.connection_at(stream_id).framing.synchronisers[direction_of(stream_id)]
@@ -96,7 +96,7 @@ class Tracer:
     def trace(
         self, pace: Pace, clock: Clock, pauses: Pauses, ends: dict[int, int], lag_frames: int
     ) -> Traced:
-        """Return what has settled. `ends` has the end of each ended stream, or 0 to drop it."""
+        """Return what is final. `ends` has each ended stream's end, or 0 to drop the stream."""
         arrivals = self._scoreboard.review()
         stream_ids = distinct(stream_id_of(arrivals.start))
         grids = {
@@ -193,7 +193,7 @@ class Tracer:
             self._flows.stream_at(stream_id).note(_TIMER_CODES[timer], at, end_ns - start_ns)
 
     def _note_faults(self, final: FinalSegments, cut: Array, ended: Array) -> list[int]:
-        """Log the framers' faults that have settled, and return where headers had bad digests."""
+        """Log the framing faults that are final. Return the positions of bad header digests."""
         faults, self._log.faults, bad_headers = self._log.faults, [], []
         for position, code in faults:
             stream_id = stream_id_of(position)
@@ -267,7 +267,7 @@ class Tracer:
 
 
 def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool) -> Array:
-    """Return each slot's last place up to `limit` in no PDU; if `quiet`, with nothing buffered."""
+    """Return each stream's last PDU boundary up to `limit`; if `quiet`, with nothing buffered."""
     places = np.concatenate([pdus.wire_start, limit[limit > 0]])
     good = places <= limit[stream_id_of(places)]
     good &= lookup(pdus.wire_end, np.searchsorted(pdus.wire_start, places) - 1, 0) <= places

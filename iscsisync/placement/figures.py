@@ -11,13 +11,13 @@ class SchemeFigures:
     buffered_bytes: int
     peak_buffer_bytes: int
     overhead_bytes: int
-    direct_share: float  # this and the next: of the bytes scored, direct plus buffered
+    direct_share: float  # both shares are of the direct plus buffered bytes
     buffered_share: float
 
 
 @dataclass(frozen=True)
 class TotalFigures(SchemeFigures):
-    shared_peak_bytes: int  # of all the streams into one address together
+    shared_peak_bytes: int  # the peak of all streams into one address together
 
 
 def shares(direct_bytes: int, buffered_bytes: int) -> tuple[float, float]:

@@ -1,7 +1,7 @@
-"""A receiver with limited memory, which must decide on each segment as it comes.
+"""A receiver with limited memory, which accepts or discards each segment as it arrives.
 
-What is buffered depends only on which bytes have arrived, so it is worked out afresh from the
-islands of bytes beyond the first hole. A test holds this against `receiver`.
+What is buffered depends only on which bytes have arrived. So it is recalculated each time from the
+islands: the ranges of bytes beyond the first hole. A test compares this with `receiver`.
 """
 
 from bisect import bisect_left, bisect_right, insort
@@ -15,7 +15,7 @@ Island = tuple[int, int]  # start and end
 
 
 class Memory:
-    """Shared by all the streams of one receiver."""
+    """The reassembly memory that all the streams of one receiver share."""
 
     def __init__(self, size_bytes: int, scheme: Scheme, settings: Settings) -> None:
         self.free_bytes, self.scheme, self.settings = size_bytes, scheme, settings
@@ -33,7 +33,7 @@ class StreamMemory:
         self._islands: list[Island] = []
 
     def admits(self, start: int, end: int, written: int) -> bool:
-        """Take a segment in, unless that would take the bytes buffered past the memory's size."""
+        """Accept a segment and return True, unless buffering it would overflow the memory."""
         memory = self._memory
         pointer = self._point(start, end, written) if memory.scheme is urgent.COALESCED else None
         if start <= self._in_order and not self._islands:
@@ -53,7 +53,7 @@ class StreamMemory:
         return True
 
     def _point(self, start: int, end: int, written: int) -> int | None:
-        """Note the segment's pointer, which names the newest PDU written; gives it if it is new."""
+        """Record a segment's urgent pointer (to the newest PDU written). Return it if new."""
         starts, pointers = self._stream.layout.starts, self._stream.pointers
         del pointers[: bisect_left(pointers, self._in_order)]
         newest = starts[bisect_left(starts, written) - 1]
@@ -89,7 +89,7 @@ class StreamMemory:
         return held
 
     def _announced_beyond(self, start: int, end: int) -> list[int]:
-        """Return the PDUs that these bytes announce and do not reach the end of."""
+        """Return the PDUs that a range of bytes announces, and that end beyond that range."""
         starts, announces = self._stream.layout.starts, self._memory.scheme.announces
         last = bisect_left(starts, end) - 1
         found = []
@@ -107,7 +107,7 @@ class StreamMemory:
 
 
 def _with(islands: list[Island], start: int, end: int) -> list[Island]:
-    """Return a new list, in which the islands that touch the range have become one with it."""
+    """Return a new list of islands, with a range added and merged with those that it touches."""
     low = high = bisect_left(islands, (start, start))
     if low and islands[low - 1][1] >= start:
         low -= 1

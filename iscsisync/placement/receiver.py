@@ -27,7 +27,7 @@ class Placement:
     buffered_bytes: int
     levels: Array  # the bytes held after each of the receiver's `moments`
     episode_peaks: Array
-    episode_bytes: Array  # buffered in each
+    episode_bytes: Array  # the bytes buffered in each loss episode
     wait_byte_ns: float  # each buffered byte's wait, added up
     longest_wait_ns: int
 
@@ -37,7 +37,7 @@ class Placement:
 
 
 class Receiver:
-    """One trace, prepared once for all schemes."""
+    """Scores one trace. The work that all schemes share is done once, in the constructor."""
 
     def __init__(self, trace: Trace) -> None:
         self._trace = trace
@@ -115,7 +115,9 @@ class Receiver:
 
 
 def _locate(announced: Array, header_order: Array) -> tuple[Array, Array]:
-    """located[p] = min(parsed[p-1], announced[p]); parsed[p] = max(located[p], header_order[p]).
+    """Return when each PDU is located and when it is parsed.
+
+    located[p] = min(parsed[p-1], announced[p]), and parsed[p] = max(located[p], header_order[p]).
 
     Each step clamps parsed[p-1] to a range, and two clamps make one. So the recurrence is solved by
     composing neighbours 1, 2, 4... apart, until every range has shrunk to a point.

@@ -1,4 +1,4 @@
-"""A scheme is only its `announced` times and its cost."""
+"""The interface of a framing scheme: when it announces each PDU's start, and its overhead."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,7 +18,7 @@ class Settings(NamedTuple):
 class StreamLayout(NamedTuple):
     """A stream's PDUs as lists, for a receiver that takes one segment at a time."""
 
-    starts: list[int]  # and then the stream's end
+    starts: list[int]  # the last entry is the stream's end
     bodies: list[int]
     login_end: int
 
@@ -26,7 +26,7 @@ class StreamLayout(NamedTuple):
 class Receiving(NamedTuple):
     layout: StreamLayout
     settings: Settings
-    pointers: list[int]  # the urgent pointers that have come, as real stacks send them; ascending
+    pointers: list[int]  # the urgent pointers received so far, ascending
 
 
 def nothing_announced(_stream: Receiving, _start: int, _end: int) -> int:
@@ -39,18 +39,18 @@ def no_cost(_size: StreamSize, _settings: Settings) -> int:
 
 class Scheme(NamedTuple):
     name: str
-    # For each PDU, the order at which the receiver learns where it starts, other than from the
-    # length before it. None stands for ordinary TCP, which looks at no PDU.
+    # For each PDU, the order at which the scheme tells the receiver where the PDU starts. None
+    # means ordinary TCP, which does not look at PDUs.
     announced: Callable[[Trace, Settings], Array] | None
     overhead_bytes: Callable[[StreamSize, Settings], int] = no_cost
-    # The same for limited memory: given a range of bytes that have arrived, an offset in it or past
-    # it such that the first PDU from there on is announced; or NEVER.
+    # The same rule for limited memory. Given a range of received bytes, it returns an offset from
+    # which the next PDU start is announced, or NEVER.
     announces: Callable[[Receiving, int, int], int] = nothing_announced
     needs_header: bool = True  # a PDU's body can be placed only once its header has arrived
 
 
 def earliest(trace: Trace, announcements: Announcements) -> Array:
-    """Return, for each PDU, the first of the announcements that name it; or NEVER."""
+    """Return, for each PDU, the order of the first announcement that names it, or NEVER."""
     announced = np.full(len(trace.pdus) + 1, NEVER)
     np.minimum.at(
         announced, np.searchsorted(trace.pdus.start, announcements.offset), announcements.order

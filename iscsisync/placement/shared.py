@@ -1,4 +1,4 @@
-"""The most that all the streams into one receiver hold at one moment."""
+"""Find the shared peak: the most that all streams into one receiver buffer at one moment."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _MOST_WAITING = 2_000_000  # past this, all but the latest half are added up at 
 class _Steps(Table):
     receiver: Array
     moment: Array
-    change: Array  # a column a scheme
+    change: Array  # one column per scheme
 
 
 class SharedPeaks:
@@ -19,12 +19,12 @@ class SharedPeaks:
         self.peaks = np.zeros(schemes, np.int64)
 
     def add(self, receiver: int, moments: Array, levels: list[Array]) -> None:
-        """One stream's levels under each scheme, after each moment; they start and end at 0."""
+        """Add one stream's buffer levels for each scheme after each moment. They end at 0."""
         change = np.diff(np.stack(levels, axis=1), axis=0, prepend=0)
         self._waiting.append(_Steps(np.full(len(moments), receiver), moments, change))
 
     def finalize(self, watermark: int) -> None:
-        """No moment before the horizon is yet to come."""
+        """Add up the levels before `watermark`. No earlier moment may be added afterwards."""
         steps = _Steps.concat(self._waiting)
         if not len(steps):
             return

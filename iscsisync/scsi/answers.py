@@ -1,6 +1,6 @@
-"""What a target's answer means: a row for each. docs/code.md says how to add one.
+"""The meaning of each bad status that a target can answer. CONTRIBUTING.md says how to add one.
 
-The first row that fits an answer is the one for it. Its words are in `sense_words.txt`.
+The first row of `ANSWERS` that fits is used. The names of sense codes are in `sense_words.txt`.
 """
 
 from enum import Enum, auto
@@ -13,36 +13,36 @@ from iscsisync.scsi.cdb import Device
 
 class Standing(Enum):
     ROUTINE = auto()
-    PASSING = auto()  # routine, unless it goes on while the LUN does no work on this path
-    ELSEWHERE = auto()  # the same, but work on any of the host's paths to the volume counts
-    THROTTLE = auto()  # passing, and routine only on a small share of the commands
+    PASSING = auto()  # routine, unless it persists while the LUN does no work on this path
+    ELSEWHERE = auto()  # like PASSING, but work on any of the host's paths to the volume counts
+    THROTTLE = auto()  # like PASSING, and routine only on a small share of the commands
     IF_SERVED = (
         auto()
-    )  # passing, and routine only if the host sends the work again and it is served
+    )  # like PASSING, and routine only if the host retries the command with success
     ERROR = auto()
 
 
 class Work(Enum):
-    """What kind of command was answered."""
+    """The kind of command that was answered."""
 
     IO = auto()  # a read or a write
     LOCK = auto()  # COMPARE AND WRITE
-    OFFLOAD = auto()  # any other that changes blocks; a host can do without it
+    OFFLOAD = auto()  # any other command that changes blocks; a host can do without it
     PROBE = auto()
 
 
 class Sign(Enum):
-    """Why a LUN may lead to another volume from now on."""
+    """A sign that a LUN may lead to a different volume from now on."""
 
-    LUN_LIST = auto()  # some LUN of the target has changed; the same identifier clears this one
-    DESCRIPTION = auto()  # the same, but it is said of this very LUN
+    LUN_LIST = auto()  # some LUN of the target changed; an unchanged identifier clears this LUN
+    DESCRIPTION = auto()  # this very LUN changed; an unchanged identifier clears it
     ABSENCE = auto()  # the LUN or its medium was away; a drive keeps its identifier through that
-    SIZE = auto()  # it is the same volume, with another capacity
-    CONTRADICTION = auto()  # with no other sign, it is described as another volume
+    SIZE = auto()  # the volume is the same, with a different capacity
+    CONTRADICTION = auto()  # the LUN is described as a different volume, with no other sign
 
 
 class Answer(NamedTuple):
-    status: int | None  # None fits any, as for the next two
+    status: int | None  # None matches anything, also for `key` and `codes`
     key: int | None
     codes: tuple[int, ...] | range | None  # each an ASC and its ASCQ
     to_io: Standing
@@ -50,9 +50,10 @@ class Answer(NamedTuple):
     source: str
     check: str = "that LUN and the array's log"  # the advice, which follows the word "Check"
     change: Sign | None = None
-    to_offloads: Standing | None = None  # this and the next: where it is not as for others, or I/O
+    # None means the same as `to_others`, and for locks the same as `to_io`
+    to_offloads: Standing | None = None
     to_locks: Standing | None = None
-    device: Device | None = None  # the only type that it is for
+    device: Device | None = None  # the row applies only to this type of device
 
     def standing(self, work: Work) -> Standing:
         if work in (Work.IO, Work.LOCK):
@@ -166,5 +167,5 @@ def answer_of(
 
 
 def change_in(sense: s.Sense | None) -> Sign | None:
-    """Return what some sense data says of the volume, in an answer or in an Async Message."""
+    """Return the sign of a volume change that some sense data gives, if any."""
     return answer_of(s.Status(CHECK, False, sense)).change if sense else None

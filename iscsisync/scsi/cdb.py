@@ -1,4 +1,4 @@
-"""What a CDB asks for (SBC-4), as far as blocks are concerned."""
+"""Decode which blocks a CDB reads or changes (SBC-4)."""
 
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
@@ -20,7 +20,7 @@ _READ_CAPACITY_16 = (SERVICE_ACTION_IN, 0x10)
 _WITH_SERVICE_ACTION = (0x48, 0x83, 0x9E, 0x9F)
 _EXTENDED_CDB = 1  # the type of AHS
 SIX_BYTE_TRANSFERS = (0x08, 0x0A)
-BLOCK_SIZES = (512, 520, 528, 1024, 2048, 4096, 4104, 4160, 4224)  # as they travel
+BLOCK_SIZES = (512, 520, 528, 1024, 2048, 4096, 4104, 4160, 4224)  # bytes per block on the wire
 
 
 class Device(IntEnum):
@@ -48,17 +48,17 @@ class Effect(Enum):
     COMPARE_AND_WRITE = auto()  # the second half of its data is written
     WRITE_SAME = auto()
     UNMAP = auto()  # the ranges are in its data
-    REPLACE = auto()  # with something that does not cross the wire
+    REPLACE = auto()  # replaces blocks with data that does not cross the wire
     MAY_CHANGE = auto()
     COPY = auto()  # may change any volume
 
 
 class Access(NamedTuple):
     effect: Effect
-    lba: int | None = None  # None: it names no block
-    blocks: int | None = None  # None: to the end
+    lba: int | None = None  # None if the command names no block
+    blocks: int | None = None  # None means up to the end of the volume
     protected: bool = False  # protection information travels with each block
-    unmaps: bool = False  # this and the next two: for WRITE SAME
+    unmaps: bool = False  # the last three fields describe WRITE SAME
     has_no_data: bool = False
     stamps_blocks: bool = False
 
@@ -147,21 +147,21 @@ def access_of(cdb: bytes, device: int, transfer_bytes: int, *, sends_data: bool)
     action = service_action(cdb)
     key = cdb[0] if action is None else (cdb[0], action)
     if device == Device.OPTICAL and key not in (0x28, 0xA8, 0x2A, 0xAA, 0x2E, 0x2F, 0x35, 0x04):
-        return Access(Effect.MAY_CHANGE if key == 0xA1 else Effect.NONE)  # BLANK
+        return Access(Effect.MAY_CHANGE if key == 0xA1 else Effect.NONE)  # 0xA1 is BLANK
     if key in _RANGED and len(cdb) >= (32 if cdb[0] == VARIABLE_LENGTH else 0):
         return _ranged(cdb, _RANGED[key])
     return Access(_UNRANGED.get(key, Effect.MAY_CHANGE if sends_data else Effect.NONE))
 
 
 def _may_be_for_tape(cdb: bytes, transfer_bytes: int) -> bool:
-    """Return whether it fits a tape: READ(6) or WRITE(6) with a length, or READ POSITION."""
+    """Return whether a CDB fits a tape: READ(6) or WRITE(6) with a length, or READ POSITION."""
     if cdb[0] in SIX_BYTE_TRANSFERS:
         return int.from_bytes(cdb[2:5]) == transfer_bytes
     return cdb[0] == 0x34 and transfer_bytes > 0
 
 
 def fits_fixed_block_tape(cdb: bytes, transfer_bytes: int) -> bool:
-    """Return whether it can be read as a tape's READ(6) or WRITE(6) with the FIXED bit."""
+    """Return whether a CDB could be a tape's READ(6) or WRITE(6) with the FIXED bit."""
     if cdb[0] not in SIX_BYTE_TRANSFERS or cdb[1] != 1:
         return False
     tape_blocks = int.from_bytes(cdb[2:5])
@@ -196,9 +196,9 @@ def _ranged(cdb: bytes, effect: Effect) -> Access:
 
 
 def block_ranges(headers: Array) -> tuple[Array, Array]:
-    """Return what `_ranged` would, for many reads and writes: the first block, and how many.
+    """Return the first block and the block count of many reads and writes at once.
 
-    Those with a CDB of over 16 bytes get no blocks.
+    A command with a CDB of over 16 bytes gets a count of 0.
     """
     cdbs = headers.view(_RANGES)
     size, operation = _CDB_BYTES[cdbs["operation"]], cdbs["operation"]

@@ -1,4 +1,4 @@
-"""SCSI commands that are over, as columns."""
+"""The table of SCSI commands that have ended."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -29,22 +29,22 @@ _FAILURES = (Outcome.NO_ANSWER, Outcome.ABORTED, Outcome.REJECTED, Outcome.INTER
 
 
 class Matches(Table):
-    """What following the tasks finds out. The first two are rows of the PDUs."""
+    """The result of matching PDUs to commands. `command` and `status` are rows of the PDU table."""
 
     command: Array
-    status: Array  # or -1
-    sizes: Array  # how many PDUs it has
+    status: Array  # -1 if there is none
+    sizes: Array  # the number of PDUs in the command
     outcome: Array
-    until_frame: Array  # when it was given up on; 0 if it ends with its last PDU
+    until_frame: Array  # when the command was given up on; 0 if it ends with its last PDU
     until_ns: Array
-    over_frame: Array  # from when the target is certain to be done with it, or NEVER
+    over_frame: Array  # from when the target is certainly done with the command, or NEVER
     over_ns: Array
-    reused_frame: Array  # when its tag was taken again, or NEVER
-    lacks_data: Array  # it is a write that was answered without having been sent whole
+    reused_frame: Array  # when the command's tag was reused, or NEVER
+    lacks_data: Array  # a write that was answered before all its data was sent
 
 
 class Commands(Table):
-    stream_id: Array  # of the initiator's stream
+    stream_id: Array  # the initiator's stream
     frame: Array
     first_ns: Array  # when its first byte was seen
     time_ns: Array  # when the command PDU had been seen to its end
@@ -53,17 +53,17 @@ class Commands(Table):
     ahs: Array
     device: Array
     outcome: Array
-    failed: Array  # it is known not to have succeeded
-    end_frame: Array  # where its data and status were whole, or it was given up on
+    failed: Array  # the command is known not to have succeeded
+    end_frame: Array  # when its data and status were complete, or it was given up on
     end_ns: Array
-    outstanding_until: Array  # a frame
+    outstanding_until: Array  # a frame number
     over_frame: Array  # as in `Matches`
     over_ns: Array
     lacks_data: Array
     exact: Array  # False if its times are only lower bounds, as when the answer's end is missing
-    has_status: Array  # the rest means something only if so; the initiator may not have got it
+    has_status: Array  # the target sent a status; the fields below are valid only then
     status_raw: Array
-    sense: Array  # the bytes
+    sense: Array  # the raw sense data
     latency_ns: Array
 
     @property
@@ -128,7 +128,7 @@ class Commands(Table):
         return [whole_cdb(raw[: h.BHS_BYTES - unseen][h.CDB], ahs) for raw, unseen, ahs in rows]
 
     def accesses(self) -> list[Access]:
-        """Return what each command does. With its CDB cut short, any but a read may change all."""
+        """Return each command's effect. A truncated CDB may change any block, unless it reads."""
         fields = self.fields
         columns = self.device.tolist(), fields["transfer_length"].tolist(), fields["flags"].tolist()
         return [
@@ -165,16 +165,16 @@ def _status(code: int, target_failed: bool, sense_data: bytes | None) -> Status:
 
 @dataclass(eq=False, slots=True)
 class Tasks:
-    """Commands that are over, and their PDUs: `pdus[rows[i]]` belongs to `commands[owner[i]]`."""
+    """Ended commands and their PDUs: `pdus[rows[i]]` belongs to `commands[owner[i]]`."""
 
     commands: Commands
     pdus: TimedPdus
-    rows: Array  # by command, the command first
+    rows: Array  # grouped by command, with the command PDU first
     owner: Array
     orphans: Array  # rows of PDUs whose command is not known
-    gaps: list[Gap]  # the new ones
-    gap_frame: Array  # by slot: the frame after its latest gap so far, or 0
-    open_since: Array  # by connection: no command that is yet to come is older than this frame
+    gaps: list[Gap]  # the gaps found in this chunk
+    gap_frame: Array  # by stream ID: the frame after the latest gap, or 0
+    open_since: Array  # by connection: every command still open began at this frame or later
     flowed_ns: Array  # by connection: when its last large PDU passed
 
     def members_of(self, command: int) -> Array:

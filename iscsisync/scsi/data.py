@@ -1,4 +1,4 @@
-"""The data of the few commands that describe a volume, or name blocks in it."""
+"""Parse the data of the few commands that describe a volume, or list blocks in it."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -15,16 +15,16 @@ from iscsisync.scsi.cdb import (
 )
 
 DEVICE_IDENTIFICATION = 0x83
-_NAMING_TYPES = {3: "naa", 2: "eui", 10: "uuid", 8: "name", 1: "t10", 0: "vendor"}  # the best first
-_SELECTS_ORDINARY_LUNS = (0, 2)  # in the CDB of REPORT LUNS: those alone, or all
+_NAMING_TYPES = {3: "naa", 2: "eui", 10: "uuid", 8: "name", 1: "t10", 0: "vendor"}  # best first
+_SELECTS_ORDINARY_LUNS = (0, 2)  # the SELECT REPORT values that include the ordinary LUNs
 _NO_UNIT = 3  # the peripheral qualifier of a LUN at which there is nothing
-_NOT_CONNECTED = 0x3F  # with no type of device; a port that is only unavailable gives the type
+_NOT_CONNECTED = 0x3F  # not connected, and no device type; an unavailable port gives the type
 
 
 def read_capacity(cdb: bytes, data: bytes) -> tuple[int | None, int, bool] | None:
-    """Return the blocks, the bytes in each, and whether unmapped ones read as zeros.
+    """Return the block count, the block size, and whether unmapped blocks read as zeros.
 
-    The blocks are None where the answer is all ones, which means that they are too many to say.
+    The block count is None if the answer is all ones, which means that it does not fit the field.
     """
     width = 4 if cdb[0] == READ_CAPACITY_10 else 8
     last, block_bytes = int.from_bytes(data[:width]), int.from_bytes(data[width : width + 4])
@@ -35,7 +35,7 @@ def read_capacity(cdb: bytes, data: bytes) -> tuple[int | None, int, bool] | Non
 
 
 def says_no_unit(inquiry: bytes) -> bool:
-    """Return whether the data of an INQUIRY says that its LUN leads nowhere."""
+    """Return whether the data of an INQUIRY says that there is no logical unit at its LUN."""
     return bool(inquiry) and (inquiry[0] >> 5 == _NO_UNIT or inquiry[0] == _NOT_CONNECTED)
 
 
@@ -48,7 +48,7 @@ def listed_luns(cdb: bytes, data: bytes) -> set[int] | None:
 
 
 def volume_identifier(page: bytes) -> str | None:
-    """Return all that VPD page 0x83 names the logical unit by; None unless the page is whole."""
+    """Return the logical unit's identifiers from VPD page 0x83, or None if it is truncated."""
     end = 4 + int.from_bytes(page[2:4])
     if len(page) < max(end, 8) or page[1] != DEVICE_IDENTIFICATION:
         return None
@@ -63,7 +63,7 @@ def volume_identifier(page: bytes) -> str | None:
 
 
 class Said(NamedTuple):
-    """What the data of one command says of its LUN, or of its target's LUNs."""
+    """What one command's data says about its LUN, or about its target's LUNs."""
 
     identifier: str | None = None
     capacity: tuple[int | None, int, bool] | None = None  # as `read_capacity` returns it
@@ -72,9 +72,9 @@ class Said(NamedTuple):
     luns: set[int] | None = None
 
 
-@lru_cache(maxsize=256)  # most hosts ask the same, and hear the same
+@lru_cache(maxsize=256)  # most hosts get the same few answers
 def said_by(cdb: bytes, data: bytes) -> Said:
-    """Return what a command that succeeded says, given its CDB and the start of its data."""
+    """Parse a successful command's answer, given its CDB and the start of its data."""
     if is_read_capacity(cdb):
         return Said(capacity=read_capacity(cdb, data))
     if cdb[0] == REPORT_LUNS:

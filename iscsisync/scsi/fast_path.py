@@ -1,7 +1,6 @@
-"""A shortcut past `follower` for commands with nothing odd about them, which are nearly all.
+"""A fast path around `follower` for ordinary commands, which are nearly all commands.
 
-It takes a command only where the follower would certainly say the same, and a test holds it to
-that.
+It takes a command only if the follower would give the same result, and a test checks that.
 """
 
 from dataclasses import dataclass, replace
@@ -34,10 +33,10 @@ from iscsisync.tcp.positions import (
 
 @dataclass(eq=False, slots=True)
 class Ordinary:
-    """The commands that the shortcut took, and the PDUs that it left. All are rows of the PDUs."""
+    """The commands that the fast path took and the PDUs that it left, as rows of the PDU table."""
 
     matches: Matches
-    members: Array  # by command, the command first
+    members: Array  # grouped by command, with the command PDU first
     others: Array
 
 
@@ -46,7 +45,7 @@ def take_ordinary(
 ) -> Ordinary:
     """Return the commands among some PDUs that got all their data in order, and then GOOD.
 
-    `watermark` and `troubled` are by connection. A troubled one is wholly left to the follower.
+    `watermark` and `troubled` are by connection. The follower gets all of a troubled connection.
     """
     key = position_in(connection_of(stream_id_of(pdus.start[rows])), pdus.fields["tag"][rows])
     order = np.lexsort((pdus.frame[rows], key))
@@ -73,7 +72,7 @@ def take_ordinary(
     odd |= ~from_target & (start < start[lead][group])
     odd |= pdus.unseen[rows] > 0
     odd |= opcode == h.SNACK
-    odd |= h.has_status(fields) != following(leads, True)  # the last has it, and no other
+    odd |= h.has_status(fields) != following(leads, True)  # only the last PDU has one
     odd |= _leaves_a_hole(fields, opcode, lead, group)
 
     connection = stream_id_of(key[lead])
@@ -87,7 +86,7 @@ def take_ordinary(
         last_sent = np.maximum.reduceat(np.where(from_target, 0, start), lead)
         heard_sn = status["expected_sn"][plain]
         plain[plain] = _is_clear_of_gaps(gaps, start[lead][plain], last_sent[plain], heard_sn)
-    # After one that is not plain, a later command under the tag may be a retry of it.
+    # After an unusual command, a later command with the same tag may be its retry.
     last_odd = running_max(np.where(plain, -1, np.arange(len(lead))))
     plain &= last_odd < latest_row(changes(key[lead]))
 
@@ -108,7 +107,7 @@ def take_ordinary(
 
 
 def _leaves_a_hole(fields: Array, opcode: Array, lead: Array, group: Array) -> Array:
-    """Return a mask of the data that does not go on from that before it, or flows the wrong way."""
+    """Return a mask of the data PDUs that are out of offset order, or flow the wrong way."""
     size = h.data_length(fields)
     before = np.cumsum(size) - size
     elsewhere = fields["buffer_offset"] != before - before[lead][group]
@@ -118,7 +117,7 @@ def _leaves_a_hole(fields: Array, opcode: Array, lead: Array, group: Array) -> A
 
 
 def _is_clear_of_gaps(gaps: Gaps, start: Array, last_sent: Array, heard_sn: Array) -> Array:
-    """Return a mask of the commands whose tag no unseen command can have taken in their time."""
+    """Return a mask of the commands whose tag cannot have been reused inside a capture gap."""
     in_order = np.sort(start)
     earliest = in_order[changes(stream_id_of(in_order))].tolist()
     hiding = [gap for at in earliest for gap in gaps.hiding.between(stream_id_of(at), at)]
@@ -137,9 +136,10 @@ def _is_clear_of_gaps(gaps: Gaps, start: Array, last_sent: Array, heard_sn: Arra
 
 
 def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Array, Array]:
-    """Return the rows of such commands that are behind another, and the first before each.
+    """Find the unanswered commands that queue behind a like command when a connection ends.
 
-    `rows` are all that the follower would get, and `ended` has the connections that are over.
+    Return their rows, and the row of the first command in each one's queue. `rows` are all the PDUs
+    that the follower would get, and `ended` lists the connections that have ended.
     """
     if np.isin(pdus.opcode[rows], (h.TASK_REQUEST, h.REJECT)).any():
         return rows[:0], rows[:0]
@@ -147,7 +147,7 @@ def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Arr
     key = position_in(connection_of(stream_id_of(pdus.start[rows])), pdus.fields["tag"][rows])
     order = key.argsort()
     is_new = changes(key[order])
-    rows = rows[order[is_new & following(is_new, True)]]  # each is alone under its tag
+    rows = rows[order[is_new & following(is_new, True)]]  # the only PDU with its tag
     rows = rows[(pdus.fields["first"][rows] == h.COMMAND) & (pdus.unseen[rows] == 0)]
 
     operation = pdus.fields["cdb_operation"]
@@ -161,7 +161,10 @@ def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Arr
 
 
 def cut_off_alike(matches: Matches, behind: Array, first: Array) -> tuple[Matches, Array]:
-    """Return the matches of the queued commands whose first was cut off, and the other rows."""
+    """Give queued commands the outcome of their queue's first, if the capture's end cut that off.
+
+    Return those matches, and the rows of the other queued commands.
+    """
     cut_off = matches[matches.outcome == Outcome.CAPTURE_END]
     cut_off = cut_off.sorted_by(cut_off.command)
     is_alike = np.isin(first, cut_off.command)

@@ -1,10 +1,9 @@
-"""Give each PDU to its task, by the protocol's own order (RFC 7143 sections 4.2, 7 and 11).
+"""Match each PDU to its task, by the protocol's own order (RFC 7143 sections 4.2, 7 and 11).
 
-The initiator's PDUs come first, in the order of their streams. A target's PDU then belongs to the
-last command with its tag that its ExpCmdSN acknowledges. So neither tags that are used again at
-once nor a mirror that records one direction late can mislead. Frame order decides only where the
-numbers are silent. A PDU that may as well belong to a command which the capture lacks is given to
-none.
+The initiator's PDUs are taken first, in stream order. A target's PDU then belongs to the last
+command with its tag that its ExpCmdSN acknowledges. So neither quickly reused tags nor a mirror
+that records one direction late can mislead. Frame order decides only where the numbers do not. A
+PDU that could equally belong to a command which the capture lacks is matched to no task.
 """
 
 from collections import defaultdict, deque
@@ -27,11 +26,11 @@ ABORTING_FUNCTIONS = (h.ABORT_TASK, *_OF_A_LUN, *_OF_ALL_LUNS)
 @dataclass(eq=False, slots=True)
 class _Request:
     pdu: Pdu
-    tasks: list[Task]  # those that it covers
+    tasks: list[Task]  # the tasks that the request covers
 
 
 class Follower:
-    """Follows the PDUs. Afterwards `tasks` has the tasks, and `orphans` the PDUs of none."""
+    """Matches PDUs to tasks. Afterwards `tasks` has the tasks, and `orphans` the unmatched PDUs."""
 
     def __init__(
         self,
@@ -46,7 +45,7 @@ class Follower:
         self._latest: defaultdict[int, dict[int, Task]] = defaultdict(dict)
         self._queues: defaultdict[tuple[int, int], list[Task]] = defaultdict(list)
         self._requests: defaultdict[tuple[int, int], deque[_Request]] = defaultdict(deque)
-        # Of `_latest`, these are the tasks that no function is known to have ended.
+        # These are the tasks of `_latest` that no task management function has ended.
         self._abortable: defaultdict[int, dict[int, Task]] = defaultdict(dict)
         self._joining: set[int] = set()  # the connections with tasks that joined a session
         self._responses: defaultdict[tuple[int, int], deque[Pdu]] = defaultdict(deque)
@@ -139,7 +138,8 @@ class Follower:
     def _session_of(self, request: Pdu) -> set[int]:
         """Return the connections whose tasks a function can reach."""
         own, links = request.connection, self._connections
-        if request.function == h.TASK_REASSIGN:  # a target that agrees proves the session the same
+        # a target that agrees proves that it is one session
+        if request.function == h.TASK_REASSIGN:
             return {own, *(index for index in self._latest if same_hosts(links[index], links[own]))}
         others = self._latest if links[own].framing.login.joins else self._joining
         return {own, *(other for other in others if same_session(links[other], links[own]))}
@@ -166,7 +166,8 @@ class Follower:
         command = queue[0].command
         if self._had_reached(command, pdu):
             return queue[0]
-        # A status that the initiator had not seen when it sent the command is no earlier one's.
+        # A status that the initiator had not seen when it sent the command belongs to no earlier
+        # one.
         unseen = pdu.has_status and not is_after(command.expected_sn, pdu.own_sn)
         first_gap = self._gaps.every.by_stream.get(pdu.stream_id, [])[:1]
         near_start = any(gap.expected_before is None for gap in first_gap)
@@ -218,7 +219,7 @@ class Follower:
     # What the capture lacks
 
     def _is_doubtful(self, task: Task, pdu: Pdu) -> bool:
-        """Return whether the task's status may lie in a gap, and a namesake of it in another."""
+        """Return whether a PDU may belong to a later command with this tag, hidden in a gap."""
         if pdu.stream_id not in self._gaps.every.by_stream or not self._gaps.reuses_tags(
             task.command.stream_id
         ):
@@ -269,7 +270,7 @@ class Follower:
 
 
 def gaps_with_its_status(task: Task, gaps: Gaps, stream_id: int) -> Iterator[Gap]:
-    """Yield the gaps of the target's stream in `stream_id` that may hold the task's status."""
+    """Yield the gaps in the target's stream `stream_id` that may hold the task's status."""
     last = (
         task.received[-1].start if task.received and task.received[-1].stream_id == stream_id else 0
     )

@@ -1,4 +1,4 @@
-"""Stretches of a stream that may hide PDUs, and what the sequence numbers say was in them."""
+"""Track the gaps in a stream that may hide PDUs, and infer their contents from sequence numbers."""
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
@@ -19,27 +19,27 @@ _TAKE_A_NUMBER = h.opcode_table(
     *(h.NOP_OUT, h.COMMAND, h.TASK_REQUEST, h.TEXT_REQUEST, h.LOGOUT_REQUEST, h.ASYNC, h.REJECT),
     *(h.RESPONSE, h.TASK_RESPONSE, h.LOGIN_RESPONSE, h.TEXT_RESPONSE, h.LOGOUT_RESPONSE),
 )
-_COUNTING_TAGS = 16  # so many in a row that rise show an initiator that never uses one twice
+_COUNTING_TAGS = 16  # this many rising tags in a row show an initiator that never reuses one
 _SKEW_FRAMES = 4096
 _position, _frame = attrgetter("position"), attrgetter("frame")
 
 
 @dataclass(eq=False, slots=True)
 class Gap:
-    """One such stretch. Its numbers are None where the capture does not show them."""
+    """A stretch of a stream that may hide PDUs. A number that is not known is None."""
 
-    position: int  # of its end
+    position: int  # the position of the gap's end
     frame: int
     time_ns: int
     size: int
-    first_sn: int | None  # the CmdSN or StatSN that was due when it began
-    next_sn: int | None  # and the one that was due after it
-    expected_before: int | None  # the ExpStatSN or ExpCmdSN on either side
+    first_sn: int | None  # the CmdSN or StatSN that was due when the gap began
+    next_sn: int | None  # the CmdSN or StatSN that was due after the gap
+    expected_before: int | None  # the ExpStatSN or ExpCmdSN before and after the gap
     expected_after: int | None
 
     @property
     def hidden(self) -> int | None:
-        """Return how many commands or statuses it holds, if that is known."""
+        """Return how many commands or statuses the gap holds, if that is known."""
         if self.first_sn is None or self.next_sn is None:
             return None
         return max(0, serial_difference(self.next_sn, self.first_sn))
@@ -52,7 +52,7 @@ class Gap:
 
 
 class GapIndex:
-    """Some gaps of each stream, in order. It finds those wanted without looking at the others."""
+    """Each stream's gaps in order, with a binary search for those in a range."""
 
     def __init__(self) -> None:
         self.by_stream: defaultdict[int, list[Gap]] = defaultdict(list)
@@ -79,17 +79,18 @@ class GapIndex:
 class Gaps:
     def __init__(self) -> None:
         self.every = GapIndex()
-        self.hiding = GapIndex()  # those that may hold a command or a status
-        # By slot, each plus 1 so that 0 is for none:
+        self.hiding = GapIndex()  # the gaps that may hold a command or a status
+        # These are indexed by stream ID. Each value has 1 added, so that 0 means none.
         self._due_sn = self._expected_sn = self._last_tag = np.zeros(0, np.int64)
-        self._end = self._rising_tags = np.zeros(0, np.int64)  # the latter is -1 once one fell
-        self.last_frame = np.zeros(0, np.int64)  # by slot: the frame after its latest gap, or 0
+        self._end = self._rising_tags = np.zeros(0, np.int64)  # rising tags: -1 once a tag fell
+        # by stream ID: the frame after the latest gap, or 0
+        self.last_frame = np.zeros(0, np.int64)
 
     def _columns(self) -> tuple[Array, ...]:
         return self._due_sn, self._expected_sn, self._last_tag, self._end, self._rising_tags
 
     def add(self, pdus: TimedPdus, stream_ids: int) -> list[Gap]:
-        """Take note of some PDUs, and return the gaps before them."""
+        """Read the next PDUs, and return the gaps that precede any of them."""
         self._due_sn, self._expected_sn, self._last_tag, self._end, self._rising_tags = (
             grown(column, stream_ids) for column in self._columns()
         )
@@ -99,7 +100,7 @@ class Gaps:
         takes |= pdus.has_status | ping_answer
         numbered = np.flatnonzero((takes | (opcode == h.LOGIN_REQUEST)) & pdus.shows("own_sn"))
         due_sn = fields["own_sn"][numbered].astype(np.int64) + takes[numbered]
-        # A header that is cut short of its tag is as good as hidden.
+        # A header that is truncated before its tag counts as a gap.
         after_gap = (pdus.found_by > FoundBy.START) | ~pdus.shows("tag")
         expected = np.where(pdus.shows("expected_sn"), fields["expected_sn"].astype(np.int64), -1)
         new = self._gaps(pdus, np.flatnonzero(after_gap), numbered, due_sn, expected)
@@ -123,11 +124,11 @@ class Gaps:
         return _known(int(self._expected_sn[stream_id]) - 1)
 
     def reuses_tags(self, stream_id: Array | int) -> Array:
-        """Return True for each initiator's stream, unless it plainly never uses a tag twice."""
+        """Return whether each initiator may reuse tags. Steadily rising tags rule that out."""
         return np.asarray(self._rising_tags[stream_id] < _COUNTING_TAGS)
 
     def forget(self, open_since: Array, ended_stream_ids: list[int]) -> None:
-        """Drop the gaps that are older than `open_since`, the oldest open frame of each slot."""
+        """Drop the gaps that are older than `open_since`, each stream's oldest open frame."""
         self.every.forget(open_since, ended_stream_ids)
         self.hiding.forget(open_since, ended_stream_ids)
         for column in (*self._columns(), self.last_frame):

@@ -1,4 +1,4 @@
-"""Who a host is, which connections share a session, and which a login has replaced.
+"""Identify hosts and sessions, and find the connections that a new login has replaced.
 
 A host is its InitiatorName, and may have several addresses. A session is that name, an ISID, a
 target and a portal group; the target numbers it with a TSIH (RFC 7143 sections 4.4.3 and 6.3).
@@ -32,12 +32,12 @@ def endpoints(connection: IscsiConnection) -> tuple[Endpoint, Endpoint]:
 
 
 def host_of(login: Login, address: int) -> Host:
-    """Return who a host is: its name, or if the capture lacks the login, its address."""
+    """Return a host's identity: its name, or its address if the capture lacks the login."""
     return login.said("InitiatorName") or address
 
 
 def started_session(login: Login) -> object:
-    """Return a key for the session that a login starts, and so ends any other with; or None."""
+    """Return a key for the session that a login starts, or None. It ends any with the same key."""
     if login.said("InitiatorName") and login.succeeded and not login.joins:
         return _identity(login), login.said("TargetPortalGroupTag")
     return None
@@ -65,7 +65,7 @@ def same_hosts(first: IscsiConnection, other: IscsiConnection) -> bool:
 
 
 def same_session(left: IscsiConnection, other: IscsiConnection) -> bool:
-    """Return whether two share a session. If one has no login, the other must join a session."""
+    """Return whether two connections share a session. At least one login must have joined one."""
     first, second = left.framing.login, other.framing.login
     differ = first.isid and second.isid and (first.isid, first.tsih) != (second.isid, second.tsih)
     return (first.joins or second.joins) and not differ and same_hosts(left, other)
@@ -84,7 +84,7 @@ def _frame_of(entry: _GoodLogin) -> int:
 
 
 class Logins:
-    """The logins that succeeded."""
+    """The successful logins of a capture, indexed to find reinstated sessions."""
 
     def __init__(self) -> None:
         self._by_session: defaultdict[object, list[_GoodLogin]] = defaultdict(list)
@@ -115,7 +115,7 @@ class Logins:
                 latest[name] = max(latest.get(name, 0), record.first_frame)
 
     def goes_on_elsewhere(self, connection: IscsiConnection, last: Moment) -> bool:
-        """Return whether, after a connection's last PDU, its host turns up on a new one."""
+        """Return whether a connection's host opens a new connection after this one's last PDU."""
         initiator, portal = endpoints(connection)
         own = connection.framing.login.said("TargetName")
         latest = self._latest[initiator.address, portal]
@@ -146,7 +146,7 @@ class Logins:
 
 
 def keeps_tasks(login: Login) -> bool:
-    """Return whether a task outlives its connection, as only at error recovery level 2."""
+    """Return whether tasks outlive their connection, which needs ErrorRecoveryLevel 2."""
     return login.keys().get("ErrorRecoveryLevel") == "2"
 
 

@@ -1,4 +1,4 @@
-"""Number the LUNs, each as one host reaches it through one portal."""
+"""Give an index to each LUN, as one host reaches it through one portal."""
 
 from typing import NamedTuple
 
@@ -16,19 +16,19 @@ from iscsisync.scsi.units import Unit, unit_of
 class Lun(NamedTuple):
     host: int  # the initiator's address
     portal: Endpoint
-    target: str | None  # its name, if the login shows it
+    target: str | None  # the target's name, if the login shows it
     number: int
-    initiator: str | None  # the host's name, likewise
+    initiator: str | None  # the host's name, if the login shows it
 
 
 class LunIndex:
     def __init__(self) -> None:
         self.luns: list[Lun] = []
-        self.units: list[Unit] = []  # of each of those
+        self.units: list[Unit] = []  # parallel to `luns`
         self._indices: dict[Lun, int] = {}
 
     def of(self, commands: Commands, chunk: Chunk) -> Array:
-        """Return the place in `luns` of each command's LUN."""
+        """Return the index in `luns` of each command's LUN."""
         first, group = groups(commands.stream_id, commands.fields["lun"])
         indices = []
         for stream_id, field in each(commands.stream_id[first], commands.fields["lun"][first]):

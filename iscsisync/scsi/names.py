@@ -1,4 +1,4 @@
-"""SCSI in words: operations, statuses and sense data."""
+"""The names of SCSI operations, statuses and sense codes."""
 
 from functools import cache
 from pathlib import Path
@@ -158,12 +158,12 @@ _SENSE_KEYS = (
     "MISCOMPARE",
     "COMPLETED",
 )
-_VENDORS_FROM = 0x80  # an ASCQ
+_VENDORS_FROM = 0x80  # the first vendor-specific ASCQ
 _NUMBERED = (0x40, 0x4D, 0x70)  # the ASCs whose ASCQ is a number, such as a component's
 
 
 def operation_name(cdb: bytes, device: int) -> str:
-    """The same code means another operation on another type of device."""
+    """Return a CDB's operation name. One code can mean different things on different devices."""
     own = _BY_DEVICE.get(device, {})
     if device == Device.UNKNOWN and cdb[0] == 0x34 and len(cdb) > 8 and any(cdb[2:9]):
         own = _BY_DEVICE[Device.DISK]

@@ -1,4 +1,4 @@
-"""Say how a task ended, or that it is too soon to."""
+"""Decide how a task ended, or that it is too early to tell."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -15,8 +15,9 @@ from iscsisync.scsi.timeouts import QUICK_NS, expected_timeout_ns
 from iscsisync.tcp.analysis.arrivals import OUTAGE_NS
 from iscsisync.tcp.positions import peer_of
 
-# At the capture's end, a command is overdue after this long; or, if later ones were answered, after
-# this many times the slowest answer. It never is before it has had the time that its kind may take.
+# At the capture's end, a command is overdue after OVERDUE_NS. If later commands were answered, it
+# is overdue after this factor times the slowest answer. It is never overdue before its expected
+# timeout.
 OVERDUE_NS, _OVERDUE_FACTOR = 5 * 10**9, 4
 NOT_KNOWN = Moment(NEVER, NEVER)
 
@@ -38,8 +39,8 @@ class Outcome(IntEnum):
 @dataclass(eq=False, slots=True)
 class Ending:
     outcome: Outcome
-    waited_until: Moment | None  # None: until its last PDU
-    over_at: Moment = NOT_KNOWN  # from when the target is certain to be done with it
+    waited_until: Moment | None  # None means until the task's last PDU
+    over_at: Moment = NOT_KNOWN  # from when the target is certainly done with the task
     lacks_data: bool = False
 
 
@@ -50,26 +51,26 @@ class Circumstances:
     watermark: int  # every PDU before this frame has been seen
     slowest_ns: int
     last_answered_frame: int
-    bad_digests: list[int]  # their positions in the target's stream
-    expected_stat_sn: int | None  # the initiator's latest
+    bad_digests: list[int]  # positions in the target's stream
+    expected_stat_sn: int | None  # the initiator's latest ExpStatSN
     ignores_cmd_sn: bool
-    blur_ns: int  # how far a time may be wrong
-    # The rest is known only once it has ended.
-    end: Moment | None = None  # of the capture, or of our following it
-    dropped_at: Moment | None = None  # it was closed, or a login replaced it
+    blur_ns: int  # the possible error in a time
+    # The fields below are known only once the connection has ended.
+    end: Moment | None = None  # the end of the capture, or where we stopped following
+    dropped_at: Moment | None = None  # when the connection was closed, or a login replaced it
     replaced_at: Moment | None = None
-    undelivered_from: int = NEVER  # in the target's stream
-    is_stuck: bool = False  # in either direction
+    undelivered_from: int = NEVER  # a position in the target's stream
+    is_stuck: bool = False  # bytes were stuck in either direction
     blocked_until_ns: int = 0  # the end of its last outage
     window_shut_until_ns: int = 0  # until when the initiator's TCP window kept answers back
     flowed_until_ns: int = 0  # when the last data of any command passed
     has_logged_out: bool = False
-    hides_close: bool = False  # it was replaced, and the capture lacks how it ended
+    hides_close: bool = False  # a login replaced the connection, and the capture lacks its close
     hides_tail: bool = False  # the target's last bytes are missing or unframed
 
 
 def ending_of(task: Task, around: Circumstances, gaps: Gaps) -> Ending | None:
-    """Return how a task ended, or None while the capture may yet show more of it."""
+    """Return how a task ended, or None if the capture may still show more of it."""
     last = task.ended_by or task.given_up
     if around.end is None and not (last and last.frame < around.watermark):
         return None
@@ -106,7 +107,7 @@ def _answered(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> End
 
 
 def _lacks_data(task: Task, status: Pdu, around: Circumstances, gaps: Gaps) -> bool:
-    """Return whether a write is shown to have got GOOD without having sent all its data."""
+    """Return whether the capture proves that a write got GOOD before all its data was sent."""
     command = task.command
     if status.status or status.response or command.flags & (h.READS | h.WRITES) != h.WRITES:
         return False
@@ -181,7 +182,7 @@ def _unanswered(task: Task, around: Circumstances, gaps: Gaps) -> Ending:
     was_blocked = around.is_stuck or task.command.time_ns < around.blocked_until_ns
     if given_up or (overdue and arrived and not (was_blocked or around.hides_close)):
         return Ending(Outcome.NO_ANSWER, until, over_at)
-    if around.has_logged_out:  # which ends the tasks (RFC 7143 section 11.14.5)
+    if around.has_logged_out:  # a logout ends the tasks (RFC 7143 section 11.14.5)
         return Ending(Outcome.ABORTED, until, over_at)
     if around.dropped_at or (overdue and was_blocked):
         return Ending(Outcome.INTERRUPTED, until, over_at)
@@ -209,5 +210,5 @@ def _is_overdue(task: Task, until: Moment, around: Circumstances) -> bool:
     passed_over = around.last_answered_frame > task.command.frame
     if passed_over and waited_ns > _OVERDUE_FACTOR * around.slowest_ns:
         return True
-    # While other commands' data flows, it may merely be in line on a slow link.
+    # While other commands' data flows, this command may only be queued on a slow link.
     return waited_ns > OVERDUE_NS and until.time_ns - around.flowed_until_ns >= QUICK_NS

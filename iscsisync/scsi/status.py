@@ -9,19 +9,19 @@ BUSY, RESERVATION_CONFLICT, TASK_SET_FULL, ACA_ACTIVE, TASK_ABORTED = 0x08, 0x18
 NO_SENSE, RECOVERED_ERROR, NOT_READY, ILLEGAL_REQUEST, UNIT_ATTENTION = 0, 1, 2, 5, 6
 MEDIUM_ERROR, HARDWARE_ERROR, DATA_PROTECT, BLANK_CHECK = 3, 4, 7, 8
 COPY_ABORTED, ABORTED_COMMAND, VOLUME_OVERFLOW, MISCOMPARE = 10, 11, 13, 14
-_LENGTH_DIFFERS = 0x20  # beside the key, in the fixed format
-_OUT_OF_SPACE = 0x2707  # may strike in the middle of a write
+_LENGTH_DIFFERS = 0x20  # the ILI bit, in fixed-format sense data
+_OUT_OF_SPACE = 0x2707  # can occur in the middle of a write
 
 
 class Sense(NamedTuple):
     key: int
     code: int | None  # the ASC and the ASCQ
-    deferred: bool  # it is about an earlier command
-    block: str = ""  # "shorter" or "longer", of a tape's block that has not the length asked for
+    deferred: bool  # the sense data is about an earlier command
+    block: str = ""  # "shorter" or "longer", if a tape's block differs from the length requested
 
     @classmethod
     def parse(cls, data: bytes | None) -> "Sense | None":
-        """Return the sense in a PDU's data, which is a length and then either format."""
+        """Parse the sense data in a PDU: a two-byte length, then fixed or descriptor format."""
         sense = data[2 : 2 + int.from_bytes(data[:2])] if data else b""
         if len(sense) < 2 or not 0x70 <= sense[0] & 0x7F <= 0x73:
             return None
@@ -33,7 +33,7 @@ class Sense(NamedTuple):
         if not key:
             return None
         block = ""
-        if not sense[0] & 2 and key[0] & _LENGTH_DIFFERS:  # the information is what is left over
+        if not sense[0] & 2 and key[0] & _LENGTH_DIFFERS:  # the information field is the residue
             block = "longer" if sense[3:4] >= b"\x80" else "shorter"
         return cls(key[0] & 15, code_known, bool(sense[0] & 1), block)
 
@@ -56,7 +56,7 @@ class Sense(NamedTuple):
 
 class Status(NamedTuple):
     code: int
-    target_failed: bool  # then there is no SCSI status
+    target_failed: bool  # if so, there is no SCSI status
     sense: Sense | None
 
     @property

@@ -21,7 +21,7 @@ from iscsisync.tcp.positions import (
 
 
 class Pdu(NamedTuple):
-    """A row of `TimedPdus`, for code that takes one at a time."""
+    """One row of `TimedPdus`, for code that handles one PDU at a time."""
 
     row: int
     stream_id: int
@@ -35,9 +35,9 @@ class Pdu(NamedTuple):
     is_immediate: bool
     has_status: bool
     is_numbered: bool  # the capture has its two sequence numbers
-    is_complete: bool  # and all the rest of its header
-    is_spoiled: bool  # by a bad data digest
-    acked: bool  # the capture shows that its receiver had it
+    is_complete: bool  # the capture has the whole header
+    is_spoiled: bool  # the PDU has a bad data digest
+    acked: bool  # the capture shows that the receiver had the PDU
     flags: int
     response: int
     status: int
@@ -72,7 +72,7 @@ class Pdu(NamedTuple):
 
 
 def in_sending_order(pdus: TimedPdus, rows: Array) -> list[Pdu]:
-    """Return the PDUs with each stream's in order, and between streams by when they were due."""
+    """Return the PDUs in stream order, with the streams interleaved by when each PDU was due."""
     rows = rows[np.argsort(pdus.start[rows], kind="stable")]
     due = offset_of(min_from_here(on_clock(pdus.start[rows], pdus.frame[rows])))
     return as_records(pdus, rows[np.argsort(due, kind="stable")])
@@ -110,21 +110,22 @@ class State(Enum):
 
 
 class Trigger(Enum):
-    RETRY = auto()  # the command again, with its tag and CmdSN (RFC 7143 section 7.2.1)
+    RETRY = auto()  # the command is sent again with its tag and CmdSN (RFC 7143 section 7.2.1)
     STATUS = auto()
-    REJECT = auto()  # of every copy of the command (11.17)
+    REJECT = auto()  # every copy of the command is rejected (11.17)
     ABORT = auto()  # a task management function that covers it is complete (11.6.1)
-    REASSIGN = auto()  # to another connection, where the target may send its status again (7.2.2)
+    # the task moves to another connection, where its status may be resent (7.2.2)
+    REASSIGN = auto()
 
 
-# What is not listed leaves the state as it is.
+# A trigger that is not listed here leaves the state unchanged.
 _TRANSITIONS = {
     (State.OPEN, Trigger.STATUS): State.ANSWERED,
     (State.OPEN, Trigger.REJECT): State.REJECTED,
     (State.OPEN, Trigger.ABORT): State.ABORTED,
     (State.REJECTED, Trigger.RETRY): State.OPEN,
     (State.REJECTED, Trigger.STATUS): State.ANSWERED,
-    (State.ABORTED, Trigger.STATUS): State.ANSWERED,  # it had finished first, on another connection
+    (State.ABORTED, Trigger.STATUS): State.ANSWERED,  # it finished first, on another connection
     (State.ANSWERED, Trigger.REASSIGN): State.OPEN,
 }
 
@@ -132,14 +133,14 @@ _TRANSITIONS = {
 @dataclass(eq=False, slots=True)
 class Task:
     command: Pdu
-    allegiance: int  # the slot of the initiator's stream on the connection that it belongs to
+    allegiance: int  # the initiator's stream ID on the connection that the task belongs to
     state: State = State.OPEN
     ended_by: Pdu | None = None  # the status, the Reject or the task management response
     sent: list[Pdu] = field(default_factory=list)  # retries and Data-Outs
     received: list[Pdu] = field(default_factory=list)  # Data-Ins, R2Ts and the status
     related: list[Pdu] = field(default_factory=list)  # Rejects, SNACKs and task management
-    abort_asked: Pdu | None = None  # a request by its tag that has no answer
-    given_up: Pdu | None = None  # a PDU which shows that one side has forgotten it
+    abort_asked: Pdu | None = None  # an unanswered ABORT TASK for this task
+    given_up: Pdu | None = None  # a PDU which shows that one side has forgotten the task
     resends_asked: bool = False
 
     def take(self, event: Trigger, pdu: Pdu) -> None:

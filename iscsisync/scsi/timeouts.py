@@ -1,15 +1,15 @@
-"""How long a healthy device may take over a command: a row for each kind that may be slow."""
+"""How long a healthy device may take over each kind of command."""
 
 from functools import cache
 
 from iscsisync.common.columns import NEVER
 from iscsisync.scsi.cdb import SIX_BYTE_TRANSFERS, TAPE_ONLY, Device
 
-QUICK_NS = 10**9  # for every other command to a disk
+QUICK_NS = 10**9  # for any disk command that is not listed below
 _BULK_NS = 10 * 10**9  # a third of the 30 s after which Linux gives up
 
 _SLOW = (
-    # These work on much that is not on the wire (SBC-4).
+    # These commands work on much data that is not on the wire (SBC-4).
     (_BULK_NS, (0x35, 0x91)),  # SYNCHRONIZE CACHE
     (_BULK_NS, (0x2F, 0xAF, 0x8F, 0x34, 0x90)),  # VERIFY and PRE-FETCH
     (_BULK_NS, (0x41, 0x93, 0x42, 0x83)),  # WRITE SAME, UNMAP and the copies
@@ -25,7 +25,7 @@ _SLOW = (
 
 @cache
 def expected_timeout_ns(operation: int, device: int) -> int:
-    """Return how long the command may take; NEVER if there is no telling."""
+    """Return how long a healthy device may take over a command, or NEVER if there is no bound."""
     may_be_tape = device == Device.UNKNOWN and operation in SIX_BYTE_TRANSFERS
     if device not in (Device.UNKNOWN, Device.DISK) or may_be_tape:
         return NEVER

@@ -1,7 +1,7 @@
-"""Gather each excerpt's PDUs into commands.
+"""Gather each chunk's PDUs into commands.
 
-Nothing is half done between excerpts: the PDUs of tasks that are not over are simply kept, and are
-followed again from the start together with the next excerpt's.
+No partial state is carried between chunks. The PDUs of open tasks are simply kept, and are followed
+again from the start together with the next chunk's.
 """
 
 from collections import defaultdict
@@ -36,12 +36,12 @@ _BAD_DIGESTS_KEPT = 256
 
 
 class _Followed(NamedTuple):
-    """What the follower made of some PDUs. The last three are rows of those."""
+    """The follower's result for some PDUs. The last three fields are rows of the PDU table."""
 
-    matches: Matches  # the tasks that are over
+    matches: Matches  # the tasks that have ended
     members: Array
-    kept: Array  # to be followed again
-    orphans: Array  # they have no command
+    kept: Array  # PDUs of open tasks, to be followed again
+    orphans: Array  # PDUs with no known command
 
 
 class TaskTracker:
@@ -51,11 +51,11 @@ class TaskTracker:
         # By connection:
         self._slowest_ns = self._last_answered = np.zeros(0, np.int64)
         self._last_frame = self._last_ns = self._flowed_ns = np.zeros(0, np.int64)
-        self._bad_digests: defaultdict[int, list[int]] = defaultdict(list)  # by slot
+        self._bad_digests: defaultdict[int, list[int]] = defaultdict(list)  # by stream ID
         self._ignoring_cmd_sn: set[int] = set()
 
     def follow(self, chunk: Chunk) -> Tasks:
-        """Return the commands that this excerpt shows to be over."""
+        """Return the commands that have ended by this chunk."""
         watermark = np.minimum(chunk.watermark[0::2], chunk.watermark[1::2])
         new_gaps = self._gaps.add(chunk.pdus, len(chunk.watermark))
         self._take_note(chunk, len(watermark))
@@ -117,7 +117,7 @@ class TaskTracker:
             own[:] = [*own, position][-_BAD_DIGESTS_KEPT:]
 
     def _troubled(self, chunk: Chunk) -> Array:
-        """Return a mask of the connections on which a whole answer may not have been taken."""
+        """Return a mask of the connections whose initiator may have dropped a complete answer."""
         troubled = np.zeros(len(self._last_frame), bool)
         troubled[[*map(connection_of, self._bad_digests), *self._ignoring_cmd_sn]] = True
         cut_short = [
@@ -170,7 +170,7 @@ class TaskTracker:
     def _circumstances(
         self, chunk: Chunk, stream_id: int, watermark: Array, record: ConnectionRecord | None
     ) -> Circumstances:
-        """Return what is known of the connection whose initiator sends in this slot."""
+        """Return what is known of the connection whose initiator sends on this stream."""
         index = connection_of(stream_id)
         around = Circumstances(
             watermark=int(watermark[index]),
@@ -200,7 +200,7 @@ class TaskTracker:
             stream.stream_id == answers.stream_id and not stream.hides_tail
             for stream in record.streams
         )
-        # A host does not leave a connection without a word, so the capture lacks how it ended.
+        # A host does not leave a connection silently, so the capture must lack its close.
         around.hides_close = not closed_at and around.replaced_at is not None
         around.hides_tail |= not around.dropped_at and self._logins.goes_on_elsewhere(
             connection, last
@@ -233,7 +233,8 @@ class TaskTracker:
 def _due(chunk: Chunk, pdus: TimedPdus, rows: Array, watermark: Array) -> Array:
     """Return a mask of the rows on connections where a task may be over. The rest can wait."""
     opcode, connection = pdus.opcode[rows], connection_of(stream_id_of(pdus.start[rows]))
-    if len(rows) > limits.OPEN_TASK_PDUS or h.TASK_REQUEST in opcode:  # it reaches other ones too
+    # a task request reaches other connections too
+    if len(rows) > limits.OPEN_TASK_PDUS or h.TASK_REQUEST in opcode:
         return np.ones(len(rows), bool)
     key = position_in(connection, pdus.fields["tag"][rows])
     tags, commands = np.unique(key[opcode == h.COMMAND], return_counts=True)

@@ -34,26 +34,27 @@ class Unit(NamedTuple):
     """One host's LUN of one target, over all its paths and logins."""
 
     host: Host
-    target: str | tuple[Endpoint, Endpoint]  # its name; with no login, the connection's ends
+    # the target's name, or the connection's ends if no login
+    target: str | tuple[Endpoint, Endpoint]
     lun: int
 
 
 class UnitAnswer(NamedTuple):
-    """An answer that said something of a unit."""
+    """An answer that described a unit."""
 
     at: Moment
-    events: EventLog  # of its connection
+    events: EventLog  # the log of the answer's connection
     identifier: str = ""
 
 
 @dataclass(eq=False, slots=True)
 class UnitHistory:
-    """What a unit has been."""
+    """The device types and volumes that a unit has had."""
 
-    devices: list[tuple[int, Device]] = field(default_factory=list)  # each from a frame on
-    guessed: Device = Device.UNKNOWN  # by the commands that it has served, where no INQUIRY shows
-    volumes: list[UnitAnswer] = field(default_factory=list)  # each with another identifier
-    is_absent: bool = False  # as INQUIRY said last
+    devices: list[tuple[int, Device]] = field(default_factory=list)  # each with its first frame
+    guessed: Device = Device.UNKNOWN  # from the commands served, if there is no INQUIRY
+    volumes: list[UnitAnswer] = field(default_factory=list)  # one entry per change of identifier
+    is_absent: bool = False  # according to the latest INQUIRY
     alone_since: UnitAnswer | None = None  # REPORT LUNS has listed no other LUN since then
 
     @property
@@ -91,7 +92,7 @@ class Units:
         return self.histories.get(unit, _UNKNOWN).identifier
 
     def may_be_one_volume(self, first: Unit, other: Unit) -> bool:
-        """Return whether two units may be one host's ways to one volume, as far as is known."""
+        """Return whether two units may be the same host's paths to the same volume."""
         if isinstance(first.host, str) and isinstance(other.host, str) and first.host != other.host:
             return False
         identifiers = self.identifier(first), self.identifier(other)

@@ -19,8 +19,8 @@ LOSS, SCHEME, PATH, WORKLOAD, TRIALS = "Loss", "Schemes and memory", "Path", "Wo
 class Parameter(NamedTuple):
     """One parameter of a simulation."""
 
-    field: str  # of `Experiment`
-    keyword: str  # of `iscsisync.simulate`
+    field: str  # the field of `Experiment`
+    keyword: str  # the argument of `iscsisync.simulate`
     flag: str
     topic: str  # the heading that it has in --help
     unit: str | tuple[str, ...]  # a key of `cli.options.UNITS`, or the words to choose from
@@ -170,7 +170,7 @@ SWEEPS = {key: parameter for key, parameter in BY_KEY.items() if parameter.is_li
 
 
 def within_range(key: str, value: float) -> float:
-    """Return the nearest value to a measured one that a parameter may be given."""
+    """Clamp a measured value to the range that a parameter allows."""
     limits = BY_KEY[key].limits
     assert limits
     return min(max(value, limits.least), limits.most)

@@ -1,4 +1,4 @@
-"""A trial of the built-in workload, as a capture at the receiver would show it."""
+"""Turn a trial of the built-in workload into the packets of a capture at the receiver."""
 
 import struct
 from bisect import bisect_left, insort
@@ -31,18 +31,18 @@ _HOSTS = (  # by sender
     _Host(bytes.fromhex("020000000002"), bytes([198, 51, 100, 2]), 3260, 0x2000_0000),
 )
 
-_EPOCH_NS = 1_767_225_600 * 10**9  # the start of 2026: the same trial gives the same file
+_EPOCH_NS = 1_767_225_600 * 10**9  # the start of 2026, so that files are reproducible
 _MAX_SACK_BLOCKS = 3
 Packet = tuple[int, bytes]  # the time in nanoseconds, and the Ethernet frame
 
 
 def marker_room(segment_bytes: int, interval_bytes: int | None) -> int:
-    """Return the most bytes of markers that can travel with so many bytes of PDUs."""
+    """Return the most marker bytes that a segment with this many PDU bytes can hold."""
     return MARKER_BYTES * -(-segment_bytes // interval_bytes) if interval_bytes else 0
 
 
 def single_segments(deliveries: Deliveries, mss: int) -> Deliveries:
-    """Return the same deliveries with each train taken apart."""
+    """Return the same deliveries with each train split into single segments."""
     counts = -(-(deliveries.end - deliveries.start) // mss)
     row, index = expand(np.zeros(len(counts), np.int64), counts)
     single = deliveries[row]
@@ -70,7 +70,7 @@ def record(
 
 
 class _Side:
-    """One sender's stream: its bytes on demand, with markers put in."""
+    """One sender's stream. It produces its bytes on demand, with markers inserted."""
 
     def __init__(self, built_in: BuiltInWorkload, sender: int) -> None:
         workload = built_in.workload(sender)
@@ -85,7 +85,7 @@ class _Side:
         self.next_seq = self.packets = 0  # on the wire, from the first byte of data
 
     def wire(self, offset: int) -> int:
-        """A marker travels with the byte that follows it."""
+        """Convert an offset to a wire offset. A marker travels with the byte that follows it."""
         return self._grid.to_wire(offset - 1) + 1 if self._grid else offset
 
     def read(self, start: int, end: int, keep_from: int) -> bytes:
@@ -112,7 +112,7 @@ class _Recording:
         self._data = self._sides[built_in.data_sender]
         self._other = self._sides[1 - built_in.data_sender]
         self._cues = self._data.edges[built_in.cues()].tolist()
-        self._answered = 0  # PDUs sent against the data
+        self._answered = 0  # PDUs sent in the direction opposite to the data
         self._scale = min(MOST_WINDOW_SCALE, max(0, path.window_bytes.bit_length() - 16))
         self._rtt_ns = round(path.rtt_s * 10**9)
         self._now_ns = 0
@@ -126,7 +126,7 @@ class _Recording:
         began_ns = self._now_ns + (half_ns if self._data.sender == TARGET else -half_ns)
         pointers = first_pdu_starts(segments, self._data.edges[:-1])
         columns = segments.start, segments.end, segments.time_ns, segments.repeated, pointers
-        ip_ids = self._data.packets + segments.serial  # a lost segment has used one up
+        ip_ids = self._data.packets + segments.serial  # a lost segment used an IP ID too
         earliest = min_from_here(segments.start)
         for start, end, time_ns, repeated, pointer, keep_from, ip_id in each(
             *columns, earliest, ip_ids
@@ -147,7 +147,7 @@ class _Recording:
         yield from self._goodbye()
 
     def _receive(self, start: int, end: int) -> tuple[int, int]:
-        """Take bytes in, and give the island that they have become part of."""
+        """Receive some bytes, and return the contiguous range that they are now part of."""
         islands = self._islands
         index = bisect_left(islands, (start, 0))
         if index < len(islands) and islands[index][0] == end:

@@ -1,1 +1,5 @@
-"""Segments -> ordered bytes and gaps, and a history of what the capture point saw."""
+"""Follow TCP connections, and reassemble their streams.
+
+The input is TCP segments. The output is each stream's bytes in order, with explicit gaps, and a
+history of the segments and ACKs that `analysis` interprets. This package knows nothing of PDUs.
+"""

@@ -1,4 +1,4 @@
-"""Numbers kept for every live stream, as columns indexed by slot."""
+"""The counters of all live streams, as columns indexed by stream ID."""
 
 from dataclasses import dataclass, fields
 from typing import Generic, TypeVar
@@ -8,8 +8,8 @@ import numpy as np
 from iscsisync.common.columns import NEVER, Array
 
 Value = TypeVar("Value", int, Array)
-_LEAST_EARLY_ACKS = 5  # fewer are chance
-_OWN_STACK_NS = 25_000  # a host's own TCP answers within this long, and another's seldom does
+_LEAST_EARLY_ACKS = 5  # fewer early ACKs can be chance
+_OWN_STACK_NS = 25_000  # the capturing host's TCP answers this quickly; a remote one seldom does
 
 
 @dataclass(eq=False, slots=True)
@@ -18,39 +18,39 @@ class _Counters(Generic[Value]):
     highest: Value
     acked: Value  # 0 until an ACK is seen
     final: Value  # the bytes before this position have been handed on
-    segments: Value  # with data, capture duplicates left out
+    segments: Value  # segments with data, without capture duplicates
     duplicate_segments: Value
     retransmitted_segments: Value  # retransmissions of bytes that the capture has already shown
     filling_segments: Value  # first seen after later data: lost or overtaken before the capture
     inferred_segments: Value  # first seen in order, but lost or overtaken after it
-    late_bytes: Value  # of those two kinds
-    reordered_segments: Value  # those of the two kinds that can be told to be only overtaken
-    wire_segments: Value  # first transmissions as they were on the wire, whatever offload joined
-    snapped_bytes: Value  # of first transmissions
+    late_bytes: Value  # bytes in the filling and inferred segments
+    reordered_segments: Value  # filling and inferred segments that were overtaken, not lost
+    wire_segments: Value  # first transmissions on the wire, before offload joined them
+    snapped_bytes: Value  # bytes of first transmissions that the snap length cut off
     largest_segment: Value
     largest_window: Value  # offered to this stream, unscaled
     quickest_ack_ns: Value  # plus 1; 0 until there is a sample
-    quickest_prompt_ack_ns: Value  # likewise, of ACKs that waited for no timer and no answer
+    quickest_prompt_ack_ns: Value  # the same, for ACKs that waited for no timer and no response
     last_ack_ns: Value  # when the receiver was last heard
-    last_advance_ns: Value  # and when it last acknowledged more
+    last_advance_ns: Value  # when the receiver last acknowledged new bytes
     largest_acked: Value  # the longest segment known to have arrived
-    last_sent_ns: Value  # this and the next: of the last settled segment
+    last_sent_ns: Value  # this field and the next describe the last segment that is final
     last_ids_skipped: Value
-    ip_id: Value  # of the latest packet, plus 1
+    ip_id: Value  # the latest packet's IP ID plus 1
     ids_skipped: Value
-    id_steps: Value  # from one packet to the next
-    odd_id_steps: Value  # that did not go to the next ID
-    quiet_ns: Value  # the length of the pauses over which the IDs stood still
+    id_steps: Value  # pairs of consecutive packets
+    odd_id_steps: Value  # pairs whose IP IDs were not consecutive
+    quiet_ns: Value  # the total length of the pauses in which no IP ID was skipped
     quiet_pauses: Value
-    noisy_pauses: Value  # over which more IDs went than a timer accounts for
-    hidden_silences: Value  # that lie across bytes which the capture lacks
+    noisy_pauses: Value  # pauses that skipped more IP IDs than a timer explains
+    hidden_silences: Value  # silences across bytes that the capture lacks
     bare_acks: Value  # batches in which the receiver sent an ACK with no data
-    early_acks: Value  # recorded before the data that they acknowledge
-    early_ns: Value  # by how much, in all
-    mss: Value  # the least that the SYNs offered; 0 if unknown
+    early_acks: Value  # ACKs that were recorded before the data that they acknowledge
+    early_ns: Value  # the total lead of the early ACKs
+    mss: Value  # the smaller MSS of the two SYNs; 0 if unknown
     full_bytes: Value  # the data in a full segment on the wire; 0 if unknown
     window_shift: Value  # the scale of the windows offered to this stream, plus 1; 0 if unknown
-    first_large: Value  # the position of the first large segment that arrived in its turn
+    first_large: Value  # the position of the first large segment that arrived in order
 
     @property
     def skew_ns(self) -> Array:
@@ -73,7 +73,7 @@ class Counters(_Counters[Array]):
 
     @property
     def counts_ids(self) -> Array:
-        """Return whether each sender numbers this stream's packets one by one, as Linux does."""
+        """Return whether each stream's packets have sequential IP IDs, as on Linux."""
         return np.asarray((self.id_steps >= 8) & (5 * self.odd_id_steps <= self.id_steps))
 
     @property
@@ -83,7 +83,7 @@ class Counters(_Counters[Array]):
 
     @property
     def round_trip_ns(self) -> Array:
-        """Return the sum of `trip_ns` over both streams of each one's connection."""
+        """Return each stream's round-trip time: the sum of `trip_ns` over both directions."""
         return np.asarray(self.trip_ns.reshape(-1, 2).sum(axis=1).repeat(2))
 
     @property
@@ -95,12 +95,12 @@ class Counters(_Counters[Array]):
         return np.asarray(is_near & (self.blur_ns(0) == 0))
 
     def blur_ns(self, tick_ns: int) -> Array:
-        """Return how far the time between two packets of each one's connection may be wrong."""
+        """Return the possible error in the time between two packets of each stream's connection."""
         return np.asarray(tick_ns + self.skew_ns.reshape(-1, 2).max(axis=1).repeat(2))
 
     @property
     def knows_trip(self) -> Array:
-        """Return whether `trip_ns` is the path's alone; an ACK beside an answer may have waited."""
+        """Return whether `trip_ns` is pure path delay. An ACK that carries data may have waited."""
         prompt_ns = self.quickest_prompt_ack_ns
         return np.asarray((prompt_ns > 0) & (prompt_ns <= 2 * self.quickest_ack_ns + 10**6))
 
@@ -109,7 +109,7 @@ class Counters(_Counters[Array]):
             self._use(np.pad(self._columns, ((0, 0), (0, max(stream_ids, len(self))))))
 
     def take(self, stream_ids: list[int]) -> list[StreamCounters]:
-        """Return the final values of some streams, whose slots are then clean."""
+        """Return the final counters of some streams, and reset them for reuse."""
         taken = [_Counters(*row) for row in self._columns[:, stream_ids].T.tolist()]
         self._columns[:, stream_ids] = 0
         return taken
@@ -129,6 +129,6 @@ def raise_to(column: Array, stream_ids: Array, values: Array) -> None:
 
 
 def lower_to(column: Array, stream_ids: Array, samples_ns: Array) -> None:
-    """Lower a column that holds its least sample plus 1."""
+    """Update a column of minimums. It stores each minimum plus 1, so that 0 means no sample."""
     column[stream_ids[column[stream_ids] == 0]] = NEVER
     np.minimum.at(column, stream_ids, samples_ns + 1)

@@ -1,4 +1,4 @@
-"""Endpoints, and the user's choice among connections."""
+"""The keys that identify TCP flows, and the filter for `--host`, `--port` and `--connection`."""
 
 import ipaddress
 import re
@@ -39,7 +39,7 @@ def reverse_key(key: bytes) -> bytes:
 
 
 class ConnectionFilter(NamedTuple):
-    """A connection is chosen if it matches one value of each kind that was given."""
+    """Chooses the connections that match one value of each kind of filter that was given."""
 
     hosts: frozenset[int] = frozenset()
     ports: frozenset[int] = frozenset()
@@ -63,7 +63,7 @@ class ConnectionFilter(NamedTuple):
         )
 
     def expects_iscsi(self, first: Endpoint, other: Endpoint) -> bool:
-        """Return whether a chosen connection is taken for iSCSI, by its port or by being named."""
+        """Return whether a connection is taken for iSCSI: by port 3260, or the user's filter."""
         return bool(self.ports or self.connections) or ISCSI_PORT in (first.port, other.port)
 
 

@@ -20,19 +20,19 @@ from iscsisync.tcp.positions import (
 from iscsisync.tcp.reassembly import Sink
 from iscsisync.tcp.stream import FAR_BYTES, UNSCALED_WINDOW_BYTES, Close, Stream, Syn
 
-_ROOM_FOR_A_JUMP = 1 << 33  # in a slot: twice what sequence numbers span
-_SYN_COPY_NS = 10**8  # no timer is so quick, so a SYN that comes again sooner was recorded twice
+_ROOM_FOR_A_JUMP = 1 << 33  # twice the range of sequence numbers
+_SYN_COPY_NS = 10**8  # no timer is this quick, so a SYN that recurs sooner was recorded twice
 
 
 class UpperLayer(Protocol):
-    """The layer above, for one connection."""
+    """The protocol layer that receives one connection's reassembled bytes."""
 
     is_iscsi: bool | None  # None until it has been judged
 
     def sink(self, direction: int) -> Sink: ...
 
     def release(self) -> None:
-        """Let go of what is held; nothing more will be asked."""
+        """Free all held data. No further calls will be made."""
 
 
 L = TypeVar("L", bound=UpperLayer)
@@ -40,7 +40,7 @@ L = TypeVar("L", bound=UpperLayer)
 
 @dataclass(eq=False, slots=True)
 class Connection(Generic[L]):
-    key: bytes  # of the first stream's flow
+    key: bytes  # the flow key of the first stream
     streams: tuple[Stream, Stream]
     framing: L
     events: EventLog
@@ -55,25 +55,25 @@ class Connection(Generic[L]):
 class FlowCounts:
     """Connections that were not followed to their end."""
 
-    filtered: int = 0  # by the user's choice
-    skipped: int = 0  # this and the rest: because of a limit
+    filtered: int = 0  # left out by the user's filter
+    skipped: int = 0  # this field and those below count connections lost to a limit
     evicted: int = 0
     handshakes_forgotten: int = 0
 
 
 class Flows(Generic[L]):
     def __init__(self, selection: ConnectionFilter, new_framing: Callable[[int, bool], L]) -> None:
-        """`new_framing` gets a connection's first slot, and whether iSCSI is expected there."""
+        """`new_framing` is given a connection's first stream ID, and whether iSCSI is expected."""
         self._selection, self._new_framing = selection, new_framing
         self.allowance = Allowance()
-        self._open: OrderedDict[int, Connection[L]] = OrderedDict()  # by first slot, oldest first
-        self._unproven: OrderedDict[int, Connection[L]] = OrderedDict()  # some of those
+        self._open: OrderedDict[int, Connection[L]] = OrderedDict()  # by stream ID, oldest first
+        self._unproven: OrderedDict[int, Connection[L]] = OrderedDict()  # not known to be iSCSI
         self._syns: OrderedDict[bytes, Syn] = OrderedDict()
         self._free_stream_ids: list[int] = []
         self.streams: dict[bytes, Stream] = {}
         self.ignored: OrderedDict[bytes, None] = OrderedDict()
-        self.by_stream: list[Connection[L]] = []  # entry k has the slots 2k and 2k + 1
-        self.ended: list[Connection[L]] = []  # they get no more packets, but still hold their slots
+        self.by_stream: list[Connection[L]] = []  # entry k has the stream IDs 2k and 2k + 1
+        self.ended: list[Connection[L]] = []  # ended connections that still hold their stream IDs
         self.counts = FlowCounts()
         self.reported = 0  # released connections whose results the layers above keep
 
@@ -91,7 +91,7 @@ class Flows(Generic[L]):
         if stream is not None:
             over = not is_answer and (stream.closed or stream.peer.closed)
             if stream.syn and stream.syn.seq == syn.seq and not over:
-                return  # a repeated SYN
+                return  # a retransmitted SYN
             if not (stream.syn or over or stream.data_end or stream.is_far(syn.seq)):
                 return stream.open(syn)
             is_unopened = not (stream.syn or over)
@@ -123,7 +123,7 @@ class Flows(Generic[L]):
             self.counts.handshakes_forgotten += 1
 
     def start_over(self, key: bytes, stream: Stream) -> None:
-        """Begin a new connection at a SYN in doubt, which an answer or data has borne out."""
+        """Begin a new connection at a doubtful SYN that a SYN-ACK or data has now confirmed."""
         self.end(self.connection_at(stream.stream_id))
         doubted = (key, stream.syn_in_doubt), (reverse_key(key), stream.peer.syn_in_doubt)
         syns = [(its_key, syn) for its_key, syn in doubted if syn]
@@ -131,13 +131,13 @@ class Flows(Generic[L]):
             self.saw_syn(its_key, syn)
 
     def heard(self, key: bytes, time_ns: int, *, is_reset: bool = False) -> None:
-        """Note a packet of a flow with no connection yet, which answers the other side's SYN."""
+        """Record a packet that answers the other side's SYN, before the connection has data."""
         syn = self._syns.get(reverse_key(key)) if self._syns else None
         if syn and syn.answered_ns is None:
             syn.answered_ns, syn.refused = time_ns - syn.time_ns, is_reset
 
     def went_on(self, key: bytes) -> None:
-        """Note a packet of a flow with no connection yet, which follows its own SYN."""
+        """Record a packet that follows its sender's own SYN, before the connection has data."""
         if key in self._syns:
             self._syns[key].went_on = True
 
@@ -179,7 +179,7 @@ class Flows(Generic[L]):
         return stream
 
     def reopen(self, key: bytes, stream: Stream, seq: int, ack: int, at: Moment) -> Stream | None:
-        """Return the stream for data far from `stream`: a new one if the ACK is far off too."""
+        """Return the stream for data far outside `stream`: a new one if the ACK is far too."""
         room = STREAM_SIZE - offset_of(stream.highest) > _ROOM_FOR_A_JUMP
         if room and not stream.peer.is_far(ack):
             return stream
@@ -199,16 +199,16 @@ class Flows(Generic[L]):
         self.ended.append(connection)
 
     def release(self) -> None:
-        """Free the slots of the ended connections, whose rows are gone from every table."""
+        """Free the stream IDs of the ended connections. No table may still have rows for them."""
         for connection in self.ended:
             self._free_stream_ids.append(connection.streams[0].stream_id)
             connection.framing.release()
             for stream in connection.streams:
-                del stream.peer  # with no cycle, the memory is freed at once
+                del stream.peer  # without the reference cycle, the memory is freed at once
         self.ended = []
 
     def _evict(self) -> None:
-        """Make room at the cost of other traffic, as long as there is any."""
+        """End one connection to make room. Those not known to be iSCSI go first."""
         while self._unproven:
             connection = self._unproven.popitem(last=False)[1]
             if not connection.framing.is_iscsi:

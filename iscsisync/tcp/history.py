@@ -1,4 +1,4 @@
-"""What the capture point saw of the tracked streams. Each table is by stream, then by frame."""
+"""The segments and ACKs that the capture point saw. Each table is sorted by stream, then frame."""
 
 from dataclasses import dataclass, field
 
@@ -8,33 +8,33 @@ from iscsisync.capture.decode.segments import SACK, Options
 from iscsisync.common.columns import Array, Table, changes, expand, following, lookup, records
 from iscsisync.tcp.positions import serial_difference, stream_id_of
 
-NO_BOUNDARY = 0xFFFF  # an urgent pointer that says only "further still"
+NO_BOUNDARY = 0xFFFF  # this urgent pointer only says that the boundary is out of reach
 
 
 class Copies(Table):
-    """Segments with data. Whether one reached the receiver is yet to be worked out."""
+    """Segments with data, as captured. `analysis` works out which of them reached the receiver."""
 
     start: Array
     end: Array
     captured: Array  # how many of its bytes the file holds
     frame: Array
     time_ns: Array
-    ack: Array  # this and the next three as in `Segments`, to tell capture duplicates by
+    ack: Array  # this field and the next three come from `Segments`, and identify duplicates
     ip_id: Array
     tsval: Array
     hop: Array
     behind: Array  # an earlier packet had shown that these bytes were sent
-    ids_skipped: Array  # IP IDs that the sender has used on packets that are not here, so far
+    ids_skipped: Array  # the running count of the sender's IP IDs that the capture lacks
 
 
 class Acks(Table):
-    """Acknowledgements that say something new, filed under the stream that they acknowledge."""
+    """ACKs that carry new information, stored under the stream that they acknowledge."""
 
     position: Array
     frame: Array
     time_ns: Array
     insistent: Array  # a duplicate ACK, or one with SACK blocks
-    bare: Array  # it came with no data
+    bare: Array  # the ACK came with no data
     window: Array  # as on the wire, not scaled
 
     @property
@@ -45,7 +45,7 @@ class Acks(Table):
 class Sacks(Table):
     left: Array
     right: Array
-    acked: Array  # the cumulative ACK beside it
+    acked: Array  # the cumulative ACK in the same segment
     frame: Array
     is_dsack: Array
 
@@ -57,7 +57,7 @@ class Pointers(Table):
 
 @dataclass(eq=False, slots=True)
 class SegmentHistory:
-    """Some streams' segments and the answers to them."""
+    """The data segments, ACKs, SACKs and urgent pointers of some streams."""
 
     copies: Copies = field(default_factory=Copies.empty)
     acks: Acks = field(default_factory=Acks.empty)
@@ -81,7 +81,7 @@ class SegmentHistory:
 
 
 def read_sacks(buffer: Array, options: Options, ack: Array, acked: Array, frame: Array) -> Sacks:
-    """Return the SACK blocks. `ack` is each segment's raw number; `acked` its position, or 0."""
+    """Return the SACK blocks. `ack` is each segment's raw ACK number, and `acked` its position."""
     if not len(options):
         return Sacks.empty()
     options = options[(options.kind == SACK) & (acked[options.row] > 0)]

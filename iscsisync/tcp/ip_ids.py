@@ -11,7 +11,7 @@ _MOST_SKIPPED = 4096
 
 
 def count_skipped_ids(segments: Segments, stream_id: Array, counters: Counters) -> Array:
-    """Return, for each segment, how many IDs its stream has skipped. Slot -1 is no stream."""
+    """Return, for each segment, how many IP IDs its stream has skipped. Stream ID -1 is ignored."""
     first = np.flatnonzero(changes(stream_id))
     last, own = following(first, len(stream_id)) - 1, stream_id[first]
     step = segments.ip_id - previous(segments.ip_id, 0)
@@ -24,7 +24,7 @@ def count_skipped_ids(segments: Segments, stream_id: Array, counters: Counters) 
     mss, size = counters.mss[stream_id[odd]], segments.length[odd - 1]
     mss = np.where(mss > TIMESTAMP_BYTES, mss, ETHERNET_MSS)
     extra = step[odd] - segments_in(size, full_bytes_of(mss, segments.tsval[odd - 1]))
-    # A mirror's second copy repeats its ID; where all are 0, there are none.
+    # A mirror's duplicate has the same ID. A stream whose IDs are all 0 has no counter.
     add_to(counters.odd_id_steps, stream_id[odd[(extra > 0) | (segments.ip_id[odd] == 0)]])
     skipped = np.zeros(len(stream_id), np.int32)
     skipped[odd] = np.where(extra < _MOST_SKIPPED, extra.clip(min=0), 0)

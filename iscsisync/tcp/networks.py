@@ -1,6 +1,6 @@
 """Tell apart connections that have the same addresses and ports in different VLANs or tunnels.
 
-One connection may pass through several, so a new one is told by its sequence numbers.
+One connection may pass through several VLANs, so sequence numbers decide whether it is new.
 """
 
 from collections.abc import Mapping
@@ -18,10 +18,10 @@ from iscsisync.tcp.stream import FAR_BYTES, Stream
 
 @dataclass(eq=False, slots=True)
 class _FlowInNetwork:
-    """A flow in one network."""
+    """A flow as seen in one VLAN or tunnel."""
 
     namesake: int  # numbers the connections that share addresses and ports
-    seq: int  # this and the next: the latest
+    seq: int  # the latest sequence and ACK numbers
     ack: int | None
     first_seq: int
 
@@ -35,7 +35,7 @@ class Networks:
         ] = {}  # empty until a second network is seen
 
     def told_apart(self, segments: Segments) -> Segments:
-        """Return the segments with each connection's number among its namesakes above its ports."""
+        """Return the segments with each connection's `namesake` in the high bits of `ports`."""
         if self._only is None:
             self._only = int(segments.network[0])
         if not self._flows:

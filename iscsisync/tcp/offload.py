@@ -1,4 +1,4 @@
-"""A capture taken at a host shows the large packets of offload. Count the segments in them."""
+"""Count the wire segments inside the large packets that a capture at a host shows (offload)."""
 
 import numpy as np
 
@@ -11,12 +11,12 @@ _FULL_SIZES = (1460, 1448, 1440, 1428, 8960, 8948, 8940, 8928)
 
 
 def full_bytes_of(mss: Array, tsval: Array) -> Array:
-    """Return the data in a full segment, given the MSS and the segment's TCP timestamp, or 0."""
+    """Return the payload size of a full segment, given the MSS and the TCP timestamp (or 0)."""
     return np.where(tsval > 0, mss - TIMESTAMP_BYTES, mss)
 
 
 def learn_full_bytes(counters: Counters, stream_id: Array, size: Array, tsval: Array) -> None:
-    """Note how much a full segment holds, from packets that are larger than Ethernet's.
+    """Learn each stream's full segment size, from packets larger than an Ethernet frame.
 
     Without the SYNs, only a packet that is a whole number of usual segments shows it.
     """
@@ -31,5 +31,5 @@ def learn_full_bytes(counters: Counters, stream_id: Array, size: Array, tsval: A
 
 
 def segments_in(size: Array, full_bytes: Array) -> Array:
-    """Return how many segments so many bytes take on the wire; 1 where `full_bytes` is 0."""
+    """Return how many segments `size` bytes take on the wire, or 1 where `full_bytes` is 0."""
     return np.where(full_bytes > 0, -(-size // full_bytes.clip(min=1)), 1).clip(min=1)

@@ -1,4 +1,4 @@
-"""A long run's payload, left where it lies in the batch's buffer.
+"""Give access to a long run's payload without copying it out of the batch's buffer.
 
 Most of it is disk data that nobody reads, and joining it up would cost a fifth of the running time.
 """
@@ -21,9 +21,9 @@ class Parts:
     """The payloads of a batch's segments."""
 
     view: memoryview
-    starts: Sequence[int]  # this and the next: in the view
+    starts: Sequence[int]  # `starts` and `ends` are offsets in the view
     ends: Sequence[int]
-    offsets: Sequence[int]  # as if they lay end to end; and then the size of all
+    offsets: Sequence[int]  # as if the payloads lay end to end; the last is the total size
 
     def views(self, first: int, stop: int) -> list[memoryview]:
         view, starts, ends = self.view, self.starts, self.ends
@@ -34,7 +34,7 @@ class Parts:
 
 
 class Scattered:
-    """Like bytes as far as `len` and slices go. It keeps the buffer alive; a slice does not."""
+    """A payload that supports `len` and slices like bytes. It keeps the batch's buffer alive."""
 
     __slots__ = ("__weakref__", "first", "origin", "parts", "size", "stop")
 
@@ -61,11 +61,11 @@ class Scattered:
         return parts.joined(first, stop)[low - offsets[first] : high - offsets[first]]
 
     def views(self) -> list[memoryview]:
-        """Return its parts uncopied, for joining with others."""
+        """Return the payload's parts without copying them."""
         return self.parts.views(self.first, self.stop)
 
     def records(self, offsets: Array, size: int) -> Array:
-        """Return so many bytes at each offset; they must all be there."""
+        """Return `size` bytes at each offset. All those bytes must be in the payload."""
         edges, at = np.asarray(self.parts.offsets), offsets + self.origin
         part = np.searchsorted(edges, at, "right") - 1
         left = edges[part + 1] - at
@@ -76,7 +76,7 @@ class Scattered:
         return found
 
     def copy_out(self) -> None:
-        """Let go of the batch's buffer."""
+        """Copy the payload, so that the batch's buffer can be freed."""
         self.parts = Parts(memoryview(self[:]), (0,), (self.size,), (0, self.size))
         self.first, self.stop, self.origin = 0, 1, 0
 
@@ -86,10 +86,10 @@ ByteSpan = tuple[int, bytes]  # a position, and the bytes from there
 
 
 class Payloads:
-    """Makes each batch's payloads, and sees that a few waiting ones keep no whole buffer alive."""
+    """Creates each batch's payloads, and keeps a few old payloads from pinning a whole buffer."""
 
     def __init__(self) -> None:
-        # Each buffer's size and payloads: since `age` was last called, and from before.
+        # Each entry is a buffer's size and payloads. `age` moves the new entries to the old.
         self._new: list[tuple[int, list[ref[Scattered]]]] = []
         self._old: list[tuple[int, list[ref[Scattered]]]] = []
 
@@ -112,7 +112,7 @@ class Payloads:
         return parts.joined(first, stop)
 
     def age(self) -> None:
-        """Copy payloads out of older buffers, unless half is in use and little is wasted."""
+        """Copy payloads out of older buffers, unless over half of the buffer is still in use."""
         old, self._old, self._new = self._old, self._new, []
         wasted = 0
         for size, made in old:

@@ -1,9 +1,9 @@
-"""One number line for all streams, and the arithmetic of wrapping counters.
+"""Positions: one number line for the bytes of all streams. Also serial number arithmetic.
 
-Each live stream has a slot, and slot s owns the positions from s << SLOT_BITS. Sorting by position
-therefore sorts by stream and then by offset, and a running maximum never leaks from one stream into
-the next, so one NumPy call serves thousands of connections. The two directions of a connection have
-slots 2k and 2k + 1. Frame numbers are put on the same line by `on_clock`.
+Each live stream has an ID, and stream s owns the positions from s << STREAM_BITS. Sorting by
+position therefore sorts by stream and then by offset, and a running maximum never leaks from one
+stream into the next. So one NumPy call serves thousands of connections. The two directions of a
+connection have the IDs 2k and 2k + 1. `on_clock` puts frame numbers on the same line.
 """
 
 from typing import TypeVar
@@ -15,9 +15,9 @@ from iscsisync.common.columns import Array
 Number = TypeVar("Number", int, Array)
 
 SEQUENCE_SPACE = 1 << 32
-STREAM_BITS = 43  # 8 TiB a stream
+STREAM_BITS = 43  # 8 TiB per stream
 STREAM_SIZE = 1 << STREAM_BITS
-ORIGIN = 1 << 32  # of the first byte seen, within its slot; earlier bytes may still turn up
+ORIGIN = 1 << 32  # the offset of the first byte seen; earlier bytes may still turn up
 
 
 def stream_id_of(position: Number) -> Number:
@@ -25,7 +25,7 @@ def stream_id_of(position: Number) -> Number:
 
 
 def position_in(stream_id: Number, offset: Number | int = 0) -> Number:
-    """Return the position that lies so far into a slot."""
+    """Return the position of an offset within a stream."""
     wide = (
         stream_id.astype(np.int64, copy=False) if isinstance(stream_id, np.ndarray) else stream_id
     )
@@ -34,7 +34,7 @@ def position_in(stream_id: Number, offset: Number | int = 0) -> Number:
 
 
 def offset_of(position: Number) -> Number:
-    """Return how far into its slot a position lies; for a key of `on_clock`, the tick."""
+    """Return a position's offset within its stream. For a key from `on_clock`, return the tick."""
     return position & STREAM_SIZE - 1
 
 
@@ -48,7 +48,7 @@ def direction_of(stream_id: Number) -> Number:
 
 
 def peer_of(stream_id: Number) -> Number:
-    """Return the slot of the other direction."""
+    """Return the stream ID of the other direction."""
     return stream_id ^ 1
 
 
@@ -74,6 +74,6 @@ def at_least(number: Number, least: int) -> Number:
 
 
 def serial_difference(later: Number, earlier: Number) -> Number:
-    """Return how far one 32-bit counter is ahead of another, from -2**31 (RFC 1982)."""
+    """Return how far one 32-bit counter is ahead of another, or negative if behind (RFC 1982)."""
     shifted: Number = later - earlier + 0x8000_0000 & 0xFFFF_FFFF
     return shifted - 0x8000_0000

@@ -11,19 +11,19 @@ from typing import Protocol
 
 from iscsisync.tcp.payload import Payload
 
-# start, end, and the bytes from the start as far as the snap length let them through
+# A piece is a start, an end, and the bytes from the start that the snap length kept.
 Piece = tuple[int, int, Payload]
 
 
 class Sink(Protocol):
     def begin(self, position: int, is_first_byte: bool) -> None:
-        """The stream's bytes start here; with its very first byte, if the SYN was seen."""
+        """Announce where the stream starts. `is_first_byte` is true if the SYN was seen."""
 
     def feed(self, position: int, data: Payload) -> None:
-        """Bytes in ascending order."""
+        """Deliver bytes. Positions ascend, and a jump in position is a gap."""
 
     def point(self, position: int) -> None:
-        """An urgent pointer was seen."""
+        """Report an urgent pointer to this position."""
 
 
 class Reassembler:
@@ -34,7 +34,7 @@ class Reassembler:
         self.start = self.delivered = 0  # 0 until it is known where the stream starts
         self.held_bytes = 0
         self.gaps = 0
-        self.late_bytes = 0  # turned up behind what had been delivered, and were left out
+        self.late_bytes = 0  # bytes that came after their gap was skipped, and were ignored
 
     def begin(self, position: int, is_first_byte: bool) -> None:
         self.start = self.delivered = position
@@ -44,7 +44,7 @@ class Reassembler:
         self._drain()
 
     def add(self, start: int, end: int, data: Payload) -> int | None:
-        """Take bytes in. If they contradict an earlier copy, return where."""
+        """Add a segment's bytes. If they contradict an earlier copy, return that position."""
         if start == self.delivered and not self.held_bytes:
             self._pieces.append((start, end, data))
             self._cursor += 1
@@ -77,7 +77,7 @@ class Reassembler:
         self._drain()
 
     def forget(self) -> None:
-        """Let go of the bytes that had been delivered by the previous call."""
+        """Free the bytes that had already been delivered at the previous call."""
         if self._aged:
             self._forgotten = self._pieces[self._aged - 1][1]
             del self._pieces[: self._aged]
@@ -85,7 +85,7 @@ class Reassembler:
         self._aged = self._cursor
 
     def forget_all(self) -> None:
-        """Let go of all the bytes of a stream that is over."""
+        """Free all bytes, once the stream has ended."""
         self._pieces, self._cursor, self._aged = [], 0, 0
 
     def _insert(self, start: int, end: int, data: Payload) -> int | None:

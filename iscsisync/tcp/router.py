@@ -17,21 +17,21 @@ from iscsisync.tcp.positions import SEQUENCE_SPACE
 from iscsisync.tcp.runs import ONE_BYTE, SHUT_WINDOW, Runs
 from iscsisync.tcp.stream import FAR_BYTES, Close, Stream, Syn
 
-_UNTRACKED, _NO_DATA = -1, -2  # in place of a run's position
+_UNTRACKED, _NO_DATA = -1, -2  # special values for a run's stream ID and position
 
 
 @dataclass(eq=False, slots=True)
 class Routes:
-    """A row a run."""
+    """Where each run of a batch went, with one row per run."""
 
-    stream_id: Array  # or -1
-    position: Array  # negative if it has no data that counts
-    sent_before: Array  # how far the sender had been seen to get; 0 if the run goes on from there
-    streams: Iterable[Stream]  # those that the runs went to
+    stream_id: Array  # -1 for a flow that is not tracked
+    position: Array  # negative if the run has no data that counts
+    sent_before: Array  # the highest position sent before the run; 0 if the run continues there
+    streams: Iterable[Stream]  # the streams that received runs
 
 
 class RunRouter(Generic[L]):
-    """One batch's runs, taken in the order in which they began."""
+    """Routes one batch's runs to their streams, in the order in which the runs began."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class RunRouter(Generic[L]):
         seqs = runs.segments.seq[first].tolist()
         flags = runs.flags.tolist()
         sizes = runs.size.tolist()
-        owners: dict[int, Stream] = {}  # by slot
+        owners: dict[int, Stream] = {}  # by stream ID
         stream_ids, positions = [_UNTRACKED] * len(first), [_NO_DATA] * len(first)
         sent_before, early = [0] * len(first), []
         for run in np.argsort(runs.segments.frame[first]).tolist():
@@ -86,9 +86,9 @@ class RunRouter(Generic[L]):
         return Routes(stream_id, start, before, owners.values())
 
     def _take_next(self, run: int, stream: Stream, seq: int, size: int) -> int:
-        """Take a run that simply goes on with its stream, and return its position; else 0.
+        """Take a run that continues its stream in order, and return its position; else return 0.
 
-        This is a shortcut past `_find` and `_take`.
+        This is a fast path around `_find` and `_take`.
         """
         position = stream.highest
         if stream.shift is None or stream.hop is None or stream.window_shut_at:
@@ -170,7 +170,7 @@ class RunRouter(Generic[L]):
         )
 
     def _take(self, run: int, stream: Stream, seq: int, flags: int, size: int) -> int:
-        if flags & RST:  # its sequence number is often meaningless
+        if flags & RST:  # a reset's sequence number is often meaningless
             self._close(run, stream, seq, flags)
             return _NO_DATA
         stream.last_seen_ns, stream.last_hop = self._times_ns[run], self._last_hops[run]

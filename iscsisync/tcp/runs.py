@@ -1,6 +1,6 @@
-"""Cut a batch into runs: segments of one flow that follow one another with no surprise.
+"""Split a batch into runs: consecutive in-order segments of one flow with equal flags.
 
-Python then works once a run, which on clean traffic is once a flow and batch.
+Python code then runs once per run, which on clean traffic is once per flow and batch.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from iscsisync.capture.decode.segments import ACK, FIN, RST, SYN, URG, Segments,
 from iscsisync.common.columns import Array, changes, each, previous, taken
 from iscsisync.tcp.endpoints import flow_keys
 
-# Beside the TCP flags that matter, a run's `flags` has these.
+# A run's `flags` holds these two bits besides the TCP flags.
 SHUT_WINDOW, ONE_BYTE = 0x100, 0x200
 
 
@@ -23,7 +23,7 @@ class Runs:
     size: Array  # bytes of payload on the wire
     parts: Array  # each run's first entry in `part_rows`, and then the number of entries
     part_rows: Array  # the rows whose payload makes up the runs
-    repeats: Array  # by row: it repeats the row before, as a mirror's copy does
+    repeats: Array  # by row: the row duplicates the one before, as from a mirror port
     keys: list[bytes]
 
 
@@ -66,7 +66,7 @@ def _by_flow(segments: Segments) -> Array:
 
 
 def _exact_repeats(buffer: Array, segments: Segments, same_flow: Array) -> Array:
-    """Return a mask of the segments that repeat the one before, as a mirror's copies do."""
+    """Return a mask of the segments that duplicate the one before, as from a mirror port."""
     repeats = same_flow & ~changes(segments.seq, segments.length, segments.captured)
     repeats &= segments.length > 0
     rows = np.flatnonzero(repeats)

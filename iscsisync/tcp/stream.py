@@ -1,4 +1,4 @@
-"""One direction of one connection: its sequence numbers, its oddities, and when a hole is final."""
+"""One direction of one connection: its sequence numbers, its close, and when to skip a hole."""
 
 from dataclasses import dataclass
 
@@ -28,9 +28,9 @@ UNSCALED_WINDOW_BYTES = 1 << 16  # a sender's first data lies within this of its
 
 @dataclass(eq=False, slots=True)
 class Syn:
-    """What one direction's SYN said."""
+    """The contents of one direction's SYN, and how it was answered."""
 
-    seq: int  # of the first byte of data
+    seq: int  # the sequence number of the first byte of data
     time_ns: int
     frame: int
     mss: int | None
@@ -39,7 +39,7 @@ class Syn:
     answered_ns: int | None = None  # how long until the other side was heard
     is_answer: bool = False
     refused: bool = False
-    went_on: bool = False  # its sender did, so it had an answer even if the capture lacks that
+    went_on: bool = False  # the sender continued, so it got an answer that the capture may lack
     earlier: tuple[Moment, ...] = ()  # the first few tries from the same port
     tries: int = 1
 
@@ -50,9 +50,9 @@ class Close:
 
     at: Moment
     is_reset: bool
-    position: int  # of a reset, how far this sender had got; 0 if that is not credible
-    acked: int | None  # the position in the other stream up to which this sender had its bytes
-    is_foreign: bool  # its TTL or its link address is not this sender's usual one
+    position: int  # for a reset, how far this sender had sent; 0 if that is not credible
+    acked: int | None  # how far this sender acknowledged the other stream
+    is_foreign: bool  # the TTL or link address is not this sender's usual one
 
 
 class Stream(Reassembler):
@@ -62,20 +62,20 @@ class Stream(Reassembler):
         super().__init__(sink)
         self.stream_id, self.src, self.dst, self.events = stream_id, src, dst, events
         self.syn: Syn | None = None
-        self.syn_in_doubt: Syn | None = None  # came while the connection was in use
+        self.syn_in_doubt: Syn | None = None  # a SYN that came while the connection was in use
         self.shift: int | None = None  # position + shift = sequence number, modulo 2**32
         self.highest = position_in(stream_id, ORIGIN)  # the sender has sent this far
         self.data_end = 0
-        self.hop: int | None = None  # of its first packet, as in `Segments`
-        self.last_hop: int | None = None  # and of its latest, in case its route has changed
+        self.hop: int | None = None  # the first packet's `Segments.hop`
+        self.last_hop: int | None = None  # the latest packet's, in case the route changed
         self.fin: int | None = None
         self.close: Close | None = None
-        self.window_shut_at: Moment | None = None  # since when this sender has offered none
-        self.ahead: Moment | None = None  # when a bare segment showed data that has not come
+        self.window_shut_at: Moment | None = None  # since when this sender's window is zero
+        self.ahead: Moment | None = None  # when a bare ACK revealed data that has not come
         self.last_seen_ns = 0  # when the latest run of segments began
         # These three are known once the stream has ended.
         self.undelivered_from = NEVER  # the receiver never took the bytes from here on
-        self.is_stuck = False  # and that was the network's doing
+        self.is_stuck = False  # the network failed to deliver those bytes
         self.lost_bytes = 0  # of the missing bytes, those that the network never delivered
         self._probe: tuple[int, bytes] | None = None
         self._stray = self._final_until = self._acked_then = 0
@@ -108,12 +108,12 @@ class Stream(Reassembler):
 
     @property
     def sent_only_unseen(self) -> bool:
-        """Return whether its sender has sent data, of which the capture has none."""
+        """Return whether the sender has sent data, of which the capture has none."""
         first = self.start or position_in(self.stream_id, ORIGIN)
         return not self.data_end and self.sent_until > first + 1
 
     def note(self, code: Code, at: Moment, duration_ns: int = 0, detail: str = "") -> None:
-        """Log something that this stream's sender did."""
+        """Log an event that this stream's sender caused."""
         self.events.add(
             Kind(code, detail, direction_of(self.stream_id)), at, duration_ns=duration_ns
         )
@@ -141,14 +141,14 @@ class Stream(Reassembler):
         )
 
     def is_far(self, seq: int) -> bool:
-        """Return whether `seq` cannot be this stream's, short of a huge gap in the capture."""
+        """Return whether `seq` is too far away to belong to this stream, barring a huge gap."""
         if self.shift is None:
             return False
         first = self.start or self.highest
         return not first - FAR_BYTES <= self.position_of(seq) <= self.highest + FAR_BYTES
 
     def follows_syn(self, seq: int) -> bool:
-        """Return whether `seq` belongs to the SYN in doubt rather than to this stream."""
+        """Return whether `seq` belongs to `syn_in_doubt` rather than to this stream."""
         assert self.syn_in_doubt
         after = serial_difference(seq, self.syn_in_doubt.seq)
         return (
@@ -156,7 +156,7 @@ class Stream(Reassembler):
         )
 
     def believes(self, position: int, end: int, segments: int, at: Moment) -> bool:
-        """Return whether data that lies far ahead is a real jump, as it is once more follows."""
+        """Return whether data far ahead is a real jump. A second segment confirms a jump."""
         confirmed = segments > 1 or 0 < position - self._stray < FAR_BYTES
         if not confirmed:
             self.note(Code.STRAY_SEGMENT, at)
@@ -167,11 +167,11 @@ class Stream(Reassembler):
         return True
 
     def is_keep_alive(self, position: int) -> bool:
-        """Return whether one byte of data only repeats the last one sent, often as garbage."""
+        """Return whether a one-byte segment is a keep-alive, whose byte is often garbage."""
         return position + 1 == self.highest or not (self.start or self.data_end)
 
     def hold_probe(self, position: int, data: bytes) -> None:
-        """A byte sent into a shut window is dropped, unless the sender goes on after it."""
+        """Hold a zero window probe's byte. It counts only if the sender continues after it."""
         self._probe = position, data
 
     def take_probe(self, next_position: int) -> None:
@@ -180,7 +180,7 @@ class Stream(Reassembler):
         self._probe = None
 
     def expire(self, acked: int, now_ns: int) -> None:
-        """Give up on the holes that will not be filled. `acked` is 0 if no ACK was ever seen."""
+        """Skip the holes that will never be filled. `acked` is 0 if no ACK was ever seen."""
         if self._acked_at_ns is None or now_ns - self._acked_at_ns >= _GRACE_NS:
             if self._acked_at_ns is not None:
                 self._final_until = self._acked_then if acked or self.start else self.highest
@@ -200,14 +200,14 @@ class Stream(Reassembler):
                 return
 
     def force_hole(self, acked: int) -> None:
-        """Give up on the first hole because a limit was reached."""
+        """Skip the first hole because a memory limit was reached."""
         if self.start and self.hole_end > acked:
             self.note(Code.HOLE_LIMIT, Moment(0, self.last_seen_ns))
             self.lost_bytes += self.hole_end - self.delivered
         self.skip_hole()
 
     def finish(self, acked: int) -> int:
-        """Deliver what is held, and return where the stream ends."""
+        """Deliver all held bytes, and return the position at which the stream ends."""
         while self.held_bytes:
             if self.start and acked and self.hole_end > acked:
                 self.note(Code.OPEN_HOLE, Moment(0, self.last_seen_ns))

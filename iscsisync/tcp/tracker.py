@@ -1,4 +1,4 @@
-"""Send each batch's bytes to their streams, and note what was seen for the scoreboard."""
+"""Deliver each batch's bytes to their streams, and record its segments and ACKs for analysis."""
 
 from collections.abc import Iterable
 from operator import attrgetter
@@ -39,8 +39,8 @@ from iscsisync.tcp.runs import Runs, cut_runs
 from iscsisync.tcp.stream import FAR_BYTES, Stream
 
 _BATCH_SPAN_BYTES = 256 << 20  # so that sequence numbers are unambiguous within a batch
-_MEMORY_BYTES = 8 << 20  # retransmissions are compared with first copies one to two of these old
-_BYTES_PER_BATCH, _BYTES_PER_STREAM = 4096, 2048  # what forgetting costs, as if in bytes
+_MEMORY_BYTES = 8 << 20  # delivered bytes are kept about this long, to compare retransmissions
+_BYTES_PER_BATCH, _BYTES_PER_STREAM = 4096, 2048  # the cost of a cleanup pass, in bytes
 
 
 class Tracker(Generic[L]):
@@ -111,7 +111,7 @@ class Tracker(Generic[L]):
     def _answers(
         self, buffer: Array, segments: Segments, options: Options, stream_id: Array
     ) -> tuple[Acks, Sacks]:
-        """Return the ACKs and SACKs in some segments, filed under the other direction."""
+        """Return the ACKs and SACKs in some segments, under the stream that they acknowledge."""
         counters, first = self._counters, np.flatnonzero(changes(stream_id))
         peer, sizes = peer_of(stream_id[first].clip(min=0)), np.diff(first, append=len(stream_id))
         highest, highest_seq, acked_before = (

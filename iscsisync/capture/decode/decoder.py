@@ -1,4 +1,4 @@
-"""Peel a batch of frames down to TCP, a layer of all of them at a time."""
+"""Decode a batch of frames down to TCP, one protocol layer at a time for all frames."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -28,12 +28,12 @@ TOO_DEEP = "tunnelled too deep"
 UNFINISHED_FRAGMENTS = "unfinished IP fragments"
 _IPV6_ADDRESSES = np.dtype("V32")
 _HASH_PRIME = 65_599
-_LEAST_FRAME_BYTES, _LEAST_PAYLOAD_BYTES = 60, 46  # of Ethernet
+_LEAST_FRAME_BYTES, _LEAST_PAYLOAD_BYTES = 60, 46  # Ethernet's minimum sizes
 
 
 class Decoder:
     def __init__(self, on_layer: Callable[[int, Packets], None] | None = None) -> None:
-        """`on_layer` gets the kind and the place of every header that `layers` decodes."""
+        """`on_layer` is called with the kind and position of every header that is decoded."""
         self._on_layer = on_layer
         self._defragmenter: Defragmenter | None = None
         self._skipped: Counter[str] = Counter()
@@ -41,14 +41,14 @@ class Decoder:
         self.signals = Signals()
 
     def skipped(self) -> dict[str, int]:
-        """Return how many packets gave no TCP segment, by what they were; the commonest first."""
+        """Return the number of packets that held no TCP segment, by protocol, commonest first."""
         skipped = self._skipped.copy()
         if self._defragmenter:
             skipped[UNFINISHED_FRAGMENTS] = self._defragmenter.unfinished()
         return dict((+skipped).most_common())
 
     def decode(self, batch: Batch) -> tuple[Array, Segments]:
-        """Return the buffer that the segments' offsets refer to, and those in frame order."""
+        """Return a batch's TCP segments in frame order, and the buffer that their offsets index."""
         buffer, frames = batch.buffer, batch.frames
         packets, headers = plain_packets(batch)
         if len(packets) < len(frames):
@@ -61,7 +61,7 @@ class Decoder:
         return buffer, self._segments(buffer, packets, headers, frames)
 
     def peeled(self, buffer: Array, frames: Frames, rows: Array) -> tuple[Array, Packets]:
-        """Return a buffer that has the TCP packets among some frames whole, and those packets."""
+        """Decode the given frames layer by layer. Return a buffer and the TCP packets in it."""
         start, wire_bytes = frames.offset[rows], frames.wire_bytes[rows]
         ends = start + frames.captured_bytes[rows], start + wire_bytes
         link = np.where(wire_bytes, kinds.LINK + frames.link_type[rows], Special.EMPTY)
@@ -89,7 +89,7 @@ class Decoder:
         return buffer, Packets.concat(tcp)
 
     def _irregular(self, buffer: Array, packets: Packets, frames: Frames) -> tuple[Array, Packets]:
-        """Append each whole datagram to the buffer, where decoding goes on."""
+        """Join IP fragments and skip IPv6 extension headers, appending results to the buffer."""
         from iscsisync.capture.decode.fragments import Defragmenter
 
         self._defragmenter = self._defragmenter or Defragmenter()
@@ -161,7 +161,7 @@ class Decoder:
 
 
 def _is_padded(packets: Packets, ipv4: Array, frames: Frames) -> Array:
-    """Return a mask of the shortest frames with no IP length, whose payload is only padding."""
+    """Return a mask of the minimum-size frames with an IP length of 0. Their payload is padding."""
     padded = (ipv4["length"] == 0) & (packets.wire_end - packets.ip_at <= _LEAST_PAYLOAD_BYTES)
     padded[padded] = frames.wire_bytes[packets.row[padded]] >= _LEAST_FRAME_BYTES
     return np.asarray(padded)

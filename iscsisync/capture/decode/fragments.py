@@ -1,4 +1,4 @@
-"""IP fragments and IPv6 extension headers: rare and irregular, so dpkt reads them one by one."""
+"""Reassemble IP fragments and skip IPv6 extension headers. Both are rare, so dpkt parses them."""
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
@@ -10,8 +10,8 @@ from iscsisync.common import limits
 
 _TIMEOUT_NS = 30 * 10**9
 _FRAGMENT_HEADER = 44
-# IDs wrap (RFC 4963), so a fragment that was left over could complete a later datagram. Fragments
-# travel together: those with more datagrams between them are taken not to belong together.
+# IP IDs wrap (RFC 4963), so a leftover fragment could complete a later datagram by mistake. Two
+# fragments are therefore not joined if more than this many datagrams came between them.
 _MOST_BETWEEN, _MOST_BEFORE_THE_FIRST = 16, 4
 
 
@@ -22,13 +22,13 @@ class Datagram:
     header: bytes
     protocol: int
     payload: bytes  # as far as it was captured
-    length: int  # of the payload on the wire
+    length: int  # the payload's length on the wire
 
 
 @dataclass
 class _Assembly:
     time_ns: int
-    serial: int  # of datagrams between these two addresses
+    serial: int  # counts the datagrams between these two addresses
     parts: dict[int, Datagram] = field(default_factory=dict)
     covered: int = 0
     length: int | None = None
@@ -48,7 +48,11 @@ class _Assembly:
 
 
 class Defragmenter:
-    """Each method gives a whole datagram, or None for now; ValueError if it is malformed."""
+    """Reassembles IP datagrams.
+
+    `ipv4` and `ipv6` return a whole datagram, or None while fragments are missing. They raise
+    ValueError for a malformed packet.
+    """
 
     def __init__(self) -> None:
         self._open: OrderedDict[tuple[bytes, int], _Assembly] = OrderedDict()
@@ -58,7 +62,7 @@ class Defragmenter:
         self._serials: dict[bytes, int] = {}  # by the two addresses
 
     def unfinished(self) -> int:
-        """How many fragments belong to no whole datagram."""
+        """Return the number of fragments that never became part of a whole datagram."""
         return self._dropped + sum(self._orphans(*entry) for entry in self._open.items())
 
     def ipv4(self, packet: bytes, wire_bytes: int, time_ns: int) -> Datagram | None:
@@ -138,7 +142,7 @@ class Defragmenter:
         return self._open[key]
 
     def _orphans(self, key: tuple[bytes, int], assembly: _Assembly) -> int:
-        """A mirror's second copy of a datagram's last fragment is no loss."""
+        """Return how many fragments are left over, ignoring duplicates of a finished datagram."""
         return 0 if key in self._done else len(assembly.parts)
 
     def _remove(self, key: tuple[bytes, int]) -> _Assembly:

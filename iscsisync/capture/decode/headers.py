@@ -1,6 +1,6 @@
-"""The headers of TCP packets, and a shortcut past `layers` for the commonest frames.
+"""Read the headers of TCP packets, with a fast path for plain Ethernet and IPv4 frames.
 
-It takes a frame only where `layers` would say the same, and a test holds it to that.
+A test checks that the fast path gives the same result as `layers`.
 """
 
 import numpy as np
@@ -34,8 +34,8 @@ _PLAIN = layout(
 
 
 class Headers(Table):
-    link: Array  # tells the sender on the link
-    ip: Array  # read as IPv4, whichever it is
+    link: Array  # identifies the sender on the link
+    ip: Array  # read as an IPv4 header, even if it is IPv6
     tcp: Array
 
 

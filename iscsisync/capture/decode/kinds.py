@@ -1,11 +1,11 @@
-"""What a packet may hold, and what to call it if it is skipped."""
+"""Numbers for the protocols that a packet may hold, and their names for the report."""
 
 from enum import IntEnum
 
-# What lies at a packet's cursor is one number. EtherTypes stand for themselves.
+# One number, the kind, identifies the next header of a packet. An EtherType is its own kind.
 IPV4, IPV6 = 0x0800, 0x86DD
 ETHERNET = 0x6558
-LLC = 0  # stands for every length in place of an EtherType
+LLC = 0  # for any frame that has a length in place of an EtherType
 PROTOCOL = 0x1_0000  # plus an IP protocol number
 LINK = 0x10_0000  # plus a link type
 TCP, ICMP, ICMP6 = PROTOCOL + 6, PROTOCOL + 1, PROTOCOL + 58
@@ -53,7 +53,7 @@ _NAMES = {
 
 
 def name_of(kind: int) -> str:
-    """What to call a packet that decoding stopped at."""
+    """Return the name under which skipped packets of this kind are reported."""
     if kind in _NAMES:
         return _NAMES[kind]
     if 0 <= kind < 0x0600:
@@ -74,12 +74,12 @@ def _name_of_link(number: int) -> str:
     return f"link type {number}"
 
 
-# These cannot hide iSCSI. Whatever else is skipped gives a warning.
+# Packets of these protocols cannot contain iSCSI. Skipping any other packet gives a warning.
 _HARMLESS_ETHERTYPES = (
     *(LLC, 0x0806, 0x8035, 0x8137, 0x8808, 0x8809, 0x88CC, 0x8906, 0x8914),
     *(0x0842, 0x8863, 0x888E, 0x88F7, 0x8902, 0x9000),  # wake-up, PPPoE set-up, EAPOL, PTP, tests
 )
-_HARMLESS_PROTOCOLS = (1, 2, 58, 59, 88, 89, 103, 112, 132)  # the middle ones are routers' own
+_HARMLESS_PROTOCOLS = (1, 2, 58, 59, 88, 89, 103, 112, 132)  # ICMP, IGMP, routing protocols, SCTP
 HARMLESS = {
     *map(name_of, (*_HARMLESS_ETHERTYPES, Special.UDP_DATA, Special.EMPTY)),
     *(name_of(PROTOCOL + number) for number in _HARMLESS_PROTOCOLS),

@@ -1,4 +1,4 @@
-"""One small function a protocol: each takes off its header and names what follows."""
+"""One small function per protocol. Each skips its header and identifies the next header."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,9 +23,9 @@ _BY_UDP_PORT[[4789, 8472]] = Special.VXLAN  # IANA's, and the Linux default
 _BY_UDP_PORT[[6081, 37008, 4791]] = Special.GENEVE, Special.TZSP, Special.ROCE
 # OpenVPN, L2TP, GTP, IPsec, GRE, VXLAN-GPE, CAPWAP, GUE, MPLS, WireGuard
 _BY_UDP_PORT[[1194, 1701, 2152, 4500, 4754, 4790, 5247, 6080, 6635, 51820]] = Special.UDP_TUNNEL
-_MOST_FIELDS = 32  # that are passed over before a TZSP or NFLOG payload
+_MOST_FIELDS = 32  # the most fields to skip before a TZSP or NFLOG payload
 _HASH_PRIME = 1_000_003
-_PKTAP_BYTES = 108  # the least
+_PKTAP_BYTES = 108  # the smallest PKTAP header
 _U16, _U32, _LITTLE_U32 = np.dtype(">u2"), np.dtype(">u4"), np.dtype("<u4")
 _IPV4 = layout(10, first=(0, "u1"), length=(2, ">u2"), fragment=(6, ">u2"), protocol=(9, "u1"))
 _IPV6 = layout(8, first=(0, "u1"), length=(4, ">u2"), protocol=(6, "u1"))
@@ -34,7 +34,7 @@ _IPV6 = layout(8, first=(0, "u1"), length=(4, ">u2"), protocol=(6, "u1"))
 class Packets(Table):
     """Packets part-way through decoding; offsets are in the batch's buffer."""
 
-    row: Array  # of the frame
+    row: Array  # the frame's row in the batch
     kind: Array
     at: Array
     captured_end: Array
@@ -58,7 +58,7 @@ def _inside(packets: Packets, identifier: Array) -> Packets:
 
 
 def _typed(size: int, type_at: int) -> Layer:
-    """Return the layer for a header of fixed size with an EtherType in it."""
+    """Return a decoder for a fixed-size header that contains an EtherType."""
 
     def peel(buffer: Array, packets: Packets) -> Packets:
         kind = records(buffer, packets.at + type_at, _U16).astype(np.int64)
@@ -68,7 +68,7 @@ def _typed(size: int, type_at: int) -> Layer:
 
 
 def _before_ip(size: int) -> Layer:
-    """Return the layer for a header of fixed size, after which the IP version says what comes."""
+    """Return a decoder for a fixed-size header that is followed by IPv4 or IPv6."""
 
     def peel(buffer: Array, packets: Packets) -> Packets:
         version = buffer[packets.at + size] >> 4
@@ -83,7 +83,7 @@ def _vlan(buffer: Array, packets: Packets) -> Packets:
 
 
 def _llc(buffer: Array, packets: Packets) -> Packets:
-    """Only SNAP with an EtherType goes on; 1 is another length, at which decoding stops."""
+    """Decode an LLC header. Only SNAP continues; any other gets kind 1, which stops decoding."""
     is_snap = records(buffer, packets.at, np.dtype(">u8")) >> np.uint64(16) == 0xAAAA03 << 24
     kind = records(buffer, packets.at + 6, _U16).astype(np.int64)
     return _advance(packets, np.where(is_snap, 8, 0), np.where(is_snap, kind, 1))
@@ -99,7 +99,7 @@ def _pppoe(buffer: Array, packets: Packets) -> Packets:
 def _past_fields(
     packets: Packets, at: Array, field: Callable[[Array], tuple[Array, Array]], kind: Array | int
 ) -> Packets:
-    """`field` gives the size of the fields at some offsets, and whether the payload follows."""
+    """Skip a list of fields. `field` returns each field's size, and whether it is the last."""
     done = np.zeros(len(at), bool)
     for _ in range(_MOST_FIELDS):
         size, is_last = field(np.minimum(at, packets.captured_end))
@@ -111,7 +111,7 @@ def _past_fields(
 
 def _nflog(buffer: Array, packets: Packets) -> Packets:
     def field(at: Array) -> tuple[Array, Array]:
-        """Length and type, in the recording host's byte order. The type is small."""
+        """Read an NFLOG field's length and type. The type is small, which shows the byte order."""
         first, second, third, fourth = (buffer[at + n].astype(np.int64) for n in range(4))
         is_little = fourth & 0x3F == 0
         size = np.where(is_little, first | second << 8, first << 8 | second)
@@ -122,7 +122,7 @@ def _nflog(buffer: Array, packets: Packets) -> Packets:
 
 
 def _pktap(buffer: Array, packets: Packets) -> Packets:
-    """macOS puts the size of its header first, and then the link type of what follows."""
+    """Decode macOS's PKTAP header, which holds its own size and the link type of the packet."""
     size, link_type = (
         records(buffer, packets.at + at, _LITTLE_U32).astype(np.int64) for at in (0, 8)
     )
@@ -197,14 +197,14 @@ def _ipv6(buffer: Array, packets: Packets) -> Packets:
 
 def _udp(buffer: Array, packets: Packets) -> Packets:
     kind = _BY_UDP_PORT[records(buffer, packets.at + 2, _U16)]
-    # VXLAN on another port shows in its flags, and in the EtherType after them.
+    # VXLAN on a non-standard port is recognised by its flags and the inner EtherType.
     flagged = (records(buffer, packets.at + 8, _U32) == 0x0800_0000) & (kind == Special.UDP_DATA)
     carries_ip = np.isin(records(buffer, packets.at + 28, _U16), (IPV4, IPV6, 0x8100))
     return _advance(packets, 8, np.where(flagged & carries_ip, Special.VXLAN, kind))
 
 
 def _tunnel(peel: Layer) -> Layer:
-    """Return the same layer, but noting the tunnel's ends, which tell it from others."""
+    """Wrap a decoder so that it also records the tunnel's addresses, which identify the tunnel."""
 
     def peel_inside(buffer: Array, packets: Packets) -> Packets:
         is_ipv6 = buffer[packets.ip_at] >> 4 == 6
@@ -246,7 +246,7 @@ LAYERS: dict[int, Layer] = {
     **dict.fromkeys((LINK + number for number in (12, 14, 101, 228, 229)), _before_ip(0)),
     **dict.fromkeys((0x8100, 0x88A8, 0x9100), _vlan),
     0x8926: _typed(6, 4),  # VN-Tag
-    0x893F: _typed(8, 6),  # 802.1BR, its standard form
+    0x893F: _typed(8, 6),  # 802.1BR, the standard form of VN-Tag
     0x8864: _pppoe,
     LLC: _llc,
     LINK + 239: _nflog,

@@ -1,4 +1,4 @@
-"""The TCP segments of a batch."""
+"""The table of a batch's TCP segments, and their TCP options."""
 
 import numpy as np
 
@@ -26,30 +26,30 @@ MSS, WINDOW_SCALE, SACK, TIMESTAMPS = 2, 3, 5, 8
 class Segments(Table):
     frame: Array
     time_ns: Array
-    hosts: Array  # as `addresses`; but in a batch that is all IPv4, both in a single word
+    hosts: Array  # like `addresses`, but one word for both if the batch is all IPv4
     ports: Array  # source << 16 | destination
     seq: Array
     ack: Array
     flags: Array
     window: Array
     urgent: Array
-    payload_at: Array  # in the batch's buffer
-    length: Array  # of the payload on the wire
-    captured: Array  # of the payload in the file
+    payload_at: Array  # an offset in the batch's buffer
+    length: Array  # payload bytes on the wire
+    captured: Array  # payload bytes in the file
     options_at: Array
-    option_bytes: Array  # 0 where there is nothing but a timestamp
+    option_bytes: Array  # 0 if the only option is a timestamp
     ip_id: Array  # 0 over IPv6
-    tsval: Array  # the TCP timestamp; with `ip_id`, equal in two recordings of one packet
+    tsval: Array  # the TCP timestamp; with `ip_id` it identifies duplicate captures of a packet
     hop: Array  # a hash of where it was recorded: interface, link addresses, TTL
     network: Array  # a hash of the VLANs and tunnels that it came through
 
     @property
     def addresses(self) -> Array:
-        """Return four 64-bit words a row: source, destination; IPv4 as ::ffff:a.b.c.d."""
+        """Return source and destination as four 64-bit words per row. IPv4 is ::ffff:a.b.c.d."""
         return addresses_of(self.hosts)
 
     def connection_hash(self) -> Array:
-        """Return a hash of each segment's ends that is the same in both directions."""
+        """Return a hash of each segment's endpoints that is the same in both directions."""
         src_high, src_low, dst_high, dst_low = self.addresses.T
         first = hashed(src_high, src_low, self.ports >> 16)
         other = hashed(dst_high, dst_low, self.ports & 0xFFFF)
@@ -74,15 +74,15 @@ def hashed(*columns: Array) -> Array:
 
 
 class Options(Table):
-    row: Array  # the segment
+    row: Array  # the segment's row
     kind: Array
     value_at: Array
     value_bytes: Array
-    value: Array  # of an option with one or two bytes
+    value: Array  # valid if the option has one or two bytes of data
 
 
 def read_options(buffer: Array, segments: Segments) -> Options:
-    """Return the options of all segments, read a step along the option list at a time."""
+    """Return the TCP options of all segments. Each pass reads one option of every segment."""
     row = np.flatnonzero(segments.option_bytes)
     at = segments.options_at[row]
     end = at + segments.option_bytes[row]

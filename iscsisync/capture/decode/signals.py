@@ -1,4 +1,4 @@
-"""Keep what the network itself said: Ethernet pause frames, and ICMP errors about TCP."""
+"""Collect what the network itself reports: Ethernet pause frames, and ICMP errors about TCP."""
 
 import struct
 from collections import deque
@@ -19,7 +19,7 @@ _PRIORITIES, _PAUSE_WORDS = 8, np.dtype("V20")
 _ETHERNET, _VLAN_TAGS = 1, (b"\x81\x00", b"\x88\xa8")
 _UNREACHABLE, _TOO_BIG, _PROHIBITED = "unreachable", "packet too big", "prohibited"
 EXPIRED = "time exceeded"
-# These are by type, and then by code or None for any other (RFC 792, RFC 1812 and RFC 4443).
+# The tables are indexed by ICMP type and code. None is any other code (RFCs 792, 1812, 4443).
 _ICMP_WORDS: dict[int, dict[int | None, str]] = {
     3: {None: _UNREACHABLE, 4: _TOO_BIG, 9: _PROHIBITED, 10: _PROHIBITED, 13: _PROHIBITED},
     11: {None: EXPIRED},
@@ -34,29 +34,29 @@ _ICMP_BYTES, _TCP = 8, 6
 
 class IcmpError(NamedTuple):
     at: Moment
-    sender: int  # an address, of 128 bits
+    sender: int  # a 128-bit address
     words: str
-    src: tuple[int, int]  # this and the next: the address and port in the packet that it is about
+    src: tuple[int, int]  # the source of the quoted packet, as address and port
     dst: tuple[int, int]
 
 
 class EthernetSource(NamedTuple):
-    """What an Ethernet frame says of where it comes from."""
+    """The source address and VLAN priority of an Ethernet frame."""
 
-    sender: int = -1  # the source address, if it has one
-    priority: int | None = None  # in its VLAN tag
+    sender: int = -1  # -1 if the frame has no source address
+    priority: int | None = None  # None if the frame has no VLAN tag
 
 
 class Pauses:
-    """The latest pause frames, and once there are any, the link of each hop of TCP's segments."""
+    """The most recent pause frames, and the Ethernet source of the TCP segments seen since."""
 
     def __init__(self) -> None:
-        # Each has its time, its sender, and for each priority the quanta, or -1 if it is not named.
+        # Each entry has a time, a sender, and the quanta for each priority (-1 if not paused).
         self.frames = deque[tuple[int, ...]](maxlen=limits.SIGNALS)
         self.links: dict[int, EthernetSource] = {}
 
     def columns(self) -> tuple[Array, Array, Array]:
-        """Return the times in order, the senders, and a row of quanta for each frame."""
+        """Return the pause frames in time order, as columns: time, sender and quanta."""
         table = np.array(sorted(self.frames), np.int64)
         return table[:, 0], table[:, 1], table[:, 2:]
 
@@ -74,7 +74,7 @@ class Pauses:
         self.frames.extend(each(frames.time_ns[packets.row], np.array(senders), *quanta.T))
 
     def note_links(self, buffer: Array, frames: Frames, rows: Array, hop: Array) -> None:
-        """Note the links of some TCP segments, given their rows among the frames."""
+        """Record the Ethernet source of some TCP segments, given their rows among the frames."""
         if len(self.links) > limits.SIGNALS:
             self.links.clear()
         hops, first = np.unique(hop, return_index=True)
@@ -90,14 +90,14 @@ def _link(buffer: Array, frames: Frames, row: int) -> EthernetSource:
 
 
 class Signals:
-    """The latest of each kind, in the order seen."""
+    """The most recent pause frames and ICMP errors, in the order seen."""
 
     def __init__(self) -> None:
         self.pauses = Pauses()
         self.icmp_errors = deque[IcmpError](maxlen=limits.SIGNALS)
 
     def add(self, kind: int, buffer: Array, packets: Packets, frames: Frames) -> None:
-        """Look at some packets of one kind, at which decoding has stopped."""
+        """Keep the pause frames or ICMP errors among some non-TCP packets of one kind."""
         if kind == kinds.FLOW_CONTROL:
             self.pauses.add(buffer, packets, frames)
         elif kind in (kinds.ICMP, kinds.ICMP6):
@@ -121,7 +121,7 @@ def _addresses(header: bytes) -> tuple[int, int]:
 
 
 def quoted_ends(packet: bytes) -> tuple[tuple[int, int], tuple[int, int]] | None:
-    """Return the ends of the packet that an error quotes, or None unless that shows TCP's ports."""
+    """Return the endpoints of the TCP packet that an ICMP error quotes, or None if it has none."""
     if len(packet) < 20:
         return None
     if packet[0] >> 4 == 6:

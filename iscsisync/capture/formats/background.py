@@ -1,4 +1,4 @@
-"""Work for a second core: reading and inflating, which let other threads run."""
+"""Run reading and decompression on a second core. Both release the interpreter lock."""
 
 from collections.abc import Callable
 from queue import SimpleQueue
@@ -21,7 +21,7 @@ class Job(Generic[T]):
             self._outcome.put(error)
 
     def result(self) -> T:
-        """Waits for it. Ask only once."""
+        """Wait for the job and return its result. Call this only once."""
         outcome = self._outcome.get()
         if isinstance(outcome, Exception):
             raise outcome
@@ -29,9 +29,9 @@ class Job(Generic[T]):
 
 
 class Background:
-    """A thread that does jobs in turn, and ends when this is let go of.
+    """A daemon thread that runs jobs in order, and ends when this object is discarded.
 
-    The standard executor's would keep the program from ending while a job waits for a pipe.
+    A ThreadPoolExecutor would keep the program from exiting while a job waits for a pipe.
     """
 
     def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""Unpack a compressed file: any number of streams, with padding or skippable frames between."""
+"""Decompress a file that holds any number of streams, with padding or skippable frames between."""
 
 import sys
 import zlib
@@ -31,9 +31,9 @@ class _Zlib:
 
 def _gzip() -> Any:
     try:
-        # Unlike its `decompressobj`, this lets other threads run throughout a step.
+        # Unlike `decompressobj`, this class releases the interpreter lock for a whole step.
         return import_module("zlib_ng.zlib_ng")._ZlibDecompressor(wbits=31)
-    except (ImportError, AttributeError):  # it is faster, but not built for every processor
+    except (ImportError, AttributeError):  # zlib-ng is not built for every processor
         return _Zlib()
 
 
@@ -58,7 +58,7 @@ MAGICS = (*_DECOMPRESSORS, *_SKIPPABLE, _LZ4_LEGACY)
 
 
 def unpacked(source: Source) -> Iterator[bytes]:
-    """Raises EOFError if the data is cut short, and the decompressor's own error at damage."""
+    """Yield decompressed data. Raise EOFError if it is truncated, or another error if damaged."""
     while head := source.peek(8):
         new = next((new for magic, new in _DECOMPRESSORS.items() if head.startswith(magic)), None)
         if new:
@@ -79,13 +79,13 @@ def unpacked(source: Source) -> Iterator[bytes]:
 
 
 def _stream(source: Source, decompressor: Any) -> Iterator[bytes]:
-    """A step that meets damage gives nothing, so steps are small beside what has been read."""
+    """Decompress one stream. A step that meets damage yields nothing, so steps are kept small."""
     began, fed = source.offset, 0
     while not decompressor.eof:
         data: bytes | memoryview = b""
         if decompressor.needs_input:
             source.consume(fed)
-            buffer, size = source.block(1 if fed else 512)  # a header comes in one piece
+            buffer, size = source.block(1 if fed else 512)  # never split a header
             step = min(max((source.offset - began) // 16, _LEAST_STEP_BYTES), _MOST_STEP_BYTES)
             fed = min(size, step)
             data = buffer[:fed].data

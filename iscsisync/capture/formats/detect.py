@@ -1,4 +1,4 @@
-"""Tell what a file is from its content, and unwrap it down to its frames."""
+"""Identify a file by its content, unpack it, and choose the reader for its frames."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -32,12 +32,12 @@ class Member(NamedTuple):
 
 
 def is_known(head: bytes) -> bool:
-    """Whether a file that begins so is a capture, or may hold one."""
+    """Return whether a file that begins with these bytes is a capture, or may contain one."""
     return head.startswith(_MAGICS) or bool(_message_bytes(head))
 
 
 def unwrap(name: str, source: Source, stack: ExitStack, file: IO[bytes] | None) -> list[Member]:
-    """The capture in `source`, or those in it if it is a zip. `file` is the same, seekable."""
+    """Return the capture in `source`, or all those in a zip. `file` is the seekable source."""
     for _ in range(limits.COMPRESSION_DEPTH + 1):
         if not source.peek(8).startswith(_MAGICS) and (
             size := _message_bytes(source.peek(MESSAGE_BYTES))
@@ -65,14 +65,14 @@ def _reader_for(head: bytes) -> Callable[[Source], Iterator[Batch]] | None:
 
 
 def _message_bytes(head: bytes) -> int:
-    """How much text stands before a capture, as when tcpdump's standard error went with it."""
+    """Return the length of any text before the capture, such as tcpdump's standard error."""
     found = (head.find(b"\n" + magic) + 1 for magic in (*_READERS, b"\x1f\x8b\x08"))
     size = min(filter(None, found), default=0)
     return size if TEXT.fullmatch(head, 0, size) else 0
 
 
 def _read_joined(source: Source) -> Iterator[Batch]:
-    """Where a reader can go no further, another capture may begin, as after `cat`."""
+    """Read one capture, or several that were concatenated with `cat`."""
     before = last = 0
     while read := _reader_for(source.peek(8)):
         began = source.offset
@@ -121,7 +121,7 @@ def _zip_members(name: str, file: IO[bytes], stack: ExitStack, outer: Source) ->
             except (zipfile.BadZipFile, RuntimeError, ValueError, OSError) as error:
                 cause = "it is encrypted" if entry.flag_bits & 1 else error
                 raise CaptureError(f"{inner} cannot be opened ({cause}); unzip it first") from error
-            # read1 returns what it has before it meets damage, where read would lose it.
+            # `read1` returns the data that comes before any damage, where `read` would lose it.
             source = outer.above(iter(partial(stream.read1, 256 << 10), b""))
             source.remarks = outer.remarks.members.setdefault(entry.filename, Remarks())
             members = unwrap(inner, source, own, None)

@@ -1,4 +1,4 @@
-"""Ctrl-C is how a live capture ends: the first ends the pipe, and the second the program."""
+"""Handle Ctrl-C during a live capture: the first ends the input, and the second the program."""
 
 import io
 import select
@@ -9,13 +9,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_POLL_S, _GRACE_S = 0.1, 0.5  # the capture tool gets so long to write what it still has
+_POLL_S, _GRACE_S = 0.1, 0.5  # the grace lets the capture tool flush its output
 _pressed_at: list[float] = []
 
 
 @contextmanager
 def ends_pipes(is_wanted: bool) -> Iterator[None]:
-    """Within this, the first Ctrl-C makes `read_into` find the end of its pipe."""
+    """Within this context, the first Ctrl-C makes `read_into` report the end of its pipe."""
     is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if not (is_wanted and is_ours and threading.current_thread() is threading.main_thread()):
         yield
@@ -38,7 +38,7 @@ def was_pressed() -> bool:
 
 
 def read_into(pipe: io.RawIOBase, target: memoryview) -> int | None:
-    """Read from a pipe. On Windows, which cannot poll one, its writer has to send or end."""
+    """Read from a pipe until Ctrl-C. Windows cannot poll a pipe, so there the read blocks."""
     while not (_pressed_at and time.monotonic() > _pressed_at[0] + _GRACE_S):
         if sys.platform == "win32" or select.select([pipe], [], [], _POLL_S)[0]:
             return pipe.readinto(target)

@@ -1,4 +1,4 @@
-"""Microsoft Network Monitor 2, whose table of frames stands at the end of the file."""
+"""Read Microsoft Network Monitor 2 files, whose frame table is at the end of the file."""
 
 import os
 import struct
@@ -14,7 +14,7 @@ from iscsisync.common import limits
 MAGIC = b"GMBU"
 _HEADER = struct.Struct("<4xBBH8HII")
 _RECORD = struct.Struct("<qII")
-_TRAILER = struct.Struct("<H4xQx")  # medium and UTC time; earlier versions have less of it
+_TRAILER = struct.Struct("<H4xQx")  # medium and UTC time; older versions have fewer bytes
 _FILETIME_1970 = 116_444_736 * 10**9
 _UNNUMBERED_NOTES, _NUMBERED_NOTES = (0xFFFC, 0xFFFD, 0xFFFE), (0xFFFB, 0xFFFF)  # as in Wireshark
 _LINK_TYPES = {0: 1, 1: 1, 2: 6, 3: 10, 6: 105, 7: 101, 8: 101, 9: 101}  # by medium
@@ -86,7 +86,7 @@ def _records(file: IO[bytes]) -> Iterator[tuple[int, int, bytes, int]]:
     if has_table:
         yield from (read_record(int(at)) for at in table)
         return
-    # The table was cut off with the file's end, but the records lie one after another.
+    # The frame table was lost with the end of the file, but the records can be read in sequence.
     at = 128
     while True:
         record = read_record(at)

@@ -1,4 +1,4 @@
-"""Open what the user named."""
+"""Open an input file or standard input, with a clear error if that fails."""
 
 import io
 import os
@@ -9,7 +9,7 @@ from iscsisync.common.errors import CaptureError
 
 
 class Reopening(io.RawIOBase):
-    """A file that is open only while it is being read, so that any number can be in use."""
+    """A file that is reopened for each read, so that the limit on open files never applies."""
 
     def __init__(self, path: str) -> None:
         self._path, self._position = path, 0
@@ -48,7 +48,7 @@ def open_file(path: str) -> io.FileIO:
 
 
 def _why_not(path: str, error: OSError) -> str:
-    """Return why a file cannot be opened. On Windows the error names the wrong cause for two."""
+    """Return why a file cannot be opened. Windows gives wrong causes for folders and wildcards."""
     if os.path.isdir(path):
         return f"{path} is a folder; name the files in it, as in {os.path.join(path, '*')}"
     is_pattern = {"*", "?"} & set(path) and not os.path.lexists(path)

@@ -1,4 +1,4 @@
-"""pcap and snoop: a file header, then records that each state their own length."""
+"""Read pcap and snoop files. Both have a file header, then records that state their length."""
 
 import struct
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from iscsisync.capture.frames import HEAD_BYTES, UNKNOWN_LINK, Batch, DamageErro
 from iscsisync.common import limits
 from iscsisync.common.columns import Array, layout, records
 
-# magic -> byte order, nanoseconds a tick, bytes of record header
+# For each magic number: the byte order, nanoseconds per tick, and the record header's size.
 PCAP_MAGICS = {
     struct.pack(order + "I", magic): (order, tick_ns, header_bytes)
     for order in "<>"
@@ -42,12 +42,12 @@ def read_pcap(source: Source) -> Iterator[Batch]:
     header = layout(size, seconds=(0, word), ticks=(4, word), captured=(8, word), wire=(12, word))
     (link,) = struct.unpack_from(order + "I", head, 20)
     fcs_bytes = 2 * (link >> 28) * (link >> 26 & 1)
-    lengths = Lengths(order, 8, size, slice(1, 4) if order == "<" else slice(0, 3))  # the time
+    lengths = Lengths(order, 8, size, slice(1, 4) if order == "<" else slice(0, 3))  # the seconds
     yield from _read(source, _Format(header, lengths, tick_ns, link & 0xFFFF, fcs_bytes))
 
 
 def read_snoop(source: Source) -> Iterator[Batch]:
-    """RFC 1761."""
+    """Read a snoop file (RFC 1761)."""
     medium = int.from_bytes(_file_header(source, 16)[12:])
     word = ">u4"
     header = layout(
@@ -79,14 +79,14 @@ def _read(source: Source, form: _Format) -> Iterator[Batch]:
             return source.finish("packet")
         starts, end = form.lengths.starts(buffer, size - form.header.itemsize)
         ends = np.append(starts[1:], end)
-        read = records(buffer, starts, record)  # one trip to memory serves both
+        read = records(buffer, starts, record)  # read the record and frame headers together
         heads = read["header"].copy().view(form.header)
         faults = np.flatnonzero(_impossible(heads, ends - starts, form))
         whole = int(faults[0] if len(faults) else np.count_nonzero(ends <= size))
         if whole:
             frames = _frames(heads[:whole], starts[:whole], count, form)
             yield Batch(buffer, frames, heads=read["frame"][:whole])
-            if "drops" in (form.header.names or ()):  # so far
+            if "drops" in (form.header.names or ()):  # a running total
                 source.remarks.drops[began, 0] = int(heads["drops"][whole - 1])
             source.consume(int(ends[whole - 1]))
             count += whole
@@ -98,7 +98,7 @@ def _read(source: Source, form: _Format) -> Iterator[Batch]:
 
 def _impossible(heads: Array, record_bytes: Array, form: _Format) -> Array:
     captured, wire = heads["captured"].astype(np.int64), heads["wire"].copy()
-    # An empty record has a time, unlike a file's zero-filled end or the next file's header.
+    # A real empty record has a timestamp, unlike trailing zeros or the next file's header.
     is_void = (captured == 0) & (wire == 0)
     if is_void.any():
         is_void &= np.isin(heads["seconds"], _NO_TIMES)
@@ -107,7 +107,7 @@ def _impossible(heads: Array, record_bytes: Array, form: _Format) -> Array:
         | (record_bytes < captured + form.header.itemsize)
         | (wire > limits.RECORD_BYTES)
         | is_void
-        # Some writers leave out a link header that they made up, so allow a little.
+        # Some writers add a link header that the wire length does not count, so allow 256 bytes.
         | ((captured > wire + 256) & (wire > 0))
     )
 

@@ -1,4 +1,4 @@
-"""pcapng: sections of blocks, each section with its own byte order and interfaces."""
+"""Read pcapng files. Each section has its own byte order and interfaces."""
 
 import struct
 from collections import Counter
@@ -18,10 +18,10 @@ _BYTE_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
 _SECTION, _INTERFACE, _OLD_PACKET, _SIMPLE, _STATISTICS, _ENHANCED = 0x0A0D0D0A, 1, 2, 3, 5, 6
 # Journal entries, sysdig events and custom blocks hold no packet, but Wireshark numbers them.
 _NUMBERED = (9, 0x204, 0x216, 0x221, 0xBAD, 0x40000BAD)
-_MIN_BLOCK_BYTES, _FRAME_AT = 12, 28  # the latter in all but a simple packet block
+_MIN_BLOCK_BYTES, _FRAME_AT = 12, 28  # a simple packet block has its frame earlier
 _FLAGS, _DROPPED_BEFORE = 2, 4  # options of a packet
 _DROPPED_BY_INTERFACE, _DROPPED_BY_SYSTEM = 5, 7  # options of statistics
-_MOST_OPTIONS = 32  # that are looked at, in a block
+_MOST_OPTIONS = 32  # the most options to read in one block
 _MOST_DROPS = 1 << 48
 _WORDS = ("kind", "length", "third", "high", "low", "captured", "wire")
 _HEADS = {
@@ -60,7 +60,7 @@ class _Reader:
         self._order = "<"
         self._interfaces: list[_Interface] = []
         self._count = self._section_at = 0
-        self._dropped = Counter[int]()  # by interface, as the packets of this section say
+        self._dropped = Counter[int]()  # by interface, from this section's packet blocks
         self._time_ns = 0
 
     def batches(self) -> Iterator[Batch]:
@@ -108,7 +108,7 @@ class _Reader:
         self._interfaces.append(_Interface(link_type, snap_bytes, ticks_per_s, offset_s, fcs_bytes))
 
     def _hop(self, buffer: Array, size: int) -> tuple[Array, Array]:
-        """The starts and heads of the whole blocks before the next that changes how to read."""
+        """Return the starts and headers of whole blocks, up to the next section or interface."""
         order = self._order
         starts, _ = Lengths(order, 4, 0, slice(0, 4)).starts(buffer, size - _MIN_BLOCK_BYTES)
         heads = records(buffer, starts, _HEADS[order])
@@ -166,7 +166,7 @@ class _Reader:
         self._source.consume(int(starts[-1] + length[-1]))
 
     def _options(self, buffer: Array, at: Array, end: Array, packet: Array) -> tuple[Array, Array]:
-        """Each block's flags, and the drops that it records."""
+        """Return each block's flags, and the number of dropped packets that it records."""
         flags, dropped = np.zeros((2, len(at)), np.int64)
         order, rows = self._order, np.arange(len(at))
         form = layout(
@@ -193,7 +193,7 @@ class _Reader:
         return flags, dropped
 
     def _note_drops(self, dropped: Array, interface: Array, packet: Array) -> None:
-        """Packets count the drops since the last one, and statistics the same drops in all."""
+        """Record drops. Packet blocks give increments, and statistics blocks give totals."""
         drops = self._source.remarks.drops
         for row in np.flatnonzero(dropped).tolist():
             index, number = int(interface[row]) % limits.PCAPNG_INTERFACES, int(dropped[row])

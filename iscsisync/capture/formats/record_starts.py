@@ -15,13 +15,13 @@ _BEYOND_ANY_BUFFER = 1 << 32  # a record of length 0 ends the walk
 
 
 class Lengths(NamedTuple):
-    order: str  # "<" or ">"
-    length_at: int  # of the 32-bit field that leads to the next record
-    uncounted_bytes: int  # of a record, those that the field leaves out
-    alike: slice  # bytes that neighbouring records mostly have in common
+    order: str  # the byte order: "<" or ">"
+    length_at: int  # the offset of the record's 32-bit length field
+    uncounted_bytes: int  # bytes of a record that its length field does not count
+    alike: slice  # bytes that are usually equal in neighbouring records
 
     def starts(self, buffer: Array, last: int) -> tuple[Array, int]:
-        """Return the starts from 0 up to `last`, and where the last record ends."""
+        """Return the record starts from 0 up to `last`, and the end of the last record."""
         known, position = self._in_step(buffer, last)
         length_of = struct.Struct(f"{self.order}{self.length_at}xI").unpack_from
         view, extra, rest = buffer.data, self.uncounted_bytes, []
@@ -31,9 +31,10 @@ class Lengths(NamedTuple):
         return np.concatenate([known, np.array(rest, np.int64)]), position
 
     def _in_step(self, buffer: Array, last: int) -> tuple[Array, int]:
-        """Return the first starts and the next, found by walking many stretches at once.
+        """Return the leading record starts, and the start that follows them.
 
-        This is a shortcut. It guesses a start in each stretch, and keeps the walks that join up.
+        This fast path guesses one start in each stretch of the buffer, and walks all stretches at
+        once. It keeps the walks as far as each ends exactly where the next begins.
         """
         view, guesses = buffer.data, [0]
         if last > _LEAST_STRETCHES * _STRETCH_BYTES:
@@ -48,7 +49,7 @@ class Lengths(NamedTuple):
         at, stop = np.array(guesses[:-1], np.int64), np.array(guesses[1:], np.int64)
         starts = np.sort(np.concatenate([*self._steps(lengths, at, stop)]), kind="stable")
         counts = np.searchsorted(starts, stop)
-        final = starts[counts - 1]  # of each stretch
+        final = starts[counts - 1]  # the last start in each stretch
         joins = final + lengths[final] + self.uncounted_bytes == stop
         good = len(joins) if joins.all() else int(joins.argmin())
         return starts[: counts[good - 1] if good else 0], guesses[good]

@@ -1,4 +1,4 @@
-"""A file, a pipe or a decompressor, read forward in large blocks."""
+"""Read a file, a pipe or a decompressor's output sequentially, in large blocks."""
 
 import io
 import re
@@ -18,28 +18,28 @@ from iscsisync.capture.frames import SLACK_BYTES, DamageError
 from iscsisync.common.columns import Array
 
 BLOCK_BYTES = 16 << 20
-_THREAD_FROM_BYTES = 8 << 20  # a file with smaller blocks, or less in all, gets no thread
+_THREAD_FROM_BYTES = 8 << 20  # smaller files and blocks are read without a thread
 _FIRST_BLOCK_BYTES = 64 << 10  # blocks grow from here, so the first rows come at once
 _HEADROOM_BYTES = 64 << 10
 _CHUNKS_AHEAD = 4
 _PIPE_TIMEOUT_S = 0.1
 
 TEXT = re.compile(rb"[\t\n\r -~]*")
-MESSAGE_BYTES = 4096  # the most that a capture tool says before or after its output
+MESSAGE_BYTES = 4096  # the most text that a capture tool prints before or after its output
 
 ReadSome = Callable[[memoryview], int | None]
 
 
 @dataclass(eq=False, slots=True)
 class Remarks:
-    """What a file holds beside packets. Reading it again leaves these as they are."""
+    """What a file holds besides packets. Reading the file twice does not double the counts."""
 
     drops: dict[tuple[int, int], int] = field(default_factory=dict)  # by offset and interface
     stray_bytes: dict[int, int] = field(default_factory=dict)  # by offset
-    members: "dict[str, Remarks]" = field(default_factory=dict)  # of a zip
+    members: "dict[str, Remarks]" = field(default_factory=dict)  # for the files in a zip
 
     def totals(self) -> tuple[int, int]:
-        """Packets dropped, and stray bytes."""
+        """Return the number of dropped packets and the number of stray bytes."""
         every = (self, *self.members.values())
         return (
             sum(sum(remarks.drops.values()) for remarks in every),
@@ -48,7 +48,7 @@ class Remarks:
 
 
 class _Block:
-    """One read, with room before it for what was left of the last."""
+    """The buffer for one read, with room in front for the unread rest of the previous block."""
 
     def __init__(self, size: int) -> None:
         self.buffer = np.empty(_HEADROOM_BYTES + size + SLACK_BYTES, np.uint8)
@@ -71,7 +71,7 @@ class _Block:
 
 
 class Source:
-    """Bytes with look-ahead. A failure of the stream below counts as its end, and is kept."""
+    """A byte stream with look-ahead. A read error ends the stream, and is kept in `failure`."""
 
     def __init__(
         self,
@@ -92,12 +92,12 @@ class Source:
         self.failure: Exception | None = None
 
     def peek(self, size: int) -> bytes:
-        """The next `size` bytes, or fewer at the end."""
+        """Return the next `size` bytes without consuming them, or fewer at the end."""
         buffer, available = self.block(size)
         return buffer[: min(size, available)].tobytes()
 
     def block(self, at_least: int) -> tuple[Array, int]:
-        """A buffer of what comes next and how much of it is data; under `at_least` at the end."""
+        """Return a buffer and the number of bytes in it: `at_least` or more, except at the end."""
         while self._end - self._start < at_least and not self._ended:
             rest, block = self._buffer[self._start : self._end], self._next_block()
             if len(rest) <= _HEADROOM_BYTES:
@@ -114,12 +114,12 @@ class Source:
         self.offset += size
 
     def skip_stray(self, size: int) -> None:
-        """Pass over bytes that are no part of the capture."""
+        """Skip and count bytes that are not part of the capture."""
         self.remarks.stray_bytes[self.offset] = size
         self.consume(size)
 
     def skip_trailer(self, too_short_bytes: int = 0) -> bool:
-        """Pass over the rest, if it is a message, or too short to hold anything."""
+        """Skip the rest of the file if it is text or too short to hold a record; return whether."""
         rest = self.peek(MESSAGE_BYTES)
         is_message = TEXT.fullmatch(rest) and rest.endswith(b"\n")
         if len(rest) == MESSAGE_BYTES or not (is_message or len(rest) < too_short_bytes):
@@ -130,9 +130,9 @@ class Source:
         return True
 
     def above(self, chunks: Iterator[bytes]) -> "Source":
-        """A source of what a decompressor makes of this one."""
+        """Return a source that reads the chunks which a decompressor makes from this source."""
         most_bytes = self.most_block_bytes
-        self.most_block_bytes = lambda: min(most_bytes(), _THREAD_FROM_BYTES)  # more gains nothing
+        self.most_block_bytes = lambda: min(most_bytes(), _THREAD_FROM_BYTES)  # no gain above
         left, chunks = memoryview(b""), _made_ahead(filter(None, chunks), most_bytes)
 
         def read_some(target: memoryview) -> int:
@@ -147,7 +147,7 @@ class Source:
         return Source(read_some, self.stalled, self.remarks, most_bytes)
 
     def finish(self, unit: str) -> None:
-        """At the end of the data, raise if that was not a proper end."""
+        """Raise DamageError if the data ended in mid-record or with a read error."""
         if self.failure is not None and not isinstance(self.failure, EOFError):
             raise DamageError(self.offset, str(self.failure) or type(self.failure).__name__)
         if self._end > self._start:
@@ -178,7 +178,7 @@ class Source:
 
 
 def _made_ahead(chunks: Iterator[bytes], most_block_bytes: Callable[[], int]) -> Iterator[bytes]:
-    """In a large file, the decompressor gets a thread in which it never has to wait."""
+    """Yield the chunks. For a large file, a thread decompresses several chunks ahead."""
     size = 0
     for chunk in chunks:
         yield chunk

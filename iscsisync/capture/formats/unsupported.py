@@ -1,4 +1,4 @@
-"""Say what a file is that we do not read, and how to convert it."""
+"""Recognise unsupported file formats, and tell the user how to convert them."""
 
 import struct
 
@@ -30,11 +30,11 @@ _ETL_REMEDY = (
 
 
 class NotCaptureError(CaptureError):
-    """Neither a capture that we read nor one that we know how to convert."""
+    """The file is not a capture in any known format."""
 
 
 class ArchiveError(CaptureError):
-    """An archive that we do not look into."""
+    """The file is an archive of a kind that iscsisync does not unpack."""
 
 
 def refusal(name: str, source: Source) -> CaptureError:
@@ -66,14 +66,14 @@ def refusal(name: str, source: Source) -> CaptureError:
 
 
 def _is_etl(head: bytes) -> bool:
-    """ETL has no magic: it opens with a buffer's size, and a system trace header at byte 72."""
+    """Recognise ETL, which has no magic number, by its buffer size and its header at byte 72."""
     buffer_bytes = int.from_bytes(head[:4], "little")
     marker = head[74:76] in (b"\x01\xc0", b"\x02\xc0")
     return marker and 0 < buffer_bytes <= 1 << 26 and buffer_bytes % 1024 == 0
 
 
 def _was_taken_for_text(head: bytes) -> bool:
-    """The magic has become other characters, but pcap's version or pcapng's mark is still there."""
+    """Recognise a capture that was re-encoded as text, by pcap's version or pcapng's mark."""
     is_wide = head.startswith(b"\xff\xfe")
     text = head[:64].decode("utf-16" if is_wide else "utf-8-sig", "replace")
     is_pcap = 2 <= text.find("\2\0\4\0\0\0\0\0") <= 4
@@ -81,7 +81,7 @@ def _was_taken_for_text(head: bytes) -> bool:
 
 
 def _is_erf(head: bytes) -> bool:
-    """ERF has no magic: its first two records must be of known types, and within a day."""
+    """Recognise ERF, which has no magic number, by the types and times of its first two records."""
     at, seconds = 0, []
     for _ in range(2):
         second, kind, size = struct.unpack(">4x4sBxH", head[at : at + 12].ljust(12, b"\0"))

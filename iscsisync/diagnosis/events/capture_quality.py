@@ -1,4 +1,4 @@
-"""Say what a capture cannot show. What it lacks is never evidence."""
+"""Detect the limits of a capture's quality. What a capture lacks is never evidence of a fault."""
 
 from collections.abc import Iterable, Iterator
 
@@ -9,15 +9,15 @@ from iscsisync.pipeline.dissector import Dissector
 from iscsisync.pipeline.records import ConnectionRecord, StreamRecord
 from iscsisync.tcp.analysis.arrivals import TIMEOUT_NS
 
-_SEGMENTS_FOR_AN_ACK = 200  # among so many, a real connection has an ACK with no data
-_REORDERED_FOR_A_DISCARD = 20  # among so many, a receiver may discard one that is too late
+_SEGMENTS_FOR_AN_ACK = 200  # among this many segments, a real connection has a bare ACK
+_REORDERED_FOR_A_DISCARD = 20  # a receiver may discard one in this many reordered segments
 _MUCH_UNKNOWN = 0.25  # of the commands' time
-# The warnings that hide something from the verdict, and what each says the capture has.
+# The warnings that can hide a fault, each with its words for "the capture has ...".
 _LACKS = {
-    "truncated-file": "an early end",
+    "truncated-file": "a truncated end",
     "damaged-file": "a damaged part",
-    "capture-loss": "gaps",
-    "snap-length": "packets cut short",
+    "capture-loss": "missing packets",
+    "snap-length": "a short snap length",
     "one-direction": "one direction only",
     "no-bare-acks": "no bare ACKs",
     "coarse-clock": "a coarse clock",
@@ -32,10 +32,10 @@ def lacks_acks(record: ConnectionRecord) -> bool:
 
 
 def can_infer_loss(stream: StreamRecord, record: ConnectionRecord, seemingly_lost: int) -> bool:
-    """Return whether a segment that was sent again, past the capture point, must have been lost.
+    """Return whether a retransmission proves that the first copy was lost past the capture point.
 
-    Only the ACKs tell a needed copy from a needless one, and these are many where packets are
-    reordered.
+    Only the ACKs tell a needed retransmission from a needless one, and reordering causes many
+    needless ones.
     """
     counters = stream.counters
     if not counters.acked or lacks_acks(record):
@@ -58,8 +58,8 @@ def quality_warnings(
     if without_acks:
         yield WarningMessage(
             "no-bare-acks",
-            f"{count(without_acks, 'connection')} with no ACK that carries no data, as if those "
-            "were filtered out; losses, round trips and windows are partly hidden",
+            f"{count(without_acks, 'connection')} with no bare ACK (an ACK without data), as if "
+            "those were filtered out; losses, round trips and windows are partly hidden",
         )
     if dissector.clock.tick_ns and records:
         yield WarningMessage(
@@ -92,13 +92,13 @@ def unknown_time_warnings(parts_ns: dict[str, float]) -> Iterator[WarningMessage
     if share >= _MUCH_UNKNOWN and parts_ns["unknown"] >= TIMEOUT_NS:
         yield WarningMessage(
             "time-unknown",
-            f"the capture cannot tell where {share:.0%} of the commands' time went: "
+            f"the capture cannot tell where {share:.0%} of command latency was spent: "
             "it lacks packets or their times, or has waits that may be TCP's timeouts",
         )
 
 
 def how_little_was_seen(warnings: Iterable[WarningMessage]) -> str:
-    """Return a sentence for a verdict of no fault, or nothing if the capture lacks nothing."""
+    """Return a sentence on how the capture could hide a fault, or "" if it lacks nothing."""
     codes = {warning.code for warning in warnings}
     lacks = [words for code, words in _LACKS.items() if code in codes]
     return f"A fault could be hidden, since the capture has {in_a_row(lacks)}." if lacks else ""

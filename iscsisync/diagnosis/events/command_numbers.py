@@ -1,7 +1,7 @@
 """Log the commands whose CmdSN lies outside the window, which a target must ignore.
 
-RFC 7143 section 4.2.2.1 has the rule. It also has the CmdSNs on a connection rise, so a command
-out of line shows even where the target's own numbers are stale or missing.
+RFC 7143 section 4.2.2.1 has the rule. It also requires the CmdSNs on a connection to rise, so a
+command out of order shows even where the target's own numbers are stale or missing.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from iscsisync.scsi.commands import Commands
 from iscsisync.scsi.outcomes import Outcome
 from iscsisync.tcp.positions import direction_of, peer_of, serial_difference, stream_id_of
 
-_KEPT = 1024  # commands out of line, of which the oldest are forgotten
+_KEPT = 1024  # the most out-of-order commands to remember
 _UNKNOWN = -1
 
 
@@ -30,7 +30,7 @@ class CommandNumbers:
     def __init__(self) -> None:
         self._latest = _Numbered.empty()  # the last two commands of each stream
         self._out_of_line: dict[tuple[int, int], None] = {}  # by frame and CmdSN
-        self._max_cmd_sn = np.zeros(0, np.int64)  # by the target's slot, less _UNKNOWN
+        self._max_cmd_sn = np.zeros(0, np.int64)  # by the target's stream ID, plus 1
 
     def add(self, chunk: Chunk, commands: Commands) -> None:
         self._follow(chunk.pdus, len(chunk.watermark))
@@ -73,7 +73,7 @@ class CommandNumbers:
         step = np.where(
             changes(every.stream_id), 1, serial_difference(every.cmd_sn, previous(every.cmd_sn, 0))
         )
-        # One that falls back is too low itself, unless the one before had leapt ahead.
+        # A CmdSN that falls back is itself too low, unless the previous one had jumped ahead.
         falls = np.flatnonzero((step <= 0) & (previous(step, 1) > 0))
         odd = every[np.where(step[falls - 1] > 1, falls - 1, falls)]
         self._out_of_line |= dict.fromkeys(each(odd.frame, odd.cmd_sn))

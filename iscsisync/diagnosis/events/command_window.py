@@ -1,4 +1,4 @@
-"""Log the times for which a target took no more commands (RFC 7143 section 4.2.2.1).
+"""Log the times in which a target's command window was closed (RFC 7143 section 4.2.2.1).
 
 The window belongs to the session: a PDU on any of its connections opens it for all. Only their
 logins show which connections share a session.
@@ -21,7 +21,7 @@ _SHOW_WINDOW = (h.NOP_IN, h.RESPONSE, h.DATA_IN, h.R2T)
 
 class _Shut(NamedTuple):
     since: Moment
-    events: EventLog  # of the connection that said so
+    events: EventLog  # the log of the connection that closed the window
     is_wild: bool  # MaxCmdSN lies further back than the protocol allows
 
 
@@ -61,7 +61,7 @@ class CommandWindows:
                 self._open(sessions[index], time_ns)
 
     def end(self, index: int, chunk: Chunk, time_ns: int) -> None:
-        """Log a window that was still shut when the connection that said so ended."""
+        """Log a window that was still closed when the connection that closed it ended."""
         if self._shut:
             session = session_of(chunk.connections[index])
             shut = self._shut.get(session)

@@ -1,4 +1,4 @@
-"""Gather the occurrences of all connections, and of the tries at one, and give each its place."""
+"""Gather the events of all connections and connection attempts, and give each its place."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -18,8 +18,9 @@ from iscsisync.tcp.analysis.arrivals import TIMEOUT_NS
 from iscsisync.tcp.analysis.losses import SegmentLoss, Side
 from iscsisync.tcp.positions import direction_of
 
-LOSSES = (Code.LOST_SEGMENTS, Code.TAIL_LOSS)  # each lost segment is in one of these, once
-_LEAST_REDIRECTS = 3  # a group's address may send a host to a member, and that to another
+# each lost segment is counted in exactly one of these
+LOSSES = (Code.LOST_SEGMENTS, Code.TAIL_LOSS)
+_LEAST_REDIRECTS = 3  # a group address may redirect to a member, and that one to another
 _TOGETHER_NS = 2 * 10**9  # a host opens its parallel sessions within this long
 Amendment = Callable[[ConnectionRecord, list[Event]], list[Event]]
 
@@ -41,7 +42,7 @@ class IcmpReport(Kind):
 def events_of(
     dissector: Dissector, records: list[ConnectionRecord], amend: Amendment | None
 ) -> list[Event]:
-    """Return all that happened, less what rests only on something that the capture lacks."""
+    """Return all events of the capture, except those that rest only on what the capture lacks."""
     events = [
         *dissector.events,
         *_outside_connections(dissector, records),
@@ -57,7 +58,7 @@ def events_of(
 
 
 def placed_on(record: ConnectionRecord) -> list[Event]:
-    """Return the occurrences of one connection, each with its place."""
+    """Return the events of one connection, each with its place."""
     place, unsure = record.place, _unsure_losses(record)
     return [Event(*event[:-1], place) for event in record.events if event.kind not in unsure]
 
@@ -73,10 +74,10 @@ def _unsure_losses(record: ConnectionRecord) -> set[Kind]:
 
 
 def _without_their_ends(records: list[ConnectionRecord]) -> set[ConnectionRecord]:
-    """Return the connections with no close, where the capture seems to have missed it.
+    """Return the connections whose close the capture seems to have missed.
 
-    A later connection on the path has gaps or lacks its handshake; or much later one logs in to
-    the same target, which a host does only when it is done with the earlier try.
+    There are two signs. A later connection on the path has gaps or lacks its handshake. Or a much
+    later one logs in to the same target, which a host does only when the earlier attempt is over.
     """
     found, paths_with_gaps, last_login_ns = set(), set(), dict[object, int]()
     for record in sorted(records, key=lambda record: record.first_frame, reverse=True):
@@ -94,7 +95,7 @@ def _without_their_ends(records: list[ConnectionRecord]) -> set[ConnectionRecord
 
 
 def _origins(records: list[ConnectionRecord]) -> dict[Endpoint, str]:
-    """Return, for each portal whose address a target gave out, who did so and how."""
+    """Return, for each portal whose address a target gave out, a sentence on who did so."""
     ways = {Code.PORTALS_LISTED: "Discovery at", Code.LOGIN_REDIRECT: "A redirect from"}
     return {
         portal: f"{ways[given.code]} {record.endpoints[1]} gave out that address."
@@ -105,7 +106,7 @@ def _origins(records: list[ConnectionRecord]) -> dict[Endpoint, str]:
 
 
 def _login_loops(records: list[ConnectionRecord]) -> Iterator[Event]:
-    """Yield the redirects of each host that was sent round and round, and never got its session.
+    """Yield the redirects of each host that was redirected in a loop, and never got a session.
 
     A redirect counts only if it leads to a portal that is seen to redirect too, since the capture
     may lack the portal at which the host got in.
@@ -138,7 +139,7 @@ def _login_loops(records: list[ConnectionRecord]) -> Iterator[Event]:
 def _outside_connections(dissector: Dissector, records: list[ConnectionRecord]) -> Iterator[Event]:
     """Yield the failed handshakes, and the ICMP errors about those or about a connection.
 
-    An initiator tries again from other ports, so its first try stands for the place of them all.
+    An initiator retries from other ports, so all its attempts get the place of the first.
     """
     places: dict[tuple[int, Endpoint], Place] = {}
 

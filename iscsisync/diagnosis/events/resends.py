@@ -14,8 +14,8 @@ from iscsisync.scsi.commands import Commands
 from iscsisync.scsi.hosts import endpoints
 from iscsisync.scsi.outcomes import Outcome
 
-# Commands are sent again right after the new login, so those are remembered: so many of a
-# connection, and of an excerpt.
+# Commands are sent again right after the new login, so only those are remembered: at most
+# _REMEMBERED per connection and per chunk.
 _AFTER_LOGIN_NS, _CHUNKS_REMEMBERED, _REMEMBERED = 5 * 10**9, 256, 2048
 
 
@@ -29,14 +29,14 @@ class _Requests(Table):
 @dataclass(eq=False, slots=True)
 class _AfterLogin:
     requests: _Requests
-    connections: dict[int, tuple[int, EventLog]]  # by slot: the initiator's address, and the log
+    connections: dict[int, tuple[int, EventLog]]  # by stream ID: the initiator's address and log
 
 
 class ResendLog:
     def __init__(self) -> None:
         self._after_logins: deque[_AfterLogin] = deque(maxlen=_CHUNKS_REMEMBERED)
-        self._remembered = Counter[int]()  # commands, by slot
-        self._lost: dict[tuple[int, bytes], int] = {}  # by initiator and request: when, as a frame
+        self._remembered = Counter[int]()  # commands, by stream ID
+        self._lost: dict[tuple[int, bytes], int] = {}  # by initiator and request: the frame
 
     def add(self, commands: Commands, chunk: Chunk) -> None:
         self._note_lost(commands, chunk)

@@ -30,9 +30,9 @@ from iscsisync.tcp.positions import connection_of, direction_of
 from iscsisync.tcp.stream import Close
 
 _ROUTINE = h.opcode_table(h.COMMAND, h.DATA_OUT, h.DATA_IN, h.R2T, h.RESPONSE)
-_TIMEOUT_NS = 2 * 10**9  # for the answer to a ping or a login, when the capture ends
+_TIMEOUT_NS = 2 * 10**9  # the wait for a ping's or a login's answer that counts as too long
 _LOGOUTS = (h.LOGOUT_REQUEST, h.LOGOUT_RESPONSE)
-_PINGS_KEPT = 1024  # and task management requests; the oldest are then forgotten
+_PINGS_KEPT = 1024  # the most pings, or task management requests, to remember
 _SKEW_FRAMES = 4096  # the most by which a mirror records an answer before its ping
 
 
@@ -54,8 +54,8 @@ class PortalsGiven(Kind):
 class _Session:
     login_balance: int = 0  # requests less responses
     last_login: Moment | None = None
-    has_ended_well: bool = False  # by a logout, or by a login that the target turned down
-    # By sender and tag. An answer may settle before its ping does.
+    has_ended_well: bool = False  # by a logout, or by a login that the target refused
+    # These are keyed by sender and tag. An answer may become final before its ping does.
     pings: dict[tuple[int, int], Pdu] = field(default_factory=dict)
     answers: dict[tuple[int, int], int] = field(default_factory=dict)
     functions: dict[int, int] = field(default_factory=dict)  # task management, by tag
@@ -166,7 +166,7 @@ def _portals(addresses: Iterable[str]) -> frozenset[Endpoint]:
 
 
 def _ping(pdu: Pdu, session: _Session, connection: IscsiConnection) -> None:
-    """Each side's ping carries a tag of its own, and the answer repeats it (section 11.18)."""
+    """Match pings with their answers, which repeat the ping's tag (RFC 7143 section 11.18)."""
     sender = h.sender_of(pdu.opcode)
     own, other = (
         (pdu.read("target_tag"), pdu.tag) if pdu.from_target else (pdu.tag, pdu.read("target_tag"))
@@ -233,7 +233,7 @@ def _kind_of_close(session: _Session, close: Close, record: ConnectionRecord) ->
 def _note_pings(
     session: _Session, record: ConnectionRecord, until_ns: int, tasks: Tasks, blur_ns: int
 ) -> None:
-    """Log the pings with no answer. One is an error if the other side is seen to have had it."""
+    """Log the unanswered pings. One is an error if the capture shows that it was received."""
     for (sender, _), ping in session.pings.items():
         waited_ns, flowed_ns = until_ns - ping.time_ns, int(tasks.flowed_ns[ping.connection])
         kind = Kind(Code.PING_WAIT, direction=direction_of(ping.stream_id))
@@ -248,10 +248,10 @@ def _note_pings(
 def _note_login_end(
     session: _Session, connection: IscsiConnection, record: ConnectionRecord, until_ns: int
 ) -> None:
-    """Log a login that came to nothing without failing, and a discovery that found no target."""
+    """Log a login that was unanswered or abandoned, and a discovery that found no target."""
     login, close, streams = record.login, connection.close, record.streams
     is_whole = not any(stream.gaps or stream.hides_tail for stream in streams)
-    if any(stream.sent_only_unseen for stream in connection.streams):  # these have no records
+    if any(stream.sent_only_unseen for stream in connection.streams):  # such streams have no record
         is_whole = False
     if login.is_discovery and session.listed_at and not session.named_targets and is_whole:
         record.events.add(Kind(Code.EMPTY_DISCOVERY), session.listed_at)
@@ -270,7 +270,7 @@ def _note_login_end(
 
 
 def _would_show(tasks: Tasks, record: ConnectionRecord, sender: int, since: Moment) -> bool:
-    """Return whether the capture would have that side's answer, had it come."""
+    """Return whether the capture would show an answer from that side, had one been sent."""
     return any(
         stream.sender == sender
         and not stream.ends_in_pause

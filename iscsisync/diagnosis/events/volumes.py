@@ -1,4 +1,4 @@
-"""Log the LUNs that became another volume under a writing host, and those that lead nowhere."""
+"""Log the LUNs that changed to another volume while a host wrote, and empty LUN lists."""
 
 from itertools import pairwise
 
@@ -32,7 +32,7 @@ class VolumeLog:
         ):
             written.setdefault(unit, []).extend(filter(None, frames))
         for unit, history in self._units.histories.items():
-            # Linux's target lists a LUN 0 that is not there, where it has no other for the host.
+            # Linux's target lists a LUN 0 that does not exist, if it has no other LUN for the host.
             if history.is_absent and history.alone_since:
                 history.alone_since.events.add(Kind(Code.NO_LUNS), history.alone_since.at)
             writes = written.get(unit)

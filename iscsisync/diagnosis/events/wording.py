@@ -1,4 +1,4 @@
-"""The words and the severity of each kind of occurrence."""
+"""Give events their severity, and put them into words."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -9,13 +9,13 @@ from iscsisync.common.text import count
 from iscsisync.common.units import lasting
 from iscsisync.iscsi import header as h
 
-_BRIEF_NS = 10**8  # a window that is shut for less is just flow control
+_BRIEF_NS = 10**8  # a window that is closed for less is normal flow control
 _WINDOWS = (Code.ZERO_WINDOW, Code.COMMAND_WINDOW_SHUT)
 _DETAILS_SHOWN = 3
 
 
 def severity_of(event: Event) -> Severity:
-    """Return how grave an occurrence is by itself, before it has been judged."""
+    """Return an event's own severity, before it has been judged."""
     kind = event.kind
     if kind.severity is not None:
         return kind.severity
@@ -24,7 +24,7 @@ def severity_of(event: Event) -> Severity:
 
 
 def details(event: Event) -> str:
-    """Return what is said of an occurrence after its number and its noun."""
+    """Return the phrase that follows an event's count and noun."""
     time, sender = lasting(event.longest_ns), event.sender
     return event.code.phrase.format(
         actor="" if sender is None else h.SENDERS[sender],
@@ -41,7 +41,7 @@ def in_words(event: Event) -> str:
 
 
 def details_of(events: Iterable[Event]) -> str:
-    """Return the commonest details of some occurrences, each with how often it occurs."""
+    """Return the commonest details of some events, each with how often it occurs."""
     alike = defaultdict(list)
     for event in events:
         alike[event.code, event.kind.detail, event.sender].append(event)

@@ -1,4 +1,4 @@
-"""Find the commands that waited their turn behind a lost one.
+"""Find the commands that waited behind a lost command with a lower CmdSN.
 
 A target starts a session's commands in the order of their CmdSNs, on whichever connection they came
 (RFC 7143 section 4.2.2.1). So a loss on one connection holds up the others, with the array idle.
@@ -20,7 +20,7 @@ from iscsisync.tcp.positions import on_timeline, position_in, serial_difference
 
 
 def with_turns(tasks: Tasks, waits: Waits, chunk: Chunk) -> Waits:
-    """Return the waits with such time moved to loss, and log it where the command was lost."""
+    """Move that waiting time from the array to loss, and log it on the lossy connection."""
     commands, pdus = tasks.commands, tasks.pdus
     stream_ids = distinct(commands.stream_id).tolist() if waits.loss.any() else []
     if not any(chunk.connection_at(stream_id).framing.login.joins for stream_id in stream_ids):
@@ -38,7 +38,7 @@ def with_turns(tasks: Tasks, waits: Waits, chunk: Chunk) -> Waits:
     rows, base = tasks.rows[changes(tasks.owner)][order], position_in(session[order])
     arrived_ns = pdus.ready_ns[rows]
     late = on_timeline(base, arrived_ns * (pdus.lateness[rows] == Lateness.LOST), arrived_ns.min())
-    ahead = latest_row(late == running_max(late))  # the last to arrive of the lost ones before it
+    ahead = latest_row(late == running_max(late))  # the last earlier command to arrive after a loss
     is_held = (late[ahead] > base) & (commands.stream_id[order[ahead]] != commands.stream_id[order])
     turn_ns = np.zeros(len(commands), np.int64)
     turn_ns[order] = (arrived_ns[ahead] - arrived_ns).clip(0, waits.array[order]) * is_held

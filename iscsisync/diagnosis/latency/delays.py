@@ -1,4 +1,4 @@
-"""Log the commands that waited: long for one end, often for a disk, or for a lost segment."""
+"""Log the commands that waited long for one end, for a slow disk, or for a lost segment."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -19,7 +19,7 @@ from iscsisync.scsi.timeouts import QUICK_NS, expected_timeout_ns
 from iscsisync.tcp.positions import direction_of, on_timeline, position_in
 
 SLOW_DISK_NS = 25 * 10**6  # twice a spinning disk's seek and turn
-# Loss and a slow disk are rates, and have no edges. They are taken to go on over a shorter pause.
+# Loss and a slow disk have no sharp start or end. They are taken to continue over a shorter pause.
 LULL_NS = 10**9
 _JUMBO_BYTES = 9000
 
@@ -41,7 +41,7 @@ class LongWait(Kind):
     operation: str  # the command's name, such as READ(10)
     outcome: int  # an `Outcome`
     is_answered: bool  # the target did send a status in the end
-    answer_bytes: int  # in the first segment of the command's answer
+    answer_bytes: int  # the size of the first segment of the command's answer
     is_proven: bool  # the capture rules out a queue on the way
     behind: str  # the name of a long command that this one waited behind, or ""
 
@@ -78,7 +78,7 @@ def _log_long_waits(commands: Commands, waits: Waits, chunk: Chunk) -> None:
             (h.TARGET, int(waits.array[row]), expected_timeout_ns(operation, device)),
             (h.INITIATOR, int(waits.host[row]), QUICK_NS),
         ):
-            # Under a coarse clock, a timeout's wait for a lost segment may look like this one.
+            # With a coarse clock, a retransmission timeout can look like such a wait.
             if waited_ns - int(chunk.blur_ns[stream_id]) >= least_ns:
                 kind = LongWait(
                     Code.LONG_WAIT,
@@ -97,7 +97,7 @@ def _log_long_waits(commands: Commands, waits: Waits, chunk: Chunk) -> None:
 
 
 def _behind(commands: Commands, names: list[str | None]) -> list[str]:
-    """Return for each command the operation, such as UNMAP, that ran on its LUN all its time."""
+    """Return, for each command, the long operation (such as UNMAP) that it waited behind, or ""."""
     luns = list(each(commands.stream_id, commands.fields["lun"]))
     spans = [Span(*pair) for pair in each(commands.first_ns, commands.end_ns)]
     may_be_long = [
@@ -106,7 +106,7 @@ def _behind(commands: Commands, names: list[str | None]) -> list[str]:
     long = SpanIndex(compress(range(len(spans)), may_be_long), spans.__getitem__)
     behind = []
     for row, span in enumerate(spans):
-        # It ends with the one before it, but for the time that it takes itself.
+        # A blocked command ends soon after the command that blocked it.
         late_ns = span.until_ns - span.length_ns // 10
         ahead = (
             other
@@ -139,7 +139,7 @@ def _manner(waits: Waits, row: int, waited_ns: int) -> Manner:
 def _log_stretches(
     code: Code, commands: Commands, rows: Array, waited_ns: Array, chunk: Chunk
 ) -> None:
-    """Log some commands, with one occurrence for those of a LUN that have no lull between."""
+    """Log some commands. Those on one LUN with no long pause between them form one event."""
     if not len(rows):
         return
     luns = commands.fields["lun"][rows]

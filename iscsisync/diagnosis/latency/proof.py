@@ -1,4 +1,7 @@
-"""Say when a silent sender is shown to have sat on its work. Nobody is blamed by elimination."""
+"""Decide whether the capture proves that a silent sender delayed its work.
+
+Nobody is blamed by elimination.
+"""
 
 import numpy as np
 
@@ -7,10 +10,10 @@ from iscsisync.diagnosis.latency.steps import Steps
 from iscsisync.pipeline.dissector import Chunk
 from iscsisync.tcp.positions import on_timeline, peer_of, position_in, stream_id_of
 
-_DELAYED_ACK_NS = 50 * 10**6  # an ACK that takes no longer waited for Linux's timer of 40 ms
-_LEAST_LEAD_NS = 10**6  # by less than this, an ACK may lead an answer that left together with it
+_DELAYED_ACK_NS = 50 * 10**6  # an ACK within this time may have waited for Linux's 40 ms timer
+_LEAST_LEAD_NS = 10**6  # an ACK that leads an answer by less may have left together with it
 _WORTH_A_LOOK_NS = 10**7  # a shorter wait is never blamed on anybody
-_LEAST_IDLE_SHARE = 1 / 8  # a link that is idle for less is as good as full
+_LEAST_IDLE_SHARE = 1 / 8  # a link that is idle for less than this share counts as full
 
 
 def is_proven(steps: Steps, idle_ns: Array, chunk: Chunk) -> Array:
@@ -38,13 +41,13 @@ def was_flowing(steps: Steps, idle_ns: Array, chunk: Chunk) -> Array:
         np.searchsorted(clock, on_timeline(own, time_ns[rows], origin_ns), "right")
         for time_ns in (steps.heard_ns, steps.busy_ns)
     )
-    # The PDUs of earlier excerpts are gone, so what this one shows must be most of the time.
+    # The PDUs of earlier chunks are gone, so this chunk must cover most of the time.
     is_shown = (stream_id_of(lookup(pdus.start, first, -1)) == steps.stream_id[rows]) & (
         last > first
     )
     shown_ns = lookup(pdus.due_ns, last - 1, 0) - lookup(pdus.due_ns, first, 0)
     paused_ns = np.append(0, np.cumsum(pdus.pause_ns))
-    # The pause before the first of them began before the step did.
+    # The pause before the first of these PDUs began before the step did.
     idle_meanwhile_ns = paused_ns[last] - paused_ns[np.minimum(first + 1, last)]
     idle_meanwhile_ns += (steps.busy_ns[rows] - lookup(pdus.due_ns, last - 1, 0)) * (last > first)
     is_full = idle_meanwhile_ns < _LEAST_IDLE_SHARE * shown_ns

@@ -18,30 +18,30 @@ from iscsisync.tcp.positions import peer_of, stream_id_of
 
 
 class Steps(Table):
-    owner: Array  # the command
-    stream_id: Array  # of the stream that is waited for
+    owner: Array  # the command's row
+    stream_id: Array  # the stream that is waited for
     from_target: Array
-    start_ns: Array  # these seven ascend
+    start_ns: Array  # the seven times from here to `end_ns` ascend
     travelled_ns: Array  # the peer's PDU cannot have arrived sooner
-    heard_ns: Array  # and it probably had by then
-    paused_ns: Array  # the sender was idle until then
-    busy_ns: Array  # and perhaps until then
+    heard_ns: Array  # the peer's PDU had probably arrived by then
+    paused_ns: Array  # the sender was certainly idle until then
+    busy_ns: Array  # the sender was perhaps idle until then
     due_ns: Array
     end_ns: Array
     acked_ns: Array  # when the sender acknowledged the peer's PDU, or NEVER; 0 if there was none
-    lateness: Array  # of the bytes in the hole
+    lateness: Array  # why the bytes in the hole were late
     is_blind: Array  # nothing shows that the sender had what it needed
 
 
 def steps_of(tasks: Tasks, chunk: Chunk) -> tuple[Steps, Steps]:
-    """Return the steps that end in a PDU, and the last ones of commands that were given up on."""
+    """Return the steps that end in a PDU, and the final steps of commands that were given up on."""
     rows, owner = _by_time(tasks)
     last = rows[following(changes(owner), True)]
     return _pdu_steps(tasks, rows, owner), _last_steps(tasks, last, chunk)
 
 
 def _by_time(tasks: Tasks) -> tuple[Array, Array]:
-    """Return each command's PDUs, itself first and the others as they were ready; and whose."""
+    """Return each command's PDU rows in the order in which they were ready, and their owners."""
     rows, owner = tasks.rows, tasks.owner
     ready_ns = np.where(changes(owner), -1, tasks.pdus.ready_ns[rows])
     frame, step_ns = tasks.pdus.frame[rows], ready_ns - previous(ready_ns, -1)
@@ -53,7 +53,7 @@ def _by_time(tasks: Tasks) -> tuple[Array, Array]:
 def _pdu_steps(tasks: Tasks, rows: Array, owner: Array) -> Steps:
     pdus, commands, is_first = tasks.pdus, tasks.commands, changes(owner)
     began_ns, command = commands.first_ns[owner], rows[is_first][owner]
-    # No PDU is of use before its command.
+    # No PDU can be used before its command has arrived.
     awaited = np.where(pdus.ready_ns[rows] < pdus.ready_ns[command], command, rows)
     end_ns = np.maximum(np.minimum(pdus.ready_ns[awaited], commands.end_ns[owner]), began_ns)
     from_target = pdus.from_target[rows]
@@ -100,11 +100,11 @@ def _last_steps(tasks: Tasks, last: Array, chunk: Chunk) -> Steps:
     hands_over = np.where(was_target, pdus.opcode == h.R2T, pdus.fields["flags"] & h.FINAL > 0)
     turns = hands_over & arrived
     stream_id = np.where(turns, peer_of(stream_id_of(pdus.start)), stream_id_of(pdus.start))
-    # A stream that the capture lacks is silent for all we know.
+    # Nothing is known about the pauses of a stream that the capture lacks.
     unseen = chunk.idle_ns[stream_id] == 0
     idle_ns = np.where(unseen, end_ns, chunk.idle_ns[stream_id])
     is_blind = ~arrived | pdus.has_status | unseen | chunk.hides_tail[stream_id]
-    # A later gap may hold an R2T or the data of a write that is not seen to have sent it all.
+    # A later gap may hide an R2T, or the rest of a write's data.
     has_gap = (
         np.maximum(tasks.gap_frame[stream_id], tasks.gap_frame[peer_of(stream_id)]) > pdus.frame
     )

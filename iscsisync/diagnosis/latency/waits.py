@@ -41,7 +41,7 @@ _SIGNS = {
 
 
 class Waits(Table):
-    """In nanoseconds. The first five add up to the total; the rest lie within them."""
+    """Each command's time in nanoseconds. The first five add up to the total; the rest overlap."""
 
     loss: Array
     path: Array
@@ -51,14 +51,14 @@ class Waits(Table):
     delayed_ack: Array
     shut_window: Array
     small_window: Array
-    unproven: Array  # it may have been spent in a queue on the way
-    turn: Array  # of `loss`: the command waited for an earlier one on another connection
+    unproven: Array  # time charged to an end that may have been spent in a queue on the way
+    turn: Array  # the part of `loss` spent behind a command on another connection
 
 
 class WaitSplitter:
     def __init__(self) -> None:
         self._stalls = Stalls.empty()
-        self._told = np.zeros(0, np.int64)  # the frames of those that have been logged
+        self._told = np.zeros(0, np.int64)  # the frames of the stalls already logged
 
     def split(self, tasks: Tasks, chunk: Chunk) -> Waits:
         """Return the waits of the commands, and log the hints that explain some."""
@@ -94,7 +94,8 @@ class WaitSplitter:
             loss[rows] += stalled[:, [Cause.LOSS, Cause.REPEATED_LOSS, Cause.UNSEEN_LOSS]].sum(
                 axis=1
             )
-            loss[rows] += while_sending[:, Cause.LIKE_A_TIMEOUT]  # no sender stops so in mid-PDU
+            # no sender pauses like this in mid-PDU
+            loss[rows] += while_sending[:, Cause.LIKE_A_TIMEOUT]
             senders[rows] = while_sending[:, Cause.SENDER]
             silent[rows] = while_idle[:, Cause.SENDER :].sum(axis=1)
             sat[rows] = while_idle[:, Cause.SENDER]
@@ -106,7 +107,7 @@ class WaitSplitter:
             is_like_timeout, idle_ms = np.zeros(len(rows), bool), idle[rows] / 1e6
             for least_ms, most_ms in _AS_A_TIMEOUT_MS:
                 is_like_timeout |= (idle_ms >= least_ms) & (idle_ms <= most_ms)
-            # A host's answer to an R2T needs no disk, so there any timer's delay is a sign.
+            # A host needs no disk to answer an R2T, so any timer-like delay there suggests loss.
             is_like_timeout |= (
                 ~steps.from_target[rows]
                 & (while_idle[:, Cause.LIKE_A_TIMEOUT] >= TIMEOUT_NS)
@@ -114,7 +115,7 @@ class WaitSplitter:
             )
             is_blind[rows] |= is_like_timeout & (unexplained >= TIMEOUT_NS)
 
-        # Behind flowing data the wait is the path's, but for a stall inside another command's PDU.
+        # A wait behind flowing data is the path's, except for a stall in another command's PDU.
         flowing = was_flowing(steps, idle, chunk)
         path += (idle - silent) * flowing
         idle = (
@@ -145,7 +146,7 @@ class WaitSplitter:
         )
 
     def _stalled(self, steps: Steps, chunk: Chunk) -> tuple[Array, Array]:
-        """Return, by step and cause, how long its stream was stalled while idle, and sending."""
+        """Return each step's stalled time by cause, while its sender was idle and sending."""
         stalls = self._stalls
         length_ns = (stalls.end_ns - stalls.start_ns).clip(min=0)
         causes = stalls.cause[:, None] == np.arange(len(Cause))
@@ -206,7 +207,7 @@ class WaitSplitter:
 
 
 def _disjoint(stalls: Stalls, stream_ids: int) -> Stalls:
-    """Return the stalls by stream and time. One that never ended takes in all after its start."""
+    """Return the stalls sorted by stream and time. An endless stall absorbs all later ones."""
     stream_id, is_last = stream_id_of(stalls.position), stalls.frame == 0
     until_ns = np.full(stream_ids, NEVER)
     until_ns[stream_id[is_last]] = stalls.start_ns[is_last]
@@ -219,14 +220,14 @@ def _disjoint(stalls: Stalls, stream_ids: int) -> Stalls:
 
 
 def _at_most(parts: Array, whole: Array) -> Array:
-    """Return the parts cut down to the whole. Stalls can overlap where the clock has gone back."""
+    """Trim the parts to fit the whole. Stalls can overlap where the clock went backwards."""
     return np.asarray(
         np.diff(np.minimum(np.cumsum(parts.clip(min=0), axis=1), whole[:, None]), prepend=0)
     )
 
 
 def hole_times_ns(tasks: Tasks) -> Array:
-    """Return how much of each command's latency one of its PDUs was due, but behind a hole."""
+    """Return how much of each command's latency one of its PDUs spent waiting behind a hole."""
     pdus, commands = tasks.pdus, tasks.commands
     held = np.flatnonzero((pdus.ready_ns > pdus.due_ns)[tasks.rows])
     rows, owner = tasks.rows[held], tasks.owner[held]

@@ -32,7 +32,7 @@ _AFTERMATH = (
 _FOLLOWING = {
     Code.INTERRUPTED_COMMAND: ("command was interrupted", "commands were interrupted"),
     Code.UNANSWERED_COMMAND: ("command got no answer", "commands got no answer"),
-    Code.UNREACHABLE_PORTAL: ("try to reconnect failed", "tries to reconnect failed"),
+    Code.UNREACHABLE_PORTAL: ("attempt to reconnect failed", "attempts to reconnect failed"),
     Code.FAILED_LOGIN: ("login was refused", "logins were refused"),
     Code.LOGIN_UNANSWERED: ("login got no answer", "logins got no answer"),
 }
@@ -48,7 +48,7 @@ def until_resumed(path: PathRecord, span: Span, *evidence: Event) -> Fault:
 
 
 def unheard_pings(path: PathRecord) -> list[Event]:
-    """Return the outages in which only the target's ping waited. A host may be turned off."""
+    """Return the outages in which only the target's ping waited. The host may be switched off."""
     waits = SpanIndex(path.find(Code.LOSS_WAIT, *LEFT_OPEN), span_of)
     pings = path.find(Code.UNANSWERED_PING, Code.PING_WAIT)
     pinged = {
@@ -134,9 +134,9 @@ def drops(path: PathRecord) -> Iterator[Fault]:
 
 
 def spoiling(path: PathRecord, *codes: Code) -> Iterator[Fault]:
-    """Yield a fault for each of some errors that a receiver may answer by dropping the connection.
+    """Yield a fault for each error to which a receiver may react by dropping the connection.
 
-    The last on a connection reaches over such a drop.
+    The last such error on a connection also explains the drop that follows it.
     """
     bad = path.find(*codes)
     last = {event.connection: event for event in sorted(bad, key=span_of)}
@@ -149,7 +149,7 @@ def spoiling(path: PathRecord, *codes: Code) -> Iterator[Fault]:
 
 
 def flaps(path: PathRecord) -> Iterator[Fault]:
-    """Yield the target's closes of working sessions, if they are too many for moves."""
+    """Yield the target's closes of working sessions, if they are too many to be planned moves."""
     told = {event.connection for event in path.find(Code.ASYNC_MESSAGE, Code.UNANSWERED_PING)}
     dropped = [
         event
@@ -186,7 +186,7 @@ def _was_replaced(path: PathRecord, close: Event) -> bool:
 
 
 def refused_connections(path: PathRecord) -> Iterator[Fault]:
-    """Yield the failed tries to connect after which the host got in, but only seconds later."""
+    """Yield the failed connection attempts after which the host got in, but seconds later."""
     by_return: dict[int | None, list[Event]] = {}
     for event in path.find(Code.UNREACHABLE_PORTAL):
         by_return.setdefault(path.resumed_ns(event.frames[0]), []).append(event)
@@ -197,7 +197,7 @@ def refused_connections(path: PathRecord) -> Iterator[Fault]:
 
 
 def aftermath(path: PathRecord) -> Iterator[Fault]:
-    """Yield what belongs to any outage or stop that it comes with, or comes just after."""
+    """Yield the side effects that belong to any outage or hang during or just before them."""
     for event in path.find(*_AFTERMATH):
         yield Fault(
             (event,), event.span, Span(event.span.since_ns - OUTAGE_NS, event.span.until_ns)
@@ -225,7 +225,7 @@ def describe_outage(case: Case) -> Description:
         check = "the logs of the links, switches and firewalls, and whether either end went down"
         ways = {blockage.failed_way for blockage in kinds_in(blocked, Blockage)}
         if all(ways):
-            how = ways.pop() if len(ways) == 1 else "packets failed now one way, now the other"
+            how = ways.pop() if len(ways) == 1 else "packets failed in each direction at times"
         else:
             more += ("A capture at one end does not show which direction failed.",)
         if any(_may_be_mtu(path, event) for event in blocked):
@@ -252,7 +252,9 @@ def _how_it_closed(close: Event, *, with_commands: bool) -> tuple[str, str]:
             "for a firewall that forgets idle connections, or a second machine with that address",
         )
     verb = "reset" if close.code is Code.RESET else "closed"
-    what = "the connection with commands open" if with_commands else "a working session, unasked"
+    what = (
+        "the connection with commands open" if with_commands else "a working session without notice"
+    )
     return f"the {end} {verb} {what}", f"the {end}'s log for a crash, a restart or a digest error"
 
 

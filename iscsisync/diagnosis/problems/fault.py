@@ -1,4 +1,4 @@
-"""What the finders return, what a problem is told from, and the words that the tellers share."""
+"""The types that all detectors share: a fault, a case of like faults, and its description."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -16,18 +16,18 @@ class Fault(NamedTuple):
     """One time that something went wrong on a path."""
 
     evidence: tuple[Event, ...]
-    span: Span  # for which it lasted
-    reach: Span  # in which it can explain another fault, or be explained by one
+    span: Span  # how long the fault lasted
+    reach: Span  # when it can explain another fault, or be explained by one
     lun: int | None = None
 
     @classmethod
     def of(cls, event: Event) -> "Fault":
-        """Return the fault that is just one occurrence."""
+        """Return a fault whose evidence is a single event."""
         return cls((event,), event.span, event.span, event.kind.lun)
 
     @property
     def volume(self) -> tuple[int, str | None] | None:
-        """Return its LUN and that LUN's target, of which a portal may have several."""
+        """Return the fault's LUN and target name, since a portal may serve several targets."""
         place = self.evidence[0].place
         return None if self.lun is None else (self.lun, place.target_name if place else None)
 
@@ -36,18 +36,18 @@ Detector = Callable[[PathRecord], Iterable[Fault]]
 
 
 def each_of(*codes: Code) -> Detector:
-    """Return a finder for which each occurrence with one of these codes is a fault."""
+    """Return a detector that reports each event with one of these codes as a fault."""
     return lambda path: map(Fault.of, path.find(*codes))
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """The faults of one kind in one place that nothing else explains, and what they explain."""
+    """The unexplained faults of one kind in one place, and the events that they explain."""
 
     path: PathRecord
     faults: list[Fault]  # in order of time
     followed: list[Event]
-    lull_ns: int = 0  # faults that lie this near are taken for one that goes on
+    lull_ns: int = 0  # faults this close together count as one ongoing fault
 
     @property
     def lun(self) -> int | None:
@@ -55,7 +55,7 @@ class Case:
 
     @cached_property
     def evidence(self) -> list[Event]:
-        """Return each occurrence once. Two in one packet may be equal, and still are two."""
+        """Return each event of the faults once. Two equal events in one packet are both kept."""
         return list(
             {id(event): event for fault in self.faults for event in fault.evidence}.values()
         )
@@ -66,7 +66,7 @@ class Case:
 
     @property
     def reaches(self) -> list[Span]:
-        """Return its spans; the last has no end if the capture does not show that it had one."""
+        """Return the case's spans. The last is endless if the capture does not show its end."""
         last = self.spans[-1]
         if any(
             fault.reach.until_ns == NEVER and fault.span.since_ns >= last.since_ns
@@ -94,20 +94,18 @@ class Case:
 
 
 class Description(NamedTuple):
-    """A case in words. When it happened is put between `what` and `more`."""
+    """A case in words. The report inserts its time between `what` and `more`."""
 
-    what: str  # a sentence without its full stop, which names the host and the portal
-    of_many: str  # the same for many hosts at once; it follows the words "200 hosts"
+    what: str  # a sentence with no full stop that names the host and the portal
+    of_many: str  # the same sentence for many hosts; it follows words like "200 hosts"
     check: str  # the advice, which follows the word "Check"
     more: tuple[str, ...] = ()  # whole sentences
-    cost: float = (
-        0  # orders problems of one rank: the commands that failed, or the ns that they lost
-    )
-    shown: Iterable[Event] = ()  # whose frames to name, if not those of all the evidence
-    is_proven: bool = True  # else the words give a second explanation
+    cost: float = 0  # ranks problems of equal cause: failed commands, or nanoseconds lost
+    shown: Iterable[Event] = ()  # the events whose frames are named, if not all the evidence
+    is_proven: bool = True  # if false, the text gives a second possible explanation
 
 
-Describer = Callable[[Case], Description | None]  # None: the faults are too few to be a problem
+Describer = Callable[[Case], Description | None]  # None: too few faults to be a problem
 
 
 class ProblemKind(NamedTuple):

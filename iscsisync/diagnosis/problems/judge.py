@@ -1,4 +1,4 @@
-"""Judge a path: the finders give faults, the resolver drops those explained, the rest are told."""
+"""Judge each path: run the detectors, drop the explained faults, and describe the rest."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from iscsisync.diagnosis.problems.resolver import resolve
 
 @dataclass(frozen=True, eq=False)
 class JudgedProblem:
-    """One problem."""
+    """One problem: its kind, its faults and its description."""
 
     kind: ProblemKind
     case: Case
@@ -39,17 +39,17 @@ KINDS = (
     *network.KINDS,
     *slow_ends.KINDS,
 )
-# The aftermath is no problem by itself, and is only ever explained.
+# The aftermath is never a problem by itself. It is only attached to the fault that explains it.
 DETECTORS = (*(detector for kind in KINDS for detector in kind.detectors), downtime.aftermath)
 
 
-# The gravest come first. Among the last three, the problem that cost most time does.
+# The most serious causes come first. Among the last ones, the problem that cost most time does.
 _RANKS = {"login": 0, "mtu": 1, "corruption": 2, "outage": 3, "errors": 4}
 _RANKS |= dict.fromkeys(("loss", "array", "host"), len(_RANKS))
 
 
 def judge(paths: list[PathRecord]) -> list[JudgedProblem]:
-    """Return the problems of all paths, the verdict's first."""
+    """Return the problems of all paths, most serious first. The first is the verdict."""
     problems = [problem for path in paths for problem in _problems_of(path)]
     return sorted(
         problems,

@@ -14,7 +14,7 @@ from iscsisync.diagnosis.problems.fault import Case, Description, Fault, Problem
 from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.iscsi import header as h
 
-_MOST_NAMED = 4  # of the hosts that share a name
+_MOST_NAMED = 4  # the most hosts to list that share a name
 LOGIN_CHECKS = {
     Code.FAILED_LOGIN: "the target's log",
     Code.LOGIN_UNANSWERED: "that the target's service is running, and its log",
@@ -46,7 +46,8 @@ def describe_evictions(case: Case) -> Description:
         rivals.append(count(unnamed, "other"))
     return Description(
         f"{path.host_name} shares the name {name} with {in_a_row(rivals)}, and they end each "
-        f"other's sessions at {path.portal}. It was thrown out {times(total_times(case.evidence))}",
+        f"other's sessions at {path.portal}. "
+        f"It was disconnected {times(total_times(case.evidence))}",
         f"share the name {name}, and end each other's sessions at {path.portal}",
         "that each host has an initiator name of its own; clones keep the original's",
     )
@@ -56,10 +57,12 @@ def describe_dead_portal(case: Case) -> Description:
     path, tries = case.path, case.evidence
     check = "the address, the route, any firewall, and that the target listens there"
     if any(report.is_expired for report in kinds_in(path.find(Code.ICMP_ERROR), IcmpReport)):
-        check = "the routes at the router that sent the ICMP errors: packets go round in a loop"
+        check = (
+            "the routes at the router that sent the ICMP errors: the packets are in a routing loop"
+        )
     return Description(
         f"{path.host_name} could not connect to {path.portal} in "
-        f"{count(total_times(tries), 'try', 'tries')}: {details_of(tries)}",
+        f"{count(total_times(tries), 'attempt')}: {details_of(tries)}",
         f"could not connect to {path.portal}: {tries[0].kind.detail}",
         check,
         tuple(filter(None, {kind.origin for kind in kinds_in(tries, UnreachablePortal)})),

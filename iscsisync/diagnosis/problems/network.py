@@ -1,4 +1,4 @@
-"""The problems of a network that works, but loses or spoils some of what it carries."""
+"""The problems of a network that works, but loses or corrupts some packets."""
 
 from collections.abc import Iterator
 
@@ -17,12 +17,12 @@ from iscsisync.tcp.analysis.arrivals import OUTAGE_NS, TIMEOUT_NS
 from iscsisync.tcp.analysis.losses import SegmentLoss, Side
 
 LEAST_LOST, LEAST_LOST_SHARE = 5, 0.001  # less than this costs TCP little
-LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE = 200 * 10**6, 0.25  # one timeout, if it is much of the whole
+LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE = 200 * 10**6, 0.25  # one timeout, if it is a large share
 _NOTABLE_SHARE = 0.01  # of the commands' time
 _NEAR_HOST, _NEAR_TARGET = (
     f"between the capture point and the {end}" for end in ("host", "target")
 )
-_SIDES = {  # and then by sender
+_SIDES = {  # each pair is indexed by the sender
     Side.BEFORE: (_NEAR_HOST, _NEAR_TARGET),
     Side.AFTER: (_NEAR_TARGET, _NEAR_HOST),
     Side.BETWEEN: ("between the two capture points",) * 2,
@@ -41,7 +41,7 @@ def describe_bad_digests(case: Case) -> Description:
         f"Data was corrupted on its way {way(case.path, seen[0].sender if seen else h.INITIATOR)}: "
         + (sign if seen else f"the target reported {sign}"),
         f"had data corrupted on the way to or from {case.path.portal}",
-        "the cards, their offloads and the devices between the sender and "
+        "the NICs, their offloads and the devices between the sender and "
         + ("the point where the bad data was captured" if seen else "the target"),
         tuple(what_followed(case)),
     )
@@ -50,7 +50,7 @@ def describe_bad_digests(case: Case) -> Description:
 def losses(path: PathRecord) -> Iterator[Fault]:
     """Yield each lost segment, and each time that commands waited for one.
 
-    What an outage cost begins a little before it, and comes to light for a while after it.
+    The losses that an outage causes begin a little before it, and appear for a while after it.
     """
     for event in path.find(*LOSSES, Code.LOSS_WAIT, Code.TURN_WAIT):
         reach = Span(event.span.since_ns - OUTAGE_NS, event.span.until_ns + TIMEOUT_NS)
@@ -78,15 +78,15 @@ def describe_losses(case: Case) -> Description | None:
     more = []
     if loss_ns >= _NOTABLE_SHARE * total_ns > 0:
         share = loss_ns / total_ns
-        more.append(f"Waiting for them took {share:.0%} of the commands' time on that path.")
+        more.append(f"Waiting for them was {share:.0%} of command latency on that path.")
     if held := total_times(case.find(Code.TURN_WAIT)):
         more.append(f"{count(held, 'command')} on other connections waited behind a lost CmdSN.")
     if all_lost > total_times(lost):
-        more.append(f"Another {all_lost - total_times(lost):,} went while the path was down.")
-    check = f"the drop counters of the cards and switches, and any policer, {_where(case)}"
+        more.append(f"Another {all_lost - total_times(lost):,} were lost while the path was down.")
+    check = f"the drop counters of the NICs and switches, and any policer, {_where(case)}"
     delayed = path.find(Code.DELAYED_RETRANSMISSION)
     if 2 * sum(event.longest_ns * event.times for event in delayed) > loss_ns > 0:
-        more.append("Most of that went on delayed ACKs, each of which let the sender repeat more.")
+        more.append("Most of that wait was for delayed ACKs between retransmissions.")
         check += "; and the receiver's setting for delayed ACKs"
     what = ", and ".join(phrases) or f"packets between {path.host_name} and {path.portal}"
     return Description(

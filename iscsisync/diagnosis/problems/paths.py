@@ -23,17 +23,17 @@ class Sums(NamedTuple, Generic[Amount]):
 
     total_ns: Amount
     loss_ns: Amount
-    brief_total_ns: Amount  # this and the next leave out the commands that met an outage
+    brief_total_ns: Amount  # the two brief sums leave out the commands that met an outage
     brief_loss_ns: Amount
-    reads: Amount  # these six are of a disk's commands that were served
+    reads: Amount  # the next six count only disk commands that succeeded
     slow_reads: Amount
-    slow_read_ns: Amount  # in the array
+    slow_read_ns: Amount  # time in the array
     writes: Amount
     slow_writes: Amount
     slow_write_ns: Amount
-    unproven_slow_ns: Amount  # of those two times
+    unproven_slow_ns: Amount  # the unproven part of the slow reads' and writes' time
     delayed_ack_ns: Amount
-    hosts_window_ns: Amount  # spent waiting for room in a TCP window that was open
+    hosts_window_ns: Amount  # time spent waiting for room in an open TCP window
     arrays_window_ns: Amount
     further_bursts: Amount  # R2Ts after which the command needed another
     further_burst_bytes: Amount
@@ -45,15 +45,15 @@ def _total(sums: Iterable[Sums[float]]) -> Sums[float]:
 
 
 class PathConnection(NamedTuple):
-    """One connection."""
+    """One connection of a path."""
 
     record: ConnectionRecord
     first_served_ns: int | None  # when a command first succeeded on it
-    rivals: tuple[int, ...] = ()  # the addresses that take turns at its session, with its own
+    rivals: tuple[int, ...] = ()  # all addresses that take turns at this connection's session
 
     @property
     def of_use_ns(self) -> int | None:
-        """Return when it first served I/O; or if the host had none, when it had logged in."""
+        """Return when the connection first served I/O, or logged in if the host had no I/O."""
         login_ns = next((event.span.since_ns for event in self.record.events.of(Code.LOGIN)), None)
         served_ns = self.first_served_ns
         if served_ns is None and any(self.record.events.of(*LEFT_OPEN)):
@@ -67,7 +67,7 @@ class PathConnection(NamedTuple):
 class PathRecord:
     host: int
     portal: Endpoint
-    path_connections: Mapping[int, PathConnection]  # by their first frames, in order
+    path_connections: Mapping[int, PathConnection]  # keyed by first frame, in order
     luns: Mapping[Lun, Sums[float]]
     events: Mapping[Code, Sequence[Event]]
 
@@ -95,7 +95,7 @@ class PathRecord:
         return [event for code in codes for event in self.events.get(code, ())]
 
     def segments_from(self, sender: int) -> int:
-        """Return how many segments with data one end sent, without their repeats."""
+        """Return how many segments with data one end sent, not counting retransmissions."""
         streams = (
             stream
             for path_connection in self.path_connections.values()
@@ -104,7 +104,7 @@ class PathRecord:
         return sum(stream.wire_segments for stream in streams if stream.sender == sender)
 
     def resumed_ns(self, after_frame: int) -> int | None:
-        """Return when the first connection that began after this frame was of use, if one was."""
+        """Return when the first connection that began after a frame became usable, if any."""
         row = bisect_right(self._of_use, after_frame, key=lambda pair: pair[0])
         return self._of_use[row][1] if row < len(self._of_use) else None
 

@@ -1,4 +1,4 @@
-"""Judge each refusal by what came next: did it go on while work did not, and was it made good?"""
+"""Judge each refused command by what followed: did refusals persist, and did a retry succeed?"""
 
 from bisect import bisect_left, bisect_right, insort
 from collections import Counter, defaultdict
@@ -24,18 +24,18 @@ from iscsisync.scsi.luns import LunIndex
 from iscsisync.scsi.units import Units
 
 LEAST_REFUSALS, LEAST_NS = 3, 2 * 10**9  # a failover or a reset is over sooner
-LEAST_LOST_RACES = 5  # at one block; these count however quickly they come
-THROTTLED_SHARE = 0.05  # of a LUN's commands; with less, the host's own backing off copes
-_APART_NS = 60 * 10**9  # refusals further apart than this have nothing to do with each other
+LEAST_LOST_RACES = 5  # miscompares at one block, however quickly they come
+THROTTLED_SHARE = 0.05  # of a LUN's commands; below this, the host copes by backing off
+_APART_NS = 60 * 10**9  # refusals further apart than this are unrelated
 
 
 class Refusal(NamedTuple):
-    """What the refusals of one run have in common."""
+    """What the refused commands of one run have in common."""
 
     lun: int  # an index of `LunIndex`
     said: str
     operation: int
-    block: int | None  # of COMPARE AND WRITE
+    block: int | None  # the block of a COMPARE AND WRITE
     answer: Answer
     standing: Standing
 
@@ -48,7 +48,7 @@ class Refused(Kind):
 
 
 class Refusals:
-    """Give it an excerpt's refusals with `add`, and then all its commands with `follow`."""
+    """Tracks runs of refusals. For each chunk, call `add` for its refusals and then `follow`."""
 
     def __init__(self, index: LunIndex, units: Units) -> None:
         self._index, self._units = index, units
@@ -57,9 +57,9 @@ class Refusals:
         self._persistent: defaultdict[Refusal, list[Span]] = defaultdict(list)  # in order
         self._commands, self._throttled = np.zeros(0, np.int64), Counter[int]()  # by LUN
         self._to_serve: defaultdict[bytes, list[tuple[Refusal, int]]] = defaultdict(list)  # by CDB
-        self._unserved: set[tuple[Refusal, int]] = set()  # each with its time
-        self._passed: set[Refusal] = set()  # work has followed it, at some time
-        self._made_good: set[Refusal] = set()  # a command so refused was sent again and served
+        self._unserved: set[tuple[Refusal, int]] = set()  # each refusal with its time
+        self._passed: set[Refusal] = set()  # refusals that work has ever followed
+        self._made_good: set[Refusal] = set()  # refusals whose command was retried with success
         self._now_ns = 0
 
     def add(self, refusal: Refusal, at: Moment, raw: bytes, events: EventLog) -> None:
@@ -96,7 +96,7 @@ class Refusals:
         for refusal in list(self._runs):
             self._end(refusal)
         for refusal, time_ns in chain.from_iterable(self._to_serve.values()):
-            # The capture may end before the host tries again, as it did before with success.
+            # The capture may end before the host retries, as it did before with success.
             if refusal not in self._made_good or self._now_ns - time_ns >= LEAST_NS:
                 self._unserved.add((refusal, time_ns))
 
@@ -114,7 +114,7 @@ class Refusals:
         return row > 0 and time_ns <= spans[row - 1].until_ns
 
     def _note_served(self, raw: Array, luns: Array, ends_ns: Array, now_ns: int) -> None:
-        """Strike off the refused commands that were served after all, and give up on old ones."""
+        """Strike off the refused commands that a retry served, and give up on old ones."""
         units = self._index.units
         for header, lun, end_ns in each(raw, luns, ends_ns) if self._to_serve else ():
             if own := self._to_serve.get(header[h.CDB]):
@@ -131,7 +131,7 @@ class Refusals:
                 self._unserved.update(self._to_serve.pop(asked))
 
     def _by_volume(self, luns: list[int]) -> dict[object, list[int]]:
-        """Return some LUNs by their numbers, and by their identifiers too."""
+        """Index some LUNs by their numbers and by their identifiers."""
         alike = defaultdict(list)
         for index in luns:
             for name in self._names(index):
@@ -200,9 +200,9 @@ def commonest_advice(case: Case) -> str:
 def describe_persistent_refusal(case: Case) -> Description:
     number = total_times(case.evidence)
     return Description(
-        f"{case.place} turned away {count(number, 'command')} from {case.path.host_name}, "
+        f"{case.place} refused {count(number, 'command')} from {case.path.host_name}, "
         f"and did no work for {lasting(case.length_ns)}",
-        f"were turned away by {case.place}",
+        f"were refused by {case.place}",
         commonest_advice(case),
         (f"It answered {details_of(case.evidence)}.",),
         number,
@@ -213,7 +213,7 @@ def describe_lock_contention(case: Case) -> Description:
     number, of_many = total_times(case.evidence), f"could not take a lock on {case.place}"
     return Description(
         f"{case.path.host_name} {of_many}: COMPARE AND WRITE met a miscompare {number:,} times "
-        f"running, {details_of(case.evidence)}",
+        f"in a row, {details_of(case.evidence)}",
         of_many,
         "which other host holds that block, and the array's support for ATS heartbeats",
         cost=number,

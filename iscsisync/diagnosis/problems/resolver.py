@@ -9,7 +9,7 @@ from iscsisync.common.spans import SpanIndex
 from iscsisync.diagnosis.problems import downtime, errors, login, network, refusals, slow_ends
 from iscsisync.diagnosis.problems.fault import Detector, Fault
 
-_OWN_BLOCKAGE = (login.evictions, downtime.black_holes)  # these have problems of their own
+_OWN_BLOCKAGE = (login.evictions, downtime.black_holes)  # each is a problem of its own
 _BLOCKED = (*_OWN_BLOCKAGE, downtime.blockages)
 _HUNG = (
     errors.framing_faults,

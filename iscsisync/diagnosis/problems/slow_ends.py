@@ -21,15 +21,15 @@ from iscsisync.diagnosis.problems.paths import PathRecord, Sums
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.outcomes import Outcome
 
-LEAST_COMMANDS = 5  # fewer give no median worth the name
+LEAST_COMMANDS = 5  # fewer commands give no meaningful median
 _CHECK_BUFFER = "its TCP receive buffer, which must hold a round trip's worth of data"
 _MANNERS = {  # how an end kept a command waiting, and what to check on it
-    Manner.SHUT_WINDOW: ("Its TCP window was shut.", "whether it hung, or was short of memory"),
+    Manner.SHUT_WINDOW: ("Its TCP window was zero.", "whether it hung, or was short of memory"),
     Manner.SMALL_WINDOW: ("Its TCP window was too small.", _CHECK_BUFFER),
     Manner.DELAYED_ACK: ("It delayed its ACKs.", "its setting for delayed ACKs"),
 }
 _SETTLE = {
-    end: f"which it is with a capture taken at the {name}, given together with this one"
+    end: f"which it is by capturing at the {name} too, and giving both files"
     for end, name in ((h.TARGET, "array"), (h.INITIATOR, "host"))
 }
 _WHEN_IDLE = {
@@ -44,7 +44,7 @@ def slow_disks(path: PathRecord) -> Iterator[Fault]:
 
 
 def _slow_kinds(sums: Sums[float]) -> list[tuple[str, float, float, float]]:
-    """Return "reads" or "writes" if most are slow, with how many, of how many, and their time."""
+    """Return "reads" and "writes" where most are slow, with the slow count, total and time."""
     kinds = (
         ("reads", sums.slow_reads, sums.reads, sums.slow_read_ns),
         ("writes", sums.slow_writes, sums.writes, sums.slow_write_ns),
@@ -89,7 +89,7 @@ def stops(path: PathRecord, end: int, *, are_answered: bool) -> Iterator[Fault]:
 
 
 def ignored_pings(path: PathRecord, end: int) -> Iterator[Fault]:
-    """Yield the pings that one end's TCP took, and that it never answered."""
+    """Yield the pings that one end's TCP acknowledged, but that the end never answered."""
     for event in path.find(Code.UNANSWERED_PING):
         if event.sender != end and severity_of(event) is Severity.ERROR:
             reach = event.span
@@ -106,7 +106,7 @@ def describe_array_stop(case: Case) -> Description:
     if unanswered:
         what = f"{portal} never answered {count(total_times(unanswered), 'command')} from {host}"
         return Description(what, of_many, _WHEN_IDLE[h.TARGET])
-    return _deaf(case, h.TARGET, f"{portal} took a ping from {host}", of_many)
+    return _deaf(case, h.TARGET, f"{portal} received a ping from {host}", of_many)
 
 
 def describe_host_stop(case: Case) -> Description:
@@ -114,7 +114,7 @@ def describe_host_stop(case: Case) -> Description:
     of_many = f"kept {portal} waiting"
     if case.find(Code.LONG_WAIT):
         return _held(case, h.INITIATOR, f"The host {host} kept {portal} waiting", of_many)
-    return _deaf(case, h.INITIATOR, f"{host} took a ping from {portal}", of_many)
+    return _deaf(case, h.INITIATOR, f"{host} received a ping from {portal}", of_many)
 
 
 def describe_bad_cmd_sn(case: Case) -> Description:

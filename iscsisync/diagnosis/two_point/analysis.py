@@ -1,4 +1,4 @@
-"""Examine the capture from the other end, and amend the record with what only it can show."""
+"""Analyse the second capture point, and amend the events with what only it can show."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -37,7 +37,7 @@ _FAILED_WAYS: dict[tuple[int, ...], str] = {  # by the senders whose packets wer
 
 
 class TwoPointAnalysis:
-    """Give it the excerpts of both views; then `amended` for each connection of the main one."""
+    """Takes the chunks of both points. Then `amended` gives each connection's combined events."""
 
     def __init__(self, capture_points: CapturePoints) -> None:
         self._capture_points, self._times = capture_points, SecondTimes(capture_points)
@@ -61,12 +61,12 @@ class TwoPointAnalysis:
             }
 
     def joined(self, commands: Commands, waits: Waits, chunk: Chunk) -> Waits:
-        """Take an excerpt of the main view, and return its waits as both views show them."""
+        """Take a chunk of the main point, and return its waits as both points show them."""
         self._main_retransmissions.add(chunk)
         return self._times.joined(commands, waits, chunk)
 
     def amended(self, main: ConnectionRecord, own: list[Event]) -> list[Event]:
-        """Return the occurrences of one of the main view's connections, as both views show them."""
+        """Return the events of one of the main point's connections, as both points show them."""
         pair = self._capture_points.pair_of(main.endpoints)
         same_ends = self._records.get(main.endpoints)
         if not (pair and same_ends):
@@ -89,7 +89,7 @@ class TwoPointAnalysis:
                 for event in seen
                 if shared.overlaps(*event.span) and _is_beyond(event, end, record)
             ]
-        # What was spoiled on the way shows only at the end that it went to.
+        # Data that was corrupted on the way shows only at the end that received it.
         spoiled = [
             event for event in theirs if event.code in _BAD_DIGESTS and event.sender != pair.end
         ]
@@ -118,7 +118,7 @@ class TwoPointAnalysis:
         if event.code is Code.OUTAGE and isinstance(event.kind, Blockage):
             during = Span(event.span.since_ns - TIMEOUT_NS, event.span.until_ns - TIMEOUT_NS)
             senders = tuple(sorted({loss.sender or 0 for loss in lost.overlapping(during)}))
-            # If all the data came, then it was the ACKs that did not.
+            # If all the data arrived, then the ACKs were lost.
             way = _FAILED_WAYS[senders or (1 - (event.sender or 0),)]
             return event._replace(kind=replace(event.kind, failed_way=way))
         is_reset = event.code in (Code.RESET, Code.FOREIGN_RESET)
@@ -151,13 +151,13 @@ class TwoPointAnalysis:
 
 
 def _moved(event: Event, place: Place) -> Event:
-    """Return an occurrence of the second view as one of the main view's connection."""
+    """Return an event of the second point, placed on the main point's connection."""
     direction = None if event.sender is None else event.sender ^ place.initiators_direction
     return event._replace(kind=replace(event.kind, direction=direction), place=place)
 
 
 def _is_beyond(event: Event, end: int, record: ConnectionRecord) -> bool:
-    """Return whether it is a loss between an end and the capture point that lies nearer to it."""
+    """Return whether an event is a loss between an end and the capture point nearer to it."""
     if not isinstance(event.kind, SegmentLoss):
         return False
     if event.sender == end:

@@ -1,8 +1,8 @@
 """Find the segments that left one capture point and never reached the other.
 
-Nearly every byte is sent once and acknowledged. So each view keeps only its spare copies: those
-that were sent again, or never acknowledged. A spare copy at the sender that has no match at the
-receiver was lost between them. What a capture tool dropped is in neither list.
+Nearly every byte is sent once and acknowledged. So each point keeps only the copies that were sent
+again, or never acknowledged. Such a copy at the sender that has no match at the receiver was lost
+between them. What a capture tool dropped is in neither list.
 """
 
 from collections import defaultdict
@@ -17,14 +17,14 @@ from iscsisync.tcp.analysis.arrivals import Resent
 from iscsisync.tcp.analysis.losses import as_packets
 from iscsisync.tcp.positions import SEQUENCE_SPACE, rows_of, serial_difference, stream_id_of
 
-_QUEUE_NS = 10**9  # what left later than this before a capture's end may still have been on its way
+_QUEUE_NS = 10**9  # a packet sent this shortly before a capture's end may still be on its way
 
 
 class Retransmissions:
-    """The spare copies of one view's streams."""
+    """The copies of one point's streams that were sent again, or never acknowledged."""
 
     def __init__(self) -> None:
-        self._open: defaultdict[int, list[Resent]] = defaultdict(list)  # by slot
+        self._open: defaultdict[int, list[Resent]] = defaultdict(list)  # by stream ID
         self.resent: dict[StreamRecord, Resent] = {}
         self.unacknowledged: dict[StreamRecord, Resent] = {}
 
@@ -64,7 +64,7 @@ def lost_between(
 
 
 def _unmatched(resent: Resent, arrived: Resent) -> Resent:
-    """Return the parts of the sender's copies that are left when each arrival has taken one."""
+    """Return the parts of the sender's copies that no copy at the receiver matches."""
     (start, end), (got_start, got_end) = (
         (rows.start % SEQUENCE_SPACE, rows.start % SEQUENCE_SPACE + rows.end - rows.start)
         for rows in (resent, arrived)

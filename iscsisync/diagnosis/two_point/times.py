@@ -14,11 +14,11 @@ from iscsisync.scsi.hosts import endpoints
 
 
 class _SecondCommands(Table):
-    """Commands as the second view saw them."""
+    """Commands as the second capture point saw them."""
 
     key: Array
     loss: Array
-    own: Array  # the time of the end at which it lies
+    own: Array  # the time of the end that the second point is nearer to
     unproven: Array
     unknown: Array
     end: Array
@@ -29,17 +29,17 @@ class SecondTimes:
         self._capture_points, self._seen = capture_points, _SecondCommands.empty()
 
     def add(self, commands: Commands, waits: Waits, chunk: Chunk) -> None:
-        """Keep the second view's commands until the main view has come to them."""
+        """Keep the second point's commands until the main point reaches them."""
         key, end = self._identify(commands, chunk)
         own = np.where(end == h.TARGET, waits.array, waits.host)
-        # Nearer to an end is not at it, so the second view has to show what it can by itself.
+        # The second point may not be at its end, so only what it proves by itself is proven.
         new = _SecondCommands(
             key, waits.loss, own, np.minimum(waits.unproven, own), waits.unknown, end
         )
         self._seen = _SecondCommands.concat([self._seen, new[end >= 0]])[-limits.OPEN_TASK_PDUS :]
 
     def joined(self, commands: Commands, waits: Waits, chunk: Chunk) -> Waits:
-        """Return the main view's waits, amended for the commands that the second view had too."""
+        """Return the main point's waits, amended by what the second point saw."""
         key, order = self._identify(commands, chunk)[0], np.argsort(self._seen.key)
         at = lookup(order, np.searchsorted(self._seen.key[order], key), -1)
         rows = np.flatnonzero((at >= 0) & (lookup(self._seen.key, at, 0) == key))
@@ -49,7 +49,7 @@ class SecondTimes:
         at_array = there.end == h.TARGET
         far = np.where(at_array, here.array, here.host)
         near = np.where(at_array, here.host, here.array)
-        # Where the second view is blind, what the main one made of that end still stands.
+        # Where the second point cannot tell, the main point's figure for that end stands.
         far = np.minimum(far.clip(there.own, there.own + there.unknown), total - near)
         loss = np.minimum(np.maximum(here.loss, there.loss), total - near - far)
         unknown = np.minimum(np.minimum(here.unknown, there.unknown), total - near - far - loss)
@@ -64,7 +64,7 @@ class SecondTimes:
         return joined
 
     def _identify(self, commands: Commands, chunk: Chunk) -> tuple[Array, Array]:
-        """Return a key for each command, and the end at which its second view lies, or -1."""
+        """Return a key for each command, and the end that its second point is nearer to, or -1."""
         connection, end = np.full((2, len(chunk.watermark)), -1)
         for stream_id in distinct(commands.stream_id).tolist():
             ends = endpoints(chunk.connection_at(stream_id))

@@ -20,12 +20,12 @@ class Backlog:
         return len(self._spans) - self._first
 
     def append(self, start: int, end: int, data: Payload) -> None:
-        if end > start:  # nothing is left of a segment that held only a marker
+        if end > start:  # a segment that held only a marker is now empty
             self._spans.append((start, end, data))
             self.size += end - start
 
     def advance(self, position: int) -> tuple[int, Payload] | None:
-        """Drop the spans that end by `position`, and return the next."""
+        """Drop the spans that end at or before `position`, and return the next span."""
         spans, first = self._spans, self._first
         if not spans or spans[-1][1] <= position:
             spans.clear()
@@ -61,7 +61,7 @@ class Backlog:
         return b"".join(parts)
 
     def runs(self, start: int, max_bytes: int, max_runs: int) -> tuple[list[ByteSpan], bool]:
-        """Return the gapless runs from `start` on, and whether they reached either maximum."""
+        """Return the gapless runs of bytes from `start`, and whether either maximum was reached."""
         runs: list[tuple[int, list[bytes | memoryview]]] = []
         reach, full = -1, False
         for low, high, data in islice(self._spans, self._first, None):

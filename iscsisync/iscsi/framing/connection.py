@@ -1,4 +1,4 @@
-"""The iSCSI side of one connection, and the judgement whether it is iSCSI at all."""
+"""Frame both directions of one connection, and decide whether it is iSCSI at all."""
 
 from collections.abc import Callable
 
@@ -9,10 +9,10 @@ from iscsisync.iscsi.framing.synchroniser import Synchroniser
 from iscsisync.iscsi.login import Login
 from iscsisync.iscsi.plausible import is_plausible
 
-_DECISION_BYTES = 4 << 20  # of a connection on an unusual port, before it is judged
+_DECISION_BYTES = 4 << 20  # a connection on an unusual port is judged after this many bytes
 _CONVINCING_PDUS = 3
 NVME_TCP = "NVMe/TCP"
-_OTHER_OPENINGS = {  # of storage protocols that are taken for iSCSI
+_OTHER_OPENINGS = {  # the first bytes of storage protocols that are mistaken for iSCSI
     b"MPA ID R": "iSER or another protocol over iWARP (RDMA)",
     b"\0\0\x80\0\x80\0\0\0": NVME_TCP,  # ICReq
     b"\1\0\x80\0\x80\0\0\0": NVME_TCP,  # ICResp
@@ -60,14 +60,14 @@ class ConnectionFramer:
         return own if own is not None or peer is None else 1 - peer
 
     def recover(self, *, hurry: bool = False, final: bool = False) -> bool:
-        """Let both directions find their way, and return whether neither is left waiting."""
+        """Try to resynchronise both directions. Return whether neither still waits for a search."""
         if (self.is_iscsi is None and self._opens_otherwise()) or self.other_protocol:
             self.is_iscsi = False
             return True
         if not self.pdus:
             self._start_at_login()
         due = final or (self.is_iscsi is None and self.fed_bytes >= _DECISION_BYTES)
-        # The quiet direction has no disk data to be fooled by, so it goes first, as a guide.
+        # The quiet direction has no disk data that could mislead, so it is searched first.
         quiet, busy = self.synchronisers
         if quiet.framer.backlog.size > busy.framer.backlog.size:
             quiet, busy = busy, quiet
@@ -80,7 +80,7 @@ class ConnectionFramer:
         return self.is_iscsi is not None and not (quiet.is_lost or busy.is_lost)
 
     def _opens_otherwise(self) -> bool:
-        """Return whether a stream's very first bytes are in the capture, and are no header."""
+        """Return whether the capture has a stream's very first bytes, and they are not a header."""
         for synchroniser in self.synchronisers:
             framer = synchroniser.framer
             if framer.on_boundary and not framer.pdus:
@@ -90,7 +90,7 @@ class ConnectionFramer:
         return False
 
     def _start_at_login(self) -> None:
-        """With no SYN to go by, a login request and its response still show where to begin."""
+        """Without a SYN, start framing at a login request and its response, if both are there."""
         left, other = self.synchronisers
         if not other.is_lost:
             return
@@ -102,7 +102,7 @@ class ConnectionFramer:
                 framer.resume(framer.at, FoundBy.START)
 
     def _convincing(self) -> bool:
-        """Return whether this is iSCSI. Others may carry a capture, but not as all they say."""
+        """Return whether this is iSCSI, and not another protocol that copies a capture file."""
         framers = [synchroniser.framer for synchroniser in self.synchronisers]
         if all(self.login.seen):
             return True

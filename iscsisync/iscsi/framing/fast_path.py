@@ -1,7 +1,7 @@
-"""A shortcut past the framer's plain path, for ordinary PDUs that lie in one span of bytes.
+"""A fast path for ordinary PDUs that lie in one span of bytes.
 
-It takes a PDU only where the plain path would say the same, and a test holds it to that. For speed,
-both of its loops inline `header.pdu_bytes`, and the first `header.can_follow` too.
+A test checks that it gives the same result as the framer's general path. For speed, both of its
+loops inline `header.pdu_bytes`, and the first also inlines `header.can_follow`.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from iscsisync.iscsi.framing.log import (
 from iscsisync.iscsi.framing.resync.chains import FoundBy
 from iscsisync.tcp.payload import Payload, Scattered
 
-RECENT_HEADERS = 16  # the framer keeps so many, for the search
+RECENT_HEADERS = 16  # the framer keeps this many headers for the search
 _SMALL_PDU_BYTES, _MANY_PDUS = 2048, 64
 _FIRST_AHEAD_BYTES = 1 << 22
 _ESSENTIALS = h.reader("first", "flags", "lengths", "expected_sn")
@@ -29,7 +29,7 @@ _LENGTHS, _LENGTHS_END = h.reader("lengths"), h.end_of("lengths")
 
 
 def _least_data(sender: int) -> list[int]:
-    """Return, by first byte, the least data of an ordinary PDU that has any; 0 if it is none."""
+    """For each first byte, return the least data length that the fast path takes; 0 for none."""
     known = {
         opcode for opcode in h.NAMES.keys() - h.VENDOR_OPCODES if h.sender_of(opcode) == sender
     }
@@ -38,7 +38,7 @@ def _least_data(sender: int) -> list[int]:
 
 
 _LEAST_DATA = _least_data(h.INITIATOR), _least_data(h.TARGET)
-_NOTES_BY_HEADER_DIGEST = {  # of a PDU with no data digest, and with a good one
+_NOTES_BY_HEADER_DIGEST = {  # the notes for no data digest, and for a good one
     size: [notes(FoundBy.LENGTH, 0, check, data) for data in (DigestCheck.NONE, DigestCheck.GOOD)]
     for size, check in ((0, DigestCheck.NONE), (h.DIGEST_BYTES, DigestCheck.GOOD))
 }
@@ -46,15 +46,15 @@ _NOTES_BY_HEADER_DIGEST = {  # of a PDU with no data digest, and with a good one
 
 class FramedRun(NamedTuple):
     pdus: int
-    end: int  # of the last
+    end: int  # the end of the last PDU
     headers: list[bytes]  # at least the last `RECENT_HEADERS`
 
 
 class FastPath:
-    """Takes the shortcut on one stream.
+    """Frames ordinary PDUs of one stream quickly.
 
-    It reads ahead only about twice as far as it has lately got, so that little work is wasted
-    where odd PDUs are many.
+    It reads ahead about twice as far as it recently got, so that little work is wasted where
+    unusual PDUs are common.
     """
 
     def __init__(self, log: PduLog) -> None:
@@ -69,7 +69,7 @@ class FastPath:
         data: Payload,
         mean_pdu_bytes: int,
     ) -> FramedRun:
-        """Log the ordinary PDUs from `at` on, in data that begins at `base`, and return how far.
+        """Log the ordinary PDUs from `at` on, and return them. `data` begins at position `base`.
 
         `before` is the header whose length led to `at`.
         """
@@ -121,7 +121,7 @@ def _one_by_one(
 def _all_at_once(
     log: PduLog, trust: DigestLayout, before: bytes, at: int, base: int, data: Scattered, stop: int
 ) -> FramedRun:
-    """Do the same with NumPy: follow the lengths first, and then judge all the headers."""
+    """Like `_one_by_one`, but with NumPy: follow the lengths, then check all headers at once."""
     head = h.BHS_BYTES + trust.digests.header
     last = min(stop - head, min(trust.headers_until, trust.data_until) - base - 1)
     bounds = _follow_lengths(data, at - base, last, head)
@@ -161,7 +161,7 @@ def _follow_lengths(data: Scattered, offset: int, last: int, head_bytes: int) ->
 
 
 def _of_one_size(data: Scattered, offset: int, last: int, head_bytes: int) -> Array:
-    """Return the same for as long as the PDUs have the first one's size, as in bulk traffic."""
+    """Like `_follow_lengths`, but only while all PDUs have the same size, as in bulk traffic."""
     if offset > last:
         return np.array([offset], np.int64)
     size = head_bytes + h.padded(_LENGTHS(data[offset : offset + _LENGTHS_END])[0])

@@ -1,7 +1,7 @@
-"""Follow one stream's chain of lengths: bytes in, PDU records out.
+"""Follow one stream's length chain, and log a record for each PDU.
 
-The framer knows nothing of files or packets, and how its input is cut never changes its output.
-When the chain breaks it stops, and `synchroniser` finds it the way back. Others may read its
+The framer knows nothing of files or packets, and how its input is split never changes its output.
+When the chain breaks it stops, and `synchroniser` finds the next boundary. Other code may read its
 fields, but only its own methods change them.
 """
 
@@ -30,7 +30,7 @@ from iscsisync.iscsi.plausible import is_login, is_plausible
 from iscsisync.tcp.payload import ByteSpan, Payload
 
 _DETAIL_BYTES = 8192
-_MAX_VENDOR_BYTES = 1 << 18  # of a PDU that only the next header vouches for
+_MAX_VENDOR_BYTES = 1 << 18  # the largest vendor-specific PDU to accept
 _LEAST_HEADER_BYTES = h.end_of("lengths")
 
 
@@ -39,21 +39,21 @@ def _detail_bytes(opcode: int, data_bytes: int) -> int:
 
 
 class Framer:
-    """While `in_step`, a header is due at `at`. Otherwise a search must go on from there."""
+    """Frames one stream. While `in_step`, a header is due at `at`; else a search starts there."""
 
     def __init__(self, log: PduLog, login: Login) -> None:
         self._log, self._login = log, login
         self.backlog, self._fast_path = Backlog(), FastPath(log)
         self.origin = self.at = self.reach = self._needed = self.previous_end = 0
         self.in_step = False
-        self.on_boundary = False  # out of step only because the layout from `at` on is not known
-        self.found_by = FoundBy.START  # of the PDU at `at`
+        self.on_boundary = False  # `at` is a boundary, but the digests and markers are unknown
+        self.found_by = FoundBy.START  # how the PDU at `at` was found
         self.sender: int | None = None
         self.in_login = True
         self.login_end = 0
         self.trust = DigestLayout()
         self.recent: deque[bytes] = deque(maxlen=RECENT_HEADERS)
-        self._expected_sn: int | None = None  # known only where the PDU before led here
+        self._expected_sn: int | None = None  # known only if the previous PDU led here
         self.pdus = self.pdu_bytes = self.faults = 0
 
     def begin(self, position: int, *, on_boundary: bool) -> None:
@@ -73,7 +73,7 @@ class Framer:
                 self.follow()
 
     def opening_login(self) -> bytes | None:
-        """Return the capture's first bytes, if they are still waiting and are a login's header."""
+        """Return the stream's first captured bytes, if they are an unframed login header."""
         if self.in_step or self.at != self.origin or not self.backlog.size:
             return None
         header = self.backlog.read(self.at, self.at + BHS_BYTES)
@@ -86,7 +86,7 @@ class Framer:
         self.follow()
 
     def skip_to(self, position: int) -> None:
-        """Give up on the bytes before this position, in which a search found nothing."""
+        """Discard the bytes before this position, in which a search found no PDU."""
         self.at = position
 
     def adopt(self, trust: DigestLayout) -> None:
@@ -99,23 +99,23 @@ class Framer:
         self.sender = None
 
     def take_markers_out(self, unmarker: Unmarker) -> None:
-        """From now on positions leave markers out, and so do the bytes that are fed."""
+        """Remove the markers from the backlog. From now on, positions do not count markers."""
         self.backlog = Backlog(unmarker.strip(*span) for span in self.backlog.spans(self.at, NEVER))
         self.at, self.reach = unmarker.grid.to_plain(self.at), unmarker.grid.to_plain(self.reach)
 
     def replace_backlog(self, runs: list[ByteSpan]) -> None:
-        """Take the same bytes in fewer pieces; or none, when the stream is over."""
+        """Replace the backlog with the same bytes in fewer pieces, or with none at the end."""
         self.backlog = Backlog(runs)
 
     def follow(self, *, wait: bool = True) -> None:
-        """Frame what there is; without `wait`, even PDUs whose wanted bytes are yet to come."""
+        """Frame the backlog. Without `wait`, also frame PDUs whose data has not all arrived."""
         self._needed = 0
         while self.in_step and (span := self.backlog.advance(self.at)):
             if not (self._take_fast_path(*span) or self._frame_one(wait)):
                 return
 
     def _take_fast_path(self, base: int, data: Payload) -> int:
-        """Let the shortcut take PDUs from a span that begins at `base`, and return how many."""
+        """Run the fast path on a span that begins at `base`. Return how many PDUs it framed."""
         if self._expected_sn is None or self.at < base or self.in_login or self._log.on_data:
             return 0
         mean_bytes = self.pdu_bytes // self.pdus
@@ -132,7 +132,7 @@ class Framer:
         self.at = self.previous_end = end
 
     def _frame_one(self, wait: bool) -> bool:
-        """Frame the PDU at `at`, or lose step there. False means that more bytes are needed."""
+        """Frame the PDU at `at`, or lose sync there. Return False if more bytes are needed."""
         at = self.at
         if self._must_wait(at + BHS_BYTES, wait):
             return False
@@ -168,7 +168,7 @@ class Framer:
             self._check_digest(body, end) if digests.data and data_bytes else DigestCheck.NONE
         )
         if data_digest == DigestCheck.BAD and self.trust.data_until != NEVER:
-            data_digest = DigestCheck.UNCHECKED  # that there is one at all is only a guess
+            data_digest = DigestCheck.UNCHECKED  # the use of data digests is only a guess
         note = notes(self.found_by, BHS_BYTES - len(header), header_digest, data_digest)
         self._log.records += RECORD.pack(at, size, note, header)
         self._step_over(header, size, logs_in)
@@ -186,7 +186,7 @@ class Framer:
     def _read_data(
         self, header: bytes, head: int, body: int, data_bytes: int, logs_in: bool
     ) -> None:
-        """Pass on whatever somebody wants of the AHS and the data."""
+        """Pass the AHS and the data of a PDU to the login, the log's details and `on_data`."""
         at, opcode, log, backlog = self.at, h.opcode_of(header), self._log, self.backlog
         if logs_in:
             text = log.details[at] = backlog.read(
@@ -202,7 +202,7 @@ class Framer:
             log.on_data(at, [(position - body, data) for position, data in spans])
 
     def _leads_on(self, header: bytes, end: int) -> bool:
-        """Return whether what follows vouches for a vendor's header, which may hold anything."""
+        """Return whether the next header confirms a vendor-specific header."""
         sender, following = h.sender_of(header[0]), self.backlog.read(end, end + BHS_BYTES)
         if sender != self.sender or len(following) < _LEAST_HEADER_BYTES:
             return sender == self.sender and self.reach == end
@@ -246,7 +246,7 @@ class Framer:
         self.found_by = FoundBy.LENGTH
 
     def _fault(self, kind: Code) -> bool:
-        # Under a layout that is only a guess, it is the guess that failed.
+        # If the digest layout is only a guess, the guess failed, and the sender is not at fault.
         had_data = bool(self.recent) and h.sizes(self.recent[-1], NO_DIGESTS)[1] > 0
         if self.trust.headers_until == NEVER and (self.trust.data_until == NEVER or not had_data):
             self._log.faults.append((self.at, kind))

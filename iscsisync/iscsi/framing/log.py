@@ -1,4 +1,4 @@
-"""Where the framers write: one packed record a PDU, read back as columns."""
+"""The log to which the framers write one packed record per PDU. It is read back as columns."""
 
 import struct
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from iscsisync.tcp.payload import ByteSpan
 
 
 class DigestLayout(NamedTuple):
-    """`digests` is right for headers, and for data, up to these positions; NEVER means for good."""
+    """The digests in use, and up to which positions that is trusted. NEVER means permanently."""
 
     digests: Digests = NO_DIGESTS
     headers_until: int = 0
@@ -30,7 +30,7 @@ class DigestCheck(IntEnum):
     UNCHECKED = 3  # not all of the bytes are in the capture
 
 
-# With less data than this, and some, a PDU's first bytes of data are kept. A disk block has more.
+# The start of a PDU's data is kept if its length is below this. A disk block is never that short.
 DETAILED_BELOW = {
     h.RESPONSE: NEVER,
     h.REJECT: NEVER,
@@ -39,7 +39,7 @@ DETAILED_BELOW = {
     h.TEXT_RESPONSE: NEVER,
     h.DATA_IN: 512,
 }
-# start, size, notes, header. The notes are four bytes: see `notes`.
+# A record holds the start, the size, the four bytes of `notes`, and the header.
 RECORD = struct.Struct("<qII48s")
 _RECORDS = np.dtype([("start", "<i8"), ("size", "<u4"), ("notes", "<u4"), ("raw", "V48")])
 _COLUMNS = np.dtype(
@@ -67,8 +67,8 @@ class Pdus(Table):
     header_digest: Array
     data_digest: Array
     raw: Array  # the BHS
-    # A command's AHS, or up to 8 KiB of data that is no disk's: sense data, the header that a
-    # Reject quotes, an answer to INQUIRY, text. Else None.
+    # A command's AHS, or up to 8 KiB of data that is not disk data: sense data, the header that a
+    # Reject quotes, an answer to INQUIRY, or text. Otherwise None.
     detail: Array
 
     @property
@@ -108,7 +108,7 @@ class PduLog:
     records: bytearray = field(default_factory=bytearray)
     details: dict[int, bytes] = field(default_factory=dict)  # by position
     faults: list[tuple[int, Code]] = field(default_factory=list)  # position, kind of finding
-    # Given a PDU's start and its data, with offsets counted from the data's first byte.
+    # This is called with a PDU's start and its data, whose offsets count from the first data byte.
     on_data: Callable[[int, list[ByteSpan]], None] | None = None
     counts_escapes: bool = False
 

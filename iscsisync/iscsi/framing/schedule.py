@@ -1,4 +1,4 @@
-"""When each connection that has lost its way gets a search."""
+"""Decide when each connection that has lost sync is searched for PDU boundaries."""
 
 from collections.abc import Iterator
 
@@ -6,17 +6,17 @@ from iscsisync.common import limits
 from iscsisync.iscsi.framing.connection import ConnectionFramer
 from iscsisync.tcp.flows import Flows
 
-# A search waits for enough bytes, but not while this much of the capture goes by.
+# A search waits for enough bytes, but only until this much more of the capture has been read.
 _TIMEOUT_BYTES, _TIMEOUT_BYTES_PER_CONNECTION = 32 << 20, 64 << 10
 _TIMEOUT_NS = 5 * 10**9
 
 
 class SearchSchedule:
-    """Connections go by their first slots."""
+    """The connections that wait for a search, each identified by its first stream ID."""
 
     def __init__(self) -> None:
         self._requested: set[int] = set()
-        self._waiting: dict[int, tuple[int, int]] = {}  # since when: the bytes read, and the time
+        self._waiting: dict[int, tuple[int, int]] = {}  # bytes read and time, when the wait began
         self._read_bytes = 0
 
     def __len__(self) -> int:
@@ -30,7 +30,7 @@ class SearchSchedule:
         self._waiting.pop(stream_id, None)
 
     def run(self, flows: Flows[ConnectionFramer], new_bytes: int, now_ns: int) -> None:
-        """Search where that is due, and end the connections that turn out not to be iSCSI."""
+        """Run the searches that are due, and end the connections that turn out not to be iSCSI."""
         self._read_bytes += new_bytes
         overdue = set(self._overdue(now_ns))
         for stream_id in sorted(self._requested | overdue):

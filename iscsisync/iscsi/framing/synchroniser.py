@@ -1,4 +1,4 @@
-"""Keep a framer going: settle its layout after the login, and find a boundary when it is lost."""
+"""Keep a framer in sync: set its digests and markers after login, and search when it is lost."""
 
 from collections import deque
 from collections.abc import Callable
@@ -33,7 +33,7 @@ from iscsisync.iscsi.markers import (
 )
 from iscsisync.tcp.payload import ByteSpan, Payload
 
-_MARKERS_TO_JUDGE = 3  # slots to wait for, before deciding whether agreed markers are sent
+_MARKERS_TO_JUDGE = 3  # markers to wait for, before deciding whether agreed markers are sent
 _MAX_HINTS = 65_536
 
 
@@ -43,7 +43,7 @@ class Synchroniser:
     peer: "Synchroniser"
 
     def __init__(self, log: PduLog, login: Login, request_search: Callable[[], None]) -> None:
-        """`request_search` asks for `recover`: bytes have come out of step, or may not be iSCSI."""
+        """`request_search` is called when the stream needs `recover`."""
         self._log, self._login = log, login
         self._request_search = request_search
         self.undecided = False
@@ -53,10 +53,10 @@ class Synchroniser:
         self.agreed_grid: MarkerGrid | None = None
         self.header_digest_known = self.data_digest_known = self.markers_known = False
         self.fed_bytes = self.escapes = 0
-        self._plan: list[Find] = []  # the last first
+        self._plan: list[Find] = []  # the runs of PDUs that the last search found, last first
         self._planned_until = self._searched_reach = self._doubted_faults = 0
         self._aligned = True
-        self._awaits_enough = False  # until there is, only a hurry can start a search
+        self._awaits_enough = False  # a search waits for enough bytes, unless hurried
         self._urgent: deque[int] | None = None
 
     @property
@@ -84,7 +84,7 @@ class Synchroniser:
 
     @property
     def is_lost(self) -> bool:
-        """Return whether bytes are waiting for a search."""
+        """Return whether the stream is out of sync, with bytes that wait for a search."""
         return not self.framer.in_step and self.framer.backlog.size > 0
 
     def begin(self, position: int, is_first_byte: bool) -> None:
@@ -110,7 +110,7 @@ class Synchroniser:
         self._urgent.append(position)
 
     def recover(self, *, hurry: bool, final: bool = False) -> None:
-        """Get back in step if the bytes so far allow. In a hurry, fewer than usual will do."""
+        """Regain sync if the bytes so far allow. With `hurry`, search fewer bytes than usual."""
         framer, self._awaits_enough = self.framer, False
         while framer.backlog.size:
             if final:
@@ -126,7 +126,7 @@ class Synchroniser:
                 return
 
     def _adopt_login(self) -> bool:
-        """Take the layout from the login, and return whether that leaves nothing to find out."""
+        """Take the digests and markers from the login. Return whether all of them are known."""
         framer = self.framer
         if framer.sender is None or not framer.in_login:
             return False
@@ -144,7 +144,7 @@ class Synchroniser:
         return False
 
     def _trust(self, until: int) -> None:
-        """Trust what is known for good, and a guess as far as a search has tried it."""
+        """Trust known digest settings for good, and guesses as far as a search tried them."""
         headers_until = NEVER if self.header_digest_known else until
         data_until = NEVER if self.data_digest_known else until
         self.framer.adopt(DigestLayout(self.framer.trust.digests, headers_until, data_until))
@@ -160,7 +160,7 @@ class Synchroniser:
             framer.skip_to(self._planned_until)
 
     def _search(self, hurry: bool, final: bool) -> bool:
-        """Plan the next stretch. Return False if that has to wait for more bytes."""
+        """Search the next stretch of bytes. Return False if that has to wait for more bytes."""
         framer = self.framer
         if not final and not self._worth_searching(hurry):
             return False
@@ -239,7 +239,7 @@ class Synchroniser:
         return {position for position in urgent if self.framer.at <= position <= end}
 
     def _discover(self, view: View, phases: list[int]) -> list[MarkerGrid]:
-        """Return likely grids. Where this direction is quiet, its peer suggests the interval."""
+        """Return likely marker grids. The other direction may suggest the interval."""
         peer, interval = self.peer, None
         if peer.grid:
             interval = peer.grid.interval_bytes

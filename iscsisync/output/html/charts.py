@@ -1,6 +1,6 @@
-"""The charts, as a figure for Plotly: panels over one axis of time.
+"""Build the report's charts as a Plotly figure: several panels over one time axis.
 
-A trace's `meta` says for which choice it is drawn: a part's index, `POOLED`, or none for every one.
+A trace's `meta` says when it is shown: for one subject's index, for `POOLED`, or always if absent.
 """
 
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ from iscsisync.workflows.analyze.timeline import Timeline
 
 Json = dict[str, Any]
 POOLED = "all"
-# Throughput is drawn no finer than these, or one offloaded segment would pass for a peak.
+# Throughput is drawn no finer than this, or one offloaded segment would look like a peak.
 _MEAN_BINS, _MEAN_NS = 1024, 20 * 10**6
 _MOST_BANDS = 50
 _RED, _GREY, _BLUE = "#CC0000", "#999999", "#0072B2"
@@ -45,7 +45,7 @@ class Panel(IntEnum):
 
 _TITLES = ("events", "MiB/s", "latency, ms", "queue depth", "segments", "buffered, KiB")
 _HEIGHTS = (0.7, 1, 1, 0.7, 0.6, 1.1)
-# A legend lies above its panel, so that a narrow screen loses no width. There the long ones wrap.
+# A legend lies above its panel, so that a narrow screen loses no width. Long legends wrap.
 _SPACES = (0, 0.04, 0.06, 0.04, 0.04, 0.085)
 
 
@@ -61,7 +61,7 @@ def _numbered(name: str, index: int) -> str:
 def layout(
     span: Span, start_ns: int, zone: tzinfo | None, bands: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    """The page's script keeps the axis of clock times in step with that of seconds."""
+    """Return the figure's layout. The report's script keeps the clock axis in step with seconds."""
     since_s, until_s = ((time_ns - start_ns) / 1e9 for time_ns in span)
     margin_s, start = (until_s - since_s) / 50, clock(start_ns, zone)
     offset = start.utcoffset()
@@ -115,7 +115,7 @@ def layout(
 
 
 def band(span: Span, start_ns: int) -> dict[str, Any]:
-    """Return a shaded time. Its outline shows even one that is too short to have a width."""
+    """Return a shaded span of time. Its outline shows even a span that has no visible width."""
     since_s, until_s = ((time_ns - start_ns) / 1e9 for time_ns in span)
     look = {
         "fillcolor": "#CC0000",
@@ -160,7 +160,7 @@ def figure(analysis: Analysis, charts: ChartData, parts: list[ChartSubject]) -> 
 
 
 def _apart(drawing: "_Drawing", part: ChartSubject, charts: ChartData) -> Iterator[Json]:
-    """Yield the traces of the others, and over them those of one path or LUN."""
+    """Yield the traces that show one path or LUN on top of all the others."""
     is_own = [_ends_of(event) == part.ends for event in charts.losses]
     others = np.delete(np.arange(len(charts.luns)), part.rows)
     for name, colour, rows, wanted in (
@@ -229,7 +229,7 @@ class _Drawing:
         )
 
     def depth(self, name: str, colour: str, rows: Array | slice = slice(None)) -> Json:
-        """A command that begins and ends within one bin was outstanding too."""
+        """Draw the queue depth. A command that begins and ends within one bin counts too."""
         begun = self.series("begun", rows)
         least = np.maximum(self.series("depth", rows), begun > 0)
         return self.line(
@@ -253,7 +253,7 @@ class _Drawing:
 
 
 def _events(charts: ChartData, start_ns: int) -> list[Json]:
-    """Plotly reads tags in its labels, so they are escaped as well."""
+    """Return a trace of event marks per severity. Plotly reads tags, so labels are escaped."""
     return [
         {
             "name": severity.name.lower(),
@@ -309,7 +309,7 @@ def _problems(charts: ChartData, start_ns: int) -> Iterator[Json]:
 
 
 def _shaded(charts: ChartData) -> list[Span]:
-    """Return the times of the problems. One with very many is shaded from its first to its last."""
+    """Return the problems' spans to shade. A problem with very many gets one from first to last."""
     most = _MOST_BANDS // max(1, len(charts.problems))
     spans = [problem.case.spans for problem in charts.problems[:_MOST_BANDS]]
     return [span for own in spans for span in (own if len(own) <= most else [envelope(own)])]

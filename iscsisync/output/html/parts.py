@@ -1,4 +1,4 @@
-"""The paths and LUNs that a reader can have drawn apart from the rest."""
+"""Choose the paths and LUNs that a reader can select to be drawn apart from the rest."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from iscsisync.common.columns import Array
 from iscsisync.workflows.analyze.chart_data import ChartData
 from iscsisync.workflows.analyze.result import Analysis
 
-MOST_PARTS = 20  # of the paths, and of the LUNs
+MOST_PARTS = 20  # the most paths, and the most LUNs
 Ends = tuple[str, str]  # a host and a portal
 
 
@@ -18,18 +18,18 @@ class ChartSubject(NamedTuple):
     name: str
     ends: Ends
     lun: int | None
-    rows: Array  # of `PageData.by_lun`
+    rows: Array  # rows of `ChartData.by_lun`
 
 
 def paths_worst_first(analysis: Analysis) -> list[Ends]:
-    """Return those of the problems in their order, and then the lossiest and the busiest."""
+    """Return the paths: those with problems first, then the lossiest and the busiest."""
     paths = sorted(analysis.paths, key=lambda path: (-path.lost_segments, -path.segments))
     sick = [(problem.initiator, problem.target) for problem in analysis.problems]
     return list(dict.fromkeys([*sick, *((path.initiator, path.target) for path in paths)]))
 
 
 def parts_of(analysis: Analysis, charts: ChartData) -> list[ChartSubject]:
-    """Return the worst paths if there are several, and the worst LUNs of those with several."""
+    """Return the worst paths if there are several, and the worst LUNs of paths with several."""
     on_paths: defaultdict[Ends, defaultdict[int, list[int]]] = defaultdict(
         lambda: defaultdict(list)
     )

@@ -26,7 +26,7 @@ from iscsisync.workflows.analyze.chart_data import ChartData
 from iscsisync.workflows.analyze.result import Analysis
 from iscsisync.workflows.listings.rows import Row
 
-_MOST_ROWS = 20  # of a table that may be long
+_MOST_ROWS = 20  # the most rows of a long table
 
 
 class ReportTable(NamedTuple):
@@ -36,7 +36,7 @@ class ReportTable(NamedTuple):
     headers: Sequence[str]
     rows: list[Sequence[object]]
     most: int | None = None  # rows to show
-    has_code: bool = False  # in its last column
+    has_code: bool = False  # the last column is set as code
 
 
 def check_libraries() -> None:

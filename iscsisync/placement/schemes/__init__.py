@@ -1,4 +1,4 @@
-"""The schemes, in the order in which reports show them."""
+"""The framing schemes, one module each, in the order in which reports show them."""
 
 from collections.abc import Iterable
 
@@ -33,7 +33,7 @@ BOUNDS = ("in-order", "ideal")
 
 
 def scheme_names(given: Iterable[str] | str) -> list[str]:
-    """The names, which may be comma-separated or `all`, checked and in the reports' order."""
+    """Parse scheme names, which may be comma-separated or `all`, into the reports' order."""
     items = [given] if isinstance(given, str) else given
     names = {name.strip().lower() for item in items for name in str(item).split(",")}
     if unknown := sorted(names - {*SCHEMES, "all"}):

@@ -1,4 +1,4 @@
-"""Every segment starts with a header that can place it, as in MPA (RFC 5044)."""
+"""The `aligned` scheme: every segment starts with a header of its own, as in MPA (RFC 5044)."""
 
 from iscsisync.common.trace import StreamSize
 from iscsisync.iscsi.header import BHS_BYTES

@@ -1,4 +1,4 @@
-"""The worst and the best that a receiver can do."""
+"""The two bounds: `in-order` is the worst that a receiver can do, and `ideal` the best."""
 
 import numpy as np
 

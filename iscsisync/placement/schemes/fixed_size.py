@@ -1,6 +1,6 @@
-"""Every message the same size, so that each start is known in advance.
+"""The `fixed-size` scheme: all messages have one size, so each start is known in advance.
 
-It is scored on a stream of its own (`simulation.recut.fixed_size`), whose growth is its cost.
+It is scored on a padded copy of the stream, and the added bytes are its overhead.
 """
 
 from iscsisync.placement.scheme import Scheme

@@ -1,4 +1,4 @@
-"""iSCSI as it is: only the length in the previous header locates a PDU."""
+"""The `length-only` scheme, iSCSI as it is: only the previous header's length locates a PDU."""
 
 import numpy as np
 

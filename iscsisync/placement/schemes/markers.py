@@ -1,4 +1,4 @@
-"""Fixed interval markers: those on the wire, or else where they would have stood."""
+"""The `markers` scheme: fixed interval markers, either from the wire or where they would be."""
 
 from iscsisync.common.columns import NEVER, Array, distinct
 from iscsisync.common.trace import Announcements, StreamSize, Trace

@@ -1,4 +1,4 @@
-"""The TCP urgent pointer: as the draft would have it, and as real stacks send it."""
+"""The TCP urgent pointer: as the draft defines it (`urgent`), and as real stacks send it."""
 
 from bisect import bisect_left
 

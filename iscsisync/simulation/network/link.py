@@ -1,4 +1,4 @@
-"""The bottleneck that some senders share, and the clock that they all run on."""
+"""The bottleneck link that the senders share, and the event loop that they run on."""
 
 from bisect import insort
 from collections import deque
@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 from iscsisync.simulation.network.path import PACKET_OVERHEAD_BYTES, Faults, NetworkPath
 
-_CYCLES_TO_FORGET = 12  # after a pause, only so many bursts before the present are drawn
+_CYCLES_TO_FORGET = 12  # after a pause, only this many earlier bursts are drawn
 
 
 class Bursts:
@@ -20,11 +20,11 @@ class Bursts:
         self._mean_segments = faults.burst or 1
         self._cycle_s = self._segment_s / faults.event_rate
         self._gap_s = self._cycle_s * (1 - faults.drop_rate)
-        # A segment is asked about when its ACK is due, which is at most this long after it crossed.
+        # A segment's loss is looked up when its ACK is due, at most this long after it crossed.
         self._memory_s = path.rtt_s + (faults.reorder_distance + 3) * self._segment_s
         self._spans: deque[tuple[float, float]] = deque()
         self._drawn_until_s = -inf
-        self.waits_for_aim = False  # none comes before the first call of `add_around`
+        self.waits_for_aim = False  # no burst comes before the first call of `add_around`
 
     def any_within(self, now_s: float, from_s: float, until_s: float) -> bool:
         """Return whether a burst touches a period, which begins no more than a round trip ago."""
@@ -37,7 +37,7 @@ class Bursts:
         return False
 
     def add_around(self, time_s: float) -> None:
-        """Add the rest of a burst that is known to take the segment which is next to cross."""
+        """Add a burst around a segment that is known to be lost, and is next to cross the link."""
         before = 0 if self.waits_for_aim else self._length() - 1
         middle_s, after = time_s + self._segment_s / 2, self._length() - 1
         span = middle_s - before * self._segment_s, middle_s + after * self._segment_s
@@ -57,7 +57,7 @@ class Bursts:
             spans.popleft()
 
     def _length(self) -> int:
-        """Return a burst's length in segments, which is geometric, as Gilbert and Elliott's is."""
+        """Draw a burst's length in segments. It is geometric, as in the Gilbert-Elliott model."""
         if self._mean_segments == 1:
             return 1
         return 1 + int(log(1 - self._rng.random()) / log(1 - 1 / self._mean_segments))
@@ -67,15 +67,15 @@ class Bursts:
 class Flight:
     """One transmission: a segment, or a train of them."""
 
-    serial: int  # of its first segment, among the sender's transmissions
+    serial: int  # the number of its first segment among the sender's transmissions
     start: int
     end: int
     segments: int
     sent_s: float
     written: int  # how much the application had handed to TCP by then
-    stamp: Any = None  # what the congestion control wants to know again when it is acknowledged
+    stamp: Any = None  # the congestion control's state when this was sent
     crossed_s: float = 0
-    is_fresh: bool = True  # it is no retransmission
+    is_fresh: bool = True  # false for a retransmission
 
 
 class Listener(Protocol):
@@ -87,7 +87,7 @@ class Listener(Protocol):
 
 
 class Bottleneck:
-    """ACKs are never lost and take a fixed time, so an arrival and its ACK are one event."""
+    """A link and its event queue. ACKs are never lost, so an arrival and its ACK are one event."""
 
     def __init__(self, path: NetworkPath, faults: Faults, seed: tuple[int, ...]) -> None:
         self._path, self._s_per_byte = path, path.seconds_per_byte
@@ -98,7 +98,7 @@ class Bottleneck:
         self._pushed = 0
         self._rng = Random(repr((*seed, 5)))
         self.now_s = self._acked_s = 0.0
-        self.arrivals = self.arrived_bytes = 0  # so far, at all the receivers
+        self.arrivals = self.arrived_bytes = 0  # totals over all receivers
 
     def is_safe(self, now_s: float, batch: int, flight: int) -> bool:
         """Return whether a batch of segments fits, and no burst is within two flights of it."""
@@ -110,7 +110,7 @@ class Bottleneck:
         return not self.bursts.any_within(now_s, now_s - self._path.rtt_s, until_s)
 
     def _fits(self, now_s: float, wire_bytes: int) -> bool:
-        # The first windows of a run stand for what was already spread over the wire.
+        # A run's first windows stand for data that was already spread along the wire.
         if self.buffer_bytes is None or not self.arrivals:
             return True
         return max(0, self.free_s - now_s) / self._s_per_byte + wire_bytes <= self.buffer_bytes
@@ -138,12 +138,12 @@ class Bottleneck:
         heappush(self._events, (time_s, self._pushed, sender, None))
 
     def run_for(self, byte_count: int) -> None:
-        """Go on until so many more bytes have arrived."""
+        """Run the simulation until `byte_count` more bytes have arrived."""
         goal = self.arrived_bytes + byte_count
         self.run(lambda: self.arrived_bytes >= goal)
 
     def run(self, is_done: Callable[[], bool] | None = None) -> None:
-        """Go on until nothing is left to happen, or `is_done` says so."""
+        """Run the simulation until no events are left, or `is_done` returns true."""
         events, bursts = self._events, self.bursts
         while events and not (is_done and is_done()):
             now_s, _, sender, flight = heappop(events)

@@ -1,4 +1,4 @@
-"""Which of one sender's transmissions are dropped or delayed."""
+"""Decide which of one sender's transmissions are dropped or delayed."""
 
 from typing import NamedTuple
 
@@ -17,11 +17,11 @@ class LossModel:
         self._delays = faults.delays(seed, 4 * segments)
         self._next_drop, self._next_delay = next(self._drops), next(self._delays)
         self._named = [NEVER, *(number - 1 for number in reversed(faults.drop_segments))]
-        # No transmission before this serial number meets one.
+        # No transmission before this serial number is dropped or delayed.
         self.next_fault = min(self._next_drop, self._next_delay, self._named[-1])
 
     def delay_s(self, flight: Flight, resent: int) -> float | None:
-        """Return the delay of a single segment after so many retransmissions; None if dropped."""
+        """Return a segment's delay, or None to drop it. `resent` counts retransmissions so far."""
         serial = flight.serial
         dropped, delayed = serial == self._next_drop, serial == self._next_delay
         if dropped:
@@ -41,11 +41,11 @@ class LossModel:
 
 
 class Aim(NamedTuple):
-    """A byte of a stream whose first transmission is lost, whatever chance says."""
+    """A byte of a stream whose first transmission is lost on purpose."""
 
     offset: int
-    link: Bottleneck  # where losses come in bursts, it loses the rest of this one
-    is_first_loss: bool = False  # chance loses nothing before it
+    link: Bottleneck  # with burst losses, the link loses the rest of this burst
+    is_first_loss: bool = False  # nothing is lost at random before this byte
 
 
 class AimedLossModel(LossModel):

@@ -1,4 +1,4 @@
-"""The path between sender and receiver, and the fate of each transmission on it."""
+"""The parameters of the path between sender and receiver, and of its faults."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,11 +8,11 @@ import numpy as np
 from iscsisync.common.columns import NEVER
 
 PACKET_OVERHEAD_BYTES = 66  # Ethernet, IPv4, and TCP with timestamps
-# Unless a switch's buffer is given, the bottleneck queues this much, and then the senders wait.
+# Without --switch-buffer, the bottleneck queues this much, and then the senders wait.
 QUEUE_BYTES = 16 << 20
-OFFLOAD_S = 1 / 1024  # Linux hands the card about this long a piece of its pacing rate at once
+OFFLOAD_S = 1 / 1024  # Linux hands the NIC about this much time's worth of data at once
 _MAX_OFFLOAD_BYTES, _PACING_GAIN = 64 << 10, 1.2
-_HALVING_RTT_S = 512e-6  # each halves what is added to that piece for the peer being near
+_HALVING_RTT_S = 512e-6  # each such round trip halves the extra batch size for a nearby peer
 _DRAWS = 1 << 15
 
 
@@ -38,17 +38,17 @@ class NetworkPath:
 
     @property
     def pipe_segments(self) -> int:
-        """Return what the wire holds."""
+        """Return how many segments fit on the wire: the bandwidth-delay product."""
         return int(self.rtt_s / self.seconds_per_byte) // self.frame_bytes
 
     def offload_segments(self, segments_per_s: float) -> int:
-        """Return how many a sender of that pace hands to its card at once (tcp_tso_autosize)."""
+        """Return how many segments a sender gives its NIC at once (tcp_tso_autosize)."""
         nearby_bytes = _MAX_OFFLOAD_BYTES >> int(self.rtt_s / _HALVING_RTT_S)
         segments = int(_PACING_GAIN * segments_per_s * OFFLOAD_S + nearby_bytes / self.mss)
         return max(2, min(segments, _MAX_OFFLOAD_BYTES // self.mss))
 
     def capacity_segments(self, queue_bytes: int = QUEUE_BYTES) -> int:
-        """Return what the wire and the bottleneck's queue hold together."""
+        """Return how many segments the wire and the bottleneck's queue hold together."""
         return int(self.rtt_s * self.bandwidth_bps / 8 + queue_bytes) // self.frame_bytes
 
 
@@ -63,11 +63,11 @@ class Faults:
 
     @property
     def event_rate(self) -> float:
-        """Return how often a run of drops begins, a segment."""
+        """Return the probability, per segment, that a run of drops begins."""
         return self.drop_rate / (self.burst or 1)
 
     def drops(self, seed: tuple[int, ...], limit: int) -> Iterator[int]:
-        """Yield the transmissions dropped one by one, from 0. Bursts are the link's affair."""
+        """Yield the serial numbers of the independent drops. The link handles burst losses."""
         return hits((*seed, 0), 0 if self.burst else self.drop_rate, limit)
 
     def delays(self, seed: tuple[int, ...], limit: int) -> Iterator[int]:
@@ -75,7 +75,7 @@ class Faults:
 
 
 def hits(seed: tuple[int, ...], probability: float, limit: int) -> Iterator[int]:
-    """Yield the draws that hit, and then NEVER once `limit` draws in a row have missed.
+    """Yield the indices of the random draws that hit, then NEVER after `limit` misses in a row.
 
     Only the bit generator's raw output is used, which NumPy keeps the same in every version.
     """

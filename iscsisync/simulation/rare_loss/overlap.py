@@ -1,7 +1,7 @@
-"""Add to probes what the other connections hold meanwhile.
+"""Add to importance samples what the other connections buffer at the same time.
 
-A probe follows one connection. Under random loss the others' episodes come independently of it, so
-they are drawn from the probes themselves, by weight, and laid along a line of time at random.
+A sample follows one connection. Under random loss, the other connections' episodes are independent
+of it. So they are drawn from the samples, by weight, and placed at random on a timeline.
 """
 
 from math import fsum
@@ -12,11 +12,11 @@ from iscsisync.common.columns import Array, lookup
 from iscsisync.simulation.trials.tally import Outline
 
 _EPISODES = 40_000
-DRAWS = 16  # places on that line for each lost header
+DRAWS = 16  # random places on the timeline for each lost header
 
 
 def mean_holders(outlines: list[Outline], passes_per_ns: float) -> float:
-    """Return how many episodes hold something at a time, if the weights stand for one pass."""
+    """Return the mean number of episodes that hold memory at any one time."""
     holding = (outline for outline in outlines if outline.is_shared and outline.peak_bytes)
     return passes_per_ns * fsum(outline.weight * outline.duration_ns for outline in holding)
 
@@ -24,7 +24,7 @@ def mean_holders(outlines: list[Outline], passes_per_ns: float) -> float:
 def shared_levels(outlines: list[Outline], passes_per_ns: float, seed: int) -> Array:
     """Return `DRAWS` shared levels for each lost header of the outlines, in their order.
 
-    Episodes of the other connections come as if they made so many passes a nanosecond.
+    The other connections together send `passes_per_ns` workloads per nanosecond.
     """
     generator = np.random.PCG64(np.random.SeedSequence((seed, 4)))
 

@@ -1,17 +1,18 @@
 """Sample loss episodes one by one, where too few of a trial's losses would hit a header.
 
-A **probe** picks a byte, and sends only the flights around it, from the window that a long-lived
+A **sample** picks a byte, and sends only the flights around it, from the window that a long-lived
 connection would have there. The segment with that byte is lost, with the rest of its burst if
-losses come so; all others are lost by chance, at the drop rate p. The probe ends with that episode.
+losses come so; all others are lost by chance, at the drop rate p. The sample ends with that
+episode.
 
-Let q(s) be the chance that the byte picked lies in segment s. An episode can come about through
-any of its lost segments, so it gets the weight
+Let q(s) be the chance that the byte picked lies in segment s. An episode can come about through any
+of its lost segments, so it gets the weight
 
     p / (the sum of q(s) over its lost segments)
 
-Then the mean of a weight times a figure, over the probes, is that figure's expected sum over the
+Then the mean of a weight times a figure, over the samples, is that figure's expected sum over the
 episodes of one trial. This holds for any q that is above 0 wherever the figure is (the
-Campbell-Mecke formula), so q can favour what buffers most. A **round** has one probe of each of
+Campbell-Mecke formula), so q can favour what buffers most. A **round** has one sample of each of
 three kinds, and q is their average:
 
     any byte alike, in a large flight     for `in-order`, which holds a flight behind every loss
@@ -19,8 +20,8 @@ three kinds, and q is their average:
     a header by the size of its PDU       for the other schemes, which hold about that PDU
 
 A header is picked by its first or its last byte, since it may lie across two segments. A large
-flight is picked from several windows, in proportion to their sizes; so for those kinds q has
-the factor of this flight over their mean.
+flight is picked from several windows, in proportion to their sizes; so for those kinds q has the
+factor of this flight over their mean.
 """
 
 from copy import deepcopy
@@ -43,10 +44,10 @@ from iscsisync.simulation.sender.flows import Deliveries, Flow, deliveries_of, s
 from iscsisync.simulation.sender.tcp import Sender
 
 SAMPLES_PER_ROUND = 3
-_LEAD_FLIGHTS, _LEAD_SEGMENTS = 16, 300  # the lesser goes before the loss, and part of a flight
+_LEAD_FLIGHTS, _LEAD_SEGMENTS = 16, 300  # the smaller is sent before the loss
 _WINDOWS_TO_PICK_FROM = 12
-_LARGE_FLIGHT, _WINDOWS_IF_LARGE = 2000, 4  # a large window takes long to follow to its next loss
-_TAIL_FLIGHTS = 20  # no episode lasts so long, so the workload is cut there
+_LARGE_FLIGHT, _WINDOWS_IF_LARGE = 2000, 4  # large windows are slow to follow, so fewer are drawn
+_TAIL_FLIGHTS = 20  # no episode lasts this long, so the workload is cut there
 
 
 class SampleKind(Enum):
@@ -57,7 +58,7 @@ class SampleKind(Enum):
 
 Round = tuple[SampleKind, SampleKind, SampleKind]
 FOR_ALL_SCHEMES: Round = SampleKind.ANY_BYTE, SampleKind.ANY_HEADER, SampleKind.HEADER_BY_SIZE
-# A run with limited memory serves one scheme. Its probes take the windows as they come.
+# A run with limited memory serves one scheme. Its samples do not favour large windows.
 FOR_IN_ORDER: Round = SampleKind.ANY_BYTE, SampleKind.ANY_BYTE, SampleKind.ANY_BYTE
 FOR_HEADERS: Round = SampleKind.ANY_HEADER, SampleKind.ANY_HEADER, SampleKind.HEADER_BY_SIZE
 
@@ -65,12 +66,12 @@ FOR_HEADERS: Round = SampleKind.ANY_HEADER, SampleKind.ANY_HEADER, SampleKind.HE
 @dataclass(eq=False, slots=True)
 class SampledEpisode:
     flow: Flow
-    weight: float  # how many like it a trial has, by this round alone
-    deliveries: Deliveries  # its own, in the order of their offsets in the flow's workload
+    weight: float  # how many such episodes a trial has, by this round alone
+    deliveries: Deliveries  # the episode's deliveries, sorted by offset in the flow's workload
     lost: list[tuple[int, int]]  # the first transmissions that the network lost in it
     timeouts: int
     discarded: int
-    is_shared: bool  # its flow is in the busiest group
+    is_shared: bool  # the flow is in the busiest group
 
 
 @dataclass(eq=False, slots=True)
@@ -83,10 +84,10 @@ class ImportanceSample:
     aimed: int  # an offset in `part`
     window: CongestionWindow
     began_s: float
-    largeness: float  # its flight over the mean
+    largeness: float  # the sample's flight size divided by the mean
 
     def sender(self, memory: Memory | None) -> Sender:
-        """Return a new sender that has begun. Its link is yet to be run."""
+        """Return a new sender for this sample, ready for its link to be run."""
         path, workload, faults = self.flow.path, self.part.workload, self.sampler.faults
         link, window = Bottleneck(path, faults, self.seed), deepcopy(self.window)
         loss_model = AimedLossModel(
@@ -98,19 +99,19 @@ class ImportanceSample:
         return sender
 
     def episode(self, sender: Sender | None = None) -> SampledEpisode:
-        """Have a new sender go on until nothing waits behind the loss any more."""
+        """Run a sender until nothing waits behind the aimed loss, and return that episode."""
         running = sender or self.sender(None)
         running.link.run(lambda: running.acked > self.aimed and not running.sacked)
         own = self.placed(_episode_with(self.aimed, deliveries_of(running, self.began_s)))
         lost = [(start + self.origin, end + self.origin) for start, end in running.lost]
         lost = [(start, end) for start, end in lost if own.start[0] <= start < own.end[-1]]
-        rng = sum(self.sampler.chance_of(self, start, end) for start, end in lost)
-        weight = self.sampler.faults.drop_rate / rng / SAMPLES_PER_ROUND
+        chance = sum(self.sampler.chance_of(self, start, end) for start, end in lost)
+        weight = self.sampler.faults.drop_rate / chance / SAMPLES_PER_ROUND
         is_shared = self.flow.group == self.sampler.busiest_group
         return SampledEpisode(self.flow, weight, own, lost, running.timeouts, 0, is_shared)
 
     def placed(self, got: Deliveries) -> Deliveries:
-        """Return deliveries of the part at their offsets in the flow's workload."""
+        """Convert deliveries from offsets in `part` to offsets in the flow's workload."""
         origin = self.origin
         return replace(
             got, start=got.start + origin, end=got.end + origin, written=got.written + origin
@@ -118,7 +119,7 @@ class ImportanceSample:
 
 
 class Sampler:
-    """It is given each flow that loses segments, in groups that share a bottleneck."""
+    """Draws importance samples from the lossy flows, given in groups that share a bottleneck."""
 
     def __init__(
         self,
@@ -137,7 +138,7 @@ class Sampler:
         self._originals = [flow for flows, _ in groups for flow in flows]
         self._byte_edges = np.cumsum([0, *(flow.workload.size.bytes for flow in self._flows)])
         self._pdu_edges = np.cumsum([0, *(len(flow.workload.pdus) for flow in self._flows)])
-        # A long-lived connection for each workload, which goes on from one probe to the next.
+        # Each workload has one long-lived connection, which continues from one sample to the next.
         self._lives: dict[int, FastForward | Connections] = {}
 
     def round(self, seed: tuple[int, ...]) -> list[ImportanceSample]:
@@ -164,7 +165,7 @@ class Sampler:
         return int(spans.start[row] if rng.random() < 0.5 else spans.body[row] - 1)
 
     def chance_of(self, sample: ImportanceSample, start: int, end: int) -> float:
-        """Return q for the segment with these bytes."""
+        """Return q, the probability of picking the segment with these bytes."""
         spans, edges = sample.flow.workload.spans, sample.flow.workload.edges
         first, stop = np.searchsorted(spans.start, (start, end)).tolist()
         last_first, last_stop = np.searchsorted(spans.body, (start, end), "right").tolist()
@@ -184,7 +185,7 @@ class Sampler:
         window, now_s, largeness = self._window(index, seed, rng, favours_large=favours_large)
         most_bytes = min(window.size * mss, flow.path.window_bytes)
         flight_bytes = min(most_bytes, flow.workload.in_flight_at(offset))
-        # What goes before sets the ACKs going, and may leave the sender amid another recovery.
+        # The lead starts the ACK clock, and may leave the sender in another loss recovery.
         lead = min(_LEAD_FLIGHTS * flight_bytes, _LEAD_SEGMENTS * mss)
         origin = max(0, offset - lead - round(rng.random() * flight_bytes))
         end = offset + _TAIL_FLIGHTS * flight_bytes
@@ -200,11 +201,11 @@ class Sampler:
             self._lives[id(flow.workload)] = self._long_lived(index, seed, rng)
         life = self._lives[id(flow.workload)]
         if isinstance(life, Connections):
-            # These controls do not follow rare losses, so a short stretch shows what they do.
+            # BBR and "none" ignore rare losses, so a short stretch shows their behaviour.
             stretch = min(life.state()[0].size, flow.most_in_flight) * (1 + rng.random())
             life.go_on((*seed, 2), round(stretch) if self._congestion != "none" else 0)
             return *life.state(), 1.0
-        # This picks one as they come, each by its share of the weights so far.
+        # Reservoir sampling: each window replaces the choice with its share of the weights so far.
         flights, weights = 0, 0
         is_large = self._cross_traffic[index].flight >= _LARGE_FLIGHT
         windows = _WINDOWS_IF_LARGE if is_large else _WINDOWS_TO_PICK_FROM
@@ -231,14 +232,14 @@ class Sampler:
 
 
 def _pick(edges: Array, rng: Random) -> tuple[int, int]:
-    """Return a random place among some parts that lie end to end: the part, and how far in."""
+    """Pick a random place among parts that lie end to end. Return the part and the offset."""
     place = int(rng.random() * edges[-1])
     part = int(np.searchsorted(edges, place, "right")) - 1
     return part, place - int(edges[part])
 
 
 def _episode_with(offset: int, got: Deliveries) -> Deliveries:
-    """Return the deliveries between the nearest cuts around a byte at which nothing was waiting."""
+    """Return the deliveries of the loss episode that contains an offset."""
     got = got[~got.repeated]
     got = got.sorted_by(got.start)
     is_cut_after = running_max(got.order) < following(min_from_here(got.order), NEVER)

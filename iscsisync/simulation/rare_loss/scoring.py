@@ -19,9 +19,9 @@ OUTLINE_STEPS = 8
 
 
 def score_sample(run: Run, episode: SampledEpisode) -> Tally:
-    """Return what a probe adds to its round."""
+    """Return what one importance sample adds to its round's tally."""
     lost = len(episode.lost)
-    skipped = round(lost / run.drop_rate)  # the segments that such losses come with
+    skipped = round(lost / run.drop_rate)  # the segments that are sent for this many losses
     tally = Tally(counts=Counts(skipped, lost, 0, episode.discarded, episode.timeouts))
     got, weight = episode.deliveries, episode.weight
     trace = trace_of(run, episode.flow, got.sorted_by(got.order), None)

@@ -1,11 +1,11 @@
-"""Estimate with probes what little memory costs connections whose losses are rare.
+"""Estimate by importance sampling the goodput that limited memory costs, if losses are rare.
 
-A probe is sent with the memory and without a limit. What the first takes longer, weighted as in
-`rare`, adds up to the time that a trial loses. Discards also change the window, so both windows are
-followed up to the next loss that makes the scheme buffer. The next probe then begins with the
-window that the memory has left, unless so many losses lie between that it is forgotten.
+Each sample is sent with the memory limit and without it. The extra time, weighted as in `sampler`,
+adds up to the time that a trial loses. Discards also change the window, so both windows are
+followed up to the next loss that makes the scheme buffer. The next sample then begins with the
+window that the limit left, unless so many losses lie between that it is forgotten.
 
-This leaves out what other connections hold at the time, which is little where losses are rare.
+This ignores what other connections buffer at the time, which is little where losses are rare.
 """
 
 from dataclasses import replace
@@ -27,7 +27,7 @@ _LOSSES_TO_FORGET = 8
 
 
 class _Cycle(NamedTuple):
-    """A connection from a probe's beginning up to the next loss that matters."""
+    """A connection from a sample's start up to the next loss that makes the scheme buffer."""
 
     time_s: float
     segments: float
@@ -36,7 +36,7 @@ class _Cycle(NamedTuple):
 
 
 class MemoryComparison:
-    """One probe as it goes with no limit, to hold any memory against."""
+    """One sample as it runs with unlimited memory, to compare with any memory size."""
 
     def __init__(self, sample: ImportanceSample, *, minds_every_loss: bool) -> None:
         self.sample, self._sender = sample, sample.sender(None)
@@ -45,7 +45,7 @@ class MemoryComparison:
         self._unlimited: dict[Scored, Tally] = {}
         rng, flow = Random(repr((*sample.seed, 3))), sample.flow
         matters = len(flow.workload.pdus) / flow.segments * (sample.sampler.faults.burst or 1)
-        self._harmless_losses = 0  # those that follow
+        self._harmless_losses = 0  # the losses that follow before one matters
         while not minds_every_loss and not self.is_forgotten and rng.random() > matters:
             self._harmless_losses += 1
 
@@ -60,17 +60,17 @@ class MemoryComparison:
         return self._unlimited[scored]
 
     def limited(self, run: Run, memory: Memory, before: _Cycle | None) -> tuple[Tally, _Cycle]:
-        """Return the probe's tally and its cycle, which may begin where another ended."""
+        """Run the sample with limited memory. Its cycle may begin where `before` ended."""
         sample, size_bytes = self.sample, memory.free_bytes
         if before:
             sample = replace(sample, window=before.window, began_s=before.ended_s)
-        # The episodes before this one have probes of their own.
+        # Earlier episodes have samples of their own, so they run with no limit.
         memory.free_bytes, begins = NEVER, int(self.episode.deliveries.start[0]) - sample.origin
         sender = sample.sender(memory)
         sender.link.run(lambda: sender.acked >= begins)
         memory.free_bytes = size_bytes
         slow, quick = self._cycle(sender, sample), self._quick
-        # They have got nearly as far, and the rest would go at the usual pace.
+        # Both runs got nearly as far. The difference would go at the usual rate.
         delay_s = slow.time_s - quick.time_s * slow.segments / quick.segments
         got = deliveries_of(sender, sample.began_s)
         got = got[~got.repeated & (got.end > begins)]
@@ -106,9 +106,9 @@ class MemoryComparison:
 
 
 def with_memory(run: Run, comparisons: list[MemoryComparison]) -> list[Tally]:
-    """Return the tally of each of some probes that follow each other, with the run's memory."""
+    """Return the tallies of consecutive samples, run with the run's memory limit."""
     tallies = []
-    left: dict[int, _Cycle] = {}  # by workload: what the memory has made of its connection
+    left: dict[int, _Cycle] = {}  # by workload: the window that the limit left
     for comparison in comparisons:
         key = id(comparison.sample.flow.workload)
         tally = comparison.unlimited(run)

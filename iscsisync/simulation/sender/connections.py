@@ -31,12 +31,12 @@ from iscsisync.simulation.sender.tcp import MIN_RTO_S, Sender
 
 _WARM_UP_LOSSES, _WARM_UP_PIPES = 12, 40
 _MOST_WARM_UP_SEGMENTS, _MOST_WARM_UP_PASSES = 200_000, 40
-_FULL_FLIGHTS = 3  # within so many, a new connection's window has grown to all that it needs
-_FLIGHTS_BESIDE_A_START = 12  # what each of the other connections sends meanwhile
-_LEAD_FLIGHTS = 6  # go before a stretch, unmeasured; or a quarter of its length, if that is more
+_FULL_FLIGHTS = 3  # a new connection's window is full within this many flights
+_FLIGHTS_BESIDE_A_START = 12  # what each other connection sends during a start
+_LEAD_FLIGHTS = 6  # unmeasured flights before a stretch, at least
 _SETTLING_S = 2 * MIN_RTO_S
 _MOST_ASLEEP = 0.25  # with a larger share of connections in a timeout, their return matters
-_MOST_SHARES = 8  # in a stretch, no connection gets more than so many times its fair share
+_MOST_SHARES = 8  # the most fair shares that a connection can get in a stretch
 
 
 class Connections:
@@ -48,7 +48,7 @@ class Connections:
         memory: Memory | None,
         most: int = 0,
     ) -> None:
-        """The flows are by their numbers, which go into their seeds. They begin in slow start.
+        """Each flow's number goes into its seed. All flows begin in slow start.
 
         `most` limits each window, where the bottleneck's queue holds other connections too.
         """
@@ -75,7 +75,7 @@ class Connections:
         return self._congestion != "none" and max(needs) > INITIAL_SEGMENTS
 
     def warm_up(self, seed: tuple[int, ...]) -> None:
-        """Begin where a formula puts long-lived ones, and go on until that is forgotten."""
+        """Start from the steady-state windows of a formula, and send until they are forgotten."""
         rate, affordable = self._faults.event_rate, _MOST_WARM_UP_SEGMENTS // len(self._flows)
         if self._set_steady_windows(seed):
             is_worth_it = rate * affordable >= _WARM_UP_LOSSES and self.can_outgrow_start
@@ -86,11 +86,11 @@ class Connections:
         self.go_on(seed, segments)
 
     def _set_steady_windows(self, seed: tuple[int, ...]) -> bool:
-        """Return False if no formula knows the congestion control."""
+        """Set each window to its steady state. Return False if no formula gives that."""
         rng = Random(repr(seed))
         for index, flow in self._flows.items():
             needed = flow.most_in_flight
-            if self._faults.switch_buffer_bytes:  # each is somewhere between two losses
+            if self._faults.switch_buffer_bytes:  # each window is somewhere between two losses
                 needed = min(needed, max(2, round(self._fair_share * (1 - rng.random() / 3))))
             window = steady_window(
                 self._congestion, flow.path, self._most, needed, self._faults.event_rate
@@ -101,7 +101,7 @@ class Connections:
         return True
 
     def skip_ahead(self, seed: tuple[int, ...]) -> None:
-        """Do what `warm_up` does, but without sending where that can be."""
+        """Like `warm_up`, but calculate the windows without sending where that is possible."""
         if self._faults.switch_buffer_bytes or not self._faults.drop_rate:
             self._set_steady_windows(seed)
             return
@@ -119,7 +119,7 @@ class Connections:
             self._windows[index] = fast_forward.window
 
     def go_on(self, seed: tuple[int, ...], segments: int) -> None:
-        """Send about so many segments of the busiest flow, for the windows' sake alone."""
+        """Send about this many segments of the busiest flow, only to advance the windows."""
         busiest = self._flows[self._busiest].segments
         for number in range(min(-(-segments // busiest), _MOST_WARM_UP_PASSES)):
             left = segments - number * busiest
@@ -134,14 +134,14 @@ class Connections:
         return deepcopy(self._windows[self._busiest]), self._now_s
 
     def send(self, seed: tuple[int, ...], named: dict[int, tuple[int, ...]]) -> Sending:
-        """Return one pass. `named` has the segments to drop for some of the flows."""
+        """Send one pass. `named` has, by flow, the numbers of the segments to drop."""
         return self._finish(self._flows, *self._begin(self._flows, seed, named))
 
     def start(self, seed: tuple[int, ...], most_segments: int) -> Sending:
-        """Begin the busiest connection anew while the others go on. Its transfer is the first.
+        """Restart the busiest connection while the others continue. Its transfer is listed first.
 
-        Its first loss hits a header. That comes when chance has it, but within `most_segments`,
-        and no later than the window has grown to all that the workload needs.
+        Its first loss hits a header. That loss comes at random, but within `most_segments`, and no
+        later than when the window has grown to all that the workload needs.
         """
         flow = self._flows[self._busiest]
         workload, mss = flow.workload, flow.path.mss
@@ -172,7 +172,7 @@ class Connections:
         return self._finish(flows, *self._begin(flows, seed, aimed=lead))
 
     def stretch(self, seed: tuple[int, ...], trials: int, share: float) -> Sending:
-        """Return a stretch of so many trials, each of which is that share of a pass's bytes."""
+        """Send a stretch of `trials` trials, each of which has `share` of a pass's bytes."""
         sizes = [flow.workload.size.bytes for flow in self._flows.values()]
         trial_bytes = max(1, round(share * sum(sizes)))
         length = trials * trial_bytes
@@ -193,7 +193,7 @@ class Connections:
             link.run_for(trial_bytes)
             edges.append(link.arrivals + 1)
         counts, took_s = Counts.of(senders) - before, link.now_s - self._now_s
-        # This many would be in a timeout at once, had they gone on falling into one at that rate.
+        # This many connections would be in a timeout at once, if timeouts continued at this rate.
         asleep = sum(sender.is_asleep for sender in senders) * MIN_RTO_S / took_s
         is_long_enough = took_s > _SETTLING_S or asleep <= _MOST_ASLEEP * len(senders)
 
@@ -209,15 +209,17 @@ class Connections:
         named: dict[int, tuple[int, ...]] | None = None,
         aimed: int | None = None,
     ) -> tuple[Bottleneck, list[Sender]]:
-        """`aimed` is the offset of the busiest flow's first loss."""
+        """Create and start the senders. `aimed` is the offset of the busiest flow's first loss."""
         link, senders = Bottleneck(self._link_path, self._faults, seed), []
         for index, flow in flows.items():
             faults = replace(self._faults, drop_segments=(named or {}).get(index, ()))
-            rng = flow.path, faults, (*seed, index), flow.most_segments
+            arguments = flow.path, faults, (*seed, index), flow.most_segments
             if aimed is not None and index == self._busiest:
-                loss_model: LossModel = AimedLossModel(*rng, Aim(aimed, link, is_first_loss=True))
+                loss_model: LossModel = AimedLossModel(
+                    *arguments, Aim(aimed, link, is_first_loss=True)
+                )
             else:
-                loss_model = LossModel(*rng)
+                loss_model = LossModel(*arguments)
             memory, window = None, self._windows[index]
             if self._memory:
                 memory = self._memory.for_stream(flow.workload.layout, flow.path.mss)

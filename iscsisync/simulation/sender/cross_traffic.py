@@ -1,6 +1,6 @@
-"""Follow one connection of several that share a bottleneck, without sending the others.
+"""Model the other connections on a bottleneck as cross traffic, without sending their data.
 
-To each, the others are a queue: together their windows set a round trip that all of them share.
+To each connection, the others are a queue: their windows set a round trip that all share.
 """
 
 from dataclasses import replace
@@ -19,13 +19,14 @@ class CrossTraffic:
     def __init__(self, flows: list[Flow], congestion: str, event_rate: float) -> None:
         self._congestion, self._event_rate = congestion, event_rate
         self._busiest = max(flows, key=lambda flow: flow.segments)
-        self.most = max(2, self._busiest.path.capacity_segments() // len(flows))  # of one window
-        # How many connections like its busiest it comes to.
+        # the largest window
+        self.most = max(2, self._busiest.path.capacity_segments() // len(flows))
+        # The group's total load, in units of its busiest connection.
         self.size = sum(flow.segments for flow in flows) / self._busiest.segments
 
     @cached_property
     def _flights(self) -> list[int]:
-        """Return the flights that some losses meet on the busiest connection."""
+        """Return the busiest connection's flight sizes at some of its losses."""
         flights = [min(self._busiest.most_in_flight, self.most)]
         # The flights make the queue, and the queue changes the flights.
         for _ in range(_ATTEMPTS if self.size > 1 else 1):
@@ -39,7 +40,7 @@ class CrossTraffic:
         return round(fmean(self._flights))
 
     def refill_segments(self, switch_buffer_bytes: int | None) -> int:
-        """Return about how much is sent between two overflows of a switch; 0 if none need come."""
+        """Return roughly the segments sent between two switch overflows, or 0 if none occur."""
         if not (switch_buffer_bytes and self._congestion in FOLLOWING_LOSS):
             return 0
         capacity = self._busiest.path.capacity_segments(switch_buffer_bytes)
@@ -52,22 +53,22 @@ class CrossTraffic:
         return round(capacity * capacity / self.size / 2) if wanted > capacity else 0
 
     def alone(self, flow: Flow) -> Flow:
-        """Return one of its flows, on a path that stands for the others too."""
+        """Return a flow on a path that is adjusted for the other connections' load."""
         path = flow.path
         if self.size == 1:
             return flow
-        if self._congestion == "bbr":  # which takes its share, and keeps the queue short
+        if self._congestion == "bbr":  # BBR takes its share, and keeps the queue short
             return replace(flow, path=replace(path, bandwidth_bps=path.bandwidth_bps / self.size))
         queued_s = self._others(self._flights) * path.segment_s
         return replace(flow, path=replace(path, rtt_s=max(path.rtt_s, queued_s)))
 
     def fast_forward(self, flow: Flow) -> FastForward | None:
-        """Return a new one for one of its flows; None unless random losses steer its window."""
+        """Return a `FastForward` for a flow, or None unless random losses steer its window."""
         return self._fast_forward(flow, self._flights)
 
     def _others(self, flights: list[int]) -> float:
         """Return how many segments the other connections have in flight, on average."""
-        # A large flight meets more losses in a second, so the mean over time is the harmonic one.
+        # A large flight meets more losses per second, so the mean over time is the harmonic mean.
         return (self.size - 1) * harmonic_mean(flights)
 
     def _fast_forward(self, flow: Flow, flights: list[int]) -> FastForward | None:

@@ -1,4 +1,4 @@
-"""Follow a congestion window over the stretches between losses, without sending them."""
+"""Calculate how a congestion window develops between losses, without sending segments."""
 
 from copy import deepcopy
 from math import log
@@ -7,13 +7,13 @@ from random import Random
 from iscsisync.simulation.network.path import NetworkPath
 from iscsisync.simulation.sender.congestion.window import CongestionWindow
 
-_LOSSES_TO_FORGET = 16  # each leaves about 0.7 of the window that it found
+_LOSSES_TO_FORGET = 16  # each loss keeps about 0.7 of the window
 
 
 class FastForward:
-    """A window that follows losses, on a connection that needs so many segments in flight.
+    """Advances a loss-based window, on a connection that needs `needed` segments in flight.
 
-    Losses come at random, so the window that one meets is the window at a random segment.
+    Losses are random, so the window at a loss is the window at a random segment.
     """
 
     def __init__(
@@ -25,18 +25,19 @@ class FastForward:
         others: float = 0,
     ) -> None:
         """`others` is how many segments other connections have in flight on the same link."""
-        self.window, self.now_s, self.segments = window, 0.0, 0  # the last: those acknowledged
+        # `segments` counts those acknowledged
+        self.window, self.now_s, self.segments = window, 0.0, 0
         self._needed, self._drop_rate = min(needed, window.most), drop_rate
         self._path, self._on_wire_s, self._others = path, path.segment_s, others
-        self._segment_times_s: dict[int, float] = {}  # by flight
+        self._segment_times_s: dict[int, float] = {}  # by flight size
         self._still_growing = 0  # segments that were sent while the window was full
 
     def warm_up(self, rng: Random) -> None:
-        """Go through so many losses that the beginning is forgotten, and up to the next."""
+        """Advance through enough losses to forget the starting window, and stop at the next."""
         self.flights(rng, _LOSSES_TO_FORGET)
 
     def flights(self, rng: Random, losses: int) -> list[int]:
-        """Go through so many losses, and return the flight that each met."""
+        """Advance through some losses, and return the flight size at each."""
         flights = []
         for _ in range(losses):
             self.next_loss(rng)
@@ -44,17 +45,17 @@ class FastForward:
         return flights
 
     def next_loss(self, rng: Random) -> None:
-        """Take a loss, and go on up to the next."""
+        """Handle a loss, and advance to the next."""
         # A loss is found a flight later, and any other in that flight costs nothing more.
         self._grow(self.flight)
         mended = self.flight
         self.window.begin_reduction()
         self.window.end_reduction()
-        # Nor does the window grow in the flight that mends it, until one ACK ends the recovery.
+        # The window does not grow in the flight that repairs the loss, until an ACK ends recovery.
         self.to_next_loss(rng, unchanged=self.flight, mended=mended)
 
     def to_next_loss(self, rng: Random, unchanged: int = 0, mended: int = 0) -> None:
-        """Go on up to a loss. After `unchanged` segments, one ACK covers `mended` more."""
+        """Advance to the next loss. After `unchanged` segments, one ACK covers `mended` more."""
         segments = round(-log(1 - rng.random()) / self._drop_rate)
         unchanged = min(unchanged, segments)
         self.now_s += unchanged * self._segment_s(self.flight)
@@ -72,7 +73,7 @@ class FastForward:
         return deepcopy(self.window), self.now_s
 
     def _grow(self, segments: int) -> None:
-        """Acknowledge so many segments. The window grows for those sent while it was full."""
+        """Acknowledge some segments. The window grows for those sent while it was full."""
         self.segments += segments
         window = self.window
         while segments:
@@ -91,7 +92,7 @@ class FastForward:
         self.now_s += segments * self._segment_s(self._needed)
 
     def _segment_s(self, flight: int) -> float:
-        """Return the time that each segment takes with so many in flight."""
+        """Return the time per segment when `flight` segments are in flight."""
         if flight not in self._segment_times_s:
             # The sender waits for room for a whole batch, which lengthens each round trip.
             rtt_s = self._path.rtt_s

@@ -1,4 +1,4 @@
-"""What one sender is to send over which path, and what came of that."""
+"""The input and output of a simulated sender: its flow, and what was delivered."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,8 +19,8 @@ class Flow:
     workload: Workload
     path: NetworkPath
     lossy: bool = True
-    receiver: int = 0  # its address
-    group: int = 0  # those of one group go to one receiver at the same time
+    receiver: int = 0  # the receiver's address
+    group: int = 0  # the flows of a group go to one receiver at the same time
 
     @cached_property
     def segments(self) -> int:
@@ -28,7 +28,7 @@ class Flow:
 
     @property
     def most_segments(self) -> int:
-        """Return a bound of the first transmissions, which allows for a short one a PDU."""
+        """Return an upper bound on first transmissions, allowing one short segment per PDU."""
         return self.segments + len(self.workload.pdus)
 
     @cached_property
@@ -38,14 +38,14 @@ class Flow:
 
 
 class Deliveries(Table):
-    """What reached the receiver and was kept, in that order. A row may be a train of segments."""
+    """The segments that the receiver accepted, in order of arrival. A row may be a train."""
 
     start: Array
     end: Array
-    order: Array  # among the arrivals of all the connections
+    order: Array  # the order among the arrivals of all connections
     time_ns: Array  # since the pass began
     written: Array  # how much the application had handed to TCP when it was sent
-    serial: Array  # of its first segment, among the transmissions
+    serial: Array  # the number of the first segment among the transmissions
     repeated: Array  # these bytes had arrived before
 
 
@@ -53,9 +53,7 @@ class Deliveries(Table):
 class Transfer:
     flow: Flow
     deliveries: Deliveries
-    lost: list[
-        tuple[int, int]
-    ]  # the start and end of each first transmission that the network lost
+    lost: list[tuple[int, int]]  # the range of each first transmission that the network lost
 
 
 @dataclass(frozen=True)
@@ -82,12 +80,12 @@ class Counts:
 
 @dataclass
 class Sending:
-    """What some connections did together."""
+    """The result of running some connections together."""
 
     transfers: list[Transfer]
     counts: Counts
-    edges: list[int] | None = None  # the orders of arrival that part its trials; None if it is one
-    is_long_enough: bool = True  # else it was too short for connections to come back from a timeout
+    edges: list[int] | None = None  # the arrival orders between trials; None for one trial
+    is_long_enough: bool = True  # false if connections had no time to recover from a timeout
 
 
 def sender_for(window: CongestionWindow) -> type[Sender]:

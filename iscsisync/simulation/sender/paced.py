@@ -9,7 +9,7 @@ from iscsisync.simulation.sender.tcp import Sender
 class PacedSender(Sender):
     window: Bbr
     next_send_s = 0.0
-    is_held_back = False  # by the pacing alone
+    is_held_back = False  # only the pacing keeps it from sending
 
     def arrive(self, now_s: float, flight: Flight) -> None:
         super().arrive(now_s, flight)
@@ -34,7 +34,7 @@ class PacedSender(Sender):
             self.window.run_dry(self.in_flight)
 
     def _ready(self) -> int:
-        """How many segments the next burst may have."""
+        """Return how many segments the next burst may have."""
         size, mss = self.window.size, self.path.mss
         room = size - self.in_flight
         if room <= 0:

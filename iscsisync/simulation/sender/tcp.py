@@ -1,8 +1,8 @@
 """A closed-loop TCP sender after Linux: SACK, RACK and tail loss probes (RFC 8985), timeouts.
 
-While no fault is near, segments travel in trains, which are one event each. They arrive in order,
-and are kept short enough not to slow the ACK clock. A switch's buffer would feel their size, so
-there they are no longer than the two segments that one ACK releases.
+While no fault is near, segments travel in trains: batches that take one event each. They arrive in
+order, and are kept short enough not to slow the ACK clock. A switch's buffer would feel their size,
+so there they are no longer than the two segments that one ACK releases.
 """
 
 from bisect import bisect_left
@@ -26,7 +26,7 @@ _serial = attrgetter("serial")
 
 
 class Sender:
-    """Afterwards `delivered` has six numbers an arrival: the columns of `Deliveries`."""
+    """One TCP sender. `delivered` collects six numbers per arrival, the columns of `Deliveries`."""
 
     def __init__(
         self,
@@ -44,12 +44,12 @@ class Sender:
         self.memory = memory
         self.total, self.pipe = workload.size.bytes, path.pipe_segments
         self.gates, self.releases = workload.releases
-        self.release = 0  # the index of the one in force
+        self.release = 0  # the index of the current release
         self.next_gate = self.gates[1] if len(self.gates) > 1 else NEVER
         self.written = self.releases[0]
 
-        self.now_s = self.active_s = 0.0  # the latter: of the last transmission or ACK
-        self.last_sent_s = 0.0  # of new data
+        self.now_s = self.active_s = 0.0  # `active_s` is the last transmission or ACK
+        self.last_sent_s = 0.0  # when new data was last sent
         self.wake_s: float = NEVER
         self.smoothed_rtt_s = path.rtt_s
         self.acked = self.sent = 0  # offsets: snd_una and snd_nxt
@@ -57,18 +57,19 @@ class Sender:
         self.in_flight = 0  # segments neither delivered nor marked lost
         self.travelling = 0  # flights that will reach the receiver
         self.unreported = 0  # segments that the receiver has, but has not acknowledged
-        self.stride = 2  # it acknowledges this many at a time
+        self.stride = 2  # the receiver acknowledges this many at a time
         self.limited_until = 0  # the window grows only if it was full while these bytes were sent
 
         self.sacked: dict[int, Flight] = {}  # by start
         self.faulted: deque[Flight] = deque()  # dropped, delayed or discarded; not yet marked lost
         self.marked: set[int] = set()  # the serial numbers marked lost
-        self.unexplained = 0  # how many of this recovery's have not turned up after all
+        self.unexplained = 0  # segments marked lost in this recovery that have not turned up
         self.to_resend: dict[int, int] = {}  # start -> end
         self.resend_order: list[
             int
-        ] = []  # a heap of those starts, and of some that have come since
-        self.newest: Flight | None = None  # the last sent of those delivered out of order
+        ] = []  # a heap of the starts in `to_resend`, and of some stale ones
+        # the most recently sent flight that was delivered out of order
+        self.newest: Flight | None = None
         self.newest_rtt_s = 0.0
         self.recovering_until: int | None = None
         self.reorder_steps = 0  # how often a segment was marked lost too soon
@@ -93,7 +94,7 @@ class Sender:
 
     @property
     def is_asleep(self) -> bool:
-        """Whether nothing but a timer as long as a timeout will set it going again."""
+        """Whether only a timer as long as a timeout can make this sender continue."""
         return not self.travelling and self.active_s + MIN_RTO_S <= self.wake_s < NEVER
 
     # Events
@@ -123,7 +124,7 @@ class Sender:
             self._set_timer()
 
     def lose(self, now_s: float, flight: Flight) -> None:
-        """A burst has taken a flight that would have been acknowledged now."""
+        """Handle a flight that a loss burst took, at the time when its ACK would have come."""
         self.travelling -= 1
         self.dropped += flight.segments
         if self.acked < self.total:
@@ -134,7 +135,7 @@ class Sender:
 
     def wake(self, now_s: float) -> None:
         if now_s != self.wake_s or self.acked >= self.total:
-            return  # the timer has been set anew
+            return  # the timer has been reset
         self.now_s, self.wake_s = now_s, NEVER
         if self.faulted and self._reorder_timer() <= now_s:
             self._recover(0, advanced=False, expired=True)
@@ -180,7 +181,7 @@ class Sender:
             self.limited_until = self.sent
 
     def _is_calm(self, batch: int, flight: int, ahead: int) -> bool:
-        """Return whether a batch may go in trains, as no fault is within so many transmissions."""
+        """Return whether a batch may go in trains: no fault is within `ahead` transmissions."""
         return (
             self.recovering_until is None
             and not self.faulted
@@ -189,7 +190,7 @@ class Sender:
         )
 
     def _limit(self) -> int:
-        """Return how far the application and the receiver's window let it go."""
+        """Return the offset up to which the application and the receive window allow sending."""
         offered = self.acked + self.path.window_bytes
         if self.written <= offered:
             return self.written
@@ -197,7 +198,7 @@ class Sender:
         return offered - (offered - self.sent) % self.path.mss
 
     def _train(self, flight: int) -> int:
-        """Return the longest train that keeps the link busy, or is little beside a round trip."""
+        """Return the longest train that keeps the link busy, or is short against a round trip."""
         if self.window.is_starting or self.link.buffer_bytes is not None:
             return 2
         harmless = max(2, flight - self.pipe - 2, self.pipe // _MAX_TRAIN)
@@ -210,7 +211,7 @@ class Sender:
         self._transmit(start, self.to_resend.pop(start), fresh=False)
 
     def _transmit(self, start: int, end: int, *, fresh: bool) -> Flight:
-        """Several segments may go together only if no fault is due."""
+        """Send one flight. It may have several segments only if no fault is due."""
         segments, serial = (end - start - 1) // self.path.mss + 1, self.serial
         flight = Flight(serial, start, end, segments, self.now_s, self.written, None, 0, fresh)
         self.serial += segments
@@ -242,7 +243,7 @@ class Sender:
     # Acknowledgements
 
     def _deliver(self, flight: Flight) -> bool:
-        """Take a flight's arrival in. Return False if the receiver delays its ACK."""
+        """Handle a flight's arrival. Return False if the receiver delays its ACK."""
         overtook = self.faulted and self.faulted[0].serial <= flight.serial
         if (
             flight.start != self.acked
@@ -271,7 +272,7 @@ class Sender:
         return True
 
     def _sample(self, flight: Flight, delivered: int) -> None:
-        """Learn from an ACK that reports so many segments, this flight the last."""
+        """Update the round-trip estimate from an ACK whose last flight is this one."""
         rtt_s = self.now_s - flight.sent_s
         self.smoothed_rtt_s += (rtt_s - self.smoothed_rtt_s) / 8
         if self.window.is_starting and self.recovering_until is None:
@@ -312,7 +313,7 @@ class Sender:
             self.window.grow(acked_segments, self.now_s)
 
     def _miss(self, flight: Flight) -> None:
-        """No ACK comes for a flight, since a burst took it or the receiver has no room."""
+        """Handle a flight that gets no ACK, because a burst took it or the receiver had no room."""
         if flight.serial not in self.marked:
             row = bisect_left(self.faulted, flight.serial, key=_serial)
             if row == len(self.faulted) or self.faulted[row] is not flight:
@@ -323,7 +324,7 @@ class Sender:
             self._send()
 
     def _explain(self, flight: Flight) -> bool:
-        """Learn from a flight that was delayed. True if it still counts as in flight."""
+        """Check whether an arrived flight had seemed lost. Return whether it was in flight."""
         if flight.serial in self.marked:
             self.marked.remove(flight.serial)
             self.reordering_seen, self.reorder_steps = True, self.reorder_steps + 1
@@ -339,7 +340,7 @@ class Sender:
     # Finding losses
 
     def _reorder_timer(self) -> float:
-        """Return when the oldest transmission that a later one overtook has had its time."""
+        """Return when the oldest overtaken transmission will be declared lost."""
         oldest = self.faulted[0]
         if self.newest is None or oldest.serial > self.newest.serial:
             return NEVER
@@ -352,7 +353,7 @@ class Sender:
         return min(self.path.rtt_s / 4 * (1 + self.reorder_steps), self.smoothed_rtt_s)
 
     def _recover(self, delivered: int, *, advanced: bool, expired: bool = False) -> None:
-        """RACK: lost is what was sent a reordering window before something that has arrived."""
+        """Detect losses as RACK does: a flight is lost if one sent well after it has arrived."""
         faulted, newest, newly_lost = self.faulted, self.newest, False
         from_earlier = self.unexplained
         while faulted and newest and faulted[0].serial < newest.serial:
@@ -395,7 +396,7 @@ class Sender:
         return self.active_s + min(rto_s, _MAX_RTO_S)
 
     def _time_out(self) -> None:
-        """Probe the tail once, and after that start over."""
+        """Handle the loss timer: send one tail loss probe, and after that time out."""
         if self._may_probe():
             self.probed = True
             start, end = self.sent, min(self.written, self.sent + self.path.mss)

@@ -40,14 +40,14 @@ class SweepPoint:
 def run_sweep(
     runner: TrialRunner, jobs: int, on_progress: Callable[[int], None] | None
 ) -> list[SweepPoint]:
-    """Return the points with their trials. `on_progress` gets a 1 for each share of the work."""
+    """Return the sweep's points with their trials. `on_progress` is called after each part."""
     experiment = runner.experiment
     check_effort(runner.flows(None), experiment, 1)  # before planning looks at the workload
     points, series = plan(runner)
     check_effort(runner.flows(None), experiment, len(series) * (experiment.trials or 1))
     with Workers(runner, jobs, on_progress) as workers:
         scheduler = Scheduler(runner, workers)
-        # Beside the others, fixed-size gets as many trials as they do.
+        # Next to other schemes, fixed-size gets as many trials as they do.
         leaders = {
             point.series[UNPAIRED].run: point.series[experiment.schemes[0]]
             for point in points
@@ -83,7 +83,7 @@ def plan(runner: TrialRunner) -> tuple[list[SweepPoint], dict[Run, Series]]:
         if name != UNPAIRED and run.buffer_bytes is None:
             run = replace(run, schemes=shared)
         if run not in series:
-            # Beside other schemes, fixed-size is estimated in the way that the first of them is.
+            # Next to other schemes, fixed-size is estimated in the same way as the first of them.
             leader = (
                 point.series[experiment.schemes[0]] if name == UNPAIRED and point.series else None
             )
@@ -94,7 +94,7 @@ def plan(runner: TrialRunner) -> tuple[list[SweepPoint], dict[Run, Series]]:
 
 
 def check_effort(flows: list[Flow], experiment: Experiment, trials: int) -> None:
-    """Refuse what would never finish or not fit in memory."""
+    """Raise ParameterError for an experiment that would never finish, or not fit in memory."""
     segments, pdus = sum(f.segments for f in flows), sum(len(f.workload.pdus) for f in flows)
     total = sum(flow.workload.size.bytes for flow in flows)
     pieces = total // min(experiment.max_pdus) if experiment.max_pdus else 0

@@ -1,4 +1,4 @@
-"""Perform trials: send some flows through the lossy path, and have what arrives scored."""
+"""Perform trials: send flows through the lossy path, and score what arrives."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -25,14 +25,14 @@ from iscsisync.simulation.trials.experiment import Experiment
 from iscsisync.simulation.trials.tally import UNPAIRED, Run, Tally
 from iscsisync.simulation.workload.model import fixed_size, limit_pdus
 
-_MOST_START_SEGMENTS = 50_000  # a start's first loss comes within so many
+_MOST_START_SEGMENTS = 50_000  # a new connection's first loss comes within this many
 
 
 class Method(Enum):
-    TRIALS = auto()  # one after another, on one group's long-lived connections
-    PILOT = auto()  # the same beside probes, for the goodput alone
-    STARTS = auto()  # each of a new connection
-    ROUNDS = auto()  # of probes, over all groups
+    TRIALS = auto()  # consecutive trials on one group's long-lived connections
+    PILOT = auto()  # the same next to importance samples, only for the goodput
+    STARTS = auto()  # trials that each start a new connection
+    ROUNDS = auto()  # rounds of importance samples, over all groups
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Assignment:
     group: int
     trials: range
     method: Method = Method.TRIALS
-    share: float = 1  # of a pass's bytes, that a trial has where it is part of a stretch
+    share: float = 1  # the share of a pass's bytes in each trial of a stretch
 
 
 def busiest(flows: list[Flow]) -> int:
@@ -55,7 +55,8 @@ class TrialRunner:
     def __init__(self, experiment: Experiment, flows: list[Flow]) -> None:
         self.experiment, self._uncut, self.busiest = experiment, flows, busiest(flows)
         self._flows: dict[tuple[int | None, bool], list[Flow]] = {}
-        self._comparisons: dict[object, list[MemoryComparison]] = {}  # for every scheme and size
+        # reused for every scheme and size
+        self._comparisons: dict[object, list[MemoryComparison]] = {}
         self._cross_traffic: dict[object, CrossTraffic] = {}
         self.groups: defaultdict[int, list[int]] = defaultdict(list)  # the flows' indexes
         received = defaultdict[int, int](int)
@@ -63,14 +64,15 @@ class TrialRunner:
             received[flow.receiver] += flow.workload.size.bytes
             if flow.lossy:
                 self.groups[flow.group].append(index)
-        self.receiver = max(received, key=received.__getitem__)  # the one whose goodput is given
+        # the receiver whose goodput is reported
+        self.receiver = max(received, key=received.__getitem__)
         self.group = flows[self.busiest].group
         # Passes would make connections wait for each other, and a switch's queue run empty.
         is_crowded = experiment.connections > 1 or experiment.switch_buffer_bytes is not None
         self.uses_stretches = is_crowded and not experiment.drop_segments
 
     def flows(self, max_pdu: int | None, scheme: str = "") -> list[Flow]:
-        """Return the flows, cut again for a maximum PDU size and for `fixed-size`."""
+        """Return the flows, with their PDUs split for `max_pdu` and for `fixed-size`."""
         key = max_pdu, scheme == UNPAIRED
         if key not in self._flows:
             workloads = {id(flow.workload): flow.workload for flow in self._uncut}
@@ -83,7 +85,7 @@ class TrialRunner:
         return self._flows[key]
 
     def cross_traffic(self, run: Run, group: int | None = None) -> CrossTraffic:
-        """Return the connections of a group, or else of the busiest."""
+        """Return the cross traffic of a group, by default the busiest."""
         group = self.group if group is None else group
         key = run.max_pdu, run.schemes[0].name == UNPAIRED, run.drop_rate, group
         if key not in self._cross_traffic:
@@ -143,7 +145,7 @@ class TrialRunner:
         *,
         is_scored: bool = True,
     ) -> list[Tally]:
-        """Return those of a sending's trials."""
+        """Return one tally for each trial of a sending."""
         first = sending.transfers[0].flow
         tallies = scoring.timed(
             sending, is_steady=bool(run.drop_rate or not self.experiment.drop_segments)
@@ -171,7 +173,7 @@ class TrialRunner:
             comparisons = self._comparisons_for(run, numbers)
             parts = with_memory(run, comparisons)
             for row, flow in enumerate(comparison.sample.flow for comparison in comparisons):
-                # A delay to one connection of several is that much less of a delay to all.
+                # A delay to one of n connections counts as 1/n of a delay to all.
                 share = (
                     1 / self.cross_traffic(run, flow.group).size
                     if flow.receiver == self.receiver

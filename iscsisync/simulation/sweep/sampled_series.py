@@ -31,7 +31,8 @@ class SampledSeries(Series):
 
     def buffered_bytes(self, scored: Scored) -> Estimate:
         mean, margin = mean_of([tally.scores[scored].buffered_bytes for tally in self.rounds])
-        # Rounds may all be alike by chance: up to 3 in n may be of a kind that n did not meet.
+        # Rounds may all be alike by chance: up to 3 in n may be of a kind that n rounds did not
+        # meet.
         return Estimate(mean, max(margin, 3 * mean / len(self.rounds)))
 
     def episodes(self, scored: Scored, stream_bytes: int) -> EpisodeFigures:
@@ -75,7 +76,7 @@ class SampledSeries(Series):
 
     @property
     def others_passes_per_ns(self) -> float:
-        """How often the other connections together meet the losses that all rounds stand for."""
+        """The passes per nanosecond of all other connections, divided by the number of rounds."""
         runner = self.runner
         group_bytes = runner.pass_bytes(self.run, runner.group)
         others = 1 - 1 / runner.cross_traffic(self.run).size

@@ -1,4 +1,4 @@
-"""How many trials a run gets. That rests on work, never on time, so a seed decides all."""
+"""Decide how many trials a run gets. This depends on work, not time, so a seed decides all."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -17,23 +17,23 @@ from iscsisync.simulation.trials.tally import UNPAIRED, Run, Scored, Tally
 
 PRECISION = 0.1
 MOST_SEGMENTS, MOST_TRIALS = 4_000_000, 2000  # for one point of a sweep
-# They are scored whatever the user chose, so that choosing schemes changes no figure.
+# These are always scored, so that the choice of schemes changes no figure.
 REFERENCE_SCHEMES = (Scored("in-order"), Scored("length-only"), Scored("ideal"))
 _FIRST_FAULTS, _FAULTS_FOR_GOODPUT = 1000, 2500
-_BLOCK_SEGMENTS, _BLOCK_LOSSES = 50_000, 40  # trials between two warm-ups add up to both
-_SEGMENTS_PER_FLOW = 300  # what setting one up and scoring it costs
+_BLOCK_SEGMENTS, _BLOCK_LOSSES = 50_000, 40  # the least work between two warm-ups
+_SEGMENTS_PER_FLOW = 300  # the cost of setting up and scoring one flow
 _STARTS, _MOST_FLOWS_IN_STARTS = 16, 1024
-_ENOUGH_HEADERS = 450  # independent ones, for the memory that suffices for 99% of them
-_PLAIN_SEGMENTS = 900_000  # passes give way to probes where those headers would take more
-# Beside the probes go some trials, for the goodput. They aim at so many losses.
+_ENOUGH_HEADERS = 450  # independent lost headers that give a good 99th percentile
+_PLAIN_SEGMENTS = 900_000  # importance sampling takes over if those headers would need more
+# Some whole trials run next to the importance samples, for the goodput. They aim at these sizes.
 _PILOT_LOSSES, _PILOT_SEGMENTS = 300, (200_000, 1_000_000)
 _FIRST_ROUNDS, _ROUNDS_AT_ONCE, MOST_ROUNDS = 64, 8, 1024
-_SEGMENTS_PER_ROUND = 5000  # about what it costs
+_SEGMENTS_PER_ROUND = 5000  # the approximate cost of a round
 _STRETCH_TRIALS, _STRETCH_SEGMENTS = 8, (320_000, 1_000_000)
 _STRETCH_FLIGHTS, _STRETCH_REFILLS = 16, 4
 # With limited memory each scheme has a run of its own, and a search has several for each.
 _SEGMENTS_WITH_MEMORY, _SEGMENTS_IN_SEARCH = 600_000, 100_000
-_SEGMENTS_PER_SAMPLE = 300  # what it costs beside its four flights
+_SEGMENTS_PER_SAMPLE = 300  # a sample's cost besides its four flights
 
 
 class _Size(NamedTuple):
@@ -46,7 +46,7 @@ class _Size(NamedTuple):
 
 
 def _shortfall(series: Series, empty: float) -> float:
-    """Return how many times its present size a series should have; `empty` is for a mean of 0."""
+    """Return the factor by which a series should grow. `empty` is the answer for a mean of 0."""
     judged = (
         REFERENCE_SCHEMES
         if set(REFERENCE_SCHEMES) <= set(series.run.schemes)
@@ -69,7 +69,7 @@ def needs_sampling(runner: TrialRunner, run: Run) -> bool:
     if given.trials or has_other_faults or not run.drop_rate:
         return False
     if given.burst and 3 * given.burst > runner.cross_traffic(run).flight:
-        return False  # a burst may then decide whether the segment aimed at is sent at all
+        return False  # a burst could then keep the aimed segment from being sent
     flows = [flow for flow in runner.flows(run.max_pdu, run.schemes[0].name) if flow.lossy]
     # A lost header costs most schemes its own PDU, so the large PDUs are the ones that count.
     squares = sum(
@@ -86,17 +86,19 @@ class Scheduler:
         self._runner, self._workers, self._given = runner, workers, runner.experiment
 
     def complete(self, series: Sequence[Series]) -> None:
-        """Have each series' trials performed: as many as were given, or else as it needs."""
+        """Run each series' trials: as many as the user gave, or else as many as it needs."""
         given = self._given.trials
-        self._extend(series, [_Size(given) if given else self._first_size(sery) for sery in series])
+        self._extend(
+            series, [_Size(given) if given else self._first_size(member) for member in series]
+        )
         while not given:
-            wanted = [self._next_size(sery) for sery in series]
-            if wanted == [_Size.of(sery) for sery in series]:
+            wanted = [self._next_size(member) for member in series]
+            if wanted == [_Size.of(member) for member in series]:
                 return
             self._extend(series, wanted)
 
     def match(self, series: Sequence[Series], leaders: Sequence[Series]) -> None:
-        """Give each as many trials and rounds as its leader has."""
+        """Give each series as many trials and rounds as its leader has."""
         self._extend(series, [_Size.of(leader) for leader in leaders])
 
     def search(self, series: Sequence[Series], effort: int = 1) -> None:
@@ -134,7 +136,7 @@ class Scheduler:
         return min(ceil(segments / self._work(series)), MOST_TRIALS // 8)
 
     def _next_size(self, series: Series) -> _Size:
-        """Return how much the series should have."""
+        """Return the numbers of trials and rounds that a series should have next."""
         run, (trials, rounds) = series.run, _Size.of(series)
         if run.buffer_bytes is not None:
             return _Size(trials, rounds)
@@ -183,7 +185,7 @@ class Scheduler:
         return max(least, min(_STRETCH_FLIGHTS * flights, most), refills)
 
     def _share(self, series: Series) -> float:
-        """Return how much of a pass one trial is."""
+        """Return the share of a pass that one trial covers."""
         if self._given.trials or not self._runner.uses_stretches:
             return 1
         return min(
@@ -205,7 +207,7 @@ class Scheduler:
         return max(1, min(round(segments / self._work(series)), MOST_TRIALS // 8))
 
     def _trials_within(self, series: Series, segments: float) -> int:
-        """Return the trials, in whole blocks, for about so much work, or else its most."""
+        """Return the number of trials, in whole blocks, for about this much work, up to a limit."""
         most = MOST_SEGMENTS if series.run.buffer_bytes is None else _SEGMENTS_WITH_MEMORY
         block, work = self._block(series), self._work(series)
         cost = block * work
@@ -237,7 +239,7 @@ class Scheduler:
                     tallies[trial].absorb(part)
 
     def _assignments(self, series: Series, size: _Size) -> Iterator[tuple[list[Tally], Assignment]]:
-        """Yield what would bring a series to a size, each with the list that it adds to."""
+        """Yield the assignments that bring a series to a size, each with the list that it fills."""
         runner, run = self._runner, series.run
         timed, method, block = run, Method.TRIALS, self._block(series)
         if series.is_sampled:

@@ -33,9 +33,9 @@ class EpisodeFigures(NamedTuple):
     """Statistics of one scheme's loss episodes."""
 
     number: int
-    p99_bytes: int  # of the episodes' peaks
+    p99_bytes: int  # percentiles of the episodes' peaks
     p999_bytes: int
-    mean_peak_bytes: float  # of the trials' peaks
+    mean_peak_bytes: float  # the mean of the trials' peaks
     mean_peak_ci95: tuple[float, float] | None
 
 

@@ -12,31 +12,30 @@ from iscsisync.simulation.trials.intervals import Estimate
 from iscsisync.simulation.trials.tally import Run
 
 KEPT_SHARE = 0.95
-ENOUGH_LOSSES = 30  # with fewer that matter to them, the schemes cannot be told apart
+ENOUGH_LOSSES = 30  # with fewer relevant losses, the schemes cannot be told apart
 _GRAIN_BYTES = 512
-# The search narrows down to the first ratio of sizes, and to the second while its steps are sure.
+# The search narrows the sizes to the first ratio, or to the second while its results are sure.
 _COARSE, _FINE = 2, 1.25
-# An interval whose ends lie further apart than the first ratio is worth more probes. Past the
-# second it names no size.
+# An interval wider than the first ratio gets more samples. One wider than the second is not quoted.
 _WIDE, _WIDEST = 16, 256
-_SECOND_LOOK = 3  # so many times a step's probes go to a size that they would make sure
-_MOST_HOLDERS = 0.1  # probes serve while other connections hold memory for less of the time
+_SECOND_LOOK = 3  # the factor on the samples for a size that needs confirming
+_MOST_HOLDERS = 0.1  # sampling is valid while others hold memory for less of the time
 
 
 @dataclass
 class Search:
-    """All its runs meet the same network losses as far as they can, and have as many trials."""
+    """One scheme's search. Its runs have as many trials, and the same losses where possible."""
 
-    run: Run  # of one scheme, with no limit
-    unlimited: Series  # what they are held against
-    peak_bytes: int  # the most that was ever seen held, which is enough
+    run: Run  # one scheme's run, with no limit
+    unlimited: Series  # the series that the others are compared with
+    peak_bytes: int  # the most that was ever buffered, which is certainly enough
     mss: int
-    kept: dict[int, Estimate] = field(default_factory=dict)  # of the goodput, by the sizes tried
-    relevant_losses: int = 0  # those in a run that make its scheme buffer
+    kept: dict[int, Estimate] = field(default_factory=dict)  # goodput share, by memory size
+    relevant_losses: int = 0  # the losses in a run that make the scheme buffer
 
     @property
     def is_rough(self) -> bool:
-        """Whether its runs met too few losses. Probes are all aimed at what matters."""
+        """Whether the runs met too few losses. Importance samples always meet enough."""
         return not self.unlimited.is_sampled and self.relevant_losses < ENOUGH_LOSSES
 
     @property
@@ -46,7 +45,7 @@ class Search:
 
     @property
     def is_too_wide(self) -> bool:
-        """Whether its interval names no size, as when a few timeouts decide."""
+        """Whether the interval is too wide to quote a size, as when a few timeouts decide."""
         return self._width > _WIDEST
 
     @property
@@ -63,7 +62,7 @@ class Search:
         return max(too_little, default=0), self._least_sure(1)
 
     def _least_sure(self, margins: float) -> int:
-        """Return the least size that keeps enough by so many margins, with no failure above it."""
+        """Return the least size that passes by this many margins, with no failure above it."""
         failed = [size for size, kept in self.kept.items() if kept.value < KEPT_SHARE]
         sure = (
             size
@@ -73,7 +72,7 @@ class Search:
         return min(sure, default=self.peak_bytes)
 
     def size_to_confirm(self) -> int | None:
-        """Return a size at which more probes would narrow a wide interval, if there is one."""
+        """Return a size at which more samples would narrow a wide interval, if there is one."""
         size = self._least_sure(1 / _SECOND_LOOK)
         if self.unlimited.is_sampled and self._width > _WIDE and size < self.interval[1]:
             return size
@@ -103,9 +102,9 @@ class Search:
 
 
 def least_memories(runs: Mapping[Run, Series], scheduler: Scheduler) -> dict[Run, Search]:
-    """Return the search for each run, which is given with the series that has its figures.
+    """Search for each run's least memory, given the series that has its unlimited figures.
 
-    They go in step, so that they can share the cores.
+    The searches advance together, so that they can share the cores.
     """
     short = {
         series.run: PlainSeries(series.runner, series.run, is_search=True)
@@ -133,7 +132,7 @@ def _step(
     scheduler: Scheduler,
     effort: int,
 ) -> bool:
-    """Have each search try the size that is chosen for it, and return whether any had one."""
+    """Let each search try the size that `choose` gives. Return whether any had one to try."""
     steps = [
         (
             search,

@@ -1,4 +1,4 @@
-"""What a series of trials says of one scheme. Field names are JSON keys."""
+"""One scheme's figures from a series of trials. Field names are JSON keys."""
 
 from dataclasses import dataclass
 from math import exp, fsum, log
@@ -12,24 +12,24 @@ from iscsisync.simulation.trials.tally import Buffering, Scored
 @dataclass(frozen=True)
 class SimulatedFigures(SchemeFigures):
     buffered_share_ci95: tuple[float, float] | None  # None with a single trial
-    mean_peak_bytes: int  # of the trials' own peaks
+    mean_peak_bytes: int  # the mean of the trials' own peaks
     mean_peak_ci95: tuple[float, float] | None
     episodes: int
     buffer_p99_bytes: int
     buffer_p999_bytes: int
-    mean_wait_s: float  # of a buffered byte
+    mean_wait_s: float  # the mean wait of a buffered byte
     max_wait_s: float
     goodput_bps: int  # net of the scheme's overhead
     discarded_segments: int  # over all trials
     shared_peak_bytes: int
-    worst_start_bytes: int  # the greatest shared peak of any start; the peaks have a typical one
-    needed_buffer_bytes: int | None = None  # this and the next: with the buffer `auto`
+    worst_start_bytes: int  # the greatest shared peak of any new connection
+    needed_buffer_bytes: int | None = None  # this field and the next are for `--buffer auto`
     goodput_by_buffer: list[tuple[int, int]] | None = None
     running_peak_bytes: int = 0  # the greatest shared peak of long-lived connections
-    typical_start_bytes: int = 0  # a shared peak too
+    typical_start_bytes: int = 0  # the typical shared peak of a new connection
     goodput_ci95: tuple[float, float] | None = None
-    needed_buffer_is_rough: bool | None = None  # its search met too few losses to name a size
-    header_loss_p99_bytes: int | None = None  # this and the next: None if too few were lost
+    needed_buffer_is_rough: bool | None = None  # the search met too few losses to name a size
+    header_loss_p99_bytes: int | None = None  # None if too few headers were lost
     header_loss_p99_ci95: tuple[int, int] | None = None
     needed_buffer_ci95: tuple[int, int] | None = None
 
@@ -58,7 +58,7 @@ def sum_up(
     is_known = p99.worth >= LEAST_FOR_P99
     shared_starts = [score.shared_peak_bytes for score in starts]
     running_peak = max(score.shared_peak_bytes for score in running)
-    if series.run.buffer_bytes is None:  # probes with limited memory do not share it
+    if series.run.buffer_bytes is None:  # samples with limited memory do not share it
         running_peak = max(running_peak, most)
     waited = [tally.scores[scored] for tally in series.measured]
     all_buffered = fsum(score.buffered_bytes for score in waited)

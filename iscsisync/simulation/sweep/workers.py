@@ -1,4 +1,4 @@
-"""Perform assignments in this process or in several. Their tallies come in order either way."""
+"""Perform assignments in this process or in several. The tallies come in the same order."""
 
 import signal
 import sys
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from concurrent.futures import ProcessPoolExecutor
 
 _SEGMENTS_WORTH_A_POOL = 150_000
-_MOST_ON_WINDOWS = 61  # it cannot wait for more processes at once
-_runners: list[TrialRunner] = []  # in a worker process: its one
+_MOST_ON_WINDOWS = 61  # Windows cannot wait for more processes at once
+_runners: list[TrialRunner] = []  # in a worker process, holds its one runner
 
 
 def checked_jobs(jobs: int) -> int:
@@ -44,7 +44,7 @@ class Workers:
             self._pool.shutdown(cancel_futures=True)
 
     def perform(self, assignments: list[Assignment], segments: int) -> Iterator[list[Tally]]:
-        """`segments` is about how many they send in all."""
+        """Yield each assignment's tallies. `segments` is about how many they send in all."""
         is_worth_it = self._jobs > 1 and len(assignments) > 1 and segments >= _SEGMENTS_WORTH_A_POOL
         for tallies in (
             self._in_pool(assignments) if is_worth_it else map(self._runner.perform, assignments)

@@ -1,1 +1,5 @@
-"""Trials: which are run and how many, and what their results say."""
+"""One trial of an experiment: its parameters, its scoring and its tally.
+
+The input is what the simulated senders delivered, and the output is a `Tally`. `intervals` has the
+statistics that turn many tallies into estimates.
+"""

@@ -26,7 +26,7 @@ _SETTINGS = ("switch_buffers", "bandwidths_bps", "rtts_s", "io_sizes", "connecti
 
 @dataclass(frozen=True)
 class Experiment:
-    """None leaves a value to the capture, or else to the default."""
+    """The parameters of `simulate`. None means the capture's value, or else the default."""
 
     drop_rates: tuple[float, ...] = (0.0,)
     marker_intervals: tuple[int, ...] = (DEFAULT_MARKER_INTERVAL,)
@@ -43,17 +43,17 @@ class Experiment:
     mss: int | None = None
     message_bytes: int = DEFAULT_MESSAGE_BYTES
     queue_depth: int | None = None
-    workload: str | None = None  # this and the next two: for the built-in workload only
+    workload: str | None = None  # this field and the next two are for the built-in workload
     io_sizes: tuple[int, ...] = ()
     total_bytes: int | None = None
     seed: int = DEFAULT_SEED
     trials: int | None = None  # None: until the intervals are narrow
     buffers: tuple[int | str, ...] = ()
-    connection_counts: tuple[int, ...] = ()  # of the built-in workload
+    connection_counts: tuple[int, ...] = ()  # connections of the built-in workload
     switch_buffers: tuple[int, ...] = ()
 
     def settings(self) -> list["Experiment"]:
-        """Return one for each combination of the lists whose values need traffic of their own."""
+        """Return one experiment for each combination of the lists that change the traffic."""
         lists = [
             [(value,) for value in dict.fromkeys(getattr(self, name))] or [()] for name in _SETTINGS
         ]
@@ -62,7 +62,7 @@ class Experiment:
         ]
         return [replace(self, **combination) for combination in combinations]
 
-    # These give the first value of a list, which in a setting is the only one.
+    # These properties give a list's first value, which after `settings` is the only one.
 
     @property
     def rtt_s(self) -> float | None:

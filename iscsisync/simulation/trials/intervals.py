@@ -18,7 +18,7 @@ _T_QUANTILES = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 
 
 class Estimate(NamedTuple):
     value: float
-    margin: float  # half of the interval; infinite if there is none
+    margin: float  # half the interval's width; infinite if there is no interval
 
     def interval(self, most: float = inf) -> tuple[float, float] | None:
         if self.margin == inf:
@@ -34,13 +34,13 @@ def mean_of(values: Sequence[float]) -> Estimate:
     variance = fsum((value - mean) * (value - mean) for value in values) / freedom
     if freedom <= len(_T_QUANTILES):
         quantile = _T_QUANTILES[freedom - 1]
-    else:  # its expansion in 1/freedom, good to three places from here on
+    else:  # the expansion in 1/freedom is good to three places from here on
         quantile = Z_95 + 2.372 / freedom + 3.0 / (freedom * freedom)
     return Estimate(mean, quantile * sqrt(variance / len(values)))
 
 
 def batches(values: Sequence[float]) -> list[float]:
-    """Return the sums of some runs of neighbours, which are more nearly independent."""
+    """Return the sums of consecutive batches of values, which are more nearly independent."""
     parts = min(_BATCHES, len(values))
     edges = [len(values) * part // parts for part in range(parts + 1)]
     return [fsum(values[edges[part] : edges[part + 1]]) for part in range(parts)]
@@ -56,19 +56,19 @@ def ratio_of(above: Sequence[float], below: Sequence[float]) -> Estimate:
 
 
 class WeightedLevels(NamedTuple):
-    """Weighted levels. Those of one cluster may depend on each other, and no others do."""
+    """Buffer levels with weights. Only levels in the same cluster may depend on each other."""
 
     levels: Array
     weights: Array
     clusters: Array
-    independent: float  # how many of equal weight they would be worth, were none clustered
+    independent: float  # the effective sample size, if none were clustered
 
 
 class Percentile(NamedTuple):
     value: int
     low: int
     high: int
-    worth: float  # so many independent events of equal weight would tell as much
+    worth: float  # the effective sample size
 
 
 def p99_of(events: WeightedLevels) -> Percentile:

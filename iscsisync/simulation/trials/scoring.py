@@ -1,4 +1,4 @@
-"""Score the schemes on what arrived: in a pass, a stretch, a start or a probe."""
+"""Score the schemes on what arrived in a pass, a stretch or a new connection's start."""
 
 from itertools import pairwise
 from math import fsum
@@ -13,12 +13,12 @@ from iscsisync.placement.schemes import SCHEMES, urgent
 from iscsisync.simulation.sender.flows import Deliveries, Flow, Sending, Transfer
 from iscsisync.simulation.trials.tally import Buffering, Run, Tally
 
-_EDGE_SHARE = 0.02  # of a pass's bytes at either end, where it logs in and where its queue drains
+_EDGE_SHARE = 0.02  # the share of a pass's bytes at each end that is not timed
 _PARTS_OF_A_PASS = 8
 
 
 class _Episodes(Table):
-    """The last two have a column a scheme."""
+    """Loss episodes. `peak` and `buffered` have one column per scheme."""
 
     began: Array
     peak: Array
@@ -26,13 +26,13 @@ class _Episodes(Table):
 
 
 class _Held:
-    """What some connections held together, after each moment at which that changed."""
+    """What some connections buffered together, after each moment at which that changed."""
 
     def __init__(self, run: Run, transfers: list[Transfer], pointers: Announcements | None) -> None:
         none = np.zeros((0, len(run.schemes)), np.int64)
         moments, changes = [none[:, 0]], [none]
         episodes = [_Episodes(none[:, 0], none, none)]
-        self.headers: list[tuple[Array, Array]] = []  # of each transfer, as `late_headers` has them
+        self.headers: list[tuple[Array, Array]] = []  # `late_headers` of each transfer
         self.placements: list[list[Placement]] = []
         for transfer in transfers:
             got = transfer.deliveries
@@ -61,7 +61,7 @@ def placements_of(run: Run, receiver: Receiver) -> list[Placement]:
 
 
 def most_within(moments: Array, levels: Array, begins: Array, ends: Array) -> Array:
-    """Return the greatest of the levels from each beginning up to, but not at, its end."""
+    """Return the greatest level in each range of moments, from its beginning to before its end."""
     first, stop = np.searchsorted(moments, begins), np.searchsorted(moments, ends)
     return np.stack([range_max(column, first, stop) for column in levels.T], axis=1).clip(min=0)
 
@@ -104,7 +104,7 @@ def score(
                 ),
             )
     if run.buffer_bytes is not None and any(transfer.lost for transfer in sending.transfers):
-        # Where what follows a header is discarded, nothing overtakes it; but it was lost.
+        # If all that follows a header is discarded, nothing overtakes it, but it was still lost.
         lost = sum(
             count_with_headers(transfer.flow, transfer.lost) for transfer in sending.transfers
         )
@@ -116,7 +116,7 @@ def score(
 
 
 def count_with_headers(flow: Flow, segments: list[tuple[int, int]]) -> int:
-    """Return how many of some segments hold any of a header."""
+    """Return how many of some segments hold a byte of a PDU header."""
     start, end = np.array(segments, np.int64).reshape(-1, 2).T
     spans = flow.workload.spans
     return int(
@@ -125,7 +125,7 @@ def count_with_headers(flow: Flow, segments: list[tuple[int, int]]) -> int:
 
 
 def score_start(run: Run, sending: Sending) -> Tally:
-    """Return the new connection's own peak, and the shared one while it lacked a header."""
+    """Score a new connection: its own peak, and the shared peak while it lacked a header."""
     held, tally = _Held(run, sending.transfers, None), Tally()
     if len(held.headers[0][0]):
         shared = most_within(held.moments, held.levels, *held.headers[0]).max(axis=0).tolist()

@@ -1,4 +1,4 @@
-"""What is run, and what one trial of it comes to."""
+"""A `Run` says what is simulated, and a `Tally` holds the result of one trial."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ UNPAIRED = "fixed-size"  # scored on a stream of its own
 
 
 class Scored(NamedTuple):
-    """A scheme, with its interval if that matters."""
+    """A scheme to score, with its marker interval if that matters."""
 
     name: str
     marker_interval: int = DEFAULT_MARKER_INTERVAL
@@ -25,7 +25,7 @@ class Scored(NamedTuple):
 
     @property
     def minds_every_loss(self) -> bool:
-        """Whether it buffers behind any hole, and not just behind a header."""
+        """Whether the scheme buffers behind any hole, and not just behind a lost header."""
         return SCHEMES[self.name].announced is None and SCHEMES[self.name].needs_header
 
 
@@ -39,7 +39,7 @@ class Run:
     buffer_bytes: int | None = None
 
     def memory(self) -> Memory | None:
-        """Return a new, empty memory of its size."""
+        """Return a new, empty receiver memory of this run's size, or None for no limit."""
         if self.buffer_bytes is None:
             return None
         name, interval = self.schemes[0]
@@ -47,23 +47,23 @@ class Run:
 
 
 class Outline(NamedTuple):
-    """What one scheme held during a probe's episode."""
+    """What one scheme buffered during the episode of an importance sample."""
 
-    weight: float  # how many like it a trial has, by its round alone
+    weight: float  # how many such episodes a trial has, by this round alone
     peak_bytes: int
     header_bytes: list[int]  # the most that was held while each lost header was outstanding
     duration_ns: int
-    levels: Array  # at even steps of that time
-    is_shared: bool  # it is one of the busiest group's
+    levels: Array  # the buffer level at even steps of the duration
+    is_shared: bool  # the episode is in the busiest group
 
 
 @dataclass
 class Buffering:
-    buffered_bytes: float = 0  # this and the wait are estimates for a whole pass
-    squares: float = 0  # of the bytes that each episode buffered
+    buffered_bytes: float = 0  # this field and the wait are estimates for a whole pass
+    squares: float = 0  # the sum of the squares of each episode's buffered bytes
     episode_peaks: list[Array] = field(default_factory=list)
     header_bytes: list[Array] = field(default_factory=list)  # the shared level of each lost header
-    outlines: list[Outline] = field(default_factory=list)  # of probes, in place of the last two
+    outlines: list[Outline] = field(default_factory=list)  # for importance samples only
     shared_peak_bytes: int = 0
     wait_byte_ns: float = 0
     longest_wait_ns: int = 0
@@ -86,15 +86,15 @@ class Buffering:
 
 @dataclass
 class Tally:
-    """What one trial, start or round came to."""
+    """The result of one trial, one start or one round of samples."""
 
     scores: defaultdict[Scored, Buffering] = field(default_factory=lambda: defaultdict(Buffering))
     counts: Counts = field(default_factory=Counts)
     lost_headers: int = 0
-    # The bytes into the busiest receiver and the nanoseconds that they took, a part at a time.
+    # For each part of the trial: the bytes into the busiest receiver, and their nanoseconds.
     timings: list[tuple[int, int]] = field(default_factory=list)
     too_short: int = 0  # stretches that were too short for their timeouts
-    # For each probe that overflowed the memory: its weight, and the time that it lost.
+    # For each sample that overflowed the memory: its weight, and the time that it lost.
     delays_s: list[tuple[float, float]] = field(default_factory=list)
 
     def absorb(self, other: "Tally") -> None:

@@ -57,7 +57,7 @@ class BuiltInWorkload:
         return Workload(WorkloadPdus(size, header, data, feasible_gates(gates, 1)), login_pdus=1)
 
     def cues(self) -> Array:
-        """Return, for each PDU that flows against the data, how many of the data's come first."""
+        """For each PDU in the other direction, return how many data-side PDUs come before it."""
         command = np.arange(self.commands)
         done = command + 1 if self.writes else (command + 1 - self.queue_depth).clip(min=0)
         return np.append(int(self.writes), 1 + done * len(self._parts))
@@ -161,6 +161,6 @@ def _pattern() -> bytes:
 
 
 def disk_bytes(offset: int, size: int) -> bytes:
-    """Return some of the built-in disk, which holds one random pattern over and over."""
+    """Return bytes of the built-in disk, which repeats one random pattern."""
     start = offset % _PATTERN_BYTES
     return (_pattern() * ((start + size) // _PATTERN_BYTES + 1))[start : start + size]

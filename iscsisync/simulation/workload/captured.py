@@ -1,4 +1,4 @@
-"""Workloads, as a capture shows them."""
+"""Extract workloads from a capture."""
 
 from collections import defaultdict
 
@@ -44,12 +44,12 @@ class _Members(Table):
 
 
 class Collector:
-    """Keeps what simulation needs of each excerpt."""
+    """Collects the PDUs that a simulation needs from each chunk of a capture."""
 
     def __init__(self, queue_depth: int | None, most_connections: int = NEVER) -> None:
-        """With more connections than that, it keeps the largest."""
+        """If there are more than `most_connections` connections, only the largest are kept."""
         self._queue_depth, self._most_connections = queue_depth, most_connections
-        self._seen: defaultdict[int, list[_SeenPdus]] = defaultdict(list)  # by slot
+        self._seen: defaultdict[int, list[_SeenPdus]] = defaultdict(list)  # by stream ID
         self._members: defaultdict[int, list[_Members]] = defaultdict(list)
         self._done: list[tuple[ConnectionRecord, list[tuple[CapturedStream, PduTimes]]]] = []
 
@@ -162,7 +162,7 @@ def _completes(pdus: _SeenPdus) -> Array:
 
 
 def _causal_gates(seen: list[_SeenPdus], tasks: list[Array]) -> list[Array]:
-    """Return gates at which a command waits for those that had finished when it was issued."""
+    """Return gates that make each command wait for those that had ended when it was issued."""
     initiator, target = seen
     commands, statuses = initiator[initiator.opcode == h.COMMAND], np.flatnonzero(target.has_status)
     finished = _statuses_heard(commands, target[statuses])
@@ -194,7 +194,7 @@ def _statuses_heard(commands: _SeenPdus, statuses: _SeenPdus) -> Array:
 
 
 def _turn_gates(seen: list[_SeenPdus], tasks: list[Array]) -> list[Array]:
-    """Return gates at which each turn in a command (R2T, data, R2T) waits for the one before."""
+    """Return gates that make each turn of a command (R2T, data, R2T) wait for the one before."""
     task, frame = np.concatenate(tasks), np.concatenate([pdus.frame for pdus in seen])
     index = np.concatenate([np.arange(len(pdus)) for pdus in seen])
     order = np.flatnonzero(task >= 0)
@@ -210,7 +210,7 @@ def _turn_gates(seen: list[_SeenPdus], tasks: list[Array]) -> list[Array]:
 
 
 def _workload(stream: StreamRecord, pdus: _SeenPdus, gates: Array) -> Workload:
-    """Return the known PDUs, closed up. Each keeps its distance to the one that it waits for."""
+    """Return the workload of the known PDUs, without the gaps. Each gate keeps its distance."""
     size = np.minimum(pdus.end, stream.origin + stream.size.bytes) - pdus.start
     start = np.cumsum(size) - size
     allowance = pdus.start - lookup(pdus.end, gates - 1, 0)

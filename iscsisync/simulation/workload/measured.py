@@ -1,4 +1,4 @@
-"""A stream's path, as a capture shows it."""
+"""Measure a stream's path from a capture: its MSS, window and bandwidth."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ _RATE_SPAN_BYTES = 1 << 20
 
 
 class PduTimes(Table):
-    """A row a PDU."""
+    """The size and timing of each PDU of a stream."""
 
     size: Array
     time_ns: Array
@@ -26,17 +26,17 @@ class PduTimes(Table):
 
 @dataclass
 class CapturedStream:
-    """None where the capture does not show it."""
+    """A stream's workload and path. A value that the capture does not show is None."""
 
     workload: Workload
-    paced: bool  # by the commands outstanding; otherwise only by the window
+    paced: bool  # outstanding commands limit the sender, and not only the window
     rtt_s: float | None
     window_bytes: int | None
     mss: int | None
-    receiver: int  # its address
+    receiver: int  # the receiver's address
     group: int = 0
     bandwidth_bps: float | None = None
-    fills_link: bool = False  # else the bandwidth is only a lower bound
+    fills_link: bool = False  # if false, the bandwidth is only a lower bound
 
 
 def segment_sizes(streams: list[StreamRecord], largest_data: list[int]) -> list[int | None]:
@@ -70,7 +70,7 @@ def window_bytes(stream: StreamRecord) -> int | None:
 
 
 def share_links(streams: list[CapturedStream], progress: list[PduTimes]) -> None:
-    """Streams that go to one address at the same time are a group, with one bottleneck."""
+    """Group the streams that go to one address at the same time, and measure their bandwidth."""
     order = sorted(range(len(streams)), key=lambda i: (streams[i].receiver, progress[i].time_ns[0]))
     members: list[list[int]] = []
     receiver, until_ns = -1, 0
@@ -105,7 +105,7 @@ def _rate_bps(progress: PduTimes) -> float | None:
 
 
 def _fills_link(rate_bps: float, progress: PduTimes, streams: list[CapturedStream]) -> bool:
-    """Return whether bytes came as fast as those in one PDU, though more could have been sent."""
+    """Return whether the link was the limit: data came at burst speed, with window to spare."""
     spread = progress[progress.spread_ns > 0]
     if not len(spread):
         return False

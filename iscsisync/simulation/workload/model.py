@@ -1,4 +1,4 @@
-"""What a sender has to send, and what it must wait for before it may."""
+"""A workload: what a sender has to send, and what each PDU must wait for."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,19 +12,19 @@ from iscsisync.placement.scheme import StreamLayout
 
 
 class WorkloadPdus(Table):
-    """A row a PDU, in the order sent."""
+    """One row per PDU, in the order sent."""
 
     size: Array
-    header: Array  # bytes
-    data: Array  # bytes of disk data, which can be cut again; 0 for any other PDU
-    gate: Array  # it can be sent once the receiver has this many PDUs in order
+    header: Array  # the header's size in bytes
+    data: Array  # bytes of disk data, which can be split; 0 for any other PDU
+    gate: Array  # the PDU can be sent once the receiver has this many PDUs in order
 
 
 @dataclass
 class Workload:
     pdus: WorkloadPdus
     login_pdus: int
-    inspected_bytes: int = 0  # this and the next as in `StreamSize`
+    inspected_bytes: int = 0  # this field and the next are as in `StreamSize`
     escapes: int = 0
 
     @cached_property
@@ -48,7 +48,7 @@ class Workload:
 
     @cached_property
     def releases(self) -> tuple[list[int], list[int]]:
-        """Return two lists: with the first's bytes received, the second's may be sent."""
+        """Return two lists. Once the first's offset is received, up to the second's may be sent."""
         first = np.flatnonzero(changes(self.pdus.gate))
         return self.edges[self.pdus.gate[first]].tolist(), self.edges[
             np.append(first[1:], len(self.pdus))
@@ -59,7 +59,7 @@ class Workload:
         return StreamLayout(self.edges.tolist(), self.spans.body.tolist(), self.size.login_end)
 
     def head(self, byte_count: int) -> "Workload":
-        """Return the workload of the PDUs that begin within so many bytes."""
+        """Return the workload of the PDUs that begin within the first `byte_count` bytes."""
         count = int(np.searchsorted(self.edges, byte_count))
         return (
             self
@@ -68,7 +68,7 @@ class Workload:
         )
 
     def between(self, start: int, end: int) -> "Workload":
-        """Return the workload from a byte on, of the PDUs that begin before another.
+        """Return the workload from offset `start`, with the PDUs that begin before `end`.
 
         Its first PDU is what is left of the one that holds `start`.
         """
@@ -79,14 +79,14 @@ class Workload:
         return Workload(replace(pdus, size=size, gate=(pdus.gate - (first - 1)).clip(min=0)), 0)
 
     def repeated(self, times: int) -> "Workload":
-        """Return the workload of so many passes, each of which waits for the one before."""
+        """Return the workload repeated `times` times, with each pass waiting for the one before."""
         passes = [
             replace(self.pdus, gate=self.pdus.gate + n * len(self.pdus)) for n in range(times)
         ]
         return Workload(WorkloadPdus.concat(passes), self.login_pdus)
 
     def looped(self, times: int) -> "Workload":
-        """Return the workload of so many passes with no pause between, and with no login."""
+        """Return the workload repeated `times` times, with no pause and no login."""
         pdus = self.pdus[min(self.login_pdus, len(self.pdus) - 1) :]
         rows = np.arange(len(self.pdus) - len(pdus), len(self.pdus))
         ahead = rows - pdus.gate  # how many PDUs before each one may still be on their way
@@ -107,19 +107,19 @@ class Workload:
 
 
 def gates_for_depth(completes: Array, queue_depth: int) -> Array:
-    """Return gates that keep so many commands outstanding; `completes` marks their last PDUs."""
+    """Return gates that keep `queue_depth` commands open. `completes` marks their last PDUs."""
     command = np.cumsum(previous(completes, False))
     return lookup(np.flatnonzero(completes) + 1, (command - queue_depth).clip(min=-1), 0)
 
 
 def feasible_gates(gates: Array, login_pdus: int) -> Array:
-    """Return gates at which the login goes a PDU at a time, and no PDU waits for a later one."""
+    """Return gates that send the login one PDU at a time, and make no PDU wait for a later one."""
     rows = np.arange(len(gates))
     return running_max(np.where(rows <= login_pdus, rows, np.minimum(gates, rows)))
 
 
 def limit_pdus(workload: Workload, max_data_bytes: int) -> Workload:
-    """Cut each PDU with more disk data than that; every part gets the header and the digests."""
+    """Split each PDU with more disk data than the maximum. Each part gets a header and digests."""
     pdus = workload.pdus
     owner, part, rebuilt = _parts(workload, -(-pdus.data // max_data_bytes))
     data = np.minimum(pdus.data[owner] - part * max_data_bytes, max_data_bytes)

@@ -1,1 +1,6 @@
-"""What the network did, as far as segments and ACKs let it be inferred: arrivals and stalls."""
+"""Infer what the network did from the history of segments and ACKs.
+
+The results are the order of arrival at the receiver, lost and reordered segments, stalls and
+outages. `scoreboard` drives the other modules. A copy is one packet's transmission of some bytes,
+as the capture shows it. Nothing here reads payload.
+"""

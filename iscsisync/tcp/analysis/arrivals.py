@@ -1,7 +1,7 @@
 """Work out which copies reached the receiver, and in what order, wherever the capture was taken.
 
-A copy is taken to have arrived, in the order seen, unless the receiver's ACKs say otherwise. So a
-capture at the receiver reads as it stands, and nothing has to know where the capture was taken.
+A copy is taken to have arrived, in the order seen, unless the receiver's ACKs say otherwise. A
+capture at the receiver is therefore read as it is, and the capture point need not be known.
 """
 
 from dataclasses import dataclass
@@ -32,14 +32,17 @@ from iscsisync.tcp.positions import Number, offset_of, on_clock, stream_id_of
 
 TIMEOUT_NS = 195 * 10**6  # the least retransmission timeout in common use, less clock error
 PROBE_NS = 2 * 10**6  # the least wait before a tail loss probe
-OUTAGE_NS = 2 * 10**9  # four timeouts in a row take longer, which chance loss seldom brings
+OUTAGE_NS = 2 * 10**9  # four timeouts in a row take longer; random loss seldom causes that
 LONGEST_ACK_DELAY_NS = 500 * 10**6  # RFC 9293 section 3.8.6.3
-DUPLICATE_THRESHOLD = 3  # so many segments behind a hole make the sender fill it (RFC 5681)
-_MAX_OVERLAPS = 4_000_000  # past this tangle of overlapping copies, the first copy is believed
+DUPLICATE_THRESHOLD = 3  # this many segments behind a hole trigger a fast retransmit (RFC 5681)
+_MAX_OVERLAPS = 4_000_000  # with more overlaps than this, the first copy is assumed to arrive
 
 
 class SeenArrivals(Arrivals):
-    """`order` is twice a frame number, on the stream's clock; odd for one just after that frame."""
+    """Arrivals, with where the capture first shows their bytes.
+
+    `order` is twice the frame number, offset by the stream. An odd value is just after that frame.
+    """
 
     frame: Array  # where the capture first shows these bytes
     seen_ns: Array
@@ -55,7 +58,10 @@ class SeenArrivals(Arrivals):
         return np.asarray(seen > min_from_here(seen))
 
     def first_seen_from(self, rows: Array) -> Array:
-        """Return, for some rows, the one from there on that was seen first. They were due then."""
+        """For each given row, return the row at or after it that was seen first.
+
+        Late bytes were due to arrive at that time.
+        """
         if not len(rows):
             return rows
         seen = self.seen_order
@@ -71,14 +77,14 @@ class Resent(Table):
     frame: Array
     time_ns: Array
     is_lost: Array  # the receiver showed that it needed a later copy
-    has_arrived: Array  # the receiver showed that it did not
+    has_arrived: Array  # the receiver showed that this copy arrived
 
 
 @dataclass(eq=False, slots=True)
 class Inference:
     arrivals: SeenArrivals
     resent: Resent
-    duplicate: Array  # this and the rest are masks of the copies
+    duplicate: Array  # this field and the next two are masks over the copies
     repeated: Array
     lost: Array
 
@@ -97,7 +103,7 @@ def frame_of(order: Array) -> Array:
 
 
 def is_between_frames(order: Array) -> Array:
-    """Return a mask of the arrivals that no frame shows: their copy was overtaken further on."""
+    """Return a mask of the arrivals that were overtaken after they passed the capture point."""
     return np.asarray(order & 1 > 0)
 
 
@@ -160,9 +166,10 @@ def _overlapping(copies: Copies) -> Array:
 def _choose(
     copies: Copies, reach: Array, unheard: Array, feedback: Feedback
 ) -> tuple[SeenArrivals, Resent, Array, Array]:
-    """Return each cell's first copy to arrive and its resent ones; mask the repeated and lost.
+    """Decide which of some overlapping copies arrived.
 
-    Overlapping copies are cut into cells at every edge.
+    The copies are cut into cells at every edge. Return each cell's arrival, the copies that were
+    sent again, a mask of the retransmissions, and a mask of the lost copies.
     """
     edges = distinct(copies.start, copies.end)
     first, stop = np.searchsorted(edges, copies.start), np.searchsorted(edges, copies.end)
@@ -187,7 +194,7 @@ def _choose(
     asked = (acked >= again.start) | feedback.sacked_between(this.start, this.frame, again.frame)
     is_tail = reach[next_copy] == this.end
     silence_ns = again.time_ns - this.time_ns
-    # A timer shows a loss only if the ACK then comes in answer, and not just late.
+    # A timeout shows a loss only if the ACK answers the retransmission, and is not just late.
     answer_ns = feedback.time_of(this.start, covered) - this.time_ns[last][group]
     timed_out = (silence_ns >= np.where(is_tail, PROBE_NS, TIMEOUT_NS)) & (
         answer_ns < silence_ns // 2
@@ -196,7 +203,7 @@ def _choose(
     # that is merely slow, and sends no D-SACK, answers a needless probe in the same way.
     uses_sack = feedback.sacked_between(this.start, np.zeros_like(this.frame), offset_of(covered))
     stood_there = feedback.stood_at(again.start, again.end, insisting=False)
-    # A copy that had come out of order would have brought a duplicate ACK.
+    # If the copy had arrived out of order, it would have caused a duplicate ACK.
     was_quiet = ~feedback.insisted_between(this.start, this.frame, again.frame)
     timed_out &= (is_tail | was_quiet) & (silence_ns >= TIMEOUT_NS) | uses_sack | stood_there
     gone = ~following(leads, True) & (covered > again.frame) & (asked | timed_out | unheard[copy])
@@ -206,7 +213,7 @@ def _choose(
     rows = np.arange(len(copy), dtype=np.int64)
     # A receiver that needed a copy had none of the earlier ones.
     winner = np.maximum.reduceat(np.where(gone, rows + 1, lead[group]), lead)
-    spare = feedback.duplicates_reported(start, end)  # this many copies came after the winner
+    spare = feedback.duplicates_reported(start, end)  # this many copies arrived after the first
     winner = np.minimum(winner, last - spare).clip(min=lead)
     cells = this[lead]
     cells.start, cells.end = start, end
@@ -227,11 +234,11 @@ def _choose(
 def _may_lack_only_acks(
     first: Copies, last: Copies, reach: Array, spare: Array, feedback: Feedback
 ) -> Array:
-    """Return a mask of the cells whose timeouts may be explained by the loss of ACKs alone.
+    """Return a mask of the cells whose timeouts can be explained by lost ACKs alone.
 
-    Nobody asked for them meanwhile. And the last copy was needless, or went unanswered too, or the
-    ACK jumped over so much that was never repeated that duplicate ACKs must have been sent.
-    `reach` is how far the stream had got before each last copy.
+    No duplicate ACK asked for such a cell. Also, its last copy was needless or unanswered, or the
+    ACK jumped so far that duplicate ACKs must have been sent. `reach` is how far the stream had got
+    before each last copy.
     """
     _, _, ack, there = feedback.around(first.end)
     was_in_vain = ack.time_ns - last.time_ns > LONGEST_ACK_DELAY_NS
@@ -243,7 +250,7 @@ def _may_lack_only_acks(
 
 
 def _advance_unrecorded(arrivals: SeenArrivals, feedback: Feedback) -> None:
-    """Move up the arrivals that fill a hole of the capture's, which the receiver never had."""
+    """Move earlier the arrivals that fill a hole which only the capture had, not the receiver."""
     filling = arrivals.filling
     rows = np.flatnonzero(filling)
     late = arrivals[rows]
@@ -258,7 +265,7 @@ def _advance_unrecorded(arrivals: SeenArrivals, feedback: Feedback) -> None:
 
 
 def _delay_overtaken(arrivals: SeenArrivals, sacks: Sacks) -> SeenArrivals:
-    """Return the arrivals with bytes that were lacking at a SACK put after what it reports."""
+    """Return the arrivals, with bytes that a SACK shows missing placed after the SACKed bytes."""
     sacks = sacks[(sacks.is_dsack == 0) & (sacks.left > sacks.acked)]
     if not len(sacks):
         return arrivals

@@ -1,4 +1,4 @@
-"""Count a stream's segments. A view of a period counts the same rows, less those outside it."""
+"""Count a stream's segments. A report on a period counts only the rows inside that period."""
 
 import numpy as np
 
@@ -10,30 +10,30 @@ from iscsisync.tcp.positions import stream_id_of
 
 
 class Sent(Table):
-    """Packets with data that have settled."""
+    """Data packets whose analysis is final."""
 
     stream_id: Array
     time_ns: Array
-    segments: Array  # on the wire
-    cut_bytes: Array  # by the snap length
+    segments: Array  # the number on the wire, before offload joined them
+    cut_bytes: Array  # bytes cut off by the snap length
     is_duplicate: Array
     is_retransmission: Array
     is_reordered: Array
 
 
 class Late(Table):
-    """Arrivals that came after later bytes had."""
+    """Arrivals that came after later bytes of their stream."""
 
     stream_id: Array
     time_ns: Array
     size: Array
-    is_segment: Array  # it is the one row that counts for its segment
-    is_inferred: Array  # it passed the capture point in its turn
+    is_segment: Array  # true for one row of each segment
+    is_inferred: Array  # the capture shows it in order, and only the ACKs show that it was late
     is_reordered: Array
 
 
 def late_among(arrivals: SeenArrivals, lateness: Array, cut: Array) -> Late:
-    """Return the late arrivals, as far as they lie before their stream's cut."""
+    """Return the late arrivals that lie before their stream's `cut` position."""
     seen, size = arrivals.seen_order, np.minimum(arrivals.end, cut) - arrivals.start
     is_inferred = arrivals.order > seen
     rows = np.flatnonzero((arrivals.filling & (arrivals.order >= seen) | is_inferred) & (size > 0))

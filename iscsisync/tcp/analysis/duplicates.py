@@ -16,11 +16,11 @@ from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import stream_id_of
 
 _QUEUE_NS = 10**9  # the longest that a packet is taken to wait between two capture points
-_TIMER_NS = 10**8  # a sender that was not asked does not repeat itself sooner, to the letter
+_TIMER_NS = 10**8  # without a duplicate ACK, no sender retransmits sooner than this
 
 
 def find_duplicates(copies: Copies, feedback: Feedback, segments_by_stream: Array) -> Array:
-    """Return a mask of the capture duplicates among `copies`, which each overlap another."""
+    """Return a mask of the capture duplicates. Each of `copies` must overlap another."""
     duplicate = _echoes(copies, segments_by_stream)
     rest = np.flatnonzero(~duplicate)
     duplicate[rest] = _twins(copies[rest], feedback, segments_by_stream)
@@ -28,7 +28,7 @@ def find_duplicates(copies: Copies, feedback: Feedback, segments_by_stream: Arra
 
 
 def _habitual(copies: Copies, mask: Array, segments_by_stream: Array) -> Array:
-    """Return, for each copy, whether the mask holds a large part of its stream."""
+    """Return, for each copy, whether the mask covers over a quarter of its stream's segments."""
     stream_id = stream_id_of(copies.start)
     return np.asarray(4 * np.bincount(stream_id, mask)[stream_id] > segments_by_stream[stream_id])
 
@@ -49,11 +49,11 @@ def _echoes(copies: Copies, segments_by_stream: Array) -> Array:
 
 
 def _twins(copies: Copies, feedback: Feedback, segments_by_stream: Array) -> Array:
-    """Return a mask of the copies that repeat an earlier one to the letter, and were not sent.
+    """Return a mask of the copies that equal an earlier copy because they were recorded twice.
 
-    A retransmission nearly always differs from the original in its IP identification, timestamp or
-    ACK. Over IPv6, within one tick of the timestamp clock, it may not; but then it takes the same
-    path as the original, and either the receiver has asked for it in between, or it is one of few.
+    A retransmission nearly always differs from the original in its IP ID, timestamp or ACK. Over
+    IPv6, within one tick of the timestamp clock, it may not. But then it takes the same path as the
+    original, and either the receiver has asked for it in between, or such copies are rare.
     """
     order = np.lexsort(
         (copies.frame, copies.tsval, copies.ip_id, copies.ack, copies.end, copies.start)
@@ -61,7 +61,7 @@ def _twins(copies: Copies, feedback: Feedback, segments_by_stream: Array) -> Arr
     copies = copies[order]
     twin = ~changes(copies.start, copies.end, copies.ack, copies.ip_id, copies.tsval)
     elsewhere = copies.hop != copies.hop[latest_row(~twin)]
-    before = previous(latest_row(~elsewhere), 0)  # the last at the first's hop
+    before = previous(latest_row(~elsewhere), 0)  # the last copy at the original's hop
     wait_ns = np.abs(copies.time_ns - copies.time_ns[before])
 
     acked, insistent = feedback.last_between(copies.start, copies.frame[before], copies.frame)

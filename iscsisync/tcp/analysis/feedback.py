@@ -1,4 +1,4 @@
-"""What the receivers said, arranged to answer questions about many ranges at once."""
+"""Query the receivers' ACKs and SACKs for many byte ranges at once."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from iscsisync.tcp.positions import on_clock, on_timeline, rows_of, stream_id_of
 
 
 class Feedback:
-    """Ranges given as `start` and `end` must be ascending and disjoint."""
+    """An index of ACKs and SACKs. Ranges given as `start`, `end` must ascend and not overlap."""
 
     def __init__(self, acks: Acks, sacks: Sacks) -> None:
         self._acks, self._sacks = acks, sacks
@@ -31,19 +31,19 @@ class Feedback:
         return np.where(frame < NEVER, lookup(self._acks.time_ns, row, NEVER), NEVER)
 
     def last_before(self, position: Array, frame: Array) -> tuple[Acks, Array]:
-        """Return the last ACK of each position's stream before a frame, and if there is one."""
+        """Return each stream's last ACK before a frame, and a mask of where one exists."""
         row = np.searchsorted(self._clock, on_clock(position, frame)) - 1
         return self._at(row, position)
 
     def last_by(self, position: Array, time_ns: Array) -> tuple[Acks, Array]:
-        """Return the last ACK of each position's stream up to a time, and if there is one."""
+        """Return each stream's last ACK at or before a time, and a mask of where one exists."""
         origin_ns = self._acks.time_ns.min(initial=NEVER)
         clock = running_max(on_timeline(self._acks.position, self._acks.time_ns, origin_ns))
         row = np.searchsorted(clock, on_timeline(position, time_ns, origin_ns), "right") - 1
         return self._at(row, position)
 
     def around(self, end: Array) -> tuple[Acks, Array, Acks, Array]:
-        """Return the last ACK short of each position and the first to reach it, with masks."""
+        """Return the last ACK below each position and the first to reach it, each with a mask."""
         row = np.searchsorted(self._reach, end)
         return *self._at(row - 1, end), *self._at(row, end)
 
@@ -54,17 +54,17 @@ class Feedback:
         return self._acks[row.clip(0, len(self._acks) - 1)], there
 
     def shut_between(self, position: Array, after: Array, before: Array) -> Array:
-        """Return whether each position's stream was offered no window between two frames."""
+        """Return whether each position's stream had a zero window between two frames."""
         at_start, there = self.last_before(position, after)
         was_shut = _any_between(self._clock[self._acks.shut], position, after, before)
         return np.asarray(was_shut | there & at_start.shut)
 
     def shut_stream_ids(self) -> Array:
-        """Return the streams that were offered no window at some time."""
+        """Return the IDs of the streams that had a zero window at any time."""
         return stream_id_of(self._acks.position[self._acks.shut])
 
     def standstills(self, stream_id: int, least_ns: int) -> list[Span]:
-        """Return the long times in which no ACK is known to have advanced on a stream."""
+        """Return the spans of at least `least_ns` in which a stream's ACKs did not advance."""
         rows = rows_of(stream_id, self._clock)
         advanced_ns = np.sort(self._acks.time_ns[rows][changes(self._reach[rows])])
         since_ns, until_ns = np.append(0, advanced_ns), np.append(advanced_ns, NEVER)
@@ -83,7 +83,7 @@ class Feedback:
         return np.cumsum(steps)[:-1]
 
     def last_between(self, position: Array, after: Array, before: Array) -> tuple[Array, Array]:
-        """Return where each stream's last ACK between two frames stood, and if it insisted."""
+        """Return where the last ACK between two frames stood, and whether it was a duplicate."""
         row = np.searchsorted(self._clock, on_clock(position, before)) - 1
         row[lookup(self._clock, row, -1) <= on_clock(position, after)] = -1
         return lookup(self._reach, row, 0), lookup(self._acks.insistent, row, False).astype(bool)
@@ -95,13 +95,13 @@ class Feedback:
         return _any_between(self._clock[self._acks.insistent > 0], position, after, before)
 
     def stood_at(self, start: Array, end: Array, *, insisting: bool) -> Array:
-        """Return whether an ACK ever asked for a byte of each range. They may be in any order."""
+        """Return whether an ACK ever asked for a byte of each range. The ranges need no order."""
         asked = np.sort(self._acks.position[(self._acks.insistent > 0) | (not insisting)])
         return np.asarray(np.searchsorted(asked, end) > np.searchsorted(asked, start))
 
 
 def _any_between(clock: Array, position: Array, after: Array, before: Array) -> Array:
-    """Return whether the clock has a row of each position's stream between two frames."""
+    """Return whether `clock` has an entry for each position's stream between two frames."""
     rows = [np.searchsorted(clock, on_clock(position, frame)) for frame in (after, before)]
     return np.asarray(rows[1] > rows[0])
 

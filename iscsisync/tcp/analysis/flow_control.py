@@ -12,11 +12,11 @@ _QUANTUM_BITS = 512
 _LINK_GBITS = (1, 2.5, 5, 10, 25, 40, 100, 200, 400)
 _RATE_NS = 10**7  # over less than this, offload and interrupts make a link look faster than it is
 _CLOCK_ERROR = 1.2
-_PAUSED_SHARE = 0.75  # of a silence, for pause frames to explain it
+_PAUSED_SHARE = 0.75  # the share of a silence that pause frames must cover to explain it
 
 
 def was_paused(silences: Silences, copies: Copies, pauses: Pauses) -> Array:
-    """Return a mask of the silences that are filled by pause frames which bear on their stream."""
+    """Return a mask of the silences that are covered by pause frames which affect their stream."""
     paused = np.zeros(len(silences), bool)
     if not pauses.frames:
         return paused

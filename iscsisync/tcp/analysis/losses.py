@@ -36,11 +36,11 @@ from iscsisync.tcp.positions import direction_of, peer_of, stream_id_of
 from iscsisync.tcp.stream import Stream
 
 _NEAR_IDS = 8192  # IP IDs further apart than this may have wrapped, and give no order
-_NEXT_IDS = 256  # a sender that counts its IDs takes fewer between two segments in a row
+_NEXT_IDS = 256  # with sequential IP IDs, two consecutive segments differ by less than this
 
 
 class Lateness(IntEnum):
-    """Why some bytes came after later ones."""
+    """Why some bytes arrived after later bytes: loss, reordering, or unknown (UNTOLD)."""
 
     UNTOLD = 0
     LOST = 1
@@ -52,7 +52,7 @@ class Side(IntEnum):
 
     BEFORE = 0
     AFTER = 1
-    BETWEEN = 2  # two capture points
+    BETWEEN = 2  # between two capture points
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -66,7 +66,7 @@ class SegmentLoss(Kind):
 def lateness_of_copies(
     copies: Copies, inference: Inference, feedback: Feedback, counters: Counters
 ) -> Array:
-    """Return the lateness of each copy that fills a hole. Any other's is UNTOLD.
+    """Return why each copy that fills a hole was late. All other copies get UNTOLD.
 
     An original was sent before the segment that overtook it, and a retransmission after. But a
     retransmission shows a loss only if the original never came.
@@ -83,13 +83,13 @@ def lateness_of_copies(
     id_step = (overtaker.ip_id - copies.ip_id[latest_row(~behind)[ahead - 1]]).astype(np.uint16)
     are_counted = counters.counts_ids[stream_id] | (
         id_step < _NEXT_IDS
-    )  # rather than drawn at random
+    )  # the IP IDs are sequential, not random
     near = are_counted & (np.abs(by_id.astype(np.int32)) < _NEAR_IDS)
     later = np.select([by_clock != 0, near], [by_clock, by_id]) * (
         stream_id_of(overtaker.start) == stream_id
     )
 
-    # With neither IDs nor timestamps, a copy was sent again if the sender had cause and time to.
+    # Without IP IDs or timestamps, a copy is a retransmission if the sender had cause and time.
     waited_ns = late.time_ns - _overtaken_ns(copies, late)
     was_asked = overtaker.start - late.start >= DUPLICATE_THRESHOLD * (late.end - late.start)
     was_asked &= waited_ns > counters.trip_ns[peer_of(stream_id)]
@@ -103,7 +103,7 @@ def lateness_of_copies(
     fills = np.flatnonzero(is_fill)
     fills = fills[np.argsort(late.start[fills], kind="stable")]
     start, end = late.start[fills], late.end[fills]
-    # Where the receiver had it already, it was the capture that missed the first copy.
+    # If the receiver already had the bytes, only the capture missed the first copy.
     was_there = feedback.first_covering(start, end) < late.frame[fills]
     is_single = ~np.isin(start, late.start[~is_fill])
     was_there |= is_single & (feedback.duplicates_reported(start, end) > 0)
@@ -115,13 +115,13 @@ def lateness_of_copies(
 
 
 def _overtaken_ns(copies: Copies, late: Copies) -> Array:
-    """Return when the first copy that lies beyond each late one was seen."""
+    """Return when each late copy was overtaken: the time of the first copy beyond it."""
     row = np.searchsorted(running_max(copies.start), late.start, "right")
     return np.minimum(lookup(copies.time_ns, row, NEVER), late.time_ns)
 
 
 def lateness_of_arrivals(arrivals: SeenArrivals, copies: Copies, copy_lateness: Array) -> Array:
-    """Return the lateness of each arrival. It means something only for those that were late."""
+    """Return why each arrival was late. The value has no meaning for arrivals that were on time."""
     lateness = np.zeros(len(arrivals), np.int8)
     inferred = np.flatnonzero(arrivals.order > arrivals.seen_order)
     lateness[inferred] = np.where(
@@ -136,7 +136,7 @@ def lateness_of_arrivals(arrivals: SeenArrivals, copies: Copies, copy_lateness: 
 
 
 def as_packets(resent: Resent) -> Resent:
-    """Return the rows with the adjacent parts of one packet joined."""
+    """Join the rows that are adjacent parts of one packet."""
     resent = resent[np.lexsort((resent.start, resent.frame))]
     first = np.flatnonzero(changes(resent.frame) | (resent.start != previous(resent.end, 0)))
     return replace(resent[first], end=resent.end[following(first, len(resent)) - 1])
@@ -145,7 +145,7 @@ def as_packets(resent: Resent) -> Resent:
 def log_losses(
     fills: Copies, lost: Resent, counters: Counters, stream_at: Callable[[int], Stream]
 ) -> None:
-    """Log the segments lost before the capture point, which `fills` replaced, and those after."""
+    """Log lost segments. `fills` replace those lost before the capture point; `lost` came after."""
     lost = as_packets(lost)
     sides: dict[Side, Copies | Resent] = {Side.BEFORE: fills, Side.AFTER: lost}
     for side, rows in sides.items():

@@ -1,4 +1,4 @@
-"""The sizes of segment that a path's MTU tells apart, and which of them a stream has delivered."""
+"""Classify segments by size, to recognise MTU problems."""
 
 from bisect import bisect_right
 
@@ -11,22 +11,22 @@ from iscsisync.tcp.offload import ETHERNET_MSS
 from iscsisync.tcp.positions import stream_id_of
 from iscsisync.tcp.stream import Syn
 
-LARGE_BYTES = 1200  # every path carries less, since IPv6 needs an MTU of 1280
-_CLASSES = (LARGE_BYTES, ETHERNET_MSS + 1)  # where large segments begin, and jumbo ones
+LARGE_BYTES = 1200  # every path carries smaller segments, since IPv6 needs an MTU of 1280
+_CLASSES = (LARGE_BYTES, ETHERNET_MSS + 1)  # the least sizes of large and jumbo segments
 _OPTION_BYTES = 40  # the most that TCP's options take from a segment
 
 
 def is_untried(size: int, receivers_syn: Syn | None, largest_acked: int) -> bool:
-    """Return whether so many bytes go in a segment of a class that has never been delivered."""
+    """Return whether `size` bytes need a larger class of segment than any that was delivered."""
     if receivers_syn and receivers_syn.mss:
         size = min(size, receivers_syn.mss)
     return bisect_right(_CLASSES, size) > bisect_right(_CLASSES, largest_acked)
 
 
 def least_full_bytes(receivers_syn: Syn | None, largest_acked: int) -> int:
-    """Return the size from which a segment that got through shows that the MTU is not to blame.
+    """Return the least size at which a delivered segment rules out an MTU problem.
 
-    That is a full one of Ethernet, unless the SYN allows larger ones and none was ever delivered.
+    That is a full Ethernet segment, unless the SYN allows larger segments and none was delivered.
     """
     full_bytes = ETHERNET_MSS - _OPTION_BYTES
     allowed = ((receivers_syn and receivers_syn.mss) or 0) - _OPTION_BYTES
@@ -34,7 +34,7 @@ def least_full_bytes(receivers_syn: Syn | None, largest_acked: int) -> int:
 
 
 def note_first_large(arrivals: SeenArrivals, counters: Counters) -> None:
-    """Note, for each stream, the first large segment that arrived in its turn."""
+    """Record each stream's first large segment that arrived in order."""
     stream_id = stream_id_of(arrivals.start)
     if counters.first_large[stream_id].all():
         return
@@ -46,5 +46,5 @@ def note_first_large(arrivals: SeenArrivals, counters: Counters) -> None:
 
 
 def may_find_mtu(start: Array, size: Array, first_large: Array | int) -> Array:
-    """Return a mask of the lost segments that path MTU discovery may have cost (RFC 1191)."""
+    """Return a mask of the lost segments that path MTU discovery (RFC 1191) may have caused."""
     return np.asarray((size >= LARGE_BYTES) & ((first_large == 0) | (start < first_large)))

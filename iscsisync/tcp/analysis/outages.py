@@ -1,4 +1,4 @@
-"""Bytes that did not get through for seconds, or ever; and whether only large segments failed."""
+"""Detect outages and MTU black holes: bytes that did not get through for seconds, or ever."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -21,8 +21,8 @@ from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import direction_of, peer_of, position_in, rows_of, stream_id_of
 from iscsisync.tcp.stream import Stream
 
-_EDGE_NS = 5 * 10**8  # what gets through this near either end of an outage says nothing about it
-_MOST_BLOCKS = 64  # of SACK, to look at
+_EDGE_NS = 5 * 10**8  # packets this near to either end of an outage are no evidence about it
+_MOST_BLOCKS = 64  # the most SACK blocks to examine
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -40,7 +40,7 @@ class _Wait(NamedTuple):
 
 
 class OutageDetector:
-    """Logs outages with their streams. There must be no capture duplicates among the copies."""
+    """Logs outages and MTU black holes as events. The copies must hold no capture duplicates."""
 
     def __init__(
         self,
@@ -53,7 +53,7 @@ class OutageDetector:
         self._copies, self._feedback = copies, feedback
         self._counters, self._stream_at = counters, stream_at
         self._trip_ns, self._least_ns = counters.trip_ns, OUTAGE_NS + tick_ns
-        self._stuck_since_ns: dict[int, int] = {}  # by slot
+        self._stuck_since_ns: dict[int, int] = {}  # by stream ID
 
     def note_passed(self, arrivals: SeenArrivals, stalls: Stalls) -> None:
         """Log the outages that came to an end."""
@@ -62,7 +62,7 @@ class OutageDetector:
             by_stream[stream_id_of(wait.position)].append(wait)
         for stream_id, waits in by_stream.items():
             standstills = self._feedback.standstills(stream_id, OUTAGE_NS)
-            # Several segments wait through one outage, and the earliest stands for them.
+            # Several segments wait through one outage. The earliest of them represents it.
             for still, own in _by_standstill(waits, standstills).items():
                 whole = envelope(wait.span for wait in own)
                 span = Span(
@@ -86,7 +86,7 @@ class OutageDetector:
                 yield _Wait(position, frame, Span(*span))
 
     def close(self, ended: Array, stalls: Stalls, last_ns: int) -> Stalls:
-        """Tell ended streams what they never delivered, and return the stalls that never ended."""
+        """Record what each ended stream never delivered, and return the stalls that never ended."""
         counters, copies, rows = self._counters, self._copies, list[tuple[int, int, Cause]]()
         streams = [self._stream_at(stream_id) for stream_id in np.flatnonzero(ended).tolist()]
         acked, taken = self._acked_while_open(streams), counters.acked.copy()
@@ -118,15 +118,15 @@ class OutageDetector:
                 if self._note(wait, has_passed=False):
                     self._stuck_since_ns[stream_id], cause = wait.span.since_ns, Cause.LOSS
                 rows.append((stream_id, wait.span.since_ns, cause))
-                if tries[stream_id]:  # nothing comes back either
+                if tries[stream_id]:  # the other direction is silent too
                     rows.append((peer_of(stream_id), wait.span.since_ns, cause))
-            # Past where the receiver stopped, a hole is no fault of the capture's.
+            # A hole beyond the point where the receiver stopped is not capture loss.
             if stream.undelivered_from > stream.data_end and not stream.is_stuck:
                 stream.lost_bytes = 0
         return _last_stalls(rows, counters, last_ns)
 
     def _acked_while_open(self, streams: list[Stream]) -> Array:
-        """Return how far each slot's bytes were acknowledged before either side gave up."""
+        """Return how far each stream was acknowledged before either side closed the connection."""
         acked = self._counters.acked.copy()
         closes = [(stream.stream_id, at.frame) for stream in streams if (at := _closed_at(stream))]
         stream_id, frame = np.array(closes, np.int64).reshape(-1, 2).T
@@ -138,7 +138,7 @@ class OutageDetector:
         return self._copies[rows_of(stream_id, self._copies.start)]
 
     def _tried_in_vain(self, stream: Stream, acked: int, last_ns: int) -> _Wait | None:
-        """Return the wait, if the first unacknowledged bytes were sent again and again."""
+        """Return the wait of the first unacknowledged bytes, if they were retransmitted in vain."""
         own, closed_at = self._own(stream.stream_id), _closed_at(stream)
         tries = own[(own.start <= acked) & (acked < own.end)]
         began, again_ns = _first(tries), int(tries.time_ns[-1])
@@ -150,7 +150,7 @@ class OutageDetector:
         )
 
     def _stood_at_hole(self, stream: Stream, acked: int) -> _Wait | None:
-        """Return the wait, if the receiver waited for bytes that the capture does not show."""
+        """Return the receiver's wait at a hole whose bytes the capture does not show, if any."""
         stream_id, counters = stream.stream_id, self._counters
         heard_ns = int(counters.last_ack_ns[stream_id])
         if acked < counters.acked[stream_id]:
@@ -170,8 +170,8 @@ class OutageDetector:
             stream.close.at if stream.close else None,
         )
         since = min(filter(None, signs), default=None)
-        if since and stream.close and since == stream.close.at:  # only its last word shows them
-            if heard_ns < since.time_ns:  # so the capture may lack both them and their ACK
+        if since and stream.close and since == stream.close.at:  # only the FIN or RST shows them
+            if heard_ns < since.time_ns:  # the capture may lack both the bytes and their ACK
                 return None
             since = since._replace(time_ns=int(counters.last_sent_ns[stream_id]) or since.time_ns)
             if stream.close.at.time_ns - since.time_ns < OUTAGE_NS:
@@ -200,7 +200,7 @@ class OutageDetector:
         late_ns = wait.span.until_ns - _EDGE_NS
         tries = own[(own.start <= position) & (position < own.end)]
         beyond = own[(own.start > position) & (own.time_ns < late_ns)]
-        if len(tries) and tries.time_ns[0] < late_ns:  # seen before the place where it was lost
+        if len(tries) and tries.time_ns[0] < late_ns:  # the capture point is before the loss
             size = int(tries.end[0] - tries.start[0])
             sacks = self._feedback.sacks_of(stream.stream_id)
             sacks = sacks[(sacks.acked == position) & (sacks.left > position)]
@@ -224,7 +224,7 @@ class OutageDetector:
         return size >= LARGE_BYTES and small_passed and sizes.max(initial=0) < min(size, full_bytes)
 
     def _heard_during(self, stream_id: int, wait: _Wait) -> bool:
-        """Return whether the other direction went on meanwhile, and did not repeat itself."""
+        """Return whether the other direction sent new data, and none twice, during a wait."""
         peer = self._own(peer_of(stream_id))
         peer = peer[
             (peer.time_ns > wait.span.since_ns + _EDGE_NS)
@@ -233,7 +233,7 @@ class OutageDetector:
         return len(peer) > 0 and not peer.behind.any()
 
     def _bare_acks_passed(self, stream_id: int, wait: _Wait, size: int) -> bool:
-        """Return whether the peer was heard meanwhile, so that small packets got through."""
+        """Return whether the peer sent packets during a wait, so that small packets passed."""
         alive = self._counters.last_ack_ns[stream_id] > wait.span.since_ns + _EDGE_NS
         is_stuck = (
             self._stream_at(stream_id).is_stuck and not self._own(peer_of(stream_id)).behind.any()
@@ -242,7 +242,7 @@ class OutageDetector:
         return never or self._heard_during(stream_id, wait)
 
     def _never_passed(self, stream_id: int, size: int) -> bool:
-        """Return whether no segment arrived of the size that so many bytes would go in."""
+        """Return whether the stream never delivered a segment of the class that `size` needs."""
         syn = self._stream_at(stream_id).peer.syn
         return is_untried(size, syn, int(self._counters.largest_acked[stream_id]))
 
@@ -252,7 +252,7 @@ def _first(copies: Copies) -> Moment:
 
 
 def _shown_ahead(stream: Stream, tries: Copies, wait: _Wait) -> bool:
-    """Return whether a bare segment came through long before the data that lay before it."""
+    """Return whether a bare ACK arrived long before the data that was sent ahead of it."""
     return not len(tries) and bool(
         stream.ahead and stream.ahead.time_ns < wait.span.until_ns - _EDGE_NS
     )
@@ -264,7 +264,7 @@ def _closed_at(stream: Stream) -> Moment | None:
 
 
 def _note_close(stream: Stream, acked: int) -> None:
-    """Tell a closed stream how much its receiver took, which one that closes first says."""
+    """Record how much of a closed stream was delivered. A receiver that closes first ACKs that."""
     own, peers = stream.close, stream.peer.close
     if peers and peers.acked is not None and not (own and own.at < peers.at):
         stream.undelivered_from = peers.acked
@@ -273,7 +273,7 @@ def _note_close(stream: Stream, acked: int) -> None:
 
 
 def _by_standstill(waits: list[_Wait], standstills: list[Span]) -> dict[Span, list[_Wait]]:
-    """Return, for each time in which the ACKs stood still, the waits that overlap it, in order."""
+    """Group the waits by the span, in which the ACKs did not advance, that they overlap."""
     index = SpanIndex(standstills, lambda span: span)
     found = defaultdict(list)
     for wait in sorted(
@@ -289,9 +289,9 @@ def _by_standstill(waits: list[_Wait], standstills: list[Span]) -> dict[Span, li
 
 
 def _long_waits(arrivals: SeenArrivals, acked: Array) -> Iterator[_Wait]:
-    """Yield the waits of bytes that arrived seconds late. With no ACKs, that is only assumed.
+    """Yield the waits of bytes that arrived seconds late.
 
-    While the bytes before them get through one by one, the path is not down.
+    A wait starts only once the bytes before it stop arriving, since until then the path is up.
     """
     late = np.flatnonzero((arrivals.time_ns != arrivals.seen_ns) | arrivals.filling)
     late = late[arrivals.filling[late] | (acked[stream_id_of(arrivals.start[late])] > 0)]
@@ -306,7 +306,7 @@ def _long_waits(arrivals: SeenArrivals, acked: Array) -> Iterator[_Wait]:
 
 
 def _last_stalls(rows: list[tuple[int, int, Cause]], counters: Counters, last_ns: int) -> Stalls:
-    """Return a stall for each slot, time and cause. It starts then, or at the last segment."""
+    """Return a stall for each (stream ID, time, cause), starting at the last segment or before."""
     stream_id, start_ns, cause = np.array(rows, np.int64).reshape(-1, 3).T
     stream_id, first = np.unique(stream_id, return_index=True)
     sent_ns = counters.last_sent_ns[stream_id]

@@ -1,4 +1,4 @@
-"""Segments and ACKs wait here until nothing later in the capture can change what they mean."""
+"""Hold segments and ACKs until nothing later in the capture can change their analysis."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -31,24 +31,24 @@ from iscsisync.tcp.stream import MOST_WINDOW_SCALE, Stream
 # After their ACK, bytes wait this many frames for a D-SACK or a capture duplicate.
 _GRACE_FRAMES = 4096
 _GRACE_BYTES_WITHOUT_ACKS = 16 << 20
-_LEAST_LEAD_NS = 10_000  # of an ACK over its data; a card with several queues is out by less
+_LEAST_LEAD_NS = 10_000  # the least lead of an ACK over its data that means clock skew
 
 
 @dataclass(eq=False, slots=True)
 class FinalSegments:
     arrivals: SeenArrivals
     pointers: Announcements  # `offset` is the position pointed at
-    lateness: Array  # of the arrivals
+    lateness: Array  # one value per arrival
     sent: Sent
     late: Late
     resent: Resent
     stalls: Stalls
     feedback: Feedback
-    watermark: Array  # by slot: the earliest frame whose bytes are still unsettled, or NEVER
+    watermark: Array  # by stream ID: the earliest frame whose bytes are not yet final, or NEVER
 
 
 class Scoreboard:
-    """Call `review`, choose a cut for each stream, and call `finalize`; again and again."""
+    """Analyses the history in rounds: call `review`, choose where to cut, then call `finalize`."""
 
     def __init__(self, counters: Counters, stream_at: Callable[[int], Stream]) -> None:
         self._counters, self._stream_at = counters, stream_at
@@ -69,7 +69,7 @@ class Scoreboard:
         self.new_rows += len(history)
 
     def review(self) -> SeenArrivals:
-        """Return all the unsettled arrivals as they now appear."""
+        """Return the current inference for all arrivals that are not yet final."""
         counters = self._counters
         self._open = seen = SegmentHistory.concat([self._open, *self._new])
         self._new, self.new_rows = [], 0
@@ -91,7 +91,7 @@ class Scoreboard:
         streams = [self._stream_at(stream_id) for stream_id in stream_ids.tolist()]
         counters.final[stream_ids] = [stream.start for stream in streams]
         counters.window_shift[stream_ids] = [_window_shift(stream) for stream in streams]
-        # The answer to a SYN never waits.
+        # A SYN is always answered at once, so the handshake gives a round-trip time.
         answers = [
             (side.stream_id, side.syn.answered_ns)
             for stream in streams
@@ -103,7 +103,7 @@ class Scoreboard:
         lower_to(counters.quickest_prompt_ack_ns, stream_ids, trips_ns)
 
     def final_until(self, last_frame: int) -> Array:
-        """Return, by slot, the position before which the review is final."""
+        """Return, by stream ID, the position before which the last `review` is final."""
         counters, acks = self._counters, self._open.acks
         unheard = counters.highest - _GRACE_BYTES_WITHOUT_ACKS
         final_until = np.where(counters.acked > 0, 0, unheard)
@@ -112,7 +112,7 @@ class Scoreboard:
         return final_until
 
     def finalize(self, cut: Array, ended: Array, clock: Clock, pauses: Pauses) -> FinalSegments:
-        """Return what lies below `cut`, and all of the ended slots, and forget it."""
+        """Return and forget the results before `cut`, and all results of the ended streams."""
         counters, seen, inference = self._counters, self._open, self._inference
         floor = counters.final.copy()
         cut = np.maximum(cut, floor)
@@ -194,7 +194,7 @@ class Scoreboard:
         raise_to(counters.largest_acked, own, np.maximum.reduceat(sizes, first))
 
     def _sent(self, done: Array, lateness: Array) -> Sent:
-        """Return the copies that are done with, and the stale ones, which repeat settled bytes."""
+        """Return the final copies, and the stale copies that retransmit bytes already final."""
         copies, stale, inference = self._open.copies, self._stale, self._inference
         stream_id, size = stream_id_of(copies.start), copies.end - copies.start
         learn_full_bytes(self._counters, stream_id, size, copies.tsval)
@@ -210,7 +210,7 @@ class Scoreboard:
         return Sent.concat([retransmissions, sent])
 
     def _time_acks(self, arrivals: SeenArrivals, cut: Array) -> None:
-        """Note the quickest ACKs, which give the round trip from here to each receiver."""
+        """Record the quickest ACKs, which give the round trip to each receiver."""
         acks = self._open.acks
         row = np.searchsorted(arrivals.end, acks.position)
         once = np.where(arrivals.time_ns == arrivals.seen_ns, arrivals.end, 0)
@@ -224,14 +224,14 @@ class Scoreboard:
             add_to(self._counters.early_ns, stream_id[early], -wait_ns[early])
         sample = is_exact & (wait_ns >= 0)
         lower_to(self._counters.quickest_ack_ns, stream_id[sample], wait_ns[sample])
-        # A bare ACK waits for nothing if it is quicker than any timer, or answers two segments.
+        # A bare ACK was not delayed if it is quicker than any timer, or answers two segments.
         several = (row - previous(row, 0) > 1) & ~changes(stream_id)
         sample &= (acks.bare > 0) & ((wait_ns < ACK_TIMER_NS) | several)
         lower_to(self._counters.quickest_prompt_ack_ns, stream_id[sample], wait_ns[sample])
 
 
 def _window_shift(stream: Stream) -> int:
-    """Return the scale of the windows offered to a stream, plus 1; or 0 without the SYNs."""
+    """Return the window scale of a stream's receiver plus 1, or 0 if the SYNs were not seen."""
     own, peers = stream.syn, stream.peer.syn
     if not (own and peers):
         return 0

@@ -1,4 +1,4 @@
-"""Find where a stream fell silent, and what is known of each such time."""
+"""Find the silences of a stream, the periods in which it sent nothing, and facts about them."""
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from iscsisync.tcp.counters import Counters
 from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import peer_of, stream_id_of
 
-ACK_TIMER_NS = 30 * 10**6  # below the least delay of an ACK that waits for its timer
-# A shorter gap is only the scheduler's doing; a longer one is a silence on any path.
+ACK_TIMER_NS = 30 * 10**6  # less than any delayed-ACK timer
+# A gap under the first value is scheduling noise. One over the second is a silence on any path.
 _LEAST_SILENCE_NS, ALWAYS_A_SILENCE_NS = 200_000, 10**6
 _FAR_NS = 2 * 10**6  # a sender this far away has many segments on their way at any time
 _BACKOFF = 2.2  # a sender doubles its timeout, and its timer is coarse
@@ -19,15 +19,15 @@ _PROMPT_NS = 500_000  # a sender that was waiting for an ACK goes on within this
 
 
 class Silences(Copies):
-    """The segments that each ended one."""
+    """One row per silence, holding the segment that ended it."""
 
-    row: Array  # among the copies
+    row: Array  # the segment's row among the copies
     since_frame: Array
     since_ns: Array
-    reach: Array  # how far the data before it had got
-    size_before: Array  # of the segment that began it
-    end_before: Array  # of the same, or 0
-    skipped: Array  # IP IDs
+    reach: Array  # the highest position sent before the silence
+    size_before: Array  # the size of the last segment before the silence
+    end_before: Array  # the end of that segment, or 0
+    skipped: Array  # IP IDs that were skipped during the silence
 
     @property
     def stream_id(self) -> Array:
@@ -39,7 +39,7 @@ class Silences(Copies):
 
     @property
     def is_mending(self) -> Array:
-        """Return a mask of the repeats that go on where the repeat before them ended."""
+        """Return a mask of the retransmissions that continue where the previous one ended."""
         return np.asarray((self.behind > 0) & (self.start == self.end_before))
 
 
@@ -70,20 +70,20 @@ def find_silences(copies: Copies, counters: Counters) -> Silences:
 
 
 def awaited_ack_ns(silences: Silences, feedback: Feedback, counters: Counters) -> Array:
-    """Return when a delayed ACK came that the sender was plainly waiting for, or 0.
+    """Return the time of the delayed ACK that the sender was waiting for, or 0 if there is none.
 
-    A sender that mends a burst of losses may send one repeat for each ACK, and waits likewise.
+    A sender that repairs a burst of losses may send one retransmission per ACK, and wait too.
     """
     stream_id = silences.stream_id
     awaited = np.where(silences.is_mending, silences.start, silences.reach)
     before, has_before, ack, there = feedback.around(awaited)
-    # An ACK is late if it is the first for the last bytes sent, and the receiver sat on them.
+    # An ACK is delayed if it is the first for the last bytes sent, and the receiver held it back.
     is_first = ack.position == awaited
     is_late = ack.time_ns - silences.since_ns >= ACK_TIMER_NS + counters.trip_ns[stream_id]
     is_late &= ~has_before | (ack.time_ns - before.time_ns >= ACK_TIMER_NS)
     back_ns = counters.trip_ns[peer_of(stream_id)]
     is_prompt = _is_prompt(silences.time_ns, ack.time_ns, back_ns, counters.blur_ns(0)[stream_id])
-    # Nagle's rule holds back only a small segment, and a full window only in mid-burst.
+    # Nagle's algorithm holds back only a small segment, and a full window only in mid-burst.
     is_held = (silences.end - silences.start < LARGE_BYTES) | (silences.size_before >= LARGE_BYTES)
     is_plain = there & (ack.bare > 0) & (ack.insistent == 0)
     was_awaited = is_plain & is_first & is_late & is_prompt & is_held
@@ -93,15 +93,15 @@ def awaited_ack_ns(silences: Silences, feedback: Feedback, counters: Counters) -
 def got_through_ns(
     position: Array, since_ns: Array, sent_ns: Array, feedback: Feedback, counters: Counters
 ) -> tuple[Array, Array]:
-    """Return, for repeats after a timeout, when the path worked again and when the ACK came, or 0.
+    """For retransmissions after a timeout, return when the path worked again, and the ACK's time.
 
-    It worked when the repeat was sent, unless that too went unanswered, and an ACK came before the
-    next try.
+    The path worked when the retransmission was sent, unless that went unanswered too and an ACK
+    came before the next try. The ACK's time is 0 if there was none.
     """
     _, _, ack, there = feedback.around(position + 1)
     late_ns = ack.time_ns - sent_ns - counters.round_trip_ns[stream_id_of(position)]
     was_in_vain = (late_ns > LONGEST_ACK_DELAY_NS) & (late_ns < _BACKOFF * (sent_ns - since_ns))
-    was_in_vain &= counters.bare_acks[stream_id_of(position)] > 0  # else an answer would not show
+    was_in_vain &= counters.bare_acks[stream_id_of(position)] > 0  # else an answer is not seen
     return np.where(there & was_in_vain, ack.time_ns, sent_ns), np.where(there, ack.time_ns, 0)
 
 
@@ -118,7 +118,7 @@ def waited_for_ack(
     feedback: Feedback,
     counters: Counters,
 ) -> Array:
-    """Return a mask of the pauses that an ACK ended at once: the sender was only held back."""
+    """Return a mask of the pauses that ended as soon as an ACK came."""
     back_ns = counters.trip_ns[peer_of(stream_id_of(start))]
     ack, there = feedback.last_before(start, frame)
     waited = there & (ack.bare > 0) & (ack.position < start) & (ack.time_ns > since_ns)
@@ -139,7 +139,7 @@ def had_no_room(
     """Return a mask of the silences in which the receiver's window was open, but full."""
     stream_id, round_trip_ns = silences.stream_id, counters.round_trip_ns[silences.stream_id]
     shift = counters.window_shift[stream_id] - 1
-    # The sender acts on the ACKs that passed here one trip ago.
+    # The sender acts on the ACKs that passed the capture point one trip earlier.
     middle_ns = silences.since_ns + silences.length_ns // 2
     ack, there = feedback.last_by(silences.start, middle_ns - counters.trip_ns[peer_of(stream_id)])
     edge = ack.position + (ack.window.astype(np.int64) << shift.clip(min=0))

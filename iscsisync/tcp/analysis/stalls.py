@@ -1,4 +1,4 @@
-"""Say why a stream fell silent. docs/forensics.md says what each cause rests on."""
+"""Find the cause of each stall of a stream. docs/forensics.md gives the evidence for each cause."""
 
 from dataclasses import replace
 from enum import IntEnum
@@ -31,7 +31,7 @@ _FIRST_TIMEOUTS_NS = (
     (395 * 10**6, 450 * 10**6),
     (995 * 10**6, 1100 * 10**6),
 )
-_TRIES_IN_AN_OUTAGE = 4  # a segment and three repeats, at 0.2, 0.6 and 1.4 s
+_TRIES_IN_AN_OUTAGE = 4  # a segment and three retransmissions, at 0.2, 0.6 and 1.4 s
 _MOST_DOUBLINGS = 9  # after which every system has given up
 
 
@@ -42,28 +42,28 @@ class Cause(IntEnum):
     DELAYED_ACK = 3
     HIDDEN = 4  # the capture lacks what was sent meanwhile
     # These three are hints, and count only while a command waits on the stream.
-    REPEATED_LOSS = 5  # a segment was lost, and the IP IDs show that its repeats were too
-    UNSEEN_LOSS = 6  # the stream's own IP IDs show tries that never came
+    REPEATED_LOSS = 5  # the IP IDs show that a lost segment's retransmissions were lost too
+    UNSEEN_LOSS = 6  # the stream's IP IDs show transmissions that never arrived
     PAUSE_FRAMES = 7
-    # A stream with nothing to send is silent too, so the rest matter only inside a PDU.
-    SENDER = 8  # its IP IDs, or a capture taken there, show that it sent nothing
+    # A stream with nothing to send is silent too, so the causes below count only inside a PDU.
+    SENDER = 8  # IP IDs, or a capture at the sender, show that the sender sent nothing
     LIKE_A_TIMEOUT = 9
     UNKNOWN = 10
 
 
 class Timer(IntEnum):
-    """What ended a silence."""
+    """The timer that ended a silence."""
 
     NONE = 0
     PROBE = 1
     TIMEOUT = 2
-    DELAYED_ACK = 3  # the receiver's timer, whose ACK let the sender repeat a segment
+    DELAYED_ACK = 3  # the receiver's timer, whose ACK let the sender retransmit
 
 
 class Stalls(Table):
-    """Silences that were long or had a cause. One with no frame never ended."""
+    """Silences that were long or had a known cause. A stall whose frame is 0 never ended."""
 
-    position: Array  # of the segment that ended it
+    position: Array  # the position of the segment that ended the stall
     frame: Array
     start_ns: Array
     end_ns: Array
@@ -102,7 +102,7 @@ class StallDetector:
             silences, timer == Timer.TIMEOUT, feedback, counters
         )
 
-        # A copy that nobody needed, such as most loss probes, held nothing up.
+        # A needless retransmission, as most loss probes are, delayed nothing.
         is_needed = (
             lookup(lateness, np.searchsorted(arrivals.end, silences.start, "right"), 0)
             == Lateness.LOST
@@ -118,14 +118,14 @@ class StallDetector:
         is_like_timeout = np.zeros(len(silences), bool)
         for least_ns, most_ns in _FIRST_TIMEOUTS_NS:
             is_like_timeout |= (length_ns >= least_ns) & (length_ns <= most_ns + 2 * round_trip_ns)
-        # A sender that has met a shut window runs a timer for that, of the same length.
+        # After a zero window, the sender's persist timer has the same length as a timeout.
         is_like_timeout &= ~np.isin(stream_id, feedback.shut_stream_ids())
         # Where a capture at the sender shows all its bytes acknowledged, nothing held it back.
         _, _, ack, is_acked = feedback.around(silences.reach)
         was_free = is_acked & (2 * (silences.time_ns - ack.time_ns) > length_ns) & is_next
         was_free &= counters.is_at_receiver[peer_of(stream_id)] & ~is_like_timeout
         sent_nothing = was_free | counters.counts_ids[stream_id] & (silences.skipped == 0)
-        sent_nothing &= counters.acked[stream_id] > 0  # else a shut window would not show
+        sent_nothing &= counters.acked[stream_id] > 0  # without ACKs a zero window is not seen
         # The first of these that applies is the cause.
         causes = {
             Cause.SHUT_WINDOW: shut,
@@ -150,22 +150,22 @@ class StallDetector:
             silences.time_ns,
         )
         stalls = Stalls(silences.start, silences.frame, silences.since_ns, end_ns, cause, timer)
-        # Where the peer's last repeat is long unanswered, the capture lacks an ACK or more repeats.
+        # If the peer's last retransmission is long unanswered, the capture lacks some packets.
         is_unanswered = (cause == Cause.LOSS) & (peer_acked_ns - end_ns > LONGEST_ACK_DELAY_NS)
         unseen = replace(stalls, start_ns=end_ns, end_ns=peer_acked_ns)[is_unanswered & is_wanted]
         unseen.cause[:], unseen.timer[:] = Cause.HIDDEN, Timer.NONE
         return Stalls.concat([stalls[(cause >= 0) & is_wanted], unseen])
 
     def _shows_tries(self, silences: Silences, length_ns: Array, is_wanted: Array) -> Array:
-        """Return a mask of the silences over which the IP IDs show tries that never came.
+        """Return a mask of the silences in which the IP IDs show transmissions that never arrived.
 
-        They can only where the stream has shown them to be its own, by standing still over earlier
-        pauses (RFC 6864), and where the capture is not known to miss its packets.
+        This needs a stream with its own ID counter, which stood still over earlier pauses (RFC
+        6864), and a capture that is not known to miss packets.
         """
         counters, stream_id, skipped = self._counters, silences.stream_id, silences.skipped
         is_pause = (silences.start == silences.reach) & (length_ns >= ACK_TIMER_NS)
         is_quiet = is_pause & (skipped == 0)
-        # Each try that never came took an ID, and doubled the wait. One more is for a loss probe.
+        # Each lost transmission took an ID and doubled the timeout. One more is for a loss probe.
         is_noisy = is_pause & (skipped > 1 + np.log2(1 + length_ns.clip(min=0) / TIMEOUT_NS))
         first = latest_row(changes(stream_id))
 
@@ -181,7 +181,7 @@ class StallDetector:
         is_own &= counters.bare_acks[peer_of(stream_id)] + counters.bare_acks[stream_id] > 0
         first_ns = _FIRST_TIMEOUTS_NS[-1][1] + 2 * counters.round_trip_ns[stream_id]
         longest_ns = first_ns * (2.0 ** skipped.clip(0, _MOST_DOUBLINGS) - 1)
-        # One that has shut its window is heard from, and its ACKs take IDs too.
+        # A host with a zero window still sends ACKs, and they take IP IDs too.
         peer = position_in(peer_of(stream_id))
         is_own &= ~self._feedback.shut_between(peer, silences.since_frame, silences.frame)
         # The sender may have had nothing to send until it last took something from its peer.
@@ -193,7 +193,7 @@ class StallDetector:
 
 
 def _timers(silences: Silences, length_ns: Array, feedback: Feedback) -> Array:
-    """Return what ended each silence. A timeout resends the first segment, a probe the last."""
+    """Return the timer that ended each silence, judged by which segment was sent again."""
     resent = silences.behind > 0
     ack, there = feedback.last_before(silences.start, silences.frame)
     asked = there & (ack.insistent > 0) & (ack.frame > silences.since_frame)
@@ -206,7 +206,7 @@ def _timers(silences: Silences, length_ns: Array, feedback: Feedback) -> Array:
 def _peer_resent(
     silences: Silences, timed_out: Array, feedback: Feedback, counters: Counters
 ) -> tuple[Array, Array]:
-    """Return until when in each silence the peer timed out, and when it got its ACK; or 0."""
+    """Return when in each silence the peer last retransmitted and when it got its ACK, or 0."""
     timeouts = silences[timed_out]
     peer = position_in(peer_of(silences.stream_id))
     clock = on_clock(timeouts.start, timeouts.frame)

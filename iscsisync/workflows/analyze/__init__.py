@@ -1,1 +1,4 @@
-"""`analyze`: what happened, and what each scheme would have buffered."""
+"""The work of `analyze`: score the schemes on a capture, and sum up its commands and problems.
+
+`analyser` drives the other modules, and `result` defines what it returns.
+"""

@@ -1,4 +1,4 @@
-"""`analyze`: what happened, and what each scheme would have buffered."""
+"""Run `analyze` on a capture, and build its result."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -56,7 +56,7 @@ class _Ended:
     record: ConnectionRecord
     queue_depth: int
     streams: list[StreamRecord]  # with the counts of the period
-    scores: list[Score]  # of those streams
+    scores: list[Score]  # one per stream
 
 
 @dataclass(frozen=True, eq=False)

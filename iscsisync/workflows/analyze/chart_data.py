@@ -1,4 +1,4 @@
-"""What the page needs beyond the analysis, gathered in bounded memory."""
+"""Gather the data that the charts need beyond the analysis, in bounded memory."""
 
 from datetime import tzinfo
 
@@ -19,22 +19,23 @@ from iscsisync.workflows.analyze.timeline import Timeline
 from iscsisync.workflows.listings.command_columns import command_rows, finalize
 from iscsisync.workflows.listings.rows import Row
 
-SLOWEST, FAILED, EVENTS = 10, 50, 500  # the most that are shown
+SLOWEST, FAILED, EVENTS = 10, 50, 500  # the most rows that each table shows
 _BINS_PER_LUN = 512
 
 
 class ChartData:
     def __init__(self) -> None:
-        self.timeline, self.by_lun = Timeline(), Timeline(_BINS_PER_LUN)  # a row a `LunIndex`
+        # `by_lun` has one row per LUN
+        self.timeline, self.by_lun = Timeline(), Timeline(_BINS_PER_LUN)
         self.luns: list[Lun] = []
         self.losses: list[Event] = []
         self.zone: tzinfo | None = None
         self.slowest: list[Row] = []
-        self.failed: list[Row] = []  # the routine ones last
+        self.failed: list[Row] = []  # routine failures last
         self.events: list[JudgedEvent] = []
         self.problems: list[JudgedProblem] = []
         self.all_events = self.until_ns = 0
-        self._failed: dict[int, list[Row]] = {}  # the first few with each excuse
+        self._failed: dict[int, list[Row]] = {}  # the first few rows of each expected error
         self._has_begun = False
 
     def add(self, diagnosed: DiagnosedChunk, wanted: Array, display_filter: DisplayFilter) -> None:

@@ -1,4 +1,4 @@
-"""Count the bytes, the PDUs and the segments of a period, as the capture's own are counted."""
+"""Count the bytes, PDUs and segments of a period, in the same way as for the whole capture."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ class _Holes:
 class PeriodCounter:
     def __init__(self) -> None:
         self._counters = Counters()
-        # These two are by slot.
+        # These two are keyed by stream ID.
         self._pdu_counts: defaultdict[int, PduCounts] = defaultdict(PduCounts)
         self._holes: defaultdict[int, _Holes] = defaultdict(_Holes)
 
@@ -44,7 +44,7 @@ class PeriodCounter:
         self._add_holes(arrivals, period)
 
     def narrowed(self, stream: StreamRecord) -> StreamRecord:
-        """Return the record of a stream that has ended, with the period's counts for its own."""
+        """Return an ended stream's record, with the period's counts in place of the capture's."""
         stream_id = stream.stream_id
         counts = self._pdu_counts.pop(stream_id, PduCounts())
         holes = self._holes.pop(stream_id, _Holes())

@@ -1,4 +1,4 @@
-"""Each volume's I/O sizes, and how much of its I/O is sequential or aligned."""
+"""Profile each volume's I/O: its sizes, and how much of it is sequential or aligned."""
 
 from collections import Counter, defaultdict
 
@@ -9,18 +9,18 @@ from iscsisync.diagnosis.diagnoser import DiagnosedChunk
 from iscsisync.scsi.cdb import block_ranges
 
 _RECENT, _ALIGNMENT_BYTES = 32, 4096
-_MOST_WAITING = 1 << 16  # for an earlier command that is still open
+_MOST_WAITING = 1 << 16  # the most accesses that wait for an earlier open command
 
 
 class _Accesses(Table):
     volume: Array
     frame: Array
-    start: Array  # this and the next: blocks
+    start: Array  # `start` and `end` count blocks
     end: Array
 
 
 class Profiles:
-    """The attributes are by volume. The placed reads and writes are those that name blocks."""
+    """Counts by volume. `placed` counts the reads and writes whose blocks are known."""
 
     def __init__(self) -> None:
         self.sizes: defaultdict[int, Counter[int]] = defaultdict(Counter)
@@ -28,7 +28,7 @@ class Profiles:
         self._waiting = self._recent = _Accesses.empty()
 
     def add(self, diagnosed: DiagnosedChunk, wanted: Array, volumes: Array, count: int) -> None:
-        """`volumes` has each command's, which is less than `count`."""
+        """Add a chunk's commands. `volumes` has each command's volume number, below `count`."""
         commands = diagnosed.tasks.commands
         rows = np.flatnonzero(wanted & (diagnosed.reads | diagnosed.writes))
         size, volume = commands.fields["transfer_length"][rows].astype(np.int64), volumes[rows]
@@ -48,7 +48,7 @@ class Profiles:
         self.finalize(int(diagnosed.tasks.open_since.min()))
 
     def finalize(self, watermark: int) -> None:
-        """Judge those issued before a frame, since no earlier one is yet to come."""
+        """Classify the accesses issued before a frame. No earlier access may be added later."""
         waiting = self._waiting
         if len(waiting) > _MOST_WAITING:
             watermark = max(watermark, int(np.median(waiting.frame)))

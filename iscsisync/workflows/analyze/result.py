@@ -47,8 +47,8 @@ class StreamSummary:
     marker_interval: int | None
     urgent_pointers: UrgentPointers | None
     schemes: dict[str, SchemeFigures]
-    undelivered_bytes: int  # of the missing ones
-    lost_segments: int  # this and the next: as far as the capture can tell them apart
+    undelivered_bytes: int  # the missing bytes that the network never delivered
+    lost_segments: int  # lost and reordered count only what the capture can tell apart
     reordered_segments: int
     wire_segments: int
 
@@ -86,7 +86,7 @@ class Totals:
 class PathSummary:
     initiator: str
     target: str
-    segments: int  # on the wire, both ways
+    segments: int  # data segments on the wire, in both directions
     lost_segments: int
 
 
@@ -94,11 +94,11 @@ class PathSummary:
 class CaptureComparison:
     """Two captures of the same connections."""
 
-    at_initiator: str  # this and the next: the file that lies nearer to that end
+    at_initiator: str  # the file that was captured nearer to each end
     at_target: str
-    duration_s: float  # that both cover
+    duration_s: float  # the time that both captures cover
     connections: int
-    lost_from_initiator: int  # this and the next: segments that left one and missed the other
+    lost_from_initiator: int  # segments that left one capture point and never reached the other
     lost_from_target: int
 
 
@@ -109,7 +109,7 @@ class Latencies:
     p90_s: float
     p99_s: float
     max_s: float
-    lower_bounds: int  # so many of the times are only that
+    lower_bounds: int  # this many of the times are only lower bounds
 
 
 @dataclass(frozen=True)
@@ -122,9 +122,9 @@ class CommandSummary:
     max_queue_depth: int
     failed: int
     time_shares: dict[str, float]
-    routine_failures: int  # of the failed ones
-    unproven_share: float  # of the time: it counts for an end, but may have been a queue's
-    commands_per_s: float | None  # this and the next: over the time that any host was present
+    routine_failures: int  # included in `failed`
+    unproven_share: float  # the share of the time charged to an end that may have been a queue's
+    commands_per_s: float | None  # both rates are over the time in which any host was present
     bytes_per_s: float | None
 
 
@@ -144,7 +144,7 @@ class Volume:
     p99_s: float | None
     routine_failures: int
     initiator_name: str | None
-    read_share: float | None  # these four are of the reads and writes that were served
+    read_share: float | None  # these four fields describe the reads and writes that succeeded
     io_sizes: dict[str, int]
     sequential_share: float | None
     aligned_share: float | None
@@ -169,5 +169,5 @@ class Analysis:
     comparisons: list[CaptureComparison]
 
     def to_dict(self) -> dict[str, Any]:
-        """The same as `iscsisync analyze --format json` prints."""
+        """Return what `iscsisync analyze --format json` prints."""
         return {**HEADING, **plain(self)}

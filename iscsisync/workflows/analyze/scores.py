@@ -1,4 +1,4 @@
-"""Score each excerpt's traces under the schemes, and keep the sums."""
+"""Score each chunk's traces under every scheme, and keep the totals."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
@@ -31,7 +31,7 @@ class Scorer:
         self._names, self._settings, self._timeline = names, settings, timeline
         self._receivers: dict[int, int] = {}  # a number for each address
         self._shared = SharedPeaks(len(names))
-        self.scores: defaultdict[int, Score] = defaultdict(Score)  # by slot
+        self.scores: defaultdict[int, Score] = defaultdict(Score)  # by stream ID
         self._episodes: defaultdict[str, list[Episodes]] = defaultdict(list)
 
     @property

@@ -1,4 +1,4 @@
-"""Sum up the commands of a capture: times, queue depth, and the same for each volume."""
+"""Sum up a capture's commands: outcomes, latencies, queue depth and where the time went."""
 
 from collections import Counter
 from statistics import median
@@ -14,11 +14,11 @@ from iscsisync.tcp.positions import connection_of, offset_of, position_in, strea
 from iscsisync.workflows.analyze.result import CommandSummary, ConnectionSummary, Latencies, Volume
 from iscsisync.workflows.analyze.timeline import Timeline
 
-_REMEMBERED_COMMANDS = 65_536  # that overlap one still open; past it the depth may be low
+_REMEMBERED_COMMANDS = 65_536  # past this many overlapping commands, the depth may be low
 
 
 class _Outstanding(Table):
-    """From which frame to which, as positions in their connection's first slot."""
+    """The frames during which commands were outstanding, as positions by connection."""
 
     begin: Array
     end: Array
@@ -43,7 +43,7 @@ class CommandMeter:
         self._served: list[_Served] = []
         self._recent = _Outstanding.empty()
         self.depths: dict[int, int] = {}  # by connection
-        self.worst = dict.fromkeys(PARTS, (0, 0))  # the most that one command waited; its frame
+        self.worst = dict.fromkeys(PARTS, (0, 0))  # each part's longest wait, and its frame
 
     def add(self, diagnosed: DiagnosedChunk, wanted: Array) -> None:
         commands, waits = diagnosed.tasks.commands, diagnosed.waits
@@ -74,7 +74,7 @@ class CommandMeter:
             self._timeline.add_commands(commands)
 
     def _add_depths(self, commands: Commands, diagnosed: DiagnosedChunk, wanted: Array) -> None:
-        """Nobody knows how long a command was outstanding whose answer lies in a gap."""
+        """Update the queue depths. Commands whose answer lies in a gap are left out."""
         connection = connection_of(commands.stream_id)
         new = _Outstanding(
             position_in(connection, commands.frame),

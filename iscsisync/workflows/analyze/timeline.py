@@ -1,4 +1,4 @@
-"""Figures over time for the page, in a bounded number of bins. Spikes are kept as maxima."""
+"""Figures over time for the charts, in a bounded number of bins. Spikes are kept as maxima."""
 
 import numpy as np
 
@@ -7,13 +7,13 @@ from iscsisync.scsi.commands import Commands
 
 BINS = 8192
 _FINEST_NS = 10**4
-_MOST_CELLS, _LEAST_BINS = 1 << 19, 32  # of one series; with many rows, the bins get wider
+_MOST_CELLS, _LEAST_BINS = 1 << 19, 32  # per series; with many rows, the bins get wider
 
 
 class Timeline:
-    """The bins start at the capture's first packet, and widen as it goes on.
+    """Named series of time bins, which start at `origin_ns` and widen as the capture goes on.
 
-    Each series has a row of bins for each of several things, or just one.
+    Each series has one row of bins, or one row per LUN.
     """
 
     def __init__(self, bins: int = BINS) -> None:
@@ -37,7 +37,7 @@ class Timeline:
     def spread(
         self, name: str, since_ns: Array, until_ns: Array, amounts: Array, rows: Array
     ) -> None:
-        """Add amounts that each accrue evenly over a time. Ask `accrued` for them."""
+        """Add amounts that each accrue evenly over a span of time. `accrued` returns them."""
         until_ns = np.maximum(until_ns, since_ns + _FINEST_NS)
         rates = amounts / (until_ns - since_ns)
         for edges_ns, change in ((since_ns, rates), (until_ns, -rates)):
@@ -64,7 +64,7 @@ class Timeline:
         self.raise_to("slowest", commands.first_ns, commands.total_ns, rows)
 
     def add_buffer(self, scheme: str, moments_ns: Array, levels: Array) -> None:
-        """A level holds until the next moment, however many bins away that is."""
+        """Add a scheme's buffer levels. Each level holds until the next moment."""
         self.raise_to(scheme, moments_ns, levels)
         bins = self._bins_of(moments_ns)
         until = following(bins, 0)
@@ -73,7 +73,7 @@ class Timeline:
             np.maximum(held, levels[row], out=held)
 
     def reach(self, time_ns: int) -> int:
-        """Make room up to that time, and return the number of bins until then."""
+        """Extend the timeline to a time, and return the number of bins up to it."""
         while time_ns - self.origin_ns >= self._bins * self.bin_ns:
             self._widen()
             self._pad()

@@ -22,7 +22,7 @@ _Key = tuple[Host, str, int]  # the host, the target and the LUN
 
 
 class Presence:
-    """A connection counts from its first PDU to its last, or while a command waits on it."""
+    """Tracks when each host was present: from a connection's first PDU to its last activity."""
 
     def __init__(self) -> None:
         self._open: dict[int, Span] = {}  # by connection
@@ -46,7 +46,7 @@ class Presence:
                 self._spans[host_of(record.login, record.endpoints[0].address)].append(life)
 
     def seconds(self, hosts: Iterable[Host], period: Span) -> float:
-        """Return for how much of a period any of some hosts was present."""
+        """Return for how many seconds of a period any of some hosts was present."""
         spans = joined(span for host in hosts for span in self._spans[host])
         within_ns = (
             min(until, period.until_ns) - max(since, period.since_ns) for since, until in spans
@@ -55,7 +55,7 @@ class Presence:
 
 
 class _Use(Table):
-    """A row a volume."""
+    """Totals with one row per volume."""
 
     commands: Array
     failed: Array
@@ -66,7 +66,7 @@ class _Use(Table):
 
 
 class _ExpectedErrors(Table):
-    """Failures that are routine unless they go on."""
+    """Failures that are routine unless they persist."""
 
     volume: Array
     refusal: Array
@@ -98,7 +98,7 @@ class VolumeMeter:
         self._presence.add(diagnosed)
 
     def volumes(self, meter: CommandMeter, period: Span | None) -> list[tuple[Volume, list[Lun]]]:
-        """Return each volume with its LUN on each path. With no period, no times are known."""
+        """Return each volume with its LUN on each path. If `period` is None, no times are known."""
         members, profiles = defaultdict(list), self._profiles
         for lun, number in zip(self._diagnoser.index.luns, self._volume_of, strict=True):
             members[number].append(lun)
@@ -159,7 +159,7 @@ def _key(lun: Lun) -> _Key:
 
 
 def worst_first(volumes: list[tuple[Volume, list[Lun]]], problems: list[Problem]) -> list[Volume]:
-    """Return the volumes in the order of their problems, then of their errors and their times."""
+    """Sort volumes by the rank of their problems, then by their errors and their latency."""
     ranks: dict[tuple[str, str, int | None], int] = {}
     for rank, problem in enumerate(problems):
         ranks.setdefault((problem.initiator, problem.target, problem.lun), rank)

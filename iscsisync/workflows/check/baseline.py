@@ -18,7 +18,7 @@ from iscsisync.placement.schemes import DEFAULT_SCHEMES
 from iscsisync.simulation.trials.experiment import Experiment
 
 FORMAT_VERSION = 1
-MODEL = 4  # raise it with any change that moves a simulated figure
+MODEL = 4  # raise this number with any change that moves a simulated figure
 _MAX_FILE_BYTES = 256 << 20
 _LARGEST = {int: 2**64, float: 2**128}
 
@@ -42,13 +42,13 @@ class StoredFigures:
 @dataclass(frozen=True)
 class StoredSimulatedFigures(StoredFigures):
     mean_peak_bytes: int
-    buffered_margin_bytes: int  # this and the next: half of the 95% interval
+    buffered_margin_bytes: int  # each margin is half of the 95% interval
     peak_margin_bytes: int
 
 
 @dataclass(frozen=True)
 class StoredParameters:
-    """All that the figures depend on, beside the trace."""
+    """Everything besides the capture that the simulated figures depend on."""
 
     marker_interval: int
     drop_rate: float
@@ -59,7 +59,7 @@ class StoredParameters:
     bandwidth_bps: float
     window_bytes: int
     mss: int
-    model: int | None = None  # of the simulator; the first did not say
+    model: int | None = None  # the simulator's MODEL; None in the oldest baselines
 
     def experiment(self) -> Experiment:
         return experiment_of(
@@ -74,7 +74,7 @@ def experiment_of(
     rtt_s: float | None = None,
     **rest: Any,
 ) -> Experiment:
-    """From stored parameters, all or some: the path is not known until a trace is read."""
+    """Build an experiment from stored parameters. The path's may be missing."""
     bandwidths, rtts = tuple(listed(bandwidth_bps)), tuple(listed(rtt_s))
     return Experiment(
         (drop_rate,), (marker_interval,), rtts_s=rtts, bandwidths_bps=bandwidths, **rest
@@ -91,7 +91,7 @@ class Observed:
     faults: dict[str, int]
     schemes: dict[str, StoredFigures]
     errors: dict[str, int] | None = None  # findings, by code; None if the baseline has none
-    rules: int | None = None  # by which the faults and errors were found; the first did not say
+    rules: int | None = None  # the version of the detection rules; None in the oldest baselines
 
 
 @dataclass(frozen=True)
@@ -100,14 +100,14 @@ class Served:
 
     count: int
     mean_bytes: int
-    p50_s: float | None  # these are None where the capture has no times
+    p50_s: float | None  # the times are None if the capture has no timestamps
     p99_s: float | None
     p99_without_loss_s: float | None
 
 
 @dataclass(frozen=True)
 class Health:
-    """What `analyze` says of a trace, and what it takes to tell a change in that from chance."""
+    """What `analyze` says of a capture, with the statistics that tell a change from chance."""
 
     recording: str  # tells one recording from another
     problems: dict[str, int]  # by cause
@@ -116,9 +116,9 @@ class Health:
     time_shares: dict[str, float]
     segments: int
     lost_segments: int
-    lost_squares: int  # the sum of the squares of the losses that came together
+    lost_squares: int  # the sum of the squared sizes of the bursts of loss
     timeouts: int
-    buffered_squares: dict[str, float]  # by scheme: the same of what each episode buffered
+    buffered_squares: dict[str, float]  # by scheme: the sum of squares of the episodes' bytes
     login: dict[str, str]
 
 
@@ -127,11 +127,11 @@ class BaselineEntry:
     observed: Observed
     parameters: StoredParameters
     simulated: dict[str, StoredSimulatedFigures]
-    health: Health | None = None  # None if an earlier release made it
+    health: Health | None = None  # None if an earlier release made the entry
 
 
 def trace_key(trace: Path, baseline: Path) -> str:
-    """The same on every system, and wherever the checkout lies."""
+    """Return the capture's baseline key: its POSIX path relative to the baseline file."""
     place = os.path.join(os.path.realpath(trace.parent), trace.name)
     try:
         place = os.path.relpath(place, os.path.realpath(baseline.parent))
@@ -155,7 +155,7 @@ def load(path: Path) -> dict[str, BaselineEntry]:
 
 
 def parse(content: bytes, name: str) -> dict[str, BaselineEntry]:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """Parse a baseline in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     try:
         document = json.loads(content, object_pairs_hook=_without_repeats)
         version = _typed(
@@ -200,7 +200,7 @@ def save(path: Path, entries: dict[str, BaselineEntry]) -> None:
 
 
 def _without_unknowns(values: Any) -> Any:
-    """So an entry from an earlier release is written again just as it was."""
+    """Remove None values, so that an earlier release's entry is written back unchanged."""
     if not isinstance(values, dict):
         return values
     return {key: _without_unknowns(value) for key, value in values.items() if value is not None}
@@ -208,7 +208,7 @@ def _without_unknowns(values: Any) -> Any:
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(dict(pairs)) < len(pairs):
-        raise ValueError("a key stands twice, as after a bad merge")
+        raise ValueError("a key appears twice, as after a bad merge")
     return dict(pairs)
 
 
@@ -228,10 +228,10 @@ def _typed(kind: Any, value: Any, where: str) -> Any:
         items = _typed(dict, value, where).items()
         return {key: _typed(get_args(kind)[1], item, f"{where}: {key}") for key, item in items}
     numeric = kind in (int, float)
-    if kind is int and type(value) is float and value.is_integer():  # as some JSON tools write it
+    if kind is int and type(value) is float and value.is_integer():  # some JSON tools write 5.0
         value = int(value)
     if type(value) not in ((int, float) if kind is float else (kind,)) or (
         numeric and not 0 <= value <= _LARGEST[kind]
     ):
-        raise ValueError(f"{where} is missing or is no {'count' if kind is int else kind.__name__}")
+        raise ValueError(f"{where} is missing or not a {'count' if kind is int else kind.__name__}")
     return value

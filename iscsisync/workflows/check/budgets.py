@@ -14,7 +14,7 @@ _LATENCIES = ("p50", "p90", "p99", "max")
 
 @dataclass(frozen=True)
 class Budgets:
-    peaks: dict[str, int] = field(default_factory=dict)  # this and the next: by scheme
+    peaks: dict[str, int] = field(default_factory=dict)  # peaks and shares are keyed by scheme
     shares: dict[str, float] = field(default_factory=dict)
     latencies_s: dict[str, float] = field(default_factory=dict)  # by percentile
     loss_rate: float | None = None
@@ -39,7 +39,7 @@ class Budgets:
             problems = Change("problems", "count", 0, len(seen.headlines), "over budget")
             yield Moved(problems, seen.headlines[0].words)
         yield from self._latencies(seen)
-        # Each path is held against it by itself, so that healthy ones never dilute a sick one.
+        # The limit applies to each path by itself, so that healthy paths cannot hide a lossy one.
         worst = max(
             (path.lost_segments / max(1, path.segments) for path in analysis.paths), default=0
         )
@@ -51,7 +51,7 @@ class Budgets:
         commands = seen.analysis.commands
         if self.latencies_s and not (commands.reads or commands.writes):
             change = Change("timed reads and writes", "count", 1, 0, "worse")
-            yield Moved(change, "no read or write has a time to hold against the budget")
+            yield Moved(change, "no read or write has a latency to compare with the budget")
         for kind, times in (("read", commands.reads), ("write", commands.writes)):
             for name, most_s in self.latencies_s.items():
                 if times and (time_s := getattr(times, f"{name}_s")) > most_s:

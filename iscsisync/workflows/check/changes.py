@@ -1,4 +1,4 @@
-"""A figure that has moved, and the words for that."""
+"""A figure that has changed, and how to describe the change."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,4 +38,4 @@ class Change:
 
 class Moved(NamedTuple):
     change: Change
-    words: str = ""  # what a colleague would say, if not `Change.in_words`
+    words: str = ""  # a plainer description than `Change.in_words`, if there is one

@@ -1,4 +1,4 @@
-"""What moved between a baseline and a trace, and whether that is a regression."""
+"""Compare a capture with its baseline, and decide which changes are regressions."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ from iscsisync.workflows.check.old_baselines import (
 
 # A figure near zero is compared as if it were this large, or any flicker would be a regression.
 _SMALL_SHARE, _SMALL_PEAK_BYTES = 0.01, 16 << 10
-# One blocked path shows as any of these, by what happened to be under way.
+# A blocked path shows as any of these codes, depending on what was in progress.
 _OF_A_BLOCKED_PATH = {
     Code.OUTAGE,
     Code.MTU_BLACK_HOLE,
@@ -51,11 +51,11 @@ class BaselineComparison:
     old: Observed
     old_health: Health | None
     new: Observation
-    simulated: tuple[Simulated, Simulated]  # the old and the new; empty if they are not compared
+    simulated: tuple[Simulated, Simulated]  # old and new; empty if they are not compared
     tolerance: float | None  # None: exact
 
     def moved(self) -> Iterator[Moved]:
-        """Yield what moved, the most telling first."""
+        """Yield the figures that changed, the most significant first."""
         if self._health:
             known = [headline for headline in self.new.headlines if self._could_find(headline.code)]
             yield from self._health.moved(known)
@@ -73,7 +73,7 @@ class BaselineComparison:
             yield from self._tolerantly()
 
     def notes(self) -> Iterator[str]:
-        """Yield a sentence on each way in which the two are not recordings of the same thing."""
+        """Yield a sentence for each change of workload or login settings."""
         if self._workload_changes:
             said = f"The workload changed: {in_a_row(self._workload_changes)}."
             left_out = " So buffers are not compared, and latencies only beyond what that explains."
@@ -102,7 +102,7 @@ class BaselineComparison:
         return could_find(self.old.rules or 1, code, is_same_trace=self._is_same_trace)
 
     def _new_errors(self) -> Iterator[Moved]:
-        """Yield error findings that the baseline lacks. One that recorded none cannot know them."""
+        """Yield the error findings that the baseline lacks, if it recorded findings at all."""
         if self.old.errors is None:
             return
         known = {*self.old.errors, *self.new.observed.faults}
@@ -151,7 +151,7 @@ class BaselineComparison:
         was, held = self.old.schemes[name], self.new.observed.schemes[name]
         sizes = [figures.direct_bytes + figures.buffered_bytes for figures in (was, held)]
         squares = self.new.health.buffered_squares[name]
-        # A baseline that lacks its own is taken to have had episodes like the new ones.
+        # A baseline without squares is assumed to have had episodes like the new ones.
         old_squares = squares * was.buffered_bytes / max(1, held.buffered_bytes)
         if self.old_health:
             old_squares = self.old_health.buffered_squares.get(name, old_squares)
@@ -165,7 +165,7 @@ class BaselineComparison:
             )
 
     def _simulated(self, name: str) -> Iterator[Moved]:
-        """On a trace recorded afresh the same seed hits other bytes, which chance allows for."""
+        """Compare simulated figures, with a margin since the seed may hit other bytes."""
         was, held = (schemes[name] for schemes in self.simulated)
         sizes = [max(1, figures.direct_bytes + figures.buffered_bytes) for figures in (was, held)]
         noise_margin = noise.of_means(

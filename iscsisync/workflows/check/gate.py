@@ -1,4 +1,4 @@
-"""`check`: hold each trace against its baseline or another capture, and against the budgets."""
+"""Run `check`: compare each capture with its baseline or another capture, and the budgets."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -63,7 +63,8 @@ class Gate:
     update: bool = False
     tolerance: float | None = DEFAULT_TOLERANCE  # None: exact
     budgets: Budgets = field(default_factory=Budgets)
-    choices: dict[str, Any] = field(default_factory=dict)  # those of DEFAULT_CHOICES given
+    # the options of DEFAULT_CHOICES that were given
+    choices: dict[str, Any] = field(default_factory=dict)
     jobs: int = 1
     against: tuple[str, ...] = ()  # the files of a capture that stands in for a baseline
 
@@ -106,7 +107,7 @@ class Gate:
             )
         if "-" in names and (self.baseline or "drop_rate" in self.choices):
             raise ParameterError(
-                "standard input can only be held against budgets: save the trace to a file"
+                "standard input can only be checked against budgets: save the trace to a file"
             )
         baseline.experiment_of(**DEFAULT_CHOICES | self.choices)
 
@@ -119,7 +120,7 @@ class Gate:
         notes = list(comparison.notes() if comparison else ())
         changes = [figure.change for figure in moved]
         if any(change.fails for change in changes):
-            # What fell because something else broke has not got better.
+            # A figure that fell because something else broke is not an improvement.
             changes = [
                 replace(c, verdict="differs") if c.verdict == "better" else c for c in changes
             ]
@@ -188,7 +189,7 @@ class Gate:
 
 
 def _reason(moved: list[Moved], comparison: BaselineComparison | None) -> str:
-    """Return the first thing that got worse; and if that is a latency, what lies behind it."""
+    """Return the first thing that got worse. For a latency, add what caused it."""
     first, *others = (figure for figure in moved if figure.change.fails)
     words = first.words or first.change.in_words
     if first.change.unit != "seconds" or first.change.verdict != "worse":

@@ -1,4 +1,4 @@
-"""Whether a trace's users would say that it got worse: its problems, its times and its losses."""
+"""Decide whether users would say that a capture got worse: its problems, latency and loss."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -15,7 +15,7 @@ from iscsisync.workflows.check.observation import Headline
 
 _SLOWER, _SLOWER_BY_S = 2, 0.002
 _LEAST_COMMANDS = {"p50": 5, "p99": 100}  # with fewer, one hiccup would decide
-_NEARLY = 0.8  # a figure this near to another, or to a problem's threshold, is much the same
+_NEARLY = 0.8  # two figures within this ratio count as about equal
 _NOTABLE_TIME_SHARE = 0.1
 
 
@@ -27,7 +27,7 @@ class HealthComparison:
         self._old, self._new, self._tolerance = old, new, tolerance
 
     def moved(self, headlines: list[Headline]) -> Iterator[Moved]:
-        """Yield what moved, the most telling first. The headlines are the new trace's."""
+        """Yield the figures that changed, most significant first. `headlines` are the new ones."""
         old, new = self._old, self._new
         if old.served and not new.served:
             before = sum(served.count for served in old.served.values())
@@ -85,7 +85,7 @@ class HealthComparison:
                     continue
                 is_worse = _is_slower(factor * before_s, now_s)
                 if is_worse and name == "p99" and self._is_loss_by_chance:
-                    # One timeout holds up a whole queue, and so decides the percentile.
+                    # One timeout delays a whole queue, and so decides the percentile.
                     is_worse = _is_slower(factor * before_s, new.p99_without_loss_s or 0)
                 if is_worse:
                     change = Change(f"{kind[:-1]} {name}", "seconds", before_s, now_s, "worse")
@@ -106,7 +106,7 @@ class HealthComparison:
                 yield Moved(Change(f"{cause} problems", "count", old[cause], 0, "better"))
 
     def _was_nearly_there(self, code: str) -> bool:
-        """Return whether the baseline lacks a problem only by a threshold that chance can cross."""
+        """Return whether the baseline missed this problem's threshold only by chance."""
         old, new = self._old, self._new
         if code == "lost-segments":
             was_lossy = old.lost_segments > 1 and 4 * self._loss_rates[0] >= LEAST_LOST_SHARE
@@ -117,12 +117,12 @@ class HealthComparison:
         return False
 
     def where_time_went(self) -> str | None:
-        """Return words on the part of the commands' time that grew most, if that is notable."""
+        """Describe the part of the commands' time that grew most, if it grew notably."""
         old, new = self._old.time_shares, self._new.time_shares
         part = max(new, key=lambda name: new[name] - old.get(name, 0))
         if new[part] - old.get(part, 0) < _NOTABLE_TIME_SHARE:
             return None
-        spent = f"{new[part]:.0%} of the time is spent {PLACES[part]}"
+        spent = f"{new[part]:.0%} of command latency is {PLACES[part]}"
         return f"{spent}, where it was {old.get(part, 0):.0%}"
 
 
@@ -158,7 +158,7 @@ def workload_changes(old: Health, new: Health) -> Iterator[str]:
         sizes = old.served[kind].mean_bytes, new.served[kind].mean_bytes
         if differs(*sizes):
             yield "{} were {} on average and are {}".format(kind, *map(units.size, sizes))
-    # One more or less is within what a capture can tell.
+    # A capture cannot measure the queue depth more exactly than to within one.
     if differs(old.queue_depth, new.queue_depth) and abs(old.queue_depth - new.queue_depth) > 1:
         yield f"the queue depth was {old.queue_depth:,} and is {new.queue_depth:,}"
 
@@ -169,7 +169,7 @@ def _read_share(health: Health) -> float:
 
 
 def growth(old: Health, new: Health) -> float:
-    """Return by what factor more bytes may be ahead of a command, or 1 if not notably more."""
+    """Return the factor by which a changed workload increased the queued bytes, or 1."""
     before, now = map(_queued_bytes, (old, new))
     return max(1, now / before) if before and any(workload_changes(old, new)) else 1
 
@@ -182,7 +182,7 @@ def _queued_bytes(health: Health) -> float:
 
 
 def login_changes(old: Health, new: Health) -> Iterator[str]:
-    """Yield the keys that differ. A capture that lacks the login has none to differ."""
+    """Yield a phrase for each login key that differs, if both captures show a login."""
     for key in sorted({*old.login, *new.login}) if old.login and new.login else ():
         before, now = (health.login.get(key, "not negotiated") for health in (old, new))
         if before != now:

@@ -1,16 +1,16 @@
-"""How much two recordings of the same thing may differ. docs/ci.md gives the method."""
+"""Calculate how much two recordings of the same thing may differ. docs/ci.md gives the method."""
 
 from math import hypot, sqrt
 
 from iscsisync.common.columns import Array
 
-# Some twenty figures are compared, and all together may leave chance once in twenty times.
+# About twenty figures are compared. Together they may exceed these margins once in twenty times.
 _DEVIATIONS, _LEAST_LIKELIHOOD = 3, 0.001
 _DEVIATIONS_IN_95 = 1.96
 
 
 def of_rates(squares: float, before_size: float, now_size: float) -> float:
-    """Return how far two rates may lie apart, if both are sums of random events over a size.
+    """Return the noise margin of two rates, each a sum of random events divided by a size.
 
     `squares` is the sum of the squares of both recordings' events.
     """
@@ -18,11 +18,11 @@ def of_rates(squares: float, before_size: float, now_size: float) -> float:
 
 
 def of_means(before_margin: float, now_margin: float) -> float:
-    """Return how far two means may lie apart, given half of each one's 95% interval."""
+    """Return the noise margin of two means, given half of each one's 95% interval."""
     return _DEVIATIONS / _DEVIATIONS_IN_95 * hypot(before_margin, now_margin)
 
 
 def explains_peaks(peaks: Array, limit: float, before_size: float, now_size: float) -> bool:
-    """Return whether luck can have given the new recording all the episodes above a limit."""
+    """Return whether chance can explain that all episodes above a limit are in the new capture."""
     share = now_size / max(1, before_size + now_size)
     return bool(share ** int((peaks > limit).sum()) > _LEAST_LIKELIHOOD)

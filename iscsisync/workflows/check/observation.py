@@ -1,4 +1,4 @@
-"""Read one trace, and keep what the gate compares of `analyze`'s problems and counts."""
+"""Read one capture, and keep the figures that `check` compares."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from iscsisync.workflows.analyze.result import Analysis
 from iscsisync.workflows.check.baseline import Health, Observed, Served, StoredFigures
 from iscsisync.workflows.check.old_baselines import RULES
 
-_FRAMES_TOGETHER = 32  # losses within such a run of frames may have had one cause
+_FRAMES_TOGETHER = 32  # losses within this many frames may have had one cause
 _TIMEOUTS = (Code.RETRANSMISSION_TIMEOUT, Code.TAIL_LOSS)
 
 
@@ -39,7 +39,7 @@ class Observation:
     dissector: Dissector
     observed: Observed
     health: Health
-    headlines: list[Headline]  # of the problems, the verdict's first
+    headlines: list[Headline]  # one per problem, most serious first
     episode_peaks: dict[str, Array]  # by scheme
 
 

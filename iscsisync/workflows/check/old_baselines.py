@@ -1,6 +1,7 @@
-"""Which release could find what, so that an old baseline misses only what it could not have known.
+"""Allowances for old baselines: what each version of the rules could and could not detect.
 
-A new code goes under a new number. So does, in `_WIDENED`, one that is now found in more traces.
+List a new code under a new number in `_BROUGHT`. List a code that is now found in more captures
+under a new number in `_WIDENED`.
 """
 
 from iscsisync.common.codes import Code
@@ -29,9 +30,10 @@ _WIDENED_BY = {code: rules for rules, codes in _WIDENED.items() for code in code
 
 
 def could_find(rules: int, code: str, *, is_same_trace: bool) -> bool:
-    """Return whether a baseline made by these rules says anything by lacking a code.
+    """Return whether a baseline made by these rules would have recorded a code, if it applied.
 
-    On the very trace that it was made from, a code that has since been widened says nothing either.
+    For the very capture that the baseline was made from, a code that has since been widened would
+    not.
     """
     if is_same_trace and _WIDENED_BY.get(code, 0) > rules:
         return False

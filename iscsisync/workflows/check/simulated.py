@@ -17,7 +17,7 @@ from iscsisync.workflows.check.baseline import (
 from iscsisync.workflows.simulate.simulator import simulate
 from iscsisync.workflows.simulate.traffic import from_collected
 
-MOST_CONNECTIONS, _MOST_SEGMENTS = 8, 16_000  # the sample: the beginnings of the largest ones
+MOST_CONNECTIONS, _MOST_SEGMENTS = 8, 16_000  # the sample is the start of the largest connections
 
 
 def simulate_sample(
@@ -28,7 +28,7 @@ def simulate_sample(
     parameters: StoredParameters | None,
     jobs: int,
 ) -> tuple[StoredParameters, dict[str, StoredSimulatedFigures]]:
-    """The path is measured once and stored, so that one night's timing moves no figure."""
+    """Simulate a sample of a capture. The path is measured once and stored, to keep it stable."""
     traffic = from_collected(collector, dissector, name, baseline.experiment_of(**choices))
     path = traffic.flows[busiest(traffic.flows)].path
     measured: dict[str, Any] = {key: within_range(key, value) for key, value in vars(path).items()}

@@ -16,7 +16,7 @@ class Traces:
         """`known` has the keys of the baseline's traces."""
         self._baseline, self._known = baseline, known
         self.paths: dict[str, str] = {}  # by key
-        self.gone: list[str] = []  # the keys of those that have vanished from their folders
+        self.gone: list[str] = []  # the keys of captures that have vanished from their folders
         self.warnings: list[WarningMessage] = []
         for name in names:
             is_folder = name != "-" and Path(name).is_dir()
@@ -30,7 +30,8 @@ class Traces:
 
     def _in_folder(self, folder: Path) -> Iterator[Path]:
         for path in _files_under(folder):
-            # What should be a capture is checked even if it is empty or garbled, and so fails.
+            # A file that should be a capture is checked even if it is empty or garbled, and so
+            # fails.
             named = self._key(path) in self._known or CAPTURE_NAME.search(path.name)
             try:
                 if named or holds_capture(str(path)):
@@ -50,7 +51,7 @@ class Traces:
 
 
 def _files_under(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    """Links are followed, but not round in a circle; hidden names are passed over."""
+    """Yield the files under a folder, except dot files. Links are followed, but not in loops."""
     if folder.resolve() not in above:
         for path in sorted(path for path in folder.iterdir() if not path.name.startswith(".")):
             if path.is_dir():

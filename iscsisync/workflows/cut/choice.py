@@ -1,4 +1,4 @@
-"""Which connections are written, and for which time."""
+"""Choose the packets to write: their connections and their time."""
 
 from collections import defaultdict
 
@@ -19,7 +19,7 @@ class PacketChoice:
     ) -> None:
         """`host` is an address, which narrows the selection further."""
         self.span, self._selection, self._host = span, selection, host
-        # By a connection's ends, the first and last frame of each login that is kept.
+        # For each connection's endpoints: the first and last frame of each login that is kept.
         self._logins: defaultdict[frozenset[Endpoint], list[tuple[int, int]]] = defaultdict(list)
         for record, (login_end, last_ns) in first_pass.lives.items():
             own = self._logins[frozenset(record.endpoints)]

@@ -1,4 +1,4 @@
-"""`cut`: read the capture once for its PDUs, and again to write the chosen packets."""
+"""Run `cut`: read the capture once for its PDUs, and again to write the chosen packets."""
 
 import os
 import tempfile
@@ -167,7 +167,7 @@ class Cutter:
         return output
 
     def _numbers(self, frames: Array, first: int, last: int) -> Array:
-        """Return the number under which the first reading counted each frame, or 0."""
+        """Return the number that the first pass gave each frame, or 0 if it left the frame out."""
         changed = Renumbered.concat(list(self._renumbered.around(first, last)))
         row = np.searchsorted(changed.frame, frames)
         return np.where(
@@ -175,7 +175,7 @@ class Cutter:
         )
 
     def _ending(self, until_ns: int, layout: FileFormat) -> bytes:
-        """Return an empty frame at that time, if only other traffic showed a problem to go on."""
+        """Return an empty frame at `until_ns`, so that a problem keeps its original length."""
         if until_ns < self._times_ns[1] + _NOTABLE_SILENCE_NS:
             return b""
         last, nothing = self._last[-1:], np.zeros(1, np.int64)
@@ -186,7 +186,7 @@ class Cutter:
 
 
 def _rereadable(path: str, stack: ExitStack) -> str:
-    """Return the name of a file, or of a private copy of what a pipe brings."""
+    """Return a file's name, or the name of a private copy if it is a pipe."""
     if is_regular(path):
         return path
     copy = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "piped")

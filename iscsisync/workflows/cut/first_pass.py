@@ -1,4 +1,4 @@
-"""The first reading: find the connections, and which safe bytes go into which frames."""
+"""The first pass of `cut`: find the connections, and the safe bytes of each frame."""
 
 import pickle
 import tempfile
@@ -22,7 +22,7 @@ from iscsisync.tcp.history import Copies
 from iscsisync.tcp.positions import connection_of, stream_id_of
 from iscsisync.workflows.cut.safe import Pieces, SafeBytes
 
-_CHUNKS_KEPT = 3  # so long is a PDU remembered for a retransmission, and a packet for its PDU
+_CHUNKS_KEPT = 3  # PDUs and packets are remembered this long, for retransmissions
 _BUCKET_BITS = 15
 T = TypeVar("T")
 
@@ -31,13 +31,13 @@ class Patches(NamedTuple):
     """Bytes to put into frames."""
 
     frame: Array
-    at: Array  # in the frame's TCP payload
+    at: Array  # the offset in the frame's TCP payload
     size: Array
-    data: Array  # those of all, end to end
+    data: Array  # the bytes of all patches, end to end
 
 
 class Renumbered(Table):
-    """Frames that count under another number, or under 0 if another capture point's copy does."""
+    """Frames that the first pass renumbered. Number 0 marks a second capture point's copy."""
 
     frame: Array
     number: Array
@@ -46,8 +46,8 @@ class Renumbered(Table):
 class _Carriers(Table):
     frame: Array
     start: Array
-    end: Array  # of what the file holds
-    age: Array  # in excerpts
+    end: Array  # the end of the captured bytes
+    age: Array  # in chunks
 
 
 class FrameStore(AbstractContextManager["FrameStore[T]"], Generic[T]):
@@ -65,7 +65,7 @@ class FrameStore(AbstractContextManager["FrameStore[T]"], Generic[T]):
         pickle.dump(value, self._file)
 
     def around(self, first_frame: int, last_frame: int) -> Iterator[T]:
-        """Yield at least those for these frames. Nothing can be added afterwards."""
+        """Yield the values for these frames, and perhaps more. Nothing can be added afterwards."""
         for bucket in range(first_frame >> _BUCKET_BITS, (last_frame >> _BUCKET_BITS) + 1):
             for place in self._places.get(bucket, ()):
                 self._file.seek(place)
@@ -81,7 +81,7 @@ class FirstPass:
     def __init__(
         self, source: Input, patches: FrameStore[Patches] | None, renumbered: FrameStore[Renumbered]
     ) -> None:
-        """With no shelf for patches, none are worked out."""
+        """If `patches` is None, the safe bytes are not worked out."""
         observers = Observers(self._note_numbers, self._note_copies if patches else None)
         self.diagnoser = Diagnoser(source, observers=observers)
         self.dissector = self.diagnoser.dissector
@@ -89,9 +89,9 @@ class FirstPass:
         self._new: list[_Carriers] = []
         self._carriers = _Carriers.empty()
         self._recent = deque[list[Pieces]](maxlen=_CHUNKS_KEPT)
-        self._login_ends: dict[int, int] = {}  # this and the next: by connection, while it lasts
+        self._login_ends: dict[int, int] = {}  # this dictionary and the next are by open connection
         self._last_ns: dict[int, int] = {}
-        self.lives: dict[ConnectionRecord, tuple[int, int]] = {}  # those two of each that has ended
+        self.lives: dict[ConnectionRecord, tuple[int, int]] = {}  # both values, once it has ended
 
     def run(self) -> None:
         for diagnosed in self.diagnoser:
@@ -138,7 +138,7 @@ class FirstPass:
         for pieces in self._recent[-1]:
             _store_patches(carriers, pieces, store)
 
-        # An ended connection's slots go to another, whose bytes must not meet its packets.
+        # An ended connection's stream IDs are reused, so its packets must be forgotten.
         ended = [
             stream.stream_id
             for connection in self.dissector.flows.ended

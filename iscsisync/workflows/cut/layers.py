@@ -1,4 +1,4 @@
-"""Decode a batch for rewriting: keep where each header lies, and join IP fragments in one frame."""
+"""Decode a batch for rewriting: record where each header lies, and join IP fragments."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ _IPV6_BYTES, _DONT_FRAGMENT = 40, 0x40
 class Decoded:
     batch: Batch
     segments: Segments
-    layers: list[tuple[int, Packets]]  # the outer ones first
+    layers: list[tuple[int, Packets]]  # outermost first
 
     @property
     def rows(self) -> Array:
@@ -65,7 +65,7 @@ def decode(decoder: LayerDecoder, batch: Batch) -> Decoded:
         parts.append(_joined(buffer, int(frames.offset[row]), paths[row], unseen))
         frames.offset[row], frames.captured_bytes[row] = size, len(parts[-1])
         frames.wire_bytes[row], size = len(parts[-1]) + unseen, size + len(parts[-1])
-    # What is left of the fragments must not be joined a second time.
+    # The other fragments must not be joined a second time.
     frames.wire_bytes[np.setdiff1d(first.of_kind(*_IRREGULAR).row, joined.row)] = 0
     more = np.frombuffer(b"".join([*parts, bytes(SLACK_BYTES)]), np.uint8)
     return LayerDecoder().decode(Batch(np.concatenate([buffer, more]), frames))
@@ -91,7 +91,7 @@ def _joined(buffer: Array, start: int, path: list[tuple[int, int, int, int]], un
 
 
 def _restate(frame: bytearray, protocol: int, ip_at: int, at: int, end: int) -> None:
-    """Make an IP header, and UDP's after it, say that their packet is whole and runs to `end`."""
+    """Rewrite an IP header, and any UDP header, for an unfragmented packet that ends at `end`."""
 
     def put_length(place: int, length: int) -> None:
         frame[place : place + 2] = (length if length < 1 << 16 else 0).to_bytes(2)

@@ -1,4 +1,4 @@
-"""The second reading: write each chosen frame's headers and patches, and zeros for the rest."""
+"""The second pass of `cut`: write each frame's headers and safe bytes, and zeros for the rest."""
 
 from dataclasses import dataclass
 
@@ -28,8 +28,8 @@ class Chosen(Table):
     """Frames to write."""
 
     row: Array
-    number: Array  # as the first reading had it
-    headers_end: Array  # in the batch's buffer; up to here its bytes are safe
+    number: Array  # the frame's number in the first pass
+    headers_end: Array  # an offset in the batch's buffer; the bytes before it are safe
 
 
 def signals(decoded: Decoded, choice: PacketChoice) -> Chosen:
@@ -54,24 +54,24 @@ def signals(decoded: Decoded, choice: PacketChoice) -> Chosen:
 
 @dataclass(eq=False, slots=True)
 class Redaction:
-    """One batch's frames, on their way into a buffer of zeros."""
+    """Copies the safe parts of one batch's frames into a buffer of zeros."""
 
     decoded: Decoded
     output: Array
-    shift: Array  # by row of the frames: from the batch's buffer to the output
+    shift: Array  # by frame row: add this to a batch offset to get the output offset
     is_written: Array
 
     def write(
         self, chosen: Chosen, segments: Segments, rows: Array, patches: list[Patches]
     ) -> None:
-        """Write the chosen frames. The segments are in these rows of them, in order of number."""
+        """Write the chosen frames. `rows` has each segment's frame row, in order of number."""
         buffer, frames = self.decoded.batch.buffer, self.decoded.batch.frames
         start = frames.offset[chosen.row]
         size = np.minimum(chosen.headers_end - start, frames.captured_bytes[chosen.row])
         copy_ranges(self.output, start + self.shift[chosen.row], buffer, start, size)
         shift = self.shift[rows]
         options = read_options(buffer, segments)
-        options = options[~np.isin(options.kind, _HARMLESS_OPTIONS)]  # a signature covers the data
+        options = options[~np.isin(options.kind, _HARMLESS_OPTIONS)]  # these may sign the data
         for at, size in each(options.value_at + shift[options.row], options.value_bytes):
             self.output[at : at + size] = 0
         end = frames.offset[rows] + frames.captured_bytes[rows]
@@ -86,7 +86,7 @@ class Redaction:
                 )
 
     def _patch(self, segments: Segments, shift: Array, parts: list[Patches]) -> Array:
-        """Put the patches in, and return what they add to each segment's checksum."""
+        """Write the patches, and return what they add to each segment's checksum."""
         if not (parts and len(segments)):
             return np.zeros(len(segments), np.int64)
         frame, at, size, data = map(np.concatenate, zip(*parts, strict=True))
@@ -94,7 +94,7 @@ class Redaction:
         own = np.flatnonzero((segments.frame[row] == frame) & (at + size <= segments.captured[row]))
         key = frame[own] << _AT_BITS | at[own]
         order = np.argsort(key, kind="stable")
-        own = own[order[following(changes(key[order]), True)]]  # the last for each place
+        own = own[order[following(changes(key[order]), True)]]  # the last patch per place wins
         row, at, size, data_at = row[own], at[own], size[own], offsets_of(size)[own]
         copy_ranges(self.output, segments.payload_at[row] + shift[row] + at, data, data_at, size)
         return np.bincount(row, word_sums(data, data_at, size, at & 1), len(segments)).astype(
@@ -111,9 +111,9 @@ class Redaction:
         fields[field_at] = checksums(sums + of_payload + pseudo_header)
 
     def _sum_layer(self, kind: int, ip_at: Array, at: Array, end: Array, wire_end: Array) -> None:
-        """Replace whatever else was worked out from the payload."""
+        """Recalculate or clear an outer layer's field that depends on the payload."""
         output = self.output
-        if kind == UDP:  # a tunnel needs none, over IPv6 either (RFC 6935)
+        if kind == UDP:  # a tunnel needs no checksum, even over IPv6 (RFC 6935)
             windows(output, _U16)[at + 6] = 0
             return
         rows = output[at] & _GRE_HAS_CHECKSUM > 0 if kind == GRE else slice(None)

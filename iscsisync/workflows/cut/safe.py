@@ -1,6 +1,6 @@
-"""What of each PDU is known to be safe, with digests and markers worked out for that.
+"""Pick the bytes of each PDU that are safe to keep, and recalculate digests and markers.
 
-The bytes come from the framed PDUs, never from a packet, so nothing else can slip in beside them.
+The bytes come from framed PDUs and never from a packet, so nothing else can slip in.
 """
 
 from collections.abc import Iterator
@@ -35,7 +35,7 @@ _DESCRIBING = {
 
 @dataclass(eq=False, slots=True)
 class Pieces:
-    """Ranges of streams, in order and apart, and the bytes that stand there."""
+    """Ascending, disjoint ranges of streams, with their bytes."""
 
     start: Array
     size: Array
@@ -58,7 +58,7 @@ class Pieces:
         return Pieces(self.start[rows], self.size[rows], self.data_at[rows], self.data)
 
     def on_the_wire(self, grids: dict[int, MarkerGrid]) -> "Pieces":
-        """Return the same bytes at positions that count markers, and cut where one falls."""
+        """Return the same bytes at wire positions, split wherever a marker falls."""
         if not grids:
             return self
         first, interval = np.zeros_like(self.start), np.zeros_like(self.start)
@@ -70,7 +70,7 @@ class Pieces:
             np.where(interval > 0, (at - first) // interval.clip(min=1) + 1, 0).clip(min=0)
             for at in (self.start, end - 1)
         )
-        row, markers = expand(low, high + 1)  # each part comes after so many markers
+        row, markers = expand(low, high + 1)  # the number of markers before each part
         edge = first[row] + markers * interval[row]
         start = np.where(markers == low[row], self.start[row], edge - interval[row])
         size = np.where(markers == high[row], end[row], edge) - start
@@ -82,11 +82,11 @@ class SafeBytes:
     def __init__(self) -> None:
         self._unended: dict[
             int, tuple[int, bytes]
-        ] = {}  # by slot: where text goes on, and from what
+        ] = {}  # by stream ID: where text continues, and its unfinished pair
         self._grids: dict[int, MarkerGrid] = {}
 
     def of(self, chunk: Chunk, tasks: Tasks) -> list[Pieces]:
-        """Return what to keep of an excerpt. Where two pieces coincide, the later one counts."""
+        """Return the bytes to keep from a chunk. Where two pieces overlap, the later one wins."""
         pdus = chunk.pdus
         self._grids |= chunk.grids
         plain = [*_headers(pdus), _zero_digests(pdus), Pieces.of(list(self._details(pdus)))]
@@ -112,7 +112,7 @@ class SafeBytes:
                 sense_bytes = min(int.from_bytes(detail[:_SENSE_LENGTH_BYTES]), _MOST_SENSE_BYTES)
                 yield from _with_digest(pdus, row, detail[: _SENSE_LENGTH_BYTES + sense_bytes])
             elif opcode == h.REJECT and is_plausible(detail[: h.BHS_BYTES]):
-                # A target that has lost step quotes whatever it took for a header.
+                # A target that has lost sync quotes whatever it took for a header.
                 yield from _with_digest(pdus, row, detail[: h.BHS_BYTES])
 
     def _text(self, pdus: TimedPdus, row: int, text: bytes) -> bytes:
@@ -151,7 +151,7 @@ def _zero_digests(pdus: TimedPdus) -> Pieces:
 
 @lru_cache(maxsize=4096)
 def _digest(kept: bytes, size: int, check: int) -> bytes:
-    """Return the digest of some bytes and the zeros after them. Only a good one stays good."""
+    """Return the digest of the kept bytes padded with zeros. A bad digest stays bad."""
     digest = h.digest_of(kept.ljust(size, b"\0"))
     return digest if check == DigestCheck.GOOD else bytes(byte ^ 0xFF for byte in digest)
 

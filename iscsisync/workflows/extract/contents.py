@@ -15,14 +15,14 @@ from iscsisync.workflows.extract.effects import Action, Touch
 from iscsisync.workflows.extract.operations import Completion
 from iscsisync.workflows.extract.spool import Spool
 
-_RIVALS = 8  # a change is held against this many of the latest writes; it stays in doubt otherwise
+_RIVALS = 8  # a change is ordered against this many of the latest writes
 _COMPARED_BYTES = 16 << 20
 
 
 class Extents(Table):
     start: Array
     end: Array
-    spooled: Array  # of the first byte; if it has a period, of the block
+    spooled: Array  # the spool offset of the first byte, or of the repeated block
     period: Array
     confirmed: Array
 
@@ -45,7 +45,7 @@ def contents(touches: list[Touch], spool: Spool, skew_ns: int) -> Extents:
 
 
 def _stretches(touches: list[Touch]) -> Iterator[tuple[int, int, list[Touch]]]:
-    """Cut the volume at every edge; gives each piece that has data, with what touched it."""
+    """Split the volume at every edge. Yield each piece that has data, with what touched it."""
     opening: defaultdict[int, list[Touch]] = defaultdict(list)
     for touch in touches:
         opening[touch.start].append(touch)
@@ -59,7 +59,7 @@ def _stretches(touches: list[Touch]) -> Iterator[tuple[int, int, list[Touch]]]:
 def _sources(
     touches: list[Touch], start: int, end: int, spool: Spool, skew_ns: int
 ) -> Iterator[tuple[Touch, bool]]:
-    """Yield where to take a stretch from, the best first, and whether that is confirmed."""
+    """Yield the sources for a stretch, best first, each with whether it is confirmed."""
     touches = sorted(touches, key=lambda touch: touch.operation.over, reverse=True)
     reads = [touch for touch in touches if touch.kind is Action.READ]
     changes = [touch for touch in touches if touch.kind is not Action.READ]
@@ -85,7 +85,7 @@ def _sources(
 
 
 def _agree(changes: list[Touch], start: int, end: int, spool: Spool) -> bool:
-    """Return whether all brought the same bytes, as a retried write does, so no order matters."""
+    """Return whether all changes wrote the same bytes, as retries do, so their order is moot."""
     if end - start > _COMPARED_BYTES or any(touch.period or not touch.parts for touch in changes):
         return False
     first = spool.joined(changes[0].parts, start, end)

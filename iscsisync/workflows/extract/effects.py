@@ -15,8 +15,8 @@ _PATTERN_BYTES = 1 << 30
 
 class Action(Enum):
     READ = auto()
-    WRITE = auto()  # what stood there is gone, also where the capture lacks the data
-    DOUBT = auto()  # it may be gone
+    WRITE = auto()  # the old contents are gone, even if the capture lacks the new
+    DOUBT = auto()  # the old contents may be gone
 
 
 @dataclass(slots=True, eq=False)
@@ -26,18 +26,18 @@ class Touch:
     start: int
     end: int
     parts: list[Part] = field(default_factory=list)  # with offsets in the volume
-    period: int = 0  # if the data is one block, over and over: its size
-    is_foreign: bool = False  # on a path that only may lead to this volume
+    period: int = 0  # the block size, if the data is one repeated block
+    is_foreign: bool = False  # the command's path may or may not lead to this volume
 
 
 def touches_of(volume: Disk, spool: Spool, max_bytes: int) -> Iterator[Touch]:
-    """Yield what each command read or changed. What is of no use goes to `volume.left_out`."""
+    """Yield what each command read or changed. Unusable data goes to `volume.left_out`."""
     block, capacity, pattern_bytes = volume.block_bytes, volume.described.blocks, 0
     limit = min(max_bytes, capacity * block) if capacity else max_bytes
     for operation in sorted(volume.operations, key=lambda operation: operation.began, reverse=True):
         access, reason = operation.access, None
         start = (access.lba or 0) * block
-        # With no block size, it may have touched anything, and that matters to a twin.
+        # With no block size it may have touched anything, which matters to a possible twin.
         end = limit if access.blocks is None or not block else start + access.blocks * block
         touch = Touch(operation, _kind(operation), min(start, limit), min(end, limit))
         if access.effect is Effect.WRITE_SAME and block:
@@ -99,7 +99,7 @@ def _add_data(touch: Touch, block: int) -> str | None:
 def _without_protection(
     low: int, high: int, block: int, stride: int
 ) -> Iterator[tuple[int, int, int]]:
-    """The runs of block data in a range of a transfer: position there, offset, length."""
+    """Yield the block data in a range of a transfer: its position, block offset and length."""
     if stride == block:
         if low < high:
             yield low, low, high - low

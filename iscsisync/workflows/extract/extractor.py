@@ -1,4 +1,4 @@
-"""`extract`: its steps in order, and its warnings."""
+"""Run the steps of `extract` in order, and collect its warnings."""
 
 import tempfile
 from collections.abc import Iterator
@@ -70,7 +70,7 @@ class Extractor:
 
     def _extract(self, source: Input, spool: Spool) -> Extraction:
         transfers = Transfers(source, spool)
-        skew_ns = 2 * transfers.skew_ns  # since the capture shows only the least that it is
+        skew_ns = 2 * transfers.skew_ns  # the capture shows only a lower bound of the skew
         history = history_of(transfers.paths, skew_ns, one_target=self.one_target)
         volumes = volumes_of(history, self.block_size)
         twins = possible_twins(volumes)
@@ -108,7 +108,7 @@ class Extractor:
         if self.block_size and any(image.block_size != self.block_size for image in images):
             yield WarningMessage(
                 "block-size-overruled",
-                "the capture shows a block size other than the one given, and is believed",
+                "the capture shows a block size other than --block-size, so the capture's is used",
             )
         if not images:
             yield WarningMessage(
@@ -118,7 +118,7 @@ class Extractor:
 
 
 class _Stems:
-    """Targets are numbered, so that no name from the wire is ever part of a path."""
+    """Names the image files. Targets are numbered, so no name from the wire is part of a path."""
 
     def __init__(self) -> None:
         self._numbers: dict[tuple[str, int], int] = {}
@@ -133,7 +133,7 @@ class _Stems:
 
 
 def _overlapping(foreign: list[Touch], own: list[Touch]) -> list[Touch]:
-    """Their data stays with them only to be compared, and is never placed."""
+    """Return the foreign changes that overlap this volume's. Their data is only compared."""
     if not foreign:
         return []
     start, end = (

@@ -1,4 +1,4 @@
-"""What the answers to commands say of the volume behind a LUN, and whether they agree."""
+"""Collect what commands' answers say about the volume behind a LUN, and whether they agree."""
 
 from collections.abc import Iterable
 
@@ -20,7 +20,7 @@ def note_sense(path: Attachment, command: Operation, sense: Sense | None) -> Non
 def note_answer(
     path: Attachment, siblings: Iterable[Attachment], command: Operation, asked: bytes, got: bytes
 ) -> None:
-    """Note what a successful command returned. Its siblings are all the connection's LUNs."""
+    """Record what a successful command returned. `siblings` are all the connection's LUNs."""
     said = said_by(asked, got)
     if said.capacity:
         path.readings.append(Reading(command, capacity=Capacity(*said.capacity)))
@@ -35,12 +35,12 @@ def note_answer(
 
 
 class VolumeDescription:
-    """The sum of some readings, which are added in the order of the capture."""
+    """What some readings say about a volume, when added in the order of the capture."""
 
     def __init__(self, readings: Iterable[Reading] = ()) -> None:
         self.identifier: str | None = None
         self.block_bytes = 0
-        self.sizes: set[int] = set()  # in blocks, all that were read
+        self.sizes: set[int] = set()  # every capacity that was read, in blocks
         self.unmapped_reads_zero = False
         self.was_resized = False
         self.is_consistent = True
@@ -50,7 +50,7 @@ class VolumeDescription:
 
     @property
     def blocks(self) -> int | None:
-        """Return the most blocks that it has had, or None if it may now have more."""
+        """Return the volume's largest capacity in blocks, or None if it may now be larger."""
         return max(self.sizes) if self._latest_size else None
 
     def add(self, reading: Reading) -> None:
@@ -69,7 +69,7 @@ class VolumeDescription:
         self._latest_size = blocks
 
     def is_contradicted_by(self, later: Reading) -> bool:
-        """Return whether it is of another volume. One may grow unannounced, but not shrink."""
+        """Return whether a reading is of another volume. A volume may grow, but not shrink."""
         if later.capacity is None:
             return self.identifier not in (None, later.identifier)
         blocks, block_bytes, _ = later.capacity
@@ -78,7 +78,7 @@ class VolumeDescription:
         return bool(blocks and self._latest_size and blocks < self._latest_size)
 
     def differs_in_size(self, other: "VolumeDescription") -> bool:
-        """Return whether the two never had the same size, and neither told of a new one."""
+        """Return whether the two never had the same size, and neither reported a resize."""
         if len({self.block_bytes, other.block_bytes} - {0}) > 1:
             return True
         if self.was_resized or other.was_resized:

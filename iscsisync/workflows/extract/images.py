@@ -69,7 +69,7 @@ def _pieces(extents: Extents, spool: Spool) -> Iterator[bytes]:
 
 
 def _check_room(folder: Path, image: Image) -> None:
-    """A file system without sparse files would write out every unknown byte."""
+    """Raise an error if the file system lacks sparse files and the image would be too large."""
     is_small = image.size - image.known_bytes < min(shutil.disk_usage(folder).free // 2, 1 << 30)
     if not (is_small or holds_sparse_files(folder)):
         raise IscsisyncError(

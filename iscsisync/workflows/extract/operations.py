@@ -20,19 +20,19 @@ class Part(NamedTuple):
 class Completion(Enum):
     DONE = auto()
     NOT_YET = auto()  # the capture ends before its status
-    UNCERTAIN = auto()  # it may have been done in whole, in part or not at all
+    UNCERTAIN = auto()  # the command may have been done wholly, partly or not at all
 
 
 @dataclass(frozen=True, slots=True)
 class Sequencing:
-    """What its connection's own sequence numbers and positions say of a command."""
+    """The sequence numbers and stream positions that order a command on its connection."""
 
-    connection: int  # its first frame
+    connection: int  # the connection's first frame
     attribute: int
     cmd_sn: int
     exp_stat_sn: int
-    asked_at: int  # the position of its first R2T if it had sent no data by then; else 0
-    stat_sn: int | None = None  # this and the next two: of its status
+    asked_at: int  # the position of the first R2T, if no data was sent before it; else 0
+    stat_sn: int | None = None  # this field and the next two describe the status
     exp_cmd_sn: int = 0
     status_at: int = 0
 
@@ -42,19 +42,19 @@ class Operation:
     access: Access
     result: Completion
     began: Moment
-    over: Moment  # from when the target is certain to be done with it
+    over: Moment  # from when the target is certainly done with the command
     numbers: Sequencing | None = None
-    length: int = 0  # the bytes that the target needed or had for it
-    moved: int = 0  # of those, the ones that it took or sent
+    length: int = 0  # the bytes that the target needed or had for the command
+    moved: int = 0  # the bytes that the target really took or sent
     parts: list[Part] = field(default_factory=list)
 
     @property
     def last_frame(self) -> int:
-        """Return the later of its two ends, since a mirror port may show the answer first."""
+        """Return the later of its first and last frames. A mirror may show the answer first."""
         return max(self.began.frame, self.over.frame)
 
     def precedes(self, later: "Operation", skew_ns: int) -> bool:
-        """Whether it certainly took effect before the other did."""
+        """Return whether this command certainly took effect before the other."""
         own, other = self.numbers, later.numbers
         if not (own and other and own.connection == other.connection and own.stat_sn is not None):
             clear = not skew_ns or later.began.time_ns - self.over.time_ns >= skew_ns
@@ -79,7 +79,7 @@ class LeftOut(NamedTuple):
 
 class Capacity(NamedTuple):
     blocks: int | None  # None if the target did not say how many
-    block_bytes: int  # 0 if it said only that the capacity has changed
+    block_bytes: int  # 0 if the target said only that the capacity has changed
     unmapped_reads_zero: bool
 
 
@@ -106,13 +106,13 @@ class Attachment:
 
     lun: int = 0
     opened: int = 0  # the connection's first frame
-    name: str = ""  # the target's; with no login, the two ends
+    name: str = ""  # the target's name; with no login, the two endpoints
     portal: str = ""  # the target's address
-    initiator: str | None = None  # its name; None if the capture lacks the login
+    initiator: str | None = None  # the initiator's name; None if the capture lacks the login
     operations: list[Operation] = field(default_factory=list)
     left_out: list[LeftOut] = field(default_factory=list)
     readings: list[Reading] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
-    served: list[Operation] = field(default_factory=list)  # no unit attention waited for these
-    is_disk: bool = False  # something other than a six-byte command says so
+    served: list[Operation] = field(default_factory=list)  # commands that met no unit attention
+    is_disk: bool = False  # shown by something other than a six-byte command
     may_be_tape: bool = True  # all its reads and writes fit a tape in fixed-block mode

@@ -14,17 +14,17 @@ from iscsisync.scsi.answers import Sign
 from iscsisync.workflows.extract.identity import VolumeDescription
 from iscsisync.workflows.extract.operations import Attachment, Operation, Reading
 
-_SCAN_NS = 10**9  # from a host's INQUIRY on a new connection to its next command, at most
+_SCAN_NS = 10**9  # the longest from a new connection's INQUIRY to its next command
 
 
 @dataclass(eq=False)
 class VolumeChange:
-    command: Operation  # that reported it
+    command: Operation  # the command that reported the change
     sign: Sign
     path: Attachment
-    since: int  # it came after this frame
-    skew_ns: int  # by which the capture may show an answer too early
-    last_until: int = 0  # its path shows that no other came before this frame
+    since: int  # the change came after this frame
+    skew_ns: int  # how early the capture may show an answer
+    last_until: int = 0  # the path shows that no other change came before this frame
 
     @property
     def frame(self) -> int:
@@ -44,12 +44,12 @@ class VolumeChange:
 
 @dataclass(eq=False)
 class VolumePeriod:
-    """Parts of paths to one LUN, which lead to one volume throughout."""
+    """A period in which some paths to one LUN all lead to one volume."""
 
     paths: list[Attachment]
     start: int  # a frame
-    changes: list[VolumeChange]  # all that its LUN had
-    may_hold_the_next: bool  # nothing shows at which of its commands the next volume came
+    changes: list[VolumeChange]  # all changes of this LUN
+    may_hold_the_next: bool  # it is unknown at which command the next volume appeared
 
 
 @dataclass
@@ -107,7 +107,7 @@ def _last_served(path: Attachment, before: Operation) -> int:
 
 
 def _drop_shared_identifiers(paths: list[Attachment], changes: list[VolumeChange]) -> None:
-    """A target that was given no serial numbers may name all its LUNs alike, at one time."""
+    """Drop the identifiers that a target gives to several LUNs at once. They identify nothing."""
     frames = [change.frame for change in changes]
     luns: defaultdict[tuple[object, int], set[int]] = defaultdict(set)
     for path in paths:
@@ -164,7 +164,7 @@ def _changes_of(
 def _placed(
     reading: Reading, path: Attachment, paths: list[Attachment], changes: list[VolumeChange]
 ) -> Reading | None:
-    """Return the reading as of the period that it describes, or None if that is not known."""
+    """Return the reading, moved to the period that it describes, or None if that is unknown."""
     first, last = _periods_of(reading.command, changes)
     if first != last:
         return None
@@ -174,7 +174,7 @@ def _placed(
     report = changes[last].command
     if _last_served(path, report) > reading.frame:
         return reading
-    # A host's scan begins with it, and tgt greets every new connection with a report.
+    # A host's scan begins with INQUIRY, and tgt greets every new connection with a report.
     is_greeting = changes[last].path is path and changes[last].since == path.opened
     is_prompt = report.began.time_ns - reading.command.began.time_ns < _SCAN_NS
     is_idle = not any(_was_served_between(other, reading.command, report) for other in paths)

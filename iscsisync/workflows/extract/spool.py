@@ -16,7 +16,7 @@ class Spool:
         self._parts[position] = [Part(at, self.append(data), len(data)) for at, data in spans]
 
     def take(self, position: int, offset: int = 0) -> list[Part]:
-        """A PDU's data, moved to that offset."""
+        """Remove and return a PDU's data, as parts that start at `offset`."""
         return [Part(offset + at, *rest) for at, *rest in self._parts.pop(position, ())]
 
     def append(self, data: bytes) -> int:
@@ -31,7 +31,7 @@ class Spool:
         return self._file.read(size)
 
     def joined(self, parts: list[Part], start: int, end: int) -> bytes:
-        """What the parts hold from `start`, up to `end` or their first hole."""
+        """Return the parts' bytes from `start`, up to `end` or their first hole."""
         data = bytearray()
         for offset, spooled, size in sorted(parts):
             skip = start + len(data) - offset

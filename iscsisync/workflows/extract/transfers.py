@@ -55,12 +55,12 @@ class Transfers:
         self._spool = spool
         # These two are by connection, until it has ended.
         self._open: defaultdict[int, dict[int, Attachment]] = defaultdict(dict)
-        self._unplaced: defaultdict[int, dict[int, Operation]] = defaultdict(dict)  # and by tag
+        self._unplaced: defaultdict[int, dict[int, Operation]] = defaultdict(dict)  # by tag
         self._unfollowed: Counter[str] = Counter()
         self._orphaned_bytes = self._missing_commands = 0
         self.paths: list[Attachment] = []
-        self.copies: list[Operation] = []  # they may have changed any volume
-        self.skew_ns = 0  # how far the capture is seen to record answers ahead of their commands
+        self.copies: list[Operation] = []  # copies may have changed any volume
+        self.skew_ns = 0  # how far the capture records answers ahead of their commands
         self.warnings: list[WarningMessage] = []
         self._read(source)
 
@@ -76,8 +76,7 @@ class Transfers:
         if self._orphaned_bytes:
             message = (
                 f"{self._orphaned_bytes:,} bytes of data belong to commands that the capture "
-                "lacks, "
-                "and have no address"
+                "lacks, and have no address"
             )
             self.warnings.append(WarningMessage("data-without-command", message))
         if self._missing_commands:
@@ -189,7 +188,7 @@ class Transfers:
             self._unfollowed["may have changed blocks in a way that the images cannot show"] += 1
 
     def _parts(self, pdus: list[Pdu]) -> tuple[list[Part], list[LeftOut]]:
-        """A command's data, and those of its PDUs that have a bad digest."""
+        """Return a command's data, and its PDUs that have a bad digest."""
         parts, spoiled = [], []
         for pdu in pdus:
             own = self._spool.take(pdu.start, 0 if pdu.opcode == h.COMMAND else pdu.buffer_offset)
@@ -200,7 +199,7 @@ class Transfers:
         return parts, spoiled
 
     def _add_orphan(self, pdu: Pdu) -> None:
-        """Data on its way to the target shows a write, to we know not where."""
+        """Handle a PDU with no command. Data towards the target shows a write to unknown blocks."""
         self._orphaned_bytes += sum(part.size for part in self._spool.take(pdu.start))
         writes = self._unplaced[pdu.connection]
         if pdu.opcode in (h.DATA_OUT, h.R2T):

@@ -44,7 +44,7 @@ class Disk:
 
     @property
     def first(self) -> Attachment:
-        """Return the path that it is named after."""
+        """Return the path that the volume is named after."""
         return next((path for path in self.paths if path.initiator is not None), self.paths[0])
 
     @property
@@ -83,7 +83,7 @@ class Disk:
         return not Disk(self.periods + other.periods).described.is_consistent
 
     def goes_on_as(self, later: "Disk") -> bool:
-        """Return whether a later one with the same identifier is to be taken for this one."""
+        """Return whether a later volume with the same identifier is this same volume."""
         own_luns = {(path.name, path.initiator): path.lun for path in self.paths}
         if any(own_luns.get((p.name, p.initiator), p.lun) != p.lun for p in later.paths):
             return False
@@ -96,7 +96,7 @@ class Disk:
         return not self.is_contradicted_by(later)
 
     def may_be(self, other: "Disk") -> bool:
-        """Return whether two that were kept apart may yet be one volume."""
+        """Return whether two volumes that were kept apart may still be the same."""
         if len({self.block_bytes, other.block_bytes} - {0}) > 1:
             return False
         if self.identifier and other.identifier:
@@ -143,7 +143,7 @@ def _continued(alike: list[Disk], later: Disk) -> Disk | None:
 
 
 def _assign_straddling(history: LunHistory, volumes: list[Disk]) -> None:
-    """Give each command in flight at a change to its volume, or make it a doubt in several."""
+    """Give each command in flight at a change to its volume, or mark it uncertain in several."""
     volume_of = {path: volume for volume in volumes for path in volume.paths}
     for operation, parts in history.straddling:
         if len({volume_of[part] for part in parts}) == 1:
@@ -173,7 +173,7 @@ def _block_size(volume: Disk, given: int | None) -> tuple[int, str]:
 
 
 def possible_twins(volumes: list[Disk]) -> dict[Disk, list[Disk]]:
-    """Return for each volume that moved data the others that may be the very same."""
+    """For each volume that moved data, return the others that may be the same volume."""
     twins: dict[Disk, list[Disk]] = {volume: [] for volume in volumes if volume.operations}
     alike: defaultdict[object, list[Disk]] = defaultdict(list)
     for volume in twins:

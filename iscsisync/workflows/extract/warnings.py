@@ -8,7 +8,7 @@ from iscsisync.workflows.extract.volumes import Disk
 
 
 def about_volumes(twins: dict[Disk, list[Disk]], *, one_target: bool) -> Iterator[WarningMessage]:
-    """Yield a warning for each kind of doubt, with the first volume that has it."""
+    """Yield one warning of each kind, about the first volume that it applies to."""
     found: dict[str, WarningMessage] = {}
     for warning in (*_about_twins(twins), *_about_pairs(twins), *_about_each(twins, one_target)):
         found.setdefault(warning.code, warning)

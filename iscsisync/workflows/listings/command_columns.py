@@ -1,4 +1,4 @@
-"""A row a SCSI command. Field names are the JSON keys of docs/json.md."""
+"""The columns of `commands`, with one row per SCSI command. The names are JSON keys."""
 
 from collections.abc import Callable, Iterable
 from functools import partial

@@ -1,4 +1,4 @@
-"""The rows, streamed in the order of their frames, and their table."""
+"""Produce the rows of `commands`, in the order of their frames."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -80,7 +80,7 @@ class CommandLister(Lister):
 
 
 def _finalized(parts: Iterable[list[Row]], failures: FailureLog) -> Iterator[list[Row]]:
-    """Yield the rows as they come; but from the first that may be routine, at the capture's end."""
+    """Yield the rows. From the first that may be routine, they wait for the capture's end."""
     with RowSpool() as waiting:
         for rows in parts:
             if waiting.is_empty and all(map(is_final, rows)):

@@ -1,4 +1,4 @@
-"""The rows and their table. Field names are the JSON keys of docs/json.md."""
+"""Produce the rows of `events`. The column names are the JSON keys of docs/json.md."""
 
 from collections.abc import Callable, Iterator
 from datetime import datetime
@@ -44,7 +44,7 @@ class EventLister(Lister):
         super().__init__(source, self._diagnoser.dissector)
 
     def rows(self) -> Iterator[list[Row]]:
-        """A dead portal has a story too, though no iSCSI."""
+        """Yield the rows. A capture of failed connection attempts has events, but no iSCSI."""
         diagnoser = self._diagnoser
         for diagnosed in diagnoser:
             self._note(diagnosed.chunk)

@@ -1,4 +1,4 @@
-"""The fields of each PDU's header. One that its opcode lacks, or the capture, is None."""
+"""The columns of `pdus`. A field that the opcode or the capture lacks is None."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""The rows, streamed in the order of their frames, and their table."""
+"""Produce the rows of `pdus`, in the order of their frames."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""Rows as they come: fixed columns, CSV, JSON lines or one JSON array."""
+"""What all listings share: building rows from columns, ordering them, and spooling them."""
 
 import pickle
 import tempfile
@@ -18,14 +18,14 @@ from iscsisync.pipeline.records import ConnectionRecord
 
 T = TypeVar("T")
 Row = dict[str, Any]
-_ORDERED_FRAMES = 100_000  # a row waits this long for earlier ones that are held up
+_ORDERED_FRAMES = 100_000  # a row waits this many frames for earlier rows
 _SPOOLED_FROM_BYTES = 4 << 20
 
 
 class RowBatch(NamedTuple):
     rows: list[Row]
     watermark: int  # the earliest frame of the rows that are yet to come
-    last_frame: int  # that has been read
+    last_frame: int  # the last frame that has been read
 
 
 def rows_from(columns: Mapping[str, Callable[[T], list[Any]]], batch: T) -> list[Row]:
@@ -69,14 +69,14 @@ class RowSpool(AbstractContextManager["RowSpool"]):
 
 
 class Lister:
-    """Reads a capture for its rows; afterwards `warnings` is filled in."""
+    """The base class of listings. After the rows have been read, `warnings` is filled in."""
 
     fields: Sequence[str]  # the keys of each row
 
     def __init__(self, source: Input, dissector: Dissector) -> None:
         self._source, self._dissector = source, dissector
         self._display_filter = DisplayFilter(source, self._dissector.reader)
-        self._has_shown = False  # something lay in the period
+        self._has_shown = False  # some bytes lay in the period
         self.warnings: list[WarningMessage] = []
 
     @property
@@ -87,7 +87,7 @@ class Lister:
         return self._display_filter.clock(time_ns)
 
     def _note(self, chunk: Chunk) -> None:
-        """Note whether any of an excerpt's bytes lie in the period."""
+        """Record whether any of a chunk's bytes lie in the period."""
         if self._display_filter.has_period and not self._has_shown:
             self._has_shown = self._display_filter.span.holds(chunk.arrivals.time_ns).any()
 

@@ -20,7 +20,7 @@ class Parameters:
     reorder_rate: float
     reorder_distance: int
     drop_segments: list[int]
-    rtt_s: float  # this and the next three: of the stream with most bytes
+    rtt_s: float  # the four path fields describe the stream with the most bytes
     bandwidth_bps: float
     window_bytes: int
     mss: int
@@ -40,26 +40,26 @@ class Result:
     parameters: Parameters
     bytes: int
     pdus: int
-    extra_header_bytes: int  # from `max_pdu`; part of `bytes` and of each scheme's overhead
-    sent_segments: int  # this and the next three: over all trials
+    extra_header_bytes: int  # added by `max_pdu`; included in `bytes` and in each overhead
+    sent_segments: int  # the four counts are totals over all trials
     dropped_segments: int
     timeouts: int
     lost_headers: int
     schemes: dict[str, SimulatedFigures]
-    probes: int  # losses that were sampled one by one, and are among the counts above; or 0
-    overflowed_segments: int = 0  # by the switch's buffer, over all trials
+    probes: int  # importance samples, which are included in the counts above; or 0
+    overflowed_segments: int = 0  # dropped by the switch, over all trials
     overflow_is_due: bool = False  # the windows grow until the switch's buffer overflows
 
     @property
     def loss_rate(self) -> float:
-        """Return the drop rate that was given, or with a switch the one that came about."""
+        """Return the given drop rate, or with a switch buffer the rate that resulted."""
         if self.parameters.switch_buffer_bytes is None:
             return self.parameters.drop_rate
         return (self.dropped_segments + self.overflowed_segments) / max(1, self.sent_segments)
 
     @property
     def is_random(self) -> bool:
-        """Return whether its losses are a sample, rather than named or none."""
+        """Return whether the losses are random, rather than named or absent."""
         given = self.parameters
         overflows = self.overflowed_segments or self.overflow_is_due
         return bool(given.drop_rate or given.reorder_rate or overflows)
@@ -79,7 +79,7 @@ class Result:
         return self.parameters.trials == 1 and not self.probes
 
     def knows_share(self, scheme: str) -> bool:
-        """Return whether a scheme's share has enough losses behind it, or is one trial's."""
+        """Return whether a scheme's share rests on enough losses, or is that of a single trial."""
         return self.is_one_trial or self._has_losses_for(scheme)
 
 
@@ -88,10 +88,10 @@ class Simulation:
     seed: int
     streams: int
     left_out_bytes: int
-    sources: dict[str, str]  # of each path parameter: "given", "capture" or "default"
+    sources: dict[str, str]  # for each path parameter: "given", "capture" or "default"
     results: list[Result]
     warnings: list[WarningMessage]
 
     def to_dict(self) -> dict[str, Any]:
-        """The same as `iscsisync simulate --format json` prints."""
+        """Return what `iscsisync simulate --format json` prints."""
         return {**HEADING, **rounded(plain(self))}

@@ -1,4 +1,4 @@
-"""`simulate`: have an experiment's trials performed, and put their figures into a result."""
+"""Run `simulate`: perform an experiment's trials, and build the result."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,7 +25,7 @@ def simulate(
     jobs: int = 1,
     on_progress: Callable[[int], None] | None = None,
 ) -> Simulation:
-    """Return the results of each setting in turn. With no capture, the workload is the built-in."""
+    """Return the results of all settings. With no capture, the built-in workload is used."""
 
     def traffic_of(setting: Experiment) -> Traffic:
         return (
@@ -39,7 +39,7 @@ def simulate(
         traffic = traffic_of(setting)
         runner = TrialRunner(setting, traffic.flows)
         parts.append(conclude(traffic, runner, run_sweep(runner, jobs, on_progress)))
-    # Of the warnings that several settings give, the first says enough.
+    # If several settings give a warning with the same code, only the first is kept.
     warnings = list(parts[0].warnings)
     for part in parts[1:]:
         warnings += [
@@ -111,7 +111,7 @@ def _result(traffic: Traffic, runner: TrialRunner, point: SweepPoint) -> Result:
         timeouts=counts.timeouts,
         lost_headers=max(series.lost_headers for series in point.series.values()),
         schemes={name: _figures(traffic, runner, point, name) for name in point.series},
-        probes=SAMPLES_PER_ROUND * max(len(sery.rounds) for sery in point.series.values()),
+        probes=SAMPLES_PER_ROUND * max(len(member.rounds) for member in point.series.values()),
         overflowed_segments=counts.overflowed,
         overflow_is_due=bool(runner.refill_segments(series.run)),
     )
@@ -134,7 +134,7 @@ def _figures(
     )
     if search := point.searches.get(name):
         kept = {search.peak_bytes: 1.0} | {size: share.value for size, share in search.kept.items()}
-        # A scheme that holds nothing even at a start, where a header is lost, surely needs none.
+        # A scheme that buffers nothing even when a new connection loses a header needs no memory.
         is_sampled = search.run.drop_rate > 0 or runner.experiment.switch_buffer_bytes is not None
         is_rough = is_sampled and figures.shared_peak_bytes > 0 and search.is_rough
         return replace(

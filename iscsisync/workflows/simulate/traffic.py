@@ -22,7 +22,7 @@ from iscsisync.simulation.workload.built_in import MAX_PDU_DATA_BYTES, BuiltInWo
 from iscsisync.simulation.workload.captured import Collector
 from iscsisync.simulation.workload.measured import CapturedStream
 
-# Where neither the user nor the capture says. The window is the most that Linux will send into.
+# These apply where neither the user nor the capture gives a value. The window is Linux's maximum.
 _DEFAULT_PATH = NetworkPath(rtt_s=200e-6, bandwidth_bps=10e9, window_bytes=4 << 20, mss=1448)
 _BUILT_IN_WINDOW_BYTES = 1 << 30  # only the queue depth limits it
 _DEFAULT_IO_BYTES, _DEFAULT_DEPTH, _DEFAULT_TOTAL_BYTES = 8 << 10, 32, 64 << 20
@@ -31,7 +31,7 @@ _DEFAULT_IO_BYTES, _DEFAULT_DEPTH, _DEFAULT_TOTAL_BYTES = 8 << 10, 32, 64 << 20
 @dataclass
 class Traffic:
     flows: list[Flow]
-    sources: dict[str, str]  # of the busiest flow's path
+    sources: dict[str, str]  # where each parameter of the busiest flow's path came from
     built_in: BuiltInWorkload | None = None
     left_out_bytes: int = 0
     warnings: list[WarningMessage] = field(default_factory=list)
@@ -60,7 +60,7 @@ def built_in_workload(experiment: Experiment) -> BuiltInWorkload:
         )
     if total // min(io_bytes, MAX_PDU_DATA_BYTES) > MAX_TRIAL_PDUS:
         raise ParameterError(
-            f"that is over {MAX_TRIAL_PDUS:,} PDUs a trial: "
+            f"that is over {MAX_TRIAL_PDUS:,} PDUs per trial: "
             "give a smaller total size and more trials"
         )
     return BuiltInWorkload(
@@ -72,7 +72,7 @@ def built_in_workload(experiment: Experiment) -> BuiltInWorkload:
 
 
 def from_built_in(built_in: BuiltInWorkload, experiment: Experiment) -> Traffic:
-    """Losses fall on the direction that carries the data."""
+    """Return the built-in workload's traffic. Only the direction with the data loses segments."""
     path, sources = _path(experiment, None)
     workloads = [built_in.workload(sender) for sender in (INITIATOR, TARGET)]
     flows = [

@@ -1,4 +1,4 @@
-"""What a simulation's figures cannot tell, and what would settle it."""
+"""The warnings of `simulate`: what its figures cannot tell, and what would settle that."""
 
 from collections.abc import Iterator
 from math import ceil
@@ -37,12 +37,12 @@ def warnings_about(
             "interval-not-negotiable",
             f"iSCSI cannot negotiate a marker interval above {MAX_INTERVAL_BYTES:,} bytes",
         )
-    if any(sery.is_capped for sery in series):
+    if any(member.is_capped for member in series):
         yield WarningMessage(
             "trial-cap",
             f"some figures are unknown, or their intervals wider than {PRECISION:.0%}, at the cap "
             f"of {MOST_SEGMENTS:,} segments, {MOST_TRIALS:,} trials or "
-            f"{SAMPLES_PER_ROUND * MOST_ROUNDS:,} probes; --trials has no cap",
+            f"{SAMPLES_PER_ROUND * MOST_ROUNDS:,} importance samples; --trials has no cap",
         )
     longest_s = max(figures.max_wait_s for result in results for figures in result.schemes.values())
     if longest_s > _GIVING_UP_S:
@@ -51,14 +51,14 @@ def warnings_about(
             f"a byte waited {units.duration(longest_s)}; the model never gives up, but Linux drops "
             f"a connection that gets nowhere for about {_GIVING_UP_S // 60} minutes",
         )
-    if not all(sery.is_long_enough for sery in series):
+    if not all(member.is_long_enough for member in series):
         enough = ceil(results[0].parameters.bandwidth_bps / 8 / 2 / 2**20)
         yield WarningMessage(
             "run-too-short",
             "many connections fell into timeouts that outlast the run, so the figures are those "
             f"of its first moments; --trials 2 --total-size {enough}M would run long enough",
         )
-    elif refill := max(sery.unsent_refill_segments for sery in series):
+    elif refill := max(member.unsent_refill_segments for member in series):
         between_bytes = refill * results[0].parameters.mss
         yield WarningMessage(
             "run-too-short",

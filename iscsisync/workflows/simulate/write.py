@@ -20,7 +20,7 @@ from iscsisync.workflows.simulate.simulator import conclude
 from iscsisync.workflows.simulate.traffic import Traffic, built_in_workload, from_built_in
 
 _MAX_FILE_BYTES = 16 << 30
-_POINTER_SHIFTS = {"urgent": 1, "urgent-rfc1122": 0}  # how far past a PDU's first byte it points
+_POINTER_SHIFTS = {"urgent": 1, "urgent-rfc1122": 0}  # bytes past a PDU's first byte
 
 
 def write_trial(

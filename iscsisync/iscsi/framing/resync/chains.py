@@ -13,20 +13,20 @@ from iscsisync.iscsi.header import Digests
 from iscsisync.iscsi.plausible import Candidate, candidate, is_plausible
 from iscsisync.tcp.positions import serial_difference
 
-_MAX_CANDIDATES = 32_768  # more than can be true in one search
+_MAX_CANDIDATES = 32_768  # more true headers than one search can hold
 _MAX_LONE = 2048
-_TARGETS_FAMILIES = 1 << 33  # sets the target's numbers apart from all tags
-_HEADERS_FOR_NUMBERS = 4  # at either end of a chain, enough to show its numbers
+_TARGETS_FAMILIES = 1 << 33  # keeps the target's numbers apart from all task tags
+_HEADERS_FOR_NUMBERS = 4  # how many headers at each end of a chain give its numbers
 SAME_FAMILY = 1 << 16
-_REFUTED = 1 / 65_536  # what is left of such a chain's weight
+_REFUTED = 1 / 65_536  # the factor on a refuted chain's weight
 _OPEN_END_BYTES = 32 << 10  # the most credit for a length that nothing confirms
 # Credit in bytes for each header, so that breaking a chain into pieces never gains any.
 _FOR_HEADER, _FOR_DIGEST, _FOR_LINK, _FOR_OPENING_A_RUN = 64, 128, 128, 1024
 
 
 class FoundBy(IntEnum):
-    LENGTH = 0  # the length of the PDU before it
-    START = 1  # it opens the connection
+    LENGTH = 0  # by the length of the previous PDU
+    START = 1  # at the start of the connection
     MARKER = 2
     URGENT = 3
     DIGEST = 4
@@ -35,38 +35,38 @@ class FoundBy(IntEnum):
 
 @dataclass(eq=False, slots=True)
 class Find:
-    """Adjacent PDUs, as far as the framer needs to know them."""
+    """A run of adjacent PDUs that a search found, with what the framer needs to know of it."""
 
     start: int
     end: int
     sender: int
     found_by: FoundBy
-    linked_bytes: int  # in PDUs whose length leads to a header
+    linked_bytes: int  # bytes in PDUs whose length leads to a header
 
 
 @dataclass(eq=False, slots=True)
 class Chain(Find):
-    """Candidates that each lead to the next."""
+    """Candidate headers in which each one's length leads to the next."""
 
     first: Numbers
     last: Numbers
     count: int
-    points: int  # of evidence; a link counts 2
-    weight: float  # roughly, the bytes that it explains
-    shows_data: bool  # one of the lengths that lead to a header counts data
+    points: int  # points of evidence; a link counts 2
+    weight: float  # roughly, the bytes that the chain explains
+    shows_data: bool  # a PDU with data leads to a header
     refuted: bool  # its last length leads to bytes that are no header of this sender
     like_stored: bool = False  # its numbers are close to those of headers found inside PDUs
 
 
 @dataclass(eq=False, slots=True)
 class Hints:
-    markers: Set[int]  # positions that they point at
+    markers: Set[int]  # the positions that markers point at
     urgent: Set[int]
     end: int | None  # where the stream's bytes end for now, if that is in the view
 
 
 class Candidates:
-    """The plausible headers in a view, at positions equal to `phase` modulo 4 if that is known."""
+    """The plausible headers in a view. If `phase` is known, it is their position modulo 4."""
 
     def __init__(self, view: View, phase: int | None, hints: Hints) -> None:
         self._view, self._hints = view, hints
@@ -84,7 +84,7 @@ class Candidates:
         return len(self._headers)
 
     def chains(self, digests: Digests) -> list[Chain]:
-        """Return the chains by their starts, but for those inside a PDU of confirmed length."""
+        """Return the chains in order, except those that lie inside a PDU of confirmed length."""
         if digests.data and not self._has_data:  # so there are no data digests
             digests = Digests(digests.header, 0)
         if digests not in self._chains:
@@ -117,8 +117,8 @@ class Candidates:
             if start not in free:
                 continue
             if start not in links and not opens_run:
-                # A rare header counts only in a chain, or at the start of a run. And under a wrong
-                # layout nothing links, and each of thousands of headers would be a chain.
+                # A rare header counts only in a chain, or at the start of a run. Lone headers are
+                # capped, because under a wrong layout each of thousands would be a chain.
                 if header.is_rare and start not in linked_to and start not in verified:
                     continue
                 lone += 1
@@ -141,7 +141,7 @@ class Candidates:
         return chains
 
     def _past_vendor_pdus(self, position: int) -> bytes:
-        """Return the next header that can be judged, since a vendor's may hold anything."""
+        """Return the next header that can be checked, skipping a vendor-specific one."""
         header = self._view.read(position, h.BHS_BYTES)
         if len(header) >= h.end_of("lengths") and h.opcode_of(header) in h.VENDOR_OPCODES:
             for digests in (Digests(0, 0), Digests(4, 0), Digests(0, 4), Digests(4, 4)):
@@ -161,7 +161,7 @@ class Candidates:
         refuted = len(landing) >= h.end_of("lengths") and not h.can_follow(
             landing, last.sender, last.expected
         )
-        # A digest that is not there leads one word into a header, which can pass for a NOP-Out.
+        # A wrongly assumed digest leads 4 bytes into a header, which can look like a NOP-Out.
         refuted |= end not in self._headers and end - h.DIGEST_BYTES in self._headers
 
         found_by = FoundBy.SEARCH
@@ -184,7 +184,7 @@ class Candidates:
         weight = linked_bytes + _FOR_LINK * links
         if confirmed:
             weight += _FOR_LINK
-        elif points:  # a length that nothing confirms counts for half, if anything speaks for it
+        elif points:  # an unconfirmed length counts for half, given other evidence
             # The bytes in view cap it too, or one misread length would outweigh a short stream.
             in_view = int(view.ends[-1]) - starts[-1]
             weight += min(_OPEN_END_BYTES, (end - starts[-1]) // 64 * 32, 2 * in_view)
@@ -216,10 +216,10 @@ def _family(header: Candidate) -> int:
 def _links(
     headers: dict[int, Candidate], digests: Digests
 ) -> tuple[dict[int, int], dict[int, int], list[int]]:
-    """Return the links by start, the ends of the free headers, and the others' families.
+    """Return the links by start, the ends of the free headers, and the families of the rest.
 
-    A true header never lies inside a PDU whose length is confirmed, so whatever does is data from a
-    disk. All the rest are free.
+    A true header never lies inside a PDU whose length is confirmed, so a header there is data from
+    a disk. All other headers are free.
     """
     links, free, stored, confirmed_until = {}, {}, [], 0
     for start, header in headers.items():
@@ -240,7 +240,7 @@ def _links(
 
 
 def _can_link(header: Candidate, after: Candidate) -> bool:
-    """Return whether one sender can have sent the two in turn."""
+    """Return whether one sender could have sent these two headers in a row."""
     if h.sender_of(header.opcode) != h.sender_of(after.opcode):
         return False
     if (header.is_rare or after.is_rare) and not (header.expected_sn and after.expected_sn):
@@ -254,7 +254,7 @@ def _can_link(header: Candidate, after: Candidate) -> bool:
 
 
 def _is_convincing(header: Candidate, after: Candidate) -> bool:
-    """Return whether the second counts on from the first, as sparse data does not by chance."""
+    """Return whether the second header's numbers continue the first's, which chance seldom does."""
     if header.tag != after.tag:
         step = serial_difference(after.own_sn, header.own_sn)
         return header.is_numbered and after.is_numbered and step == 1

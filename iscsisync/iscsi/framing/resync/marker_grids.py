@@ -1,4 +1,4 @@
-"""Find where markers stand when no login says so."""
+"""Find the positions of markers when no login gives their interval."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -19,9 +19,9 @@ _PAIR = np.dtype([("first", ">u4"), ("second", ">u4")])
 def discover_grids(
     view: View, start: int, phases: Iterable[int] = range(4), peer_interval: int | None = None
 ) -> list[MarkerGrid]:
-    """Return the grids in nearly all of whose slots a pointer stands twice, the best first.
+    """Return the marker grids, best first, in which nearly every marker holds a pointer twice.
 
-    `phases` are the remainders by 4 that a marker's position may have, which are those of the PDUs.
+    `phases` are the values that a marker's position may have modulo 4: the same as the PDUs'.
     """
     pairs = [position for phase in phases for position in _doubled_words(view, phase)]
     if not pairs:
@@ -48,11 +48,11 @@ def discover_grids(
 
 
 def _doubled_words(view: View, phase: int) -> list[int]:
-    """Return the positions of the pointers that stand exactly twice."""
+    """Return the positions at which a possible pointer appears exactly twice in a row."""
     first = view.first_offset(phase)
     aligned = view.buffer[first:]
     words = aligned[: len(aligned) & ~3].view(np.uint32) & _POINTER_BITS_AS_STORED
-    same = np.zeros(len(words) + 1, bool)  # as the word before
+    same = np.zeros(len(words) + 1, bool)  # whether each word equals the one before
     np.equal(words[:-1], words[1:], out=same[1:-1])
     rows = (same[1:-1] > (same[:-2] | same[2:])).nonzero()[0]
     pointers = words.take(rows).view(">u4")
@@ -63,7 +63,7 @@ def _doubled_words(view: View, phase: int) -> list[int]:
 
 
 def _support(view: View, grid: MarkerGrid) -> int:
-    """Return how many slots hold a marker that is not zeros; 0 unless nearly all hold a marker."""
+    """Return the number of non-zero markers on a grid, or 0 unless nearly all look valid."""
     first, stop = (
         (edge - grid.first + grid.period - 1) // grid.period for edge in (view.starts, view.ends)
     )

@@ -1,4 +1,4 @@
-"""Sequence numbers and task tags: what tells this connection's headers from look-alikes."""
+"""Use sequence numbers and task tags to tell a connection's headers from look-alikes in data."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,16 +6,16 @@ from typing import NamedTuple
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.positions import serial_difference
 
-_UNSEEN_COMMANDS = 4096  # may be outstanding, or have gone over the session's other connections
+_UNSEEN_COMMANDS = 4096  # this many may be outstanding, or on the session's other connections
 _STALE = 256  # a queued PDU may carry an `expected_sn` this much older than the one before it
 _DISTINCTIVE = 1 << 16  # counters and tags below this are too common to identify anything
 _PEER_LAG = 1 << 20
-_UNNUMBERED = (h.DATA_OUT, h.SNACK, h.NOP_OUT, h.NOP_IN, h.R2T)  # they need not take a number
+_UNNUMBERED = (h.DATA_OUT, h.SNACK, h.NOP_OUT, h.NOP_IN, h.R2T)  # these need not take a number
 _OWN, _OWN_END = h.reader("first", "flags", "own_sn"), h.end_of("own_sn")
 
 
 class Numbers(NamedTuple):
-    """What some headers say of their sender's counters. None stands where they are silent."""
+    """A sender's counters, as some headers show them. A counter that they do not show is None."""
 
     sender: int
     own: int | None = None
@@ -23,7 +23,7 @@ class Numbers(NamedTuple):
     tag: int | None = None
 
     def then(self, later: "Numbers") -> "Numbers":
-        """Return what is known after these and then the later ones."""
+        """Return these counters, updated with those of later headers."""
         return Numbers(
             later.sender,
             self.own if later.own is None else later.own,
@@ -35,12 +35,12 @@ class Numbers(NamedTuple):
         """Return whether `later` can come from the same sender after `distance` unseen bytes.
 
         `counting` says that this sender has been seen to advance its own number. `vouched` says
-        that something else speaks for `later`, such as a known tag, unless the counters forbid it.
+        that other evidence, such as a known tag, supports `later`.
         """
         if later.sender != self.sender:
             return False
         most = distance // h.BHS_BYTES + _UNSEEN_COMMANDS
-        fits = 0  # 2 will do: one distinctive counter, or both
+        fits = 0  # 2 is enough: one distinctive counter, or both counters
         if self.own is not None and later.own is not None:
             least = 1 if counting else 0
             if not least <= serial_difference(later.own, self.own) <= most:
@@ -58,7 +58,7 @@ class Numbers(NamedTuple):
         return abs(serial_difference(later.tag, self.tag)) < _DISTINCTIVE
 
     def answers(self, peer: "Numbers") -> bool:
-        """Return whether these can belong to the other direction of the peer's connection."""
+        """Return whether these counters fit the other direction of the peer's connection."""
         return (
             self.sender != peer.sender
             and _near(self.own, peer.expected)
@@ -85,12 +85,12 @@ def own_number(header: bytes) -> int | None:
 
 
 def heard_number(header: bytes) -> int | None:
-    """Return its ExpStatSN or ExpCmdSN. The sender of a login request has heard no StatSN yet."""
+    """Return a header's ExpStatSN or ExpCmdSN. A login request has no valid ExpStatSN."""
     return None if h.opcode_of(header) == h.LOGIN_REQUEST else h.read(header, "expected_sn")
 
 
 def summarise(headers: Sequence[bytes]) -> Numbers | None:
-    """Return what is known after these headers, in this order; None if there are none."""
+    """Return the sender's counters after these headers, or None if there are no headers."""
     if not headers:
         return None
     own = expected = tag = None
@@ -99,7 +99,7 @@ def summarise(headers: Sequence[bytes]) -> Numbers | None:
             own = own_number(header)
         if expected is None:
             expected = heard_number(header)
-        # A login's tag says nothing of the commands': Linux's go up in steps of 2**24.
+        # A login's tag says nothing about the commands' tags: on Linux it rises by 2**24.
         is_login = h.opcode_of(header) == h.LOGIN_REQUEST
         if tag is None and h.read(header, "tag") != h.NO_TAG and not is_login:
             tag = h.read(header, "tag")

@@ -13,27 +13,27 @@ from iscsisync.iscsi.framing.resync.view import View
 from iscsisync.iscsi.header import Digests
 from iscsisync.iscsi.markers import MarkerGrid, Unmarker
 
-# A search sees this much, and is trusted for the first half, which has the second to check it.
+# A search reads this much. It is trusted for the first half, which the second half confirms.
 SEARCH_BYTES = 1 << 20
 SEARCH_RUNS = 2048
 _OVERRULING_PDUS = 8
 
-Layout = tuple[MarkerGrid | None, Digests]  # None: take no markers out
-ChainsByLayout = dict[Layout, list[Chain]]  # only the layouts that have any
+Layout = tuple[MarkerGrid | None, Digests]  # a grid of None means no markers
+ChainsByLayout = dict[Layout, list[Chain]]  # only layouts that have chains
 _weight = attrgetter("weight")
 
 
 @dataclass(eq=False, slots=True)
 class SearchInput:
     view: View
-    is_all: bool  # no bytes follow, for now
+    is_all: bool  # no more bytes follow, for now
     phase: int | None
     known: KnownNumbers
-    digests: Sequence[Digests]  # this and the next: the likeliest first, which wins a tie
+    digests: Sequence[Digests]  # digests and grids list the likeliest first, which wins a tie
     grids: Sequence[MarkerGrid | None]
-    # More grids, from the wire and the phases of its headers, in case those explain too little.
+    # This finds more marker grids, given the headers' phases, if the known ones explain too little.
     discover: Callable[[View, list[int]], Sequence[MarkerGrid]] | None
-    marked: Set[int]  # positions that markers already taken out point at
+    marked: Set[int]  # the positions that removed markers pointed at
     urgent: Set[int]
 
 
@@ -57,7 +57,7 @@ def resynchronise(given: SearchInput) -> SearchResult:
             series |= _believed(more, known)
             found |= more
     if not (given.is_all or series) and (known.own or known.peer):
-        # The earlier PDUs may have been wrong themselves. A window full of others overrules them.
+        # The earlier PDUs may themselves be wrong. A window full of other PDUs overrules them.
         series = {
             layout: dominant
             for layout, chains in found.items()

@@ -13,8 +13,8 @@ from operator import attrgetter
 from iscsisync.iscsi.framing.resync.chains import Chain
 from iscsisync.iscsi.framing.resync.numbers import Numbers
 
-_RIVALS = 4  # a chain is tried after this many of the heaviest series, and of the latest
-_POINTS_TO_BELIEVE = 2  # with no earlier PDU to go by
+_RIVALS = 4  # each chain is tried as a sequel to this many heaviest and latest series
+_POINTS_TO_BELIEVE = 2  # the evidence needed when no earlier PDU is known
 _rank = attrgetter("rank")
 
 
@@ -34,7 +34,7 @@ class ChainSeries:
     chain: Chain
     before: "ChainSeries | None"
     numbers: Numbers
-    rank: float  # the weight, but little for chains that look like stored ones
+    rank: float  # the weight, reduced for chains that look like stored data
     points: int
 
     def chains(self) -> list[Chain]:
@@ -47,10 +47,10 @@ class ChainSeries:
 
 
 def best_series(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
-    """Return the chains to believe, which must be given in order of their starts."""
+    """Return the chains to accept. The given chains must be in order of their starts."""
     best = _heaviest(chains, known)
     if best and not (known.own or known.peer or any(chain.linked_bytes for chain in best)):
-        # Scattered headers and nothing to hold them against: with two series, either may be stored.
+        # With only lone headers and no known numbers, either of two series may be disk data.
         chosen = {chain.start for chain in best}
         if _heaviest([chain for chain in chains if chain.start not in chosen], known):
             return []
@@ -66,7 +66,7 @@ def _heaviest(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
         while unfinished and unfinished[0][0] <= chain.start:
             latest.append(heapq.heappop(unfinished)[2])
             heaviest = sorted([*heaviest, latest[-1]], key=_rank, reverse=True)[:_RIVALS]
-        earlier = dict.fromkeys((*heaviest, *latest))  # they overlap
+        earlier = dict.fromkeys((*heaviest, *latest))  # without duplicates
         series = max(_ways_to(chain, earlier, known), key=_rank, default=None)
         if series is None:
             continue
@@ -77,15 +77,15 @@ def _heaviest(chains: list[Chain], known: KnownNumbers) -> list[Chain]:
 
 
 def _is_believed(series: ChainSeries, known: KnownNumbers) -> bool:
-    # A refuted chain is either data, or true and followed by damage. Only a true one fits between
-    # two others, so it can neither begin nor end a series.
+    # A refuted chain is either data, or true and followed by damage. Only a true chain fits between
+    # two others, so a refuted chain can neither begin nor end a series.
     is_enough = known.own is not None or series.points >= _POINTS_TO_BELIEVE
     return is_enough and not series.chain.refuted
 
 
 def _admits(numbers: Numbers, since: int, chain: Chain, known: KnownNumbers) -> bool:
     vouched = chain.first.tag in known.tags
-    # A login request shows only its CmdSN, and a Data-Out has none, so links have to do.
+    # A login request shows only its CmdSN, and a Data-Out has none, so the links must suffice.
     if numbers.expected is None and numbers.tag is None and chain.linked_bytes:
         vouched |= chain.points >= _POINTS_TO_BELIEVE
     distance = chain.start - since

@@ -1,7 +1,7 @@
-"""A shortcut past `resync` for a stream's first bytes, where they leave nothing to choose.
+"""A fast path around the search, for a stream whose first bytes leave nothing to choose.
 
-That is so if they hold no plausible header, or if all that they hold are those of one chain of
-everyday PDUs, which runs to their end. A test holds this to the search.
+That is so if they hold no plausible header, or only one chain of common PDUs that runs to their
+end. A test checks that the full search gives the same result.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _NOTHING = SearchResult([], NO_DIGESTS, None, False, False)
 
 
 def sole_chain(view: View, peer_headers: Sequence[bytes]) -> SearchResult | None:
-    """Return what the search would find in these bytes, or None if it takes the search to tell."""
+    """Return what the search would find in these bytes, or None if the full search is needed."""
     if len(view.runs) > 1:
         return None
     ((position, data),), offsets = view.runs, view.openings().tolist()
@@ -58,7 +58,7 @@ def sole_chain(view: View, peer_headers: Sequence[bytes]) -> SearchResult | None
 
 
 def _edges(data: bytes, offsets: list[int], digests: Digests) -> list[int]:
-    """Return where the chain's PDUs start, and the last one ends; nothing if there is a rival."""
+    """Return the chain's PDU starts and its end, or an empty list if there is a rival header."""
     due, edges, last = offsets[0], [], len(data) - h.end_of("expected_sn")
     everyday = _EVERYDAY[h.sender_of(data[due])]
     own_before = expected_before = None

@@ -1,4 +1,4 @@
-"""Some runs of a stream in one buffer, so that NumPy can scan them in one go."""
+"""Join some runs of a stream into one buffer, so that NumPy can scan them in one call."""
 
 from bisect import bisect_right
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from iscsisync.tcp.payload import ByteSpan
 
 
 class View:
-    """The runs joined by zeros, so many that bytes keep their distances modulo 4."""
+    """Runs of bytes, separated by enough zeros that each byte keeps its position modulo 4."""
 
     def __init__(self, runs: list[ByteSpan]) -> None:
         self.runs = runs
@@ -30,14 +30,14 @@ class View:
         self._openings: dict[int | None, Array] = {}
 
     def openings(self, phase: int | None = None) -> Array:
-        """Return the offsets at which a header may start, at positions with this remainder by 4."""
+        """Return the offsets at which a header may start. `phase` is their position modulo 4."""
         if phase not in self._openings:
             first = None if phase is None else self.first_offset(phase)
             self._openings[phase] = scan(self.buffer, first)
         return self._openings[phase]
 
     def first_offset(self, phase: int) -> int:
-        """Return the offset of the first byte whose position has this remainder by 4."""
+        """Return the offset of the first byte whose position modulo 4 is `phase`."""
         return (phase - self._positions[0]) % 4
 
     @cached_property
@@ -66,7 +66,7 @@ class View:
         return position, self.ends[run] - position
 
     def offsets_of(self, positions: Array, size: int) -> Array:
-        """Return the offsets of those positions at which `size` bytes are there."""
+        """Return the offsets of the positions at which the view has at least `size` bytes."""
         run = (np.searchsorted(self.starts, positions, "right") - 1).clip(min=0)
         there = (positions >= self.starts[run]) & (positions + size <= self.ends[run])
         return np.asarray((np.take(self._offsets, run) + positions - self.starts[run])[there])

@@ -1,4 +1,4 @@
-"""Congestion controls, as Linux has them. Windows count segments."""
+"""Congestion control algorithms, as Linux implements them. Windows are counted in segments."""
 
 from iscsisync.simulation.network.path import NetworkPath
 from iscsisync.simulation.sender.congestion.bbr import Bbr
@@ -20,7 +20,7 @@ def starting_window(name: str, path: NetworkPath, most: int) -> CongestionWindow
 def steady_window(
     name: str, path: NetworkPath, most: int, needed: int, event_rate: float
 ) -> CongestionWindow | None:
-    """Return a long-lived connection's that needs so many segments; None if no formula says."""
+    """Return the window of a long-lived connection, or None if no formula gives it."""
     if name not in FOLLOWING_LOSS:
         return None
     control = FOLLOWING_LOSS[name](path.rtt_s)

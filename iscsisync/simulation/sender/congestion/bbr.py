@@ -1,4 +1,4 @@
-"""BBR version 1, with the constants of Linux. Rates are in segments a second.
+"""BBR version 1, with the constants of Linux. Rates are in segments per second.
 
 It paces at the highest rate of delivery that it has lately seen, and keeps about twice the pipe in
 flight, whatever is lost. Linux's detection of policers, which needs 20% loss, is left out.
@@ -45,17 +45,18 @@ class Bbr(CongestionWindow):
         self._delivered = self._dry_until = self._lost_before = 0
         self._delivered_s = self._first_sent_s = 0.0
         self._round = self._round_end = 0
-        self._rates: deque[tuple[int, float]] = deque()  # round and rate; the rates descend
+        self._rates: deque[tuple[int, float]] = deque()  # round and rate, with descending rates
         self._rate = 0.0
         self._least_rtt_s, self._least_rtt_at_s = rtt_s, 0.0
         self._is_full, self._full_rate, self._flat_rounds = False, 0.0, 0
         self._phase, self._phase_began_s = 0, 0.0
         self._probe_ends_s, self._probe_round = inf, 0
-        self._surplus, self._surplus_round = [0, 0], 0  # ACKs beyond the rate: of late, and before
+        # ACKs beyond the expected rate: recent and older
+        self._surplus, self._surplus_round = [0, 0], 0
         self._epoch_s, self._epoch_acked = 0.0, 0
         self._recovers = self._begins_recovery = self._conserves = self._was_idle = False
 
-    # From the sender
+    # Calls from the sender
 
     def stamp(self, now_s: float, *, is_idle: bool) -> Stamp:
         if is_idle:
@@ -129,7 +130,7 @@ class Bbr(CongestionWindow):
         self._rate = rates[0][1]
 
     def _measure_surplus(self, now_s: float, acked: int) -> None:
-        """ACKs that come in bunches need a larger window, to bridge the time between them."""
+        """Measure ACK aggregation. ACKs that come in bunches need a larger window."""
         expected = int(self._rate * (now_s - self._epoch_s))
         if self._epoch_acked <= expected:
             self._epoch_s, self._epoch_acked, expected = now_s, 0, 0
@@ -155,7 +156,7 @@ class Bbr(CongestionWindow):
             if self._is_full:
                 self._begin_cycle(now_s)
 
-    # What follows from it
+    # The gain, pacing rate and window that follow from the model
 
     def _change_mode(self, now_s: float, was_in_flight: int, in_flight: int, lost: int) -> None:
         if self._mode is _Mode.PROBE_BW:
@@ -173,7 +174,7 @@ class Bbr(CongestionWindow):
             self._begin_cycle(now_s)
 
     def _begin_cycle(self, now_s: float) -> None:
-        """At any phase but the one that drains. Linux draws it; the count of segments will do."""
+        """Enter PROBE_BW at any phase but the draining one. Linux picks it at random."""
         self._mode, self._phase_began_s = _Mode.PROBE_BW, now_s
         self._phase = (2 + self._delivered % (len(_CYCLE) - 1)) % len(_CYCLE)
 
@@ -189,7 +190,7 @@ class Bbr(CongestionWindow):
         self.burst_segments = max(burst, 1 if bytes_per_s < _SLOW_BYTES_PER_S else 2)
 
     def _budget(self, gain: float, surplus: int = 0) -> int:
-        """Return the segments in so many pipes, with room for three bursts."""
+        """Return `gain` times the bandwidth-delay product in segments, plus three bursts."""
         segments = ceil(self._rate * self._least_rtt_s * gain) + surplus + 3 * self.burst_segments
         is_probing_up = self._mode is _Mode.PROBE_BW and not self._phase
         return segments + segments % 2 + (2 if is_probing_up else 0)
@@ -200,7 +201,7 @@ class Bbr(CongestionWindow):
 
     def _set_size(self, acked: int, lost: int, in_flight: int) -> None:
         size = max(self.size - lost, 1)
-        if self._begins_recovery:  # for a round, a segment goes out for each that has left
+        if self._begins_recovery:  # packet conservation, for one round trip
             self._begins_recovery, self._conserves, self._round_end = False, True, self._delivered
             size = 0
         if self._conserves:

@@ -1,9 +1,9 @@
-"""What a window that follows losses asks of its congestion control."""
+"""The interface of a loss-based congestion control."""
 
 from abc import ABC, abstractmethod
 from math import sqrt
 
-_FINEST_GROWTH = 64  # a step lets the window grow by about one part in so many
+_FINEST_GROWTH = 64  # one step grows the window by at most about 1/64
 
 
 class Control(ABC):
@@ -11,7 +11,7 @@ class Control(ABC):
         self.rtt_s = rtt_s
 
     def steady_window(self, event_rate: float) -> float:
-        """Where a long-lived connection stands at this rate of loss."""
+        """Return the typical window of a long-lived connection at this loss rate."""
         return sqrt(1.5 / event_rate)
 
     def acks_at_once(self, window: int, now_s: float, segment_s: float, credit: int) -> int:
@@ -22,21 +22,21 @@ class Control(ABC):
         return window * window // _FINEST_GROWTH
 
     def restart_rounds(self) -> None:  # noqa: B027
-        """The stream's offsets begin anew."""
+        """Reset any state that refers to stream offsets, since they start again from 0."""
 
     def postpone(self, seconds: float) -> None:  # noqa: B027
-        """Move all that has happened to a time that much later."""
+        """Shift all remembered times later by this many seconds."""
 
     def leaves_slow_start(
         self, window: int, now_s: float, rtt_s: float, acked: int, sent: int
     ) -> bool:
-        """Before any loss; asked at each ACK. The last two are offsets."""
+        """Return whether to leave slow start at this ACK. `acked` and `sent` are offsets."""
         return False
 
     @abstractmethod
     def acks_per_increase(self, window: int, acked: int, now_s: float) -> int:
-        """In congestion avoidance: how many segments must be acknowledged to add one."""
+        """Return how many ACKed segments grow the window by one, in congestion avoidance."""
 
     @abstractmethod
     def reduced(self, window: int, *, timeout: bool) -> int:
-        """The slow start threshold after a loss."""
+        """Return the slow start threshold after a loss."""

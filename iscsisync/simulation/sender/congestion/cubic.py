@@ -1,9 +1,10 @@
 """CUBIC (RFC 9438), with the rounding and the lazy updates of Linux.
 
-Those matter. On a LAN a loss comes every few clock ticks, the curve has no time to rise, and Linux
-reconsiders its rate of growth only when the window has changed or 1/32 s has passed. It may then
-find itself far behind, and grow in a leap for the rest of that tick. How much of the tick is left
-would hang on the last microsecond of the round trip, so the model takes every part in turn.
+These details matter. On a LAN a loss comes every few clock ticks, the curve has no time to rise,
+and Linux reconsiders its rate of growth only when the window has changed or 1/32 s has passed. It
+may then find itself far behind, and grow in a leap for the rest of that tick. How much of the tick
+is left would depend on the last microsecond of the round trip, so the model cycles through all
+fractions of a tick.
 """
 
 from math import cbrt, inf, sqrt
@@ -11,7 +12,7 @@ from math import cbrt, inf, sqrt
 from iscsisync.simulation.sender.congestion.control import Control
 
 _TICKS_PER_S = 250  # the kernel's HZ
-_UPDATE_TICKS = _TICKS_PER_S // 32  # for so long, an unchanged window keeps its rate of growth
+_UPDATE_TICKS = _TICKS_PER_S // 32  # an unchanged window keeps its growth rate this long
 _SCALE = 1024  # the curve's time unit is 1/1024 s, and its constants are in 1024ths
 _HYSTART_WINDOW, _ROUND_SAMPLES = 16, 8
 _TRAIN_GAP_S, _ACK_DELAY_S, _GROWTH_S = 0.002, 0.001, (0.004, 0.016)
@@ -21,7 +22,7 @@ _RENO_ACKS_IN_EIGHTHS = 8 * (_SCALE + _BETA) // 3 // (_SCALE - _BETA)
 
 
 def _cube_root(value: int) -> int:
-    """Return the root rounded down, exactly, so that it is the same on every machine."""
+    """Return the cube root rounded down exactly, so that it is the same on every machine."""
     root = round(cbrt(value))
     return root - 1 if root**3 > value else root
 
@@ -45,7 +46,7 @@ class Cubic(Control):
     def leaves_slow_start(
         self, window: int, now_s: float, rtt_s: float, acked: int, sent: int
     ) -> bool:
-        """HyStart: a train of ACKs lasts half a round trip, or the round trip has grown."""
+        """HyStart: leave if an ACK train lasts half a round trip, or the round trip has grown."""
         self._least_rtt_s = least_s = min(self._least_rtt_s, rtt_s)
         if window < _HYSTART_WINDOW:
             return False

@@ -1,4 +1,4 @@
-"""RFC 5681: a segment more each round trip, and half after a loss."""
+"""Reno (RFC 5681): the window grows by one segment per round trip, and halves after a loss."""
 
 from iscsisync.simulation.sender.congestion.control import Control
 

@@ -7,51 +7,51 @@ _STEPS_PER_FLIGHT = 4
 
 
 class CongestionWindow:
-    """What the sender asks of any. This one stays full whatever happens."""
+    """The interface of a congestion window. This base class stays full whatever happens."""
 
     def __init__(self, most: int) -> None:
         self.size = self.most = most
         self.is_starting = self.reducing = False
-        self.sent = 0  # segments, since the reduction began
-        self.lost = 0  # segments, ever
+        self.sent = 0  # segments sent since the reduction began
+        self.lost = 0  # segments lost in all
 
     def restart_rounds(self) -> None:
-        """The stream's offsets begin anew."""
+        """Reset any state that refers to stream offsets, since they start again from 0."""
 
     def postpone(self, seconds: float) -> None:
-        """Move all that has happened to a time that much later."""
+        """Shift all remembered times later by this many seconds."""
 
     def watch_start(self, now_s: float, rtt_s: float, acked: int, sent: int) -> None:
-        """At each ACK while `is_starting`; the last two are offsets."""
+        """Handle an ACK during slow start. `acked` and `sent` are offsets."""
 
     def acks_at_once(self, now_s: float, segment_s: float) -> int:
         """Return how many segments one call of `grow` may stand for."""
         return max(2, self.size // _STEPS_PER_FLIGHT)
 
     def grow(self, acked: int, now_s: float) -> None:
-        """Some segments of a full window have been acknowledged."""
+        """Grow the window, because `acked` segments of a full window were acknowledged."""
 
     def begin_reduction(self) -> None:
-        """A loss has been found."""
+        """Start reducing the window, because a loss was detected."""
 
     def reduce(self, delivered: int, in_flight: int, *, recovering_well: bool) -> None:
-        """At each ACK while `reducing`."""
+        """Handle an ACK while the window is being reduced."""
 
     def end_reduction(self) -> None:
-        """All that was outstanding at the loss has been acknowledged."""
+        """End the reduction, because all data outstanding at the loss has been acknowledged."""
 
     def collapse(self, *, first: bool) -> None:
-        """On a timeout; `first` if the threshold has not been cut for this loss yet."""
+        """Handle a timeout. `first` says that the threshold is not yet cut for this loss."""
 
     def undo(self) -> None:
-        """What looked lost was only late."""
+        """Undo a reduction, because the segment that seemed lost was only late."""
 
 
 class LossWindow(CongestionWindow):
-    """It shrinks at each loss, as its control says."""
+    """A congestion window that shrinks at each loss, as its control algorithm says."""
 
     def __init__(self, control: Control, most: int, size: int | None) -> None:
-        """With no size, it begins in slow start."""
+        """If `size` is None, the window begins in slow start."""
         super().__init__(most)
         self._control, self.is_starting = control, size is None
         self.size = self._before = min(most, size or INITIAL_SEGMENTS)
@@ -81,7 +81,7 @@ class LossWindow(CongestionWindow):
             self.size, acked = self.size + step, acked - step
         if acked:
             needed = self._control.acks_per_increase(self.size, acked, now_s)
-            if self._credit >= needed:  # earned at a slower rate, so worth one segment only
+            if self._credit >= needed:  # credit from a slower rate is worth only one segment
                 self.size, self._credit = self.size + 1, 0
             steps, self._credit = divmod(self._credit + acked, needed)
             self.size = min(self.size + steps, self.most)
