@@ -3,7 +3,7 @@ BIN := .venv/bin
 IN_PARALLEL := --numprocesses auto --dist worksteal
 PYTEST := $(BIN)/pytest $(IN_PARALLEL)
 
-.PHONY: demo test test-all test-windows lint gate man
+.PHONY: demo test test-slow test-all test-windows lint gate man
 
 demo: .venv/installed
 	$(BIN)/iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
@@ -11,7 +11,9 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
 
-test-all: test
+test-all: test test-slow
+
+test-slow: .venv/installed-dev
 	$(PYTEST) -m slow
 
 test-windows:

@@ -1,18 +1,22 @@
 """The layers keep their order, and the manuals say what the program does."""
 
 import ast
+import inspect
 import re
 import shutil
 import subprocess
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
 
+from iscsisync import api
 from iscsisync.cli.main import cli
 from iscsisync.common.codes import Code
 from iscsisync.diagnosis.problems.judge import KINDS
+from iscsisync.simulation.parameters import PARAMETERS
+from iscsisync.simulation.trials.experiment import Experiment
 from tests.support.running import ROOT, run
 from tools.make_man import man_pages
 
@@ -67,6 +71,28 @@ def test_only_the_command_line_imports_click():
     assert {path.parent.name for path in users} == {"cli"}
 
 
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for path in ROOT.glob("iscsisync/**/*.py")
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, uses in names.items() if uses > 1] == []
+
+
+def test_every_package_says_what_it_does():
+    for path in ROOT.glob("iscsisync/**/__init__.py"):
+        assert ast.get_docstring(ast.parse(path.read_text())), path
+
+
+def test_the_table_of_parameters_matches_the_experiment_and_the_library():
+    fields = {parameter.field for parameter in PARAMETERS}
+    assert fields == set(Experiment.__dataclass_fields__) - {"schemes"}
+    keywords = inspect.signature(api.simulate).parameters
+    assert {parameter.keyword for parameter in PARAMETERS} <= set(keywords)
+
+
 def test_the_man_pages_are_fresh():
     assert {path.name: path.read_text() for path in ROOT.glob("man/*")} == man_pages(), (
         "run: make man"
@@ -112,7 +138,7 @@ def test_the_pages_show_real_output_and_their_links_lead_somewhere(page, checkou
 
 def test_every_warning_is_documented():
     source = "".join(path.read_text() for path in ROOT.glob("iscsisync/**/*.py"))
-    found = set(re.findall(r'Notice\(\s*"([a-z-]+)"', source))
-    found |= {*Code, *(kind.code for kind in KINDS)}
+    found = set(re.findall(r'WarningMessage\(\s*"([a-z-]+)"', source))
     assert len(found) > 30
+    found |= {*Code, *(kind.code for kind in KINDS)}
     assert found - set(re.findall(r"`([a-z-]+)`", (ROOT / "docs/warnings.md").read_text())) == set()

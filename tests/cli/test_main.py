@@ -43,7 +43,7 @@ PROGRAM = [sys.executable, "-m", "iscsisync"]
         ("simulate --drop-rate 1% --jobs 0", "jobs"),
         ("simulate --drop-rate 1% --io-size 1000", "multiples of 512"),
         ("simulate --drop-rate 1% --window 1K", "holds no segment"),
-        ("simulate --drop-rate 1% --total-size 1T", "PDUs a trial"),
+        ("simulate --drop-rate 1% --total-size 1T", "PDUs per trial"),
         (
             "simulate --drop-rate 1% --total-size 100G --io-size 1M --trials 1000",
             "would take hours",

@@ -219,3 +219,9 @@ def test_a_fin_shows_a_missed_answer_to_a_login_even_with_no_syn(unseen_bytes, e
 def test_work_in_the_same_tick_as_a_refusal_may_have_followed_it(analyze):
     frames = Scene().refuse(READ, b"", status=0x28).serve(30).frames
     assert causes(analyze([frame._replace(time_ns=10**18) for frame in frames])) == set()
+
+
+@pytest.mark.parametrize(("segments", "is_told"), [(300, True), (20, False)])
+def test_many_segments_with_no_bare_ack_are_a_filtered_capture(segments, is_told, analyze):
+    wire = Wire(handshake=False).play(Session().login().reads(segments // 2, size=512).pdus)
+    assert ("no-bare-acks" in codes(analyze(wire.frames))) == is_told

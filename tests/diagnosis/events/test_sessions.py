@@ -5,10 +5,14 @@ import struct
 import pytest
 
 from iscsisync.diagnosis.events import resends
-from tests.support.pdus import NO_TAG, Session, cdb10, sense
-from tests.support.running import finding, findings, report, run
-from tests.support.scenes import READ, Scene
-from tests.support.wire import ACK, INITIATOR, RST, SYN, TARGET, Wire
+from tests.support.packets import from_target
+from tests.support.pdus import NO_TAG, Session, cdb10, login_text, sense
+from tests.support.running import finding, findings, problems, report, run
+from tests.support.scenes import (
+    READ,
+    Scene,
+)
+from tests.support.wire import ACK, FIN, INITIATOR, RST, SYN, TARGET, Wire
 
 
 def told(document, code):
@@ -182,8 +186,9 @@ def test_a_dead_portal_gets_a_verdict_though_there_is_no_iscsi(refuses, said, sa
     if refuses:
         wire.packet(TARGET, -1, flags=RST | ACK)
     result = run("analyze", save(wire.frames))
-    assert result.code == 3 and f"to 198.51.100.2:3260 in 3 tries: the portal {said}" in " ".join(
-        result.out.split()
+    assert (
+        result.code == 3
+        and f"to 198.51.100.2:3260 in 3 attempts: the portal {said}" in " ".join(result.out.split())
     )
     assert [(row["code"], row["count"]) for row in report("events", save(wire.frames))] == [
         ("unreachable-portal", 3)
@@ -269,3 +274,173 @@ def test_only_the_first_commands_after_a_login_count_as_sent_again(
     second.session.reads(earlier_reads).read(7, bytes(512))
     codes = {row["code"] for row in report("events", save(frames + second.play().close(1)))}
     assert ("commands-resent" in codes) == is_told
+
+
+def answer_ping(scene):
+    scene.session.initiator(0x40, 0x80, tag=NO_TAG, transfer=7, own=scene.session.cmd_sn)
+
+
+def ping_from_target(scene):
+    scene.session.target(0x20, 0x80, counts=False, tag=NO_TAG, transfer=7)
+
+
+def test_an_answer_that_a_mirror_records_before_its_ping_is_still_its_answer(analyze):
+    scene = Scene()
+    answer_ping(scene)
+    ping_from_target(scene)
+    assert problems(analyze(scene.play().close(10))) == []
+
+
+@pytest.mark.parametrize(("kind", "is_told"), [(0, True), (2, False)])
+def test_a_snack_that_only_acknowledges_data_is_no_finding(kind, is_told, analyze):
+    scene = Scene()
+    scene.session.initiator(0x10, 0x80 | kind, tag=NO_TAG, transfer=9)
+    assert ("snack" in findings(analyze(scene.play().frames))) == is_told
+
+
+def test_an_async_message_gives_its_sense_data(analyze):
+    scene, data = Scene(), sense(6, 0x2A09)
+    scene.session.target(0x32, 0x80, tag=NO_TAG, data=struct.pack(">H", len(data)) + data)
+    assert "2A/09" in finding(analyze(scene.play().frames), "async-message")["message"]
+
+
+@pytest.mark.parametrize("logs_out", [True, False])
+def test_a_reset_after_a_logout_is_no_finding(logs_out, analyze):
+    scene = Scene()
+    if logs_out:
+        scene.session.initiator(0x46, 0x80, tag=1, own=scene.session.cmd_sn)
+        scene.session.target(0x26, 0x80, tag=1)
+    scene.play().wire.reset(INITIATOR)
+    assert ("reset" in findings(analyze(scene.frames))) != logs_out
+
+
+@pytest.mark.parametrize(
+    ("flags", "lacks_a_part", "expected"),
+    [(0x80, False, ["no-disks"]), (0x40, False, []), (0x80, True, [])],
+)
+def test_a_discovery_is_empty_only_if_all_of_its_list_was_seen(
+    flags, lacks_a_part, expected, analyze
+):
+    scene = Scene(Session().login({"SessionType": "Discovery"}))
+    session, asked = scene.session, login_text({"SendTargets": "All"})
+    session.initiator(4, 0x80, tag=3, transfer=NO_TAG, own=session.cmd_sn, data=asked)
+    if lacks_a_part:
+        session.target(0x24, 0x40, tag=3, transfer=5, data=login_text({"TargetName": "iqn.a"}))
+        hidden = scene.play().frame
+    session.target(0x24, flags, tag=3, transfer=NO_TAG if flags == 0x80 else 5)
+    frames = scene.play().frames
+    if lacks_a_part:
+        del frames[hidden - 1]
+    assert problems(analyze(frames)) == expected
+
+
+@pytest.mark.parametrize(("sides", "expected"), [(2, ["failed-login"]), (1, [])])
+def test_a_login_is_unanswered_only_where_the_target_can_be_heard(sides, expected, analyze):
+    wire = Wire(handshake=sides == 2)
+    wire.send(INITIATOR, Session().login().pdus[0])
+    if sides == 2:
+        wire.ack(TARGET)
+    wire.packet(INITIATOR, wire.sent[INITIATOR], flags=FIN | ACK, after_s=15)
+    assert problems(analyze(wire.frames)) == expected
+
+
+@pytest.mark.parametrize(
+    ("sides", "asks", "is_told"),
+    [
+        ((INITIATOR, TARGET), False, True),
+        ((INITIATOR, TARGET), True, True),
+        ((INITIATOR,), False, True),
+        ((INITIATOR,), True, False),
+    ],
+)
+def test_a_close_lacks_its_logout_only_where_the_capture_would_show_one(
+    sides, asks, is_told, analyze
+):
+    """A logout that is asked for ends well only with its answer, which one direction hides."""
+    scene = Scene()
+    if asks:
+        scene.session.initiator(0x46, 0x80, tag=1, own=scene.session.cmd_sn)
+    frames = [f for f in scene.play().close(0) if int(from_target(f)) in sides]
+    assert ("connection-closed" in findings(analyze(frames))) == is_told
+
+
+@pytest.mark.parametrize(("left_s", "expected"), [(0, []), (20, ["failed-login"])])
+def test_a_login_at_a_captures_end_is_given_time(left_s, expected, analyze):
+    wire = Wire()
+    wire.send(INITIATOR, Session().login().pdus[0])
+    wire.ack(TARGET, after_s=1e-5)
+    wire.ack(TARGET, after_s=left_s)
+    assert problems(analyze(wire.frames)) == expected
+
+
+@pytest.mark.parametrize("damage", ["snapped", "missed"])
+def test_a_login_whose_answer_the_capture_spoils_did_not_fail(damage, analyze):
+    scene = Scene(Session().login())
+    frames = scene.close(20)
+    if damage == "snapped":
+        frames[scene.frame - 1] = frames[scene.frame - 1].snapped(54 + 34)
+    else:
+        del frames[scene.frame - 1]
+    assert problems(analyze(frames)) == []
+
+
+@pytest.mark.parametrize("flows", [True, False])
+def test_a_ping_may_wait_in_line_behind_data_that_still_flows(flows, analyze):
+    scene = Scene()
+    tag = scene.session.command(cdb10(0x28, 0, 800), 409600, 0xC1) if flows else None
+    scene.session.initiator(0x40, 0x80, tag=1, transfer=NO_TAG, own=scene.session.cmd_sn)
+    scene.play()
+    for number in range(50):
+        if flows:
+            scene.session.data_in(tag, bytes(4096), 4096 * number, last=False)
+        scene.idle(0.15).play().wire.ack(TARGET)
+    assert ("unanswered-ping" in findings(analyze(scene.frames))) != flows
+
+
+@pytest.mark.parametrize("is_missed", [True, False])
+def test_a_pings_answer_may_lie_in_a_gap(is_missed, analyze):
+    scene = Scene()
+    scene.session.initiator(0x40, 0x80, tag=1, transfer=NO_TAG, own=scene.session.cmd_sn)
+    scene.session.target(0x20, 0x80, tag=1 if is_missed else NO_TAG, transfer=NO_TAG)
+    hidden = scene.play().frame
+    frames = scene.serve(3).close(20)
+    if is_missed:
+        del frames[hidden - 1]
+    assert ("unanswered-ping" in findings(analyze(frames))) != is_missed
+
+
+@pytest.mark.parametrize(("kept_bytes", "words"), [(48, "logout"), (32, "cut short")])
+def test_an_async_message_that_is_snapped_is_not_guessed_at(kept_bytes, words, analyze):
+    scene = Scene()
+    scene.session.target(0x32, 0x80, b"\1", tag=NO_TAG)
+    number = scene.play().frame - 1
+    frames = scene.serve().frames
+    frames[number] = frames[number].snapped(54 + kept_bytes)
+    assert words in finding(analyze(frames), "async-message")["message"]
+
+
+def test_a_redirect_gives_its_address(analyze):
+    session = Session().login(answered={"TargetAddress": "198.51.100.9:3260,1"}, status=1)
+    document = analyze(Wire().play(session.pdus).frames)
+    assert "198.51.100.9" in finding(document, "login-redirect")["message"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "code"), [({}, "login"), ({"SessionType": "Discovery"}, "discovery")]
+)
+def test_a_login_is_told_once_at_its_last_step(keys, code, save):
+    session = Session().login(keys)
+    first_step = [data[:1] + b"\x81" + data[2:] for data in session.pdus]
+    rows = report("events", save(Wire().play(first_step + session.pdus).frames))
+    assert [(row["code"], row["count"]) for row in rows] == [("connect", 1), (code, 1)]
+    assert ("iqn.2026-01.test.example:disk" in rows[1]["message"]) == (code == "login")
+
+
+@pytest.mark.parametrize(("event", "severity"), [(1, "note"), (2, "warning")])
+def test_a_request_to_log_out_is_routine_and_a_drop_is_not(event, severity, analyze):
+    scene = Scene()
+    scene.session.target(0x32, 0x80, bytes([event]), tag=NO_TAG)
+    found = {
+        finding["code"]: finding["severity"] for finding in analyze(scene.play().frames)["findings"]
+    }
+    assert found["async-message"] == severity

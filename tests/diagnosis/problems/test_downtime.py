@@ -2,9 +2,10 @@
 
 import pytest
 
+from tests.support.packets import from_target
 from tests.support.pdus import NO_TAG, Session, cdb10
-from tests.support.running import findings, kernel, problems, report
-from tests.support.scenes import Scene, again, by_time
+from tests.support.running import findings, kernel, message, problems, report
+from tests.support.scenes import READ, Scene, again, by_time, sent_in_vain, stuck_write
 from tests.support.wire import ACK, FIN, INITIATOR, RST, SYN, TARGET, Wire
 
 
@@ -115,3 +116,166 @@ def test_an_mtu_hole_begins_when_io_stops_and_is_told_once(end):
     (problem,) = document["problems"]
     assert problem["time"] - document["capture"]["start_time"] == pytest.approx(0.41, abs=0.01)
     assert "twice" not in problem["message"]
+
+
+def ping_from_target(scene):
+    scene.session.target(0x20, 0x80, counts=False, tag=NO_TAG, transfer=7)
+
+
+def answer_ping(scene):
+    scene.session.initiator(0x40, 0x80, tag=NO_TAG, transfer=7, own=scene.session.cmd_sn)
+
+
+def test_a_targets_ping_that_gets_through_late_is_no_outage(analyze):
+    scene = Scene()
+    ping_from_target(scene)
+    sent_in_vain(scene, TARGET, (0.2, 0.4, 0.8, 1.6)).wire.ack(INITIATOR)
+    answer_ping(scene)
+    document = analyze(scene.play().serve().frames)
+    assert problems(document) == [] and "outage" in findings(document)
+
+
+def test_it_is_one_if_an_answer_waits_behind_that_ping(analyze):
+    scene = Scene()
+    tag = scene.read()
+    ping_from_target(scene)
+    start, ping = scene.wire.sent[TARGET], scene.session.pdus[-1]
+    scene.session.data_in(tag, bytes(512))
+    scene.play(acked=False)
+    for wait_s in (0.2, 0.4, 0.8, 1.6):
+        scene.wire.packet(TARGET, start, ping, after_s=wait_s)
+    scene.wire.packet(TARGET, start + len(ping), scene.session.pdus[-1])
+    scene.wire.ack(INITIATOR)
+    assert problems(analyze(scene.serve().frames)) == ["outage"]
+
+
+@pytest.mark.parametrize(("tries", "expected"), [(0, []), (1, ["lost-segments"]), (4, ["outage"])])
+def test_one_repeat_at_a_captures_end_shows_no_outage(tries, expected, analyze):
+    scene = Scene()
+    scene.session.command(READ, 512, 0xC1)
+    waits_s = {0: (), 1: (3,), 4: (0.2, 0.4, 0.8, 1.6)}[tries]
+    assert problems(analyze(sent_in_vain(scene, INITIATOR, waits_s).frames)) == expected
+
+
+@pytest.mark.parametrize(("served", "expected"), [(2, ["outage"]), (0, [])])
+def test_a_target_that_closes_idle_sessions_is_not_dropping_working_ones(served, expected, analyze):
+    scenes = [
+        Scene(Session().login().reads(served), ports=(50000 + n, 3260), time_ns=(10 + n) * 10**10)
+        for n in range(4)
+    ]
+    for scene in scenes:
+        scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=FIN | ACK)
+    assert problems(analyze(by_time(*(scene.frames for scene in scenes)))) == expected
+
+
+def test_without_the_acks_one_late_copy_shows_no_outage(analyze):
+    """The first command is sent again for 1.4 s, and the second once, after 3 s."""
+    scene = Scene()
+    scene.session.command(READ, 512, 0xC1)
+    scene.session.command(READ, 512, 0xC1)
+    start, (first, second) = scene.wire.sent[INITIATOR], scene.session.pdus[-2:]
+    scene.play(acked=False)
+    for wait_s in (0.21, 0.42, 0.84):
+        scene.wire.packet(INITIATOR, start, first, after_s=wait_s)
+    scene.wire.packet(INITIATOR, start + len(first), second, after_s=1.7)
+    frames = [frame for frame in scene.serve(3).frames if not from_target(frame)]
+    assert "outage" not in problems(analyze(frames))
+
+
+@pytest.mark.parametrize("is_replaced", [True, False])
+def test_a_target_may_close_a_session_that_a_new_login_has_replaced(is_replaced, analyze):
+    scenes = [Scene(ports=(50000 + n, 3260), time_ns=(10 + n) * 10**10) for n in range(5)]
+    for scene in scenes[:-1]:
+        after_s = 10.5 if is_replaced else 9
+        scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=FIN | ACK, after_s=after_s)
+    frames = by_time(*(scene.frames for scene in scenes))
+    assert problems(analyze(frames)) == ([] if is_replaced else ["outage"])
+
+
+@pytest.mark.parametrize("is_used", [True, False])
+def test_an_outage_ends_only_with_a_login_that_is_of_use(is_used, analyze):
+    """The second connection logs in after 3 s, and the third after 20 s."""
+    first = Scene()
+    first.read()
+    first.wire.reset(TARGET)
+    second = Scene(Session().login(), ports=(50001, 3260), time_ns=first.wire.time_ns + 3 * 10**9)
+    if is_used:
+        second.idle(10).serve()
+    else:
+        second.read()
+        second.wire.reset(TARGET)
+    third = Scene(ports=(50002, 3260), time_ns=first.wire.time_ns + 20 * 10**9)
+    (problem,) = analyze(first.frames + second.frames + third.frames)["problems"]
+    assert problem["duration_s"] == pytest.approx(3 if is_used else 20, abs=0.1)
+
+
+@pytest.mark.parametrize("is_replaced", [True, False])
+def test_with_no_logins_only_the_last_close_can_be_shown_to_follow_a_move(is_replaced, analyze):
+    """The target closes three sessions. The host has left the third for a fourth, or has not."""
+    scenes = [
+        Scene(Session().reads(2), ports=(50000 + n, 3260), time_ns=(10 + n) * 10**10)
+        for n in range(4)
+    ]
+    for scene, after_s in zip(scenes, (9, 9, 11 if is_replaced else 9), strict=False):
+        scene.wire.packet(TARGET, scene.wire.sent[TARGET], flags=FIN | ACK, after_s=after_s)
+    frames = by_time(*(scene.frames for scene in scenes))
+    assert problems(analyze(frames)) == ([] if is_replaced else ["outage"])
+
+
+def reset_with_a_read_open(side=TARGET):
+    scene = Scene()
+    scene.read()
+    scene.wire.reset(side)
+    return scene
+
+
+def test_an_outage_says_how_it_ended(analyze):
+    endings = "does not show the path come back", "went on after a new login"
+    dropped = reset_with_a_read_open()
+    for frames, ending in (
+        (Scene().block(3).frames, None),
+        (dropped.frames, endings[0]),
+        (dropped.frames + again(dropped, 3).frames, endings[1]),
+    ):
+        text = message(analyze(frames))
+        assert [ending for ending in endings if ending in text] == ([ending] if ending else [])
+        assert ("at least" in text) == (ending == endings[0])
+
+
+@pytest.mark.parametrize(("times", "words"), [(1, " for 3 s:"), (2, " twice, for 6 s in all:")])
+def test_outages_are_counted_and_added_up(times, words, analyze):
+    scene = Scene()
+    for _ in range(times):
+        scene.block(3).idle(5).serve(3)
+    assert words in message(analyze(scene.frames))
+
+
+@pytest.mark.parametrize(("side", "name"), [(INITIATOR, "initiator"), (TARGET, "target")])
+def test_an_outage_names_who_reset_the_connection(side, name, analyze):
+    text = message(analyze(reset_with_a_read_open(side).frames))
+    assert f"the {name} reset the connection with commands open" in text
+
+
+@pytest.mark.parametrize("comes_back", [True, False])
+def test_a_connection_that_is_left_with_no_close(comes_back, analyze):
+    scene = Scene()
+    scene.session.command(READ, 512, 0xC1)
+    sent_in_vain(scene, INITIATOR, [0.3])
+    other = Scene(Session().reads(2), hosts=(9, 2), time_ns=scene.wire.time_ns + 10**9).frames
+    document = analyze(scene.frames + (again(scene, 1).frames if comes_back else other))
+    assert ("given up with commands open" in message(document)) == comes_back
+
+
+@pytest.mark.parametrize(
+    ("handshake", "earlier_bytes", "is_named"),
+    [(True, 512, True), (True, 4096, False), (False, 512, False)],
+)
+def test_an_outage_may_be_the_mtu_only_if_no_large_segment_ever_passed(
+    handshake, earlier_bytes, is_named, analyze
+):
+    """Without the SYNs, large segments may have passed before the capture began."""
+    scene, start, data = stuck_write(4096, earlier_bytes, handshake=handshake)
+    for wait_s in (0.2, 0.4, 0.8, 1.6):
+        scene.wire.packet(INITIATOR, start, data, after_s=wait_s)
+    document = analyze(scene.frames)
+    assert problems(document) == ["outage"] and ("MTU" in message(document)) == is_named

@@ -114,7 +114,7 @@ def test_a_drop_lasts_until_io_is_served_again(ttl, words, analyze):
     again = Scene(Session().login(), ports=(50002, 3260), time_ns=refused.time_ns + 3 * 10**9)
     (problem,) = analyze(first.frames + refused.frames + again.serve(1, 0.5).frames)["problems"]
     assert (problem["cause"], problem["duration_s"]) == ("outage", pytest.approx(4.5, abs=0.01))
-    assert words in problem["message"] and "1 try to reconnect failed" in problem["message"]
+    assert words in problem["message"] and "1 attempt to reconnect failed" in problem["message"]
 
 
 @pytest.mark.parametrize(
@@ -164,7 +164,7 @@ def test_a_refusal_whose_cause_is_cut_off_is_no_error(analyze, save):
     assert problems(analyze(frames)) == ["failed-commands"]
     path = save([frame.snapped(54 + 50) for frame in frames])
     text = " ".join(run("analyze", path).out.split())
-    assert "No fault" in text and "packets cut short" in text and "failed" not in text
+    assert "No fault" in text and "a short snap length" in text and "failed" not in text
 
 
 @pytest.mark.parametrize(("blocks", "is_told"), [(4, True), (3, False)])

@@ -8,8 +8,8 @@ from iscsisync.pipeline import dissector
 from tests.support.files import read_pcap
 from tests.support.packets import patched, with_ports
 from tests.support.pdus import Session
-from tests.support.running import codes, kernel, lab, problems, report, run, sample, stacks
-from tests.support.scenes import Scene, by_time
+from tests.support.running import codes, kernel, lab, message, problems, report, run, sample, stacks
+from tests.support.scenes import READ, Scene, by_time
 from tests.support.wire import INITIATOR, TARGET
 
 ENDS = ("initiator", "target")
@@ -228,3 +228,36 @@ def test_data_in_flight_when_the_captures_end_is_not_lost(save):
     scene.idle(0.01).wire.ack(INITIATOR, scene.wire.sent[TARGET] - 560)
     views = two_views(scene, lambda sender, frame: sender == TARGET and frame.time_ns > since_ns)
     assert lost_between(report("analyze", *map(save, views))) == (0, 0)
+
+
+def test_both_ends_name_an_outage_in_both_directions(save):
+    """Each file has what its own end sent meanwhile, and nothing of the other's."""
+    scene = Scene().serve(20)
+    tag, before = scene.read(), len(scene.frames)
+    scene.session.data_in(tag, bytes(512))
+    scene.session.command(READ, 512, 0xC1)
+    wire, pdus = scene.wire, dict(zip((TARGET, INITIATOR), scene.session.pdus[-2:], strict=True))
+    for wait_s in (1e-5, 0.2, 0.4, 0.8, 1.6):
+        wire.packet(TARGET, wire.sent[TARGET], pdus[TARGET], after_s=wait_s)
+        wire.packet(INITIATOR, wire.sent[INITIATOR], pdus[INITIATOR])
+    shared, own = scene.frames[:before], scene.frames[before:]
+
+    def seen_at(side):
+        address = wire.addresses[side]
+        late = [
+            item._replace(time_ns=item.time_ns + 3000 * (item.data[26:30] != address))
+            for item in shared
+        ]
+        return save(late + [item for item in own if item.data[26:30] == address])
+
+    document = report("analyze", seen_at(INITIATOR), seen_at(TARGET))
+    assert problems(document) == ["outage"] and "in either direction" in message(document)
+
+
+def test_a_connection_that_only_one_of_two_ends_saw_is_judged_alone(save):
+    scene, other = Scene().serve(20), Scene(hosts=(9, 2)).serve(9, 0.05)
+    late = [frame._replace(time_ns=frame.time_ns + 3000) for frame in scene.frames]
+    paths = save(late), save(by_time(scene.frames, other.frames))
+    for files in (paths, paths[::-1]):
+        (problem,) = report("analyze", *files)["problems"]
+        assert (problem["code"], problem["initiator"]) == ("slow-disk", "192.0.2.9")
