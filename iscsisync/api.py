@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from iscsisync.pipeline.inputs import FileName, Input, listed
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
-from iscsisync.placement.schemes import DEFAULT_SCHEMES
+from iscsisync.placement.schemes import SIMULATED_SCHEMES
 from iscsisync.simulation.parameters import PARAMETERS
 from iscsisync.simulation.trials.experiment import DEFAULT_MESSAGE_BYTES, DEFAULT_SEED, Experiment
 from iscsisync.workflows.analyze.analyser import Analyser
@@ -42,7 +42,7 @@ def simulate(
     reorder_rate: float = 0.0,
     reorder_distance: int = 3,
     drop_segments: int | Iterable[int] = (),
-    schemes: str | Iterable[str] = DEFAULT_SCHEMES,
+    schemes: str | Iterable[str] = SIMULATED_SCHEMES,
     marker_interval: int | Iterable[int] = DEFAULT_MARKER_INTERVAL,
     max_pdu: int | Iterable[int] | None = None,
     message_size: int = DEFAULT_MESSAGE_BYTES,

@@ -27,7 +27,7 @@ LAYERS = {
     "iscsisync.capture": "formats decode",
     "iscsisync.diagnosis": "events latency two_point problems",
     "iscsisync.simulation": "network workload sender trials rare_loss sweep",
-    "iscsisync.workflows": "listings analyze simulate check cut extract",
+    "iscsisync.workflows": "listings losses analyze simulate check cut extract",
 }
 PAGES = [ROOT / "README.md", ROOT / "sample_pcaps/README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -2,7 +2,7 @@ from pathlib import Path
 from typing import Any
 
 from iscsisync.cli import options, terminal
-from iscsisync.cli.help import command, option
+from iscsisync.cli.help import command
 
 EXAMPLES = """
 iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
@@ -13,14 +13,9 @@ cat sample_pcaps/reads.pcap.gz | iscsisync analyze - --host 192.0.2.2
 """
 
 
-@command(EXAMPLES)
+@command(EXAMPLES, has_schemes=True)
 @options.schemes()
-@option(
-    "--marker-interval",
-    type=options.SIZE,
-    default=8192,
-    help="Bytes between markers, for traffic that has no markers on the wire (default: 8192).",
-)
+@options.marker_interval
 @options.captures()
 @options.period
 @options.luns
@@ -65,6 +60,8 @@ def analyze(
         for value in given[name]
         for word in (f"--{name}", str(value))
     ]
+    if marker_interval != 8192:
+        filters += ["--marker-interval", str(marker_interval)]
     analyser = Analyser(schemes, marker_interval, with_charts=bool(plot or html))
     with options.source(given) as source:
         run = analyser.run(source)
@@ -74,7 +71,7 @@ def analyze(
     elif analysis.streams or analysis.problems:
         terminal.show(analysis_text(run, [*source.paths, *filters]))
     if html and charts and (analysis.streams or analysis.findings):
-        report.write_report(run, charts, source.name, html)
+        report.write_report(run, charts, source, filters, html)
     if not analysis.streams:
         raise no_iscsi(source.name, analysis.capture, analysis.warnings)
     terminal.warn(analysis.warnings)

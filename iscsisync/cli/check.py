@@ -82,7 +82,10 @@ def _parse_latency(text: str) -> tuple[str, float]:
     "p50=, p90= or max= before TIME to limit another percentile.",
 )
 @_budget(
-    "--max-loss", type=RATE, help="Fail if any path loses more than this share of its segments."
+    "--max-loss",
+    type=RATE,
+    help="Fail if any path loses more than this share of its segments, counting both "
+    "directions together.",
 )
 @_budget("--fail-on-problem", is_flag=True, help="Fail if analyze finds any problem.")
 @_simulation(

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import click
 
 from iscsisync.cli import terminal
+from iscsisync.placement.definitions import DEFINITIONS
 
 F = TypeVar("F", bound=Callable[..., Any])
 _EXIT_MEANINGS = {
@@ -49,9 +50,13 @@ def option(*names: str, **settings: Any) -> Callable[[F], F]:
     return click.option(*names, cls=TopicOption, **settings)
 
 
-def epilog(examples: str, *, can_regress: bool) -> str:
-    """Return the end of a command's help: its examples, and the exit codes that it can return."""
-    lines = ["\b", "Examples:", *(f"  {line}" for line in examples.strip().splitlines())]
+def epilog(examples: str, *, can_regress: bool, has_schemes: bool) -> str:
+    """Return the end of a command's help: the schemes, its examples and its exit codes."""
+    lines = []
+    if has_schemes:
+        definitions = (f"  {name:<17} {own.sentence}" for name, own in DEFINITIONS.items())
+        lines += ["\b", "Schemes:", *definitions, ""]
+    lines += ["\b", "Examples:", *(f"  {line}" for line in examples.strip().splitlines())]
     lines += ["", "\b", "Exit status:"]
     for code, meaning in _EXIT_MEANINGS.items():
         if can_regress or code != terminal.REGRESSION:
@@ -59,12 +64,14 @@ def epilog(examples: str, *, can_regress: bool) -> str:
     return "\n".join(lines)
 
 
-def command(examples: str, *, can_regress: bool = False) -> Callable[[F], Command]:
+def command(
+    examples: str, *, can_regress: bool = False, has_schemes: bool = False
+) -> Callable[[F], Command]:
     """Make a function into a command. The first line of its docstring is the summary."""
 
     def decorate(function: F) -> Command:
         summary = (function.__doc__ or "").partition("\n")[0]
-        ending = epilog(examples, can_regress=can_regress)
+        ending = epilog(examples, can_regress=can_regress, has_schemes=has_schemes)
         return click.command(cls=Command, short_help=summary, epilog=ending)(function)
 
     return decorate

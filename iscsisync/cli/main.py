@@ -10,14 +10,25 @@ from typing import NoReturn
 import click
 
 from iscsisync import __version__
-from iscsisync.cli import analyze, check, commands, cut, events, extract, pdus, simulate, terminal
+from iscsisync.cli import (
+    analyze,
+    check,
+    commands,
+    cut,
+    events,
+    extract,
+    losses,
+    pdus,
+    simulate,
+    terminal,
+)
 from iscsisync.cli.help import OrderedGroup, epilog
 from iscsisync.cli.options import BadValueError
 from iscsisync.common.errors import IscsisyncError, NoIscsiError
 
 _EXAMPLES = """
 iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
-iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 1%
+iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 0.01%,0.1%,1%
 """
 
 
@@ -25,7 +36,7 @@ iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 1%
     "iscsisync",
     cls=OrderedGroup,
     short_help="Compare PDU framing schemes on iSCSI captures, and diagnose faults.",
-    epilog=epilog(_EXAMPLES, can_regress=True),
+    epilog=epilog(_EXAMPLES, can_regress=True, has_schemes=False),
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="iscsisync")
@@ -42,6 +53,7 @@ def cli() -> None:
 for _command in (
     analyze.analyze,
     simulate.simulate,
+    losses.losses,
     check.check,
     events.events,
     commands.commands,

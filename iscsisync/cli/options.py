@@ -234,10 +234,17 @@ def schemes(topic: str = "") -> Callable[[F], F]:
         multiple=True,
         metavar="NAME,...",
         topic=topic,
-        help="Framing schemes to compare: in-order, length-only, markers, urgent, ideal (these "
-        "five are the default), urgent-coalesced, marker-byte, aligned, fixed-size (only for "
-        "simulate), or all.",
+        help="Framing schemes to compare, from the list below, or 'all' (default: the two bounds, "
+        "length-only, markers and the urgent pointer).",
     )
+
+
+marker_interval = option(
+    "--marker-interval",
+    type=SIZE,
+    default=8192,
+    help="Bytes between markers, for traffic that has no markers on the wire (default: 8192).",
+)
 
 
 def output_file(flag: str, help: str, **settings: Any) -> Callable[[F], F]:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from iscsisync.workflows.simulate.result import Simulation
 
 EXAMPLES = """
-iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 1%
+iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 0.1%,1%
 iscsisync simulate --drop-rate 1%,2% --marker-interval 2K,32K --format csv
 iscsisync simulate --drop-rate 1% --io-size 64K --max-pdu 8K --scheme all --trials 2
 iscsisync simulate --drop-rate 1% --total-size 4M --trials 4 --buffer 0,8K,64K
@@ -38,7 +38,7 @@ def _parameter_options(command: F) -> F:
     return command
 
 
-@command(EXAMPLES)
+@command(EXAMPLES, has_schemes=True)
 @_parameter_options
 @options.schemes(topic=SCHEME)
 @options.jobs(topic=TRIALS)
@@ -101,16 +101,19 @@ def simulate(
 def _experiment(
     given: dict[str, Any], inputs: dict[str, Any], write: Path | None, framing: str | None
 ) -> "Experiment":
+    from iscsisync.placement.schemes import DEFAULT_SCHEMES
     from iscsisync.simulation.trials.experiment import Experiment
 
     chosen = {name: value for name, value in given.items() if value not in (None, ())}
+    if write:  # a written trial has only the urgent pointers of --framing
+        chosen.setdefault("schemes", DEFAULT_SCHEMES)
     experiment = Experiment(**chosen)
     if (
         not chosen.keys() & {"drop_rates", "drop_segments", "reorder_rate", "switch_buffers"}
         and not write
     ):
         raise ParameterError(
-            "say what to lose: give --drop-rate 1%, --switch-buffer 1M, "
+            "say what to lose: give --drop-rate 0.01%,0.1%,1%, --switch-buffer 1M, "
             "--drop-segment N or --reorder 1%"
         )
     if framing and not write:

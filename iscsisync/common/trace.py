@@ -75,6 +75,7 @@ class Trace:
     markers: Announcements | None = None  # the markers on the wire, if the stream has any
     pointers: Announcements = field(default_factory=Announcements.empty)  # real urgent pointers
     scored: Array | None = None  # a mask of the arrivals to count; None counts all
+    frames: Array | None = None  # in a capture, the frame of each arrival's copy
 
 
 @dataclass(eq=False, slots=True)

@@ -1,18 +1,19 @@
-"""`analyze` as one screen of text, or as CSV."""
+"""Render `analyze` as text or CSV."""
 
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from iscsisync.common import units
 from iscsisync.common.addresses import Endpoint
-from iscsisync.common.text import count, printable, shell_words
+from iscsisync.common.text import count, first_few, printable
 from iscsisync.diagnosis.descriptions import Paragraph
 from iscsisync.diagnosis.problems.network import lost_of
 from iscsisync.diagnosis.verdict import is_mostly_unproven
+from iscsisync.iscsi.header import SENDERS
+from iscsisync.output.comparison import scheme_section
 from iscsisync.output.formats import labelled, paragraph, records_csv
-from iscsisync.output.schemes import comparison_table, conclusion
+from iscsisync.output.schemes import scheme_table
 from iscsisync.pipeline.capture_summary import other_traffic
 from iscsisync.placement.figures import SchemeFigures
 from iscsisync.workflows.analyze.analyser import AnalysisRun
@@ -24,26 +25,7 @@ from iscsisync.workflows.analyze.result import (
     Volume,
 )
 
-
-class _Detail(NamedTuple):
-    """How many connections, volumes and findings to show."""
-
-    connections: int
-    volumes: int
-    findings: int
-    advice: bool
-
-
-_SCREEN_LINES = 24
-_DETAILS = (  # the first level that fits a screen is used
-    _Detail(3, 4, 4, advice=True),
-    _Detail(0, 4, 4, advice=True),
-    _Detail(0, 3, 3, advice=True),
-    _Detail(0, 3, 3, advice=False),
-    _Detail(0, 2, 2, advice=False),
-    _Detail(0, 2, 1, advice=False),
-    _Detail(0, 2, 0, advice=False),
-)
+_VOLUMES_SHOWN = _FINDINGS_SHOWN = 3
 _NAME_WIDTH, _SHORT_NAME_WIDTH, _PROBLEMS_SHOWN = 64, 24, 3
 _CSV_STREAM_FIELDS = ("src", "dst", "sender", "bytes", "missing_bytes", "unframed_bytes", "pdus")
 _OUTCOME_WORDS = {
@@ -78,30 +60,26 @@ def analysis_text(run: AnalysisRun, arguments: Sequence[str]) -> str:
     for stream in analysis.streams:
         by_connection[stream.connection].append(stream)
     busiest = sorted(by_connection.values(), key=lambda streams: -sum(s.bytes for s in streams))
-    worst = _worst_first(run, busiest)
-    # Where the problems leave no room for the table, that goes below the first screen.
-    for detail in (*_DETAILS, _DETAILS[2]):
-        lines = [
-            verdict,
-            *_capture_summary(analysis, worst, detail.connections),
-            labelled("Login", _negotiated(analysis.connections[worst[0][0].connection], worst[0])),
-            *_pointers(analysis.streams),
-            *(
-                labelled("Compared", compared(comparison))
-                for comparison in analysis.comparisons[:_PROBLEMS_SHOWN]
-            ),
-            labelled("Loss", losses(analysis)),
-            *_commands(analysis),
-            *_workload(analysis),
-            *_volumes(analysis, detail.volumes),
-            *_findings(analysis, detail.findings),
-        ]
-        ending = "\n".join(_ending(analysis, arguments, with_advice=detail.advice))
-        table = comparison_table(analysis.totals.schemes) if has_buffered(analysis) else ""
-        text = "\n\n".join(filter(None, ["\n".join(lines), table, ending]))
-        if text.count("\n") < _SCREEN_LINES:
-            break
-    return text + "\n"
+    worst = _worst_first(run, busiest)[0]
+    section = scheme_section(analysis, arguments)
+    schemes = [
+        paragraph(section.opening),
+        scheme_table(section.rows, section.headers) if section.rows else "",
+        paragraph(section.conclusion),
+        f"  {section.command}",
+    ]
+    details = [
+        _capture_summary(analysis),
+        labelled("Login", _negotiated(analysis.connections[worst[0].connection], worst)),
+        *_pointers(analysis.streams),
+        *(labelled("Compared", compared(pair)) for pair in analysis.comparisons[:_PROBLEMS_SHOWN]),
+        labelled("Loss", losses(analysis)),
+        *_commands(analysis),
+        *_workload(analysis),
+        *_volumes(analysis, _VOLUMES_SHOWN),
+        *_findings(analysis),
+    ]
+    return "\n\n".join([verdict, "\n".join(filter(None, schemes)), "\n".join(details)]) + "\n"
 
 
 def _verdict(analysis: Analysis, paragraphs: list[Paragraph]) -> Iterator[str]:
@@ -151,54 +129,15 @@ def _worst_first(
     return sorted(connections, key=rank_of)
 
 
-def _is_much_unscored(analysis: Analysis) -> bool:
-    totals = analysis.totals
-    return 10 * (totals.missing_bytes + totals.unframed_bytes) > totals.bytes
-
-
-def has_buffered(analysis: Analysis) -> bool:
-    return any(figures.buffered_bytes for figures in analysis.totals.schemes.values())
-
-
-def about_schemes(analysis: Analysis) -> str:
-    """Return the sentence that sums the schemes up."""
-    totals = analysis.totals
-    unscored = totals.missing_bytes + totals.unframed_bytes
-    if _is_much_unscored(analysis):
-        scored = f"Only {units.percent(1 - unscored / totals.bytes)} of the bytes could be scored"
-        if has_buffered(analysis):
-            return f"{scored}, so more may have been buffered."
-        return f"{scored}, and no scheme buffers any of those."
-    return (
-        conclusion(totals.schemes) if has_buffered(analysis) else "No scheme buffers anything here."
-    )
-
-
-def _ending(analysis: Analysis, arguments: Sequence[str], *, with_advice: bool) -> Iterator[str]:
-    said = about_schemes(analysis)
-    if not has_buffered(analysis):
-        words = arguments if len(arguments) <= 8 else ["CAPTURE..."]
-        yield paragraph(f"{said} To see them under loss:")
-        yield f"  iscsisync simulate {printable(shell_words(words))} --drop-rate 1%"
-    elif with_advice or _is_much_unscored(analysis):
-        yield said
-
-
-def _findings(analysis: Analysis, most: int) -> Iterator[str]:
-    """Yield the warnings in words, and the other findings by their codes."""
-    shown = [finding for finding in analysis.findings if finding.severity == "warning"][:most]
-    for index, finding in enumerate(shown):
+def _findings(analysis: Analysis) -> Iterator[str]:
+    """Yield the findings that are warnings. Errors belong to problems, and notes are routine."""
+    warnings = [finding for finding in analysis.findings if finding.severity == "warning"]
+    for index, finding in enumerate(warnings[:_FINDINGS_SHOWN]):
         yield labelled("" if index else "Findings", finding.message)
-    rest = [finding for finding in analysis.findings if finding not in shown]
-    if rest:
-        names = ", ".join(finding.code for finding in rest[:2])
-        if len(rest) > 2:
-            names += f", {len(rest) - 2} more"
-        if all(finding.severity == "note" for finding in rest):
-            names = f"routine: {names}"
-        elif shown:
-            names = f"also: {names}"
-        yield labelled("" if shown else "Findings", f"{names}; see `events`")
+    if rest := warnings[_FINDINGS_SHOWN:]:
+        yield labelled(
+            "", f"also: {first_few([finding.code for finding in rest], 2)}; see `events`"
+        )
 
 
 def _used(analysis: Analysis) -> list[Volume]:
@@ -279,30 +218,18 @@ def _short_name(target: str) -> str:
     return name if len(name) <= _SHORT_NAME_WIDTH else "..." + name[3 - _SHORT_NAME_WIDTH :]
 
 
-def _capture_summary(
-    analysis: Analysis, busiest: list[list[StreamSummary]], most: int
-) -> Iterator[str]:
+def _capture_summary(analysis: Analysis) -> str:
     capture, totals = analysis.capture, analysis.totals
     held = f"{count(capture.packets, 'packet')} in {units.duration(capture.duration_s)}"
     if analysis.selection:
         held += ", before the filters"
     if capture.partial:
         held += " (partial)"
-    yield labelled("Capture", "; ".join([held, *other_traffic(capture)]))
-    yield labelled(
-        "iSCSI",
-        f"{count(len(busiest), 'connection')}, {count(totals.pdus, 'PDU')}, "
-        f"{units.size(totals.bytes)}",
+    iscsi = (
+        f"{count(len(analysis.connections), 'connection')}, {count(totals.pdus, 'PDU')}, "
+        f"{units.size(totals.bytes)}"
     )
-    shown = busiest if len(busiest) <= most else busiest[: max(0, most - 1)]
-    for streams in shown:
-        connection = analysis.connections[streams[0].connection]
-        sizes = ", ".join(
-            f"{units.size(s.bytes)} {'out' if s.sender == 'initiator' else 'in'}" for s in streams
-        )
-        yield labelled("", f"{connection.initiator} to {connection.target}: {sizes}")
-    if 0 < len(shown) < len(busiest):
-        yield labelled("", f"and {len(busiest) - len(shown):,} more; --format csv lists them all")
+    return labelled("Capture", "; ".join([held, iscsi, *other_traffic(capture)]))
 
 
 def _negotiated(connection: ConnectionSummary, streams: list[StreamSummary]) -> str:
@@ -351,29 +278,40 @@ def compared(comparison: CaptureComparison) -> str:
 
 
 def losses(analysis: Analysis) -> str:
-    """Return in a line what the network lost, and what the capture did."""
-    totals, network = analysis.totals, []
+    """Return sentences on what the network lost in each direction, and what the capture lacks."""
+    totals, lost, sent = analysis.totals, Counter[str](), Counter[str]()
+    for stream in analysis.streams:
+        lost[stream.sender] += stream.lost_segments
+        sent[stream.sender] += stream.wire_segments
+    sentences = []
     if totals.lost_segments:
-        network.append(f"lost {lost_of(totals.lost_segments, totals.wire_segments)} both ways")
+        first, other = sorted(SENDERS, key=lambda end: -lost[end])
+        rest = lost_of(lost[other], sent[other]) if lost[other] else "none"
+        sentences.append(
+            f"The network lost {lost_of(lost[first], sent[first])} from the {first}, "
+            f"and {rest} from the {other}."
+        )
     if totals.reordered_segments:
-        network.append(f"{count(totals.reordered_segments, 'segment')} reordered")
+        sentences.append(
+            f"{count(totals.reordered_segments, 'segment was', 'segments were')} reordered."
+        )
     untold = totals.late_segments - totals.lost_segments - totals.reordered_segments
     if untold > 0:
-        network.append(f"{count(untold, 'segment')} lost or reordered")
-    if totals.retransmitted_segments and not network:
-        network.append(f"{count(totals.retransmitted_segments, 'segment')} sent again")
+        sentences.append(f"{count(untold, 'segment was', 'segments were')} lost or reordered.")
+    if totals.retransmitted_segments and not sentences:
+        sentences.append(
+            f"{count(totals.retransmitted_segments, 'segment was', 'segments were')} sent again."
+        )
     if totals.undelivered_bytes:
-        network.append(f"{units.size(totals.undelivered_bytes)} never delivered")
+        sentences.append(f"{units.size(totals.undelivered_bytes)} was never delivered.")
+    sentences = sentences or ["No network loss was seen."]
     missing = totals.missing_bytes - totals.undelivered_bytes
-    parts = [
-        f"network: {', '.join(network) or 'none seen'}",
-        f"capture: {f'{units.size(missing)} missing' if missing else 'none'}",
-    ]
+    sentences.append(f"The capture missed {units.size(missing) if missing else 'no data'}.")
     if totals.snapped_bytes:
-        parts.append(f"snap length: {units.size(totals.snapped_bytes)} cut off")
+        sentences.append(f"The snap length cut off {units.size(totals.snapped_bytes)}.")
     if totals.unframed_bytes:
-        parts.append(f"unframed: {units.size(totals.unframed_bytes)}")
-    return "; ".join(parts)
+        sentences.append(f"{units.size(totals.unframed_bytes)} is in no known PDU.")
+    return " ".join(sentences)
 
 
 def _commands(analysis: Analysis) -> Iterator[str]:

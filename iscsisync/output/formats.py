@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,8 +12,9 @@ from iscsisync.common.text import printable
 
 WIDTH = 80
 _LABEL_WIDTH = 10
-_BAR_WIDTH = 12
+
 _LONG_LIST = 64
+_BEFORE_A_UNIT = re.compile(r"(?<=\d) (?=([KMGT]i)?B\b|[kMG]?bit/s|[mu]?s\b)")
 _SIDES = {"l": "left", "r": "right"}
 
 
@@ -56,15 +58,17 @@ def table(rows: Sequence[Sequence[Any]], headers: Sequence[str], alignment: str)
     return tabulate.tabulate(rows, headers, "simple", disable_numparse=True, colalign=sides)
 
 
-def bar(value: float, largest: float) -> str:
-    return "#" * max(value > 0, round(_BAR_WIDTH * value / largest)) if largest else ""
-
-
 def labelled(label: str, text: str) -> str:
     return paragraph(f"{label:<{_LABEL_WIDTH - 1}} {text}", _LABEL_WIDTH)
 
 
 def paragraph(text: str, indent: int = 0) -> str:
-    return textwrap.fill(
-        text, WIDTH, subsequent_indent=" " * indent, break_long_words=False, break_on_hyphens=False
+    """Wrap text to the screen's width, without parting a number from its unit."""
+    lines = textwrap.fill(
+        _BEFORE_A_UNIT.sub("\0", text),
+        WIDTH,
+        subsequent_indent=" " * indent,
+        break_long_words=False,
+        break_on_hyphens=False,
     )
+    return lines.replace("\0", " ")

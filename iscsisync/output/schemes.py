@@ -1,13 +1,21 @@
 """The table of schemes and its conclusion, the same for real and simulated loss."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Protocol
 
 from iscsisync.common import units
-from iscsisync.output.formats import bar, paragraph, table
-from iscsisync.placement.schemes import BOUNDS
+from iscsisync.output.formats import WIDTH, table
+from iscsisync.placement.definitions import DEFINITIONS
+from iscsisync.placement.schemes import AS_SENT
 
-_STATUS_QUO = "length-only"
+# A conclusion covers these schemes, by these names.
+_CANDIDATES = {
+    "length-only": "length-only",
+    "markers": "markers",
+    "urgent": "the urgent pointer as drafted",
+    AS_SENT: "the urgent pointer as real TCP sends it",
+}
+_NO_BETTER = 0.95  # of what length-only buffers
 
 
 class Figures(Protocol):
@@ -27,29 +35,50 @@ class Figures(Protocol):
     def overhead_bytes(self) -> int: ...
 
 
-def comparison_table(schemes: Mapping[str, Figures]) -> str:
-    """Return the table. Where streams meet in one receiver, bars give way to the shared peak."""
-    largest = max(figures.buffered_share for figures in schemes.values())
-    shares = any(
-        figures.shared_peak_bytes != figures.peak_buffer_bytes for figures in schemes.values()
+def scheme_table(rows: list[Sequence[str]], headers: Sequence[str]) -> str:
+    """Return a table whose rows start with a scheme's name, with each scheme defined.
+
+    The definitions get a column if that fits the screen, and lines below the table if not.
+    """
+    briefs = [DEFINITIONS[row[0]].brief for row in rows]
+    wide = table(
+        [(row[0], brief, *row[1:]) for row, brief in zip(rows, briefs, strict=True)],
+        (headers[0], "finds PDUs by", *headers[1:]),
+        "ll" + "r" * (len(headers) - 1),
     )
-    rows = [
-        (
-            name,
-            units.size(figures.direct_bytes),
-            units.size(figures.buffered_bytes),
-            units.small_percent(figures.buffered_share),
-            units.size(figures.peak_buffer_bytes)
-            if shares
-            else bar(figures.buffered_share, largest),
-            units.size(figures.shared_peak_bytes),
-            units.size(figures.overhead_bytes),
-        )
-        for name, figures in schemes.items()
+    if max(map(len, wide.splitlines())) <= WIDTH:
+        return wide
+    legend = [f"{row[0]}: {DEFINITIONS[row[0]].sentence}" for row in rows]
+    return "\n".join([table(rows, headers, "l" + "r" * (len(headers) - 1)), *legend])
+
+
+def comparison_rows(schemes: Mapping[str, Figures]) -> tuple[list[Sequence[str]], list[str]]:
+    """Return the rows and the headings that compare the schemes."""
+    columns: dict[str, Callable[[Figures], str]] = {
+        "direct": lambda figures: units.size(figures.direct_bytes),
+        "buffered": lambda figures: units.size(figures.buffered_bytes),
+        "share": lambda figures: units.small_percent(figures.buffered_share),
+        "peak": lambda figures: units.size(figures.peak_buffer_bytes),
+        "shared peak": lambda figures: units.size(figures.shared_peak_bytes),
+        "overhead": lambda figures: units.size(figures.overhead_bytes),
+    }
+    if all(figures.shared_peak_bytes == figures.peak_buffer_bytes for figures in schemes.values()):
+        del columns["shared peak"]
+    rows: list[Sequence[str]] = [
+        (name, *(show(figures) for show in columns.values())) for name, figures in schemes.items()
     ]
-    peaks = ("peak", "shared peak") if shares else ("", "peak")
-    headers = ("scheme", "direct", "buffered", "share", *peaks, "overhead")
-    return table(rows, headers, "lrrrrrr" if shares else "lrrrlrr")
+    return rows, ["scheme", *columns]
+
+
+def concluded(names: Iterable[str]) -> list[str]:
+    """Return the schemes that a conclusion covers: the candidates, or else all that were scored."""
+    names = list(names)
+    return [name for name in names if name in _CANDIDATES] or names
+
+
+def overhead_share(figures: Figures) -> str:
+    scored = figures.direct_bytes + figures.buffered_bytes
+    return units.small_percent(figures.overhead_bytes / max(1, scored))
 
 
 def conclusion(
@@ -57,28 +86,26 @@ def conclusion(
     memories: Mapping[str, str] | None = None,
     wording: str = "peaks at {}",
 ) -> str:
-    """Return a sentence on the schemes. `memories` may stand in for their shared peaks."""
+    """Return a sentence for each candidate scheme. `memories` may replace their shared peaks."""
     if memories is None:
-        memories = {
-            name: units.size(figures.shared_peak_bytes) for name, figures in schemes.items()
-        }
-    name = _STATUS_QUO if _STATUS_QUO in schemes else next(iter(schemes))
-    base = schemes[name]
-    opening = f"{name.capitalize()} buffers {units.small_percent(base.buffered_share)} of the bytes"
-    if base.buffered_share and name in memories:
-        opening += " and " + wording.format(memories[name])
-    rivals = {n: s for n, s in schemes.items() if n != name and n not in BOUNDS}
-    best = min(rivals.values(), key=lambda figures: figures.buffered_share, default=None)
-    if best is None:
-        return paragraph(opening + ".")
-    if best.buffered_share >= base.buffered_share:
-        return paragraph(opening + "; no other scheme does better on these losses.")
-    winners = {n: s for n, s in rivals.items() if s.buffered_share == best.buffered_share}
-    worst = max(winners, key=lambda winner: winners[winner].shared_peak_bytes)
-    memory = f" and {memories[worst]}" if name in memories and worst in memories else ""
-    cost = min(figures.overhead_bytes for figures in winners.values())
-    price = f", for {units.size(cost)} of overhead" if cost else ""
-    return paragraph(
-        f"{opening}; {' or '.join(winners)} would cut that to "
-        f"{units.small_percent(best.buffered_share)}{memory}{price}."
+        memories = {name: units.size(own.shared_peak_bytes) for name, own in schemes.items()}
+    first, *others = concluded(schemes)
+    base = schemes[first]
+    subject = _CANDIDATES.get(first, f"the {first} scheme")
+    opening = (
+        f"With {subject}, {units.small_percent(base.buffered_share)} of the bytes are buffered"
     )
+    if base.buffered_share and first in memories:
+        opening += f", and the buffer {wording.format(memories[first])}"
+    sentences = [opening + "."]
+    for name in others:
+        own, subject = schemes[name], _CANDIDATES.get(name, f"the {name} scheme")
+        result = units.small_percent(own.buffered_share)
+        if base.buffered_share and first in memories and name in memories:
+            result += f" and {memories[name]}"
+        if first == "length-only" and own.buffered_share >= _NO_BETTER * base.buffered_share > 0:
+            result += ", which is no better"
+        if own.overhead_bytes:
+            result += f", for {overhead_share(own)} overhead"
+        sentences.append(f"With {subject}: {result}.")
+    return " ".join(sentences)

@@ -8,13 +8,20 @@ from iscsisync.common.results import rounded
 from iscsisync.common.text import count, in_a_row
 from iscsisync.common.units import UNKNOWN, size_range
 from iscsisync.output.formats import labelled, paragraph, records_csv, table
-from iscsisync.output.schemes import conclusion
-from iscsisync.output.simulate_memory import is_about_memory, memory_text
+from iscsisync.output.schemes import conclusion, overhead_share
+from iscsisync.output.simulate_memory import (
+    is_about_memory,
+    link_share,
+    memory_text,
+    of_the_link,
+    sweep_rows,
+)
 from iscsisync.simulation.network.path import QUEUE_BYTES
 from iscsisync.simulation.parameters import BY_KEY, SWEEPS
+from iscsisync.simulation.sweep.sizing import KEPT_SHARE
 from iscsisync.simulation.sweep.statistics import SimulatedFigures
 from iscsisync.simulation.trials.intervals import LEAST_FOR_P99
-from iscsisync.workflows.simulate.result import Result, Simulation
+from iscsisync.workflows.simulate.result import NEAR_IDEAL, Result, Simulation
 
 # The columns of the CSV that go at its end, in this order.
 _LAST_COLUMNS = (
@@ -36,6 +43,8 @@ _LAST_COLUMNS = (
     "overflowed_segments",
 )
 _NOTABLE_SHARE = 0.02  # a share of the goodput
+_HEAVY_LOSS = 0.001  # storage networks lose less than this
+_FULL_WINDOW = 0.9
 _SOURCES = {"given": "given", "capture": "from the capture", "default": "default"}
 _Columns = dict[str, Callable[[Result, str], str]]  # by heading; each gets a scheme's name
 
@@ -51,10 +60,11 @@ _BYTE_COLUMNS: _Columns = {
 _SHARE_COLUMNS: _Columns = {
     "share\nbuffered": _share_column(lambda figures: units.small_percent(figures.buffered_share)),
     "its 95%\ninterval": _share_column(lambda figures: _interval(figures.buffered_share_ci95)),
-    "\noverhead": lambda result, name: units.size(result.schemes[name].overhead_bytes),
+    "\noverhead": lambda result, name: overhead_share(result.schemes[name]),
 }
 _GOODPUT_COLUMN: _Columns = {
-    "\ngoodput": lambda result, name: units.bandwidth(result.schemes[name].goodput_bps)
+    "\ngoodput": lambda result, name: units.bandwidth(result.schemes[name].goodput_bps),
+    "of\nlink": lambda result, name: link_share(result.schemes[name].goodput_bps, result),
 }
 _LOSS_COLUMN: _Columns = {"\nlost": lambda result, _name: units.small_percent(result.loss_rate)}
 _PEAK_COLUMN: _Columns = {
@@ -120,14 +130,17 @@ def trial_counts(simulation: Simulation) -> str:
 def simulation_text(simulation: Simulation) -> str:
     results, varied = simulation.results, swept(simulation)
     parts = ["\n".join(_setup(simulation, varied))]
+    receiver = f"the {simulation.receiver}"
     if any(map(is_about_memory, results)):
-        parts += memory_text(results, varied)
+        parts += memory_text(results, varied, receiver)
     else:
-        parts += _unlimited(results, varied)
+        parts += _unlimited(results, varied, receiver)
+    if "marker_interval" in varied and "markers" in results[0].schemes:
+        parts.append(paragraph(_recommendation(simulation)))
     return "\n\n".join(parts) + "\n"
 
 
-def _unlimited(results: list[Result], varied: list[str]) -> list[str]:
+def _unlimited(results: list[Result], varied: list[str], receiver: str) -> list[str]:
     first, is_random = results[0], any(result.is_random for result in results)
     columns = _SHARE_COLUMNS | _GOODPUT_COLUMN if varied else _BYTE_COLUMNS | _SHARE_COLUMNS
     if varied and first.parameters.switch_buffer_bytes:
@@ -136,16 +149,101 @@ def _unlimited(results: list[Result], varied: list[str]) -> list[str]:
     if not (varied or is_random or any(figures.episodes for figures in first.schemes.values())):
         calm = "No segment overtook another, so nothing was buffered."
         return [*parts, paragraph(f"{calm} {_goodput(first)}")]
-    # The peak and the wait are facts of losses that were named, and of a single trial. As
-    # estimates they would be noise: a few timeouts decide the mean wait.
+    # The peak and the wait are exact for named losses and for a single trial. As estimates they
+    # would be noise, because a few timeouts decide the mean wait.
     is_exact = all(result.is_one_trial or not result.is_random for result in results)
     columns = (_MEMORY_COLUMNS if is_random else {}) | (_PEAK_COLUMN if is_exact else {})
     columns |= _WAIT_COLUMN if is_exact and not varied else {}
-    lines = ["Reassembly memory:", _table(results, varied, columns)]
-    parts.append("\n".join([*lines, *_unknown_note(results), *_start_note(results)]))
+    heading = f"Reassembly memory that {receiver} needs to never discard a segment:"
+    lines = [heading, _table(results, varied, columns)]
+    notes = [*_unknown_note(results), *_window_note(results), *_start_note(results)]
+    parts.append("\n".join([*lines, *notes]))
     if not varied:
         parts.append(paragraph(f"{_conclusion(first)} {_goodput(first)}"))
+    if is_random:
+        advice = (
+            "Much less memory may do if some segments can be discarded: --buffer auto finds the "
+            f"least that keeps {KEPT_SHARE:.0%} of the goodput."
+        )
+        if "drop_rate" not in varied and first.parameters.drop_rate >= _HEAVY_LOSS:
+            advice += (
+                " Rarer loss needs more memory, because TCP's window grows larger: "
+                "try --drop-rate 0.01%,0.1%,1%."
+            )
+        parts.append(paragraph(advice))
     return parts
+
+
+def _recommendation(simulation: Simulation) -> str:
+    interval = simulation.recommended_marker_interval
+    if interval is None:
+        return "No marker interval is recommended: that needs enough lost headers, and no --buffer."
+    results = [own for own in simulation.results if own.parameters.marker_interval == interval]
+    is_near = all(
+        (own.memory_of(own.schemes["markers"]) or 0) <= (1 + NEAR_IDEAL) * own.ideal_memory_bytes
+        for own in results
+        if own.ideal_memory_bytes is not None
+    )
+    reason = f"the longest that needs at most {NEAR_IDEAL:.0%} more memory than ideal"
+    if not is_near:
+        reason = f"it needs the least memory, though none is within {NEAR_IDEAL:.0%} of ideal"
+    return (
+        f"The recommended marker interval is {units.size(interval)}: {reason}. "
+        f"Its overhead is {overhead_share(results[0].schemes['markers'])}."
+    )
+
+
+def _window_note(results: list[Result]) -> Iterator[str]:
+    """Yield a note if a scheme's memory is only as large as the receive window allows."""
+    full = {
+        name: result.parameters.window_bytes
+        for result in results
+        for name, figures in result.schemes.items()
+        if _FULL_WINDOW * result.parameters.window_bytes
+        <= (result.memory_of(figures) or 0)
+        <= result.parameters.window_bytes
+    }
+    if full:
+        yield paragraph(
+            f"For {in_a_row(list(full))}, the figure is simply the TCP receive window of "
+            f"{units.size(max(full.values()))}. A larger --window would need more."
+        )
+
+
+def _conclusion(result: Result) -> str:
+    schemes = result.schemes
+    if not result.tells_schemes_apart:
+        return "Too few headers were lost to tell the schemes apart."
+    if not result.is_random:
+        return conclusion(schemes)
+    memories = {
+        name: units.size(figures.header_loss_p99_bytes)
+        for name, figures in schemes.items()
+        if figures.header_loss_p99_bytes is not None
+    }
+    return conclusion(schemes, memories, "needs {} for 99% of lost headers")
+
+
+def _table(results: list[Result], varied: list[str], columns: _Columns) -> str:
+    rows = [
+        (*labels, name, *(show(result, name) for show in columns.values()))
+        for labels, result, name in sweep_rows(results, varied)
+    ]
+    headers = [*(f"\n{SWEEPS[key].label}" for key in varied), "\nscheme", *columns]
+    return table(rows, headers, "r" * len(varied) + "l" + "r" * len(columns))
+
+
+def _goodput(result: Result) -> str:
+    """Return a sentence on the best goodput, and on any scheme whose overhead costs much of it."""
+    best = max(result.schemes.values(), key=lambda figures: figures.goodput_bps)
+    phrases = [f"Goodput is {of_the_link(best.goodput_bps, result)}"]
+    margin = best.goodput_ci95[1] / best.goodput_bps - 1 if best.goodput_ci95 else 0
+    if margin >= _NOTABLE_SHARE:
+        phrases.append(f"give or take {margin:.0%}")
+    for name, figures in result.schemes.items():
+        if figures.goodput_bps < (1 - _NOTABLE_SHARE) * best.goodput_bps:
+            phrases.append(f"and {units.bandwidth(figures.goodput_bps)} with {name}")
+    return ", ".join(phrases) + "."
 
 
 def _unknown_note(results: list[Result]) -> Iterator[str]:
@@ -174,35 +272,6 @@ def _start_note(results: list[Result]) -> Iterator[str]:
         yield paragraph(f"A new connection whose first loss hits a header took up to {sizes}.")
 
 
-def _conclusion(result: Result) -> str:
-    schemes = result.schemes
-    if not result.tells_schemes_apart:
-        return "Too few headers were lost to tell the schemes apart."
-    if not result.is_random:
-        return conclusion(schemes)
-    memories = {
-        name: f"{units.size(figures.header_loss_p99_bytes)} "
-        f"({size_range(figures.header_loss_p99_ci95)})"
-        for name, figures in schemes.items()
-        if figures.header_loss_p99_bytes is not None
-    }
-    return conclusion(schemes, memories, "needs {} for 99% of lost headers")
-
-
-def _table(results: list[Result], varied: list[str], columns: _Columns) -> str:
-    rows = [
-        (
-            *(SWEEPS[key].show(getattr(result.parameters, key)) for key in varied),
-            name,
-            *(show(result, name) for show in columns.values()),
-        )
-        for result in results
-        for name in result.schemes
-    ]
-    headers = [*(f"\n{SWEEPS[key].label}" for key in varied), "\nscheme", *columns]
-    return table(rows, headers, "r" * len(varied) + "l" + "r" * len(columns))
-
-
 def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
     first = simulation.results[0]
     given = first.parameters
@@ -220,7 +289,11 @@ def _setup(simulation: Simulation, varied: list[str]) -> Iterator[str]:
     if given.total_size and not varied and units.size(first.bytes) != units.size(given.total_size):
         work += f" ({units.size(first.bytes)} with the headers)"
     if (given.connections or 1) > 1 and "connections" not in varied:
-        work += f" on {given.connections:,} connections"
+        work += (
+            f" on {given.connections:,} connections"
+            if given.io_size
+            else f" in {given.connections:,} copies"
+        )
     work += f", queue depth {given.queue_depth}" if given.queue_depth else ""
     if given.max_pdu and "max_pdu" not in varied:
         extra = units.size(first.extra_header_bytes)
@@ -262,26 +335,14 @@ def _losses(simulation: Simulation, varied: list[str]) -> str:
     runs = f"{trial_counts(simulation)}, seed {simulation.seed}"
     if not varied:
         lost = first.dropped_segments + first.overflowed_segments
-        runs += f": {lost:,} lost, {first.lost_headers:,} with headers"
+        dropped = count(lost, "segment was", "segments were")
+        runs += f". {dropped} dropped; {first.lost_headers:,} of them held a PDU header"
     if any(result.probes for result in simulation.results):
-        runs += "; rare losses are aimed at headers more often, and weighted to match"
-    return "; ".join(filter(None, (", ".join(faults), runs)))
+        runs += ". Rare losses were aimed at headers more often, and weighted to match"
+    return "; ".join(filter(None, (", ".join(faults), runs))) + "."
 
 
 def _interval(shares: tuple[float, float] | None) -> str:
     if shares is None:
         return UNKNOWN
     return "-".join(map(units.small_percent, shares)).replace("%-", "-")
-
-
-def _goodput(result: Result) -> str:
-    """Return a sentence on the best goodput, and on any scheme whose overhead costs much of it."""
-    best = max(result.schemes.values(), key=lambda figures: figures.goodput_bps)
-    phrases = [f"Goodput is {units.bandwidth(best.goodput_bps)}"]
-    margin = best.goodput_ci95[1] / best.goodput_bps - 1 if best.goodput_ci95 else 0
-    if margin >= _NOTABLE_SHARE:
-        phrases.append(f"give or take {margin:.0%}")
-    for name, figures in result.schemes.items():
-        if figures.goodput_bps < (1 - _NOTABLE_SHARE) * best.goodput_bps:
-            phrases.append(f"and {units.bandwidth(figures.goodput_bps)} with {name}")
-    return ", ".join(phrases) + "."

@@ -1,12 +1,14 @@
 """Render runs with limited memory: what each scheme needs, and what happens with less."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from iscsisync.common import units
 from iscsisync.common.text import in_a_row
 from iscsisync.common.units import UNKNOWN, size_range
 from iscsisync.output.formats import paragraph, table
+from iscsisync.output.schemes import concluded, overhead_share
+from iscsisync.placement.schemes import SCHEMES
 from iscsisync.simulation.parameters import SWEEPS
 from iscsisync.simulation.sweep.sizing import KEPT_SHARE
 from iscsisync.simulation.sweep.statistics import SimulatedFigures
@@ -21,31 +23,61 @@ def is_about_memory(result: Result) -> bool:
     return result.parameters.buffer_bytes is not None or is_searched(result)
 
 
-def memory_text(results: list[Result], varied: list[str]) -> list[str]:
+def memory_text(results: list[Result], varied: list[str], receiver: str) -> list[str]:
     others = [key for key in varied if key != "buffer_bytes"]
     limited = [result for result in results if result.parameters.buffer_bytes is not None]
     searched = [result for result in results if is_searched(result)]
-    parts = [_limited_table(limited, varied)] if limited else []
+    parts = []
+    if limited:
+        parts.append(f"With limited memory at {receiver}:\n{_limited_table(limited, varied)}")
     if searched:
-        parts.append(_searched_table(searched, others))
+        heading = (
+            f"Reassembly memory that {receiver} needs to keep {KEPT_SHARE:.0%} of the goodput:"
+        )
+        parts.append(f"{heading}\n{_searched_table(searched, others)}")
     if not others:
         parts.append(paragraph(_needs(searched[0]) if searched else _of_sizes_tried(limited)))
+    if searched:
+        advice = (
+            "With this memory the receiver still discards some segments. The memory to never "
+            "discard is larger: leave out --buffer to get it."
+        )
+        parts.append(paragraph(advice))
     return parts
 
 
-def _labels(result: Result, keys: list[str]) -> list[str]:
-    return [SWEEPS[key].show(getattr(result.parameters, key)) for key in keys]
+def sweep_rows(results: list[Result], keys: list[str]) -> Iterator[tuple[list[str], Result, str]]:
+    """Yield the rows of a table: the swept values, the result and the scheme's name.
+
+    The marker interval changes only `markers`, so each other scheme gets one row for them all.
+    """
+    rows: dict[tuple[object, ...], dict[tuple[str, str], tuple[list[str], Result, str]]] = {}
+    for result in results:
+        values = {key: getattr(result.parameters, key) for key in keys}
+        point = tuple(value for key, value in values.items() if key != "marker_interval")
+        for name in result.schemes:
+            labels = [
+                "any" if key == "marker_interval" and name != "markers" else SWEEPS[key].show(value)
+                for key, value in values.items()
+            ]
+            rows.setdefault(point, {})[name, " ".join(labels)] = labels, result, name
+    for own in rows.values():
+        yield from sorted(own.values(), key=lambda row: list(SCHEMES).index(row[2]))
+
+
+def link_share(goodput_bps: float, result: Result) -> str:
+    share = goodput_bps / result.parameters.bandwidth_bps
+    return f"{share:.0%}" if share >= 0.01 else units.small_percent(share)
+
+
+def of_the_link(goodput_bps: float, result: Result) -> str:
+    return f"{units.bandwidth(goodput_bps)} ({link_share(goodput_bps, result)} of the link)"
 
 
 def _limited_table(results: list[Result], keys: list[str]) -> str:
     rows = [
-        (
-            *_labels(result, keys),
-            name,
-            *_limited_figures(result, name),
-        )
-        for result in results
-        for name in result.schemes
+        (*labels, name, *_limited_figures(result, name))
+        for labels, result, name in sweep_rows(results, keys)
     ]
     headers = [
         *(SWEEPS[key].label for key in keys),
@@ -77,17 +109,12 @@ def _limited_figures(result: Result, name: str) -> list[str]:
 
 
 def _searched_table(results: list[Result], keys: list[str]) -> str:
-    rows = [
-        (
-            *_labels(result, keys),
-            *(name, _need(figures), size_range(figures.needed_buffer_ci95)),
-            units.bandwidth(figures.goodput_bps),
-            _with_no_buffer(figures),
-            units.size(figures.overhead_bytes),
-        )
-        for result in results
-        for name, figures in result.schemes.items()
-    ]
+    rows = []
+    for labels, result, name in sweep_rows(results, keys):
+        figures = result.schemes[name]
+        need = _need(figures), size_range(figures.needed_buffer_ci95)
+        goodputs = units.bandwidth(figures.goodput_bps), _with_no_buffer(figures)
+        rows.append((*labels, name, *need, *goodputs, overhead_share(figures)))
     headers = ("scheme", "needs", "95% interval", "goodput", "with no buffer", "overhead")
     return table(rows, [*(SWEEPS[key].label for key in keys), *headers], "r" * len(keys) + "lrrrrr")
 
@@ -118,7 +145,7 @@ def _who_needs(sizes: Mapping[str, int], intervals: Mapping[str, tuple[int, int]
 
 
 def _needs(result: Result) -> str:
-    schemes, sentences = result.schemes, []
+    schemes, sentences = {name: result.schemes[name] for name in concluded(result.schemes)}, []
     rough = [name for name, figures in schemes.items() if figures.needed_buffer_is_rough]
     sizes = {name: schemes[name].needed_buffer_bytes or 0 for name in schemes if name not in rough}
     if sizes:
@@ -137,23 +164,23 @@ def _needs(result: Result) -> str:
         )
     if unmet := [name for name in rough if name not in guesses]:
         sentences.append(f"Too few losses were met to compare {in_a_row(unmet)}.")
+    best = max(figures.goodput_bps for figures in schemes.values())
+    sentences.append(f"With unlimited memory, goodput is {of_the_link(best, result)}.")
     return " ".join(sentences)
 
 
 def _of_sizes_tried(results: list[Result]) -> str:
     """Return a conclusion that compares each scheme with itself at the largest buffer size."""
     results = sorted(results, key=lambda result: result.parameters.buffer_bytes or 0)
-    most = results[-1].schemes
+    most = {name: results[-1].schemes[name] for name in concluded(results[-1].schemes)}
     if not all(result.tells_schemes_apart for result in results):
         return "Too few headers were lost to tell the schemes apart."
     if len(results) == 1 or all(figures.discarded_segments for figures in most.values()):
-        by_speed = sorted(most, key=lambda name: most[name].goodput_bps)
-        speeds = (
-            f"{name} gets {units.bandwidth(most[name].goodput_bps)}"
-            for name in dict.fromkeys((by_speed[0], by_speed[-1]))
-        )
+        speeds = [
+            f"{name} gets {of_the_link(most[name].goodput_bps, results[-1])}" for name in most
+        ]
         size = units.size(results[-1].parameters.buffer_bytes or 0)
-        return f"With {size}, {' and '.join(speeds)}. --buffer auto finds what each scheme needs."
+        return f"With {size}, {in_a_row(speeds)}. --buffer auto finds what each scheme needs."
     sizes = {
         name: next(
             result.parameters.buffer_bytes or 0

@@ -60,6 +60,11 @@ class Chunk(Traced):
     has_times: bool
     clock_steps: list[int]  # the frames so far at which the clock went back
 
+    @property
+    def final_before(self) -> int:
+        """Return the frame before which all streams are final."""
+        return min(int(self.watermark.min()), self.last_frame + 1)
+
     def connection_at(self, stream_id: int) -> Connection[ConnectionFramer]:
         return self.connections[connection_of(stream_id)]
 

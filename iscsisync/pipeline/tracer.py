@@ -68,8 +68,9 @@ class Traced:
     idle_ns: Array  # by stream ID: the `busy_ns` of a PDU that is yet to be sent
     blur_ns: Array  # by stream ID: the possible error in the time between two packets
     is_at_receiver: Array  # by stream ID: the capture was taken at the receiver
+    full_bytes: Array  # by stream ID: the data in a full segment on the wire, or 0
     arrivals: SeenArrivals
-    plain: Arrivals  # the same arrivals, at positions that leave markers out
+    plain: SeenArrivals  # the same arrivals, at positions that leave markers out
     sent: Sent
     late: Late
     resent: Resent
@@ -141,6 +142,7 @@ class Tracer:
             idle_ns=idle_ns,
             blur_ns=blur_ns,
             is_at_receiver=self._counters.is_at_receiver & (blur_ns == 0),
+            full_bytes=self._counters.full_bytes.copy(),
             arrivals=final.arrivals,
             plain=plain,
             sent=final.sent,
@@ -241,7 +243,7 @@ class Tracer:
         self,
         pdus: TimedPdus,
         wire: Arrivals,
-        plain: Arrivals,
+        plain: SeenArrivals,
         pointers: dict[int, Announcements],
         false_copies: dict[int, Array],
     ) -> Iterator[tuple[int, Trace]]:
@@ -254,6 +256,7 @@ class Tracer:
             arrivals = plain[rows_of(stream_id, plain.start)]
             arrivals = replace(arrivals, start=arrivals.start - origin, end=arrivals.end - origin)
             trace = Trace(_spans(own, origin), arrivals, synchroniser.login_bytes)
+            trace.frames = arrivals.arrived_frame
             if grid:
                 markers = marker_arrivals(
                     grid, wire[rows_of(stream_id, wire.start)], false_copies[stream_id]
@@ -290,10 +293,10 @@ def _moments_at(positions: Array, arrivals: SeenArrivals) -> tuple[Array, Array]
     return lookup(arrivals.frame, row, 0), lookup(arrivals.seen_ns, row, 0)
 
 
-def _without_markers(wire: SeenArrivals, grids: dict[int, MarkerGrid]) -> Arrivals:
+def _without_markers(wire: SeenArrivals, grids: dict[int, MarkerGrid]) -> SeenArrivals:
     if not grids:
         return wire
-    plain = Arrivals(wire.start.copy(), wire.end.copy(), wire.order, wire.time_ns)
+    plain = replace(wire, start=wire.start.copy(), end=wire.end.copy())
     for stream_id, grid in grids.items():
         rows = rows_of(stream_id, wire.start)
         plain.start[rows] = grid.to_plain(wire.start[rows])

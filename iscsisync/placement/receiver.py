@@ -11,6 +11,7 @@ from iscsisync.common.columns import (
     ALWAYS,
     NEVER,
     Array,
+    Table,
     distinct,
     expand,
     lookup,
@@ -28,6 +29,7 @@ class Placement:
     levels: Array  # the bytes held after each of the receiver's `moments`
     episode_peaks: Array
     episode_bytes: Array  # the bytes buffered in each loss episode
+    is_buffered: Array  # a mask of the receiver's `parts`
     wait_byte_ns: float  # each buffered byte's wait, added up
     longest_wait_ns: int
 
@@ -36,11 +38,19 @@ class Placement:
         return int(self.levels.max(initial=0))
 
 
+class EarlyParts(Table):
+    """The bytes that arrived behind a hole, split at the edges of PDU headers."""
+
+    arrival: Array  # a row of the trace's arrivals
+    start: Array
+    end: Array
+
+
 class Receiver:
     """Scores one trace. The work that all schemes share is done once, in the constructor."""
 
     def __init__(self, trace: Trace) -> None:
-        self._trace = trace
+        self.trace = trace
         pdus, arrivals = trace.pdus, trace.arrivals
         self._header_order = arrivals.order_of_last(pdus.start, pdus.body)
         in_order = running_max(arrivals.order)
@@ -53,27 +63,28 @@ class Receiver:
         stop = np.searchsorted(edges, arrivals.end[early]).clip(max=len(edges) - 1)
         row, part = expand(first, np.maximum(first, stop))
         row = early[row]
-        size = np.minimum(arrivals.end[row], edges[part + 1]) - np.maximum(
-            arrivals.start[row], edges[part]
-        )
-        counted = (size > 0) & pdus.framed[part >> 1].astype(bool)
-        row, self._part, self._size = row[counted], part[counted], size[counted]
+        start = np.maximum(arrivals.start[row], edges[part])
+        end = np.minimum(arrivals.end[row], edges[part + 1])
+        counted = (end > start) & pdus.framed[part >> 1].astype(bool)
+        self.parts = EarlyParts(row, start, end)[counted]
+        row, self._part, self._size = self.parts.arrival, part[counted], (end - start)[counted]
         self._arrived, self._in_order = arrivals.order[row], in_order[row]
 
         # The buffer changes only when an early or a late segment arrives.
-        late = np.flatnonzero(arrivals.order > min_from_here(arrivals.order))
-        moments = arrivals[distinct(early, late)]
-        moments = moments.sorted_by(moments.order)
-        self.moments, self.moments_ns = moments.order, running_max(moments.time_ns)
+        self.late = np.flatnonzero(arrivals.order > min_from_here(arrivals.order))
+        rows = distinct(early, self.late)
+        self.moment_rows = rows = rows[arrivals.order[rows].argsort(kind="stable")]
+        self.moments, self.moments_ns = arrivals.order[rows], running_max(arrivals.time_ns[rows])
         self._arrived_at = np.searchsorted(self.moments, self._arrived)
         # An episode lasts as long as ordinary TCP has anything buffered.
         waiting = self._levels(self._in_order) > 0
         self.episode_starts = np.flatnonzero(waiting & ~previous(waiting, False))
+        self.episode_ends = np.flatnonzero(~waiting & previous(waiting, False))
 
     def late_headers(self) -> tuple[Array, Array]:
         """Return when each late segment with a header was first overtaken, and when it came."""
-        arrivals = self._trace.arrivals
-        after = np.searchsorted(arrivals.end, self._trace.pdus.body, "right")
+        arrivals = self.trace.arrivals
+        after = np.searchsorted(arrivals.end, self.trace.pdus.body, "right")
         overtaken = lookup(min_from_here(arrivals.order), after, NEVER)
         late = self._header_order > overtaken
         came, first = np.unique(self._header_order[late], return_index=True)
@@ -84,7 +95,7 @@ class Receiver:
         if not scheme.needs_header:
             ready = self._arrived
         elif scheme.announced is not None:
-            located, parsed = _locate(scheme.announced(self._trace, settings), self._header_order)
+            located, parsed = _locate(scheme.announced(self.trace, settings), self._header_order)
             ready = np.where(self._part & 1, parsed[self._part >> 1], located[self._part >> 1])
         levels = self._levels(ready)
         buffered = ready > self._arrived
@@ -99,6 +110,7 @@ class Receiver:
             episode_bytes=np.add.reduceat(
                 np.bincount(self._arrived_at[buffered], size, len(levels)), self.episode_starts
             ),
+            is_buffered=buffered,
             wait_byte_ns=float(np.sum(size * wait_ns.astype(float))),
             longest_wait_ns=int(wait_ns.max(initial=0)),
         )

@@ -58,7 +58,8 @@ PARAMETERS = (
     ),
     Parameter(
         "connection_counts", "connections", "--connections", WORKLOAD, "number",
-        "Number of connections that share the link and the receiver's memory (default: 1).",
+        "Number of connections that share the link and the receiver's memory. With a capture, the "
+        "number of copies of its connections (default: 1).",
         Range(1, 10_000, 1, "from 1 to 10,000 connections"),
         is_list=True, key="connections", label="connections", show="{:,}".format,
     ),

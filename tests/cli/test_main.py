@@ -84,9 +84,10 @@ def test_no_iscsi_exits_3_and_still_prints_json(command, save, tmp_path, monkeyp
 def test_the_report_fits_a_screen_with_hundreds_of_connections(save):
     frames = read_pcap(READS)[:60]
     path = save([with_ports(frame, {51274: 2000 + n}) for n in range(400) for frame in frames])
-    *lines, advice = run("analyze", path).out.splitlines()
+    lines = run("analyze", path).out.splitlines()
+    lines.remove(f"  iscsisync simulate {path} --drop-rate 0.01%,0.1%,1%")
     assert len(lines) < 24 and max(map(len, lines)) <= 80
-    assert "400 connections" in lines[3] and advice == f"  iscsisync simulate {path} --drop-rate 1%"
+    assert any(line.startswith("Capture") and "400 connections" in line for line in lines)
 
 
 def test_the_library_gives_what_the_command_line_prints():

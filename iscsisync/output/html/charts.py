@@ -148,10 +148,11 @@ def figure(analysis: Analysis, charts: ChartData, parts: list[ChartSubject]) -> 
         traces += [
             trace | {"meta": index, "visible": False} for trace in _apart(apart, part, charts)
         ]
-    traces += [
-        pooled.line(Panel.BUFFER, name, pooled.series(name) / 1024, style_of(name)[0])
-        for name in analysis.totals.schemes
-    ]
+    # Schemes often hold the same amount, so each line is thinner than the one under it.
+    for above, name in enumerate(analysis.totals.schemes, 1):
+        line = pooled.line(Panel.BUFFER, name, pooled.series(name) / 1024, style_of(name)[0])
+        line["line"]["width"] = 1 + 1.5 * (len(analysis.totals.schemes) - above)
+        traces.append(line)
     span = Span(
         charts.timeline.origin_ns, charts.timeline.origin_ns + pooled.bins * charts.timeline.bin_ns
     )

@@ -17,10 +17,14 @@ from iscsisync.common.files import atomic_write
 from iscsisync.common.period import clock, dated, zone_of
 from iscsisync.common.text import count, in_a_row, printable
 from iscsisync.diagnosis.events.wording import in_words
-from iscsisync.output.analyze import about_schemes, compared, filters, hosts_of, losses, usual_size
+from iscsisync.output.analyze import compared, filters, hosts_of, losses, usual_size
+from iscsisync.output.comparison import scheme_section
+from iscsisync.output.episode_plot import COLOURS, lanes_of
 from iscsisync.output.html.charts import POOLED, figure
 from iscsisync.output.html.parts import MOST_PARTS, first_shown, parts_of, paths_worst_first
 from iscsisync.output.listings import largest_part, status_words
+from iscsisync.pipeline.inputs import Input
+from iscsisync.placement.definitions import DEFINITIONS
 from iscsisync.workflows.analyze.analyser import AnalysisRun
 from iscsisync.workflows.analyze.chart_data import ChartData
 from iscsisync.workflows.analyze.result import Analysis
@@ -49,7 +53,9 @@ def check_libraries() -> None:
         )
 
 
-def write_report(run: AnalysisRun, charts: ChartData, name: str, path: Path) -> None:
+def write_report(
+    run: AnalysisRun, charts: ChartData, source: Input, arguments: Sequence[str], path: Path
+) -> None:
     from jinja2 import Environment, StrictUndefined
     from markupsafe import Markup, escape
     from plotly.offline import get_plotlyjs
@@ -69,13 +75,16 @@ def write_report(run: AnalysisRun, charts: ChartData, name: str, path: Path) -> 
     parts = parts_of(analysis, charts)
     html = template.render(
         version=__version__,
-        name=os.path.basename(name),
+        name=os.path.basename(source.name),
         analysis=analysis,
         overview=_overview(analysis, charts),
         filters=filters(analysis),
         loss=losses(analysis),
         comparisons=map(compared, analysis.comparisons),
-        conclusion=about_schemes(analysis),
+        schemes=scheme_section(analysis, [*map(os.path.basename, source.paths), *arguments]),
+        definitions=DEFINITIONS,
+        lanes=lanes_of(run.worst) if run.worst else [],
+        colours=COLOURS,
         parts=parts,
         most_parts=MOST_PARTS,
         first_shown=first_shown(analysis, parts),
@@ -124,7 +133,6 @@ def _tables(run: AnalysisRun, charts: ChartData) -> dict[str, ReportTable]:
             f"Failed commands, the routine ones last{some}", charts.failed, charts, start_s
         ),
         "volumes": _volumes(analysis),
-        "schemes": _schemes(analysis),
         "filters": ReportTable(
             "Wireshark filters",
             ("for", "filter"),
@@ -207,20 +215,6 @@ def _volumes(analysis: Analysis) -> ReportTable:
         *("sequential", "aligned", "mean depth", "failed"),
     )
     return ReportTable("Volumes", headers, rows, _MOST_ROWS)
-
-
-def _schemes(analysis: Analysis) -> ReportTable:
-    rows: list[Sequence[object]] = [
-        (
-            *(name, units.size(scheme.direct_bytes), units.size(scheme.buffered_bytes)),
-            units.percent(scheme.buffered_share),
-            *map(units.size, (scheme.peak_buffer_bytes, scheme.shared_peak_bytes)),
-            units.size(scheme.overhead_bytes),
-        )
-        for name, scheme in analysis.totals.schemes.items()
-    ]
-    headers = ("scheme", "direct", "buffered", "share", "peak", "shared peak", "overhead")
-    return ReportTable("Schemes", headers, rows)
 
 
 def _clock_heading(charts: ChartData) -> str:

@@ -30,6 +30,8 @@ SCHEMES: dict[str, Scheme] = {
 }
 DEFAULT_SCHEMES = ("in-order", "length-only", "markers", "urgent", "ideal")
 BOUNDS = ("in-order", "ideal")
+AS_SENT = urgent.COALESCED.name
+SIMULATED_SCHEMES = tuple(name for name in SCHEMES if name in (*DEFAULT_SCHEMES, AS_SENT))
 
 
 def scheme_names(given: Iterable[str] | str) -> list[str]:

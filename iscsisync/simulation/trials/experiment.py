@@ -8,7 +8,7 @@ from typing import Any
 from iscsisync.common import units
 from iscsisync.common.errors import ParameterError
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
-from iscsisync.placement.schemes import DEFAULT_SCHEMES, scheme_names
+from iscsisync.placement.schemes import SIMULATED_SCHEMES, scheme_names
 from iscsisync.simulation.parameters import (
     AUTO,
     PARAMETERS,
@@ -31,7 +31,7 @@ class Experiment:
     drop_rates: tuple[float, ...] = (0.0,)
     marker_intervals: tuple[int, ...] = (DEFAULT_MARKER_INTERVAL,)
     max_pdus: tuple[int, ...] = ()
-    schemes: tuple[str, ...] = DEFAULT_SCHEMES
+    schemes: tuple[str, ...] = SIMULATED_SCHEMES
     congestion: str = "cubic"
     burst: float | None = None
     reorder_rate: float = 0.0
@@ -49,7 +49,7 @@ class Experiment:
     seed: int = DEFAULT_SEED
     trials: int | None = None  # None: until the intervals are narrow
     buffers: tuple[int | str, ...] = ()
-    connection_counts: tuple[int, ...] = ()  # connections of the built-in workload
+    connection_counts: tuple[int, ...] = ()  # copies of the workload
     switch_buffers: tuple[int, ...] = ()
 
     def settings(self) -> list["Experiment"]:

@@ -131,6 +131,7 @@ class Collector:
                     window_bytes(stream),
                     mss,
                     stream.dst.address,
+                    stream.sender,
                 ),
                 PduTimes(pdus.end - pdus.start, running_max(pdus.ready_ns), pdus.spread_ns),
             )

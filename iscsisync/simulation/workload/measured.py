@@ -34,6 +34,7 @@ class CapturedStream:
     window_bytes: int | None
     mss: int | None
     receiver: int  # the receiver's address
+    sender: int  # INITIATOR or TARGET
     group: int = 0
     bandwidth_bps: float | None = None
     fills_link: bool = False  # if false, the bandwidth is only a lower bound

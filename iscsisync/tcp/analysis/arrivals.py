@@ -52,6 +52,11 @@ class SeenArrivals(Arrivals):
         return order_of_frames(self.start, self.frame)
 
     @property
+    def arrived_frame(self) -> Array:
+        """Return the frame of the copy that reached the receiver."""
+        return np.where(is_between_frames(self.order), self.frame, frame_of(self.order))
+
+    @property
     def filling(self) -> Array:
         """Return a mask of the arrivals that were first seen after later data."""
         seen = self.seen_order

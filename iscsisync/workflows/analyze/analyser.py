@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from operator import attrgetter
 
+import numpy as np
+
 from iscsisync.common.addresses import Endpoint, host_name
-from iscsisync.common.errors import ParameterError
 from iscsisync.common.events import Event
-from iscsisync.common.number_range import MARKER_INTERVALS
 from iscsisync.common.warnings import WarningMessage
 from iscsisync.diagnosis.descriptions import Paragraph, findings_of, paragraphs_of, problem_of
 from iscsisync.diagnosis.diagnoser import DiagnosedChunk, Diagnoser
@@ -25,9 +25,10 @@ from iscsisync.pipeline.capture_summary import capture_summary
 from iscsisync.pipeline.dissector import Dissector
 from iscsisync.pipeline.inputs import Input
 from iscsisync.pipeline.records import ConnectionRecord, StreamRecord
+from iscsisync.placement.episodes import Episodes
 from iscsisync.placement.figures import figures, total_figures
-from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL, Settings
-from iscsisync.placement.schemes import DEFAULT_SCHEMES, SCHEMES, scheme_names
+from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
+from iscsisync.placement.schemes import AS_SENT, SCHEMES
 from iscsisync.tcp.analysis.losses import SegmentLoss, Side
 from iscsisync.tcp.positions import connection_of
 from iscsisync.workflows.analyze.chart_data import ChartData
@@ -36,17 +37,19 @@ from iscsisync.workflows.analyze.result import (
     Analysis,
     CaptureComparison,
     ConnectionSummary,
+    EpisodeCounts,
     PathSummary,
     StreamSummary,
     Totals,
     UrgentPointers,
+    loss_rates,
 )
-from iscsisync.workflows.analyze.scores import Episodes, Score, Scorer
+from iscsisync.workflows.analyze.scores import Score, Scorer
 from iscsisync.workflows.analyze.summary import CommandMeter
 from iscsisync.workflows.analyze.volumes import VolumeMeter, worst_first
+from iscsisync.workflows.losses.log import SchemeChoice
+from iscsisync.workflows.losses.walk import Walk, walk
 
-_AS_SENT = "urgent-coalesced"
-_NOTHING = Score()
 _OPCODES = [f"0x{opcode:02x}" for opcode in range(64)]
 _FOUND_BY = {way.value: way.name.lower() for way in FoundBy}
 
@@ -68,7 +71,9 @@ class AnalysisRun:
     problems: list[JudgedProblem]  # in the order of `analysis.problems`
     paragraphs: list[Paragraph]
     losses: list[Event]
-    episodes: dict[str, Episodes]  # by scheme
+    episodes: Episodes  # those in the period, with the columns of `schemes`
+    schemes: list[str]
+    worst: Walk | None  # the worst episode, only if charts were asked for
     dissector: Dissector
     charts: ChartData | None  # only if charts were asked for
 
@@ -82,24 +87,16 @@ class Analyser:
         with_charts: bool = False,
         watch: Callable[[DiagnosedChunk], None] | None = None,
     ) -> None:
-        self._chosen = scheme_names(schemes) if schemes else []
-        if "fixed-size" in self._chosen:
-            if len(self._chosen) < len(SCHEMES):
-                raise ParameterError(
-                    "fixed-size changes the stream, so it has no real arrivals: use simulate"
-                )
-            self._chosen.remove("fixed-size")
-        self._scored = self._chosen or scheme_names([*DEFAULT_SCHEMES, _AS_SENT])
-        self._settings = Settings(int(MARKER_INTERVALS.checked(marker_interval)))
+        self._choice = SchemeChoice(schemes, marker_interval)
         self._with_charts, self._watch = with_charts, watch
 
     def run(self, source: Input) -> AnalysisRun:
-        diagnoser = Diagnoser(source, PduLog(counts_escapes="marker-byte" in self._scored))
+        diagnoser = Diagnoser(source, PduLog(counts_escapes="marker-byte" in self._choice.scored))
         dissector = diagnoser.dissector
         display_filter = DisplayFilter(source, dissector.reader)
         charts = ChartData() if self._with_charts else None
         timeline = charts.timeline if charts else None
-        scorer = Scorer(self._scored, self._settings, timeline)
+        scorer = Scorer(self._choice, timeline)
         meter, by_volume = CommandMeter(timeline), VolumeMeter(diagnoser)
         ended = self._read(diagnoser, display_filter, scorer, meter, by_volume, charts)
         diagnosis, records = diagnoser.diagnosis(), diagnoser.records
@@ -111,8 +108,7 @@ class Analyser:
         # The connections that were silent in the period are left out, unless all were.
         ended = [conn for conn in ended if _is_shown(conn, lost)] or ended
 
-        has_pointers = any(_pointers(s) for record in records for s in record.streams)
-        names = [n for n in self._scored if n != _AS_SENT or has_pointers or self._chosen]
+        names = self._choice.shown(records)
         streams = [
             self._stream(stream, index, score, names, lost[conn.record.first_frame, stream.sender])
             for index, conn in enumerate(ended)
@@ -149,8 +145,11 @@ class Analyser:
             )
         if charts:
             charts.finish(diagnoser, display_filter, shown, entries, losses)
+        episodes = scorer.log.table()
+        rows = np.flatnonzero(display_filter.span.overlaps(episodes.time_ns, episodes.end_ns))
+        worst = scorer.log.worst_first(episodes, rows)[:1]
         analysis = Analysis(
-            marker_interval=self._settings.marker_interval,
+            marker_interval=self._choice.settings.marker_interval,
             capture=capture_summary(dissector),
             connections=connections,
             streams=streams,
@@ -164,9 +163,23 @@ class Analyser:
             selection=display_filter.selection,
             paths=_paths(ends, streams),
             comparisons=comparisons_of(dissector.capture_points, records, losses),
+            episodes=_episode_counts(episodes[rows]),
+            worst_episode=next(iter(scorer.log.described(episodes, worst, names)), None),
         )
+        explained = None
+        if charts and len(worst):
+            explained = walk(scorer.log, episodes, int(worst[0]), self._choice, names)
         return AnalysisRun(
-            analysis, ends, shown, paragraphs, losses, scorer.episodes, dissector, charts
+            analysis,
+            ends,
+            shown,
+            paragraphs,
+            losses,
+            episodes[rows],
+            self._choice.scored,
+            explained,
+            dissector,
+            charts,
         )
 
     def _read(
@@ -187,7 +200,7 @@ class Analyser:
                 self._watch(diagnosed)
             if display_filter.has_period:
                 in_period.add(chunk, display_filter.span)
-            scorer.add(chunk, display_filter.span if display_filter.has_period else None)
+            scorer.add(chunk, display_filter)
             meter.add(diagnosed, wanted)
             by_volume.add(diagnosed, wanted)
             for record in chunk.ended:
@@ -196,7 +209,7 @@ class Analyser:
                     if display_filter.has_period
                     else record.streams
                 )
-                scores = [scorer.scores.pop(stream.stream_id, _NOTHING) for stream in streams]
+                scores = [scorer.take(stream.stream_id) for stream in streams]
                 depth = meter.depths.pop(connection_of(record.stream_id), 0)
                 ended.append(_Ended(record, depth, streams, scores))
         return sorted(ended, key=lambda ended: ended.record.first_frame)
@@ -208,7 +221,7 @@ class Analyser:
         schemes = {}
         for name in names:
             buffered = score.buffered.get(name, 0)
-            overhead = SCHEMES[name].overhead_bytes(record.size, self._settings)
+            overhead = SCHEMES[name].overhead_bytes(record.size, self._choice.settings)
             schemes[name] = figures(
                 counts.framed_bytes - buffered, buffered, score.peak.get(name, 0), overhead
             )
@@ -243,6 +256,7 @@ class Analyser:
             lost_segments=lost,
             reordered_segments=counters.reordered_segments,
             wire_segments=record.wire_segments,
+            header_loss=score.header_loss,
         )
 
 
@@ -252,6 +266,15 @@ def _lost_segments(losses: list[Event]) -> Counter[tuple[int, int | None]]:
     for event in losses:
         lost[event.connection, event.sender] += event.times
     return lost
+
+
+def _episode_counts(episodes: Episodes) -> EpisodeCounts:
+    return EpisodeCounts(
+        count=len(episodes),
+        with_late_header=int(np.count_nonzero(episodes.late_headers)),
+        late_segments=int(episodes.late_segments.sum()),
+        late_headers=int(episodes.late_headers.sum()),
+    )
 
 
 def _is_shown(ended: _Ended, lost: Counter[tuple[int, int | None]]) -> bool:
@@ -273,6 +296,7 @@ def _paths(
             *path,
             sum(stream.wire_segments for stream in own),
             sum(stream.lost_segments for stream in own),
+            max(loss_rates(own).values()),
         )
         for path, own in members.items()
     ]
@@ -322,9 +346,9 @@ def _warnings(
         *warnings_of(dissector, records),
         *arrival_warnings(records),
     ]
-    if streams and _AS_SENT in names and not any(map(_pointers, streams)):
+    if streams and AS_SENT in names and not any(map(_pointers, streams)):
         message = (
-            f"the capture has no urgent pointers, so {_AS_SENT} equals length-only; "
+            f"the capture has no urgent pointers, so {AS_SENT} equals length-only; "
             "simulate models them"
         )
         warnings.append(WarningMessage("no-urgent-pointers", message))

@@ -1,5 +1,6 @@
 """What `analyze` returns. Field names are the JSON keys of docs/json.md."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,11 @@ from iscsisync.common.warnings import WarningMessage
 from iscsisync.diagnosis.descriptions import Finding, Problem
 from iscsisync.diagnosis.display_filter import GivenFilters
 from iscsisync.diagnosis.verdict import Verdict
+from iscsisync.iscsi.header import SENDERS
 from iscsisync.pipeline.capture_summary import Capture
 from iscsisync.placement.figures import SchemeFigures, TotalFigures
+from iscsisync.workflows.analyze.header_loss import HeaderLoss
+from iscsisync.workflows.losses.log import Episode
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class StreamSummary:
     lost_segments: int  # lost and reordered count only what the capture can tell apart
     reordered_segments: int
     wire_segments: int
+    header_loss: HeaderLoss | None
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,15 @@ class PathSummary:
     target: str
     segments: int  # data segments on the wire, in both directions
     lost_segments: int
+    loss_rate: float  # in the direction that lost the larger share
+
+
+@dataclass(frozen=True)
+class EpisodeCounts:
+    count: int
+    with_late_header: int  # the episodes in which length-only has to wait
+    late_segments: int
+    late_headers: int
 
 
 @dataclass(frozen=True)
@@ -167,7 +181,18 @@ class Analysis:
     selection: GivenFilters | None
     paths: list[PathSummary]
     comparisons: list[CaptureComparison]
+    episodes: EpisodeCounts
+    worst_episode: Episode | None
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `iscsisync analyze --format json` prints."""
         return {**HEADING, **plain(self)}
+
+
+def loss_rates(streams: list[StreamSummary]) -> dict[str, float]:
+    """Return the share of the segments from each end that the network lost."""
+    lost, sent = Counter[str](), Counter[str]()
+    for stream in streams:
+        lost[stream.sender] += stream.lost_segments
+        sent[stream.sender] += stream.wire_segments
+    return {end: lost[end] / max(1, sent[end]) for end in SENDERS}

@@ -77,7 +77,12 @@ def experiment_of(
     """Build an experiment from stored parameters. The path's may be missing."""
     bandwidths, rtts = tuple(listed(bandwidth_bps)), tuple(listed(rtt_s))
     return Experiment(
-        (drop_rate,), (marker_interval,), rtts_s=rtts, bandwidths_bps=bandwidths, **rest
+        (drop_rate,),
+        (marker_interval,),
+        schemes=DEFAULT_SCHEMES,
+        rtts_s=rtts,
+        bandwidths_bps=bandwidths,
+        **rest,
     )
 
 
@@ -120,6 +125,7 @@ class Health:
     timeouts: int
     buffered_squares: dict[str, float]  # by scheme: the sum of squares of the episodes' bytes
     login: dict[str, str]
+    loss_rates: dict[str, float] | None = None  # by the end that sent the segments
 
 
 @dataclass(frozen=True)

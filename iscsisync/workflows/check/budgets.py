@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from iscsisync.common.errors import ParameterError
 from iscsisync.placement.schemes import DEFAULT_SCHEMES
+from iscsisync.workflows.analyze.result import Analysis
 from iscsisync.workflows.check.baseline import StoredFigures
 from iscsisync.workflows.check.changes import Change, Moved
 from iscsisync.workflows.check.observation import Observation
@@ -39,13 +40,19 @@ class Budgets:
             problems = Change("problems", "count", 0, len(seen.headlines), "over budget")
             yield Moved(problems, seen.headlines[0].words)
         yield from self._latencies(seen)
-        # The limit applies to each path by itself, so that healthy paths cannot hide a lossy one.
-        worst = max(
-            (path.lost_segments / max(1, path.segments) for path in analysis.paths), default=0
-        )
-        if self.loss_rate is not None and worst > self.loss_rate:
-            yield Moved(Change("loss rate", "share", self.loss_rate, worst, "over budget"))
+        yield from self._losses(analysis)
         yield from self.broken_by(seen.observed.schemes)
+
+    def _losses(self, analysis: Analysis) -> Iterator[Moved]:
+        """Check each path by itself, so that healthy paths cannot hide a lossy one.
+
+        The limit is for both directions together. The rate shown is the worse direction's.
+        """
+        worst = max(analysis.paths, key=lambda path: path.lost_segments / max(1, path.segments))
+        if self.loss_rate is not None and worst.lost_segments > self.loss_rate * worst.segments:
+            yield Moved(
+                Change("loss rate", "share", self.loss_rate, worst.loss_rate, "over budget")
+            )
 
     def _latencies(self, seen: Observation) -> Iterator[Moved]:
         commands = seen.analysis.commands

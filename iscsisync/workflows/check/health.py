@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import cached_property
 
 from iscsisync.common import units
-from iscsisync.common.text import count
 from iscsisync.diagnosis.latency.delays import SLOW_DISK_NS
 from iscsisync.diagnosis.problems.network import LEAST_LOST_SHARE
 from iscsisync.diagnosis.verdict import PLACES
@@ -35,11 +34,8 @@ class HealthComparison:
             yield Moved(Change("reads and writes", "count", before, 0, "worse"), words)
         yield from self._latencies()
         yield from self._problems(headlines)
-        before_rate, rate = self._loss_rates
         if self._loss_verdict:
-            lost = f"{count(new.lost_segments, 'segment')} were lost, {units.percent(rate)}"
-            words = f"{lost} where it was {units.percent(before_rate)}"
-            yield Moved(Change("loss rate", "share", before_rate, rate, self._loss_verdict), words)
+            yield self._loss_change(self._loss_verdict)
         for part, share in new.time_shares.items():
             if abs(share - old.time_shares.get(part, 0)) >= _NOTABLE_TIME_SHARE:
                 yield Moved(
@@ -51,6 +47,22 @@ class HealthComparison:
                         "differs",
                     )
                 )
+
+    def _loss_change(self, verdict: str) -> Moved:
+        """Describe the change of the loss rate, in the direction where it changed most."""
+        old, new = self._old, self._new
+        before, now = self._loss_rates
+        where = "in both directions together"  # all that an earlier release's baseline knows
+        if new.loss_rates and (old.loss_rates or not old.lost_segments):
+            rates = {
+                end: ((old.loss_rates or {}).get(end, 0), rate)
+                for end, rate in new.loss_rates.items()
+            }
+            end = max(rates, key=lambda end: abs(rates[end][1] - rates[end][0]))
+            (before, now), where = rates[end], f"from the {end}"
+        lost = f"{units.percent(now)} of the segments {where} were lost"
+        words = f"{lost}, where it was {units.percent(before)}"
+        return Moved(Change("loss rate", "share", before, now, verdict), words)
 
     @cached_property
     def _loss_rates(self) -> tuple[float, float]:

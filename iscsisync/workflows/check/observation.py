@@ -19,7 +19,7 @@ from iscsisync.pipeline.dissector import Dissector
 from iscsisync.pipeline.inputs import Input
 from iscsisync.simulation.workload.captured import Collector
 from iscsisync.workflows.analyze.analyser import Analyser
-from iscsisync.workflows.analyze.result import Analysis
+from iscsisync.workflows.analyze.result import Analysis, loss_rates
 from iscsisync.workflows.check.baseline import Health, Observed, Served, StoredFigures
 from iscsisync.workflows.check.old_baselines import RULES
 
@@ -71,8 +71,9 @@ def observe(
         raise no_iscsi(source.name, analysis.capture, analysis.warnings)
     peaks, squares = {}, {}
     for name in analysis.totals.schemes:
-        episodes = run.episodes[name]
-        peaks[name], squares[name] = episodes.peak, fsum((episodes.buffered**2).tolist())
+        column, shape = run.schemes.index(name), (len(run.episodes), len(run.schemes))
+        peaks[name] = run.episodes.peak.reshape(shape)[:, column]
+        squares[name] = fsum((run.episodes.buffered.reshape(shape)[:, column] ** 2.0).tolist())
     capture = analysis.capture
     health = Health(
         recording=f"{capture.packets} packets from {capture.start_time} for {capture.duration_s} s",
@@ -88,6 +89,7 @@ def observe(
         timeouts=sum(finding.count for finding in analysis.findings if finding.code in _TIMEOUTS),
         buffered_squares=squares,
         login=_login(analysis),
+        loss_rates={end: round(rate, 9) for end, rate in loss_rates(analysis.streams).items()},
     )
     headlines = [
         Headline(problem.kind.code, problem.kind.cause, problem.description.what)

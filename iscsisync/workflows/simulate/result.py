@@ -9,6 +9,8 @@ from iscsisync.simulation.sweep.sizing import ENOUGH_LOSSES
 from iscsisync.simulation.sweep.statistics import SimulatedFigures
 from iscsisync.simulation.trials.tally import Scored
 
+NEAR_IDEAL = 0.25  # a marker interval is good enough if it needs at most this much more memory
+
 
 @dataclass(frozen=True)
 class Parameters:
@@ -49,6 +51,7 @@ class Result:
     probes: int  # importance samples, which are included in the counts above; or 0
     overflowed_segments: int = 0  # dropped by the switch, over all trials
     overflow_is_due: bool = False  # the windows grow until the switch's buffer overflows
+    ideal_memory_bytes: int | None = None  # what a marker interval is compared with
 
     @property
     def loss_rate(self) -> float:
@@ -74,6 +77,10 @@ class Result:
         relevant = lost if Scored(scheme).minds_every_loss else self.lost_headers
         return relevant >= ENOUGH_LOSSES or not self.is_random
 
+    def memory_of(self, figures: SimulatedFigures) -> int | None:
+        """Return the memory to quote for a scheme, or its peak if the losses were named."""
+        return figures.header_loss_p99_bytes if self.is_random else figures.running_peak_bytes
+
     @property
     def is_one_trial(self) -> bool:
         return self.parameters.trials == 1 and not self.probes
@@ -91,7 +98,27 @@ class Simulation:
     sources: dict[str, str]  # for each path parameter: "given", "capture" or "default"
     results: list[Result]
     warnings: list[WarningMessage]
+    receiver: str | None = None  # the end that receives most, and so needs the memory
+    recommended_marker_interval: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `iscsisync simulate --format json` prints."""
         return {**HEADING, **rounded(plain(self))}
+
+
+def recommended_marker_interval(results: list[Result]) -> int | None:
+    """Return the longest interval whose memory is near `ideal`'s, or else that needs least.
+
+    If other parameters are swept too, each interval is judged at its worst point.
+    """
+    ratios: dict[int, float] = {}
+    for result in results:
+        markers, ideal = result.schemes.get("markers"), result.ideal_memory_bytes
+        memory = result.memory_of(markers) if markers else None
+        if memory is not None and ideal is not None and (memory or ideal):
+            interval = result.parameters.marker_interval
+            ratios[interval] = max(ratios.get(interval, 0), memory / max(1, ideal))
+    if len(ratios) < 2:
+        return None
+    near = [interval for interval, ratio in ratios.items() if ratio <= 1 + NEAR_IDEAL]
+    return max(near) if near else min(ratios, key=lambda interval: (ratios[interval], -interval))

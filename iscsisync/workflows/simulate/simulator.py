@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from iscsisync.common.trace import StreamSize
 from iscsisync.diagnosis.warnings import escape_warnings
+from iscsisync.iscsi.header import SENDERS
 from iscsisync.placement.scheme import Settings
 from iscsisync.placement.schemes import SCHEMES
 from iscsisync.simulation.rare_loss.sampler import SAMPLES_PER_ROUND
@@ -13,8 +14,13 @@ from iscsisync.simulation.sweep.plan import SweepPoint, check_effort, run_sweep
 from iscsisync.simulation.sweep.runner import TrialRunner
 from iscsisync.simulation.sweep.statistics import SimulatedFigures, sum_up
 from iscsisync.simulation.trials.experiment import Experiment
-from iscsisync.simulation.trials.tally import Scored
-from iscsisync.workflows.simulate.result import Parameters, Result, Simulation
+from iscsisync.simulation.trials.tally import UNPAIRED, Scored
+from iscsisync.workflows.simulate.result import (
+    Parameters,
+    Result,
+    Simulation,
+    recommended_marker_interval,
+)
 from iscsisync.workflows.simulate.traffic import Traffic, built_in_workload, from_built_in
 from iscsisync.workflows.simulate.warnings import warnings_about
 
@@ -45,8 +51,10 @@ def simulate(
         warnings += [
             warning for warning in part.warnings if warning.code not in {w.code for w in warnings}
         ]
+    results = [result for part in parts for result in part.results]
+    interval = recommended_marker_interval(results)
     return replace(
-        parts[0], results=[result for part in parts for result in part.results], warnings=warnings
+        parts[0], results=results, warnings=warnings, recommended_marker_interval=interval
     )
 
 
@@ -63,6 +71,7 @@ def conclude(traffic: Traffic, runner: TrialRunner, points: list[SweepPoint]) ->
         traffic.sources,
         results,
         warnings,
+        SENDERS[1 - traffic.sender],
     )
 
 
@@ -89,7 +98,7 @@ def _parameters(
         else None,
         trials=trials,
         buffer_bytes=point.buffer if isinstance(point.buffer, int) else None,
-        connections=experiment.connections if built_in else None,
+        connections=experiment.connections if built_in or experiment.connections > 1 else None,
         switch_buffer_bytes=experiment.switch_buffer_bytes,
     )
 
@@ -99,9 +108,12 @@ def _bytes(flows: list[Flow]) -> int:
 
 
 def _result(traffic: Traffic, runner: TrialRunner, point: SweepPoint) -> Result:
-    flows, series = runner.flows(point.max_pdu), next(iter(point.series.values()))
+    # fixed-size has a stream of its own, with many more headers.
+    paired = [own for name, own in point.series.items() if name != UNPAIRED]
+    paired = paired or list(point.series.values())
+    flows, series = runner.flows(point.max_pdu), paired[0]
     counts = sum((tally.counts for tally in series.tallies + series.rounds), Counts())
-    return Result(
+    result = Result(
         parameters=_parameters(traffic, runner, point, len(series.tallies)),
         bytes=_bytes(flows),
         pdus=sum(len(flow.workload.pdus) for flow in flows),
@@ -109,12 +121,18 @@ def _result(traffic: Traffic, runner: TrialRunner, point: SweepPoint) -> Result:
         sent_segments=counts.sent,
         dropped_segments=counts.dropped,
         timeouts=counts.timeouts,
-        lost_headers=max(series.lost_headers for series in point.series.values()),
+        lost_headers=max(own.lost_headers for own in paired),
         schemes={name: _figures(traffic, runner, point, name) for name in point.series},
-        probes=SAMPLES_PER_ROUND * max(len(member.rounds) for member in point.series.values()),
+        probes=SAMPLES_PER_ROUND * max(len(own.rounds) for own in paired),
         overflowed_segments=counts.overflowed,
         overflow_is_due=bool(runner.refill_segments(series.run)),
     )
+    if len(runner.experiment.marker_intervals) > 1 and Scored("ideal") in series.run.schemes:
+        ideal = sum_up(
+            series, Scored("ideal"), stream_bytes=result.bytes, overhead_bytes=0, useful_share=1
+        )
+        result = replace(result, ideal_memory_bytes=result.memory_of(ideal))
+    return result
 
 
 def _figures(

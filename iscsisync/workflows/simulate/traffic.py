@@ -25,6 +25,7 @@ from iscsisync.simulation.workload.measured import CapturedStream
 # These apply where neither the user nor the capture gives a value. The window is Linux's maximum.
 _DEFAULT_PATH = NetworkPath(rtt_s=200e-6, bandwidth_bps=10e9, window_bytes=4 << 20, mss=1448)
 _BUILT_IN_WINDOW_BYTES = 1 << 30  # only the queue depth limits it
+_MOST_FLOWS = 20_000
 _DEFAULT_IO_BYTES, _DEFAULT_DEPTH, _DEFAULT_TOTAL_BYTES = 8 << 10, 32, 64 << 20
 
 
@@ -32,18 +33,25 @@ _DEFAULT_IO_BYTES, _DEFAULT_DEPTH, _DEFAULT_TOTAL_BYTES = 8 << 10, 32, 64 << 20
 class Traffic:
     flows: list[Flow]
     sources: dict[str, str]  # where each parameter of the busiest flow's path came from
+    sender: int  # the end that sends the busiest flow
     built_in: BuiltInWorkload | None = None
     left_out_bytes: int = 0
     warnings: list[WarningMessage] = field(default_factory=list)
 
     def at(self, setting: Experiment) -> "Traffic":
-        """Return the same traffic with the bandwidth and the round trip that a setting gives."""
+        """Return a capture's traffic with a setting's bandwidth, round trip and connections."""
         given = {
             name: getattr(setting, name)
             for name in ("bandwidth_bps", "rtt_s")
             if getattr(setting, name)
         }
-        return replace(self, flows=[replace(f, path=replace(f.path, **given)) for f in self.flows])
+        if len(self.flows) * setting.connections > _MOST_FLOWS and setting.connections > 1:
+            raise ParameterError(
+                f"{setting.connections:,} copies of {len(self.flows):,} streams are too many: "
+                "give fewer connections, or choose one with --connection"
+            )
+        flows = self.flows * setting.connections
+        return replace(self, flows=[replace(f, path=replace(f.path, **given)) for f in flows])
 
 
 def built_in_workload(experiment: Experiment) -> BuiltInWorkload:
@@ -80,18 +88,13 @@ def from_built_in(built_in: BuiltInWorkload, experiment: Experiment) -> Traffic:
         for _ in range(experiment.connections)
         for sender, workload in enumerate(workloads)
     ]
-    return Traffic(flows, sources, built_in)
+    return Traffic(flows, sources, built_in.data_sender, built_in)
 
 
 def from_capture(source: Input, experiment: Experiment) -> Traffic:
-    if (
-        experiment.workload
-        or experiment.io_bytes
-        or experiment.total_bytes
-        or max(experiment.connection_counts, default=1) > 1
-    ):
+    if experiment.workload or experiment.io_bytes or experiment.total_bytes:
         raise ParameterError(
-            "the workload, I/O size, total size and connections describe the built-in workload: "
+            "the workload, I/O size and total size describe the built-in workload: "
             "leave them out, or the capture"
         )
     dissector = Dissector(source, PduLog(counts_escapes="marker-byte" in experiment.schemes))
@@ -141,7 +144,7 @@ def from_collected(
             "only a lower bound; give the link's rate with --bandwidth"
         )
         warnings.append(WarningMessage("bandwidth-lower-bound", message))
-    return Traffic(flows, sources, None, left_out, warnings)
+    return Traffic(flows, sources, streams[index].sender, None, left_out, warnings)
 
 
 def _path(

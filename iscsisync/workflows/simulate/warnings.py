@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from math import ceil
 
 from iscsisync.common import units
-from iscsisync.common.text import count
+from iscsisync.common.text import count, in_a_row
 from iscsisync.common.warnings import WarningMessage
 from iscsisync.iscsi.markers import MAX_INTERVAL_BYTES
 from iscsisync.simulation.rare_loss.sampler import SAMPLES_PER_ROUND
@@ -14,6 +14,9 @@ from iscsisync.simulation.trials.experiment import Experiment
 from iscsisync.simulation.trials.tally import UNPAIRED
 from iscsisync.workflows.simulate.result import Result
 
+# A figure is too uncertain to quote if its interval reaches this far from it. Memory goes in steps
+# of a whole PDU, so it gets more room.
+_WIDEST, _WIDEST_FOR_MEMORY = 0.5, 1.0
 _GIVING_UP_S = 924  # tcp_retries2 at its default
 
 
@@ -22,6 +25,7 @@ def warnings_about(
 ) -> Iterator[WarningMessage]:
     series = [series for point in points for series in point.series.values()]
     yield from _few_losses(experiment, points, results)
+    yield from _wide_intervals(results)
     named = len(set(experiment.drop_segments)) * results[0].parameters.trials
     if not any(result.is_random for result in results) and results[0].dropped_segments < named:
         yield WarningMessage(
@@ -99,4 +103,37 @@ def _few_losses(
             "few-headers-lost",
             f"the search for the least memory met only {count(min(rough), 'loss', 'losses')} "
             "that matter in a run, so some needs are unknown; give --trials for more",
+        )
+
+
+def _wide_intervals(results: list[Result]) -> Iterator[WarningMessage]:
+    wide: dict[str, float] = {}
+    for result in results:
+        if not result.is_random:
+            continue
+        for name, own in result.schemes.items():
+            # A figure that is shown as unknown needs no second warning.
+            share = own.buffered_share if result.knows_share(name) else None
+            need = None if own.needed_buffer_is_rough else own.needed_buffer_bytes
+            for figure, value, interval, widest in (
+                ("the goodput", own.goodput_bps, own.goodput_ci95, _WIDEST),
+                ("a share buffered", share, own.buffered_share_ci95, _WIDEST),
+                (
+                    "a memory size",
+                    own.header_loss_p99_bytes,
+                    own.header_loss_p99_ci95,
+                    _WIDEST_FOR_MEMORY,
+                ),
+                ("a memory size", need, own.needed_buffer_ci95, _WIDEST_FOR_MEMORY),
+            ):
+                if value and interval:
+                    reach = max(interval[1] - value, value - interval[0]) / value
+                    if reach > widest:
+                        wide[figure] = max(wide.get(figure, 0), reach)
+    if wide:
+        reaches = in_a_row([f"{figure} by {reach:,.0%}" for figure, reach in wide.items()])
+        yield WarningMessage(
+            "wide-interval",
+            f"some 95% intervals are too wide to quote their figures, which may be out: {reaches}; "
+            "more --trials would narrow them",
         )

@@ -70,7 +70,8 @@ def test_connections_share_the_bottleneck_and_the_memory():
 def test_a_search_that_met_few_losses_compares_no_schemes():
     options = "--drop-rate", "0.2%", "--total-size", "1M", "--trials", 1, "--buffer", "auto"
     result = run("simulate", *options)
-    assert "length-only  unknown" in result.out and "Too few losses were met" in result.out
+    assert "length-only unknown" in " ".join(result.out.split())
+    assert "Too few losses were met" in result.out
     assert "to keep 95%" not in result.out and "few-headers-lost" in result.err
 
 

@@ -146,7 +146,7 @@ def test_addresses_stay_whole_and_no_table_is_all_zeros(save):
     scenes = [Scene(Session().reads(9), hosts=(n, 200 + n), handshake=False) for n in range(6)]
     text = run("analyze", save(by_time(*(scene.frames for scene in scenes)))).out
     assert " 198.51.100.20" in text.partition("Volumes")[2] and "(of 6)    192" in text
-    assert "No scheme buffers anything" in text and "length-only" not in text and "simulate" in text
+    assert "no scheme buffered anything" in text and "share" not in text and "simulate" in text
 
 
 @needs_posix

@@ -48,7 +48,7 @@ def test_a_sweep_is_tidy_and_intervals_share_their_losses():
     assert [int(row["buffered_bytes"]) for row in rows] == [
         s["buffered_bytes"] for r in results for s in r["schemes"].values()
     ]
-    assert run(*options).out.count("  length-only  ") == 8
+    assert run(*options).out.count("  length-only  ") == 4
 
 
 @pytest.mark.slow
@@ -267,7 +267,7 @@ def test_the_table_and_the_sentence_quote_one_figure():
     text, held = " ".join(run(*options).out.split()), report(*options)["results"][0]["schemes"]
     size, (low, high) = (held["length-only"][f"header_loss_p99_{key}"] for key in ("bytes", "ci95"))
     assert low <= size <= high <= held["length-only"]["running_peak_bytes"]
-    assert f"length-only {units.size(size)} " in text and f"needs {units.size(size)} (" in text
+    assert f"length-only {units.size(size)} " in text and f"needs {units.size(size)}" in text
     assert "a queue of 16 MiB that never overflows (assumed)" in text
 
 
@@ -278,5 +278,40 @@ def test_with_few_lost_headers_the_memory_is_unknown():
     assert {figures["header_loss_p99_bytes"] for figures in result["schemes"].values()} == {None}
     text = " ".join(run(*options).out.split())
     assert (
-        "length-only unknown unknown" in text and "would settle it" in text and "needs" not in text
+        "length-only unknown unknown" in text
+        and "would settle it" in text
+        and "only needs" not in text
     )
+
+
+def test_a_sweep_of_marker_intervals_recommends_one():
+    options = "simulate", "--total-size", "8M", "--trials", 14, "--drop-rate", "4%"
+    options += "--marker-interval", "1K,8K,128K"
+    assert report(*options)["recommended_marker_interval"] in (1024, 8192)
+
+
+def test_real_urgent_pointers_are_simulated_by_default():
+    (result,) = report(*SMALL, "--drop-rate", "3%")["results"]
+    drafted, real = (result["schemes"][name] for name in ("urgent", "urgent-coalesced"))
+    assert drafted["buffered_bytes"] < real["buffered_bytes"]
+
+
+def test_fixed_size_pdus_do_not_change_the_count_of_lost_headers():
+    options = *SMALL, "--drop-rate", "1%", "--scheme"
+    alone, beside = (report(*options, names) for names in ("markers", "markers,fixed-size"))
+    assert alone["results"][0]["lost_headers"] == beside["results"][0]["lost_headers"] > 0
+    assert codes(alone) <= codes(beside)
+
+
+def test_connections_run_copies_of_a_captured_workload():
+    options = "simulate", sample("markers-loss"), "--drop-rate", "0", "--trials", 1
+    single, triple = (
+        report(*options, "--connections", count)["results"][0]["schemes"]["ideal"]
+        for count in (1, 3)
+    )
+    assert triple["direct_bytes"] == 3 * single["direct_bytes"] > 0
+
+
+def test_a_goodput_that_is_too_rough_to_quote_gets_a_warning():
+    options = "simulate", "--total-size", "2M", "--trials", 2, "--drop-rate", "10%"
+    assert "wide-interval" in codes(report(*options))
