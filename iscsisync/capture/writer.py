@@ -21,7 +21,8 @@ from iscsisync.common.files import atomic_write
 
 _SNAP_BYTES = 262_144
 _SECTION = struct.pack("<IIIHHqI", 0x0A0D0D0A, 28, 0x1A2B3C4D, 1, 0, -1, 28)
-_INTERFACE, _PACKET, _RESOLUTION = 1, 6, 9  # two types of block, and an option
+_INTERFACE, _STATISTICS, _PACKET = 1, 5, 6  # types of block
+_DROPS, _RESOLUTION = 5, 9  # options
 _MICROSECONDS, _NANOSECONDS = 0xA1B2C3D4, 0xA1B23C4D
 _ETHERNET, _FRAMES_AT_ONCE = 1, 2048
 
@@ -79,6 +80,11 @@ class Pcapng:
         windows(buffer, np.dtype("<u4"))[starts - 4 * len(fields) + size - 4] = size
         return buffer, starts
 
+    def dropped(self, packets: int, time_ns: int) -> bytes:
+        """Return a statistics block that records how many packets the capture tool dropped."""
+        times = time_ns >> 32, time_ns & 0xFFFF_FFFF
+        return struct.pack("<IIIIIHHQII", _STATISTICS, 40, 0, *times, _DROPS, 8, packets, 0, 40)
+
 
 def _records(opening: bytes, fields: tuple[Array, ...], sizes: Array) -> tuple[Array, Array]:
     buffer = np.zeros(len(opening) + int(sizes.sum()), np.uint8)
@@ -112,9 +118,9 @@ def ethernet_records(packets: Iterator[tuple[int, bytes]], layout: FileFormat) -
 
 
 @contextmanager
-def compressed(path: Path) -> Iterator[IO[bytes] | gzip.GzipFile]:
+def compressed(path: Path, most_mode: int = 0o666) -> Iterator[IO[bytes] | gzip.GzipFile]:
     """Open an output file that is compressed as its name says, and replaced only on success."""
-    with atomic_write(path) as file:
+    with atomic_write(path, most_mode) as file:
         if path.suffix.lower() == ".gz":
             with _gzip_file()("", "wb", 6, file, mtime=0) as packed:
                 yield packed

@@ -3,6 +3,7 @@ from typing import Any
 
 from iscsisync.cli import options, terminal
 from iscsisync.cli.help import command
+from iscsisync.cli.outputs import refuse_destroying
 
 EXAMPLES = """
 iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
@@ -52,8 +53,7 @@ def analyze(
         from iscsisync.output.html import report
 
         report.check_libraries()
-    for output in (plot, html):
-        options.refuse_overwriting(output, given["capture"])
+    refuse_destroying({"--plot": plot, "--html": html}, given["capture"])
     filters = [
         word
         for name in ("host", "port", "connection")

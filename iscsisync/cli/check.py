@@ -7,6 +7,7 @@ import click
 from iscsisync.cli import options, terminal
 from iscsisync.cli.help import command, option
 from iscsisync.cli.options import LIST, NUMBER, RATE, SIZE
+from iscsisync.cli.outputs import refuse_destroying
 from iscsisync.common import units
 from iscsisync.common.errors import ParameterError
 from iscsisync.simulation.parameters import CONTROLS
@@ -62,6 +63,11 @@ def _parse_latency(text: str) -> tuple[str, float]:
     is_flag=True,
     help="Fail on any change in a figure. Use it for captures that never change.",
 )
+@_comparison(
+    "--fail-on-missing",
+    is_flag=True,
+    help="Fail if a capture of the baseline is no longer in the folder that is checked.",
+)
 @_budget(
     "--max-peak",
     type=SIZE.per_scheme(),
@@ -104,7 +110,10 @@ def _parse_latency(text: str) -> tuple[str, float]:
 @_simulation("--trials", type=NUMBER, help="Number of trials in the simulation (default: 10).")
 @options.jobs(topic="Simulation")
 @options.captures()
-@options.output_file("--junit", "Also write a JUnit XML report, with one test case per capture.")
+@options.output_file(
+    "--junit",
+    "Also write a JUnit XML report, with one test case per capture. Its folder is created.",
+)
 @options.formats()
 def check(
     baseline: Path | None,
@@ -112,6 +121,7 @@ def check(
     update: bool,
     tolerance: float | None,
     exact: bool,
+    fail_on_missing: bool,
     max_peak: tuple[tuple[str, int], ...],
     max_buffered: tuple[tuple[str, float], ...],
     max_latency: tuple[tuple[str, float], ...],
@@ -128,14 +138,32 @@ def check(
     new cause of problem, reads or writes that take twice as long, no I/O at all, or more loss or
     buffering than chance explains. The baseline also stores a seeded simulation of each capture.
     """
-    from iscsisync.common.files import atomic_write
+    from iscsisync.common.files import atomic_write, write_error
     from iscsisync.output.check import check_csv, check_junit, check_text
     from iscsisync.workflows.check.budgets import Budgets
     from iscsisync.workflows.check.gate import DEFAULT_TOLERANCE, Gate
 
     if exact and tolerance is not None:
         raise ParameterError("--exact leaves no room for --tolerance: give one of them")
-    options.refuse_overwriting(junit, (*given["capture"], *against, str(baseline)))
+    inputs = [*given["capture"], *against, *([str(baseline)] if baseline and not update else [])]
+    refuse_destroying({"--baseline": baseline if update else None, "--junit": junit}, inputs)
+    is_simulated = baseline or given["drop_rate"] is not None
+    for flag, is_given, has_effect, needed in (
+        ("--exact", exact, baseline or against, "--baseline or --against"),
+        ("--tolerance", tolerance is not None, baseline or against, "--baseline or --against"),
+        ("--fail-on-missing", fail_on_missing, baseline, "--baseline"),
+        *(
+            (f"--{name}", given[name] is not None, is_simulated, "--baseline or --drop-rate")
+            for name in ("seed", "trials", "congestion")
+        ),
+    ):
+        if is_given and not has_effect:
+            terminal.warn_of_no_effect(flag, needed)
+    if junit:
+        try:
+            junit.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise write_error(junit, error) from error
     gate = Gate(
         baseline,
         update,
@@ -146,6 +174,7 @@ def check(
         {name: given[name] for name in _CHOICES if given[name] is not None},
         jobs,
         options.expanded(against),
+        fail_on_missing,
     )
     with options.source(given) as source:
         result = gate.run(source)

@@ -1,3 +1,5 @@
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -5,7 +7,10 @@ import click
 
 from iscsisync.cli import options, terminal
 from iscsisync.cli.help import command, option
+from iscsisync.cli.outputs import refuse_destroying
 from iscsisync.common.errors import ParameterError
+from iscsisync.common.files import STANDARD_OUTPUT
+from iscsisync.workflows.cut.cutter import Cutter
 
 EXAMPLES = """
 iscsisync cut sample_pcaps/reads.pcap.gz --output reads.pcapng.zst
@@ -28,7 +33,7 @@ iscsisync cut sample_pcaps/outage.pcap.gz --problem 1 --output outage.pcap.gz
 @options.output_file(
     "--output",
     "Capture file to write. It is pcapng unless its name ends in .pcap, and it is compressed if "
-    "its name ends in .gz or .zst.",
+    "its name ends in .gz or .zst. With -, it goes to standard output.",
     required=True,
 )
 @option(
@@ -46,12 +51,15 @@ def cut(
     numbers remain readable.
     """
     from iscsisync.output.cut import cut_csv, cut_text
-    from iscsisync.workflows.cut.cutter import Cutter
 
-    options.refuse_overwriting(output, given["capture"])
-    if output.is_file() and not force:
+    refuse_destroying({"--output": output}, given["capture"])
+    is_piped = output == STANDARD_OUTPUT
+    if is_piped and sys.stdout.isatty():
+        raise ParameterError("a capture cannot be written to a terminal: redirect or pipe it")
+    if output.is_file() and not (force or is_piped):
         raise ParameterError(f"{output} is already there: give --force to overwrite it")
     with options.source(given, readings=2) as source:
         result = Cutter(output, problem, keep_data).run(source)
-    terminal.show_result(result, form, cut_csv, cut_text)
+    with redirect_stdout(sys.stderr if is_piped else sys.stdout):
+        terminal.show_result(result, form, cut_csv, cut_text)
     terminal.warn(result.warnings)

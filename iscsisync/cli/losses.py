@@ -5,6 +5,7 @@ import click
 
 from iscsisync.cli import options, terminal
 from iscsisync.cli.help import command
+from iscsisync.cli.outputs import refuse_destroying
 from iscsisync.common.errors import NoIscsiError, ParameterError
 from iscsisync.common.warnings import WarningMessage
 
@@ -59,7 +60,7 @@ def losses(
         raise ParameterError("--episode explains one episode and --worst lists several: give one")
     if plot:
         plots.check_plot(plot)
-    options.refuse_overwriting(plot, given["capture"])
+    refuse_destroying({"--plot": plot}, given["capture"])
     choice = SchemeChoice(schemes, marker_interval)
     try:
         with options.source(given) as source:

@@ -18,6 +18,7 @@ from iscsisync.cli import terminal
 from iscsisync.cli.help import F, option
 from iscsisync.common import units
 from iscsisync.common.errors import ParameterError
+from iscsisync.common.files import STANDARD_OUTPUT
 from iscsisync.common.period import Period, parse_bound
 from iscsisync.common.warnings import WarningMessage
 from iscsisync.simulation.parameters import AUTO
@@ -113,7 +114,11 @@ def _output_path(_ctx: click.Context, param: click.Parameter, name: str | None) 
     if name is None:
         return None
     path = Path(name)
-    if path.is_dir() or not path.parent.is_dir():
+    if param.name == "output" and name in ("-", "/dev/fd/1"):
+        return STANDARD_OUTPUT
+    if path == STANDARD_OUTPUT:
+        return path
+    if path.is_dir() or not (path.parent.is_dir() or param.name == "junit"):
         cause = "is a folder" if path.is_dir() else "lies in a folder that does not exist"
         raise BadValueError(f"{name} {cause}: name a file in an existing folder", param=param)
     return path
@@ -282,15 +287,3 @@ def source(given: dict[str, Any], *, bar: bool = True, readings: int = 1) -> Ite
             period=Period(given.pop("since", None), given.pop("until", None), zone),
             luns=given.pop("luns", ()),
         )
-
-
-def refuse_overwriting(output: Path | None, inputs: tuple[str, ...]) -> None:
-    if output and output.exists() and any(_is_file(name, output) for name in inputs):
-        raise ParameterError(f"{output} is also an input: choose another name for the output")
-
-
-def _is_file(name: str, file: Path) -> bool:
-    try:
-        return os.path.samestat(os.stat(0 if name == "-" else name), file.stat())
-    except OSError:
-        return False

@@ -6,6 +6,7 @@ import click
 from iscsisync.cli import options, terminal
 from iscsisync.cli.help import F, command, option
 from iscsisync.cli.options import LIST
+from iscsisync.cli.outputs import refuse_destroying
 from iscsisync.common.errors import NoIscsiError, ParameterError
 from iscsisync.simulation.parameters import PARAMETERS, SCHEME, TRIALS
 
@@ -81,7 +82,9 @@ def simulate(
         from iscsisync.output import plots
 
         plots.check_plot(plot)
-    options.refuse_overwriting(plot, inputs["capture"])
+    refuse_destroying({"--plot": plot, "--write": write}, inputs["capture"])
+    if given["reorder_distance"] is not None and not given["reorder_rate"]:
+        terminal.warn_of_no_effect("--reorder-distance", "--reorder")
     try:
         simulation = _run(experiment, inputs, write, framing or "none", jobs)
     except NoIscsiError as error:

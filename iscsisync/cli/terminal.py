@@ -66,6 +66,10 @@ def warn(warnings: Iterable[WarningMessage]) -> None:
         say("warning", f"{warning.message} [{warning.code}]")
 
 
+def warn_of_no_effect(flag: str, needed: str) -> None:
+    warn([WarningMessage("option-ignored", f"{flag} has no effect without {needed}")])
+
+
 @contextmanager
 def progress(
     label: str, total: int, *, wanted: bool = True

@@ -93,7 +93,7 @@ class Code(StrEnum):
     LOSS_PROBE = "loss-probe", NOTE, "loss probe", "the {actor} waited {time}"
     LOGIN_REDIRECT = "login-redirect", NOTE, "redirected login", "to {detail}"
     # The codes from here on are listed by `events`, but are not summed up as findings.
-    DOWNTIME = "downtime", ERROR, "outage", "the path was down for {time}"
+    DOWNTIME = "downtime", ERROR, "outage", "the host had no session for {time}"
     LONG_WAIT = "long-wait", WARNING, "long wait", "the {actor} held a command for {time}"
     SLOW_DISK = "slow-disk", WARNING, "slow command", "{time} in the array"
     LOST_SEGMENTS = "lost-segments", NOTE, "lost segment", "from the {actor}"

@@ -184,6 +184,12 @@ def _of_bytes(streams: list[StreamRecord]) -> Iterator[WarningMessage]:
     def part(byte_count: int) -> str:
         return f"{units.size(byte_count)} ({units.percent(byte_count / total)})"
 
+    if left_out := sum(s.left_out_bytes for s in streams):
+        yield WarningMessage(
+            "period-left-out",
+            f"the capture skips {units.size(left_out)} right after the login, as a file from "
+            "`cut` does; the figures are for the rest",
+        )
     lost = sum(s.lost_bytes for s in streams)
     if lost:
         yield WarningMessage(

@@ -15,16 +15,21 @@ _NAMES = """
     SessionType SendTargets
 """.split()  # noqa: SIM905
 _SAFE = [f"{key}=".encode() for key in (*SETTINGS, *_NAMES)]
+_VALUE = re.compile(rb"[^\x00-\x1f]{0,255}")  # RFC 7143 section 6.1
 _OF_A_SECRET = re.compile(rb"(CHAP_[AINCR]|(SRP|KRB)_\w{1,8}|X[-#][\w.-]{1,61})=")
 
 
 def without_secrets(text: bytes) -> bytes:
     """Return login text with zeros in place of all but the safe pairs and known secrets' keys."""
     pairs = []
-    for pair in text.split(b"\0"):
+    *whole, last = text.split(b"\0")
+    for pair in (*whole, last):
+        key, equals, value = pair.partition(b"=")
+        is_safe = key + equals in _SAFE and _VALUE.fullmatch(value)
+        is_unfinished = pair is last and any(safe.startswith(pair) for safe in _SAFE)
         kept = pair
-        if not any(pair.startswith(key) or key.startswith(pair) for key in _SAFE):
-            key = _OF_A_SECRET.match(pair)
-            kept = key[0] if key else b""
+        if not (is_safe or is_unfinished):
+            secret = _OF_A_SECRET.match(pair)
+            kept = secret[0] if secret else b""
         pairs.append(kept.ljust(len(pair), b"\0"))
     return b"\0".join(pairs)

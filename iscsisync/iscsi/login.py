@@ -140,11 +140,10 @@ def values_in(text: bytes, key: str) -> list[str]:
 def _parse_pair(pair: bytes) -> tuple[str, str] | None:
     """Return the key and the value; None for a secret, or text that begins inside a value."""
     match = _PAIR.fullmatch(pair.decode(errors="backslashreplace"))
-    return (
-        (printable(match[1]), printable(match[2]))
-        if match and not _SECRET.search(match[1])
-        else None
-    )
+    if not match or _SECRET.search(match[1]):
+        return None
+    is_vendors = match[1].startswith(("X-", "X#"))  # a vendor's key may hold a secret too
+    return printable(match[1]), "(not shown)" if is_vendors else printable(match[2])
 
 
 def _number(text: str) -> int:

@@ -156,6 +156,11 @@ def is_plausible(header: bytes) -> bool:
     return bool(opens_well and candidate(header[: h.BHS_BYTES]))
 
 
+def open_well(fields: Array) -> Array:
+    """Return a mask of the headers whose opcode and flags are a valid pair."""
+    return np.asarray(_OPENINGS[fields["first"] | fields["flags"].astype(np.int64) << 8])
+
+
 def is_login(header: bytes) -> bool:
     """Return whether these bytes look like a login header. Eight bytes are enough."""
     return (

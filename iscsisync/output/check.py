@@ -81,26 +81,35 @@ def check_csv(check: Check) -> str:
 def check_junit(check: Check) -> bytes:
     failures = sum(result.status == "regression" for result in check.traces)
     errors = sum(result.message is not None for result in check.traces)
-    counts = {"tests": len(check.traces) + len(check.gone), "failures": failures, "errors": errors}
+    skipped = sorted({*check.gone} - {result.trace for result in check.traces})
+    counts = {"tests": len(check.traces) + len(skipped), "failures": failures, "errors": errors}
     totals = {name: str(number) for name, number in counts.items()}
+    totals["time"] = f"{sum(check.seconds.values()):.3f}"
     root = ElementTree.Element("testsuites", totals)
     suite = ElementTree.SubElement(
-        root, "testsuite", {"name": "iscsisync check", **totals}, skipped=str(len(check.gone))
+        root, "testsuite", {"name": "iscsisync check", **totals}, skipped=str(len(skipped))
     )
 
     def case_of(trace: str) -> ElementTree.Element:
         return ElementTree.SubElement(
-            suite, "testcase", classname="iscsisync.check", name=printable(trace)
+            suite,
+            "testcase",
+            classname="iscsisync.check",
+            name=printable(trace),
+            time=f"{check.seconds.get(trace, 0):.3f}",
         )
 
     for result in check.traces:
         case = case_of(result.trace)
         if result.message is not None:
-            ElementTree.SubElement(case, "error", message=printable(result.message))
+            message = printable(result.message)
+            ElementTree.SubElement(case, "error", message=message).text = message
         elif result.reason is not None:
             message = f"regressed: {printable(result.reason)}"
-            ElementTree.SubElement(case, "failure", message=message).text = _details(result)
-    for trace in check.gone:
+            ElementTree.SubElement(
+                case, "failure", message=message
+            ).text = f"{message}\n{_details(result)}"
+    for trace in skipped:
         message = "the trace is in the baseline, but no longer in its folder"
         ElementTree.SubElement(case_of(trace), "skipped", message=message)
     ElementTree.indent(root)

@@ -11,9 +11,10 @@ def cut_csv(cut: Cut) -> str:
 
 
 def cut_text(cut: Cut) -> str:
+    size = "" if cut.file_bytes is None else f", {units.size(cut.file_bytes)}"
     wrote = (
         f"{printable(cut.output)}: {count(cut.packets, 'packet')} in "
-        f"{units.duration(cut.duration_s)}, {units.size(cut.file_bytes)}; "
+        f"{units.duration(cut.duration_s)}{size}; "
         f"{cut.left_out_packets:,} left out"
     )
     lines = {
@@ -26,4 +27,9 @@ def cut_text(cut: Cut) -> str:
             "describe a device; every other byte of payload is zero",
             "Remains": "names (IQNs, aliases, serial numbers), addresses and block numbers",
         }
+    if cut.doubtful_bytes:
+        lines["Zeroed"] = (
+            f"another {units.size(cut.doubtful_bytes)} of AHS, sense data, text or quoted headers, "
+            "which were malformed or unconfirmed and so may be disk data"
+        )
     return "".join(f"{labelled(label, text)}\n" for label, text in lines.items())

@@ -102,6 +102,21 @@ def _half_round_trip_ns(stream: Stream, counters: StreamCounters) -> int | None:
     return min((sample for sample in samples if sample is not None and sample >= 0), default=None)
 
 
+def _skips_after_login(connection: Connection[ConnectionFramer]) -> bool:
+    """Return whether both directions skip from the login's end to a later period, as after `cut`.
+
+    Such a capture is read like one that starts in mid-stream, so the skipped bytes are not missing.
+    """
+    for stream, synchroniser in zip(
+        connection.streams, connection.framing.synchronisers, strict=True
+    ):
+        login_end = synchroniser.origin + synchroniser.login_bytes
+        is_long = len(stream.first_gap) > 2 * h.BHS_BYTES
+        if not (is_long and synchroniser.login_bytes and stream.first_gap.start == login_end):
+            return False
+    return True
+
+
 def _stream_record(
     connection: Connection[ConnectionFramer],
     direction: int,
@@ -119,7 +134,11 @@ def _stream_record(
     plain_end = grid.to_plain(end) if grid else end
     mss = stream.peer.syn and stream.peer.syn.mss  # an offloaded packet is several segments
     framed_until = synchroniser.framer.previous_end
-    total = plain_end - synchroniser.origin
+    left_out = 0
+    if _skips_after_login(connection):
+        resumed = stream.first_gap.stop
+        left_out = (grid.to_plain(resumed) if grid else resumed) - stream.first_gap.start
+    total = plain_end - synchroniser.origin - left_out
     size = StreamSize(
         bytes=total,
         pdus=sum(counts.opcodes.values()),
@@ -148,7 +167,8 @@ def _stream_record(
         undelivered_from=stream.undelivered_from,
         is_at_receiver=bool(is_at_receiver[stream.stream_id]),
         sent_past_end=stream.ahead is not None,
-        gaps=stream.gaps,
+        gaps=stream.gaps - bool(left_out),
+        left_out_bytes=left_out,
         lost_bytes=min(stream.lost_bytes, total - counts.present_bytes),
         late_data_bytes=stream.late_bytes,
         header_digest=bool(digests.header) if synchroniser.header_digest_known else None,

@@ -62,6 +62,7 @@ class StreamRecord:
     marker_interval: int | None  # of markers on the wire
     markers_not_sent: bool
     markers_not_as_agreed: bool
+    left_out_bytes: int = 0  # between the login and the period that was cut out of a capture
     ends_in_pause: bool = False  # the capture paused here, which may hide the stream's end
 
     @property

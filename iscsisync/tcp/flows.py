@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypeVar
 
 from iscsisync.common import limits
@@ -53,7 +53,10 @@ class Connection(Generic[L]):
 
 @dataclass(eq=False, slots=True)
 class FlowCounts:
-    """Connections that were not followed to their end."""
+    """Connections that were not followed to their end, and conflicting retransmissions."""
+
+    # By frame: where in its payload a retransmission first differs from the first copy.
+    conflicts: dict[int, int] = field(default_factory=dict)
 
     filtered: int = 0  # left out by the user's filter
     skipped: int = 0  # this field and those below count connections lost to a limit

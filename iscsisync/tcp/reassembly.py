@@ -34,6 +34,7 @@ class Reassembler:
         self.start = self.delivered = 0  # 0 until it is known where the stream starts
         self.held_bytes = 0
         self.gaps = 0
+        self.first_gap = range(0)
         self.late_bytes = 0  # bytes that came after their gap was skipped, and were ignored
 
     def begin(self, position: int, is_first_byte: bool) -> None:
@@ -73,6 +74,7 @@ class Reassembler:
         if not self.start:
             return self.begin(self.hole_end, is_first_byte=False)
         self.gaps += 1
+        self.first_gap = self.first_gap or range(self.delivered, self.hole_end)
         self.delivered = self.hole_end
         self._drain()
 

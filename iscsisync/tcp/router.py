@@ -18,6 +18,7 @@ from iscsisync.tcp.runs import ONE_BYTE, SHUT_WINDOW, Runs
 from iscsisync.tcp.stream import FAR_BYTES, Close, Stream, Syn
 
 _UNTRACKED, _NO_DATA = -1, -2  # special values for a run's stream ID and position
+_MOST_CONFLICTS = 100_000  # further conflicts are reported, but `cut` does not reproduce them
 
 
 @dataclass(eq=False, slots=True)
@@ -212,8 +213,12 @@ class RunRouter(Generic[L]):
             segments, parts = self._runs.segments, slice(*self._parts[run : run + 2])
             rows = self._runs.part_rows[parts]
             ends = position + np.cumsum(segments.length[rows])
-            row = rows[np.searchsorted(ends, conflict, "right")]
+            part = np.searchsorted(ends, conflict, "right")
+            row = rows[part]
             at = Moment(int(segments.frame[row]), int(segments.time_ns[row]))
             stream.note(Code.RETRANSMISSION_CONFLICT, at)
+            conflicts = self._flows.counts.conflicts
+            if len(conflicts) < _MOST_CONFLICTS:
+                conflicts[at.frame] = int(conflict - ends[part] + segments.length[row])
         if stream.held_bytes:
             self._holding.add(stream)

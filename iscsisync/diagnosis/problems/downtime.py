@@ -260,7 +260,7 @@ def _how_it_closed(close: Event, *, with_commands: bool) -> tuple[str, str]:
 
 def what_followed(case: Case) -> Iterator[str]:
     """Yield a sentence on the commands and the logins that failed while a path was down."""
-    events = {*case.followed, *case.evidence}
+    events = {id(event): event for event in (*case.followed, *case.evidence)}.values()
     numbers = {
         code: total_times(event for event in events if event.code is code) for code in _FOLLOWING
     }

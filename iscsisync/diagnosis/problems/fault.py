@@ -103,6 +103,7 @@ class Description(NamedTuple):
     cost: float = 0  # ranks problems of equal cause: failed commands, or nanoseconds lost
     shown: Iterable[Event] = ()  # the events whose frames are named, if not all the evidence
     is_proven: bool = True  # if false, the text gives a second possible explanation
+    other_hosts: tuple[int, ...] = ()  # the addresses of any other hosts that the text names
 
 
 Describer = Callable[[Case], Description | None]  # None: too few faults to be a problem

@@ -236,7 +236,10 @@ class Framer:
     def _step_over(self, header: bytes, size: int, logs_in: bool) -> None:
         if self.in_login:
             self.in_login = logs_in
-            self.login_end = self.at + size if logs_in else self.at
+            if logs_in:
+                self.login_end = self.at + size
+            elif self.login_end == self.origin:  # no login was seen
+                self.login_end = self.at
         opcode = h.opcode_of(header)
         self.sender = h.sender_of(opcode)
         if opcode not in h.VENDOR_OPCODES:

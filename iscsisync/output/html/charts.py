@@ -3,6 +3,7 @@
 A trace's `meta` says when it is shown: for one subject's index, for `POOLED`, or always if absent.
 """
 
+import textwrap
 from collections.abc import Iterator
 from datetime import tzinfo
 from enum import IntEnum
@@ -29,9 +30,10 @@ POOLED = "all"
 # Throughput is drawn no finer than this, or one offloaded segment would look like a peak.
 _MEAN_BINS, _MEAN_NS = 1024, 20 * 10**6
 _MOST_BANDS = 50
+_TOOLTIP_WIDTH = 26  # characters
 _RED, _GREY, _BLUE = "#CC0000", "#999999", "#0072B2"
 _SEVERITY_COLOURS = {Severity.NOTE: "#888888", Severity.WARNING: "#E69F00", Severity.ERROR: _RED}
-_BLOCKED = {"mtu": "large ones never get through", "outage": "the path is down"}
+_BLOCKED = {"mtu": "large ones never get through", "outage": "no I/O is served"}
 
 
 class Panel(IntEnum):
@@ -43,8 +45,8 @@ class Panel(IntEnum):
     BUFFER = 5
 
 
-_TITLES = ("events", "MiB/s", "latency, ms", "queue depth", "segments", "buffered, KiB")
-_HEIGHTS = (0.7, 1, 1, 0.7, 0.6, 1.1)
+_TITLES = ("events", "MiB/s", "latency, ms", "queue depth", "lost segments", "buffered, KiB")
+_HEIGHTS = (1, 1, 1, 0.7, 0.6, 1.1)
 # A legend lies above its panel, so that a narrow screen loses no width. Long legends wrap.
 _SPACES = (0, 0.04, 0.06, 0.04, 0.04, 0.085)
 
@@ -69,6 +71,7 @@ def layout(
         "height": 940,
         "margin": {"t": 75, "r": 10, "b": 45, "l": 55},
         "hovermode": "closest",
+        "hoverlabel": {"font": {"size": 11}},
         "showlegend": True,
         "meta": {"start_ms": start_ns / 1e6 + 1000 * (offset.total_seconds() if offset else 0)},
         "xaxis": {
@@ -102,7 +105,7 @@ def layout(
         }
         top -= share
     result["yaxis"] |= {
-        "range": [-0.7, 6],
+        "range": [-0.7, 9],  # the legend lies over the top, and takes two lines on a phone
         "rangemode": "normal",
         "showticklabels": False,
         "zeroline": False,
@@ -141,7 +144,7 @@ def figure(analysis: Analysis, charts: ChartData, parts: list[ChartSubject]) -> 
             pooled.slowest("slowest", "#CC79A7"),
             pooled.mean("mean", "#333333"),
             pooled.depth("outstanding", "#009E73"),
-            pooled.lost("lost", _RED, charts.losses),
+            pooled.lost("TCP segments that the network lost", _RED, charts.losses),
         )
     ]
     for index, part in enumerate(parts):
@@ -211,7 +214,9 @@ class _Drawing:
     def throughput(self, name: str, moved: Array, colour: str) -> Json:
         bins = self.bins
         width = max(-(-bins // _MEAN_BINS), min(_MEAN_NS // self._timeline.bin_ns, bins // 8))
-        moved = np.add.reduceat(moved[:bins], np.arange(0, bins, width))
+        # The capture ends inside the last bin, so only the whole intervals before it are drawn.
+        whole = max(1, (bins - 1) // width) * width
+        moved = np.add.reduceat(moved[:whole], np.arange(0, whole, width))
         return self.line(
             Panel.THROUGHPUT, name, moved / (self._bin_s * width) / 2**20, colour, width
         )
@@ -254,13 +259,13 @@ class _Drawing:
 
 
 def _events(charts: ChartData, start_ns: int) -> list[Json]:
-    """Return a trace of event marks per severity. Plotly reads tags, so labels are escaped."""
+    """Return a trace of event marks per severity."""
     return [
         {
             "name": severity.name.lower(),
             "x": [(event.span.since_ns - start_ns) / 1e9 for event in own],
             "y": [int(severity)] * len(own),
-            "text": [escape(in_words(event), quote=False) for event in own],
+            "text": [_tooltip(in_words(event)) for event in own],
             "hoverinfo": "x+text",
             "mode": "markers",
             "marker": {"color": colour, "size": 9, "symbol": "diamond"},
@@ -278,9 +283,7 @@ def _problems(charts: ChartData, start_ns: int) -> Iterator[Json]:
             "x": [(problem.case.spans[0].since_ns - start_ns) / 1e9 for problem in charts.problems],
             "y": [len(Severity)] * len(charts.problems),
             "text": [str(number + 1) for number in range(len(charts.problems))],
-            "hovertext": [
-                escape(problem.description.what, quote=False) for problem in charts.problems
-            ],
+            "hovertext": [_tooltip(problem.description.what) for problem in charts.problems],
             "hoverinfo": "x+text",
             "mode": "markers+text",
             "textposition": "middle right",
@@ -307,6 +310,11 @@ def _problems(charts: ChartData, start_ns: int) -> Iterator[Json]:
                 **look,
                 **in_panel(Panel.LOSS),
             }
+
+
+def _tooltip(text: str) -> str:
+    """Return text in lines that fit a phone. Plotly reads tags, so the text is escaped."""
+    return "<br>".join(escape(line, quote=False) for line in textwrap.wrap(text, _TOOLTIP_WIDTH))
 
 
 def _shaded(charts: ChartData) -> list[Span]:

@@ -30,7 +30,7 @@ from iscsisync.workflows.analyze.chart_data import ChartData
 from iscsisync.workflows.analyze.result import Analysis
 from iscsisync.workflows.listings.rows import Row
 
-_MOST_ROWS = 20  # the most rows of a long table
+_MOST_ROWS = 20  # a longer table gets a search box, and a button that shows the rest
 
 
 class ReportTable(NamedTuple):
@@ -39,7 +39,7 @@ class ReportTable(NamedTuple):
     title: str
     headers: Sequence[str]
     rows: list[Sequence[object]]
-    most: int | None = None  # rows to show
+    most: int | None = None  # rows to show at first
     has_code: bool = False  # the last column is set as code
 
 
@@ -60,9 +60,14 @@ def write_report(
     from markupsafe import Markup, escape
     from plotly.offline import get_plotlyjs
 
+    short_names = _short_names(source.paths)
+
     def text(value: object) -> Markup:
         """Return a value as HTML, with the words between backticks set as code."""
-        escaped = escape(printable("-" if value is None else str(value)))
+        words = "-" if value is None else str(value)
+        for name in sorted(source.paths, key=len, reverse=True):  # the report is sent to others
+            words = words.replace(name, short_names[name])
+        escaped = escape(printable(words))
         return Markup(re.sub(r"`([\w -]+)`", r"<code>\1</code>", escaped))
 
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
@@ -80,7 +85,8 @@ def write_report(
         overview=_overview(analysis, charts),
         filters=filters(analysis),
         loss=losses(analysis),
-        comparisons=map(compared, analysis.comparisons),
+        comparisons=list(map(compared, analysis.comparisons)),
+        is_proven=bool(analysis.problems and analysis.problems[0].proven),
         schemes=scheme_section(analysis, [*map(os.path.basename, source.paths), *arguments]),
         definitions=DEFINITIONS,
         lanes=lanes_of(run.worst) if run.worst else [],
@@ -95,6 +101,12 @@ def write_report(
     )
     with atomic_write(path) as file:
         file.write(html.encode())
+
+
+def _short_names(paths: list[str]) -> dict[str, str]:
+    """Return each file's name without its folders, or with the last folder if names repeat."""
+    parts = 1 if len({Path(path).name for path in paths}) == len(paths) else 2
+    return {path: "/".join(Path(path).parts[-parts:]) for path in paths}
 
 
 def _overview(analysis: Analysis, charts: ChartData) -> str:

@@ -21,6 +21,7 @@ DEFAULT_SEED = 1
 DEFAULT_MESSAGE_BYTES = 2048
 
 _MAX_SWEEP = 1000
+_LEAST_DROP_RATE = 1e-15  # at smaller rates, the distance between losses overflows 64 bits
 _SETTINGS = ("switch_buffers", "bandwidths_bps", "rtts_s", "io_sizes", "connection_counts")
 
 
@@ -104,6 +105,8 @@ class Experiment:
             )
         if self.points > _MAX_SWEEP:
             raise ParameterError(f"the sweep has over {_MAX_SWEEP:,} points: give shorter lists")
+        if any(0 < rate < _LEAST_DROP_RATE for rate in self.drop_rates):
+            raise ParameterError(f"a drop rate below {_LEAST_DROP_RATE:g} is too small: give 0")
         worst = max(self.drop_rates)
         if self.burst is not None and worst / (1 - worst) > self.burst:
             raise ParameterError(

@@ -202,7 +202,7 @@ class Analyser:
                 in_period.add(chunk, display_filter.span)
             scorer.add(chunk, display_filter)
             meter.add(diagnosed, wanted)
-            by_volume.add(diagnosed, wanted)
+            by_volume.add(diagnosed, wanted, display_filter.span)
             for record in chunk.ended:
                 streams = (
                     list(map(in_period.narrowed, record.streams))

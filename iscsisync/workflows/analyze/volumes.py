@@ -62,7 +62,7 @@ class _Use(Table):
     routine: Array
     moved_bytes: Array
     reads: Array
-    busy_us: Array  # the commands' times, added up
+    busy_us: Array  # the commands' times within the period, added up
 
 
 class _ExpectedErrors(Table):
@@ -81,13 +81,18 @@ class VolumeMeter:
         self._volume_of: list[int] = []  # by LUN
         self._profiles, self._presence = Profiles(), Presence()
 
-    def add(self, diagnosed: DiagnosedChunk, wanted: Array) -> None:
+    def add(self, diagnosed: DiagnosedChunk, wanted: Array, period: Span) -> None:
         for lun in self._diagnoser.index.luns[len(self._volume_of) :]:
             self._volume_of.append(self._numbers.setdefault(_key(lun), len(self._numbers)))
         commands, size = diagnosed.tasks.commands, len(self._numbers)
         volumes = np.array(self._volume_of, np.int64)[diagnosed.luns]
         moved_bytes = commands.fields["transfer_length"] * (diagnosed.reads | diagnosed.writes)
-        routine, busy_us = diagnosed.expected_errors == ROUTINE, commands.total_ns / 1000
+        routine = diagnosed.expected_errors == ROUTINE
+        since_ns, until_ns = (
+            time_ns.clip(*period)
+            for time_ns in (commands.first_ns, commands.first_ns + commands.total_ns)
+        )
+        busy_us = (until_ns - since_ns) / 1000
         new = _Use(wanted, commands.failed, routine, moved_bytes, diagnosed.reads, busy_us)
         for name, amounts in vars(new).items():
             sums = np.bincount(volumes, amounts * wanted, size).astype(np.int64)

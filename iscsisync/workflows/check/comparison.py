@@ -88,7 +88,7 @@ class BaselineComparison:
     def _health(self) -> HealthComparison | None:
         if self.old_health is None:
             return None
-        return HealthComparison(self.old_health, self.new.health, self.tolerance or 0)
+        return HealthComparison(self.old_health, self.new, self.tolerance or 0)
 
     @cached_property
     def _workload_changes(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 from iscsisync.common.errors import IscsisyncError, NoIscsiError, ParameterError
@@ -48,9 +49,12 @@ class Check:
     traces: list[TraceResult]
     warnings: list[WarningMessage]
     gone: list[str]  # traces of the baseline that have vanished
+    seconds: dict[str, float]  # how long each trace took to check
 
     def to_dict(self) -> dict[str, Any]:
-        return {**HEADING, "passed": self.passed, **plain(self)}
+        document = {**HEADING, "passed": self.passed, **plain(self)}
+        del document["seconds"]  # the same input always gives the same JSON
+        return document
 
     @property
     def passed(self) -> bool:
@@ -67,6 +71,7 @@ class Gate:
     choices: dict[str, Any] = field(default_factory=dict)
     jobs: int = 1
     against: tuple[str, ...] = ()  # the files of a capture that stands in for a baseline
+    fails_on_missing: bool = False
 
     def run(self, source: Input) -> Check:
         self._refuse_nonsense(source.paths)
@@ -78,9 +83,14 @@ class Gate:
         if self.against:
             other = replace(source, paths=list(self.against))
             self._other = self._observe(other.name, other, DEFAULT_CHOICES | self.choices, None)
-        results = [
-            self._result(key, replace(source, paths=[path])) for key, path in traces.paths.items()
-        ]
+        results, seconds = [], {}
+        for key, path in traces.paths.items():
+            began = perf_counter()
+            results.append(self._result(key, replace(source, paths=[path])))
+            seconds[key] = perf_counter() - began
+        if self.fails_on_missing:
+            reason = "the trace is in the baseline, but no longer in its folder"
+            results += [TraceResult(key, "regression", reason=reason) for key in traces.gone]
         if self._outdated:
             message = (
                 f"an earlier release made the baseline of {first_few(self._outdated, 3)}, so what "
@@ -95,7 +105,7 @@ class Gate:
                 results = [result for result in results if result.status != "updated"]
             else:
                 baseline.save(self.baseline, self._entries)
-        return Check(results, self._warnings, traces.gone)
+        return Check(results, self._warnings, traces.gone, seconds)
 
     def _refuse_nonsense(self, names: list[str]) -> None:
         if self.against and (self.baseline or self.update):
@@ -139,6 +149,13 @@ class Gate:
         seen = self._observe(key, source, choices, collector)
         simulated: Simulated = {}
         moved = list(self.budgets.broken(seen))
+        has_budget = self.budgets.peaks or self.budgets.shares
+        if has_budget and not (seen.analysis.episodes.count or "drop_rate" in self.choices):
+            message = (
+                f"{key}: no segment arrived out of order, so the budgets for schemes were not "
+                "exercised; add --drop-rate 1% to apply them to simulated loss"
+            )
+            self._warnings.append(WarningMessage("budget-not-exercised", message))
         if collector:
             pinned = old.parameters if old else None
             parameters, simulated = simulate_sample(

@@ -10,7 +10,7 @@ from iscsisync.diagnosis.verdict import PLACES
 from iscsisync.workflows.check import noise
 from iscsisync.workflows.check.baseline import Health
 from iscsisync.workflows.check.changes import Change, Moved
-from iscsisync.workflows.check.observation import Headline
+from iscsisync.workflows.check.observation import Headline, Observation
 
 _SLOWER, _SLOWER_BY_S = 2, 0.002
 _LEAST_COMMANDS = {"p50": 5, "p99": 100}  # with fewer, one hiccup would decide
@@ -22,8 +22,9 @@ _NOTABLE_RATIO, _NOTABLE_SHARE = 1.5, 0.2
 
 
 class HealthComparison:
-    def __init__(self, old: Health, new: Health, tolerance: float) -> None:
-        self._old, self._new, self._tolerance = old, new, tolerance
+    def __init__(self, old: Health, new: Observation, tolerance: float) -> None:
+        self._old, self._new, self._tolerance = old, new.health, tolerance
+        self._commands = new.commands
 
     def moved(self, headlines: list[Headline]) -> Iterator[Moved]:
         """Yield the figures that changed, most significant first. `headlines` are the new ones."""
@@ -99,6 +100,14 @@ class HealthComparison:
                 if is_worse and name == "p99" and self._is_loss_by_chance:
                     # One timeout delays a whole queue, and so decides the percentile.
                     is_worse = _is_slower(factor * before_s, new.p99_without_loss_s or 0)
+                if is_worse and name == "p99":
+                    own = self._commands[(self._commands.writes != 0) == (kind == "writes")]
+                    is_worse = not noise.explains_slow_tail(
+                        own.start_s,
+                        own.total_s,
+                        _slow_limit_s(factor * before_s),
+                        self._new.queue_depth,
+                    )
                 if is_worse:
                     change = Change(f"{kind[:-1]} {name}", "seconds", before_s, now_s, "worse")
                     yield Moved(change, _slower(kind, name, before_s, now_s))
@@ -144,8 +153,13 @@ def _array_s(health: Health) -> float:
     return slowest_s * health.time_shares.get("array", 0)
 
 
+def _slow_limit_s(before_s: float) -> float:
+    """Return the latency from which users would call commands slower than before."""
+    return max(_SLOWER * before_s, before_s + _SLOWER_BY_S)
+
+
 def _is_slower(before_s: float, now_s: float) -> bool:
-    return now_s >= max(_SLOWER * before_s, before_s + _SLOWER_BY_S)
+    return now_s >= _slow_limit_s(before_s)
 
 
 def _slower(kind: str, percentile: str, before_s: float, now_s: float) -> str:

@@ -2,7 +2,9 @@
 
 from math import hypot, sqrt
 
-from iscsisync.common.columns import Array
+import numpy as np
+
+from iscsisync.common.columns import NEVER, Array, previous
 
 # About twenty figures are compared. Together they may exceed these margins once in twenty times.
 _DEVIATIONS, _LEAST_LIKELIHOOD = 3, 0.001
@@ -26,3 +28,16 @@ def explains_peaks(peaks: Array, limit: float, before_size: float, now_size: flo
     """Return whether chance can explain that all episodes above a limit are in the new capture."""
     share = now_size / max(1, before_size + now_size)
     return bool(share ** int((peaks > limit).sum()) > _LEAST_LIKELIHOOD)
+
+
+def explains_slow_tail(start_s: Array, total_s: Array, limit_s: float, queue_depth: int) -> bool:
+    """Return whether chance can explain that over 1% of some commands took `limit_s` or longer.
+
+    Slow commands that overlap share a cause, so up to a full queue of them counts as one event.
+    """
+    slow = np.flatnonzero(total_s >= limit_s)
+    slow = slow[np.argsort(start_s[slow])]
+    ends_s = np.maximum.accumulate(start_s[slow] + total_s[slow])
+    sizes = np.bincount(np.cumsum(start_s[slow] > previous(ends_s, NEVER)))
+    squares = float((sizes * sizes.clip(max=max(1, queue_depth))).sum())
+    return len(slow) - len(total_s) / 100 <= _DEVIATIONS_IN_95 * sqrt(squares)

@@ -41,23 +41,32 @@ class Observation:
     health: Health
     headlines: list[Headline]  # one per problem, most serious first
     episode_peaks: dict[str, Array]  # by scheme
+    commands: "ServedCommands"
 
 
-class _Commands(Table):
+class ServedCommands(Table):
     writes: Array
     size: Array
     without_loss_s: Array
+    start_s: Array
+    total_s: Array
 
 
 def observe(
     source: Input, schemes: list[str] | None, marker_interval: int, collector: Collector | None
 ) -> Observation:
-    served: list[_Commands] = []
+    served: list[ServedCommands] = []
 
     def watch(diagnosed: DiagnosedChunk) -> None:
         commands = diagnosed.tasks.commands
         without_loss_s = ((commands.total_ns - diagnosed.waits.loss) / 1e9).astype(np.float32)
-        own = _Commands(diagnosed.writes, commands.fields["transfer_length"], without_loss_s)
+        own = ServedCommands(
+            diagnosed.writes,
+            commands.fields["transfer_length"],
+            without_loss_s,
+            commands.first_ns / 1e9,
+            (commands.total_ns / 1e9).astype(np.float32),
+        )
         served.append(own[diagnosed.reads | diagnosed.writes])
         if collector:
             collector.add(diagnosed.chunk, diagnosed.tasks)
@@ -74,11 +83,11 @@ def observe(
         column, shape = run.schemes.index(name), (len(run.episodes), len(run.schemes))
         peaks[name] = run.episodes.peak.reshape(shape)[:, column]
         squares[name] = fsum((run.episodes.buffered.reshape(shape)[:, column] ** 2.0).tolist())
-    capture = analysis.capture
+        capture, all_served = analysis.capture, ServedCommands.concat(served)
     health = Health(
         recording=f"{capture.packets} packets from {capture.start_time} for {capture.duration_s} s",
         problems=dict(Counter(problem.cause for problem in analysis.problems)),
-        served=_served(analysis, _Commands.concat(served)),
+        served=_served(analysis, all_served),
         queue_depth=analysis.commands.max_queue_depth,
         time_shares={
             part: round(share, 4) for part, share in analysis.commands.time_shares.items()
@@ -95,7 +104,9 @@ def observe(
         Headline(problem.kind.code, problem.kind.cause, problem.description.what)
         for problem in run.problems
     ]
-    return Observation(analysis, run.dissector, _observed(analysis), health, headlines, peaks)
+    return Observation(
+        analysis, run.dissector, _observed(analysis), health, headlines, peaks, all_served
+    )
 
 
 def _observed(analysis: Analysis) -> Observed:
@@ -121,7 +132,7 @@ def _observed(analysis: Analysis) -> Observed:
     )
 
 
-def _served(analysis: Analysis, commands: _Commands) -> dict[str, Served]:
+def _served(analysis: Analysis, commands: ServedCommands) -> dict[str, Served]:
     served = {}
     for kind, rows in (("reads", commands.writes == 0), ("writes", commands.writes != 0)):
         own, times = commands[rows], getattr(analysis.commands, kind)

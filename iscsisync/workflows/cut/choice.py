@@ -1,6 +1,7 @@
 """Choose the packets to write: their connections and their time."""
 
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
 
@@ -15,10 +16,14 @@ from iscsisync.workflows.cut.first_pass import FirstPass
 
 class PacketChoice:
     def __init__(
-        self, first_pass: FirstPass, selection: ConnectionFilter, span: Span, host: int | None
+        self,
+        first_pass: FirstPass,
+        selection: ConnectionFilter,
+        span: Span,
+        hosts: Collection[int] | None,
     ) -> None:
-        """`host` is an address, which narrows the selection further."""
-        self.span, self._selection, self._host = span, selection, host
+        """`hosts` are addresses, which narrow the selection further."""
+        self.span, self._selection, self._hosts = span, selection, hosts
         # For each connection's endpoints: the first and last frame of each login that is kept.
         self._logins: defaultdict[frozenset[Endpoint], list[tuple[int, int]]] = defaultdict(list)
         for record, (login_end, last_ns) in first_pass.lives.items():
@@ -28,7 +33,7 @@ class PacketChoice:
 
     def has(self, first: Endpoint, other: Endpoint) -> bool:
         """Return whether a connection is iSCSI, or an attempt at it, and chosen."""
-        if self._host not in (None, first.address, other.address):
+        if self._hosts and not (first.address in self._hosts or other.address in self._hosts):
             return False
         is_expected = self._selection.chooses(first, other) and self._selection.expects_iscsi(
             first, other

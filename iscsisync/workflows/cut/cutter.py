@@ -18,6 +18,7 @@ from iscsisync.capture.writer import FileFormat, Pcap, Pcapng, compressed, is_pc
 from iscsisync.common.byte_ranges import copy_ranges
 from iscsisync.common.columns import NEVER, Array, lookup
 from iscsisync.common.errors import ParameterError
+from iscsisync.common.files import STANDARD_OUTPUT, mode_for_copies
 from iscsisync.common.results import HEADING, plain
 from iscsisync.common.spans import Span, envelope
 from iscsisync.common.text import count
@@ -39,12 +40,13 @@ _NOTABLE_SILENCE_NS = 10**8
 @dataclass(frozen=True)
 class Cut:
     output: str
-    file_bytes: int
+    file_bytes: int | None  # None for a pipe or a device
     packets: int
     left_out_packets: int
     duration_s: float
     keeps_data: bool
     warnings: list[WarningMessage]
+    doubtful_bytes: int  # of AHS, sense data, text or quoted headers, zeroed as possible disk data
 
     def to_dict(self) -> dict[str, Any]:
         return {**HEADING, **plain(self)}
@@ -60,6 +62,7 @@ class Cutter:
         as_pcap = is_pcap(self.output)
         with ExitStack() as stack:
             name = source.name
+            mode = mode_for_copies(source.paths) if self.keeps_data else 0o666
             source = replace(source, paths=[_rereadable(p, stack) for p in source.paths])
             self._patches = stack.enter_context(FrameStore[Patches]())
             self._renumbered = stack.enter_context(FrameStore[Renumbered]())
@@ -77,7 +80,9 @@ class Cutter:
             choice = self._choice(first_pass, source, display_filter.span, problems)
             layout = Pcap(has_nanoseconds=dissector.clock.has_nanoseconds) if as_pcap else Pcapng()
             self._packets, self._times_ns = 0, (NEVER, 0)
-            with compressed(self.output) as file:
+            self._conflicts, self._packets_in_period = dissector.flows.counts.conflicts, 0
+            dropped = dissector.reader.dropped_packets
+            with compressed(self.output, mode) as file:
                 write_all(file, self._buffers(source, dissector.reader.packets, choice, layout))
                 if not self._packets:
                     raise ParameterError(
@@ -85,17 +90,26 @@ class Cutter:
                     )
                 until_ns = max((problem.case.spans[-1].until_ns for problem in problems), default=0)
                 file.write(self._ending(min(until_ns, choice.span.until_ns), layout))
+                if dropped and isinstance(layout, Pcapng):
+                    file.write(layout.dropped(dropped, self._times_ns[1]))
+        if dropped and as_pcap:
+            message = "a pcap file cannot record the packets that were dropped: name it .pcapng"
+            warnings.append(WarningMessage("drops-not-kept", message))
+        if not self._packets_in_period:
+            warnings.append(display_filter.empty_period())
         if dissector.capture_points.has_both_ends:
             message = "a file holds one view of a connection; to keep both, cut each capture alone"
             warnings.append(WarningMessage("one-view-kept", message))
+        is_file = self.output != STANDARD_OUTPUT and self.output.is_file()
         return Cut(
             output=str(self.output),
-            file_bytes=self.output.stat().st_size,
+            file_bytes=self.output.stat().st_size if is_file else None,
             packets=self._packets,
             left_out_packets=dissector.reader.packets - self._packets,
             duration_s=(self._times_ns[1] - self._times_ns[0]) / 10**9,
             keeps_data=self.keeps_data,
             warnings=warnings,
+            doubtful_bytes=first_pass.safe.doubtful_bytes,
         )
 
     def _choice(
@@ -109,15 +123,10 @@ class Cutter:
         case = problems[self.problem - 1].case
         since_ns, until_ns = envelope(case.spans)
         span = Span(since_ns - _AROUND_A_PROBLEM_NS, until_ns + _AROUND_A_PROBLEM_NS)
-        # Two hosts that evict each other make one problem.
-        host = (
-            None
-            if any(
-                path_connection.rivals for path_connection in case.path.path_connections.values()
-            )
-            else case.path.host
-        )
-        return PacketChoice(first_pass, source.selection, span, host)
+        hosts = {case.path.host, *problems[self.problem - 1].description.other_hosts}
+        for connection in case.path.path_connections.values():
+            hosts.update(connection.rivals)  # hosts that evict each other make one problem
+        return PacketChoice(first_pass, source.selection, span, hosts)
 
     def _buffers(
         self, source: Input, packets: int, choice: PacketChoice, layout: FileFormat
@@ -150,6 +159,7 @@ class Cutter:
         chosen = chosen.sorted_by(chosen.number)
         written = self._last = frames[chosen.row]
         self._packets += len(written)
+        self._packets_in_period += int(choice.span.holds(written.time_ns).sum())
         self._times_ns = (
             min(self._times_ns[0], int(written.time_ns.min())),
             max(self._times_ns[1], int(written.time_ns.max())),
@@ -163,7 +173,8 @@ class Cutter:
         shift, is_written = np.zeros(len(frames), np.int64), np.zeros(len(frames), bool)
         shift[chosen.row], is_written[chosen.row] = starts - written.offset, True
         patches = list(self._patches.around(first, last))
-        Redaction(decoded, output, shift, is_written).write(chosen, segments, rows, patches)
+        redaction = Redaction(decoded, output, shift, is_written, self._conflicts)
+        redaction.write(chosen, segments, rows, patches)
         return output
 
     def _numbers(self, frames: Array, first: int, last: int) -> Array:

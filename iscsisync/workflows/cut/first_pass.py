@@ -85,7 +85,7 @@ class FirstPass:
         observers = Observers(self._note_numbers, self._note_copies if patches else None)
         self.diagnoser = Diagnoser(source, observers=observers)
         self.dissector = self.diagnoser.dissector
-        self._patches, self._renumbered, self._safe = patches, renumbered, SafeBytes()
+        self._patches, self._renumbered, self.safe = patches, renumbered, SafeBytes()
         self._new: list[_Carriers] = []
         self._carriers = _Carriers.empty()
         self._recent = deque[list[Pieces]](maxlen=_CHUNKS_KEPT)
@@ -134,7 +134,7 @@ class FirstPass:
         for pieces in (pieces for earlier in self._recent for pieces in earlier):
             _store_patches(new, pieces, store)
         carriers = _Carriers.concat([self._carriers, new])
-        self._recent.append(self._safe.of(diagnosed.chunk, diagnosed.tasks))
+        self._recent.append(self.safe.of(diagnosed.chunk, diagnosed.tasks))
         for pieces in self._recent[-1]:
             _store_patches(carriers, pieces, store)
 
@@ -149,7 +149,7 @@ class FirstPass:
         carriers = replace(carriers, age=np.where(is_open, 0, carriers.age + 1))
         self._carriers = carriers[(carriers.age < _CHUNKS_KEPT) & ~np.isin(stream_ids, ended)]
         if ended:
-            self._safe.forget(ended)
+            self.safe.forget(ended)
             for earlier in self._recent:
                 earlier[:] = [
                     pieces[~np.isin(stream_id_of(pieces.start), ended)] for pieces in earlier

@@ -6,19 +6,33 @@ import numpy as np
 
 from iscsisync.capture.decode import kinds
 from iscsisync.capture.decode import segments as tcp
+from iscsisync.capture.decode.checksums import (
+    CHECKSUM_AT,
+    TCP_BYTES,
+    Checksum,
+    pseudo_header_sums,
+    verify_checksums,
+)
 from iscsisync.capture.decode.segments import Segments, read_options
 from iscsisync.capture.decode.signals import quoted_ends
 from iscsisync.common.addresses import Endpoint
 from iscsisync.common.byte_ranges import checksums, copy_ranges, offsets_of, word_sums
-from iscsisync.common.columns import Array, Table, changes, each, following, windows
+from iscsisync.common.columns import Array, Table, changes, each, expand, following, windows
 from iscsisync.workflows.cut.choice import PacketChoice
 from iscsisync.workflows.cut.first_pass import Patches
 from iscsisync.workflows.cut.layers import AUTHENTICATION, GRE, UDP, Decoded, checksum_of
 
-_TCP_BYTES, _TCP_CHECKSUM_AT, _ICMP_BYTES = 20, 16, 8
+_ICMP_BYTES = 8
 _QUOTED_TCP_BYTES = 8  # the ports and the sequence number, and not the checksum
-_SACK_PERMITTED = 4
-_HARMLESS_OPTIONS = (tcp.MSS, tcp.WINDOW_SCALE, _SACK_PERMITTED, tcp.SACK, tcp.TIMESTAMPS)
+_NO_OPERATION, _SACK_PERMITTED = 1, 4
+# The TCP options that are kept, as pairs of a kind and a valid size of its value.
+_KEPT_OPTIONS = (
+    (tcp.MSS, 2),
+    (tcp.WINDOW_SCALE, 1),
+    (_SACK_PERMITTED, 0),
+    (tcp.TIMESTAMPS, 8),
+    *((tcp.SACK, 8 * blocks) for blocks in range(1, 5)),
+)
 _PAUSE_BYTES = {b"\x00\x01": 4, b"\x01\x01": 20}  # by operation; the rest is padding
 _GRE_HAS_CHECKSUM, _AUTHENTICATION_BYTES = 0x80, 12
 _U16, _AT_BITS = np.dtype(">u2"), 28
@@ -60,6 +74,7 @@ class Redaction:
     output: Array
     shift: Array  # by frame row: add this to a batch offset to get the output offset
     is_written: Array
+    conflicts: dict[int, int]  # see `FlowCounts.conflicts`
 
     def write(
         self, chosen: Chosen, segments: Segments, rows: Array, patches: list[Patches]
@@ -70,12 +85,11 @@ class Redaction:
         size = np.minimum(chosen.headers_end - start, frames.captured_bytes[chosen.row])
         copy_ranges(self.output, start + self.shift[chosen.row], buffer, start, size)
         shift = self.shift[rows]
-        options = read_options(buffer, segments)
-        options = options[~np.isin(options.kind, _HARMLESS_OPTIONS)]  # these may sign the data
-        for at, size in each(options.value_at + shift[options.row], options.value_bytes):
-            self.output[at : at + size] = 0
         end = frames.offset[rows] + frames.captured_bytes[rows]
-        self._sum_tcp(segments, shift, end, self._patch(segments, shift, patches))
+        self._clean_options(segments, shift, end)
+        of_payload = self._patch(segments, shift, patches)
+        of_payload += self._mark_conflicts(segments, shift)
+        self._sum_tcp(segments, shift, end, of_payload)
         for kind, packets in reversed(self.decoded.layers):
             if kind in (kinds.ICMP, kinds.ICMP6, UDP, GRE, AUTHENTICATION):
                 own = packets[self.is_written[packets.row]]
@@ -84,6 +98,34 @@ class Redaction:
                     kind,
                     *(at + shift for at in (own.ip_at, own.at, own.captured_end, own.wire_end)),
                 )
+
+    def _clean_options(self, segments: Segments, shift: Array, end: Array) -> None:
+        """Turn all TCP options into NOPs, except the usual ones if they are well formed.
+
+        Other options may sign the data, and a wrong data offset makes data look like options.
+        """
+        buffer, start = self.decoded.batch.buffer, segments.options_at
+        _, at = expand(start + shift, np.clip(end, start, start + segments.option_bytes) + shift)
+        self.output[at] = _NO_OPERATION
+        options = read_options(buffer, segments)
+        valid = [size << 8 | kind for kind, size in _KEPT_OPTIONS]
+        kept = options[np.isin(options.value_bytes << 8 | options.kind, valid)]
+        at = kept.value_at - 2
+        copy_ranges(self.output, at + shift[kept.row], buffer, at, kept.value_bytes + 2)
+
+    def _mark_conflicts(self, segments: Segments, shift: Array) -> Array:
+        """Invert a byte of each retransmission that differed from the first copy.
+
+        Return what that adds to each segment's checksum.
+        """
+        added = np.zeros(len(segments), np.int64)
+        for row in np.flatnonzero(np.isin(segments.frame, list(self.conflicts))).tolist():
+            offset = self.conflicts[int(segments.frame[row])]
+            at = segments.payload_at[row] + shift[row] + offset
+            before = int(self.output[at])
+            self.output[at] = before ^ 0xFF
+            added[row] = ((before ^ 0xFF) - before) * (1 if offset % 2 else 256)
+        return added
 
     def _patch(self, segments: Segments, shift: Array, parts: list[Patches]) -> Array:
         """Write the patches, and return what they add to each segment's checksum."""
@@ -102,13 +144,13 @@ class Redaction:
         )
 
     def _sum_tcp(self, segments: Segments, shift: Array, end: Array, of_payload: Array) -> None:
-        start, fields = segments.options_at - _TCP_BYTES, windows(self.output, _U16)
-        field_at, size = start + shift + _TCP_CHECKSUM_AT, segments.payload_at - start
+        """Recalculate the TCP checksums. A checksum that was bad stays bad."""
+        start, fields = segments.options_at - TCP_BYTES, windows(self.output, _U16)
+        field_at, size = start + shift + CHECKSUM_AT, segments.payload_at - start
         fields[field_at] = 0
         sums = word_sums(self.output, start + shift, np.minimum(size, end - start), start & 0)
-        hosts = np.ascontiguousarray(segments.hosts).view(np.uint16).sum(axis=1, dtype=np.int64)
-        pseudo_header = hosts + kinds.TCP - kinds.PROTOCOL + size + segments.length
-        fields[field_at] = checksums(sums + of_payload + pseudo_header)
+        was_bad = verify_checksums(self.decoded.batch.buffer, segments) == Checksum.BAD
+        fields[field_at] = checksums(sums + of_payload + pseudo_header_sums(segments) + was_bad)
 
     def _sum_layer(self, kind: int, ip_at: Array, at: Array, end: Array, wire_end: Array) -> None:
         """Recalculate or clear an outer layer's field that depends on the payload."""

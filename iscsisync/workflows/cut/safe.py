@@ -10,21 +10,23 @@ from functools import lru_cache
 import numpy as np
 
 from iscsisync.common.byte_ranges import offsets_of
-from iscsisync.common.columns import Array, each, expand
+from iscsisync.common.columns import Array, changes, each, expand, following
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.log import DigestCheck
 from iscsisync.iscsi.keys import without_secrets
 from iscsisync.iscsi.markers import MARKER_BYTES, MarkerGrid
-from iscsisync.iscsi.plausible import is_plausible
+from iscsisync.iscsi.plausible import open_well
 from iscsisync.pipeline.dissector import Chunk
 from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi import cdb
 from iscsisync.scsi.commands import Tasks
 from iscsisync.tcp.positions import rows_of, stream_id_of
+from iscsisync.workflows.cut import well_formed
+from iscsisync.workflows.cut.confirmation import Confirmation
 
 _TEXT = (*h.LOGINS, h.TEXT_REQUEST, h.TEXT_RESPONSE)
-_MOST_SENSE_BYTES, _SENSE_LENGTH_BYTES = 252, 2
-_VENDORS_BYTES = h.end_of("lengths")  # the rest of such a header may hold anything
+
+_OPENING_BYTES = h.end_of("lengths")  # the rest of a vendor's or a damaged header may be anything
 _MOST_UNENDED_BYTES = 1024
 # By operation, or with its service action. The others are MODE SENSE and REPORT TARGET PORT GROUPS.
 _DESCRIBING = {
@@ -80,16 +82,19 @@ class Pieces:
 
 class SafeBytes:
     def __init__(self) -> None:
-        self._unended: dict[
-            int, tuple[int, bytes]
-        ] = {}  # by stream ID: where text continues, and its unfinished pair
+        # By stream ID: where text continues, and its unfinished pair.
+        self._unended: dict[int, tuple[int, bytes]] = {}
+        self._confirmation = Confirmation()
+        self.doubtful_bytes = 0  # bytes of parts that are usually kept, but were zeroed
         self._grids: dict[int, MarkerGrid] = {}
 
     def of(self, chunk: Chunk, tasks: Tasks) -> list[Pieces]:
         """Return the bytes to keep from a chunk. Where two pieces overlap, the later one wins."""
         pdus = chunk.pdus
         self._grids |= chunk.grids
-        plain = [*_headers(pdus), _zero_digests(pdus), Pieces.of(list(self._details(pdus)))]
+        is_confirmed = self._confirmation.of(pdus)
+        plain = [*_headers(pdus, self._ahs(pdus, is_confirmed)), _zero_digests(pdus)]
+        plain.append(Pieces.of(list(self._details(pdus, is_confirmed))))
         plain.append(Pieces.of(list(_descriptions(tasks))))
         pieces = [pieces.on_the_wire(self._grids) for pieces in plain]
         for stream_id, grid in chunk.grids.items():
@@ -100,20 +105,38 @@ class SafeBytes:
 
     def forget(self, stream_ids: list[int]) -> None:
         for stream_id in stream_ids:
+            self._confirmation.forget(stream_id)
             self._unended.pop(stream_id, None)
             self._grids.pop(stream_id, None)
 
-    def _details(self, pdus: TimedPdus) -> Iterator[tuple[int, bytes]]:
-        rows = np.flatnonzero(pdus.detail.astype(bool) & (pdus.data_length > 0))
+    def _ahs(self, pdus: TimedPdus, is_confirmed: Array) -> dict[int, bytes]:
+        """Return, by row, what to write in place of each AHS."""
+        extras = {}
+        for row in np.flatnonzero(pdus.fields["ahs_words"]).tolist():
+            header, size, kept = bytes(pdus.raw[row]), 4 * int(pdus.fields["ahs_words"][row]), b""
+            if h.opcode_of(header) == h.COMMAND and is_confirmed[row]:
+                kept = well_formed.ahs_of(header, pdus.detail[row] or b"")
+            self.doubtful_bytes += size - len(kept)
+            extras[row] = kept.ljust(size, b"\0")
+        return extras
+
+    def _details(self, pdus: TimedPdus, is_confirmed: Array) -> Iterator[tuple[int, bytes]]:
+        """Yield the text, the sense data and the quoted headers, each with its position."""
+        has_kept_part = np.isin(pdus.opcode, (*_TEXT, h.RESPONSE, h.ASYNC, h.REJECT))
+        rows = np.flatnonzero(pdus.detail.astype(bool) & (pdus.data_length > 0) & has_kept_part)
+        tags = set(pdus.fields["tag"].tolist()) if h.REJECT in pdus.opcode[rows] else set()
         for row, opcode, detail in each(rows, pdus.opcode[rows], pdus.detail[rows]):
-            if opcode in _TEXT:
-                yield from _with_digest(pdus, row, self._text(pdus, row, detail))
-            elif opcode in (h.RESPONSE, h.ASYNC):
-                sense_bytes = min(int.from_bytes(detail[:_SENSE_LENGTH_BYTES]), _MOST_SENSE_BYTES)
-                yield from _with_digest(pdus, row, detail[: _SENSE_LENGTH_BYTES + sense_bytes])
-            elif opcode == h.REJECT and is_plausible(detail[: h.BHS_BYTES]):
-                # A target that has lost sync quotes whatever it took for a header.
-                yield from _with_digest(pdus, row, detail[: h.BHS_BYTES])
+            if not is_confirmed[row]:
+                kept = b""
+            elif opcode in _TEXT:
+                kept = self._text(pdus, row, detail)
+            elif opcode == h.REJECT:
+                kept = well_formed.quoted_header(detail, tags)
+            else:
+                kept = well_formed.sense_of(bytes(pdus.raw[row]), detail)
+            self.doubtful_bytes += len(detail) - len(kept) if any(detail[len(kept) :]) else 0
+            if kept:
+                yield from _with_digest(pdus, row, kept)
 
     def _text(self, pdus: TimedPdus, row: int, text: bytes) -> bytes:
         start, end = int(pdus.start[row]), int(pdus.end[row])
@@ -127,15 +150,19 @@ class SafeBytes:
         return without_secrets(before + text)[len(before) :]
 
 
-def _headers(pdus: TimedPdus) -> Iterator[Pieces]:
-    raw, fields = pdus.raw.copy(), pdus.fields
+def _headers(pdus: TimedPdus, extras: dict[int, bytes]) -> Iterator[Pieces]:
+    raw = pdus.raw.copy()
     is_vendors = np.isin(pdus.opcode, list(h.VENDOR_OPCODES))
-    raw.view(np.uint8).reshape(-1, h.BHS_BYTES)[is_vendors, _VENDORS_BYTES:] = 0
+    
+    # After a damaged length, the next "header" is shifted into the data, and leads nowhere.
+    opens_well = open_well(pdus.fields)
+    leads_on = following(opens_well, False) & (following(pdus.start, 0) == pdus.end)
+    is_last = following(changes(stream_id_of(pdus.start)), True)
+    header_bytes = raw.view(np.uint8).reshape(-1, h.BHS_BYTES)
+    header_bytes[is_vendors | ~(opens_well | leads_on), _OPENING_BYTES:] = 0
+    header_bytes[~(opens_well | leads_on | is_last)] = 0
     yield Pieces.of_one_size(pdus.start, raw)
-    extras = {}
-    for row in np.flatnonzero(fields["ahs_words"]).tolist():
-        ahs = pdus.detail[row] if h.opcode_of(bytes(raw[row])) == h.COMMAND else b""
-        extras[row] = ahs.ljust(4 * int(fields["ahs_words"][row]), b"\0")
+
     yield Pieces.of([(int(pdus.start[row]) + h.BHS_BYTES, ahs) for row, ahs in extras.items()])
     rows = np.flatnonzero(pdus.header_digest != DigestCheck.NONE)
     digests = [h.digest_of(header + extras.get(row, b"")) for row, header in each(rows, raw[rows])]

@@ -10,7 +10,7 @@ import numpy as np
 from iscsisync.common import units
 from iscsisync.common.columns import lookup, running_max
 from iscsisync.common.errors import IscsisyncError, ParameterError
-from iscsisync.common.files import write_error
+from iscsisync.common.files import mode_for_copies, write_error
 from iscsisync.common.text import count
 from iscsisync.common.warnings import WarningMessage
 from iscsisync.pipeline.inputs import Input
@@ -85,7 +85,7 @@ class Extractor:
         copies = [Touch(copy, Action.DOUBT, 0, self.max_bytes) for copy in transfers.copies]
         copies = sorted(copies, key=lambda touch: touch.operation.over)[-1:]
 
-        images, stems = [], _Stems()
+        images, stems, mode = [], _Stems(), mode_for_copies(source.paths)
         for volume, own in touches.items():
             foreign = [touch for twin in twins.get(volume, ()) for touch in uncertain_writes[twin]]
             extents = contents([*own, *_overlapping(foreign, own), *copies], spool, skew_ns)
@@ -93,7 +93,7 @@ class Extractor:
                 extents.confirmed[:] = 0
             if len(extents) and not volume.may_be_tape:
                 images.append(_image(stems.of(volume), volume, extents))
-                write_image(images[-1], extents, volume.left_out, spool, self.folder)
+                write_image(images[-1], extents, volume.left_out, spool, self.folder, mode)
         warnings = [*transfers.warnings, *_left_out(volumes)]
         warnings += about_volumes(twins, one_target=self.one_target)
         return Extraction(images, [*warnings, *self._about_images(images)])

@@ -23,7 +23,7 @@ _PIECE_BYTES = 1 << 20
 
 
 def write_image(
-    image: Image, extents: Extents, left_out: list[LeftOut], spool: Spool, folder: Path
+    image: Image, extents: Extents, left_out: list[LeftOut], spool: Spool, folder: Path, mode: int
 ) -> None:
     path, manifest = folder / image.image, folder / image.manifest
     _check_room(folder, image)
@@ -33,7 +33,7 @@ def write_image(
     begins = changes(extents.confirmed) | (extents.start != previous(extents.end, -1))
     first = np.flatnonzero(begins).tolist()
     # The manifest is complete before the image takes its name, and neither appears alone.
-    with atomic_write(manifest) as notes, atomic_write(path) as file:
+    with atomic_write(manifest, mode) as notes, atomic_write(path, mode) as file:
         make_sparse(file)
         ranges = [
             _copy(extents[low:high], spool, file)

@@ -27,6 +27,7 @@ _DEFAULT_PATH = NetworkPath(rtt_s=200e-6, bandwidth_bps=10e9, window_bytes=4 << 
 _BUILT_IN_WINDOW_BYTES = 1 << 30  # only the queue depth limits it
 _MOST_FLOWS = 20_000
 _DEFAULT_IO_BYTES, _DEFAULT_DEPTH, _DEFAULT_TOTAL_BYTES = 8 << 10, 32, 64 << 20
+_MOST_QUEUED_BYTES = 1 << 40
 
 
 @dataclass
@@ -58,6 +59,11 @@ def built_in_workload(experiment: Experiment) -> BuiltInWorkload:
     io_bytes = experiment.io_bytes or _DEFAULT_IO_BYTES
     depth = experiment.queue_depth or _DEFAULT_DEPTH
     queues = experiment.connections * depth * io_bytes
+    if queues > _MOST_QUEUED_BYTES:
+        raise ParameterError(
+            f"the queues would hold {units.size(queues)} at once, which is too much to simulate: "
+            "give fewer connections, a smaller queue depth or a smaller I/O size"
+        )
     total = experiment.total_bytes or max(_DEFAULT_TOTAL_BYTES, min(4 * queues, 4 << 30))
     if experiment.connections > 1:  # each gets its share, and at least one I/O
         total = max(total, experiment.connections * io_bytes)

@@ -1,5 +1,6 @@
 """`analyze --html`, as a file and in a browser."""
 
+import gzip
 import json
 import re
 import shutil
@@ -116,7 +117,10 @@ def test_the_page_has_every_problem_the_loss_and_a_throughput_that_the_link_carr
         figure = json.loads(re.search(r'id="figure">(.*?)</script>', text)[1])
         series = {trace["name"]: trace["y"] for trace in figure["data"]}
         assert 1 < max(series["read"]) < 1.05 * 200e6 / 8 / 2**20
-    assert sum(filter(None, series["lost"])) == 48 and "lost 48 of" in text
+    assert (
+        sum(filter(None, series["TCP segments that the network lost"])) == 48
+        and "lost 48 of" in text
+    )
 
 
 def figure_of(path):
@@ -172,7 +176,7 @@ def test_a_blocked_path_shows_among_the_losses_and_every_problem_is_marked(save,
     hosts = [Scene(hosts=(host, 9)).serve(1, 2).frames for host in range(10, 70)]
     run("analyze", save(by_time(*hosts)), "--html", path)
     (marks,) = (item for item in figure_of(path)["data"] if item["name"] == "problem")
-    assert len(marks["x"]) == 60 and "Paths: the first 20 of 60" in path.read_text("utf-8")
+    assert len(marks["x"]) == 60 and "Show all 60 rows" in path.read_text("utf-8")
 
 
 def test_bytes_are_spread_over_their_commands_time():
@@ -184,3 +188,48 @@ def test_bytes_are_spread_over_their_commands_time():
     per_bin = 8000 * timeline.bin_ns / 10**7
     assert timeline.accrued("moved", np.array([0]))[:7].tolist() == [per_bin] * 7
     assert timeline.accrued("moved", np.arange(2)).sum() == 8005
+
+
+@pytest.mark.slow
+def test_a_long_table_can_be_searched_and_shown_whole(browser, save, tmp_path):
+    path, scenes = tmp_path / "hosts.html", [Scene(hosts=(n, 2)).serve(3) for n in range(2, 42)]
+    assert run("analyze", save(by_time(*(s.frames for s in scenes))), "--html", path).code == 0
+    page, heard = opened(browser, path)
+    rows, controls = (
+        page.locator(".more + .wide").first.locator("tr:visible"),
+        page.locator(".more").first,
+    )
+    assert rows.count() == 1 + 20
+    controls.locator("input").fill("192.0.2.35")
+    assert rows.count() == 1 + 1
+    controls.locator("input").fill("")
+    controls.locator("button").click()
+    assert (rows.count(), heard) == (1 + 40, [])
+
+
+@pytest.mark.slow
+def test_the_report_fits_paper_and_a_phone(browser, tmp_path):
+    path = tmp_path / "outage.html"
+    assert run("analyze", sample("outage"), "--html", path).code == 0
+    page, _ = opened(browser, path, viewport={"width": 1280, "height": 900})
+    page.emulate_media(media="print")
+    page.wait_for_function("document.querySelector('#charts .main-svg').clientWidth <= 700")
+    page.set_viewport_size({"width": 718, "height": 900})  # A4 within the default margins
+    assert page.evaluate("document.documentElement.scrollWidth") <= 718
+
+    page, _ = opened(browser, path, viewport={"width": 390, "height": 2400})
+    page.locator("#charts").scroll_into_view_if_needed()
+    legend = page.locator("#charts g.legend").bounding_box()
+    mark = page.locator("#charts .scatterlayer .trace:has(.textpoint) .point").first.bounding_box()
+    assert legend["y"] + legend["height"] <= mark["y"]
+    page.mouse.move(mark["x"] + mark["width"] / 2, mark["y"] + mark["height"] / 2)
+    tooltip = page.wait_for_selector("#charts .hovertext").bounding_box()
+    assert tooltip["x"] >= 0 and tooltip["x"] + tooltip["width"] <= 390
+
+
+def test_a_truncated_file_gets_a_warning_banner_and_no_local_path(tmp_path):
+    source, path = tmp_path / "short.pcap", tmp_path / "report.html"
+    source.write_bytes(gzip.decompress(sample("reads").read_bytes())[:100_000])
+    assert run("analyze", source, "--html", path).code == 0
+    page = path.read_text(encoding="utf-8")
+    assert 'id="verdict" class="warning"' in page and str(tmp_path) not in page

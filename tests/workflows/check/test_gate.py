@@ -42,7 +42,7 @@ def check(before, now, *options):
     [
         (lambda: healthy(0.042), "reads are 51 times slower: LUN 1 at"),
         (lambda: healthy(0.004), "reads are 4.9 times slower"),
-        (lambda: healthy().serve(5, 0.01), "the slowest 1% of reads are 12 times slower"),
+        (lambda: healthy().serve(15, 0.01), "the slowest 1% of reads are 12 times slower"),
         (lambda: healthy().serve(1, 3).serve(5), "waiting for 3 s"),
         (lambda: healthy().lose(2, 0.2).serve(5), "The network lost 2 of"),
         (lambda: healthy().block(4), "was cut off from"),

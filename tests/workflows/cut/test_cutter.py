@@ -13,7 +13,7 @@ import dpkt
 import pytest
 
 from tests.capture.decode.test_layers import FORMS
-from tests.support.files import Frame, enhanced, interface, pcap, read_pcap, section
+from tests.support.files import Frame, block, enhanced, interface, pcap, pcapng, read_pcap, section
 from tests.support.packets import (
     ethernet,
     fragments,
@@ -26,7 +26,7 @@ from tests.support.packets import (
     with_ipv6_headers,
 )
 from tests.support.pdus import Session, cdb10, identification, sense, with_markers
-from tests.support.running import kernel, needs_tshark, report, run, sample
+from tests.support.running import SHARED, codes, kernel, needs_tshark, report, run, sample
 from tests.support.scenes import Scene, by_time
 from tests.support.wire import INITIATOR, TARGET, Wire
 
@@ -136,6 +136,11 @@ def diagnosis(*files):
     return problems, findings, document["totals"], document["commands"], document["volumes"]
 
 
+def has_good_checksum(frame):
+    packet = frame.data[14 : 14 + int.from_bytes(frame.data[16:18])]
+    return not dpkt.in_cksum(packet[12:20] + b"\0\6" + (len(packet) - 20).to_bytes(2) + packet[20:])
+
+
 def check(make, tmp_path, **how):
     """Cut two captures of different disks, and return the one file that both give."""
     outputs = []
@@ -160,12 +165,9 @@ def test_nothing_survives_and_the_story_is_the_same(layout, damage, tmp_path):
         )
 
     output = check(make, tmp_path)
-    for frame in read_pcap(output) if "snapped" not in damage else ():
-        packet = frame.data[14 : 14 + int.from_bytes(frame.data[16:18])]
-        assert (
-            dpkt.in_cksum(packet[12:20] + b"\0\6" + (len(packet) - 20).to_bytes(2) + packet[20:])
-            == 0
-        )
+    if "snapped" not in damage:
+        was_good = list(map(has_good_checksum, make(1)))
+        assert list(map(has_good_checksum, read_pcap(output))) == was_good
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -358,3 +360,94 @@ def test_data_beside_the_parts_that_are_kept_does_not_survive(hide, tmp_path):
         return Scene(session.reads(2, size=512)).frames
 
     check(make, tmp_path)
+
+
+def cut_bytes(frames, tmp_path):
+    source, output = tmp_path / "in.pcap", tmp_path / "out.pcap"
+    source.write_bytes(pcap(frames))
+    assert run("cut", source, "--output", output, "--force").code == 0
+    return output.read_bytes()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_flipped_header_bit_leaks_nothing(seed, tmp_path):
+    rng, disks = random.Random(seed), [Wire().play(session_of(disk).pdus).frames for disk in (1, 2)]
+    headers = {pdu[:48] for pdu in session_of(1).pdus[2:]}
+    starts = [at for at, frame in enumerate(disks[0]) if payload_of(frame)[:48] in headers]
+    for _ in range(15):
+        index = rng.choice(starts)
+        # These bytes decide the framing: TCP's data offset, and the opcode, flags and lengths.
+        place = tcp_of(disks[0][index]).payload_at + rng.choice([-8, 0, 1, 3, 4, 5, 6, 7, 32])
+        damaged = bytes([disks[0][index].data[place] ^ 1 << rng.randrange(8)])
+        first, second = (
+            cut_bytes(
+                [*frames[:index], patched(frames[index], place, damaged), *frames[index + 1 :]],
+                tmp_path,
+            )
+            for frames in disks
+        )
+        assert first == second and MARK not in first, (index, place, damaged)
+
+
+def test_sense_data_that_a_disk_stores_is_not_kept(tmp_path):
+    stored = Session()
+    for _ in range(40):
+        stored.respond(
+            stored.command(cdb10(0x28, 9, 1), 512, 0xC1), 2, sense(3, 0x1100)[:-6] + MARK
+        )
+    wire = Wire(handshake=False)
+    wire.send(TARGET, b"".join(stored.sent_by(True)))
+    assert MARK in pcap(wire.frames) and MARK not in cut_bytes(wire.frames, tmp_path)
+    both_directions = Wire(handshake=False).play(stored.pdus).frames
+    assert cut_bytes(both_directions, tmp_path).count(MARK) == 40
+
+
+CASES = SHARED / "cases" / "cut"
+
+
+@pytest.mark.skipif(not CASES.is_dir(), reason="the shared cases are absent")
+@pytest.mark.parametrize("case", sorted(CASES.glob("*.gz")), ids=lambda path: path.name)
+def test_the_shared_cases(case, tmp_path):
+    output = tmp_path / "cut.pcap"
+    assert run("cut", case, "--output", output).code == 0
+    assert b"DISKdata" not in output.read_bytes()
+    if "stored" not in case.name:
+        assert run("events", output).out == run("events", case).out
+
+
+def test_a_conflicting_retransmission_still_conflicts(save, tmp_path):
+    wire = Wire().play(Session().login().reads(3).pdus)
+    wire.packet(TARGET, wire.sent[TARGET] - 100, marked(1, 100))
+    output = tmp_path / "cut.pcap"
+    assert run("cut", save(wire.frames), "--output", output).code == 0
+    assert "retransmission-conflict" in diagnosis(output)[1]
+
+
+def test_recorded_drops_are_kept(tmp_path):
+    source, output = tmp_path / "in.pcapng", tmp_path / "out.pcapng"
+    statistics = block(5, struct.pack("<IIIHHQI", 0, 0, 0, 5, 8, 77, 0))
+    source.write_bytes(pcapng(Scene().serve(3).frames) + statistics)
+    assert run("cut", source, "--output", output).code == 0
+    assert report("analyze", output)["capture"]["dropped_packets"] == 77
+    assert "drops-not-kept" in run("cut", source, "--output", tmp_path / "out.pcap").err
+
+
+def test_a_cut_period_does_not_read_as_missing_packets(tmp_path):
+    output = tmp_path / "cut.pcap"
+    assert run("cut", sample("reads"), "--from", 0.2, "--output", output).code == 0
+    document = report("analyze", output)
+    assert document["totals"]["missing_bytes"] == 0 and "capture-loss" not in codes(document)
+
+
+def test_a_period_with_no_packets_gets_a_warning(save, tmp_path):
+    source = save(Scene().serve(3).idle(60).serve(3).frames)
+    result = run("cut", source, "--from", 10, "--to", 20, "--output", tmp_path / "cut.pcap")
+    assert "empty-period" in result.err
+
+
+@pytest.mark.parametrize("name", ["-", "/dev/stdout"])
+def test_standard_output_gets_only_the_capture(name, tmp_path):
+    assert run("cut", sample("outage"), "--output", tmp_path / "cut").code == 0
+    command = [sys.executable, "-m", "iscsisync", "cut", sample("outage"), "--output", name]
+    result = subprocess.run(command, capture_output=True, check=True)
+    assert result.stdout == (tmp_path / "cut").read_bytes() and b"Wrote" in result.stderr
