@@ -21,6 +21,7 @@ from iscsisync.cli import (
     pdus,
     simulate,
     terminal,
+    timeline,
 )
 from iscsisync.cli.help import OrderedGroup, epilog
 from iscsisync.cli.options import BadValueError
@@ -55,6 +56,7 @@ for _command in (
     simulate.simulate,
     losses.losses,
     check.check,
+    timeline.timeline,
     events.events,
     commands.commands,
     pdus.pdus,

@@ -96,6 +96,8 @@ class Code(StrEnum):
     DOWNTIME = "downtime", ERROR, "outage", "the host had no session for {time}"
     LONG_WAIT = "long-wait", WARNING, "long wait", "the {actor} held a command for {time}"
     SLOW_DISK = "slow-disk", WARNING, "slow command", "{time} in the array"
+    STALL = "stall", WARNING, "stalled command", "the {actor} held it for {time}"
+    LATENCY_CHANGE = "latency-change", WARNING, "slower command", "{detail}"
     LOST_SEGMENTS = "lost-segments", NOTE, "lost segment", "from the {actor}"
     LOSS_WAIT = "loss-wait", NOTE, "command", "waited {time} for a lost segment"
     TURN_WAIT = "turn-wait", NOTE, "command", "waited {time} behind a lost CmdSN"

@@ -13,6 +13,7 @@ from iscsisync.diagnosis.latency.delays import log_delays
 from iscsisync.diagnosis.latency.waits import Waits, WaitSplitter
 from iscsisync.diagnosis.path_statistics import PathStatistics
 from iscsisync.diagnosis.result import Diagnosis, diagnosis_of
+from iscsisync.diagnosis.series import CommandRows, command_rows_of
 from iscsisync.diagnosis.two_point.analysis import TwoPointAnalysis
 from iscsisync.iscsi.framing.log import PduLog
 from iscsisync.pipeline.dissector import Chunk, Dissector, Observers
@@ -32,6 +33,7 @@ class DiagnosedChunk:
     expected_errors: Array  # see `FailureLog`
     reads: Array  # masks of the reads and the writes that succeeded
     writes: Array
+    figures: CommandRows
 
 
 class Diagnoser:
@@ -60,11 +62,14 @@ class Diagnoser:
             sessions.add(chunk, tasks)
             luns, (reads, writes) = self.index.of(tasks.commands, chunk), tasks.commands.served()
             expected_errors = self.failures.add(tasks, luns, waits, chunk)
-            log_delays(tasks.commands, waits, reads | writes, chunk)
-            self._path_statistics.add(tasks, waits, luns, reads, writes, chunk)
+            figures = CommandRows.empty()
+            if len(luns):
+                figures = command_rows_of(tasks, waits, luns, reads, writes)
+            log_delays(tasks.commands, waits, figures, chunk)
+            self._path_statistics.add(tasks, waits, figures, chunk)
             volumes.add(tasks.commands, luns, writes)
             self.records += chunk.ended
-            yield DiagnosedChunk(chunk, tasks, waits, luns, expected_errors, reads, writes)
+            yield DiagnosedChunk(chunk, tasks, waits, luns, expected_errors, reads, writes, figures)
         self.failures.finish()
         volumes.finish()
         self.records.sort(key=lambda record: record.first_frame)

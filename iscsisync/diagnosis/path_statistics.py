@@ -10,9 +10,9 @@ from iscsisync.common.addresses import Endpoint
 from iscsisync.common.codes import Code
 from iscsisync.common.columns import Array, following, grown
 from iscsisync.common.events import Event
-from iscsisync.diagnosis.latency.delays import slow_in_array
 from iscsisync.diagnosis.latency.waits import Waits
-from iscsisync.diagnosis.problems.paths import PathConnection, PathRecord, Sums
+from iscsisync.diagnosis.problems.paths import LunHistories, PathConnection, PathRecord, Sums
+from iscsisync.diagnosis.series import CommandRows, CommandSeries
 from iscsisync.iscsi import header as h
 from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi.commands import Commands, Tasks
@@ -30,18 +30,17 @@ class PathStatistics:
     """Collects statistics from every chunk. Then `paths` returns the input of the detectors."""
 
     def __init__(self, index: LunIndex) -> None:
-        self._index = index
+        self._index, self._series = index, CommandSeries(steps_per_doubling=2)
         self._sums = np.zeros((0, len(Sums._fields)))  # one row per LUN
         self._path_connections: list[PathConnection] = []
         self._first_served_ns = np.zeros(0, np.int64)  # by connection, plus 1
 
-    def add(
-        self, tasks: Tasks, waits: Waits, luns: Array, reads: Array, writes: Array, chunk: Chunk
-    ) -> None:
+    def add(self, tasks: Tasks, waits: Waits, figures: CommandRows, chunk: Chunk) -> None:
+        self._series.add(figures)
         size = len(self._index.luns)
         self._sums = np.pad(self._sums, ((0, size - len(self._sums)), (0, 0)))
-        for column, amounts in enumerate(_amounts(tasks, waits, reads, writes)):
-            self._sums[:, column] += np.bincount(luns, amounts, size)
+        for column, amounts in enumerate(_amounts(tasks, waits)):
+            self._sums[:, column] += np.bincount(figures.lun, amounts, size)
         self._add_path_connections(tasks.commands, chunk)
 
     def paths(self, events: list[Event]) -> list[PathRecord]:
@@ -61,8 +60,9 @@ class PathStatistics:
             if event.place:
                 own = by_code[event.place.initiator.address, event.place.target]
                 own.setdefault(event.kind.code, []).append(event)
+        history = LunHistories(self._index.luns, self._series)
         return [
-            PathRecord(*key, path_connections[key], luns[key], by_code[key])
+            PathRecord(*key, path_connections[key], luns[key], by_code[key], history)
             for key in {**path_connections, **by_code}
         ]
 
@@ -104,25 +104,16 @@ def _with_rivals(path_connections: list[PathConnection]) -> Iterator[PathConnect
         yield path_connection
 
 
-def _amounts(tasks: Tasks, waits: Waits, reads: Array, writes: Array) -> Sums[Array]:
+def _amounts(tasks: Tasks, waits: Waits) -> Sums[Array]:
     """Return what each command adds to the sums of its LUN."""
-    commands = tasks.commands
-    total_ns, is_disk = commands.total_ns, commands.are_for_disks
-    is_slow = slow_in_array(commands, waits, reads | writes)
-    is_brief = (waits.loss < OUTAGE_NS) & ~commands.failed
+    total_ns = tasks.commands.total_ns
+    is_brief = (waits.loss < OUTAGE_NS) & ~tasks.commands.failed
     bursts, burst_bytes = _bursts(tasks)
     return Sums(
         total_ns=total_ns,
         loss_ns=waits.loss - waits.turn,
         brief_total_ns=total_ns * is_brief,
         brief_loss_ns=(waits.loss - waits.turn) * is_brief,
-        reads=reads & is_disk,
-        slow_reads=reads & is_slow,
-        slow_read_ns=waits.array * (reads & is_slow),
-        writes=writes & is_disk,
-        slow_writes=writes & is_slow,
-        slow_write_ns=waits.array * (writes & is_slow),
-        unproven_slow_ns=waits.unproven * is_slow,
         delayed_ack_ns=waits.delayed_ack,
         hosts_window_ns=waits.small_window * (waits.host >= waits.array),
         arrays_window_ns=waits.small_window * (waits.host < waits.array),

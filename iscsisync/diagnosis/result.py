@@ -14,7 +14,7 @@ from iscsisync.diagnosis.problems.paths import PathRecord
 DOWNTIMES = (Code.OUTAGE, Code.MTU_BLACK_HOLE, Code.DOWNTIME)
 _BLOCKAGES = {"outage": Code.OUTAGE, "mtu": Code.MTU_BLACK_HOLE}  # by cause
 # These events are only evidence for one kind of problem, and are not shown without it.
-_ONLY_AS_EVIDENCE = (Code.SLOW_DISK, Code.LOSS_WAIT, Code.PING_WAIT)
+_ONLY_AS_EVIDENCE = (Code.SLOW_DISK, Code.STALL, Code.LOSS_WAIT, Code.PING_WAIT)
 
 
 class JudgedEvent(NamedTuple):
@@ -41,7 +41,9 @@ def diagnosis_of(events: list[Event], paths: list[PathRecord]) -> Diagnosis:
     }
     following = {id(event): problem for problem in problems for event in problem.case.followed}
     entries = [entry for problem in problems for entry in _downtimes(problem)]
-    for event in events:
+    # A change of latency is found in the series of commands, so no connection has logged it.
+    found = (event for problem in problems for event in problem.case.find(Code.LATENCY_CHANGE))
+    for event in (*events, *found):
         shown, code, severity = showing.get(id(event)), event.kind.code, severity_of(event)
         problem = shown or following.get(id(event))
         if (code in _ONLY_AS_EVIDENCE and not shown) or (

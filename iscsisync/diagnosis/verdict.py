@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from statistics import median
 
 from iscsisync.common import units
 from iscsisync.common.codes import Code
@@ -11,9 +10,10 @@ from iscsisync.common.warnings import WarningMessage
 from iscsisync.diagnosis.descriptions import Paragraph, Problem
 from iscsisync.diagnosis.events.capture_quality import how_little_was_seen
 from iscsisync.diagnosis.events.wording import details_of
+from iscsisync.diagnosis.latency.delays import STALL_NS
+from iscsisync.diagnosis.limits import Limit
 from iscsisync.diagnosis.problems.downtime import unheard_pings
 from iscsisync.diagnosis.problems.paths import PathRecord
-from iscsisync.iscsi import header as h
 
 _LIMITING_SHARE = 0.5  # a setting is named if it costs this share of a path's time
 PLACES = {
@@ -33,10 +33,15 @@ class Verdict:
     fault: bool
 
 
-def verdict_on(first: Paragraph, problem: Problem, path: PathRecord) -> Verdict:
-    return Verdict(
-        problem.cause, " ".join([first.text, *_bursts([path])]), problem.frames, fault=True
-    )
+def verdict_on(first: Paragraph, problem: Problem, limits: list[Limit]) -> Verdict:
+    """Return the verdict on the first problem. Round trips for R2Ts may make an array look slow."""
+    wanted = "r2t", problem.initiator, problem.target, "array"
+    r2ts = [
+        own.message
+        for own in limits
+        if (own.code, own.initiator, own.target, problem.cause) == wanted
+    ]
+    return Verdict(problem.cause, " ".join([first.text, *r2ts]), problem.frames, fault=True)
 
 
 def verdict_on_nothing(elsewhere: int) -> Verdict:
@@ -52,6 +57,7 @@ def _left_out(problems: int) -> Iterator[str]:
 
 def verdict_of_no_fault(
     paths: list[PathRecord],
+    limits: list[Limit],
     shares: Mapping[str, float],
     worst: Mapping[str, tuple[int, int]],
     unproven_share: float,
@@ -74,7 +80,13 @@ def verdict_of_no_fault(
             f"{shares[cause]:.0%} of command latency is {where}. One command spent "
             f"{units.duration(waited_ns / 10**9)} there ({frame_list(frames)})."
         )
-    hints = [*_pause_frames(paths), *_delayed_acks(paths), *_windows(paths), *_bursts(paths)]
+        slowest = max(worst, key=lambda part: worst[part][0])
+        if worst[slowest][0] >= max(STALL_NS, 2 * waited_ns):
+            sentences.append(
+                f"The longest wait, {units.lasting(worst[slowest][0])}, was {PLACES[slowest]} "
+                f"(frame {worst[slowest][1]})."
+            )
+    hints = [*_pause_frames(paths), *_delayed_acks(paths), *(limit.message for limit in limits)]
     sentences += [*hints[:1], next(_silent_hosts(paths), "")]
     sentences += [how_little_was_seen(warnings), *_left_out(elsewhere)]
     return Verdict(cause, " ".join(filter(None, sentences)), frames, fault=False)
@@ -115,58 +127,3 @@ def _pause_frames(paths: list[PathRecord]) -> Iterator[str]:
                 f"Ethernet flow control stalls the path from {path.host_name} to {path.portal}: "
                 f"{details_of(pauses)}. Check which port of the switch is congested."
             )
-
-
-def _windows(paths: list[PathRecord]) -> Iterator[str]:
-    for path in paths:
-        for waited_ns, end, address in (
-            (path.sums.hosts_window_ns, "initiator", path.host_name),
-            (path.sums.arrays_window_ns, "target", path.portal),
-        ):
-            if waited_ns > _LIMITING_SHARE * path.sums.total_ns:
-                window = f"The TCP window of the {end} {address}"
-                yield f"{window} holds the speed down: {_remedy(path)}."
-
-
-def _remedy(path: PathRecord) -> str:
-    """Return what would widen a TCP window. It takes both SYNs to scale one (RFC 7323)."""
-    streams = (
-        stream
-        for path_connection in path.path_connections.values()
-        for stream in path_connection.record.streams
-    )
-    unscaled = next(
-        (stream for stream in streams if stream.syn and stream.syn.window_scale is None), None
-    )
-    if unscaled is None:
-        return "raise its receive buffer"
-    return f"window scaling is off, since the {h.SENDERS[unscaled.sender]}'s SYN does not offer it"
-
-
-def _bursts(paths: list[PathRecord]) -> Iterator[str]:
-    """Yield a sentence for each path on which the writes mostly wait for their next R2T."""
-    for path in paths:
-        bursts = path.sums.further_bursts
-        trips_ns = [
-            v.record.round_trip_ns
-            for v in path.path_connections.values()
-            if bursts and v.record.round_trip_ns
-        ]
-        # If the round trips add up to more than the whole time, they must have overlapped.
-        if (
-            trips_ns
-            and _LIMITING_SHARE < bursts * median(trips_ns) / max(1, path.sums.total_ns) < 1
-        ):
-            asked = path.sums.further_burst_bytes / bursts
-            yield (
-                f"{_burst_limit(path, asked)} holds the speed down: {path.portal} asks for "
-                f"{units.size(asked)} at a time, and each costs a round trip."
-            )
-
-
-def _burst_limit(path: PathRecord, asked_bytes: float) -> str:
-    """Return the name of what limits an R2T: the login's setting, or the target's own choice."""
-    logins = (path_connection.record.login for path_connection in path.path_connections.values())
-    agreed = (login.number("MaxBurstLength") for login in logins if not login.is_discovery)
-    is_reached = any(size and 2 * asked_bytes > size for size in agreed)
-    return "MaxBurstLength" if is_reached else "The size of the R2Ts"

@@ -76,6 +76,11 @@ def analysis_text(run: AnalysisRun, arguments: Sequence[str]) -> str:
         labelled("Loss", losses(analysis)),
         *_commands(analysis),
         *_workload(analysis),
+        *(
+            labelled("Limit", limit.message)
+            for limit in analysis.limits[:1]
+            if limit.code != "link" and limit.message not in analysis.verdict.message
+        ),
         *_volumes(analysis, _VOLUMES_SHOWN),
         *_findings(analysis),
     ]
@@ -334,7 +339,11 @@ def _commands(analysis: Analysis) -> Iterator[str]:
     yield labelled(
         "Commands", f"{summary.count:,}{details}; queue depth {depth}; round trip {trip}"
     )
-    for label, times in (("Reads", summary.reads), ("Writes", summary.writes)):
+    for label, times in (
+        ("Reads", summary.reads),
+        ("Writes", summary.writes),
+        ("Flushes", summary.flushes),
+    ):
         if times:
             p50, p90, p99, most = map(
                 units.duration, (times.p50_s, times.p90_s, times.p99_s, times.max_s)

@@ -8,11 +8,13 @@ from typing import NamedTuple
 from iscsisync.common import units
 from iscsisync.common.period import zone_of
 from iscsisync.diagnosis.latency.waits import PARTS
+from iscsisync.iscsi import header as h
 from iscsisync.output.formats import csv_text
 from iscsisync.workflows.listings.commands import CommandLister
+from iscsisync.workflows.listings.pdus import CommandHistory
 from iscsisync.workflows.listings.rows import Lister, Row
 
-_WHEN = "{:>8} {:>10} {:<15}  "
+_FRAME, _WHEN = "{:>8} ", "{:>10} {:<15}  "
 _FIELD_LABELS = {
     "lun": "LUN ",
     "status": "",
@@ -63,26 +65,32 @@ def listing_text(
         yield _opening(lister, table(), form)
 
 
-def _template(columns: list[Column]) -> str:
-    return _WHEN + "".join(column.template for column in columns)
+def _template(lister: Lister, columns: list[Column]) -> str:
+    """Return the format of a line. A listing with no frames swallows that value."""
+    frame = _FRAME if "frame" in lister.fields else "{!s:.0}"
+    return frame + _WHEN + "".join(column.template for column in columns)
 
 
 def _opening(lister: Lister, columns: list[Column], form: str) -> str:
     zone = zone_of(lister.clock(int(lister.start_time) * 10**9))
     headings = ("frame", "time", f"clock {zone}", *(column.heading for column in columns))
-    header = _template(columns).format(*headings) + "\n"
+    header = _template(lister, columns).format(*headings) + "\n"
     return {"table": header, "csv": csv_text([lister.fields]), "json": "[\n", "jsonl": ""}[form]
 
 
 def _lines(lister: Lister, columns: list[Column], rows: list[Row]) -> Iterator[str]:
-    template, start_time = _template(columns), lister.start_time
+    template, start_time = _template(lister, columns), lister.start_time
     second, time_of_day = -1, ""
     for row in rows:
         row_second, micros = divmod(round(row["time"] * 10**6), 10**6)
         if row_second != second:
             second = row_second
             time_of_day = f"{lister.clock(second * 10**9):%H:%M:%S}"
-        when = row["frame"] or "-", f"{row['time'] - start_time:.6f}", f"{time_of_day}.{micros:06}"
+        when = (
+            row.get("frame") or "-",
+            f"{row['time'] - start_time:.6f}",
+            f"{time_of_day}.{micros:06}",
+        )
         cells = ["-" if (cell := column.cell(row)) is None else cell for column in columns]
         yield template.format(*when, *cells).rstrip() + "\n"
 
@@ -136,13 +144,41 @@ def pdu_table() -> list[Column]:
     ]
 
 
-def _pdu_fields(row: Row) -> str:
+def command_pdu_table() -> list[Column]:
+    """Return the columns of `pdus --command`, which fit a terminal of 120 columns."""
+    return [
+        Column("from", "{:<9} ", lambda row: h.SENDERS[h.sender_of(int(row["opcode"], 16))]),
+        Column("PDU", "{:<15} ", itemgetter("name")),
+        Column("data", "{:>7}  ", itemgetter("data_length")),
+        Column("fields", "{}", lambda row: _pdu_fields(row, is_brief=True)),
+    ]
+
+
+def command_history_text(histories: list[CommandHistory], start_time: float) -> str:
+    """Return the lines under `pdus --command`: the retransmissions and each command's end."""
+    lines = []
+    for history in histories:
+        for sender, frame, size, again in history.retransmissions:
+            first = f"of frame {frame}" if frame else "whose first copy the capture lacks"
+            lines.append(
+                f"In frame {again}, the {h.SENDERS[sender]} retransmits {size:,} bytes {first}."
+            )
+        end = f"in frame {history.end_frame} at {history.end_ns / 1e9 - start_time:.6f} s"
+        how = "completed" if history.is_answered else "was given up on"
+        lines.append(
+            f"The command of frame {history.frame} {how} {end}, "
+            f"after {units.lasting(history.total_ns)}."
+        )
+    return "\n" + "".join(f"{line}\n" for line in lines)
+
+
+def _pdu_fields(row: Row, *, is_brief: bool = False) -> str:
     """Return the header fields that matter for a PDU's opcode, and any fault of its digests."""
     is_data = row["data_sn"] is not None and row["status"] is None
     phrases = [
         f"{label}{row[name]}"
         for name, label in _FIELD_LABELS.items()
-        if row[name] is not None and not (is_data and name in _ACKNOWLEDGING)
+        if row[name] is not None and not ((is_data or is_brief) and name in _ACKNOWLEDGING)
     ]
     for kind in ("header", "data"):
         if row[f"{kind}_digest"] not in (None, "good"):

@@ -14,7 +14,7 @@ from iscsisync.pipeline.records import ConnectionRecord, PduCounts, StreamRecord
 from iscsisync.tcp.analysis.stalls import Cause, Stalls
 from iscsisync.tcp.counters import StreamCounters
 from iscsisync.tcp.flows import Connection, FlowCounts
-from iscsisync.tcp.stream import Stream
+from iscsisync.tcp.stream import MOST_TTL_CHANGES, Stream
 
 _PROTOCOLS_BY_PORT = {4420: NVME_TCP}
 
@@ -169,6 +169,7 @@ def _stream_record(
         sent_past_end=stream.ahead is not None,
         gaps=stream.gaps - bool(left_out),
         left_out_bytes=left_out,
+        ttl_changes=stream.ttl_changes if len(stream.ttl_changes) < MOST_TTL_CHANGES else (),
         lost_bytes=min(stream.lost_bytes, total - counts.present_bytes),
         late_data_bytes=stream.late_bytes,
         header_digest=bool(digests.header) if synchroniser.header_digest_known else None,

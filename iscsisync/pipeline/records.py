@@ -11,7 +11,7 @@ from iscsisync.iscsi.header import INITIATOR
 from iscsisync.iscsi.login import Login
 from iscsisync.tcp.counters import StreamCounters
 from iscsisync.tcp.positions import direction_of
-from iscsisync.tcp.stream import Syn
+from iscsisync.tcp.stream import Syn, TtlChange
 
 
 @dataclass(eq=False, slots=True)
@@ -62,6 +62,7 @@ class StreamRecord:
     marker_interval: int | None  # of markers on the wire
     markers_not_sent: bool
     markers_not_as_agreed: bool
+    ttl_changes: tuple[TtlChange, ...] = ()
     left_out_bytes: int = 0  # between the login and the period that was cut out of a capture
     ends_in_pause: bool = False  # the capture paused here, which may hide the stream's end
 

@@ -19,10 +19,11 @@ from iscsisync.iscsi.framing.resync.chains import FoundBy
 from iscsisync.tcp.analysis.arrivals import SeenArrivals
 from iscsisync.tcp.analysis.feedback import Feedback
 from iscsisync.tcp.analysis.mtu import LARGE_BYTES
+from iscsisync.tcp.analysis.round_trip import RecentTrips
 from iscsisync.tcp.analysis.scoreboard import FinalSegments
 from iscsisync.tcp.analysis.silences import ACK_TIMER_NS, waited_for_ack
 from iscsisync.tcp.counters import Counters
-from iscsisync.tcp.positions import stream_id_of
+from iscsisync.tcp.positions import peer_of, stream_id_of
 
 _PAUSE_NS = 20_000  # a gap this much longer than a segment's time is a pause
 _JOINED_BYTES, _JOINING_NS = 9216, 10**7  # more than a jumbo frame; 64 KiB at 50 Mbit/s
@@ -49,13 +50,14 @@ class TimedPdus(WirePdus):
     # The earliest time at which an answer could be seen: a lower bound, and the best estimate.
     travelling_ns: Array
     heard_ns: Array
+    round_trip_ns: Array  # of the connection at that time; only for PDUs that need an answer
     acked: Array
     acked_ns: Array  # when its first ACK was seen, or NEVER; only for PDUs that need an answer
 
 
 class PduTimer:
     def __init__(self, counters: Counters) -> None:
-        self._counters = counters
+        self._counters, self._trips = counters, RecentTrips()
         # These columns are indexed by stream ID.
         self._last_ns = self._paused_ns = self._busy_ns = self._spacing_ns = np.zeros(0, np.int64)
 
@@ -80,6 +82,7 @@ class PduTimer:
             pause_ns=began_ns,
             travelling_ns=ready_ns.copy(),
             heard_ns=ready_ns.copy(),
+            round_trip_ns=np.zeros(len(pdus), np.int64),
             acked=np.ones(len(pdus), bool),
             acked_ns=np.full(len(pdus), NEVER),
         )
@@ -97,6 +100,7 @@ class PduTimer:
     def forget(self, stream_ids: list[int]) -> None:
         for column in (self._last_ns, self._paused_ns, self._busy_ns, self._spacing_ns):
             column[stream_ids] = 0
+        self._trips.forget(stream_ids)
 
     def _add_pauses(
         self,
@@ -190,6 +194,10 @@ class PduTimer:
         )
         prompt = acked & (reaching.bare > 0) & (reaching.position == end) & (several | quick)
         prompt &= ~is_there
+        delay_ns = np.where(acked & ~is_there, reaching.time_ns - ready_ns, NEVER)
+        trip_ns = self._trips.at(stream_id, ready_ns, delay_ns, prompt, counters.trip_ns[stream_id])
+        heard_ns = np.maximum(heard_ns, ready_ns + trip_ns)
+        pdus.round_trip_ns[rows] = trip_ns + counters.trip_ns[peer_of(stream_id)]
         # Without the bare ACKs, nothing shows how long a run of segments spent in a queue.
         is_hidden = acked & several & ~is_there & (counters.bare_acks[stream_id] == 0)
         is_hidden &= reaching.time_ns - heard_ns >= _NOTABLE_QUEUE_NS

@@ -15,7 +15,7 @@ from iscsisync.tcp.flows import Flows, L
 from iscsisync.tcp.payload import Payload, Payloads
 from iscsisync.tcp.positions import SEQUENCE_SPACE
 from iscsisync.tcp.runs import ONE_BYTE, SHUT_WINDOW, Runs
-from iscsisync.tcp.stream import FAR_BYTES, Close, Stream, Syn
+from iscsisync.tcp.stream import FAR_BYTES, MOST_TTL_CHANGES, Close, Stream, Syn, TtlChange
 
 _UNTRACKED, _NO_DATA = -1, -2  # special values for a run's stream ID and position
 _MOST_CONFLICTS = 100_000  # further conflicts are reported, but `cut` does not reproduce them
@@ -97,7 +97,9 @@ class RunRouter(Generic[L]):
         is_next = (position + stream.shift - seq) % SEQUENCE_SPACE == 0
         if not is_next or (position != stream.data_end and (size or stream.data_end)):
             return 0
-        stream.last_seen_ns, stream.last_hop = self._times_ns[run], self._last_hops[run]
+        stream.last_seen_ns = self._times_ns[run]
+        if stream.last_hop != self._last_hops[run]:
+            self._follow_hop(run, stream)
         if size:
             stream.highest = stream.data_end = position + size
             stream.add(position, position + size, self._payload(run))
@@ -114,6 +116,17 @@ class RunRouter(Generic[L]):
 
     def _hop(self, run: int) -> int:
         return int(self._runs.segments.hop[self._runs.first[run]])
+
+    def _follow_hop(self, run: int, stream: Stream) -> None:
+        """Record where a run's last packet was seen, and when its TTL changed, if it did."""
+        before, stream.last_hop = stream.last_hop, self._last_hops[run]
+        if before is None or len(stream.ttl_changes) >= MOST_TTL_CHANGES:
+            return
+        if before % 256 != stream.last_hop % 256:
+            segments, (low, high) = self._runs.segments, self._runs.first[run : run + 2]
+            row = low + int(np.argmax(segments.hop[low:high] == stream.last_hop))
+            at = Moment(int(segments.frame[row]), int(segments.time_ns[row]))
+            stream.ttl_changes += (TtlChange(at, before % 256, stream.last_hop % 256),)
 
     def _find(
         self, run: int, stream: Stream | None, seq: int, flags: int, size: int
@@ -174,7 +187,9 @@ class RunRouter(Generic[L]):
         if flags & RST:  # a reset's sequence number is often meaningless
             self._close(run, stream, seq, flags)
             return _NO_DATA
-        stream.last_seen_ns, stream.last_hop = self._times_ns[run], self._last_hops[run]
+        stream.last_seen_ns = self._times_ns[run]
+        if stream.last_hop != self._last_hops[run]:
+            self._follow_hop(run, stream)
         if stream.hop is None:
             stream.hop = self._hop(run)
         if flags & SHUT_WINDOW or stream.window_shut_at:

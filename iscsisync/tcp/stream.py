@@ -1,6 +1,7 @@
 """One direction of one connection: its sequence numbers, its close, and when to skip a hole."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from iscsisync.common import limits
 from iscsisync.common.addresses import Endpoint
@@ -23,6 +24,7 @@ _GRACE_BYTES = 16 << 20
 _GRACE_NS = 2 * 10**9
 _START_GRACE_BYTES = 1 << 20
 MOST_WINDOW_SCALE = 14
+MOST_TTL_CHANGES = 8  # with so many, the packets take several routes or were recorded twice
 UNSCALED_WINDOW_BYTES = 1 << 16  # a sender's first data lies within this of its SYN
 
 
@@ -42,6 +44,14 @@ class Syn:
     went_on: bool = False  # the sender continued, so it got an answer that the capture may lack
     earlier: tuple[Moment, ...] = ()  # the first few tries from the same port
     tries: int = 1
+
+
+class TtlChange(NamedTuple):
+    """A change in the TTL of a sender's packets, as after a change of route."""
+
+    at: Moment
+    before: int
+    after: int
 
 
 @dataclass(eq=False, slots=True)
@@ -68,6 +78,7 @@ class Stream(Reassembler):
         self.data_end = 0
         self.hop: int | None = None  # the first packet's `Segments.hop`
         self.last_hop: int | None = None  # the latest packet's, in case the route changed
+        self.ttl_changes: tuple[TtlChange, ...] = ()  # the first MOST_TTL_CHANGES
         self.fin: int | None = None
         self.close: Close | None = None
         self.window_shut_at: Moment | None = None  # since when this sender's window is zero

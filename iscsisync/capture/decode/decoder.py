@@ -135,7 +135,8 @@ class Decoder:
         tsval = np.where(header_bytes >= TSVAL_END, header["tsval"], 0).astype(np.uint32)
         end = np.where(_is_padded(packets, headers.ip, frames), payload_at, packets.wire_end)
         rows = slice(None) if len(packets) == len(frames) else packets.row
-        hop = headers.link * _HASH_PRIME + frames.interface[rows] * 256 + ttl
+        hop = headers.link * _HASH_PRIME + frames.interface[rows]
+        hop = (hop ^ hop >> 32) * 256 + ttl
         if self.signals.pauses.frames:
             self.signals.pauses.note_links(buffer, frames, packets.row, hop)
         return Segments(

@@ -40,7 +40,7 @@ class Segments(Table):
     option_bytes: Array  # 0 if the only option is a timestamp
     ip_id: Array  # 0 over IPv6
     tsval: Array  # the TCP timestamp; with `ip_id` it identifies duplicate captures of a packet
-    hop: Array  # a hash of where it was recorded: interface, link addresses, TTL
+    hop: Array  # a hash of the interface and the link addresses; the last byte is the TTL
     network: Array  # a hash of the VLANs and tunnels that it came through
 
     @property

@@ -11,6 +11,7 @@ from iscsisync.common.columns import Array, changes, each, following, previous, 
 from iscsisync.common.events import FRAMES_KEPT, Event, Kind, Moment
 from iscsisync.common.spans import Span, SpanIndex
 from iscsisync.diagnosis.latency.waits import Waits
+from iscsisync.diagnosis.series import CommandClass, CommandRows
 from iscsisync.iscsi import header as h
 from iscsisync.pipeline.dissector import Chunk
 from iscsisync.scsi import cdb
@@ -21,6 +22,8 @@ from iscsisync.tcp.positions import direction_of, on_timeline, position_in
 SLOW_DISK_NS = 25 * 10**6  # twice a spinning disk's seek and turn
 # Loss and a slow disk have no sharp start or end. They are taken to continue over a shorter pause.
 LULL_NS = 10**9
+SLOW_FLUSH_NS = 250 * 10**6
+STALL_NS = 150 * 10**6  # users notice a wait this long, and a healthy busy system seldom has one
 _JUMBO_BYTES = 9000
 
 
@@ -46,21 +49,22 @@ class LongWait(Kind):
     behind: str  # the name of a long command that this one waited behind, or ""
 
 
-def slow_in_array(commands: Commands, waits: Waits, served: Array) -> Array:
-    """Return a mask of the reads and writes that a disk served slowly."""
-    return np.asarray(
-        served & commands.are_for_disks & (waits.array - waits.delayed_ack >= SLOW_DISK_NS)
-    )
+def slow_in_array(rows: CommandRows) -> Array:
+    """Return a mask of the reads, writes and flushes that a disk served slowly."""
+    least_ns = np.where(rows.command_class == CommandClass.FLUSHES, SLOW_FLUSH_NS, SLOW_DISK_NS)
+    is_slow = rows.array - rows.delayed_ack >= least_ns * rows.count
+    return np.asarray(is_slow & (rows.command_class <= CommandClass.FLUSHES))
 
 
-def log_delays(commands: Commands, waits: Waits, served: Array, chunk: Chunk) -> None:
+def log_delays(commands: Commands, waits: Waits, figures: CommandRows, chunk: Chunk) -> None:
     rows = np.flatnonzero(np.maximum(waits.array, waits.host) >= QUICK_NS)
     _log_long_waits(commands[rows], waits[rows], chunk)
-    rows = np.flatnonzero(slow_in_array(commands, waits, served))
-    _log_stretches(Code.SLOW_DISK, commands, rows, waits.array, chunk)
-    _log_stretches(
-        Code.LOSS_WAIT, commands, np.flatnonzero(waits.loss > waits.turn), waits.loss, chunk
-    )
+    _log_stretches(Code.SLOW_DISK, commands, slow_in_array(figures), waits.array, chunk)
+    _log_stretches(Code.LOSS_WAIT, commands, waits.loss > waits.turn, waits.loss, chunk)
+    is_io = figures.command_class <= CommandClass.WRITES
+    for end, waited_ns in ((h.TARGET, waits.array), (h.INITIATOR, waits.host)):
+        is_stalled = is_io & (waited_ns - waits.small_window - waits.delayed_ack >= STALL_NS)
+        _log_stretches(Code.STALL, commands, is_stalled, waited_ns, chunk, end)
 
 
 def _log_long_waits(commands: Commands, waits: Waits, chunk: Chunk) -> None:
@@ -137,9 +141,18 @@ def _manner(waits: Waits, row: int, waited_ns: int) -> Manner:
 
 
 def _log_stretches(
-    code: Code, commands: Commands, rows: Array, waited_ns: Array, chunk: Chunk
+    code: Code,
+    commands: Commands,
+    wanted: Array,
+    waited_ns: Array,
+    chunk: Chunk,
+    end: int | None = None,
 ) -> None:
-    """Log some commands. Those on one LUN with no long pause between them form one event."""
+    """Log some commands. Those on one LUN with no long pause between them form one event.
+
+    If they waited for an `end`, only the commands that overlap form one event.
+    """
+    rows, lull_ns = np.flatnonzero(wanted), LULL_NS if end is None else 0
     if not len(rows):
         return
     luns = commands.fields["lun"][rows]
@@ -149,13 +162,16 @@ def _log_stretches(
     since_ns = commands.first_ns[rows]
     until_ns = commands.end_ns[rows]
     group, origin_ns = position_in(np.cumsum(changes(stream_id, luns))), int(since_ns.min())
-    reach = previous(running_max(on_timeline(group, until_ns + LULL_NS, origin_ns)), 0)
+    reach = previous(running_max(on_timeline(group, until_ns + lull_ns, origin_ns)), 0)
     first = np.flatnonzero(on_timeline(group, since_ns, origin_ns) > reach)
     stop, frames = following(first, len(rows)), commands.frame[rows].tolist()
     ends = np.maximum.reduceat(np.maximum(since_ns, until_ns), first), since_ns[stop - 1]
     columns = first, stop, stream_id[first], luns[first], since_ns[first], *ends
     longest_ns = np.maximum.reduceat(waited_ns[rows], first)
     for low, high, own, lun, since, until, last, longest in each(*columns, longest_ns):
-        kind, kept = Kind(code, lun=cdb.lun_number(lun)), sorted(frames[low:high])[:FRAMES_KEPT]
+        kind = Kind(
+            code, "", None if end is None else direction_of(own) ^ end, lun=cdb.lun_number(lun)
+        )
+        kept = sorted(frames[low:high])[:FRAMES_KEPT]
         stretch = Event(kind, Span(since, until), tuple(kept), high - low, longest, last)
         chunk.connection_at(own).events.keep(stretch)

@@ -4,7 +4,15 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from iscsisync.diagnosis.problems import downtime, errors, login, network, refusals, slow_ends
+from iscsisync.diagnosis.problems import (
+    downtime,
+    errors,
+    login,
+    network,
+    refusals,
+    slow_ends,
+    slowness,
+)
 from iscsisync.diagnosis.problems.fault import (
     Case,
     Description,
@@ -38,6 +46,7 @@ KINDS = (
     *refusals.KINDS,
     *network.KINDS,
     *slow_ends.KINDS,
+    *slowness.KINDS,
 )
 # The aftermath is never a problem by itself. It is only attached to the fault that explains it.
 DETECTORS = (*(detector for kind in KINDS for detector in kind.detectors), downtime.aftermath)
@@ -45,7 +54,7 @@ DETECTORS = (*(detector for kind in KINDS for detector in kind.detectors), downt
 
 # The most serious causes come first. Among the last ones, the problem that cost most time does.
 _RANKS = {"login": 0, "mtu": 1, "corruption": 2, "outage": 3, "errors": 4}
-_RANKS |= dict.fromkeys(("loss", "array", "host"), len(_RANKS))
+_RANKS |= dict.fromkeys(("loss", "array", "host", "path"), len(_RANKS))
 
 
 def judge(paths: list[PathRecord]) -> list[JudgedProblem]:

@@ -4,14 +4,17 @@ from collections.abc import Iterator
 
 from iscsisync.common import units
 from iscsisync.common.codes import Code
-from iscsisync.common.events import Event, total_times
-from iscsisync.common.spans import Span
+from iscsisync.common.events import Event, span_of, total_times
+from iscsisync.common.spans import Span, clusters, envelope, joined
 from iscsisync.common.text import count
+from iscsisync.common.units import lasting
 from iscsisync.diagnosis.events.gather import LOSSES
-from iscsisync.diagnosis.latency.delays import LULL_NS
+from iscsisync.diagnosis.latency.delays import LULL_NS, STALL_NS
 from iscsisync.diagnosis.problems.downtime import spoiling, what_followed
 from iscsisync.diagnosis.problems.fault import Case, Description, Fault, ProblemKind, way
+from iscsisync.diagnosis.problems.load import during
 from iscsisync.diagnosis.problems.paths import PathRecord
+from iscsisync.diagnosis.problems.slowness import STALL_FACTOR, STALL_SHARE
 from iscsisync.iscsi import header as h
 from iscsisync.tcp.analysis.arrivals import OUTAGE_NS, TIMEOUT_NS
 from iscsisync.tcp.analysis.losses import SegmentLoss, Side
@@ -19,6 +22,7 @@ from iscsisync.tcp.analysis.losses import SegmentLoss, Side
 LEAST_LOST, LEAST_LOST_SHARE = 5, 0.001  # less than this costs TCP little
 LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE = 200 * 10**6, 0.25  # one timeout, if it is a large share
 _NOTABLE_SHARE = 0.01  # of the commands' time
+_LEAST_BURST, _LEAST_BURST_SHARE = 10, 0.01  # segments lost, and their share during the burst
 _NEAR_HOST, _NEAR_TARGET = (
     f"between the capture point and the {end}" for end in ("host", "target")
 )
@@ -64,18 +68,21 @@ def describe_losses(case: Case) -> Description | None:
     if path.find(Code.OUTAGE, Code.MTU_BLACK_HOLE, Code.INTERRUPTED_COMMAND):
         loss_ns, total_ns = sums.brief_loss_ns, sums.brief_total_ns
     is_problem = loss_ns >= max(LEAST_LOSS_NS, LEAST_LOSS_TIME_SHARE * total_ns)
-    phrases: list[str] = []
+    is_problem |= _stalls_repeatedly(case, total_ns)
+    phrases, more = list[str](), list[str]()
     for sender in (h.TARGET, h.INITIATOR):
         own, sent = [event for event in lost if event.sender == sender], path.segments_from(sender)
         number = total_times(own)
         unusual = total_times(event for event in own if not _may_find_mtu(event))
         is_problem |= unusual >= max(LEAST_LOST, LEAST_LOST_SHARE * sent)
+        if burst := _burst(path, own, sender):
+            is_problem = True
+            more.append(burst)
         if number:
             whither = "the other way" if phrases else way(path, sender)
             phrases.append(f"{lost_of(number, sent)} {whither}")
     if not is_problem:
         return None
-    more = []
     if loss_ns >= _NOTABLE_SHARE * total_ns > 0:
         share = loss_ns / total_ns
         more.append(f"Waiting for them was {share:.0%} of command latency on that path.")
@@ -97,6 +104,33 @@ def describe_losses(case: Case) -> Description | None:
         loss_ns,
         lost,
     )
+
+
+def _stalls_repeatedly(case: Case, total_ns: float) -> bool:
+    """Return whether commands that are otherwise quick waited long for a loss, again and again."""
+    waits = case.find(Code.LOSS_WAIT, Code.TURN_WAIT)
+    long = [event for event in waits if event.longest_ns >= STALL_NS]
+    longest_ns = max((event.longest_ns for event in long), default=0)
+    if len(joined(event.span for event in long)) < 2 or not len(case.path.commands):
+        return False
+    is_costly = sum(event.longest_ns for event in long) >= STALL_SHARE * total_ns
+    return is_costly and STALL_FACTOR * case.path.commands.median("total") <= longest_ns
+
+
+def _burst(path: PathRecord, lost: list[Event], sender: int) -> str:
+    """Return a sentence on the largest burst of one sender's losses, or "" if they are spread."""
+    burst = max(clusters(lost, span_of, LULL_NS), key=total_times, default=[])
+    number, rows = total_times(burst), path.commands
+    if number < _LEAST_BURST or 2 * number < total_times(lost) or not len(rows):
+        return ""
+    span = envelope(event.span for event in burst)
+    # The burst's segments are estimated from its share of the bytes of the commands.
+    moved = (rows.read_bytes if sender == h.TARGET else rows.write_bytes) + h.BHS_BYTES * rows.count
+    share = moved[during(rows, [span])].sum() / moved.sum()
+    rate = number / max(number, share * path.segments_from(sender))
+    if span.length_ns < LULL_NS / 2 or share > 1 / 3 or rate < _LEAST_BURST_SHARE:
+        return ""
+    return f"The loss came in a burst: about {100 * rate:.2g}% for {lasting(span.length_ns)}."
 
 
 def lost_of(lost: int, segments: int) -> str:

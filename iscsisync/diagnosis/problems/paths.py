@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from iscsisync.common.addresses import Endpoint, host_name
 from iscsisync.common.codes import Code
 from iscsisync.common.events import Event
-from iscsisync.pipeline.records import ConnectionRecord
+from iscsisync.diagnosis.series import CommandRows, CommandSeries
+from iscsisync.pipeline.records import ConnectionRecord, StreamRecord
 from iscsisync.scsi.luns import Lun
 
 Amount = TypeVar("Amount")
@@ -25,13 +28,7 @@ class Sums(NamedTuple, Generic[Amount]):
     loss_ns: Amount
     brief_total_ns: Amount  # the two brief sums leave out the commands that met an outage
     brief_loss_ns: Amount
-    reads: Amount  # the next six count only disk commands that succeeded
-    slow_reads: Amount
-    slow_read_ns: Amount  # time in the array
-    writes: Amount
-    slow_writes: Amount
-    slow_write_ns: Amount
-    unproven_slow_ns: Amount  # the unproven part of the slow reads' and writes' time
+
     delayed_ack_ns: Amount
     hosts_window_ns: Amount  # time spent waiting for room in an open TCP window
     arrays_window_ns: Amount
@@ -42,6 +39,20 @@ class Sums(NamedTuple, Generic[Amount]):
 def _total(sums: Iterable[Sums[float]]) -> Sums[float]:
     nothing = [0.0] * len(Sums._fields)
     return Sums(*map(sum, zip(nothing, *sums, strict=True)))
+
+
+class LunHistories:
+    """The commands of every LUN over time. All paths share it, since one may slow down another."""
+
+    def __init__(self, luns: list[Lun], series: CommandSeries) -> None:
+        rows = series.rows()
+        self.luns, self.interval_ns = luns, series.interval_ns
+        self.rows = rows.sorted_by(rows.lun)
+        starts = np.searchsorted(self.rows.lun, np.arange(len(luns) + 1)).tolist()
+        self._rows_of = dict(zip(luns, map(slice, starts, starts[1:]), strict=True))
+
+    def of(self, luns: Iterable[Lun]) -> CommandRows:
+        return CommandRows.concat([self.rows[self._rows_of[lun]] for lun in luns])
 
 
 class PathConnection(NamedTuple):
@@ -70,6 +81,7 @@ class PathRecord:
     path_connections: Mapping[int, PathConnection]  # keyed by first frame, in order
     luns: Mapping[Lun, Sums[float]]
     events: Mapping[Code, Sequence[Event]]
+    histories: LunHistories
 
     @property
     def host_name(self) -> str:
@@ -78,6 +90,20 @@ class PathRecord:
     @cached_property
     def sums(self) -> Sums[float]:
         return _total(self.luns.values())
+
+    @cached_property
+    def commands(self) -> CommandRows:
+        return self.histories.of(self.luns)
+
+    def commands_to(self, volume: tuple[int, str | None] | None) -> CommandRows:
+        """Return the commands to one LUN and target, or all commands if `volume` is None."""
+        return self.histories.of(
+            lun for lun in self.luns if volume in (None, (lun.number, lun.target))
+        )
+
+    @property
+    def streams(self) -> list[StreamRecord]:
+        return [stream for own in self.path_connections.values() for stream in own.record.streams]
 
     @cached_property
     def volumes(self) -> dict[tuple[int, str | None], Sums[float]]:
@@ -96,12 +122,7 @@ class PathRecord:
 
     def segments_from(self, sender: int) -> int:
         """Return how many segments with data one end sent, not counting retransmissions."""
-        streams = (
-            stream
-            for path_connection in self.path_connections.values()
-            for stream in path_connection.record.streams
-        )
-        return sum(stream.wire_segments for stream in streams if stream.sender == sender)
+        return sum(stream.wire_segments for stream in self.streams if stream.sender == sender)
 
     def resumed_ns(self, after_frame: int) -> int | None:
         """Return when the first connection that began after a frame became usable, if any."""

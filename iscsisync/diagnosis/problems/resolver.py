@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 from iscsisync.common.events import Event
 from iscsisync.common.spans import SpanIndex
-from iscsisync.diagnosis.problems import downtime, errors, login, network, refusals, slow_ends
+from iscsisync.diagnosis.problems import (
+    downtime,
+    errors,
+    login,
+    network,
+    refusals,
+    slow_ends,
+    slowness,
+)
 from iscsisync.diagnosis.problems.fault import Detector, Fault
 
 _OWN_BLOCKAGE = (login.evictions, downtime.black_holes)  # each is a problem of its own
@@ -21,6 +29,7 @@ _HUNG = (
 )
 _DOWN = (*_BLOCKED, downtime.refused_connections, downtime.drops, downtime.flaps)
 _STOPPED = (slow_ends.array_stops, slow_ends.host_stops)
+_CHANGED = (slowness.array_changes, slowness.host_changes, slowness.path_changes)
 
 # The faults of a detector are explained by the first of these detectors that has a fault at the
 # same time. No detector leads back to itself.
@@ -41,13 +50,17 @@ EXPLAINED_BY: dict[Detector, tuple[Detector, ...]] = {
     errors.failed_commands: (network.bad_digests,),
     refusals.persistent_refusals: (errors.failed_commands,),
     network.losses: (*_BLOCKED, downtime.drops),
-    slow_ends.array_stops: (*_DOWN, slow_ends.slow_disks),
-    slow_ends.host_stops: _DOWN,
+    **dict.fromkeys(_CHANGED, (*_DOWN, *_HUNG)),
+    slowness.slow_disks: (slowness.array_changes, slowness.path_changes),
+    slow_ends.array_stops: (*_DOWN, slowness.array_changes, slowness.slow_disks),
+    slow_ends.host_stops: (*_DOWN, slowness.host_changes),
+    slowness.array_stalls: (*_DOWN, *_HUNG, *_STOPPED, *_CHANGED, slowness.slow_disks),
+    slowness.host_stalls: (*_DOWN, *_HUNG, *_STOPPED, *_CHANGED),
     slow_ends.unanswered_commands: (*_HUNG, *_DOWN),
     errors.broken_exchanges: (network.bad_digests, *_HUNG, *_DOWN, *_STOPPED),
     downtime.aftermath: (*_HUNG, *_DOWN, *_STOPPED),
 }
-_ONLY_ON_ITS_VOLUME = (slow_ends.slow_disks, errors.failed_commands)
+_ONLY_ON_ITS_VOLUME = (slowness.slow_disks, slowness.array_changes, errors.failed_commands)
 
 
 class Root(NamedTuple):

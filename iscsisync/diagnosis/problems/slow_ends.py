@@ -9,7 +9,7 @@ from iscsisync.common.spans import clusters, envelope
 from iscsisync.common.text import count
 from iscsisync.common.units import lasting
 from iscsisync.diagnosis.events.wording import severity_of
-from iscsisync.diagnosis.latency.delays import LULL_NS, LongWait, Manner
+from iscsisync.diagnosis.latency.delays import LongWait, Manner
 from iscsisync.diagnosis.problems.downtime import (
     CHECK_MTU,
     is_first_large,
@@ -17,65 +17,24 @@ from iscsisync.diagnosis.problems.downtime import (
     what_followed,
 )
 from iscsisync.diagnosis.problems.fault import Case, Description, Fault, ProblemKind, each_of, times
-from iscsisync.diagnosis.problems.paths import PathRecord, Sums
+from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.iscsi import header as h
 from iscsisync.scsi.outcomes import Outcome
 
-LEAST_COMMANDS = 5  # fewer commands give no meaningful median
 _CHECK_BUFFER = "its TCP receive buffer, which must hold a round trip's worth of data"
-_MANNERS = {  # how an end kept a command waiting, and what to check on it
+MANNERS = {  # how an end kept a command waiting, and what to check on it
     Manner.SHUT_WINDOW: ("Its TCP window was zero.", "whether it hung, or was short of memory"),
     Manner.SMALL_WINDOW: ("Its TCP window was too small.", _CHECK_BUFFER),
     Manner.DELAYED_ACK: ("It delayed its ACKs.", "its setting for delayed ACKs"),
 }
-_SETTLE = {
+SETTLE = {
     end: f"which it is by capturing at the {name} too, and giving both files"
     for end, name in ((h.TARGET, "array"), (h.INITIATOR, "host"))
 }
-_WHEN_IDLE = {
+WHEN_IDLE = {
     h.TARGET: "the array's log, its load and its disks at that time",
     h.INITIATOR: "the host's load and its log at that time",
 }
-
-
-def slow_disks(path: PathRecord) -> Iterator[Fault]:
-    slow = {volume for volume, sums in path.volumes.items() if _slow_kinds(sums)}
-    return (fault for fault in map(Fault.of, path.find(Code.SLOW_DISK)) if fault.volume in slow)
-
-
-def _slow_kinds(sums: Sums[float]) -> list[tuple[str, float, float, float]]:
-    """Return "reads" and "writes" where most are slow, with the slow count, total and time."""
-    kinds = (
-        ("reads", sums.slow_reads, sums.reads, sums.slow_read_ns),
-        ("writes", sums.slow_writes, sums.writes, sums.slow_write_ns),
-    )
-    return [kind for kind in kinds if kind[2] >= LEAST_COMMANDS and 2 * kind[1] > kind[2]]
-
-
-def describe_slow_disk(case: Case) -> Description:
-    path, volume = case.path, case.faults[0].volume
-    assert volume
-    sums = path.volumes[volume]
-    kinds = _slow_kinds(sums)
-    phrases = [
-        f"{slow:,.0f} of {served:,.0f} {name} waited {lasting(slow_ns / slow)}"
-        for name, slow, served, slow_ns in kinds
-    ]
-    cost_ns = sum(slow_ns for *_, slow_ns in kinds)
-    check, more = "the load on that LUN, and the disks behind it", list[str]()
-    if 2 * sums.arrays_window_ns > cost_ns:
-        how, check = _MANNERS[Manner.SMALL_WINDOW]
-        more.append(how)
-    if case.followed:
-        more.append(
-            f"The longest wait was {lasting(max(event.longest_ns for event in case.evidence))}."
-        )
-    what = f"{case.place} is slow for {path.host_name}: {' and '.join(phrases)}"
-    of_many = f"find {case.place} slow"
-    if 2 * sums.unproven_slow_ns > cost_ns:
-        what += " on average, in the array or in a queue on the way"
-        return Description(what, of_many, _SETTLE[h.TARGET], tuple(more), cost_ns, is_proven=False)
-    return Description(f"{what} in the array, on average", of_many, check, tuple(more), cost_ns)
 
 
 def stops(path: PathRecord, end: int, *, are_answered: bool) -> Iterator[Fault]:
@@ -105,7 +64,7 @@ def describe_array_stop(case: Case) -> Description:
         return _held(case, h.TARGET, f"{case.place} kept {host} waiting", of_many)
     if unanswered:
         what = f"{portal} never answered {count(total_times(unanswered), 'command')} from {host}"
-        return Description(what, of_many, _WHEN_IDLE[h.TARGET])
+        return Description(what, of_many, WHEN_IDLE[h.TARGET])
     return _deaf(case, h.TARGET, f"{portal} received a ping from {host}", of_many)
 
 
@@ -135,9 +94,9 @@ def _held(case: Case, end: int, opening: str, of_many: str) -> Description:
     what = f"{opening} for {longest}"
     if len(case.spans) > 1:
         what = f"{opening} {times(len(case.spans))}, for up to {longest}"
-    more, check = [_commands_held(waits, hold.operation)], _WHEN_IDLE[end]
-    if hold.manner in _MANNERS:
-        how, check = _MANNERS[hold.manner]
+    more, check = [_commands_held(waits, hold.operation)], WHEN_IDLE[end]
+    if hold.manner in MANNERS:
+        how, check = MANNERS[hold.manner]
         more.insert(0, how)
     elif end == h.INITIATOR:
         more.insert(0, "It did not send data that was due.")
@@ -147,7 +106,7 @@ def _held(case: Case, end: int, opening: str, of_many: str) -> Description:
     is_proven = hold.is_proven
     if not is_proven:
         more.append("The time was spent there, or in a queue on the way.")
-        check = _SETTLE[end]
+        check = SETTLE[end]
     streams = case.path.path_connections[worst.connection].record.streams
     answers = [stream for stream in streams if stream.sender == h.TARGET]
     if not hold.is_answered and all(
@@ -182,7 +141,7 @@ def _deaf(case: Case, end: int, opening: str, of_many: str) -> Description:
     waited_ns, number = max(event.longest_ns for event in case.evidence), total_times(case.evidence)
     what = f"{opening}, and left it unanswered for {lasting(waited_ns)}"
     more = (f"That happened {times(number)}.",) if number > 1 else ()
-    return Description(what, of_many, _WHEN_IDLE[end], (*more, *what_followed(case)), waited_ns)
+    return Description(what, of_many, WHEN_IDLE[end], (*more, *what_followed(case)), waited_ns)
 
 
 # A hang is a stop in which some command was never answered.
@@ -196,7 +155,6 @@ unanswered_commands = each_of(Code.UNANSWERED_COMMAND)
 bad_cmd_sns = each_of(Code.CMD_SN_OUTSIDE_WINDOW)
 
 KINDS = (
-    ProblemKind("slow-disk", "array", describe_slow_disk, (slow_disks,), LULL_NS),
     ProblemKind(
         "array-stop",
         "array",

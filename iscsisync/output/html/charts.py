@@ -144,7 +144,7 @@ def figure(analysis: Analysis, charts: ChartData, parts: list[ChartSubject]) -> 
             pooled.slowest("slowest", "#CC79A7"),
             pooled.mean("mean", "#333333"),
             pooled.depth("outstanding", "#009E73"),
-            pooled.lost("TCP segments that the network lost", _RED, charts.losses),
+            pooled.lost("lost TCP segments", _RED, charts.losses),
         )
     ]
     for index, part in enumerate(parts):

@@ -14,6 +14,7 @@ from iscsisync.diagnosis.descriptions import Paragraph, findings_of, paragraphs_
 from iscsisync.diagnosis.diagnoser import DiagnosedChunk, Diagnoser
 from iscsisync.diagnosis.display_filter import DisplayFilter
 from iscsisync.diagnosis.events.capture_quality import unknown_time_warnings
+from iscsisync.diagnosis.limits import limit_of
 from iscsisync.diagnosis.problems.judge import JudgedProblem
 from iscsisync.diagnosis.verdict import verdict_of_no_fault, verdict_on, verdict_on_nothing
 from iscsisync.diagnosis.warnings import arrival_warnings, escape_warnings, warnings_of
@@ -130,13 +131,17 @@ class Analyser:
         problems = [problem_of(problem, display_filter) for problem in shown]
         paragraphs = paragraphs_of(shown, problems)
         elsewhere = len(diagnosis.problems) - len(shown)
+        limits = sorted(
+            filter(None, map(limit_of, diagnosis.paths)), key=lambda limit: limit.code == "link"
+        )
         if problems:
-            verdict = verdict_on(paragraphs[0], problems[0], shown[0].case.path)
+            verdict = verdict_on(paragraphs[0], problems[0], limits)
         elif records and not commands.count and (display_filter.luns or not has_bytes):
             verdict = verdict_on_nothing(elsewhere)
         else:
             verdict = verdict_of_no_fault(
                 diagnosis.paths,
+                limits,
                 commands.time_shares,
                 meter.worst,
                 commands.unproven_share,
@@ -161,6 +166,7 @@ class Analyser:
             volumes=worst_first(volumes, problems),
             problems=problems,
             selection=display_filter.selection,
+            limits=limits,
             paths=_paths(ends, streams),
             comparisons=comparisons_of(dissector.capture_points, records, losses),
             episodes=_episode_counts(episodes[rows]),

@@ -8,6 +8,7 @@ from iscsisync.common.results import HEADING, plain
 from iscsisync.common.warnings import WarningMessage
 from iscsisync.diagnosis.descriptions import Finding, Problem
 from iscsisync.diagnosis.display_filter import GivenFilters
+from iscsisync.diagnosis.limits import Limit
 from iscsisync.diagnosis.verdict import Verdict
 from iscsisync.iscsi.header import SENDERS
 from iscsisync.pipeline.capture_summary import Capture
@@ -140,6 +141,7 @@ class CommandSummary:
     unproven_share: float  # the share of the time charged to an end that may have been a queue's
     commands_per_s: float | None  # both rates are over the time in which any host was present
     bytes_per_s: float | None
+    flushes: Latencies | None
 
 
 @dataclass(frozen=True)
@@ -183,6 +185,7 @@ class Analysis:
     comparisons: list[CaptureComparison]
     episodes: EpisodeCounts
     worst_episode: Episode | None
+    limits: list[Limit]  # settings before full links
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `iscsisync analyze --format json` prints."""

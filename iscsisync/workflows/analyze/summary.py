@@ -8,6 +8,7 @@ import numpy as np
 from iscsisync.common.columns import Array, Table, changes, each, following, nearest_rank
 from iscsisync.diagnosis.diagnoser import DiagnosedChunk
 from iscsisync.diagnosis.latency.waits import PARTS
+from iscsisync.diagnosis.series import CommandClass
 from iscsisync.scsi.commands import Commands
 from iscsisync.scsi.outcomes import Outcome
 from iscsisync.tcp.positions import connection_of, offset_of, position_in, stream_id_of
@@ -41,6 +42,7 @@ class CommandMeter:
         self.parts_ns = dict.fromkeys(PARTS, 0.0)
         self._unproven_ns = 0.0
         self._served: list[_Served] = []
+        self._flushes_s = [np.zeros(0)]
         self._recent = _Outstanding.empty()
         self.depths: dict[int, int] = {}  # by connection
         self.worst = dict.fromkeys(PARTS, (0, 0))  # each part's longest wait, and its frame
@@ -49,6 +51,8 @@ class CommandMeter:
         commands, waits = diagnosed.tasks.commands, diagnosed.waits
         self._add_depths(commands, diagnosed, wanted)
         reads, writes, luns = diagnosed.reads, diagnosed.writes, diagnosed.luns
+        is_flush = wanted & (diagnosed.figures.command_class == CommandClass.FLUSHES)
+        self._flushes_s.append(diagnosed.figures.total[is_flush] / 1e9)
         if not wanted.all():
             commands, waits, luns = commands[wanted], waits[wanted], luns[wanted]
             reads, writes = reads[wanted], writes[wanted]
@@ -111,6 +115,7 @@ class CommandMeter:
             outcomes={Outcome(key).word: n for key, n in sorted(self._outcomes.items()) if n},
             reads=_percentiles(served.total_s[~writes], self._inexact_reads),
             writes=_percentiles(served.total_s[writes], self._inexact_writes),
+            flushes=_percentiles(np.concatenate(self._flushes_s), 0) if has_times else None,
             round_trip_s=median(trips) if trips else None,
             max_queue_depth=max((c.max_queue_depth for c in connections), default=0),
             failed=self._failed,

@@ -18,10 +18,12 @@ _BROUGHT = {
         login-loop another-volume cmd-sn-outside-window shared-name dead-portal no-disks bad-digest
         failed-commands broken-protocol lost-segments slow-disk array-stop host-stop downtime
     """,
+    4: "array-stalls host-stalls array-slowed host-slowed path-slowed",
 }
 _WIDENED = {
     2: _BROUGHT[1],
     3: "outage mtu-black-hole check-condition bad-status persistent-refusal no-luns short-transfer",
+    4: "slow-disk lost-segments",
 }
 
 RULES = max(*_BROUGHT, *_WIDENED)

@@ -153,7 +153,7 @@ class SafeBytes:
 def _headers(pdus: TimedPdus, extras: dict[int, bytes]) -> Iterator[Pieces]:
     raw = pdus.raw.copy()
     is_vendors = np.isin(pdus.opcode, list(h.VENDOR_OPCODES))
-    
+
     # After a damaged length, the next "header" is shifted into the data, and leads nowhere.
     opens_well = open_well(pdus.fields)
     leads_on = following(opens_well, False) & (following(pdus.start, 0) == pdus.end)

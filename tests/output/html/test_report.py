@@ -117,10 +117,7 @@ def test_the_page_has_every_problem_the_loss_and_a_throughput_that_the_link_carr
         figure = json.loads(re.search(r'id="figure">(.*?)</script>', text)[1])
         series = {trace["name"]: trace["y"] for trace in figure["data"]}
         assert 1 < max(series["read"]) < 1.05 * 200e6 / 8 / 2**20
-    assert (
-        sum(filter(None, series["TCP segments that the network lost"])) == 48
-        and "lost 48 of" in text
-    )
+    assert sum(filter(None, series["lost TCP segments"])) == 48 and "lost 48 of" in text
 
 
 def figure_of(path):

@@ -72,7 +72,7 @@ def test_a_search_that_met_few_losses_compares_no_schemes():
     result = run("simulate", *options)
     assert "length-only unknown" in " ".join(result.out.split())
     assert "Too few losses were met" in result.out
-    assert "to keep 95%" not in result.out and "few-headers-lost" in result.err
+    assert "length-only needs" not in result.out and "few-headers-lost" in result.err
 
 
 @pytest.mark.slow
