@@ -29,7 +29,11 @@ LAYERS = {
     "iscsisync.simulation": "network workload sender trials rare_loss sweep",
     "iscsisync.workflows": "listings losses analyze simulate check cut extract",
 }
-PAGES = [ROOT / "README.md", ROOT / "sample_pcaps/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    ROOT / "sample_pcaps/README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 
 
 def module_name(path):

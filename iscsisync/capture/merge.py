@@ -3,12 +3,13 @@
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from iscsisync.capture.formats.source import BLOCK_BYTES
 from iscsisync.capture.frames import Batch, join_batches
-from iscsisync.common.columns import NEVER, Array, changes, running_max
+from iscsisync.common.columns import NEVER, Array, changes, following, running_max
 
 _NUMBER_BITS = 40  # during a merge, the higher bits of a frame number hold its file's index
 
@@ -18,22 +19,63 @@ class Origins:
 
     def __init__(self) -> None:
         self.names: list[str] = []
+        # Whether reports give each frame's number in its own file. They do if the merged numbers
+        # are not those that `mergecap` would give.
+        self.are_own = False
         self._first_frames: list[int] = []  # the first frame of each entry in `_runs`
+        self._last_frames: list[int] = []
         # Where each run of frames begins, and the difference between its own and merged numbers.
         self._runs: list[tuple[Array, Array]] = []
 
     def add(self, merged: Array, own: Array) -> None:
         first = changes(own - merged)
         self._first_frames.append(int(merged[0]))
+        self._last_frames.append(int(merged[-1]))
         self._runs.append((merged[first], (own - merged)[first]))
 
     def of(self, frame: int) -> tuple[str, int] | None:
         """Return a frame's file, and its number there; None unless there are several files."""
         if len(self.names) < 2 or frame < 1:
             return None
+        file, own = self._locate(frame)
+        return self.names[file], own
+
+    def shown(self, frame: int) -> int:
+        """Return the number under which a frame is reported."""
+        return self._locate(frame)[1] if self.are_own and frame > 0 else frame
+
+    def in_row(self, row: dict[str, Any]) -> dict[str, Any]:
+        """Return a row of a listing with the reported numbers of its frames, and their file."""
+        if not self.are_own:
+            return row
+        shown = {
+            key: self.shown(value) if key.endswith("frame") and value else value
+            for key, value in row.items()
+        }
+        origin = self.of(row.get("frame") or 0)
+        return shown | {"file": origin and origin[0]} if len(self.names) > 1 else shown
+
+    def all_shown(self, frames: Sequence[int]) -> list[int]:
+        """Return the reported numbers of those frames that are in the same file as the first."""
+        if not (self.are_own and frames):
+            return list(frames)
+        places = [self._locate(frame) for frame in frames]
+        return sorted(own for file, own in places if file == places[0][0])
+
+    def all_merged(self, own: int) -> list[int]:
+        """Return the merged numbers of the frames read so far that are reported as `own`."""
+        if not self.are_own:
+            return [own]
+        found = []
+        for (begins, distances), end in zip(self._runs, self._last_frames, strict=True):
+            merged = ((begins + distances) >> _NUMBER_BITS << _NUMBER_BITS) + own - distances
+            found += merged[(begins <= merged) & (merged < following(begins, end + 1))].tolist()
+        return found
+
+    def _locate(self, frame: int) -> tuple[int, int]:
         begins, distances = self._runs[bisect_right(self._first_frames, frame) - 1]
         own = frame + int(distances[np.searchsorted(begins, frame, "right") - 1])
-        return self.names[own >> _NUMBER_BITS], own & (1 << _NUMBER_BITS) - 1
+        return own >> _NUMBER_BITS, own & (1 << _NUMBER_BITS) - 1
 
 
 @dataclass(eq=False, slots=True)

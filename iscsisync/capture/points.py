@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from iscsisync.capture.frames import POINT, Batch
+from iscsisync.capture.merge import Origins, merge
 from iscsisync.common.columns import NEVER
 
 # What tcpdump -C or -G, or dumpcap -b, varies in the names of a ring buffer's files.
@@ -26,18 +27,36 @@ class Point:
     index: int
     files: list[File] = field(default_factory=list)
     shift_ns: int = 0  # added to this point's timestamps
-    last_ns: int = NEVER  # until its last file has been read
+    last_ns: int = NEVER  # until all its files have been read
+    other_direction: list[File] = field(default_factory=list)  # if each has files of its own
+    is_duplicated: bool = False  # another point holds some of the same packets
+    _ends_ns: list[int] = field(default_factory=list)  # of the files that have been read
+
+    @property
+    def all_files(self) -> list[File]:
+        return self.files + self.other_direction
+
+    @property
+    def first_files(self) -> list[File]:
+        return self.files[:1] + self.other_direction[:1]
 
     @property
     def first_ns(self) -> int:
-        return self.files[0].first_ns + self.shift_ns
+        return min(file.first_ns for file in self.first_files) + self.shift_ns
 
     @property
     def name(self) -> str:
         return self.files[0].name
 
-    def preview(self) -> Iterator[Batch]:
-        return (batch for file in self.files for batch in file.preview())
+    def preview(self, first: File | None = None) -> Iterator[Batch]:
+        """Yield the batches in time order; or, given a first file, those of its direction alone."""
+        if first is None and self.other_direction:
+            return merge(
+                [(file.first_ns, file.preview()) for file in sorted(self.all_files, key=order_of)],
+                Origins(),
+            )
+        files = self.other_direction if first in self.other_direction else self.files
+        return (batch for file in files for batch in file.preview())
 
     def read(self, file: File) -> Iterator[Batch]:
         last_ns = 0
@@ -47,12 +66,13 @@ class Point:
             interface = frames.interface + self.index * POINT
             last_ns = max(last_ns, int(time_ns.max()))
             yield Batch(batch.buffer, replace(frames, time_ns=time_ns, interface=interface))
-        if file is self.files[-1]:
-            self.last_ns = last_ns
+        self._ends_ns.append(last_ns)
+        if len(self._ends_ns) == len(self.files) + len(self.other_direction):
+            self.last_ns = max(self._ends_ns)
 
 
 def points_of(files: list[File]) -> list[Point]:
-    """Group files into capture points, in the order in which the user named them."""
+    """Return a first guess at the capture points: files that are named like one ring buffer."""
     points: dict[str, Point] = {}
     for file in files:
         points.setdefault(_SERIAL.sub("", file.name), Point(len(points))).files.append(file)

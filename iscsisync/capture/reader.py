@@ -18,6 +18,7 @@ from iscsisync.capture.formats.unsupported import ArchiveError, NotCaptureError
 from iscsisync.capture.frames import Batch, DamageError
 from iscsisync.capture.merge import Origins, merge
 from iscsisync.capture.points import File, Point, order_of, points_of
+from iscsisync.capture.time_order import MOST_SORTED_BYTES, in_time_order
 from iscsisync.common.errors import CaptureError
 from iscsisync.common.text import count
 from iscsisync.common.warnings import WarningMessage
@@ -32,9 +33,9 @@ class CaptureReader:
         self,
         paths: Sequence[str],
         progress: Progress | None = None,
-        set_clocks: Callable[[list[Point]], None] | None = None,
+        arrange: Callable[[list[File]], list[Point]] = points_of,
     ) -> None:
-        """`set_clocks` may shift the capture points' clocks before their files are merged."""
+        """`arrange` groups several files into capture points, and may shift their clocks."""
         if not paths:
             raise CaptureError("no capture was given; name at least one file")
         if paths.count("-") > 1:
@@ -48,7 +49,7 @@ class CaptureReader:
         self.least_block_bytes = 0  # may be raised while reading
         self.packets = self.dropped_packets = self._files_in_use = 0
         self._remarks = defaultdict[str, Remarks](Remarks)
-        self._set_clocks = set_clocks
+        self._arrange = arrange
         self.origins = Origins()
         self.first_ns: int | None = None
         self.last_ns: int | None = None
@@ -56,8 +57,10 @@ class CaptureReader:
     def __iter__(self) -> Iterator[Batch]:
         with ExitStack() as stack:
             members = [(path, m) for path in self._filled() for m in self._members(path, stack)]
-            is_single = len(members) == 1
-            for batch in self._guarded(members[0][1]) if is_single else self._merged(members):
+            batches = self._guarded(members[0][1]) if len(members) == 1 else self._merged(members)
+            if len(members) == 1 and _is_small(members[0][0]):
+                batches = in_time_order(batches, self.origins)
+            for batch in batches:
                 first, last = int(batch.frames.time_ns.min()), int(batch.frames.time_ns.max())
                 self.first_ns = first if self.first_ns is None else min(first, self.first_ns)
                 self.last_ns = max(last, self.last_ns or 0)
@@ -66,6 +69,11 @@ class CaptureReader:
         if self._damage and not self.packets:
             raise self._damage
         self._note_remarks()
+        if self.origins.are_own and len(members) == 1:
+            message = (
+                "the file's parts were joined in the wrong order, so it was read in time order"
+            )
+            self.warnings.append(WarningMessage("read-in-time-order", message))
         if interrupt.was_pressed():
             self.partial = True
             self.warnings.append(
@@ -121,11 +129,10 @@ class CaptureReader:
 
     def _merged(self, members: list[tuple[str, Member]]) -> Iterator[Batch]:
         progress, self._progress = self._progress, _unreported
-        points = points_of(self._files(members))
-        if len(points) > 1 and self._set_clocks:
-            self._set_clocks(points)
+        points = self._arrange(self._files(members))
+        self.origins.are_own = any(point.is_duplicated for point in points)
         self._progress = progress
-        pairs = [(file, point) for point in points for file in point.files]
+        pairs = [(file, point) for point in points for file in point.all_files]
         pairs.sort(key=lambda pair: (pair[0].first_ns + pair[1].shift_ns, order_of(pair[0])))
         self.origins.names = [file.name for file, _ in pairs]
         readings = [(file.first_ns + point.shift_ns, point.read(file)) for file, point in pairs]
@@ -202,6 +209,10 @@ class CaptureReader:
 
 def _seekable(path: str) -> IO[bytes]:
     return io.BufferedReader(Reopening(path), 64 << 10)
+
+
+def _is_small(path: str) -> bool:
+    return os.path.isfile(path) and os.path.getsize(path) <= MOST_SORTED_BYTES
 
 
 def _quietly(member: Member) -> Iterator[Batch]:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from iscsisync.capture.merge import Origins
 from iscsisync.common.codes import FINDING_CODES, Code, Severity
 from iscsisync.common.events import FRAMES_KEPT, frames_of, span_of, total_times
 from iscsisync.common.period import dated
@@ -56,12 +57,16 @@ def problem_of(judged: JudgedProblem, display_filter: DisplayFilter) -> Problem:
     whole, frames = envelope(case.spans), frames_of(description.shown or case.evidence)
     moment = display_filter.clock(whole.since_ns) if display_filter.reader.has_times else None
     origin = display_filter.reader.origins.of(frames[0]) if frames else None
+    origins = display_filter.reader.origins
+    frames = origins.all_shown(frames)
     when = [
         _seconds(whole, display_filter.reader.first_ns or 0),
         dated(moment) if moment else "",
         frame_list(frames, 2),
     ]
     where = f"; it starts in {os.path.basename(origin[0])}, frame {origin[1]}" if origin else ""
+    if origin and origins.are_own:
+        where = f" of {os.path.basename(origin[0])}"
     sentences = [
         f"{description.what} ({', '.join(filter(None, when))}{where}).",
         *_signals(judged),
@@ -128,16 +133,16 @@ class Finding:
     severity: str
 
 
-def findings_of(entries: Iterable[JudgedEvent]) -> list[Finding]:
+def findings_of(entries: Iterable[JudgedEvent], origins: Origins) -> list[Finding]:
     """Return one finding per event code, the most severe first."""
     by_code: defaultdict[str, list[JudgedEvent]] = defaultdict(list)
     for entry in entries:
         by_code[entry.event.kind.code].append(entry)
-    findings = [_finding(by_code[code]) for code in FINDING_CODES if code in by_code]
+    findings = [_finding(by_code[code], origins) for code in FINDING_CODES if code in by_code]
     return sorted(findings, key=lambda finding: -Severity[finding.severity.upper()])
 
 
-def _finding(entries: list[JudgedEvent]) -> Finding:
+def _finding(entries: list[JudgedEvent], origins: Origins) -> Finding:
     """Sum up the events of one code. The details come from the most severe of them."""
     every, severity = [entry.event for entry in entries], max(entry.severity for entry in entries)
     gravest = [entry.event for entry in entries if entry.severity == severity]
@@ -149,7 +154,9 @@ def _finding(entries: list[JudgedEvent]) -> Finding:
     message = ": ".join(filter(None, (opening, details_of(gravest))))
     shown = frames_of(gravest)
     if shown:
-        message += f" ({frame_list(shown)})"
+        origin = origins.of(shown[0]) if origins.are_own else None
+        file = f" of {os.path.basename(origin[0])}" if origin else ""
+        message += f" ({frame_list(origins.all_shown(shown))}{file})"
     # The frames of the most severe events come first, so that routine ones cannot displace them.
-    frames = sorted(list(dict.fromkeys(shown + frames_of(every)))[:FRAMES_KEPT])
+    frames = sorted(origins.all_shown(list(dict.fromkeys(shown + frames_of(every)))[:FRAMES_KEPT]))
     return Finding(every[0].code.value, message, total, frames, severity.name.lower())

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from iscsisync.common import units
+from iscsisync.common.codes import Code
 from iscsisync.common.text import count, in_a_row
 from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.diagnosis.series import CommandClass, CommandRows
@@ -71,6 +72,8 @@ def _tcp_window(path: PathRecord, rows: CommandRows, rate: float) -> str:
                 f"window scaling is off, since the {h.SENDERS[stream.sender]}'s SYN does not offer "
                 "it. Check that end's setting, and whether a firewall strips the option"
             )
+    for event in path.find(Code.OPTION_CHANGED)[:1]:
+        remedy = f"{event.kind.detail}. Check for a firewall that changes window scaling"
     name = path.portal if end == h.TARGET else path.host_name
     size = (
         f", {units.size(window)} for each round trip of {units.duration(trip_s)},"

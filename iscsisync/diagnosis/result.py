@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from iscsisync.common.codes import Code, Severity
 from iscsisync.common.events import Event, Kind, frames_of
-from iscsisync.common.spans import clusters, envelope
+from iscsisync.common.spans import Span, clusters, envelope
+from iscsisync.diagnosis.events.capture_quality import is_disordered
 from iscsisync.diagnosis.events.wording import severity_of
 from iscsisync.diagnosis.problems.judge import JudgedProblem, judge
 from iscsisync.diagnosis.problems.paths import PathRecord
@@ -31,7 +32,8 @@ class Diagnosis:
 
 
 def diagnosis_of(events: list[Event], paths: list[PathRecord]) -> Diagnosis:
-    problems = judge(paths)
+    steps = [event.span for event in events if event.code is Code.CLOCK_STEP]
+    problems = [problem for problem in judge(paths) if not _spans_a_bad_join(problem, steps)]
     # These two dictionaries are keyed by the `id` of an event.
     showing = {
         id(event): problem
@@ -57,6 +59,14 @@ def diagnosis_of(events: list[Event], paths: list[PathRecord]) -> Diagnosis:
             severity = Severity.WARNING
         entries.append(JudgedEvent(event, severity, problem))
     return Diagnosis(paths, problems, entries)
+
+
+def _spans_a_bad_join(problem: JudgedProblem, steps: list[Span]) -> bool:
+    """Return whether a problem may only be the result of files that were joined out of order."""
+    rests_on_times = problem.kind.cause in ("outage", "loss", "array", "host", "path")
+    if not (steps and rests_on_times and is_disordered(problem.case.path.streams)):
+        return False
+    return any(step.overlaps(*span) for step in steps for span in problem.case.spans)
 
 
 def _downtimes(problem: JudgedProblem) -> Iterator[JudgedEvent]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from iscsisync.capture.decode.kinds import HARMLESS
+from iscsisync.capture.merge import Origins
 from iscsisync.common import limits, units
 from iscsisync.common.codes import Code
 from iscsisync.common.events import frames_of, total_times
@@ -65,7 +66,7 @@ def warnings_of(dissector: Dissector, connections: list[ConnectionRecord]) -> li
         )
         warnings.append(WarningMessage("slow-digests", message))
     warnings += quality_warnings(dissector, connections)
-    return [*warnings, *_of_events(connections)]
+    return [*warnings, *_of_events(connections, dissector.reader.origins)]
 
 
 def warnings_or_refusal(
@@ -82,13 +83,16 @@ def warnings_or_refusal(
     return warnings
 
 
-def _of_events(connections: list[ConnectionRecord]) -> Iterator[WarningMessage]:
+def _of_events(connections: list[ConnectionRecord], origins: Origins) -> Iterator[WarningMessage]:
     odd = [
         event for record in connections for event in record.events if event.code in WARNING_EVENTS
     ]
     for code, consequence in WARNING_EVENTS.items():
         if own := [event for event in odd if event.code is code]:
-            where, number = frame_list(frames_of(own), 5), count(total_times(own), code.noun)
+            where, number = (
+                frame_list(origins.all_shown(frames_of(own)), 5),
+                count(total_times(own), code.noun),
+            )
             what = f"{number} ({where})" if where else number
             yield WarningMessage(code.value, f"{what}: {consequence}")
 

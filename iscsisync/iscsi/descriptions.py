@@ -9,6 +9,7 @@ class LoginStatus(NamedTuple):
     words: str
     check: str = "the target's log"  # the advice, which follows the word "Check"
     is_about_target: bool = False  # the target's name should be shown with this status
+    is_about_the_request: bool = False  # the target found fault with the PDU itself
 
 
 class RejectReason(NamedTuple):
@@ -21,11 +22,14 @@ class RejectReason(NamedTuple):
 _SETTINGS = "the initiator's login settings, and the target's log"
 _NAME = "the target's name, and remove the host's record of it if it was deleted"
 _SESSIONS = "the initiator's settings for connections, and whether the target restarted"
+AUTHENTICATION_FAILURE = LoginStatus(
+    "authentication failure", "the CHAP names and secrets at both ends"
+)
 _LOGIN_STATUSES = {
     0x0101: LoginStatus("target moved temporarily"),
     0x0102: LoginStatus("target moved permanently"),
-    0x0200: LoginStatus("initiator error", _SETTINGS),
-    0x0201: LoginStatus("authentication failure", "the CHAP names and secrets at both ends"),
+    0x0200: LoginStatus("initiator error", _SETTINGS, is_about_the_request=True),
+    0x0201: AUTHENTICATION_FAILURE,
     0x0202: LoginStatus(
         "authorization failure", "that the target's access list has this initiator's name", True
     ),
@@ -33,11 +37,11 @@ _LOGIN_STATUSES = {
     0x0204: LoginStatus("target removed", _NAME, True),
     0x0205: LoginStatus("unsupported version", _SETTINGS),
     0x0206: LoginStatus("too many connections", _SESSIONS),
-    0x0207: LoginStatus("missing parameter", _SETTINGS),
+    0x0207: LoginStatus("missing parameter", _SETTINGS, is_about_the_request=True),
     0x0208: LoginStatus("cannot include in session", _SESSIONS),
     0x0209: LoginStatus("session type not supported", _SETTINGS),
     0x020A: LoginStatus("session does not exist", _SESSIONS),
-    0x020B: LoginStatus("invalid during login", _SETTINGS),
+    0x020B: LoginStatus("invalid during login", _SETTINGS, is_about_the_request=True),
     0x0300: LoginStatus("target error"),
     0x0301: LoginStatus("service unavailable", "that the target is online, and its log", True),
     0x0302: LoginStatus(

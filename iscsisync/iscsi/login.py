@@ -39,6 +39,7 @@ class Login:
         self.seen = [False, False]
         self.whole = [True, True]  # none of that side's text was lost
         self.succeeded = self.too_long = False
+        self.repeated: dict[int, str] = {}  # by sender: the first key that it sent twice
 
     def add(self, header: bytes, text: bytes, *, intact: bool) -> None:
         """Add a login PDU. `text` may be truncated. `intact` says that no earlier PDU is lost."""
@@ -64,6 +65,8 @@ class Login:
         for pair in [*pairs, rest] if complete and not continues else pairs:
             if parsed := _parse_pair(pair):
                 key, value = parsed
+                if key in self._said[sender] and key != "TargetAddress":
+                    self.repeated.setdefault(sender, key)
                 self._said[sender][key], self._turn[sender][key] = value, self._turns[sender]
         self._turns[sender] += 2
 
@@ -109,6 +112,14 @@ class Login:
     def said(self, key: str) -> str | None:
         """Return the value of a key that only one side declares, such as a name."""
         return self._said[INITIATOR].get(key) or self._said[TARGET].get(key)
+
+    def said_by(self, sender: int, key: str) -> str | None:
+        """Return the value that one side gave a key."""
+        return self._said[sender].get(key)
+
+    @property
+    def offers_chap(self) -> bool:
+        return "CHAP" in (self.said_by(INITIATOR, "AuthMethod") or "")
 
     def _agreed(self, key: str) -> str:
         """Return the negotiated value of a key that both sides have sent."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from iscsisync.capture.decode.segments import ACK, Segments, hashed
 from iscsisync.capture.frames import POINT, Frames
-from iscsisync.capture.points import Point
+from iscsisync.capture.points import File, Point, points_of
 from iscsisync.common import limits, units
 from iscsisync.common.addresses import Endpoint
 from iscsisync.common.columns import Array, changes, each, groups, latest_row, running_max
@@ -17,8 +17,11 @@ from iscsisync.common.spans import Span
 from iscsisync.common.warnings import WarningMessage
 from iscsisync.iscsi import header as h
 from iscsisync.pipeline.clock_alignment import ClockAlignment, Overlap
+from iscsisync.pipeline.grouping import regrouped
+from iscsisync.pipeline.sequence_shifts import SequenceShifts
 from iscsisync.tcp.endpoints import endpoints_of, flow_keys
 
+_SAME_PLACE = ". They are not compared, since they seem to be from one place or share one direction"
 _STRIDE = 1 << 33  # sets groups apart, so that one running maximum serves them all
 
 
@@ -52,6 +55,9 @@ class CapturePoints:
         self._seen_at: dict[int, set[int]] = {}  # by flow, the points that have shown it
         self._pairs: dict[frozenset[Endpoint], Pair] = {}
         self._left_out = self._moved = 0
+        self.shifts = SequenceShifts()
+        self._ranked: set[tuple[int, int]] = set()  # each point, with a worse one that it overlaps
+        self._unmatched: tuple[int, int] | None = None
 
     @property
     def has_both_ends(self) -> bool:
@@ -60,11 +66,25 @@ class CapturePoints:
     def pair_of(self, ends: tuple[Endpoint, Endpoint]) -> Pair | None:
         return self._pairs.get(frozenset(ends))
 
-    def set_clocks(self, points: list[Point]) -> None:
+    def arrange(self, files: list[File]) -> list[Point]:
+        """Group files into capture points, and put them on one clock."""
+        points = regrouped(points_of(files), files)
+        if len(points) > 1:
+            self._set_clocks(points)
+        return points
+
+    def _set_clocks(self, points: list[Point]) -> None:
         """Shift all points to the clock of the first point that the user named."""
         alignment = ClockAlignment(points)
         self._points, self._overlaps, self._snapped = points, alignment.overlaps, alignment.snapped
         self._relayed = list(alignment.relayed())
+        self._unmatched = next(alignment.unmatched(), None)
+        for index, own in enumerate(self._overlaps):
+            points[index].is_duplicated = bool(own)
+            for other in (other for other in own if self._is_better(index, other)):
+                self._ranked.add((index, other))
+                for flow, shift in own[other].shifts.items():
+                    self.shifts.learn(endpoints_of(flow), other, shift)
         placed: set[int] = set()
         for point in points:
             self._place(point, placed)
@@ -103,9 +123,10 @@ class CapturePoints:
             return segments
         point = _point_of(segments, frames)
         if any(self._overlaps):
+            self.shifts.learn_from_syns(segments, point, self._ranked)
             kept = ~self._seen_better(segments, point)
             self._left_out += len(segments) - int(kept.sum())
-            segments, point = segments[kept], point[kept]
+            segments, point = self.shifts.undone(segments[kept], point[kept]), point[kept]
         segments, moved = untie(segments, point)
         self._moved += moved
         return segments
@@ -148,12 +169,18 @@ class CapturePoints:
         if pair:
             first, other = (self._points[index].name for index in pair)
             skew_ns = self._overlaps[pair[0]][pair[1]].skew_ns
+            why_not = "" if self.has_both_ends else _SAME_PLACE
             yield WarningMessage(
                 "overlapping-captures",
                 f"{first} and {other} hold the same traffic, with clocks "
                 f"{units.lasting(abs(skew_ns))} apart; it is counted once, from the first of "
-                f"these, and {self._left_out:,} packets are left out",
+                f"these, and {self._left_out:,} packets are left out. A frame number is that of "
+                f"the first, unless another file is named{why_not}",
             )
+        if self._unmatched and not self.has_both_ends:
+            names = " and ".join(self._points[index].name for index in self._unmatched)
+            message = f"{names} are not compared: they share a connection, but no packets"
+            yield WarningMessage("not-compared", message)
         if self._relayed:
             first, other = (self._points[index].name for index in self._relayed[0])
             yield WarningMessage(

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -11,13 +12,17 @@ from iscsisync.capture.decode.decoder import Decoder
 from iscsisync.capture.decode.segments import hashed
 from iscsisync.capture.frames import Batch
 from iscsisync.capture.points import Point
-from iscsisync.common.columns import Array, Table, each, expand, records
+from iscsisync.common.columns import Array, Table, each, expand, groups, records
+from iscsisync.common.spans import Span, envelope
 from iscsisync.iscsi import header as h
-from iscsisync.tcp.endpoints import ISCSI_PORT
+from iscsisync.iscsi.plausible import open_well
+from iscsisync.tcp.endpoints import ISCSI_PORT, flow_keys
 
 _HEAD_SEGMENTS = 2000  # this many of each point's first segments are sought at the others
 _MATCHES = 8  # fewer matches may be retransmissions across the end of a file
 _LEAST_TRIP_NS = 2000  # points with a shorter round trip between them count as one place
+_LEAST_SHARED_NS = 10**8
+_MARKED_BYTES = 32  # of a PDU header: up to its sequence numbers
 _SAME_COMMANDS = 4  # fewer may be alike by chance
 _SHARED_BY = 8  # a command that this many points hold is one that every host sends at start-up
 
@@ -28,14 +33,24 @@ class Overlap(NamedTuple):
     skew_ns: int  # how far the second point's clock is ahead
     end: int | None  # the end that the second point is nearer to, if known
 
+    shifts: dict[bytes, int]  # by flow key: how far the second point's sequence numbers are ahead
+
     def reversed(self) -> "Overlap":
-        return Overlap(-self.skew_ns, None if self.end is None else 1 - self.end)
+        shifts = {flow: -shift for flow, shift in self.shifts.items()}
+        return Overlap(-self.skew_ns, None if self.end is None else 1 - self.end, shifts)
 
 
 class _Marks(Table):
-    """Packet fingerprints: hashes of the fields that stay the same as a packet travels."""
+    """Packet fingerprints. A firewall may rewrite IP IDs, timestamps and sequence numbers.
+
+    So a packet is known by its sequence and ACK numbers, and also by the PDU header that it starts.
+    """
 
     mark: Array
+    stamp: Array  # a hash of the IP ID and the TCP timestamp, which tell a retransmission apart
+    frame: Array
+    seq: Array
+    flow: Array  # the key of its source and destination; only in a point's head
     command: Array  # a hash of the packet's SCSI command, which a proxy passes on; or 0
     time_ns: Array
     from_target: Array
@@ -49,7 +64,10 @@ class ClockAlignment:
     def __init__(self, points: list[Point]) -> None:
         heads = _Marks.concat([_head(point) for point in points])
         self._heads = heads.sorted_by(heads.mark)
-        self._enough = np.bincount(heads.point, minlength=len(points)).clip(2, 2 * _MATCHES) // 2
+        packets = np.bincount(
+            heads.point[groups(heads.point, heads.frame)[0]], minlength=len(points)
+        )
+        self._packets = packets
         self.snapped = set(heads.point[heads.is_snapped > 0].tolist())
         self.overlaps: list[dict[int, Overlap]] = [{} for _ in points]  # by the two points
         for point in points:
@@ -72,18 +90,34 @@ class ClockAlignment:
             if number >= _SAME_COMMANDS and is_most and other not in self.overlaps[first]:
                 yield first, other
 
+    def unmatched(self) -> Iterator[tuple[int, int]]:
+        """Yield the pairs of points that hold one flow at the same time, but share no packet."""
+        heads, spans = self._heads, defaultdict[bytes, dict[int, Span]](dict)
+        for flow, point, time_ns in each(heads.flow, heads.point, heads.time_ns):
+            moment = Span(time_ns, time_ns)
+            spans[flow][point] = envelope((moment, spans[flow].get(point, moment)))
+        for own in spans.values():
+            for first, other in combinations(sorted(own)[:_SHARED_BY], 2):
+                shared_ns = min(own[first].until_ns, own[other].until_ns) - max(
+                    own[first].since_ns, own[other].since_ns
+                )
+                if shared_ns > _LEAST_SHARED_NS and other not in self.overlaps[first]:
+                    yield first, other
+
     def _look_in(self, point: Point) -> None:
         heads, found = self._heads, self.overlaps[point.index]
         batches = point.preview()
         while len(found) + 1 < len(self.overlaps) and (batch := next(batches, None)):
-            own = _marks(batch, point)
+            own = _marks(batch, point.index)
             own = own[np.unique(own.mark, return_index=True)[1]]
             rows, theirs = expand(
                 *(np.searchsorted(heads.mark, own.mark, side) for side in ("left", "right"))
             )
             for other in set(heads.point[theirs].tolist()) - {point.index, *found}:
                 is_its = heads.point[theirs] == other
-                if len(np.unique(rows[is_its])) >= self._enough[other]:
+                if _are_same_packets(
+                    own[rows[is_its]], heads[theirs[is_its]], self._packets[other]
+                ):
                     found[other] = _overlap(own[rows[is_its]], heads[theirs[is_its]])
                     self.overlaps[other][point.index] = found[other].reversed()
 
@@ -92,40 +126,98 @@ def _overlap(first: _Marks, second: _Marks) -> Overlap:
     """Return how two capture points relate, given the same packets at both.
 
     The path's delay increases their time difference in one direction, and reduces it in the other.
+    Each packet is compared with the nearest in the other direction, so a drifting clock cancels.
     """
-    ahead_ns = second.time_ns - first.time_ns
-    out, back = (np.sort(ahead_ns[first.from_target == way]) for way in (False, True))
+    order = np.argsort(first.time_ns, kind="stable")
+    first, second = first[order], second[order]
+    ahead_ns, shift = second.time_ns - first.time_ns, (second.seq - first.seq).astype(np.uint32)
+    votes = Counter(each(second.flow, shift))
+    shifts = {flow: shift for (flow, shift), _ in reversed(votes.most_common())}
+    out, back = (np.flatnonzero(first.from_target == way) for way in (False, True))
     if not (len(out) and len(back)):
-        return Overlap(int(np.sort(ahead_ns)[len(ahead_ns) // 2]), None)
-    trip_ns = int(out[len(out) // 2]) - int(back[len(back) // 2])
-    # Queues only add to the delay, so the quicker packets give the clocks.
-    later, sooner = (out, back) if trip_ns > 0 else (back, out)
-    skew_ns = (int(later[len(later) // 10]) + int(sooner[-1 - len(sooner) // 10])) // 2
+        return Overlap(int(np.sort(ahead_ns)[len(ahead_ns) // 2]), None, shifts)
+    after = np.searchsorted(back, out)
+    earlier, later = back[(after - 1).clip(min=0)], back[after.clip(max=len(back) - 1)]
+    is_nearer = abs(first.time_ns[earlier] - first.time_ns[out]) < abs(
+        first.time_ns[later] - first.time_ns[out]
+    )
+    trips_ns = ahead_ns[out] - ahead_ns[np.where(is_nearer, earlier, later)]
+    trip_ns = int(np.median(trips_ns))
+    # Queues only add to the delay, so the quickest round trips give the clocks.
+    quickest = np.argsort(abs(trips_ns), kind="stable")[: len(out) // 5 + 1]
+    skew_ns = int(np.sort(ahead_ns[out[quickest]] - trips_ns[quickest] // 2)[len(quickest) // 2])
     if abs(trip_ns) < _LEAST_TRIP_NS:
-        return Overlap(skew_ns, None)
-    return Overlap(skew_ns, h.TARGET if trip_ns > 0 else h.INITIATOR)
+        return Overlap(skew_ns, None, shifts)
+    return Overlap(skew_ns, h.TARGET if trip_ns > 0 else h.INITIATOR, shifts)
 
 
-def _marks(batch: Batch, point: Point) -> _Marks:
+def _are_same_packets(first: _Marks, second: _Marks, head_packets: int) -> bool:
+    """Return whether some matches are the same packets, and not retransmissions in a later file."""
+    unchanged = len(np.unique(first.frame[first.stamp == second.stamp]))
+    if unchanged >= min(max(1, head_packets // 2), _MATCHES):
+        return True
+    out, back = (len(np.unique(first.frame[first.from_target == way])) for way in (False, True))
+    go_both_ways = 2 * min(out, back) >= _MATCHES
+    return go_both_ways or out + back >= max(_MATCHES, head_packets // 2)
+
+
+def _marks(batch: Batch, point: int, most_segments: int | None = None) -> _Marks:
+    """Return a batch's fingerprints. With `most_segments` it is a head, and names its flows."""
     buffer, s = Decoder().decode(batch)
-    mark = hashed(*s.addresses.T, s.ports, s.seq, s.ack, s.ip_id, s.tsval, s.length > 0)
+    s = s[:most_segments]
+    flow = hashed(*s.addresses.T, s.ports)
     src_port, dst_port = s.ports >> 16, s.ports & 0xFFFF
     from_target = (src_port == ISCSI_PORT) | (dst_port != ISCSI_PORT) & (src_port < dst_port)
     fields = records(buffer, np.minimum(s.payload_at, len(buffer) - h.BHS_BYTES), h.FIELDS)
     is_command = (s.captured >= h.end_of("own_sn")) & ~from_target & (fields["first"] == h.COMMAND)
-    command = (
-        hashed(fields["lun"], fields["tag"], fields["own_sn"], fields["transfer_length"])
-        * is_command
+    command = hashed(fields["lun"], fields["tag"], fields["own_sn"], fields["transfer_length"])
+    keys = np.empty(len(s), object)
+    if most_segments:
+        keys[:] = flow_keys(s, np.arange(len(s)))
+    by_numbers = _Marks(
+        mark=hashed(flow, s.seq, s.ack, s.length > 0),
+        stamp=hashed(s.ip_id, s.tsval),
+        frame=s.frame,
+        seq=s.seq,
+        flow=keys,
+        command=command * is_command,
+        time_ns=s.time_ns,
+        from_target=from_target,
+        is_snapped=s.captured < s.length,
+        point=np.full(len(s), point),
     )
-    return _Marks(
-        mark, command, s.time_ns, from_target, s.captured < s.length, np.full(len(s), point.index)
+    header = hashed(
+        flow, *(fields[name] for name in ("first", "lengths", "tag", "own_sn", "expected_sn"))
     )
+    has_header = (
+        (s.captured >= _MARKED_BYTES)
+        & open_well(fields)
+        & ~np.isin(h.opcodes_of(fields), (h.DATA_IN, h.DATA_OUT))
+    )
+    has_header |= (s.captured >= _MARKED_BYTES) & open_well(fields) & h.has_status(fields)
+    return _Marks.concat([by_numbers, replace(by_numbers, mark=header)[has_header]])
 
 
 def _head(point: Point) -> _Marks:
+    """Return the fingerprints of a point's first packets, each only once."""
     parts: list[_Marks] = []
-    for batch in point.preview():
-        parts.append(_marks(batch, point))
-        if sum(map(len, parts)) >= _HEAD_SEGMENTS:
-            break
-    return _Marks.concat(parts)[np.arange(min(_HEAD_SEGMENTS, sum(map(len, parts))))]
+    for file in point.first_files:
+        wanted = _HEAD_SEGMENTS
+        for batch in point.preview(file):
+            parts.append(_marks(batch, point.index, wanted))
+            wanted -= len(np.unique(parts[-1].frame))
+            if wanted <= 0:
+                break
+    head = _Marks.concat(parts)
+    return head[np.unique(head.mark, return_index=True)[1]]
+
+
+def share_packets(first: Point, other: Point) -> bool:
+    """Return whether two points begin with the same packets, whatever their clocks say."""
+    return len(np.intersect1d(_head(first).mark, _head(other).mark)) >= 4 * _MATCHES
+
+
+def only_sender(point: Point) -> bool | None:
+    """Return whether a point's first packets are all the target's; None if they go both ways."""
+    senders = np.unique(_head(point).from_target)
+    return bool(senders[0]) if len(senders) == 1 else None

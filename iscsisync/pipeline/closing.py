@@ -169,6 +169,7 @@ def _stream_record(
         sent_past_end=stream.ahead is not None,
         gaps=stream.gaps - bool(left_out),
         left_out_bytes=left_out,
+        receivers_ttl=None if stream.peer.hop is None else stream.peer.hop % 256,
         ttl_changes=stream.ttl_changes if len(stream.ttl_changes) < MOST_TTL_CHANGES else (),
         lost_bytes=min(stream.lost_bytes, total - counts.present_bytes),
         late_data_bytes=stream.late_bytes,

@@ -89,7 +89,7 @@ class Dissector:
         observers: Observers | None = None,
     ) -> None:
         self.capture_points, self.decoder, self.clock = CapturePoints(), Decoder(), Clock()
-        self.reader = CaptureReader(source.paths, source.progress, self.capture_points.set_clocks)
+        self.reader = CaptureReader(source.paths, source.progress, self.capture_points.arrange)
         self._selection, self._pace = source.selection, pace
         self._observers = observers or Observers()
         self._main = _PointDissector(self, source.selection, log, pace, self._observers.on_copies)

@@ -63,6 +63,7 @@ class StreamRecord:
     markers_not_sent: bool
     markers_not_as_agreed: bool
     ttl_changes: tuple[TtlChange, ...] = ()
+    receivers_ttl: int | None = None  # of the packets from this stream's receiver
     left_out_bytes: int = 0  # between the login and the period that was cut out of a capture
     ends_in_pause: bool = False  # the capture paused here, which may hide the stream's end
 

@@ -51,6 +51,7 @@ def session_of(connection: IscsiConnection) -> object:
     return (
         host_of(login, endpoints(connection)[0].address),
         login.said("TargetName"),
+        login.said("TargetPortalGroupTag"),
         login.isid,
         login.tsih,
     )
@@ -68,7 +69,10 @@ def same_session(left: IscsiConnection, other: IscsiConnection) -> bool:
     """Return whether two connections share a session. At least one login must have joined one."""
     first, second = left.framing.login, other.framing.login
     differ = first.isid and second.isid and (first.isid, first.tsih) != (second.isid, second.tsih)
-    return (first.joins or second.joins) and not differ and same_hosts(left, other)
+    groups = {login.said("TargetPortalGroupTag") for login in (first, second)} - {None}
+    return (
+        (first.joins or second.joins) and len(groups) < 2 and not differ and same_hosts(left, other)
+    )
 
 
 @dataclass(eq=False, slots=True)

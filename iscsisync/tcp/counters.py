@@ -47,6 +47,9 @@ class _Counters(Generic[Value]):
     bare_acks: Value  # batches in which the receiver sent an ACK with no data
     early_acks: Value  # ACKs that were recorded before the data that they acknowledge
     early_ns: Value  # the total lead of the early ACKs
+    stray_sacks: Value  # SACK blocks for this stream that lie far from any of its bytes
+    bad_checksums: Value  # this field and the next count only segments that were sent twice
+    good_checksums: Value
     mss: Value  # the smaller MSS of the two SYNs; 0 if unknown
     full_bytes: Value  # the data in a full segment on the wire; 0 if unknown
     window_shift: Value  # the scale of the windows offered to this stream, plus 1; 0 if unknown

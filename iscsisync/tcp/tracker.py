@@ -7,6 +7,7 @@ from typing import Generic
 import numpy as np
 
 from iscsisync.capture.decode import segments as tcp
+from iscsisync.capture.decode.checksums import Checksum, verify_checksums
 from iscsisync.capture.decode.segments import (
     ACK,
     FIN,
@@ -38,6 +39,7 @@ from iscsisync.tcp.router import Routes, RunRouter
 from iscsisync.tcp.runs import Runs, cut_runs
 from iscsisync.tcp.stream import FAR_BYTES, Stream
 
+_ETHERNET_MSS = 1460
 _BATCH_SPAN_BYTES = 256 << 20  # so that sequence numbers are unambiguous within a batch
 _MEMORY_BYTES = 8 << 20  # delivered bytes are kept about this long, to compare retransmissions
 _BYTES_PER_BATCH, _BYTES_PER_STREAM = 4096, 2048  # the cost of a cleanup pass, in bytes
@@ -97,6 +99,9 @@ class Tracker(Generic[L]):
             behind=(start + 1 < sent_before) | runs.repeats,
             ids_skipped=count_skipped_ids(segments, stream_id, self._counters),
         )[rows]
+        if copies.behind.any():
+            twice = rows[np.isin(copies.start, copies.start[copies.behind > 0])]
+            self._verify(buffer, segments[twice], stream_id[twice])
         largest = np.maximum.reduceat(segments.length, runs.first[:-1])
         raise_to(self._counters.largest_segment, routes.stream_id[is_placed], largest[is_placed])
 
@@ -107,6 +112,15 @@ class Tracker(Generic[L]):
         return SegmentHistory(
             copies, *self._answers(buffer, segments, options, stream_id), pointers
         )
+
+    def _verify(self, buffer: Array, segments: Segments, stream_id: Array) -> None:
+        """Count good and bad TCP checksums. Those of packets that offload joined mean nothing."""
+        counters = self._counters
+        mss = counters.mss[stream_id]
+        is_single = segments.length <= np.where(mss > 0, mss, _ETHERNET_MSS)
+        checksum = verify_checksums(buffer, segments)
+        add_to(counters.bad_checksums, stream_id[is_single & (checksum == Checksum.BAD)])
+        add_to(counters.good_checksums, stream_id[is_single & (checksum == Checksum.GOOD)])
 
     def _answers(
         self, buffer: Array, segments: Segments, options: Options, stream_id: Array
@@ -141,6 +155,13 @@ class Tracker(Generic[L]):
         insistent[options.row[options.kind == tcp.SACK]] = True
         acks = Acks(acked, segments.frame, segments.time_ns, insistent, bare, segments.window)
         sacks = read_sacks(buffer, options, segments.ack, acked, segments.frame)
+        if len(sacks):
+            own = stream_id_of(sacks.acked)
+            is_stray = (sacks.left < sacks.acked - FAR_BYTES) | (
+                sacks.right > np.maximum(counters.highest[own], sacks.acked) + FAR_BYTES
+            )
+            add_to(counters.stray_sacks, own[is_stray])
+            sacks = sacks[~is_stray]
         return acks[(acked > 0) & (advances | insistent)], sacks
 
     def _note_streams(self, streams: Iterable[Stream]) -> None:

@@ -11,6 +11,7 @@ from iscsisync.tcp.analysis.arrivals import TIMEOUT_NS
 
 _SEGMENTS_FOR_AN_ACK = 200  # among this many segments, a real connection has a bare ACK
 _REORDERED_FOR_A_DISCARD = 20  # a receiver may discard one in this many reordered segments
+_MUCH_REORDERING = 100  # segments
 _MUCH_UNKNOWN = 0.25  # of the commands' time
 # The warnings that can hide a fault, each with its words for "the capture has ...".
 _LACKS = {
@@ -22,6 +23,7 @@ _LACKS = {
     "no-bare-acks": "no bare ACKs",
     "coarse-clock": "a coarse clock",
     "no-times": "no times",
+    "parts-out-of-order": "parts in the wrong order",
     "directions-skewed": "one direction recorded late",
 }
 
@@ -29,6 +31,14 @@ _LACKS = {
 def lacks_acks(record: ConnectionRecord) -> bool:
     """Return whether the capture has none of the connection's ACKs that carry no data."""
     return not any(stream.counters.bare_acks for stream in record.streams)
+
+
+def is_disordered(streams: list[StreamRecord]) -> bool:
+    """Return whether very many bytes came late, as when a file's parts are in the wrong order."""
+    return any(
+        stream.late_data_bytes or stream.counters.reordered_segments > _MUCH_REORDERING
+        for stream in streams
+    )
 
 
 def can_infer_loss(stream: StreamRecord, record: ConnectionRecord, seemingly_lost: int) -> bool:
@@ -70,6 +80,12 @@ def quality_warnings(
     if dissector.clock.stands_still and dissector.reader.has_times and records:
         yield WarningMessage(
             "coarse-clock", "all packets have the same time, so no wait can be seen"
+        )
+    if dissector.clock.steps and any(is_disordered(record.streams) for record in records):
+        yield WarningMessage(
+            "parts-out-of-order",
+            "both the clock and the sequence numbers step back, as if files were joined in the "
+            "wrong order; nobody is blamed for that time, so sort the file with reordercap",
         )
     skewed = [
         stream.counters

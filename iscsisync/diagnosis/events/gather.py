@@ -21,6 +21,7 @@ from iscsisync.tcp.positions import direction_of
 # each lost segment is counted in exactly one of these
 LOSSES = (Code.LOST_SEGMENTS, Code.TAIL_LOSS)
 _LEAST_REDIRECTS = 3  # a group address may redirect to a member, and that one to another
+_FIRST_TTLS = (30, 32, 60, 64, 128, 255)  # a packet with another TTL has passed a router
 _TOGETHER_NS = 2 * 10**9  # a host opens its parallel sessions within this long
 Amendment = Callable[[ConnectionRecord, list[Event]], list[Event]]
 
@@ -60,7 +61,21 @@ def events_of(
 def placed_on(record: ConnectionRecord) -> list[Event]:
     """Return the events of one connection, each with its place."""
     place, unsure = record.place, _unsure_losses(record)
-    return [Event(*event[:-1], place) for event in record.events if event.kind not in unsure]
+    events = [Event(*event[:-1], place) for event in record.events if event.kind not in unsure]
+    # What a capture at the receiver shows has arrived, so the network cannot have lost it.
+    arriving = {
+        stream.sender
+        for stream in record.streams
+        if stream.is_at_receiver and stream.receivers_ttl in _FIRST_TTLS
+    }
+    return [
+        event._replace(kind=Kind(Code.DISCARDED_SEGMENTS, direction=event.kind.direction))
+        if isinstance(event.kind, SegmentLoss)
+        and event.kind.side is Side.AFTER
+        and event.sender in arriving
+        else event
+        for event in events
+    ]
 
 
 def _unsure_losses(record: ConnectionRecord) -> set[Kind]:

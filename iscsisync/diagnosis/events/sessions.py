@@ -12,6 +12,7 @@ from iscsisync.common.events import Kind, Moment
 from iscsisync.common.text import first_few
 from iscsisync.diagnosis.events.command_numbers import CommandNumbers
 from iscsisync.diagnosis.events.command_window import CommandWindows
+from iscsisync.diagnosis.events.rules import RuleChecker, log_login_rules
 from iscsisync.iscsi import descriptions
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.descriptions import LoginStatus
@@ -68,7 +69,11 @@ class _Session:
 class SessionLog:
     def __init__(self) -> None:
         self._sessions: defaultdict[int, _Session] = defaultdict(_Session)  # by connection
-        self._windows, self._numbers = CommandWindows(), CommandNumbers()
+        self._windows, self._numbers, self._rules = (
+            CommandWindows(),
+            CommandNumbers(),
+            RuleChecker(),
+        )
 
     def add(self, chunk: Chunk, tasks: Tasks) -> None:
         pdus = chunk.pdus
@@ -78,6 +83,7 @@ class SessionLog:
             self._take(pdu, self._sessions[pdu.connection], chunk.connections[pdu.connection])
         self._windows.add(chunk)
         self._numbers.add(chunk, tasks.commands)
+        self._rules.add(chunk, tasks)
         for record in chunk.ended:
             index = connection_of(record.stream_id)
             session = self._sessions.pop(index, None) or _Session()
@@ -87,6 +93,8 @@ class SessionLog:
             _note_ends(session, connection, record)
             _note_pings(session, record, until_ns, tasks, int(chunk.blur_ns[record.stream_id]))
             _note_login_end(session, connection, record, until_ns)
+            if session.last_login:
+                log_login_rules(record, session.last_login)
 
     def _take(self, pdu: Pdu, session: _Session, connection: IscsiConnection) -> None:
         kind, opcode = None, pdu.opcode

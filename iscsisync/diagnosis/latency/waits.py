@@ -21,7 +21,7 @@ from iscsisync.tcp.analysis.arrivals import OUTAGE_NS, TIMEOUT_NS
 from iscsisync.tcp.analysis.losses import Lateness
 from iscsisync.tcp.analysis.outages import Blockage
 from iscsisync.tcp.analysis.silences import ACK_TIMER_NS
-from iscsisync.tcp.analysis.stalls import Cause, Stalls
+from iscsisync.tcp.analysis.stalls import FIRST_TIMEOUTS_NS, Cause, Stalls
 from iscsisync.tcp.positions import (
     connection_of,
     direction_of,
@@ -32,8 +32,8 @@ from iscsisync.tcp.positions import (
 )
 
 PARTS = ("loss", "path", "array", "host", "unknown")
-# An answer that comes just after a first timeout may be the second copy of one that was lost.
-_AS_A_TIMEOUT_MS = ((201, 232), (401, 432), (1001, 1032))
+# An answer that comes so soon after a first timeout may be the second copy of one that was lost.
+_JUST_AFTER_NS = (10**6, 32 * 10**6)
 _SIGNS = {
     Cause.UNSEEN_LOSS: "and its IP IDs count packets that never came",
     Cause.LIKE_A_TIMEOUT: "in the middle of a PDU",
@@ -104,9 +104,10 @@ class WaitSplitter:
                 for cause in (Cause.DELAYED_ACK, Cause.SHUT_WINDOW, Cause.SMALL_WINDOW)
             )
             unexplained = while_idle[:, Cause.LIKE_A_TIMEOUT] + while_idle[:, Cause.UNKNOWN]
-            is_like_timeout, idle_ms = np.zeros(len(rows), bool), idle[rows] / 1e6
-            for least_ms, most_ms in _AS_A_TIMEOUT_MS:
-                is_like_timeout |= (idle_ms >= least_ms) & (idle_ms <= most_ms)
+            is_like_timeout = np.zeros(len(rows), bool)
+            for timeout_ns, _ in FIRST_TIMEOUTS_NS:
+                after_ns = idle[rows] - timeout_ns
+                is_like_timeout |= (after_ns >= _JUST_AFTER_NS[0]) & (after_ns <= _JUST_AFTER_NS[1])
             # A host needs no disk to answer an R2T, so any timer-like delay there suggests loss.
             is_like_timeout |= (
                 ~steps.from_target[rows]

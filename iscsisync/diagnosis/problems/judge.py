@@ -10,6 +10,7 @@ from iscsisync.diagnosis.problems import (
     login,
     network,
     refusals,
+    rules,
     slow_ends,
     slowness,
 )
@@ -47,6 +48,7 @@ KINDS = (
     *network.KINDS,
     *slow_ends.KINDS,
     *slowness.KINDS,
+    *rules.KINDS,
 )
 # The aftermath is never a problem by itself. It is only attached to the fault that explains it.
 DETECTORS = (*(detector for kind in KINDS for detector in kind.detectors), downtime.aftermath)

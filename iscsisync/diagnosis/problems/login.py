@@ -2,9 +2,13 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from iscsisync.common.addresses import host_name
 from iscsisync.common.codes import Code
+from iscsisync.common.columns import NEVER
 from iscsisync.common.events import Event, kinds_in, total_times
+from iscsisync.common.spans import Span, SpanIndex
 from iscsisync.common.text import count, in_a_row
 from iscsisync.diagnosis.events.gather import IcmpReport, UnreachablePortal
 from iscsisync.diagnosis.events.sessions import FailedLogin
@@ -13,12 +17,15 @@ from iscsisync.diagnosis.problems.downtime import CLOSES, RETRY_NS, until_resume
 from iscsisync.diagnosis.problems.fault import Case, Description, Fault, ProblemKind, each_of, times
 from iscsisync.diagnosis.problems.paths import PathRecord
 from iscsisync.iscsi import header as h
+from iscsisync.iscsi.descriptions import AUTHENTICATION_FAILURE
+from iscsisync.iscsi.login import Login
 
 _MOST_NAMED = 4  # the most hosts to list that share a name
+_MEANWHILE_NS = 10**9
 LOGIN_CHECKS = {
     Code.FAILED_LOGIN: "the target's log",
     Code.LOGIN_UNANSWERED: "that the target's service is running, and its log",
-    Code.LOGIN_ABANDONED: "that both ends have the same CHAP settings, and the host's log",
+    Code.LOGIN_ABANDONED: "the log of the end that closed the connection",
 }
 EMPTY_LISTS = {
     Code.EMPTY_DISCOVERY: ("discovery named no target", "which targets the array shows to"),
@@ -70,21 +77,97 @@ def describe_dead_portal(case: Case) -> Description:
 
 
 def describe_failed_logins(case: Case) -> Description:
-    path, logins = case.path, case.evidence
-    was_refused = logins[0].code is Code.FAILED_LOGIN
+    path, events = case.path, case.evidence
+    logins = [path.path_connections[event.connection].record.login for event in events]
+    to = "a discovery session at " if all(login.is_discovery for login in logins) else ""
+    more, offer = list[str](), logins[0].said_by(h.INITIATOR, "AuthMethod")
+    if _failed_authentication(events[0]) and offer:
+        methods = "no authentication" if offer == "None" else "these methods"
+        more.append(f"The host offered {methods} (AuthMethod={offer}).")
+    if to and _failed_authentication(events[0]):
+        more.append("Discovery has its own authentication settings at both ends.")
     return Description(
-        f"{path.host_name} failed {times(total_times(logins))} to log in to {path.portal}: "
-        f"{details_of(logins)}",
-        f"were refused by {path.portal}: {logins[0].kind.detail}"
-        if was_refused
+        f"{path.host_name} failed {times(total_times(events))} to log in to {to}{path.portal}: "
+        f"{details_of(events)}",
+        f"were refused by {path.portal}: {events[0].kind.detail}"
+        if events[0].code is Code.FAILED_LOGIN
         else f"could not log in to {path.portal}",
-        "; and ".join(list(dict.fromkeys(map(_check, logins)))[:2]),
+        "; and ".join(list(dict.fromkeys(map(_check, events, logins)))[:2]),
+        tuple(more),
     )
 
 
-def _check(login: Event) -> str:
-    kind = login.kind
-    return kind.status.check if isinstance(kind, FailedLogin) else LOGIN_CHECKS[kind.code]
+def _failed_authentication(event: Event) -> bool:
+    return isinstance(event.kind, FailedLogin) and event.kind.status is AUTHENTICATION_FAILURE
+
+
+def _check(event: Event, login: Login) -> str:
+    offer = login.said_by(h.INITIATOR, "AuthMethod")
+    if _failed_authentication(event) and offer and not login.offers_chap:
+        return "which authentication the target demands, and set that on the host"
+    if isinstance(event.kind, FailedLogin):
+        return event.kind.status.check
+    if (
+        event.code is Code.LOGIN_ABANDONED
+        and login.offers_chap
+        and login.said_by(h.TARGET, "AuthMethod") != "None"
+    ):
+        return "that both ends have the same CHAP settings, and the host's log"
+    return LOGIN_CHECKS[event.code]
+
+
+def full_listeners(path: PathRecord) -> Iterator[Fault]:
+    """Yield the attempts that a portal did not accept while it served an older connection."""
+    attempts = path.find(Code.UNREACHABLE_PORTAL)
+    for event in path.find(Code.OUTAGE, Code.LOGIN_UNANSWERED):
+        own = path.path_connections[event.connection].record
+        sent = own.stream_of(h.INITIATOR)
+        if (
+            sent
+            and sent.syn
+            and sent.peer_syn
+            and sent.counters.acked <= sent.origin
+            and not own.stream_of(h.TARGET)
+        ):
+            attempts.append(event)
+    if len(attempts) < 2 or path.find(Code.ICMP_ERROR):
+        return
+    closes = {event.connection: event.span.since_ns for event in path.find(Code.CLOSE, *CLOSES)}
+    lives = SpanIndex(
+        (
+            Span(own.first_served_ns, closes.get(frame, NEVER))
+            for frame, own in path.path_connections.items()
+            if own.first_served_ns
+        ),
+        lambda span: span,
+    )
+    served_ns = np.sort(path.commands.time_ns[path.commands.bytes > 0])
+
+    def is_served(time_ns: int) -> bool:
+        low, high = np.searchsorted(served_ns, (time_ns, time_ns + _MEANWHILE_NS))
+        return bool(
+            high > low
+            and lives.first(Span(time_ns + _MEANWHILE_NS // 100, time_ns + _MEANWHILE_NS // 100))
+        )
+
+    if 2 * sum(is_served(event.span.since_ns) for event in attempts) > len(attempts):
+        yield from map(Fault.of, attempts)
+
+
+def describe_full_listener(case: Case) -> Description:
+    path, tries = case.path, case.evidence
+    how = "it answered the SYN, but never took the login"
+    if refused := case.find(Code.UNREACHABLE_PORTAL):
+        how = details_of(refused)
+    return Description(
+        f"{path.portal} did not accept new connections from {path.host_name} in "
+        f"{count(total_times(tries), 'attempt')}: {how}",
+        f"found that {path.portal} accepts no new connections",
+        "the target's accept queue (its listen backlog), its limit on connections and its log; "
+        "or for a firewall that bars new connections",
+        ("Meanwhile it served I/O on an older connection of that path, so the path works.",),
+        is_proven=False,
+    )
 
 
 def describe_login_loop(case: Case) -> Description:
@@ -109,6 +192,7 @@ def describe_no_disks(case: Case) -> Description:
 
 KINDS = (
     ProblemKind("shared-name", "login", describe_evictions, (evictions,)),
+    ProblemKind("full-listener", "login", describe_full_listener, (full_listeners,), RETRY_NS),
     ProblemKind("dead-portal", "login", describe_dead_portal, (dead_portals,), RETRY_NS),
     ProblemKind("failed-login", "login", describe_failed_logins, (failed_logins,), RETRY_NS),
     ProblemKind("login-loop", "login", describe_login_loop, (each_of(Code.LOGIN_LOOP),)),

@@ -10,6 +10,7 @@ from iscsisync.common.text import count
 from iscsisync.common.units import lasting
 from iscsisync.diagnosis.events.gather import LOSSES
 from iscsisync.diagnosis.latency.delays import LULL_NS, STALL_NS
+from iscsisync.diagnosis.problems.discards import are_mostly_discarded, describe_discards
 from iscsisync.diagnosis.problems.downtime import spoiling, what_followed
 from iscsisync.diagnosis.problems.fault import Case, Description, Fault, ProblemKind, way
 from iscsisync.diagnosis.problems.load import during
@@ -56,13 +57,15 @@ def losses(path: PathRecord) -> Iterator[Fault]:
 
     The losses that an outage causes begin a little before it, and appear for a while after it.
     """
-    for event in path.find(*LOSSES, Code.LOSS_WAIT, Code.TURN_WAIT):
+    for event in path.find(*LOSSES, Code.DISCARDED_SEGMENTS, Code.LOSS_WAIT, Code.TURN_WAIT):
         reach = Span(event.span.since_ns - OUTAGE_NS, event.span.until_ns + TIMEOUT_NS)
         yield Fault((event,), event.span, reach)
 
 
 def describe_losses(case: Case) -> Description | None:
     path, lost = case.path, case.find(*LOSSES)
+    if are_mostly_discarded(case):
+        return None
     all_lost, sums = total_times(path.find(*LOSSES)), path.sums
     loss_ns, total_ns = sums.loss_ns, sums.total_ns
     if path.find(Code.OUTAGE, Code.MTU_BLACK_HOLE, Code.INTERRUPTED_COMMAND):
@@ -91,6 +94,13 @@ def describe_losses(case: Case) -> Description | None:
     if all_lost > total_times(lost):
         more.append(f"Another {all_lost - total_times(lost):,} were lost while the path was down.")
     check = f"the drop counters of the NICs and switches, and any policer, {_where(case)}"
+    if discarded := total_times(case.find(Code.DISCARDED_SEGMENTS)):
+        more.append(f"Another {discarded:,} reached their receiver, which discarded them.")
+    if stray := sum(stream.counters.stray_sacks for stream in path.streams):
+        more.append(
+            f"{count(stray, 'SACK block')} lay far outside the window, and so were of no use."
+        )
+        check += "; and for a firewall that shifts sequence numbers but not the SACK edges"
     delayed = path.find(Code.DELAYED_RETRANSMISSION)
     if 2 * sum(event.longest_ns * event.times for event in delayed) > loss_ns > 0:
         more.append("Most of that wait was for delayed ACKs between retransmissions.")
@@ -156,5 +166,6 @@ def _where(case: Case) -> str:
 
 KINDS = (
     ProblemKind("bad-digest", "corruption", describe_bad_digests, (bad_digests,)),
+    ProblemKind("discarded-segments", "loss", describe_discards, (losses,), LULL_NS),
     ProblemKind("lost-segments", "loss", describe_losses, (losses,), LULL_NS),
 )

@@ -12,12 +12,15 @@ from iscsisync.diagnosis.problems import (
     login,
     network,
     refusals,
+    rules,
     slow_ends,
     slowness,
 )
 from iscsisync.diagnosis.problems.fault import Detector, Fault
 
-_OWN_BLOCKAGE = (login.evictions, downtime.black_holes)  # each is a problem of its own
+_BREACHES = (rules.broken_in_login, rules.broken_by_array, rules.broken_by_host)
+# Each of these is a problem of its own.
+_OWN_BLOCKAGE = (login.evictions, downtime.black_holes, login.full_listeners, *_BREACHES)
 _BLOCKED = (*_OWN_BLOCKAGE, downtime.blockages)
 _HUNG = (
     errors.framing_faults,
@@ -35,6 +38,7 @@ _CHANGED = (slowness.array_changes, slowness.host_changes, slowness.path_changes
 # same time. No detector leads back to itself.
 EXPLAINED_BY: dict[Detector, tuple[Detector, ...]] = {
     downtime.blockages: _OWN_BLOCKAGE,
+    **dict.fromkeys(_BREACHES, (network.bad_digests,)),
     errors.framing_faults: (*_BLOCKED, network.bad_digests),
     slow_ends.bad_cmd_sns: _BLOCKED,
     slow_ends.array_hangs: (*_BLOCKED, errors.framing_faults, slow_ends.bad_cmd_sns),

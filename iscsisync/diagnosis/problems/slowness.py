@@ -211,20 +211,19 @@ def _slow_runs(
     limit_ns = max(_CHANGE_FACTOR * level_ns, level_ns + _CHANGE_NS)
     is_raised, is_slow = medians >= limit_ns, rows.per_command(part) >= limit_ns
     usual = rows[(medians <= 2 * level_ns + _CHANGE_NS / 10)[interval] & ~is_slow]
+    # Commands that are few and far between show no level, unless the slow ones fill the time.
+    usual_ns = width_ns * len(np.unique(usual.time_ns // width_ns))
+    is_busy = usual.count.sum() * _LASTING_NS >= LEAST_COMMANDS * usual_ns
     starts = np.flatnonzero(changes(is_raised))
     for low, high in zip(starts, following(starts, len(medians)), strict=True):
         if is_raised[low] and len(usual):
             near = slice(*np.searchsorted(interval, (low - 1, high + 1)))
             slow = rows[near][_densest(is_slow[near], rows.count[near])]
             # One long wait is a stop, and no change: commands must keep coming, and be slow.
-            goes_on = 2 * np.ptp(slow.time_ns) + width_ns >= _LASTING_NS and high - low >= min(
-                3, needed
-            )
-            if (
-                goes_on
-                and slow.span.length_ns >= _LASTING_NS
-                and slow.count.sum() >= LEAST_COMMANDS
-            ):
+            if slow.count.sum() < LEAST_COMMANDS or high - low < min(3, needed):
+                continue
+            length_ns = slow.span.length_ns
+            if length_ns >= _LASTING_NS and (is_busy or 4 * slow.total.sum() >= length_ns):
                 yield slow, usual
 
 
@@ -267,7 +266,7 @@ def _new_route(path: PathRecord, span: Span) -> str:
             if min(abs(at.time_ns - edge_ns) for edge_ns in span) <= LULL_NS:
                 return (
                     f"The TTL of the {h.SENDERS[stream.sender]}'s packets changed from {before} to "
-                    f"{after} in frame {at.frame}, so the route changed."
+                    f"{after} at that time, so the route changed."
                 )
     return ""
 

@@ -9,7 +9,7 @@ import numpy as np
 from iscsisync.common.addresses import Endpoint
 from iscsisync.common.codes import Code
 from iscsisync.common.columns import each
-from iscsisync.common.events import Event, Moment, Place, span_of
+from iscsisync.common.events import Event, Kind, Moment, Place, span_of
 from iscsisync.common.spans import Span, SpanIndex
 from iscsisync.diagnosis.events.gather import LOSSES, placed_on
 from iscsisync.diagnosis.latency.waits import Waits, WaitSplitter
@@ -83,12 +83,22 @@ class TwoPointAnalysis:
         kept = [
             event for event in own if event.code not in LOSSES or not shared.overlaps(*event.span)
         ]
-        for end, record, seen in ((1 - pair.end, main, own), (pair.end, second, theirs)):
+        for end, seen in ((1 - pair.end, own), (pair.end, theirs)):
             kept += [
-                event
-                for event in seen
-                if shared.overlaps(*event.span) and _is_beyond(event, end, record)
+                event for event in seen if shared.overlaps(*event.span) and _is_beyond(event, end)
             ]
+        # Only the capture at a segment's receiver can show that it was discarded there.
+        kept = [
+            event
+            for event in kept
+            if event.code is not Code.DISCARDED_SEGMENTS or event.sender == pair.end
+        ]
+        kept += [
+            event
+            for event in theirs
+            if event.code is Code.DISCARDED_SEGMENTS and event.sender != pair.end
+        ]
+        kept += _changed_options(main, second, pair)
         # Data that was corrupted on the way shows only at the end that received it.
         spoiled = [
             event for event in theirs if event.code in _BAD_DIGESTS and event.sender != pair.end
@@ -139,7 +149,9 @@ class TwoPointAnalysis:
             sent, got = record.stream_of(sender), far.stream_of(sender)
             if sent is None:
                 continue
-            lost = lost_between(sent, at_sender, got, at_receiver, pair.shared.until_ns)
+            shift = self._capture_points.shifts.of(sent.src, sent.dst, pair.second.index)
+            shift *= 1 if sender == pair.end else -1
+            lost = lost_between(sent, at_sender, got, at_receiver, pair.shared.until_ns, shift)
             size, direction = lost.end - lost.start, sender ^ main.place.initiators_direction
             segments = segments_in(size, np.full(len(lost), sent.counters.full_bytes))
             finds_mtu = may_find_mtu(lost.start, size, sent.counters.first_large)
@@ -156,11 +168,29 @@ def _moved(event: Event, place: Place) -> Event:
     return event._replace(kind=replace(event.kind, direction=direction), place=place)
 
 
-def _is_beyond(event: Event, end: int, record: ConnectionRecord) -> bool:
+def _is_beyond(event: Event, end: int) -> bool:
     """Return whether an event is a loss between an end and the capture point nearer to it."""
-    if not isinstance(event.kind, SegmentLoss):
-        return False
-    if event.sender == end:
-        return event.kind.side is Side.BEFORE
-    stream = record.stream_of(1 - end)
-    return event.kind.side is Side.AFTER and not (stream and stream.is_at_receiver)
+    side = Side.BEFORE if event.sender == end else Side.AFTER
+    return isinstance(event.kind, SegmentLoss) and event.kind.side is side
+
+
+def _changed_options(
+    main: ConnectionRecord, second: ConnectionRecord, pair: Pair
+) -> Iterator[Event]:
+    """Yield an event for each SYN whose window scale differs between the two capture points."""
+    for sender in (h.INITIATOR, h.TARGET):
+        here, there = (
+            stream and stream.syn for stream in (main.stream_of(sender), second.stream_of(sender))
+        )
+        if here and there and here.window_scale != there.window_scale:
+            sent, got = (there, here) if sender == pair.end else (here, there)
+            before, after = (
+                "none" if syn.window_scale is None else syn.window_scale for syn in (sent, got)
+            )
+            detail = (
+                f"the window scale in the {h.SENDERS[sender]}'s SYN was {before} when it left, and "
+                f"{after} when it arrived"
+            )
+            yield Event.at(
+                Kind(Code.OPTION_CHANGED, detail), Moment(here.frame, here.time_ns)
+            )._replace(place=main.place)

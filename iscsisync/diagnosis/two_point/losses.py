@@ -49,13 +49,17 @@ def lost_between(
     got: StreamRecord | None,
     at_receiver: Retransmissions,
     until_ns: int,
+    rewritten_by: int,
 ) -> Resent:
-    """Return the packets of one stream that were lost, given its record at each point."""
+    """Return the packets of one stream that were lost, given its record at each point.
+
+    Adding `rewritten_by` turns the receiver's sequence numbers into the sender's.
+    """
     last = at_sender.unacknowledged[sent]
     last = last[last.time_ns < until_ns - _QUEUE_NS]
     arrived = Resent.empty()
     if got:
-        shift = got.shift - sent.shift
+        shift = got.shift - sent.shift + rewritten_by
         last = last[serial_difference(last.end, np.full(len(last), got.counters.acked + shift)) > 0]
         arrived = Resent.concat([at_receiver.resent[got], at_receiver.unacknowledged[got]])
         arrived = replace(arrived, start=arrived.start + shift, end=arrived.end + shift)

@@ -241,7 +241,10 @@ def _events(charts: ChartData) -> ReportTable:
     rows: list[Sequence[object]] = [
         (
             _time_of_day(event.span.since_ns, charts),
-            *(next(iter(event.frames), None), event.place and event.place.initiator),
+            *(
+                next(map(charts.origins.shown, event.frames), None),
+                event.place and event.place.initiator,
+            ),
             *(severity.name.lower(), in_words(event)),
         )
         for event, severity, _ in charts.events

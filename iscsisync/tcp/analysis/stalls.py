@@ -26,11 +26,12 @@ from iscsisync.tcp.positions import on_clock, peer_of, position_in, stream_id_of
 
 # A first timeout comes after 200 to 300 ms on Linux, Windows and iPXE, after 400 ms on Solaris,
 # and after 1 s where RFC 6298 is followed to the letter. Each timer fires a little late.
-_FIRST_TIMEOUTS_NS = (
-    (TIMEOUT_NS, 320 * 10**6),
-    (395 * 10**6, 450 * 10**6),
-    (995 * 10**6, 1100 * 10**6),
+FIRST_TIMEOUTS_NS = (  # each timer's least setting, and the longest that it takes
+    (200 * 10**6, 320 * 10**6),
+    (400 * 10**6, 450 * 10**6),
+    (1000 * 10**6, 1100 * 10**6),
 )
+_CLOCK_ERROR_NS = 5 * 10**6
 _TRIES_IN_AN_OUTAGE = 4  # a segment and three retransmissions, at 0.2, 0.6 and 1.4 s
 _MOST_DOUBLINGS = 9  # after which every system has given up
 
@@ -116,8 +117,10 @@ class StallDetector:
         is_next = silences.start == silences.reach
         is_long = length_ns >= TIMEOUT_NS + 2 * round_trip_ns
         is_like_timeout = np.zeros(len(silences), bool)
-        for least_ns, most_ns in _FIRST_TIMEOUTS_NS:
-            is_like_timeout |= (length_ns >= least_ns) & (length_ns <= most_ns + 2 * round_trip_ns)
+        for least_ns, most_ns in FIRST_TIMEOUTS_NS:
+            is_like_timeout |= (length_ns >= least_ns - _CLOCK_ERROR_NS) & (
+                length_ns <= most_ns + 2 * round_trip_ns
+            )
         # After a zero window, the sender's persist timer has the same length as a timeout.
         is_like_timeout &= ~np.isin(stream_id, feedback.shut_stream_ids())
         # Where a capture at the sender shows all its bytes acknowledged, nothing held it back.
@@ -179,7 +182,7 @@ class StallDetector:
         is_own &= so_far(counters.quiet_pauses, is_quiet) > so_far(counters.noisy_pauses, is_noisy)
         is_own &= counters.counts_ids[stream_id] & (counters.hidden_silences[stream_id] == 0)
         is_own &= counters.bare_acks[peer_of(stream_id)] + counters.bare_acks[stream_id] > 0
-        first_ns = _FIRST_TIMEOUTS_NS[-1][1] + 2 * counters.round_trip_ns[stream_id]
+        first_ns = FIRST_TIMEOUTS_NS[-1][1] + 2 * counters.round_trip_ns[stream_id]
         longest_ns = first_ns * (2.0 ** skipped.clip(0, _MOST_DOUBLINGS) - 1)
         # A host with a zero window still sends ACKs, and they take IP IDs too.
         peer = position_in(peer_of(stream_id))

@@ -101,7 +101,7 @@ class Analyser:
         meter, by_volume = CommandMeter(timeline), VolumeMeter(diagnoser)
         ended = self._read(diagnoser, display_filter, scorer, meter, by_volume, charts)
         diagnosis, records = diagnoser.diagnosis(), diagnoser.records
-        has_times = dissector.reader.has_times
+        has_times, origins = dissector.reader.has_times, dissector.reader.origins
         entries = display_filter.entries(diagnosis)
         losses = display_filter.losses(diagnosis)
         lost = _lost_segments(losses)
@@ -143,7 +143,10 @@ class Analyser:
                 diagnosis.paths,
                 limits,
                 commands.time_shares,
-                meter.worst,
+                {
+                    part: (time_ns, origins.shown(frame))
+                    for part, (time_ns, frame) in meter.worst.items()
+                },
                 commands.unproven_share,
                 warnings,
                 elsewhere,
@@ -160,7 +163,7 @@ class Analyser:
             streams=streams,
             totals=_totals(streams, names, scorer.shared_peaks),
             commands=commands,
-            findings=findings_of(entries),
+            findings=findings_of(entries, origins),
             warnings=warnings,
             verdict=verdict,
             volumes=worst_first(volumes, problems),
@@ -170,11 +173,11 @@ class Analyser:
             paths=_paths(ends, streams),
             comparisons=comparisons_of(dissector.capture_points, records, losses),
             episodes=_episode_counts(episodes[rows]),
-            worst_episode=next(iter(scorer.log.described(episodes, worst, names)), None),
+            worst_episode=next(iter(scorer.log.described(episodes, worst, names, origins)), None),
         )
         explained = None
         if charts and len(worst):
-            explained = walk(scorer.log, episodes, int(worst[0]), self._choice, names)
+            explained = walk(scorer.log, episodes, int(worst[0]), self._choice, names, origins)
         return AnalysisRun(
             analysis,
             ends,

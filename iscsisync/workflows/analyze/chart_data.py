@@ -4,6 +4,7 @@ from datetime import tzinfo
 
 import numpy as np
 
+from iscsisync.capture.merge import Origins
 from iscsisync.common.columns import Array, distinct
 from iscsisync.common.events import Event
 from iscsisync.common.spans import Span
@@ -30,6 +31,7 @@ class ChartData:
         self.luns: list[Lun] = []
         self.losses: list[Event] = []
         self.zone: tzinfo | None = None
+        self.origins = Origins()
         self.slowest: list[Row] = []
         self.failed: list[Row] = []  # routine failures last
         self.events: list[JudgedEvent] = []
@@ -89,6 +91,10 @@ class ChartData:
             [row for rows in self._failed.values() for row in rows], diagnoser.failures
         )
         self.failed = sorted(failed, key=lambda row: (row["routine"], row["frame"]))[:FAILED]
+        self.origins = display_filter.reader.origins
+        self.slowest, self.failed = (
+            list(map(self.origins.in_row, own)) for own in (self.slowest, self.failed)
+        )
         rows = folded(entries)
         gravest = sorted(rows, key=lambda entry: -entry.severity)[:EVENTS]
         self.events = sorted(gravest, key=lambda entry: entry.event.span.since_ns)

@@ -18,12 +18,15 @@ _BROUGHT = {
         login-loop another-volume cmd-sn-outside-window shared-name dead-portal no-disks bad-digest
         failed-commands broken-protocol lost-segments slow-disk array-stop host-stop downtime
     """,
-    4: "array-stalls host-stalls array-slowed host-slowed path-slowed",
+    4: """
+        array-stalls host-stalls array-slowed host-slowed path-slowed full-listener
+        discarded-segments login-breaks-rule array-breaks-rule host-breaks-rule
+    """,
 }
 _WIDENED = {
     2: _BROUGHT[1],
     3: "outage mtu-black-hole check-condition bad-status persistent-refusal no-luns short-transfer",
-    4: "slow-disk lost-segments",
+    4: "slow-disk lost-segments array-stop broken-protocol",
 }
 
 RULES = max(*_BROUGHT, *_WIDENED)

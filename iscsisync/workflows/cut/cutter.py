@@ -131,7 +131,7 @@ class Cutter:
     def _buffers(
         self, source: Input, packets: int, choice: PacketChoice, layout: FileFormat
     ) -> Iterator[Array]:
-        reader = CaptureReader(source.paths, source.progress, CapturePoints().set_clocks)
+        reader = CaptureReader(source.paths, source.progress, CapturePoints().arrange)
         decoder = LayerDecoder()
         for batch in reader:
             frames = batch.frames[: max(0, packets - reader.packets + len(batch.frames))]

@@ -19,7 +19,7 @@ from iscsisync.tcp.history import Copies
 from iscsisync.workflows.listings.pdu_columns import PDU_COLUMNS, PduBatch
 from iscsisync.workflows.listings.rows import Lister, Row, RowBatch, in_order, rows_from
 
-_NEAR_FRAMES = 1_000_000  # a command's retransmissions are sought within this many frames
+_NEAR_FRAMES = 500_000  # a command's retransmissions are sought within this many frames
 
 
 class Retransmission(NamedTuple):
@@ -67,17 +67,21 @@ class PduLister(Lister):
     def _note_copies(self, copies: Copies) -> None:
         """Remember the segments around the command's frame."""
         new = _Carried(copies.start, copies.end, copies.frame, copies.behind)
-        is_near = abs(new.frame - (self._command_frame or 0)) < _NEAR_FRAMES
+        own = self._dissector.reader.origins.shown(int(new.frame[0])) if len(new) else 0
+        is_near = np.full(len(new), abs(own - (self._command_frame or 0)) < _NEAR_FRAMES)
         if is_near.any():
             self._carried = _Carried.concat([self._carried, new[is_near]])
 
     def _of_command(self, frame: int) -> Iterator[list[Row]]:
         tracker, records = TaskTracker(), list[ConnectionRecord]()
+        origins = self._dissector.reader.origins
         found: dict[bool, list[tuple[list[Row], CommandHistory]]] = {True: [], False: []}
         for chunk in self._dissector:
             tasks = tracker.follow(chunk)
             pdus, rows = tasks.pdus, tasks.rows
-            is_there = (pdus.frame[rows] <= frame) & (frame <= pdus.last_frame[rows])
+            is_there = np.zeros(len(rows), bool)
+            for merged in origins.all_merged(frame):
+                is_there |= (pdus.frame[rows] <= merged) & (merged <= pdus.last_frame[rows])
             for command in np.unique(tasks.owner[is_there]).tolist():
                 own = pdus[tasks.members_of(command)]
                 history = self._history(tasks.commands[command : command + 1], own)
@@ -94,6 +98,7 @@ class PduLister(Lister):
     def _history(self, command: Commands, pdus: TimedPdus) -> CommandHistory:
         carried = self._carried[self._carried.frame >= command.frame[0]]
         carried, resent = carried.sorted_by(carried.frame), {}
+        shown = self._dissector.reader.origins.shown
         for start, end, from_target, lateness in each(
             pdus.wire_start, pdus.wire_end, pdus.from_target, pdus.lateness
         ):
@@ -102,14 +107,22 @@ class PduLister(Lister):
                 earlier = own.frame[(own.start < high) & (own.end > low) & (own.frame < frame)]
                 if len(earlier) or lateness == Lateness.LOST:  # otherwise it was only overtaken
                     resent[frame] = Retransmission(
-                        int(from_target), int(earlier[0]) if len(earlier) else 0, high - low, frame
+                        int(from_target),
+                        shown(int(earlier[0])) if len(earlier) else 0,
+                        high - low,
+                        shown(frame),
                     )
         (ending,) = each(
             command.frame, command.end_frame, command.end_ns, command.total_ns, command.has_status
         )
         frame, end_frame, end_ns, total_ns, is_answered = ending
         return CommandHistory(
-            frame, end_frame, end_ns, total_ns, is_answered, [resent[key] for key in sorted(resent)]
+            shown(frame),
+            shown(end_frame),
+            end_ns,
+            total_ns,
+            is_answered,
+            [resent[key] for key in sorted(resent)],
         )
 
     def _parts(self) -> Iterator[RowBatch]:

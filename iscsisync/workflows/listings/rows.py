@@ -86,6 +86,16 @@ class Lister:
     def clock(self, time_ns: int) -> datetime:
         return self._display_filter.clock(time_ns)
 
+    def as_shown(self, parts: Iterable[list[Row]]) -> Iterator[list[Row]]:
+        """Yield rows with the frame numbers of the input files, where merged ones fit no file."""
+        origins = self._dissector.reader.origins
+        for rows in parts:
+            if origins.are_own and "frame" in self.fields:
+                rows = list(map(origins.in_row, rows))
+                if len(origins.names) > 1 and "file" not in self.fields:
+                    self.fields = (*self.fields, "file")
+            yield rows
+
     def _note(self, chunk: Chunk) -> None:
         """Record whether any of a chunk's bytes lie in the period."""
         if self._display_filter.has_period and not self._has_shown:

@@ -1,6 +1,6 @@
 """Produce the rows of `losses`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -44,7 +44,15 @@ class LossLister(Lister):
         rows = self._log.worst_first(self._episodes, self._shown)[:worst] if worst else self._shown
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             own = rows[first : first + _ROWS_AT_ONCE]
-            yield plain(self._log.described(self._episodes, own, self.schemes))
+            yield plain(
+                self._log.described(
+                    self._episodes, own, self.schemes, self._dissector.reader.origins
+                )
+            )
+
+    def as_shown(self, parts: Iterable[list[Row]]) -> Iterator[list[Row]]:
+        """Yield rows as they are, since an episode already has the frame numbers to report."""
+        return iter(parts)
 
     def walk(self) -> Walk | None:
         """Explain the wanted episode, or else the worst in the period if there is one."""
@@ -56,5 +64,14 @@ class LossLister(Lister):
             found = count(len(self._episodes), "loss episode")
             raise ParameterError(f"there is no episode {self._wanted}: the capture has {found}")
         return (
-            walk(self._log, self._episodes, rows[0], self._choice, self.schemes) if rows else None
+            walk(
+                self._log,
+                self._episodes,
+                rows[0],
+                self._choice,
+                self.schemes,
+                self._dissector.reader.origins,
+            )
+            if rows
+            else None
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from iscsisync.capture.merge import Origins
 from iscsisync.common.columns import Array, each
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.number_range import MARKER_INTERVALS
@@ -129,18 +130,26 @@ class EpisodeLog:
             return rows
         return rows[np.argsort(-episodes.peak[rows, self._column], kind="stable")]
 
-    def described(self, episodes: LoggedEpisodes, rows: Array, names: list[str]) -> list[Episode]:
+    def described(
+        self, episodes: LoggedEpisodes, rows: Array, names: list[str], origins: Origins
+    ) -> list[Episode]:
         """Return some rows of the table as results, with the figures of the named schemes."""
         endpoints, own = list(self._endpoints), episodes[rows]
         columns = {name: self._choice.scored.index(name) for name in names}
         schemes = (
             {
-                name: EpisodeScheme(buffered[column], peak[column], resync_frame[column] or None)
+                name: EpisodeScheme(
+                    buffered[column], peak[column], origins.shown(resync_frame[column]) or None
+                )
                 for name, column in columns.items()
             }
             for buffered, peak, resync_frame in each(own.buffered, own.peak, own.resync_frame)
         )
-        times = own.frame, own.time_ns / 10**9, own.end_frame, (own.end_ns - own.time_ns) / 10**9
+        first, last = (
+            np.array(list(map(origins.shown, frames.tolist())), np.int64)
+            for frames in (own.frame, own.end_frame)
+        )
+        times = first, own.time_ns / 10**9, last, (own.end_ns - own.time_ns) / 10**9
         facts = each(*times, own.late_segments, own.late_headers)
         return [
             Episode(row + 1, *endpoints[stream], *fact, figures)  # type: ignore[call-arg]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from iscsisync.capture.merge import Origins
 from iscsisync.common.columns import Array, changes, distinct, each, following, lookup, previous
 from iscsisync.common.trace import Trace
 from iscsisync.iscsi.markers import first_marker
@@ -61,7 +62,12 @@ class Walk:
 
 
 def walk(
-    log: EpisodeLog, episodes: LoggedEpisodes, row: int, choice: SchemeChoice, names: list[str]
+    log: EpisodeLog,
+    episodes: LoggedEpisodes,
+    row: int,
+    choice: SchemeChoice,
+    names: list[str],
+    origins: Origins,
 ) -> Walk:
     """Explain one row of the table of episodes. The log must have kept its trace."""
     trace, interval = log.trace_of(episodes, row), choice.settings.marker_interval
@@ -97,7 +103,7 @@ def walk(
             figures[name] = SegmentFigures(framed - size, size, int(levels[name][moment]))
         segments.append(
             WalkedSegment(
-                frame=int(trace.frames[own[0]]),
+                frame=origins.shown(int(trace.frames[own[0]])),
                 time=int(arrivals.time_ns[own[0]]) / 10**9,
                 offset=new[0][0],
                 length=sum(end - start for start, end in new),
@@ -111,7 +117,7 @@ def walk(
     pdus_touched = _pdus_between(
         trace, int(arrivals.start[rows].min()), int(arrivals.end[rows].max())
     )
-    (episode,) = log.described(episodes, np.array([row]), names)
+    (episode,) = log.described(episodes, np.array([row]), names, origins)
     return Walk(
         episode, segments, pdus_touched, ranges, interval if trace.markers is None else None
     )

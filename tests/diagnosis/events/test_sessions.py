@@ -432,6 +432,7 @@ def test_a_login_is_told_once_at_its_last_step(keys, code, save):
     session = Session().login(keys)
     first_step = [data[:1] + b"\x81" + data[2:] for data in session.pdus]
     rows = report("events", save(Wire().play(first_step + session.pdus).frames))
+    rows = [row for row in rows if row["code"] != "broken-rule"]  # both steps have the same keys
     assert [(row["code"], row["count"]) for row in rows] == [("connect", 1), (code, 1)]
     assert ("iqn.2026-01.test.example:disk" in rows[1]["message"]) == (code == "login")
 
