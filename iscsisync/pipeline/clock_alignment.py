@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from iscsisync.capture.decode.decoder import Decoder
-from iscsisync.capture.decode.segments import hashed
-from iscsisync.capture.frames import Batch
+from iscsisync.capture.decode.segments import Segments, hashed
 from iscsisync.capture.points import Point
 from iscsisync.common.columns import Array, Table, each, expand, groups, records
 from iscsisync.common.spans import Span, envelope
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.plausible import open_well
-from iscsisync.tcp.endpoints import ISCSI_PORT, flow_keys
+from iscsisync.pipeline.sequence_shifts import SequenceShifts
+from iscsisync.tcp.endpoints import ISCSI_PORT, endpoints_of, flow_keys, reverse_key
 
 _HEAD_SEGMENTS = 2000  # this many of each point's first segments are sought at the others
 _MATCHES = 8  # fewer matches may be retransmissions across the end of a file
@@ -50,6 +50,7 @@ class _Marks(Table):
     stamp: Array  # a hash of the IP ID and the TCP timestamp, which tell a retransmission apart
     frame: Array
     seq: Array
+    ack: Array
     flow: Array  # the key of its source and destination; only in a point's head
     command: Array  # a hash of the packet's SCSI command, which a proxy passes on; or 0
     time_ns: Array
@@ -105,37 +106,59 @@ class ClockAlignment:
                     yield first, other
 
     def _look_in(self, point: Point) -> None:
-        heads, found = self._heads, self.overlaps[point.index]
-        batches = point.preview()
+        found, batches = self.overlaps[point.index], point.preview()
         while len(found) + 1 < len(self.overlaps) and (batch := next(batches, None)):
-            own = _marks(batch, point.index)
-            own = own[np.unique(own.mark, return_index=True)[1]]
-            rows, theirs = expand(
-                *(np.searchsorted(heads.mark, own.mark, side) for side in ("left", "right"))
-            )
-            for other in set(heads.point[theirs].tolist()) - {point.index, *found}:
-                is_its = heads.point[theirs] == other
-                if _are_same_packets(
-                    own[rows[is_its]], heads[theirs[is_its]], self._packets[other]
-                ):
-                    found[other] = _overlap(own[rows[is_its]], heads[theirs[is_its]])
+            buffer, segments = Decoder().decode(batch)
+            every = self._matches(_marks(buffer, segments, point.index))
+            for other in set(every[1].point.tolist()) - {point.index, *found}:
+                own, theirs = (marks[every[1].point == other] for marks in every)
+                if shifts := _shifts(own, theirs):
+                    # With the shifts undone, the packets that start with no header match too.
+                    undone = SequenceShifts()
+                    for flow, shift in shifts.items():
+                        undone.learn(endpoints_of(flow), 0, -shift)
+                    again = self._matches(
+                        _marks(
+                            buffer,
+                            undone.undone(segments, np.zeros(len(segments), int)),
+                            point.index,
+                        )
+                    )
+                    own, theirs = (marks[again[1].point == other] for marks in again)
+                if _are_same_packets(own, theirs, self._packets[other]):
+                    found[other] = Overlap(*_clock_and_end(own, theirs), shifts)
                     self.overlaps[other][point.index] = found[other].reversed()
 
+    def _matches(self, own: _Marks) -> tuple[_Marks, _Marks]:
+        """Return the pairs of equal fingerprints: those of a batch, and those of the heads."""
+        own = own[np.unique(own.mark, return_index=True)[1]]
+        rows, theirs = expand(
+            *(np.searchsorted(self._heads.mark, own.mark, side) for side in ("left", "right"))
+        )
+        return own[rows], self._heads[theirs]
 
-def _overlap(first: _Marks, second: _Marks) -> Overlap:
-    """Return how two capture points relate, given the same packets at both.
+
+def _shifts(first: _Marks, second: _Marks) -> dict[bytes, int]:
+    """Return, by flow, how far the second point's sequence numbers are ahead, where they are."""
+    votes = Counter(each(second.flow, (second.seq - first.seq).astype(np.uint32)))
+    acked = each(second.flow, (second.ack - first.ack).astype(np.uint32))
+    votes.update((reverse_key(flow), shift) for flow, shift in acked)
+    shifts = {flow: shift for (flow, shift), _ in reversed(votes.most_common())}
+    return {flow: shift for flow, shift in shifts.items() if shift}
+
+
+def _clock_and_end(first: _Marks, second: _Marks) -> tuple[int, int | None]:
+    """Return how far the second point's clock is ahead, and the end that it is nearer to.
 
     The path's delay increases their time difference in one direction, and reduces it in the other.
     Each packet is compared with the nearest in the other direction, so a drifting clock cancels.
     """
     order = np.argsort(first.time_ns, kind="stable")
     first, second = first[order], second[order]
-    ahead_ns, shift = second.time_ns - first.time_ns, (second.seq - first.seq).astype(np.uint32)
-    votes = Counter(each(second.flow, shift))
-    shifts = {flow: shift for (flow, shift), _ in reversed(votes.most_common())}
+    ahead_ns = second.time_ns - first.time_ns
     out, back = (np.flatnonzero(first.from_target == way) for way in (False, True))
     if not (len(out) and len(back)):
-        return Overlap(int(np.sort(ahead_ns)[len(ahead_ns) // 2]), None, shifts)
+        return int(np.sort(ahead_ns)[len(ahead_ns) // 2]), None
     after = np.searchsorted(back, out)
     earlier, later = back[(after - 1).clip(min=0)], back[after.clip(max=len(back) - 1)]
     is_nearer = abs(first.time_ns[earlier] - first.time_ns[out]) < abs(
@@ -147,8 +170,8 @@ def _overlap(first: _Marks, second: _Marks) -> Overlap:
     quickest = np.argsort(abs(trips_ns), kind="stable")[: len(out) // 5 + 1]
     skew_ns = int(np.sort(ahead_ns[out[quickest]] - trips_ns[quickest] // 2)[len(quickest) // 2])
     if abs(trip_ns) < _LEAST_TRIP_NS:
-        return Overlap(skew_ns, None, shifts)
-    return Overlap(skew_ns, h.TARGET if trip_ns > 0 else h.INITIATOR, shifts)
+        return skew_ns, None
+    return skew_ns, h.TARGET if trip_ns > 0 else h.INITIATOR
 
 
 def _are_same_packets(first: _Marks, second: _Marks, head_packets: int) -> bool:
@@ -161,10 +184,9 @@ def _are_same_packets(first: _Marks, second: _Marks, head_packets: int) -> bool:
     return go_both_ways or out + back >= max(_MATCHES, head_packets // 2)
 
 
-def _marks(batch: Batch, point: int, most_segments: int | None = None) -> _Marks:
-    """Return a batch's fingerprints. With `most_segments` it is a head, and names its flows."""
-    buffer, s = Decoder().decode(batch)
-    s = s[:most_segments]
+def _marks(buffer: Array, s: Segments, point: int, *, is_head: bool = False) -> _Marks:
+    """Return the fingerprints of some segments. Only those of a head name their flows."""
+
     flow = hashed(*s.addresses.T, s.ports)
     src_port, dst_port = s.ports >> 16, s.ports & 0xFFFF
     from_target = (src_port == ISCSI_PORT) | (dst_port != ISCSI_PORT) & (src_port < dst_port)
@@ -172,13 +194,14 @@ def _marks(batch: Batch, point: int, most_segments: int | None = None) -> _Marks
     is_command = (s.captured >= h.end_of("own_sn")) & ~from_target & (fields["first"] == h.COMMAND)
     command = hashed(fields["lun"], fields["tag"], fields["own_sn"], fields["transfer_length"])
     keys = np.empty(len(s), object)
-    if most_segments:
+    if is_head:
         keys[:] = flow_keys(s, np.arange(len(s)))
     by_numbers = _Marks(
         mark=hashed(flow, s.seq, s.ack, s.length > 0),
         stamp=hashed(s.ip_id, s.tsval),
         frame=s.frame,
         seq=s.seq,
+        ack=s.ack,
         flow=keys,
         command=command * is_command,
         time_ns=s.time_ns,
@@ -204,8 +227,9 @@ def _head(point: Point) -> _Marks:
     for file in point.first_files:
         wanted = _HEAD_SEGMENTS
         for batch in point.preview(file):
-            parts.append(_marks(batch, point.index, wanted))
-            wanted -= len(np.unique(parts[-1].frame))
+            buffer, segments = Decoder().decode(batch)
+            parts.append(_marks(buffer, segments[:wanted], point.index, is_head=True))
+            wanted -= len(segments)
             if wanted <= 0:
                 break
     head = _Marks.concat(parts)

@@ -252,7 +252,7 @@ def seeds(target):
             files.pcap(frames[:9] + frames[10:14] + frames[9:]),
             files.pcapng(six[5:]),
         ]
-    return [(Path(__file__).parents[2] / "tests/subcommands/baseline-v1.json").read_bytes()]
+    return [(Path(__file__).parents[2] / "tests/workflows/check/baseline-v1.json").read_bytes()]
 
 
 TARGETS = {
