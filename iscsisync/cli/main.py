@@ -5,6 +5,7 @@ import io
 import os
 import signal
 import sys
+from pathlib import Path
 from typing import NoReturn
 
 import click
@@ -33,6 +34,10 @@ iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 0.01%,0.1%,1%
 """
 
 
+_IS_COMPILED = any(Path(__file__).parents[1].glob("simulation/compiled__mypyc.*"))  # hatch_build.py
+_BUILD = "compiled" if _IS_COMPILED else "plain Python"
+
+
 @click.group(
     "iscsisync",
     cls=OrderedGroup,
@@ -40,7 +45,9 @@ iscsisync simulate sample_pcaps/reads.pcap.gz --drop-rate 0.01%,0.1%,1%
     epilog=epilog(_EXAMPLES, can_regress=True, has_schemes=False),
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-@click.version_option(__version__, prog_name="iscsisync")
+@click.version_option(
+    __version__, prog_name="iscsisync", message=f"%(prog)s, version %(version)s ({_BUILD})"
+)
 def cli() -> None:
     """Compare PDU framing schemes on iSCSI captures, and diagnose faults.
 

@@ -16,7 +16,7 @@ class LossModel:
         self._drops = faults.drops(seed, 4 * segments)
         self._delays = faults.delays(seed, 4 * segments)
         self._next_drop, self._next_delay = next(self._drops), next(self._delays)
-        self._named = [NEVER, *(number - 1 for number in reversed(faults.drop_segments))]
+        self._named = [NEVER] + [number - 1 for number in reversed(faults.drop_segments)]
         # No transmission before this serial number is dropped or delayed.
         self.next_fault = min(self._next_drop, self._next_delay, self._named[-1])
 

@@ -1,23 +1,28 @@
 """The sender for BBR: it spaces its bursts by the pacing rate, and samples the rate of delivery."""
 
-from iscsisync.common.columns import NEVER
+from math import inf
+
 from iscsisync.simulation.network.link import Flight
 from iscsisync.simulation.sender.congestion.bbr import Bbr
 from iscsisync.simulation.sender.tcp import Sender
 
 
 class PacedSender(Sender):
-    window: Bbr
     next_send_s = 0.0
     is_held_back = False  # only the pacing keeps it from sending
 
+    @property
+    def bbr(self) -> Bbr:
+        assert isinstance(self.window, Bbr)
+        return self.window
+
     def arrive(self, now_s: float, flight: Flight) -> None:
         super().arrive(now_s, flight)
-        if self.is_held_back and self.wake_s == NEVER and self.acked < self.total:
+        if self.is_held_back and self.wake_s == inf and self.acked < self.total:
             self._set_timer()
 
     def _next_timer(self) -> float:
-        return min(super()._next_timer(), self.next_send_s if self.is_held_back else NEVER)
+        return min(super()._next_timer(), self.next_send_s if self.is_held_back else inf)
 
     def _send(self) -> None:
         self.is_held_back = False
@@ -28,10 +33,10 @@ class PacedSender(Sender):
             before = self.serial
             self._burst(segments)
             # A burst that is late may make up for half of its own time (tcp_update_skb_after_send).
-            burst_s = (self.serial - before) / self.window.pacing_rate
+            burst_s = (self.serial - before) / self.bbr.pacing_rate
             self.next_send_s = max(self.next_send_s + burst_s, self.now_s + burst_s / 2)
         if self.sent >= self.written and self.in_flight < self.window.size and not self.to_resend:
-            self.window.run_dry(self.in_flight)
+            self.bbr.run_dry(self.in_flight)
 
     def _ready(self) -> int:
         """Return how many segments the next burst may have."""
@@ -41,7 +46,7 @@ class PacedSender(Sender):
             return 0
         if self.to_resend and not self.tries_new_data:
             return 1
-        wanted = min(self.window.burst_segments, -(-(self._limit() - self.sent) // mss))
+        wanted = min(self.bbr.burst_segments, -(-(self._limit() - self.sent) // mss))
         defers = self.recovering_until is None and 3 * room < size and room < wanted
         return 0 if defers or wanted <= 0 else min(room, wanted)
 
@@ -56,13 +61,11 @@ class PacedSender(Sender):
         self.sent = end
 
     def _transmit(self, start: int, end: int, *, fresh: bool) -> Flight:
-        stamp = self.window.stamp(
-            self.now_s, is_idle=self.sent == self.acked and not self.in_flight
-        )
+        stamp = self.bbr.stamp(self.now_s, is_idle=self.sent == self.acked and not self.in_flight)
         flight = super()._transmit(start, end, fresh=fresh)
         flight.stamp = stamp
         return flight
 
     def _sample(self, flight: Flight, delivered: int) -> None:
         super()._sample(flight, delivered)
-        self.window.acknowledge(self.now_s, flight.stamp, flight.sent_s, delivered, self.in_flight)
+        self.bbr.acknowledge(self.now_s, flight.stamp, flight.sent_s, delivered, self.in_flight)

@@ -8,6 +8,7 @@ so there they are no longer than the two segments that one ACK releases.
 from bisect import bisect_left
 from collections import deque
 from heapq import heappop, heappush
+from math import inf
 from operator import attrgetter
 
 from iscsisync.common.columns import NEVER
@@ -50,7 +51,7 @@ class Sender:
 
         self.now_s = self.active_s = 0.0  # `active_s` is the last transmission or ACK
         self.last_sent_s = 0.0  # when new data was last sent
-        self.wake_s: float = NEVER
+        self.wake_s: float = inf
         self.smoothed_rtt_s = path.rtt_s
         self.acked = self.sent = 0  # offsets: snd_una and snd_nxt
         self.serial = self.resent = 0  # segments sent so far, and the retransmissions among them
@@ -95,7 +96,7 @@ class Sender:
     @property
     def is_asleep(self) -> bool:
         """Whether only a timer as long as a timeout can make this sender continue."""
-        return not self.travelling and self.active_s + MIN_RTO_S <= self.wake_s < NEVER
+        return not self.travelling and self.active_s + MIN_RTO_S <= self.wake_s < inf
 
     # Events
 
@@ -120,7 +121,7 @@ class Sender:
             if not self._deliver(flight):
                 return
             self._send()
-        if self.faulted or self.wake_s < NEVER:
+        if self.faulted or self.wake_s < inf:
             self._set_timer()
 
     def lose(self, now_s: float, flight: Flight) -> None:
@@ -136,7 +137,7 @@ class Sender:
     def wake(self, now_s: float) -> None:
         if now_s != self.wake_s or self.acked >= self.total:
             return  # the timer has been reset
-        self.now_s, self.wake_s = now_s, NEVER
+        self.now_s, self.wake_s = now_s, inf
         if self.faulted and self._reorder_timer() <= now_s:
             self._recover(0, advanced=False, expired=True)
         elif self._loss_timer() <= now_s:
@@ -148,11 +149,11 @@ class Sender:
         due_s = max(self.now_s, self._next_timer())
         if due_s != self.wake_s:
             self.wake_s = due_s
-            if due_s < NEVER:
+            if due_s < inf:
                 self.link.wake_at(self, due_s)
 
     def _next_timer(self) -> float:
-        return min(self._reorder_timer(), self._loss_timer()) if self.faulted else NEVER
+        return min(self._reorder_timer(), self._loss_timer()) if self.faulted else inf
 
     # Sending
 
@@ -343,7 +344,7 @@ class Sender:
         """Return when the oldest overtaken transmission will be declared lost."""
         oldest = self.faulted[0]
         if self.newest is None or oldest.serial > self.newest.serial:
-            return NEVER
+            return inf
         return oldest.sent_s + self.newest_rtt_s + self._reorder_window_s() + _TIMER_SLACK_S
 
     def _reorder_window_s(self) -> float:
@@ -385,8 +386,8 @@ class Sender:
 
     def _loss_timer(self) -> float:
         """Return when the probe or the timeout is due. It matters only if no ACK is on its way."""
-        if self.travelling or not self.faulted or self._reorder_timer() < NEVER:
-            return NEVER
+        if self.travelling or not self.faulted or self._reorder_timer() < inf:
+            return inf
         if self._may_probe():
             alone = self.in_flight == 1  # its ACK may merely be delayed
             return (

@@ -56,6 +56,9 @@ class Bbr(CongestionWindow):
         self._epoch_s, self._epoch_acked = 0.0, 0
         self._recovers = self._begins_recovery = self._conserves = self._was_idle = False
 
+    def __getnewargs__(self) -> tuple[object, ...]:
+        return self._least_rtt_s, self._mss, self.most
+
     # Calls from the sender
 
     def stamp(self, now_s: float, *, is_idle: bool) -> Stamp:

@@ -10,6 +10,10 @@ class Control(ABC):
     def __init__(self, rtt_s: float) -> None:
         self.rtt_s = rtt_s
 
+    def __getnewargs__(self) -> tuple[object, ...]:
+        """Return arguments for `__init__`, which `deepcopy` calls if this class is compiled."""
+        return (self.rtt_s,)
+
     def steady_window(self, event_rate: float) -> float:
         """Return the typical window of a long-lived connection at this loss rate."""
         return sqrt(1.5 / event_rate)

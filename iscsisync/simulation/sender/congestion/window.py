@@ -15,6 +15,10 @@ class CongestionWindow:
         self.sent = 0  # segments sent since the reduction began
         self.lost = 0  # segments lost in all
 
+    def __getnewargs__(self) -> tuple[object, ...]:
+        """Return arguments for `__init__`, which `deepcopy` calls if this class is compiled."""
+        return (self.most,)
+
     def restart_rounds(self) -> None:
         """Reset any state that refers to stream offsets, since they start again from 0."""
 
@@ -57,6 +61,9 @@ class LossWindow(CongestionWindow):
         self.size = self._before = min(most, size or INITIAL_SEGMENTS)
         self.threshold = size or most
         self._delivered = self._credit = 0
+
+    def __getnewargs__(self) -> tuple[object, ...]:
+        return self._control, self.most, None
 
     def restart_rounds(self) -> None:
         self._control.restart_rounds()
