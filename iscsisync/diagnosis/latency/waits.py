@@ -34,6 +34,7 @@ from iscsisync.tcp.positions import (
 PARTS = ("loss", "path", "array", "host", "unknown")
 # An answer that comes so soon after a first timeout may be the second copy of one that was lost.
 _JUST_AFTER_NS = (10**6, 32 * 10**6)
+_HIDING_PAUSES_NS = 10**6
 _SIGNS = {
     Cause.UNSEEN_LOSS: "and its IP IDs count packets that never came",
     Cause.LIKE_A_TIMEOUT: "in the middle of a PDU",
@@ -118,7 +119,8 @@ class WaitSplitter:
 
         # A wait behind flowing data is the path's, except for a stall in another command's PDU.
         flowing = was_flowing(steps, idle, chunk)
-        path += (idle - silent) * flowing
+        # Blurred times hide the sender's pauses, so the data may only seem to flow.
+        path += (idle - silent) * (flowing & (chunk.blur_ns[steps.stream_id] < _HIDING_PAUSES_NS))
         idle = (
             np.where(flowing, sat, np.minimum(idle, steps.paused_ns - steps.heard_ns)) * ~is_blind
         )

@@ -140,7 +140,9 @@ class BaselineComparison:
                 getattr(observed, f"{name}_bytes") / max(1, observed.bytes)
                 for observed in (old, new)
             )
-            yield from self._moved(f"{name} bytes", "share", before, now)
+            # Chance decides where a capture starts, and which headers a snap length cuts off.
+            if not before < now < max(2 * before, before + _SMALL_SHARE):
+                yield from self._moved(f"{name} bytes", "share", before, now)
         if not self._workload_changes:
             for name in filter(new.schemes.__contains__, old.schemes):
                 yield from self._scheme(name)

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from tests.support.pdus import cdb10
 from tests.support.running import SHARED, message, report, run
 from tests.support.scenes import Scene, by_time
 
@@ -52,6 +53,34 @@ def test_repeated_waits_for_lost_segments_are_loss(save):
     for _ in range(2):
         paced(scene, 30, 0.01).lose(1, 0.3)
     assert found(report("analyze", save(scene.frames))) == ["lost-segments"]
+
+
+def test_a_long_command_that_holds_reads_up_is_named(save):
+    scene = paced(Scene(), 2)
+    for _ in range(3):
+        tag = scene.session.command(cdb10(0x42, 0, 0), 0, 0x81)
+        scene.play().serve(1, 0.4).session.respond(tag)
+        paced(scene.play(), 2)
+    document = report("analyze", save(scene.frames))
+    assert found(document) == ["array-stalls"] and "UNMAP" in message(document)
+
+
+def test_only_the_flushes_are_slow(save):
+    scene = Scene()
+    for _ in range(6):
+        tag = paced(scene, 0.5).session.command(cdb10(0x35, 0, 0), 0, 0x81)
+        scene.play().session.respond(tag)
+        scene.play(0.35)
+    source = save(scene.frames)
+    assert "6 of 6 flushes" in message(report("analyze", source))
+    assert "Flushes   6 served; median 350 ms" in run("analyze", source).out
+
+
+def test_a_burst_of_loss_has_its_own_rate(save):
+    scene = paced(Scene(), 20)
+    for _ in range(12):
+        paced(scene.lose(), 0.1)
+    assert "came in a burst" in message(report("analyze", save(scene.frames)))
 
 
 @needs_tickets

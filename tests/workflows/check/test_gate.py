@@ -159,3 +159,12 @@ def test_a_baseline_keeps_no_name_or_secret():
     run(*CHECK, "--update")
     text = json.dumps(json.loads(Path("base.json").read_text()))
     assert "HeaderDigest" in text and not any(word in text for word in ("iqn.", "CHAP_", "db7"))
+
+
+def test_a_capture_that_starts_a_little_later_in_a_pdu_is_no_regression():
+    frames = healthy().serve(1, size=4096).serve(1000).frames
+    first = next(at for at, frame in enumerate(frames) if len(frame.data) > 1400)
+    Path("t.pcap").write_bytes(pcap(frames[first + 2 :]))
+    assert run(*CHECK, "--update").code == 0
+    Path("t.pcap").write_bytes(pcap(frames[first + 1 :]))
+    assert run(*CHECK).code == 0
