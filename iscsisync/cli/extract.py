@@ -5,6 +5,7 @@ import click
 
 from iscsisync.cli import options, terminal
 from iscsisync.cli.help import command
+from iscsisync.cli.outputs import refuse_destroying
 from iscsisync.common.errors import NoIscsiError
 
 EXAMPLES = """
@@ -60,6 +61,8 @@ def extract(
     from iscsisync.workflows.extract.extractor import Extractor
     from iscsisync.workflows.extract.result import Extraction
 
+    earlier = (path for path in output.glob("target*-lun*") if force and not path.is_symlink())
+    refuse_destroying({f"the output {path.name}": path for path in earlier}, given["capture"])
     try:
         with options.source(given) as source:
             result = Extractor(output, force, block_size, max_size, one_target).run(source)

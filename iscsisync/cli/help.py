@@ -32,7 +32,7 @@ class Command(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         topics = defaultdict(list)
         for param in self.get_params(ctx):
-            if record := param.get_help_record(ctx):
+            if isinstance(param, click.Option) and (record := param.get_help_record(ctx)):
                 topics[getattr(param, "topic", "") or "Options"].append(record)
         for topic, records in topics.items():
             with formatter.section(topic):

@@ -129,8 +129,8 @@ def _link(path: PathRecord, rows: CommandRows, rate: float) -> str:
     if is_lossy or sending_ns < max(_LEAST_LINK_NS, 0.75 * rows.mean("total")):
         return ""
     return (
-        f"The link between {path.host_name} and {path.portal}, or its slowest hop, seems full at "
-        f"about {units.bandwidth(8 * rate)}."
+        f"The link between {path.host_name} and {path.portal}, or its slowest hop, seems full with "
+        f"this or other traffic. These commands get about {units.bandwidth(8 * rate)} of it."
     )
 
 

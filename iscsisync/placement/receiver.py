@@ -30,8 +30,17 @@ class Placement:
     episode_peaks: Array
     episode_bytes: Array  # the bytes buffered in each loss episode
     is_buffered: Array  # a mask of the receiver's `parts`
-    wait_byte_ns: float  # each buffered byte's wait, added up
-    longest_wait_ns: int
+    sizes: Array  # this field and the next have one value per buffered part
+    waits_ns: Array
+
+    @property
+    def wait_byte_ns(self) -> float:
+        """Return each buffered byte's wait, added up."""
+        return float(np.sum(self.sizes * self.waits_ns.astype(float)))
+
+    @property
+    def longest_wait_ns(self) -> int:
+        return int(self.waits_ns.max(initial=0))
 
     @property
     def peak_buffer_bytes(self) -> int:
@@ -111,8 +120,8 @@ class Receiver:
                 np.bincount(self._arrived_at[buffered], size, len(levels)), self.episode_starts
             ),
             is_buffered=buffered,
-            wait_byte_ns=float(np.sum(size * wait_ns.astype(float))),
-            longest_wait_ns=int(wait_ns.max(initial=0)),
+            sizes=size,
+            waits_ns=wait_ns,
         )
 
     def _moment_of(self, order: Array) -> Array:

@@ -24,7 +24,6 @@ flight is picked from several windows, in proportion to their sizes; so for thos
 factor of this flight over their mean.
 """
 
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from random import Random
@@ -89,7 +88,7 @@ class ImportanceSample:
     def sender(self, memory: Memory | None) -> Sender:
         """Return a new sender for this sample, ready for its link to be run."""
         path, workload, faults = self.flow.path, self.part.workload, self.sampler.faults
-        link, window = Bottleneck(path, faults, self.seed), deepcopy(self.window)
+        link, window = Bottleneck(path, faults, self.seed), self.window.duplicate()
         loss_model = AimedLossModel(
             path, faults, self.seed, self.part.most_segments, Aim(self.aimed, link)
         )

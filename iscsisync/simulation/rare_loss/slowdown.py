@@ -16,7 +16,7 @@ from typing import NamedTuple
 from iscsisync.common.columns import NEVER
 from iscsisync.placement.memory import Memory
 from iscsisync.simulation.rare_loss.sampler import ImportanceSample
-from iscsisync.simulation.rare_loss.scoring import score_sample
+from iscsisync.simulation.rare_loss.scoring import score_samples
 from iscsisync.simulation.sender.congestion.window import CongestionWindow, LossWindow
 from iscsisync.simulation.sender.fast_forward import FastForward
 from iscsisync.simulation.sender.flows import deliveries_of
@@ -56,7 +56,7 @@ class MemoryComparison:
     def unlimited(self, run: Run) -> Tally:
         (scored,) = run.schemes
         if scored not in self._unlimited:
-            self._unlimited[scored] = score_sample(run, self.episode)
+            self._unlimited[scored] = score_samples(run, [self.episode])[0]
         return self._unlimited[scored]
 
     def limited(self, run: Run, memory: Memory, before: _Cycle | None) -> tuple[Tally, _Cycle]:
@@ -78,7 +78,7 @@ class MemoryComparison:
         episode = replace(
             self.episode, deliveries=got, timeouts=sender.timeouts, discarded=sender.discarded
         )
-        return replace(score_sample(run, episode), delays_s=[(episode.weight, delay_s)]), slow
+        return replace(score_samples(run, [episode])[0], delays_s=[(episode.weight, delay_s)]), slow
 
     @cached_property
     def _quick(self) -> _Cycle:

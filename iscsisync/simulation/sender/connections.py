@@ -6,7 +6,6 @@ waits for the last byte. A **stretch** sends them round and round with no pause,
 trials afterwards: there, no connection waits for another, and no queue runs empty.
 """
 
-from copy import deepcopy
 from dataclasses import replace
 from random import Random
 
@@ -131,7 +130,7 @@ class Connections:
 
     def state(self) -> tuple[CongestionWindow, float]:
         """Return a copy of the busiest connection's window, and the time."""
-        return deepcopy(self._windows[self._busiest]), self._now_s
+        return self._windows[self._busiest].duplicate(), self._now_s
 
     def send(self, seed: tuple[int, ...], named: dict[int, tuple[int, ...]]) -> Sending:
         """Send one pass. `named` has, by flow, the numbers of the segments to drop."""

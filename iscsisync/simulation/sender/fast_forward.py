@@ -1,6 +1,5 @@
 """Calculate how a congestion window develops between losses, without sending segments."""
 
-from copy import deepcopy
 from math import log
 from random import Random
 
@@ -70,7 +69,7 @@ class FastForward:
 
     def state(self) -> tuple[CongestionWindow, float]:
         """Return a copy of the window, and the time."""
-        return deepcopy(self.window), self.now_s
+        return self.window.duplicate(), self.now_s
 
     def _grow(self, segments: int) -> None:
         """Acknowledge some segments. The window grows for those sent while it was full."""

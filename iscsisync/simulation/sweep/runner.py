@@ -15,7 +15,7 @@ from iscsisync.simulation.rare_loss.sampler import (
     Round,
     Sampler,
 )
-from iscsisync.simulation.rare_loss.scoring import score_sample
+from iscsisync.simulation.rare_loss.scoring import score_samples
 from iscsisync.simulation.rare_loss.slowdown import MemoryComparison, with_memory
 from iscsisync.simulation.sender.connections import Connections
 from iscsisync.simulation.sender.cross_traffic import CrossTraffic
@@ -66,6 +66,9 @@ class TrialRunner:
                 self.groups[flow.group].append(index)
         # the receiver whose goodput is reported
         self.receiver = max(received, key=received.__getitem__)
+        self.timed_groups = [
+            group for group, own in self.groups.items() if flows[own[0]].receiver == self.receiver
+        ]
         self.group = flows[self.busiest].group
         # Passes would make connections wait for each other, and a switch's queue run empty.
         is_crowded = experiment.connections > 1 or experiment.switch_buffer_bytes is not None
@@ -168,7 +171,7 @@ class TrialRunner:
     def _rounds(self, run: Run, numbers: range) -> list[Tally]:
         if run.buffer_bytes is None:
             samples = self._samples(run, numbers, FOR_ALL_SCHEMES)
-            parts = [score_sample(run, sample.episode()) for sample in samples]
+            parts = score_samples(run, [sample.episode() for sample in samples])
         else:
             comparisons = self._comparisons_for(run, numbers)
             parts = with_memory(run, comparisons)

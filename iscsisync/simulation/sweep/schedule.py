@@ -249,7 +249,7 @@ class Scheduler:
                 block = ceil(_BLOCK_SEGMENTS / 2 / self._work(series))
         for first in range(len(series.tallies), size.trials, block):
             trials = range(first, min(first + block, size.trials))
-            for group in runner.groups:
+            for group in runner.timed_groups if method is Method.PILOT else runner.groups:
                 yield series.tallies, Assignment(timed, group, trials, method, self._share(series))
         if (run.drop_rate or self._given.switch_buffer_bytes) and not (
             series.is_search or series.starts

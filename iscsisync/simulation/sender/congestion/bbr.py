@@ -5,6 +5,7 @@ flight, whatever is lost. Linux's detection of policers, which needs 20% loss, i
 """
 
 from collections import deque
+from copy import deepcopy
 from enum import Enum, auto
 from math import ceil, inf
 from typing import NamedTuple
@@ -58,6 +59,9 @@ class Bbr(CongestionWindow):
 
     def __getnewargs__(self) -> tuple[object, ...]:
         return self._least_rtt_s, self._mss, self.most
+
+    def duplicate(self) -> CongestionWindow:
+        return deepcopy(self)
 
     # Calls from the sender
 

@@ -11,7 +11,7 @@ class Control(ABC):
         self.rtt_s = rtt_s
 
     def __getnewargs__(self) -> tuple[object, ...]:
-        """Return arguments for `__init__`, which `deepcopy` calls if this class is compiled."""
+        """Return arguments for `__init__`, which `copy` calls if this class is compiled."""
         return (self.rtt_s,)
 
     def steady_window(self, event_rate: float) -> float:

@@ -1,5 +1,7 @@
 """The congestion window: growth, proportional rate reduction (RFC 6937), timeouts and undo."""
 
+from copy import copy
+
 from iscsisync.simulation.sender.congestion.control import Control
 
 INITIAL_SEGMENTS = 10
@@ -16,8 +18,12 @@ class CongestionWindow:
         self.lost = 0  # segments lost in all
 
     def __getnewargs__(self) -> tuple[object, ...]:
-        """Return arguments for `__init__`, which `deepcopy` calls if this class is compiled."""
+        """Return arguments for `__init__`, which `copy` calls if this class is compiled."""
         return (self.most,)
+
+    def duplicate(self) -> "CongestionWindow":
+        """Return a copy that develops by itself."""
+        return copy(self)
 
     def restart_rounds(self) -> None:
         """Reset any state that refers to stream offsets, since they start again from 0."""
@@ -64,6 +70,11 @@ class LossWindow(CongestionWindow):
 
     def __getnewargs__(self) -> tuple[object, ...]:
         return self._control, self.most, None
+
+    def duplicate(self) -> CongestionWindow:
+        other = copy(self)
+        other._control = copy(self._control)
+        return other
 
     def restart_rounds(self) -> None:
         self._control.restart_rounds()
