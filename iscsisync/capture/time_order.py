@@ -51,5 +51,7 @@ def _sorted(batch: Batch, origins: Origins) -> Batch:
 def _out_of_order(flow: Array, seq: Array, order: Array) -> int:
     """Return how many segments lie below an earlier one of their flow, when read in some order."""
     is_first, seq = changes(flow[order]), seq[order]
-    distance = (seq - seq[latest_row(is_first)]).astype(np.int32) + (np.cumsum(is_first) << 33)
+    distance = (seq - seq[latest_row(is_first)]).astype(np.int32) + (
+        np.cumsum(is_first, dtype=np.int64) << 33
+    )
     return int(np.count_nonzero(distance < previous(running_max(distance), 0)))

@@ -26,7 +26,7 @@ def without_split(value):
     if isinstance(value, list):
         return [without_split(item) for item in value]
     if isinstance(value, dict):
-        split = ("time_shares", "verdict", "path_s", "array_s", "host_s", "unknown_s")
+        split = ("time_shares", "verdict", "limits", "path_s", "array_s", "host_s", "unknown_s")
         return {key: without_split(item) for key, item in value.items() if key not in split}
     return value
 

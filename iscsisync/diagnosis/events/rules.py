@@ -45,7 +45,7 @@ def broken(rule: Rule, direction: int, seen: object = "", allowed: object = "") 
 
 class RuleChecker:
     def __init__(self) -> None:
-        self._limits = np.full((0, len(_LIMITS)), NEVER)  # by stream ID
+        self._limits = np.full((0, len(_LIMITS)), NEVER, np.int64)  # by stream ID
         self._has_limits: set[int] = set()  # connections
 
     def add(self, chunk: Chunk, tasks: Tasks) -> None:

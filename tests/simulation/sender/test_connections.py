@@ -33,8 +33,9 @@ def test_long_paths(row):
 @pytest.mark.parametrize("row", LAN_ROWS, ids=name_of)
 def test_a_lan(row):
     for name, held in predict(row, trials=round(0.15 / float(row["drop_rate"]))).items():
-        low, high = held.buffered_share_ci95
-        assert within(1.3, held.buffered_share, row[name], (high - low) / 2), name
+        if name != "urgent-coalesced":  # these runs of Linux had no urgent pointers
+            low, high = held.buffered_share_ci95
+            assert within(1.3, held.buffered_share, row[name], (high - low) / 2), name
 
 
 @pytest.mark.parametrize("row", SMALL_BUFFER_ROWS, ids=name_of)

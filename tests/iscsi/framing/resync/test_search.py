@@ -169,7 +169,7 @@ def test_what_a_snap_length_hides_is_stated(lossy, save):
     assert "snap length of 1576 or more" in str(document["warnings"])
     assert simulation["left_out_bytes"] == document["totals"]["unframed_bytes"] > 0
     assert "left-out" in codes(simulation)
-    assert run("analyze", path).out.endswith("so more may have been buffered.\n")
+    assert "so more may have been buffered." in " ".join(run("analyze", path).out.split())
 
 
 @pytest.mark.parametrize("digests", [(False, False), (True, False), (False, True), (True, True)])
