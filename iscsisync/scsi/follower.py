@@ -116,7 +116,11 @@ class Follower:
                 self._abortable[task.command.connection].pop(task.command.tag, None)
 
     def _covered_by(self, request: Pdu) -> list[Task]:
-        """Return the tasks that a function acts on: the session's with a lower CmdSN (11.5.1)."""
+        """Return the tasks that a task management request acts on (RFC 7143, section 11.5.1).
+
+        ABORT TASK and TASK REASSIGN name one task. The other functions act on the session's tasks
+        whose CmdSN is not after the request's.
+        """
         session = self._session_of(request)
         if request.function in (h.ABORT_TASK, h.TASK_REASSIGN):
             named = (self._latest[connection].get(request.referenced_tag) for connection in session)

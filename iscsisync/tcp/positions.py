@@ -53,7 +53,7 @@ def peer_of(stream_id: Number) -> Number:
 
 
 def rows_of(stream_id: int, positions: Array) -> slice:
-    """Return one stream's rows in a column that is sorted by stream."""
+    """Return the slice of a sorted array of byte positions that belongs to one TCP stream."""
     return slice(
         *np.searchsorted(positions, (position_in(stream_id), position_in(stream_id + 1))).tolist()
     )

@@ -83,7 +83,10 @@ def _vlan(buffer: Array, packets: Packets) -> Packets:
 
 
 def _llc(buffer: Array, packets: Packets) -> Packets:
-    """Decode an LLC header. Only SNAP continues; any other gets kind 1, which stops decoding."""
+    """Decode an 802.2 LLC header, and go on with the EtherType in its SNAP extension.
+
+    A frame without SNAP gets the type 1, which is not an EtherType, so its decoding stops here.
+    """
     is_snap = records(buffer, packets.at, np.dtype(">u8")) >> np.uint64(16) == 0xAAAA03 << 24
     kind = records(buffer, packets.at + 6, _U16).astype(np.int64)
     return _advance(packets, np.where(is_snap, 8, 0), np.where(is_snap, kind, 1))

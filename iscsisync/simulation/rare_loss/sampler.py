@@ -164,7 +164,7 @@ class Sampler:
         return int(spans.start[row] if rng.random() < 0.5 else spans.body[row] - 1)
 
     def chance_of(self, sample: ImportanceSample, start: int, end: int) -> float:
-        """Return q, the probability of picking the segment with these bytes."""
+        """Return the probability that a sample picks the segment from `start` to `end` to lose."""
         spans, edges = sample.flow.workload.spans, sample.flow.workload.edges
         first, stop = np.searchsorted(spans.start, (start, end)).tolist()
         last_first, last_stop = np.searchsorted(spans.body, (start, end), "right").tolist()

@@ -325,7 +325,11 @@ class Sender:
             self._send()
 
     def _explain(self, flight: Flight) -> bool:
-        """Check whether an arrived flight had seemed lost. Return whether it was in flight."""
+        """Note any reordering that an acknowledged transmission reveals.
+
+        Return False if the sender had declared the transmission lost, and so no longer counted it
+        as in flight. Once every such loss has proved false, the window reduction is undone.
+        """
         if flight.serial in self.marked:
             self.marked.remove(flight.serial)
             self.reordering_seen, self.reorder_steps = True, self.reorder_steps + 1

@@ -27,7 +27,7 @@ GROUPINGS = {None: (), "path": ("initiator", "target"), "lun": ("initiator", "ta
 
 
 class _Grid(NamedTuple):
-    """The intervals of the listing."""
+    """The equal time intervals into which the timeline divides the capture."""
 
     origin_ns: int
     width_ns: int

@@ -63,15 +63,7 @@ class LossLister(Lister):
         else:
             found = count(len(self._episodes), "loss episode")
             raise ParameterError(f"there is no episode {self._wanted}: the capture has {found}")
-        return (
-            walk(
-                self._log,
-                self._episodes,
-                rows[0],
-                self._choice,
-                self.schemes,
-                self._dissector.reader.origins,
-            )
-            if rows
-            else None
-        )
+        if not rows:
+            return None
+        origins = self._dissector.reader.origins
+        return walk(self._log, self._episodes, rows[0], self._choice, self.schemes, origins)
