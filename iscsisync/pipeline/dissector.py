@@ -18,7 +18,7 @@ from iscsisync.common.columns import Array
 from iscsisync.common.events import EventLog, Kind
 from iscsisync.iscsi.framing.connection import ConnectionFramer
 from iscsisync.iscsi.framing.log import PduLog
-from iscsisync.iscsi.framing.schedule import SearchSchedule
+from iscsisync.iscsi.framing.schedule import SearchSchedule, offer_sole_chains
 from iscsisync.pipeline.batches import sized_batches
 from iscsisync.pipeline.capture_points import CapturePoints
 from iscsisync.pipeline.closing import (
@@ -203,21 +203,28 @@ class _PointDissector:
                 self.flows.end(connection, ignore=True)
         return Pace.FORCED if rows else self._pace
 
-    def chunk(self, lag_frames: int, *, is_last: bool) -> Iterator[Chunk]:
-        """Yield one chunk of what is final by now, and then free the ended connections."""
-        pace = self._end_all() if is_last else self._enforce_limits()
-        ended, acked, ends = self.flows.ended, self._counters.acked, dict[int, int]()
-        last = self._clock.last
+    def _finish(self, ended: list[Connection[ConnectionFramer]]) -> dict[int, int]:
+        """Frame the last bytes of ended connections. Return each stream's end, or 0 to drop it."""
+        acked, last, ends = self._counters.acked.tolist(), self._clock.last, {}
         for connection in ended:
             for stream in connection.streams:
                 stream.note_shut_window(connection.close.at if connection.close else last)
-            stream_ends = {
-                s.stream_id: s.finish(int(acked[s.stream_id])) for s in connection.streams
-            }
-            if connection.framing.is_iscsi is not False:
-                connection.framing.recover(final=True)
-            kept = connection.framing.is_iscsi and connection.framing.pdus
-            ends |= stream_ends if kept else dict.fromkeys(stream_ends, 0)
+            for stream in connection.streams:
+                ends[stream.stream_id] = stream.finish(acked[stream.stream_id])
+        offer_sole_chains(conn for conn in ended if conn.framing.is_iscsi is not False)
+        for connection in ended:
+            framing = connection.framing
+            if framing.is_iscsi is not False:
+                framing.recover(final=True)
+            if not (framing.is_iscsi and framing.pdus):
+                ends |= {stream.stream_id: 0 for stream in connection.streams}
+        return ends
+
+    def chunk(self, lag_frames: int, *, is_last: bool) -> Iterator[Chunk]:
+        """Yield one chunk of what is final by now, and then free the ended connections."""
+        pace = self._end_all() if is_last else self._enforce_limits()
+        ended, last = self.flows.ended, self._clock.last
+        ends = self._finish(ended)
         traced = self._tracer.trace(pace, self._clock, self._pause_frames, ends, lag_frames)
         self._pauses.add(self._clock.silences, traced.stalls)
 

@@ -30,6 +30,8 @@ from iscsisync.tcp.positions import (
     stream_id_of,
 )
 
+_DATA_OR_ANSWER = h.opcode_table(h.DATA_OUT, h.DATA_IN, h.R2T, h.RESPONSE)
+
 
 @dataclass(eq=False, slots=True)
 class Ordinary:
@@ -40,6 +42,11 @@ class Ordinary:
     others: Array
 
 
+def task_keys(pdus: TimedPdus, rows: Array) -> Array:
+    """Return one number per PDU that is made of its connection and its task tag."""
+    return position_in(connection_of(stream_id_of(pdus.start[rows])), pdus.fields["tag"][rows])
+
+
 def take_ordinary(
     pdus: TimedPdus, rows: Array, gaps: Gaps, watermark: Array, troubled: Array
 ) -> Ordinary:
@@ -47,7 +54,7 @@ def take_ordinary(
 
     `watermark` and `troubled` are by connection. The follower gets all of a troubled connection.
     """
-    key = position_in(connection_of(stream_id_of(pdus.start[rows])), pdus.fields["tag"][rows])
+    key = task_keys(pdus, rows)
     order = np.lexsort((pdus.frame[rows], key))
     rows, key = rows[order], key[order]
     fields, start, frame = pdus.fields.take(rows), pdus.start[rows], pdus.frame[rows]
@@ -135,6 +142,15 @@ def _is_clear_of_gaps(gaps: Gaps, start: Array, last_sent: Array, heard_sn: Arra
     return np.asarray(~gaps.reuses_tags(stream_id) | status_is_sure & (position > last_sent))
 
 
+def without_commands(pdus: TimedPdus, rows: Array) -> Array:
+    """Return a mask of the PDUs whose tag no command among them has on that connection."""
+    opcode = pdus.opcode[rows]
+    if h.TASK_REQUEST in opcode:  # a task may have moved to another connection
+        return np.zeros(len(rows), bool)
+    key = task_keys(pdus, rows)
+    return np.asarray(_DATA_OR_ANSWER[opcode] & ~np.isin(key, key[opcode == h.COMMAND]))
+
+
 def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Array, Array]:
     """Find the unanswered commands that queue behind a like command when a connection ends.
 
@@ -144,7 +160,7 @@ def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Arr
     if np.isin(pdus.opcode[rows], (h.TASK_REQUEST, h.REJECT)).any():
         return rows[:0], rows[:0]
     rows = rows[np.isin(connection_of(stream_id_of(pdus.start[rows])), ended)]
-    key = position_in(connection_of(stream_id_of(pdus.start[rows])), pdus.fields["tag"][rows])
+    key = task_keys(pdus, rows)
     order = key.argsort()
     is_new = changes(key[order])
     rows = rows[order[is_new & following(is_new, True)]]  # the only PDU with its tag

@@ -83,7 +83,6 @@ def as_records(pdus: TimedPdus, rows: Array) -> list[Pdu]:
     fields, stream_id = own.fields, stream_id_of(own.start)
     columns = {name: fields[name] for name in h.FIELDS.names or ()} | vars(own)
     columns |= {
-        "opcode": own.opcode,
         "has_status": own.has_status,
         "data_length": own.data_length,
         "row": rows,

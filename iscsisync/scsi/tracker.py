@@ -19,7 +19,13 @@ from iscsisync.pipeline.dissector import Chunk
 from iscsisync.pipeline.records import ConnectionRecord
 from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi.commands import Matches, Tasks, commands_of
-from iscsisync.scsi.fast_path import cut_off_alike, queued_commands, take_ordinary
+from iscsisync.scsi.fast_path import (
+    cut_off_alike,
+    queued_commands,
+    take_ordinary,
+    task_keys,
+    without_commands,
+)
 from iscsisync.scsi.follower import Follower
 from iscsisync.scsi.gaps import Gaps
 from iscsisync.scsi.hosts import Logins
@@ -28,7 +34,7 @@ from iscsisync.scsi.task import Task, in_sending_order
 from iscsisync.scsi.timeouts import QUICK_NS
 from iscsisync.scsi.units import Units
 from iscsisync.tcp.analysis.mtu import LARGE_BYTES
-from iscsisync.tcp.positions import connection_of, direction_of, peer_of, position_in, stream_id_of
+from iscsisync.tcp.positions import connection_of, direction_of, peer_of, stream_id_of
 
 _TAGGED = h.opcode_table(h.COMMAND, h.DATA_OUT, h.SNACK, h.DATA_IN, h.R2T, h.RESPONSE)
 _MANAGING = h.opcode_table(h.TASK_REQUEST, h.TASK_RESPONSE, h.REJECT)
@@ -136,7 +142,8 @@ class TaskTracker:
         np.maximum.at(self._last_answered, connection, pdus.frame[commands])
 
     def _follow(self, chunk: Chunk, pdus: TimedPdus, rows: Array, watermark: Array) -> _Followed:
-        records = in_sending_order(pdus, rows)
+        is_orphan = without_commands(pdus, rows)
+        records = in_sending_order(pdus, rows[~is_orphan])
         follower = Follower(records, self._gaps, chunk.connections, self._ignoring_cmd_sn)
         answers = [(task.command.row, task.status.row) for task in follower.tasks if task.status]
         self._note_answers(pdus, *np.array(answers, np.int64).reshape(-1, 2).T)
@@ -161,6 +168,7 @@ class TaskTracker:
                     pdu.row for pdu in (*task.members, *task.related) if pdu.connection not in ended
                 ]
         orphans = np.array([pdu.row for pdu in follower.orphans], np.int64)
+        orphans = np.sort(np.append(orphans, rows[is_orphan]))
         frame, connection = pdus.frame[orphans], connection_of(stream_id_of(pdus.start[orphans]))
         is_final = (frame < watermark[connection]) | (frame <= too_old)
         members = np.array([pdu.row for task, _ in done for pdu in task.members], np.int64)
@@ -236,7 +244,7 @@ def _due(chunk: Chunk, pdus: TimedPdus, rows: Array, watermark: Array) -> Array:
     # a task request reaches other connections too
     if len(rows) > limits.OPEN_TASK_PDUS or h.TASK_REQUEST in opcode:
         return np.ones(len(rows), bool)
-    key = position_in(connection, pdus.fields["tag"][rows])
+    key = task_keys(pdus, rows)
     tags, commands = np.unique(key[opcode == h.COMMAND], return_counts=True)
     is_in_flight = np.isin(key, tags[commands == 1]) & ~pdus.has_status[rows] & _TAGGED[opcode]
     due = np.zeros(len(watermark), bool)

@@ -31,6 +31,7 @@ def both_ways(save, monkeypatch):
         quick = answers(path)
         with monkeypatch.context() as patch:
             patch.setattr(tracker, "take_ordinary", take_none)
+            patch.setattr(tracker, "without_commands", lambda _pdus, rows: rows < 0)
             patch.setattr(tracker, "_due", lambda _chunk, _pdus, rows, _watermark: rows >= 0)
             patch.setattr(tracker, "queued_commands", lambda _pdus, rows, _ended: [rows[:0]] * 2)
             assert answers(path) == quick

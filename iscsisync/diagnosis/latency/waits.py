@@ -10,7 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from iscsisync.common.codes import Code
-from iscsisync.common.columns import NEVER, Array, Table, changes, each, latest_row
+from iscsisync.common.columns import (
+    ALWAYS,
+    NEVER,
+    Array,
+    Table,
+    changes,
+    each,
+    latest_row,
+    lookup,
+    running_max,
+)
 from iscsisync.common.events import Moment
 from iscsisync.diagnosis.latency.proof import is_proven, was_flowing
 from iscsisync.diagnosis.latency.steps import Steps, steps_of
@@ -68,7 +78,8 @@ class WaitSplitter:
         for steps in steps_of(tasks, chunk):
             first = np.flatnonzero(changes(steps.owner))
             for name, column in vars(self._split_steps(steps, chunk)).items():
-                getattr(waits, name)[steps.owner[first]] += np.add.reduceat(column, first)
+                if column.any():
+                    getattr(waits, name)[steps.owner[first]] += np.add.reduceat(column, first)
         connection = connection_of(stream_id_of(self._stalls.position))
         wanted = self._stalls.frame >= tasks.open_since[connection]
         ended = np.array([connection_of(record.stream_id) for record in chunk.ended], np.int64)
@@ -86,7 +97,7 @@ class WaitSplitter:
         senders, silent, sat, delayed_ack, shut, small = np.zeros((6, len(steps)), np.int64)
         is_blind = steps.is_blind.copy()
 
-        rows = np.flatnonzero(np.isin(steps.stream_id, stream_id_of(self._stalls.position)))
+        rows = _meeting_stalls(steps, self._stalls)
         if len(rows):
             while_idle, while_sending = self._stalled(steps[rows], chunk)
             stalled = while_idle + while_sending
@@ -220,6 +231,17 @@ def _disjoint(stalls: Stalls, stream_ids: int) -> Stalls:
     )
     order = np.lexsort((stalls.start_ns, stream_id))
     return stalls[order[(stalls.end_ns > stalls.start_ns)[order]]]
+
+
+def _meeting_stalls(steps: Steps, stalls: Stalls) -> Array:
+    """Return the rows of the steps during which the sender's stream may have stalled."""
+    origin_ns, own = stalls.start_ns.min(initial=NEVER), position_in(steps.stream_id)
+    starts = on_timeline(stalls.position, stalls.start_ns, origin_ns)
+    reach = running_max(on_timeline(stalls.position, stalls.end_ns, origin_ns))
+    since = on_timeline(own, np.minimum(steps.heard_ns, steps.busy_ns), origin_ns)
+    until = on_timeline(own, np.maximum(steps.busy_ns, steps.due_ns), origin_ns)
+    latest = np.searchsorted(starts, until, "right") - 1
+    return np.flatnonzero(lookup(reach, latest, ALWAYS) >= since)
 
 
 def _at_most(parts: Array, whole: Array) -> Array:

@@ -94,7 +94,8 @@ class ConnectionFramer:
         left, other = self.synchronisers
         if not other.is_lost:
             return
-        first, second = left.framer.opening_login(), other.framer.opening_login()
+        first = left.framer.opening_login()
+        second = other.framer.opening_login() if first else None
         if not (first and second) or h.opcode_of(first) == h.opcode_of(second):
             return
         if h.read(first, "tag") == h.read(second, "tag"):

@@ -17,6 +17,7 @@ from iscsisync.iscsi.framing.log import (
     DigestLayout,
     PduLog,
     notes,
+    packed,
 )
 from iscsisync.iscsi.framing.resync.chains import FoundBy
 from iscsisync.tcp.payload import Payload, Scattered
@@ -38,6 +39,7 @@ def _least_data(sender: int) -> list[int]:
 
 
 _LEAST_DATA = _least_data(h.INITIATOR), _least_data(h.TARGET)
+_LEAST_DATA_OF_EITHER = np.maximum(*_LEAST_DATA)
 _NOTES_BY_HEADER_DIGEST = {  # the notes for no data digest, and for a good one
     size: [notes(FoundBy.LENGTH, 0, check, data) for data in (DigestCheck.NONE, DigestCheck.GOOD)]
     for size, check in ((0, DigestCheck.NONE), (h.DIGEST_BYTES, DigestCheck.GOOD))
@@ -87,6 +89,13 @@ class FastPath:
         return taken
 
 
+def has_only_disk_data(fields: Array) -> Array:
+    """Return a mask of the standard PDUs in which the log needs nothing beyond the BHS."""
+    least, lengths = _LEAST_DATA_OF_EITHER.take(fields["first"]), fields["lengths"]
+    is_disk_data = (least <= lengths) & (lengths <= h.MAX_DATA_BYTES)
+    return np.asarray((least > 0) & ((lengths == 0) | is_disk_data))
+
+
 def _one_by_one(
     log: PduLog, trust: DigestLayout, before: bytes, at: int, base: int, data: Payload
 ) -> FramedRun:
@@ -128,16 +137,17 @@ def _all_at_once(
     heads = data.records(bounds[:-1], head)
     raw = heads.astype(f"V{h.BHS_BYTES}", copy=False)
     fields, (first, _, _, expected_sn) = h.fields_of(raw), _ESSENTIALS(before)
-    least, lengths = np.take(_LEAST_DATA[h.sender_of(first)], fields["first"]), fields["lengths"]
     numbers = fields["expected_sn"].astype(np.int64)
-    good = (least > 0) & (fields["first"] | fields["flags"] > 0)
+    good = has_only_disk_data(fields) & (h.sender_of(fields["first"]) == h.sender_of(first))
+    good &= fields["first"] | fields["flags"] > 0
     good &= np.abs(numbers - previous(numbers, expected_sn)) < h.NEAR_SN
-    good &= (lengths == 0) | (least <= lengths) & (lengths <= h.MAX_DATA_BYTES)
+
     if trust.digests.header:
         good &= np.fromiter(map(h.digest_matches, heads.tolist()), bool)
     count = int(np.append(good, False).argmin())
     note = _NOTES_BY_HEADER_DIGEST[trust.digests.header][0]
-    log.add_many(base + bounds[: count + 1], note, raw[:count])
+    edges = base + bounds[: count + 1]
+    log.records += packed(edges[:-1], edges[1:], note, raw[:count]).tobytes()
     return FramedRun(count, base + int(bounds[count]), raw[:count][-RECENT_HEADERS:].tolist())
 
 

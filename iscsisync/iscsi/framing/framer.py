@@ -12,7 +12,7 @@ from iscsisync.common.codes import Code
 from iscsisync.common.columns import NEVER
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.backlog import Backlog
-from iscsisync.iscsi.framing.fast_path import RECENT_HEADERS, FastPath
+from iscsisync.iscsi.framing.fast_path import RECENT_HEADERS, FastPath, FramedRun
 from iscsisync.iscsi.framing.log import (
     DETAILED_BELOW,
     RECORD,
@@ -85,6 +85,13 @@ class Framer:
             self._expected_sn = None
         self.follow()
 
+    def resume_after(self, start: int, framed: FramedRun) -> None:
+        """Go on after a mid-stream capture's first PDUs, which begin at `start` and are logged."""
+        self.at = self.login_end = start
+        self.in_login, self.sender = False, h.sender_of(framed.headers[0][0])
+        self._pass_over(framed)
+        self.resume(self.at, FoundBy.LENGTH)
+
     def skip_to(self, position: int) -> None:
         """Discard the bytes before this position, in which a search found no PDU."""
         self.at = position
@@ -121,10 +128,13 @@ class Framer:
         mean_bytes = self.pdu_bytes // self.pdus
         taken = self._fast_path.frame(self.trust, self.recent[-1], self.at, base, data, mean_bytes)
         if taken.pdus:
-            self.recent.extend(taken.headers)
-            self._expected_sn = h.read(taken.headers[-1], "expected_sn")
-            self._move_on(taken.pdus, taken.end)
+            self._pass_over(taken)
         return taken.pdus
+
+    def _pass_over(self, framed: FramedRun) -> None:
+        self.recent.extend(framed.headers)
+        self._expected_sn = h.read(framed.headers[-1], "expected_sn")
+        self._move_on(framed.pdus, framed.end)
 
     def _move_on(self, pdus: int, end: int) -> None:
         self.pdus += pdus

@@ -13,6 +13,7 @@ from iscsisync.common.columns import NEVER, Array, Table
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.header import NO_DIGESTS, Digests
 from iscsisync.tcp.payload import ByteSpan
+from iscsisync.tcp.positions import Number
 
 
 class DigestLayout(NamedTuple):
@@ -55,8 +56,16 @@ _COLUMNS = np.dtype(
 )
 
 
-def notes(found_by: int, unseen: int, header_digest: int, data_digest: int) -> int:
+def notes(found_by: Number, unseen: int, header_digest: Number, data_digest: int) -> Number:
     return found_by | unseen << 8 | header_digest << 16 | data_digest << 24
+
+
+def packed(start: Array, end: Array, note: Array | int, raw: Array) -> Array:
+    """Return the log's records for some PDUs, whose headers are `raw`."""
+    rows = np.empty(len(raw), _RECORDS)
+    rows["start"], rows["size"] = start, end - start
+    rows["notes"], rows["raw"] = note, raw
+    return rows
 
 
 class Pdus(Table):
@@ -67,6 +76,7 @@ class Pdus(Table):
     header_digest: Array
     data_digest: Array
     raw: Array  # the BHS
+    opcode: Array
     # A command's AHS, or up to 8 KiB of data that is not disk data: sense data, the header that a
     # Reject quotes, an answer to INQUIRY, or text. Otherwise None.
     detail: Array
@@ -74,10 +84,6 @@ class Pdus(Table):
     @property
     def fields(self) -> Array:
         return h.fields_of(self.raw)
-
-    @property
-    def opcode(self) -> Array:
-        return h.opcodes_of(self.fields)
 
     @property
     def data_length(self) -> Array:
@@ -115,13 +121,6 @@ class PduLog:
     def __len__(self) -> int:
         return len(self.records) // RECORD.size
 
-    def add_many(self, bounds: Array, note: int, raw: Array) -> None:
-        """Log adjacent PDUs that have the same notes."""
-        rows = np.empty(len(raw), _RECORDS)
-        rows["start"], rows["size"] = bounds[:-1], np.diff(bounds)
-        rows["notes"], rows["raw"] = note, raw
-        self.records += rows.tobytes()
-
     def take(self) -> Pdus:
         rows = np.frombuffer(self.records, _COLUMNS)
         rows, self.records = rows.take(np.argsort(rows["start"], kind="stable")), bytearray()
@@ -133,4 +132,5 @@ class PduLog:
         ):
             details[row] = detail
         self.details.clear()
-        return Pdus(start=start, end=start + rows["size"], detail=details, **rest)
+        end, opcode = start + rows["size"], h.opcodes_of(h.fields_of(rest["raw"]))
+        return Pdus(start=start, end=end, opcode=opcode, detail=details, **rest)

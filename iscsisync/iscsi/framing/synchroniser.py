@@ -20,7 +20,7 @@ from iscsisync.iscsi.framing.resync.search import (
     resynchronise,
 )
 from iscsisync.iscsi.framing.resync.series import KnownNumbers
-from iscsisync.iscsi.framing.resync.sole_chain import sole_chain
+from iscsisync.iscsi.framing.resync.sole_chain import SoleChain
 from iscsisync.iscsi.framing.resync.view import View
 from iscsisync.iscsi.header import BHS_BYTES, Digests
 from iscsisync.iscsi.login import Login
@@ -58,6 +58,7 @@ class Synchroniser:
         self._aligned = True
         self._awaits_enough = False  # a search waits for enough bytes, unless hurried
         self._urgent: deque[int] | None = None
+        self.sole_chain: SoleChain | None = None  # stands in for the next `recover`'s first search
 
     @property
     def grid(self) -> MarkerGrid | None:
@@ -87,6 +88,20 @@ class Synchroniser:
         """Return whether the stream is out of sync, with bytes that wait for a search."""
         return not self.framer.in_step and self.framer.backlog.size > 0
 
+    @property
+    def is_at_first_search(self) -> bool:
+        """Return whether the stream began in mid-stream, and nothing yet hints at a boundary."""
+        framer = self.framer
+        has_hint = framer.in_step or framer.on_boundary or self._urgent
+        return framer.at == framer.origin and not has_hint
+
+    def first_bytes(self) -> ByteSpan | None:
+        """Return all bytes of a stream that waits for its first search, if they have no gap."""
+        framer, size = self.framer, self.framer.backlog.size
+        if size and size == framer.reach - framer.origin < SEARCH_BYTES and self.is_at_first_search:
+            return framer.origin, framer.backlog.joined()
+        return None
+
     def begin(self, position: int, is_first_byte: bool) -> None:
         self.framer.begin(position, on_boundary=is_first_byte)
 
@@ -112,6 +127,10 @@ class Synchroniser:
     def recover(self, *, hurry: bool, final: bool = False) -> None:
         """Regain sync if the bytes so far allow. With `hurry`, search fewer bytes than usual."""
         framer, self._awaits_enough = self.framer, False
+        sole, self.sole_chain = self.sole_chain, None
+        applies = sole and self.is_at_first_search and sole.holds(self.peer.framer.recent)
+        if sole and applies and not self._take_sole_chain(sole, final):
+            return
         while framer.backlog.size:
             if final:
                 framer.follow(wait=False)
@@ -169,7 +188,7 @@ class Synchroniser:
             return False
         self._searched_reach = 0 if full else framer.reach
         until = _middle(runs) if full else framer.reach
-        answer = self._answer(View(runs), full)
+        answer = resynchronise(self._search_input(View(runs), full))
         chains = [chain for chain in answer.chains if chain.start < until]
         if not (full or final):  # keep the bytes after the last find, for a later search
             if not (chains or framer.on_boundary):
@@ -189,11 +208,22 @@ class Synchroniser:
             framer.resume(framer.at, framer.found_by)
         return True
 
-    def _answer(self, view: View, full: bool) -> SearchResult:
-        framer = self.framer
-        is_first = framer.at == framer.origin and not (framer.on_boundary or self._urgent)
-        answer = sole_chain(view, self.peer.framer.recent) if is_first else None
-        return answer or resynchronise(self._search_input(view, full))
+    def _take_sole_chain(self, sole: SoleChain, final: bool) -> bool:
+        """Do what `_search` would do with this result. Return False to wait for more bytes."""
+        framer, chains = self.framer, sole.result.chains
+        self._searched_reach = framer.reach
+        if not (chains or final):
+            return False
+        if chains:
+            self._accept_layout(sole.result)
+        self._planned_until = framer.reach
+        self._trust(self._planned_until)
+        if sole.framed.pdus and not self._log.on_data:
+            self._log.records += sole.records
+            framer.resume_after(chains[0].start, sole.framed)
+        else:
+            self._plan = list(chains)
+        return True
 
     def _worth_searching(self, hurry: bool) -> bool:
         framer, grid = self.framer, self.agreed_grid

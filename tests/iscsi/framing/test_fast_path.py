@@ -5,7 +5,7 @@ import random
 import pytest
 
 from iscsisync.iscsi.framing import fast_path
-from iscsisync.iscsi.framing.log import DigestLayout, PduLog
+from iscsisync.iscsi.framing.log import DigestLayout, PduLog, packed
 from iscsisync.iscsi.header import Digests
 from tests.support.pdus import NO_TAG, Session, cdb10, pdu, sense
 from tests.support.running import report
@@ -35,16 +35,16 @@ def each_way(save, monkeypatch):
     """Return the PDUs of a capture, and how many went at once, after comparing all three ways."""
 
     def compare(frames):
-        path, taken, add_many = save(frames), [], PduLog.add_many
+        path, taken = save(frames), []
 
-        def counting(log, bounds, note, raw):
+        def counting(start, end, note, raw):
             taken.append(len(raw))
-            add_many(log, bounds, note, raw)
+            return packed(start, end, note, raw)
 
         def answers():
             return report("pdus", path), report("analyze", path)
 
-        monkeypatch.setattr(PduLog, "add_many", counting)
+        monkeypatch.setattr(fast_path, "packed", counting)
         monkeypatch.setattr(fast_path, "_MANY_PDUS", 0)
         at_once = answers()
         monkeypatch.setattr(fast_path, "_MANY_PDUS", 10**9)

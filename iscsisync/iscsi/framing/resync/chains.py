@@ -16,7 +16,7 @@ from iscsisync.tcp.positions import serial_difference
 _MAX_CANDIDATES = 32_768  # more true headers than one search can hold
 _MAX_LONE = 2048
 _TARGETS_FAMILIES = 1 << 33  # keeps the target's numbers apart from all task tags
-_HEADERS_FOR_NUMBERS = 4  # how many headers at each end of a chain give its numbers
+HEADERS_FOR_NUMBERS = 4  # how many headers at each end of a chain give its numbers
 SAME_FAMILY = 1 << 16
 _REFUTED = 1 / 65_536  # the factor on a refuted chain's weight
 _OPEN_END_BYTES = 32 << 10  # the most credit for a length that nothing confirms
@@ -153,9 +153,9 @@ class Candidates:
     def _chain(self, starts: list[int], end: int, verified: bool) -> Chain:
         view, hints, start = self._view, self._hints, starts[0]
         raws = [self._headers[position].raw for position in starts]
-        head = raws[:_HEADERS_FOR_NUMBERS]
+        head = raws[:HEADERS_FOR_NUMBERS]
         first = summarise(head[::-1])
-        last = first if len(starts) == 1 else summarise(raws[-_HEADERS_FOR_NUMBERS:])
+        last = first if len(starts) == 1 else summarise(raws[-HEADERS_FOR_NUMBERS:])
         assert first is not None and last is not None
         landing = self._past_vendor_pdus(end)
         refuted = len(landing) >= h.end_of("lengths") and not h.can_follow(

@@ -23,7 +23,7 @@ def discover_grids(
 
     `phases` are the values that a marker's position may have modulo 4: the same as the PDUs'.
     """
-    pairs = [position for phase in phases for position in _doubled_words(view, phase)]
+    pairs = [position for phase in phases for position in doubled_words(view, phase)]
     if not pairs:
         return []
     steps = [later - earlier for earlier, later in pairwise(pairs)]
@@ -47,7 +47,7 @@ def discover_grids(
     return sorted((grid for grid in grids if support[grid]), key=lambda grid: -support[grid])[:3]
 
 
-def _doubled_words(view: View, phase: int) -> list[int]:
+def doubled_words(view: View, phase: int) -> list[int]:
     """Return the positions at which a possible pointer appears exactly twice in a row."""
     first = view.first_offset(phase)
     aligned = view.buffer[first:]

@@ -4,8 +4,9 @@ import random
 
 import pytest
 
-from iscsisync.iscsi.framing import synchroniser
-from iscsisync.iscsi.framing.resync.view import View
+from iscsisync.iscsi.framing import schedule
+from iscsisync.iscsi.framing.resync.sole_chain import sole_chains
+from iscsisync.tcp.positions import position_in, stream_id_of
 from tests.support.pdus import Session, cdb10, pdu, sense, with_markers
 from tests.support.running import report
 from tests.support.wire import Wire
@@ -55,18 +56,19 @@ def connection(rng, port):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_both_ways_find_the_same_pdus_and_digests(seed, save, monkeypatch):
-    rng, answers, sole_chain = random.Random(seed), [], synchroniser.sole_chain
+    rng, answers = random.Random(seed), []
     path = save([frame for port in range(10_000, 10_200) for frame in connection(rng, port)])
 
-    def noting(*arguments):
-        answers.append(sole_chain(*arguments))
-        return answers[-1]
+    def noting(runs):
+        chains = sole_chains(runs)
+        answers.extend(chains.get(stream_id_of(start)) for start, _ in runs)
+        return chains
 
-    monkeypatch.setattr(synchroniser, "sole_chain", noting)
+    monkeypatch.setattr(schedule, "sole_chains", noting)
     quick = report("pdus", path), report("analyze", path)
-    found = [answer.digests for answer in answers if answer and answer.chains]
+    found = [answer.result.digests for answer in answers if answer and answer.result.chains]
     assert len(found) > 40 and len(set(found)) > 2 and None in answers
-    monkeypatch.setattr(synchroniser, "sole_chain", lambda *_: None)
+    monkeypatch.setattr(schedule, "sole_chains", lambda _: {})
     assert (report("pdus", path), report("analyze", path)) == quick
 
 
@@ -86,20 +88,17 @@ def commands(digest=False, ahs=b"", expected=0x77777777, step=1):
 
 
 @pytest.mark.parametrize(
-    "runs",
+    "pdus",
     [
-        [commands(), commands()],
-        [commands(step=0)],
-        [commands(ahs=bytes(4))],
-        [commands(expected=0)],
-        [[*commands(digest=True)[:2], commands()[2] + bytes(4)]],
+        [b"\xee" * 8, commands()[0]],
+        commands(step=0),
+        commands(ahs=bytes(4)),
+        commands(expected=0),
+        [*commands(digest=True)[:2], commands()[2] + bytes(4)],
     ],
-    ids=["two runs", "a pattern", "an AHS", "no ExpStatSN", "a bad digest"],
+    ids=["one header", "a pattern", "an AHS", "no ExpStatSN", "a bad digest"],
 )
-def test_what_is_left_to_the_search(runs):
-    def answer(runs):
-        spans = [(1000 * n, b"".join(pdus)) for n, pdus in enumerate(runs)]
-        return synchroniser.sole_chain(View(spans), [])
-
-    assert answer([commands()]).chains
-    assert answer(runs) is None
+def test_what_is_left_to_the_search(pdus):
+    streams = commands(), pdus, [b"\xee" * 100], commands(digest=True)
+    found = sole_chains([(position_in(n, 7), b"".join(own)) for n, own in enumerate(streams)])
+    assert {n: chain.framed.pdus for n, chain in found.items()} == {0: 3, 2: 0, 3: 3}
