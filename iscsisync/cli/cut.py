@@ -10,7 +10,6 @@ from iscsisync.cli.help import command, option
 from iscsisync.cli.outputs import refuse_destroying
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.files import STANDARD_OUTPUT
-from iscsisync.workflows.cut.cutter import Cutter
 
 EXAMPLES = """
 iscsisync cut sample_pcaps/reads.pcap.gz --output reads.pcapng.zst
@@ -51,6 +50,7 @@ def cut(
     numbers remain readable.
     """
     from iscsisync.output.cut import cut_csv, cut_text
+    from iscsisync.workflows.cut.cutter import Cutter
 
     refuse_destroying({"--output": output}, given["capture"])
     is_piped = output == STANDARD_OUTPUT

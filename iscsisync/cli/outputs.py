@@ -4,8 +4,6 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from iscsisync.capture.formats.detect import CAPTURE_NAME
-from iscsisync.capture.formats.unsupported import ArchiveError
 from iscsisync.common.errors import ParameterError
 from iscsisync.common.files import STANDARD_OUTPUT
 
@@ -49,6 +47,8 @@ def _is_same(name: str, path: Path) -> bool:
 
 
 def _is_capture(path: Path) -> bool:
+    from iscsisync.capture.formats.detect import CAPTURE_NAME
+    from iscsisync.capture.formats.unsupported import ArchiveError
     from iscsisync.capture.reader import holds_capture
 
     try:

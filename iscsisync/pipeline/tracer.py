@@ -271,10 +271,11 @@ class Tracer:
 
 def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool) -> Array:
     """Return each stream's last PDU boundary up to `limit`; if `quiet`, with nothing buffered."""
-    places = np.concatenate([pdus.wire_start, limit[limit > 0]])
+    limits = limit[limit > 0]
+    is_boundary = lookup(pdus.wire_end, np.searchsorted(pdus.wire_start, limits) - 1, 0) <= limits
+    places = np.concatenate([pdus.wire_start, limits[is_boundary]])
     good = places <= limit[stream_id_of(places)]
-    good &= lookup(pdus.wire_end, np.searchsorted(pdus.wire_start, places) - 1, 0) <= places
-    if quiet:
+    if quiet and (np.diff(arrivals.order) < 0).any():
         before = lookup(
             running_max(arrivals.order), np.searchsorted(arrivals.start, places) - 1, ALWAYS
         )

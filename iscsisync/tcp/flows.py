@@ -227,8 +227,8 @@ class Flows(Generic[L]):
         )
         framing = self._new_framing(stream_id, self._selection.expects_iscsi(src, dst))
         events = EventLog(self.allowance)
-        stream = Stream(stream_id, src, dst, framing.sink(0), events)
-        peer = Stream(stream_id + 1, dst, src, framing.sink(1), events)
+        stream = Stream(framing.sink(0), stream_id, src, dst, events)
+        peer = Stream(framing.sink(1), stream_id + 1, dst, src, events)
         stream.peer, peer.peer = peer, stream
         connection = self._open[stream_id] = Connection(key, (stream, peer), framing, events, frame)
         if not framing.is_iscsi:

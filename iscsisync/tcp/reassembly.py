@@ -6,6 +6,7 @@ wins. No filler is ever made up: the sink sees a gap as a jump in position.
 """
 
 from bisect import bisect_right
+from dataclasses import KW_ONLY, dataclass, field
 from operator import itemgetter
 from typing import Protocol
 
@@ -26,16 +27,20 @@ class Sink(Protocol):
         """Report an urgent pointer to this position."""
 
 
+@dataclass(eq=False, repr=False, slots=True)
 class Reassembler:
-    def __init__(self, sink: Sink) -> None:
-        self.sink = sink
-        self._pieces: list[Piece] = []
-        self._cursor = self._aged = self._forgotten = 0
-        self.start = self.delivered = 0  # 0 until it is known where the stream starts
-        self.held_bytes = 0
-        self.gaps = 0
-        self.first_gap = range(0)
-        self.late_bytes = 0  # bytes that came after their gap was skipped, and were ignored
+    sink: Sink
+    _: KW_ONLY
+    start: int = 0  # this field and the next are 0 until it is known where the stream starts
+    delivered: int = 0
+    held_bytes: int = 0
+    gaps: int = 0
+    first_gap: range = range(0)
+    late_bytes: int = 0  # bytes that came after their gap was skipped, and were ignored
+    _pieces: list[Piece] = field(default_factory=list)
+    _cursor: int = 0
+    _aged: int = 0  # this many pieces had been delivered when `forget` was last called
+    _forgotten: int = 0  # the bytes before this position are no longer kept
 
     def begin(self, position: int, is_first_byte: bool) -> None:
         self.start = self.delivered = position

@@ -1,6 +1,6 @@
 """One direction of one connection: its sequence numbers, its close, and when to skip a hole."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from iscsisync.common import limits
@@ -15,7 +15,7 @@ from iscsisync.tcp.positions import (
     position_in,
     serial_difference,
 )
-from iscsisync.tcp.reassembly import Reassembler, Sink
+from iscsisync.tcp.reassembly import Reassembler
 
 FAR_BYTES = 64 << 20  # a lone segment further ahead than this is a stray
 _MAX_WINDOW_BYTES = 1 << 30  # RFC 7323: nothing in flight is further behind
@@ -65,32 +65,40 @@ class Close:
     is_foreign: bool  # the TTL or link address is not this sender's usual one
 
 
+@dataclass(eq=False, repr=False, slots=True)
 class Stream(Reassembler):
-    peer: "Stream"
+    """One direction of a TCP connection. Its bytes go to `sink` in order."""
 
-    def __init__(self, stream_id: int, src: Endpoint, dst: Endpoint, sink: Sink, events: EventLog):
-        super().__init__(sink)
-        self.stream_id, self.src, self.dst, self.events = stream_id, src, dst, events
-        self.syn: Syn | None = None
-        self.syn_in_doubt: Syn | None = None  # a SYN that came while the connection was in use
-        self.shift: int | None = None  # position + shift = sequence number, modulo 2**32
-        self.highest = position_in(stream_id, ORIGIN)  # the sender has sent this far
-        self.data_end = 0
-        self.hop: int | None = None  # the first packet's `Segments.hop`
-        self.last_hop: int | None = None  # the latest packet's, in case the route changed
-        self.ttl_changes: tuple[TtlChange, ...] = ()  # the first MOST_TTL_CHANGES
-        self.fin: int | None = None
-        self.close: Close | None = None
-        self.window_shut_at: Moment | None = None  # since when this sender's window is zero
-        self.ahead: Moment | None = None  # when a bare ACK revealed data that has not come
-        self.last_seen_ns = 0  # when the latest run of segments began
-        # These three are known once the stream has ended.
-        self.undelivered_from = NEVER  # the receiver never took the bytes from here on
-        self.is_stuck = False  # the network failed to deliver those bytes
-        self.lost_bytes = 0  # of the missing bytes, those that the network never delivered
-        self._probe: tuple[int, bytes] | None = None
-        self._stray = self._final_until = self._acked_then = 0
-        self._acked_at_ns: int | None = None
+    stream_id: int
+    src: Endpoint
+    dst: Endpoint
+    events: EventLog
+    highest: int = field(init=False)  # the sender has sent this far
+    peer: "Stream" = field(init=False)
+    syn: Syn | None = None
+    syn_in_doubt: Syn | None = None  # a SYN that came while the connection was in use
+    shift: int | None = None  # position + shift = sequence number, modulo 2**32
+    data_end: int = 0
+    hop: int | None = None  # the first packet's `Segments.hop`
+    last_hop: int | None = None  # the latest packet's, in case the route changed
+    ttl_changes: tuple[TtlChange, ...] = ()  # the first MOST_TTL_CHANGES
+    fin: int | None = None
+    close: Close | None = None
+    window_shut_at: Moment | None = None  # since when this sender's window is zero
+    ahead: Moment | None = None  # when a bare ACK revealed data that has not come
+    last_seen_ns: int = 0  # when the latest run of segments began
+    # These three are known once the stream has ended.
+    undelivered_from: int = NEVER  # the receiver never took the bytes from here on
+    is_stuck: bool = False  # the network failed to deliver those bytes
+    lost_bytes: int = 0  # of the missing bytes, those that the network never delivered
+    _probe: tuple[int, bytes] | None = None
+    _stray: int = 0  # the position of the last segment that was too far ahead to believe
+    _final_until: int = 0  # no hole before this position can still be filled
+    _acked_then: int = 0  # how far the receiver had acknowledged at `_acked_at_ns`
+    _acked_at_ns: int | None = None
+
+    def __post_init__(self) -> None:
+        self.highest = position_in(self.stream_id, ORIGIN)
 
     @property
     def closed(self) -> bool:

@@ -203,3 +203,8 @@ def test_a_terminal_gets_progress_bars():
     os.close(theirs)
     assert "Reading" in shown and "Simulating" in shown and "100%" in shown
     assert json.loads(result.stdout)["schema"] == 1
+
+
+def test_help_does_not_wait_for_numpy():
+    program = "import sys, iscsisync.cli.main; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

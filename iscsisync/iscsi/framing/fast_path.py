@@ -147,7 +147,7 @@ def _all_at_once(
     count = int(np.append(good, False).argmin())
     note = _NOTES_BY_HEADER_DIGEST[trust.digests.header][0]
     edges = base + bounds[: count + 1]
-    log.records += packed(edges[:-1], edges[1:], note, raw[:count]).tobytes()
+    log.records += packed(edges[:-1], edges[1:], note, raw[:count]).data
     return FramedRun(count, base + int(bounds[count]), raw[:count][-RECENT_HEADERS:].tolist())
 
 

@@ -1,5 +1,6 @@
 """Work out the cost of one lost header for every stream of a capture, chunk by chunk."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from iscsisync.common.columns import (
     Array,
     Table,
     changes,
+    each,
     expand,
     following,
     lookup,
@@ -125,21 +127,22 @@ class HeaderLossMeter:
         np.minimum.at(keep_from, stream_id_of(start[waits]), start[waits])
         self._pdus = pdus[pdus.end >= keep_from[stream_id_of(pdus.start)]]
 
-    def take(self, stream_id: int) -> HeaderLoss | None:
-        """Return an ended stream's result, or None if no header's cost is known."""
-        segments, with_header, known = self._counts[stream_id].tolist()
-        costs = zip(self._sums[stream_id].tolist(), self._maxima[stream_id].tolist(), strict=True)
-        self._counts[stream_id] = self._sums[stream_id] = self._maxima[stream_id] = 0
-        if not known:
-            return None
-        schemes = [HeaderLossCost(total / known, most) for total, most in costs]
-        return HeaderLoss(
-            segments, with_header, dict(zip(HEADER_LOSS_SCHEMES, schemes, strict=True))
-        )
+    def take(self, stream_ids: list[int]) -> Iterator[HeaderLoss | None]:
+        """Yield the results of some ended streams: None where no header's cost is known."""
+        tables = self._counts, self._sums, self._maxima
+        rows = each(*(table[stream_ids] for table in tables))
+        for table in tables:
+            table[stream_ids] = 0
+        for (segments, with_header, known), sums, maxima in rows:
+            costs = zip(HEADER_LOSS_SCHEMES, sums, maxima, strict=True)
+            schemes = {
+                name: HeaderLossCost(total / known, most) for name, total, most in costs if known
+            }
+            yield HeaderLoss(segments, with_header, schemes) if known else None
 
     def _add_costs(self, pdus: KnownPdus, lost: LostSegments) -> None:
         costs, is_known = header_loss_costs(pdus, lost)
-        costs, stream_id = costs[is_known], stream_id_of(lost.start[is_known])
+        costs, stream_id = costs.compress(is_known, axis=0), stream_id_of(lost.start[is_known])
         first = np.flatnonzero(changes(stream_id))
         own = stream_id[first]
         self._counts[own, 2] += following(first, len(costs)) - first

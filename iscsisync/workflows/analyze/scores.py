@@ -16,8 +16,8 @@ from iscsisync.workflows.losses.log import EpisodeLog, SchemeChoice
 
 @dataclass(eq=False, slots=True)
 class Score:
-    buffered: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
-    peak: defaultdict[str, int] = field(default_factory=lambda: defaultdict(int))
+    buffered: dict[str, int] = field(default_factory=dict)  # both are by scheme
+    peak: dict[str, int] = field(default_factory=dict)
     header_loss: HeaderLoss | None = None
 
 
@@ -43,8 +43,8 @@ class Scorer:
                 placements = self._choice.place(receiver)
             score = self._scores[stream_id]
             for name, placement in zip(self._choice.scored, placements, strict=True):
-                score.buffered[name] += placement.buffered_bytes
-                score.peak[name] = max(score.peak[name], placement.peak_buffer_bytes)
+                score.buffered[name] = score.buffered.get(name, 0) + placement.buffered_bytes
+                score.peak[name] = max(score.peak.get(name, 0), placement.peak_buffer_bytes)
                 if self._timeline:
                     self._timeline.add_buffer(name, receiver.moments_ns, placement.levels)
             address = chunk.connection_at(stream_id).streams[direction_of(stream_id)].dst.address
@@ -53,9 +53,10 @@ class Scorer:
             self._shared.add(number, offset_of(receiver.moments), levels)
         self._shared.finalize(order_in_frames(chunk.final_before))
         self._header_loss.add(chunk, period)
+        ended = [stream.stream_id for record in chunk.ended for stream in record.streams]
+        for stream_id, header_loss in zip(ended, self._header_loss.take(ended), strict=True):
+            self._scores[stream_id].header_loss = header_loss
 
     def take(self, stream_id: int) -> Score:
         """Return the score of a stream that has ended."""
-        score = self._scores.pop(stream_id, None) or Score()
-        score.header_loss = self._header_loss.take(stream_id)
-        return score
+        return self._scores.pop(stream_id)

@@ -126,7 +126,7 @@ def _plausible_headers(view: View) -> _Headers:
         candidate(header[:size]) is not None
         for header, size in each(raw[~is_led_to], left[~is_led_to])
     ]
-    opens_stream = np.isin(start, view.starts)
+    opens_stream = start == view.starts[np.searchsorted(view.starts, start)]
     return _Headers(start, left, with_digest, raw, bare_end, is_led_to, opens_stream)[is_plausible]
 
 
