@@ -9,7 +9,8 @@ from iscsisync.simulation.parameters import PARAMETERS
 from iscsisync.simulation.trials.experiment import DEFAULT_MESSAGE_BYTES, DEFAULT_SEED, Experiment
 from iscsisync.workflows.analyze.analyser import Analyser
 from iscsisync.workflows.analyze.result import Analysis
-from iscsisync.workflows.simulate import simulator, traffic
+from iscsisync.workflows.simulate import simulator
+from iscsisync.workflows.simulate.captured_traffic import from_capture
 from iscsisync.workflows.simulate.result import Simulation
 
 __all__ = ["Analysis", "Simulation", "analyze", "simulate"]
@@ -78,5 +79,5 @@ def simulate(
     chosen = None
     given = [capture for capture in captures if capture is not None]
     if given:
-        chosen = traffic.from_capture(Input.of(given, host, port, connection), experiment)
+        chosen = from_capture(Input.of(given, host, port, connection), experiment)
     return simulator.simulate(chosen, experiment, jobs)

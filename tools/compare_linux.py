@@ -16,7 +16,7 @@ from iscsisync.simulation.sweep.runner import TrialRunner
 from iscsisync.simulation.trials.experiment import Experiment
 from iscsisync.simulation.trials.scoring import coalesced_pointers
 from iscsisync.simulation.trials.tally import Run, Scored
-from iscsisync.workflows.simulate.traffic import from_capture
+from iscsisync.workflows.simulate.captured_traffic import from_capture
 from tests.support import linux
 from tests.support.running import ROOT, lab
 

@@ -135,7 +135,7 @@ def _run(
     experiment: "Experiment", inputs: dict[str, Any], write: Path | None, framing: str, jobs: int
 ) -> "Simulation":
     from iscsisync.simulation.sweep import workers
-    from iscsisync.workflows.simulate import simulator, traffic
+    from iscsisync.workflows.simulate import simulator
 
     workers.checked_jobs(jobs)
     if write:
@@ -144,7 +144,9 @@ def _run(
         return write_trial(experiment, framing, write)
     chosen = None
     if inputs["capture"]:
+        from iscsisync.workflows.simulate.captured_traffic import from_capture
+
         with options.source(inputs) as source:
-            chosen = traffic.from_capture(source, experiment)
+            chosen = from_capture(source, experiment)
     with terminal.progress("Simulating", 0) as advance:
         return simulator.simulate(chosen, experiment, jobs, advance)

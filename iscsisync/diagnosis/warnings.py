@@ -1,6 +1,6 @@
 """Build the warnings about what is unusual or missing in a capture."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from iscsisync.capture.decode.kinds import HARMLESS
 from iscsisync.capture.merge import Origins
@@ -8,7 +8,6 @@ from iscsisync.common import limits, units
 from iscsisync.common.codes import Code
 from iscsisync.common.events import frames_of, total_times
 from iscsisync.common.text import count, frame_list
-from iscsisync.common.trace import StreamSize
 from iscsisync.common.warnings import WarningMessage
 from iscsisync.diagnosis.events.capture_quality import quality_warnings
 from iscsisync.iscsi import crc
@@ -114,15 +113,6 @@ def arrival_warnings(connections: list[ConnectionRecord]) -> Iterator[WarningMes
             f"{count(segments, 'segment')} sent again with no ACKs in the capture; "
             "arrivals are inferred by assuming that only the last copy got through",
         )
-
-
-def escape_warnings(sizes: Iterable[StreamSize]) -> list[WarningMessage]:
-    uninspected = sum(max(0, size.bytes - size.inspected_bytes) for size in sizes)
-    message = (
-        f"marker-byte's overhead is an estimate for {units.size(uninspected)} whose payload is "
-        "not in the capture; that payload is assumed to be random"
-    )
-    return [WarningMessage("overhead-estimated", message)] if uninspected else []
 
 
 def _of_reading(dissector: Dissector) -> Iterator[WarningMessage]:

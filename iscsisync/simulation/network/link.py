@@ -86,15 +86,21 @@ class Listener(Protocol):
     def wake(self, now_s: float) -> None: ...
 
 
+_Event = tuple[float, int, Listener, Flight | None]  # the time, and a number that breaks ties
+
+
 class Bottleneck:
     """A link and its event queue. ACKs are never lost, so an arrival and its ACK are one event."""
 
     def __init__(self, path: NetworkPath, faults: Faults, seed: tuple[int, ...]) -> None:
         self._path, self._s_per_byte = path, path.seconds_per_byte
+        self._frame_bytes = path.frame_bytes
         self.buffer_bytes = faults.switch_buffer_bytes
         self.bursts = Bursts(path, faults, seed) if faults.burst and faults.drop_rate else None
         self.free_s = 0.0  # when all that is queued will have crossed
-        self._events: list[tuple[float, int, Listener, Flight | None]] = []  # a heap
+        # Most flights arrive in the order sent, and a queue is quicker than a heap.
+        self._in_order: deque[_Event] = deque()
+        self._others: list[_Event] = []  # a heap of the timers, and of flights that overtake
         self._pushed = 0
         self._rng = Random(repr((*seed, 5)))
         self.now_s = self._acked_s = 0.0
@@ -102,7 +108,7 @@ class Bottleneck:
 
     def is_safe(self, now_s: float, batch: int, flight: int) -> bool:
         """Return whether a batch of segments fits, and no burst is within two flights of it."""
-        if not self._fits(now_s, batch * self._path.frame_bytes):
+        if not self._fits(now_s, batch * self._frame_bytes):
             return False
         if self.bursts is None:
             return True
@@ -121,7 +127,9 @@ class Bottleneck:
         has_switch = self.buffer_bytes is not None
         if has_switch and not self._fits(flight.sent_s, wire_bytes):
             return False
-        self.free_s = max(flight.sent_s, self.free_s) + wire_bytes * self._s_per_byte
+        if self.free_s < flight.sent_s:
+            self.free_s = flight.sent_s
+        self.free_s += wire_bytes * self._s_per_byte
         flight.crossed_s = self.free_s
         if has_switch:
             # With exact times, the same connections would always find the queue full. So each ACK
@@ -130,12 +138,16 @@ class Bottleneck:
             self._acked_s = max(self._acked_s, self.free_s + late_s)
             delay_s += self._acked_s - self.free_s
         self._pushed += 1
-        heappush(self._events, (self.free_s + delay_s, self._pushed, sender, flight))
+        event = self.free_s + delay_s, self._pushed, sender, flight
+        if self._in_order and event[0] < self._in_order[-1][0]:
+            heappush(self._others, event)
+        else:
+            self._in_order.append(event)
         return True
 
     def wake_at(self, sender: Listener, time_s: float) -> None:
         self._pushed += 1
-        heappush(self._events, (time_s, self._pushed, sender, None))
+        heappush(self._others, (time_s, self._pushed, sender, None))
 
     def run_for(self, byte_count: int) -> None:
         """Run the simulation until `byte_count` more bytes have arrived."""
@@ -144,9 +156,12 @@ class Bottleneck:
 
     def run(self, is_done: Callable[[], bool] | None = None) -> None:
         """Run the simulation until no events are left, or `is_done` returns true."""
-        events, bursts = self._events, self.bursts
-        while events and not (is_done and is_done()):
-            now_s, _, sender, flight = heappop(events)
+        in_order, others, bursts = self._in_order, self._others, self.bursts
+        while (in_order or others) and not (is_done and is_done()):
+            if others and (not in_order or others[0] < in_order[0]):
+                now_s, _, sender, flight = heappop(others)
+            else:
+                now_s, _, sender, flight = in_order.popleft()
             if flight is None:
                 sender.wake(now_s)
             elif bursts and bursts.any_within(now_s, flight.crossed_s, flight.crossed_s):

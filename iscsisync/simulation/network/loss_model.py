@@ -8,13 +8,10 @@ from iscsisync.simulation.network.path import Faults, NetworkPath
 
 
 class LossModel:
-    def __init__(
-        self, path: NetworkPath, faults: Faults, seed: tuple[int, ...], segments: int
-    ) -> None:
-        """`segments` bounds the number of first transmissions."""
+    def __init__(self, path: NetworkPath, faults: Faults, seed: tuple[int, ...]) -> None:
         self._delay_s = (faults.reorder_distance + 0.5) * path.segment_s
-        self._drops = faults.drops(seed, 4 * segments)
-        self._delays = faults.delays(seed, 4 * segments)
+        self._drops = faults.drops(seed)
+        self._delays = faults.delays(seed)
         self._next_drop, self._next_delay = next(self._drops), next(self._delays)
         self._named = [NEVER] + [number - 1 for number in reversed(faults.drop_segments)]
         # No transmission before this serial number is dropped or delayed.
@@ -49,10 +46,8 @@ class Aim(NamedTuple):
 
 
 class AimedLossModel(LossModel):
-    def __init__(
-        self, path: NetworkPath, faults: Faults, seed: tuple[int, ...], segments: int, aim: Aim
-    ) -> None:
-        super().__init__(path, faults, seed, segments)
+    def __init__(self, path: NetworkPath, faults: Faults, seed: tuple[int, ...], aim: Aim) -> None:
+        super().__init__(path, faults, seed)
         self._aim, self._mss, self._sent = aim, path.mss, 0
         self.next_fault = min(self.next_fault, aim.offset // path.mss)
         if aim.link.bursts:

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-
-import numpy as np
+from math import log1p
+from random import Random
 
 from iscsisync.common.columns import NEVER
 
@@ -13,7 +13,6 @@ QUEUE_BYTES = 16 << 20
 OFFLOAD_S = 1 / 1024  # Linux hands the NIC about this much time's worth of data at once
 _MAX_OFFLOAD_BYTES, _PACING_GAIN = 64 << 10, 1.2
 _HALVING_RTT_S = 512e-6  # each such round trip halves the extra batch size for a nearby peer
-_DRAWS = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -66,25 +65,26 @@ class Faults:
         """Return the probability, per segment, that a run of drops begins."""
         return self.drop_rate / (self.burst or 1)
 
-    def drops(self, seed: tuple[int, ...], limit: int) -> Iterator[int]:
+    def drops(self, seed: tuple[int, ...]) -> Iterator[int]:
         """Yield the serial numbers of the independent drops. The link handles burst losses."""
-        return hits((*seed, 0), 0 if self.burst else self.drop_rate, limit)
+        return hits((*seed, 0), 0 if self.burst else self.drop_rate)
 
-    def delays(self, seed: tuple[int, ...], limit: int) -> Iterator[int]:
-        return hits((*seed, 1), self.reorder_rate, limit)
+    def delays(self, seed: tuple[int, ...]) -> Iterator[int]:
+        """Yield the serial numbers of the transmissions that are overtaken."""
+        return hits((*seed, 1), self.reorder_rate)
 
 
-def hits(seed: tuple[int, ...], probability: float, limit: int) -> Iterator[int]:
-    """Yield the indices of the random draws that hit, then NEVER after `limit` misses in a row.
+def hits(seed: tuple[int, ...], probability: float) -> Iterator[int]:
+    """Yield the numbers, from 0, of the tries that hit with this probability. NEVER is the last.
 
-    Only the bit generator's raw output is used, which NumPy keeps the same in every version.
+    The gaps between hits are drawn from the geometric distribution, so rare hits cost nothing.
     """
-    below = int(probability * 2**53)
-    if below:
-        generator, base, last, size = np.random.PCG64(np.random.SeedSequence(seed)), 0, -2, 256
-        while base - last < limit:
-            draws = generator.random_raw(size) >> np.uint64(11)
-            for last in (base + np.flatnonzero(draws < below)).tolist():
-                yield last
-            base, size = base + size, min(4 * size, _DRAWS)
-    yield NEVER
+    if probability:
+        rng, number = Random(repr(("hits", *seed))), -1
+        while number < NEVER:
+            number += 1
+            if probability < 1:
+                number += int(min(log1p(-rng.random()) / log1p(-probability), NEVER))
+            yield min(number, NEVER)
+    else:
+        yield NEVER

@@ -21,12 +21,14 @@ three kinds, and q is their average:
 
 A header is picked by its first or its last byte, since it may lie across two segments. A large
 flight is picked from several windows, in proportion to their sizes; so for those kinds q has the
-factor of this flight over their mean.
+factor of this flight over their mean. The samples of a round pick from the same windows.
 """
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from random import Random
+from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,6 +75,12 @@ class SampledEpisode:
     is_shared: bool  # the flow is in the busiest group
 
 
+class _WindowAtLoss(NamedTuple):
+    window: CongestionWindow
+    time_s: float
+    flight: int  # segments in flight
+
+
 @dataclass(eq=False, slots=True)
 class ImportanceSample:
     sampler: "Sampler"
@@ -89,9 +97,7 @@ class ImportanceSample:
         """Return a new sender for this sample, ready for its link to be run."""
         path, workload, faults = self.flow.path, self.part.workload, self.sampler.faults
         link, window = Bottleneck(path, faults, self.seed), self.window.duplicate()
-        loss_model = AimedLossModel(
-            path, faults, self.seed, self.part.most_segments, Aim(self.aimed, link)
-        )
+        loss_model = AimedLossModel(path, faults, self.seed, Aim(self.aimed, link))
         own = memory.for_stream(workload.layout, path.mss) if memory else None
         sender = sender_for(window)(workload, path, link, loss_model, window, own)
         sender.begin(self.began_s)
@@ -141,11 +147,16 @@ class Sampler:
         self._lives: dict[int, FastForward | Connections] = {}
 
     def round(self, seed: tuple[int, ...]) -> list[ImportanceSample]:
+        """Return one sample of each kind."""
         rng, samples = Random(repr(seed)), []
-        for number, kind in enumerate(self._kinds):
+        places = [self._place(kind, rng) for kind in self._kinds]
+        windows = {index: self._windows(index, seed, rng) for index in dict(places)}
+        for number, (kind, (index, offset)) in enumerate(zip(self._kinds, places, strict=True)):
+            flights = [window.flight for window in windows[index]]
             favours_large = self._kinds is FOR_ALL_SCHEMES and kind is not SampleKind.HEADER_BY_SIZE
-            place = self._place(kind, rng)
-            samples.append(self._sample(*place, (*seed, number), rng, favours_large=favours_large))
+            (window,) = rng.choices(windows[index], flights if favours_large else None)
+            largeness = window.flight / fmean(flights) if self._kinds is FOR_ALL_SCHEMES else 1.0
+            samples.append(self._sample(index, offset, (*seed, number), rng, window, largeness))
         return samples
 
     def _place(self, kind: SampleKind, rng: Random) -> tuple[int, int]:
@@ -178,10 +189,16 @@ class Sampler:
         return float(sum(chances[kind] for kind in self._kinds)) / SAMPLES_PER_ROUND
 
     def _sample(
-        self, index: int, offset: int, seed: tuple[int, ...], rng: Random, *, favours_large: bool
+        self,
+        index: int,
+        offset: int,
+        seed: tuple[int, ...],
+        rng: Random,
+        at_loss: _WindowAtLoss,
+        largeness: float,
     ) -> ImportanceSample:
         flow, mss = self._flows[index], self._flows[index].path.mss
-        window, now_s, largeness = self._window(index, seed, rng, favours_large=favours_large)
+        window, now_s, _ = at_loss
         most_bytes = min(window.size * mss, flow.path.window_bytes)
         flight_bytes = min(most_bytes, flow.workload.in_flight_at(offset))
         # The lead starts the ACK clock, and may leave the sender in another loss recovery.
@@ -191,10 +208,8 @@ class Sampler:
         part, aimed = replace(flow, workload=flow.workload.between(origin, end)), offset - origin
         return ImportanceSample(self, flow, seed, origin, part, aimed, window, now_s, largeness)
 
-    def _window(
-        self, index: int, seed: tuple[int, ...], rng: Random, *, favours_large: bool
-    ) -> tuple[CongestionWindow, float, float]:
-        """Return a long-lived connection's window, the time, and its flight over the mean."""
+    def _windows(self, index: int, seed: tuple[int, ...], rng: Random) -> list[_WindowAtLoss]:
+        """Return the windows that a flow's long-lived connection has at its next few losses."""
         flow = self._flows[index]
         if id(flow.workload) not in self._lives:
             self._lives[id(flow.workload)] = self._long_lived(index, seed, rng)
@@ -202,20 +217,14 @@ class Sampler:
         if isinstance(life, Connections):
             # BBR and "none" ignore rare losses, so a short stretch shows their behaviour.
             stretch = min(life.state()[0].size, flow.most_in_flight) * (1 + rng.random())
-            life.go_on((*seed, 2), round(stretch) if self._congestion != "none" else 0)
-            return *life.state(), 1.0
-        # Reservoir sampling: each window replaces the choice with its share of the weights so far.
-        flights, weights = 0, 0
+            life.go_on((*seed, index, 2), round(stretch) if self._congestion != "none" else 0)
+            return [_WindowAtLoss(*life.state(), 1)]
         is_large = self._cross_traffic[index].flight >= _LARGE_FLIGHT
-        windows = _WINDOWS_IF_LARGE if is_large else _WINDOWS_TO_PICK_FROM
-        for _ in range(windows):
+        windows = []
+        for _ in range(_WINDOWS_IF_LARGE if is_large else _WINDOWS_TO_PICK_FROM):
             life.next_loss(rng)
-            weight = life.flight if favours_large else 1
-            flights, weights = flights + life.flight, weights + weight
-            if rng.random() * weights < weight:
-                state, flight = life.state(), life.flight
-        largeness = flight * windows / flights
-        return *state, largeness if self._kinds is FOR_ALL_SCHEMES else 1.0
+            windows.append(_WindowAtLoss(*life.state(), life.flight))
+        return windows
 
     def _long_lived(
         self, index: int, seed: tuple[int, ...], rng: Random

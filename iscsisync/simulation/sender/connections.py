@@ -146,9 +146,7 @@ class Connections:
         workload, mss = flow.workload, flow.path.mss
         needed = min(flow.most_in_flight, self._most, self._capacity)
         limit = min(most_segments, _FULL_FLIGHTS * needed)
-        segments = min(
-            limit, next(hits((*seed, self._busiest, 1, 0), self._faults.event_rate, limit))
-        )
+        segments = min(limit, next(hits((*seed, self._busiest, 1, 0), self._faults.event_rate)))
         lead = 1 + segments * mss
         tail = _FULL_FLIGHTS * mss * min(needed, segments + INITIAL_SEGMENTS)
         if lead + tail > workload.size.bytes // 2:
@@ -212,7 +210,7 @@ class Connections:
         link, senders = Bottleneck(self._link_path, self._faults, seed), []
         for index, flow in flows.items():
             faults = replace(self._faults, drop_segments=(named or {}).get(index, ()))
-            arguments = flow.path, faults, (*seed, index), flow.most_segments
+            arguments = flow.path, faults, (*seed, index)
             if aimed is not None and index == self._busiest:
                 loss_model: LossModel = AimedLossModel(
                     *arguments, Aim(aimed, link, is_first_loss=True)

@@ -27,9 +27,9 @@ class Flow:
         return -(-self.workload.size.bytes // self.path.mss)
 
     @property
-    def most_segments(self) -> int:
-        """Return an upper bound on first transmissions, allowing one short segment per PDU."""
-        return self.segments + len(self.workload.pdus)
+    def work(self) -> int:
+        """Return about how many segments one pass sends, if small PDUs go one by one."""
+        return max(self.segments, len(self.workload.pdus))
 
     @cached_property
     def most_in_flight(self) -> int:
@@ -93,7 +93,8 @@ def sender_for(window: CongestionWindow) -> type[Sender]:
 
 
 def deliveries_of(sender: Sender, began_s: float) -> Deliveries:
-    start, end, order, acked_s, written, serial = np.array(sender.delivered).reshape(-1, 6).T
+    numbers = np.fromiter(sender.delivered, float, len(sender.delivered))
+    start, end, order, acked_s, written, serial = numbers.reshape(-1, 6).T
     time_ns = (acked_s - began_s - sender.path.rtt_s / 2) * 1e9
     columns = (column.astype(np.int64) for column in (start, end, order, time_ns, written, serial))
     repeated = np.isin(order, sender.repeats) if sender.repeats else np.zeros(len(order), bool)

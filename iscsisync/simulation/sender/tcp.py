@@ -66,9 +66,7 @@ class Sender:
         self.marked: set[int] = set()  # the serial numbers marked lost
         self.unexplained = 0  # segments marked lost in this recovery that have not turned up
         self.to_resend: dict[int, int] = {}  # start -> end
-        self.resend_order: list[
-            int
-        ] = []  # a heap of the starts in `to_resend`, and of some stale ones
+        self.resend_order: list[int] = []  # a heap of those starts, and of some stale ones
         # the most recently sent flight that was delivered out of order
         self.newest: Flight | None = None
         self.newest_rtt_s = 0.0
@@ -146,14 +144,19 @@ class Sender:
         self._set_timer()
 
     def _set_timer(self) -> None:
-        due_s = max(self.now_s, self._next_timer())
+        due_s = self._next_timer()
+        if due_s < self.now_s:
+            due_s = self.now_s
         if due_s != self.wake_s:
             self.wake_s = due_s
             if due_s < inf:
                 self.link.wake_at(self, due_s)
 
     def _next_timer(self) -> float:
-        return min(self._reorder_timer(), self._loss_timer()) if self.faulted else inf
+        if not self.faulted:
+            return inf
+        due_s = self._reorder_timer()
+        return due_s if due_s < inf else self._loss_timer()
 
     # Sending
 
@@ -161,25 +164,40 @@ class Sender:
         size, mss = self.window.size, self.path.mss
         while self.to_resend and self.in_flight < size and not self.tries_new_data:
             self._resend()
-        sent, limit, room = self.sent, self._limit(), size - self.in_flight
-        # Linux does not trickle, but waits for a third of the window (tcp_tso_should_defer).
-        defers = (
-            self.recovering_until is None
-            and 3 * room < size
-            and room * mss < limit - sent
-            and room < self.path.offload_segments(size / self.smoothed_rtt_s)
-            and self.now_s - self.last_sent_s <= OFFLOAD_S
-        )
-        if room > 0 and not defers and sent < limit:
-            flight = min(size, self.in_flight + (limit - sent) // mss + 1)
-            calm = self._is_calm(min(room, flight), flight, 2 * flight + 1)
-            self.stride = self._train(flight) if calm else 2
-            step, end = self.stride * mss if calm else mss, min(limit, sent + room * mss)
-            for start in range(sent, end, step):
-                self._transmit(start, min(start + step, end), fresh=True)
-            self.sent, self.last_sent_s = end, self.now_s
-        if defers or self.in_flight >= size:
+        room = size - self.in_flight
+        if room <= 0:
             self.limited_until = self.sent
+            return
+        sent, limit = self.sent, self._limit()
+        if sent >= limit:
+            return
+        end = sent + room * mss
+        if end >= limit:
+            end = limit
+        elif 3 * room < size and self._defers(room):
+            self.limited_until = sent
+            return
+        flight = min(size, self.in_flight + (limit - sent) // mss + 1)
+        if self._is_calm(room if room < flight else flight, flight, 2 * flight + 1):
+            self.stride = self._train(flight)
+            step = self.stride * mss
+        else:
+            self.stride, step = 2, mss
+        while sent + step < end:
+            self._transmit(sent, sent + step, fresh=True)
+            sent += step
+        self._transmit(sent, end, fresh=True)
+        self.sent, self.last_sent_s = end, self.now_s
+        if self.in_flight >= size:
+            self.limited_until = end
+
+    def _defers(self, room: int) -> bool:
+        """Return whether to wait for more room in the window, as tcp_tso_should_defer does."""
+        return (
+            self.recovering_until is None
+            and self.now_s - self.last_sent_s <= OFFLOAD_S
+            and room < self.path.offload_segments(self.window.size / self.smoothed_rtt_s)
+        )
 
     def _is_calm(self, batch: int, flight: int, ahead: int) -> bool:
         """Return whether a batch may go in trains: no fault is within `ahead` transmissions."""

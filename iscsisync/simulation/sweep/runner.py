@@ -22,10 +22,12 @@ from iscsisync.simulation.sender.cross_traffic import CrossTraffic
 from iscsisync.simulation.sender.flows import Flow, Sending
 from iscsisync.simulation.trials import scoring
 from iscsisync.simulation.trials.experiment import Experiment
-from iscsisync.simulation.trials.tally import UNPAIRED, Run, Tally
+from iscsisync.simulation.trials.tally import UNPAIRED, Run, Tally, Timing
 from iscsisync.simulation.workload.model import fixed_size, limit_pdus
 
 _MOST_START_SEGMENTS = 50_000  # a new connection's first loss comes within this many
+_MOST_PILOT_PASSES, _EXTRA_PILOT_WORK = 16, 0.15
+SEGMENTS_PER_FLOW = 300  # the cost of setting up and scoring one flow
 
 
 class Method(Enum):
@@ -136,9 +138,34 @@ class TrialRunner:
         if self.uses_stretches:
             sending = connections.stretch(seed[:2], len(trials), assignment.share)
             return self.tallies(run, sending, is_scored=is_scored)
-        return [
-            self.tallies(run, self.send(connections, n), is_scored=is_scored)[0] for n in trials
+        if is_scored:
+            return [self.tallies(run, self.send(connections, n))[0] for n in trials]
+        passes = self._pilot_passes(run, assignment.group)
+        return [self._mean_time(run, connections, n, passes) for n in trials]
+
+    def _pilot_passes(self, run: Run, group: int) -> int:
+        """Return how often a group sends its workload in one trial for the goodput.
+
+        A small group can take much of the time, as when each lost command waits for a timeout. Its
+        passes cost little, and more of them narrow the interval.
+        """
+        work = {
+            other: sum(flow.work + SEGMENTS_PER_FLOW for flow in self._members(run, other))
+            for other in self.timed_groups
+        }
+        affordable = _EXTRA_PILOT_WORK * sum(work.values()) / len(work) / work[group]
+        return min(1 + int(affordable), _MOST_PILOT_PASSES)
+
+    def _mean_time(self, run: Run, connections: Connections, trial: int, passes: int) -> Tally:
+        """Send several passes, and return a tally whose times add up to their mean."""
+        tally = Tally()
+        for number in range(passes):
+            sending = connections.send((self.experiment.seed, trial, 4, number), {})
+            tally.absorb(self.tallies(run, sending, is_scored=False)[0])
+        tally.timings = [
+            Timing(size / passes, time_ns / passes, group) for size, time_ns, group in tally.timings
         ]
+        return tally
 
     def tallies(
         self,

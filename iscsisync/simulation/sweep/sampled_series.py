@@ -61,7 +61,9 @@ class SampledSeries(Series):
         outlines = self.outlines(scored)
         headers = np.array([len(outline.header_bytes) for outline in outlines], np.int64)
         weights = np.repeat([outline.weight for outline in outlines], headers)
-        clusters = np.repeat(np.arange(len(outlines)), headers)
+        # The samples of a round pick from the same windows, so a round is one cluster.
+        per_round = [len(tally.scores[scored].outlines) for tally in self.rounds]
+        clusters = np.repeat(np.repeat(np.arange(len(self.rounds)), per_round), headers)
         independent = fsum(weights.tolist()) ** 2 / (fsum((weights * weights).tolist()) or 1)
         is_shared = with_others and self.run.buffer_bytes is None
         if is_shared and len(weights) and self.others_passes_per_ns:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iscsisync.simulation.rare_loss.sampler import SAMPLES_PER_ROUND
-from iscsisync.simulation.sweep.runner import Assignment, Method, TrialRunner
+from iscsisync.simulation.sweep.runner import SEGMENTS_PER_FLOW, Assignment, Method, TrialRunner
 from iscsisync.simulation.sweep.series import Series
 from iscsisync.simulation.sweep.workers import Workers
 from iscsisync.simulation.trials.intervals import p99_of
@@ -21,7 +21,7 @@ MOST_SEGMENTS, MOST_TRIALS = 4_000_000, 2000  # for one point of a sweep
 REFERENCE_SCHEMES = (Scored("in-order"), Scored("length-only"), Scored("ideal"))
 _FIRST_FAULTS, _FAULTS_FOR_GOODPUT = 1000, 2500
 _BLOCK_SEGMENTS, _BLOCK_LOSSES = 50_000, 40  # the least work between two warm-ups
-_SEGMENTS_PER_FLOW = 300  # the cost of setting up and scoring one flow
+
 _STARTS, _MOST_FLOWS_IN_STARTS = 16, 1024
 _ENOUGH_HEADERS = 450  # independent lost headers that give a good 99th percentile
 _PLAIN_SEGMENTS = 900_000  # importance sampling takes over if those headers would need more
@@ -170,8 +170,8 @@ class Scheduler:
     def _pass_work(self, run: Run) -> float:
         """Return the work of one pass, in segments. Where much is lost, each costs more."""
         flows = [f for f in self._runner.flows(run.max_pdu, run.schemes[0].name) if f.lossy]
-        setting_up = 0 if self._runner.uses_stretches else _SEGMENTS_PER_FLOW
-        segments = sum(max(f.segments, len(f.workload.pdus)) + setting_up for f in flows)
+        setting_up = 0 if self._runner.uses_stretches else SEGMENTS_PER_FLOW
+        segments = sum(flow.work + setting_up for flow in flows)
         return segments / (1 - run.drop_rate) ** 2
 
     def _stretch_segments(self, series: Series) -> int:
@@ -212,7 +212,7 @@ class Scheduler:
         block, work = self._block(series), self._work(series)
         cost = block * work
         if self._runner.uses_stretches:
-            cost += _SEGMENTS_PER_FLOW * sum(map(len, self._runner.groups.values()))
+            cost += SEGMENTS_PER_FLOW * sum(map(len, self._runner.groups.values()))
         blocks = min(ceil(segments / work / block - 0.01), round(most / cost), MOST_TRIALS // block)
         return block * max(1, blocks)
 

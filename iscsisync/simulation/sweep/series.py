@@ -5,6 +5,7 @@ and estimates from importance samples where losses are rare.
 """
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import fsum, hypot, inf, sqrt
@@ -24,7 +25,7 @@ from iscsisync.simulation.trials.intervals import (
     mean_of,
     ratio_of,
 )
-from iscsisync.simulation.trials.tally import Run, Scored, Tally
+from iscsisync.simulation.trials.tally import Run, Scored, Tally, Timing
 
 _CLUSTERS = 40
 
@@ -99,13 +100,28 @@ class Series(ABC):
     @property
     def timings(self) -> tuple[list[float], list[float]]:
         """The bits that each part of the trials delivered, and the seconds that it took."""
-        parts = [part for tally in self.tallies for part in tally.timings]
-        return [8 * size for size, _ in parts], [time_ns / 10**9 for _, time_ns in parts]
+        return _bits_and_seconds([part for tally in self.tallies for part in tally.timings])
 
     @property
     def timed_bps(self) -> Estimate:
-        """The goodput of the whole trials."""
-        return ratio_of(*self.timings)
+        """The goodput of the whole trials.
+
+        Groups of connections may differ greatly in speed, and that is no matter of chance. So each
+        group's time gets a margin of its own, and those margins are added as independent errors.
+        """
+        by_group = defaultdict(list)
+        for tally in self.tallies:
+            for part in tally.timings:
+                by_group[part.group].append(part)
+        groups = [parts for parts in by_group.values() if len(parts) > 1] or [[]]
+        groups[0] += [parts[0] for parts in by_group.values() if len(parts) == 1]
+        margins_s = []
+        for bits, seconds in map(_bits_and_seconds, groups):
+            rate = ratio_of(bits, seconds)
+            margins_s.append(rate.margin / rate.value * fsum(seconds))
+        bits, seconds = self.timings
+        total_s = fsum(seconds) or 1
+        return Estimate(fsum(bits) / total_s, fsum(bits) / total_s * hypot(*margins_s) / total_s)
 
 
 class PlainSeries(Series):
@@ -157,6 +173,10 @@ class PlainSeries(Series):
 
 def _joined(parts: Iterable[Array]) -> Array:
     return np.concatenate([np.zeros(0, np.int64), *parts])
+
+
+def _bits_and_seconds(parts: list[Timing]) -> tuple[list[float], list[float]]:
+    return [8 * part.size_bytes for part in parts], [part.time_ns / 10**9 for part in parts]
 
 
 def _seconds_per_bit(series: Series) -> list[float]:

@@ -11,7 +11,7 @@ from iscsisync.placement.receiver import Placement, Receiver
 from iscsisync.placement.scheme import Settings
 from iscsisync.placement.schemes import SCHEMES, urgent
 from iscsisync.simulation.sender.flows import Deliveries, Flow, Sending, Transfer
-from iscsisync.simulation.trials.tally import Buffering, Run, Tally
+from iscsisync.simulation.trials.tally import Buffering, Run, Tally, Timing
 
 _EDGE_SHARE = 0.02  # the share of a pass's bytes at each end that is not timed
 _PARTS_OF_A_PASS = 8
@@ -88,7 +88,7 @@ def score(
         episodes = held.episodes[(begin <= held.episodes.began) & (held.episodes.began < end)]
         headers = at_headers[(begin <= overtaken) & (overtaken < end)]
         tally.lost_headers = len(headers)
-        scale = pass_bytes / max(1, tally.timings[0][0]) if sending.edges else 1
+        scale = pass_bytes / max(1, tally.timings[0].size_bytes) if sending.edges else 1
         for column, scored in enumerate(run.schemes):
             buffered = episodes.buffered[:, column] * scale
             total = fsum(buffered.tolist())
@@ -108,7 +108,9 @@ def score(
         lost = sum(
             count_with_headers(transfer.flow, transfer.lost) for transfer in sending.transfers
         )
-        measured = sum(tally.timings[0][0] for tally in tallies) if sending.edges else pass_bytes
+        measured = (
+            sum(tally.timings[0].size_bytes for tally in tallies) if sending.edges else pass_bytes
+        )
         sent = sum(transfer.flow.workload.size.bytes for transfer in sending.transfers)
         for tally in tallies:
             tally.lost_headers = 0
@@ -154,7 +156,8 @@ def timed(sending: Sending, *, is_steady: bool) -> list[Tally]:
         if not (is_steady and edge) or time_ns[rows[0]] == time_ns[rows[-1]]:
             rows = np.array([-1, len(got) - 1])
     sizes, times_ns = (np.diff(lookup(column, rows, 0)).tolist() for column in (arrived, time_ns))
-    timings = list(zip(sizes, times_ns, strict=True))
+    group = sending.transfers[0].flow.group
+    timings = [Timing(*part, group) for part in zip(sizes, times_ns, strict=True)]
     tallies = (
         [Tally(timings=[timing]) for timing in timings]
         if sending.edges

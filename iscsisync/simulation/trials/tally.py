@@ -57,6 +57,14 @@ class Outline(NamedTuple):
     is_shared: bool  # the episode is in the busiest group
 
 
+class Timing(NamedTuple):
+    """How long one part of a trial took."""
+
+    size_bytes: float
+    time_ns: float
+    group: int  # the group of connections that sent the bytes
+
+
 @dataclass
 class Buffering:
     buffered_bytes: float = 0  # this field and the wait are estimates for a whole pass
@@ -91,8 +99,7 @@ class Tally:
     scores: defaultdict[Scored, Buffering] = field(default_factory=lambda: defaultdict(Buffering))
     counts: Counts = field(default_factory=Counts)
     lost_headers: int = 0
-    # For each part of the trial: the bytes into the busiest receiver, and their nanoseconds.
-    timings: list[tuple[int, int]] = field(default_factory=list)
+    timings: list[Timing] = field(default_factory=list)  # only for the busiest receiver
     too_short: int = 0  # stretches that were too short for their timeouts
     # For each sample that overflowed the memory: its weight, and the time that it lost.
     delays_s: list[tuple[float, float]] = field(default_factory=list)

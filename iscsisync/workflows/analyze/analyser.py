@@ -17,7 +17,7 @@ from iscsisync.diagnosis.events.capture_quality import unknown_time_warnings
 from iscsisync.diagnosis.limits import limit_of
 from iscsisync.diagnosis.problems.judge import JudgedProblem
 from iscsisync.diagnosis.verdict import verdict_of_no_fault, verdict_on, verdict_on_nothing
-from iscsisync.diagnosis.warnings import arrival_warnings, escape_warnings, warnings_of
+from iscsisync.diagnosis.warnings import arrival_warnings, warnings_of
 from iscsisync.iscsi import header as h
 from iscsisync.iscsi.framing.log import PduLog
 from iscsisync.iscsi.framing.resync.chains import FoundBy
@@ -30,6 +30,7 @@ from iscsisync.placement.episodes import Episodes
 from iscsisync.placement.figures import figures, total_figures
 from iscsisync.placement.scheme import DEFAULT_MARKER_INTERVAL
 from iscsisync.placement.schemes import AS_SENT, SCHEMES
+from iscsisync.placement.schemes.marker_byte import escape_warnings
 from iscsisync.tcp.analysis.losses import SegmentLoss, Side
 from iscsisync.tcp.positions import connection_of
 from iscsisync.workflows.analyze.chart_data import ChartData

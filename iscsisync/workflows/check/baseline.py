@@ -18,7 +18,7 @@ from iscsisync.placement.schemes import DEFAULT_SCHEMES
 from iscsisync.simulation.trials.experiment import Experiment
 
 FORMAT_VERSION = 1
-MODEL = 4  # raise this number with any change that moves a simulated figure
+MODEL = 5  # raise this number with any change that moves a simulated figure
 _MAX_FILE_BYTES = 256 << 20
 _LARGEST = {int: 2**64, float: 2**128}
 

@@ -14,8 +14,8 @@ from iscsisync.workflows.check.baseline import (
     StoredParameters,
     StoredSimulatedFigures,
 )
+from iscsisync.workflows.simulate.captured_traffic import from_collected
 from iscsisync.workflows.simulate.simulator import simulate
-from iscsisync.workflows.simulate.traffic import from_collected
 
 MOST_CONNECTIONS, _MOST_SEGMENTS = 8, 16_000  # the sample is the start of the largest connections
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from iscsisync.common.trace import StreamSize
-from iscsisync.diagnosis.warnings import escape_warnings
 from iscsisync.iscsi.header import SENDERS
 from iscsisync.placement.scheme import Settings
 from iscsisync.placement.schemes import SCHEMES
+from iscsisync.placement.schemes.marker_byte import escape_warnings
 from iscsisync.simulation.rare_loss.sampler import SAMPLES_PER_ROUND
 from iscsisync.simulation.sender.flows import Counts, Flow
 from iscsisync.simulation.sweep.plan import SweepPoint, check_effort, run_sweep

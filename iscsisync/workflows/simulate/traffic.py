@@ -1,26 +1,20 @@
-"""What is simulated: a capture's streams, or the built-in workload."""
+"""The traffic to simulate and its network path, and the traffic of the built-in workload."""
 
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from iscsisync.common import units
 from iscsisync.common.errors import ParameterError
-from iscsisync.common.text import count
 from iscsisync.common.warnings import WarningMessage
-from iscsisync.diagnosis.warnings import warnings_of
-from iscsisync.iscsi.framing.log import PduLog
 from iscsisync.iscsi.header import INITIATOR, TARGET
-from iscsisync.pipeline.capture_summary import capture_summary, no_iscsi
-from iscsisync.pipeline.dissector import Dissector
-from iscsisync.pipeline.inputs import Input
-from iscsisync.scsi.tracker import TaskTracker
 from iscsisync.simulation.network.path import NetworkPath
 from iscsisync.simulation.sender.flows import Flow
 from iscsisync.simulation.sweep.plan import MAX_TRIAL_PDUS
-from iscsisync.simulation.sweep.runner import busiest
 from iscsisync.simulation.trials.experiment import Experiment
 from iscsisync.simulation.workload.built_in import MAX_PDU_DATA_BYTES, BuiltInWorkload
-from iscsisync.simulation.workload.captured import Collector
-from iscsisync.simulation.workload.measured import CapturedStream
+
+if TYPE_CHECKING:  # the built-in workload need not wait for the code that reads captures
+    from iscsisync.simulation.workload.measured import CapturedStream
 
 # These apply where neither the user nor the capture gives a value. The window is Linux's maximum.
 _DEFAULT_PATH = NetworkPath(rtt_s=200e-6, bandwidth_bps=10e9, window_bytes=4 << 20, mss=1448)
@@ -87,7 +81,7 @@ def built_in_workload(experiment: Experiment) -> BuiltInWorkload:
 
 def from_built_in(built_in: BuiltInWorkload, experiment: Experiment) -> Traffic:
     """Return the built-in workload's traffic. Only the direction with the data loses segments."""
-    path, sources = _path(experiment, None)
+    path, sources = path_of(experiment, None)
     workloads = [built_in.workload(sender) for sender in (INITIATOR, TARGET)]
     flows = [
         Flow(workload, path, lossy=sender == built_in.data_sender, receiver=sender, group=sender)
@@ -97,65 +91,10 @@ def from_built_in(built_in: BuiltInWorkload, experiment: Experiment) -> Traffic:
     return Traffic(flows, sources, built_in.data_sender, built_in)
 
 
-def from_capture(source: Input, experiment: Experiment) -> Traffic:
-    if experiment.workload or experiment.io_bytes or experiment.total_bytes:
-        raise ParameterError(
-            "the workload, I/O size and total size describe the built-in workload: "
-            "leave them out, or the capture"
-        )
-    dissector = Dissector(source, PduLog(counts_escapes="marker-byte" in experiment.schemes))
-    collector = Collector(experiment.queue_depth)
-    tracker = TaskTracker()
-    for chunk in dissector:
-        collector.add(chunk, tracker.follow(chunk))
-    return from_collected(collector, dissector, source.name, experiment)
-
-
-def from_collected(
-    collector: Collector, dissector: Dissector, name: str, experiment: Experiment
-) -> Traffic:
-    records, streams = collector.result()
-    if not streams:
-        raise no_iscsi(
-            name,
-            capture_summary(dissector),
-            warnings_of(dissector, []),
-        )
-    paths = [_path(experiment, stream) for stream in streams]
-    flows = [
-        Flow(stream.workload, path, receiver=stream.receiver, group=stream.group)
-        for stream, (path, _) in zip(streams, paths, strict=True)
-    ]
-    total = sum(stream.size.bytes for record in records for stream in record.streams)
-    left_out = total - sum(flow.workload.size.bytes for flow in flows)
-    warnings = warnings_of(dissector, records)
-    if left_out:
-        share = units.percent(left_out / total)
-        message = (
-            f"{units.size(left_out)} ({share}) lie in no known PDU and are left out of the "
-            "simulation"
-        )
-        warnings.append(WarningMessage("left-out", message))
-    if unpaced := sum(not stream.paced for stream in streams):
-        message = (
-            f"the queue depth of {count(unpaced, 'stream')} is unknown, "
-            "so only the window limits what is in flight; give --queue-depth"
-        )
-        warnings.append(WarningMessage("queue-depth-unknown", message))
-    index = busiest(flows)
-    path, sources = paths[index]
-    if sources["bandwidth_bps"] == "capture" and not streams[index].fills_link:
-        message = (
-            f"the capture does not show a full link, so {units.bandwidth(path.bandwidth_bps)} is "
-            "only a lower bound; give the link's rate with --bandwidth"
-        )
-        warnings.append(WarningMessage("bandwidth-lower-bound", message))
-    return Traffic(flows, sources, streams[index].sender, None, left_out, warnings)
-
-
-def _path(
-    experiment: Experiment, stream: CapturedStream | None
+def path_of(
+    experiment: Experiment, stream: "CapturedStream | None"
 ) -> tuple[NetworkPath, dict[str, str]]:
+    """Return the path, and whether each value was given, is the capture's or is the default."""
     defaults = vars(_DEFAULT_PATH) | ({} if stream else {"window_bytes": _BUILT_IN_WINDOW_BYTES})
     values, sources = {}, {}
     for name, default in defaults.items():

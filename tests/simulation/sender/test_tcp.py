@@ -105,7 +105,7 @@ def test_the_schemes_keep_their_order_in_every_run(how):
 
 
 def test_drops_have_the_rate_asked_for():
-    drops = list(islice(Faults(0.02).drops((1,), 10**6), 20_000))
+    drops = list(islice(Faults(0.02).drops((1,)), 20_000))
     runs = 1 + sum(later > earlier + 1 for earlier, later in pairwise(drops))
     assert len(drops) / drops[-1] == pytest.approx(0.02, rel=0.05)
     assert len(drops) / runs == pytest.approx(1 / 0.98, rel=0.05)
@@ -129,7 +129,7 @@ def test_a_burst_does_not_wait_for_a_sender_that_has_timed_out():
 
 
 def test_a_seed_gives_the_same_drops_everywhere():
-    assert list(islice(Faults(0.01).drops((1, 0, 0), 10**6), 5)) == [61, 93, 323, 458, 622]
+    assert list(islice(Faults(0.01).drops((1, 0, 0)), 5)) == [61, 93, 323, 458, 622]
 
 
 def test_the_queue_depth_is_read_from_either_end_and_can_be_overridden():

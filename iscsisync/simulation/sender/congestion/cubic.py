@@ -101,7 +101,8 @@ class Cubic(Control):
             self._reno_window += grown
         if self._reno_window > window:
             self._answer = min(self._answer, window // (self._reno_window - window))
-        self._answer = max(self._answer, 2)
+        if self._answer < 2:
+            self._answer = 2
         return self._answer
 
     def _by_the_curve(self, window: int, acked: int, tick: int) -> int:

@@ -101,8 +101,12 @@ class LossWindow(CongestionWindow):
             needed = self._control.acks_per_increase(self.size, acked, now_s)
             if self._credit >= needed:  # credit from a slower rate is worth only one segment
                 self.size, self._credit = self.size + 1, 0
-            steps, self._credit = divmod(self._credit + acked, needed)
-            self.size = min(self.size + steps, self.most)
+            self._credit += acked
+            if self._credit >= needed:
+                self.size += self._credit // needed
+                self._credit %= needed
+            if self.size > self.most:
+                self.size = self.most
 
     def begin_reduction(self) -> None:
         self._cut_threshold(timeout=False)
