@@ -46,6 +46,7 @@ from iscsisync.simulation.sender.tcp import Sender
 
 SAMPLES_PER_ROUND = 3
 _LEAD_FLIGHTS, _LEAD_SEGMENTS = 16, 300  # the smaller is sent before the loss
+_BBR_LEAD_SEGMENTS = 1000  # after a pause, BBR takes longer to build its usual queue
 _WINDOWS_TO_PICK_FROM = 12
 _LARGE_FLIGHT, _WINDOWS_IF_LARGE = 2000, 4  # large windows are slow to follow, so fewer are drawn
 _TAIL_FLIGHTS = 20  # no episode lasts this long, so the workload is cut there
@@ -202,7 +203,8 @@ class Sampler:
         most_bytes = min(window.size * mss, flow.path.window_bytes)
         flight_bytes = min(most_bytes, flow.workload.in_flight_at(offset))
         # The lead starts the ACK clock, and may leave the sender in another loss recovery.
-        lead = min(_LEAD_FLIGHTS * flight_bytes, _LEAD_SEGMENTS * mss)
+        most_segments = _BBR_LEAD_SEGMENTS if self._congestion == "bbr" else _LEAD_SEGMENTS
+        lead = min(_LEAD_FLIGHTS * flight_bytes, most_segments * mss)
         origin = max(0, offset - lead - round(rng.random() * flight_bytes))
         end = offset + _TAIL_FLIGHTS * flight_bytes
         part, aimed = replace(flow, workload=flow.workload.between(origin, end)), offset - origin

@@ -17,7 +17,8 @@ def within(factor, ours, theirs, noise=0.0):
 
 @pytest.mark.parametrize("row", WAN_ROWS, ids=name_of)
 def test_long_paths(row):
-    held = predict(row, trials=32 if row["rtt_ms"] == "40" or row["congestion"] == "bbr" else 8)
+    loses_few_headers = row["rtt_ms"] == "40" or row["mtu"] == "9000"
+    held = predict(row, trials=32 if loses_few_headers or row["congestion"] == "bbr" else 8)
     for name in ("in-order", "length-only"):
         low, high = held[name].buffered_share_ci95
         noise = float(row[f"{name}_ci95"]) + (high - low) / 2

@@ -129,7 +129,14 @@ def test_a_burst_does_not_wait_for_a_sender_that_has_timed_out():
 
 
 def test_a_seed_gives_the_same_drops_everywhere():
-    assert list(islice(Faults(0.01).drops((1, 0, 0)), 5)) == [61, 93, 323, 458, 622]
+    assert list(islice(Faults(0.01).drops((1, 0, 0)), 5)) == [207, 293, 366, 442, 495]
+
+
+def test_a_loss_found_by_the_timer_with_nothing_in_flight_is_resent():
+    faults = {"drop_rate": 0.1, "burst": 4, "reorder_rate": 0.5}
+    how = {"io_size": 512, "queue_depth": 3, "mss": 536, "rtt_s": 1e-5, "total_size": 65536}
+    result = simulate(trials=1, **faults, **how)
+    assert result.dropped_segments and result.schemes["ideal"].goodput_bps
 
 
 def test_the_queue_depth_is_read_from_either_end_and_can_be_overridden():

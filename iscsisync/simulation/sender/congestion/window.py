@@ -124,7 +124,12 @@ class LossWindow(CongestionWindow):
         else:
             allowed = max(self._delivered - self.sent, delivered) + (1 if recovering_well else 0)
             allowed = min(allowed, self.threshold - in_flight)
-        self.size = in_flight + max(allowed, 0 if self.sent else 1)
+        if allowed > 0:
+            self.size = in_flight + allowed
+        elif self.sent and in_flight:
+            self.size = in_flight
+        else:  # the first retransmission always goes, and so does one that no ACK would release
+            self.size = in_flight + 1
 
     def end_reduction(self) -> None:
         if self.reducing:
