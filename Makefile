@@ -3,18 +3,21 @@ BIN := .venv/bin
 IN_PARALLEL := --numprocesses auto --dist worksteal
 PYTEST := $(BIN)/pytest $(IN_PARALLEL)
 
-.PHONY: demo test test-slow test-all test-windows lint gate man
+.PHONY: demo test test-slow test-long test-all test-windows lint gate man
 
 demo: .venv/installed
 	$(BIN)/iscsisync analyze sample_pcaps/reads-loss-at-initiator.pcap.gz
 
 test: .venv/installed-dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not long"
 
-test-all: test test-slow
+test-all: test test-slow test-long
 
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow
+
+test-long: .venv/installed-dev
+	$(PYTEST) -m long
 
 test-windows:
 	PYTHON=$(PYTHON) tools/test_windows.sh $(IN_PARALLEL) --ignore tests/test_project.py

@@ -45,7 +45,7 @@ class Origins:
         return self._locate(frame)[1] if self.are_own and frame > 0 else frame
 
     def in_row(self, row: dict[str, Any]) -> dict[str, Any]:
-        """Return a row of a listing with the reported numbers of its frames, and their file."""
+        """Return a listing's row with its frames numbered as in their file, which it names."""
         if not self.are_own:
             return row
         shown = {
@@ -56,14 +56,16 @@ class Origins:
         return shown | {"file": origin and origin[0]} if len(self.names) > 1 else shown
 
     def all_shown(self, frames: Sequence[int]) -> list[int]:
-        """Return the reported numbers of those frames that are in the same file as the first."""
+        """Return the frame numbers to report, leaving out those of other files than the first
+        frame's.
+        """
         if not (self.are_own and frames):
             return list(frames)
         places = [self._locate(frame) for frame in frames]
         return sorted(own for file, own in places if file == places[0][0])
 
     def all_merged(self, own: int) -> list[int]:
-        """Return the merged numbers of the frames read so far that are reported as `own`."""
+        """Return the merged frame numbers so far that are reported as `own`: one per file."""
         if not self.are_own:
             return [own]
         found = []

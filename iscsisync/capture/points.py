@@ -49,7 +49,10 @@ class Point:
         return self.files[0].name
 
     def preview(self, first: File | None = None) -> Iterator[Batch]:
-        """Yield the batches in time order; or, given a first file, those of its direction alone."""
+        """Yield the batches in time order, without counting them as read.
+
+        Given `first`, read only the files that hold the same direction as that file.
+        """
         if first is None and self.other_direction:
             return merge(
                 [(file.first_ns, file.preview()) for file in sorted(self.all_files, key=order_of)],

@@ -225,7 +225,10 @@ def _unreported(_size: int) -> None:
 
 
 def holds_capture(path: str) -> bool:
-    """Return whether a file holds a capture, even a damaged one. Raise ArchiveError if unknown."""
+    """Return whether a file holds a capture, even a damaged one.
+
+    Raise ArchiveError for an archive that cannot be unpacked to find out.
+    """
     try:
         with open_file(path) as file:
             if not is_known(file.read(MESSAGE_BYTES)):

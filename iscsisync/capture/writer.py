@@ -29,7 +29,10 @@ _ETHERNET, _FRAMES_AT_ONCE = 1, 2048
 
 class FileFormat(Protocol):
     def room(self, frames: Frames) -> tuple[Array, Array]:
-        """Return a zeroed buffer with the record headers in it, and each frame's offset."""
+        """Return a buffer for some frames, and each frame's offset in it.
+
+        The record headers are filled in, and the frames' bytes are still zero.
+        """
 
 
 class Pcap:

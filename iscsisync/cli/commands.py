@@ -43,4 +43,5 @@ def commands(slowest: int | None, failed: bool, form: str, **given: Any) -> None
     choice = CommandChoice(slowest, failed, routine_last=failed and form == "table")
     with options.source(given, bar=not sys.stdout.isatty()) as source:
         lister = CommandLister(source)
-        show_listing(lister, lister.rows(choice), lambda: command_table(lister), form)
+        rows = lister.as_shown(lister.rows(choice))
+        show_listing(lister, rows, lambda: command_table(lister), form)

@@ -28,4 +28,4 @@ def events(form: str, **given: Any) -> None:
 
     with options.source(given, bar=not sys.stdout.isatty()) as source:
         lister = EventLister(source)
-        show_listing(lister, lister.rows(), event_table, form)
+        show_listing(lister, lister.as_shown(lister.rows()), event_table, form)

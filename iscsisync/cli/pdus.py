@@ -38,6 +38,7 @@ def pdus(command_frame: int | None, form: str, **given: Any) -> None:
 
     with options.source(given, bar=not sys.stdout.isatty()) as source:
         lister = PduLister(source, command_frame)
-        show_listing(lister, lister.rows(), command_pdu_table if command_frame else pdu_table, form)
+        rows = lister.as_shown(lister.rows())
+        show_listing(lister, rows, command_pdu_table if command_frame else pdu_table, form)
     if lister.histories and form == "table":
         show(command_history_text(lister.histories, lister.start_time))

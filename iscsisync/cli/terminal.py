@@ -104,7 +104,7 @@ def show_listing(
     from iscsisync.output.listings import listing_text
 
     try:
-        was_read = all(map(show, listing_text(lister, lister.as_shown(parts), table, form)))
+        was_read = all(map(show, listing_text(lister, parts, table, form)))
     except NoIscsiError:
         if form == "json":
             show("[]\n")

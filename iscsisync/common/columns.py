@@ -51,7 +51,9 @@ class Table:
 
 
 def taken(column: Array, rows: Array) -> Array:
-    """Return `column[rows]`, quickly even for wide rows or a column that has gaps."""
+    """Return `column[rows]`. This is quicker for wide rows, and for a column that is a strided
+    view.
+    """
     if column.flags.c_contiguous:
         return column.take(rows, axis=0)
     if column.dtype.names:  # NumPy would copy structured rows field by field
@@ -149,7 +151,7 @@ def windows(buffer: Array, kind: np.dtype[Any]) -> Array:
 
 
 def layout(size: int, **fields: tuple[int, DTypeLike]) -> np.dtype[Any]:
-    """Return the type of a record of `size` bytes, with fields given as name=(offset, format)."""
+    """Return a NumPy record type of `size` bytes, with fields given as name=(offset, format)."""
     offsets, formats = zip(*fields.values(), strict=True)
     return np.dtype(
         {"names": list(fields), "offsets": offsets, "formats": formats, "itemsize": size}

@@ -123,7 +123,7 @@ def summed(repeats: Sequence[Event]) -> Event:
 
 
 class Allowance:
-    """Counts how many more recurring events the logs of one capture may store separately."""
+    """Counts how many more recurring events may be stored one by one, before they are summed."""
 
     def __init__(self) -> None:
         self.repeats = limits.REPEATS

@@ -1,4 +1,4 @@
-"""Helpers that build the text of messages, and make text from the wire safe to show."""
+"""Helpers that build the text of messages, and make text from the wire safe to print."""
 
 import re
 import shlex

@@ -81,9 +81,10 @@ class PathStatistics:
 
 
 def _with_rivals(path_connections: list[PathConnection]) -> Iterator[PathConnection]:
-    """Yield the connections, each with the addresses that take turns at starting its session.
+    """Yield the connections, each with the addresses of any hosts that compete for its session.
 
-    A login ends the session that has its name and ISID (RFC 7143 section 6.3.5).
+    A login ends the session that has its name and ISID (RFC 7143 section 6.3.5). Hosts compete if
+    they take turns at doing so.
     """
     sessions = [
         started_session(path_connection.record.login) for path_connection in path_connections

@@ -62,7 +62,7 @@ def diagnosis_of(events: list[Event], paths: list[PathRecord]) -> Diagnosis:
 
 
 def _spans_a_bad_join(problem: JudgedProblem, steps: list[Span]) -> bool:
-    """Return whether a problem may only be the result of files that were joined out of order."""
+    """Return whether a problem may be an artefact of files that were joined out of order."""
     rests_on_times = problem.kind.cause in ("outage", "loss", "array", "host", "path")
     if not (steps and rests_on_times and is_disordered(problem.case.path.streams)):
         return False

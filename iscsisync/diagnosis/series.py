@@ -98,7 +98,10 @@ _SUMS = tuple(CommandRows.__dataclass_fields__)[5:]
 
 class CommandSeries:
     def __init__(self, steps_per_doubling: int, interval_ns: int | None = None) -> None:
-        """Latencies within one step of each other may be summed. A given interval never widens."""
+        """Commands of similar latency may be summed: `steps_per_doubling` says how similar.
+
+        Without `interval_ns`, the time interval of the sums widens as the capture goes on.
+        """
         self._steps = steps_per_doubling
         self._intervals_ns = [interval_ns] if interval_ns else list(INTERVALS_NS)
         self._parts: list[CommandRows] = []
@@ -183,7 +186,7 @@ def _busy_ns(commands: Commands, group: Array) -> Array:
 
 
 def _are_at_window_edge(tasks: Tasks) -> Array:
-    """Return a mask of the commands after which the host used up the target's latest MaxCmdSN."""
+    """Return a mask of the commands that were sent while the host used up the command window."""
     pdus, commands = tasks.pdus, tasks.commands
     sent = running_max(position_in(stream_id_of(pdus.start), pdus.frame))
     targets = peer_of(commands.stream_id)

@@ -34,7 +34,10 @@ class Verdict:
 
 
 def verdict_on(first: Paragraph, problem: Problem, limits: list[Limit]) -> Verdict:
-    """Return the verdict on the first problem. Round trips for R2Ts may make an array look slow."""
+    """Return the verdict, which is the first problem.
+
+    If that is a slow array, add any finding that round trips for R2Ts limit its writes.
+    """
     wanted = "r2t", problem.initiator, problem.target, "array"
     r2ts = [
         own.message
@@ -45,7 +48,7 @@ def verdict_on(first: Paragraph, problem: Problem, limits: list[Limit]) -> Verdi
 
 
 def verdict_on_nothing(elsewhere: int) -> Verdict:
-    """Return the verdict when the filters leave no iSCSI, and hide `elsewhere` problems."""
+    """Return the verdict when the filters leave no iSCSI. They hide `elsewhere` problems."""
     sentences = ["There is nothing to judge: the filters leave no iSCSI.", *_left_out(elsewhere)]
     return Verdict("unknown", " ".join(sentences), [], fault=False)
 
@@ -93,7 +96,9 @@ def verdict_of_no_fault(
 
 
 def is_mostly_unproven(part: str, shares: Mapping[str, float], unproven_share: float) -> bool:
-    """Return whether this is the slower end, and a queue may have taken most of its time."""
+    """Return whether `part` is the slower end, and most of its time may really be a network
+    queue's.
+    """
     return (
         part == max(("array", "host"), key=shares.__getitem__) and 2 * unproven_share > shares[part]
     )

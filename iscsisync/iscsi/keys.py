@@ -20,7 +20,10 @@ _OF_A_SECRET = re.compile(rb"(CHAP_[AINCR]|(SRP|KRB)_\w{1,8}|X[-#][\w.-]{1,61})=
 
 
 def without_secrets(text: bytes) -> bytes:
-    """Return login text with zeros in place of all but the safe pairs and known secrets' keys."""
+    """Return login text in which every key and value that may be secret is overwritten with zeros.
+
+    The name of a known secret key, such as CHAP_R, is kept.
+    """
     pairs = []
     *whole, last = text.split(b"\0")
     for pair in (*whole, last):

@@ -18,7 +18,7 @@ _SUMMARY = {
 
 
 def check_text(check: Check) -> str:
-    """Return a line for each trace, those that regressed first, each with what moved."""
+    """Return one line per capture, with the figures that changed. Regressions come first."""
     parts = []
     for result in sorted(check.traces, key=lambda result: result.status != "regression"):
         reason = f": {printable(result.reason)}" if result.reason else ""

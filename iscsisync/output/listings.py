@@ -66,7 +66,9 @@ def listing_text(
 
 
 def _template(lister: Lister, columns: list[Column]) -> str:
-    """Return the format of a line. A listing with no frames swallows that value."""
+    """Return the format string of a table's line. It omits the frame number if the listing has
+    none.
+    """
     frame = _FRAME if "frame" in lister.fields else "{!s:.0}"
     return frame + _WHEN + "".join(column.template for column in columns)
 

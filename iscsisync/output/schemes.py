@@ -71,7 +71,9 @@ def comparison_rows(schemes: Mapping[str, Figures]) -> tuple[list[Sequence[str]]
 
 
 def concluded(names: Iterable[str]) -> list[str]:
-    """Return the schemes that a conclusion covers: the candidates, or else all that were scored."""
+    """Return the schemes to name in the conclusion: the practical ones, or else all that were
+    scored.
+    """
     names = list(names)
     return [name for name in names if name in _CANDIDATES] or names
 

@@ -114,11 +114,13 @@ class CapturePoints:
                 ]
 
     def second_point(self, segments: Segments, frames: Frames) -> Segments:
-        """Return the segments from the points at the other end from the main point."""
+        """Return the segments of the second capture point, which is at the other end from the main
+        one.
+        """
         return segments[np.isin(_point_of(segments, frames), self._seconds)]
 
     def once(self, segments: Segments, frames: Frames) -> Segments:
-        """Return the segments, without those that a better capture point also has."""
+        """Return the segments with each packet only once, from its best capture point."""
         if len(self._points) < 2 or not len(segments):
             return segments
         point = _point_of(segments, frames)

@@ -130,7 +130,7 @@ class ClockAlignment:
                     self.overlaps[other][point.index] = found[other].reversed()
 
     def _matches(self, own: _Marks) -> tuple[_Marks, _Marks]:
-        """Return the pairs of equal fingerprints: those of a batch, and those of the heads."""
+        """Match a batch's packets with the first packets of all points, and return the pairs."""
         own = own[np.unique(own.mark, return_index=True)[1]]
         rows, theirs = expand(
             *(np.searchsorted(self._heads.mark, own.mark, side) for side in ("left", "right"))
@@ -148,7 +148,7 @@ def _shifts(first: _Marks, second: _Marks) -> dict[bytes, int]:
 
 
 def _clock_and_end(first: _Marks, second: _Marks) -> tuple[int, int | None]:
-    """Return how far the second point's clock is ahead, and the end that it is nearer to.
+    """Return how far the second point's clock is ahead, and which end that point is nearer to.
 
     The path's delay increases their time difference in one direction, and reduces it in the other.
     Each packet is compared with the nearest in the other direction, so a drifting clock cancels.
@@ -185,7 +185,7 @@ def _are_same_packets(first: _Marks, second: _Marks, head_packets: int) -> bool:
 
 
 def _marks(buffer: Array, s: Segments, point: int, *, is_head: bool = False) -> _Marks:
-    """Return the fingerprints of some segments. Only those of a head name their flows."""
+    """Return the fingerprints of some segments. With `is_head`, they also name their flows."""
 
     flow = hashed(*s.addresses.T, s.ports)
     src_port, dst_port = s.ports >> 16, s.ports & 0xFFFF
@@ -242,6 +242,9 @@ def share_packets(first: Point, other: Point) -> bool:
 
 
 def only_sender(point: Point) -> bool | None:
-    """Return whether a point's first packets are all the target's; None if they go both ways."""
+    """Return who sent a point's first packets: True for the target, and False for the initiator.
+
+    Return None if both did.
+    """
     senders = np.unique(_head(point).from_target)
     return bool(senders[0]) if len(senders) == 1 else None

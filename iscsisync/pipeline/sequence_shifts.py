@@ -34,7 +34,10 @@ class SequenceShifts:
     def learn_from_syns(
         self, segments: Segments, point: Array, better: set[tuple[int, int]]
     ) -> None:
-        """Compare the SYNs of new connections. `better` has pairs of a point and a worse one."""
+        """Learn the shifts of new connections from their SYNs.
+
+        `better` has pairs of capture points, in which the first is preferred to the second.
+        """
         rows = np.flatnonzero(segments.flags & SYN)
         if len(self._syns) > limits.IDLE_FLOWS:
             self._syns.clear()

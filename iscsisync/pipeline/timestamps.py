@@ -111,7 +111,7 @@ class PduTimer:
         seen_end: Array,
         blur_ns: Array,
     ) -> None:
-        """Fill in when each PDU's sender last paused, for certain and perhaps.
+        """Fill in when each PDU's sender last paused for certain, and when it last may have paused.
 
         It has paused between two PDUs if they lie further apart than the segments in them.
         """
@@ -212,7 +212,11 @@ class PduTimer:
 
 
 def _extremes(arrivals: SeenArrivals) -> tuple[Array, Array]:
-    """For each row, return the last to arrive up to that row, and the first seen from it on."""
+    """For each arrival, return the rows of two others.
+
+    The first is the latest to arrive of it and those before it. The second is the earliest to be
+    captured of it and those after it.
+    """
     rows, order, seen = np.arange(len(arrivals)), arrivals.order, arrivals.seen_order
     latest = running_max(np.where(order == running_max(order), rows, 0))
     earliest = min_from_here(np.where(seen == min_from_here(seen), rows, len(rows)))

@@ -270,7 +270,10 @@ class Tracer:
 
 
 def _clean_cuts(limit: Array, pdus: WirePdus, arrivals: Arrivals, *, quiet: bool) -> Array:
-    """Return each stream's last PDU boundary up to `limit`; if `quiet`, with nothing buffered."""
+    """Return where to end each stream's chunk: at its last PDU boundary up to `limit`.
+
+    With `quiet`, nothing may be buffered at that boundary.
+    """
     limits = limit[limit > 0]
     is_boundary = lookup(pdus.wire_end, np.searchsorted(pdus.wire_start, limits) - 1, 0) <= limits
     places = np.concatenate([pdus.wire_start, limits[is_boundary]])

@@ -53,7 +53,10 @@ class StreamMemory:
         return True
 
     def _point(self, start: int, end: int, written: int) -> int | None:
-        """Record a segment's urgent pointer (to the newest PDU written). Return it if new."""
+        """Record a segment's urgent pointer, which names the newest PDU written.
+
+        Return the pointer, or None if it is out of reach or already known.
+        """
         starts, pointers = self._stream.layout.starts, self._stream.pointers
         del pointers[: bisect_left(pointers, self._in_order)]
         newest = starts[bisect_left(starts, written) - 1]
@@ -89,7 +92,7 @@ class StreamMemory:
         return held
 
     def _announced_beyond(self, start: int, end: int) -> list[int]:
-        """Return the PDUs that a range of bytes announces, and that end beyond that range."""
+        """Return the PDUs that a range of bytes announces, of those that end beyond that range."""
         starts, announces = self._stream.layout.starts, self._memory.scheme.announces
         last = bisect_left(starts, end) - 1
         found = []
@@ -107,7 +110,7 @@ class StreamMemory:
 
 
 def _with(islands: list[Island], start: int, end: int) -> list[Island]:
-    """Return a new list of islands, with a range added and merged with those that it touches."""
+    """Return a new list of byte ranges, with one added and merged with those that it touches."""
     low = high = bisect_left(islands, (start, start))
     if low and islands[low - 1][1] >= start:
         low -= 1

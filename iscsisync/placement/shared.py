@@ -19,7 +19,7 @@ class SharedPeaks:
         self.peaks = np.zeros(schemes, np.int64)
 
     def add(self, receiver: int, moments: Array, levels: list[Array]) -> None:
-        """Add one stream's buffer levels for each scheme after each moment. They end at 0."""
+        """Add what one stream buffers under each scheme after each moment. It ends at 0."""
         change = np.diff(np.stack(levels, axis=1), axis=0, prepend=0)
         self._waiting.append(_Steps(np.full(len(moments), receiver), moments, change))
 

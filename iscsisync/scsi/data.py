@@ -63,7 +63,7 @@ def volume_identifier(page: bytes) -> str | None:
 
 
 class Said(NamedTuple):
-    """What one command's data says about its LUN, or about its target's LUNs."""
+    """What the data of one command says about its LUN, or about all LUNs of its target."""
 
     identifier: str | None = None
     capacity: tuple[int | None, int, bool] | None = None  # as `read_capacity` returns it

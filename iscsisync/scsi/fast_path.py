@@ -152,7 +152,7 @@ def without_commands(pdus: TimedPdus, rows: Array) -> Array:
 
 
 def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Array, Array]:
-    """Find the unanswered commands that queue behind a like command when a connection ends.
+    """Find the unanswered commands that wait behind a similar command when a connection ends.
 
     Return their rows, and the row of the first command in each one's queue. `rows` are all the PDUs
     that the follower would get, and `ended` lists the connections that have ended.
@@ -177,7 +177,7 @@ def queued_commands(pdus: TimedPdus, rows: Array, ended: list[int]) -> tuple[Arr
 
 
 def cut_off_alike(matches: Matches, behind: Array, first: Array) -> tuple[Matches, Array]:
-    """Give queued commands the outcome of their queue's first, if the capture's end cut that off.
+    """If the capture's end cut off a queue's first command, give the rest the same outcome.
 
     Return those matches, and the rows of the other queued commands.
     """

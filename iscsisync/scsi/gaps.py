@@ -45,7 +45,7 @@ class Gap:
         return max(0, serial_difference(self.next_sn, self.first_sn))
 
     def ends_after(self, command: Pdu) -> bool:
-        """Return whether the target had a command when this gap in its stream ended."""
+        """Return whether the target had received `command` by the end of this gap in its stream."""
         if command.is_numbered and not command.is_immediate and self.expected_after is not None:
             return is_after(self.expected_after, command.own_sn)
         return self.frame > command.frame
@@ -60,7 +60,10 @@ class GapIndex:
     def between(
         self, stream_id: int, after: int = 0, until: int = NEVER, since: Pdu | None = None
     ) -> Iterator[Gap]:
-        """Yield the gaps that end between two positions, and after the target had `since`."""
+        """Yield a stream's gaps that end between two positions.
+
+        Given `since`, yield only those that end after the target had received that command.
+        """
         gaps = self.by_stream.get(stream_id, [])
         first = bisect_right(gaps, after, key=_position)
         if since:
@@ -128,7 +131,7 @@ class Gaps:
         return np.asarray(self._rising_tags[stream_id] < _COUNTING_TAGS)
 
     def forget(self, open_since: Array, ended_stream_ids: list[int]) -> None:
-        """Drop the gaps that are older than `open_since`, each stream's oldest open frame."""
+        """Drop the gaps of ended streams, and those before a stream's oldest open command."""
         self.every.forget(open_since, ended_stream_ids)
         self.hiding.forget(open_since, ended_stream_ids)
         for column in (*self._columns(), self.last_frame):

@@ -37,7 +37,10 @@ def host_of(login: Login, address: int) -> Host:
 
 
 def started_session(login: Login) -> object:
-    """Return a key for the session that a login starts, or None. It ends any with the same key."""
+    """Return a key for the session that a login starts, or None if it starts none.
+
+    The new session ends any earlier session with the same key.
+    """
     if login.said("InitiatorName") and login.succeeded and not login.joins:
         return _identity(login), login.said("TargetPortalGroupTag")
     return None

@@ -88,7 +88,7 @@ class Units:
         self.histories: dict[Unit, UnitHistory] = {}
 
     def identifier(self, unit: Unit) -> str | None:
-        """Return the identifier that a unit gave last."""
+        """Return the volume identifier (VPD page 0x83) that a unit reported last."""
         return self.histories.get(unit, _UNKNOWN).identifier
 
     def may_be_one_volume(self, first: Unit, other: Unit) -> bool:

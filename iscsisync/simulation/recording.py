@@ -37,7 +37,7 @@ Packet = tuple[int, bytes]  # the time in nanoseconds, and the Ethernet frame
 
 
 def marker_room(segment_bytes: int, interval_bytes: int | None) -> int:
-    """Return the most marker bytes that a segment with this many PDU bytes can hold."""
+    """Return the most marker bytes that a segment with `segment_bytes` bytes of PDUs can hold."""
     return MARKER_BYTES * -(-segment_bytes // interval_bytes) if interval_bytes else 0
 
 
@@ -57,7 +57,7 @@ def single_segments(deliveries: Deliveries, mss: int) -> Deliveries:
 
 
 def first_pdu_starts(segments: Deliveries, pdu_starts: Array) -> Array:
-    """Return what the draft's urgent pointer names in each segment, or -1."""
+    """Return the first PDU start in each segment, which the draft's urgent pointer names; or -1."""
     first = lookup(pdu_starts, np.searchsorted(pdu_starts, segments.start), -1)
     return np.where(first < segments.end, first, -1)
 

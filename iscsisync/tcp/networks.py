@@ -78,7 +78,10 @@ class Networks:
 def _nearest(
     own: list[_FlowInNetwork], back: list[_FlowInNetwork], seq: int, ack: int | None, flags: int
 ) -> int:
-    """Return the connection that a flow's first segment in a network fits, or else a new number."""
+    """Return the number of the connection that a flow continues in a new VLAN or tunnel.
+
+    The sequence numbers decide. If they fit no connection, return a new number.
+    """
 
     def distance(*pairs: tuple[int | None, int | None]) -> int:
         known = [

@@ -118,7 +118,7 @@ class RunRouter(Generic[L]):
         return int(self._runs.segments.hop[self._runs.first[run]])
 
     def _follow_hop(self, run: int, stream: Stream) -> None:
-        """Record where a run's last packet was seen, and when its TTL changed, if it did."""
+        """Record the TTL and link address of a run's last packet, and note any change of TTL."""
         before, stream.last_hop = stream.last_hop, self._last_hops[run]
         if before is None or len(stream.ttl_changes) >= MOST_TTL_CHANGES:
             return

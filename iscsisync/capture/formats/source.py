@@ -119,7 +119,10 @@ class Source:
         self.consume(size)
 
     def skip_trailer(self, too_short_bytes: int = 0) -> bool:
-        """Skip the rest of the file if it is text or too short to hold a record; return whether."""
+        """Skip the rest of the file if it is a tool's message, or too short for a record.
+
+        Return whether it was skipped.
+        """
         rest = self.peek(MESSAGE_BYTES)
         is_message = TEXT.fullmatch(rest) and rest.endswith(b"\n")
         if len(rest) == MESSAGE_BYTES or not (is_message or len(rest) < too_short_bytes):
@@ -130,7 +133,7 @@ class Source:
         return True
 
     def above(self, chunks: Iterator[bytes]) -> "Source":
-        """Return a source that reads the chunks which a decompressor makes from this source."""
+        """Return a source that reads `chunks`, which a decompressor makes from this source."""
         most_bytes = self.most_block_bytes
         self.most_block_bytes = lambda: min(most_bytes(), _THREAD_FROM_BYTES)  # no gain above
         left, chunks = memoryview(b""), _made_ahead(filter(None, chunks), most_bytes)

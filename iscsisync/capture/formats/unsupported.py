@@ -73,7 +73,7 @@ def _is_etl(head: bytes) -> bool:
 
 
 def _was_taken_for_text(head: bytes) -> bool:
-    """Recognise a capture that was re-encoded as text, by pcap's version or pcapng's mark."""
+    """Recognise a capture that was damaged by being saved as text, as PowerShell's `>` does."""
     is_wide = head.startswith(b"\xff\xfe")
     text = head[:64].decode("utf-16" if is_wide else "utf-8-sig", "replace")
     is_pcap = 2 <= text.find("\2\0\4\0\0\0\0\0") <= 4

@@ -79,7 +79,7 @@ def placed_on(record: ConnectionRecord) -> list[Event]:
 
 
 def _unsure_losses(record: ConnectionRecord) -> set[Kind]:
-    """Return the kinds of a connection's lost segments that may just as well have arrived."""
+    """Return the kinds of a connection's loss events that the capture cannot prove."""
     losses, unsure = list(record.events.of(Code.LOST_SEGMENTS)), set[Kind]()
     for stream in record.streams if losses else ():
         own = [event for event in losses if event.kind.direction == direction_of(stream.stream_id)]
@@ -110,7 +110,7 @@ def _without_their_ends(records: list[ConnectionRecord]) -> set[ConnectionRecord
 
 
 def _origins(records: list[ConnectionRecord]) -> dict[Endpoint, str]:
-    """Return, for each portal whose address a target gave out, a sentence on who did so."""
+    """Return, for each portal, a sentence that names the target which gave out its address."""
     ways = {Code.PORTALS_LISTED: "Discovery at", Code.LOGIN_REDIRECT: "A redirect from"}
     return {
         portal: f"{ways[given.code]} {record.endpoints[1]} gave out that address."

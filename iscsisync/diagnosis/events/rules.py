@@ -167,7 +167,10 @@ def _limits_of(login: Login, sender: int) -> list[int]:
 
 
 def _stale_exp_stat_sns(tasks: Tasks) -> Iterator[_Breaches]:
-    """Yield the last command of each run whose ExpStatSN ignores many statuses of that run."""
+    """Find where an initiator's ExpStatSN stood still while it was sent many statuses.
+
+    Yield the last command of each such period.
+    """
     commands = tasks.commands
     if len(commands) <= _UNACKNOWLEDGED:
         return

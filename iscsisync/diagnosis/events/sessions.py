@@ -278,7 +278,7 @@ def _note_login_end(
 
 
 def _would_show(tasks: Tasks, record: ConnectionRecord, sender: int, since: Moment) -> bool:
-    """Return whether the capture would show an answer from that side, had one been sent."""
+    """Return whether the capture is complete enough to show an answer that `sender` sent."""
     return any(
         stream.sender == sender
         and not stream.ends_in_pause

@@ -20,7 +20,10 @@ from iscsisync.tcp.positions import on_timeline, position_in, serial_difference
 
 
 def with_turns(tasks: Tasks, waits: Waits, chunk: Chunk) -> Waits:
-    """Move that waiting time from the array to loss, and log it on the lossy connection."""
+    """Charge to loss the time in which a command waited for a lost command with a lower CmdSN.
+
+    That time would otherwise count as the array's. The wait is logged on the lossy connection.
+    """
     commands, pdus = tasks.commands, tasks.pdus
     stream_ids = distinct(commands.stream_id).tolist() if waits.loss.any() else []
     if not any(chunk.connection_at(stream_id).framing.login.joins for stream_id in stream_ids):

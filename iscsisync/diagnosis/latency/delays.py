@@ -101,7 +101,10 @@ def _log_long_waits(commands: Commands, waits: Waits, chunk: Chunk) -> None:
 
 
 def _behind(commands: Commands, names: list[str | None]) -> list[str]:
-    """Return, for each command, the long operation (such as UNMAP) that it waited behind, or ""."""
+    """Return, for each command, the name of a long operation (such as UNMAP) that held it up.
+
+    The name is "" if there was none.
+    """
     luns = list(each(commands.stream_id, commands.fields["lun"]))
     spans = [Span(*pair) for pair in each(commands.first_ns, commands.end_ns)]
     may_be_long = [
@@ -148,9 +151,10 @@ def _log_stretches(
     chunk: Chunk,
     end: int | None = None,
 ) -> None:
-    """Log some commands. Those on one LUN with no long pause between them form one event.
+    """Log the `wanted` commands as events.
 
-    If they waited for an `end`, only the commands that overlap form one event.
+    Commands on one LUN with no long pause between them form one event. If they waited for an `end`,
+    only the commands that overlap do.
     """
     rows, lull_ns = np.flatnonzero(wanted), LULL_NS if end is None else 0
     if not len(rows):

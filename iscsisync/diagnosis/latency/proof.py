@@ -17,10 +17,10 @@ _LEAST_IDLE_SHARE = 1 / 8  # a link that is idle for less than this share counts
 
 
 def is_proven(steps: Steps, idle_ns: Array, chunk: Chunk) -> Array:
-    """Return a mask of the steps whose sender had the peer's PDU for most of its idle time.
+    """Return a mask of the steps in which the sender, and not a network queue, caused the wait.
 
-    That is so where the capture was taken at the sender, or where its ACK came first. An answer to
-    a later command is such an ACK too. Otherwise a queue on the way would look just the same.
+    The sender must have had its peer's PDU for most of that time. A capture at the sender shows
+    that, and so does an early ACK. An answer to a later command is such an ACK too.
     """
     lead_ns = steps.paused_ns - steps.acked_ns
     was_delayed = (steps.acked_ns - steps.heard_ns <= _DELAYED_ACK_NS) & (lead_ns >= _LEAST_LEAD_NS)

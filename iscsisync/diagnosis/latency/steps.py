@@ -79,7 +79,7 @@ def _pdu_steps(tasks: Tasks, rows: Array, owner: Array) -> Steps:
 
 
 def _is_targets_turn(tasks: Tasks, rows: Array, is_first: Array) -> Array:
-    """Return a mask of the PDUs before which the initiator had ended every burst that was due.
+    """Return a mask of the PDUs before which the initiator had sent all the data that it owed.
 
     A PDU that comes out of turn follows one that the capture lacks.
     """

@@ -72,7 +72,9 @@ class WaitSplitter:
         self._told = np.zeros(0, np.int64)  # the frames of the stalls already logged
 
     def split(self, tasks: Tasks, chunk: Chunk) -> Waits:
-        """Return the waits of the commands, and log the hints that explain some."""
+        """Return each command's latency in parts. Log the signs of loss or pause frames that it
+        rests on.
+        """
         self._stalls = _disjoint(Stalls.concat([self._stalls, chunk.stalls]), len(chunk.watermark))
         waits = Waits(*np.zeros((len(Waits.__dataclass_fields__), len(tasks.commands)), np.int64))
         for steps in steps_of(tasks, chunk):
@@ -160,7 +162,10 @@ class WaitSplitter:
         )
 
     def _stalled(self, steps: Steps, chunk: Chunk) -> tuple[Array, Array]:
-        """Return each step's stalled time by cause, while its sender was idle and sending."""
+        """Return how long each step was stalled, with one column per cause.
+
+        The first array is for the time before its PDU began, and the second for the time within it.
+        """
         stalls = self._stalls
         length_ns = (stalls.end_ns - stalls.start_ns).clip(min=0)
         causes = stalls.cause[:, None] == np.arange(len(Cause))
@@ -221,7 +226,7 @@ class WaitSplitter:
 
 
 def _disjoint(stalls: Stalls, stream_ids: int) -> Stalls:
-    """Return the stalls sorted by stream and time. An endless stall absorbs all later ones."""
+    """Return the stalls sorted by stream and time. A stall that never ends hides all later ones."""
     stream_id, is_last = stream_id_of(stalls.position), stalls.frame == 0
     until_ns = np.full(stream_ids, NEVER)
     until_ns[stream_id[is_last]] = stalls.start_ns[is_last]

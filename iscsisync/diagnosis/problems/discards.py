@@ -77,7 +77,7 @@ def describe_discards(case: Case) -> Description | None:
 
 
 def _lie_behind_holes(discarded: list[Event], lost: list[Event]) -> bool:
-    """Return whether nearly every discard happened around a real loss, and far outnumbers them."""
+    """Return whether the discards cluster around real losses, and far outnumber those losses."""
     times_ns = sorted(event.span.since_ns for event in lost)
     near = [
         event

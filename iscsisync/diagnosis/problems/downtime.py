@@ -39,7 +39,7 @@ _FOLLOWING = {
 
 
 def until_resumed(path: PathRecord, span: Span, *evidence: Event) -> Fault:
-    """Return a fault that lasts until a later connection serves I/O. If none does, it goes on."""
+    """Return a fault that lasts until a later connection serves I/O, or for ever if none does."""
     back_ns = path.resumed_ns(max(evidence[0].frames, default=evidence[0].connection))
     if back_ns is None:
         return Fault(evidence, span, Span(span.since_ns, NEVER))
@@ -103,7 +103,7 @@ def _may_be_mtu(path: PathRecord, blockage: Event) -> bool:
 
 
 def is_first_large(stream: StreamRecord, size: int) -> bool:
-    """Return whether so many bytes need a larger segment than a new connection has delivered."""
+    """Return whether `size` bytes need a larger segment than a new connection has yet delivered."""
     return bool(stream.peer_syn) and is_untried(
         size, stream.peer_syn, stream.counters.largest_acked
     )
@@ -134,9 +134,9 @@ def drops(path: PathRecord) -> Iterator[Fault]:
 
 
 def spoiling(path: PathRecord, *codes: Code) -> Iterator[Fault]:
-    """Yield a fault for each error to which a receiver may react by dropping the connection.
+    """Yield a fault for each error, such as a bad digest, that may make a receiver disconnect.
 
-    The last such error on a connection also explains the drop that follows it.
+    If the connection was dropped right after its last such error, that fault explains the drop.
     """
     bad = path.find(*codes)
     last = {event.connection: event for event in sorted(bad, key=span_of)}
@@ -170,7 +170,7 @@ def flaps(path: PathRecord) -> Iterator[Fault]:
 
 
 def _restarts(path: PathRecord) -> dict[int, int]:
-    """Return, by connection, the frame in which the host began a login that ends its session."""
+    """Map each connection to the next one that restarts its session, by their first frames."""
     by_session = defaultdict(list)
     for frame, path_connection in path.path_connections.items():
         if session := started_session(path_connection.record.login):
@@ -179,7 +179,7 @@ def _restarts(path: PathRecord) -> dict[int, int]:
 
 
 def _was_replaced(path: PathRecord, close: Event) -> bool:
-    """Return whether the host had gone on over a later connection before this one was closed."""
+    """Return whether the host was already using a newer connection when this one was closed."""
     back_ns = path.resumed_ns(close.connection)
     is_latest = path.resumed_ns(close.frames[0]) is None
     return is_latest and back_ns is not None and back_ns <= close.span.since_ns
@@ -197,7 +197,7 @@ def refused_connections(path: PathRecord) -> Iterator[Fault]:
 
 
 def aftermath(path: PathRecord) -> Iterator[Fault]:
-    """Yield the side effects that belong to any outage or hang during or just before them."""
+    """Yield the events that an outage or a hang commonly causes, so that it can explain them."""
     for event in path.find(*_AFTERMATH):
         yield Fault(
             (event,), event.span, Span(event.span.since_ns - OUTAGE_NS, event.span.until_ns)

@@ -1,4 +1,4 @@
-"""The types that all detectors share: a fault, a case of like faults, and its description."""
+"""The types that all detectors share: a fault, a case of similar faults, and its description."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -66,7 +66,7 @@ class Case:
 
     @property
     def reaches(self) -> list[Span]:
-        """Return the case's spans. The last is endless if the capture does not show its end."""
+        """Return the case's spans of time. The last is endless if the capture lacks its end."""
         last = self.spans[-1]
         if any(
             fault.reach.until_ns == NEVER and fault.span.since_ns >= last.since_ns

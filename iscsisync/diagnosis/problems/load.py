@@ -16,16 +16,16 @@ _MUCH_BUSIER = 4
 
 
 class Neighbour(NamedTuple):
-    """Somebody else whose heavy work coincides with the slowness."""
+    """Another host, LUN or long command whose heavy work coincides with the slowness."""
 
     sentence: str
     host: int
 
 
 def is_own_load(slow: CommandRows, usual: CommandRows) -> bool:
-    """Return whether a LUN's deeper queue or larger I/O explains why some commands were slower.
+    """Return whether the LUN was slower only because its queue was deeper or its I/O larger.
 
-    That is so if the LUN, while it was busy, got through commands or bytes about as quickly.
+    That is so if it still served commands, or bytes, about as quickly as usual.
     """
     for slow_work, usual_work in ((slow.count, usual.count), (slow.bytes, usual.bytes)):
         slow_pace = slow.busy.sum() / max(1, slow_work.sum())
@@ -42,7 +42,7 @@ def during(rows: CommandRows, spans: list[Span]) -> Array:
 
 
 def busy_neighbour(path: PathRecord, victim: CommandRows, spans: list[Span]) -> Neighbour | None:
-    """Return the host, LUN or long command that worked hard just while the victim was slow."""
+    """Return the host, LUN or long command that worked hard at just the times of the slowness."""
     luns, rows = path.histories.luns, path.histories.rows
     inside_ns = max(1, sum(span.length_ns for span in spans))
     outside_ns = max(1, victim.span.length_ns - inside_ns)

@@ -36,7 +36,7 @@ failed_logins = each_of(*LOGIN_CHECKS)
 
 
 def evictions(path: PathRecord) -> Iterator[Fault]:
-    """Yield the target's closes of a session that another address keeps starting too."""
+    """Yield the times at which the target closed a session because another host had its name."""
     for event in path.find(*CLOSES):
         if event.sender == h.TARGET and path.path_connections[event.connection].rivals:
             yield until_resumed(path, event.span, event)

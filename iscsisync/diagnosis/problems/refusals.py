@@ -30,7 +30,7 @@ _APART_NS = 60 * 10**9  # refusals further apart than this are unrelated
 
 
 class Refusal(NamedTuple):
-    """What the refused commands of one run have in common."""
+    """What a series of refused commands has in common."""
 
     lun: int  # an index of `LunIndex`
     said: str
@@ -48,7 +48,7 @@ class Refused(Kind):
 
 
 class Refusals:
-    """Tracks runs of refusals. For each chunk, call `add` for its refusals and then `follow`."""
+    """Tracks series of refused commands. For each chunk, call `add` and then `follow`."""
 
     def __init__(self, index: LunIndex, units: Units) -> None:
         self._index, self._units = index, units
@@ -108,13 +108,13 @@ class Refusals:
         return (refusal, time_ns) in self._unserved
 
     def went_on(self, refusal: Refusal, time_ns: int) -> bool:
-        """Return whether a refusal at that time was one of a long run. Call `finish` first."""
+        """Return whether a refusal at that time was part of a long series. Call `finish` first."""
         spans = self._persistent.get(refusal, [])
         row = bisect_right(spans, (time_ns, NEVER))
         return row > 0 and time_ns <= spans[row - 1].until_ns
 
     def _note_served(self, raw: Array, luns: Array, ends_ns: Array, now_ns: int) -> None:
-        """Strike off the refused commands that a retry served, and give up on old ones."""
+        """Forget the refused commands that a retry has served, and stop waiting for old ones."""
         units = self._index.units
         for header, lun, end_ns in each(raw, luns, ends_ns) if self._to_serve else ():
             if own := self._to_serve.get(header[h.CDB]):
@@ -144,7 +144,7 @@ class Refusals:
         return [unit.lun, identifier] if identifier else [unit.lun]
 
     def _scope(self, refusal: Refusal, working: dict[object, list[int]]) -> list[int]:
-        """Return the LUNs on which work shows that the refusal does no harm."""
+        """Return the LUNs on which a successful command would show that a refusal did no harm."""
         if refusal.standing not in (Standing.ELSEWHERE, Standing.IF_SERVED):
             return [refusal.lun]
         units, own = self._index.units, self._index.units[refusal.lun]
@@ -182,7 +182,7 @@ class Refusals:
 
 
 def _work(refusal: Refusal) -> tuple[int, ...]:
-    """Return the operations whose success ends a run."""
+    """Return the SCSI operations whose success ends a series of refusals."""
     if refusal.block is not None:
         return (cdb.COMPARE_AND_WRITE,)
     return (*cdb.READS, *cdb.WRITES, refusal.operation)

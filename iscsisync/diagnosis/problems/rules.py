@@ -22,9 +22,9 @@ _REACTIONS = (Code.REJECT, Code.FAILED_LOGIN, *CLOSES)
 
 
 def _punished(path: PathRecord, end: int | None) -> Iterator[Fault]:
-    """Yield the first breach of each rule by one end that its peer reacted to.
+    """Yield the first breach of each rule by one end, if its peer reacted to that breach.
 
-    With no `end`, yield those of the login's rules, by either end.
+    With no `end`, yield the breaches of the login's rules, by either end.
     """
     firsts: dict[tuple[int, Rule], Event] = {}
     for event in sorted(path.find(Code.BROKEN_RULE), key=lambda event: event.span):

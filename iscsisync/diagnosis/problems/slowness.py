@@ -110,7 +110,9 @@ def describe_slow_disk(case: Case) -> Description:
 
 
 def stalls(path: PathRecord, end: int) -> Iterator[Fault]:
-    """Yield the times in which commands waited long for one end. Few of them are no problem."""
+    """Yield the times in which commands waited long for one end. Only repeated stalls are a
+    problem.
+    """
     for event in path.find(Code.STALL):
         if event.sender == end:
             yield Fault(
@@ -158,7 +160,7 @@ def describe_stalls(case: Case, end: int) -> Description | None:
 
 
 def _period(spans: list[Span]) -> Iterator[str]:
-    """Yield a sentence on how far apart some spans begin, if that is regular."""
+    """Yield a sentence that gives the interval between some stalls, if they come regularly."""
     gaps_ns = np.diff([span.since_ns for span in spans])
     if len(gaps_ns) >= 2 and np.ptp(gaps_ns) <= np.median(gaps_ns) / 4:
         yield f"That happens about every {lasting(float(np.median(gaps_ns)))}."
@@ -197,7 +199,7 @@ def latency_changes(path: PathRecord, part: str) -> Iterator[Fault]:
 def _slow_runs(
     rows: CommandRows, part: str, finest_ns: int
 ) -> Iterator[tuple[CommandRows, CommandRows]]:
-    """Yield each lasting run of commands with a raised median, and the usual commands.
+    """Yield each lasting series of commands with a raised median, and the usual commands.
 
     The rows are in time order. The usual level is the lowest that the median kept to for 2 s.
     """
@@ -228,14 +230,17 @@ def _slow_runs(
 
 
 def _densest(is_slow: Array, count: Array) -> slice:
-    """Return the run of rows in which the slow commands outnumber the others by most."""
+    """Return the consecutive rows in which slow commands outnumber the others by the most."""
     lead = np.append(0, np.cumsum(np.where(is_slow, count, -count)))
     stop = int(np.argmax(lead - np.minimum.accumulate(lead)))
     return slice(int(np.argmin(lead[: stop + 1])), stop)
 
 
 def _blamed(path: PathRecord, slow: CommandRows, usual: CommandRows, part: str) -> str:
-    """Return the part that a rise belongs to, or "" if loss or delayed ACKs explain it."""
+    """Return the part to blame for a rise in latency: array, host or path.
+
+    Return "" if loss, delayed ACKs or another part explains the rise.
+    """
     rise_ns = slow.mean(part) - usual.mean(part)
     if slow.mean("loss") + slow.mean("delayed_ack") >= rise_ns / 2:
         return ""

@@ -122,7 +122,7 @@ class TwoPointAnalysis:
     def _explained(
         self, event: Event, lost: SpanIndex[Event], second: ConnectionRecord, pair: Pair
     ) -> Event:
-        """Return an outage with the direction that failed, and a reset with where it came from."""
+        """Add what only two captures show: the direction of an outage, or a reset's origin."""
         if not pair.shared.overlaps(*event.span):
             return event
         if event.code is Code.OUTAGE and isinstance(event.kind, Blockage):
@@ -169,7 +169,7 @@ def _moved(event: Event, place: Place) -> Event:
 
 
 def _is_beyond(event: Event, end: int) -> bool:
-    """Return whether an event is a loss between an end and the capture point nearer to it."""
+    """Return whether an event is a loss outside the two capture points, on the side of `end`."""
     side = Side.BEFORE if event.sender == end else Side.AFTER
     return isinstance(event.kind, SegmentLoss) and event.kind.side is side
 

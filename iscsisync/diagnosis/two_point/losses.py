@@ -68,7 +68,7 @@ def lost_between(
 
 
 def _unmatched(resent: Resent, arrived: Resent) -> Resent:
-    """Return the parts of the sender's copies that no copy at the receiver matches."""
+    """Return the parts of segments that were captured at the sender and never at the receiver."""
     (start, end), (got_start, got_end) = (
         (rows.start % SEQUENCE_SPACE, rows.start % SEQUENCE_SPACE + rows.end - rows.start)
         for rows in (resent, arrived)
@@ -87,6 +87,6 @@ def _unmatched(resent: Resent, arrived: Resent) -> Resent:
 
 
 def _cover(edges: Array, start: Array, end: Array) -> Array:
-    """Return how many of some ranges hold each cell."""
+    """Return how many of some ranges cover the bytes from each edge to the next."""
     begun, ended = (np.searchsorted(np.sort(side), edges, "right") for side in (start, end))
     return np.asarray(begun - ended)

@@ -64,7 +64,11 @@ class SecondTimes:
         return joined
 
     def _identify(self, commands: Commands, chunk: Chunk) -> tuple[Array, Array]:
-        """Return a key for each command, and the end that its second point is nearer to, or -1."""
+        """Return a key that identifies each command at both capture points, and the second point's
+        end.
+
+        That end is the initiator or the target, or -1 for a connection with only one capture point.
+        """
         connection, end = np.full((2, len(chunk.watermark)), -1)
         for stream_id in distinct(commands.stream_id).tolist():
             ends = endpoints(chunk.connection_at(stream_id))

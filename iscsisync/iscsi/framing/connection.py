@@ -103,7 +103,9 @@ class ConnectionFramer:
                 framer.resume(framer.at, FoundBy.START)
 
     def _convincing(self) -> bool:
-        """Return whether this is iSCSI, and not another protocol that copies a capture file."""
+        """Return whether the connection is iSCSI, and not a transfer of a file that holds iSCSI
+        PDUs.
+        """
         framers = [synchroniser.framer for synchroniser in self.synchronisers]
         if all(self.login.seen):
             return True

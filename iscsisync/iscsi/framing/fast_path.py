@@ -30,7 +30,11 @@ _LENGTHS, _LENGTHS_END = h.reader("lengths"), h.end_of("lengths")
 
 
 def _least_data(sender: int) -> list[int]:
-    """For each first byte, return the least data length that the fast path takes; 0 for none."""
+    """Return, for each value of a header's first byte, the least data that the fast path accepts.
+
+    Shorter data is no disk block, and the log has to keep it. 0 marks an opcode that is not
+    accepted.
+    """
     known = {
         opcode for opcode in h.NAMES.keys() - h.VENDOR_OPCODES if h.sender_of(opcode) == sender
     }

@@ -39,7 +39,10 @@ def _detail_bytes(opcode: int, data_bytes: int) -> int:
 
 
 class Framer:
-    """Frames one stream. While `in_step`, a header is due at `at`; else a search starts there."""
+    """Frames one stream. While `in_step` is true, the next header is due at position `at`.
+
+    Otherwise the framer has lost sync, and the search for a header starts at `at`.
+    """
 
     def __init__(self, log: PduLog, login: Login) -> None:
         self._log, self._login = log, login
@@ -86,7 +89,10 @@ class Framer:
         self.follow()
 
     def resume_after(self, start: int, framed: FramedRun) -> None:
-        """Go on after a mid-stream capture's first PDUs, which begin at `start` and are logged."""
+        """Continue after the first PDUs of a stream that was captured in mid-stream.
+
+        Those PDUs begin at `start`, and the caller has logged them.
+        """
         self.at = self.login_end = start
         self.in_login, self.sender = False, h.sender_of(framed.headers[0][0])
         self._pass_over(framed)

@@ -17,7 +17,9 @@ from iscsisync.tcp.positions import Number
 
 
 class DigestLayout(NamedTuple):
-    """The digests in use, and up to which positions that is trusted. NEVER means permanently."""
+    """The digests in use, and up to which position each is trusted. NEVER means for the whole
+    stream.
+    """
 
     digests: Digests = NO_DIGESTS
     headers_until: int = 0

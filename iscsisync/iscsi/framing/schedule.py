@@ -60,7 +60,10 @@ class SearchSchedule:
 
 
 def offer_sole_chains(connections: Iterable[Connection[ConnectionFramer]]) -> None:
-    """Spare the first search of those streams that need none. Call `recover` on each one next."""
+    """Give each stream its sole chain, if it has one, so that it needs no first search.
+
+    The caller must then call `recover` on each connection, before any more bytes are fed.
+    """
     group: dict[int, Synchroniser] = {}  # by stream ID
     runs: list[ByteSpan] = []
     size = 0

@@ -163,7 +163,9 @@ class Synchroniser:
         return False
 
     def _trust(self, until: int) -> None:
-        """Trust known digest settings for good, and guesses as far as a search tried them."""
+        """Let the framer use the digest settings: for good if they are known, and else up to
+        `until`.
+        """
         headers_until = NEVER if self.header_digest_known else until
         data_until = NEVER if self.data_digest_known else until
         self.framer.adopt(DigestLayout(self.framer.trust.digests, headers_until, data_until))
@@ -209,7 +211,7 @@ class Synchroniser:
         return True
 
     def _take_sole_chain(self, sole: SoleChain, final: bool) -> bool:
-        """Do what `_search` would do with this result. Return False to wait for more bytes."""
+        """Accept a sole chain in place of a search. Return False to wait for more bytes."""
         framer, chains = self.framer, sole.result.chains
         self._searched_reach = framer.reach
         if not (chains or final):

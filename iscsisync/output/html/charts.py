@@ -52,7 +52,7 @@ _SPACES = (0, 0.04, 0.06, 0.04, 0.04, 0.085)
 
 
 def in_panel(panel: Panel) -> dict[str, str]:
-    """Return what puts a trace in a panel, and in that panel's legend."""
+    """Return the Plotly attributes that put a trace in a panel, and in that panel's legend."""
     return {"yaxis": f"y{panel + 1}", "legend": _numbered("legend", panel)}
 
 
@@ -164,7 +164,7 @@ def figure(analysis: Analysis, charts: ChartData, parts: list[ChartSubject]) -> 
 
 
 def _apart(drawing: "_Drawing", part: ChartSubject, charts: ChartData) -> Iterator[Json]:
-    """Yield the traces that show one path or LUN on top of all the others."""
+    """Yield the Plotly traces that draw one path or LUN in colour, over all the others in grey."""
     is_own = [_ends_of(event) == part.ends for event in charts.losses]
     others = np.delete(np.arange(len(charts.luns)), part.rows)
     for name, colour, rows, wanted in (

@@ -27,7 +27,9 @@ class Bursts:
         self.waits_for_aim = False  # no burst comes before the first call of `add_around`
 
     def any_within(self, now_s: float, from_s: float, until_s: float) -> bool:
-        """Return whether a burst touches a period, which begins no more than a round trip ago."""
+        """Return whether a loss burst overlaps a period. The period may begin a round trip ago at
+        most.
+        """
         if self.waits_for_aim:
             return False
         self._draw(now_s - self._memory_s, until_s)
@@ -107,7 +109,7 @@ class Bottleneck:
         self.arrivals = self.arrived_bytes = 0  # totals over all receivers
 
     def is_safe(self, now_s: float, batch: int, flight: int) -> bool:
-        """Return whether a batch of segments fits, and no burst is within two flights of it."""
+        """Return whether a batch of segments fits in the queue, with no loss burst near in time."""
         if not self._fits(now_s, batch * self._frame_bytes):
             return False
         if self.bursts is None:

@@ -16,13 +16,13 @@ DRAWS = 16  # random places on the timeline for each lost header
 
 
 def mean_holders(outlines: list[Outline], passes_per_ns: float) -> float:
-    """Return the mean number of episodes that hold memory at any one time."""
+    """Return how many loss episodes of the other connections hold memory at once, on average."""
     holding = (outline for outline in outlines if outline.is_shared and outline.peak_bytes)
     return passes_per_ns * fsum(outline.weight * outline.duration_ns for outline in holding)
 
 
 def shared_levels(outlines: list[Outline], passes_per_ns: float, seed: int) -> Array:
-    """Return `DRAWS` shared levels for each lost header of the outlines, in their order.
+    """Return `DRAWS` random draws of all connections' memory use during each lost header.
 
     The other connections together send `passes_per_ns` workloads per nanosecond.
     """

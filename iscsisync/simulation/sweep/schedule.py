@@ -98,7 +98,7 @@ class Scheduler:
             self._extend(series, wanted)
 
     def match(self, series: Sequence[Series], leaders: Sequence[Series]) -> None:
-        """Give each series as many trials and rounds as its leader has."""
+        """Give each series as many trials and rounds as its counterpart in `leaders` has."""
         self._extend(series, [_Size.of(leader) for leader in leaders])
 
     def search(self, series: Sequence[Series], effort: int = 1) -> None:

@@ -55,14 +55,19 @@ class Search:
 
     @property
     def interval(self) -> tuple[int, int]:
-        """Return the greatest size that surely is too little, or 0, and the least that will do."""
+        """Return the greatest size that is surely too little (or 0), and the least that surely will
+        do.
+        """
         too_little = [
             size for size, kept in self.kept.items() if kept.value + kept.margin < KEPT_SHARE
         ]
         return max(too_little, default=0), self._least_sure(1)
 
     def _least_sure(self, margins: float) -> int:
-        """Return the least size that passes by this many margins, with no failure above it."""
+        """Return the least size that keeps enough goodput by this many margins of error.
+
+        No larger size may have failed.
+        """
         failed = [size for size, kept in self.kept.items() if kept.value < KEPT_SHARE]
         sure = (
             size

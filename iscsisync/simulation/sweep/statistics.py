@@ -93,6 +93,6 @@ def sum_up(
 
 
 def _typical(peaks: list[int]) -> int:
-    """Return the geometric mean, since a window doubles until the first loss comes."""
+    """Return the geometric mean of the peaks, since a window doubles until the first loss."""
     logs = [log(peak) for peak in peaks if peak]
     return round(exp(fsum(logs) / len(logs))) if logs else 0

@@ -73,7 +73,10 @@ def score(
     pass_bytes: int,
     pointers: Announcements | None = None,
 ) -> None:
-    """Add the scores to the tallies from `timed`. With no `pointers`, a real stack's are taken."""
+    """Add each scheme's score to the tallies that `timed` returned.
+
+    Without `pointers`, the urgent pointers are those that a real TCP stack would send.
+    """
     held, edges = _Held(run, sending.transfers, pointers), sending.edges or [0, NEVER]
     overtaken, came = map(np.concatenate, zip(*held.headers, strict=True))
     order = np.argsort(overtaken, kind="stable")

@@ -211,7 +211,10 @@ def _turn_gates(seen: list[_SeenPdus], tasks: list[Array]) -> list[Array]:
 
 
 def _workload(stream: StreamRecord, pdus: _SeenPdus, gates: Array) -> Workload:
-    """Return the workload of the known PDUs, without the gaps. Each gate keeps its distance."""
+    """Return the workload of a stream's known PDUs, with the capture's gaps closed up.
+
+    Each PDU may still be sent as many bytes ahead of the receiver as it was in the capture.
+    """
     size = np.minimum(pdus.end, stream.origin + stream.size.bytes) - pdus.start
     start = np.cumsum(size) - size
     allowance = pdus.start - lookup(pdus.end, gates - 1, 0)

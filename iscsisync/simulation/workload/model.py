@@ -48,7 +48,11 @@ class Workload:
 
     @cached_property
     def releases(self) -> tuple[list[int], list[int]]:
-        """Return two lists. Once the first's offset is received, up to the second's may be sent."""
+        """Return two lists of offsets.
+
+        Once the receiver has the bytes up to an offset in the first, the sender may send up to the
+        matching offset in the second.
+        """
         first = np.flatnonzero(changes(self.pdus.gate))
         return self.edges[self.pdus.gate[first]].tolist(), self.edges[
             np.append(first[1:], len(self.pdus))
@@ -107,13 +111,13 @@ class Workload:
 
 
 def gates_for_depth(completes: Array, queue_depth: int) -> Array:
-    """Return gates that keep `queue_depth` commands open. `completes` marks their last PDUs."""
+    """Return each PDU's gate for a queue depth. `completes` marks each command's last PDU."""
     command = np.cumsum(previous(completes, False))
     return lookup(np.flatnonzero(completes) + 1, (command - queue_depth).clip(min=-1), 0)
 
 
 def feasible_gates(gates: Array, login_pdus: int) -> Array:
-    """Return gates that send the login one PDU at a time, and make no PDU wait for a later one."""
+    """Return the gates, changed so that the login goes one PDU at a time and nothing deadlocks."""
     rows = np.arange(len(gates))
     return running_max(np.where(rows <= login_pdus, rows, np.minimum(gates, rows)))
 

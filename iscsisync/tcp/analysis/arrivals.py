@@ -63,7 +63,7 @@ class SeenArrivals(Arrivals):
         return np.asarray(seen > min_from_here(seen))
 
     def first_seen_from(self, rows: Array) -> Array:
-        """For each given row, return the row at or after it that was seen first.
+        """For each given row, return which of it and the later rows was captured first.
 
         Late bytes were due to arrive at that time.
         """
@@ -239,9 +239,9 @@ def _choose(
 def _may_lack_only_acks(
     first: Copies, last: Copies, reach: Array, spare: Array, feedback: Feedback
 ) -> Array:
-    """Return a mask of the cells whose timeouts can be explained by lost ACKs alone.
+    """Return a mask of the byte ranges that may have been resent only for lack of their ACKs.
 
-    No duplicate ACK asked for such a cell. Also, its last copy was needless or unanswered, or the
+    No duplicate ACK asked for such a range. Also, its last copy was needless or unanswered, or the
     ACK jumped so far that duplicate ACKs must have been sent. `reach` is how far the stream had got
     before each last copy.
     """
@@ -255,7 +255,7 @@ def _may_lack_only_acks(
 
 
 def _advance_unrecorded(arrivals: SeenArrivals, feedback: Feedback) -> None:
-    """Move earlier the arrivals that fill a hole which only the capture had, not the receiver."""
+    """Move earlier the arrivals that fill a hole in the capture which the receiver never had."""
     filling = arrivals.filling
     rows = np.flatnonzero(filling)
     late = arrivals[rows]

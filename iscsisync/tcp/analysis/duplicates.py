@@ -28,13 +28,13 @@ def find_duplicates(copies: Copies, feedback: Feedback, segments_by_stream: Arra
 
 
 def _habitual(copies: Copies, mask: Array, segments_by_stream: Array) -> Array:
-    """Return, for each copy, whether the mask covers over a quarter of its stream's segments."""
+    """Return, for each copy, whether `mask` is true for over a quarter of its stream's segments."""
     stream_id = stream_id_of(copies.start)
     return np.asarray(4 * np.bincount(stream_id, mask)[stream_id] > segments_by_stream[stream_id])
 
 
 def _echoes(copies: Copies, segments_by_stream: Array) -> Array:
-    """Return a mask of the copies seen at a second capture point, after the first had them.
+    """Return a mask of the copies that were recorded again further along the path.
 
     Offload may cut segments up or merge them in between, so the copies need not be alike.
     """

@@ -145,7 +145,11 @@ def as_packets(resent: Resent) -> Resent:
 def log_losses(
     fills: Copies, lost: Resent, counters: Counters, stream_at: Callable[[int], Stream]
 ) -> None:
-    """Log lost segments. `fills` replace those lost before the capture point; `lost` came after."""
+    """Log the lost segments.
+
+    `fills` are the retransmissions of segments that were lost before the capture point, and `lost`
+    are the segments that were lost after it.
+    """
     lost = as_packets(lost)
     sides: dict[Side, Copies | Resent] = {Side.BEFORE: fills, Side.AFTER: lost}
     for side, rows in sides.items():

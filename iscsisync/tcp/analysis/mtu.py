@@ -1,4 +1,4 @@
-"""Classify segments by size, to recognise MTU problems."""
+"""Group segment sizes into classes, such as standard and jumbo, to recognise MTU problems."""
 
 from bisect import bisect_right
 

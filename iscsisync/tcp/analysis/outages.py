@@ -56,7 +56,7 @@ class OutageDetector:
         self._stuck_since_ns: dict[int, int] = {}  # by stream ID
 
     def note_passed(self, arrivals: SeenArrivals, stalls: Stalls) -> None:
-        """Log the outages that came to an end."""
+        """Log the outages that ended during the capture."""
         by_stream = defaultdict(list)
         for wait in (*_long_waits(arrivals, self._counters.acked), *self._long_retries(stalls)):
             by_stream[stream_id_of(wait.position)].append(wait)
@@ -150,7 +150,7 @@ class OutageDetector:
         )
 
     def _stood_at_hole(self, stream: Stream, acked: int) -> _Wait | None:
-        """Return the receiver's wait at a hole whose bytes the capture does not show, if any."""
+        """Return how long a receiver waited for bytes that the capture does not show, or None."""
         stream_id, counters = stream.stream_id, self._counters
         heard_ns = int(counters.last_ack_ns[stream_id])
         if acked < counters.acked[stream_id]:
@@ -224,7 +224,9 @@ class OutageDetector:
         return size >= LARGE_BYTES and small_passed and sizes.max(initial=0) < min(size, full_bytes)
 
     def _heard_during(self, stream_id: int, wait: _Wait) -> bool:
-        """Return whether the other direction sent new data, and none twice, during a wait."""
+        """Return whether the other direction kept sending new data, with no retransmission, in a
+        wait.
+        """
         peer = self._own(peer_of(stream_id))
         peer = peer[
             (peer.time_ns > wait.span.since_ns + _EDGE_NS)
@@ -252,7 +254,7 @@ def _first(copies: Copies) -> Moment:
 
 
 def _shown_ahead(stream: Stream, tries: Copies, wait: _Wait) -> bool:
-    """Return whether a bare ACK arrived long before the data that was sent ahead of it."""
+    """Return whether a bare ACK got through long before the data that was sent ahead of it."""
     return not len(tries) and bool(
         stream.ahead and stream.ahead.time_ns < wait.span.until_ns - _EDGE_NS
     )
@@ -264,7 +266,9 @@ def _closed_at(stream: Stream) -> Moment | None:
 
 
 def _note_close(stream: Stream, acked: int) -> None:
-    """Record how much of a closed stream was delivered. A receiver that closes first ACKs that."""
+    """Record how much of a closed stream was delivered. If the receiver closed first, its ACK
+    tells.
+    """
     own, peers = stream.close, stream.peer.close
     if peers and peers.acked is not None and not (own and own.at < peers.at):
         stream.undelivered_from = peers.acked
@@ -273,7 +277,7 @@ def _note_close(stream: Stream, acked: int) -> None:
 
 
 def _by_standstill(waits: list[_Wait], standstills: list[Span]) -> dict[Span, list[_Wait]]:
-    """Group the waits by the span, in which the ACKs did not advance, that they overlap."""
+    """Group some waits by the period without any new ACK that they overlap."""
     index = SpanIndex(standstills, lambda span: span)
     found = defaultdict(list)
     for wait in sorted(
@@ -306,7 +310,7 @@ def _long_waits(arrivals: SeenArrivals, acked: Array) -> Iterator[_Wait]:
 
 
 def _last_stalls(rows: list[tuple[int, int, Cause]], counters: Counters, last_ns: int) -> Stalls:
-    """Return a stall for each (stream ID, time, cause), starting at the last segment or before."""
+    """Return stalls that last until the capture's end, given a stream ID, time and cause each."""
     stream_id, start_ns, cause = np.array(rows, np.int64).reshape(-1, 3).T
     stream_id, first = np.unique(stream_id, return_index=True)
     sent_ns = counters.last_sent_ns[stream_id]

@@ -22,10 +22,11 @@ class RecentTrips:
     def at(
         self, stream_id: Array, time_ns: Array, delay_ns: Array, is_prompt: Array, least_ns: Array
     ) -> Array:
-        """Return the trip of each PDU, given the delay of its ACK and the quickest trip ever.
+        """Return the time from the capture point to each PDU's receiver and back.
 
-        The trip has risen when all ACKs have been slow for some time, including the prompt ones,
-        which waited neither for a timer nor for an answer.
+        `delay_ns` is the delay of the PDU's ACK, and `least_ns` the least such time ever seen. The
+        time has risen when all ACKs have been slow for a while, including the prompt ones, which
+        waited neither for a timer nor for an answer.
         """
         is_slow = delay_ns >= 2 * least_ns + _LEAST_RISE_NS
         if not (len(time_ns) and (self._risen or np.any(is_slow & is_prompt))):

@@ -154,7 +154,7 @@ def _array_s(health: Health) -> float:
 
 
 def _slow_limit_s(before_s: float) -> float:
-    """Return the latency from which users would call commands slower than before."""
+    """Return the latency above which commands count as noticeably slower than `before_s`."""
     return max(_SLOWER * before_s, before_s + _SLOWER_BY_S)
 
 
@@ -195,7 +195,7 @@ def _read_share(health: Health) -> float:
 
 
 def growth(old: Health, new: Health) -> float:
-    """Return the factor by which a changed workload increased the queued bytes, or 1."""
+    """Return by what factor a changed workload increased the bytes in flight, or else 1."""
     before, now = map(_queued_bytes, (old, new))
     return max(1, now / before) if before and any(workload_changes(old, new)) else 1
 

@@ -25,7 +25,7 @@ def of_means(before_margin: float, now_margin: float) -> float:
 
 
 def explains_peaks(peaks: Array, limit: float, before_size: float, now_size: float) -> bool:
-    """Return whether chance can explain that all episodes above a limit are in the new capture."""
+    """Return whether it may be chance that only the new capture has episodes above `limit`."""
     share = now_size / max(1, before_size + now_size)
     return bool(share ** int((peaks > limit).sum()) > _LEAST_LIKELIHOOD)
 

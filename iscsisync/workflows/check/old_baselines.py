@@ -63,7 +63,7 @@ def is_same_trace(old: Observed, old_health: Health | None, new: Observed, healt
 
 
 def was_misread(old: Observed, new: Observed) -> bool:
-    """Return whether a release that stored no health got other figures from this very trace.
+    """Return whether an early release's figures for this same capture differ by its known faults.
 
     Rules 1 left more bytes unframed, and rules 1 and 2 missed some of what an outage lost.
     """

@@ -65,7 +65,9 @@ class FrameStore(AbstractContextManager["FrameStore[T]"], Generic[T]):
         pickle.dump(value, self._file)
 
     def around(self, first_frame: int, last_frame: int) -> Iterator[T]:
-        """Yield the values for these frames, and perhaps more. Nothing can be added afterwards."""
+        """Yield the values stored for these frames, and perhaps for others. Do not add any
+        afterwards.
+        """
         for bucket in range(first_frame >> _BUCKET_BITS, (last_frame >> _BUCKET_BITS) + 1):
             for place in self._places.get(bucket, ()):
                 self._file.seek(place)
@@ -157,7 +159,7 @@ class FirstPass:
 
 
 def _store_patches(carriers: _Carriers, pieces: Pieces, store: FrameStore[Patches]) -> None:
-    """Store the parts of some pieces that each packet carries."""
+    """Store the safe bytes that each packet carries, as patches for its frame."""
     first = np.searchsorted(pieces.start + pieces.size, carriers.start, "right")
     row, piece = expand(first, np.maximum(first, np.searchsorted(pieces.start, carriers.end)))
     start = np.maximum(carriers.start[row], pieces.start[piece])

@@ -45,7 +45,10 @@ def contents(touches: list[Touch], spool: Spool, skew_ns: int) -> Extents:
 
 
 def _stretches(touches: list[Touch]) -> Iterator[tuple[int, int, list[Touch]]]:
-    """Split the volume at every edge. Yield each piece that has data, with what touched it."""
+    """Split a volume wherever a command's blocks begin or end.
+
+    Yield each piece that has data, with the commands that read or changed it.
+    """
     opening: defaultdict[int, list[Touch]] = defaultdict(list)
     for touch in touches:
         opening[touch.start].append(touch)
@@ -59,7 +62,10 @@ def _stretches(touches: list[Touch]) -> Iterator[tuple[int, int, list[Touch]]]:
 def _sources(
     touches: list[Touch], start: int, end: int, spool: Spool, skew_ns: int
 ) -> Iterator[tuple[Touch, bool]]:
-    """Yield the sources for a stretch, best first, each with whether it is confirmed."""
+    """Yield the commands that could supply a piece's final contents, the best first.
+
+    Each comes with whether the capture confirms that nothing changed the piece afterwards.
+    """
     touches = sorted(touches, key=lambda touch: touch.operation.over, reverse=True)
     reads = [touch for touch in touches if touch.kind is Action.READ]
     changes = [touch for touch in touches if touch.kind is not Action.READ]

@@ -69,7 +69,7 @@ def _kind(operation: Operation) -> Action:
 
 
 def _add_data(touch: Touch, block: int) -> str | None:
-    """Give the touch its parts, or return the reason why the data does not fit."""
+    """Attach a command's data to its blocks, or return why the data does not fit them."""
     operation, size = touch.operation, touch.end - touch.start
     if not size:
         return None
@@ -99,7 +99,10 @@ def _add_data(touch: Touch, block: int) -> str | None:
 def _without_protection(
     low: int, high: int, block: int, stride: int
 ) -> Iterator[tuple[int, int, int]]:
-    """Yield the block data in a range of a transfer: its position, block offset and length."""
+    """Yield the block data in a part of a transfer, without any protection information.
+
+    Each item is the offset in the transfer, the offset in the blocks, and the length.
+    """
     if stride == block:
         if low < high:
             yield low, low, high - low

@@ -133,7 +133,10 @@ class _Stems:
 
 
 def _overlapping(foreign: list[Touch], own: list[Touch]) -> list[Touch]:
-    """Return the foreign changes that overlap this volume's. Their data is only compared."""
+    """Return the writes to other volumes that overlap this one's blocks, in case they are the same.
+
+    Their data is only compared, and never copied into the image.
+    """
     if not foreign:
         return []
     start, end = (

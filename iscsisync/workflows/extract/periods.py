@@ -37,7 +37,7 @@ class VolumeChange:
         return command.precedes(self.command, self.skew_ns)
 
     def explains(self, later: "VolumeChange") -> bool:
-        """Return whether the later one is this very change, reported to another path."""
+        """Return whether `later` is this same change of volume, reported on another path."""
         is_alike = later.sign is self.sign and later.path is not self.path
         return is_alike and later.since < self.frame and later.frame < self.last_until
 
@@ -98,7 +98,7 @@ def _reported_changes(paths: list[Attachment], skew_ns: int) -> list[VolumeChang
 
 
 def _last_served(path: Attachment, before: Operation) -> int:
-    """Return the frame of the last command that the path was served before another began."""
+    """Return the frame of the last command on a path that certainly ended before `before` began."""
     count = bisect_left(path.served, before.began, key=lambda command: command.began)
     for index in reversed(range(count)):
         if path.served[index].precedes(before, 0):
@@ -125,7 +125,7 @@ def _drop_shared_identifiers(paths: list[Attachment], changes: list[VolumeChange
 
 
 def _by_lun(paths: list[Attachment]) -> Iterator[list[Attachment]]:
-    """Yield the paths to each LUN of a target; those of each host, if hosts see other volumes."""
+    """Yield the paths to each LUN of a target; by host, if hosts see different volumes there."""
     luns: defaultdict[int, defaultdict[object, list[Attachment]]]
     luns = defaultdict(lambda: defaultdict(list))
     for path in paths:
@@ -164,7 +164,7 @@ def _changes_of(
 def _placed(
     reading: Reading, path: Attachment, paths: list[Attachment], changes: list[VolumeChange]
 ) -> Reading | None:
-    """Return the reading, moved to the period that it describes, or None if that is unknown."""
+    """Return a reading, dated within the period that it describes; or None if that is not known."""
     first, last = _periods_of(reading.command, changes)
     if first != last:
         return None
@@ -202,7 +202,10 @@ def _contradictions(
 
 
 def _periods_of(command: Operation, changes: list[VolumeChange]) -> tuple[int, int]:
-    """Return the first and last period in which a command may have run; n follows n changes."""
+    """Return the first and last period in which a command may have run.
+
+    Period n lies after n changes of volume.
+    """
     first = bisect_left(changes, command.last_frame + 1, key=lambda change: change.frame)
     while first and not changes[first - 1].precedes(command):
         first -= 1

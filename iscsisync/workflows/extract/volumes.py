@@ -72,7 +72,7 @@ class Disk:
         return any(period.may_hold_the_next for period in self.periods)
 
     def shares_a_lun_with(self, other: "Disk") -> bool:
-        """Return whether one LUN of one target led to both."""
+        """Return whether the same LUN of the same target led to both volumes at some time."""
         is_cut_alike = self.periods[0].changes is other.periods[0].changes
         return is_cut_alike or not self.addresses.isdisjoint(other.addresses)
 
@@ -83,7 +83,7 @@ class Disk:
         return not Disk(self.periods + other.periods).described.is_consistent
 
     def goes_on_as(self, later: "Disk") -> bool:
-        """Return whether a later volume with the same identifier is this same volume."""
+        """Return whether a later volume with the same identifier really is this volume."""
         own_luns = {(path.name, path.initiator): path.lun for path in self.paths}
         if any(own_luns.get((p.name, p.initiator), p.lun) != p.lun for p in later.paths):
             return False
@@ -134,7 +134,7 @@ def volumes_of(history: LunHistory, given_block_bytes: int | None) -> list[Disk]
 
 
 def _continued(alike: list[Disk], later: Disk) -> Disk | None:
-    """Return which of the volumes with its identifier a later one continues, if that is clear."""
+    """Return which earlier volume with the same identifier `later` continues, if that is clear."""
     candidates = [volume for volume in alike if volume.goes_on_as(later)]
     of_its_target = [volume for volume in candidates if volume.targets & later.targets]
     if of_its_target:

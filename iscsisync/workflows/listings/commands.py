@@ -80,7 +80,11 @@ class CommandLister(Lister):
 
 
 def _finalized(parts: Iterable[list[Row]], failures: FailureLog) -> Iterator[list[Row]]:
-    """Yield the rows. From the first that may be routine, they wait for the capture's end."""
+    """Yield the rows with their final values.
+
+    Whether a failure is routine may depend on later commands. So from the first such row on, the
+    rows wait until the whole capture has been read.
+    """
     with RowSpool() as waiting:
         for rows in parts:
             if waiting.is_empty and all(map(is_final, rows)):

@@ -65,7 +65,7 @@ class PduLister(Lister):
         return in_order(self._parts())
 
     def _note_copies(self, copies: Copies) -> None:
-        """Remember the segments around the command's frame."""
+        """Remember the segments near the chosen command's frame, to report its retransmissions."""
         new = _Carried(copies.start, copies.end, copies.frame, copies.behind)
         own = self._dissector.reader.origins.shown(int(new.frame[0])) if len(new) else 0
         is_near = np.full(len(new), abs(own - (self._command_frame or 0)) < _NEAR_FRAMES)

@@ -87,7 +87,9 @@ class Lister:
         return self._display_filter.clock(time_ns)
 
     def as_shown(self, parts: Iterable[list[Row]]) -> Iterator[list[Row]]:
-        """Yield rows with the frame numbers of the input files, where merged ones fit no file."""
+        """Yield rows whose frames are numbered as in their own files, if several points were
+        merged.
+        """
         origins = self._dissector.reader.origins
         for rows in parts:
             if origins.are_own and "frame" in self.fields:

@@ -1,6 +1,6 @@
 """Produce the rows of `losses`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -49,10 +49,6 @@ class LossLister(Lister):
                     self._episodes, own, self.schemes, self._dissector.reader.origins
                 )
             )
-
-    def as_shown(self, parts: Iterable[list[Row]]) -> Iterator[list[Row]]:
-        """Yield rows as they are, since an episode already has the frame numbers to report."""
-        return iter(parts)
 
     def walk(self) -> Walk | None:
         """Explain the wanted episode, or else the worst in the period if there is one."""

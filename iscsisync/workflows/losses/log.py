@@ -109,7 +109,9 @@ class EpisodeLog:
         return receiver, placements
 
     def release(self, watermark: int) -> None:
-        """Free the traces that are not needed, given that no more will begin before an order."""
+        """Free the traces that cannot be the wanted episode's. No later one begins before
+        `watermark`.
+        """
         if self._wanted:
             began = sorted(self._traces)[: self._wanted - self._earlier]
             final = min(int(np.searchsorted(began, watermark)), self._wanted - self._earlier - 1)

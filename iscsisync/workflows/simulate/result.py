@@ -72,7 +72,7 @@ class Result:
         return all(map(self._has_losses_for, self.schemes))
 
     def _has_losses_for(self, scheme: str) -> bool:
-        """Return whether enough losses made a scheme buffer, or else the losses were named."""
+        """Return whether a scheme's figures rest on enough losses. Named losses always suffice."""
         lost = self.dropped_segments + self.overflowed_segments
         relevant = lost if Scored(scheme).minds_every_loss else self.lost_headers
         return relevant >= ENOUGH_LOSSES or not self.is_random

@@ -35,7 +35,7 @@ def half_width(figures):
     return (high - low) / 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("capture", "rate", "how", "trials"),
     [
@@ -135,7 +135,7 @@ def test_a_search_with_probes_finds_that_little_memory_costs_goodput(with_few_ro
     assert result.probes and 0 < held.needed_buffer_bytes <= 8 * 8240
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_intervals_cover_the_truth(with_no_extras, monkeypatch):
     monkeypatch.setattr(schedule, "_FIRST_ROUNDS", 24)
     monkeypatch.setattr(schedule, "_ENOUGH_HEADERS", 10)
@@ -177,7 +177,7 @@ def test_the_same_seed_gives_the_same_with_any_jobs_and_schemes(with_no_extras):
     assert [r["schemes"]["markers"] for r in alone] == [r["schemes"]["markers"] for r in together]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_what_no_memory_costs_agrees_with_a_plain_run():
     how = {"drop_rate": 3e-4, "queue_depth": 4, "schemes": "length-only", "bandwidth_bps": 1e8}
     weighted, warnings = simulate(buffer="auto", **how)
@@ -247,7 +247,7 @@ def test_plain_trials_with_little_memory_warn_if_no_header_was_lost():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_interval_of_the_memory_needed_holds_the_other_seeds_answers():
     how = {
         "drop_rate": 1e-3,

@@ -75,7 +75,7 @@ def test_a_search_that_met_few_losses_compares_no_schemes():
     assert "length-only needs" not in result.out and "few-headers-lost" in result.err
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_need_that_a_few_timeouts_decide_is_unknown():
     """Its probes keep the goodput with 14 KiB, and long plain runs need over 32 KiB."""
     link = "--bandwidth", "100GbE", "--rtt", "50us", "--io-size", "128K"

@@ -97,7 +97,7 @@ def simulated(seed, rate):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_second_recording_is_green_and_five_times_the_loss_is_red():
     pairs = 20
     second, worse = [], []

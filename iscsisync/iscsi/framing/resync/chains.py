@@ -207,7 +207,7 @@ class Candidates:
 
 
 def _family(header: Candidate) -> int:
-    """Return a number that is close for headers of one sender and session."""
+    """Return a number that is similar for all headers of one sender in one session."""
     if h.sender_of(header.opcode) == h.TARGET:
         return _TARGETS_FAMILIES + header.expected_sn
     return header.tag
@@ -254,7 +254,7 @@ def _can_link(header: Candidate, after: Candidate) -> bool:
 
 
 def _is_convincing(header: Candidate, after: Candidate) -> bool:
-    """Return whether the second header's numbers continue the first's, which chance seldom does."""
+    """Return whether the second header's numbers continue the first's. Chance seldom does that."""
     if header.tag != after.tag:
         step = serial_difference(after.own_sn, header.own_sn)
         return header.is_numbered and after.is_numbered and step == 1

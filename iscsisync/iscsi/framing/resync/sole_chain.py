@@ -53,7 +53,7 @@ class SoleChain(NamedTuple):
     records: bytes  # the framed PDUs, as `PduLog` stores them
 
     def holds(self, peer_headers: Sequence[bytes]) -> bool:
-        """Return whether the other direction's headers leave this result as it is."""
+        """Return whether this result still stands, given the headers of the other direction."""
         if not (peer_headers and self.first_headers):
             return True
         if not self.result.chains:  # a known tag would speak for the unconfirmed header
