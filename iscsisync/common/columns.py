@@ -26,10 +26,7 @@ class Table:
     def __getitem__(self, rows: Array | slice) -> Self:
         if isinstance(rows, slice):
             return type(self)(**{name: column[rows] for name, column in vars(self).items()})
-        if rows.dtype == bool:
-            if rows.all():
-                return type(self)(**{name: column.copy() for name, column in vars(self).items()})
-            rows = np.flatnonzero(rows)
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         return type(self)(**{name: taken(column, rows) for name, column in vars(self).items()})
 
     @classmethod

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from operator import attrgetter
 
 
@@ -26,7 +25,6 @@ def shares(direct_bytes: int, buffered_bytes: int) -> tuple[float, float]:
     return (direct_bytes / scored, buffered_bytes / scored) if scored else (0.0, 0.0)
 
 
-@lru_cache(maxsize=8)  # a stream with no loss has the same figures under most schemes
 def figures(direct: int, buffered: int, peak: int, overhead: int) -> SchemeFigures:
     return SchemeFigures(direct, buffered, peak, overhead, *shares(direct, buffered))
 
