@@ -56,9 +56,7 @@ class Origins:
         return shown | {"file": origin and origin[0]} if len(self.names) > 1 else shown
 
     def all_shown(self, frames: Sequence[int]) -> list[int]:
-        """Return the frame numbers to report, leaving out those of other files than the first
-        frame's.
-        """
+        """Return the frame numbers to report: those that lie in the same file as the first."""
         if not (self.are_own and frames):
             return list(frames)
         places = [self._locate(frame) for frame in frames]

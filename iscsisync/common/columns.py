@@ -48,9 +48,7 @@ class Table:
 
 
 def taken(column: Array, rows: Array) -> Array:
-    """Return `column[rows]`. This is quicker for wide rows, and for a column that is a strided
-    view.
-    """
+    """Return `column[rows]`, but more quickly for wide rows and for strided views."""
     if column.flags.c_contiguous:
         return column.take(rows, axis=0)
     if column.dtype.names:  # NumPy would copy structured rows field by field

@@ -96,9 +96,7 @@ def verdict_of_no_fault(
 
 
 def is_mostly_unproven(part: str, shares: Mapping[str, float], unproven_share: float) -> bool:
-    """Return whether `part` is the slower end, and most of its time may really be a network
-    queue's.
-    """
+    """Return whether `part` is the slower end, and a network queue may explain most of its time."""
     return (
         part == max(("array", "host"), key=shares.__getitem__) and 2 * unproven_share > shares[part]
     )

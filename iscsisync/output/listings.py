@@ -66,9 +66,7 @@ def listing_text(
 
 
 def _template(lister: Lister, columns: list[Column]) -> str:
-    """Return the format string of a table's line. It omits the frame number if the listing has
-    none.
-    """
+    """Return the format string of a table's line, with no frame if the listing has none."""
     frame = _FRAME if "frame" in lister.fields else "{!s:.0}"
     return frame + _WHEN + "".join(column.template for column in columns)
 

@@ -71,9 +71,7 @@ def comparison_rows(schemes: Mapping[str, Figures]) -> tuple[list[Sequence[str]]
 
 
 def concluded(names: Iterable[str]) -> list[str]:
-    """Return the schemes to name in the conclusion: the practical ones, or else all that were
-    scored.
-    """
+    """Return the schemes to name in the conclusion: the practical ones, or else all given."""
     names = list(names)
     return [name for name in names if name in _CANDIDATES] or names
 

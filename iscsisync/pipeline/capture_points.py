@@ -114,9 +114,7 @@ class CapturePoints:
                 ]
 
     def second_point(self, segments: Segments, frames: Frames) -> Segments:
-        """Return the segments of the second capture point, which is at the other end from the main
-        one.
-        """
+        """Return the segments that were captured at the other end from the main point."""
         return segments[np.isin(_point_of(segments, frames), self._seconds)]
 
     def once(self, segments: Segments, frames: Frames) -> Segments:

@@ -34,8 +34,9 @@ def position_in(stream_id: Number, offset: Number | int = 0) -> Number:
 
 
 def offset_of(position: Number) -> Number:
-    """Return a position's offset within its stream. For a key from `on_clock`, return its frame or
-    time.
+    """Return a position's offset within its stream.
+
+    For a key from `on_clock`, that is its frame or time.
     """
     return position & STREAM_SIZE - 1
 

@@ -114,9 +114,7 @@ def unknown_time_warnings(parts_ns: dict[str, float]) -> Iterator[WarningMessage
 
 
 def how_little_was_seen(warnings: Iterable[WarningMessage]) -> str:
-    """Return a sentence on what the capture lacks that could hide a fault, or "" if it lacks
-    nothing.
-    """
+    """Return a sentence on what the capture lacks that could hide a fault, or else ""."""
     codes = {warning.code for warning in warnings}
     lacks = [words for code, words in _LACKS.items() if code in codes]
     return f"A fault could be hidden, since the capture has {in_a_row(lacks)}." if lacks else ""

@@ -72,9 +72,7 @@ class WaitSplitter:
         self._told = np.zeros(0, np.int64)  # the frames of the stalls already logged
 
     def split(self, tasks: Tasks, chunk: Chunk) -> Waits:
-        """Return each command's latency in parts. Log the signs of loss or pause frames that it
-        rests on.
-        """
+        """Return each command's latency in parts, and log any hints of loss that it relied on."""
         self._stalls = _disjoint(Stalls.concat([self._stalls, chunk.stalls]), len(chunk.watermark))
         waits = Waits(*np.zeros((len(Waits.__dataclass_fields__), len(tasks.commands)), np.int64))
         for steps in steps_of(tasks, chunk):

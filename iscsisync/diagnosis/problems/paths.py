@@ -64,9 +64,7 @@ class PathConnection(NamedTuple):
 
     @property
     def of_use_ns(self) -> int | None:
-        """Return when the connection became usable: at its first I/O, or its login if it then
-        idled.
-        """
+        """Return when the connection became usable: its first I/O, or its login if it idled."""
         login_ns = next((event.span.since_ns for event in self.record.events.of(Code.LOGIN)), None)
         served_ns = self.first_served_ns
         if served_ns is None and any(self.record.events.of(*LEFT_OPEN)):

@@ -110,9 +110,7 @@ def describe_slow_disk(case: Case) -> Description:
 
 
 def stalls(path: PathRecord, end: int) -> Iterator[Fault]:
-    """Yield the times in which commands waited long for one end. Only repeated stalls are a
-    problem.
-    """
+    """Yield the times in which commands waited long for one end. Only repeats are a problem."""
     for event in path.find(Code.STALL):
         if event.sender == end:
             yield Fault(

@@ -64,8 +64,7 @@ class SecondTimes:
         return joined
 
     def _identify(self, commands: Commands, chunk: Chunk) -> tuple[Array, Array]:
-        """Return a key that identifies each command at both capture points, and the second point's
-        end.
+        """Return each command's key, which both capture points share, and the second point's end.
 
         That end is the initiator or the target, or -1 for a connection with only one capture point.
         """

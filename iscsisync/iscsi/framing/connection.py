@@ -103,9 +103,7 @@ class ConnectionFramer:
                 framer.resume(framer.at, FoundBy.START)
 
     def _convincing(self) -> bool:
-        """Return whether the connection is iSCSI, and not a transfer of a file that holds iSCSI
-        PDUs.
-        """
+        """Return whether this is iSCSI, and not the transfer of a file that holds iSCSI PDUs."""
         framers = [synchroniser.framer for synchroniser in self.synchronisers]
         if all(self.login.seen):
             return True

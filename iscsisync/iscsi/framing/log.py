@@ -17,9 +17,7 @@ from iscsisync.tcp.positions import Number
 
 
 class DigestLayout(NamedTuple):
-    """The digests in use, and up to which position each is trusted. NEVER means for the whole
-    stream.
-    """
+    """The digests in use, and up to which position each is trusted. NEVER means for good."""
 
     digests: Digests = NO_DIGESTS
     headers_until: int = 0

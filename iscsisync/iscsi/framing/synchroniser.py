@@ -163,9 +163,7 @@ class Synchroniser:
         return False
 
     def _trust(self, until: int) -> None:
-        """Let the framer use the digest settings: for good if they are known, and else up to
-        `until`.
-        """
+        """Let the framer use known digest settings for good, and guesses up to `until`."""
         headers_until = NEVER if self.header_digest_known else until
         data_until = NEVER if self.data_digest_known else until
         self.framer.adopt(DigestLayout(self.framer.trust.digests, headers_until, data_until))

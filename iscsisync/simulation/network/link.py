@@ -27,9 +27,7 @@ class Bursts:
         self.waits_for_aim = False  # no burst comes before the first call of `add_around`
 
     def any_within(self, now_s: float, from_s: float, until_s: float) -> bool:
-        """Return whether a loss burst overlaps a period. The period may begin a round trip ago at
-        most.
-        """
+        """Return whether a loss burst overlaps a period, which begins at most a round trip ago."""
         if self.waits_for_aim:
             return False
         self._draw(now_s - self._memory_s, until_s)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import log1p
+from math import inf, log1p
 from random import Random
 
 from iscsisync.common.columns import NEVER
@@ -81,10 +81,9 @@ def hits(seed: tuple[int, ...], probability: float) -> Iterator[int]:
     """
     if probability:
         rng, number = Random(repr(("hits", *seed))), -1
+        log_of_miss = log1p(-probability) if probability < 1 else -inf
         while number < NEVER:
-            number += 1
-            if probability < 1:
-                number += int(min(log1p(-rng.random()) / log1p(-probability), NEVER))
+            number += 1 + int(min(log1p(-rng.random()) / log_of_miss, NEVER))
             yield min(number, NEVER)
     else:
         yield NEVER

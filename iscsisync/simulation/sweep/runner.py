@@ -26,7 +26,8 @@ from iscsisync.simulation.trials.tally import UNPAIRED, Run, Tally, Timing
 from iscsisync.simulation.workload.model import fixed_size, limit_pdus
 
 _MOST_START_SEGMENTS = 50_000  # a new connection's first loss comes within this many
-_MOST_PILOT_PASSES, _EXTRA_PILOT_WORK = 16, 0.15
+# Small groups repeat their passes for the goodput, which may add this share to the work.
+_EXTRA_PILOT_WORK, _MOST_PILOT_PASSES = 0.15, 16
 SEGMENTS_PER_FLOW = 300  # the cost of setting up and scoring one flow
 
 

@@ -21,7 +21,6 @@ MOST_SEGMENTS, MOST_TRIALS = 4_000_000, 2000  # for one point of a sweep
 REFERENCE_SCHEMES = (Scored("in-order"), Scored("length-only"), Scored("ideal"))
 _FIRST_FAULTS, _FAULTS_FOR_GOODPUT = 1000, 2500
 _BLOCK_SEGMENTS, _BLOCK_LOSSES = 50_000, 40  # the least work between two warm-ups
-
 _STARTS, _MOST_FLOWS_IN_STARTS = 16, 1024
 _ENOUGH_HEADERS = 450  # independent lost headers that give a good 99th percentile
 _PLAIN_SEGMENTS = 900_000  # importance sampling takes over if those headers would need more

@@ -55,9 +55,7 @@ class Search:
 
     @property
     def interval(self) -> tuple[int, int]:
-        """Return the greatest size that is surely too little (or 0), and the least that surely will
-        do.
-        """
+        """Return the greatest size that is surely too little (or 0), and the least sure one."""
         too_little = [
             size for size, kept in self.kept.items() if kept.value + kept.margin < KEPT_SHARE
         ]

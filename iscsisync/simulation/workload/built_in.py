@@ -57,9 +57,7 @@ class BuiltInWorkload:
         return Workload(WorkloadPdus(size, header, data, feasible_gates(gates, 1)), login_pdus=1)
 
     def cues(self) -> Array:
-        """For each PDU that travels against the data, return how many data-side PDUs come before
-        it.
-        """
+        """For each PDU sent against the data, return how many data-side PDUs precede it."""
         command = np.arange(self.commands)
         done = command + 1 if self.writes else (command + 1 - self.queue_depth).clip(min=0)
         return np.append(int(self.writes), 1 + done * len(self._parts))

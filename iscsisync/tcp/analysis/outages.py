@@ -224,9 +224,7 @@ class OutageDetector:
         return size >= LARGE_BYTES and small_passed and sizes.max(initial=0) < min(size, full_bytes)
 
     def _heard_during(self, stream_id: int, wait: _Wait) -> bool:
-        """Return whether the other direction kept sending new data, with no retransmission, in a
-        wait.
-        """
+        """Return whether the other direction sent new data, and resent none, during a wait."""
         peer = self._own(peer_of(stream_id))
         peer = peer[
             (peer.time_ns > wait.span.since_ns + _EDGE_NS)
@@ -266,8 +264,9 @@ def _closed_at(stream: Stream) -> Moment | None:
 
 
 def _note_close(stream: Stream, acked: int) -> None:
-    """Record how much of a closed stream was delivered. If the receiver closed first, its ACK
-    tells.
+    """Record how much of a closed stream was delivered.
+
+    If the receiver closed first, the ACK number of its FIN or RST tells that.
     """
     own, peers = stream.close, stream.peer.close
     if peers and peers.acked is not None and not (own and own.at < peers.at):

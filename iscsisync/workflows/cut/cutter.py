@@ -186,9 +186,7 @@ class Cutter:
         )
 
     def _ending(self, until_ns: int, layout: FileFormat) -> bytes:
-        """Return an empty frame at `until_ns`, so that a problem at the capture's end keeps its
-        length.
-        """
+        """Return an empty frame at `until_ns`, so that an unended problem keeps its length."""
         if until_ns < self._times_ns[1] + _NOTABLE_SILENCE_NS:
             return b""
         last, nothing = self._last[-1:], np.zeros(1, np.int64)

@@ -65,9 +65,7 @@ class FrameStore(AbstractContextManager["FrameStore[T]"], Generic[T]):
         pickle.dump(value, self._file)
 
     def around(self, first_frame: int, last_frame: int) -> Iterator[T]:
-        """Yield the values stored for these frames, and perhaps for others. Do not add any
-        afterwards.
-        """
+        """Yield the values for these frames, and perhaps for others. Add none afterwards."""
         for bucket in range(first_frame >> _BUCKET_BITS, (last_frame >> _BUCKET_BITS) + 1):
             for place in self._places.get(bucket, ()):
                 self._file.seek(place)

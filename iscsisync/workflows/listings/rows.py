@@ -87,9 +87,7 @@ class Lister:
         return self._display_filter.clock(time_ns)
 
     def as_shown(self, parts: Iterable[list[Row]]) -> Iterator[list[Row]]:
-        """Yield rows whose frames are numbered as in their own files, if several points were
-        merged.
-        """
+        """Yield the rows. If capture points were merged, number each frame as in its own file."""
         origins = self._dissector.reader.origins
         for rows in parts:
             if origins.are_own and "frame" in self.fields:

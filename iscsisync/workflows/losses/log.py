@@ -109,8 +109,9 @@ class EpisodeLog:
         return receiver, placements
 
     def release(self, watermark: int) -> None:
-        """Free the traces that cannot be the wanted episode's. No later one begins before
-        `watermark`.
+        """Free the traces that cannot hold the wanted episode.
+
+        No episode that is still to come begins before `watermark`.
         """
         if self._wanted:
             began = sorted(self._traces)[: self._wanted - self._earlier]
