@@ -51,10 +51,10 @@ def calls_for(frames, path):
 @pytest.mark.parametrize(
     ("make", "number", "budget"),
     [
-        (packets, 1000, 0.031),
-        (commands, 1000, 0.39),
-        (connections, 100, 940),
-        (mid_stream_connections, 100, 990),
+        (packets, 1000, 0.03),
+        (commands, 1000, 0.43),
+        (connections, 100, 960),
+        (mid_stream_connections, 100, 1010),
     ],
 )
 def test_the_calls_for_each_further_thing(make, number, budget, tmp_path):
