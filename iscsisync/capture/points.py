@@ -70,7 +70,7 @@ class Point:
             last_ns = max(last_ns, int(time_ns.max()))
             yield Batch(batch.buffer, replace(frames, time_ns=time_ns, interface=interface))
         self._ends_ns.append(last_ns)
-        if len(self._ends_ns) == len(self.files) + len(self.other_direction):
+        if len(self._ends_ns) == len(self.all_files):
             self.last_ns = max(self._ends_ns)
 
 

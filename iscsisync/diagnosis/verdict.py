@@ -48,7 +48,10 @@ def verdict_on(first: Paragraph, problem: Problem, limits: list[Limit]) -> Verdi
 
 
 def verdict_on_nothing(elsewhere: int) -> Verdict:
-    """Return the verdict when the filters leave no iSCSI. They hide `elsewhere` problems."""
+    """Return the verdict when --from, --to or --lun leave no iSCSI to show.
+
+    `elsewhere` is the number of problems that those filters hide.
+    """
     sentences = ["There is nothing to judge: the filters leave no iSCSI.", *_left_out(elsewhere)]
     return Verdict("unknown", " ".join(sentences), [], fault=False)
 

@@ -65,10 +65,9 @@ class ClockAlignment:
     def __init__(self, points: list[Point]) -> None:
         heads = _Marks.concat([_head(point) for point in points])
         self._heads = heads.sorted_by(heads.mark)
-        packets = np.bincount(
+        self._packets = np.bincount(
             heads.point[groups(heads.point, heads.frame)[0]], minlength=len(points)
         )
-        self._packets = packets
         self.snapped = set(heads.point[heads.is_snapped > 0].tolist())
         self.overlaps: list[dict[int, Overlap]] = [{} for _ in points]  # by the two points
         for point in points:
@@ -212,12 +211,8 @@ def _marks(buffer: Array, s: Segments, point: int, *, is_head: bool = False) -> 
     header = hashed(
         flow, *(fields[name] for name in ("first", "lengths", "tag", "own_sn", "expected_sn"))
     )
-    has_header = (
-        (s.captured >= _MARKED_BYTES)
-        & open_well(fields)
-        & ~np.isin(h.opcodes_of(fields), (h.DATA_IN, h.DATA_OUT))
-    )
-    has_header |= (s.captured >= _MARKED_BYTES) & open_well(fields) & h.has_status(fields)
+    is_bare_data = np.isin(h.opcodes_of(fields), (h.DATA_IN, h.DATA_OUT)) & ~h.has_status(fields)
+    has_header = (s.captured >= _MARKED_BYTES) & open_well(fields) & ~is_bare_data
     return _Marks.concat([by_numbers, replace(by_numbers, mark=header)[has_header]])
 
 

@@ -65,6 +65,11 @@ class Chunk(Traced):
         """Return the frame before which all streams are final."""
         return min(int(self.watermark.min()), self.last_frame + 1)
 
+    @property
+    def ended_stream_ids(self) -> list[int]:
+        """Return the IDs of the streams with data whose connections have ended."""
+        return [stream.stream_id for record in self.ended for stream in record.streams]
+
     def connection_at(self, stream_id: int) -> Connection[ConnectionFramer]:
         return self.connections[connection_of(stream_id)]
 

@@ -43,7 +43,7 @@ class Ordinary:
 
 
 def task_keys(pdus: TimedPdus, rows: Array) -> Array:
-    """Return one number per PDU that is made of its connection and its task tag."""
+    """Return a key per PDU, which is equal for PDUs with the same connection and task tag."""
     return position_in(connection_of(stream_id_of(pdus.start[rows])), pdus.fields["tag"][rows])
 
 

@@ -33,13 +33,13 @@ from iscsisync.tcp.history import (
 )
 from iscsisync.tcp.ip_ids import count_skipped_ids
 from iscsisync.tcp.networks import Networks
+from iscsisync.tcp.offload import ETHERNET_MSS
 from iscsisync.tcp.payload import Payloads
 from iscsisync.tcp.positions import peer_of, stream_id_of
 from iscsisync.tcp.router import Routes, RunRouter
 from iscsisync.tcp.runs import Runs, cut_runs
 from iscsisync.tcp.stream import FAR_BYTES, Stream
 
-_ETHERNET_MSS = 1460
 _BATCH_SPAN_BYTES = 256 << 20  # so that sequence numbers are unambiguous within a batch
 _MEMORY_BYTES = 8 << 20  # delivered bytes are kept about this long, to compare retransmissions
 _BYTES_PER_BATCH, _BYTES_PER_STREAM = 4096, 2048  # the cost of a cleanup pass, in bytes
@@ -117,7 +117,7 @@ class Tracker(Generic[L]):
         """Count good and bad TCP checksums. Those of packets that offload joined mean nothing."""
         counters = self._counters
         mss = counters.mss[stream_id]
-        is_single = segments.length <= np.where(mss > 0, mss, _ETHERNET_MSS)
+        is_single = segments.length <= np.where(mss > 0, mss, ETHERNET_MSS)
         checksum = verify_checksums(buffer, segments)
         add_to(counters.bad_checksums, stream_id[is_single & (checksum == Checksum.BAD)])
         add_to(counters.good_checksums, stream_id[is_single & (checksum == Checksum.GOOD)])

@@ -33,7 +33,7 @@ _LEAST_FRAME_BYTES, _LEAST_PAYLOAD_BYTES = 60, 46  # Ethernet's minimum sizes
 
 class Decoder:
     def __init__(self, on_layer: Callable[[int, Packets], None] | None = None) -> None:
-        """`on_layer` is called with the kind and position of every header that is decoded."""
+        """Create a decoder. It tells `on_layer` each header's protocol and place in the buffer."""
         self._on_layer = on_layer
         self._defragmenter: Defragmenter | None = None
         self._skipped: Counter[str] = Counter()

@@ -18,10 +18,8 @@ from iscsisync.pipeline.timestamps import TimedPdus
 from iscsisync.scsi.commands import Tasks
 from iscsisync.tcp.positions import connection_of, direction_of, peer_of, position_in, stream_id_of
 
-_UNACKNOWLEDGED, _SETTLED_NS = (
-    64,
-    2 * 10**7,
-)  # so many statuses that are so old must be acknowledged
+_UNACKNOWLEDGED = 64  # an ExpStatSN is stale if it ignores this many statuses
+_SETTLED_NS = 2 * 10**7  # younger statuses may still be on their way, and do not count
 _LIMITS = (
     *(Rule.SEGMENT_LENGTH, Rule.FIRST_BURST, Rule.MAX_BURST),
     *(Rule.IMMEDIATE_DATA, Rule.INITIAL_R2T, Rule.OUTSTANDING_R2T),

@@ -151,10 +151,10 @@ def _log_stretches(
     chunk: Chunk,
     end: int | None = None,
 ) -> None:
-    """Log the `wanted` commands as events.
+    """Log the delayed commands that the mask `wanted` selects, joining neighbours into one event.
 
-    Commands on one LUN with no long pause between them form one event. If they waited for an `end`,
-    only the commands that overlap do.
+    Commands to one LUN are joined unless a long pause lies between them. `end` names the initiator
+    or the target as the cause of the delay; then only commands that overlap in time are joined.
     """
     rows, lull_ns = np.flatnonzero(wanted), LULL_NS if end is None else 0
     if not len(rows):

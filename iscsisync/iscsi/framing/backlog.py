@@ -60,13 +60,6 @@ class Backlog:
             start += len(parts[-1])
         return b"".join(parts)
 
-    def joined(self) -> bytes:
-        """Return all the bytes, with no regard to gaps."""
-        pieces: list[bytes | memoryview] = []
-        for _, _, data in self._spans[self._first :]:
-            pieces += (data,) if isinstance(data, bytes) else data.views()
-        return b"".join(pieces)
-
     def runs(self, start: int, max_bytes: int, max_runs: int) -> tuple[list[ByteSpan], bool]:
         """Return the gapless runs of bytes from `start`, and whether either maximum was reached."""
         runs: list[tuple[int, list[bytes | memoryview]]] = []

@@ -66,7 +66,7 @@ class Synchroniser:
 
     @property
     def origin(self) -> int:
-        """Return the position of the stream's offset 0, with markers left out."""
+        """Return the position of the stream's first byte, in a count that leaves markers out."""
         return self.grid.to_plain(self.framer.origin) if self.grid else self.framer.origin
 
     @property
@@ -99,7 +99,8 @@ class Synchroniser:
         """Return all bytes of a stream that waits for its first search, if they have no gap."""
         framer, size = self.framer, self.framer.backlog.size
         if size and size == framer.reach - framer.origin < SEARCH_BYTES and self.is_at_first_search:
-            return framer.origin, framer.backlog.joined()
+            (run,), _ = framer.backlog.runs(framer.origin, SEARCH_BYTES, SEARCH_RUNS)
+            return run
         return None
 
     def begin(self, position: int, is_first_byte: bool) -> None:

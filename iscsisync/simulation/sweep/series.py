@@ -121,7 +121,8 @@ class Series(ABC):
             margins_s.append(rate.margin / rate.value * fsum(seconds))
         bits, seconds = self.timings
         total_s = fsum(seconds) or 1
-        return Estimate(fsum(bits) / total_s, fsum(bits) / total_s * hypot(*margins_s) / total_s)
+        goodput_bps = fsum(bits) / total_s
+        return Estimate(goodput_bps, goodput_bps * hypot(*margins_s) / total_s)
 
 
 class PlainSeries(Series):

@@ -138,7 +138,10 @@ class OutageDetector:
         return self._copies[rows_of(stream_id, self._copies.start)]
 
     def _tried_in_vain(self, stream: Stream, acked: int, last_ns: int) -> _Wait | None:
-        """Return the wait of the first unacknowledged bytes, if they were retransmitted in vain."""
+        """Return how long the sender kept retransmitting its oldest unacknowledged bytes.
+
+        Return None if that was too brief to show that the retransmissions failed.
+        """
         own, closed_at = self._own(stream.stream_id), _closed_at(stream)
         tries = own[(own.start <= acked) & (acked < own.end)]
         began, again_ns = _first(tries), int(tries.time_ns[-1])

@@ -103,8 +103,7 @@ class HeaderLossMeter:
         start, end = grids.to_plain(segments.start), grids.to_plain(segments.end)
         reach = end[following(first, len(end)) - 1][index]
         marker_after = grids.after(segments.end)
-        ended = [stream.stream_id for record in chunk.ended for stream in record.streams]
-        has_ended = np.isin(stream_ids, ended)[index]
+        has_ended = np.isin(stream_ids, chunk.ended_stream_ids)[index]
         waits = ~has_ended & (marker_after >= reach)
 
         last = np.searchsorted(pdus.start, end) - 1

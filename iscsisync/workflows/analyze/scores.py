@@ -53,7 +53,7 @@ class Scorer:
             self._shared.add(number, offset_of(receiver.moments), levels)
         self._shared.finalize(order_in_frames(chunk.final_before))
         self._header_loss.add(chunk, period)
-        ended = [stream.stream_id for record in chunk.ended for stream in record.streams]
+        ended = chunk.ended_stream_ids
         for stream_id, header_loss in zip(ended, self._header_loss.take(ended), strict=True):
             self._scores[stream_id].header_loss = header_loss
 

@@ -44,7 +44,7 @@ class VolumeChange:
 
 @dataclass(eq=False)
 class VolumePeriod:
-    """A period in which some paths to one LUN all lead to one volume."""
+    """A span of time in which a LUN held the same volume, with the connections that used it."""
 
     paths: list[Attachment]
     start: int  # a frame

@@ -31,7 +31,10 @@ def simulate(
     jobs: int = 1,
     on_progress: Callable[[int], None] | None = None,
 ) -> Simulation:
-    """Return the results of all settings. With no capture, the built-in workload is used."""
+    """Simulate every combination of the experiment's parameters, and return the results.
+
+    `captured` is a capture's traffic. If it is None, the built-in workload is sent.
+    """
 
     def traffic_of(setting: Experiment) -> Traffic:
         return (

@@ -29,7 +29,7 @@ class Control(ABC):
         """Reset any state that refers to stream offsets, since they start again from 0."""
 
     def postpone(self, seconds: float) -> None:  # noqa: B027
-        """Shift all remembered times later by this many seconds."""
+        """Move the algorithm's timestamps later, because the simulated clock has jumped ahead."""
 
     def leaves_slow_start(
         self, window: int, now_s: float, rtt_s: float, acked: int, sent: int

@@ -29,7 +29,7 @@ class CongestionWindow:
         """Reset any state that refers to stream offsets, since they start again from 0."""
 
     def postpone(self, seconds: float) -> None:
-        """Shift all remembered times later by this many seconds."""
+        """Move the window's timestamps later, because the simulated clock has jumped ahead."""
 
     def watch_start(self, now_s: float, rtt_s: float, acked: int, sent: int) -> None:
         """Handle an ACK during slow start. `acked` and `sent` are offsets."""
